@@ -1,0 +1,1 @@
+"""Safe reinforcement learning for robust MPC on ROS 2."""

@@ -1,0 +1,29 @@
+"""The package's one exception tree."""
+
+
+class SafeRlmpcError(Exception):
+    """Something that the user can put right. The message says what, where and what to try."""
+
+
+class ProblemError(SafeRlmpcError, ValueError):
+    """A problem file cannot be read, or describes no usable plant."""
+
+
+class ParameterError(SafeRlmpcError, ValueError):
+    """MPC parameters are malformed, or would not keep the plant within its limits."""
+
+
+class SetError(SafeRlmpcError, ValueError):
+    """A set is empty or unbounded, or its computation does not converge."""
+
+
+class StateError(SafeRlmpcError, ValueError):
+    """A state or an input has the wrong size, or is not finite."""
+
+
+class MessageError(SafeRlmpcError, ValueError):
+    """A message is malformed, or belongs to another problem."""
+
+
+class LogError(SafeRlmpcError, ValueError):
+    """A bag or a CSV log cannot be read, or holds nothing to learn from."""

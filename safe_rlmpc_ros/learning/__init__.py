@@ -1,0 +1,1 @@
+"""Gradient estimators, and the step that keeps their advice safe."""

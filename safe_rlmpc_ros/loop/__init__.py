@@ -1,0 +1,1 @@
+"""The controller, learner and supervisor as plain objects, and their messages."""

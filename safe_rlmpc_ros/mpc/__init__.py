@@ -1,0 +1,1 @@
+"""The robust MPC families: parameters, tube, QP back ends and sensitivities."""

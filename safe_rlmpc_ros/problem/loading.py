@@ -1,0 +1,257 @@
+"""A document to a validated problem, one function a section."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.document import Document, read_document
+from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
+from safe_rlmpc_ros.problem.schema import (
+    Halfspaces,
+    LearningSettings,
+    MpcSettings,
+    NoiseSettings,
+    Outline,
+    Problem,
+    ProjectionSettings,
+    SafetySettings,
+    SimulationSettings,
+)
+from safe_rlmpc_ros.problem.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.system import Cost, Limits, Model
+
+MAX_HORIZON = 2000
+MAX_ROWS = 1000
+METHODS = ("q_learning", "policy_gradient", "policy_search", "none")
+
+
+def load_problem(
+    source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()
+) -> Problem:
+    """Read and validate a problem.
+
+    Args:
+        source: The path of a problem file, or the same content as a mapping.
+        overrides: Assignments such as "mpc.horizon=20", applied before validation.
+
+    Raises:
+        ProblemError: With the file, the key and the cause.
+    """
+    return parse_problem(read_document(source, overrides))
+
+
+def parse_problem(document: Document) -> Problem:
+    """Validate a whole document."""
+    outline = parse_outline(document)
+    section = sections_of(document)
+    n, m = len(outline.states), len(outline.inputs)
+    model = _model(section("model", REQUIRED), outline)
+    limits = _limits(section("constraints", REQUIRED), outline)
+    mpc = _mpc(section("mpc", REQUIRED), n)
+    problem = Problem(
+        **vars(outline),
+        model=model,
+        limits=limits,
+        cost=_cost(section("cost", REQUIRED), n, m),
+        noise=_noise(section("noise", REQUIRED), outline),
+        mpc=mpc,
+        learning=_learning(section("learning", None), mpc),
+        safety=_safety(section("safety", None), outline, limits),
+        simulation=_simulation(section("simulation", None), outline),
+    )
+    if mpc.kind == "projection":
+        _require_scalar_plant(document, problem)
+    return problem
+
+
+def _model(section: Section, outline: Outline) -> Model:
+    n, m = len(outline.states), len(outline.inputs)
+    model = Model(
+        section.matrix("A", n, n), section.matrix("B", n, m), section.vector("offset", n, [0] * n)
+    )
+    if section.flag("continuous", False):
+        model = model.discretised(outline.sample_time)
+        if not np.abs(np.column_stack([model.A, model.B, model.offset])).max() < 1e15:
+            raise section.error("A", "the model overflows within one sample_time. Check its units.")
+    if not model.B.any():
+        raise section.error("B", "every entry is zero, so no input moves the plant")
+    return model
+
+
+def _limits(section: Section, outline: Outline) -> Limits:
+    n, m = len(outline.states), len(outline.inputs)
+    bounds = {}
+    for kind, signals in (("state", outline.states), ("input", outline.inputs)):
+        lower = bounds[f"{kind}_min"] = section.bounds(f"{kind}_min", len(signals), -math.inf)
+        upper = bounds[f"{kind}_max"] = section.bounds(f"{kind}_max", len(signals), math.inf)
+        for name, low, high in zip(signals, lower, upper, strict=True):
+            if low >= high:
+                cause = f"{name}'s minimum of {low:g} is not below its maximum of {high:g}"
+                raise section.error(f"{kind}_min", cause)
+    mixed_rows, mixed_max = _mixed_limits(section, n, m)
+    mixed = len(mixed_max)
+    names = [*outline.states, *outline.inputs, *(f"mixed limit {i + 1}" for i in range(mixed))]
+    rows = np.vstack([np.eye(n + m), mixed_rows])
+    lower = np.concatenate([bounds["state_min"], bounds["input_min"], np.full(mixed, -math.inf)])
+    upper = np.concatenate([bounds["state_max"], bounds["input_max"], mixed_max])
+    kept = np.isfinite(lower) | np.isfinite(upper)
+    if not kept.any():
+        raise section.document.error("constraints", "no limit is given, so there is none to keep")
+    return Limits(
+        names=tuple(name for name, keep in zip(names, kept, strict=True) if keep),
+        C=frozen(rows[kept, :n]),
+        D=frozen(rows[kept, n:]),
+        lower=frozen(lower[kept]),
+        upper=frozen(upper[kept]),
+        **bounds,
+    )
+
+
+def _mixed_limits(constraints: Section, n: int, m: int) -> tuple[Array, Array]:
+    if "mixed" not in constraints:
+        return np.zeros((0, n + m)), np.zeros(0)
+    section = constraints.section("mixed", ("C", "D", "max"))
+    count = len(section.raw("max")) if isinstance(section.raw("max"), (list, tuple)) else 1
+    if count > MAX_ROWS:
+        raise section.error("max", f"{count} rows are over the limit of {MAX_ROWS}")
+    upper = section.bounds("max", count, math.inf)
+    blocks = [
+        section.matrix(key, count, size) if key in section else np.zeros((count, size))
+        for key, size in (("C", n), ("D", m))
+    ]
+    rows = np.hstack(blocks)
+    if not rows.any(axis=1).all():
+        raise section.error("C", f"row {rows.any(axis=1).argmin() + 1} of C and D is all zeros")
+    return rows, upper
+
+
+def _cost(section: Section, n: int, m: int) -> Cost:
+    cost = Cost(
+        state_weight=section.weight("state_weight", n),
+        input_weight=section.weight("input_weight", m),
+        state_target=section.vector("state_target", n, [0] * n),
+        input_target=section.vector("input_target", m, [0] * m),
+        discount=section.number("discount", 0.9, (0, 1), "()"),
+    )
+    if not (cost.state_weight.any() or cost.input_weight.any()):
+        raise section.error("state_weight", "every weight is zero, so no input beats another")
+    return cost
+
+
+def _box(section: Section, outline: Outline) -> tuple[Array, Array]:
+    n = len(outline.states)
+    lower, upper = section.vector("min", n), section.vector("max", n)
+    for name, low, high in zip(outline.states, lower, upper, strict=True):
+        if low > high:
+            raise section.error("min", f"{name}'s {low:g} is above its maximum of {high:g}")
+    return lower, upper
+
+
+def _noise_set(section: Section, outline: Outline) -> Halfspaces:
+    if "M" not in section and "m" not in section:
+        return Halfspaces.box(*_box(section, outline))
+    if "min" in section or "max" in section:
+        raise section.error("M", "give either min and max, or M and m, but not both")
+    normals = section.matrix("M", None, len(outline.states))
+    if len(normals) > MAX_ROWS:
+        raise section.error("M", f"{len(normals)} rows are over the limit of {MAX_ROWS}")
+    if not normals.any(axis=1).all():
+        raise section.error("M", f"row {normals.any(axis=1).argmin() + 1} is all zeros")
+    return Halfspaces(normals, section.vector("m", len(normals)))
+
+
+def _noise(section: Section, outline: Outline) -> NoiseSettings:
+    floor = section.section("floor", ("min", "max", "M", "m"))
+    return NoiseSettings(
+        first=_noise_set(section, outline),
+        margin=section.number("margin", 0.2, (0, 100)),
+        min_samples=section.integer("min_samples", 100, (1, 10**12)),
+        floor=_noise_set(floor, outline) if "floor" in section else None,
+        confidence=section.number("confidence", 0.95, (0, 1), "()"),
+    )
+
+
+def _mpc(section: Section, n: int) -> MpcSettings:
+    kind = section.choice("kind", ("tube", "projection"))
+    projection = None
+    if kind == "projection":
+        projection = ProjectionSettings(
+            gain=section.number("gain"),
+            offset=section.number("offset", 0),
+            derating=section.number("derating", 0, (0, math.inf)),
+            region=section.vector("region", 2),
+        )
+    for key in ("state_reference",) if projection else ("gain", "offset", "derating", "region"):
+        if key in section:
+            raise section.error(key, f"an MPC of kind {kind} does not use this key")
+    return MpcSettings(
+        kind=kind,
+        horizon=section.integer("horizon", 1 if projection else REQUIRED, (1, MAX_HORIZON)),
+        state_reference=(
+            section.vector("state_reference", n) if "state_reference" in section else None
+        ),
+        solver=section.choice("solver", ("daqp", "osqp")),
+        max_iterations=section.integer("max_iterations", 0, (0, 10**9)) or None,
+        time_limit=section.number("time_limit", 0, (0, math.inf)) or None,
+        projection=projection,
+    )
+
+
+def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
+    scalar = mpc.kind == "projection"
+    return LearningSettings(
+        method=section.choice("method", ("policy_gradient", "none") if scalar else METHODS),
+        update=section.choice("update", ("backtracking", "constrained")),
+        batch=section.integer("batch", 20, (1, 10_000)),
+        rate=section.number("rate", 0.1, (0, 1), "(]"),
+        progress=section.number("progress", 0.2, (0, 1)),
+        exploration=section.number("exploration", 0, (0, 1)),
+        patience=section.integer("patience", 3, (1, 10**6)),
+        shrink=section.number("shrink", 0.5, (0, 1), "()"),
+        refuse_worse=section.flag("refuse_worse", True),
+    )
+
+
+def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySettings:
+    m, period = len(outline.inputs), outline.sample_time
+    idle = section.vector("idle_command", m, limits.clip(np.zeros(m)))
+    for name, value, allowed in zip(outline.inputs, idle, limits.clip(idle), strict=True):
+        if value != allowed:
+            raise section.error("idle_command", f"{name}'s {value:g} is past its limit, {allowed:g}")
+    timeout = section.number("state_timeout", max(3 * period, 0.1))
+    if timeout <= period:
+        cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
+        raise section.error("state_timeout", cause)
+    return SafetySettings(timeout, idle, section.number("jitter", 0.25, (0, 0.5), "(]"))
+
+
+def _simulation(section: Section, outline: Outline) -> SimulationSettings:
+    n = len(outline.states)
+    noise = section.section("noise", ("min", "max", "vertices"))
+    has_box = "min" in noise or "max" in noise
+    if has_box and "vertices" in noise:
+        raise noise.error("vertices", "give either min and max, or vertices, but not both")
+    return SimulationSettings(
+        initial_state=section.vector("initial_state", n) if "initial_state" in section else None,
+        noise_box=_box(noise, outline) if has_box else None,
+        noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
+    )
+
+
+def _require_scalar_plant(document: Document, problem: Problem) -> None:
+    model, limits = problem.model, problem.limits
+    bounded = np.isfinite([limits.state_max[0], limits.input_min[0], limits.input_max[0]]).all()
+    if model.B.shape != (1, 1) or problem.delay or len(limits.names) != 2 or not bounded:
+        raise document.error(
+            "mpc.kind",
+            "projection needs one state with a maximum, one input with both limits, no mixed "
+            "limit and no delay. Use kind: tube.",
+        )
+    if model.A[0, 0] <= 0 or model.B[0, 0] <= 0:
+        raise document.error("mpc.kind", "projection needs a positive A and B. Use kind: tube.")

@@ -1,0 +1,115 @@
+"""The file's keys, and the part of a problem that needs no model: names, timing and signals."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from safe_rlmpc_ros.problem.document import Document
+from safe_rlmpc_ros.problem.schema import Outline, Signal, Signals
+from safe_rlmpc_ros.problem.section import REQUIRED, Section
+
+FORMAT_VERSION = 1
+MAX_STATES = 200
+MAX_INPUTS = 100
+MAX_DELAY = 100
+ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
+
+SECTION_KEYS = {
+    "model": "A B offset continuous delay",
+    "constraints": "state_min state_max input_min input_max mixed",
+    "cost": "state_weight input_weight state_target input_target discount",
+    "noise": "min max M m margin min_samples floor confidence",
+    "mpc": "horizon state_reference solver kind max_iterations time_limit "
+    "gain offset derating region",
+    "learning": "method update batch rate progress exploration patience shrink refuse_worse",
+    "safety": "state_timeout idle_command jitter",
+    "signals": "state command",
+    "simulation": "initial_state noise",
+}
+_TOP_KEYS = ("version", "name", "sample_time", "states", "inputs", *SECTION_KEYS)
+_LOG_COLUMNS = ("time", "cost", "version", "mode")
+_TOPIC = re.compile(r"(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+_TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)", re.ASCII)
+
+
+def sections_of(document: Document) -> Callable[[str, Any], Section]:
+    """Return a function from a section's name, and `REQUIRED` or `None`, to that section."""
+    top = Section(document, "", document.data, _TOP_KEYS)
+    return lambda name, default: top.section(name, SECTION_KEYS[name].split(), default)
+
+
+def parse_outline(document: Document) -> Outline:
+    """Validate the keys that reading a log needs. `model` and `noise` may be absent."""
+    version = document.data.get("version")
+    if isinstance(version, (int, float)) and version != FORMAT_VERSION:
+        raise document.error("version", f"this release reads {FORMAT_VERSION}, not {version}")
+    top = Section(document, "", document.data, _TOP_KEYS)
+    top.number("version")
+    section = sections_of(document)
+    states = _names(top, "states", MAX_STATES, _LOG_COLUMNS)
+    inputs = _names(top, "inputs", MAX_INPUTS, _LOG_COLUMNS + states)
+    delay = section("model", None).integer("delay", 0, (0, MAX_DELAY))
+    if len(states) + delay * len(inputs) > MAX_STATES:
+        cause = f"the states and pending inputs together are over the limit of {MAX_STATES}"
+        raise document.error("model.delay", cause)
+    signals = section("signals", None)
+    return Outline(
+        source=document.source,
+        name=top.text("name", Path(document.source).stem),
+        sample_time=top.number("sample_time", REQUIRED, (0, 1e9), "(]"),
+        states=states,
+        inputs=inputs,
+        delay=delay,
+        signals=Signals(_signals(signals, "state", states), _signals(signals, "command", inputs)),
+    )
+
+
+def _names(top: Section, key: str, most: int, taken: tuple[str, ...]) -> tuple[str, ...]:
+    names = top.texts(key)
+    if len(names) > most:
+        raise top.error(key, f"{len(names)} {key} are over the limit of {most}")
+    for index, name in enumerate(names):
+        if name in taken + names[:index]:
+            raise top.error(key, f"{name!r} already names another column of a log. Rename it.")
+    return names
+
+
+def _signals(section: Section, side: str, names: tuple[str, ...]) -> tuple[Signal, ...]:
+    value = section.raw(side, {})
+    is_list = isinstance(value, (list, tuple))
+    signals = tuple(
+        _signal(
+            Section(
+                section.document,
+                section.place(f"{side}[{index}]" if is_list else side),
+                entry,
+                ("topic", "type", "fields"),
+            ),
+            side,
+            len(names),
+        )
+        for index, entry in enumerate(value if is_list else [value])
+    )
+    count = sum(len(signal.fields) for signal in signals)
+    if count != len(names):
+        cause = f"found {count} fields, but needs one for each of {', '.join(names)}"
+        raise section.error(side, cause)
+    return signals
+
+
+def _signal(section: Section, default_topic: str, size: int) -> Signal:
+    topic = section.text("topic", default_topic)
+    if not _TOPIC.fullmatch(topic):
+        raise section.error("topic", f"{topic!r} is not a ROS topic name")
+    match = _TYPE.fullmatch(section.text("type", ARRAY_TYPE))
+    if not match:
+        raise section.error("type", "expected a type such as sensor_msgs/msg/JointState")
+    type_name = f"{match[1]}/msg/{match[2]}"
+    if "fields" not in section and type_name == ARRAY_TYPE:
+        return Signal(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
+    if "fields" not in section and type_name == "std_msgs/msg/Float64":
+        return Signal(topic, type_name, ("data",))
+    return Signal(topic, type_name, section.texts("fields"))

@@ -1,0 +1,153 @@
+"""What a problem holds once it is valid. Shapes use n states and m inputs."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, build_system
+
+
+@dataclass(frozen=True, eq=False)
+class Halfspaces:
+    """The set {w : M w <= m}, with M of shape (facets, n)."""
+
+    M: Array
+    m: Array
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> Halfspaces:
+        """Return {w : lower <= w <= upper}, upper facets first."""
+        identity = np.eye(len(lower))
+        return cls(np.vstack([identity, -identity]) + 0.0, np.concatenate([upper, -lower]) + 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseSettings:
+    """The first noise set, and how far learning may shrink it."""
+
+    first: Halfspaces
+    margin: float
+    min_samples: int
+    floor: Halfspaces | None
+    confidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectionSettings:
+    """The scalar MPC: its first K and a_s, the input lost per unit of K, and the states to keep."""
+
+    gain: float
+    offset: float
+    derating: float
+    region: Array
+
+
+@dataclass(frozen=True, eq=False)
+class MpcSettings:
+    """The MPC's structure. `time_limit` is in seconds."""
+
+    kind: str
+    horizon: int
+    state_reference: Array | None
+    solver: str
+    max_iterations: int | None
+    time_limit: float | None
+    projection: ProjectionSettings | None
+
+
+@dataclass(frozen=True)
+class LearningSettings:
+    """How parameters are improved. Every number is free of the plant's units."""
+
+    method: str
+    update: str
+    batch: int
+    rate: float
+    progress: float
+    exploration: float
+    patience: int
+    shrink: float
+    refuse_worse: bool
+
+
+@dataclass(frozen=True, eq=False)
+class SafetySettings:
+    """`state_timeout` is in seconds, and `jitter` is a share of the sample time."""
+
+    state_timeout: float
+    idle_command: Array
+    jitter: float
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Where some consecutive states or inputs live in the messages of one topic."""
+
+    topic: str
+    type: str
+    fields: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The topics that carry the state and the command."""
+
+    state: tuple[Signal, ...]
+    command: tuple[Signal, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationSettings:
+    """The simulated plant. Its noise is uniform on the box, or on the hull of the vertices."""
+
+    initial_state: Array | None
+    noise_box: tuple[Array, Array] | None
+    noise_vertices: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What reading a log needs to know: all of it is known before the model is."""
+
+    source: str
+    name: str
+    sample_time: float
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    delay: int
+    signals: Signals
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Outline):
+    """A plant, its limits and cost, and the settings of the loop around it."""
+
+    model: Model
+    limits: Limits
+    cost: Cost
+    noise: NoiseSettings
+    mpc: MpcSettings
+    learning: LearningSettings
+    safety: SafetySettings
+    simulation: SimulationSettings
+
+    @cached_property
+    def system(self) -> System:
+        """The plant as the MPC sees it, with delayed inputs appended to the state."""
+        return build_system(self.model, self.limits, self.cost, self.delay)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of what safety rests on: the model, its delay, the limits and the MPC's kind."""
+        model, limits = self.model, self.limits
+        parts = [model.A, model.B, model.offset, limits.C, limits.D, limits.lower, limits.upper]
+        if self.mpc.projection is not None:
+            parts.append(np.array([self.mpc.projection.derating]))
+        # Ten digits, so that another machine's matrix exponential gives the same digest.
+        numbers = [[f"{value + 0.0:.9e}" for value in part.flat] for part in parts]
+        return hashlib.sha256(repr((self.mpc.kind, self.delay, numbers)).encode()).hexdigest()[:12]

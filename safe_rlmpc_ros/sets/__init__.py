@@ -1,0 +1,1 @@
+"""Polytopes, noise sets and invariant sets."""

@@ -1,0 +1,1 @@
+"""Simulated plants, noise, closed-loop runs and Monte Carlo evidence."""

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.document import Document
 from safe_rlmpc_ros.problem.schema import Outline, Signal, Signals
 from safe_rlmpc_ros.problem.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.signals import WholeArray, parse_path
 
 FORMAT_VERSION = 1
 MAX_STATES = 200
@@ -109,7 +111,13 @@ def _signal(section: Section, default_topic: str, size: int) -> Signal:
         raise section.error("type", "expected a type such as sensor_msgs/msg/JointState")
     type_name = f"{match[1]}/msg/{match[2]}"
     if "fields" not in section and type_name == ARRAY_TYPE:
-        return Signal(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
+        return WholeArray(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
     if "fields" not in section and type_name == "std_msgs/msg/Float64":
         return Signal(topic, type_name, ("data",))
-    return Signal(topic, type_name, section.texts("fields"))
+    fields = section.texts("fields")
+    for path in fields:
+        try:
+            parse_path(path)
+        except MessageError as error:
+            raise section.error("fields", str(error)) from None
+    return Signal(topic, type_name, fields)

@@ -167,12 +167,13 @@ def _typical_sizes(model: Model, limits: Limits, cost: Cost) -> Array:
     )
     sizes = np.where(np.isfinite(ranges), ranges / 2, 0.0)
     weights = np.concatenate([np.diag(cost.state_weight), np.diag(cost.input_weight)])
-    # An unbounded signal is as large as one that costs the same.
+    # An unbounded signal is as large as one that costs the same, or as what drives it.
     typical_cost = float((weights * sizes**2).max()) or 1.0
     weighted = (sizes == 0) & (weights > 0)
-    sizes[weighted] = np.sqrt(typical_cost / weights[weighted])
-    # One without a weight is as large as what drives it, or as what it takes to drive the others.
     coupling = np.abs(np.hstack([model.A, model.B]))
+    driven = np.pad((coupling * sizes).max(axis=1), (0, len(sizes) - n))
+    sizes[weighted] = np.maximum(np.sqrt(typical_cost / weights[weighted]), driven[weighted])
+    # One without a weight is as large as what drives it, or as what it takes to drive the others.
     for _ in range(len(sizes)):
         implied = np.pad((coupling * sizes).max(axis=1), (0, len(sizes) - n))
         if not implied[sizes == 0].any():

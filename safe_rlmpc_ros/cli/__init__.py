@@ -1,0 +1,43 @@
+"""The `safe-rlmpc` command. Each subcommand is one module with `add_arguments` and `run`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from threadpoolctl import threadpool_limits
+
+from safe_rlmpc_ros import __version__
+from safe_rlmpc_ros.errors import SafeRlmpcError
+
+COMMANDS = ("check", "simulate")
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand, and return the exit status."""
+    parser = argparse.ArgumentParser(
+        prog="safe-rlmpc", description="Improve a robust MPC while it runs, within its limits."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = importlib.import_module(f"{__name__}.{name}")
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        # The matrices are small, so more threads only add delay, and rounding that varies.
+        with threadpool_limits(1):
+            return int(arguments.run(arguments))
+    except SafeRlmpcError as error:
+        print(error, file=sys.stderr)
+    except OSError as error:
+        print(f"{error.filename or 'safe-rlmpc'}: {error.strerror or error}", file=sys.stderr)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return BAD_INPUT

@@ -1,0 +1,88 @@
+"""Validate a problem, and show how much of each limit the tube takes."""
+
+from __future__ import annotations
+
+import argparse
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.projection import ProjectionMpc
+from safe_rlmpc_ros.mpc.storage import vetted_start
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.simulation.plant import Plant
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    common.add_problem(parser)
+    common.add_parameters(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the description. A problem with no safe plan raises an error instead."""
+    print(describe(vetted_start(*common.load_vetted(arguments)).mpc))
+    return 0
+
+
+def describe(mpc: Mpc) -> str:
+    """Return the margins that an MPC leaves, and any warning about its simulation."""
+    problem = mpc.problem
+    lines = [
+        f"{problem.name}: valid. States: {len(problem.states)}, inputs: {len(problem.inputs)}, "
+        f"fingerprint: {problem.fingerprint}"
+    ]
+    if isinstance(mpc, TubeMpc):
+        lines += _tube_lines(mpc)
+    elif isinstance(mpc, ProjectionMpc):
+        lines.append(f"region of attraction: [{mpc.region[0]:.4g}, {mpc.region[1]:.4g}]")
+    return "\n".join(lines + _warnings(mpc))
+
+
+def _tube_lines(mpc: TubeMpc) -> list[str]:
+    theta, tightening, limits = mpc.parameters, mpc.tube.tightening, mpc.problem.limits
+    room, width = tightening.room(theta.reference), tightening.width
+    table = [("limit", "room at the reference", "the tube needs", "margin")]
+    for row, side in np.argwhere(np.isfinite(room.T)):
+        bound = f"<= {limits.upper[row]:g}" if side == 0 else f">= {limits.lower[row]:g}"
+        figures = (room[side, row], width[side, row], room[side, row] - width[side, row])
+        table.append(
+            (
+                f"{limits.names[row]} {bound}",
+                f"{figures[0]:.4g}",
+                f"{figures[1]:.4g}",
+                f"{figures[2]:.4g}",
+            )
+        )
+    sizes = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        f"reference: state {_show(theta.x_r[: len(mpc.problem.states)])}, input {_show(theta.u_r)}",
+        f"closed loop: spectral radius {mpc.feedback.spectral_radius:.4f}, horizon "
+        f"{mpc.tube.horizon}, terminal set of {mpc.tube.steps - mpc.tube.horizon} steps",
+        "",
+        *(
+            "  ".join([name.ljust(sizes[0]), *map(str.rjust, cells, sizes[1:])])
+            for name, *cells in table
+        ),
+    ]
+
+
+def _warnings(mpc: Mpc) -> list[str]:
+    problem, settings, lines = mpc.problem, mpc.problem.simulation, []
+    pending = np.tile(problem.safety.idle_command, problem.delay)
+    if not mpc.solve(np.concatenate([Plant(problem).state, pending])).feasible:
+        lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
+    normals, reach = mpc.noise.M, np.full(len(mpc.noise.m), -np.inf)
+    if settings.noise_vertices is not None:
+        reach = (normals @ settings.noise_vertices.T).max(axis=1)
+    elif settings.noise_box is not None:
+        reach = np.maximum(*(normals * end for end in settings.noise_box)).sum(axis=1)
+    if (reach > mpc.noise.m + 1e-9 * np.abs(normals) @ mpc.noise.radius).any():
+        lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
+    return lines
+
+
+def _show(vector: Array) -> str:
+    return f"[{', '.join(f'{value + 0.0:.4g}' for value in vector.round(9))}]"

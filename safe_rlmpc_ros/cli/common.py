@@ -1,0 +1,74 @@
+"""Arguments and output that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.storage import load_parameters, vetted_start
+from safe_rlmpc_ros.problem.loading import load_problem
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.resources import find_problem
+
+
+def add_problem(parser: argparse.ArgumentParser) -> None:
+    """Add PROBLEM and `--set`."""
+    parser.add_argument(
+        "problem",
+        metavar="PROBLEM",
+        type=find_problem,
+        help="a problem file, or the name of a bundled one such as double_integrator",
+    )
+    parser.add_argument(
+        "--set",
+        dest="overrides",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="override one key of the problem, as in mpc.horizon=20",
+    )
+
+
+def add_parameters(parser: argparse.ArgumentParser) -> None:
+    """Add `--parameters`."""
+    parser.add_argument(
+        "--parameters", metavar="FILE", type=Path, help="start from this parameters.json"
+    )
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    """Return an argument type for whole numbers from `least` on."""
+
+    def whole_number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
+        return int(text)
+
+    return whole_number
+
+
+def load_vetted(arguments: argparse.Namespace) -> tuple[Problem, Parameters | None]:
+    """Load the problem and any parameters, so that bad input fails before anything is written."""
+    problem = load_problem(arguments.problem, arguments.overrides)
+    parameters = load_parameters(arguments.parameters) if arguments.parameters else None
+    vetted_start(problem)
+    vetted_start(problem, parameters)
+    return problem, parameters
+
+
+def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
+    """Print a run's outcome, with the cost and the violations last."""
+    print(
+        f"{summary['problem']}: {summary['steps']} steps, {summary['updates_applied']} updates, "
+        f"{summary['backtracks']} backtracks, {summary['breaches']} breaches"
+    )
+    if folder is not None:
+        print(f"results in {folder}")
+    if summary.get("baseline_cost") is not None:
+        print(f"mean stage cost before learning: {summary['baseline_cost']:.4g}")
+    if summary["final_cost"] is not None:
+        print(f"mean stage cost after learning:  {summary['final_cost']:.4g}")
+    print(f"violations: {summary['violations']}")

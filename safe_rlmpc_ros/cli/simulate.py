@@ -1,0 +1,53 @@
+"""Run the learning loop against the simulated plant, in one process and without ROS."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, run_agent
+from safe_rlmpc_ros.simulation.plant import Plant
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    common.add_problem(parser)
+    common.add_parameters(parser)
+    parser.add_argument(
+        "--steps",
+        metavar="N",
+        type=common.at_least(1),
+        default=3000,
+        help="samples to run (default: 3000)",
+    )
+    parser.add_argument(
+        "--seed",
+        metavar="S",
+        type=common.at_least(0),
+        default=0,
+        help="for the noise and the learner (default: 0)",
+    )
+    parser.add_argument("--out", metavar="DIR", type=Path, help="write the results here")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Simulate, write the results, and print the outcome."""
+    from tqdm import trange
+
+    problem, parameters = common.load_vetted(arguments)
+    plant = Plant(problem, arguments.seed)
+    baseline = baseline_cost(problem, parameters, arguments.steps, arguments.seed)
+    recorder = Recorder(problem, arguments.out)
+    agent = SafeAgent(problem, arguments.seed, parameters=parameters, listener=recorder)
+    try:
+        run_agent(agent, plant, trange(arguments.steps, unit="step", disable=None))
+    finally:
+        recorder.close(baseline_cost=baseline)
+    if agent.learner.error:
+        print(f"error: {agent.learner.error}", file=sys.stderr)
+    common.print_summary({**recorder.summary(), "baseline_cost": baseline}, arguments.out)
+    return 0

@@ -1,0 +1,108 @@
+"""Fitting the MPC's value to the true cost-to-go, through Λ, λ and l."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+
+# No constraint involves Λ, λ and l, so they take far longer steps than the policy does.
+VALUE_RATE = 0.5
+RIDGE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """δ = ℓ(s, a) + γ V(s+) - Q(s, a), for the transitions in which both are feasible.
+
+    Attributes:
+        kept: Their positions among those given.
+    """
+
+    kept: Array
+    errors: Array
+    now: list[Solution]
+    after: list[Solution]
+
+    @property
+    def states(self) -> Array:
+        """Shape (samples, nx)."""
+        return np.array([solution.state for solution in self.now])
+
+
+def temporal_differences(
+    mpc: TubeMpc, states: Array, actions: Array, next_states: Array, target: Array
+) -> Differences | None:
+    """Return the TD errors, or `None` if the MPC is feasible in no transition."""
+    kept, now, after = [], [], []
+    for index, (state, action) in enumerate(zip(states, actions, strict=True)):
+        if (q := mpc.solve(state, action)).feasible and (
+            v := mpc.solve(next_states[index])
+        ).feasible:
+            kept.append(index)
+            now.append(q)
+            after.append(v)
+    if not kept:
+        return None
+    cost = mpc.problem.cost
+    errors = cost.stage(states[kept], actions[kept], target)
+    errors += [cost.discount * v.value - q.value for q, v in zip(now, after, strict=True)]
+    return Differences(np.array(kept), errors, now, after)
+
+
+def fit_initial_cost(
+    mpc: TubeMpc, states: Array, errors: Array
+) -> tuple[tuple[Array, Array, float], Array]:
+    """Regress TD errors on s'Λs + λ's + l.
+
+    Slopes are measured against the batch's own spread, and curvature against the plant's scale: a
+    curvature fitted to a patch of noise would be wildly wrong a little way off.
+
+    Returns:
+        A damped step in (Λ, λ, l), and the errors that the fit leaves unexplained.
+    """
+    count, scale = len(states), mpc.problem.system.scale[: states.shape[1]]
+    centre, mean = states.mean(axis=0), errors.mean()
+    spread = np.maximum(states.std(axis=0), 1e-6 * scale)
+    breadth = np.maximum(spread, 0.3 * scale)
+    linear, coarse = (states - centre) / spread, (states - centre) / breadth
+    squares = (coarse[:, :, None] * coarse[:, None, :]).reshape(count, -1)
+    features = np.hstack([linear, squares - squares.mean(axis=0)])
+    weights = _ridge(features, errors - mean, RIDGE * count)
+    slope, flat = np.split(weights, [len(centre)])
+    slope, curvature = slope / spread, flat.reshape(len(centre), -1) / np.outer(breadth, breadth)
+    constant = mean - squares.mean(axis=0) @ flat - slope @ centre + centre @ curvature @ centre
+    step = (curvature, slope - 2 * curvature @ centre, float(constant))
+    damped = (VALUE_RATE * step[0], VALUE_RATE * step[1], VALUE_RATE * step[2])
+    return damped, errors - mean - features @ weights
+
+
+def with_value_of(
+    mpc: TubeMpc, source: TubeMpc, step: tuple[Array, Array, float] | None
+) -> TubeParameters:
+    """Return the θ of `mpc`, with Λ, λ and l set so that it keeps the value of `source` plus `step`.
+
+    |s - x_r|²_P is part of the value, so moving x_r or H would otherwise undo what was fitted.
+    """
+    old, new = source.parameters, mpc.parameters
+    P_old, P_new = source.feedback.P, mpc.feedback.P
+    curvature, slope, constant = step or (0.0, 0.0, 0.0)
+    return replace(
+        new,
+        Lambda=old.Lambda + curvature + (P_old - P_new),
+        lambda_=old.lambda_ + slope - 2 * (P_old @ old.x_r - P_new @ new.x_r),
+        l=old.l + constant + (old.x_r @ P_old @ old.x_r - new.x_r @ P_new @ new.x_r),
+    )
+
+
+def _ridge(features: Array, values: Array, penalty: float) -> Array:
+    """Solve whichever of the primal and the dual system is smaller."""
+    count, size = features.shape
+    if size <= count:
+        return np.linalg.solve(features.T @ features + penalty * np.eye(size), features.T @ values)
+    return features.T @ np.linalg.solve(features @ features.T + penalty * np.eye(count), values)

@@ -1,0 +1,144 @@
+"""One learning step of the tube MPC: an estimator's advice, made safe and checked exactly."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.learning.chart import Chart
+from safe_rlmpc_ros.learning.critic import with_value_of
+from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
+from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.reference import noise_moments, settled_error
+from safe_rlmpc_ros.mpc.sensitivity import gain_to_weight, width_gradient
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc, towards_target, with_room
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
+
+
+class TubeStep:
+    """Fits W, moves the reference a share of the way to the best one, then follows the estimator.
+
+    The middle part is what makes the cost fall on any plant. Fitting values does not promise that,
+    and a discounted gradient stops short of the best steady state. `learning.progress: 0` leaves
+    the estimator on its own.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._program = estimator, StepProgram()
+        self._radius = MAX_RADIUS / 2
+
+    def improve(
+        self, mpc: Mpc, batch: Batch, evidence: Evidence
+    ) -> tuple[Parameters, float | None]:
+        """Return better parameters, and the batch's TD error if the estimator has one."""
+        assert isinstance(mpc, TubeMpc)
+        anchor = _anchor(mpc, batch.target, evidence)
+        estimate = self._estimator.estimate(Chart(mpc, evidence), batch)
+        if estimate is None:
+            return with_value_of(anchor, mpc, None), None
+        stepped = self._follow(estimate, Chart(anchor, evidence), batch.target, evidence)
+        return with_value_of(stepped, mpc, estimate.initial_cost), estimate.td_error
+
+    def _follow(
+        self, estimate: Estimate, chart: Chart, target: Array, evidence: Evidence
+    ) -> TubeMpc:
+        """Return the MPC after the constrained step, or the anchor if the exact check fails."""
+        anchor, problem = chart.mpc, chart.mpc.problem
+        objective = _objective(estimate, chart)
+        if objective is None:
+            return anchor
+        cost = anchor.expected_cost(evidence, target)
+        root, slope = _cost_model(chart, target, evidence, cost)
+        data = StepData(*objective, self._radius, *_room_model(chart), root, slope)
+        if (step := self._program.solve(data)) is None:
+            return anchor
+        try:
+            stepped = TubeMpc(problem, chart.move(step))
+        except ParameterError:
+            stepped = anchor
+        is_worse = problem.learning.refuse_worse and stepped.expected_cost(evidence, target) >= cost
+        if stepped is anchor or is_worse:
+            self._radius = max(self._radius / 2, MIN_RADIUS)
+            return anchor
+        self._radius = min(self._radius * 1.5, MAX_RADIUS)
+        return stepped
+
+
+def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
+    problem, theta = mpc.problem, mpc.parameters
+    offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
+    try:
+        theta = with_room(problem, replace(theta, m=offsets))
+        return TubeMpc(
+            problem, towards_target(problem, theta, target, evidence, problem.learning.progress)
+        )
+    except ParameterError:
+        return mpc
+
+
+def _objective(estimate: Estimate, chart: Chart) -> tuple[Array, Array] | None:
+    """Return the gradient and the Jacobian, scaled so that the loss's unit drops out."""
+    gradient, jacobian = np.asarray(estimate.gradient, dtype=float), estimate.jacobian
+    if gradient.shape != (chart.size,) or (
+        jacobian is not None and jacobian.shape[1:] != (chart.size,)
+    ):
+        raise ValueError(f"an estimate needs {chart.size} entries a row, one for each coordinate")
+    size = np.linalg.norm(gradient if jacobian is None else jacobian)
+    if not (0 < size < np.inf and np.isfinite(gradient).all()):
+        return None
+    rate = chart.mpc.problem.learning.rate
+    if jacobian is None:
+        return rate * gradient / size, np.eye(chart.references, chart.size)
+    # A square root with a fixed number of rows has the same curvature, and compiles once.
+    rows = min(chart.size, 2 ** int(np.ceil(np.log2(len(jacobian)))))
+    root = np.linalg.qr(jacobian / size, mode="r")
+    return rate * gradient / size**2, np.vstack([root, np.zeros((rows - len(root), chart.size))])
+
+
+def _room_model(chart: Chart) -> tuple[Array, Array]:
+    """Linearise C x_r + D u_r + c_∞ <= limit for each finite side, in units of its scale."""
+    tightening, system = chart.mpc.tube.tightening, chart.mpc.problem.system
+    x_r, u_r = np.hsplit(np.vstack([system.limit_rows, -system.limit_rows]), [system.nx])
+    rows = chart.project({**width_gradient(tightening), "x_r": x_r, "u_r": u_r})
+    spare = (
+        tightening.room(chart.mpc.parameters.reference) - tightening.width - tightening.clearance
+    )
+    scale, finite = np.tile(system.limit_scale, 2), np.isfinite(spare.ravel())
+    return (rows / scale[:, None])[finite], np.clip(spare.ravel() / scale, 0, 1e3)[finite]
+
+
+def _cost_model(
+    chart: Chart, target: Array, evidence: Evidence, cost: float
+) -> tuple[Array, Array]:
+    """Model the long-run cost's relative change: exactly in the reference, linearly in H."""
+    mpc, system = chart.mpc, chart.mpc.problem.system
+    if not (mpc.problem.learning.refuse_worse and cost > 0):
+        return np.zeros((chart.references, chart.references)), np.zeros(chart.size)
+    feedback, nx, B = mpc.feedback, system.nx, system.model.B
+    bias, covariance = noise_moments(mpc.tube.tightening, evidence)
+    error = settled_error(feedback, bias)
+    pull = (
+        2
+        * system.weight
+        @ (mpc.parameters.reference + feedback.lift @ error - system.target(target))
+    )
+    settled_pull = np.linalg.solve((np.eye(nx) - feedback.A_K).T, feedback.lift.T @ pull)
+    cost_to_go = feedback.cost_to_go(feedback.lift.T @ system.weight @ feedback.lift)
+    in_gain = -np.outer(pull[nx:] + B.T @ settled_pull, error)
+    in_gain -= (
+        2
+        * (system.weight[nx:] @ feedback.lift + B.T @ cost_to_go @ feedback.A_K)
+        @ feedback.lyapunov_sum(covariance)
+    )
+    gradient = {"x_r": pull[:nx], "u_r": pull[nx:], "H": gain_to_weight(feedback, in_gain)}
+    slope = chart.project({name: value[None] for name, value in gradient.items()})[0]
+    values, vectors = np.linalg.eigh(system.steady_basis.T @ system.weight @ system.steady_basis)
+    return np.sqrt(np.maximum(values, 0) / cost)[:, None] * vectors.T, slope / cost

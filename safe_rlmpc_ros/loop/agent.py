@@ -1,0 +1,109 @@
+"""The three roles wired together in one process."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.learning.estimator import Estimator
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.learner import Learner
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.supervisor import Supervisor
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.storage import save_parameters
+from safe_rlmpc_ros.problem.schema import Problem
+
+READERS: dict[type, tuple[str, ...]] = {
+    Tick: ("supervisor", "learner"),
+    Status: ("supervisor", "learner"),
+    Proposal: ("supervisor",),
+    Verdict: ("controller", "learner"),
+    Briefing: ("controller",),
+}
+
+
+class SafeAgent:
+    """A controller that improves its own MPC, with the same roles and messages as on a robot.
+
+    Learning happens inside `step`, so some steps take milliseconds. Use the nodes where a command
+    must never wait.
+
+    Args:
+        problem: The plant.
+        seed: For exploration and the estimator. The same seed and states give the same result.
+        parameters: What to start from, as `load_parameters` returns.
+        estimator: Replaces the one that `learning.method` names.
+        listener: Is called with every protocol message.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int = 0,
+        *,
+        parameters: Parameters | None = None,
+        estimator: Estimator | None = None,
+        listener: Callable[[Message], None] | None = None,
+    ) -> None:
+        self.problem, self._listener = problem, listener
+        self.controller = Controller(problem, parameters, seed)
+        self.learner = Learner(problem, seed, estimator)
+        self.supervisor = Supervisor(problem)
+        self._samples = 0
+        self.deliver([self.controller.status()])
+
+    @property
+    def parameters(self) -> Parameters:
+        """The active parameters."""
+        return self.controller.mpc.parameters
+
+    @property
+    def mode(self) -> str:
+        """How the last command was found: `optimal`, `backup`, `recovery` or `idle`."""
+        return self.controller.mode
+
+    def step(self, state: ArrayLike) -> Array:
+        """Return the command for a state of shape (n,). Successive calls are successive samples."""
+        action = self.controller.act(state, self._next_time())
+        self.deliver(self.controller.report())
+        return action
+
+    def observe(self, state: ArrayLike, action: ArrayLike, time: float | None = None) -> None:
+        """Learn from a sample in which another controller gave the plant `action`."""
+        self.controller.act(state, self._next_time() if time is None else time)
+        self.deliver(self.controller.report(action))
+
+    def reset(self) -> None:
+        """Start a new episode: the next state does not follow from the last."""
+        self.controller.idle()
+        # Leave a gap in time, so that a log of this run shows the break too.
+        self._samples += 2 * bool(self._samples)
+
+    def set_target(self, target: ArrayLike) -> None:
+        """Head for the admissible steady state of least cost for a state target of shape (n,)."""
+        self.deliver(self.supervisor.set_target(target))
+
+    def save(self, path: str | Path) -> None:
+        """Write the active parameters and the evidence as a `parameters.json`."""
+        status = self.controller.status()
+        save_parameters(path, self.problem, status.parameters, status.evidence, status.version)
+
+    def deliver(self, messages: Iterable[Message]) -> None:
+        """Hand messages to their readers, and then the answers, until none is left."""
+        queue = deque(messages)
+        while queue:
+            message = queue.popleft()
+            if self._listener is not None:
+                self._listener(message)
+            for reader in READERS[type(message)]:
+                queue.extend(getattr(self, reader).receive(message))
+
+    def _next_time(self) -> float:
+        self._samples += 1
+        return round((self._samples - 1) * self.problem.sample_time, 12)

@@ -1,0 +1,148 @@
+"""Protocol messages as JSON. Decoding trusts nothing, and refuses another problem's messages."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.loop.messages import (
+    DECISIONS,
+    ERRANDS,
+    PURPOSES,
+    Briefing,
+    Orders,
+    Proposal,
+    Status,
+    Verdict,
+)
+from safe_rlmpc_ros.loop.tick import LARGEST_STATE
+from safe_rlmpc_ros.mpc.parameters import Parameters, parameters_from_dict
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.record import evidence_from_dict, evidence_to_dict
+
+FORMAT = 1
+Encoded = TypeVar("Encoded", Status, Proposal, Verdict, Briefing)
+
+
+def encode(message: Status | Proposal | Verdict | Briefing, problem: Problem) -> str:
+    """Return one line of JSON. Floats survive exactly, so keys do too."""
+    envelope = {"format": FORMAT, "fingerprint": problem.fingerprint, **_plain(message)}
+    return json.dumps(envelope, default=_plain, separators=(",", ":"))
+
+
+def decode(text: str, kind: type[Encoded], problem: Problem) -> Encoded:
+    """Return the message of type `kind` that `encode` wrote.
+
+    Raises:
+        MessageError: If it is oversized or malformed, or comes from another problem.
+    """
+    name = kind.__name__.lower()
+    if len(text) > (limit := max_length(problem)):
+        raise MessageError(f"a {name} of {len(text)} characters is over the limit of {limit}")
+    try:
+        content = json.loads(text)
+        if content["format"] != FORMAT:
+            raise ValueError(f"this release reads format {FORMAT}")
+        if content["fingerprint"] != problem.fingerprint:
+            raise ValueError(
+                f"its sender loaded another model or other limits: its fingerprint is "
+                f"{str(content['fingerprint'])[:12]}, and ours is {problem.fingerprint}"
+            )
+        message: Encoded = getattr(_Reader(problem), name)(content)
+    except KeyError as error:
+        raise MessageError(f"a {name} lacks {error}") from None
+    except (TypeError, ValueError, RecursionError, OverflowError) as error:
+        raise MessageError(f"a {name} was refused: {error}") from None
+    return message
+
+
+def max_length(problem: Problem) -> int:
+    """Return a length in characters that no honest message of this problem comes near."""
+    size, directions = len(problem.system.scale), noise_rules(problem).fan.directions.size
+    return 2**16 + 100 * (4 * size**2 + 300 * size + 4 * directions)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if isinstance(value, Parameters):
+        return value.as_dict()
+    if isinstance(value, Evidence):
+        return evidence_to_dict(value)
+    return {name: getattr(value, name) for name in value.__dataclass_fields__}
+
+
+class _Reader:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def status(self, content: Any) -> Status:
+        return Status(
+            session=_whole(content["session"]),
+            sequence=_whole(content["sequence"]),
+            time=float(_vector(content["time"], 1)[0]),
+            version=_whole(content["version"]),
+            parameters=parameters_from_dict(content["parameters"]),
+            **vars(self.briefing(content)),
+        )
+
+    def proposal(self, content: Any) -> Proposal:
+        system, witness, td_error = self._problem.system, content["witness"], content["td_error"]
+        if not 0 <= content["alpha"] <= 1:
+            raise ValueError("alpha is outside [0, 1]")
+        if witness is not None:
+            state, action = witness
+            witness = (_vector(state, system.nx), _vector(action, system.nu))
+        return Proposal(
+            parameters=parameters_from_dict(content["parameters"]),
+            version=_whole(content["version"]),
+            parent=_whole(content["parent"]),
+            alpha=float(content["alpha"]),
+            purpose=_one_of(content["purpose"], PURPOSES),
+            revision=_whole(content["revision"]),
+            witness=witness,
+            td_error=None if td_error is None else float(_vector(td_error, 1, 1e100)[0]),
+        )
+
+    def verdict(self, content: Any) -> Verdict:
+        decision = _one_of(content["decision"], DECISIONS)
+        return Verdict(self.proposal(content["proposal"]), decision, str(content["cause"])[:1000])
+
+    def briefing(self, content: Any) -> Briefing:
+        orders = content["orders"]
+        return Briefing(
+            Orders(
+                revision=_whole(orders["revision"]),
+                target=_vector(orders["target"], len(self._problem.states)),
+                paused=bool(_one_of(orders["paused"], (False, True))),
+                errand=_one_of(orders["errand"], (None, *ERRANDS)),
+                goal=None if orders["goal"] is None else parameters_from_dict(orders["goal"]),
+            ),
+            evidence_from_dict(content["evidence"], noise_rules(self._problem).fan),
+        )
+
+
+def _whole(value: Any) -> int:
+    if type(value) is not int or not 0 <= value < 2**52:
+        raise ValueError(f"{str(value)[:20]} is not a whole number in range")
+    return value
+
+
+def _one_of(value: Any, options: Sequence[Any]) -> Any:
+    if value not in options:
+        raise ValueError(f"{str(value)[:20]} is not one of {options}")
+    return value
+
+
+def _vector(values: Any, size: int, largest: float = LARGEST_STATE) -> Array:
+    vector = as_vector(values, size, "vector")
+    if not np.abs(vector).max() <= largest:
+        raise ValueError("a number is not finite")
+    return vector

@@ -1,0 +1,112 @@
+"""What the controller reports at every sample, and its form as a flat array of numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.problem.schema import Outline
+
+FORMAT = 1
+MODES = ("optimal", "backup", "recovery", "idle")
+LARGEST_STATE = 1e15
+_HEADER = 15
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Tick:
+    """One sample, the transition into it, and how the candidate fared in it.
+
+    Attributes:
+        fingerprint: Of the controller's problem.
+        sequence: Counts the controller's ticks, so that a loss shows.
+        time: In seconds.
+        version: How many switches led to the active parameters.
+        active: Their key.
+        candidate: The candidate's key, or zero.
+        follows: Whether the previous state and action lead here in exactly one sample time.
+        breach: Whether that transition's residual is outside W.
+        v_hat: The Lyapunov function; infinite outside the feasible set.
+        v_hat_bound: What the previous plan promised it would not exceed; infinite if nothing.
+        margin: The least distance to a limit as a share of its scale; negative if one is broken.
+        cost: The stage cost.
+        state: With `previous_state`, shape (nx,): the plant's state, then any pending inputs.
+        action: With `previous_action`, shape (nu,): the input that the plant was really given.
+    """
+
+    fingerprint: str
+    sequence: int
+    time: float
+    mode: str
+    version: int
+    active: int
+    candidate: int
+    candidate_feasible: bool
+    follows: bool
+    breach: bool
+    v_hat: float
+    v_hat_bound: float
+    margin: float
+    cost: float
+    state: Array
+    action: Array
+    previous_state: Array
+    previous_action: Array
+
+    def to_array(self) -> list[float]:
+        """Return the format number, then the fields in order. Every integer fits a float."""
+        header = (FORMAT, int(self.fingerprint, 16), self.sequence, self.time)
+        switch = (MODES.index(self.mode), self.version, self.active, self.candidate)
+        flags = (self.candidate_feasible, self.follows, self.breach)
+        figures = (self.v_hat, self.v_hat_bound, self.margin, self.cost)
+        vectors = (self.state, self.action, self.previous_state, self.previous_action)
+        return [*map(float, header + switch + flags + figures), *np.concatenate(vectors).tolist()]
+
+    @classmethod
+    def from_array(cls, data: Sequence[float] | Array, outline: Outline) -> Tick:
+        """Return the tick that `to_array` describes. Its fingerprint is for the reader to check.
+
+        Raises:
+            MessageError: If the numbers cannot be a tick of a plant of this size.
+        """
+        nu = len(outline.inputs)
+        nx = len(outline.states) + outline.delay * nu
+        if len(data) != _HEADER + 2 * (nx + nu) or data[0] != FORMAT:
+            raise MessageError(
+                f"a transition of this plant has {_HEADER + 2 * (nx + nu)} numbers and starts with "
+                f"{FORMAT}, but this one has {len(data)}"
+            )
+        values = np.array(data, dtype=float)
+        _, *header = values[:_HEADER].tolist()
+        fingerprint, sequence, time, mode, version, active, candidate, *rest = header
+        whole = (fingerprint, sequence, mode, version, active, candidate)
+        flags, figures, vectors = rest[:3], rest[3:], values[_HEADER:]
+        if not (
+            all(number.is_integer() and 0 <= number < 2**53 for number in whole)
+            and mode < len(MODES)
+            and all(flag in (0, 1) for flag in flags)
+            and not any(map(math.isnan, figures))
+            and all(map(math.isfinite, (time, *figures[2:])))
+            and np.abs(vectors).max() <= LARGEST_STATE
+        ):
+            raise MessageError("a transition holds a number that is not finite, or out of range")
+        return cls(
+            f"{int(fingerprint):012x}",
+            int(sequence),
+            time,
+            MODES[int(mode)],
+            int(version),
+            int(active),
+            int(candidate),
+            *map(bool, flags),
+            *figures,
+            vectors[:nx],
+            vectors[nx : nx + nu],
+            vectors[nx + nu : -nu],
+            vectors[-nu:],
+        )

@@ -1,0 +1,72 @@
+"""What the gate and the update rules need from an MPC, whichever family it belongs to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Solution:
+    """An MPC's answer in one state.
+
+    Attributes:
+        feasible: Whether a plan was found and passed our own check.
+        action: The plan's first input, shape (nu,). If there is no plan, the idle command.
+        value: V(s), or Q(s, a) if the first input was fixed. Infinite if there is no plan.
+        state: The state that the plan starts in, shape (nx,).
+        corrections: v_k = u_k - u_r + K (x_k - x_r), shape (horizon, nu); `None` if all zero.
+        multipliers: Shape (steps, limits), positive at an upper and negative at a lower limit;
+            `None` if no limit is active.
+        lyapunov: V-hat, the plan's cost above the unconstrained one: the sum of v_k' S v_k.
+        decrease: The least that V-hat falls by the next sample, v_0' S v_0.
+    """
+
+    feasible: bool
+    action: Array
+    value: float
+    state: Array
+    corrections: Array | None = None
+    multipliers: Array | None = None
+    lyapunov: float = 0.0
+    decrease: float = 0.0
+
+
+class Mpc(Protocol):
+    """A robust MPC with fixed, admissible parameters. Building one from others raises an error."""
+
+    @property
+    def problem(self) -> Problem:
+        """The plant and its limits."""
+
+    @property
+    def parameters(self) -> Parameters:
+        """θ."""
+
+    @property
+    def noise(self) -> Polytope:
+        """W, the residuals under which the limits are guaranteed."""
+
+    def prepare(self) -> None:
+        """Do the one-off work that would otherwise slow the first solve."""
+
+    def solve(self, state: Array, action: Array | None = None) -> Solution:
+        """Return the best plan that keeps the limits for all of W, from `action` if given."""
+
+    def admits(self, state: Array, action: Array) -> bool:
+        """Say whether the MPC is feasible in every state that `action` and W can lead to."""
+
+    def shifted(self, plan: Solution, state: Array) -> Solution:
+        """Return last sample's plan moved on by one step, checked in `state` without a solver."""
+
+    def recover(self, state: Array) -> Array:
+        """Return an input within its limits that steers back towards the feasible set."""
+
+    def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
+        """Return J, the closed-loop cost that the model and the evidence predict."""

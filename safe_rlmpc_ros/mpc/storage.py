@@ -1,0 +1,96 @@
+"""`parameters.json`: parameters with the evidence behind them, so that a later run can resume."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from safe_rlmpc_ros.errors import ParameterError, SetError
+from safe_rlmpc_ros.files import read_text, write_atomically
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.families import build_mpc, vetted_mpc
+from safe_rlmpc_ros.mpc.parameters import Origin, Parameters, parameters_from_dict
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.record import evidence_from_dict, evidence_to_dict, recorded_residuals
+
+FORMAT = 1
+MAX_FILE_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A vetted MPC to start from, with its evidence and the number of switches behind it."""
+
+    mpc: Mpc
+    evidence: Evidence
+    version: int
+
+
+def save_parameters(
+    path: str | Path, problem: Problem, parameters: Parameters, evidence: Evidence, version: int
+) -> None:
+    """Write the file atomically."""
+    content = {
+        "format": FORMAT,
+        "problem": problem.name,
+        "fingerprint": problem.fingerprint,
+        "version": version,
+        "parameters": parameters.as_dict(),
+        "evidence": evidence_to_dict(evidence),
+    }
+    write_atomically(Path(path), json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+def load_parameters(path: str | Path) -> Parameters:
+    """Read a `parameters.json`. Whatever takes the result vets it against its problem.
+
+    Raises:
+        ParameterError: With the file, the place and the cause.
+    """
+    text = read_text(Path(path), MAX_FILE_BYTES, ParameterError)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ParameterError(f"{path}: not valid JSON: {error}") from None
+    if not isinstance(content, dict) or "format" not in content:
+        raise ParameterError(f"{path}: format: missing, so this is not a parameters file")
+    if content["format"] != FORMAT:
+        raise ParameterError(
+            f"{path}: format: this release reads {FORMAT}, not {content['format']}"
+        )
+    fingerprint, version = content.get("fingerprint"), content.get("version", 0)
+    if not isinstance(fingerprint, str) or type(version) is not int or not 0 <= version < 2**48:
+        raise ParameterError(f"{path}: fingerprint must be text, and version a whole number")
+    try:
+        parameters = parameters_from_dict(content.get("parameters"))
+        if getattr(parameters.M, "ndim", 0) != 2:
+            raise ParameterError("M is not a matrix")
+        residuals = recorded_residuals(content.get("evidence"), parameters.M.shape[1])
+    except (ParameterError, SetError) as error:
+        raise ParameterError(f"{path}: {error}") from None
+    origin = Origin(str(path), fingerprint, version, residuals, content["evidence"])
+    return replace(parameters, origin=origin)
+
+
+def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Start:
+    """Return where a loop starts: the first parameters, or the given ones after vetting.
+
+    A breach that was still open when the file was written stays open, and is reported again. To
+    refuse it would leave the plant with no controller, and the operator with no way to dismiss it.
+    """
+    evidence = Evidence.empty(noise_rules(problem).fan)
+    if parameters is None:
+        return Start(build_mpc(problem), evidence, 0)
+    origin = parameters.origin
+    if origin is None:
+        return Start(vetted_mpc(problem, parameters, evidence), evidence, 0)
+    replace(parameters, origin=replace(origin, residuals=evidence.points)).require_origin(problem)
+    try:
+        evidence = evidence_from_dict(origin.evidence, evidence.fan)
+        mpc = vetted_mpc(problem, replace(parameters, origin=None), replace(evidence, breaches=()))
+    except (ParameterError, SetError) as error:
+        raise ParameterError(f"{origin.source}: {error}") from None
+    return Start(mpc, evidence, origin.version)

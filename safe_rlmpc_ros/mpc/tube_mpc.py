@@ -1,0 +1,214 @@
+"""The tube MPC of Gros and Zanon, section 7.2."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import ParameterError, StateError
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.first import first_tube_parameters
+from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
+from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.recovery import Recovery
+from safe_rlmpc_ros.mpc.reference import (
+    best_reference,
+    long_run_cost,
+    nearest_admissible,
+    noise_moments,
+    steady_error,
+)
+from safe_rlmpc_ros.mpc.tightening import tightening_for
+from safe_rlmpc_ros.mpc.tube import tube_for
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+
+
+class TubeMpc:
+    """A robust MPC that keeps the limits for every noise in W.
+
+        V(s) = min  |s - x_r|²_P + Σ v_k' S v_k + s'Λs + λ's + l   over the tube's constraints
+
+    With `model.delay`, a state is the plant's followed by the pending inputs, oldest first.
+
+    Args:
+        problem: The plant.
+        parameters: θ. By default, the first parameters that the problem file describes.
+
+    Raises:
+        ParameterError: If θ does not fit the problem, or gives no guarantee.
+    """
+
+    def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
+        self.problem = problem
+        self.parameters = theta = _checked(problem, parameters)
+        tightening = tightening_for(problem, theta.H, theta.M, theta.m)
+        self.tube = tube_for(tightening, theta.reference)
+        self.feedback, self.noise = tightening.feedback, tightening.noise
+        settings = problem.mpc
+        self._options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
+        self._nx, self._nu = problem.system.nx, problem.system.nu
+        # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
+        tube, slope = self.tube, theta.lambda_ + (theta.Lambda + theta.Lambda.T) @ theta.x_r
+        self._rows = len(tube.E)
+        self._gains = np.asfortranarray(
+            np.vstack([tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda])
+        )
+        self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
+        self._value_at_reference = float(
+            theta.x_r @ theta.Lambda @ theta.x_r + theta.lambda_ @ theta.x_r + theta.l
+        )
+
+    def prepare(self) -> None:
+        """Set the solver up now, so that the first constrained solve is as quick as the rest."""
+        _ = self._program
+
+    def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:
+        """Return V(s) and its plan, or Q(s, a) if `action` fixes the first input.
+
+        Raises:
+            StateError: If an argument has the wrong size, or is not finite.
+        """
+        x = as_vector(state, self._nx, "state")
+        excess, feedback_input, value = self._unconstrained(x)
+        if action is not None:
+            first = as_vector(action, self._nu, "action")
+            return self._solve_from(x, first, excess, feedback_input, value)
+        if excess[excess.argmax()] <= 0:
+            return Solution(True, feedback_input, value, x)
+        found = self._program.solve(excess[self._rows :], -excess[: self._rows])
+        return self._solution(x, feedback_input, value, *found) if found else self._no_plan(x)
+
+    def admits(self, state: Array, action: Array) -> bool:
+        """Say whether the MPC is feasible in `state` with `action` as its first input."""
+        return self.solve(state, action).feasible
+
+    def shifted(self, plan: Solution, state: Array) -> Solution:
+        """Return last sample's plan moved on by one step, checked in `state` without a solver."""
+        excess, feedback_input, value = self._unconstrained(state)
+        y = np.zeros((self.tube.horizon, self._nu))
+        if plan.corrections is not None:
+            y[:-1] = plan.corrections[1:] @ self.tube.whiten.T
+        moved = self.tube.G @ y.ravel()
+        if not (excess + np.concatenate([moved, -moved])).max() <= PRIMAL_TOLERANCE:
+            return self._no_plan(state)
+        return self._solution(state, feedback_input, value, y.ravel(), None)
+
+    def recover(self, state: Array) -> Array:
+        """Return the first input of the soft-constrained MPC, within the input limits."""
+        error = state - self.parameters.x_r
+        wanted = self.parameters.u_r - self.feedback.K @ error + self._recovery.correction(error)
+        return self.problem.limits.clip(wanted)
+
+    def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
+        """Return the long-run mean stage cost that the model and the evidence predict."""
+        moments = noise_moments(self.tube.tightening, evidence)
+        return long_run_cost(self.feedback, self.parameters.reference, state_target, moments)
+
+    def trajectory(self, solution: Solution) -> tuple[Array, Array]:
+        """Return a plan's nominal states and inputs, shapes (horizon + 1, nx) and (horizon, nu)."""
+        theta, horizon = self.parameters, self.tube.horizon
+        v = np.zeros((horizon, self._nu)) if solution.corrections is None else solution.corrections
+        errors = self.feedback.rollout(solution.state - theta.x_r, v)
+        return errors + theta.x_r, theta.u_r - errors[:-1] @ self.feedback.K.T + v
+
+    @cached_property
+    def _program(self) -> LeastNormQp:
+        return LeastNormQp(self.tube.G, self._options)
+
+    @cached_property
+    def _program_after_first(self) -> LeastNormQp:
+        return LeastNormQp(self.tube.G[:, self._nu :], self._options)
+
+    @cached_property
+    def _recovery(self) -> Recovery:
+        return Recovery(self.tube, self._options)
+
+    def _unconstrained(self, state: Array) -> tuple[Array, Array, float]:
+        """Return the excess over each side, the input and the value, all for v = 0."""
+        error = state - self.parameters.x_r
+        if not math.hypot(*error.tolist()) < 1e100:
+            raise StateError(f"the state {state.tolist()} is not finite")
+        outputs = self._gains.dot(error)
+        outputs += self._offsets
+        sides = 2 * self._rows
+        value = float(error.dot(outputs[-self._nx :])) + self._value_at_reference
+        return outputs[:sides], outputs[sides : -self._nx].copy(), value
+
+    def _solve_from(
+        self, state: Array, action: Array, excess: Array, feedback_input: Array, value: float
+    ) -> Solution:
+        if not np.isfinite(action).all():
+            raise StateError(f"the action {action.tolist()} is not finite")
+        first = self.tube.whiten @ (action - feedback_input)
+        moved = self.tube.G[:, : self._nu] @ first
+        lower, upper = excess[self._rows :] - moved, -excess[: self._rows] - moved
+        y, multipliers = np.zeros(self.tube.G.shape[1]), None
+        y[: self._nu] = first
+        if lower.max() > 0 or upper.min() < 0:
+            found = self._program_after_first.solve(lower, upper)
+            if found is None:
+                return self._no_plan(state)
+            y[self._nu :], multipliers = found
+        return self._solution(state, feedback_input, value, y, multipliers)
+
+    def _solution(
+        self, state: Array, feedback_input: Array, value: float, y: Array, multipliers: Array | None
+    ) -> Solution:
+        corrections = y.reshape(-1, self._nu).dot(self.tube.R.T)
+        if multipliers is not None:
+            multipliers = multipliers.reshape(self.tube.steps, -1) * self.tube.multiplier_unit
+        above, first = float(y.dot(y)), y[: self._nu]
+        action = self.problem.limits.clip(feedback_input + corrections[0])
+        decrease = float(first.dot(first))
+        return Solution(
+            True, action, value + above, state, corrections, multipliers, above, decrease
+        )
+
+    def _no_plan(self, state: Array) -> Solution:
+        return Solution(False, self.problem.safety.idle_command.copy(), math.inf, state)
+
+
+def with_room(problem: Problem, theta: TubeParameters) -> TubeParameters:
+    """Return θ with its reference moved no further than its tube needs."""
+    tightening = tightening_for(problem, theta.H, theta.M, theta.m)
+    x_r, u_r = np.split(nearest_admissible(tightening, theta.reference), [problem.system.nx])
+    return replace(theta, x_r=x_r, u_r=u_r)
+
+
+def towards_target(
+    problem: Problem, theta: TubeParameters, target: Array, evidence: Evidence, share: float = 1.0
+) -> TubeParameters:
+    """Return θ with its reference a `share` of the way to the admissible one of least cost."""
+    tightening = tightening_for(problem, theta.H, theta.M, theta.m)
+    bias = noise_moments(tightening, evidence)[0]
+    move = best_reference(tightening, theta.reference, target, bias) - theta.reference
+    # Creeping on by ever smaller amounts would rebuild the tube at every batch.
+    distance = np.abs(move / problem.system.scale).max()
+    if distance < 1e-7 or share == 0:
+        return theta
+    reference = theta.reference + (share if distance > 1e-3 else 1.0) * move
+    x_r, u_r = np.split(reference, [problem.system.nx])
+    return replace(theta, x_r=x_r, u_r=u_r)
+
+
+def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
+    if problem.mpc.kind != "tube":
+        raise ParameterError(f"{problem.source}: mpc.kind: TubeMpc needs kind: tube")
+    if theta is None:
+        return first_tube_parameters(problem)
+    if not isinstance(theta, TubeParameters):
+        raise ParameterError("these parameters are not those of a tube MPC")
+    theta.require_origin(problem)
+    system, facets = problem.system, max(np.size(theta.m), 1)
+    nx, nu = system.nx, system.nu
+    theta.require_shapes(Lambda=(nx, nx), lambda_=(nx,), l=(), H=(nx + nu, nx + nu))
+    theta.require_shapes(x_r=(nx,), u_r=(nu,), M=(facets, system.measured), m=(facets,))
+    if steady_error(system, theta.reference) > 1e-9:
+        raise ParameterError("x_r and u_r are not a steady state of the model")
+    return theta

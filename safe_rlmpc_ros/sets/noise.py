@@ -1,0 +1,106 @@
+"""Set membership: how small the noise set W = {w : M w <= m} may be, given the evidence."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError, SetError
+from safe_rlmpc_ros.problem.schema import Halfspaces, Problem
+from safe_rlmpc_ros.sets.evidence import Evidence, Fan
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+
+class NoiseRules:
+    """The rules that W obeys for one problem.
+
+    Attributes:
+        first: The engineer's first noise set.
+        resolution: Residuals that differ by less than this, shape (n,), differ by rounding alone.
+        learns_normals: Whether the evidence is fine enough for M to be learned.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._settings = settings = problem.noise
+        self.first = _bounded(problem, "noise.M", settings.first)
+        self._floor = settings.floor and _bounded(problem, "noise.floor", settings.floor)
+        limits, scale = problem.limits, problem.system.scale[: len(problem.states)]
+        bounds = np.abs([limits.state_min, limits.state_max, problem.model.offset])
+        magnitude = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
+        self.resolution = 1e-10 * scale + 1e-14 * magnitude
+        radius = self.first.radius
+        is_full = radius > self.resolution
+        normals = [self.first.M] if self._floor is None else [self.first.M, self._floor.M]
+        self.fan = Fan(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
+        self.learns_normals = self.fan.is_dense and bool(is_full.all())
+
+    def least_offsets(self, normals: Array, evidence: Evidence) -> Array:
+        """Return the m below which W is unsafe, shape (facets,).
+
+        W holds every residual and the floor, and holds the first set until `min_samples`.
+        """
+        offsets = evidence.reach(normals)[0]
+        if evidence.count < self._settings.min_samples:
+            offsets = np.maximum(offsets, self.first.support(normals))
+        if self._floor is not None:
+            offsets = np.maximum(offsets, self._floor.support(normals))
+        return offsets
+
+    def allows(self, noise: Polytope, evidence: Evidence) -> bool:
+        """Say whether `noise` is at least as large as the rules demand."""
+        slack = np.abs(noise.M) @ self.resolution
+        return bool((self.least_offsets(noise.M, evidence) <= noise.m + slack).all())
+
+    def fitted_offsets(self, normals: Array, evidence: Evidence) -> tuple[Array, Array]:
+        """Return the m that learning aims for, and its gradient in each facet's own normal.
+
+        It holds the residuals and their mirror image, since friction and slopes change sign with
+        the motion, and keeps `margin` around them. The first set is the engineer's claim, so no
+        facet moves out past it until a residual contradicts it there.
+
+        Returns:
+            Shapes (facets,) and (facets, n).
+        """
+        first = self.first.maximise(normals)
+        offsets, points = first.value, first.point
+        if len(evidence.points):
+            (ahead, front), (behind, back) = evidence.reach(normals), evidence.reach(-normals)
+            radius = np.abs(evidence.points).max(axis=0)
+            seen = np.where((ahead >= behind)[:, None], front, -back)
+            seen = seen + self._settings.margin * np.sign(normals) * radius
+            wanted = np.maximum(ahead, behind) + self._settings.margin * np.abs(normals) @ radius
+            contradicted = ahead > offsets + np.abs(normals) @ self.resolution
+            may_shrink = evidence.count >= self._settings.min_samples
+            follows = contradicted | (may_shrink & (wanted < offsets))
+            offsets = np.where(follows, wanted, offsets)
+            points = np.where(follows[:, None], seen, points)
+        if self._floor is not None:
+            floor = self._floor.maximise(normals)
+            points = np.where((floor.value > offsets)[:, None], floor.point, points)
+            offsets = np.maximum(offsets, floor.value)
+        return offsets, points
+
+    def enlarged_offsets(self, normals: Array, offsets: Array, evidence: Evidence) -> Array:
+        """Return `offsets`, with each facet that the rules no longer allow moved out to its fit."""
+        least = self.least_offsets(normals, evidence)
+        too_close = least > offsets + np.abs(normals) @ self.resolution
+        if not too_close.any():
+            return offsets
+        return np.where(too_close, self.fitted_offsets(normals, evidence)[0], offsets)
+
+
+@lru_cache(maxsize=8)
+def noise_rules(problem: Problem) -> NoiseRules:
+    """Return the problem's rules, made once."""
+    return NoiseRules(problem)
+
+
+def _bounded(problem: Problem, key: str, halfspaces: Halfspaces) -> Polytope:
+    try:
+        polytope = Polytope(halfspaces.M, halfspaces.m)
+        _ = polytope.bounds
+    except SetError as error:
+        raise ProblemError(f"{problem.source}: {key}: {error}") from None
+    return polytope

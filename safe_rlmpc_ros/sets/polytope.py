@@ -1,0 +1,198 @@
+"""Bounded polytopes and their support functions. Flat and one-sided ones are ordinary."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.errors import SetError
+
+MAX_ENUMERATED_BASES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """h(d) = max d'w over the set, for directions of shape (..., n).
+
+    Attributes:
+        value: h(d), shape (...).
+        point: A maximiser, which is dh/dd, shape (..., n).
+        multiplier: dh/dm, shape (..., facets). dh/dM is minus its outer product with `point`.
+    """
+
+    value: Array
+    point: Array
+    multiplier: Array
+
+
+class Polytope:
+    """The non-empty, bounded set {w : M w <= m}, with M of shape (facets, n).
+
+    Raises:
+        SetError: On first use, if the set is empty or unbounded.
+    """
+
+    def __init__(self, M: ArrayLike, m: ArrayLike) -> None:
+        self.M, self.m = frozen(M), frozen(m)
+        if self.M.ndim != 2 or self.m.shape != self.M.shape[:1]:
+            raise SetError(f"M has shape {self.M.shape} and m {self.m.shape}, which do not match")
+        if not (np.isfinite(self.M).all() and np.isfinite(self.m).all()):
+            raise SetError("M and m must be finite")
+        if not (self.M.any(axis=0).all() and self.M.any(axis=1).all()):
+            raise SetError("M has a row or a column of zeros, so the set is unbounded")
+
+    @classmethod
+    def box(cls, lower: ArrayLike, upper: ArrayLike) -> Polytope:
+        """Return {w : lower <= w <= upper}."""
+        low, high = np.atleast_1d(frozen(lower)), np.atleast_1d(frozen(upper))
+        identity = np.eye(len(low))
+        return cls(np.vstack([identity, -identity]), np.concatenate([high, -low]))
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates, n."""
+        return int(self.M.shape[1])
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each coordinate."""
+        identity = np.eye(self.dimension)
+        return -self.support(-identity), self.support(identity)
+
+    @cached_property
+    def radius(self) -> Array:
+        """The greatest magnitude of each coordinate."""
+        return np.abs(self.bounds).max(axis=0)
+
+    def support(self, directions: Array) -> Array:
+        """Return h(d) = max d'w over the set, for directions of shape (..., n)."""
+        return self._oracle.values(directions.reshape(-1, self.dimension)).reshape(
+            directions.shape[:-1]
+        )
+
+    def maximise(self, directions: Array) -> Support:
+        """Return the support function with its derivatives, for directions of shape (..., n)."""
+        flat = directions.reshape(-1, self.dimension)
+        point, multiplier = self._oracle.solve(flat)
+        shape = directions.shape[:-1]
+        return Support(
+            (flat * point).sum(axis=1).reshape(shape),
+            point.reshape(directions.shape),
+            multiplier.reshape(*shape, len(self.m)),
+        )
+
+    @cached_property
+    def _oracle(self) -> _Box | _Corners | _LinearProgram:
+        facets, n = self.M.shape
+        if np.array_equal(self.M, np.vstack([np.eye(n), -np.eye(n)])):
+            return _Box(-self.m[n:], self.m[:n])
+        if math.comb(facets, n) <= MAX_ENUMERATED_BASES:
+            return _Corners(_Balanced(self.M, self.m))
+        return _LinearProgram(_Balanced(self.M, self.m))
+
+
+class _Box:
+    def __init__(self, lower: Array, upper: Array) -> None:
+        if (lower > upper).any():
+            raise SetError("the set is empty")
+        self._lower, self._upper = lower, upper
+
+    def values(self, directions: Array) -> Array:
+        return np.maximum(directions, 0) @ self._upper + np.minimum(directions, 0) @ self._lower
+
+    def solve(self, directions: Array) -> tuple[Array, Array]:
+        point = np.where(directions > 0, self._upper, self._lower)
+        return point, np.maximum(np.hstack([directions, -directions]), 0)
+
+
+class _Balanced:
+    """The same set in z = w / unit, with rows of length one and offsets of order one."""
+
+    def __init__(self, M: Array, m: Array) -> None:
+        unit = np.ones(M.shape[1])
+        for _ in range(8):
+            rows = M * unit
+            unit = unit / np.abs(rows / np.abs(rows).max(axis=1, keepdims=True)).max(axis=0)
+        # Where no facet passes through the origin, the intercepts on the axes are better units.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steepest = np.where(m[:, None] != 0, np.abs(M / m[:, None]), 0.0).max(axis=0)
+        if (m > 0).all():
+            unit = 1 / steepest
+        lengths = np.linalg.norm(M * unit, axis=1)
+        size = float(np.abs(m / lengths).max()) or 1.0
+        self.unit, self.lengths = unit * size, lengths * size
+        self.M, self.m = M * self.unit / self.lengths[:, None], m / self.lengths
+
+
+class _Corners:
+    """Every choice of n facets that meet in a point of the set. Flat sets repeat their points."""
+
+    def __init__(self, balanced: _Balanced) -> None:
+        facets, n = balanced.M.shape
+        bases = np.array(list(itertools.combinations(range(facets), n)), dtype=int).reshape(-1, n)
+        bases = bases[np.abs(np.linalg.det(balanced.M[bases])) > 1e-13]
+        if not len(bases):
+            raise SetError("the set is unbounded")
+        inverses = np.linalg.inv(balanced.M[bases])
+        points = np.einsum("bij,bj->bi", inverses, balanced.m[bases])
+        inside = (points @ balanced.M.T <= balanced.m + 1e-11).all(axis=1)
+        if not inside.any():
+            raise SetError("the set is empty")
+        self._balanced, self._bases, self._inverses = balanced, bases[inside], inverses[inside]
+        self._points = points[inside] * balanced.unit
+        # A set is bounded when its facets' normals combine to each axis with no negative weight.
+        axes = np.vstack([np.eye(n), -np.eye(n)])
+        if (axes @ self._inverses).min(axis=2).max(axis=0).min() < -1e-9:
+            raise SetError("the set is unbounded")
+
+    def values(self, directions: Array) -> Array:
+        return (self._points @ directions.T).max(axis=0)
+
+    def solve(self, directions: Array) -> tuple[Array, Array]:
+        weights = (directions * self._balanced.unit) @ self._inverses
+        best, each = weights.min(axis=2).argmax(axis=0), np.arange(len(directions))
+        multiplier = np.zeros((len(directions), len(self._balanced.m)))
+        multiplier[each[:, None], self._bases[best]] = weights[best, each]
+        return self._points[best], multiplier / self._balanced.lengths
+
+
+class _LinearProgram:
+    """One block-diagonal program for all directions, where corners are too many to list."""
+
+    def __init__(self, balanced: _Balanced) -> None:
+        self._balanced = balanced
+
+    def values(self, directions: Array) -> Array:
+        return (directions * self.solve(directions)[0]).sum(axis=1)
+
+    def solve(self, directions: Array) -> tuple[Array, Array]:
+        from scipy import sparse
+        from scipy.optimize import linprog
+
+        balanced, count = self._balanced, len(directions)
+        scaled = directions * balanced.unit
+        sizes = np.maximum(np.abs(scaled).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        result = linprog(
+            -(scaled / sizes).ravel(),
+            A_ub=sparse.kron(sparse.identity(count), sparse.csr_matrix(balanced.M), "csr"),
+            b_ub=np.tile(balanced.m, count),
+            bounds=(None, None),
+            method="highs",
+            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        )
+        if result.status != 0:
+            raise SetError("the set is empty or unbounded")
+        points = result.x.reshape(count, -1)
+        weights = -result.ineqlin.marginals.reshape(count, -1)
+        # Dual feasibility with no gap proves that no point of the set reaches further.
+        gap = weights @ balanced.m - (scaled / sizes * points).sum(axis=1)
+        imbalance = weights @ balanced.M - scaled / sizes
+        if max(np.abs(gap).max(), np.abs(imbalance).max(), -weights.min()) > 1e-8:
+            raise SetError("the linear program for the set's support did not converge")
+        return points * balanced.unit, weights * sizes / balanced.lengths

@@ -1,0 +1,99 @@
+"""Evidence as plain data, for files and messages."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, Breach, Evidence, Fan
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+MAX_DIRECTIONS = 5000
+
+
+def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
+    """Return lists and numbers. The directions go along, since another problem's may differ."""
+    return {
+        "count": evidence.count,
+        "directions": evidence.fan.directions.tolist(),
+        "extremes": evidence.extremes.tolist(),
+        "mean": evidence.mean.tolist(),
+        "scatter": evidence.scatter.tolist(),
+        "breaches": [{"time": b.time, "residual": list(b.residual)} for b in evidence.breaches],
+        "dismissed": [{"time": b.time, "residual": list(b.residual)} for b in evidence.dismissed],
+    }
+
+
+def evidence_from_dict(record: Any, fan: Fan) -> Evidence:
+    """Return the evidence that `evidence_to_dict` describes, along the directions of `fan`.
+
+    Raises:
+        SetError: If the record is malformed.
+    """
+    n = len(fan.unit)
+    directions, extremes = _rows(record, "directions", n), _rows(record, "extremes", n)
+    count, scatter = record.get("count"), _numbers(record, "scatter", (n, n))
+    if type(count) is not int or not 0 <= count < 2**53 or np.diag(scatter).min() < 0:
+        raise SetError("evidence: count and the diagonal of scatter must not be negative")
+    if len(extremes) not in (0, len(directions)) or (count and not len(extremes)):
+        raise SetError("evidence.extremes: expected one residual for each direction")
+    is_same_fan = directions.shape == fan.directions.shape and np.allclose(
+        directions * fan.unit, fan.directions * fan.unit, rtol=0, atol=1e-12
+    )
+    if len(extremes) and not is_same_fan:
+        # The other residuals are gone, so stand the corners of their outer bound in for them.
+        outer = Polytope(directions, (directions @ extremes.T).max(axis=1))
+        extremes = outer.maximise(fan.directions).point
+    return replace(
+        Evidence.empty(fan),
+        count=count,
+        extremes=extremes,
+        mean=_numbers(record, "mean", (n,)),
+        scatter=scatter,
+        breaches=_breaches(record, "breaches", n, MAX_BREACHES),
+        dismissed=_breaches(record, "dismissed", n, MAX_DISMISSED),
+    )
+
+
+def recorded_residuals(record: Any, n: int) -> Array:
+    """Return the extreme residuals and the breaches of a record, shape (points, n)."""
+    extremes = _rows(record, "extremes", n)
+    return np.vstack(
+        [extremes, *(b.residual for b in _breaches(record, "breaches", n, MAX_BREACHES))]
+    )
+
+
+def _breaches(record: Any, key: str, n: int, most: int) -> tuple[Breach, ...]:
+    return tuple(
+        Breach(
+            float(_numbers(entry, "time", ())), tuple(_numbers(entry, "residual", (n,)).tolist())
+        )
+        for entry in _list(record, key, most)
+    )
+
+
+def _rows(record: Any, key: str, n: int) -> Array:
+    count = len(_list(record, key, MAX_DIRECTIONS))
+    return _numbers(record, key, (count, n)) if count else np.zeros((0, n))
+
+
+def _list(record: Any, key: str, most: int) -> list[Any]:
+    entries = record.get(key) if isinstance(record, Mapping) else None
+    if not isinstance(entries, list) or len(entries) > most:
+        raise SetError(f"evidence.{key}: expected a list of at most {most} entries")
+    return entries
+
+
+def _numbers(record: Any, key: str, shape: tuple[int, ...]) -> Array:
+    try:
+        values = np.array(record[key], dtype=float)
+        if values.shape == shape and (np.abs(values) < 1e100).all():
+            return values
+    except (TypeError, ValueError, KeyError, OverflowError):
+        pass
+    raise SetError(f"evidence: {key}: expected finite numbers of shape {shape}")

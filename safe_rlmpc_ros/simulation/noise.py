@@ -1,0 +1,81 @@
+"""Noise for a simulated plant. Each source is an endless stream of residuals of shape (n,)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+CHUNK = 256
+MAX_TRIANGULATED_DIMENSIONS = 6
+MEAN_LINGER = 8
+
+
+def uniform_noise(problem: Problem, generator: np.random.Generator) -> Iterator[Array]:
+    """Return the noise of `simulation.noise`. Without that key it fills half of the first W."""
+    settings = problem.simulation
+    if settings.noise_vertices is not None:
+        draw = _hull_sampler(problem, settings.noise_vertices, generator)
+    else:
+        lower, upper = settings.noise_box or _inner_box(noise_rules(problem).first)
+        draw = lambda: generator.uniform(lower, upper, (CHUNK, len(lower)))  # noqa: E731
+    return (residual for _ in iter(int, 1) for residual in draw())
+
+
+def corner_noise(noise: Polytope, generator: np.random.Generator) -> Iterator[Array]:
+    """Yield random corners of `noise`, lingering at each: the hardest case for a tube."""
+    unit = np.where(noise.radius > 0, noise.radius, 1.0)
+    while True:
+        for corner in noise.maximise(generator.normal(size=(CHUNK, len(unit))) / unit).point:
+            for _ in range(generator.geometric(1 / MEAN_LINGER)):
+                yield corner
+
+
+def _inner_box(noise: Polytope) -> tuple[Array, Array]:
+    """Return a box at the middle of `noise`, half as large as the largest of its proportions."""
+    identity = np.eye(noise.dimension)
+    centre = noise.maximise(np.vstack([identity, -identity])).point.mean(axis=0)
+    half = (noise.bounds[1] - noise.bounds[0]) / 2
+    reach = np.abs(noise.M) @ half
+    share = ((noise.m - noise.M @ centre)[reach > 0] / reach[reach > 0]).min(initial=1.0)
+    return centre - max(share, 0) * half / 2, centre + max(share, 0) * half / 2
+
+
+def _hull_sampler(
+    problem: Problem, vertices: Array, generator: np.random.Generator
+) -> Callable[[], Array]:
+    """Cut the hull into simplices within its own affine span, so that a flat one works too."""
+    from scipy.spatial import Delaunay
+
+    offsets = vertices - vertices.mean(axis=0)
+    left, sizes, _ = np.linalg.svd(offsets / np.maximum(np.abs(offsets).max(axis=0), 1e-300), False)
+    points = left[:, sizes > 1e-9 * max(sizes[0], 1.0)]
+    rank = points.shape[1]
+    if rank > MAX_TRIANGULATED_DIMENSIONS and len(vertices) > rank + 1:
+        raise ProblemError(
+            f"{problem.source}: simulation.noise.vertices: a hull in {rank} dimensions is over the "
+            f"limit of {MAX_TRIANGULATED_DIMENSIONS}. Give min and max instead."
+        )
+    if rank <= 1:
+        simplices, volumes = np.array([[left[:, 0].argmin(), left[:, 0].argmax()]]), np.ones(1)
+    else:
+        simplices = (
+            Delaunay(points, qhull_options="QJ").simplices
+            if len(vertices) > rank + 1
+            else np.arange(rank + 1)[None]
+        )
+        volumes = np.abs(np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]]))
+
+    def draw() -> Array:
+        corners = vertices[generator.choice(simplices, CHUNK, p=volumes / volumes.sum())]
+        return np.einsum(
+            "sk,skn->sn", generator.dirichlet(np.ones(corners.shape[1]), CHUNK), corners
+        )
+
+    return draw

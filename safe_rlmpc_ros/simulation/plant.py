@@ -1,0 +1,53 @@
+"""The problem's own model as a plant."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.families import build_mpc
+from safe_rlmpc_ros.mpc.parameters import TubeParameters
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.simulation.noise import uniform_noise
+
+
+class Plant:
+    """s+ = A s + B a + offset + w, where a is the command of `model.delay` samples ago.
+
+    Args:
+        problem: The plant.
+        seed: For the noise of `simulation.noise`.
+        noise: Residuals to use instead.
+        state: Where to start instead of `simulation.initial_state`, or of the first reference.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int = 0,
+        noise: Iterator[Array] | None = None,
+        state: Array | None = None,
+    ) -> None:
+        self._model = problem.model
+        self._noise = noise or uniform_noise(problem, np.random.default_rng([seed, 0]))
+        self._pending = deque([problem.safety.idle_command] * problem.delay)
+        self.state = np.array(_initial_state(problem) if state is None else state)
+
+    def step(self, command: Array) -> Array:
+        """Advance by one sample, and return the new state."""
+        self._pending.append(command)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.state = self._model.predict(self.state, self._pending.popleft()) + next(
+                self._noise
+            )
+        return self.state
+
+
+def _initial_state(problem: Problem) -> Array:
+    if problem.simulation.initial_state is not None:
+        return problem.simulation.initial_state
+    theta, n = build_mpc(problem).parameters, len(problem.states)
+    return theta.x_r[:n] if isinstance(theta, TubeParameters) else np.zeros(n)

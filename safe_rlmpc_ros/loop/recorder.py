@@ -192,7 +192,8 @@ class Recorder:
 
     def _event(self, kind: str, time: float, **details: Any) -> None:
         if self._files:
-            self._files[2].write(json.dumps({"event": kind, "time": time, **details}) + "\n")
+            entry = {"event": kind, "time": time, "step": self.counts["steps"], **details}
+            self._files[2].write(json.dumps(entry) + "\n")
 
 
 def _as_text(name: str) -> str:

@@ -1,0 +1,151 @@
+"""What all figures share: the style, a grid of panels, thinning, and text that stays text."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from safe_rlmpc_ros.arrays import Array
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+INK, GREY, BLUE, SKY = "#1f2933", "#8a94a0", "#0072b2", "#56b4e9"
+GREEN, ORANGE, RED, PINK = "#009e73", "#e69f00", "#d55e00", "#cc79a7"
+WIDTH = 10.4
+MAX_POINTS = 1200
+MAX_LABEL = 32
+
+_STYLE = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "text.color": INK,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.labelcolor": "#52606d",
+    "axes.edgecolor": "#b8c0c8",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0.01,
+    "grid.color": "#edf0f3",
+    "xtick.color": "#52606d",
+    "ytick.color": "#52606d",
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "lines.linewidth": 1.1,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "safe_rlmpc_ros",
+}
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """One section of the page: plain text, and a figure unless there is nothing to draw."""
+
+    title: str
+    caption: str
+    figure: Figure | None = None
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Use our style whatever the user's matplotlibrc says, and restore theirs afterwards."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def panels(count: int, columns: int, height: float = 1.9) -> tuple[Figure, list[Axes]]:
+    """Return a figure with `count` panels, each `height` inches tall, and room for a legend.
+
+    Margins are fixed, since an automatic layout takes longer than the drawing.
+    """
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    left, right, top, bottom, across, down = 0.75, 0.15, 0.62, 0.48, 0.8, 0.68
+    total = top + bottom + rows * height + (rows - 1) * down
+    width = (WIDTH - left - right - (columns - 1) * across) / columns
+    figure = Figure(figsize=(WIDTH, total))
+    grid = figure.add_gridspec(
+        rows,
+        columns,
+        left=left / WIDTH,
+        right=1 - right / WIDTH,
+        top=1 - top / total,
+        bottom=bottom / total,
+        wspace=across / width,
+        hspace=down / height,
+    )
+    axes = [figure.add_subplot(grid[index]) for index in range(count)]
+    for panel in axes:
+        panel.locator_params(axis="x", nbins=max(int(width * 1.4), 3))
+        panel.locator_params(axis="y", nbins=max(int(height * 2.4), 3))
+        panel.ticklabel_format(useOffset=False, scilimits=(-4, 6))
+    return figure, axes
+
+
+def legend(figure: Figure) -> Figure:
+    """Put one legend above all panels. Labels are ours; a signal's name is never one."""
+    entries: dict[str, Any] = {}
+    for panel in figure.axes:
+        for handle, name in zip(*panel.get_legend_handles_labels(), strict=True):
+            entries.setdefault(name, handle)
+    if entries:
+        handles, names = list(entries.values()), list(entries)
+        figure.legend(handles, names, loc="upper right", ncol=len(names), columnspacing=1.4)
+    return figure
+
+
+def label(name: str) -> str:
+    """Return a name so that matplotlib shows it as it is, and never reads it as mathematics."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in name)
+    text = text if len(text) <= MAX_LABEL else text[: MAX_LABEL - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def thinned(values: Array, most: int = MAX_POINTS) -> Array:
+    """Return about `most` indices that keep the ends, and the extremes of every stretch."""
+    if len(values) <= most:
+        return np.arange(len(values))
+    size = -(-2 * len(values) // most)
+    stretches = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    starts, is_known = np.arange(len(stretches)) * size, np.isfinite(stretches)
+    lows = starts + np.where(is_known, stretches, np.inf).argmin(axis=1)
+    highs = starts + np.where(is_known, stretches, -np.inf).argmax(axis=1)
+    return np.unique(np.concatenate([[0, len(values) - 1], lows, highs]))
+
+
+def line(panel: Axes, x: Array, y: Array, color: str = BLUE, **options: Any) -> None:
+    """Draw a thinned line, with gaps where it is not finite."""
+    kept = thinned(y)
+    if len(y) == 1:
+        options.setdefault("marker", "o")
+    panel.plot(x[kept], np.where(np.isfinite(y[kept]), y[kept], np.nan), color=color, **options)
+
+
+def log_if_wide(panel: Axes, values: Array) -> None:
+    """Use a logarithmic axis for positive values that span more than a factor of 100."""
+    known = values[np.isfinite(values)]
+    if len(known) and known.max() > 100 * known.min() > 0:
+        panel.set_yscale("log")
+        panel.minorticks_off()
+
+
+def as_svg(figure: Figure) -> bytes:
+    """Return the figure as an SVG file that is the same for the same data."""
+    file = io.BytesIO()
+    figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
+    return file.getvalue()

@@ -1,0 +1,146 @@
+"""What follows from a run: the numbers that the verdict states and the figures draw."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError, SetError
+from safe_rlmpc_ros.loop.controller import VIOLATION
+from safe_rlmpc_ros.loop.recorder import COST_WINDOW
+from safe_rlmpc_ros.report import stability
+from safe_rlmpc_ros.report.geometry import minimal_set
+from safe_rlmpc_ros.report.run import Run
+from safe_rlmpc_ros.sets.invariant import MinimalSet
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+MAX_SAMPLED_UPDATES = 400
+# A minimal set costs about the square of the state's size, so large plants get fewer.
+MINIMAL_SET_BUDGET = 4000
+
+
+def spread_over(count: int, most: int) -> Array:
+    """Return up to `most` indices below `count`, evenly spread, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+class Findings:
+    """Each attribute is computed when it is first read.
+
+    Attributes:
+        switches: For each tick, whether it follows one that had other parameters.
+        steady: Whether it follows one that had the same.
+        minimal_set_error: Why a minimal set is missing, if one is.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.problem = run, run.problem
+        changed = np.diff(run.version, prepend=run.version[:1]) != 0
+        known = (run.active >= 0) & (np.roll(run.active, 1) >= 0)
+        self.switches, self.steady = run.follows & changed & known, run.follows & ~changed
+        self.minimal_set_error = ""
+        self._minimal_sets: dict[int, MinimalSet | None] = {}
+
+    @property
+    def has_v_hat(self) -> bool:
+        """Whether V-hat says anything: only a tube MPC has one, and only if it drove the plant."""
+        return self.problem.mpc.kind == "tube" and self.run.steps > 1 and not self.run.is_offline
+
+    @cached_property
+    def violations(self) -> Array:
+        """The ticks at which a limit was broken."""
+        return np.flatnonzero(self.run.margin < VIOLATION)
+
+    @cached_property
+    def costs(self) -> tuple[float, float, int]:
+        """The mean stage cost of the first and of the last ticks, and how many the last are."""
+        cost = self.run.cost
+        last = cost[-COST_WINDOW:]
+        return float(cost[: self.problem.learning.batch].mean()), float(last.mean()), len(last)
+
+    @cached_property
+    def sampled(self) -> Array:
+        """The updates whose parameters are drawn: all, or an even selection of a long run's."""
+        return spread_over(len(self.run.updates), MAX_SAMPLED_UPDATES)
+
+    @cached_property
+    def distance(self) -> Array:
+        """|θ - θ*| at each tick, where θ* is the mean of θ over the last third of the ticks.
+
+        It is exact wherever ζ or β depends on it. Elsewhere a long run's is interpolated.
+        """
+        run = self.run
+        tail = run.active[2 * run.steps // 3 :]
+        tail = tail[spread_over(len(tail), MAX_SAMPLED_UPDATES)]
+        tail = tail[tail >= 0]
+        if not run.updates:
+            return np.zeros(run.steps)
+        ticks = np.flatnonzero(self.switches & (run.v_hat > 0) & np.isfinite(run.v_hat))
+        needed = np.unique(np.concatenate([self.sampled, run.active[ticks], run.active[ticks - 1]]))
+        late = np.array([self._vector(i) for i in (tail if len(tail) else [-1])])
+        # Averaging differences keeps the distance exactly zero where θ has come to rest.
+        best = late[-1] + (late - late[-1]).mean(axis=0)
+        return np.interp(
+            run.active, needed, [np.linalg.norm(self._vector(i) - best) for i in needed]
+        )
+
+    @cached_property
+    def decrease(self) -> stability.Decrease:
+        """The check of V-hat at every tick that the guarantee covers."""
+        run = self.run
+        covered, rounding = self.steady & ~run.breach, 1e-12 * np.abs(run.cost)
+        return stability.check_decrease(run.v_hat, run.v_hat_bound, covered, rounding)
+
+    @cached_property
+    def joint(self) -> stability.JointWeight:
+        """The least ζ."""
+        return stability.joint_weight(self.run.v_hat, self.distance, self.switches)
+
+    @cached_property
+    def iss(self) -> stability.IssTerms:
+        """γ, δ and β."""
+        return stability.iss_terms(self.run.v_hat, self.distance, self.steady, self.switches)
+
+    @cached_property
+    def visited(self) -> Array:
+        """The updates whose minimal sets are computed: as many as the plant's size allows."""
+        used = np.unique(self.run.active[self.run.active >= 0])
+        most = int(np.clip(MINIMAL_SET_BUDGET // self.problem.system.nx**2, 4, 150))
+        return used[spread_over(len(used), most)]
+
+    @cached_property
+    def outside(self) -> Array:
+        """Each state's distance from the active minimal set, in scales; NaN where not computed."""
+        run, system = self.run, self.problem.system
+        directions = noise_rules(self.problem).fan.directions
+        padded = np.pad(directions, ((0, 0), (0, system.nx - system.measured)))
+        gaps = np.full(run.steps, np.nan)
+        for update in self.visited:
+            if (found := self.minimal_set(update)) is not None:
+                rows = run.active == update
+                gaps[rows] = stability.distance_outside(
+                    run.states[rows],
+                    directions,
+                    found.support(padded),
+                    system.scale[: system.measured],
+                )
+        return gaps
+
+    def minimal_set(self, update: int) -> MinimalSet | None:
+        """Return the minimal invariant set of `run.updates[update]`, if it can be computed."""
+        if update not in self._minimal_sets:
+            try:
+                self._minimal_sets[update] = minimal_set(self.problem, self.run.parameters(update))
+            except (SetError, ParameterError) as error:
+                self._minimal_sets[update], self.minimal_set_error = None, str(error)
+        return self._minimal_sets[update]
+
+    def _vector(self, update: int) -> Array:
+        """Return θ as one array. A resumed run's W may have other facets, and is then left out."""
+        theta, last = self.run.parameters(update), self.run.parameters(-1)
+        if theta.M.shape == last.M.shape:
+            return theta.vector
+        head = last.vector[: last.M.size + last.m.size]
+        return np.concatenate([head, theta.vector[theta.M.size + theta.m.size :]])

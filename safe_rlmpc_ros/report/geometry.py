@@ -1,0 +1,100 @@
+"""The sets that one θ implies, in the forms that a plot or a distance needs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.mpc.feedback import feedback_for
+from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
+from safe_rlmpc_ros.mpc.projection import ProjectionMpc
+from safe_rlmpc_ros.mpc.qp import LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.invariant import MinimalSet, minimal_invariant_set, outline
+from safe_rlmpc_ros.sets.polytope import MAX_ENUMERATED_BASES, Polytope
+
+# Both in units of each state's scale.
+MINIMAL_SET_ERROR = 1e-4
+FAR = 1e3
+Plane = tuple[int, int]
+
+
+def minimal_set(problem: Problem, theta: Parameters) -> MinimalSet:
+    """Return the set that the state tends to under θ, in the plant's own coordinates.
+
+    Raises:
+        SetError: If it cannot be computed, with the reason.
+    """
+    system, noise = problem.system, Polytope(theta.M, theta.m)
+    error = MINIMAL_SET_ERROR * system.scale[: system.nx]
+    if math.comb(*theta.M.shape) > MAX_ENUMERATED_BASES:
+        # Every term would be a linear program. The box around W gives an outer set at once.
+        noise = Polytope.box(*noise.bounds)
+    if isinstance(theta, TubeParameters):
+        found = minimal_invariant_set(feedback_for(system, theta.H).A_K, noise, error)
+        return replace(found, centre=found.centre + theta.x_r)
+    mpc = ProjectionMpc(problem, theta)
+    K, a_s = mpc.parameters.K, mpc.parameters.a_s
+    pole = mpc.A - mpc.B * K
+    found = minimal_invariant_set([[pole]], noise, error)
+    found = replace(found, centre=found.centre + (mpc.B * a_s + system.model.offset) / (1 - pole))
+    low, high = found.bounds
+    for state in (low + error, high - error):
+        if not math.sqrt(mpc.solve(state).value) * abs(mpc.B) <= error[0]:
+            raise SetError("the input is projected there, so the loop is not linear")
+    return found
+
+
+def tube_outlines(mpc: TubeMpc, plane: Plane) -> dict[str, Array]:
+    """Return the projections of the `maximal` and the `terminal` set, as corners.
+
+    The maximal invariant set is where the feedback alone keeps every row of the tube, and the
+    terminal set is where it keeps the rows from the horizon on.
+    """
+    tube, system = mpc.tube, mpc.problem.system
+    scale, past = system.scale[: system.nx], tube.horizon * len(system.limit_scale)
+    parts = {
+        "maximal": (tube.E, tube.lower, tube.upper),
+        "terminal": (tube.E[: len(tube.E) - past], tube.lower[past:], tube.upper[past:]),
+    }
+    return {
+        name: outline(partial(_furthest, rows * scale, lower, upper, scale), system.nx, plane)
+        + mpc.parameters.x_r[list(plane)]
+        for name, (rows, lower, upper) in parts.items()
+    }
+
+
+def polytope_outline(polytope: Polytope, plane: Plane) -> Array:
+    """Return the corners of a polytope's projection."""
+    return outline(lambda rays: polytope.maximise(rays).point, polytope.dimension, plane)
+
+
+def hull(points: Array) -> Array:
+    """Return the corners of the convex hull of points of shape (count, 2), even collinear ones."""
+    return outline(lambda rays: points[[(points @ ray).argmax() for ray in rays]], 2, (0, 1), 1e-6)
+
+
+def _furthest(rows: Array, lower: Array, upper: Array, scale: Array, directions: Array) -> Array:
+    """Return the points of lower <= rows z <= upper nearest to far points, as x = scale · z.
+
+    These tend to the maximisers as FAR grows. Unlike a linear program, that takes a fraction of a
+    millisecond, and has an answer where the set is unbounded.
+    """
+    program = LeastNormQp(rows, SolverOptions("daqp", None, None))
+    points = []
+    for direction in directions * scale:
+        # A nearer point is the fallback where rounding defeats the solver's own check.
+        for distance in (FAR, FAR / 30, FAR / 900):
+            far = distance * direction / np.linalg.norm(direction)
+            if found := program.solve(lower - rows @ far, upper - rows @ far):
+                points.append(far + found[0])
+                break
+        else:
+            raise SetError("the solver could not find the set's outline")
+    return np.array(points) * scale

@@ -1,0 +1,141 @@
+"""The page: the verdict, then the figures, then tables. It loads nothing and runs nothing."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from html import escape
+
+import numpy as np
+
+from safe_rlmpc_ros.errors import ParameterError, SetError
+from safe_rlmpc_ros.report import canvas, plot_learning, plot_sets, plot_signals, verdict
+from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.findings import Findings
+from safe_rlmpc_ros.report.run import Run
+
+# Each grade has a sign of its own, so that colour is never the only cue.
+SIGNS = {verdict.GOOD: "✓", verdict.NEUTRAL: "•", verdict.WARNING: "!", verdict.BAD: "✗"}
+MAX_CAUSES = 8
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff;
+       max-width: 1040px; margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: anywhere }
+h1 { font-size: 1.7rem; margin: 0 }
+h2 { font-size: 1.15rem; margin: 2rem 0 .2rem; padding-top: 1rem; border-top: 1px solid #e4e7eb }
+p { margin: .2rem 0 .5rem; color: #52606d }
+img { width: 100%; height: auto }
+section { break-inside: avoid }
+nav { margin-top: 1rem } nav a { color: #0072b2; margin-right: 1.2rem; text-decoration: none }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .35rem .6rem }
+tr + tr { border-top: 1px solid #edf0f3 }
+.findings th { white-space: nowrap }
+.findings td:first-child { color: var(--grade); font-weight: 700 }
+.verdict { font-size: 1.2rem; font-weight: 600; color: inherit; margin: 1.2rem 0 .8rem;
+           padding: .8rem 1rem; border-left: 5px solid var(--grade); background: var(--wash) }
+.good { --grade: #00805d; --wash: #e8f6f1 } .neutral { --grade: #7b8794; --wash: #f1f3f5 }
+.warning { --grade: #b87900; --wash: #fdf4e0 } .bad { --grade: #c43d00; --wash: #fdece4 }
+"""
+
+
+def page(run: Run) -> str:
+    """Return the report as HTML."""
+    findings, problem = Findings(run), run.problem
+    headline = verdict.headline(findings)
+    rows = [
+        f'<tr class="{each.grade}"><td>{SIGNS[each.grade]}</td><th>{escape(each.topic)}</th>'
+        f"<td>{escape(each.text)}</td></tr>"
+        for each in verdict.statements(findings)
+    ]
+    with canvas.styled():
+        sections = dict(_section(draw, findings) for draw in _exhibits(run))
+    if run.of("refused"):
+        sections["Refusals"] = _refusals(run)
+    if run.steps:
+        sections["Signals"] = _signals(run)
+    links = [f'<a href="#s{i}">{escape(title)}</a>' for i, title in enumerate(sections)]
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(problem.name)}: report</title><style>{STYLE}</style></head><body>",
+        f"<h1>{escape(problem.name)}</h1><p>{escape(_setting(run))}</p>",
+        f'<p class="verdict {headline.grade}">{escape(headline.text)}</p>',
+        '<table class="findings">',
+        *rows,
+        f"</table><nav>{' '.join(links)}</nav>",
+        *(
+            f'<section id="s{i}"><h2>{escape(title)}</h2>{content}</section>'
+            for i, (title, content) in enumerate(sections.items())
+        ),
+        "</body></html>\n",
+    ]
+    return "\n".join(parts)
+
+
+def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
+    has_rows, has_parameters = run.steps > 0, bool(run.updates)
+    wanted = (
+        (plot_signals.trajectories, has_rows),
+        (plot_signals.cost, has_rows),
+        (plot_sets.invariant_sets, has_parameters),
+        (plot_sets.noise, has_parameters),
+        (plot_learning.parameters, has_parameters),
+        (plot_learning.lyapunov, has_parameters and run.steps > 1 and not run.is_offline),
+        (plot_learning.timeline, len(run.events) > 1),
+    )
+    return [draw for draw, is_wanted in wanted if is_wanted]
+
+
+def _section(draw: Callable[[Findings], Exhibit], findings: Findings) -> tuple[str, str]:
+    """Return a title and its HTML. A set that cannot be computed does not cost the whole page."""
+    try:
+        exhibit = draw(findings)
+    except (SetError, ParameterError) as error:
+        exhibit = Exhibit(draw.__name__.replace("_", " ").capitalize(), f"Not drawn: {error}")
+    content = f"<p>{escape(exhibit.caption)}</p>"
+    if exhibit.figure is not None:
+        data = base64.b64encode(canvas.as_svg(exhibit.figure)).decode("ascii")
+        content += f'<img alt="{escape(exhibit.title)}" src="data:image/svg+xml;base64,{data}">'
+    return exhibit.title, content
+
+
+def _setting(run: Run) -> str:
+    problem = run.problem
+    parts = [
+        verdict.count(len(problem.states), "state"),
+        verdict.count(len(problem.inputs), "input"),
+        f"sample time {problem.sample_time:g} s",
+        f"{problem.mpc.kind} MPC",
+        f"fingerprint {problem.fingerprint}",
+    ]
+    if problem.delay:
+        parts.insert(3, f"delay of {verdict.count(problem.delay, 'sample')}")
+    return " · ".join(parts)
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    lines = ["".join(f"<th>{escape(cell)}</th>" for cell in header)]
+    lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
+    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _refusals(run: Run) -> str:
+    """List the causes, counting those that differ only in their numbers as one."""
+    causes = [(re.sub(r"[-+.e\d]*\d", "", event.note), event.note) for event in run.of("refused")]
+    latest, counts = dict(causes), Counter(kind for kind, _ in causes)
+    rows = [(f"{number:,}", latest[kind]) for kind, number in counts.most_common(MAX_CAUSES)]
+    return _table(("Times", "Cause, as last given"), rows)
+
+
+def _signals(run: Run) -> str:
+    (lower, upper), (least, most) = plot_signals.signal_limits(run), plot_signals.signal_ranges(run)
+    last = np.concatenate([run.states[-1], run.inputs[-1]])
+    rows = [
+        (name, *(f"{value:.5g}" if np.isfinite(value) else "none" for value in values))
+        for name, *values in zip(
+            run.problem.states + run.problem.inputs, lower, least, most, upper, last, strict=True
+        )
+    ]
+    return _table(("Signal", "Lower limit", "Least", "Greatest", "Upper limit", "Last"), rows)

@@ -1,0 +1,148 @@
+"""Figures of what the plant did: its signals within their limits, and its cost."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.tick import MODES
+from safe_rlmpc_ros.mpc.parameters import TubeParameters
+from safe_rlmpc_ros.report import canvas
+from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.findings import Findings, spread_over
+from safe_rlmpc_ros.report.run import Run
+
+MAX_PANELS = 17
+
+
+def signal_limits(run: Run) -> tuple[Array, Array]:
+    """Return the lower and the upper limit of each state, then of each input."""
+    limits = run.problem.limits
+    return (
+        np.concatenate([limits.state_min, limits.input_min]),
+        np.concatenate([limits.state_max, limits.input_max]),
+    )
+
+
+def signal_ranges(run: Run) -> tuple[Array, Array]:
+    """Return the least and the greatest value of each state, then of each input."""
+    return (
+        np.concatenate([run.states.min(axis=0), run.inputs.min(axis=0)]),
+        np.concatenate([run.states.max(axis=0), run.inputs.max(axis=0)]),
+    )
+
+
+def by_interest(run: Run) -> Array:
+    """Order the states and inputs: nearest to a limit first, then those that moved most."""
+    system = run.problem.system
+    scale = np.concatenate([system.scale[: system.measured], system.scale[system.nx :]])
+    (lower, upper), (least, most) = signal_limits(run), signal_ranges(run)
+    room = np.minimum(upper - most, least - lower) / scale
+    return np.lexsort([(least - most) / scale, np.minimum(room, 0.5)])
+
+
+def trajectories(findings: Findings) -> Exhibit:
+    """Draw each signal with its limits and its reference, and the least margin to any limit."""
+    run, problem = findings.run, findings.problem
+    names, n = problem.states + problem.inputs, len(problem.states)
+    shown = np.sort(by_interest(run)[:MAX_PANELS])
+    is_scalar = problem.mpc.kind == "projection"
+    count = len(shown) + 1 + is_scalar
+    figure, axes = canvas.panels(count, 2 if count <= 6 else 3, 1.7 if count <= 6 else 1.1)
+    lower, upper = signal_limits(run)
+    rows, thetas = _parameter_rows(findings)
+    for panel, index in zip(axes, shown, strict=False):
+        values = run.states[:, index] if index < n else run.inputs[:, index - n]
+        canvas.line(panel, run.time, values, canvas.BLUE if index < n else canvas.GREEN, lw=0.8)
+        panel.set_title(canvas.label(names[index]))
+        if thetas and isinstance(thetas[0], TubeParameters):
+            entry = index if index < n else index - n + problem.system.nx
+            reference = [theta.reference[entry] for theta in thetas]
+            panel.step(run.time[rows], reference, canvas.ORANGE, where="post", label="reference")
+        elif thetas and index == n and problem.mpc.projection is not None:
+            gains = np.maximum([theta.K for theta in thetas], 0)
+            ceiling = upper[n] - problem.mpc.projection.derating * gains
+            panel.step(run.time[rows], ceiling, "k--", where="post", label="derated limit")
+        _draw_limits(panel, lower[index], upper[index])
+    if is_scalar:
+        canvas.line(axes[-2], run.time, run.states[:, 0], lw=0.8)
+        depth = max(3 * abs(upper[0] - np.median(run.states[-20:, 0])), np.ptp(run.states) / 200)
+        if depth > 0:
+            axes[-2].set_ylim(upper[0] - 2 * depth, upper[0] + depth / 4)
+        axes[-2].axhline(upper[0], color=canvas.RED, ls="--")
+        axes[-2].set_title(f"{canvas.label(names[0])}, close to its limit")
+    _draw_margin(axes[-1], findings)
+    for panel in axes[-min(count, 2 if count <= 6 else 3) :]:
+        panel.set_xlabel("running time, s")
+    caption = "States are blue and inputs green. A limit far from the signal is outside its panel."
+    if len(shown) < len(names):
+        caption += f" These are the {len(shown)} of {len(names)} signals that came nearest to a"
+        caption += " limit or moved most; the table at the end has all."
+    caption += " The margin is the least distance to any limit, as a share of that limit's scale."
+    return Exhibit("Trajectories and limits", caption, canvas.legend(figure))
+
+
+def batch_costs(run: Run) -> tuple[int, Array, Array]:
+    """Return a batch's length, and each whole batch's mean and total discounted stage cost."""
+    batch = run.problem.learning.batch
+    # A batch of one sample is just the stage cost, which says little about J.
+    size = min(batch if batch > 1 else 20, run.steps)
+    batches = run.cost[: run.steps // size * size].reshape(-1, size)
+    return size, batches.mean(axis=1), batches @ run.problem.cost.discount ** np.arange(size)
+
+
+def cost(findings: Findings) -> Exhibit:
+    """Draw the cost of each batch, with the range that all later batches stay within."""
+    run = findings.run
+    size, means, totals = batch_costs(run)
+    batches = np.arange(1, len(means) + 1)
+    figure, (left, right) = canvas.panels(2, 2, 2.1)
+    canvas.line(left, batches, means)
+    if (baseline := run.figure("baseline_cost")) is not None:
+        left.axhline(baseline, color=canvas.GREY, ls=":", label="settled cost without learning")
+    canvas.line(right, batches, totals)
+    for extreme in (np.maximum, np.minimum):
+        envelope = extreme.accumulate(totals[::-1])[::-1]
+        canvas.line(right, batches, envelope, canvas.INK, ls="--", lw=0.7, label="later extremes")
+    for panel, values, title in ((left, means, "Mean stage cost"), (right, totals, "J")):
+        panel.set(title=title, xlabel="batch")
+        canvas.log_if_wide(panel, values)
+    caption = f"A batch is {size} steps, and J is the sum of its stage costs, discounted by "
+    caption += f"{run.problem.cost.discount:g} a step."
+    if run.is_offline:
+        caption += " This is the logged controller's cost, not that of the learned parameters."
+    return Exhibit("Cost", caption, canvas.legend(figure))
+
+
+def _parameter_rows(findings: Findings) -> tuple[Array, list]:
+    """Return rows at which parameters change, and the last row, with the θ of each."""
+    run = findings.run
+    rows = np.flatnonzero((np.diff(run.active, prepend=-1) != 0) & (run.active >= 0))
+    if run.is_offline or not len(rows):
+        return rows[:0], []
+    rows = rows[spread_over(len(rows), 400)]
+    thetas = [run.parameters(update) for update in run.active[rows]]
+    return np.append(rows, run.steps - 1), [*thetas, thetas[-1]]
+
+
+def _draw_limits(panel: Axes, lower: float, upper: float) -> None:
+    low, high = panel.get_ylim()
+    for limit in (lower, upper):
+        if low - 1.5 * (high - low) <= limit <= high + 1.5 * (high - low):
+            panel.axhline(limit, color=canvas.RED, ls="--", label="limit")
+    panel.autoscale(axis="y")
+
+
+def _draw_margin(panel: Axes, findings: Findings) -> None:
+    run = findings.run
+    canvas.line(panel, run.time, run.margin, canvas.GREY, lw=0.8)
+    panel.axhline(0, color=canvas.RED, ls="--", label="limit")
+    panel.set_title("Margin")
+    recoveries = np.flatnonzero(run.mode == MODES.index("recovery"))
+    for ticks, name, colour, marker in (
+        (recoveries, "recovery", canvas.PINK, "."),
+        (findings.violations, "violation", canvas.RED, "x"),
+    ):
+        if len(ticks := ticks[canvas.thinned(run.margin[ticks], 200)]):
+            panel.plot(run.time[ticks], run.margin[ticks], marker, color=colour, ms=4, label=name)

@@ -1,0 +1,241 @@
+"""An output folder, read back. It may have been left by a kill, or still be growing."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import LogError, ParameterError
+from safe_rlmpc_ros.files import read_text
+from safe_rlmpc_ros.loop.tick import MODES
+from safe_rlmpc_ros.mpc.parameters import Parameters, parameters_from_dict
+from safe_rlmpc_ros.mpc.storage import MAX_FILE_BYTES
+from safe_rlmpc_ros.problem.schema import Problem
+
+_BLOCK_BYTES = 2**24
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """One line of `events.jsonl`. Parameters stay in the file, at `offset`, until they are needed.
+
+    Attributes:
+        step: How many rows of the trajectory had been written before it.
+        note: A proposal's purpose, or the cause of a refusal or a backtrack.
+    """
+
+    kind: str
+    step: int
+    version: int
+    alpha: float
+    td_error: float
+    note: str
+    offset: int
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The folder's columns, one row a tick, and its events.
+
+    Attributes:
+        residuals: Shape (steps, n); NaN where a row does not follow from the one before.
+        mode: Indices into `MODES`.
+        summary: Empty if the run ended before it wrote one.
+    """
+
+    problem: Problem
+    folder: Path
+    states: Array
+    inputs: Array
+    cost: Array
+    version: Array
+    mode: Array
+    v_hat: Array
+    v_hat_bound: Array
+    margin: Array
+    residuals: Array
+    events: list[Event]
+    summary: dict[str, Any]
+    _parameters: dict[int, Parameters] = field(default_factory=dict, repr=False)
+
+    @property
+    def steps(self) -> int:
+        """The number of rows."""
+        return len(self.cost)
+
+    @cached_property
+    def time(self) -> Array:
+        """Running time in seconds. Gaps are closed, since stamps may be huge or start again."""
+        return np.arange(self.steps) * self.problem.sample_time
+
+    @cached_property
+    def follows(self) -> Array:
+        """Whether each row is one sample after the one before."""
+        follows = np.isfinite(self.residuals[:, 0])
+        follows[:1] = False
+        return follows
+
+    @cached_property
+    def breach(self) -> Array:
+        """Whether the residual into each row was outside the active W."""
+        return np.isin(np.arange(self.steps) + 1, [event.step for event in self.of("breach")])
+
+    @cached_property
+    def is_offline(self) -> bool:
+        """Whether another controller chose the inputs, so that no plan of ours was followed."""
+        planned = self.follows[1:] & np.isfinite(self.v_hat[:-1])
+        unpromised = planned.any() and np.isinf(self.v_hat_bound[1:][planned]).all()
+        return "passes" in self.summary or bool(unpromised)
+
+    @cached_property
+    def updates(self) -> list[Event]:
+        """The events that carry parameters: each start and each switch."""
+        return self.of("start", "switch")
+
+    @cached_property
+    def active(self) -> Array:
+        """For each row, the index into `updates` of its parameters, or -1 if they were lost."""
+        by_version: dict[int, list[int]] = {}
+        for index, event in enumerate(self.updates):
+            by_version.setdefault(event.version, []).append(index)
+        starts = np.flatnonzero(np.diff(self.version, prepend=-1)).tolist()
+        # A restart can reuse a version number, so the nearest announcement of it counts.
+        found = [
+            min((abs(self.updates[i].step - row), i) for i in by_version[version])[1]
+            if version in by_version
+            else -1
+            for row, version in zip(starts, self.version[starts].tolist(), strict=True)
+        ]
+        return np.repeat(np.array(found, dtype=int), np.diff([*starts, self.steps]))
+
+    def of(self, *kinds: str) -> list[Event]:
+        """Return the events of some kinds, in order."""
+        return [event for event in self.events if event.kind in kinds]
+
+    def figure(self, name: str) -> float | None:
+        """Return a number of the summary, if it has that one."""
+        value = self.summary.get(name)
+        return float(value) if isinstance(value, (int, float)) else None
+
+    def parameters(self, update: int) -> Parameters:
+        """Return the θ of `updates[update]`."""
+        offset, path = self.updates[update].offset, self.folder / "events.jsonl"
+        if offset not in self._parameters:
+            with path.open("rb") as file:
+                file.seek(offset)
+                try:
+                    values = json.loads(file.readline())["parameters"]
+                    self._parameters[offset] = parameters_from_dict(values)
+                except (ValueError, KeyError, ParameterError) as error:
+                    raise LogError(f"{path}: byte {offset}: bad parameters: {error}") from None
+        return self._parameters[offset]
+
+
+def read_run(problem: Problem, folder: Path) -> Run:
+    """Read what `Recorder` wrote.
+
+    Raises:
+        LogError: If the files are missing or malformed, or belong to another problem.
+    """
+    fingerprint = _read_json(folder / "parameters.json").get("fingerprint", problem.fingerprint)
+    if fingerprint != problem.fingerprint:
+        raise LogError(
+            f"{folder / 'parameters.json'}: fingerprint: this run had another model or other "
+            f"limits ({fingerprint}) than {problem.source} ({problem.fingerprint}). Give the same "
+            "problem file and the same --set."
+        )
+    n, m = len(problem.states), len(problem.inputs)
+    try:
+        trajectory = _read_table(folder / "trajectory.csv", n + m + 4)
+        stability = _read_table(folder / "stability.csv", n + 4)
+        events = _read_events(folder / "events.jsonl")
+    except OSError as error:
+        raise LogError(
+            f"{error.filename}: cannot be read: {error.strerror}. Give a folder that simulate, "
+            "run, learn or the launch file wrote."
+        ) from None
+    rows = min(len(trajectory), len(stability))
+    trajectory, stability = trajectory[:rows], stability[:rows]
+    if not (np.isfinite(trajectory).all() and np.isin(trajectory[:, -1], range(len(MODES))).all()):
+        raise LogError(f"{folder / 'trajectory.csv'}: a cell is empty, not finite or not a mode")
+    return Run(
+        problem,
+        folder,
+        states=trajectory[:, 1 : 1 + n],
+        inputs=trajectory[:, 1 + n : -3],
+        cost=trajectory[:, -3],
+        version=trajectory[:, -2].astype(np.int64),
+        mode=trajectory[:, -1].astype(int),
+        v_hat=stability[:, 1],
+        v_hat_bound=stability[:, 2],
+        margin=stability[:, 3],
+        residuals=stability[:, 4:],
+        events=events,
+        summary=_read_json(folder / "summary.json"),
+    )
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
+    text = read_text(path, MAX_FILE_BYTES, LogError)
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError, RecursionError) as error:
+        raise LogError(f"{path}: not a JSON object: {error}") from None
+
+
+def _read_table(path: Path, width: int) -> Array:
+    """Return the whole lines as numbers, with modes as their indices and empty cells as NaN."""
+    blocks = [np.zeros((0, width))]
+    with path.open(encoding="utf-8", errors="replace") as file:
+        try:
+            header = next(csv.reader(iter(file.readline, "")), None)
+            while text := file.read(_BLOCK_BYTES) + file.readline():
+                text = text[: text.rfind("\n") + 1]
+                for index, mode in enumerate(MODES):
+                    text = text.replace(mode, str(index))
+                text = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")
+                if text.strip():
+                    blocks.append(np.loadtxt(io.StringIO(text), delimiter=",", ndmin=2))
+        except (ValueError, csv.Error) as error:
+            raise LogError(f"{path}: not a table of numbers: {error}") from None
+    for found in {block.shape[1] for block in blocks[1:]} or {len(header or range(width))}:
+        # A kill can cut the header short too, and then no row follows.
+        if found > width or (found < width and len(blocks) > 1):
+            raise LogError(f"{path}: has {found} columns, but a run of this problem has {width}")
+    return np.concatenate(blocks)
+
+
+def _read_events(path: Path) -> list[Event]:
+    events, offset = [], 0
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            if not line.endswith(b"\n"):
+                break
+            head, parameters, _ = line.partition(b', "parameters": ')
+            try:
+                entry = json.loads(head + b"}" if parameters else head)
+                td_error = entry.get("td_error")
+                event = Event(
+                    kind=str(entry["event"]),
+                    step=int(entry["step"]),
+                    version=int(entry.get("version", -1)),
+                    alpha=float(entry.get("alpha", "nan")),
+                    td_error=np.nan if td_error is None else float(td_error),
+                    note=str(entry.get("cause", entry.get("purpose", ""))),
+                    offset=offset,
+                )
+            except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+                raise LogError(f"{path}:{number}: not an event: {error!r}") from None
+            events.append(event)
+            offset += len(line)
+    return events

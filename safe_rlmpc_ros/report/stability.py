@@ -1,0 +1,134 @@
+"""What a run shows about stability (Gros and Zanon, section 6), as functions of plain arrays.
+
+Every array has one entry a tick. V-hat is the plan's cost above the unconstrained feedback's. It
+is zero on the maximal invariant set, which is the paper's level set, and infinite with no plan.
+A mask says which ticks to compare with the tick before; its first entry is ignored.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+
+# The solver's own error in V-hat, as a share of its size.
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Decrease:
+    """The check V-hat(s+) <= V-hat(s) - v_0' S v_0.
+
+    Attributes:
+        checked: At how many ticks.
+        failures: The ticks at which it does not hold.
+    """
+
+    checked: int
+    failures: Array
+
+
+@dataclass(frozen=True, eq=False)
+class JointWeight:
+    """The ζ for which W = V-hat + ζ |θ - θ*| does not rise at a switch that ends with V-hat > 0.
+
+    Attributes:
+        switches: How many such switches there were.
+        least: The least ζ that covers all those that moved θ towards θ*.
+        failures: The other switches at which W rises with that ζ. A larger one would not help.
+    """
+
+    switches: int
+    least: float
+    failures: Array
+
+    @property
+    def zeta(self) -> float | None:
+        """The least ζ that works at every switch, or `None` if none does."""
+        return None if len(self.failures) else self.least
+
+
+@dataclass(frozen=True)
+class IssTerms:
+    """V-hat(s+) <= γ V-hat(s) + δ + β |θ - θ*|, where the last term counts only at a switch."""
+
+    gamma: float
+    delta: float
+    beta: float
+
+    @property
+    def level(self) -> float:
+        """δ/(1 - γ), to which V-hat falls once the parameters rest."""
+        return self.delta / (1 - self.gamma)
+
+
+def check_decrease(v_hat: Array, bound: Array, mask: Array, rounding: Array | float) -> Decrease:
+    """Compare V-hat with the `bound` that the plan before promised, wherever there is one.
+
+    Args:
+        v_hat: In the cost's unit.
+        bound: Infinite where nothing was promised.
+        mask: The ticks with unchanged parameters and a residual inside W.
+        rounding: An excess up to this, in the cost's unit, is no failure.
+    """
+    ticks = np.flatnonzero(mask[1:] & np.isfinite(bound[1:])) + 1
+    allowance = TOLERANCE * (v_hat[ticks - 1] + bound[ticks])
+    allowance = allowance + np.broadcast_to(rounding, v_hat.shape)[ticks]
+    return Decrease(len(ticks), ticks[v_hat[ticks] > bound[ticks] + allowance])
+
+
+def joint_weight(v_hat: Array, distance: Array, switches: Array) -> JointWeight:
+    """Return the least ζ >= 0 with ΔV-hat + ζ Δ|θ - θ*| <= 0 at the `switches`.
+
+    A switch that ends inside the level set is left out, since the theorem asks nothing there.
+    """
+    ticks = _finite_pairs(v_hat, switches)
+    ticks = ticks[v_hat[ticks] > 0]
+    rise, approach = v_hat[ticks] - v_hat[ticks - 1], distance[ticks - 1] - distance[ticks]
+    helps = approach > 0
+    least = float((rise[helps] / approach[helps]).max(initial=0.0))
+    fails = ~helps & (rise - least * approach > TOLERANCE * v_hat[ticks])
+    return JointWeight(len(ticks), least, ticks[fails])
+
+
+def iss_terms(v_hat: Array, distance: Array, steady: Array, switches: Array) -> IssTerms:
+    """Return the least γ, then δ, then β with which the ISS inequality holds on this run.
+
+    γ is the slowest contraction at a `steady` tick, δ covers the steady ticks that did not
+    contract, and β what is left at the `switches`. It is infinite if V-hat jumps from θ = θ*.
+    """
+    ticks = _finite_pairs(v_hat, steady)
+    before, after = v_hat[ticks - 1], v_hat[ticks]
+    contracts = after < before
+    gamma = float((after[contracts] / before[contracts]).max(initial=0.0))
+    delta = float((after - gamma * before)[~contracts].max(initial=0.0))
+    ticks = _finite_pairs(v_hat, switches)
+    jump, away = v_hat[ticks] - gamma * v_hat[ticks - 1] - delta, distance[ticks - 1]
+    if (away[jump > 0] == 0).any():
+        return IssTerms(gamma, delta, math.inf)
+    return IssTerms(gamma, delta, float((jump[jump > 0] / away[jump > 0]).max(initial=0.0)))
+
+
+def distance_outside(points: Array, directions: Array, support: Array, unit: Array) -> Array:
+    """Return how far each point is outside a convex set, in the maximum norm of x / `unit`.
+
+    It is the largest gap along the given directions, so it is a lower bound that is exact when
+    they include the normal that separates best.
+
+    Args:
+        points: Shape (count, n).
+        directions: Shape (rows, n).
+        support: The set's support function in those directions, shape (rows,).
+        unit: Shape (n,).
+    """
+    gaps = np.zeros(len(points))
+    for direction, reach in zip(directions, support, strict=True):
+        np.maximum(gaps, (points @ direction - reach) / (np.abs(direction) @ unit), out=gaps)
+    return gaps
+
+
+def _finite_pairs(v_hat: Array, mask: Array) -> Array:
+    return np.flatnonzero(mask[1:] & np.isfinite(v_hat[1:]) & np.isfinite(v_hat[:-1])) + 1

@@ -1,0 +1,226 @@
+"""The verdict on a run, in plain words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.loop.tick import MODES
+from safe_rlmpc_ros.report.findings import Findings
+
+GOOD, NEUTRAL, WARNING, BAD = "good", "neutral", "warning", "bad"
+# A change in the mean cost below this share is not called one.
+SAME_COST = 0.001
+
+
+@dataclass(frozen=True)
+class Statement:
+    """One finding. `grade` is `GOOD`, `NEUTRAL`, `WARNING` or `BAD`."""
+
+    topic: str
+    grade: str
+    text: str
+
+
+def headline(findings: Findings) -> Statement:
+    """Return the whole verdict in a sentence or two."""
+    run, broken = findings.run, len(findings.violations)
+    if not run.steps:
+        return Statement("Verdict", WARNING, "No sample was recorded, so there is no verdict.")
+    if run.is_offline:
+        text = f"Learned offline from {count(run.steps, 'logged sample')}. The result has not"
+        return Statement("Verdict", NEUTRAL, text + " driven the plant yet.")
+    if broken:
+        return Statement(
+            "Verdict", BAD, f"A limit was broken at {broken:,} of {count(run.steps, 'step')}."
+        )
+    text, grade = f"Every limit held for {count(run.steps, 'step')}", GOOD
+    if run.breach.any() or (run.mode == MODES.index("recovery")).any():
+        text, grade = text + ", though not always under the guarantee", WARNING
+    elif findings.has_v_hat and len(findings.decrease.failures):
+        text, grade = text + ", but V-hat did not always fall as promised", WARNING
+    cost = _cost(findings)
+    if cost.grade != NEUTRAL:
+        change = findings.costs[1] / (run.figure("baseline_cost") or 1.0) - 1
+        text += (
+            f". Learning {'raised' if change > 0 else 'lowered'} the cost by {percent(abs(change))}"
+        )
+    return Statement("Verdict", WARNING if cost.grade == WARNING else grade, text + ".")
+
+
+def statements(findings: Findings) -> list[Statement]:
+    """Return the findings behind the headline."""
+    run = findings.run
+    if not run.steps:
+        return []
+    found = [_limits(findings), _cost(findings), _updates(findings), _noise(findings)]
+    if findings.has_v_hat:
+        found += [_decrease(findings), _joint(findings), _iss(findings)]
+    if run.updates and not run.is_offline:
+        found.append(_convergence(findings))
+    if lost := run.figure("ticks_lost"):
+        text = f"{count(int(lost), 'tick')} never reached the recorder, and are not judged here."
+        found.append(Statement("Record", WARNING, text))
+    return found
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    """Return, say, "1 step" or "3,000 steps"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def percent(share: float) -> str:
+    """Return a share as a percentage with two significant digits or more."""
+    return f"{100 * share:.2g}%" if abs(share) < 0.1 else f"{100 * share:,.0f}%"
+
+
+def _limits(findings: Findings) -> Statement:
+    run, limits, broken = findings.run, findings.problem.limits, findings.violations
+    worst = int(run.margin.argmin())
+    margins = findings.problem.system.limits.margins(*_augmented(findings, worst))
+    row = int((margins / findings.problem.system.limit_scale).argmin())
+    name, when = limits.names[row], f"at {run.time[worst]:.6g} s"
+    if len(broken):
+        text = f"Broken at {count(len(broken), 'step')}, first at {run.time[broken[0]]:.6g} s. The "
+        text += f"worst was {name}, {abs(margins[row]):.3g} past its limit {when}."
+    else:
+        text = (
+            f"None broken. The closest was {name}, {abs(margins[row]):.3g} from its limit {when}."
+        )
+    grade = BAD if len(broken) else GOOD
+    if run.is_offline:
+        return Statement("Limits, in the log", WARNING if len(broken) else NEUTRAL, text)
+    if recoveries := int((run.mode == MODES.index("recovery")).sum()):
+        text += f" For {count(recoveries, 'step')} the state was outside the feasible set, where"
+        text, grade = text + " nothing is guaranteed.", BAD if len(broken) else WARNING
+    if backups := int((run.mode == MODES.index("backup")).sum()):
+        text += f" At {count(backups, 'step')} the solver gave no plan, and the last one was used."
+    return Statement("Limits", grade, text)
+
+
+def _augmented(findings: Findings, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row's state with the pending inputs appended, and its input."""
+    run, problem = findings.run, findings.problem
+    earlier = range(row - problem.delay, row)
+    pending = [run.inputs[i] if i >= 0 else problem.safety.idle_command for i in earlier]
+    return np.concatenate([run.states[row], *pending]), run.inputs[row]
+
+
+def _cost(findings: Findings) -> Statement:
+    run, (first, last, window) = findings.run, findings.costs
+    if run.is_offline:
+        text = (
+            f"The logged controller's mean stage cost is {run.cost.mean():.4g}. What the learned "
+        )
+        return Statement("Cost", NEUTRAL, text + "parameters cost takes a run, or validate.")
+    text = f"The mean stage cost of the last {count(window, 'step')} is {last:.5g}"
+    baseline = run.figure("baseline_cost")
+    if baseline is None:
+        return Statement("Cost", NEUTRAL, f"{text}, against {first:.5g} in the first batch.")
+    text += f", against {baseline:.5g} in a simulation without learning."
+    # The two means may cover different stretches of noise, so a small gap can be chance.
+    parts = np.array_split(run.cost[-window:], min(window, 10))
+    chance = 3 * np.std([part.mean() for part in parts]) / np.sqrt(len(parts))
+    is_comparable = run.of("switch") and not run.of("target") and baseline > 0
+    if not is_comparable or abs(last - baseline) <= max(SAME_COST * baseline, chance):
+        return Statement("Cost", NEUTRAL, text)
+    return Statement("Cost", GOOD if last < baseline else WARNING, text)
+
+
+def _updates(findings: Findings) -> Statement:
+    run = findings.run
+    proposed, held, refused, switched = (
+        len(run.of(kind)) for kind in ("proposal", "backtrack", "refused", "switch")
+    )
+    if not proposed and not switched:
+        return Statement("Updates", NEUTRAL, "None was proposed, so the first parameters remain.")
+    text = f"Of {count(proposed, 'proposal')}, {switched:,} took effect, {held:,} had to be "
+    return Statement(
+        "Updates", NEUTRAL, text + f"shortened, and the supervisor refused {refused:,}."
+    )
+
+
+def _noise(findings: Findings) -> Statement:
+    run = findings.run
+    breaches, total = int(run.breach.sum()), count(int(run.follows.sum()), "residual")
+    text = f"Of {total}, {breaches or 'none'} fell outside the noise set in force."
+    if breaches and not run.is_offline:
+        text += " The guarantee lapses at such a breach until a larger set is active."
+    bound, confidence = run.figure("escape_bound"), run.figure("escape_confidence")
+    if bound is None or confidence is None:
+        text += " The run left no summary, so there is no bound on the next one escaping."
+    elif bound >= 1:
+        text += " These are too few to bound the chance that the next one escapes."
+    else:
+        text += f" With {100 * confidence:g}% confidence, the chance that the next one escapes a set that"
+        text += f" holds them all is at most {percent(bound)}. This assumes that residuals are"
+        text += " independent and identically distributed."
+    return Statement("Noise", WARNING if breaches else GOOD if run.follows.any() else NEUTRAL, text)
+
+
+def _decrease(findings: Findings) -> Statement:
+    run, decrease = findings.run, findings.decrease
+    ticks = f"{count(decrease.checked, 'step')} between switches"
+    if len(decrease.failures):
+        text = f"It exceeded the promised value at {len(decrease.failures):,} of {ticks}, first at "
+        return Statement("V-hat", BAD, text + f"{run.time[decrease.failures[0]]:.6g} s.")
+    if not decrease.checked:
+        return Statement(
+            "V-hat",
+            NEUTRAL,
+            "No step followed a plan of the same parameters, so none could be checked.",
+        )
+    text = f"It kept to the promised decrease at all {ticks}"
+    positive = np.flatnonzero(run.v_hat > 0)
+    if not len(positive):
+        text += ", and was zero throughout: the feedback alone kept the limits"
+    elif positive[-1] < run.steps - 1:
+        text += f", and was zero from {run.time[positive[-1] + 1]:.6g} s on"
+    return Statement("V-hat", GOOD, text + ".")
+
+
+def _joint(findings: Findings) -> Statement:
+    joint, topic = findings.joint, "W = V-hat + ζ |θ − θ*|"
+    switches = count(joint.switches, "switch", "switches")
+    if not joint.switches:
+        return Statement(topic, GOOD, "No switch left V-hat above zero, so ζ = 0 is enough.")
+    if joint.zeta is not None:
+        text = f"ζ = {joint.zeta:.3g} is the least with which W rises at none of the {switches} "
+        return Statement(topic, GOOD, text + "that left V-hat above zero.")
+    text = f"No ζ works. Of {switches} that left V-hat above zero, ζ = {joint.least:.3g} covers "
+    text += f"{joint.switches - len(joint.failures):,}; at the rest, θ came no closer to θ*. "
+    return Statement(
+        topic, WARNING, text + "Only the ISS bound applies. Safety does not rest on W."
+    )
+
+
+def _iss(findings: Findings) -> Statement:
+    iss = findings.iss
+    if not (iss.gamma or iss.delta or iss.beta):
+        return Statement(
+            "ISS bound",
+            NEUTRAL,
+            "V-hat was never above zero after a step, so γ, δ and β are all zero.",
+        )
+    text = "V-hat(next) ≤ γ V-hat + δ + β |θ − θ*| holds on this run, the last term only at a "
+    text += f"switch, with γ = {iss.gamma:.4g}, δ = {iss.delta:.3g} and β = {iss.beta:.3g}. "
+    return Statement(
+        "ISS bound", NEUTRAL, text + f"With θ at rest, V-hat tends to at most {iss.level:.3g}."
+    )
+
+
+def _convergence(findings: Findings) -> Statement:
+    run, gaps, topic = findings.run, findings.outside, "Minimal set"
+    known = np.flatnonzero(np.isfinite(gaps))
+    if not len(known) or known[-1] < run.steps - 1:
+        reason = findings.minimal_set_error or "the last parameters were not recorded"
+        return Statement(topic, NEUTRAL, f"Not computed: {reason.rstrip('.')}.")
+    outside = known[gaps[known] > 1e-9]
+    if gaps[-1] > 1e-9:
+        return Statement(
+            topic, NEUTRAL, f"The last state is still {gaps[-1]:.2g} scales outside it."
+        )
+    since = known[known > outside.max(initial=-1)]
+    text = f"From {run.time[since[0]]:.6g} s on, the state was not found outside it"
+    return Statement(topic, GOOD, text + f" ({count(len(since), 'step')} checked).")

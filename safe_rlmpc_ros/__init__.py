@@ -10,6 +10,7 @@ from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.problem.loading import load_problem
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.invariant import maximal_invariant_set, minimal_invariant_set
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 __version__ = "0.1.0"
@@ -28,4 +29,6 @@ __all__ = [
     "TubeMpc",
     "load_parameters",
     "load_problem",
+    "maximal_invariant_set",
+    "minimal_invariant_set",
 ]

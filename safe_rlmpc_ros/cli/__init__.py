@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from safe_rlmpc_ros import __version__
 from safe_rlmpc_ros.errors import SafeRlmpcError
 
-COMMANDS = ("check", "simulate")
+COMMANDS = ("check", "simulate", "report")
 BAD_INPUT, INTERRUPTED = 2, 130
 
 

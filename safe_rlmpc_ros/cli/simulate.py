@@ -9,6 +9,7 @@ from pathlib import Path
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, run_agent
 from safe_rlmpc_ros.simulation.plant import Plant
 
@@ -47,6 +48,8 @@ def run(arguments: argparse.Namespace) -> int:
         run_agent(agent, plant, trange(arguments.steps, unit="step", disable=None))
     finally:
         recorder.close(baseline_cost=baseline)
+    if arguments.out is not None:
+        write_report(problem, arguments.out)
     if agent.learner.error:
         print(f"error: {agent.learner.error}", file=sys.stderr)
     common.print_summary({**recorder.summary(), "baseline_cost": baseline}, arguments.out)

@@ -177,8 +177,8 @@ def _intervals(findings: Findings) -> Exhibit:
 def _draw_histogram(panel: Axes, residuals: Array, first: Polytope, last: Polytope) -> None:
     if len(residuals):
         span = np.concatenate([residuals, *last.bounds, *first.bounds])
-        ends = _view(span[:, None], np.ones(1))[:, 0]
-        panel.hist(residuals, np.linspace(*ends, 59), color=canvas.INK, zorder=3, label="residuals")
+        low, high = _view(span[:, None], np.ones(1))[:, 0]
+        panel.hist(residuals, 58, range=(low, high), color=canvas.INK, zorder=3, label="residuals")
     low, high = np.ravel(last.bounds)
     panel.axvspan(low, high, fc=to_rgba(canvas.SKY, 0.3), ec=canvas.SKY, label="last W")
     for end in np.ravel(first.bounds):

@@ -110,10 +110,12 @@ def _augmented(findings: Findings, row: int) -> tuple[np.ndarray, np.ndarray]:
 def _cost(findings: Findings) -> Statement:
     run, (first, last, window) = findings.run, findings.costs
     if run.is_offline:
-        text = (
-            f"The logged controller's mean stage cost is {run.cost.mean():.4g}. What the learned "
-        )
-        return Statement("Cost", NEUTRAL, text + "parameters cost takes a run, or validate.")
+        text = f"The logged controller's mean stage cost is {run.cost.mean():.4g}."
+        before, after = run.figure("expected_cost_before"), run.figure("expected_cost_after")
+        if before is not None and after is not None:
+            text += f" The model predicts {before:.4g} for the first parameters, and {after:.4g}"
+            text += " for the learned ones."
+        return Statement("Cost", NEUTRAL, text)
     text = f"The mean stage cost of the last {count(window, 'step')} is {last:.5g}"
     baseline = run.figure("baseline_cost")
     if baseline is None:
@@ -153,9 +155,9 @@ def _noise(findings: Findings) -> Statement:
     elif bound >= 1:
         text += " These are too few to bound the chance that the next one escapes."
     else:
-        text += f" With {100 * confidence:g}% confidence, the chance that the next one escapes a set that"
-        text += f" holds them all is at most {percent(bound)}. This assumes that residuals are"
-        text += " independent and identically distributed."
+        text += f" With {100 * confidence:g}% confidence, the chance that the next one escapes"
+        text += f" a set that holds them all is at most {percent(bound)}. This assumes that"
+        text += " residuals are independent and identically distributed."
     return Statement("Noise", WARNING if breaches else GOOD if run.follows.any() else NEUTRAL, text)
 
 

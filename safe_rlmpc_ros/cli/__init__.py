@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from safe_rlmpc_ros import __version__
 from safe_rlmpc_ros.errors import SafeRlmpcError
 
-COMMANDS = ("check", "simulate", "report")
+COMMANDS = ("run", "check", "simulate", "report", "reproduce", "validate")
 BAD_INPUT, INTERRUPTED = 2, 130
 
 

@@ -130,7 +130,8 @@ def thinned(values: Array, most: int = MAX_POINTS) -> Array:
 
 def line(panel: Axes, x: Array, y: Array, color: str = BLUE, **options: Any) -> None:
     """Draw a thinned line, with gaps where it is not finite."""
-    kept = thinned(y)
+    # Early samples stay denser, since a logarithmic time axis spreads them out.
+    kept = np.union1d(thinned(y), np.geomspace(1, len(y), 400).astype(int) - 1)
     if len(y) == 1:
         options.setdefault("marker", "o")
     panel.plot(x[kept], np.where(np.isfinite(y[kept]), y[kept], np.nan), color=color, **options)

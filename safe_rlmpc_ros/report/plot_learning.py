@@ -69,11 +69,13 @@ def parameters(findings: Findings) -> Exhibit:
             marker = "." if len(updates) < 30 else ""
             panel.plot(updates, values[:, column], color=_CYCLE[index % len(_CYCLE)], marker=marker)
         panel.set(title=GROUPS[name], xlabel="update")
-    caption = f"One line an entry, for at most the {MAX_LINES} of each part that moved most."
+    caption = "Each line is one entry of θ."
+    if any(histories[name].shape[1] > MAX_LINES for name in moved):
+        caption += f" A panel shows the {MAX_LINES} that moved most."
     if still := [GROUPS[name].partition(",")[0] for name in histories if name not in moved]:
-        caption += f" Unchanged: {', '.join(still)}."
+        caption += f" These did not change: {', '.join(still)}."
     if "l" in moved:
-        caption += " Λ, λ and l shape the value and not the policy."
+        caption += " The initial cost shapes the value and not the policy."
     if len(errors):
         canvas.line(axes[-1], np.arange(1, len(errors) + 1), errors, canvas.INK)
         axes[-1].set(title="TD error", xlabel="batch")
@@ -88,7 +90,7 @@ def lyapunov(findings: Findings) -> Exhibit:
     """Draw V-hat, W, |θ - θ*| and the distance from the minimal set."""
     run = findings.run
     figure, axes = canvas.panels(4 if findings.has_v_hat else 2, 2, 1.7)
-    caption = ""
+    caption = "The projection MPC has no V-hat: its region of attraction takes that role. "
     if findings.has_v_hat:
         _draw_v_hat(findings, axes[0], axes[1])
         caption = (
@@ -99,14 +101,15 @@ def lyapunov(findings: Findings) -> Exhibit:
     canvas.line(axes[-2], run.time, findings.distance)
     axes[-2].set_title("|θ − θ*|")
     canvas.line(axes[-1], run.time, findings.outside, canvas.ORANGE)
-    axes[-1].set_title("Distance from the minimal set, in scales")
+    axes[-1].set_title("Distance from the minimal set")
     if not np.nan_to_num(findings.outside).any():
         axes[-1].set_ylim(-0.05, 1)
     for panel in axes:
         panel.set_xlabel("running time, s")
-    caption += "θ* is the mean of θ over the last third of the run."
+    caption += "θ* is the mean of θ over the last third of the run. The distance counts each state"
+    caption += " in its own scale."
     if np.isnan(findings.outside).any():
-        caption += " The distance has gaps where the minimal set was not computed."
+        caption += " It has gaps, since the minimal set is computed for only some of the updates."
     return Exhibit("Stability", caption, canvas.legend(figure))
 
 

@@ -72,9 +72,11 @@ def draw_plane(
             for name, polygon in corners.items():
                 _fill(panel, polygon, COLOURS[name], f"{name} set")
             panel.plot(*reference, "o", color="white", mec=canvas.INK, zorder=5, label="reference")
-    for update in findings.visited[spread_over(len(findings.visited), 40)][:24:2]:
+    # The set moves most at first, so early updates are picked more densely.
+    picks = np.unique(np.geomspace(1, len(findings.visited) or 1, 12).astype(int)) - 1
+    for update in findings.visited[picks[: len(findings.visited)]]:
         for polygon in _minimal_outline(findings, update, plane).values():
-            last.fill(*polygon.T, fill=False, ec=canvas.ORANGE, lw=0.4)
+            last.fill(*polygon.T, fill=False, ec=canvas.ORANGE, lw=0.5, zorder=1.6)
     if run.steps:
         path = np.union1d(*(canvas.thinned(column) for column in states.T))
         last.plot(*states[path].T, color=canvas.INK, lw=0.4, label="state")
@@ -119,7 +121,10 @@ def _minimal_outline(findings: Findings, update: int, plane: Plane) -> dict[str,
 
 
 def _fill(panel: Axes, corners: Array, colour: str, name: str) -> None:
-    panel.fill(*corners.T, fc=to_rgba(colour, 0.3), ec=colour, lw=1.2, label=name)
+    # Sets lie inside one another, so each gets a pale but opaque fill, and edges go on top.
+    pale = 1 - 0.22 * (1 - np.array(to_rgba(colour)))
+    panel.fill(*corners.T, fc=pale, ec=colour, lw=1.2, label=name)
+    panel.fill(*corners.T, fill=False, ec=colour, lw=1.2, zorder=1.5)
 
 
 def _view(points: Array, scale: Array) -> Array:
@@ -159,7 +164,9 @@ def _intervals(findings: Findings) -> Exhibit:
             low = max(low, high - 1e3 * problem.system.scale[0])
             for panel in axes:
                 height = row + 0.25 - 0.25 * place
-                panel.barh(height, high - low, 0.22, low, color=COLOURS[name], label=name)
+                panel.barh(
+                    height, high - low, 0.22, low, color=COLOURS[name], alpha=0.8, label=name
+                )
         notes[-1] += ";"
     scale = problem.system.scale[:1]
     for panel, ends, title in zip(axes, (whole, close or whole), ("Sets", "Close up"), strict=True):
@@ -178,7 +185,7 @@ def _draw_histogram(panel: Axes, residuals: Array, first: Polytope, last: Polyto
     if len(residuals):
         span = np.concatenate([residuals, *last.bounds, *first.bounds])
         low, high = _view(span[:, None], np.ones(1))[:, 0]
-        panel.hist(residuals, 58, range=(low, high), color=canvas.INK, zorder=3, label="residuals")
+        panel.hist(residuals, 58, range=(low, high), color=canvas.BLUE, zorder=3, label="residuals")
     low, high = np.ravel(last.bounds)
     panel.axvspan(low, high, fc=to_rgba(canvas.SKY, 0.3), ec=canvas.SKY, label="last W")
     for end in np.ravel(first.bounds):

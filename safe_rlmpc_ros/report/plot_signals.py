@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.mpc.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings, spread_over
@@ -59,11 +63,16 @@ def trajectories(findings: Findings) -> Exhibit:
         if thetas and isinstance(thetas[0], TubeParameters):
             entry = index if index < n else index - n + problem.system.nx
             reference = [theta.reference[entry] for theta in thetas]
-            panel.step(run.time[rows], reference, canvas.ORANGE, where="post", label="reference")
+            _draw_steps(panel, run.time[rows], reference, canvas.ORANGE, "reference")
+        elif thetas and index == 0:
+            edge = [ProjectionMpc(problem, theta).region[0] for theta in thetas]
+            _draw_steps(
+                panel, run.time[rows], edge, canvas.PINK, "edge of the region of attraction"
+            )
         elif thetas and index == n and problem.mpc.projection is not None:
             gains = np.maximum([theta.K for theta in thetas], 0)
             ceiling = upper[n] - problem.mpc.projection.derating * gains
-            panel.step(run.time[rows], ceiling, "k--", where="post", label="derated limit")
+            _draw_steps(panel, run.time[rows], ceiling, canvas.GREY, "derated limit")
         _draw_limits(panel, lower[index], upper[index])
     if is_scalar:
         canvas.line(axes[-2], run.time, run.states[:, 0], lw=0.8)
@@ -76,10 +85,19 @@ def trajectories(findings: Findings) -> Exhibit:
     for panel in axes[-min(count, 2 if count <= 6 else 3) :]:
         panel.set_xlabel("running time, s")
     caption = "States are blue and inputs green. A limit far from the signal is outside its panel."
+    if _starts_abruptly(run):
+        knee = 10.0 ** np.ceil(np.log10(10 * problem.sample_time))
+        caption += f" To show the start, time is logarithmic after {knee:g} s."
+        for panel in axes:
+            panel.set_xscale("symlog", linthresh=knee)
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.set_xlim(-0.03 * knee, run.time[-1])
+            panel.minorticks_off()
     if len(shown) < len(names):
         caption += f" These are the {len(shown)} of {len(names)} signals that came nearest to a"
         caption += " limit or moved most; the table at the end has all."
-    caption += " The margin is the least distance to any limit, as a share of that limit's scale."
+    caption += " The margin is the least distance to any limit, as a share of that limit's scale,"
+    caption += " which is half its range where it has two sides."
     return Exhibit("Trajectories and limits", caption, canvas.legend(figure))
 
 
@@ -105,7 +123,10 @@ def cost(findings: Findings) -> Exhibit:
     for extreme in (np.maximum, np.minimum):
         envelope = extreme.accumulate(totals[::-1])[::-1]
         canvas.line(right, batches, envelope, canvas.INK, ls="--", lw=0.7, label="later extremes")
-    for panel, values, title in ((left, means, "Mean stage cost"), (right, totals, "J")):
+    for panel, values, title in (
+        (left, means, "Mean stage cost"),
+        (right, totals, "J, the discounted cost"),
+    ):
         panel.set(title=title, xlabel="batch")
         canvas.log_if_wide(panel, values)
     caption = f"A batch is {size} steps, and J is the sum of its stage costs, discounted by "
@@ -115,7 +136,7 @@ def cost(findings: Findings) -> Exhibit:
     return Exhibit("Cost", caption, canvas.legend(figure))
 
 
-def _parameter_rows(findings: Findings) -> tuple[Array, list]:
+def _parameter_rows(findings: Findings) -> tuple[Array, list[Any]]:
     """Return rows at which parameters change, and the last row, with the θ of each."""
     run = findings.run
     rows = np.flatnonzero((np.diff(run.active, prepend=-1) != 0) & (run.active >= 0))
@@ -124,6 +145,19 @@ def _parameter_rows(findings: Findings) -> tuple[Array, list]:
     rows = rows[spread_over(len(rows), 400)]
     thetas = [run.parameters(update) for update in run.active[rows]]
     return np.append(rows, run.steps - 1), [*thetas, thetas[-1]]
+
+
+def _starts_abruptly(run: Run) -> bool:
+    """Say whether a state does most of its moving in a sliver at the start of a long run."""
+    head = run.steps // 40
+    return head >= 10 and bool(
+        (np.ptp(run.states[:head], axis=0) > 10 * np.ptp(run.states[head:], axis=0)).any()
+    )
+
+
+def _draw_steps(panel: Axes, time: Array, values: ArrayLike, colour: str, name: str) -> None:
+    """Draw what changes only at a switch, beneath the signal."""
+    panel.step(time, values, color=colour, where="post", lw=2, zorder=1.8, label=name)
 
 
 def _draw_limits(panel: Axes, lower: float, upper: float) -> None:

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.report.findings import Findings
 
 GOOD, NEUTRAL, WARNING, BAD = "good", "neutral", "warning", "bad"
 # A change in the mean cost below this share is not called one.
 SAME_COST = 0.001
+# A margin below this is only the back-off that guards against rounding.
+TOUCHING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ def headline(findings: Findings) -> Statement:
         text += (
             f". Learning {'raised' if change > 0 else 'lowered'} the cost by {percent(abs(change))}"
         )
+    elif run.figure("baseline_cost") is not None and run.of("switch"):
+        text += ". Learning made no clear change to the cost"
     return Statement("Verdict", WARNING if cost.grade == WARNING else grade, text + ".")
 
 
@@ -84,10 +89,15 @@ def _limits(findings: Findings) -> Statement:
     if len(broken):
         text = f"Broken at {count(len(broken), 'step')}, first at {run.time[broken[0]]:.6g} s. The "
         text += f"worst was {name}, {abs(margins[row]):.3g} past its limit {when}."
+    elif run.margin[worst] > TOUCHING:
+        text = f"None broken. The closest was {name}, {margins[row]:.3g} from its limit {when}."
     else:
-        text = (
-            f"None broken. The closest was {name}, {abs(margins[row]):.3g} from its limit {when}."
-        )
+        text = f"None broken, though {name} was at its limit {when}."
+    room = np.minimum(limits.state_max - run.states.max(0), run.states.min(0) - limits.state_min)
+    nearest = int((room / findings.problem.system.scale[: len(room)]).argmin())
+    if not limits.C[row].any() and 0 <= room[nearest] < np.inf:
+        text += f" Of the states, {findings.problem.states[nearest]} came closest, to within "
+        text += f"{room[nearest]:.3g}."
     grade = BAD if len(broken) else GOOD
     if run.is_offline:
         return Statement("Limits, in the log", WARNING if len(broken) else NEUTRAL, text)
@@ -99,7 +109,7 @@ def _limits(findings: Findings) -> Statement:
     return Statement("Limits", grade, text)
 
 
-def _augmented(findings: Findings, row: int) -> tuple[np.ndarray, np.ndarray]:
+def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:
     """Return a row's state with the pending inputs appended, and its input."""
     run, problem = findings.run, findings.problem
     earlier = range(row - problem.delay, row)
@@ -208,7 +218,7 @@ def _iss(findings: Findings) -> Statement:
     text = "V-hat(next) ≤ γ V-hat + δ + β |θ − θ*| holds on this run, the last term only at a "
     text += f"switch, with γ = {iss.gamma:.4g}, δ = {iss.delta:.3g} and β = {iss.beta:.3g}. "
     return Statement(
-        "ISS bound", NEUTRAL, text + f"With θ at rest, V-hat tends to at most {iss.level:.3g}."
+        "ISS bound", NEUTRAL, text + f"With θ at rest, that bound tends to {iss.level:.3g}."
     )
 
 
@@ -221,8 +231,10 @@ def _convergence(findings: Findings) -> Statement:
     outside = known[gaps[known] > 1e-9]
     if gaps[-1] > 1e-9:
         return Statement(
-            topic, NEUTRAL, f"The last state is still {gaps[-1]:.2g} scales outside it."
+            topic,
+            NEUTRAL,
+            f"The last state is still outside it, by {percent(gaps[-1])} of a state's scale.",
         )
     since = known[known > outside.max(initial=-1)]
-    text = f"From {run.time[since[0]]:.6g} s on, the state was not found outside it"
-    return Statement(topic, GOOD, text + f" ({count(len(since), 'step')} checked).")
+    text = f"The state was inside it at all {count(len(since), 'step')} checked from "
+    return Statement(topic, GOOD, text + f"{run.time[since[0]]:.6g} s on.")

@@ -1,0 +1,82 @@
+"""Run both examples of the paper, and print its numbers against ours."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.files import write_atomically
+from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.messages import Message, Proposal
+from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.problem.loading import load_problem
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.report import write_report
+from safe_rlmpc_ros.resources import share_folder
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, run_agent
+from safe_rlmpc_ros.simulation.plant import Plant
+
+# Stated here, so that the comparison stays the paper's whatever the defaults become.
+PAPER_LEARNING = ("method=q_learning", "update=backtracking", "batch=20", "rate=0.1")
+# The folder, the bundled problem, its learning settings and the number of steps.
+EXAMPLES = (
+    ("scalar_backtracking", "scalar", ("update=backtracking",), 600),
+    ("scalar_constrained", "scalar", ("update=constrained",), 600),
+    ("double_integrator", "double_integrator", PAPER_LEARNING, 3000),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        default=Path("out/paper"),
+        help="write the results here (default: out/paper)",
+    )
+    parser.add_argument(
+        "--seed", metavar="S", type=common.at_least(0), default=0, help="for the noise (default: 0)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Write a folder with a report for each example, then the comparison and a picture."""
+    from safe_rlmpc_ros.report import paper
+    from safe_rlmpc_ros.report.findings import Findings
+    from safe_rlmpc_ros.report.run import read_run
+
+    runs, proposals = [], []
+    for name, example, settings, steps in EXAMPLES:
+        path, folder = share_folder() / "config" / f"{example}.yaml", arguments.out / name
+        problem = load_problem(path, [f"learning.{setting}" for setting in settings])
+        proposals += _simulate(problem, steps, arguments.seed, folder)
+        print(write_report(problem, folder), flush=True)
+        runs.append(read_run(problem, folder))
+    scalar, tube = paper.scalar_rows(runs[0], runs[1], proposals[0].parameters), Findings(runs[2])
+    tables = (
+        paper.as_table("Scalar example, section 7.1", scalar),
+        paper.as_table("Double integrator, section 7.2", paper.tube_rows(tube)),
+    )
+    paper.write_picture(tube, arguments.out / "double_integrator.png")
+    write_atomically(arguments.out / "comparison.md", "\n\n".join(tables) + "\n")
+    print("", *(table + "\n" for table in tables), sep="\n", end="")
+    return 0
+
+
+def _simulate(problem: Problem, steps: int, seed: int, folder: Path) -> list[Proposal]:
+    """Record one run, and return its proposals, whose parameters the folder does not keep."""
+    recorder, proposals = Recorder(problem, folder), []
+
+    def listen(message: Message) -> None:
+        recorder(message)
+        if isinstance(message, Proposal):
+            proposals.append(message)
+
+    baseline = baseline_cost(problem, None, steps, seed)
+    try:
+        run_agent(SafeAgent(problem, seed, listener=listen), Plant(problem, seed), range(steps))
+    finally:
+        recorder.close(baseline_cost=baseline)
+    return proposals

@@ -1,0 +1,213 @@
+"""Run the three nodes, and a simulated plant, as processes on ROS 2."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import json
+import os
+import signal
+import socket
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.files import write_atomically
+from safe_rlmpc_ros.nodes.checkpoint import CHECKPOINT, load_checkpoint
+from safe_rlmpc_ros.nodes.fleet import Fleet
+from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS, Process, describe
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.report import write_report
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
+
+DEFAULT_STEPS = 3000
+# Samples a second that leave the learner time for each batch of a small plant.
+DEFAULT_RATE = 150.0
+MAX_RESTARTS = 10
+PRIVATE_DOMAINS = range(90, 102)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    common.add_problem(parser)
+    common.add_parameters(parser)
+    plant = parser.add_mutually_exclusive_group()
+    plant.add_argument(
+        "--no-plant", action="store_true", help="control a plant that something else runs"
+    )
+    plant.add_argument(
+        "--speed",
+        metavar="X",
+        type=_speed,
+        help=f"simulate at most X times real time (default: {DEFAULT_RATE:g} samples a second)",
+    )
+    parser.add_argument(
+        "--sim-time", action="store_true", help="with --no-plant: follow the plant's /clock"
+    )
+    parser.add_argument(
+        "--steps",
+        metavar="N",
+        type=common.at_least(1),
+        help=f"samples to run (default: {DEFAULT_STEPS}, or until Ctrl-C with --no-plant)",
+    )
+    parser.add_argument(
+        "--seed",
+        metavar="S",
+        type=common.at_least(0),
+        default=0,
+        help="for the noise and the learner (default: 0)",
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="write the results here, after any earlier ones"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Run the nodes until the steps are done or a signal comes, and print the outcome."""
+    problem, parameters = common.load_vetted(arguments)
+    if importlib.util.find_spec("rclpy") is None:
+        raise SafeRlmpcError(
+            "run needs ROS 2, and rclpy cannot be imported. Source your ROS installation, install "
+            "safe_rlmpc_ros[ros], or use `simulate`, which needs no ROS."
+        )
+    _vet_checkpoint(problem, arguments)
+    steps = arguments.steps or (0 if arguments.no_plant else DEFAULT_STEPS)
+    baseline = None
+    if not arguments.no_plant:
+        baseline = baseline_cost(problem, parameters, steps, arguments.seed)
+    with ExitStack() as stack:
+        folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder.mkdir(parents=True, exist_ok=True)
+        signals = _catch_signals(stack)
+        environment = dict(os.environ) if arguments.no_plant else _private_environment(stack)
+        fleet = stack.enter_context(Fleet(environment))
+        status = _supervise(fleet, _processes(problem, arguments, folder, steps), folder, signals)
+        if fleet.stop().get("supervisor") == BAD_INPUT:
+            status = BAD_INPUT
+        summary = _summary(folder)
+        if status != BAD_INPUT and summary:
+            summary["baseline_cost"] = baseline
+            write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n")
+            if arguments.out is not None and summary["steps"]:
+                write_report(problem, folder)
+            common.print_summary(summary, arguments.out)
+    return status
+
+
+def _speed(text: str) -> float:
+    if not 1e-6 <= float(text) <= 1e12:
+        raise argparse.ArgumentTypeError(f"must be from 1e-6 to 1e12, not {text}")
+    return float(text)
+
+
+def _vet_checkpoint(problem: Problem, arguments: argparse.Namespace) -> None:
+    if load_checkpoint(problem, arguments.out) is None:
+        return
+    checkpoint = arguments.out / CHECKPOINT
+    if arguments.parameters and not checkpoint.samefile(arguments.parameters):
+        raise SafeRlmpcError(
+            f"{checkpoint}: an earlier run's parameters are here, and would be overwritten. Leave "
+            "out --parameters to resume from them, or choose another --out."
+        )
+
+
+def _processes(
+    problem: Problem, arguments: argparse.Namespace, folder: Path, steps: int
+) -> dict[str, Process]:
+    settings = {
+        "problem": str(arguments.problem.absolute()),
+        "overrides": arguments.overrides,
+        "parameters": arguments.parameters and str(arguments.parameters.absolute()),
+        "out": str(folder.absolute()),
+        "seed": arguments.seed,
+        "steps": steps,
+        "use_sim_time": arguments.sim_time,
+        "speed": arguments.speed or DEFAULT_RATE * problem.sample_time,
+        # The progress bar reads the checkpoints.
+        "checkpoint_period": 1.0,
+    }
+    return {process.name: process for process in describe(settings, not arguments.no_plant)}
+
+
+def _catch_signals(stack: ExitStack) -> list[int]:
+    """Return a list that collects stop signals, so that a second Ctrl-C cuts nothing short."""
+    signals: list[int] = []
+    for number in STOP_SIGNALS:
+        before = signal.signal(number, lambda received, _: signals.append(received))
+        stack.callback(_restore, number, before, signals)
+    return signals
+
+
+def _restore(number: int, handler: Any, signals: list[int]) -> None:
+    signal.signal(number, signal.SIG_IGN if signals else handler)
+
+
+def _private_environment(stack: ExitStack) -> dict[str, str]:
+    """Keep a simulation's commands and clock from any robot, unless the caller chose a domain."""
+    if os.environ.get("ROS_DOMAIN_ID"):
+        return dict(os.environ)
+    lock = stack.enter_context(socket.socket(socket.AF_UNIX))
+    for domain in PRIVATE_DOMAINS:
+        # The name is held while we live, so that simulations side by side do not share a domain.
+        with suppress(OSError):
+            lock.bind(f"\0safe_rlmpc_ros domain {domain}")
+            break
+    print(f"ROS_DOMAIN_ID={domain}", file=sys.stderr)
+    return {
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+        **os.environ,
+        "ROS_DOMAIN_ID": str(domain),
+    }
+
+
+def _supervise(
+    fleet: Fleet, processes: dict[str, Process], folder: Path, signals: list[int]
+) -> int:
+    """Run the nodes, restarting any that dies, until the controller is done; return the status."""
+    from tqdm import tqdm
+
+    controller = processes["controller"]
+    steps, earlier = controller.parameters.get("steps", 0), _summary(folder).get("steps", 0)
+    restarts = dict.fromkeys(processes, 0)
+    for process in processes.values():
+        fleet.start(process)
+    tqdm.monitor_interval = 0  # a thread would make it unsafe to fork
+    with tqdm(total=steps or None, unit="step", mininterval=_bar_interval()) as bar:
+        while True:
+            time.sleep(0.1)
+            ended = fleet.ended()
+            bar.update(max(_summary(folder).get("steps", 0) - earlier - bar.n, 0))
+            if signals or ended.get("controller") == 0:
+                bar.update(0 if signals or not steps else steps - bar.n)
+                return 0
+            for name, status in ended.items():
+                restarts[name] += 1
+                if status == BAD_INPUT:
+                    return BAD_INPUT
+                if name == "plant" or restarts[name] > MAX_RESTARTS:
+                    bar.write(f"the {name} ended with status {status}", sys.stderr)
+                    return 1
+                bar.write(f"the {name} ended with status {status}; restarting it", sys.stderr)
+                process = processes[name]
+                if process is controller and steps:
+                    rest = {**process.parameters, "steps": max(steps - bar.n, 1)}
+                    process = replace(process, parameters=rest)
+                fleet.start(process)
+
+
+def _bar_interval() -> float:
+    return 0.1 if sys.stderr.isatty() else 10.0
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        if isinstance(summary, dict) and isinstance(summary.get("steps"), int):
+            return summary
+    return {}

@@ -1,0 +1,197 @@
+"""The configured controller's topics: a state comes in, its command goes out, then the reports."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from rclpy.clock import JumpThreshold
+from rclpy.duration import Duration
+from rclpy.node import Node
+from std_msgs.msg import Float64MultiArray
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Status, Verdict
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.nodes.builder import Builder
+from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
+from safe_rlmpc_ros.nodes.shadow import HeldCommand
+from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
+from safe_rlmpc_ros.nodes.vitals import Vitals
+from safe_rlmpc_ros.nodes.wire import Wire
+
+STATUS_PERIOD = 1.0
+# While the state is missing the idle command is repeated, in case a driver missed it.
+IDLE_PERIOD = 1.0
+
+
+class ControlLoop:
+    """Runs a `Controller` on a node. Call `watch` several times a `safety.state_timeout`.
+
+    Args:
+        is_shadow: Read the command topics instead of publishing on them.
+        steps: Stop after this many samples, unless zero.
+    """
+
+    def __init__(
+        self, node: Node, health: Health, controller: Controller, is_shadow: bool, steps: int
+    ) -> None:
+        self.controller, self.vitals = controller, Vitals(controller)
+        self.is_active = False
+        self._node, self._health, self._steps = node, health, steps or math.inf
+        self._problem = problem = controller.problem
+        self._clock = node.get_clock()
+        self._is_simulated = bool(node.get_parameter("use_sim_time").value)
+        self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
+        self._builder = Builder(controller)
+        self._arrived = self._ticked = self._reported = -math.inf
+        self._idled, self._is_overdue = math.inf, False
+        self._commands: SignalPublisher | None = None
+        self._applied: HeldCommand | None = None
+        self._subscriptions = []
+        if is_shadow:
+            self._applied = HeldCommand(len(problem.inputs), problem.safety.jitter)
+            self._advice = node.create_publisher(Float64MultiArray, "shadow_command", 10)
+            # These come first, so that a command is read before the state that it led to.
+            self._subscriptions += subscribe_signals(
+                node, health, problem, "command", self._on_command
+            )
+        else:
+            self._commands = SignalPublisher(node, problem, "command")
+        self._subscriptions += subscribe_signals(node, health, problem, "state", self._on_state)
+        self.wire = Wire(node, health, problem, (Tick, Status), (Verdict, Briefing), self._on_order)
+        any_move = JumpThreshold(
+            min_forward=Duration(nanoseconds=1), min_backward=Duration(nanoseconds=-1)
+        )
+        self._jumps = self._clock.create_jump_callback(any_move, post_callback=self._on_clock)
+        self._send([controller.status()])
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the samples that were asked for are done."""
+        return self.vitals.ticks >= self._steps
+
+    def activate(self) -> None:
+        """Act on states from now on."""
+        self._sampler = Sampler(self._problem, self._is_simulated, self._on_sample)
+        self.is_active = True
+
+    def deactivate(self) -> None:
+        """Send the idle command, and then nothing."""
+        if self.is_active:
+            self.is_active, self._idled = False, math.inf
+            self._command(self.controller.idle())
+            self._send([self.controller.status()])
+
+    def watch(self) -> None:
+        """Send the idle command if the state has stopped, and keep the status fresh."""
+        now = time.monotonic()
+        if self.is_active:
+            self._sampler.poll(now)
+            is_overdue = now - self._ticked > self._problem.safety.state_timeout
+            # Timers run before subscriptions, so after a stall of our own a state may be waiting.
+            is_lost = is_overdue and self._is_overdue and self.controller.mode != "idle"
+            self._is_overdue = is_overdue
+            if is_lost or now - self._idled > IDLE_PERIOD:
+                self._command(self.controller.idle())
+                self._idled = now
+                self._health.publish()
+        if now - self._reported > STATUS_PERIOD:
+            self._send([self.controller.status()])
+
+    def examine(self) -> Findings:
+        """Return the controller's diagnostics."""
+        findings = self.vitals.examine(self._sampler, self.is_active)
+        if self._is_simulated and self._now() is None:
+            findings.warnings.append("use_sim_time is set, but no clock is published on /clock")
+        elif self._is_simulated and self.is_active and self.controller.mode == "idle":
+            findings.warnings.append(f"the simulated clock stands at {self._now():.3f} s")
+        if self._applied is not None and not self._applied.is_known:
+            findings.warnings.append("shadow mode has heard no command, so it cannot learn")
+        if self._commands is not None and self.is_active and not self._commands.is_heard:
+            findings.warnings.append("nothing subscribes to the command")
+        return findings
+
+    def close(self) -> None:
+        """Deactivate, deliver the last messages, and leave the topics."""
+        self.deactivate()
+        self._jumps.unregister()
+        self._builder.close()
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+        if self._commands is not None:
+            self._commands.close()
+        else:
+            self._node.destroy_publisher(self._advice)
+        self.wire.close()
+
+    def _now(self) -> float | None:
+        if not self._is_simulated:
+            return time.time()
+        nanoseconds: int = self._clock.now().nanoseconds
+        return nanoseconds / 1e9 if nanoseconds or self._node.count_publishers("/clock") else None
+
+    def _on_clock(self, _: object) -> None:
+        if self.is_active:
+            self._arrived = time.monotonic()
+            try:
+                self._sampler.on_clock(self._clock.now().nanoseconds / 1e9, self._arrived)
+            except Exception as error:  # it would have to unwind through rcl's C code
+                self._health.refuse("/clock", error)
+
+    def _on_state(self, entries: dict[int, float], stamp: float | None) -> None:
+        if self.is_active:
+            self._arrived = time.monotonic()
+            self._sampler.receive(entries, stamp, self._now(), self._arrived)
+
+    def _on_command(self, entries: dict[int, float], _: float | None) -> None:
+        assert self._applied is not None
+        self._applied.receive(entries, self._now() or 0.0)
+
+    def _on_order(self, message: Message) -> None:
+        if isinstance(message, Verdict):
+            self._builder.receive(message)
+        else:
+            self._send(self.controller.receive(message))
+
+    def _on_sample(self, sample: Sample) -> None:
+        controller, mode = self.controller, self.controller.mode
+        if self._applied is not None:
+            # What the plant got in the last sample is known only now that it is over.
+            applied = self._applied.take(self._now() or 0.0)
+            if applied is not None:
+                self._send(controller.report(applied))
+        if not sample.follows:
+            controller.interrupt()
+        started = time.monotonic()
+        command = controller.act(sample.state, sample.time)
+        solved = time.monotonic()
+        self._command(command)
+        self._ticked, self._idled = time.monotonic(), math.inf
+        is_in_time = self._sampler.answered(self._ticked - self._arrived)
+        self.vitals.on_sample(sample, solved - started, is_in_time)
+        try:
+            self._builder.collect()
+        except Exception as error:
+            self._health.refuse("verdict", error)
+        if self._applied is None:
+            self._send(controller.report())
+        if controller.mode != mode:
+            self._health.publish()
+        self._builder.start()
+
+    def _command(self, command: Array) -> None:
+        if self._commands is not None:
+            self._commands.publish(command.tolist())
+        else:
+            self._advice.publish(Float64MultiArray(data=command.tolist()))
+
+    def _send(self, messages: list[Message]) -> None:
+        for message in messages:
+            if isinstance(message, Tick):
+                self.vitals.on_tick(message)
+            else:
+                self._reported = time.monotonic()
+        self.wire.send(messages)

@@ -1,0 +1,137 @@
+"""The controller node."""
+
+from __future__ import annotations
+
+import sys
+import time
+from dataclasses import replace
+from typing import Any
+
+from rclpy.executors import Executor
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+
+from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.storage import load_parameters
+from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
+from safe_rlmpc_ros.nodes.control_loop import ControlLoop
+from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.markers import Markers
+from safe_rlmpc_ros.nodes.settings import Settings
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer
+
+WATCH_PERIOD = 0.05
+# How long a counted run waits for the learner and the supervisor, in seconds.
+PEER_TIMEOUT = 30.0
+# How long the builder's thread may keep the interpreter once a state has come, in seconds.
+SWITCH_INTERVAL = 5e-5
+
+
+class ControllerNode(LifecycleNode):
+    """Answers each state that is due with a command, while it is active.
+
+    Subscribes: the state topics, `verdict`, `briefing`; in shadow mode the command topics too.
+    Publishes: the command topics or `shadow_command`, `transition`, `status`, `markers`,
+    `/diagnostics`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__("controller")
+        self._settings = Settings(
+            self, ("parameters", "out", "seed", "autostart", "shadow", "markers", "steps")
+        )
+        self.health = Health(self, self._examine)
+        self._markers = Markers(self, self.health)
+        self._loop: ControlLoop | None = None
+        self._failure = ""
+        self._activate_by: float | None = None
+        self._timer = steady_timer(self, WATCH_PERIOD, self._watch)
+        if self._settings["autostart"]:
+            self._loop = self._load()
+            self.trigger_configure()
+            # A counted run is an experiment, whose record should hold every sample.
+            self._activate_by = time.monotonic() + PEER_TIMEOUT * bool(self._settings["steps"])
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the `steps` are done."""
+        return self._loop is not None and self._loop.is_finished
+
+    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+        """Read the problem and the parameters, and join the topics."""
+        try:
+            self._loop, self._failure = self._loop or self._load(), ""
+        except SafeRlmpcError as error:
+            self._failure = str(error)
+            self.health.publish()
+            return TransitionCallbackReturn.FAILURE
+        timeout = self._loop.controller.problem.safety.state_timeout
+        self._timer.timer_period_ns = int(1e9 * min(WATCH_PERIOD, timeout / 4))
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+        """Start answering states."""
+        assert self._loop is not None
+        self._activate_by = None
+        self._loop.activate()
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        """Send the idle command, and then nothing."""
+        assert self._loop is not None
+        self._loop.deactivate()
+        self.health.publish()
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+        """Send the idle command if still active, and leave the topics."""
+        self.close()
+        return TransitionCallbackReturn.SUCCESS
+
+    on_shutdown = on_error = on_cleanup
+
+    def close(self, executor: Executor | None = None) -> None:
+        """Send the idle command and the last evidence."""
+        loop, self._loop, self._activate_by = self._loop, None, None
+        if loop is not None:
+            loop.close()
+
+    def _load(self) -> ControlLoop:
+        settings = self._settings
+        problem = settings.load_problem()
+        if problem.mpc.time_limit is None:
+            problem = replace(problem, mpc=replace(problem.mpc, time_limit=problem.sample_time))
+        parameters = load_checkpoint(problem, settings.path("out"))
+        if parameters is not None:
+            self.get_logger().info(f"resuming from the checkpoint in {settings['out']}")
+        elif (path := settings.path("parameters")) is not None:
+            parameters = load_parameters(path)
+        controller = Controller(problem, parameters, settings["seed"])
+        return ControlLoop(self, self.health, controller, settings["shadow"], settings["steps"])
+
+    def _watch(self) -> None:
+        if (loop := self._loop) is not None:
+            if self._activate_by is not None and (
+                time.monotonic() >= self._activate_by or loop.wire.readers(Tick) >= 2
+            ):
+                self.trigger_activate()
+            loop.watch()
+            if self._settings["markers"]:
+                self._markers.update(loop.controller)
+        self.health.publish_if_due()
+
+    def _examine(self) -> Findings:
+        if self._loop is None:
+            return Findings("unconfigured", errors=[self._failure] if self._failure else [])
+        return self._loop.examine()
+
+
+def main() -> int:
+    """Run the node."""
+    sys.setswitchinterval(SWITCH_INTERVAL)
+    return serve(ControllerNode)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

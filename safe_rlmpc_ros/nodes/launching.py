@@ -1,0 +1,143 @@
+"""What the launch files share. Another launch file can use `loop_actions` too."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from launch.action import Action
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.launch_context import LaunchContext
+from launch_ros.actions import Node
+
+from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.nodes.processes import BAD_INPUT, ENVIRONMENT, describe
+from safe_rlmpc_ros.problem.loading import load_problem
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.resources import find_problem
+
+ARGUMENTS = {
+    "problem": ("", "The problem file, or the name of a bundled one"),
+    "overrides": ("", "Assignments to the problem's keys, split as a shell would split them"),
+    "parameters": ("", "A parameters.json to start from, unless `out` has a checkpoint"),
+    "out": ("", "The folder for results and checkpoints; empty saves nothing"),
+    "namespace": ("", "For every node and relative topic"),
+    "use_sim_time": ("false", "Follow /clock"),
+    "params_file": ("", "A ROS parameter file for the nodes"),
+    "autostart": ("true", "Configure and activate the controller at once"),
+    "use_respawn": ("false", "Restart a node that ends"),
+    "log_level": ("info", "For every node"),
+    "shadow": ("false", "Compute and learn, but send no command"),
+    "markers": ("false", "Publish markers for RViz"),
+    "record": ("", "Record the signals and the transitions in this new bag folder"),
+}
+_SWITCHES = ("use_sim_time", "autostart", "use_respawn", "shadow", "markers")
+RESPAWN_DELAY = 1.0
+
+
+def loop_actions(
+    defaults: Mapping[str, str] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    with_plant: bool = False,
+) -> list[Action]:
+    """Return actions that declare `ARGUMENTS` and start the nodes.
+
+    Args:
+        defaults: Other defaults for some arguments.
+        fixed: Values for some arguments, which are then not offered.
+        with_plant: Also start the simulated plant, and offer `speed`.
+    """
+    offered = {name: entry for name, entry in ARGUMENTS.items() if name not in (fixed or {})}
+    if with_plant:
+        offered["speed"] = ("1.0", "The most simulated seconds in one real second")
+
+    def start(context: LaunchContext) -> list[Action]:
+        values: dict[str, Any] = {name: context.launch_configurations[name] for name in offered}
+        values |= {name: _switch(name, values[name]) for name in _SWITCHES if name in offered}
+        values |= {"overrides": shlex.split(values.get("overrides", "")), **(fixed or {})}
+        recorder = [_recorder(context)] if values["record"] else []
+        return [*_nodes(values, with_plant), *recorder]
+
+    declarations = [
+        DeclareLaunchArgument(
+            name, default_value=(defaults or {}).get(name, default), description=text
+        )
+        for name, (default, text) in offered.items()
+    ]
+    return [*declarations, OpaqueFunction(function=start)]
+
+
+def launched_problem(context: LaunchContext) -> Problem:
+    """Return the problem that the launch arguments name."""
+    values = context.launch_configurations
+    if not values["problem"]:
+        raise SafeRlmpcError("problem: not set. Add problem:=FILE.")
+    return load_problem(find_problem(values["problem"]), shlex.split(values.get("overrides", "")))
+
+
+def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
+    """Return the topics' absolute names, as the controller in `namespace` resolves them."""
+    parts = (
+        context.launch_configurations.get("ros_namespace", ""),
+        context.launch_configurations["namespace"],
+    )
+    kept = parts[1:] if parts[1].startswith("/") else parts
+    prefix = "".join(f"/{part.strip('/')}" for part in kept if part.strip("/"))
+    names = (topic.replace("~", "controller") for topic in topics)
+    return list(dict.fromkeys(n if n.startswith("/") else f"{prefix}/{n}" for n in names))
+
+
+def signal_topics(problem: Problem) -> list[str]:
+    """Return the state and the command topics."""
+    return [signal.topic for signal in problem.signals.state + problem.signals.command]
+
+
+def _switch(name: str, text: str) -> bool:
+    if text.lower() not in ("true", "false", "1", "0"):
+        raise SafeRlmpcError(f"{name}: expected true or false, but found {text!r}")
+    return text.lower() in ("true", "1")
+
+
+def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
+    files = [values["params_file"]] if values["params_file"] else []
+    # launch_ros would only warn, and start a robot without the file's settings.
+    if files and not Path(files[0]).is_file():
+        raise SafeRlmpcError(f"params_file: {files[0]} is not a file")
+    if not (files or values["problem"]):
+        raise SafeRlmpcError("problem: not set. Add problem:=FILE, or set it in a params_file.")
+    file_arguments = ["--params-file", *files] if files else []
+    return [
+        Node(
+            executable=process.command[0],
+            arguments=process.command[1:],
+            ros_arguments=[
+                *file_arguments,
+                *process.ros_arguments,
+                *("--log-level", values["log_level"]),
+            ],
+            name=process.name,
+            exec_name=process.name,
+            namespace=values["namespace"] or None,
+            additional_env=ENVIRONMENT,
+            output="screen",
+            respawn=values["use_respawn"],
+            respawn_delay=RESPAWN_DELAY,
+            on_exit=_stop_on_bad_input if process.name == "controller" else None,
+        )
+        for process in describe(values, with_plant)
+    ]
+
+
+def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:
+    is_refused = event.returncode == BAD_INPUT and not context.is_shutdown
+    return [Shutdown(reason="the controller refused its input")] if is_refused else []
+
+
+def _recorder(context: LaunchContext) -> Action:
+    topics = full_topics(context, [*signal_topics(launched_problem(context)), "transition"])
+    folder = context.launch_configurations["record"]
+    return ExecuteProcess(
+        cmd=["ros2", "bag", "record", f"--output={folder}", *topics], output="screen"
+    )

@@ -1,0 +1,98 @@
+"""The simulated plant node."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+
+import numpy as np
+from rclpy.executors import Executor
+from rclpy.node import Node
+from rclpy.time import Time
+from rosgraph_msgs.msg import Clock
+
+from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.settings import Settings
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer
+from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
+from safe_rlmpc_ros.simulation.plant import Plant
+
+# Seconds until an unanswered state is sent again, as to a controller that has just started.
+RESEND_AFTER = 0.25
+# Seconds to wait for the learner and the supervisor before starting without them.
+PEER_TIMEOUT = 30.0
+
+
+class PlantNode(Node):
+    """Steps the problem's model once for each command, and no faster than `speed` allows.
+
+    Subscribes: the problem's command topics.
+    Publishes: its state topics, `/clock`, `/diagnostics`.
+    """
+
+    is_finished = False
+
+    def __init__(self) -> None:
+        super().__init__("plant")
+        self._settings = Settings(self, ("seed", "speed"))
+        self._problem = problem = self._settings.load_problem()
+        self._plant = Plant(problem, self._settings["seed"])
+        self._command: dict[int, float] = {}
+        self._steps, self._started = 0, time.monotonic()
+        self._sent = self._due = -math.inf
+        self.health = Health(self, lambda: Findings("running", {"steps": self._steps}))
+        self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
+        self._states = SignalPublisher(self, problem, "state")
+        subscribe_signals(self, self.health, problem, "command", self._on_command)
+        self._pace = steady_timer(self, 1.0, self._step)
+        self._pace.cancel()
+        steady_timer(self, 0.1, self._on_timer)
+
+    def close(self, executor: Executor) -> None:
+        """Do nothing: the plant keeps nothing."""
+
+    def _on_command(self, entries: dict[int, float], _: float | None) -> None:
+        if self._sent == -math.inf:
+            return
+        self._command.update(entries)
+        if len(self._command) == len(self._problem.inputs):
+            self._pace.timer_period_ns = int(1e9 * max(self._due - time.monotonic(), 1e-6))
+            self._pace.reset()
+
+    def _step(self) -> None:
+        self._pace.cancel()
+        command, self._command = self._command, {}
+        self._plant.step(np.array([command[index] for index in sorted(command)]))
+        self._steps += 1
+        period = self._problem.sample_time / self._settings["speed"]
+        self._due = max(self._due + period, time.monotonic() + period / 2)
+        self._publish()
+
+    def _publish(self) -> None:
+        # Time starts one sample in, because a stamp of zero means none.
+        nanoseconds = round((self._steps + 1) * self._problem.sample_time * 1e9)
+        stamp = Time(nanoseconds=nanoseconds).to_msg()
+        self._clock_publisher.publish(Clock(clock=stamp))
+        self._states.publish(self._plant.state.tolist(), stamp)
+        self._sent = time.monotonic()
+
+    def _on_timer(self) -> None:
+        now = time.monotonic()
+        is_ready = self._states.is_heard and (
+            self._steps
+            or self.count_subscribers("transition") >= 2
+            or now - self._started > PEER_TIMEOUT
+        )
+        if is_ready and self._pace.is_canceled() and now - self._sent > RESEND_AFTER:
+            self._publish()
+        self.health.publish_if_due()
+
+
+def main() -> int:
+    """Run the node."""
+    return serve(PlantNode)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

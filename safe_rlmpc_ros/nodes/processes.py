@@ -1,0 +1,71 @@
+"""The processes of one loop, described without ROS, for `safe-rlmpc run` and the launch files."""
+
+from __future__ import annotations
+
+import json
+import signal
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+BAD_INPUT = 2
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# The matrices are small, so more threads only add delay.
+ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# A plant in lockstep waits for each command, so a busy machine is no reason to go idle.
+LOCKSTEP_OVERRIDE = "safety.state_timeout=2e9"
+
+# Only the controller reads the clock, and to follow a fast simulated one is costly.
+_PARAMETERS = {
+    "controller": "parameters out seed autostart shadow markers steps use_sim_time",
+    "learner": "seed",
+    "supervisor": "out checkpoint_period",
+    "plant": "seed speed",
+}
+
+
+@dataclass(frozen=True)
+class Process:
+    """One node, and the ROS parameters that it is given."""
+
+    name: str
+    parameters: Mapping[str, Any]
+
+    @property
+    def command(self) -> list[str]:
+        """The program and its arguments, without those for ROS."""
+        return [sys.executable, "-m", f"{__package__}.{self.name}"]
+
+    @property
+    def ros_arguments(self) -> list[str]:
+        """What follows `--ros-args`. ROS reads values as YAML, so text is quoted to stay text."""
+        return [
+            argument
+            for name, value in self.parameters.items()
+            for argument in ("-p", f"{name}:={json.dumps(value, ensure_ascii=False)}")
+        ]
+
+
+def describe(settings: Mapping[str, Any], with_plant: bool = False) -> list[Process]:
+    """Return the three nodes, and the simulated plant if asked, each with its share of `settings`.
+
+    Args:
+        settings: Node parameters by name. An empty or false one is left to its default.
+        with_plant: Add the plant, and run the controller on its clock.
+    """
+    given = {name: value for name, value in settings.items() if value}
+    if settings.get("autostart") is False:
+        given["autostart"] = False
+    if with_plant:
+        given["use_sim_time"] = True
+        given["overrides"] = [LOCKSTEP_OVERRIDE, *given.get("overrides", ())]
+    return [
+        Process(name, {key: given[key] for key in given if key in _names(name)})
+        for name in _PARAMETERS
+        if with_plant or name != "plant"
+    ]
+
+
+def _names(node: str) -> list[str]:
+    return ["problem", "overrides", *_PARAMETERS[node].split()]

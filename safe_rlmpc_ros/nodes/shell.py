@@ -1,0 +1,72 @@
+"""What every node's process shares: start-up, signals, exit status and steady timers."""
+
+from __future__ import annotations
+
+import gc
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import rclpy
+from rclpy.clock import Clock, ClockType
+from rclpy.exceptions import ParameterException
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+from rclpy.timer import Timer
+from threadpoolctl import threadpool_limits
+
+from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS
+
+
+def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:
+    """Return a timer that keeps running when simulated time is paused or absent."""
+    return node.create_timer(period, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def serve(create: Callable[[], Any]) -> int:
+    """Spin a node until a signal comes or it sets `is_finished`, and return the exit status.
+
+    The node's `close` is then called with the executor, while it can still publish.
+    """
+    signals: list[int] = []
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda received, _: signals.append(received))
+    # rclpy's own handlers would end the context before the idle command could be sent.
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = create()
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        # A full collection would otherwise walk every imported module, for tens of milliseconds.
+        gc.freeze()
+        try:
+            with threadpool_limits(1):
+                _spin(node, executor, signals)
+        finally:
+            node.close(executor)
+            node.destroy_node()
+    except (SafeRlmpcError, ParameterException) as error:
+        print(error, file=sys.stderr)
+        return BAD_INPUT
+    except OSError as error:
+        print(f"{error.filename or 'error'}: {error.strerror or error}", file=sys.stderr)
+        return BAD_INPUT
+    finally:
+        rclpy.try_shutdown()
+        # Python restores the default handlers as it exits, and a second Ctrl-C would then kill it.
+        for number in STOP_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+    return 0
+
+
+def _spin(node: Any, executor: SingleThreadedExecutor, signals: list[int]) -> None:
+    # Every node has a steady timer, so the wait ends soon after a signal.
+    while not (signals or node.is_finished):
+        try:
+            executor.spin_once()
+        except RuntimeError as error:
+            # Before Kilted, rclpy raises on a lifecycle request that the present state rules out.
+            node.health.refuse("service", error)

@@ -1,0 +1,181 @@
+"""The supervisor node."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.executors import Executor
+from rclpy.node import Node
+from rclpy.qos import QoSProfile
+from std_msgs.msg import Float64MultiArray
+from std_srvs.srv import SetBool, Trigger
+
+from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.supervisor import Supervisor
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.storage import vetted_start
+from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
+from safe_rlmpc_ros.nodes.health import MEMORY, Findings, Health
+from safe_rlmpc_ros.nodes.settings import Settings
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer
+from safe_rlmpc_ros.nodes.wire import Wire, subscribe
+
+# A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
+# for at most `LINGER`, both in seconds.
+SILENCE, LINGER = 0.5, 3.0
+
+
+class SupervisorNode(Node):
+    """Vets proposals, takes the operator's orders, and writes the results.
+
+    Subscribes: `status`, `proposal`, `transition`, `target`.
+    Publishes: `verdict`, `briefing`, `/diagnostics`.
+    Services: `~/pause_learning`, `~/save`, `~/roll_back`, `~/roll_back_to_first`,
+    `~/dismiss_breach`.
+    """
+
+    is_finished = False
+
+    def __init__(self) -> None:
+        super().__init__("supervisor")
+        self._settings = Settings(self, ("out", "checkpoint_period"))
+        problem, folder = self._settings.load_problem(), self._settings.path("out")
+        self._supervisor = supervisor = Supervisor(problem)
+        self._kept: Status | None = None
+        if (checkpoint := load_checkpoint(problem, folder)) is not None:
+            # As if an earlier controller had said so: one that starts behind it is led back.
+            start = vetted_start(problem, checkpoint)
+            self._kept = Status(
+                0, 0, 0.0, start.version, start.mpc.parameters, start.evidence, supervisor.orders
+            )
+            supervisor.receive(self._kept)
+        self._recorder = Recorder(problem, folder, append=True)
+        self._saved = self._heard = time.monotonic()
+        self._save_error = ""
+        self.health = Health(self, self._examine)
+        self._wire = Wire(
+            self, self.health, problem, (Verdict, Briefing), (Status, Proposal, Tick), self._receive
+        )
+        subscribe(self, self.health, Float64MultiArray, "target", QoSProfile(depth=1), self._aim)
+        self._offer(SetBool, "pause_learning", lambda request: supervisor.set_paused(request.data))
+        self._offer(Trigger, "save", lambda _: self._save_on_request())
+        self._offer(Trigger, "roll_back", lambda _: supervisor.roll_back())
+        self._offer(Trigger, "roll_back_to_first", lambda _: supervisor.roll_back(to_first=True))
+        self._offer(Trigger, "dismiss_breach", lambda _: supervisor.dismiss_breach())
+        steady_timer(self, 0.1, self._on_timer)
+
+    def close(self, executor: Executor) -> None:
+        """Save, take in the controller's last messages, and save again."""
+        self._save()
+        self._heard = started = time.monotonic()
+        while (now := time.monotonic()) - self._heard < SILENCE and now - started < LINGER:
+            executor.spin_once()
+        self._save()
+        if self._save_error:
+            raise SafeRlmpcError(self._save_error)
+
+    def _receive(self, message: Message) -> None:
+        answers = self._supervisor.receive(message)
+        if not isinstance(message, Proposal):
+            self._heard = time.monotonic()
+        self._wire.send(answers)
+        if isinstance(message, Status):
+            if self._supervisor.status is not message:
+                raise MessageError("a status is stale: a later one has come")
+            orders = self._supervisor.orders
+            # A restarted controller's parameters must not replace better ones while it catches up.
+            if orders.goal is None or orders.errand == "rollback":
+                self._kept = message
+        self._record([message, *answers])
+
+    def _aim(self, message: Float64MultiArray) -> None:
+        self._send(self._supervisor.set_target(message.data))
+
+    def _send(self, messages: list[Message]) -> None:
+        self._wire.send(messages)
+        self._record(messages)
+
+    def _record(self, messages: list[Message]) -> None:
+        try:
+            for message in messages:
+                self._recorder(message)
+        except OSError as error:
+            self._save_error = f"{self._recorder.folder}: cannot be written: {error.strerror}"
+
+    def _offer(self, kind: Any, name: str, act: Callable[[Any], list[Message]]) -> None:
+        def on_request(request: Any, response: Any) -> Any:
+            try:
+                self._send(act(request))
+                response.success = True
+            except SafeRlmpcError as error:
+                response.message = str(error)
+            self.health.publish()
+            return response
+
+        self.create_service(kind, f"~/{name}", on_request)
+
+    def _save_on_request(self) -> list[Message]:
+        if self._recorder.folder is None:
+            raise SafeRlmpcError("the parameter `out` is empty, so there is no folder to save in")
+        if self._kept is None:
+            raise SafeRlmpcError("no controller has been heard from yet")
+        self._save()
+        if self._save_error:
+            raise SafeRlmpcError(self._save_error)
+        return []
+
+    def _save(self) -> None:
+        recorder = self._recorder
+        self._saved, self._save_error = time.monotonic(), ""
+        latest, recorder.status = recorder.status, self._kept
+        try:
+            recorder.save()
+        except OSError as error:
+            self._save_error = f"{recorder.folder}: cannot be written: {error.strerror}"
+        finally:
+            recorder.status = latest
+
+    def _on_timer(self) -> None:
+        if time.monotonic() - self._saved >= self._settings["checkpoint_period"]:
+            self._save()
+        self.health.publish_if_due()
+
+    def _examine(self) -> Findings:
+        supervisor, counts = self._supervisor, self._recorder.counts
+        orders, confidence = supervisor.orders, supervisor.problem.noise.confidence
+        values = {
+            "active version": supervisor.status.version if supervisor.status else 0,
+            "paused": orders.paused,
+            "errand": orders.errand or "none",
+            "target": orders.target.tolist(),
+            "updates applied": counts["updates_applied"],
+            "backtracks": counts["backtracks"],
+            "proposals refused": counts["refusals"],
+            "breaches": counts["breaches"],
+            "ticks lost": counts["ticks_lost"],
+            "escape bound": supervisor.evidence.escape_bound(confidence),
+        }
+        findings = Findings("learning is paused" if orders.paused else "running", values)
+        if supervisor.is_breached:
+            findings.errors.append("breach: a residual is outside W, so there is no guarantee")
+        if self._save_error:
+            findings.errors.append(self._save_error)
+        if self._recorder.status is None or time.monotonic() - self._heard > MEMORY:
+            findings.warnings.append("no controller is heard")
+        if not self.count_publishers("proposal"):
+            findings.warnings.append("no learner is running, so W cannot grow after a breach")
+        return findings
+
+
+def main() -> int:
+    """Run the node."""
+    return serve(SupervisorNode)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,135 @@
+"""The switch protocol's topics, and subscriptions that no message can break."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.serialization import deserialize_message
+from rclpy.subscription import Subscription
+from std_msgs.msg import Float64MultiArray, String
+
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.loop import codec
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.nodes.health import Health
+from safe_rlmpc_ros.problem.schema import Problem
+
+TOPICS: dict[type, str] = {
+    Tick: "transition",
+    Status: "status",
+    Proposal: "proposal",
+    Verdict: "verdict",
+    Briefing: "briefing",
+}
+# Every queue keeps the last few and drops the oldest, so no reader can hold a writer up.
+_QOS = {
+    Tick: QoSProfile(depth=1000),
+    Status: QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+}
+_DEFAULT_QOS = QoSProfile(depth=10)
+MAX_BYTES = 2**20
+
+
+def subscribe(
+    node: Node,
+    health: Health,
+    kind: type,
+    topic: str,
+    qos: QoSProfile,
+    callback: Callable[[Any], None],
+    max_bytes: int = MAX_BYTES,
+) -> Subscription:
+    """Subscribe, and have `health` count each message that is oversized or makes `callback` raise.
+
+    Messages are taken as bytes, because rclpy's executor does not survive one that it cannot
+    convert.
+    """
+
+    def on_bytes(data: bytes) -> None:
+        try:
+            if len(data) > max_bytes:
+                raise MessageError(f"{topic}: {len(data)} bytes are over the limit of {max_bytes}")
+            callback(deserialize_message(data, kind))
+        except Exception as error:
+            health.refuse(topic, error)
+
+    return node.create_subscription(kind, topic, on_bytes, qos, raw=True)
+
+
+def flush(publishers: Iterable[Any]) -> None:
+    """Give last messages a moment to arrive before their publishers go."""
+    for publisher in publishers:
+        # Not every middleware can wait for acknowledgements.
+        with suppress(RuntimeError):
+            publisher.wait_for_all_acked(Duration(seconds=0.5))
+
+
+class Wire:
+    """One role's ends of the protocol's topics.
+
+    Args:
+        sends: The kinds of message that the role publishes.
+        reads: The kinds that it subscribes to, each handed to `callback`.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        health: Health,
+        problem: Problem,
+        sends: Iterable[type],
+        reads: Iterable[type],
+        callback: Callable[[Message], None],
+    ) -> None:
+        self._node, self._problem, self._callback = node, problem, callback
+        self._publishers = {
+            kind: node.create_publisher(_carrier(kind), TOPICS[kind], _QOS.get(kind, _DEFAULT_QOS))
+            for kind in sends
+        }
+        self._subscriptions = [self._subscribe(health, kind) for kind in reads]
+
+    def send(self, messages: Iterable[Message]) -> None:
+        """Publish each message on its topic."""
+        for message in messages:
+            if isinstance(message, Tick):
+                carrier = Float64MultiArray()
+                carrier.data.extend(message.to_array())
+            else:
+                carrier = String(data=codec.encode(message, self._problem))
+            self._publishers[type(message)].publish(carrier)
+
+    def readers(self, kind: type) -> int:
+        """Return how many subscriptions are matched to our publisher of `kind`."""
+        return int(self._publishers[kind].get_subscription_count())
+
+    def close(self) -> None:
+        """Deliver what was sent, and leave the topics."""
+        flush(self._publishers.values())
+        for publisher in self._publishers.values():
+            self._node.destroy_publisher(publisher)
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+
+    def _subscribe(self, health: Health, kind: Any) -> Subscription:
+        def on_message(carrier: Any) -> None:
+            if kind is not Tick:
+                return self._callback(codec.decode(carrier.data, kind, self._problem))
+            tick = Tick.from_array(carrier.data, self._problem)
+            if tick.fingerprint != self._problem.fingerprint:
+                raise MessageError(
+                    "a transition was refused: its sender loaded another model or other limits"
+                )
+            return self._callback(tick)
+
+        qos, limit = _QOS.get(kind, _DEFAULT_QOS), codec.max_length(self._problem)
+        return subscribe(self._node, health, _carrier(kind), TOPICS[kind], qos, on_message, limit)
+
+
+def _carrier(kind: type) -> Any:
+    return Float64MultiArray if kind is Tick else String

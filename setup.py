@@ -52,7 +52,7 @@ setup(
     extras_require={
         "ros": [f"{requirement}; {ROS_PLATFORM}" for requirement in KILTED],
         "dask": ["distributed>=2024.1"],
-        "test": ["pytest>=8", "pytest-xdist", "hypothesis"],
+        "test": ["pytest>=8", "pytest-xdist", "hypothesis", "distributed>=2024.1"],
         "lint": ["ruff==0.17.8", "mypy==2.5.*", "import-linter", "types-PyYAML"],
         "bench": ["mpcrl", "do-mpc"],
     },

@@ -88,3 +88,17 @@ def states_across(mpc, count, seed=0):
                 outside = middle
         states += [centre + share * inside * ray for share in (0.1, 0.8, 0.97, 1.03)]
     return states[:count]
+
+
+def target_beyond_a_limit(name):
+    """Overrides that give a published plant a reason to ride against one of its limits."""
+    return {
+        "double_integrator": (),
+        "flat_noise": (),
+        "afti16": ("cost.state_target=[0, 0, 0, 8]", "constraints.state_max=[null, 0.5, null, 6]"),
+        "mayne2005": ("cost.state_target=[3, 0]", "constraints.state_max=[1, 2]"),
+        "quadcopter": (
+            f"cost.state_target={[0, 0, 3] + [0] * 9}",
+            f"constraints.state_max=[0.5236, 0.5236, 2{', null' * 9}]",
+        ),
+    }[name]

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from plants import PUBLISHED, published, states_across
+from plants import PUBLISHED, published, states_across, target_beyond_a_limit
+from scipy.optimize import linprog
 from sparse_mpc import SparseMpc
 
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
@@ -88,3 +89,20 @@ def test_the_shifted_plan_stays_feasible_and_v_hat_falls_for_worst_case_noise(na
             assert mpc.problem.limits.margins(state, following.action).min() >= 0
             assert mpc.solve(state).lyapunov <= (plan.lyapunov - plan.decrease) * 1.0001 + 1e-9
             plan = following
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_linear_programs_confirm_that_the_terminal_rows_imply_all_later_ones(name):
+    at_a_limit = (*target_beyond_a_limit(name), "mpc.state_reference=null", "mpc.horizon=3")
+    mpc = TubeMpc(published(name, *at_a_limit))
+    tube, (rows, bounds) = mpc.tube, mpc.tube.terminal_set()
+    room = tube.tightening.room(mpc.parameters.reference)
+    for step in (tube.steps, tube.steps + 1, 2 * tube.steps):
+        later = mpc.feedback.responses(step + 1)[step - tube.horizon]
+        allowed = room - tube.tightening.at(step + 1)[step]
+        for side, limit in np.argwhere(np.isfinite(allowed)):
+            size = np.abs(later[limit]).max() or 1.0
+            furthest = linprog(
+                (2 * side - 1) * later[limit] / size, rows, bounds, bounds=(None, None)
+            )
+            assert -furthest.fun * size <= allowed[side, limit] + 1e-9

@@ -12,6 +12,7 @@ from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import Plant
 
 
@@ -70,15 +71,12 @@ def _tube_lines(mpc: TubeMpc) -> list[str]:
 
 
 def _warnings(mpc: Mpc) -> list[str]:
-    problem, settings, lines = mpc.problem, mpc.problem.simulation, []
+    problem, lines = mpc.problem, []
     pending = np.tile(problem.safety.idle_command, problem.delay)
     if not mpc.solve(np.concatenate([Plant(problem).state, pending])).feasible:
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
-    normals, reach = mpc.noise.M, np.full(len(mpc.noise.m), -np.inf)
-    if settings.noise_vertices is not None:
-        reach = (normals @ settings.noise_vertices.T).max(axis=1)
-    elif settings.noise_box is not None:
-        reach = np.maximum(*(normals * end for end in settings.noise_box)).sum(axis=1)
+    normals = mpc.noise.M
+    reach = true_noise_set(problem).maximise(normals).value
     if (reach > mpc.noise.m + 1e-9 * np.abs(normals) @ mpc.noise.radius).any():
         lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
     return lines

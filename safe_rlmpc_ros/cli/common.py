@@ -39,6 +39,14 @@ def add_parameters(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    """Add `--workers` and `--scheduler`."""
+    parser.add_argument(
+        "--workers", metavar="N", type=at_least(1), help="local processes (default: one a core)"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask cluster instead")
+
+
 def at_least(least: int) -> Callable[[str], int]:
     """Return an argument type for whole numbers from `least` on."""
 

@@ -26,6 +26,7 @@ class Chart:
     Attributes:
         size: The length of d.
         references: The length of r, which comes first.
+        normals: The length of N, which comes last.
     """
 
     def __init__(self, mpc: TubeMpc, evidence: Evidence) -> None:
@@ -39,7 +40,8 @@ class Chart:
         self._turns = self._rules.learns_normals and evidence.count >= problem.noise.min_samples
         self._contacts = self._rules.fitted_offsets(theta.M, evidence)[1] if self._turns else None
         self.references = self._basis.shape[1]
-        self.size = self.references + len(self._norms) + self._turns * theta.M.size
+        self.normals = self._turns * theta.M.size
+        self.size = self.references + len(self._norms) + self.normals
 
     def project(self, gradient: Mapping[str, Array]) -> Array:
         """Turn gradients by parameter name, with a leading axis, into shape (samples, size)."""

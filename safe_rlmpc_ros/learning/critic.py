@@ -85,7 +85,7 @@ def fit_initial_cost(
 def with_value_of(
     mpc: TubeMpc, source: TubeMpc, step: tuple[Array, Array, float] | None
 ) -> TubeParameters:
-    """Return the θ of `mpc`, with Λ, λ and l set so that it keeps the value of `source` plus `step`.
+    """Return the θ of `mpc`, with Λ, λ and l that give it the value of `source` plus `step`.
 
     |s - x_r|²_P is part of the value, so moving x_r or H would otherwise undo what was fitted.
     """

@@ -19,7 +19,7 @@ MAX_HALVINGS = 10
 
 
 class ProjectionStep:
-    """min |θ - θ_p|²/2 + α ∇J'(θ - θ_p), with a stable A - BK and a_s - K s safe on `mpc.region`."""
+    """min |θ - θ_p|²/2 + α ∇J'(θ - θ_p), with A - BK stable and a_s - K s safe on the region."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.mpc.projection is not None

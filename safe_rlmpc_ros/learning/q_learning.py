@@ -43,7 +43,7 @@ class QLearning:
             return None
         states, errors = differences.states, differences.errors
         initial_cost, unexplained = fit_initial_cost(mpc, states, errors)
-        # A probe shares its noise with the transition that it replays, so their difference has none.
+        # A probe shares its noise with the transition it replays, so their difference has none.
         real = differences.kept < count
         baseline = np.zeros(count)
         baseline[differences.kept[real]] = unexplained[real]

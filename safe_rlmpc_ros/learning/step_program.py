@@ -21,7 +21,7 @@ class StepData:
     """The program's numbers, for a step d = (r, rest) in a chart.
 
         minimise    gradient'd + |jacobian d|² / 2 + DAMPING |d|² / 2
-        subject to  |rest| <= radius < 1            Θ_L: H stays positive definite
+        subject to  |rest / radii| <= 1, radii < 1  Θ_L: H stays positive definite
                     rows d <= spare                 Θ_F: the terminal set stays non-empty
                     |root r|² + slope'd <= 0        the long-run cost does not rise
                     |r| <= 1
@@ -31,7 +31,7 @@ class StepData:
 
     gradient: Array
     jacobian: Array
-    radius: float
+    inverse_radii: Array
     rows: Array
     spare: Array
     root: Array
@@ -72,7 +72,7 @@ def _state(data: dict[str, Any]) -> tuple[cp.Problem, cp.Variable]:
     r, rest = step[:references], step[references:]
     curvature = cp.sum_squares(data["jacobian"] @ step) + DAMPING * cp.sum_squares(step)
     constraints = [
-        cp.norm(rest) <= data["radius"],
+        cp.norm(cp.multiply(data["inverse_radii"], rest)) <= 1,
         data["rows"] @ step <= data["spare"],
         cp.sum_squares(data["root"] @ r) + data["slope"] @ step <= 1e-9,
         cp.norm(r) <= 1,

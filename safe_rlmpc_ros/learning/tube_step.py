@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,17 @@ from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
 from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.reference import noise_moments, settled_error
+from safe_rlmpc_ros.mpc.reference import long_run_cost, noise_moments, settled_error
 from safe_rlmpc_ros.mpc.sensitivity import gain_to_weight, width_gradient
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc, towards_target, with_room
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
 MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
+# The tube's width has a kink in M wherever a facet faces a limit squarely. A step that fails there
+# must not hold H back, so the two take turns, each with its own trust radius.
+TURNS = ("H", "H", "H", "M")
+FROZEN_RADIUS = 1e-4
 
 
 class TubeStep:
@@ -33,7 +38,8 @@ class TubeStep:
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator, self._program = estimator, StepProgram()
-        self._radius = MAX_RADIUS / 2
+        self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
+        self._turns = itertools.cycle(TURNS)
 
     def improve(
         self, mpc: Mpc, batch: Batch, evidence: Evidence
@@ -56,30 +62,41 @@ class TubeStep:
         if objective is None:
             return anchor
         cost = anchor.expected_cost(evidence, target)
-        root, slope = _cost_model(chart, target, evidence, cost)
-        data = StepData(*objective, self._radius, *_room_model(chart), root, slope)
+        root, slope = cost_model(chart, target, evidence, cost)
+        turn = next(self._turns) if chart.normals else "H"
+        is_normal = np.arange(chart.references, chart.size) >= chart.size - chart.normals
+        moves = is_normal == (turn == "M")
+        radii = np.where(moves, self._radii[turn], FROZEN_RADIUS)
+        data = StepData(*objective, 1 / radii, *_room_model(chart), root, slope)
         if (step := self._program.solve(data)) is None:
             return anchor
+        step[chart.references :] *= moves
         try:
             stepped = TubeMpc(problem, chart.move(step))
         except ParameterError:
             stepped = anchor
         is_worse = problem.learning.refuse_worse and stepped.expected_cost(evidence, target) >= cost
         if stepped is anchor or is_worse:
-            self._radius = max(self._radius / 2, MIN_RADIUS)
+            self._radii[turn] = max(self._radii[turn] / 2, MIN_RADIUS)
             return anchor
-        self._radius = min(self._radius * 1.5, MAX_RADIUS)
+        self._radii[turn] = min(self._radii[turn] * 1.5, MAX_RADIUS)
         return stepped
 
 
 def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
+    """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
     problem, theta = mpc.problem, mpc.parameters
     offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
     try:
-        theta = with_room(problem, replace(theta, m=offsets))
-        return TubeMpc(
-            problem, towards_target(problem, theta, target, evidence, problem.learning.progress)
+        fitted = with_room(problem, replace(theta, m=offsets))
+        moved = towards_target(problem, fitted, target, evidence, problem.learning.progress)
+        moments = noise_moments(mpc.tube.tightening, evidence)
+        # A reference that has crept into its clearance is already better than the aim.
+        best = min(
+            (fitted, moved),
+            key=lambda each: long_run_cost(mpc.feedback, each.reference, target, moments),
         )
+        return TubeMpc(problem, best)
     except ParameterError:
         return mpc
 
@@ -115,9 +132,7 @@ def _room_model(chart: Chart) -> tuple[Array, Array]:
     return (rows / scale[:, None])[finite], np.clip(spare.ravel() / scale, 0, 1e3)[finite]
 
 
-def _cost_model(
-    chart: Chart, target: Array, evidence: Evidence, cost: float
-) -> tuple[Array, Array]:
+def cost_model(chart: Chart, target: Array, evidence: Evidence, cost: float) -> tuple[Array, Array]:
     """Model the long-run cost's relative change: exactly in the reference, linearly in H."""
     mpc, system = chart.mpc, chart.mpc.problem.system
     if not (mpc.problem.learning.refuse_worse and cost > 0):

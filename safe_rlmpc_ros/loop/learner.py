@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -174,7 +175,7 @@ class Learner:
         )
 
     def _partial(self, goal: Parameters, alpha: float) -> Mpc | None:
-        """Return the MPC a share `alpha` of the way to `goal`, with W no smaller than it must be."""
+        """Return the MPC a share `alpha` of the way to `goal`, with W as large as it must be."""
         assert self._status is not None
         try:
             between = self._mpc.parameters.towards(goal, alpha)
@@ -183,11 +184,14 @@ class Learner:
             return None
 
     def _enlarged(self, status: Status) -> Parameters:
-        """Make room for a breach. The first weights may leave a tube where the learned ones do not."""
-        try:
-            return repaired_mpc(self.problem, self._mpc.parameters, status.evidence).parameters
-        except ParameterError:
-            return repaired_mpc(self.problem, self._first.parameters, status.evidence).parameters
+        """Make room for a breach, giving up the learned weights and then the margin if need be."""
+        active, evidence = self._mpc.parameters, status.evidence
+        for theta in (active, self._first.parameters):
+            with suppress(ParameterError):
+                return repaired_mpc(self.problem, theta, evidence).parameters
+        least = noise_rules(self.problem).least_offsets(active.M, evidence)
+        bare = replace(active, m=np.maximum(active.m, least))
+        return repaired_mpc(self.problem, bare, evidence).parameters
 
     def _errand_goal(self, status: Status) -> Parameters:
         orders, goal = status.orders, status.orders.goal or self._mpc.parameters

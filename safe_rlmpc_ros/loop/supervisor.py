@@ -1,4 +1,4 @@
-"""The supervisor: vets each proposal, grants it once it is feasible, and takes operators' orders."""
+"""The supervisor: vets each proposal, grants it once it is feasible, and takes orders."""
 
 from __future__ import annotations
 

@@ -68,7 +68,7 @@ class Tightening:
 
     @property
     def clearance(self) -> Array:
-        """What a chosen reference leaves free, since the terminal set grows rows as room runs out."""
+        """What a chosen reference leaves free: the terminal set grows rows as room runs out."""
         return CLEARANCE * self.problem.system.limit_scale + 0.01 * np.abs(self.width)
 
     def require_room(self, reference: Array) -> None:

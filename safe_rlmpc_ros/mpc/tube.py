@@ -18,7 +18,7 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE
 from safe_rlmpc_ros.mpc.tightening import Tightening
 
-MAX_TERMINAL_STEPS = 5000
+MAX_TERMINAL_STEPS = 20_000
 MAX_MATRIX_ENTRIES = 2**27
 # A set that is open on one side may need infinitely many rows. Within the terminal set alone, such
 # a side is closed this many limit scales away.
@@ -80,23 +80,12 @@ class Tube:
         return rows, self.bounds[self.horizon :].ravel()
 
     def _terminal_steps(self, room: Array) -> int:
-        """Return a t at which the rows for j < t imply those for j = t, and so all later ones.
-
-        Writing each next row as a mix of the earlier ones bounds it by the same mix of their
-        bounds. Any mix is a proof, so least squares serves and no linear program is needed.
-        """
-        nx, steps = self.system.nx, 4
+        """Return a t at which the rows for j < t imply those for j = t, and so all later ones."""
+        steps, system = 4, self.system
         while steps <= MAX_TERMINAL_STEPS:
             bounds = room - self.tightening.at(self.horizon + steps + 1)[self.horizon :]
-            responses = self.feedback.responses(steps + 1) * self.system.scale[:nx]
-            upper, lower = bounds[:-1, 0].ravel(), bounds[:-1, 1].ravel()
-            spans = np.abs(upper + lower)[:, None] + np.finfo(float).tiny
-            rows = responses[:-1].reshape(-1, nx) / spans
-            mix = np.linalg.lstsq(rows.T, responses[-1].T, rcond=1e-13)[0]
-            miss = np.abs(mix.T @ rows - responses[-1]).max(axis=1) / self.system.limit_scale
-            plus, minus = np.maximum(mix / spans, 0), np.maximum(-mix / spans, 0)
-            reach = np.stack([upper @ plus + lower @ minus, lower @ plus + upper @ minus])
-            if (reach <= bounds[-1]).all() and miss.max() < 1e-12:
+            rows = self.feedback.responses(steps + 1) * system.scale[: system.nx]
+            if _last_is_implied(rows / system.limit_scale[:, None], bounds / system.limit_scale):
                 return steps
             steps += (steps + 1) // 2
         raise ParameterError(
@@ -104,6 +93,31 @@ class Tube:
             f"is slow (spectral radius {self.feedback.spectral_radius:.5f}). Raise the state "
             "weights, lengthen the sample time, or move the reference away from the limits."
         )
+
+
+def _last_is_implied(rows: Array, bounds: Array) -> bool:
+    """Say whether ±rows[j] e <= bounds[j] for all earlier j provably implies it for the last.
+
+    Writing a row as a mix of earlier ones bounds it by the same mix of their bounds. Any mix is a
+    proof, so least squares serves and no linear program is needed. Two mixes are tried: the plain
+    one, and one that leans on the row just before, which is nearly parallel once a slow mode rules.
+
+    Args:
+        rows: Shape (steps + 1, limits, nx).
+        bounds: Shape (steps + 1, 2, limits).
+    """
+    last, before = rows[-1], rows[-2]
+    lean = np.maximum((last * before).sum(axis=1), 0) / ((before**2).sum(axis=1) + 1e-300)
+    wanted = np.vstack([last, last - lean[:, None] * before])
+    upper, lower = bounds[:-1, 0].ravel(), bounds[:-1, 1].ravel()
+    spans = np.abs(upper + lower)[:, None] + 1e-300
+    earlier = rows[:-1].reshape(len(spans), -1) / spans
+    mix = np.linalg.lstsq(earlier.T, wanted.T, rcond=1e-13)[0]
+    plus, minus = np.maximum(mix / spans, 0), np.maximum(-mix / spans, 0)
+    reach = np.stack([upper @ plus + lower @ minus, lower @ plus + upper @ minus])
+    reach[:, np.abs(mix.T @ earlier - wanted).max(axis=1) > 1e-12] = np.inf
+    plain, leaning = np.hsplit(reach, 2)
+    return bool((np.minimum(plain, leaning + lean * bounds[-2]) <= bounds[-1]).all())
 
 
 def tube_for(tightening: Tightening, reference: Array) -> Tube:

@@ -2,39 +2,77 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.mpc.feedback import Feedback
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
-from safe_rlmpc_ros.sets.polytope import Polytope
+from safe_rlmpc_ros.sets.polytope import Polytope, Support
 
 CHUNK = 256
 MAX_TRIANGULATED_DIMENSIONS = 6
 MEAN_LINGER = 8
+MAX_AIM = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """The convex hull of some vertices, shape (vertices, n). It answers as a `Polytope` does."""
+
+    vertices: Array
+
+    @property
+    def radius(self) -> Array:
+        """The greatest magnitude of each coordinate."""
+        return np.abs(self.vertices).max(axis=0)
+
+    def maximise(self, directions: Array) -> Support:
+        """Return the vertex that reaches furthest along each direction, shape (directions, n)."""
+        reach = directions @ self.vertices.T
+        return Support(reach.max(axis=1), self.vertices[reach.argmax(axis=1)], reach[:, :0])
+
+
+def true_noise_set(problem: Problem) -> Hull | Polytope:
+    """Return the set of `simulation.noise`. Without that key it is half of the first W."""
+    settings = problem.simulation
+    if settings.noise_vertices is not None:
+        return Hull(settings.noise_vertices)
+    return Polytope.box(*(settings.noise_box or _inner_box(noise_rules(problem).first)))
 
 
 def uniform_noise(problem: Problem, generator: np.random.Generator) -> Iterator[Array]:
-    """Return the noise of `simulation.noise`. Without that key it fills half of the first W."""
-    settings = problem.simulation
-    if settings.noise_vertices is not None:
-        draw = _hull_sampler(problem, settings.noise_vertices, generator)
+    """Return noise that is uniform on the true noise set."""
+    noise = true_noise_set(problem)
+    if isinstance(noise, Hull):
+        draw = _hull_sampler(problem, noise.vertices, generator)
     else:
-        lower, upper = settings.noise_box or _inner_box(noise_rules(problem).first)
-        draw = lambda: generator.uniform(lower, upper, (CHUNK, len(lower)))  # noqa: E731
-    return (residual for _ in iter(int, 1) for residual in draw())
+        draw = partial(generator.uniform, *noise.bounds, (CHUNK, noise.dimension))
+    return (residual for _ in itertools.count() for residual in draw())
 
 
-def corner_noise(noise: Polytope, generator: np.random.Generator) -> Iterator[Array]:
-    """Yield random corners of `noise`, lingering at each: the hardest case for a tube."""
+def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iterator[Array]:
+    """Yield random corners of `noise`, lingering at each."""
     unit = np.where(noise.radius > 0, noise.radius, 1.0)
     while True:
         for corner in noise.maximise(generator.normal(size=(CHUNK, len(unit))) / unit).point:
-            for _ in range(generator.geometric(1 / MEAN_LINGER)):
-                yield corner
+            yield from itertools.repeat(corner, generator.geometric(1 / MEAN_LINGER))
+
+
+def aimed_noise(
+    noise: Hull | Polytope, feedback: Feedback, generator: np.random.Generator
+) -> Iterator[Array]:
+    """Yield, for one random limit after another, the very sequence that the tightening allows for."""
+    responses = feedback.responses(MAX_AIM)[..., : len(noise.radius)]
+    while True:
+        steps, limit = generator.integers(1, MAX_AIM + 1), generator.integers(responses.shape[1])
+        yield from noise.maximise(generator.choice([-1, 1]) * responses[:steps, limit][::-1]).point
 
 
 def _inner_box(noise: Polytope) -> tuple[Array, Array]:

@@ -1,0 +1,54 @@
+# Every target sets up what it needs in $(VENV). Choose another Python with PYTHON=python3.12.
+PYTHON ?= python3
+VENV ?= .venv
+
+# The ROS wheels restart Python to set their library path, unless they inherit this.
+unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
+export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
+
+PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check
+SAFE_RLMPC := $(VENV)/bin/python -m safe_rlmpc_ros
+DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
+
+.PHONY: demo test lint test-gazebo bench clean
+
+demo: $(VENV)/.has-base
+	@if $(VENV)/bin/python -c "import rclpy" 2>/dev/null; then \
+	  ROS_DOMAIN_ID=$$(( $$$$ % 100 + 1 )) $(SAFE_RLMPC) run $(DEMO); \
+	else \
+	  echo "There are no ROS 2 wheels for this machine, so the same loop runs in one process."; \
+	  $(SAFE_RLMPC) simulate $(DEMO); \
+	fi
+
+# The tests between ROS processes run on their own, so that they do not fight for the cores.
+test: $(VENV)/.has-test
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not ros and not gazebo"
+	$(VENV)/bin/python -m pytest -m "ros and not gazebo" || [ $$? -eq 5 ]
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+test-gazebo: $(VENV)/.has-test
+	test/gazebo/install.sh
+	$(VENV)/bin/python -m pytest -m gazebo test/gazebo
+
+bench: $(VENV)/.has-bench
+	$(VENV)/bin/python -m benchmarks
+
+clean:
+	rm -rf $(VENV) build *.egg-info
+
+$(VENV)/.has-base: setup.py
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 10) and 'Python 3.10 or later is needed')"
+	$(PYTHON) -m venv $(VENV)
+	@echo "Installing into $(VENV). The first time takes a minute or two."
+	@$(PIP) --editable ".[ros]" || { echo "Trying again without the ROS 2 wheels."; $(PIP) --editable .; }
+	@touch $@
+
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: $(VENV)/.has-base
+	$(PIP) --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,72 @@
+"""Gather Monte Carlo evidence for a parameter set, or for the whole learning loop."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
+from safe_rlmpc_ros.simulation.parallel import spread
+
+FOUND_VIOLATIONS = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    common.add_problem(parser)
+    common.add_parameters(parser)
+    parser.add_argument(
+        "--runs", metavar="N", type=common.at_least(1), default=300, help="how many (default: 300)"
+    )
+    parser.add_argument(
+        "--steps",
+        metavar="N",
+        type=common.at_least(1),
+        default=1000,
+        help="samples a run (default: 1000)",
+    )
+    parser.add_argument(
+        "--seed",
+        metavar="S",
+        type=common.at_least(0),
+        default=0,
+        help="for starts and noise (default: 0)",
+    )
+    parser.add_argument("--learn", action="store_true", help="learn during each run")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    common.add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the evidence. The exit status is 1 if any run broke a limit."""
+    from tqdm import tqdm
+
+    problem, parameters = common.load_vetted(arguments)
+    study = Study(problem, parameters, arguments.steps, arguments.seed, arguments.learn)
+    runs = spread(study, range(arguments.runs), arguments.workers, arguments.scheduler)
+    finished = list(tqdm(runs, total=arguments.runs, unit="run", disable=None))
+    result = conclude(finished, problem.noise.confidence)
+    print(json.dumps(result, indent=1) if arguments.json else _describe(problem.name, result))
+    return FOUND_VIOLATIONS if result["violations"] else 0
+
+
+def _describe(name: str, result: dict[str, Any]) -> str:
+    lines = [
+        f"{name}: {result['runs']} runs, {result['steps']} steps, {result['breaches']} breaches",
+        "mean stage cost at the end of a run (least, median, greatest):",
+        *(
+            f"  {kind + ' noise':14} {cost['min']:10.4g} {cost['median']:10.4g} {cost['max']:10.4g}"
+            for kind, cost in result["cost"].items()
+        ),
+        f"least margin: {result['least_margin']:.3g} of a limit's scale",
+        f"chance that a run breaks a limit: below {result['violation_bound']:.3g}, "
+        f"with {100 * result['confidence']:g}% confidence",
+    ]
+    if first := result["first_violation"]:
+        lines.append(
+            f"{result['runs_with_violations']} runs broke a limit. The first was run "
+            f"{first['run']}, under {first['noise']} noise from {first['start']}"
+        )
+    return "\n".join([*lines, f"violations: {result['violations']}"])

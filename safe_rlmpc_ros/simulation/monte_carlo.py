@@ -1,0 +1,123 @@
+"""Many seeded closed-loop runs from across the feasible set, under random and worst-case noise."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.simulation.closed_loop import run_agent, run_fixed
+from safe_rlmpc_ros.simulation.noise import aimed_noise, corner_noise, true_noise_set, uniform_noise
+from safe_rlmpc_ros.simulation.plant import Plant
+
+NOISE_KINDS = ("random", "corners", "aimed")
+# Where the feasible set is unbounded, starts are drawn from this many scales around the reference.
+MAX_START_DISTANCE = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What to run. Calling it with a run's number gives that run's summary, on any machine."""
+
+    problem: Problem
+    parameters: Parameters | None
+    steps: int
+    seed: int
+    learn: bool
+
+    def __call__(self, run: int) -> dict[str, Any]:
+        """Run once, under the kind of noise whose turn it is."""
+        problem, generator = self.problem, np.random.default_rng([self.seed, run])
+        seed, kind = int(generator.integers(2**32)), NOISE_KINDS[run % len(NOISE_KINDS)]
+        controller = Controller(problem, self.parameters, seed)
+        start = feasible_start(controller.mpc, generator)
+        plant = Plant(problem, noise=self._noise(kind, controller.mpc, generator), state=start)
+        if self.learn:
+            recorder = Recorder(problem)
+            agent = SafeAgent(problem, seed, parameters=self.parameters, listener=recorder)
+            run_agent(agent, plant, range(self.steps))
+        else:
+            recorder = run_fixed(controller, plant, self.steps)
+        return {**recorder.summary(), "run": run, "noise": kind, "start": start.tolist()}
+
+    def _noise(self, kind: str, mpc: Mpc, generator: np.random.Generator) -> Iterator[Array]:
+        if kind == "random":
+            return uniform_noise(self.problem, generator)
+        truth = true_noise_set(self.problem)
+        if kind == "corners":
+            return corner_noise(truth, generator)
+        # Fixed parameters answer for all of their W. A learner fits W to what it meets.
+        noise = truth if self.learn else mpc.noise
+        if isinstance(mpc, TubeMpc):
+            return aimed_noise(noise, mpc.feedback, generator)
+        return corner_noise(noise, generator)
+
+
+def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
+    """Return a feasible state on a random ray, at a distance that spreads starts over the volume."""
+    problem, theta = mpc.problem, mpc.parameters
+    n, pending = len(problem.states), np.tile(problem.safety.idle_command, problem.delay)
+
+    def is_feasible(state: Array) -> bool:
+        return mpc.solve(np.concatenate([state, pending])).feasible
+
+    centres = [theta.x_r[:n]] if isinstance(theta, TubeParameters) else []
+    centre = next(filter(is_feasible, [*centres, Plant(problem).state]), None)
+    if centre is None:
+        raise ProblemError(f"{problem.source}: simulation.initial_state: give a feasible state")
+    ray = generator.normal(size=n)
+    ray *= problem.system.scale[:n] / np.linalg.norm(ray)
+    inside, outside = 0.0, MAX_START_DISTANCE
+    for _ in range(20):
+        middle = (inside + outside) / 2
+        inside, outside = (
+            (middle, outside) if is_feasible(centre + middle * ray) else (inside, middle)
+        )
+    return centre + generator.uniform() ** (1 / n) * inside * ray
+
+
+def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any]:
+    """Sum the runs up. Runs are independent and their steps are not, so the bound is for a run."""
+    from scipy.special import betaincinv
+
+    failed = [run for run in runs if run["violations"]]
+    passed = len(runs) - len(failed)
+    margins = [run["least_margin"] for run in runs]
+    costs: dict[str, list[float]] = {}
+    for run in runs:
+        costs.setdefault(run["noise"], []).append(run["final_cost"])
+    return {
+        "runs": len(runs),
+        **{name: sum(run[name] for run in runs) for name in ("steps", "violations", "breaches")},
+        "modes": dict(sum((Counter(run["modes"]) for run in runs), Counter[str]())),
+        "least_margin": min(margins),
+        "runs_with_violations": len(failed),
+        # Clopper and Pearson's one-sided bound.
+        "violation_bound": float(betaincinv(len(failed) + 1, passed, confidence))
+        if passed
+        else 1.0,
+        "confidence": confidence,
+        "cost": {
+            kind: dict(
+                zip(
+                    ("min", "median", "max"), np.quantile(values, [0, 0.5, 1]).tolist(), strict=True
+                )
+            )
+            for kind, values in costs.items()
+        },
+        "first_violation": {key: failed[0][key] for key in ("run", "noise", "start")}
+        if failed
+        else None,
+    }

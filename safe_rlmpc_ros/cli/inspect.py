@@ -1,0 +1,48 @@
+"""Show a log's topics, types, rates and numeric fields."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+import textwrap
+from pathlib import Path
+from typing import Any
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("log", type=Path, metavar="LOG", help="a bag's folder or file, or a CSV")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Read the whole log, and print what it holds."""
+    from safe_rlmpc_ros.logs.contents import describe_log
+
+    contents = describe_log(arguments.log)
+    print(json.dumps(contents, indent=2) if arguments.json else _as_text(contents))
+    for warning in contents["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+    return 0
+
+
+def _as_text(contents: dict[str, Any]) -> str:
+    lines = [f"{contents['log']}: {contents['messages']:,} messages in {contents['duration']:g} s"]
+    for topic in contents["topics"]:
+        facts = [f"{topic['messages']:,} message{'s' * (topic['messages'] != 1)}"]
+        if topic["rate"]:
+            facts.append(f"{topic['rate']:.4g} Hz")
+        if topic["fields"]:
+            facts.append("stamped" if topic["stamped"] else "no stamps")
+        lines += ["", f"{topic['name']}  {topic['type']}  ({', '.join(facts)})"]
+        lines += textwrap.wrap(
+            topic["note"] or ", ".join(topic["fields"]),
+            width=100,
+            initial_indent="    ",
+            subsequent_indent="    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    # Names come from the log, and must not reach the terminal as control sequences.
+    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)

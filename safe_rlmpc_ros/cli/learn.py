@@ -1,0 +1,93 @@
+"""Learn parameters offline, from bags or CSV logs."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli.identify import add_logs, read_logs, refuse_to_replace
+from safe_rlmpc_ros.errors import SafeRlmpcError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    common.add_problem(parser)
+    add_logs(parser)
+    common.add_parameters(parser)
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, required=True, help="write the results here"
+    )
+    parser.add_argument(
+        "--passes",
+        metavar="N",
+        type=common.at_least(1),
+        help="times to go through the logs (default: more for a shorter log)",
+    )
+    parser.add_argument(
+        "--seed", metavar="S", type=common.at_least(0), default=0, help="for the learner"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Learn, write the results, and print the outcome."""
+    from tqdm import tqdm
+
+    from safe_rlmpc_ros.logs.offline import DEFAULT_METHOD, OfflineRun, default_passes
+    from safe_rlmpc_ros.loop.recorder import STREAMS, Recorder
+    from safe_rlmpc_ros.problem.document import read_document
+    from safe_rlmpc_ros.report import write_report
+
+    out = arguments.out
+    problem, parameters = common.load_vetted(arguments)
+    given = read_document(arguments.problem, arguments.overrides).data.get("learning") or {}
+    if given.get("method") is None and problem.mpc.kind == "tube":
+        problem = replace(problem, learning=replace(problem.learning, method=DEFAULT_METHOD))
+    if out.exists() and not out.is_dir():
+        raise SafeRlmpcError(f"{out}: --out is a file, and must name a folder")
+    refuse_to_replace([out / name for name in STREAMS], arguments.logs)
+    recordings = read_logs(arguments, problem)
+    passes = arguments.passes or default_passes(problem, recordings)
+    samples = passes * sum(len(recording.times) for recording in recordings)
+    out.mkdir(parents=True, exist_ok=True)
+    # A sample that leaves no tube may come last, and must not cost the results of an earlier run.
+    with tempfile.TemporaryDirectory(prefix=".learning-", dir=out) as draft:
+        recorder, extra = Recorder(problem, Path(draft)), {}
+        try:
+            offline = OfflineRun(problem, recordings, recorder, parameters, arguments.seed)
+            with tqdm(total=samples, unit="sample", disable=None) as bar:
+                for _ in range(passes):
+                    offline.run_pass(bar.update)
+            extra = offline.finish()
+        finally:
+            recorder.close(**extra)
+        for file in sorted(Path(draft).iterdir()):
+            file.replace(out / file.name)
+    write_report(problem, out)
+    _print_outcome({**recorder.summary(), **extra}, out)
+    return 0
+
+
+def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
+    if not summary["updates_applied"] and summary["method"] != "none":
+        print(
+            "warning: no update was applied. The logs may be too short, or outside the MPC's "
+            "feasible set, or the first parameters may be the best already.",
+            file=sys.stderr,
+        )
+    print(
+        f"{summary['problem']}: {summary['transitions']:,} transitions, {summary['passes']} passes "
+        f"of {summary['method']}, {summary['updates_applied']} updates, "
+        f"{summary['backtracks']} backtracks, {summary['breaches']} breaches\n"
+        f"results in {folder}\n"
+        f"chance that a residual escapes: at most {summary['escape_bound']:.2%}, with "
+        f"{summary['escape_confidence']:.0%} confidence, if residuals are independent\n"
+        f"expected stage cost before learning: {summary['expected_cost_before']:.4g}\n"
+        f"expected stage cost after learning:  {summary['expected_cost_after']:.4g}\n"
+        f"violations in the logs: {summary['violations']}"
+    )

@@ -1,0 +1,82 @@
+"""A problem that lacks `model` and `noise`, completed and written out again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import yaml
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.mpc.families import build_mpc
+from safe_rlmpc_ros.problem.document import Document
+from safe_rlmpc_ros.problem.loading import parse_problem
+from safe_rlmpc_ros.problem.outline import SECTION_KEYS, parse_outline, sections_of
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.system import Model
+
+_REPLACED = {"model": ("A", "B", "offset", "continuous"), "noise": ("min", "max", "M", "m")}
+
+
+def provisional_problem(document: Document) -> Problem:
+    """Validate all but the model and the noise set, so that a typo shows before a long read."""
+    outline = parse_outline(document)
+    n, m = len(outline.states), len(outline.inputs)
+    return parse_problem(
+        completed(document, Model(np.eye(n), np.ones((n, m)), np.zeros(n)), np.ones(n))
+    )
+
+
+def completed(document: Document, model: Model, noise: Array) -> Document:
+    """Return the document with this model and the noise set |w| <= `noise`. Other keys stay."""
+    # Six digits are easier to read, and rounding outwards keeps every residual inside.
+    bound = [float(f"{value * (1 + 1e-5):.6g}") for value in noise]
+    found: dict[str, dict[str, Any]] = {
+        "model": {"A": model.A.tolist(), "B": model.B.tolist(), "offset": model.offset.tolist()},
+        "noise": {"min": [0.0 - value for value in bound], "max": bound},
+    }
+    for name, replaced in _REPLACED.items():
+        sections_of(document)(name, None)
+        given = document.data.get(name) or {}
+        found[name].update({key: value for key, value in given.items() if key not in replaced})
+    merged = {**document.data, **found}
+    order = [*(key for key in merged if key not in SECTION_KEYS), *SECTION_KEYS]
+    data = {key: merged[key] for key in order if key in merged}
+    return Document(data, document.source, document.lines)
+
+
+def gentler_input_weight(document: Document) -> Any:
+    """Return a larger `cost.input_weight` that leaves a tube, or None.
+
+    A slow plant with a noisy sensor fails when the feedback chases the noise into its input limits.
+    """
+    weight = np.array(document.data["cost"]["input_weight"], dtype=float)
+    for factor in (3, 10, 30, 100, 1e3, 1e4):
+        scaled = np.vectorize(lambda value: float(f"{value:.6g}"))(factor * weight).tolist()
+        data = {**document.data, "cost": {**document.data["cost"], "input_weight": scaled}}
+        with suppress(ProblemError):
+            build_mpc(parse_problem(Document(data)))
+            return scaled
+    return None
+
+
+def as_yaml(document: Document, comments: Sequence[str]) -> str:
+    """Return the text of a problem file that begins with `comments`."""
+    printable = ("".join(c if c.isprintable() else "?" for c in line) for line in comments)
+    body = yaml.dump(
+        document.data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
+    )
+    return "".join(f"# {line}".rstrip() + "\n" for line in printable) + body
+
+
+class _Dumper(yaml.SafeDumper):
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        # PyYAML follows YAML 1.1, and would leave a name such as 1e3 bare, to be read as a number.
+        is_plain = data[:1].isalpha() and data.lower() not in ("null", "true", "false")
+        return self.represent_scalar("tag:yaml.org,2002:str", data, None if is_plain else "'")
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)

@@ -1,0 +1,144 @@
+"""Learning from recordings, with the same controller, learner and supervisor as on the robot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.errors import LogError, ParameterError
+from safe_rlmpc_ros.logs.recording import Recording
+from safe_rlmpc_ros.logs.regression import Transitions
+from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.messages import Message
+from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.families import build_mpc, repaired_mpc
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.schema import Problem
+
+DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
+DEFAULT_BATCHES = 300
+MOST_PASSES = 50
+
+
+def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
+    """Return enough passes for `DEFAULT_BATCHES` batches, so that a short log converges too."""
+    transitions = sum(recording.transitions for recording in recordings)
+    return min(math.ceil(DEFAULT_BATCHES * problem.learning.batch / transitions), MOST_PASSES)
+
+
+class OfflineRun:
+    """Feeds recordings to an agent that commands nothing.
+
+    Args:
+        problem: The plant.
+        recordings: The logs.
+        recorder: Hears every message, and counts samples in the first pass only.
+        parameters: What to start from.
+        seed: For the estimator.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        recordings: Sequence[Recording],
+        recorder: Recorder,
+        parameters: Parameters | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._problem, self._recordings, self._recorder = problem, recordings, recorder
+        self._hides_break = False
+        self._passes = 0
+        self.agent = SafeAgent(problem, seed, parameters=parameters, listener=self._record)
+        self._start = self.agent.controller.mpc
+
+    def run_pass(self, progress: Callable[[], object] = lambda: None) -> None:
+        """Go through every sample once, and call `progress` after each.
+
+        Raises:
+            LogError: Names the sample whose residual leaves no tube.
+        """
+        agent, period = self.agent, self._problem.sample_time
+        agent.controller.monitor.counting = self._recorder.counting = not self._passes
+        self._passes += 1
+        steps = np.diff(np.concatenate([r.times for r in self._recordings]), append=np.inf)
+        follows = np.concatenate([r.follows for r in self._recordings])
+        hides_break = iter((steps > 0) & (steps < 1.5 * period) & ~np.roll(follows, -1))
+        for recording in self._recordings:
+            for index, time in enumerate(recording.times):
+                if not recording.follows[index]:
+                    agent.reset()
+                self._hides_break = next(hides_break)
+                agent.observe(recording.states[index], recording.actions[index], float(time))
+                if agent.learner.error and agent.supervisor.is_breached:
+                    self._repaired()
+                progress()
+        agent.deliver([agent.controller.status()])
+
+    def finish(self) -> dict[str, Any]:
+        """Leave the recorder with parameters that hold every residual, and return what to add.
+
+        Returns:
+            Entries for the summary.
+        """
+        status, mpc = self.agent.controller.status(), self.agent.controller.mpc
+        # A late breach may find no sample to switch at. No plant is running, so none is needed.
+        if self.agent.supervisor.is_breached:
+            mpc = self._repaired()
+            status = replace(status, parameters=mpc.parameters, version=status.version + 1)
+        self._recorder(status)
+        target = self._problem.cost.state_target
+        dropped: dict[str, int] = {}
+        for recording in self._recordings:
+            dropped |= {key: dropped.get(key, 0) + n for key, n in recording.dropped.items()}
+        return {
+            "method": self._problem.learning.method,
+            "passes": self._passes,
+            "expected_cost_before": float(self._start.expected_cost(status.evidence, target)),
+            "expected_cost_after": float(mpc.expected_cost(status.evidence, target)),
+            "dropped": dropped,
+            "logs": [recording.account() for recording in self._recordings],
+        }
+
+    def _record(self, message: Message) -> None:
+        # Where time does not show a break, trajectory.csv would read back as a false transition.
+        if self._hides_break and isinstance(message, Tick):
+            message = replace(message, mode="idle")
+        self._recorder(message)
+
+    def _repaired(self) -> Mpc:
+        """Return an MPC whose W holds all the evidence, or name the sample that prevents one."""
+        problem, evidence = self._problem, self.agent.controller.monitor.evidence
+        try:
+            return repaired_mpc(problem, self.agent.parameters, evidence)
+        except ParameterError:
+            try:
+                return repaired_mpc(problem, build_mpc(problem).parameters, evidence)
+            except ParameterError as error:
+                raise LogError(self._dead_end(error)) from None
+
+    def _dead_end(self, error: ParameterError) -> str:
+        problem, controller = self._problem, self.agent.controller
+        breach = controller.monitor.evidence.worst_breach(controller.mpc.noise)
+        data = Transitions.of(self._recordings, problem.delay)
+        if breach is not None:
+            residuals = data.residuals(problem.model)
+            row = int(np.abs(residuals - breach.residual).max(axis=1).argmin())
+            recording, index = self._recordings[data.logs[row]], data.samples[row]
+            if recording.times[index] == breach.time:
+                sizes = zip(problem.states, breach.residual, strict=True)
+                return (
+                    f"{recording.place(index)} leaves no tube. Its residual is "
+                    f"{', '.join(f'{name} {size:.4g}' for name, size in sizes)}: {error}\n"
+                    f"If it is a fault of the log, pass --exclude={round(breach.time, 6):.16g}. "
+                    "Otherwise the model or the limits must change."
+                )
+        when = f" at t = {breach.time:.15g} s" if breach else ""
+        return (
+            f"{problem.source}: a residual{when} in the starting evidence leaves no tube: {error}"
+        )

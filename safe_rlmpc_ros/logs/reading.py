@@ -1,0 +1,60 @@
+"""The one way in: any log to a recording."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.bag import is_bag
+from safe_rlmpc_ros.logs.csv_log import read_csv
+from safe_rlmpc_ros.logs.recording import Recording
+from safe_rlmpc_ros.logs.sampling import sample
+from safe_rlmpc_ros.logs.ticks import TickLog
+from safe_rlmpc_ros.logs.topics import Gathering, SignalStreams
+from safe_rlmpc_ros.problem.schema import Outline
+
+
+def read_log(path: str | Path, outline: Outline, jitter: float = 0.25) -> Recording:
+    """Return a bag's or a CSV file's samples. It has no side effects, and its result pickles.
+
+    Args:
+        path: A bag's folder, a storage file, a ROS 1 bag or a CSV file.
+        outline: The names, the sample time and the signals. A problem is an outline too.
+        jitter: The share of the sample time by which an interval may differ from it.
+
+    Raises:
+        LogError: With the file, the place and the cause.
+    """
+    path = Path(path)
+    if not is_bag(path):
+        return sample(read_csv(path, outline), outline, str(path), jitter)
+    gathering = Gathering(path)
+    ticks, signals = TickLog(gathering, outline), SignalStreams(gathering, outline)
+    gathering.run(tolerance=outline.sample_time)
+    ledger = gathering.ledger
+    try:
+        recording = ticks.recording(jitter) or sample(signals.streams(), outline, str(path), jitter)
+    except LogError as error:  # damage may be why a topic is missing
+        raise LogError("\n".join([str(error), *ledger.warnings])) from None
+    warnings = (*ledger.warnings, *recording.warnings)
+    return replace(recording, messages=ledger.found - ledger.repeated, warnings=warnings)
+
+
+def without_copies(recordings: Iterable[Recording]) -> list[Recording]:
+    """Empty each recording that repeats an earlier one, which would count its evidence twice."""
+    sources: dict[bytes, str] = {}
+    kept = []
+    for recording in recordings:
+        digest = hashlib.sha256()
+        for array in (recording.times, recording.states, recording.actions):
+            digest.update(array.tobytes())
+        key = digest.digest()
+        if key in sources and recording.transitions:
+            warning = f"{recording.source}: the same samples as {sources[key]}, so it was left out."
+            recording = replace(recording.excluding(-1e300, 1e300), warnings=(warning,))
+        sources.setdefault(key, recording.source)
+        kept.append(recording)
+    return kept

@@ -1,0 +1,79 @@
+"""What the readers of every storage format share: topics, a ledger of counts, and zstd."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+
+@dataclass(frozen=True, eq=False)
+class Topic:
+    """A topic as one storage file declares it. `definition` is empty in bags before Iron."""
+
+    name: str
+    type: str
+    encoding: str
+    definition: str = ""
+
+
+# A topic, the time at which the recorder received the message in nanoseconds, and its bytes.
+Record = tuple[Topic, int, bytes]
+Wanted = Callable[[Topic], bool]
+
+
+@dataclass
+class Ledger:
+    """What a pass over a bag met. `found` counts skipped and repeated messages too."""
+
+    topics: dict[str, Topic] = field(default_factory=dict)
+    found: int = 0
+    repeated: int = 0
+    declared: int | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def register(self, name: str, type_name: str, encoding: str, definition: str = "") -> Topic:
+        """Note a topic, with its name and type spelled as current ROS 2 spells them."""
+        if type_name.count("/") == 1:
+            type_name = type_name.replace("/", "/msg/")
+        topic = Topic("/" + name.lstrip("/"), type_name, encoding, definition)
+        self.topics.setdefault(topic.name, topic)
+        return topic
+
+
+class DamagedError(Exception):
+    """Stored bytes make no sense from here on. Readers keep what came before, and warn."""
+
+
+def inflate_zstd(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Yield as much as can be decompressed, then raise `DamagedError` if that was not all."""
+    library = _zstd()
+    frame = None
+    for block in blocks:
+        while block:
+            if frame is None:
+                frame = library.ZstdDecompressor()
+                if hasattr(frame, "decompressobj"):
+                    frame = frame.decompressobj()
+            try:
+                yield frame.decompress(block)
+            except library.ZstdError as error:
+                raise DamagedError(f"its zstd data is damaged ({error})") from None
+            block, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+    if frame is not None:
+        raise DamagedError("its zstd data is truncated")
+
+
+@cache
+def _zstd() -> Any:
+    """Return the zstd library that came with rosbags, which depends on its version."""
+    for name in ("compression.zstd", "backports.zstd"):
+        try:
+            return importlib.import_module(name)
+        except ImportError:
+            continue
+    return importlib.import_module("zstandard")

@@ -1,0 +1,87 @@
+"""A log's numbers as they arrived: one compact channel for each group of fields sent together."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+
+# A command that was sent but cannot be read. It ends the hold of the one before it.
+UNUSABLE = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """N messages with k fields each.
+
+    Attributes:
+        name: The topic or the columns, for messages.
+        columns: Which states or inputs the fields are.
+        epochs: Shape (N,). The count rises whenever the recorder's own clock starts afresh.
+        received: The recorder's time in seconds, shape (N,).
+        stamps: The sender's time in seconds, or NaN, shape (N,).
+        values: Shape (N, k). NaN where a message leaves a field out.
+    """
+
+    name: str
+    columns: tuple[int, ...]
+    epochs: Array
+    received: Array
+    stamps: Array
+    values: Array
+
+    def rows(self, chosen: Array | slice) -> Channel:
+        """Return the chosen messages."""
+        arrays = (self.epochs, self.received, self.stamps, self.values)
+        return Channel(self.name, self.columns, *(array[chosen] for array in arrays))
+
+    def in_order(self) -> Channel:
+        """Return the messages sorted by epoch, then by the time of receipt."""
+        if ((np.diff(self.received) >= 0) | (np.diff(self.epochs) > 0)).all():
+            return self
+        return self.rows(np.lexsort((self.received, self.epochs)))
+
+    def by_publisher(self) -> list[Channel]:
+        """Split into channels without NaN: fields that always come together stay together."""
+        present = ~np.isnan(self.values)
+        if present.all():
+            return [self]
+        groups: dict[bytes, list[int]] = {}
+        for index in range(len(self.columns)):
+            groups.setdefault(np.packbits(present[:, index]).tobytes(), []).append(index)
+        return [
+            replace(
+                self, columns=tuple(self.columns[i] for i in group), values=self.values[:, group]
+            ).rows(present[:, group[0]])
+            for group in groups.values()
+        ]
+
+
+@dataclass
+class Streams:
+    """Everything that one log says about the plant, before it is put on one clock.
+
+    Attributes:
+        clock: The simulator's `/clock`, where the bag has it.
+        dropped: Counts by the reasons of `recording.REASONS`.
+    """
+
+    states: list[Channel] = field(default_factory=list)
+    commands: list[Channel] = field(default_factory=list)
+    clock: Channel | None = None
+    messages: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+
+def typical_interval(times: Array) -> float:
+    """Return a stream's period in seconds, unmoved by gaps and jitter, or NaN if it has none."""
+    steps = np.diff(times)
+    steps = steps[steps > 0]
+    if not len(steps):
+        return np.nan
+    middle = np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2]
+    return float(steps[np.abs(steps - middle) < 0.6 * middle].mean())

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib import style
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from safe_rlmpc_ros.arrays import Array
@@ -75,7 +76,7 @@ def panels(count: int, columns: int, height: float = 1.9) -> tuple[Figure, list[
     """
     columns = min(columns, count)
     rows = -(-count // columns)
-    left, right, top, bottom, across, down = 0.75, 0.15, 0.62, 0.48, 0.8, 0.68
+    left, right, top, bottom, across, down = 0.75, 0.28, 0.62, 0.48, 0.8, 0.74
     total = top + bottom + rows * height + (rows - 1) * down
     width = (WIDTH - left - right - (columns - 1) * across) / columns
     figure = Figure(figsize=(WIDTH, total))
@@ -135,6 +136,20 @@ def line(panel: Axes, x: Array, y: Array, color: str = BLUE, **options: Any) -> 
     if len(y) == 1:
         options.setdefault("marker", "o")
     panel.plot(x[kept], np.where(np.isfinite(y[kept]), y[kept], np.nan), color=color, **options)
+
+
+def fill(panel: Axes, corners: Array, colour: str, name: str) -> None:
+    """Draw a set. Sets lie inside one another, so fills are pale and opaque, with edges on top."""
+    pale = 1 - 0.22 * (1 - np.array(to_rgba(colour)))
+    panel.fill(*corners.T, fc=pale, ec=colour, lw=1.2, label=name)
+    panel.fill(*corners.T, fill=False, ec=colour, lw=1.2, zorder=1.5)
+
+
+def view(points: Array, scale: Array) -> Array:
+    """Return bounds, shape (2, columns), with some room around the points, even around one."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    room = 0.08 * np.where(high - low > 1e-9 * scale, high - low, scale)
+    return np.array([low - room, high + room])
 
 
 def log_if_wide(panel: Axes, values: Array) -> None:

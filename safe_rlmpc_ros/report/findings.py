@@ -17,13 +17,21 @@ from safe_rlmpc_ros.sets.invariant import MinimalSet
 from safe_rlmpc_ros.sets.noise import noise_rules
 
 MAX_SAMPLED_UPDATES = 400
-# A minimal set costs about the square of the state's size, so large plants get fewer.
-MINIMAL_SET_BUDGET = 4000
+# In matrix entries, about a second's work. Large plants and slow loops get fewer minimal sets.
+MINIMAL_SET_BUDGET = 2 * 10**7
 
 
 def spread_over(count: int, most: int) -> Array:
     """Return up to `most` indices below `count`, evenly spread, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def early_and_even(count: int, most: int) -> Array:
+    """Return the same, but with half of them crowded at the start, where learning moves most."""
+    if count <= most:
+        return np.arange(count)
+    early = np.geomspace(1, count, most // 2).astype(int) - 1
+    return np.union1d(early, spread_over(count, max(most // 2, 2)))
 
 
 class Findings:
@@ -39,7 +47,10 @@ class Findings:
         self.run, self.problem = run, run.problem
         changed = np.diff(run.version, prepend=run.version[:1]) != 0
         known = (run.active >= 0) & (np.roll(run.active, 1) >= 0)
-        self.switches, self.steady = run.follows & changed & known, run.follows & ~changed
+        # After a lost tick, the row before is not the sample before.
+        gaps = np.diff(run.stamps, prepend=-np.inf) / run.problem.sample_time
+        adjacent = run.follows & (np.abs(gaps - 1) < 0.75)
+        self.switches, self.steady = adjacent & changed & known, adjacent & ~changed
         self.minimal_set_error = ""
         self._minimal_sets: dict[int, MinimalSet | None] = {}
 
@@ -62,8 +73,8 @@ class Findings:
 
     @cached_property
     def sampled(self) -> Array:
-        """The updates whose parameters are drawn: all, or an even selection of a long run's."""
-        return spread_over(len(self.run.updates), MAX_SAMPLED_UPDATES)
+        """The updates whose parameters are drawn: all, or a selection of a long run's."""
+        return early_and_even(len(self.run.updates), MAX_SAMPLED_UPDATES)
 
     @cached_property
     def distance(self) -> Array:
@@ -107,8 +118,11 @@ class Findings:
     def visited(self) -> Array:
         """The updates whose minimal sets are computed: as many as the plant's size allows."""
         used = np.unique(self.run.active[self.run.active >= 0])
-        most = int(np.clip(MINIMAL_SET_BUDGET // self.problem.system.nx**2, 4, 150))
-        return used[spread_over(len(used), most)]
+        ends = [self.minimal_set(update) for update in (*used[:1], *used[-1:])]
+        terms = max((np.inf if found is None else found.s for found in ends), default=1)
+        nx, directions = self.problem.system.nx, len(noise_rules(self.problem).fan.directions)
+        most = int(np.clip(MINIMAL_SET_BUDGET / (terms * nx * (4 * nx + directions)), 2, 150))
+        return used[early_and_even(len(used), most)]
 
     @cached_property
     def outside(self) -> Array:

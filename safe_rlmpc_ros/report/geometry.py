@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -22,6 +23,7 @@ from safe_rlmpc_ros.sets.polytope import MAX_ENUMERATED_BASES, Polytope
 # Both in units of each state's scale.
 MINIMAL_SET_ERROR = 1e-4
 FAR = 1e3
+MAX_TERMS = 2**17
 Plane = tuple[int, int]
 
 
@@ -37,12 +39,12 @@ def minimal_set(problem: Problem, theta: Parameters) -> MinimalSet:
         # Every term would be a linear program. The box around W gives an outer set at once.
         noise = Polytope.box(*noise.bounds)
     if isinstance(theta, TubeParameters):
-        found = minimal_invariant_set(feedback_for(system, theta.H).A_K, noise, error)
+        found = minimal_invariant_set(feedback_for(system, theta.H).A_K, noise, error, MAX_TERMS)
         return replace(found, centre=found.centre + theta.x_r)
     mpc = ProjectionMpc(problem, theta)
     K, a_s = mpc.parameters.K, mpc.parameters.a_s
     pole = mpc.A - mpc.B * K
-    found = minimal_invariant_set([[pole]], noise, error)
+    found = minimal_invariant_set([[pole]], noise, error, MAX_TERMS)
     found = replace(found, centre=found.centre + (mpc.B * a_s + system.model.offset) / (1 - pole))
     low, high = found.bounds
     for state in (low + error, high - error):
@@ -51,23 +53,24 @@ def minimal_set(problem: Problem, theta: Parameters) -> MinimalSet:
     return found
 
 
-def tube_outlines(mpc: TubeMpc, plane: Plane) -> dict[str, Array]:
-    """Return the projections of the `maximal` and the `terminal` set, as corners.
+def tube_sets(mpc: TubeMpc) -> dict[str, Callable[[Array], Array]]:
+    """Return the `maximal` and the `terminal` set, each as the function that `outline` takes.
 
     The maximal invariant set is where the feedback alone keeps every row of the tube, and the
     terminal set is where it keeps the rows from the horizon on.
     """
-    tube, system = mpc.tube, mpc.problem.system
-    scale, past = system.scale[: system.nx], tube.horizon * len(system.limit_scale)
-    parts = {
-        "maximal": (tube.E, tube.lower, tube.upper),
-        "terminal": (tube.E[: len(tube.E) - past], tube.lower[past:], tube.upper[past:]),
-    }
+    tube = mpc.tube
+    past = tube.horizon * len(mpc.problem.system.limit_scale)
     return {
-        name: outline(partial(_furthest, rows * scale, lower, upper, scale), system.nx, plane)
-        + mpc.parameters.x_r[list(plane)]
-        for name, (rows, lower, upper) in parts.items()
+        "maximal": partial(_furthest, mpc, tube.E, tube.lower, tube.upper),
+        "terminal": partial(_furthest, mpc, tube.E[:-past], tube.lower[past:], tube.upper[past:]),
     }
+
+
+def tube_outlines(mpc: TubeMpc, plane: Plane) -> dict[str, Array]:
+    """Return the corners of the projections of `tube_sets`."""
+    nx = mpc.problem.system.nx
+    return {name: outline(furthest, nx, plane) for name, furthest in tube_sets(mpc).items()}
 
 
 def polytope_outline(polytope: Polytope, plane: Plane) -> Array:
@@ -80,12 +83,14 @@ def hull(points: Array) -> Array:
     return outline(lambda rays: points[[(points @ ray).argmax() for ray in rays]], 2, (0, 1), 1e-6)
 
 
-def _furthest(rows: Array, lower: Array, upper: Array, scale: Array, directions: Array) -> Array:
-    """Return the points of lower <= rows z <= upper nearest to far points, as x = scale · z.
+def _furthest(mpc: TubeMpc, rows: Array, lower: Array, upper: Array, directions: Array) -> Array:
+    """Return the points of lower <= rows (x - x_r) <= upper that are nearest to far points.
 
     These tend to the maximisers as FAR grows. Unlike a linear program, that takes a fraction of a
     millisecond, and has an answer where the set is unbounded.
     """
+    scale = mpc.problem.system.scale[: rows.shape[1]]
+    rows = rows * scale
     program = LeastNormQp(rows, SolverOptions("daqp", None, None))
     points = []
     for direction in directions * scale:
@@ -97,4 +102,4 @@ def _furthest(rows: Array, lower: Array, upper: Array, scale: Array, directions:
                 break
         else:
             raise SetError("the solver could not find the set's outline")
-    return np.array(points) * scale
+    return mpc.parameters.x_r + np.array(points) * scale

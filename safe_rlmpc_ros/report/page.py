@@ -11,7 +11,14 @@ from html import escape
 import numpy as np
 
 from safe_rlmpc_ros.errors import ParameterError, SetError
-from safe_rlmpc_ros.report import canvas, plot_learning, plot_sets, plot_signals, verdict
+from safe_rlmpc_ros.report import (
+    canvas,
+    plot_learning,
+    plot_noise,
+    plot_sets,
+    plot_signals,
+    verdict,
+)
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
@@ -80,7 +87,7 @@ def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
         (plot_signals.trajectories, has_rows),
         (plot_signals.cost, has_rows),
         (plot_sets.invariant_sets, has_parameters),
-        (plot_sets.noise, has_parameters),
+        (plot_noise.noise, has_parameters),
         (plot_learning.parameters, has_parameters),
         (plot_learning.lyapunov, has_parameters and run.steps > 1 and not run.is_offline),
         (plot_learning.timeline, len(run.events) > 1),

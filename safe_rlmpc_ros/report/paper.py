@@ -62,7 +62,7 @@ def tube_rows(findings: Findings) -> list[Row]:
         ("Updates shortened", "0", f"{len(run.of('backtrack'))} of {len(run.of('proposal'))}"),
         ("Updates refused", "0", f"{len(run.of('refused'))} of {len(run.of('proposal'))}"),
         ("Facets of the noise set", "4", str(len(last.m))),
-        ("Residuals outside the last noise set", "0", f"{escaped.sum()} of {len(escaped)}"),
+        ("Residuals outside the last noise set", "0", f"{escaped.sum()} of {escaped.size}"),
         ("V-hat rises between switches", "0", f"{len(decrease.failures)} of {decrease.checked}"),
         ("V-hat rises at a switch", "a few, early", f"{rises} of {findings.switches.sum()}"),
         ("V-hat is zero from step", "early", str(settled)),

@@ -96,7 +96,7 @@ def lyapunov(findings: Findings) -> Exhibit:
         caption = (
             "V-hat is the plan's cost above that of the feedback alone. Between switches it falls "
             "at least to the value that the previous plan promised. A switch may raise it, which "
-            "W weighs against the progress of θ. "
+            "W weighs against the progress of θ; while V-hat is zero, W is free to rise. "
         )
     canvas.line(axes[-2], run.time, findings.distance)
     axes[-2].set_title("|θ − θ*|")
@@ -108,6 +108,8 @@ def lyapunov(findings: Findings) -> Exhibit:
         panel.set_xlabel("running time, s")
     caption += "θ* is the mean of θ over the last third of the run. The distance counts each state"
     caption += " in its own scale."
+    if run.problem.learning.exploration:
+        caption += " Exploration can push the state out of the minimal set."
     if np.isnan(findings.outside).any():
         caption += " It has gaps, since the minimal set is computed for only some of the updates."
     return Exhibit("Stability", caption, canvas.legend(figure))

@@ -14,7 +14,7 @@ from safe_rlmpc_ros.mpc.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
-from safe_rlmpc_ros.report.findings import Findings, spread_over
+from safe_rlmpc_ros.report.findings import Findings, early_and_even
 from safe_rlmpc_ros.report.run import Run
 
 MAX_PANELS = 17
@@ -142,7 +142,7 @@ def _parameter_rows(findings: Findings) -> tuple[Array, list[Any]]:
     rows = np.flatnonzero((np.diff(run.active, prepend=-1) != 0) & (run.active >= 0))
     if run.is_offline or not len(rows):
         return rows[:0], []
-    rows = rows[spread_over(len(rows), 400)]
+    rows = rows[early_and_even(len(rows), 400)]
     thetas = [run.parameters(update) for update in run.active[rows]]
     return np.append(rows, run.steps - 1), [*thetas, thetas[-1]]
 

@@ -33,6 +33,7 @@ class Event:
     """
 
     kind: str
+    time: float
     step: int
     version: int
     alpha: float
@@ -46,6 +47,7 @@ class Run:
     """The folder's columns, one row a tick, and its events.
 
     Attributes:
+        stamps: The times as recorded, in seconds.
         residuals: Shape (steps, n); NaN where a row does not follow from the one before.
         mode: Indices into `MODES`.
         summary: Empty if the run ended before it wrote one.
@@ -53,6 +55,7 @@ class Run:
 
     problem: Problem
     folder: Path
+    stamps: Array
     states: Array
     inputs: Array
     cost: Array
@@ -86,7 +89,15 @@ class Run:
     @cached_property
     def breach(self) -> Array:
         """Whether the residual into each row was outside the active W."""
-        return np.isin(np.arange(self.steps) + 1, [event.step for event in self.of("breach")])
+        breach = np.zeros(self.steps, dtype=bool)
+        for event in self.of("breach"):
+            # The count of steps drifts when a kill loses rows, and a stamp may come round again.
+            row = event.step - 1
+            if not (0 <= row < self.steps and self.stamps[row] == event.time):
+                rows = np.flatnonzero(self.stamps == event.time)
+                row = int(rows[np.abs(rows - row).argmin()]) if len(rows) else -1
+            breach[row : row + 1] = True
+        return breach
 
     @cached_property
     def is_offline(self) -> bool:
@@ -162,13 +173,13 @@ def read_run(problem: Problem, folder: Path) -> Run:
             f"{error.filename}: cannot be read: {error.strerror}. Give a folder that simulate, "
             "run, learn or the launch file wrote."
         ) from None
-    rows = min(len(trajectory), len(stability))
-    trajectory, stability = trajectory[:rows], stability[:rows]
+    trajectory, stability = _in_both(trajectory, stability)
     if not (np.isfinite(trajectory).all() and np.isin(trajectory[:, -1], range(len(MODES))).all()):
         raise LogError(f"{folder / 'trajectory.csv'}: a cell is empty, not finite or not a mode")
     return Run(
         problem,
         folder,
+        stamps=trajectory[:, 0],
         states=trajectory[:, 1 : 1 + n],
         inputs=trajectory[:, 1 + n : -3],
         cost=trajectory[:, -3],
@@ -181,6 +192,24 @@ def read_run(problem: Problem, folder: Path) -> Run:
         events=events,
         summary=_read_json(folder / "summary.json"),
     )
+
+
+def _in_both(first: Array, second: Array) -> tuple[Array, Array]:
+    """Keep the ticks that both tables have. A kill cuts each at a row of its own."""
+    rows = min(len(first), len(second))
+    if np.array_equal(first[:rows, 0], second[:rows, 0]):
+        return first[:rows], second[:rows]
+    _, here, there = np.intersect1d(_keys(first[:, 0]), _keys(second[:, 0]), return_indices=True)
+    order = np.argsort(here)
+    return first[here[order]], second[there[order]]
+
+
+def _keys(stamps: Array) -> Array:
+    """Make stamps unique: the imaginary part counts how often each came before."""
+    order = np.argsort(stamps, kind="stable")
+    repeats = np.empty(len(stamps))
+    repeats[order] = np.arange(len(stamps)) - np.searchsorted(stamps[order], stamps[order])
+    return stamps + 1j * repeats
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -227,6 +256,7 @@ def _read_events(path: Path) -> list[Event]:
                 td_error = entry.get("td_error")
                 event = Event(
                     kind=str(entry["event"]),
+                    time=float(entry["time"]),
                     step=int(entry["step"]),
                     version=int(entry.get("version", -1)),
                     alpha=float(entry.get("alpha", "nan")),

@@ -39,6 +39,8 @@ def headline(findings: Findings) -> Statement:
             "Verdict", BAD, f"A limit was broken at {broken:,} of {count(run.steps, 'step')}."
         )
     text, grade = f"Every limit held for {count(run.steps, 'step')}", GOOD
+    if run.mode[-1] == MODES.index("recovery"):
+        return Statement("Verdict", BAD, text + ", but the run ended outside the feasible set.")
     if run.breach.any() or (run.mode == MODES.index("recovery")).any():
         text, grade = text + ", though not always under the guarantee", WARNING
     elif findings.has_v_hat and len(findings.decrease.failures):
@@ -198,7 +200,7 @@ def _joint(findings: Findings) -> Statement:
     if not joint.switches:
         return Statement(topic, GOOD, "No switch left V-hat above zero, so ζ = 0 is enough.")
     if joint.zeta is not None:
-        text = f"ζ = {joint.zeta:.3g} is the least with which W rises at none of the {switches} "
+        text = f"ζ = {joint.zeta:.3g} is the least that keeps W from rising at the {switches} "
         return Statement(topic, GOOD, text + "that left V-hat above zero.")
     text = f"No ζ works. Of {switches} that left V-hat above zero, ζ = {joint.least:.3g} covers "
     text += f"{joint.switches - len(joint.failures):,}; at the rest, θ came no closer to θ*. "
@@ -227,7 +229,7 @@ def _convergence(findings: Findings) -> Statement:
     known = np.flatnonzero(np.isfinite(gaps))
     if not len(known) or known[-1] < run.steps - 1:
         reason = findings.minimal_set_error or "the last parameters were not recorded"
-        return Statement(topic, NEUTRAL, f"Not computed: {reason.rstrip('.')}.")
+        return Statement(topic, NEUTRAL, f"Not computed: {reason.partition('. ')[0].rstrip('.')}.")
     outside = known[gaps[known] > 1e-9]
     if gaps[-1] > 1e-9:
         return Statement(
@@ -236,5 +238,9 @@ def _convergence(findings: Findings) -> Statement:
             f"The last state is still outside it, by {percent(gaps[-1])} of a state's scale.",
         )
     since = known[known > outside.max(initial=-1)]
-    text = f"The state was inside it at all {count(len(since), 'step')} checked from "
-    return Statement(topic, GOOD, text + f"{run.time[since[0]]:.6g} s on.")
+    # In more dimensions the distance is measured along the axes and the normals of W alone.
+    where = "inside it" if len(run.problem.states) <= 3 else "within its bounds"
+    text = f"The state stayed {where} from {run.time[since[0]]:.6g} s on"
+    if len(since) < run.steps - since[0]:
+        text += f", as far as checked: at {len(since):,} of {run.steps - since[0]:,} steps"
+    return Statement(topic, GOOD, text + ".")

@@ -22,16 +22,24 @@ MAX_LAG = 0.6
 STALE_FOR = 2.0
 # How long a doubtful held state waits for a newer one, once the clock has moved.
 GRACE = 0.02
+STEADY_AFTER = 10
 
 
 @dataclass(slots=True)
 class Sample:
-    """A state to act on. `missed` counts the samples that should have come before it."""
+    """A state to act on.
+
+    Attributes:
+        follows: Whether it came one sample time after the last, whose command left in time.
+        missed: How many samples should have come in between.
+        is_steady: Whether the last `STEADY_AFTER` samples all came close to their time.
+    """
 
     time: float
     state: list[float]
     follows: bool
     missed: int
+    is_steady: bool
 
 
 class Sampler:
@@ -55,7 +63,7 @@ class Sampler:
         self._values = [0.0] * len(problem.states)
         self.offset = 0.0
         self.clock_fault = (-math.inf, "")
-        self._clock = self._accepted = self._held_since = -math.inf
+        self._clock = self._accepted = self._held_since = self._jumped_from = -math.inf
         self._spacing = self._release_at = math.inf
         self._held: dict[int, float] = {}
         self._restart()
@@ -75,6 +83,12 @@ class Sampler:
         """
         if not max(map(abs, entries.values())) <= LARGEST_STATE / len(self._values):
             raise MessageError(f"a state is out of range: {list(entries.values())}")
+        # The clock's jump may overtake the last states of the time before it.
+        if (
+            stamp is not None
+            and self._clock + self._period < stamp - self._slack <= self._jumped_from
+        ):
+            raise MessageError(f"a state is stale: its stamp of {stamp:.3f} s predates a reset")
         time = now if stamp is None else stamp
         newest = max([self._times[index] for index in entries])
         if time is None or (stamp is None and self._is_simulated and time == newest):
@@ -93,7 +107,7 @@ class Sampler:
         """Note that the simulated clock has moved, which may release a state that overtook it."""
         if now < self._clock:
             self.clock_fault = (steady, f"the clock jumped back by {self._clock - now:.3g} s")
-            early = self._early
+            early, self._jumped_from = self._early, self._clock + self._period
             self._restart()
             if early is not None and abs(early[1] - now) <= self._period:
                 self._accept(*early, now, steady)
@@ -125,7 +139,7 @@ class Sampler:
         self._early: tuple[dict[int, float], float] | None = None
         self._ticked = self._stale = -math.inf
         self._least_offset, self._lag = math.inf, 0.0
-        self._is_doubtful = True
+        self._is_doubtful, self._unsteady = True, 0
 
     def _differs(self, entries: dict[int, float]) -> bool:
         return any(self._values[index] != value for index, value in entries.items())
@@ -181,7 +195,7 @@ class Sampler:
         """Use the entries. `now` is given if `time` is a stamp."""
         for index, value in entries.items():
             self._values[index], self._times[index] = value, time
-        self._stale, self._early, skew = -math.inf, None, 0.0
+        self._stale, self._jumped_from, self._early, skew = -math.inf, -math.inf, None, 0.0
         if len(entries) < len(self._values):
             time = max(self._times)
             oldest = time - MAX_SKEW * self._period
@@ -204,7 +218,9 @@ class Sampler:
         self._is_doubtful = is_skewed
         self._estimate_lag(excess, None if now is None else now - time)
         missed = max(round(excess / self._period), 0) if math.isfinite(excess) else 0
-        self._on_sample(Sample(time, self._values.copy(), follows, missed))
+        is_off = math.isfinite(excess) and max(abs(excess), self._lag) > self._slack / 2
+        self._unsteady = STEADY_AFTER if is_off else max(self._unsteady - 1, 0)
+        self._on_sample(Sample(time, self._values.copy(), follows, missed, not self._unsteady))
 
     def _estimate_lag(self, excess: float, offset: float | None) -> None:
         """Estimate how long this state waited, beyond what is usual, before it reached us."""

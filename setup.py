@@ -61,7 +61,7 @@ setup(
             f"safe-rlmpc = {NAME}.cli:main",
             *(
                 f"{node} = {NAME}.nodes.{node}:main"
-                for node in ("controller", "learner", "supervisor", "plant")
+                for node in ("controller", "learner", "supervisor", "plant", "disturbance")
             ),
         ]
     },

@@ -1,5 +1,9 @@
 """The worlds, the model, the bridge and the problem files agree. Nothing here needs Gazebo."""
 
+import os
+import shutil
+import subprocess
+import sys
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -59,7 +63,9 @@ def test_the_state_comes_from_the_joint_through_the_bridge(name):
 
 @each_world
 def test_the_command_reaches_the_joint_through_the_disturbance_and_the_bridge(name):
-    disturbance = pytest.importorskip("safe_rlmpc_ros.nodes.disturbance")
+    pytest.importorskip("rclpy")
+    from safe_rlmpc_ros.nodes import disturbance
+
     (signal,) = problem_of(name).signals.command
     joint = system(name, "ApplyJointForce").findtext("joint_name")
     assert joint == JOINT.get("name")
@@ -115,3 +121,54 @@ def test_the_mismatched_world_differs_in_mass_and_friction_alone():
     mismatched.find("include").remove(changes)
     texts = {ET.canonicalize(ET.tostring(world), strip_text=True) for world in (plain, mismatched)}
     assert len(texts) == 1
+
+
+def run_on_loopback(command, tmp_path):
+    environment = {
+        **os.environ,
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+        "ROS_DOMAIN_ID": str(70 + os.getpid() % 30),
+        "ROS_LOG_DIR": str(tmp_path),
+    }
+    return subprocess.run(
+        command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=120
+    )
+
+
+@pytest.mark.ros
+@pytest.mark.parametrize(
+    ("parameter", "cause"),
+    [
+        ("bound:=-1", "bound: expected a force of 0 N or more, but found -1"),
+        ("bound:=true", "bound: expected a force of 0 N or more, but found True"),
+        ("problem:=double_integrator", "but found std_msgs/msg/Float64MultiArray"),
+        ("overrides:=[signals.command.topic=applied_force]", "is the disturbance's output"),
+    ],
+)
+def test_the_disturbance_node_refuses_bad_input(parameter, cause, tmp_path):
+    pytest.importorskip("rclpy")
+    node = [sys.executable, "-m", "safe_rlmpc_ros.nodes.disturbance", "--ros-args"]
+    result = run_on_loopback([*node, "-p", "problem:=gazebo_cart", "-p", parameter], tmp_path)
+    assert result.returncode == 2
+    assert cause in result.stderr and "Traceback" not in result.stderr
+
+
+@pytest.mark.ros
+def test_ros2_launch_offers_the_arguments(tmp_path):
+    pytest.importorskip("launch_ros")
+    command = ["ros2", "launch", "--show-args", ROOT / "launch" / "gazebo.launch.py"]
+    result = run_on_loopback(command, tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert all(f"'{name}':" in result.stdout for name in ("headless", "rviz", "world", "problem"))
+
+
+@pytest.mark.ros
+def test_ros2_launch_says_what_to_install_and_starts_nothing(tmp_path):
+    pytest.importorskip("launch_ros")
+    if shutil.which("gz"):
+        pytest.skip("Gazebo is installed")
+    result = run_on_loopback(["ros2", "launch", ROOT / "launch" / "gazebo.launch.py"], tmp_path)
+    output = result.stdout + result.stderr
+    assert result.returncode != 0
+    assert "sudo apt install ros-" in output and "-ros-gz" in output
+    assert "process started" not in output and "Traceback" not in output

@@ -22,7 +22,7 @@ from safe_rlmpc_ros.nodes.wire import flush, subscribe
 APPLIED_TOPIC = "applied_force"
 DEFAULT_BOUND = 0.5
 # In sample times. The controller discards a transition this long, so letting go falsifies none.
-HOLD = 1.5
+HOLD = 2.0
 
 
 class DisturbanceNode(Node):
@@ -73,7 +73,7 @@ class DisturbanceNode(Node):
         )
         value = self.declare_parameter("bound", DEFAULT_BOUND, descriptor).value
         try:
-            # Through text, so that true is refused, and 1e-3, which YAML 1.1 leaves as text, is not.
+            # Through text, to refuse true and to accept 1e-3, which YAML 1.1 leaves as text.
             bound = float(str(value))
         except ValueError:
             bound = math.nan

@@ -91,15 +91,15 @@ def test_a_tiny_row_still_binds(solver):
     )
     assert tiny.solve([0.8, 0]).action == pytest.approx(plain.solve([0.8, 0]).action, abs=1e-7)
     program = LeastNormQp(np.array([[1, 0], [0, 1e-7]]), SolverOptions(solver))
-    y, _ = program.solve(np.array([1, 1e-7]), np.full(2, np.inf))
+    y, _ = program.solve(np.array([-np.inf, -np.inf, 1, 1e-7]))
     np.testing.assert_allclose(y, [1, 1], atol=1e-7)
-    assert program.solve(np.array([np.nan, 0]), np.full(2, np.inf)) is None
+    assert program.solve(np.array([-np.inf, -np.inf, np.nan, 0])) is None
 
 
 @pytest.mark.parametrize("claimed", [[0.0], [-0.5], [-2.0], [1.0], [np.nan]])
 def test_a_wrong_answer_fails_verification(claimed):
     program = LeastNormQp(np.ones((1, 1)), SolverOptions())
-    bounds = (np.ones(1), np.full(1, 5.0))
+    bounds = (np.array([-5.0, 1.0]), np.array([5.0, 1.0]))
     assert program._verified(np.array([-1.0]), *bounds) is not None
     assert program._verified(np.array(claimed), *bounds) is None
 

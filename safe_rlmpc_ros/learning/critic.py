@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
@@ -80,6 +81,17 @@ def fit_initial_cost(
     step = (curvature, slope - 2 * curvature @ centre, float(constant))
     damped = (VALUE_RATE * step[0], VALUE_RATE * step[1], VALUE_RATE * step[2])
     return damped, errors - mean - features @ weights
+
+
+def refitted_value(mpc: TubeMpc, batch: Batch) -> tuple[TubeParameters, float | None]:
+    """Return θ after a TD step in Λ, λ and l alone, and the batch's mean absolute TD error."""
+    differences = temporal_differences(
+        mpc, batch.states, batch.actions, batch.next_states, batch.target
+    )
+    if differences is None:
+        return mpc.parameters, None
+    step, _ = fit_initial_cost(mpc, differences.states, differences.errors)
+    return with_value_of(mpc, mpc, step), float(np.abs(differences.errors).mean())
 
 
 def with_value_of(

@@ -45,4 +45,5 @@ def step_for(problem: Problem, seed: int, estimator: Estimator | None = None) ->
         "policy_gradient": PolicyGradient(),
         "policy_search": PolicySearch(generator),
     }
-    return TubeStep(built_in[method] if estimator is None else estimator)
+    # A user's estimator may keep a critic of its own, so it sees every batch.
+    return TubeStep(estimator or built_in[method], may_rest=estimator is None)

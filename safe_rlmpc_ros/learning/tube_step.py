@@ -10,7 +10,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.chart import Chart
-from safe_rlmpc_ros.learning.critic import with_value_of
+from safe_rlmpc_ros.learning.critic import refitted_value, with_value_of
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
 from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
 from safe_rlmpc_ros.mpc.base import Mpc
@@ -26,6 +26,9 @@ MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
 # must not hold H back, so the two take turns, each with its own trust radius.
 TURNS = ("H", "H", "H", "M")
 FROZEN_RADIUS = 1e-4
+# A step is worthwhile if it takes this share off the cost. Rests are counted in batches.
+WORTHWHILE = 1e-4
+MAX_REST = 10
 
 
 class TubeStep:
@@ -36,22 +39,45 @@ class TubeStep:
     the estimator on its own.
     """
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._program = estimator, StepProgram()
+    def __init__(self, estimator: Estimator, may_rest: bool) -> None:
+        self._estimator, self._program, self._may_rest = estimator, StepProgram(), may_rest
         self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
         self._turns = itertools.cycle(TURNS)
+        self._fruitless = self._rest = 0
+        self._circumstances = np.zeros(0)
+        self._has_critic = False
 
     def improve(
         self, mpc: Mpc, batch: Batch, evidence: Evidence
     ) -> tuple[Parameters, float | None]:
         """Return better parameters, and the batch's TD error if the estimator has one."""
         assert isinstance(mpc, TubeMpc)
-        anchor = _anchor(mpc, batch.target, evidence)
-        estimate = self._estimator.estimate(Chart(mpc, evidence), batch)
-        if estimate is None:
-            return with_value_of(anchor, mpc, None), None
-        stepped = self._follow(estimate, Chart(anchor, evidence), batch.target, evidence)
-        return with_value_of(stepped, mpc, estimate.initial_cost), estimate.td_error
+        if self._is_resting(mpc, batch):
+            return refitted_value(mpc, batch) if self._has_critic else (mpc.parameters, None)
+        stepped = anchor = _anchor(mpc, batch.target, evidence)
+        chart = Chart(mpc, evidence)
+        estimate = self._estimator.estimate(chart, batch)
+        if estimate is not None:
+            chart = chart if anchor is mpc else Chart(anchor, evidence)
+            stepped = self._follow(estimate, chart, batch.target, evidence)
+            self._has_critic = estimate.td_error is not None
+        self._plan_rest(mpc, stepped, batch, evidence)
+        theta = with_value_of(stepped, mpc, estimate.initial_cost if estimate else None)
+        return theta, estimate.td_error if estimate else None
+
+    def _is_resting(self, mpc: TubeMpc, batch: Batch) -> bool:
+        """Say whether to spare the processor. A new target, a breach or a rollback ends a rest."""
+        if not np.array_equal(_circumstances(mpc, batch), self._circumstances):
+            self._fruitless = self._rest = 0
+        self._rest -= 1
+        return self._may_rest and self._rest >= 0
+
+    def _plan_rest(self, old: TubeMpc, new: TubeMpc, batch: Batch, evidence: Evidence) -> None:
+        """Once the policy has settled, leave it alone for more and more batches."""
+        before, after = (mpc.expected_cost(evidence, batch.target) for mpc in (old, new))
+        self._fruitless = 0 if after < (1 - WORTHWHILE) * before else self._fruitless + 1
+        self._rest = min(max(self._fruitless - len(TURNS), 0) * 2, MAX_REST)
+        self._circumstances = _circumstances(new, batch)
 
     def _follow(
         self, estimate: Estimate, chart: Chart, target: Array, evidence: Evidence
@@ -83,6 +109,10 @@ class TubeStep:
         return stepped
 
 
+def _circumstances(mpc: TubeMpc, batch: Batch) -> Array:
+    return np.concatenate([batch.target, mpc.parameters.reference, mpc.parameters.m])
+
+
 def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
     """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
     problem, theta = mpc.problem, mpc.parameters
@@ -96,7 +126,7 @@ def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
             (fitted, moved),
             key=lambda each: long_run_cost(mpc.feedback, each.reference, target, moments),
         )
-        return TubeMpc(problem, best)
+        return mpc if best.has_policy_of(theta) else TubeMpc(problem, best)
     except ParameterError:
         return mpc
 

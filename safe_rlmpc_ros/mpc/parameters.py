@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from functools import cache, cached_property
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -132,9 +132,8 @@ class ProjectionParameters(Parameters):
     a_s: float
 
 
-@cache
 def _names(family: type[Parameters]) -> tuple[str, ...]:
-    return tuple(entry.name for entry in fields(family) if entry.name != "origin")
+    return tuple(name for name in family.__dataclass_fields__ if name != "origin")
 
 
 def parameters_from_dict(values: Any) -> Parameters:

@@ -37,51 +37,57 @@ class Backend(Protocol):
 
 
 class LeastNormQp:
-    """The program for one G, shape (rows, variables)."""
+    """The program for one G, shape (rows, variables).
+
+    Bounds come as one array, the excess over each side at y = 0: -upper, then lower. At this size
+    a numpy call costs more than its arithmetic, so `solve` makes as few as it can.
+    """
 
     def __init__(self, G: Array, options: SolverOptions) -> None:
         lengths = np.linalg.norm(G, axis=1)
         # One scale for y makes the longest row of length one. Solvers drop or misjudge short rows,
         # so they get each row at length one, and never see those that y cannot move.
-        self._size = float(lengths.max(initial=0.0)) or 1.0
-        self._movable = np.flatnonzero(lengths > 1e-13 * self._size)
-        self._fixed = np.flatnonzero(lengths <= 1e-13 * self._size)
-        self._stretch = self._size / lengths[self._movable]
-        self._G = np.ascontiguousarray(G / self._size)
-        rows = np.ascontiguousarray(self._G[self._movable] * self._stretch[:, None])
-        self._backend = _backend_class(options.name)(rows, options) if len(rows) else None
+        self._size = size = float(lengths.max(initial=0.0)) or 1.0
+        self._movable = movable = np.flatnonzero(lengths > 1e-13 * size)
+        stretch = size / lengths[movable]
+        self._G, self._rows = np.ascontiguousarray(G), G[movable] / lengths[movable, None]
+        self._sides = np.concatenate([movable, movable + len(G)])
+        self._side_factors = np.concatenate([-stretch, stretch])
+        self._multiplier_factors = stretch / size**2
+        self._backend = _backend_class(options.name)(self._rows, options) if len(movable) else None
 
-    def solve(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+    def solve(self, excess: Array) -> tuple[Array, Array] | None:
         """Return y and the multipliers, shape (rows,), or `None` unless they prove optimality."""
-        if len(self._fixed):
-            worst = np.maximum(lower[self._fixed], -upper[self._fixed]).max()
-            if not worst <= PRIMAL_TOLERANCE:
-                return None
+        count = len(self._movable)
         if self._backend is None:
-            return np.zeros(self._G.shape[1]), np.zeros(len(lower))
-        low, high = lower[self._movable] * self._stretch, upper[self._movable] * self._stretch
+            return self._verified(np.zeros(0), excess, np.zeros(0))
+        bounds = excess.take(self._sides)
+        bounds *= self._side_factors
         for warm in (True, False):
-            proposed = self._backend.multipliers(low, high, warm)
-            if proposed is not None and (solution := self._verified(proposed, lower, upper)):
+            proposed = self._backend.multipliers(bounds[count:], bounds[:count], warm)
+            if proposed is not None and (solution := self._verified(proposed, excess, bounds)):
                 return solution
         return None
 
-    def _verified(self, proposed: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+    def _verified(
+        self, proposed: Array, excess: Array, bounds: Array
+    ) -> tuple[Array, Array] | None:
         """Check the KKT conditions. Stationarity holds by making y from the multipliers."""
-        picked = proposed.nonzero()[0]
-        active, weights = self._movable[picked], proposed[picked] * self._stretch[picked]
-        y = -(weights @ self._G[active])
-        values = self._G @ y
-        above, below = values - upper, lower - values
-        if not np.maximum(above, below).max() <= PRIMAL_TOLERANCE:
-            return None
+        active, rows = proposed.nonzero()[0], len(self._G)
+        weights = proposed.take(active)
+        y = weights.dot(self._rows.take(active, axis=0))
         # The duality gap bounds half the squared distance from y to the true minimiser.
-        gap = -np.abs(weights) @ np.where(weights > 0, above[active], below[active])
-        if not gap <= OPTIMALITY_TOLERANCE * (y @ y + OPTIMALITY_TOLERANCE):
+        gap = square = float(y.dot(y))
+        multipliers = np.zeros(rows)
+        for index, weight in zip(active.tolist(), weights.tolist(), strict=True):
+            gap += weight * bounds.item(index if weight > 0 else index + len(proposed))
+            multipliers[self._movable.item(index)] = weight * self._multiplier_factors.item(index)
+        if not gap <= OPTIMALITY_TOLERANCE * (square + OPTIMALITY_TOLERANCE):
             return None
-        multipliers = np.zeros(len(lower))
-        multipliers[active] = weights / self._size**2
-        return y / self._size, multipliers
+        y *= -1 / self._size
+        moved = self._G.dot(y)
+        worst = np.maximum(excess[:rows] + moved, excess[rows:] - moved)
+        return (y, multipliers) if worst[worst.argmax()] <= PRIMAL_TOLERANCE else None
 
 
 def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:

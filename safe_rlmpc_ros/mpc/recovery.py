@@ -33,10 +33,8 @@ class Recovery:
 
     def correction(self, error: Array) -> Array:
         """Return v_0 for the state x_r + error, or zero if the solver fails."""
-        free, unbounded = self._tube.E[: self._rows] @ error, np.full(self._rows, np.inf)
-        solution = self._program.solve(
-            np.concatenate([-unbounded, self._lower - free]),
-            np.concatenate([self._upper - free, unbounded]),
-        )
+        free, unbounded = self._tube.E[: self._rows] @ error, np.full(self._rows, -np.inf)
+        excess = np.concatenate([free - self._upper, unbounded, unbounded, self._lower - free])
+        solution = self._program.solve(excess)
         nu = self._tube.system.nu
         return np.zeros(nu) if solution is None else self._tube.R @ solution[0][:nu]

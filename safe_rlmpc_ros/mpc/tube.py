@@ -71,7 +71,14 @@ class Tube:
         impulse = np.concatenate([direct[None], self._responses[:-1] @ system.model.B]) @ self.R
         padded = np.concatenate([np.zeros((self.horizon - 1, *direct.shape)), impulse])
         windows = np.lib.stride_tricks.sliding_window_view(padded, self.horizon, axis=0)
-        return windows[..., ::-1].transpose(0, 1, 3, 2).reshape(len(self.E), -1)
+        blocks = np.ascontiguousarray(windows[..., ::-1].transpose(0, 1, 3, 2))
+        return blocks.reshape(len(self.E), -1)
+
+    @cached_property
+    def first_gain(self) -> Array:
+        """The effect of y_0 on the excess over every upper side, then over every lower one."""
+        columns = self.G[:, : self.system.nu]
+        return np.asfortranarray(np.vstack([columns, -columns]))
 
     def terminal_set(self) -> tuple[Array, Array]:
         """Return (F, f) such that the last nominal state must obey F (x_N - x_r) <= f."""

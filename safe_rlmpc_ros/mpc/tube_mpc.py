@@ -81,7 +81,7 @@ class TubeMpc:
             return self._solve_from(x, first, excess, feedback_input, value)
         if excess[excess.argmax()] <= 0:
             return Solution(True, feedback_input, value, x)
-        found = self._program.solve(excess[self._rows :], -excess[: self._rows])
+        found = self._program.solve(excess)
         return self._solution(x, feedback_input, value, *found) if found else self._no_plan(x)
 
     def admits(self, state: Array, action: Array) -> bool:
@@ -143,15 +143,13 @@ class TubeMpc:
     def _solve_from(
         self, state: Array, action: Array, excess: Array, feedback_input: Array, value: float
     ) -> Solution:
-        if not np.isfinite(action).all():
+        if not math.hypot(*action.tolist()) < 1e100:
             raise StateError(f"the action {action.tolist()} is not finite")
-        first = self.tube.whiten @ (action - feedback_input)
-        moved = self.tube.G[:, : self._nu] @ first
-        lower, upper = excess[self._rows :] - moved, -excess[: self._rows] - moved
-        y, multipliers = np.zeros(self.tube.G.shape[1]), None
-        y[: self._nu] = first
-        if lower.max() > 0 or upper.min() < 0:
-            found = self._program_after_first.solve(lower, upper)
+        y, multipliers = np.zeros(self.tube.horizon * self._nu), None
+        y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
+        excess += self.tube.first_gain.dot(first)
+        if excess[excess.argmax()] > 0:
+            found = self._program_after_first.solve(excess)
             if found is None:
                 return self._no_plan(state)
             y[self._nu :], multipliers = found

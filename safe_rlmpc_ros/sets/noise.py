@@ -25,7 +25,7 @@ class NoiseRules:
     def __init__(self, problem: Problem) -> None:
         self._settings = settings = problem.noise
         self.first = _bounded(problem, "noise.M", settings.first)
-        self._floor = settings.floor and _bounded(problem, "noise.floor", settings.floor)
+        self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
         limits, scale = problem.limits, problem.system.scale[: len(problem.states)]
         bounds = np.abs([limits.state_min, limits.state_max, problem.model.offset])
         magnitude = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)

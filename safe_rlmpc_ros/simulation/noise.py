@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -52,9 +51,10 @@ def uniform_noise(problem: Problem, generator: np.random.Generator) -> Iterator[
     noise = true_noise_set(problem)
     if isinstance(noise, Hull):
         draw = _hull_sampler(problem, noise.vertices, generator)
-    else:
-        draw = partial(generator.uniform, *noise.bounds, (CHUNK, noise.dimension))
-    return (residual for _ in itertools.count() for residual in draw())
+        return itertools.chain.from_iterable(draw() for _ in itertools.count())
+    (lower, upper), shape = noise.bounds, (CHUNK, noise.dimension)
+    chunks = (generator.uniform(lower, upper, shape) for _ in itertools.count())
+    return itertools.chain.from_iterable(chunks)
 
 
 def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iterator[Array]:
@@ -68,7 +68,7 @@ def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iter
 def aimed_noise(
     noise: Hull | Polytope, feedback: Feedback, generator: np.random.Generator
 ) -> Iterator[Array]:
-    """Yield, for one random limit after another, the very sequence that the tightening allows for."""
+    """Yield, for one random limit after another, the worst sequence for that limit."""
     responses = feedback.responses(MAX_AIM)[..., : len(noise.radius)]
     while True:
         steps, limit = generator.integers(1, MAX_AIM + 1), generator.integers(responses.shape[1])

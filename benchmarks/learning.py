@@ -1,0 +1,127 @@
+"""The whole Q-learning loop beside mpcrl's LSTD Q-learning, on the double integrator."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import casadi as cs
+import gymnasium
+import numpy as np
+from csnlp import Nlp
+from csnlp.wrappers import Mpc
+from mpcrl import LearnableParameter, LearnableParametersDict, LstdQLearningAgent
+from mpcrl.core.experience import ExperienceReplay
+from mpcrl.optim import NewtonMethod
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import plant, print_table
+from benchmarks.peers import MPCRL_BACK_ENDS
+from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.simulation.plant import Plant
+
+STEPS, WINDOW, SEEDS = 3000, 400, (0, 1)
+BACK_END = "osqp"
+
+
+class Environment(gymnasium.Env):
+    """The simulated plant, which keeps the cost and the least margin of every step."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self.plant = problem, Plant(problem, seed)
+        self.costs: list[float] = []
+        self.violations = 0
+
+    def reset(self, **_: Any) -> tuple[Array, dict[str, Any]]:
+        """Return the first state."""
+        return self.plant.state, {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Apply one input."""
+        state, action = self.plant.state, np.array(action, dtype=float).ravel()
+        self.costs.append(float(self.problem.cost.stage(state, action)))
+        self.violations += self.problem.limits.margins(state, action).min() < -1e-9
+        return self.plant.step(action), self.costs[-1], False, len(self.costs) >= STEPS, {}
+
+
+def train_ours(environment: Environment, seed: int) -> float:
+    """Run the loop, and return the seconds that it took."""
+    agent = SafeAgent(environment.problem, seed)
+    start = time.perf_counter()
+    for _ in range(STEPS):
+        environment.step(agent.step(environment.plant.state))
+    return time.perf_counter() - start
+
+
+def train_mpcrl(environment: Environment, seed: int) -> float:
+    """Learn the same θ except M, within bounds that keep the first tube valid.
+
+    mpcrl has no tube of its own, so it gets our first tightening, and may move the reference as far
+    as that allows. The weights stay within a factor of ten, since K cannot follow them.
+    """
+    problem = environment.problem
+    ours, N = TubeMpc(problem), problem.mpc.horizon
+    weights, reach = np.diag(ours.parameters.H), 1 - ours.tube.tightening.width[0, 0]
+    learned = [
+        LearnableParameter("position", (1, 1), 0.0, -reach, reach),
+        LearnableParameter("H", (3, 1), *(weights[:, None] * s for s in (1, 0.1, 10))),
+        LearnableParameter("Lambda", (2, 2), 0.0),
+        LearnableParameter("slope", (2, 1), 0.0),
+        LearnableParameter("l", (1, 1), 0.0),
+    ]
+    mpc = Mpc(Nlp(), N)
+    position, H, Lambda, slope, constant = (mpc.parameter(p.name, p.shape) for p in learned)
+    bounds = (ours.tube.tightening.sides - ours.tube.tightening.at(N + 1))[:, 0].T
+    x, first = mpc.state("x", 2, lb=-bounds[:2], ub=bounds[:2], bound_initial=False)
+    u, _ = mpc.action("u", 1, lb=-bounds[2:, :N], ub=bounds[2:, :N])
+    mpc.set_affine_dynamics(problem.model.A, problem.model.B)
+    error = x - cs.vertcat(position, 0)
+    stages = cs.sum2(H.T @ cs.vertcat(error[:, :-1], u) ** 2)
+    initial = cs.bilin(Lambda, first) + cs.dot(slope, first) + constant
+    mpc.minimize(stages + cs.bilin(cs.DM(ours.feedback.P), error[:, -1]) + initial)
+    options = {"print_time": False, "error_on_fail": False, **MPCRL_BACK_ENDS[BACK_END]}
+    mpc.init_solver(options, BACK_END, type="conic")
+    batch = problem.learning.batch
+    agent = LstdQLearningAgent(
+        mpc=mpc,
+        learnable_parameters=LearnableParametersDict(learned),
+        discount_factor=problem.cost.discount,
+        update_strategy=batch,
+        experience=ExperienceReplay(maxlen=batch, sample_size=batch),
+        optimizer=NewtonMethod(learning_rate=problem.learning.rate),
+        hessian_type="approx",
+        remove_bounds_on_initial_action=True,
+    )
+    start = time.perf_counter()
+    agent.train(environment, episodes=1, seed=seed, raises=False)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    """Print the table. The two take turns, a seed at a time."""
+    problem, trainers = (
+        plant("double_integrator"),
+        {"this package": train_ours, "mpcrl": train_mpcrl},
+    )
+    results: dict[str, list[tuple[float, float, int]]] = {label: [] for label in trainers}
+    with threadpool_limits(1):
+        for seed in SEEDS:
+            for label, train in trainers.items():
+                environment = Environment(problem, seed)
+                seconds = train(environment, seed)
+                final_cost = float(np.mean(environment.costs[-WINDOW:]))
+                results[label].append((seconds / STEPS, final_cost, environment.violations))
+    means = {label: np.mean(runs, axis=0) for label, runs in results.items()}
+    print_table(
+        f"Q-learning for {STEPS} steps, mean of {len(SEEDS)} seeds",
+        ("Learner", "ms a step", "Ratio", "Final cost", "Violations"),
+        (
+            (label, 1e3 * seconds, seconds / means["this package"][0], cost, violations)
+            for label, (seconds, cost, violations) in means.items()
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -91,13 +91,14 @@ def _furthest(mpc: TubeMpc, rows: Array, lower: Array, upper: Array, directions:
     """
     scale = mpc.problem.system.scale[: rows.shape[1]]
     rows = rows * scale
-    program = LeastNormQp(rows, SolverOptions("daqp", None, None))
+    program = LeastNormQp(rows, SolverOptions())
     points = []
     for direction in directions * scale:
         # A nearer point is the fallback where rounding defeats the solver's own check.
-        for distance in (FAR, FAR / 30, FAR / 900):
+        for distance in (FAR, FAR / 10):
             far = distance * direction / np.linalg.norm(direction)
-            if found := program.solve(lower - rows @ far, upper - rows @ far):
+            values = rows @ far
+            if found := program.solve(np.concatenate([values - upper, lower - values])):
                 points.append(far + found[0])
                 break
         else:

@@ -179,7 +179,7 @@ def _draw_v_hat(findings: Findings, left: Axes, right: Axes) -> None:
     jumps = np.flatnonzero((findings.switches & (run.v_hat > 0) & np.isfinite(run.v_hat))[shown])
     if len(jumps := jumps[spread_over(len(jumps), 300)]):
         left.plot(time[jumps], v_hat[jumps], "^", color=canvas.GREEN, ms=4, label="at a switch")
-    left.set_title("V-hat, zero after this" if len(time) < run.steps else "V-hat")
+    left.set_title("V-hat, which is zero after this" if len(time) < run.steps else "V-hat")
     w = run.v_hat + joint.least * findings.distance
     extent = slice(None) if joint.least > 0 else shown
     canvas.line(right, run.time[extent], w[extent], canvas.INK)

@@ -118,7 +118,7 @@ def cost(findings: Findings) -> Exhibit:
     figure, (left, right) = canvas.panels(2, 2, 2.1)
     canvas.line(left, batches, means)
     if (baseline := run.figure("baseline_cost")) is not None:
-        left.axhline(baseline, color=canvas.GREY, ls=":", label="settled cost without learning")
+        left.axhline(baseline, color=canvas.GREY, ls=":", label="final cost without learning")
     canvas.line(right, batches, totals)
     for extreme in (np.maximum, np.minimum):
         envelope = extreme.accumulate(totals[::-1])[::-1]

@@ -18,7 +18,7 @@ def plant(name: str, *overrides: str) -> Problem:
 
 
 def mass_chain(states: int, horizon: int) -> Problem:
-    """Return masses joined by springs, with a force on every other one and a target out of reach."""
+    """Return masses joined by springs, every other one driven, with a target out of reach."""
     masses = states // 2
     springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
     forces = np.eye(masses)[:, ::2]

@@ -12,7 +12,7 @@ from csnlp import Nlp
 from csnlp.wrappers import Mpc
 from mpcrl import LearnableParameter, LearnableParametersDict, LstdQLearningAgent
 from mpcrl.core.experience import ExperienceReplay
-from mpcrl.optim import NewtonMethod
+from mpcrl.optim import Adam
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import plant, print_table
@@ -22,7 +22,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.simulation.plant import Plant
 
 STEPS, WINDOW, SEEDS = 3000, 400, (0, 1)
-BACK_END = "osqp"
+BACK_END = "osqp"  # its fastest here
 
 
 class Environment(gymnasium.Env):
@@ -89,8 +89,8 @@ def train_mpcrl(environment: Environment, seed: int) -> float:
         discount_factor=problem.cost.discount,
         update_strategy=batch,
         experience=ExperienceReplay(maxlen=batch, sample_size=batch),
-        optimizer=NewtonMethod(learning_rate=problem.learning.rate),
-        hessian_type="approx",
+        # Its Newton and plain gradient steps were erratic here at every rate that we tried.
+        optimizer=Adam(learning_rate=0.05),
         remove_bounds_on_initial_action=True,
     )
     start = time.perf_counter()

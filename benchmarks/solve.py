@@ -18,7 +18,7 @@ from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
 from safe_rlmpc_ros.simulation.plant import Plant
 
 PLANTS = ("double_integrator", "afti16", "quadcopter")
-EPISODES, EPISODE_STEPS, ROUNDS = 10, 40, 3
+EPISODES, EPISODE_STEPS, ROUNDS = 10, 40, 5
 USABLE_ERROR = 1e-3
 
 
@@ -60,7 +60,7 @@ def fastest_mpcrl(mpc: TubeMpc, states: Array) -> tuple[str, peers.Policy]:
 
 
 def compare(name: str) -> None:
-    """Print one plant's table. The solvers take turns, an episode at a time."""
+    """Print one plant's table. The solvers take turns, a round of all states at a time."""
     mpc = TubeMpc(plant(name))
     episodes, data = closed_loop(mpc), peers.Data(mpc)
     solutions = [mpc.solve(state) for state in np.vstack(episodes)]
@@ -76,8 +76,8 @@ def compare(name: str) -> None:
     results = {label: ([], []) for label in policies}
     for policy in policies.values():
         policy(episodes[0, 0])
-    for states, (label, policy) in itertools.product([*episodes] * ROUNDS, policies.items()):
-        for kept, new in zip(results[label], timed(policy, states), strict=True):
+    for _, (label, policy) in itertools.product(range(ROUNDS), policies.items()):
+        for kept, new in zip(results[label], timed(policy, np.vstack(episodes)), strict=True):
             kept += new
 
     def figures(seconds: list[float]) -> Array:
@@ -85,7 +85,7 @@ def compare(name: str) -> None:
         return np.concatenate([np.quantile(each, [0.5, 0.99]) for each in both])
 
     ours = figures(results.pop("this package")[0])
-    rows = [("this package", *(f"{1e6 * value:.3g} µs" for value in ours), "")]
+    rows = [("this package", *(f"{1e6 * value:,.1f} µs" for value in ours), "")]
     for label, (seconds, actions) in results.items():
         ratios = (f"{ratio:,.0f}×" for ratio in figures(seconds) / ours)
         rows.append((label, *ratios, f"{np.abs(np.array(actions) - exact).max():.0e}"))

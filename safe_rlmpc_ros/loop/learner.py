@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from safe_rlmpc_ros.learning.methods import step_for
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_mpc, repaired_mpc
+from safe_rlmpc_ros.mpc.families import build_mpc, enlarged_mpc, repaired_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.tube_mpc import towards_target
 from safe_rlmpc_ros.problem.schema import Problem
@@ -52,7 +51,7 @@ class Learner:
         self.error: str | None = None
         self.td_error: float | None = None
         self._step = step_for(problem, seed, estimator)
-        self._first = self._mpc = build_mpc(problem)
+        self._mpc = build_mpc(problem)
         self._status: Status | None = None
         self._attempt: _Attempt | None = None
         self._transitions: deque[Tick] = deque(maxlen=problem.learning.batch)
@@ -130,7 +129,8 @@ class Learner:
         is_constrained, td_error = settings.update == "constrained", None
         is_due = self._unused >= (1 if is_constrained else settings.batch)
         if self._is_breached:
-            purpose, goal = "breach", self._enlarged(status)
+            purpose = "breach"
+            goal = enlarged_mpc(self.problem, self._mpc.parameters, status.evidence).parameters
         elif orders.errand:
             purpose, goal = orders.errand, self._errand_goal(status)
         elif (
@@ -182,16 +182,6 @@ class Learner:
             return repaired_mpc(self.problem, between, self._status.evidence)
         except ParameterError:
             return None
-
-    def _enlarged(self, status: Status) -> Parameters:
-        """Make room for a breach, giving up the learned weights and then the margin if need be."""
-        active, evidence = self._mpc.parameters, status.evidence
-        for theta in (active, self._first.parameters):
-            with suppress(ParameterError):
-                return repaired_mpc(self.problem, theta, evidence).parameters
-        least = noise_rules(self.problem).least_offsets(active.M, evidence)
-        bare = replace(active, m=np.maximum(active.m, least))
-        return repaired_mpc(self.problem, bare, evidence).parameters
 
     def _errand_goal(self, status: Status) -> Parameters:
         orders, goal = status.orders, status.orders.goal or self._mpc.parameters

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+
+import numpy as np
 
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Mpc
@@ -43,3 +46,12 @@ def repaired_mpc(problem: Problem, parameters: Parameters, evidence: Evidence) -
     if isinstance(parameters, TubeParameters):
         parameters = with_room(problem, parameters)
     return build_mpc(problem, parameters)
+
+
+def enlarged_mpc(problem: Problem, parameters: Parameters, evidence: Evidence) -> Mpc:
+    """Return an MPC that holds a breach, giving up the learned weights or the margin if need be."""
+    for theta in (parameters, build_mpc(problem).parameters):
+        with suppress(ParameterError):
+            return repaired_mpc(problem, theta, evidence)
+    least = noise_rules(problem).least_offsets(parameters.M, evidence)
+    return repaired_mpc(problem, replace(parameters, m=np.maximum(parameters.m, least)), evidence)

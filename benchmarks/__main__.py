@@ -1,0 +1,16 @@
+"""Run every benchmark, each in a process of its own, and print their tables."""
+
+import subprocess
+import sys
+
+from benchmarks.common import ROOT
+
+for name in ("solve", "learning", "quality", "growth", "latency", "endurance", "reading"):
+    command = [sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as process:
+        for line in process.stdout or ():
+            # The peers' solvers print from C, whatever their options say.
+            if not line.startswith("Polishing not needed"):
+                print(line, end="", flush=True)
+    if process.returncode:
+        sys.exit(f"benchmarks.{name} failed")

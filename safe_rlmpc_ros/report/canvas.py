@@ -129,10 +129,16 @@ def thinned(values: Array, most: int = MAX_POINTS) -> Array:
     return np.unique(np.concatenate([[0, len(values) - 1], lows, highs]))
 
 
+def thinned_from_start(values: Array) -> Array:
+    """Return `thinned`, with more of the start, where transients are and a log axis zooms in."""
+    lengths = [200 * 5**power for power in range(8) if 200 * 5**power < len(values)]
+    early = [thinned(values[:length], 200) for length in lengths]
+    return np.unique(np.concatenate([thinned(values), *early]))
+
+
 def line(panel: Axes, x: Array, y: Array, color: str = BLUE, **options: Any) -> None:
     """Draw a thinned line, with gaps where it is not finite."""
-    # Early samples stay denser, since a logarithmic time axis spreads them out.
-    kept = np.union1d(thinned(y), np.geomspace(1, len(y), 400).astype(int) - 1)
+    kept = thinned_from_start(y)
     if len(y) == 1:
         options.setdefault("marker", "o")
     panel.plot(x[kept], np.where(np.isfinite(y[kept]), y[kept], np.nan), color=color, **options)

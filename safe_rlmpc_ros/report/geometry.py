@@ -87,7 +87,8 @@ def _furthest(mpc: TubeMpc, rows: Array, lower: Array, upper: Array, directions:
     """Return the points of lower <= rows (x - x_r) <= upper that are nearest to far points.
 
     These tend to the maximisers as FAR grows. Unlike a linear program, that takes a fraction of a
-    millisecond, and has an answer where the set is unbounded.
+    millisecond, and has an answer where the set is unbounded. They are always points of the set,
+    so an outline can only be too small: it lacks what is hundreds of scales away in any state.
     """
     scale = mpc.problem.system.scale[: rows.shape[1]]
     rows = rows * scale

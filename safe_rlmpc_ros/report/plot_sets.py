@@ -80,7 +80,7 @@ def draw_plane(
         for polygon in _minimal_outline(findings, update, plane).values():
             last.fill(*polygon.T, fill=False, ec=canvas.ORANGE, lw=0.5, zorder=1.6)
     if run.steps:
-        path = np.union1d(*(canvas.thinned(column) for column in states.T))
+        path = np.union1d(*(canvas.thinned_from_start(column) for column in states.T))
         last.plot(*states[path].T, color=canvas.INK, lw=0.4, label="state")
         first.plot(*states[0], "s", color=canvas.INK, ms=4, label="first state")
     limits = np.array([problem.limits.state_min[kept], problem.limits.state_max[kept]])

@@ -87,9 +87,9 @@ def minimal_invariant_set(
 ) -> MinimalSet:
     """Return an invariant set that holds the minimal one and exceeds it by at most `epsilon`.
 
-    This is the algorithm of Raković, Kerrigan, Kouramas and Mayne (2005): take the least s whose
-    α obeys α/(1 - α) · |V + ... + A^(s-1) V| <= ε. It needs the origin inside W. Any other W is
-    shifted first, and a flat one is padded, which uses half of ε.
+    This is the algorithm of Raković et al. (2005): take the least s whose α obeys
+    α/(1 - α) · |V + ... + A^(s-1) V| <= ε. It needs the origin inside W. Any other W is shifted
+    first, and a flat one is padded, which uses half of ε.
 
     Args:
         A: Shape (n, n), stable.
@@ -145,7 +145,7 @@ def maximal_invariant_set(
     """Return the states that no noise can ever drive out of `constraints`.
 
     Each facet f'x <= g demands f'A x <= g - h_W(f) as well. Facets are added until all that they
-    demand is implied (Kolmanovsky and Gilbert, 1998), and then the redundant ones are removed.
+    demand is implied, and then the redundant ones are removed.
 
     Args:
         A: Shape (n, n), stable.

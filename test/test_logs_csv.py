@@ -120,6 +120,10 @@ def test_a_missing_value_costs_only_its_own_transitions(read, clean, cell, colum
     assert recording.dropped
 
 
+def test_a_spreadsheet_s_error_in_the_first_cell_is_not_a_comment(read, clean):
+    assert read(with_cell(clean, 2, 0, "#DIV/0!") + "# the end\n").dropped == {"unusable": 1}
+
+
 def test_idle_rows_are_not_samples(read, clean):
     rows = [f"{row},optimal" for row in clean.splitlines()]
     rows[0] = rows[0].replace("optimal", "mode")

@@ -1,5 +1,7 @@
 """`identify` recovers a known plant, scores itself honestly, and says when it cannot."""
 
+import re
+
 import log_writing as logs
 import numpy as np
 import pytest
@@ -56,7 +58,7 @@ def test_the_score_comes_from_data_that_the_fit_has_not_seen(fit):
     late[[1700, 1800], 0] += 0.1  # each spoils the transition into it and the one out of it
     clean, spoiled = fit(STATES, FORCES).score, fit(late, FORCES).score
     assert (clean.count, clean.escapes, spoiled.escapes) == (499, 0, 4)
-    # A uniform point of a regular octagon of circumradius r has a deviation of 0.475 r on each axis.
+    # Uniform on a regular octagon of circumradius r, each axis has a deviation of 0.475 r.
     assert clean.error == pytest.approx(0.475 * 0.02, rel=0.1)
     assert clean.fit == pytest.approx(1 - clean.error / STATES[-499:].std(axis=0))
     assert (clean.far_fit < clean.fit).all() and (clean.far_fit > 0.3).all()
@@ -106,6 +108,15 @@ def test_nothing_is_overwritten_on_failure(files):
     with pytest.raises(ProblemError, match=r"(?s)force.*left as it was"):
         logs.command("identify", problem, log, "--out", out, *tight)
     assert out.read_text() == "in use"
+
+
+def test_a_suggested_input_weight_does_leave_a_tube(files):
+    problem, log, out = files
+    words = (problem, log, "--out", out, "--set", "constraints.input_min=[-0.5]")
+    with pytest.raises(ProblemError, match=r"(?s)force.*written, to edit") as caught:
+        logs.command("identify", *words)
+    remedy = re.search("--set '(.*)'", str(caught.value))[1]
+    assert logs.command("identify", *words, "--set", remedy) == 0
 
 
 def test_the_heater_s_step_test_is_not_exciting_enough():

@@ -32,7 +32,12 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit, print the held-out score, write the problem, and check it."""
     from safe_rlmpc_ros.cli.check import describe
     from safe_rlmpc_ros.files import write_atomically
-    from safe_rlmpc_ros.logs.completion import as_yaml, completed, provisional_problem
+    from safe_rlmpc_ros.logs.completion import (
+        as_yaml,
+        completed,
+        provisional_problem,
+        with_steady_reference,
+    )
     from safe_rlmpc_ros.logs.identification import identify
     from safe_rlmpc_ros.mpc.families import build_mpc
     from safe_rlmpc_ros.problem.document import Document, read_document
@@ -47,11 +52,11 @@ def run(arguments: argparse.Namespace) -> int:
     result = identify(read_logs(arguments, problem), problem, problem.noise.margin)
     table = _table(result, problem)
     print("\n".join(table), end="\n\n")
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
     data = completed(document, result.model, result.noise).data
     data = {"version": data["version"], "name": problem.name, **data}
-    document = Document(data, str(out))
+    document, moves = with_steady_reference(Document(data, str(out)))
+    for warning in (*result.warnings, *moves):
+        print(f"warning: {warning}", file=sys.stderr)
     origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
     text = as_yaml(document, [origin, *table])
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -130,6 +135,8 @@ def _remedies(result: Identification, problem: Problem, document: Document) -> l
     lines = [f"{place} has the largest residual of {name}." for name, place in extremes]
     if (weight := gentler_input_weight(document)) is not None:
         lines.append(f"A gentler feedback fits: --set 'cost.input_weight={weight}'")
+    else:
+        lines.append("If the residuals are mostly sensor noise, try a longer sample_time.")
     return lines
 
 

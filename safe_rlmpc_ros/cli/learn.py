@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--passes",
         metavar="N",
         type=common.at_least(1),
-        help="times to go through the logs (default: more for a shorter log)",
+        help="times to go through the logs (default: until the expected cost settles)",
     )
     parser.add_argument(
         "--seed", metavar="S", type=common.at_least(0), default=0, help="for the learner"
@@ -61,8 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             offline = OfflineRun(problem, recordings, recorder, parameters, arguments.seed)
             with tqdm(total=samples, unit="sample", disable=None) as bar:
-                for _ in range(passes):
-                    offline.run_pass(bar.update)
+                offline.run(passes, arguments.passes is None, bar.update)
+                bar.total = bar.n  # it may have settled early
             extra = offline.finish()
         finally:
             recorder.close(**extra)

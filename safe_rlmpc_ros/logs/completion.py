@@ -10,8 +10,9 @@ import numpy as np
 import yaml
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.families import build_mpc
+from safe_rlmpc_ros.mpc.reference import nearest_steady_state
 from safe_rlmpc_ros.problem.document import Document
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.outline import SECTION_KEYS, parse_outline, sections_of
@@ -48,6 +49,29 @@ def completed(document: Document, model: Model, noise: Array) -> Document:
     return Document(data, document.source, document.lines)
 
 
+def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
+    """Move `mpc.state_reference` to a steady state, since a fitted model never has it exactly.
+
+    Returns:
+        The document, and a warning if the move is more than the error of a fit explains.
+    """
+    problem = parse_problem(document)
+    given, system = problem.mpc.state_reference, problem.system
+    if given is None:
+        return document, []
+    n = len(given)
+    stiffness = np.where(np.arange(len(system.scale)) < n, 1e5, 1.0)
+    try:
+        steady = nearest_steady_state(system, system.target(given), stiffness)[:n]
+    except ParameterError:
+        return document, []  # the check that follows says why there is none
+    moved = [float(f"{value:.10g}") for value in steady]
+    data = {**document.data, "mpc": {**document.data["mpc"], "state_reference": moved}}
+    is_far = np.abs((steady - given) / system.scale[:n]).max() > 0.01
+    warning = f"mpc.state_reference is no steady state of this model, and was moved to {moved}."
+    return Document(data, document.source), [warning] if is_far else []
+
+
 def gentler_input_weight(document: Document) -> Any:
     """Return a larger `cost.input_weight` that leaves a tube, or None.
 
@@ -73,6 +97,9 @@ def as_yaml(document: Document, comments: Sequence[str]) -> str:
 
 
 class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
     def represent_str(self, data: str) -> yaml.ScalarNode:
         # PyYAML follows YAML 1.1, and would leave a name such as 1e3 bare, to be read as a number.
         is_plain = data[:1].isalpha() and data.lower() not in ("null", "true", "false")

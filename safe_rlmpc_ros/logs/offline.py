@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.errors import LogError, ParameterError
-from safe_rlmpc_ros.logs.recording import Recording
+from safe_rlmpc_ros.logs.recording import Recording, seconds_text
 from safe_rlmpc_ros.logs.regression import Transitions
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.messages import Message
@@ -22,8 +22,10 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
-DEFAULT_BATCHES = 300
+DEFAULT_BATCHES = 250
 MOST_PASSES = 50
+# Learning has settled when this many batches add less than this share to the gain so far.
+SETTLING_BATCHES, SETTLED = 40, 1e-3
 
 
 def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
@@ -57,12 +59,47 @@ class OfflineRun:
         self.agent = SafeAgent(problem, seed, parameters=parameters, listener=self._record)
         self._start = self.agent.controller.mpc
 
-    def run_pass(self, progress: Callable[[], object] = lambda: None) -> None:
-        """Go through every sample once, and call `progress` after each.
+    def run(self, passes: int, until_settled: bool, progress: Callable[[], object]) -> None:
+        """Go through the samples `passes` times at most, and call `progress` after each.
 
         Raises:
             LogError: Names the sample whose residual leaves no tube.
         """
+        transitions = sum(recording.transitions for recording in self._recordings)
+        window = math.ceil(SETTLING_BATCHES * self._problem.learning.batch / transitions)
+        gains = [0.0]
+        for _ in range(passes):
+            self._run_pass(progress)
+            gains.append(self._cost(self._start) - self._cost(self.agent.controller.mpc))
+            is_flat = len(gains) > window and gains[-1] - gains[-1 - window] <= SETTLED * gains[-1]
+            if until_settled and is_flat:
+                break
+
+    def finish(self) -> dict[str, Any]:
+        """Leave the recorder with parameters that hold every residual, and return what to add.
+
+        Returns:
+            Entries for the summary.
+        """
+        status, mpc = self.agent.controller.status(), self.agent.controller.mpc
+        # A late breach may find no sample to switch at. No plant is running, so none is needed.
+        if self.agent.supervisor.is_breached:
+            mpc = self._repaired()
+            status = replace(status, parameters=mpc.parameters, version=status.version + 1)
+        self._recorder(status)
+        dropped: dict[str, int] = {}
+        for recording in self._recordings:
+            dropped |= {key: dropped.get(key, 0) + n for key, n in recording.dropped.items()}
+        return {
+            "method": self._problem.learning.method,
+            "passes": self._passes,
+            "expected_cost_before": self._cost(self._start),
+            "expected_cost_after": self._cost(mpc),
+            "dropped": dropped,
+            "logs": [recording.account() for recording in self._recordings],
+        }
+
+    def _run_pass(self, progress: Callable[[], object]) -> None:
         agent, period = self.agent, self._problem.sample_time
         agent.controller.monitor.counting = self._recorder.counting = not self._passes
         self._passes += 1
@@ -80,30 +117,9 @@ class OfflineRun:
                 progress()
         agent.deliver([agent.controller.status()])
 
-    def finish(self) -> dict[str, Any]:
-        """Leave the recorder with parameters that hold every residual, and return what to add.
-
-        Returns:
-            Entries for the summary.
-        """
-        status, mpc = self.agent.controller.status(), self.agent.controller.mpc
-        # A late breach may find no sample to switch at. No plant is running, so none is needed.
-        if self.agent.supervisor.is_breached:
-            mpc = self._repaired()
-            status = replace(status, parameters=mpc.parameters, version=status.version + 1)
-        self._recorder(status)
-        target = self._problem.cost.state_target
-        dropped: dict[str, int] = {}
-        for recording in self._recordings:
-            dropped |= {key: dropped.get(key, 0) + n for key, n in recording.dropped.items()}
-        return {
-            "method": self._problem.learning.method,
-            "passes": self._passes,
-            "expected_cost_before": float(self._start.expected_cost(status.evidence, target)),
-            "expected_cost_after": float(mpc.expected_cost(status.evidence, target)),
-            "dropped": dropped,
-            "logs": [recording.account() for recording in self._recordings],
-        }
+    def _cost(self, mpc: Mpc) -> float:
+        evidence = self.agent.controller.monitor.evidence
+        return float(mpc.expected_cost(evidence, self._problem.cost.state_target))
 
     def _record(self, message: Message) -> None:
         # Where time does not show a break, trajectory.csv would read back as a false transition.
@@ -135,10 +151,10 @@ class OfflineRun:
                 return (
                     f"{recording.place(index)} leaves no tube. Its residual is "
                     f"{', '.join(f'{name} {size:.4g}' for name, size in sizes)}: {error}\n"
-                    f"If it is a fault of the log, pass --exclude={round(breach.time, 6):.16g}. "
+                    f"If it is a fault of the log, pass --exclude={seconds_text(breach.time)}. "
                     "Otherwise the model or the limits must change."
                 )
-        when = f" at t = {breach.time:.15g} s" if breach else ""
+        when = f" at t = {seconds_text(breach.time)} s" if breach else ""
         return (
             f"{problem.source}: a residual{when} in the starting evidence leaves no tube: {error}"
         )

@@ -70,7 +70,7 @@ class Recording:
         """Return the words that name one sample in a message."""
         time = float(self.times[index])
         since = f" ({time - self.times[0]:.6g} s after the first)" if self.times[0] else ""
-        return f"{self.source}: the sample at t = {round(time, 6):.16g} s{since}"
+        return f"{self.source}: the sample at t = {seconds_text(time)} s{since}"
 
     def account(self) -> dict[str, Any]:
         """Return the counts and warnings as plain data."""
@@ -87,6 +87,11 @@ class Recording:
         line = f"{self.source}: {self.transitions:,} transitions from {self.messages:,} messages."
         reasons = [f"{REASONS[reason]}: {count:,}" for reason, count in self.dropped.items()]
         return f"{line} Dropped {'; '.join(reasons)}." if reasons else line
+
+
+def seconds_text(time: float) -> str:
+    """Return a time to the microsecond, with no exponent even if it counts from 1970."""
+    return f"{time:.6f}".rstrip("0").rstrip(".")
 
 
 def linked_samples(

@@ -59,12 +59,18 @@ class Table:
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
         try:
             for cells in reader:
-                first = cells[0] if cells else ""
-                if first[:1].isdigit() or (first[:1] != "#" and "".join(cells).strip(" \t\x1a\0")):
+                if (cells and cells[0][:1].isdigit()) or not self._is_filler(cells):
                     yield self.line + reader.line_num, cells
         except csv.Error as error:
             line = self.line + reader.line_num
             raise LogError(f"{self.path}:{line}: not valid CSV: {error}") from None
+
+    def _is_filler(self, cells: Sequence[str]) -> bool:
+        """Say whether a row is blank or a comment. A full row that starts with #N/A is neither."""
+        if not "".join(cells).strip(" \t\x1a\0"):
+            return True
+        is_full = len(cells) == len(self.header)
+        return cells[0].startswith("# " if is_full else "#")
 
 
 def open_table(path: Path, names: Sequence[str] = ("time",)) -> Table:

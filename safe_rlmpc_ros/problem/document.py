@@ -60,11 +60,11 @@ class Document:
         *parents, last = key.split(".")
         section = self.data
         for parent in parents:
-            if section.get(parent) is None:
-                section[parent] = {}
-            section = section[parent]
-            if not isinstance(section, dict):
+            inner = section.get(parent)
+            if not isinstance(inner, dict | None):
                 raise ProblemError(f"--set {key}: {parent} is a value, so it has no keys")
+            section[parent] = dict(inner or {})  # a copy, since an alias may share the mapping
+            section = section[parent]
         section[last] = _Builder(f"--set {key}").build(text)
         self.lines.pop(key, None)
 
@@ -93,7 +93,7 @@ class _Builder:
     def __init__(self, source: str) -> None:
         self.lines: dict[str, int] = {}
         self._source = source
-        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
         self._values = 0
         self._events: Iterator[Any] = iter(())
 
@@ -106,7 +106,8 @@ class _Builder:
                     documents.append(self._value(next(self._events), "", 0))
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            raise ProblemError(f"{self._source}:{line}: not valid YAML: {error.problem}") from None
+            cause = f"not valid YAML: {error.problem}{_invisible_cause(text, line)}"
+            raise ProblemError(f"{self._source}:{line}: {cause}") from None
         except (yaml.YAMLError, UnicodeError) as error:
             cause = str(error).splitlines()[0]
             raise ProblemError(f"{self._source}: not valid YAML: {cause}") from None
@@ -121,11 +122,11 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._error(event, f"the alias *{event.anchor} has no anchor before it")
-            value, size = self._anchors[event.anchor]
+            value, size, levels = self._anchors[event.anchor]
             self._count(event, size)
-            if depth + _depth_of(value) > MAX_DEPTH:
+            if depth + levels > MAX_DEPTH:
                 raise self._error(event, f"aliases nest deeper than the limit of {MAX_DEPTH}")
-            return copy.deepcopy(value)
+            return value
         if event.tag is not None:
             raise self._error(event, f"YAML tags such as {event.tag} are not supported")
         before = self._values
@@ -138,7 +139,7 @@ class _Builder:
         else:
             value = self._mapping(key, depth)
         if event.anchor:
-            self._anchors[event.anchor] = (value, self._values - before)
+            self._anchors[event.anchor] = (value, self._values - before, _depth_of(value))
         return value
 
     def _mapping(self, parent: str, depth: int) -> dict[str, Any]:
@@ -164,6 +165,14 @@ class _Builder:
 
     def _error(self, event: Any, cause: str) -> ProblemError:
         return ProblemError(f"{self._source}:{_line_of(event)}: {cause}")
+
+
+def _invisible_cause(text: str, line: int) -> str:
+    """Name a blank that looks like a space on this line or the one before, if there is one."""
+    nearby = "\n".join(text.splitlines()[max(line - 2, 0) : line])
+    if "\xa0" in nearby:
+        return ". Replace the no-break spaces near this line with plain ones."
+    return ". Indent with spaces, not tabs." if re.search(r"(?m)^ *\t", nearby) else ""
 
 
 def _line_of(event: Any) -> int:

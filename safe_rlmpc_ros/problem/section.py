@@ -158,6 +158,8 @@ class Section:
         if isinstance(value, bool) or not isinstance(value, (int, float, np.number)):
             comma = isinstance(value, str) and re.search(r"\d,\d|^0\d", value)
             hint = " If that is part of a decimal comma, write a point." if comma else ""
+            if not comma and isinstance(value, str) and re.fullmatch(r"[-+]?\.?\d[\d.]*", value):
+                hint = " Write numbers without quotes."
             raise self.error(key, f"expected a number, found {_show(value)}.{hint}")
         number = float(value)
         if not abs(number) <= LARGEST_NUMBER:

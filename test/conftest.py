@@ -10,3 +10,13 @@ settings.load_profile("seeded")
 def one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def rig(tmp_path):
+    """A ROS domain with a node of the test's own. Only tests that ask for it need ROS."""
+    from ros_rig import Rig
+
+    made = Rig(tmp_path)
+    yield made
+    made.close()

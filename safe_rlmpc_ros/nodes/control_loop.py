@@ -15,6 +15,7 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Status, Verdict
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.builder import Builder
+from safe_rlmpc_ros.nodes.delivery import Delivery
 from safe_rlmpc_ros.nodes.health import Findings, Health
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
 from safe_rlmpc_ros.nodes.shadow import HeldCommand
@@ -45,6 +46,7 @@ class ControlLoop:
         self._clock = node.get_clock()
         self._is_simulated = bool(node.get_parameter("use_sim_time").value)
         self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
+        self._delivery = Delivery(problem, self._is_simulated)
         self._builder = Builder(controller)
         self._arrived = self._ticked = self._reported = -math.inf
         self._idled, self._is_overdue = math.inf, False
@@ -52,7 +54,8 @@ class ControlLoop:
         self._applied: HeldCommand | None = None
         self._subscriptions = []
         if is_shadow:
-            self._applied = HeldCommand(len(problem.inputs), problem.safety.jitter)
+            slack = problem.safety.jitter * problem.sample_time
+            self._applied = HeldCommand(len(problem.inputs), slack)
             self._advice = node.create_publisher(Float64MultiArray, "shadow_command", 10)
             # These come first, so that a command is read before the state that it led to.
             self._subscriptions += subscribe_signals(
@@ -88,6 +91,8 @@ class ControlLoop:
     def watch(self) -> None:
         """Send the idle command if the state has stopped, and keep the status fresh."""
         now = time.monotonic()
+        if self._commands is not None:
+            self._delivery.on_match(self._commands.is_heard, now)
         if self.is_active:
             self._sampler.poll(now)
             is_overdue = now - self._ticked > self._problem.safety.state_timeout
@@ -148,7 +153,7 @@ class ControlLoop:
 
     def _on_command(self, entries: dict[int, float], _: float | None) -> None:
         assert self._applied is not None
-        self._applied.receive(entries, self._now() or 0.0)
+        self._applied.receive(entries, self._now() or 0.0, self._sampler.clock_step)
 
     def _on_order(self, message: Message) -> None:
         if isinstance(message, Verdict):
@@ -163,6 +168,11 @@ class ControlLoop:
             applied = self._applied.take(self._now() or 0.0)
             if applied is not None:
                 self._send(controller.report(applied))
+        elif not self._delivery.is_connected(sample, self._arrived):
+            sample.follows = False
+        elif sample.follows and self._delivery.was_held(sample, controller.mpc.noise):
+            sample.follows = False
+            self.vitals.on_late_command()
         if not sample.follows:
             controller.interrupt()
         started = time.monotonic()
@@ -170,8 +180,9 @@ class ControlLoop:
         solved = time.monotonic()
         self._command(command)
         self._ticked, self._idled = time.monotonic(), math.inf
-        is_in_time = self._sampler.answered(self._ticked - self._arrived)
-        self.vitals.on_sample(sample, solved - started, is_in_time)
+        if not self._sampler.answered(self._ticked - self._arrived):
+            self.vitals.on_late_command()
+        self.vitals.on_sample(sample, solved - started)
         try:
             self._builder.collect()
         except Exception as error:
@@ -192,6 +203,7 @@ class ControlLoop:
         for message in messages:
             if isinstance(message, Tick):
                 self.vitals.on_tick(message)
+                self._delivery.on_tick(message)
             else:
                 self._reported = time.monotonic()
         self.wire.send(messages)

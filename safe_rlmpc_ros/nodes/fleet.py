@@ -28,14 +28,15 @@ class Fleet:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def start(self, process: Process) -> None:
-        """Start a node."""
+    def start(self, process: Process) -> int:
+        """Start a node, and return its process id."""
         self._children[process.name] = subprocess.Popen(
             [*process.command, "--ros-args", *process.ros_arguments],
             env=self._environment,
             stdin=subprocess.DEVNULL,
             preexec_fn=_prepare_child,
         )
+        return self._children[process.name].pid
 
     def ended(self) -> dict[str, int]:
         """Return the exit status of each node that has ended since the last call."""

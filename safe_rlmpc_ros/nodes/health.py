@@ -41,7 +41,7 @@ class Health:
         self._refused: Counter[str] = Counter()
         self._causes: dict[str, tuple[float, str]] = {}
         self._logged: dict[str, float] = {}
-        self._errors: list[str] = []
+        self._errors: dict[str, float] = {}
         self._published = -math.inf
 
     def refuse(self, topic: str, error: Exception) -> None:
@@ -64,10 +64,11 @@ class Health:
         """Publish now, and log any error that is new."""
         self._published, findings = time.monotonic(), self._examine()
         errors = [_printable(error) for error in findings.errors]
+        self._errors = {e: t for e, t in self._errors.items() if self._published - t < MEMORY}
         for error in errors:
             if error not in self._errors:
                 self._node.get_logger().error(error)
-        self._errors = errors
+            self._errors[error] = self._published
         recent = [text for when, text in self._causes.values() if self._published - when < MEMORY]
         faults = errors + findings.warnings + recent
         level = DiagnosticStatus.WARN if faults else DiagnosticStatus.OK

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import atexit
 import shlex
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
 from launch.action import Action
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
 from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.files import read_text
 from safe_rlmpc_ros.nodes.processes import BAD_INPUT, ENVIRONMENT, describe
 from safe_rlmpc_ros.problem.loading import load_problem
 from safe_rlmpc_ros.problem.schema import Problem
@@ -101,19 +105,14 @@ def _switch(name: str, text: str) -> bool:
 
 
 def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
-    files = [values["params_file"]] if values["params_file"] else []
-    # launch_ros would only warn, and start a robot without the file's settings.
-    if files and not Path(files[0]).is_file():
-        raise SafeRlmpcError(f"params_file: {files[0]} is not a file")
-    if not (files or values["problem"]):
+    if not (values["params_file"] or values["problem"]):
         raise SafeRlmpcError("problem: not set. Add problem:=FILE, or set it in a params_file.")
-    file_arguments = ["--params-file", *files] if files else []
     return [
         Node(
             executable=process.command[0],
             arguments=process.command[1:],
             ros_arguments=[
-                *file_arguments,
+                *_file_arguments(values["params_file"], process.parameters),
                 *process.ros_arguments,
                 *("--log-level", values["log_level"]),
             ],
@@ -130,6 +129,35 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
     ]
 
 
+def _file_arguments(path: str, given: Mapping[str, Any]) -> list[str]:
+    """Return the arguments for a copy of a parameter file that lacks the `given` parameters.
+
+    ROS lets a file's section for one node beat `-p`, so `shadow:=true` could otherwise be ignored.
+    """
+    if not path:
+        return []
+    try:
+        # A tree of nodes keeps each value as it was written, which loading and dumping would not.
+        document = yaml.compose(read_text(Path(path), 2**24, SafeRlmpcError), yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        raise SafeRlmpcError(f"{path}: not valid YAML: {error}") from None
+    if not isinstance(document, yaml.MappingNode):
+        raise SafeRlmpcError(f"{path}: expected node names, each with its ros__parameters")
+    sections = [document]
+    while sections:
+        for key, section in sections.pop().value:
+            if key.value == "ros__parameters" and isinstance(section, yaml.MappingNode):
+                for name, _ in section.value:
+                    # To delete it could leave an empty section, which ROS refuses.
+                    name.value += "_overridden" * (name.value in given)
+            elif isinstance(section, yaml.MappingNode):
+                sections.append(section)
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml", delete=False) as copy:
+        yaml.serialize(document, copy, allow_unicode=True)
+    atexit.register(Path(copy.name).unlink, missing_ok=True)
+    return ["--params-file", copy.name]
+
+
 def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:
     is_refused = event.returncode == BAD_INPUT and not context.is_shutdown
     return [Shutdown(reason="the controller refused its input")] if is_refused else []
@@ -138,6 +166,8 @@ def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:
 def _recorder(context: LaunchContext) -> Action:
     topics = full_topics(context, [*signal_topics(launched_problem(context)), "transition"])
     folder = context.launch_configurations["record"]
+    # Humble lacks --topics, and later releases deprecate a bare list.
+    choice = f"--regex=^({'|'.join(topics)})$"
     return ExecuteProcess(
-        cmd=["ros2", "bag", "record", f"--output={folder}", *topics], output="screen"
+        cmd=["ros2", "bag", "record", f"--output={folder}", choice], output="screen"
     )

@@ -8,12 +8,13 @@ import time
 from rclpy.executors import Executor
 from rclpy.node import Node
 
+from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.learner import Learner
-from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.health import Findings, Health
 from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer, yield_to_control
 from safe_rlmpc_ros.nodes.wire import Wire
 
 
@@ -34,6 +35,7 @@ class LearnerNode(Node):
         self._learner = Learner(problem, settings["seed"])
         self._transitions = self._proposals = self._last_key = 0
         self._update_time = 0.0
+        self._status: Status | None = None
         self.health = Health(self, self._examine)
         self._wire = Wire(
             self, self.health, problem, (Proposal,), (Status, Verdict, Tick), self._on_message
@@ -45,8 +47,12 @@ class LearnerNode(Node):
 
     def _on_message(self, message: Message) -> None:
         self._transitions += isinstance(message, Tick) and message.follows
+        if isinstance(message, Status) and is_stale(message, self._status):
+            raise MessageError("a status is stale: a later one has come")
         started = time.monotonic()
         answers = self._learner.receive(message)
+        if isinstance(message, Status):
+            self._status = message
         for proposal in answers:
             if isinstance(proposal, Proposal) and proposal.key != self._last_key:
                 self._proposals, self._last_key = self._proposals + 1, proposal.key
@@ -71,6 +77,7 @@ class LearnerNode(Node):
 
 def main() -> int:
     """Run the node."""
+    yield_to_control()
     return serve(LearnerNode)
 
 

@@ -59,6 +59,8 @@ def describe(settings: Mapping[str, Any], with_plant: bool = False) -> list[Proc
         given["autostart"] = False
     if with_plant:
         given["use_sim_time"] = True
+    # A shadow sends no idle command, and a bag may be played slowly.
+    if with_plant or {"shadow", "use_sim_time"} <= given.keys():
         given["overrides"] = [LOCKSTEP_OVERRIDE, *given.get("overrides", ())]
     return [
         Process(name, {key: given[key] for key in given if key in _names(name)})

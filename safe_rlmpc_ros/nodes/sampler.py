@@ -52,6 +52,7 @@ class Sampler:
 
     Attributes:
         offset: How far the last stamp was behind the node's clock.
+        clock_step: How far the simulated clock last moved.
         clock_fault: When, in steady time, the clock or the stamps last misbehaved, and how.
     """
 
@@ -61,7 +62,7 @@ class Sampler:
         self._problem, self._is_simulated, self._on_sample = problem, is_simulated, on_sample
         self._period, self._slack = problem.sample_time, problem.safety.jitter * problem.sample_time
         self._values = [0.0] * len(problem.states)
-        self.offset = 0.0
+        self.offset = self.clock_step = 0.0
         self.clock_fault = (-math.inf, "")
         self._clock = self._accepted = self._held_since = self._jumped_from = -math.inf
         self._spacing = self._release_at = math.inf
@@ -111,7 +112,7 @@ class Sampler:
             self._restart()
             if early is not None and abs(early[1] - now) <= self._period:
                 self._accept(*early, now, steady)
-        self._clock = now
+        self.clock_step, self._clock = abs(now - self._clock), now
         if not self._held:
             return
         # A state that waited long, or says nothing new, more likely belongs to the time before.
@@ -225,10 +226,12 @@ class Sampler:
     def _estimate_lag(self, excess: float, offset: float | None) -> None:
         """Estimate how long this state waited, beyond what is usual, before it reached us."""
         if offset is not None:
+            # What is usual may drift, but not while a backlog drains.
+            drift = self._slack if offset > self.offset - self._slack else 0.0
             self.offset = offset
             # A simulated clock that trails a stamp is merely the slower message.
             offset = max(offset, 0.0) if self._is_simulated else offset
-            least = max(self._least_offset + self._slack, offset - 20 * self._period)
+            least = max(self._least_offset + drift, offset - 20 * self._period)
             self._least_offset = min(least, offset)
             self._lag = offset - self._least_offset
         elif not self._is_simulated and math.isfinite(excess):

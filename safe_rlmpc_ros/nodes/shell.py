@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import gc
+import os
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import rclpy
 from rclpy.clock import Clock, ClockType
 from rclpy.exceptions import ParameterException
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 from threadpoolctl import threadpool_limits
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.nodes.executor import SplitExecutor
 from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS
 
 
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:
     """Return a timer that keeps running when simulated time is paused or absent."""
     return node.create_timer(period, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def yield_to_control() -> None:
+    """Ask Linux never to let this process, when it wakes, interrupt one that carries a command."""
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def serve(create: Callable[[], Any]) -> int:
@@ -38,8 +46,7 @@ def serve(create: Callable[[], Any]) -> int:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = create()
-        executor = SingleThreadedExecutor()
-        executor.add_node(node)
+        executor = SplitExecutor(node)
         # A full collection would otherwise walk every imported module, for tens of milliseconds.
         gc.freeze()
         try:
@@ -62,7 +69,7 @@ def serve(create: Callable[[], Any]) -> int:
     return 0
 
 
-def _spin(node: Any, executor: SingleThreadedExecutor, signals: list[int]) -> None:
+def _spin(node: Any, executor: SplitExecutor, signals: list[int]) -> None:
     # Every node has a steady timer, so the wait ends soon after a signal.
     while not (signals or node.is_finished):
         try:

@@ -22,7 +22,7 @@ from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
 from safe_rlmpc_ros.nodes.health import MEMORY, Findings, Health
 from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer, yield_to_control
 from safe_rlmpc_ros.nodes.wire import Wire, subscribe
 
 # A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
@@ -174,6 +174,7 @@ class SupervisorNode(Node):
 
 def main() -> int:
     """Run the node."""
+    yield_to_control()
     return serve(SupervisorNode)
 
 

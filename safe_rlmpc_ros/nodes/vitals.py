@@ -15,7 +15,7 @@ WINDOW = 50
 
 
 class Vitals:
-    """Counts what the controller does. Times are the worst since the last `examine`."""
+    """Counts what the controller does. The solve time is the worst since the last `examine`."""
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
@@ -23,15 +23,19 @@ class Vitals:
         self._breaches = self._violations = 0
         self._solve_time = self._unusable = 0.0
         self._margin = math.nan
-        self._violated = -math.inf
+        self._violated = self._was_late = -math.inf
 
-    def on_sample(self, sample: Sample, solve_time: float, is_in_time: bool) -> None:
+    def on_sample(self, sample: Sample, solve_time: float) -> None:
         """Count a sample that was acted on."""
         self.ticks += 1
         self._missed += sample.missed
-        self._late += not is_in_time
         self._solve_time = max(self._solve_time, solve_time)
         self._unusable += ((not sample.follows) - self._unusable) / WINDOW
+
+    def on_late_command(self) -> None:
+        """Count a command that the plant may not have had for the whole of its sample."""
+        self._late += 1
+        self._was_late = time.monotonic()
 
     def on_tick(self, tick: Tick) -> None:
         """Count what the controller reported about it."""
@@ -73,6 +77,8 @@ class Vitals:
             topics = ", ".join(signal.topic for signal in problem.signals.state)
             text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"
             (findings.errors if self.ticks else findings.warnings).append(text)
+        if now - self._was_late < MEMORY:
+            findings.warnings.append("a command was late, and the guarantee assumes that none is")
         if now - sampler.clock_fault[0] < MEMORY:
             findings.warnings.append(sampler.clock_fault[1])
         if abs(sampler.offset) > max(problem.safety.state_timeout, 1.0):

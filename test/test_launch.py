@@ -1,0 +1,133 @@
+"""The launch files, under the real `ros2 launch`."""
+
+import re
+import runpy
+import shutil
+import signal
+
+import pytest
+
+# Our own launch/ folder imports as `launch`, so only launch_ros proves that it is there.
+pytest.importorskip("launch_ros", reason="needs launch_ros, which only a ROS installation has")
+
+from launch import LaunchContext
+from launch.actions import DeclareLaunchArgument, ExecuteProcess
+from launch.utilities import perform_substitutions
+from launch_ros.actions import Node
+from lifecycle_msgs.srv import ChangeState
+from rcl_interfaces.srv import GetParameters
+from ros_plant import ForeignPlant
+from ros_rig import EXAMPLE, ROOT
+
+from safe_rlmpc_ros.errors import SafeRlmpcError
+
+
+def launch(rig, name, **arguments):
+    if shutil.which("ros2") is None:
+        pytest.skip("needs the ros2 command")
+    pairs = (f"{key}:={value}" for key, value in arguments.items())
+    path = ROOT / "launch" / f"{name}.launch.py"
+    return rig.spawn("launch", ["ros2", "launch", "--noninteractive", str(path), *pairs])
+
+
+def other_commands(name, **arguments):
+    """Return the commands that a launch file runs beside its nodes."""
+    context, commands = LaunchContext(), []
+    context.launch_configurations.update(arguments)
+    module = runpy.run_path(str(ROOT / "launch" / f"{name}.launch.py"))
+    for entity in module["generate_launch_description"]().entities:
+        actions = entity.execute(context)
+        if not isinstance(entity, DeclareLaunchArgument):
+            commands += [
+                [perform_substitutions(context, part) for part in action.cmd]
+                for action in actions
+                if isinstance(action, ExecuteProcess) and not isinstance(action, Node)
+            ]
+    return commands
+
+
+@pytest.mark.ros
+def test_the_simulation_learns_and_saves_on_ctrl_c(rig):
+    rig.load()
+    rig.out = rig.folder / "a: 'b' #c"
+    process = launch(rig, "simulation", speed=15, out=rig.out, overrides="'name=my plant'")
+    rig.wait(lambda: rig.status and rig.status.version >= 2)
+    process.signal(signal.SIGINT)
+    assert rig.finish(process) == 0
+    assert process.output.count("finished cleanly") == 4
+    assert rig.saved()["problem"] == "my plant"
+    assert rig.saved("parameters.json")["version"] >= 2
+
+
+@pytest.mark.ros
+def test_a_robot_in_a_namespace_is_respawned_and_obeys_its_arguments(rig):
+    rig.load(namespace="/arm")
+    plant, params_file = ForeignPlant(rig, "/arm"), rig.folder / "params.yaml"
+    params_file.write_text(
+        (ROOT / "config" / "ros" / "params.yaml").read_text()
+        + "/arm/controller: {ros__parameters: {autostart: true, problem: scalar, seed: 7}}"
+    )
+    process = launch(
+        rig,
+        "robot",
+        problem=EXAMPLE,
+        overrides=rig.settings["overrides"][0],
+        params_file=params_file,
+        namespace="arm",
+        use_sim_time="true",
+        autostart="false",
+        use_respawn="true",
+        log_level="warn",
+    )
+    rig.wait(rig.says("arm/controller", "unconfigured"))
+    service, names = "/arm/controller/get_parameters", ["problem", "seed"]
+    problem, seed = rig.call(GetParameters, service, names=names).values
+    assert (problem.string_value, seed.integer_value) == (EXAMPLE, 7)
+    for label in ("configure", "activate"):
+        request = ChangeState.Request().transition
+        request.label = label
+        assert rig.call(ChangeState, "/arm/controller/change_state", transition=request).success
+    plant.learn()
+    process.signal_node("learner", signal.SIGKILL)
+    plant.learn(3)
+    plant.assert_within_limits()
+    process.signal(signal.SIGINT)
+    assert rig.finish(process) == 0
+    assert not process.group()
+
+
+@pytest.mark.ros
+def test_a_problem_that_is_refused_ends_the_launch(rig):
+    process = launch(rig, "robot", problem=EXAMPLE, overrides="mpc.horizn=3", use_respawn="true")
+    rig.finish(process)
+    assert "horizon" in process.output
+    assert not process.group()
+
+
+def test_the_player_leaves_out_the_protocol_topics(tmp_path):
+    (command,) = other_commands("replay", problem="mobile_base", bag=str(tmp_path), namespace="a")
+    assert command[:5] == ["ros2", "bag", "play", str(tmp_path), "--clock"]
+    assert command[command.index("--topics") + 1 :] == ["/a/odom", "/a/cmd_vel"]
+
+
+def test_the_recorder_takes_the_signals_and_the_transitions():
+    assert not other_commands("robot", problem="mobile_base")
+    (command,) = other_commands("robot", problem="mobile_base", record="my bag", namespace="/a")
+    assert command[:4] == ["ros2", "bag", "record", "--output=my bag"]
+    offered = ["/a/odom", "/a/cmd_vel", "/a/transition", "/a/odom/raw", "/b/odom", "/a/status"]
+    pattern = command[4].removeprefix("--regex=")
+    assert [topic for topic in offered if re.search(pattern, topic)] == offered[:3]
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "cause"),
+    [
+        ("robot", {}, "problem: not set"),
+        ("robot", {"problem": "scalar", "shadow": "ture"}, "shadow: expected true or false"),
+        ("robot", {"params_file": "absent.yaml"}, "absent.yaml: cannot be read"),
+        ("replay", {"problem": "scalar", "bag": "absent"}, "absent does not exist"),
+    ],
+)
+def test_bad_arguments_start_nothing(name, arguments, cause):
+    with pytest.raises(SafeRlmpcError, match=cause):
+        other_commands(name, **arguments)

@@ -1,0 +1,146 @@
+"""Nodes that die, freeze or lose their link, and a plant that is shoved."""
+
+import shutil
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
+
+from ros_plant import ForeignPlant
+from std_srvs.srv import Trigger
+
+pytestmark = pytest.mark.ros
+
+
+def test_control_outlasts_the_learner_and_the_supervisor(rig):
+    rig.load()
+    plant = ForeignPlant(rig)
+    rig.start()
+    plant.learn()
+    for name in ("learner", "supervisor"):
+        rig.children[name].signal(signal.SIGSTOP)
+        # More than any queue holds.
+        plant.run(1200)
+        rig.children[name].signal(signal.SIGCONT)
+        plant.learn()
+        rig.children[name].kill()
+        plant.run(100)
+        rig.start(name)
+        plant.learn()
+    rig.stop()
+    plant.assert_within_limits()
+    assert {tick.mode for tick in rig.ticks} == {"optimal"}
+    # No residual was missed, although the supervisor saw only some of the transitions.
+    rig.wait(lambda: len(rig.ticks) == len(plant.states))
+    transitions = sum(tick.follows for tick in rig.ticks)
+    assert rig.saved("parameters.json")["evidence"]["count"] == transitions
+
+
+def test_a_restarted_controller_rejoins_and_nothing_learned_is_overwritten(rig):
+    rig.load()
+    plant = ForeignPlant(rig)
+    rig.start(checkpoint_period=0.1)
+    plant.run_until(lambda: rig.status and rig.status.parameters.x_r[0] < -0.7)
+    assert rig.call(Trigger, "/supervisor/save").success
+    checkpoint, session = rig.saved("parameters.json"), rig.status.session
+
+    rig.children["controller"].kill()
+    rig.start("controller")
+    rig.wait(lambda: rig.status.session != session)
+    assert rig.status.version >= checkpoint["version"]
+    plant.learn()
+
+    # Everything restarts, and the controller is on a machine that lacks the folder.
+    rig.stop()
+    checkpoint, session = rig.saved("parameters.json"), rig.status.session
+    rig.start("supervisor", checkpoint_period=0.1)
+    rig.start("controller", out="")
+    rig.wait(lambda: rig.status.session != session)
+    plant.run_until(lambda: rig.health["supervisor"]["errand"] == "rejoin")
+    assert rig.status.version == 0
+    assert rig.call(Trigger, "/supervisor/save").success
+    assert rig.saved("parameters.json") == checkpoint
+    rig.start("learner")
+    plant.run_until(lambda: rig.status.version and not rig.status.orders.errand)
+    assert rig.status.parameters.x_r[0] < -0.7
+    assert rig.status.evidence.count >= checkpoint["evidence"]["count"]
+    plant.assert_within_limits()
+
+
+def test_a_shove_is_reported_survived_and_can_be_dismissed(rig):
+    rig.load()
+    plant = ForeignPlant(rig)
+    rig.start()
+    plant.learn()
+    assert not rig.call(Trigger, "/supervisor/dismiss_breach").success
+    plant.state = plant.state + np.array([0.3, 2.5])
+    plant.run_until(lambda: rig.count("controller", "breaches") == 1)
+    plant.run_until(rig.says("learner", "no tube holds"))
+    plant.run_until(lambda: rig.ticks[-1].mode == "optimal")
+    assert "recovery" in {tick.mode for tick in rig.ticks}
+    assert rig.health["controller"]["level"] == 2
+    plant.assert_inputs_within_limits()
+
+    assert rig.call(Trigger, "/supervisor/dismiss_breach").success
+    plant.learn()
+    plant.run_until(lambda: "breach" not in rig.health["controller"]["message"])
+    assert not rig.status.evidence.breaches
+    assert np.abs(rig.status.evidence.points).max() <= 0.018
+
+
+def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
+    if not all(map(shutil.which, ("ip", "unshare", "nsenter"))):
+        pytest.skip("needs ip, unshare and nsenter to make network namespaces")
+    trial = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
+    if (result := subprocess.run(trial, capture_output=True, text=True)).returncode:
+        pytest.skip(f"network namespaces cannot be made here: {result.stderr.strip()}")
+    robot, desk = (_network(rig, name) for name in ("robot", "desk"))
+    _ip(robot, f"link add robot type veth peer name desk netns {desk[2]}")
+    for enter, name, address in ((robot, "robot", "10.0.0.1"), (desk, "desk", "10.0.0.2")):
+        for command in (
+            "link set lo up",
+            f"addr add {address}/24 dev {name}",
+            f"link set {name} up",
+        ):
+            _ip(enter, command)
+    # The two namespaces reach only each other. Shared memory would go round the link.
+    rig.environment |= {
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
+        "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4",
+    }
+    rig.load()
+    rig.start("learner", prefix=desk)
+    rig.start("controller", "supervisor", "plant", prefix=robot, checkpoint_period=0.1, speed=15.0)
+
+    def progress(key):
+        return rig.saved()[key] if (rig.out / "summary.json").exists() else 0
+
+    def run(steps):
+        goal = progress("steps") + steps
+        rig.wait(lambda: progress("steps") >= goal)
+
+    rig.wait(lambda: progress("version") >= 2)
+    _ip(desk, "link set desk down")
+    run(200)
+    version = progress("version")
+    run(1000)
+    assert progress("version") == version
+    _ip(desk, "link set desk up")
+    rig.wait(lambda: progress("version") >= version + 2)
+    summary = rig.saved()
+    assert (summary["violations"], summary["ticks_lost"]) == (0, 0)
+    assert summary["modes"].keys() == {"optimal"}
+
+
+def _network(rig, name):
+    """Make a network namespace, and return the prefix that runs a command in it."""
+    holder = rig.spawn(name, ["unshare", "--net", "sh", "-c", "echo $$; exec sleep 300"])
+    rig.wait(lambda: holder.output.endswith("\n"))
+    return ["nsenter", "--target", holder.output.strip(), "--net"]
+
+
+def _ip(enter, command):
+    subprocess.run([*enter, "ip", *command.split()], check=True)

@@ -123,3 +123,10 @@ def test_simulated_noise_is_uniform_on_the_hull():
     assert (samples >= 0).all()
     assert (samples.sum(axis=1) <= 4).all()
     assert (samples[:, 1] < 1).mean() == pytest.approx(3 / 7.5, abs=0.015)
+
+
+def test_a_floor_may_be_a_list_of_half_widths():
+    result = run(published("double_integrator", "noise.floor=[0.03, 0.025]"), 300)
+    lower, upper = result.agent.controller.mpc.noise.bounds
+    assert (np.minimum(upper, -lower) >= np.array([0.03, 0.025]) - 1e-9).all()
+    assert upper[0] < 0.035

@@ -185,7 +185,7 @@ class Controller:
             mpc = build_mpc(self.problem, verdict.proposal.parameters)
         except ParameterError as error:
             raise MessageError(f"a candidate was refused: {error}") from None
-        mpc.prepare()
+        mpc.prepare(self.mpc)
         return mpc
 
     def receive(self, message: Message, built: Mpc | None = None) -> list[Message]:

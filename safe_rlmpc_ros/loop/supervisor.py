@@ -34,6 +34,7 @@ COST_TOLERANCE = 1e-6
 @dataclass
 class _Case:
     verdict: Verdict
+    mpc: Mpc
     failures: int = 0
     last_tick: int = -1
 
@@ -121,7 +122,9 @@ class Supervisor:
         if is_stale(status, known) or status.session in self._past_sessions:
             return []
         has_switched = known is None or status.key != known.key
-        if has_switched:
+        if self._case is not None and self._case.verdict.proposal.key == status.key:
+            self._active = self._case.mpc
+        elif has_switched:
             try:
                 self._active = build_mpc(self.problem, status.parameters)
             except ParameterError as error:
@@ -171,7 +174,7 @@ class Supervisor:
         except ParameterError as error:
             return [Verdict(proposal, "refused", str(error))]
         is_proven = proposal.witness is not None and mpc.admits(*proposal.witness)
-        self._case = _Case(Verdict(proposal, "granted" if is_proven else "candidate"))
+        self._case = _Case(Verdict(proposal, "granted" if is_proven else "candidate"), mpc)
         return [self._case.verdict]
 
     def _require_wanted(self, proposal: Proposal, mpc: Mpc) -> None:
@@ -182,7 +185,8 @@ class Supervisor:
             return
         if self.orders.paused:
             raise ParameterError("learning is paused")
-        if not self.problem.learning.refuse_worse:
+        is_same_policy = mpc.parameters.has_policy_of(self._active.parameters)
+        if is_same_policy or not self.problem.learning.refuse_worse:
             return
         after, before = self._cost(mpc), self._cost(self._active)
         ceiling = after - COST_TOLERANCE * abs(after)

@@ -53,8 +53,8 @@ class Mpc(Protocol):
     def noise(self) -> Polytope:
         """W, the residuals under which the limits are guaranteed."""
 
-    def prepare(self) -> None:
-        """Do the one-off work that would otherwise slow the first solve."""
+    def prepare(self, sibling: Mpc | None = None) -> None:
+        """Do the one-off work that would slow the first solve, or share what `sibling` has done."""
 
     def solve(self, state: Array, action: Array | None = None) -> Solution:
         """Return the best plan that keeps the limits for all of W, from `action` if given."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -48,7 +49,7 @@ class Parameters:
                 value = frozen(given)
             except (TypeError, ValueError, OverflowError):
                 raise ParameterError(f"{name} is not an array of numbers") from None
-            if not (np.abs(value) < 1e100).all():
+            if not math.hypot(*value.ravel().tolist()) < 1e100:
                 raise ParameterError(f"{name} is not finite")
             object.__setattr__(self, attribute, value if value.ndim else float(value))
 
@@ -69,13 +70,12 @@ class Parameters:
 
     def has_policy_of(self, other: Parameters) -> bool:
         """Say whether `other` differs at most in what shapes the value alone."""
-        shaping = [item for item in self._items() if item[0] not in ("Lambda", "lambda_", "l")]
-        return all(np.array_equal(value, getattr(other, name)) for name, value in shaping)
+        return self._policy == other._policy
 
     def require_shapes(self, **shapes: tuple[int, ...]) -> None:
         """Raise `ParameterError` unless each named field has its given shape."""
         for name, shape in shapes.items():
-            found = np.shape(getattr(self, name))
+            found = getattr(getattr(self, name), "shape", ())
             if found != shape:
                 raise ParameterError(
                     f"{name.rstrip('_')} has shape {found}, but this problem needs {shape}"
@@ -95,6 +95,11 @@ class Parameters:
         slack = 2 * np.abs(self.M) @ noise_rules(problem).resolution
         if len(residuals) and (residuals @ self.M.T > self.m + slack).any():
             raise ParameterError(f"{source}: the noise set leaves out a residual on record")
+
+    @cached_property
+    def _policy(self) -> list[bytes]:
+        shaping = (v for name, v in self._items() if name not in ("Lambda", "lambda_", "l"))
+        return [np.asarray(value).tobytes() for value in shaping]
 
     def _items(self) -> list[tuple[str, Any]]:
         return [(name, getattr(self, name)) for name in _names(type(self))]

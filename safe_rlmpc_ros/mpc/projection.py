@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError, StateError
-from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.parameters import Parameters, ProjectionParameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -58,7 +58,7 @@ class ProjectionMpc:
         self._rounding = 1e-13 * float(problem.system.limit_scale[0])
         self._require_invariance()
 
-    def prepare(self) -> None:
+    def prepare(self, sibling: Mpc | None = None) -> None:
         """Do nothing: the solution is in closed form."""
 
     def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:

@@ -17,7 +17,7 @@ SIGNIFICANT_STANDARD_ERRORS = 4.0
 
 def steady_error(system: System, reference: Array) -> float:
     """Return |(A - I) x_r + B u_r + offset| as a share of the terms that make it up."""
-    error = system.steady_rows @ reference + system.model.offset
+    error = system.steady_rows.dot(reference) + system.model.offset
     size = system.scale[: system.nx] + 1e-4 * np.abs(system.steady_rows) @ np.abs(reference)
     return float(np.abs(error / size).max())
 

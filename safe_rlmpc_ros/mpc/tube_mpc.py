@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, StateError
-from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.first import first_tube_parameters
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, SolverOptions
@@ -56,16 +56,17 @@ class TubeMpc:
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
         tube, slope = self.tube, theta.lambda_ + (theta.Lambda + theta.Lambda.T) @ theta.x_r
         self._rows = len(tube.E)
-        self._gains = np.asfortranarray(
-            np.vstack([tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda])
-        )
+        gains = (tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda)
+        self._gains = np.asfortranarray(np.concatenate(gains))
         self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
         self._value_at_reference = float(
             theta.x_r @ theta.Lambda @ theta.x_r + theta.lambda_ @ theta.x_r + theta.l
         )
 
-    def prepare(self) -> None:
-        """Set the solver up now, so that the first constrained solve is as quick as the rest."""
+    def prepare(self, sibling: Mpc | None = None) -> None:
+        """Set the solver up now, or share that of a `sibling` that solves on the same thread."""
+        if isinstance(sibling, TubeMpc) and sibling.tube is self.tube:
+            self._program = sibling._program
         _ = self._program
 
     def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:

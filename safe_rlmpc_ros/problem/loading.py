@@ -166,13 +166,19 @@ def _noise_set(section: Section, outline: Outline) -> Halfspaces:
     return Halfspaces(normals, section.vector("m", len(normals)))
 
 
+def _floor(noise: Section, outline: Outline) -> Halfspaces:
+    if isinstance(noise.raw("floor"), dict):
+        return _noise_set(noise.section("floor", ("min", "max", "M", "m")), outline)
+    half_widths = np.abs(noise.vector("floor", len(outline.states)))
+    return Halfspaces.box(-half_widths, half_widths)
+
+
 def _noise(section: Section, outline: Outline) -> NoiseSettings:
-    floor = section.section("floor", ("min", "max", "M", "m"))
     return NoiseSettings(
         first=_noise_set(section, outline),
         margin=section.number("margin", 0.2, (0, 100)),
         min_samples=section.integer("min_samples", 100, (1, 10**12)),
-        floor=_noise_set(floor, outline) if "floor" in section else None,
+        floor=_floor(section, outline) if "floor" in section else None,
         confidence=section.number("confidence", 0.95, (0, 1), "()"),
     )
 

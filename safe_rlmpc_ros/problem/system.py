@@ -21,7 +21,7 @@ class Model:
 
     def predict(self, state: Array, action: Array) -> Array:
         """Return the next state without noise, for one sample or for rows of samples."""
-        return state @ self.A.T + action @ self.B.T + self.offset
+        return np.dot(state, self.A.T) + np.dot(action, self.B.T) + self.offset
 
     def discretised(self, sample_time: float) -> Model:
         """Read this model as ds/dt, and return its zero-order-hold equivalent."""
@@ -51,7 +51,7 @@ class Limits:
 
     def margins(self, state: Array, action: Array) -> Array:
         """Return each row's distance to its nearer side, in its own unit: negative if broken."""
-        values = state @ self.C.T + action @ self.D.T
+        values = np.dot(state, self.C.T) + np.dot(action, self.D.T)
         return np.minimum(self.upper - values, values - self.lower)
 
     def clip(self, action: Array) -> Array:
@@ -73,6 +73,8 @@ class Cost:
         """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
         target = self.state_target if state_target is None else state_target
         ds, da = state[..., : len(target)] - target, action - self.input_target
+        if ds.ndim == 1:
+            return ds.dot(self.state_weight).dot(ds) + da.dot(self.input_weight).dot(da)
         return ((ds @ self.state_weight) * ds).sum(-1) + ((da @ self.input_weight) * da).sum(-1)
 
 

@@ -8,7 +8,7 @@ merges by taking maxima, so a lost message is healed by the next.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -47,19 +47,26 @@ class Fan:
         Returns:
             The bounds, shape (rows,), and their gradients in the normals, shape (rows, n).
         """
+        return self._reach(extents.tobytes(), np.asarray(normals, dtype=float).tobytes())
+
+    # The extents rarely move, and each role keeps asking about the same few sets of normals.
+    @lru_cache(maxsize=16)  # noqa: B019
+    def _reach(self, extent_bytes: bytes, normal_bytes: bytes) -> tuple[Array, Array]:
         n, half = len(self.unit), len(self._rays) // 2
+        extents, normals = np.frombuffer(extent_bytes), np.frombuffer(normal_bytes).reshape(-1, n)
         scaled = normals * self.unit
         if self.is_dense:
             cones, inverses = self._cones
             best = (scaled @ inverses).min(axis=2).argmax(axis=0)
             corners = np.einsum("rij,rj->ri", inverses[best], extents[cones[best]])
-            return (scaled * corners).sum(axis=1), corners * self.unit
+            return frozen((scaled * corners).sum(axis=1)), frozen(corners * self.unit)
         corners = np.where(scaled > 0, extents[:n], -extents[half : half + n])
         lengths = np.linalg.norm(scaled, axis=1)
         alignment = scaled @ self._rays.T / lengths[:, None]
         known = alignment.max(axis=1) > 1 - 1e-14
         exact = extents[alignment.argmax(axis=1)] * lengths
-        return np.where(known, exact, (scaled * corners).sum(axis=1)), corners * self.unit
+        bounds = np.where(known, exact, (scaled * corners).sum(axis=1))
+        return frozen(bounds), frozen(corners * self.unit)
 
     @cached_property
     def _cones(self) -> tuple[Array, Array]:
@@ -121,7 +128,8 @@ class Evidence:
     @cached_property
     def points(self) -> Array:
         """The extreme residuals and the breaches, shape (points, n)."""
-        return np.vstack([self.extremes, *(breach.residual for breach in self.breaches)])
+        residuals = [breach.residual for breach in self.breaches]
+        return np.vstack([self.extremes, *residuals]) if residuals else self.extremes
 
     @property
     def covariance(self) -> Array:
@@ -165,6 +173,8 @@ class Evidence:
 
     def merged(self, other: Evidence) -> Evidence:
         """Return evidence that holds both. Merging the same twice changes nothing."""
+        if self._plainly_includes(other):
+            return self
         dismissed = tuple(dict.fromkeys(self.dismissed + other.dismissed))[-MAX_DISMISSED:]
         breaches = [b for b in dict.fromkeys(self.breaches + other.breaches) if b not in dismissed]
         breaches.sort(key=lambda breach: (breach.time, breach.residual))
@@ -178,10 +188,8 @@ class Evidence:
 
     def includes(self, other: Evidence) -> bool:
         """Say whether merging `other` in would add nothing."""
-        if other is self:
-            return True
         merged = self.merged(other)
-        return (
+        return merged is self or (
             merged.count == self.count
             and set(merged.dismissed) == set(self.dismissed)
             and np.array_equal(merged.points, self.points)
@@ -216,6 +224,14 @@ class Evidence:
     def _extents(self) -> Array:
         return (self.fan.directions @ self.points.T).max(axis=1)
 
+    def _plainly_includes(self, other: Evidence) -> bool:
+        """Spot the usual case cheaply: the other is this evidence a little earlier."""
+        return (
+            self.count >= other.count
+            and (self.breaches, self.dismissed) == (other.breaches, other.dismissed)
+            and self.extremes.tobytes() == other.extremes.tobytes()
+        )
+
     def _furthest(self, *groups: Array) -> Array:
-        points = np.vstack(groups)
+        points = np.concatenate(groups)
         return points[(self.fan.directions @ points.T).argmax(axis=1)] if len(points) else points

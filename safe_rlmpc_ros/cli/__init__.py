@@ -12,7 +12,10 @@ from threadpoolctl import threadpool_limits
 from safe_rlmpc_ros import __version__
 from safe_rlmpc_ros.errors import SafeRlmpcError
 
-COMMANDS = ("run", "check", "simulate", "report", "reproduce", "validate")
+COMMANDS = (
+    *("run", "simulate", "check", "validate"),
+    *("inspect", "identify", "learn", "report", "reproduce"),
+)
 BAD_INPUT, INTERRUPTED = 2, 130
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import islice
 
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.recorder import COST_WINDOW, Recorder
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.plant import Plant, seeded_noise
 
 
 def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
@@ -34,9 +35,9 @@ def run_fixed(controller: Controller, plant: Plant, steps: int) -> Recorder:
 def baseline_cost(
     problem: Problem, parameters: Parameters | None, steps: int, seed: int
 ) -> float | None:
-    """Return the final mean stage cost of the same simulation without learning."""
-    controller, plant = Controller(problem, parameters, seed), Plant(problem, seed)
-    cost: float | None = run_fixed(controller, plant, min(steps, 3 * COST_WINDOW)).summary()[
-        "final_cost"
-    ]
+    """Return the final mean stage cost without learning, under the noise that ends a run."""
+    length = min(steps, 3 * COST_WINDOW)
+    noise = islice(seeded_noise(problem, seed), steps - length, None)
+    recorder = run_fixed(Controller(problem, parameters, seed), Plant(problem, noise=noise), length)
+    cost: float | None = recorder.summary()["final_cost"]
     return cost

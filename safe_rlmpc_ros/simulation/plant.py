@@ -32,7 +32,7 @@ class Plant:
         state: Array | None = None,
     ) -> None:
         self._model = problem.model
-        self._noise = noise or uniform_noise(problem, np.random.default_rng([seed, 0]))
+        self._noise = noise or seeded_noise(problem, seed)
         self._pending = deque([problem.safety.idle_command] * problem.delay)
         self.state = np.array(_initial_state(problem) if state is None else state)
 
@@ -44,6 +44,11 @@ class Plant:
                 self._noise
             )
         return self.state
+
+
+def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
+    """Return the noise that a `Plant` with this seed meets."""
+    return uniform_noise(problem, np.random.default_rng([seed, 0]))
 
 
 def _initial_state(problem: Problem) -> Array:

@@ -25,11 +25,12 @@ cost:
 noise:
   # In one sample the disturbance of 0.5 N adds up to 0.0025 m and 0.05 m/s. A command that is
   # 10 ms late after a swing of 10 N adds 0.01 m and 0.1 m/s.
-  min: [-0.015, -0.16]
-  max: [0.015, 0.16]
+  min: [-0.03, -0.16]
+  max: [0.03, 0.16]
   # A cart that rides its limit makes only small swings, so its residuals understate what a late
-  # command does when the target moves. The floor and the wide margin leave room for that.
-  floor: {min: [-0.005, -0.05], max: [0.005, 0.05]}
+  # command does when the target moves. The wide margin leaves room for that. The floor keeps the
+  # cart a few centimetres from its limit, for the rare command that a busy machine holds up.
+  floor: {min: [-0.02, -0.05], max: [0.02, 0.05]}
   margin: 0.5
 
 mpc:

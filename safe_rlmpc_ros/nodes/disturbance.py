@@ -71,7 +71,7 @@ class DisturbanceNode(Node):
         descriptor = ParameterDescriptor(
             description="The largest disturbance, in newtons", read_only=True, dynamic_typing=True
         )
-        value = self.declare_parameter("bound", DEFAULT_BOUND, descriptor).value
+        value: object = self.declare_parameter("bound", DEFAULT_BOUND, descriptor).value
         try:
             # Through text, to refuse true and to accept 1e-3, which YAML 1.1 leaves as text.
             bound = float(str(value))

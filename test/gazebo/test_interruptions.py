@@ -10,7 +10,7 @@ from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE
 pytestmark = pytest.mark.gazebo
 
 # Away from the start, so that the cart is moving, and every command differs from the idle one.
-MOVING = ("mpc.state_reference=[-0.7, 0]", "learning.method=none")
+MOVING = ("mpc.state_reference=[-0.5, 0]", "learning.method=none")
 
 
 def pause(rig, until_idle):

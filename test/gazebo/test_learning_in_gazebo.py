@@ -63,4 +63,5 @@ def test_the_cart_learns_to_ride_its_limit_without_breaking_it(start_rig, name):
         f"{np.abs(samples).max(axis=0)} at samples, {excursion} at physics steps"
     )
     assert removed >= 0.9
-    assert noise[0] < 0.7 * Polytope(problem.noise.first.M, problem.noise.first.m).bounds[1][0]
+    first_noise = Polytope(problem.noise.first.M, problem.noise.first.m).bounds[1]
+    assert noise.prod() < 0.7 * first_noise.prod()

@@ -80,7 +80,7 @@ class Child:
         return found
 
     def signal_node(self, name, number):
-        (pid,) = (pid for pid, line in self.group().items() if f"nodes.{name}" in line)
+        (pid,) = (pid for pid, line in self.group().items() if f"{name} --ros-args" in line)
         os.kill(pid, number)
 
     def kill(self):

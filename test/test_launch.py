@@ -4,6 +4,8 @@ import re
 import runpy
 import shutil
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -102,6 +104,12 @@ def test_a_problem_that_is_refused_ends_the_launch(rig):
     rig.finish(process)
     assert "horizon" in process.output
     assert not process.group()
+
+
+def test_launch_files_need_none_of_the_packages_that_come_from_pip():
+    code = "import sys, safe_rlmpc_ros.nodes.launching; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
+    assert not {"cvxpy", "daqp", "osqp", "rosbags", "threadpoolctl"} & set(modules)
 
 
 def test_the_player_leaves_out_the_protocol_topics(tmp_path):

@@ -6,10 +6,12 @@ import atexit
 import shlex
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
+from ament_index_python.packages import PackageNotFoundError, get_package_prefix
 from launch.action import Action
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
 from launch.launch_context import LaunchContext
@@ -17,10 +19,10 @@ from launch_ros.actions import Node
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import read_text
-from safe_rlmpc_ros.nodes.processes import BAD_INPUT, ENVIRONMENT, describe
+from safe_rlmpc_ros.nodes.processes import BAD_INPUT, ENVIRONMENT, Process, describe
 from safe_rlmpc_ros.problem.loading import load_problem
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.resources import find_problem
+from safe_rlmpc_ros.resources import PACKAGE, find_problem
 
 ARGUMENTS = {
     "problem": ("", "The problem file, or the name of a bundled one"),
@@ -109,8 +111,7 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
         raise SafeRlmpcError("problem: not set. Add problem:=FILE, or set it in a params_file.")
     return [
         Node(
-            executable=process.command[0],
-            arguments=process.command[1:],
+            **_program(process),
             ros_arguments=[
                 *_file_arguments(values["params_file"], process.parameters),
                 *process.ros_arguments,
@@ -127,6 +128,14 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
         )
         for process in describe(values, with_plant)
     ]
+
+
+def _program(process: Process) -> dict[str, Any]:
+    """Prefer the installed executable, whose Python may have packages that `ros2`'s lacks."""
+    with suppress(PackageNotFoundError, OSError):
+        if Path(get_package_prefix(PACKAGE), "lib", PACKAGE, process.name).is_file():
+            return {"package": PACKAGE, "executable": process.name}
+    return {"executable": process.command[0], "arguments": process.command[1:]}
 
 
 def _file_arguments(path: str, given: Mapping[str, Any]) -> list[str]:

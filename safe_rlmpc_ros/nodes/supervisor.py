@@ -88,8 +88,9 @@ class SupervisorNode(Node):
             if self._supervisor.status is not message:
                 raise MessageError("a status is stale: a later one has come")
             orders = self._supervisor.orders
-            # A restarted controller's parameters must not replace better ones while it catches up.
-            if orders.goal is None or orders.errand == "rollback":
+            # What a restarted controller says must not replace a checkpoint while it catches up.
+            is_rejoining = orders.goal is not None and orders.errand != "rollback"
+            if not is_rejoining and message.evidence.includes(self._supervisor.evidence):
                 self._kept = message
         self._record([message, *answers])
 

@@ -88,6 +88,7 @@ class Vitals:
         if self._unusable > 0.5:
             findings.warnings.append(
                 "most samples give no transition: the state does not come every "
-                f"{problem.sample_time:g} s within safety.jitter, or the command is late"
+                f"{problem.sample_time:g} s within safety.jitter, the command is late or unheard, "
+                "or the plant has not yet moved"
             )
         return findings

@@ -22,7 +22,7 @@ def scan(path: Path, wanted: Wanted, ledger: Ledger) -> Iterator[Record]:
             # Otherwise SQLite refuses all of a file that is shorter than its header says.
             database.execute("PRAGMA writable_schema = ON")
             topics = {key: topic for key, topic in _topics(database, ledger) if wanted(topic)}
-            keys = ", ".join(str(int(key)) for key in topics)
+            keys = ", ".join(map(str, topics))
             for key, time, data in database.execute(
                 f"SELECT topic_id, timestamp, CASE WHEN topic_id IN ({keys}) THEN data END "
                 "FROM messages ORDER BY rowid"
@@ -32,7 +32,7 @@ def scan(path: Path, wanted: Wanted, ledger: Ledger) -> Iterator[Record]:
                 ledger.found += 1
                 if key in topics:
                     yield topics[key], time, data
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeDecodeError) as error:
         raise DamagedError(f"it is truncated, damaged or not a bag ({error})") from None
 
 
@@ -52,7 +52,9 @@ def _topics(database: sqlite3.Connection, ledger: Ledger) -> list[tuple[int, Top
     if database.execute("PRAGMA table_info(message_definitions)").fetchall():
         query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
         definitions = dict(database.execute(query))
-    rows = database.execute("SELECT id, name, type, serialization_format FROM topics")
+    rows = database.execute("SELECT id, name, type, serialization_format FROM topics").fetchall()
+    if not all(isinstance(row[0], int) for row in rows):
+        raise DamagedError("its table of topics is damaged")
     return [
         (key, ledger.register(str(name), str(kind), encoding or "cdr", definitions.get(kind) or ""))
         for key, name, kind, encoding in rows

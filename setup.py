@@ -46,6 +46,7 @@ setup(
         "cvxpy>=1.4",
         "matplotlib>=3.5",
         "rosbags>=0.10",
+        "lz4",
         "threadpoolctl>=3",
         "tqdm>=4.57",
     ],

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import sqlite3
 from contextlib import closing
+from importlib.metadata import version
 
 import log_writing as logs
 import numpy as np
@@ -54,6 +55,8 @@ def test_public_logs_are_read_in_full(name, count, capsys):
 def test_a_folder_without_metadata_gives_what_rosbags_reads_from_each_file():
     from rosbags.rosbag2 import Reader
 
+    if version("rosbags").startswith("0.10."):
+        pytest.skip("rosbags 0.10 cannot open a bare storage file")
     folder, count = logs.shared_data("rosbag2_rolling/mcap_no_metadata"), 0
     for file in folder.iterdir():
         with Reader(file) as reader:

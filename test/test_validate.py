@@ -13,6 +13,7 @@ from safe_rlmpc_ros.simulation.monte_carlo import Study
 from safe_rlmpc_ros.simulation.parallel import spread
 
 AT_THE_LIMIT = ["double_integrator", "--set", "mpc.state_reference=null"]
+CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
 
 
 def validate(capsys, *arguments, workers=1):
@@ -53,10 +54,29 @@ def test_local_processes_give_the_same_numbers(capsys):
 def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     study, runs = Study(published("double_integrator"), None, 150, 0, learn=True), range(16)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
-    with distributed.LocalCluster(**options, dashboard_address=None) as cluster:
+    with distributed.LocalCluster(**CLUSTER) as cluster:
         results = spread(study, runs, scheduler=cluster.scheduler_address)
         first = next(results)
         assert any(worker.processing for worker in cluster.scheduler.workers.values())
         os.kill(next(iter(cluster.workers.values())).pid, signal.SIGKILL)
         assert [first, *results] == list(spread(study, runs, workers=1))
+
+
+def test_a_fleets_logs_give_the_same_parameters_wherever_they_are_read(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    logs = []
+    for seed in "012":
+        run = ["--steps", "150", "--seed", seed, "--set", "learning.method=none"]
+        assert main(["simulate", "double_integrator", *run, "--out", str(tmp_path / seed)]) == 0
+        logs.append(str(tmp_path / seed / "trajectory.csv"))
+
+    def learned(*where):
+        out = ["--passes", "1", "--out", str(tmp_path / "out")]
+        assert main(["learn", "double_integrator", *logs, *out, *where]) == 0
+        return json.loads((tmp_path / "out" / "parameters.json").read_text())
+
+    alone = learned("--workers", "1")
+    assert alone["evidence"]["count"] == 3 * 149
+    assert learned("--workers", "2") == alone
+    with distributed.LocalCluster(**CLUSTER) as cluster:
+        assert learned("--scheduler", cluster.scheduler_address) == alone

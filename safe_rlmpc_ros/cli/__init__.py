@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -16,7 +18,7 @@ COMMANDS = (
     *("run", "simulate", "check", "validate"),
     *("inspect", "identify", "learn", "report", "reproduce"),
 )
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,12 +35,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
+    # A name that the terminal cannot show must not end a run.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         # The matrices are small, so more threads only add delay, and rounding that varies.
         with threadpool_limits(1):
             return int(arguments.run(arguments))
     except SafeRlmpcError as error:
         print(error, file=sys.stderr)
+    except BrokenPipeError:
+        # The reader has what it wanted, as with `| head`. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
     except OSError as error:
         print(f"{error.filename or 'safe-rlmpc'}: {error.strerror or error}", file=sys.stderr)
     except KeyboardInterrupt:

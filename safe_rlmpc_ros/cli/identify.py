@@ -6,11 +6,13 @@ import argparse
 import math
 import sys
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import LogError, ProblemError, SafeRlmpcError
+from safe_rlmpc_ros.simulation.parallel import spread
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.logs.identification import Identification
@@ -75,7 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def add_logs(parser: argparse.ArgumentParser) -> None:
-    """Add LOG... and `--exclude`."""
+    """Add LOG..., `--exclude`, and where to read them."""
     parser.add_argument("logs", metavar="LOG", type=Path, nargs="+", help="bags or CSV files")
     parser.add_argument(
         "--exclude",
@@ -85,6 +87,7 @@ def add_logs(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="leave out the transitions into and out of this time, or range of times, in seconds",
     )
+    common.add_workers(parser)
 
 
 def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording]:
@@ -92,9 +95,10 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
     from safe_rlmpc_ros.logs.reading import read_log, without_copies
 
     period = problem.sample_time
-    recordings = without_copies(
-        read_log(path, problem, problem.safety.jitter) for path in arguments.logs
-    )
+    read = partial(read_log, outline=problem, jitter=problem.safety.jitter)
+    # A cluster's workers have their own working folder.
+    paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
+    recordings = without_copies(spread(read, paths, arguments.workers, arguments.scheduler))
     for start, end in arguments.exclude:
         trimmed = [log.excluding(start - period / 2, end + 1.5 * period) for log in recordings]
         if all(after is before for after, before in zip(trimmed, recordings, strict=True)):

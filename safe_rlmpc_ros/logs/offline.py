@@ -17,7 +17,7 @@ from safe_rlmpc_ros.loop.messages import Message
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_mpc, repaired_mpc
+from safe_rlmpc_ros.mpc.families import enlarged_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -131,12 +131,9 @@ class OfflineRun:
         """Return an MPC whose W holds all the evidence, or name the sample that prevents one."""
         problem, evidence = self._problem, self.agent.controller.monitor.evidence
         try:
-            return repaired_mpc(problem, self.agent.parameters, evidence)
-        except ParameterError:
-            try:
-                return repaired_mpc(problem, build_mpc(problem).parameters, evidence)
-            except ParameterError as error:
-                raise LogError(self._dead_end(error)) from None
+            return enlarged_mpc(problem, self.agent.parameters, evidence)
+        except ParameterError as error:
+            raise LogError(self._dead_end(error)) from None
 
     def _dead_end(self, error: ParameterError) -> str:
         problem, controller = self._problem, self.agent.controller

@@ -18,7 +18,7 @@ from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
 from safe_rlmpc_ros.simulation.plant import Plant
 
 PLANTS = ("double_integrator", "afti16", "quadcopter")
-EPISODES, EPISODE_STEPS, ROUNDS = 10, 40, 5
+EPISODES, EPISODE_STEPS, ROUNDS = 10, 40, 3
 USABLE_ERROR = 1e-3
 
 
@@ -46,11 +46,11 @@ def timed(policy: peers.Policy, states: Array) -> tuple[list[float], list[Array]
     return seconds, actions
 
 
-def fastest_mpcrl(mpc: TubeMpc, states: Array) -> tuple[str, peers.Policy]:
-    """Try each back end in both shooting forms, and keep the quickest whose inputs are right."""
+def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> tuple[str, peers.Policy]:
+    """Try each back end, and keep the quickest whose inputs are right."""
     data, exact, trials = peers.Data(mpc), [mpc.solve(state).action for state in states], {}
     scale = mpc.problem.system.scale[data.n :]
-    for back_end, shooting in itertools.product(peers.MPCRL_BACK_ENDS, ("multi", "single")):
+    for back_end in peers.MPCRL_BACK_ENDS:
         with contextlib.suppress(RuntimeError), contextlib.redirect_stdout(io.StringIO()):
             policy = peers.with_mpcrl(data, back_end, shooting)
             seconds, actions = timed(policy, states)
@@ -70,7 +70,7 @@ def compare(name: str) -> None:
         "this package": lambda state: mpc.solve(state).action,
         "cvxpy with OSQP": peers.with_cvxpy(data),
         "sparse OSQP, 1e-6": peers.with_osqp(data),
-        **dict([fastest_mpcrl(mpc, episodes[0, ::2])]),
+        **dict(fastest_mpcrl(mpc, episodes[0, ::4], form) for form in ("multi", "single")),
         "do-mpc": peers.with_do_mpc(data),
     }
     results = {label: ([], []) for label in policies}

@@ -40,10 +40,11 @@ class LeastNormQp:
     """The program for one G, shape (rows, variables).
 
     Bounds come as one array, the excess over each side at y = 0: -upper, then lower. At this size
-    a numpy call costs more than its arithmetic, so `solve` makes as few as it can.
+    a numpy call costs more than its arithmetic, so `solve` makes as few as it can. Each row's
+    multiplier comes back times its `unit`.
     """
 
-    def __init__(self, G: Array, options: SolverOptions) -> None:
+    def __init__(self, G: Array, options: SolverOptions, unit: Array | float = 1.0) -> None:
         lengths = np.linalg.norm(G, axis=1)
         # One scale for y makes the longest row of length one. Solvers drop or misjudge short rows,
         # so they get each row at length one, and never see those that y cannot move.
@@ -53,7 +54,7 @@ class LeastNormQp:
         self._G, self._rows = np.ascontiguousarray(G), G[movable] / lengths[movable, None]
         self._sides = np.concatenate([movable, movable + len(G)])
         self._side_factors = np.concatenate([-stretch, stretch])
-        self._multiplier_factors = stretch / size**2
+        self._multiplier_factors = stretch / size**2 * np.broadcast_to(unit, len(G))[movable]
         self._backend = _backend_class(options.name)(self._rows, options) if len(movable) else None
 
     def solve(self, excess: Array) -> tuple[Array, Array] | None:
@@ -86,8 +87,9 @@ class LeastNormQp:
             return None
         y *= -1 / self._size
         moved = self._G.dot(y)
-        worst = np.maximum(excess[:rows] + moved, excess[rows:] - moved)
-        return (y, multipliers) if worst[worst.argmax()] <= PRIMAL_TOLERANCE else None
+        above, below = excess[:rows] + moved, excess[rows:] - moved
+        is_within = above.item(above.argmax()) <= PRIMAL_TOLERANCE >= below.item(below.argmax())
+        return (y, multipliers) if is_within else None
 
 
 def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:

@@ -71,7 +71,7 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
             change = np.zeros_like(solution.multipliers)
             change.flat[active] = weights = np.linalg.lstsq(tube.G[active].T, y, rcond=None)[0]
             y -= weights @ tube.G[active]
-            change *= tube.multiplier_unit
+            change *= tube.multiplier_unit.reshape(change.shape)
             sides[0].append(_by_side(solution.multipliers + change, solution))
             sides[1].append(_by_side(solution.multipliers - change, solution))
         moves[:, index] = y.reshape(tube.horizon, -1) @ tube.R.T

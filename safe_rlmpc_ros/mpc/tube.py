@@ -50,7 +50,7 @@ class Tube:
         self.whiten = np.linalg.cholesky(self.feedback.S).T
         self.R = np.linalg.inv(self.whiten)
         # The program minimises half the cost, on rows divided by their scale.
-        self.multiplier_unit = 2 / scale
+        self.multiplier_unit = np.tile(2 / scale, self.steps)
         self._responses = self.feedback.responses(self.steps) / scale[:, None]
         self.E = self._responses.reshape(-1, self.system.nx)
         if len(self.E) * self.horizon * self.system.nu > MAX_MATRIX_ENTRIES:

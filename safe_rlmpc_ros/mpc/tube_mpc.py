@@ -80,7 +80,7 @@ class TubeMpc:
         if action is not None:
             first = as_vector(action, self._nu, "action")
             return self._solve_from(x, first, excess, feedback_input, value)
-        if excess[excess.argmax()] <= 0:
+        if excess.item(excess.argmax()) <= 0:
             return Solution(True, feedback_input, value, x)
         found = self._program.solve(excess)
         return self._solution(x, feedback_input, value, *found) if found else self._no_plan(x)
@@ -120,11 +120,11 @@ class TubeMpc:
 
     @cached_property
     def _program(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G, self._options)
+        return LeastNormQp(self.tube.G, self._options, self.tube.multiplier_unit)
 
     @cached_property
     def _program_after_first(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G[:, self._nu :], self._options)
+        return LeastNormQp(self.tube.G[:, self._nu :], self._options, self.tube.multiplier_unit)
 
     @cached_property
     def _recovery(self) -> Recovery:
@@ -149,7 +149,7 @@ class TubeMpc:
         y, multipliers = np.zeros(self.tube.horizon * self._nu), None
         y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
         excess += self.tube.first_gain.dot(first)
-        if excess[excess.argmax()] > 0:
+        if excess.item(excess.argmax()) > 0:
             found = self._program_after_first.solve(excess)
             if found is None:
                 return self._no_plan(state)
@@ -161,7 +161,7 @@ class TubeMpc:
     ) -> Solution:
         corrections = y.reshape(-1, self._nu).dot(self.tube.R.T)
         if multipliers is not None:
-            multipliers = multipliers.reshape(self.tube.steps, -1) * self.tube.multiplier_unit
+            multipliers = multipliers.reshape(self.tube.steps, -1)
         above, first = float(y.dot(y)), y[: self._nu]
         action = self.problem.limits.clip(feedback_input + corrections[0])
         decrease = float(first.dot(first))

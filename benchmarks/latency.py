@@ -67,11 +67,6 @@ class Client:
         self._plant.step(np.array(self._answer[1:]))
         return self._answer[0] - sent
 
-    def connect(self) -> None:
-        """Wait for the first answer."""
-        if not any(self.exchange(1.0) for _ in range(60)):
-            sys.exit(f"nothing answers in the namespace {self.node.get_namespace()}")
-
     def run(self, period: float, samples: int) -> None:
         """Time one block."""
         due = time.perf_counter()
@@ -82,6 +77,18 @@ class Client:
 
     def _on_command(self, message: Float64MultiArray) -> None:
         self._answer = (time.perf_counter(), message.data[0])
+
+
+def connect(clients: dict[str, Client], fleet: Fleet) -> None:
+    """Wait until both nodes answer, and the learner and the supervisor listen."""
+    for _ in range(60):
+        if fleet.ended():
+            break
+        is_answered = all(client.exchange(1.0) for client in clients.values())
+        if is_answered and clients["controller"].node.count_subscribers("transition") >= 2:
+            return
+        time.sleep(0.5)
+    sys.exit("the nodes did not start")
 
 
 def peak_megabytes(pid: int) -> float:
@@ -100,12 +107,7 @@ def measure(rate: float, seconds: float, folder: str) -> None:
     try:
         with Fleet(os.environ) as fleet:
             pids = {process.name: fleet.start(process) for process in describe(settings)}
-            for client in clients.values():
-                client.connect()
-            while clients["controller"].node.count_subscribers("transition") < 2:
-                if fleet.ended():
-                    sys.exit("a node has ended")
-                time.sleep(0.1)
+            connect(clients, fleet)
             for _ in range(max(round(seconds / BLOCK_SECONDS), 1)):
                 for client in clients.values():
                     client.run(1 / rate, round(rate * BLOCK_SECONDS))

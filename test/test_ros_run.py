@@ -40,7 +40,7 @@ def test_learns_against_a_plant_that_it_did_not_start(rig):
 
 def test_a_second_run_carries_on_from_the_first(rig):
     rig.out = rig.folder / "a: 'b' #1e3 é"
-    arguments = ["run", "double_integrator", "--steps", 200, "--out", rig.out]
+    arguments = ["run", "double_integrator", "--steps", 300, "--out", rig.out]
     first = rig.cli(*arguments)
     assert rig.finish(first) == 0
     assert "before learning" in first.output and "violations: 0" in first.output
@@ -48,7 +48,7 @@ def test_a_second_run_carries_on_from_the_first(rig):
     assert learned["version"] > 0
 
     assert rig.finish(rig.cli(*arguments, "--set", "learning.method=none")) == 0
-    assert rig.saved()["steps"] == 400
+    assert rig.saved()["steps"] == 600
     assert rig.saved("parameters.json")["parameters"] == learned["parameters"]
     assert rig.saved("parameters.json")["evidence"]["count"] > learned["evidence"]["count"]
     assert (rig.out / "trajectory.csv").read_text().startswith(rows)
@@ -110,6 +110,23 @@ def test_signals_that_cannot_work_are_refused_at_the_start(rig, signals, cause):
     assert rig.finish(run) == 2
     assert cause in run.output
     assert not run.group()
+
+
+def test_nothing_is_imported_once_control_has_begun():
+    code = """
+import sys, numpy as np, safe_rlmpc_ros.nodes.controller as node
+from safe_rlmpc_ros import load_problem
+problem = load_problem(sys.argv[1])
+controller = node.Controller(problem)
+node.rehearse(problem)
+before = set(sys.modules)
+for state in np.random.default_rng(0).normal(0, 1, (50, 2)):
+    controller.act(state, 0.0), controller.report(), controller.monitor.allows(controller.mpc.noise)
+    controller.monitor.evidence.escape_bound(0.9)
+print(*set(sys.modules) - before)
+"""
+    command = [sys.executable, "-c", code, EXAMPLE]
+    assert not subprocess.check_output(command, text=True, timeout=90).split()
 
 
 def test_the_controller_loads_no_heavy_library():

@@ -26,6 +26,8 @@ from safe_rlmpc_ros.nodes.wire import Wire
 STATUS_PERIOD = 1.0
 # While the state is missing the idle command is repeated, in case a driver missed it.
 IDLE_PERIOD = 1.0
+# Seconds for which a command has the cores to itself, before the reports wake two more processes.
+HEAD_START = 5e-4
 
 
 class ControlLoop:
@@ -96,7 +98,7 @@ class ControlLoop:
         if self.is_active:
             self._sampler.poll(now)
             is_overdue = now - self._ticked > self._problem.safety.state_timeout
-            # Timers run before subscriptions, so after a stall of our own a state may be waiting.
+            # After a stall of our own, a state may still be on its way in.
             is_lost = is_overdue and self._is_overdue and self.controller.mode != "idle"
             self._is_overdue = is_overdue
             if is_lost or now - self._idled > IDLE_PERIOD:
@@ -183,6 +185,8 @@ class ControlLoop:
         if not self._sampler.answered(self._ticked - self._arrived):
             self.vitals.on_late_command()
         self.vitals.on_sample(sample, solved - started)
+        if not self._is_simulated:
+            time.sleep(min(HEAD_START, self._problem.sample_time / 8))
         try:
             self._builder.collect()
         except Exception as error:
@@ -191,6 +195,8 @@ class ControlLoop:
             self._send(controller.report())
         if controller.mode != mode:
             self._health.publish()
+        # Left to its timer, this might begin just before a state comes.
+        self._health.publish_if_due(early=0.1)
         self._builder.start()
 
     def _command(self, command: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import time
 from dataclasses import replace
@@ -18,6 +19,7 @@ from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
 from safe_rlmpc_ros.nodes.control_loop import ControlLoop
 from safe_rlmpc_ros.nodes.health import Findings, Health
 from safe_rlmpc_ros.nodes.markers import Markers
+from safe_rlmpc_ros.nodes.rehearsal import rehearse
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 
@@ -66,6 +68,8 @@ class ControllerNode(LifecycleNode):
             self._failure = str(error)
             self.health.publish()
             return TransitionCallbackReturn.FAILURE
+        # A full collection would walk every imported module, for tens of milliseconds.
+        gc.freeze()
         timeout = self._loop.controller.problem.safety.state_timeout
         self._timer.timer_period_ns = int(1e9 * min(WATCH_PERIOD, timeout / 4))
         return TransitionCallbackReturn.SUCCESS
@@ -108,6 +112,7 @@ class ControllerNode(LifecycleNode):
         elif (path := settings.path("parameters")) is not None:
             parameters = load_parameters(path)
         controller = Controller(problem, parameters, settings["seed"])
+        rehearse(problem)
         return ControlLoop(self, self.health, controller, settings["shadow"], settings["steps"])
 
     def _watch(self) -> None:

@@ -55,9 +55,9 @@ class Health:
                 cause += "\n" + "".join(traceback.format_tb(error.__traceback__, -3))
             self._node.get_logger().warning(f"refused on {topic}: {cause}")
 
-    def publish_if_due(self) -> None:
-        """Publish once a `PERIOD`."""
-        if time.monotonic() - self._published >= PERIOD:
+    def publish_if_due(self, early: float = 0.0) -> None:
+        """Publish once a `PERIOD`, or up to `early` seconds sooner if now is a good moment."""
+        if time.monotonic() - self._published >= PERIOD - early:
             self.publish()
 
     def publish(self) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import signal
 import sys
@@ -19,7 +18,7 @@ from rclpy.timer import Timer
 from threadpoolctl import threadpool_limits
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.nodes.executor import SplitExecutor
+from safe_rlmpc_ros.nodes.executor import LeanExecutor
 from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS
 
 
@@ -46,9 +45,7 @@ def serve(create: Callable[[], Any]) -> int:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = create()
-        executor = SplitExecutor(node)
-        # A full collection would otherwise walk every imported module, for tens of milliseconds.
-        gc.freeze()
+        executor = LeanExecutor(node)
         try:
             with threadpool_limits(1):
                 _spin(node, executor, signals)
@@ -69,7 +66,7 @@ def serve(create: Callable[[], Any]) -> int:
     return 0
 
 
-def _spin(node: Any, executor: SplitExecutor, signals: list[int]) -> None:
+def _spin(node: Any, executor: LeanExecutor, signals: list[int]) -> None:
     # Every node has a steady timer, so the wait ends soon after a signal.
     while not (signals or node.is_finished):
         try:

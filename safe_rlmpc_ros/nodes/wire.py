@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
@@ -47,8 +48,7 @@ def subscribe(
 ) -> Subscription:
     """Subscribe, and have `health` count each message that is oversized or makes `callback` raise.
 
-    Messages are taken as bytes, because rclpy's executor does not survive one that it cannot
-    convert.
+    Messages are taken as bytes, so that one that cannot be converted is refused like any other.
     """
 
     def on_bytes(data: bytes) -> None:
@@ -88,6 +88,7 @@ class Wire:
         callback: Callable[[Message], None],
     ) -> None:
         self._node, self._problem, self._callback = node, problem, callback
+        self._numbers = Float64MultiArray()
         self._publishers = {
             kind: node.create_publisher(_carrier(kind), TOPICS[kind], _QOS.get(kind, _DEFAULT_QOS))
             for kind in sends
@@ -97,9 +98,9 @@ class Wire:
     def send(self, messages: Iterable[Message]) -> None:
         """Publish each message on its topic."""
         for message in messages:
+            carrier: Any = self._numbers
             if isinstance(message, Tick):
-                carrier = Float64MultiArray()
-                carrier.data.extend(message.to_array())
+                carrier.data = array("d", message.to_array())
             else:
                 carrier = String(data=codec.encode(message, self._problem))
             self._publishers[type(message)].publish(carrier)

@@ -90,7 +90,7 @@ class ForeignPlant:
 
     def learn(self, updates=2):
         """Run until that many more updates are active."""
-        self.run_until(lambda: self.rig.ticks)
+        self.run_until(lambda: self.rig.ticks and self.rig.status)
         goal = self.rig.ticks[-1].version + updates
         self.run_until(lambda: self.rig.ticks[-1].version >= goal)
 

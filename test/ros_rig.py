@@ -94,7 +94,7 @@ class Rig:
 
     def __init__(self, folder):
         self.folder, self.out, self.children = folder, folder / "out", {}
-        self._started = []
+        self._started, self._clients = [], {}
         domain = next_domain()
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
         self.environment = {**os.environ, **ENVIRONMENT, "ROS_DOMAIN_ID": str(domain)}
@@ -147,7 +147,8 @@ class Rig:
 
     def pause(self, seconds):
         end = time.monotonic() + seconds
-        self.wait(lambda: time.monotonic() >= end)
+        while (left := end - time.monotonic()) > 0:
+            self.spin(left)
 
     def wait(self, condition, meanwhile=None):
         """Spin, and keep calling `meanwhile`, until `condition` holds."""
@@ -176,13 +177,14 @@ class Rig:
         return publisher
 
     def call(self, kind, name, **fields):
-        client = self.node.create_client(kind, name)
+        if name not in self._clients:
+            self._clients[name] = self.node.create_client(kind, name)
+        client = self._clients[name]
         self.wait(client.service_is_ready)
         # The server may not have found this client yet, and would then drop its response.
-        self.pause(0.3)
+        self.pause(0.2)
         future = client.call_async(kind.Request(**fields))
         self.wait(future.done)
-        self.node.destroy_client(client)
         return future.result()
 
     def transition(self, label):

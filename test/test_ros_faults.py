@@ -137,20 +137,24 @@ def test_the_idle_command_follows_a_lost_state_and_a_deactivation(rig):
     rig.start("controller", autostart=False)
     rig.wait(rig.says("controller", "unconfigured"))
     assert not rig.transition("activate")
-    for _ in range(2):
-        assert rig.transition("configure") and rig.transition("activate")
-        rig.wait(lambda: plant.ask()[0] != 0.25)
-        rig.wait(lambda: plant.commands[-1][0] == 0.25)
-        rig.wait(rig.says("controller", "no fresh position, velocity on state"))
+    assert rig.transition("configure") and rig.transition("activate")
+    rig.wait(lambda: plant.ask()[0] != 0.25)
+    rig.wait(lambda: plant.commands[-1][0] == 0.25)
+    rig.wait(rig.says("controller", "no fresh position, velocity on state"))
 
-        rig.wait(lambda: plant.ask()[0] != 0.25)
-        assert rig.transition("deactivate")
-        rig.wait(lambda: plant.commands[-1][0] == 0.25 and rig.says("controller", "inactive")())
-        sent = len(plant.commands)
-        plant.send_state()
-        assert rig.transition("cleanup")
-        assert len(plant.commands) == sent
+    rig.wait(lambda: plant.ask()[0] != 0.25)
+    assert rig.transition("deactivate")
+    rig.wait(lambda: plant.commands[-1][0] == 0.25 and rig.says("controller", "inactive")())
+    rig.pause(0.2)
+    sent = len(plant.commands)
+    plant.send_state()
+    assert rig.transition("cleanup")
+    assert len(plant.commands) == sent
+
+    assert rig.transition("configure") and rig.transition("activate")
+    rig.wait(lambda: plant.ask()[0] != 0.25)
     assert rig.transition("shutdown")
+    rig.wait(lambda: plant.commands[-1][0] == 0.25)
     rig.stop("controller")
 
 

@@ -56,6 +56,7 @@ def test_targets_that_jump_between_the_limits_with_a_delay_and_the_worst_noise(r
     plant.run_until(
         lambda: "no controller" not in (rig.health["supervisor"]["message"] or "no controller")
     )
+    plant.run_until(lambda: rig.status)
     for side in (1, -1, 1):
         plant.noise = lambda side=side: np.full(2, 0.02 * side)
         target.publish(Float64MultiArray(data=[3.0 * side, 0.0]))

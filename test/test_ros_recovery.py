@@ -30,12 +30,12 @@ def test_control_outlasts_the_learner_and_the_supervisor(rig):
         plant.run(100)
         rig.start(name)
         plant.learn()
+    rig.wait(lambda: rig.count("controller", "ticks") == len(plant.states))
+    transitions = rig.count("controller", "transitions")
     rig.stop()
     plant.assert_within_limits()
     assert {tick.mode for tick in rig.ticks} == {"optimal"}
     # No residual was missed, although the supervisor saw only some of the transitions.
-    rig.wait(lambda: len(rig.ticks) == len(plant.states))
-    transitions = sum(tick.follows for tick in rig.ticks)
     assert rig.saved("parameters.json")["evidence"]["count"] == transitions
 
 

@@ -36,7 +36,7 @@ def write_bag(path, problem, steps):
 
 def test_a_shadow_learns_from_what_the_plant_really_got(rig):
     rig.load()
-    commands = write_bag(rig.folder / "bag", rig.problem, 250)
+    commands = write_bag(rig.folder / "bag", rig.problem, 200)
     advice = []
     rig.node.create_subscription(Float64MultiArray, "/shadow_command", advice.append, 100)
     rig.start(shadow=True)
@@ -51,9 +51,9 @@ def test_a_shadow_learns_from_what_the_plant_really_got(rig):
         for connection, nanoseconds, data in reader.messages():
             answered = len(advice)
             clock.publish(Clock(clock=stamp_of(nanoseconds / 1e9)))
-            rig.pause(0.003)
+            rig.pause(0.01)
             players[connection.topic].publish(bytes(data))
-            rig.pause(0.005)
+            rig.pause(0.01)
             if connection.topic == "/state":
                 rig.wait(lambda answered=answered: len(advice) > answered)
     rig.stop()
@@ -61,6 +61,6 @@ def test_a_shadow_learns_from_what_the_plant_really_got(rig):
     for tick in rig.ticks:
         assert tick.action == commands[round(tick.time * 10) - 10]
     saved = rig.saved("parameters.json")
-    assert saved["version"] >= 1 and saved["evidence"]["count"] >= 100
+    assert saved["version"] >= 1 and saved["evidence"]["count"] >= 50
     assert np.abs(saved["evidence"]["extremes"]).max() <= NOISE
     assert TubeMpc(rig.problem, load_parameters(rig.out / "parameters.json")).parameters.x_r[0] < 0

@@ -30,7 +30,8 @@ def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Tim
 def yield_to_control() -> None:
     """Ask Linux never to let this process, when it wakes, interrupt one that carries a command."""
     with suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def serve(create: Callable[[], Any]) -> int:

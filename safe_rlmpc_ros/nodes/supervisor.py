@@ -90,7 +90,7 @@ class SupervisorNode(Node):
             orders = self._supervisor.orders
             # What a restarted controller says must not replace a checkpoint while it catches up.
             is_rejoining = orders.goal is not None and orders.errand != "rollback"
-            if not is_rejoining and message.evidence.includes(self._supervisor.evidence):
+            if not (is_rejoining or any(isinstance(answer, Briefing) for answer in answers)):
                 self._kept = message
         self._record([message, *answers])
 

@@ -52,6 +52,8 @@ def serve(create: Callable[[], Any]) -> int:
                 _spin(node, executor, signals)
         finally:
             node.close(executor)
+            # Left to the garbage collector, its guard condition may be destroyed twice.
+            executor.shutdown()
             node.destroy_node()
     except (SafeRlmpcError, ParameterException) as error:
         print(error, file=sys.stderr)

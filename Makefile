@@ -13,6 +13,7 @@ DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
 .PHONY: demo test lint test-gazebo bench clean
 
 demo: $(VENV)/.has-base
+	@rm -rf out/demo
 	@if $(VENV)/bin/python -c "import rclpy" 2>/dev/null; then \
 	  ROS_DOMAIN_ID=$$(( $$$$ % 100 + 1 )) $(SAFE_RLMPC) run $(DEMO); \
 	else \

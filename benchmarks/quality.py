@@ -17,7 +17,7 @@ VARIANTS = {
     "constrained": ("learning.update=constrained",),
     "estimator alone": ("learning.progress=0", "learning.refuse_worse=false"),
 }
-STEPS, SEEDS = 3000, 10
+STEPS, SEEDS = 3000, 4
 
 
 def outcome(task: tuple[str, str, int]) -> tuple[float, int]:

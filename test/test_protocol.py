@@ -184,6 +184,15 @@ def test_a_restarted_controller_gets_the_evidence_and_the_parameters_back():
     assert agent.parameters.has_policy_of(learned)
 
 
+def test_a_stray_controller_does_not_stall_learning():
+    def stray(step, agent, plant):
+        if step == 50:
+            agent.deliver([Controller(agent.problem).status()])
+
+    ticks = run(published("double_integrator"), 200, before_step=stray).sent(Tick)
+    assert ticks[-1].version > ticks[-50].version
+
+
 def test_roles_that_loaded_different_problems_refuse_each_other():
     problem = published("double_integrator")
     other = published("double_integrator", "constraints.input_max=[9]")

@@ -56,7 +56,7 @@ class Supervisor:
         self._first = self._active.parameters
         self._previous: Parameters | None = None
         self._case: _Case | None = None
-        self._past_sessions: deque[int] = deque(maxlen=64)
+        self._superseded: deque[Status] = deque(maxlen=8)
 
     @property
     def is_breached(self) -> bool:
@@ -119,7 +119,8 @@ class Supervisor:
 
     def _on_status(self, status: Status) -> list[Message]:
         known = self.status
-        if is_stale(status, known) or status.session in self._past_sessions:
+        # A controller that was taken for gone is believed again as soon as it says something new.
+        if any(is_stale(status, earlier) for earlier in (known, *self._superseded)):
             return []
         has_switched = known is None or status.key != known.key
         if self._case is not None and self._case.verdict.proposal.key == status.key:
@@ -133,7 +134,7 @@ class Supervisor:
         if status.orders.revision >= self.orders.revision:
             self.orders = status.orders
         if known is not None and status.session != known.session:
-            self._past_sessions.append(known.session)
+            self._superseded.append(known)
             self._case = None
             if status.version < known.version and self.orders.errand != "rollback":
                 self._order(

@@ -39,6 +39,13 @@ def add_parameters(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    """Add `--seed`."""
+    parser.add_argument(
+        "--seed", metavar="S", type=at_least(0), default=0, help="for all randomness (default: 0)"
+    )
+
+
 def add_workers(parser: argparse.ArgumentParser) -> None:
     """Add `--workers` and `--scheduler`."""
     parser.add_argument(

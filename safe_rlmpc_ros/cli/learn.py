@@ -29,9 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=common.at_least(1),
         help="times to go through the logs (default: until the expected cost settles)",
     )
-    parser.add_argument(
-        "--seed", metavar="S", type=common.at_least(0), default=0, help="for the learner"
-    )
+    common.add_seed(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -36,9 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=Path("out/paper"),
         help="write the results here (default: out/paper)",
     )
-    parser.add_argument(
-        "--seed", metavar="S", type=common.at_least(0), default=0, help="for the noise (default: 0)"
-    )
+    common.add_seed(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

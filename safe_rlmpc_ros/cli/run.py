@@ -56,13 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=common.at_least(1),
         help=f"samples to run (default: {DEFAULT_STEPS}, or until Ctrl-C with --no-plant)",
     )
-    parser.add_argument(
-        "--seed",
-        metavar="S",
-        type=common.at_least(0),
-        default=0,
-        help="for the noise and the learner (default: 0)",
-    )
+    common.add_seed(parser)
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="write the results here, after any earlier ones"
     )

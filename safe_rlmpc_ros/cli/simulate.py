@@ -25,13 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=3000,
         help="samples to run (default: 3000)",
     )
-    parser.add_argument(
-        "--seed",
-        metavar="S",
-        type=common.at_least(0),
-        default=0,
-        help="for the noise and the learner (default: 0)",
-    )
+    common.add_seed(parser)
     parser.add_argument("--out", metavar="DIR", type=Path, help="write the results here")
 
 

@@ -27,13 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1000,
         help="samples a run (default: 1000)",
     )
-    parser.add_argument(
-        "--seed",
-        metavar="S",
-        type=common.at_least(0),
-        default=0,
-        help="for starts and noise (default: 0)",
-    )
+    common.add_seed(parser)
     parser.add_argument("--learn", action="store_true", help="learn during each run")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_workers(parser)

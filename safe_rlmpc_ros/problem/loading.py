@@ -31,9 +31,7 @@ MAX_ROWS = 1000
 METHODS = ("q_learning", "policy_gradient", "policy_search", "none")
 
 
-def load_problem(
-    source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()
-) -> Problem:
+def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Problem:
     """Read and validate a problem.
 
     Args:
@@ -229,7 +227,9 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
     idle = section.vector("idle_command", m, limits.clip(np.zeros(m)))
     for name, value, allowed in zip(outline.inputs, idle, limits.clip(idle), strict=True):
         if value != allowed:
-            raise section.error("idle_command", f"{name}'s {value:g} is past its limit, {allowed:g}")
+            raise section.error(
+                "idle_command", f"{name}'s {value:g} is past its limit, {allowed:g}"
+            )
     timeout = section.number("state_timeout", max(3 * period, 0.1))
     if timeout <= period:
         cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"

@@ -10,7 +10,7 @@ SHARED_FOLDERS = ("config", "launch", "gazebo")
 # Unofficial builds for machines with no ROS. A robot uses its own distribution instead.
 ROS_PLATFORM = "sys_platform == 'linux' and platform_machine == 'x86_64'"
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "nav-msgs", "geometry-msgs")
-MESSAGES += ("diagnostic-msgs", "visualization-msgs")
+MESSAGES += ("diagnostic-msgs", "trajectory-msgs", "visualization-msgs")
 KILTED = ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}==5.5.1" for name in MESSAGES)]
 
 

@@ -74,3 +74,27 @@ def test_the_controller_imports_nothing_heavy():
     )
     command = [sys.executable, "-c", program, DOUBLE_INTEGRATOR]
     assert subprocess.check_output(command, cwd=ROOT, text=True) == "[]\n"
+
+
+def test_the_same_log_learned_twice_once_under_load_gives_the_same_parameters(tmp_path):
+    record = ["--steps", "300", "--set", "learning.method=none", "--out", str(tmp_path / "log")]
+    assert main(["simulate", "double_integrator", *record]) == 0
+    learn = [
+        "learn",
+        "double_integrator",
+        str(tmp_path / "log" / "trajectory.csv"),
+        "--passes",
+        "2",
+    ]
+    assert main([*learn, "--out", str(tmp_path / "calm")]) == 0
+    spin = [sys.executable, "-c", "import time\nwhile time.process_time() < 60: pass"]
+    load = [subprocess.Popen(spin) for _ in range(2)]
+    try:
+        assert main([*learn, "--out", str(tmp_path / "busy")]) == 0
+    finally:
+        for process in load:
+            process.kill()
+            process.wait()
+    calm, busy = ((tmp_path / name / "parameters.json").read_text() for name in ("calm", "busy"))
+    assert calm == busy
+    assert json.loads(calm)["version"] > 0

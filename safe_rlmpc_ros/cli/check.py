@@ -72,8 +72,7 @@ def _tube_lines(mpc: TubeMpc) -> list[str]:
 
 def _warnings(mpc: Mpc) -> list[str]:
     problem, lines = mpc.problem, []
-    pending = np.tile(problem.safety.idle_command, problem.delay)
-    if not mpc.solve(np.concatenate([Plant(problem).state, pending])).feasible:
+    if not mpc.solve(np.concatenate([Plant(problem).state, problem.idle_queue])).feasible:
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
     normals = mpc.noise.M
     reach = true_noise_set(problem).maximise(normals).value

@@ -76,7 +76,7 @@ class Controller:
         self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
-        self._pending_inputs = np.tile(problem.safety.idle_command, problem.delay)
+        self._pending_inputs = problem.idle_queue
         self._unknown_inputs = problem.delay
 
     def act(self, state: ArrayLike, time: float) -> Array:
@@ -150,7 +150,7 @@ class Controller:
         """Stop controlling until the next state, and return the idle command."""
         self.interrupt()
         self.mode, self.plan = "idle", None
-        self._pending_inputs = np.tile(self.problem.safety.idle_command, self.problem.delay)
+        self._pending_inputs = self.problem.idle_queue
         return self.problem.safety.idle_command.copy()
 
     def status(self) -> Status:

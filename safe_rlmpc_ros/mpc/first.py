@@ -14,7 +14,6 @@ from safe_rlmpc_ros.mpc.tightening import Tightening, tightening_for
 from safe_rlmpc_ros.mpc.tube import tube_for
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import System
-from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
 # A singular weight gets the least of these that gives a tube, as a share of each signal's scale.
@@ -29,10 +28,7 @@ def first_tube_parameters(problem: Problem) -> TubeParameters:
         ProblemError: If these give no safe plan. It names the limit that the noise uses up.
     """
     rules, nx = noise_rules(problem), problem.system.nx
-    M, m = (
-        rules.first.M,
-        rules.enlarged_offsets(rules.first.M, rules.first.m, Evidence.empty(rules.fan)),
-    )
+    M, m = rules.first.M, rules.first_offsets()
     errors = []
     for H in _stage_weights(problem.system):
         try:

@@ -157,8 +157,9 @@ def first_projection_parameters(problem: Problem) -> ProjectionParameters:
     settings, rules = problem.mpc.projection, noise_rules(problem)
     if settings is None:
         raise ParameterError(f"{problem.source}: mpc.kind: ProjectionMpc needs kind: projection")
-    offsets = rules.enlarged_offsets(rules.first.M, rules.first.m, Evidence.empty(rules.fan))
-    theta = ProjectionParameters(rules.first.M, offsets, settings.gain, settings.offset)
+    theta = ProjectionParameters(
+        rules.first.M, rules.first_offsets(), settings.gain, settings.offset
+    )
     try:
         ProjectionMpc(problem, theta)
     except ParameterError as error:

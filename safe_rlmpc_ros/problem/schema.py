@@ -141,6 +141,11 @@ class Problem(Outline):
         """The plant as the MPC sees it, with delayed inputs appended to the state."""
         return build_system(self.model, self.limits, self.cost, self.delay)
 
+    @property
+    def idle_queue(self) -> Array:
+        """The pending inputs of a plant that has been idle, shape (delay · m,)."""
+        return np.tile(self.safety.idle_command, self.delay)
+
     @cached_property
     def fingerprint(self) -> str:
         """A digest of what safety rests on: the model, its delay, the limits and the MPC's kind."""

@@ -36,6 +36,10 @@ class NoiseRules:
         self.fan = Fan(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
         self.learns_normals = self.fan.is_dense and bool(is_full.all())
 
+    def first_offsets(self) -> Array:
+        """Return the m of the first set, enlarged to hold the floor."""
+        return self.enlarged_offsets(self.first.M, self.first.m, Evidence.empty(self.fan))
+
     def least_offsets(self, normals: Array, evidence: Evidence) -> Array:
         """Return the m below which W is unsafe, shape (facets,).
 

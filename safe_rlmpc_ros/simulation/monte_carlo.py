@@ -68,7 +68,7 @@ class Study:
 def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
     """Return a feasible state on a random ray, at a distance that spreads starts by volume."""
     problem, theta = mpc.problem, mpc.parameters
-    n, pending = len(problem.states), np.tile(problem.safety.idle_command, problem.delay)
+    n, pending = len(problem.states), problem.idle_queue
 
     def is_feasible(state: Array) -> bool:
         return mpc.solve(np.concatenate([state, pending])).feasible

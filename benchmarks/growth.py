@@ -37,7 +37,7 @@ def solve_seconds(problem: Problem) -> tuple[float, float]:
         start = time.perf_counter()
         solution = mpc.solve(state)
         if solution.feasible:
-            seconds[solution.multipliers is not None].append(time.perf_counter() - start)
+            seconds[solution.optimum is not None].append(time.perf_counter() - start)
     return float(np.median(seconds[False])), float(np.median(seconds[True]))
 
 

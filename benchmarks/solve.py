@@ -12,20 +12,22 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.common import plant, print_table
-from safe_rlmpc_ros import TubeMpc
+from safe_rlmpc_ros import Problem, TubeMpc
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
 from safe_rlmpc_ros.simulation.plant import Plant
 
 PLANTS = ("double_integrator", "afti16", "quadcopter")
-EPISODES, EPISODE_STEPS, ROUNDS = 10, 40, 3
+EPISODE_STEPS, ROUNDS, ROUND_EPISODES = 40, 10, 4
+EARLIER_EPISODES, WARM_UP_SECONDS = 100, 0.05
+OURS, OURS_NEW = "this package", "the same, remembering nothing"
 USABLE_ERROR = 1e-3
 
 
 def closed_loop(mpc: TubeMpc) -> Array:
     """Return states of shape (episodes, steps, n), from the file's start and from random ones."""
     generator, episodes = np.random.default_rng(0), []
-    for episode in range(EPISODES):
+    for episode in range(EARLIER_EPISODES + ROUNDS * ROUND_EPISODES):
         start = feasible_start(mpc, generator) if episode % 2 else None
         simulated = Plant(mpc.problem, episode, state=start)
         states = [simulated.state]
@@ -46,6 +48,27 @@ def timed(policy: peers.Policy, states: Array) -> tuple[list[float], list[Array]
     return seconds, actions
 
 
+def warm_up(policy: peers.Policy, states: Array) -> None:
+    """Run on other states than the timed ones, as a controller that is already running has."""
+    end = time.perf_counter() + WARM_UP_SECONDS
+    for state in states:
+        policy(state)
+        if time.perf_counter() > end:
+            return
+
+
+def forgetful(problem: Problem) -> peers.Policy:
+    """Return our MPC as it is just after an update, with no active set to try before DAQP."""
+    mpc = TubeMpc(problem)
+    guesses = mpc._program._guesses
+
+    def policy(state: Array) -> Array:
+        guesses.clear()
+        return mpc.solve(state).action
+
+    return policy
+
+
 def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> tuple[str, peers.Policy]:
     """Try each back end, and keep the quickest whose inputs are right."""
     data, exact, trials = peers.Data(mpc), [mpc.solve(state).action for state in states], {}
@@ -60,37 +83,39 @@ def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> tuple[str, peer
 
 
 def compare(name: str) -> None:
-    """Print one plant's table. The solvers take turns, a round of all states at a time."""
-    mpc = TubeMpc(plant(name))
-    episodes, data = closed_loop(mpc), peers.Data(mpc)
-    solutions = [mpc.solve(state) for state in np.vstack(episodes)]
-    exact = np.array([solution.action for solution in solutions] * ROUNDS)
-    active = np.array([solution.multipliers is not None for solution in solutions] * ROUNDS)
+    """Print one plant's table. The solvers take turns, a round of new states at a time."""
+    problem = plant(name)
+    driver, mpc = TubeMpc(problem), TubeMpc(problem)
+    episodes, data = closed_loop(driver), peers.Data(driver)
+    earlier, rounds = episodes[:EARLIER_EPISODES], np.split(episodes[EARLIER_EPISODES:], ROUNDS)
+    solutions = [driver.solve(state) for state in np.vstack(episodes[EARLIER_EPISODES:])]
+    exact = np.array([solution.action for solution in solutions])
+    active = np.array([solution.optimum is not None for solution in solutions])
     policies = {
-        "this package": lambda state: mpc.solve(state).action,
+        OURS: lambda state: mpc.solve(state).action,
+        OURS_NEW: forgetful(problem),
         "cvxpy with OSQP": peers.with_cvxpy(data),
         "sparse OSQP, 1e-6": peers.with_osqp(data),
-        **dict(fastest_mpcrl(mpc, episodes[0, ::4], form) for form in ("multi", "single")),
+        **dict(fastest_mpcrl(driver, episodes[0, ::4], form) for form in ("multi", "single")),
         "do-mpc": peers.with_do_mpc(data),
     }
     results = {label: ([], []) for label in policies}
-    for policy in policies.values():
-        policy(episodes[0, 0])
-    for _, (label, policy) in itertools.product(range(ROUNDS), policies.items()):
-        for kept, new in zip(results[label], timed(policy, np.vstack(episodes)), strict=True):
+    for states, (label, policy) in itertools.product(rounds, policies.items()):
+        warm_up(policy, np.vstack(earlier))
+        for kept, new in zip(results[label], timed(policy, np.vstack(states)), strict=True):
             kept += new
 
     def figures(seconds: list[float]) -> Array:
         both = (np.array(seconds), np.array(seconds)[active])
         return np.concatenate([np.quantile(each, [0.5, 0.99]) for each in both])
 
-    ours = figures(results.pop("this package")[0])
-    rows = [("this package", *(f"{1e6 * value:,.1f} µs" for value in ours), "")]
+    ours = figures(results.pop(OURS)[0])
+    rows = [(OURS, *(f"{1e6 * value:,.1f} µs" for value in ours), "")]
     for label, (seconds, actions) in results.items():
-        ratios = (f"{ratio:,.0f}×" for ratio in figures(seconds) / ours)
+        ratios = (f"{ratio:,.{int(ratio < 10)}f}×" for ratio in figures(seconds) / ours)
         rows.append((label, *ratios, f"{np.abs(np.array(actions) - exact).max():.0e}"))
     print_table(
-        f"{mpc.problem.name}: horizon {data.N}, limits active in {active.mean():.0%} of states",
+        f"{problem.name}: horizon {data.N}, limits active in {active.mean():.0%} of states",
         ("Solver", "Median", "99th", "Active, median", "Active, 99th", "Largest input difference"),
         rows,
     )

@@ -69,7 +69,7 @@ def assert_matches(mpc, gradient, measure, step=1e-6, floor=0.0):
 
 def feasible_solutions(mpc):
     solutions = [s for s in map(mpc.solve, states_across(mpc, 24)) if s.feasible]
-    assert {s.multipliers is None for s in solutions} == {True, False}
+    assert {s.optimum is None for s in solutions} == {True, False}
     return solutions
 
 

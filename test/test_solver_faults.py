@@ -10,7 +10,7 @@ from runs import run
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.mpc.qp import LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.qp import MAX_PATTERNS, LeastNormQp, SolverOptions
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
 
@@ -71,7 +71,7 @@ def test_a_solver_that_runs_out_of_iterations_leaves_the_shifted_plan_in_charge(
 def test_awkward_arrays(solver):
     mpc = TubeMpc(cart(solver))
     expected = mpc.solve([0.8, 0.0])
-    assert expected.multipliers is not None
+    assert expected.optimum is not None
     read_only = np.array([0.8, 0.0])
     read_only.flags.writeable = False
     for state in (np.array([0.8, 9, 0.0, 9])[::2], read_only, np.array([[0.8], [0.0]])):
@@ -91,17 +91,38 @@ def test_a_tiny_row_still_binds(solver):
     )
     assert tiny.solve([0.8, 0]).action == pytest.approx(plain.solve([0.8, 0]).action, abs=1e-7)
     program = LeastNormQp(np.array([[1, 0], [0, 1e-7]]), SolverOptions(solver))
-    y, _ = program.solve(np.array([-np.inf, -np.inf, 1, 1e-7]))
-    np.testing.assert_allclose(y, [1, 1], atol=1e-7)
+    optimum = program.solve(np.array([-np.inf, -np.inf, 1, 1e-7]))
+    np.testing.assert_allclose(optimum.y, [1, 1], atol=1e-7)
     assert program.solve(np.array([-np.inf, -np.inf, np.nan, 0])) is None
 
 
-@pytest.mark.parametrize("claimed", [[0.0], [-0.5], [-2.0], [1.0], [np.nan]])
+@pytest.mark.parametrize("claimed", [[0.0], [0.5], [2.0], [-1.0], [np.nan]])
 def test_a_wrong_answer_fails_verification(claimed):
     program = LeastNormQp(np.ones((1, 1)), SolverOptions())
-    bounds = (np.array([-5.0, 1.0]), np.array([5.0, 1.0]))
-    assert program._verified(np.array([-1.0]), *bounds) is not None
-    assert program._verified(np.array(claimed), *bounds) is None
+    excess, lower_side = np.array([-5.0, 1.0]), program._active_set(np.array([1]))
+    assert program._verified(lower_side, np.array([1.0]), excess) is not None
+    assert program._verified(lower_side, np.array(claimed), excess) is None
+
+
+def test_a_feasible_point_with_a_negative_multiplier_fails_verification():
+    program = LeastNormQp(np.ones((1, 1)), SolverOptions())
+    excess, upper_side = np.array([-5.0, 1.0]), program._active_set(np.array([0]))
+    assert program._verified(upper_side, np.array([-5.0]), excess) is None
+
+
+def test_remembered_active_sets_change_no_answer_and_take_bounded_memory(solver):
+    generator = np.random.default_rng(0)
+    G, options = np.eye(8) + 0.3 * np.tril(generator.normal(size=(8, 8)), -1), SolverOptions(solver)
+    program, backend = LeastNormQp(G, options), []
+    propose = program._backend.multipliers
+    program._backend.multipliers = lambda *given: backend.append(given[2]) or propose(*given)
+    for size in [0.6] * 200 + [3.0] * 200:
+        centre = size * generator.normal(size=8) + [2, 0, 0, 0, 0, 0, 0, 0]
+        excess = np.concatenate([centre - 1, -centre - 1])
+        found, fresh = program.solve(excess), LeastNormQp(G, options).solve(excess)
+        np.testing.assert_allclose(found.y, fresh.y, atol=1e-7)
+    assert sum(backend) < 350
+    assert len(program._guesses) == MAX_PATTERNS
 
 
 def test_a_state_just_outside_a_limit_is_infeasible(solver):

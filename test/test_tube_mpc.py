@@ -23,7 +23,7 @@ def assert_agrees(problem, theta, solvers_problem, count=20):
         for mpc in mpcs:
             solution = mpc.solve(state)
             assert solution.feasible == (expected is not None), (mpc.problem.mpc.solver, state)
-            seen.add((solution.feasible, solution.multipliers is not None))
+            seen.add((solution.feasible, solution.optimum is not None))
             if solution.feasible:
                 assert np.abs((solution.action - expected[0]) / input_scale).max() < 2e-5
                 assert solution.value == pytest.approx(expected[1], rel=1e-4)
@@ -73,6 +73,20 @@ def test_q_is_least_at_the_policy_and_equals_v_there(name):
             assert mpc.solve(state, best.action).value == pytest.approx(best.value, rel=1e-6)
             other = best.action + 0.01 * scale * generator.normal(size=len(scale))
             assert mpc.solve(state, other).value > best.value
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_many_states_at_once_get_the_answers_of_one_at_a_time(name):
+    mpc = TubeMpc(published(name))
+    states = np.array(states_across(mpc, 16))
+    nudges = 1e-3 * mpc.problem.system.scale[mpc.problem.system.nx :]
+    actions = np.array([mpc.solve(state).action for state in states]) + nudges
+    for together, alone in [
+        *zip(mpc.solve_each(states), map(mpc.solve, states), strict=True),
+        *zip(mpc.solve_each(states, actions), map(mpc.solve, states, actions), strict=True),
+    ]:
+        for field in ("feasible", "action", "value", "lyapunov", "decrease"):
+            assert getattr(together, field) == pytest.approx(getattr(alone, field), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", PUBLISHED)

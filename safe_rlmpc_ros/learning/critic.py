@@ -23,37 +23,31 @@ class Differences:
 
     Attributes:
         kept: Their positions among those given.
+        states: Shape (samples, nx).
     """
 
     kept: Array
+    states: Array
     errors: Array
     now: list[Solution]
     after: list[Solution]
-
-    @property
-    def states(self) -> Array:
-        """Shape (samples, nx)."""
-        return np.array([solution.state for solution in self.now])
 
 
 def temporal_differences(
     mpc: TubeMpc, states: Array, actions: Array, next_states: Array, target: Array
 ) -> Differences | None:
     """Return the TD errors, or `None` if the MPC is feasible in no transition."""
-    kept, now, after = [], [], []
-    for index, (state, action) in enumerate(zip(states, actions, strict=True)):
-        if (q := mpc.solve(state, action)).feasible and (
-            v := mpc.solve(next_states[index])
-        ).feasible:
-            kept.append(index)
-            now.append(q)
-            after.append(v)
+    now, after = mpc.solve_each(states, actions), mpc.solve_each(next_states)
+    kept = [index for index, q in enumerate(now) if q.feasible and after[index].feasible]
     if not kept:
         return None
+    if len(kept) < len(now):
+        now, after = [now[index] for index in kept], [after[index] for index in kept]
+        states, actions = states[kept], actions[kept]
     cost = mpc.problem.cost
-    errors = cost.stage(states[kept], actions[kept], target)
+    errors = cost.stage(states, actions, target)
     errors += [cost.discount * v.value - q.value for q, v in zip(now, after, strict=True)]
-    return Differences(np.array(kept), errors, now, after)
+    return Differences(np.array(kept), states, errors, now, after)
 
 
 def fit_initial_cost(

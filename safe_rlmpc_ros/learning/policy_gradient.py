@@ -17,7 +17,7 @@ class PolicyGradient:
         """Return ∇J, and the critic's own TD step."""
         mpc = chart.mpc
         cost, B = mpc.problem.cost, mpc.problem.system.model.B
-        plans = [mpc.solve(state) for state in batch.states]
+        plans = mpc.solve_each(batch.states)
         # Logged or exploring inputs are not the policy's, so the model replays each transition.
         actions = np.array([plan.action for plan in plans])
         next_states = batch.next_states + (actions - batch.actions) @ B.T

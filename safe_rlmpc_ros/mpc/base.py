@@ -7,12 +7,14 @@ from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.qp import Optimum
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+# Not frozen, because that would take a third of the time of a solve.
+@dataclass(eq=False, slots=True)
 class Solution:
     """An MPC's answer in one state.
 
@@ -21,21 +23,27 @@ class Solution:
         action: The plan's first input, shape (nu,). If there is no plan, the idle command.
         value: V(s), or Q(s, a) if the first input was fixed. Infinite if there is no plan.
         state: The state that the plan starts in, shape (nx,).
-        corrections: v_k = u_k - u_r + K (x_k - x_r), shape (horizon, nu); `None` if all zero.
-        multipliers: Shape (steps, limits), positive at an upper and negative at a lower limit;
-            `None` if no limit is active.
-        lyapunov: V-hat, the plan's cost above the unconstrained one: the sum of v_k' S v_k.
-        decrease: The least that V-hat falls by the next sample, v_0' S v_0.
+        y: The plan's departure from the feedback, as `Tube` defines it, shape (horizon · nu,);
+            `None` if there is none.
+        lyapunov: V-hat, the plan's cost above the unconstrained one: |y|².
+        optimum: The QP's answer; `None` if no limit is active.
     """
 
     feasible: bool
     action: Array
     value: float
     state: Array
-    corrections: Array | None = None
-    multipliers: Array | None = None
+    y: Array | None = None
     lyapunov: float = 0.0
-    decrease: float = 0.0
+    optimum: Optimum | None = None
+
+    @property
+    def decrease(self) -> float:
+        """The least that V-hat falls by the next sample, |y_0|²."""
+        if self.y is None:
+            return 0.0
+        first = self.y[: len(self.action)]
+        return float(first.dot(first))
 
 
 class Mpc(Protocol):

@@ -2,13 +2,15 @@
 
     minimise |y|² / 2   subject to   lower <= G y <= upper
 
-G is fixed and only the bounds change, so a back end keeps its workspace between solves.
+G is fixed and only the bounds change. So a back end keeps its workspace between solves, and an
+active set that was optimal once is worth trying again before the back end is called.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +20,8 @@ from safe_rlmpc_ros.arrays import Array
 # Rows are expected in units where a limit is of order one.
 PRIMAL_TOLERANCE = 2e-9
 OPTIMALITY_TOLERANCE = 1e-7
+# What is remembered: patterns of broken sides, active sets for each, and sides in each of those.
+MAX_PATTERNS, MAX_GUESSES, MAX_SIDES = 64, 3, 16
 
 
 @dataclass(frozen=True)
@@ -36,60 +40,114 @@ class Backend(Protocol):
         """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found no solution."""
 
 
+@dataclass(eq=False)
+class ActiveSet:
+    """Sides that hold with equality.
+
+    Attributes:
+        sides: Their places in the excess, shape (active,).
+        normals: Their inward normals: ∓ rows of G, shape (active, variables).
+        effects: How each variable moves the excess, up to the last one that the normals involve.
+            An input cannot mend what comes before it, so in an MPC these are often few.
+    """
+
+    sides: Array
+    normals: Array
+    effects: Array
+
+    @cached_property
+    def gain(self) -> Array:
+        """Takes the sides' excess to the multipliers at which they hold with equality."""
+        try:
+            return np.linalg.inv(self.normals @ self.normals.T)
+        except np.linalg.LinAlgError:
+            return np.zeros((len(self.sides),) * 2)
+
+
+@dataclass(eq=False, slots=True)
+class Optimum:
+    """The minimiser y and |y|², with the active sides and their multipliers, which prove it."""
+
+    y: Array
+    square: float
+    sides: Array
+    multipliers: Array
+
+
 class LeastNormQp:
     """The program for one G, shape (rows, variables).
 
     Bounds come as one array, the excess over each side at y = 0: -upper, then lower. At this size
-    a numpy call costs more than its arithmetic, so `solve` makes as few as it can. Each row's
-    multiplier comes back times its `unit`.
+    a numpy call costs more than its arithmetic, so `solve` makes as few as it can.
     """
 
-    def __init__(self, G: Array, options: SolverOptions, unit: Array | float = 1.0) -> None:
+    def __init__(self, G: Array, options: SolverOptions) -> None:
         lengths = np.linalg.norm(G, axis=1)
         # One scale for y makes the longest row of length one. Solvers drop or misjudge short rows,
         # so they get each row at length one, and never see those that y cannot move.
-        self._size = size = float(lengths.max(initial=0.0)) or 1.0
-        self._movable = movable = np.flatnonzero(lengths > 1e-13 * size)
+        size = float(lengths.max(initial=0.0)) or 1.0
+        movable = np.flatnonzero(lengths > 1e-13 * size)
         stretch = size / lengths[movable]
-        self._G, self._rows = np.ascontiguousarray(G), G[movable] / lengths[movable, None]
+        self._effects = np.ascontiguousarray(np.hstack([G.T, -G.T]))
+        self._least_square = OPTIMALITY_TOLERANCE / size**2
         self._sides = np.concatenate([movable, movable + len(G)])
         self._side_factors = np.concatenate([-stretch, stretch])
-        self._multiplier_factors = stretch / size**2 * np.broadcast_to(unit, len(G))[movable]
-        self._backend = _backend_class(options.name)(self._rows, options) if len(movable) else None
+        self._multiplier_factors = -self._side_factors / size**2
+        rows = G[movable] / lengths[movable, None]
+        self._backend = _backend_class(options.name)(rows, options) if len(movable) else None
+        self._guesses: dict[bytes, list[ActiveSet]] = {}
 
-    def solve(self, excess: Array) -> tuple[Array, Array] | None:
-        """Return y and the multipliers, shape (rows,), or `None` unless they prove optimality."""
-        count = len(self._movable)
-        if self._backend is None:
-            return self._verified(np.zeros(0), excess, np.zeros(0))
-        bounds = excess.take(self._sides)
+    def solve(self, excess: Array) -> Optimum | None:
+        """Return the minimiser, or `None` unless multipliers prove that it is one."""
+        pattern = np.signbit(excess).tobytes()
+        guesses = self._guesses.get(pattern, [])
+        for guess in guesses:
+            if optimum := self._verified(guess, guess.gain.dot(excess[guess.sides]), excess):
+                if guess is not guesses[0]:
+                    guesses.insert(0, guesses.pop(guesses.index(guess)))
+                return optimum
+        bounds, count = excess[self._sides], len(self._sides) // 2
         bounds *= self._side_factors
         for warm in (True, False):
-            proposed = self._backend.multipliers(bounds[count:], bounds[:count], warm)
-            if proposed is not None and (solution := self._verified(proposed, excess, bounds)):
-                return solution
+            proposed: Array | None = np.zeros(0)
+            if self._backend is not None:
+                proposed = self._backend.multipliers(bounds[count:], bounds[:count], warm)
+            if proposed is None:
+                continue
+            by_side = np.concatenate([proposed, proposed]) * self._multiplier_factors
+            (places,) = (by_side > 0.0).nonzero()
+            active = self._active_set(self._sides[places])
+            if optimum := self._verified(active, by_side[places], excess):
+                self._remember(pattern, active)
+                return optimum
         return None
 
-    def _verified(
-        self, proposed: Array, excess: Array, bounds: Array
-    ) -> tuple[Array, Array] | None:
+    def _active_set(self, sides: Array) -> ActiveSet:
+        normals = -self._effects.T[sides]
+        moved = np.flatnonzero(normals.any(axis=0))
+        reach = moved.item(-1) + 1 if len(moved) else 0
+        return ActiveSet(sides, normals, self._effects[:reach])
+
+    def _verified(self, active: ActiveSet, multipliers: Array, excess: Array) -> Optimum | None:
         """Check the KKT conditions. Stationarity holds by making y from the multipliers."""
-        active, rows = proposed.nonzero()[0], len(self._G)
-        weights = proposed.take(active)
-        y = weights.dot(self._rows.take(active, axis=0))
-        # The duality gap bounds half the squared distance from y to the true minimiser.
-        gap = square = float(y.dot(y))
-        multipliers = np.zeros(rows)
-        for index, weight in zip(active.tolist(), weights.tolist(), strict=True):
-            gap += weight * bounds.item(index if weight > 0 else index + len(proposed))
-            multipliers[self._movable.item(index)] = weight * self._multiplier_factors.item(index)
-        if not gap <= OPTIMALITY_TOLERANCE * (square + OPTIMALITY_TOLERANCE):
+        if multipliers.size and not min(multipliers.tolist()) >= 0.0:
             return None
-        y *= -1 / self._size
-        moved = self._G.dot(y)
-        above, below = excess[:rows] + moved, excess[rows:] - moved
-        is_within = above.item(above.argmax()) <= PRIMAL_TOLERANCE >= below.item(below.argmax())
-        return (y, multipliers) if is_within else None
+        y = multipliers.dot(active.normals)
+        left = y[: len(active.effects)].dot(active.effects)
+        left += excess
+        if not left.item(left.argmax()) <= PRIMAL_TOLERANCE:
+            return None
+        # The duality gap bounds half the squared distance from y to the true minimiser.
+        square, gap = float(y.dot(y)), -float(multipliers.dot(left[active.sides]))
+        if not gap <= OPTIMALITY_TOLERANCE * (square + self._least_square):
+            return None
+        return Optimum(y, square, active.sides, multipliers)
+
+    def _remember(self, pattern: bytes, active: ActiveSet) -> None:
+        if len(active.sides) <= MAX_SIDES:
+            self._guesses[pattern] = [active, *self._guesses.pop(pattern, ())][:MAX_GUESSES]
+            if len(self._guesses) > MAX_PATTERNS:
+                del self._guesses[next(iter(self._guesses))]
 
 
 def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:

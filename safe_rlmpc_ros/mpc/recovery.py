@@ -35,6 +35,6 @@ class Recovery:
         """Return v_0 for the state x_r + error, or zero if the solver fails."""
         free, unbounded = self._tube.E[: self._rows] @ error, np.full(self._rows, -np.inf)
         excess = np.concatenate([free - self._upper, unbounded, unbounded, self._lower - free])
-        solution = self._program.solve(excess)
+        optimum = self._program.solve(excess)
         nu = self._tube.system.nu
-        return np.zeros(nu) if solution is None else self._tube.R @ solution[0][:nu]
+        return np.zeros(nu) if optimum is None else self._tube.R @ optimum.y[:nu]

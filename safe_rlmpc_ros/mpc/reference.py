@@ -57,8 +57,8 @@ def admissible_reference(tightening: Tightening, start: Array, goal: Array, weig
     # A tube that barely fits is better than none, so the clearance gives way first.
     for share in (1.0, 0.1):
         spare = tightening.room(free) - tightening.width - share * tightening.clearance
-        if solution := program.solve(-(spare / system.limit_scale).ravel()):
-            return nearest_steady_state(system, free + whitened @ solution[0])
+        if optimum := program.solve(-(spare / system.limit_scale).ravel()):
+            return nearest_steady_state(system, free + whitened @ optimum.y)
     raise ParameterError(_why_no_reference(tightening, start))
 
 

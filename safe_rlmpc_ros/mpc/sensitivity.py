@@ -11,6 +11,7 @@ in `x_r` and `u_r` hold for moves between steady states.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,7 @@ Gradient = dict[str, Array]
 def value_gradient(mpc: TubeMpc, solutions: Sequence[Solution]) -> Gradient:
     """Return ∇V, or ∇Q where the first input was fixed, for some feasible solutions."""
     states = np.array([solution.state for solution in solutions])
-    sides = [None if s.multipliers is None else _by_side(s.multipliers, s) for s in solutions]
+    sides = [None if s.optimum is None else mpc.tube.multipliers(s.optimum) for s in solutions]
     return {
         "Lambda": states[:, :, None] * states[:, None, :],
         "lambda_": states,
@@ -63,18 +64,18 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
     for index, solution in enumerate(solutions):
         y = np.zeros(tube.G.shape[1])
         y[: tube.system.nu] = -epsilons[index] * pulls[index] / 2
-        if solution.multipliers is None:
+        if (optimum := solution.optimum) is None:
             sides[0].append(None)
             sides[1].append(None)
         else:
-            active = np.flatnonzero(solution.multipliers)
-            change = np.zeros_like(solution.multipliers)
-            change.flat[active] = weights = np.linalg.lstsq(tube.G[active].T, y, rcond=None)[0]
-            y -= weights @ tube.G[active]
-            change *= tube.multiplier_unit.reshape(change.shape)
-            sides[0].append(_by_side(solution.multipliers + change, solution))
-            sides[1].append(_by_side(solution.multipliers - change, solution))
-        moves[:, index] = y.reshape(tube.horizon, -1) @ tube.R.T
+            is_lower, rows = np.divmod(optimum.sides, len(tube.G))
+            outward = tube.G[rows] * (1 - 2 * is_lower)[:, None]
+            change = np.linalg.lstsq(outward.T, y, rcond=None)[0]
+            y -= change @ outward
+            for kept, sign in zip(sides, (1, -1), strict=True):
+                moved = replace(optimum, multipliers=optimum.multipliers + sign * change)
+                kept.append(tube.multipliers(moved))
+        moves[:, index] = tube.corrections(y)
     ahead = _lagrangian_gradient(mpc, errors, corrections + moves, sides[0])
     behind = _lagrangian_gradient(mpc, errors, corrections - moves, sides[1])
     return {name: ((ahead[name] - behind[name]).T / (2 * epsilons)).T for name in ahead}
@@ -84,8 +85,9 @@ def state_gradient(mpc: TubeMpc, solution: Solution) -> Array:
     """Return dV/ds, shape (nx,)."""
     theta, state = mpc.parameters, solution.state
     slope = 2 * mpc.feedback.P @ (state - theta.x_r) + 2 * symmetric(theta.Lambda) @ state
-    if solution.multipliers is not None:
-        slope += np.tensordot(solution.multipliers, mpc.feedback.responses(mpc.tube.steps), 2)
+    if solution.optimum is not None:
+        sides = mpc.tube.multipliers(solution.optimum)
+        slope += np.tensordot(sides[:, 0] - sides[:, 1], mpc.feedback.responses(mpc.tube.steps), 2)
     return slope + theta.lambda_
 
 
@@ -111,18 +113,14 @@ def gain_to_weight(feedback: Feedback, gain_gradient: Array) -> Array:
 
 def _corrections(mpc: TubeMpc, solutions: Sequence[Solution]) -> Array:
     """Return every plan's v, shape (horizon, samples, nu)."""
-    corrections = np.zeros((mpc.tube.horizon, len(solutions), mpc.problem.system.nu))
-    for index, solution in enumerate(solutions):
-        if solution.corrections is not None:
-            corrections[:, index] = solution.corrections
-    return corrections
-
-
-def _by_side(multipliers: Array, solution: Solution) -> Array:
-    """Split signed multipliers into shape (steps, 2, limits), by the side that `solution` meets."""
-    assert solution.multipliers is not None
-    is_upper = solution.multipliers > 0
-    return np.stack([multipliers * is_upper, -multipliers * ~is_upper], axis=1)
+    tube = mpc.tube
+    still = np.zeros(tube.horizon * tube.system.nu)
+    ys = np.array([still if solution.y is None else solution.y for solution in solutions])
+    return (
+        (ys.reshape(-1, tube.system.nu) @ tube.R.T)
+        .reshape(len(ys), tube.horizon, -1)
+        .swapaxes(0, 1)
+    )
 
 
 def _lagrangian_gradient(

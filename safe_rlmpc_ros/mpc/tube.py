@@ -15,7 +15,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE
+from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, Optimum
 from safe_rlmpc_ros.mpc.tightening import Tightening
 
 MAX_TERMINAL_STEPS = 20_000
@@ -49,8 +49,6 @@ class Tube:
         self.bounds[: self.horizon, ~np.isfinite(room)] = np.inf
         self.whiten = np.linalg.cholesky(self.feedback.S).T
         self.R = np.linalg.inv(self.whiten)
-        # The program minimises half the cost, on rows divided by their scale.
-        self.multiplier_unit = np.tile(2 / scale, self.steps)
         self._responses = self.feedback.responses(self.steps) / scale[:, None]
         self.E = self._responses.reshape(-1, self.system.nx)
         if len(self.E) * self.horizon * self.system.nu > MAX_MATRIX_ENTRIES:
@@ -79,6 +77,18 @@ class Tube:
         """The effect of y_0 on the excess over every upper side, then over every lower one."""
         columns = self.G[:, : self.system.nu]
         return np.asfortranarray(np.vstack([columns, -columns]))
+
+    def corrections(self, y: Array | None) -> Array:
+        """Return v, shape (horizon, nu)."""
+        shape = (self.horizon, self.system.nu)
+        return np.zeros(shape) if y is None else y.reshape(shape) @ self.R.T
+
+    def multipliers(self, optimum: Optimum) -> Array:
+        """Return dV/d(excess) for each side in its limit's unit, shape (steps, 2, limits)."""
+        by_side = np.zeros((2, self.steps, len(self.system.limit_scale)))
+        by_side.flat[optimum.sides] = optimum.multipliers
+        # The program minimises half the cost, on rows divided by their scale.
+        return by_side.transpose(1, 0, 2) * (2 / self.system.limit_scale)
 
     def terminal_set(self) -> tuple[Array, Array]:
         """Return (F, f) such that the last nominal state must obey F (x_N - x_r) <= f."""

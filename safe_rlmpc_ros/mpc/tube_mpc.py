@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from safe_rlmpc_ros.errors import ParameterError, StateError
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.first import first_tube_parameters
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
-from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, Optimum, SolverOptions
 from safe_rlmpc_ros.mpc.recovery import Recovery
 from safe_rlmpc_ros.mpc.reference import (
     best_reference,
@@ -80,10 +81,33 @@ class TubeMpc:
         if action is not None:
             first = as_vector(action, self._nu, "action")
             return self._solve_from(x, first, excess, feedback_input, value)
-        if excess.item(excess.argmax()) <= 0:
-            return Solution(True, feedback_input, value, x)
-        found = self._program.solve(excess)
-        return self._solution(x, feedback_input, value, *found) if found else self._no_plan(x)
+        if excess.item(excess.argmax()) <= 0.0:
+            return Solution(True, feedback_input.copy(), value, x)
+        if (optimum := self._program.solve(excess)) is None:
+            return self._no_plan(x)
+        return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
+
+    def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
+        """Return `solve` of each row, in one product for all those that meet no limit."""
+        errors, sides = states - self.parameters.x_r, 2 * self._rows
+        outputs = errors @ self._gains.T + self._offsets
+        excess, inputs = outputs[:, :sides], outputs[:, sides : -self._nx].copy()
+        values = (errors * outputs[:, -self._nx :]).sum(axis=1) + self._value_at_reference
+        ys: Any = [None] * len(states)
+        squares = np.zeros(len(states))
+        if actions is not None:
+            ys = np.zeros((len(states), self.tube.horizon * self._nu))
+            ys[:, : self._nu] = first = (actions - inputs) @ self.tube.whiten.T
+            excess = excess + first @ self.tube.first_gain.T
+            inputs, squares = actions, (first * first).sum(axis=1)
+        figures = zip((values + squares).tolist(), squares.tolist(), strict=True)
+        rows = zip((excess.max(axis=1) <= 0).tolist(), states, inputs, ys, figures, strict=True)
+        return [
+            Solution(True, action, value, state, y, square)
+            if is_free
+            else self.solve(state, None if actions is None else action)
+            for is_free, state, action, y, (value, square) in rows
+        ]
 
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in `state` with `action` as its first input."""
@@ -92,13 +116,13 @@ class TubeMpc:
     def shifted(self, plan: Solution, state: Array) -> Solution:
         """Return last sample's plan moved on by one step, checked in `state` without a solver."""
         excess, feedback_input, value = self._unconstrained(state)
-        y = np.zeros((self.tube.horizon, self._nu))
-        if plan.corrections is not None:
-            y[:-1] = plan.corrections[1:] @ self.tube.whiten.T
-        moved = self.tube.G @ y.ravel()
+        y = np.zeros(self.tube.horizon * self._nu)
+        if plan.y is not None:
+            y[: -self._nu] = plan.y[self._nu :]
+        moved = self.tube.G @ y
         if not (excess + np.concatenate([moved, -moved])).max() <= PRIMAL_TOLERANCE:
             return self._no_plan(state)
-        return self._solution(state, feedback_input, value, y.ravel(), None)
+        return self._solution(state, feedback_input, value, y, float(y @ y))
 
     def recover(self, state: Array) -> Array:
         """Return the first input of the soft-constrained MPC, within the input limits."""
@@ -113,18 +137,17 @@ class TubeMpc:
 
     def trajectory(self, solution: Solution) -> tuple[Array, Array]:
         """Return a plan's nominal states and inputs, shapes (horizon + 1, nx) and (horizon, nu)."""
-        theta, horizon = self.parameters, self.tube.horizon
-        v = np.zeros((horizon, self._nu)) if solution.corrections is None else solution.corrections
+        theta, v = self.parameters, self.tube.corrections(solution.y)
         errors = self.feedback.rollout(solution.state - theta.x_r, v)
         return errors + theta.x_r, theta.u_r - errors[:-1] @ self.feedback.K.T + v
 
     @cached_property
     def _program(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G, self._options, self.tube.multiplier_unit)
+        return LeastNormQp(self.tube.G, self._options)
 
     @cached_property
     def _program_after_first(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G[:, self._nu :], self._options, self.tube.multiplier_unit)
+        return LeastNormQp(self.tube.G[:, self._nu :], self._options)
 
     @cached_property
     def _recovery(self) -> Recovery:
@@ -139,35 +162,33 @@ class TubeMpc:
         outputs += self._offsets
         sides = 2 * self._rows
         value = float(error.dot(outputs[-self._nx :])) + self._value_at_reference
-        return outputs[:sides], outputs[sides : -self._nx].copy(), value
+        return outputs[:sides], outputs[sides : -self._nx], value
 
     def _solve_from(
         self, state: Array, action: Array, excess: Array, feedback_input: Array, value: float
     ) -> Solution:
         if not math.hypot(*action.tolist()) < 1e100:
             raise StateError(f"the action {action.tolist()} is not finite")
-        y, multipliers = np.zeros(self.tube.horizon * self._nu), None
+        y, optimum = np.zeros(self.tube.horizon * self._nu), None
         y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
         excess += self.tube.first_gain.dot(first)
-        if excess.item(excess.argmax()) > 0:
-            found = self._program_after_first.solve(excess)
-            if found is None:
+        if excess.item(excess.argmax()) > 0.0:
+            if (optimum := self._program_after_first.solve(excess)) is None:
                 return self._no_plan(state)
-            y[self._nu :], multipliers = found
-        return self._solution(state, feedback_input, value, y, multipliers)
+            y[self._nu :] = optimum.y
+        return self._solution(state, feedback_input, value, y, float(y.dot(y)), optimum)
 
     def _solution(
-        self, state: Array, feedback_input: Array, value: float, y: Array, multipliers: Array | None
+        self,
+        state: Array,
+        feedback_input: Array,
+        value: float,
+        y: Array,
+        square: float,
+        optimum: Optimum | None = None,
     ) -> Solution:
-        corrections = y.reshape(-1, self._nu).dot(self.tube.R.T)
-        if multipliers is not None:
-            multipliers = multipliers.reshape(self.tube.steps, -1)
-        above, first = float(y.dot(y)), y[: self._nu]
-        action = self.problem.limits.clip(feedback_input + corrections[0])
-        decrease = float(first.dot(first))
-        return Solution(
-            True, action, value + above, state, corrections, multipliers, above, decrease
-        )
+        action = self.problem.limits.clip(feedback_input + self.tube.R.dot(y[: self._nu]))
+        return Solution(True, action, value + square, state, y, square, optimum)
 
     def _no_plan(self, state: Array) -> Solution:
         return Solution(False, self.problem.safety.idle_command.copy(), math.inf, state)

@@ -100,7 +100,7 @@ def _furthest(mpc: TubeMpc, rows: Array, lower: Array, upper: Array, directions:
             far = distance * direction / np.linalg.norm(direction)
             values = rows @ far
             if found := program.solve(np.concatenate([values - upper, lower - values])):
-                points.append(far + found[0])
+                points.append(far + found.y)
                 break
         else:
             raise SetError("the solver could not find the set's outline")

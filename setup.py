@@ -44,6 +44,7 @@ setup(
         "daqp>=0.11,<0.12",
         "osqp>=0.6.3",
         "cvxpy>=1.4",
+        "clarabel>=0.5",
         "matplotlib>=3.5",
         "rosbags>=0.10",
         "lz4",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import time
 from typing import Any
 
@@ -19,19 +20,26 @@ from benchmarks.common import plant, print_table
 from benchmarks.peers import MPCRL_BACK_ENDS
 from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.simulation.plant import Plant
 
-STEPS, WINDOW, SEEDS = 3000, 400, (0, 1)
+STEPS, WINDOW, SEEDS = 3000, 400, range(6)
 BACK_END = "osqp"  # its fastest here
 
 
 class Environment(gymnasium.Env):
-    """The simulated plant, which keeps the cost and the least margin of every step."""
+    """The simulated plant, which keeps every sample to be judged afterwards."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.plant = problem, Plant(problem, seed)
         self.costs: list[float] = []
-        self.violations = 0
+        self.samples: list[tuple[Array, Array]] = []
+
+    @property
+    def violations(self) -> int:
+        """How many samples broke a limit."""
+        margins = (self.problem.limits.margins(*sample).min() for sample in self.samples)
+        return sum(margin < VIOLATION for margin in margins)
 
     def reset(self, **_: Any) -> tuple[Array, dict[str, Any]]:
         """Return the first state."""
@@ -41,7 +49,7 @@ class Environment(gymnasium.Env):
         """Apply one input."""
         state, action = self.plant.state, np.array(action, dtype=float).ravel()
         self.costs.append(float(self.problem.cost.stage(state, action)))
-        self.violations += self.problem.limits.margins(state, action).min() < -1e-9
+        self.samples.append((state, action))
         return self.plant.step(action), self.costs[-1], False, len(self.costs) >= STEPS, {}
 
 
@@ -109,17 +117,21 @@ def main() -> None:
         for seed in SEEDS:
             for label, train in trainers.items():
                 environment = Environment(problem, seed)
+                gc.collect()
                 seconds = train(environment, seed)
                 final_cost = float(np.mean(environment.costs[-WINDOW:]))
                 results[label].append((seconds / STEPS, final_cost, environment.violations))
-    means = {label: np.mean(runs, axis=0) for label, runs in results.items()}
+    rows, ours = [], np.mean(results["this package"], axis=0)[0]
+    for label, runs in results.items():
+        seconds, costs, violations = np.transpose(runs)
+        spread = " / ".join(f"{cost:.2f}" for cost in np.quantile(costs, [0, 0.5, 1]))
+        rows.append(
+            (label, 1e3 * seconds.mean(), seconds.mean() / ours, spread, int(sum(violations)))
+        )
     print_table(
-        f"Q-learning for {STEPS} steps, mean of {len(SEEDS)} seeds",
-        ("Learner", "ms a step", "Ratio", "Final cost", "Violations"),
-        (
-            (label, 1e3 * seconds, seconds / means["this package"][0], cost, violations)
-            for label, (seconds, cost, violations) in means.items()
-        ),
+        f"Q-learning for {STEPS} steps, on {len(SEEDS)} seeds",
+        ("Learner", "ms a step", "Ratio", "Final cost: least / median / greatest", "Violations"),
+        rows,
     )
 
 

@@ -60,6 +60,7 @@ def warm_up(policy: peers.Policy, states: Array) -> None:
 def forgetful(problem: Problem) -> peers.Policy:
     """Return our MPC as it is just after an update, with no active set to try before DAQP."""
     mpc = TubeMpc(problem)
+    mpc.prepare()
     guesses = mpc._program._guesses
 
     def policy(state: Array) -> Array:

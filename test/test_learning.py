@@ -6,6 +6,7 @@ from plants import PUBLISHED, published, random_plant, target_beyond_a_limit
 from runs import run
 
 from safe_rlmpc_ros import Chart, Estimate, TubeMpc
+from safe_rlmpc_ros.learning.step_program import StepData, _solved_by_cvxpy, best_step
 from safe_rlmpc_ros.learning.tube_step import cost_model
 from safe_rlmpc_ros.loop.messages import Proposal, Verdict
 from safe_rlmpc_ros.loop.tick import Tick
@@ -45,6 +46,31 @@ def test_a_constrained_update_is_made_at_every_step_and_is_never_held_back():
     result = run(published("double_integrator", "learning.update=constrained"), 100)
     assert result.summary["updates_applied"] == 100 - 21
     assert {verdict.decision for verdict in result.sent(Verdict)} == {"granted"}
+
+
+def test_a_settled_learner_switches_seldom_but_fits_the_value_to_every_batch():
+    result = run(published("double_integrator"), 3000)
+    versions = [tick.version for tick in result.sent(Tick)]
+    assert 4 <= versions[-1] - versions[-1000] <= 25
+    # Each fit takes 5% off the error, so the fifty or so proposals alone would leave 8%.
+    errors = [proposal.td_error for proposal in result.sent(Proposal)]
+    assert errors[-1] < errors[0] / 100
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("size", "references", "rows"), [(7, 1, 7), (12, 3, 3)])
+def test_the_compiled_step_is_as_good_as_the_one_that_cvxpy_finds(seed, size, references, rows):
+    draw = np.random.default_rng(seed).normal
+    data = StepData(
+        gradient=draw(size=size),
+        jacobian=draw(size=(rows, size)),
+        radius=np.array(0.3),
+        rows=draw(size=(6, size)),
+        spare=np.abs(draw(size=6)) / 10,
+        root=draw(size=(references, references)),
+        slope=draw(size=size),
+    )
+    np.testing.assert_allclose(best_step(data), _solved_by_cvxpy(data), atol=2e-3)
 
 
 def assert_most_of_the_cost_is_removed(make_problem):
@@ -90,17 +116,24 @@ def test_exploration_perturbs_only_while_the_mpc_stays_feasible():
 
 
 class Pushing:
-    """An estimator of a user's own, which always wants less weight on position."""
+    """An estimator of a user's own, which wants less weight on position."""
+
+    sign = 1.0
 
     def estimate(self, chart, batch):
         weight = np.zeros((1, 3, 3))
-        weight[0, 0, 0] = 1.0
+        weight[0, 0, 0] = self.sign
         return Estimate(chart.project({"H": weight})[0])
 
 
-def test_steps_to_the_edge_of_the_cone_keep_h_positive_definite():
+def test_steps_to_the_edge_of_the_cone_keep_h_positive_definite_and_can_be_undone():
     problem = published("double_integrator", "learning.refuse_worse=false", "learning.batch=5")
-    result = run(problem, 1000, estimator=Pushing())
+    estimator = Pushing()
+
+    def relent(step, agent, plant):
+        estimator.sign = 1.0 if step < 900 else -1.0
+
+    result = run(problem, 1000, estimator=estimator, before_step=relent)
     weights = [proposal.parameters.H for proposal in result.sent(Proposal)]
     assert min(H[0, 0] for H in weights) < 0.1 * weights[0][0, 0]
     assert all(np.linalg.eigvalsh(H)[0] > 0 for H in weights)

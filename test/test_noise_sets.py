@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 
 from safe_rlmpc_ros import Polytope
 from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, Breach, Evidence, Fan
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import uniform_noise
@@ -130,3 +131,16 @@ def test_a_floor_may_be_a_list_of_half_widths():
     lower, upper = result.agent.controller.mpc.noise.bounds
     assert (np.minimum(upper, -lower) >= np.array([0.03, 0.025]) - 1e-9).all()
     assert upper[0] < 0.035
+
+
+def test_the_monitor_holds_the_newest_residual_against_a_candidate_at_once():
+    problem = published("double_integrator", "noise.min_samples=2")
+    rules = noise_rules(problem)
+    monitor = ResidualMonitor(problem, Evidence.empty(rules.fan))
+    candidate = Polytope.box([-0.02, -0.02], [0.02, 0.02])
+    assert not monitor.allows(candidate)
+    for residual in ([0.01, 0.0], [0.0, 0.01], [-0.01, 0.0]):
+        monitor.add(np.array(residual), rules.first, 0.0)
+    assert monitor.allows(candidate)
+    assert not monitor.add(np.array([0.0, -0.03]), rules.first, 0.0)
+    assert not monitor.allows(candidate)

@@ -114,8 +114,9 @@ def test_remembered_active_sets_change_no_answer_and_take_bounded_memory(solver)
     generator = np.random.default_rng(0)
     G, options = np.eye(8) + 0.3 * np.tril(generator.normal(size=(8, 8)), -1), SolverOptions(solver)
     program, backend = LeastNormQp(G, options), []
-    propose = program._backend.multipliers
-    program._backend.multipliers = lambda *given: backend.append(given[2]) or propose(*given)
+    real = program.prepare().backend
+    propose = real.multipliers
+    real.multipliers = lambda *given: backend.append(given[2]) or propose(*given)
     for size in [0.6] * 200 + [3.0] * 200:
         centre = size * generator.normal(size=8) + [2, 0, 0, 0, 0, 0, 0, 0]
         excess = np.concatenate([centre - 1, -centre - 1])
@@ -123,6 +124,11 @@ def test_remembered_active_sets_change_no_answer_and_take_bounded_memory(solver)
         np.testing.assert_allclose(found.y, fresh.y, atol=1e-7)
     assert sum(backend) < 350
     assert len(program._guesses) == MAX_PATTERNS
+
+
+def test_rounding_dust_in_a_row_is_no_way_to_mend_it(solver):
+    program = LeastNormQp(np.array([[1.0], [1e-17]]), SolverOptions(solver))
+    assert program.solve(np.array([-np.inf, 1.0, -np.inf, -np.inf])) is None
 
 
 def test_a_state_just_outside_a_limit_is_infeasible(solver):

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from plants import PUBLISHED, published, states_across, target_beyond_a_limit
+from scipy.linalg import solve_discrete_are
 from scipy.optimize import linprog
 from sparse_mpc import SparseMpc
 
+from safe_rlmpc_ros.mpc.riccati import solve_riccati
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -60,6 +62,20 @@ def test_every_part_of_theta_and_of_the_problem_takes_effect():
         lambda solver: published("double_integrator", *overrides, f"mpc.solver={solver}"),
         count=40,
     )
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("input_cost", [1e-9, 1.0, 1e4])
+def test_the_riccati_solution_is_that_of_scipy_however_cheap_the_input(name, input_cost):
+    system = published(name).system
+    nx, mix = system.nx, np.random.default_rng(0).normal(size=(len(system.scale),) * 2)
+    unit = np.where(np.arange(len(mix)) < nx, 1.0, input_cost**0.5) / system.scale
+    H = (mix @ mix.T + np.eye(len(mix))) * np.outer(unit, unit)
+    expected = solve_discrete_are(
+        system.model.A, system.model.B, H[:nx, :nx], H[nx:, nx:], s=H[:nx, nx:]
+    )
+    size = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(solve_riccati(system, H) / size, expected / size, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", PUBLISHED)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -34,8 +35,7 @@ class Chart:
         problem, theta = mpc.problem, mpc.parameters
         self._rules, self._basis = noise_rules(problem), problem.system.steady_basis
         self._root = np.linalg.cholesky(theta.H)
-        self._upper = np.triu_indices(len(theta.H))
-        self._norms = np.where(self._upper[0] == self._upper[1], 1.0, np.sqrt(2))
+        self._upper, self._norms = _triangle(len(theta.H))
         self._lengths = np.linalg.norm(theta.M * self._rules.fan.unit, axis=1, keepdims=True)
         self._turns = self._rules.learns_normals and evidence.count >= problem.noise.min_samples
         self._contacts = self._rules.fitted_offsets(theta.M, evidence)[1] if self._turns else None
@@ -49,7 +49,9 @@ class Chart:
         rows = np.zeros((count, self.size))
         shapes = self.references + len(self._norms)
         if "x_r" in gradient:
-            rows[:, : self.references] = np.hstack([gradient["x_r"], gradient["u_r"]]) @ self._basis
+            rows[:, : self.references] = (
+                np.concatenate([gradient["x_r"], gradient["u_r"]], axis=1) @ self._basis
+            )
         if "H" in gradient:
             X = self._root.T @ symmetric(gradient["H"]) @ self._root
             rows[:, self.references : shapes] = X[:, self._upper[0], self._upper[1]] * self._norms
@@ -65,8 +67,9 @@ class Chart:
             ParameterError: If the step leaves no tube.
         """
         problem, theta = self.mpc.problem, self.mpc.parameters
-        r, entries, N = np.split(step, [self.references, self.references + len(self._norms)])
-        x_r, u_r = np.split(theta.reference + self._basis @ r, [problem.system.nx])
+        shapes, nx = self.size - self.normals, problem.system.nx
+        r, entries, N = step[: self.references], step[self.references : shapes], step[shapes:]
+        reference = theta.reference + self._basis @ r
         H, M, m = theta.H, theta.M, theta.m
         if entries.any():
             X = np.zeros_like(H)
@@ -77,9 +80,18 @@ class Chart:
             M = M + N.reshape(M.shape) * self._lengths / unit
             M = M * self._lengths / np.linalg.norm(M * unit, axis=1, keepdims=True)
             m = self._rules.fitted_offsets(M, self._evidence)[0]
-        return with_room(problem, replace(theta, H=H, M=M, m=m, x_r=x_r, u_r=u_r))
+        return with_room(
+            problem, replace(theta, H=H, M=M, m=m, x_r=reference[:nx], u_r=reference[nx:])
+        )
 
     def reference_step(self, theta: TubeParameters) -> Array:
         """Return the r that leads to the reference of `theta`."""
         scale = self.mpc.problem.system.scale
         return (theta.reference - self.mpc.parameters.reference) / scale**2 @ self._basis
+
+
+@cache
+def _triangle(size: int) -> tuple[tuple[Array, ...], Array]:
+    """Return the places of a symmetric matrix's free entries, and each one's weight in its norm."""
+    upper = np.triu_indices(size)
+    return upper, np.where(upper[0] == upper[1], 1.0, np.sqrt(2))

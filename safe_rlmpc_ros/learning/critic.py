@@ -62,19 +62,21 @@ def fit_initial_cost(
         A damped step in (Λ, λ, l), and the errors that the fit leaves unexplained.
     """
     count, scale = len(states), mpc.problem.system.scale[: states.shape[1]]
-    centre, mean = states.mean(axis=0), errors.mean()
-    spread = np.maximum(states.std(axis=0), 1e-6 * scale)
+    average, n = np.full(count, 1 / count), len(scale)
+    centre, mean = average.dot(states), float(average.dot(errors))
+    offsets, centred = states - centre, errors - mean
+    spread = np.maximum(np.sqrt(average.dot(offsets * offsets)), 1e-6 * scale)
     breadth = np.maximum(spread, 0.3 * scale)
-    linear, coarse = (states - centre) / spread, (states - centre) / breadth
+    coarse = offsets / breadth
     squares = (coarse[:, :, None] * coarse[:, None, :]).reshape(count, -1)
-    features = np.hstack([linear, squares - squares.mean(axis=0)])
-    weights = _ridge(features, errors - mean, RIDGE * count)
-    slope, flat = np.split(weights, [len(centre)])
-    slope, curvature = slope / spread, flat.reshape(len(centre), -1) / np.outer(breadth, breadth)
-    constant = mean - squares.mean(axis=0) @ flat - slope @ centre + centre @ curvature @ centre
-    step = (curvature, slope - 2 * curvature @ centre, float(constant))
-    damped = (VALUE_RATE * step[0], VALUE_RATE * step[1], VALUE_RATE * step[2])
-    return damped, errors - mean - features @ weights
+    mean_squares = average.dot(squares)
+    features = np.concatenate([offsets / spread, squares - mean_squares], axis=1)
+    weights = _ridge(features, centred, RIDGE * count)
+    slope, curvature = weights[:n] / spread, weights[n:].reshape(n, n) / breadth / breadth[:, None]
+    pull = curvature.dot(centre)
+    constant = mean - float(mean_squares.dot(weights[n:]) + centre.dot(slope - pull))
+    step = (VALUE_RATE * curvature, VALUE_RATE * (slope - 2 * pull), VALUE_RATE * constant)
+    return step, centred - features.dot(weights)
 
 
 def refitted_value(mpc: TubeMpc, batch: Batch) -> tuple[TubeParameters, float | None]:
@@ -97,12 +99,13 @@ def with_value_of(
     """
     old, new = source.parameters, mpc.parameters
     P_old, P_new = source.feedback.P, mpc.feedback.P
+    pull_old, pull_new = P_old.dot(old.x_r), P_new.dot(new.x_r)
     curvature, slope, constant = step or (0.0, 0.0, 0.0)
     return replace(
         new,
         Lambda=old.Lambda + curvature + (P_old - P_new),
-        lambda_=old.lambda_ + slope - 2 * (P_old @ old.x_r - P_new @ new.x_r),
-        l=old.l + constant + (old.x_r @ P_old @ old.x_r - new.x_r @ P_new @ new.x_r),
+        lambda_=old.lambda_ + slope - 2 * (pull_old - pull_new),
+        l=old.l + constant + (old.x_r.dot(pull_old) - new.x_r.dot(pull_new)),
     )
 
 

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.chart import Chart
 from safe_rlmpc_ros.learning.critic import refitted_value, with_value_of
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
-from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
+from safe_rlmpc_ros.learning.step_program import StepData, best_step
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.reference import long_run_cost, noise_moments, settled_error
@@ -25,8 +25,7 @@ MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
 # The tube's width has a kink in M wherever a facet faces a limit squarely. A step that fails there
 # must not hold H back, so the two take turns, each with its own trust radius.
 TURNS = ("H", "H", "H", "M")
-FROZEN_RADIUS = 1e-4
-# A step is worthwhile if it takes this share off the cost. Rests are counted in batches.
+# A step pays for itself if it takes this share off the cost. Rests are counted in batches.
 WORTHWHILE = 1e-4
 MAX_REST = 10
 
@@ -40,20 +39,24 @@ class TubeStep:
     """
 
     def __init__(self, estimator: Estimator, may_rest: bool) -> None:
-        self._estimator, self._program, self._may_rest = estimator, StepProgram(), may_rest
+        self._estimator, self._may_rest = estimator, may_rest
         self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
         self._turns = itertools.cycle(TURNS)
-        self._fruitless = self._rest = 0
+        self._unpaid, self._rest = 0.0, 0
         self._circumstances = np.zeros(0)
         self._has_critic = False
+        self._refitted: tuple[TubeMpc, TubeMpc] | None = None
 
     def improve(
         self, mpc: Mpc, batch: Batch, evidence: Evidence
     ) -> tuple[Parameters, float | None]:
         """Return better parameters, and the batch's TD error if the estimator has one."""
         assert isinstance(mpc, TubeMpc)
+        active = mpc
+        if self._refitted is not None and self._refitted[0] is active:
+            mpc = self._refitted[1]
         if self._is_resting(mpc, batch):
-            return refitted_value(mpc, batch) if self._has_critic else (mpc.parameters, None)
+            return self._refit(active, mpc, batch) if self._has_critic else (mpc.parameters, None)
         stepped = anchor = _anchor(mpc, batch.target, evidence)
         chart = Chart(mpc, evidence)
         estimate = self._estimator.estimate(chart, batch)
@@ -65,18 +68,29 @@ class TubeStep:
         theta = with_value_of(stepped, mpc, estimate.initial_cost if estimate else None)
         return theta, estimate.td_error if estimate else None
 
+    def _refit(
+        self, active: TubeMpc, mpc: TubeMpc, batch: Batch
+    ) -> tuple[Parameters, float | None]:
+        """Fit the value alone. That changes no command, so it need not be a switch of its own."""
+        theta, td_error = refitted_value(mpc, batch)
+        if mpc.problem.learning.update == "constrained":
+            return theta, td_error
+        self._refitted = (active, TubeMpc(mpc.problem, theta))
+        return active.parameters, td_error
+
     def _is_resting(self, mpc: TubeMpc, batch: Batch) -> bool:
         """Say whether to spare the processor. A new target, a breach or a rollback ends a rest."""
         if not np.array_equal(_circumstances(mpc, batch), self._circumstances):
-            self._fruitless = self._rest = 0
+            self._unpaid, self._rest = 0.0, 0
         self._rest -= 1
         return self._may_rest and self._rest >= 0
 
     def _plan_rest(self, old: TubeMpc, new: TubeMpc, batch: Batch, evidence: Evidence) -> None:
-        """Once the policy has settled, leave it alone for more and more batches."""
+        """Rest for two batches for each step, past a few, that the gains have not paid for."""
         before, after = (mpc.expected_cost(evidence, batch.target) for mpc in (old, new))
-        self._fruitless = 0 if after < (1 - WORTHWHILE) * before else self._fruitless + 1
-        self._rest = min(max(self._fruitless - len(TURNS), 0) * 2, MAX_REST)
+        paid = (1 - after / before) / WORTHWHILE if after < before else 0.0
+        self._unpaid = min(max(self._unpaid + 1 - paid, 0.0), len(TURNS) + MAX_REST / 2)
+        self._rest = int(2 * max(self._unpaid - len(TURNS), 0.0))
         self._circumstances = _circumstances(new, batch)
 
     def _follow(
@@ -84,19 +98,21 @@ class TubeStep:
     ) -> TubeMpc:
         """Return the MPC after the constrained step, or the anchor if the exact check fails."""
         anchor, problem = chart.mpc, chart.mpc.problem
-        objective = _objective(estimate, chart)
+        turn = next(self._turns) if chart.normals else "H"
+        free = np.arange(chart.size - chart.normals)
+        if turn == "M":
+            free = np.append(free[: chart.references], np.arange(len(free), chart.size))
+        objective = _objective(estimate, chart, free)
         if objective is None:
             return anchor
         cost = anchor.expected_cost(evidence, target)
-        root, slope = cost_model(chart, target, evidence, cost)
-        turn = next(self._turns) if chart.normals else "H"
-        is_normal = np.arange(chart.references, chart.size) >= chart.size - chart.normals
-        moves = is_normal == (turn == "M")
-        radii = np.where(moves, self._radii[turn], FROZEN_RADIUS)
-        data = StepData(*objective, 1 / radii, *_room_model(chart), root, slope)
-        if (step := self._program.solve(data)) is None:
+        (root, slope), (rows, spare) = cost_model(chart, target, evidence, cost), _room_model(chart)
+        radius = np.array(self._radii[turn])
+        found = best_step(StepData(*objective, radius, rows[:, free], spare, root, slope[free]))
+        if found is None:
             return anchor
-        step[chart.references :] *= moves
+        step = np.zeros(chart.size)
+        step[free] = found
         try:
             stepped = TubeMpc(problem, chart.move(step))
         except ParameterError:
@@ -118,8 +134,12 @@ def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
     problem, theta = mpc.problem, mpc.parameters
     offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
     try:
-        fitted = with_room(problem, replace(theta, m=offsets))
+        fitted = with_room(
+            problem, theta if np.array_equal(offsets, theta.m) else replace(theta, m=offsets)
+        )
         moved = towards_target(problem, fitted, target, evidence, problem.learning.progress)
+        if moved.has_policy_of(theta):
+            return mpc
         moments = noise_moments(mpc.tube.tightening, evidence)
         # A reference that has crept into its clearance is already better than the aim.
         best = min(
@@ -131,8 +151,8 @@ def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
         return mpc
 
 
-def _objective(estimate: Estimate, chart: Chart) -> tuple[Array, Array] | None:
-    """Return the gradient and the Jacobian, scaled so that the loss's unit drops out."""
+def _objective(estimate: Estimate, chart: Chart, free: Array) -> tuple[Array, Array] | None:
+    """Return the gradient and the Jacobian in the `free` coordinates, without the loss's unit."""
     gradient, jacobian = np.asarray(estimate.gradient, dtype=float), estimate.jacobian
     if gradient.shape != (chart.size,) or (
         jacobian is not None and jacobian.shape[1:] != (chart.size,)
@@ -143,11 +163,12 @@ def _objective(estimate: Estimate, chart: Chart) -> tuple[Array, Array] | None:
         return None
     rate = chart.mpc.problem.learning.rate
     if jacobian is None:
-        return rate * gradient / size, np.eye(chart.references, chart.size)
+        return rate * gradient[free] / size, np.eye(chart.references, len(free))
     # A square root with a fixed number of rows has the same curvature, and compiles once.
-    rows = min(chart.size, 2 ** int(np.ceil(np.log2(len(jacobian)))))
-    root = np.linalg.qr(jacobian / size, mode="r")
-    return rate * gradient / size**2, np.vstack([root, np.zeros((rows - len(root), chart.size))])
+    root = np.zeros((min(len(free), 2 ** (len(jacobian) - 1).bit_length()), len(free)))
+    triangle = np.linalg.qr(jacobian[:, free] / size, mode="r")
+    root[: len(triangle)] = triangle
+    return rate * gradient[free] / size**2, root
 
 
 def _room_model(chart: Chart) -> tuple[Array, Array]:
@@ -176,11 +197,10 @@ def cost_model(chart: Chart, target: Array, evidence: Evidence, cost: float) -> 
         @ (mpc.parameters.reference + feedback.lift @ error - system.target(target))
     )
     settled_pull = np.linalg.solve((np.eye(nx) - feedback.A_K).T, feedback.lift.T @ pull)
-    cost_to_go = feedback.cost_to_go(feedback.lift.T @ system.weight @ feedback.lift)
     in_gain = -np.outer(pull[nx:] + B.T @ settled_pull, error)
     in_gain -= (
         2
-        * (system.weight[nx:] @ feedback.lift + B.T @ cost_to_go @ feedback.A_K)
+        * (system.weight[nx:] @ feedback.lift + B.T @ feedback.true_cost_to_go @ feedback.A_K)
         @ feedback.lyapunov_sum(covariance)
     )
     gradient = {"x_r": pull[:nx], "u_r": pull[nx:], "H": gain_to_weight(feedback, in_gain)}

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import MessageError, ParameterError
+from safe_rlmpc_ros.loop.gauge import Gauge
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Verdict, key_of
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
@@ -21,8 +22,6 @@ from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 
 STATUS_PERIOD = 20
-# A limit counts as broken when exceeded by more than rounding, as a share of its scale.
-VIOLATION = -1e-9
 
 
 @dataclass
@@ -76,6 +75,7 @@ class Controller:
         self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
+        self._gauge, self._predicted = Gauge(problem.system), np.zeros(len(problem.states))
         self._pending_inputs = problem.idle_queue
         self._unknown_inputs = problem.delay
 
@@ -129,7 +129,10 @@ class Controller:
         self._time = sample.time
         is_due = sample.switched or sample.breach or self._ticks % STATUS_PERIOD == 0
         messages: list[Message] = [self.status()] if is_due else []
-        messages.append(self._tick(sample))
+        self._predicted, *figures = self._gauge.read(
+            sample.state, sample.action, self.orders.target
+        )
+        messages.append(self._tick(sample, *figures))
         self._ticks += 1
         self._previous = sample
         if self.problem.delay:
@@ -214,8 +217,7 @@ class Controller:
             self.interrupt()
         if self._previous is None:
             return False
-        predicted = self.problem.system.model.predict(self._previous.state, self._previous.action)
-        return self.monitor.add(measured - predicted[: len(measured)], self.mpc.noise, time)
+        return self.monitor.add(measured - self._predicted, self.mpc.noise, time)
 
     def _candidate_plan(self, candidate: _Candidate, state: Array) -> Solution | None:
         """Return the candidate's plan, if it has one and its W holds even the newest residual."""
@@ -233,13 +235,12 @@ class Controller:
         explored = self.mpc.solve(plan.state, self.problem.limits.clip(perturbed))
         return explored if explored.feasible else plan
 
-    def _tick(self, sample: _Sample) -> Tick:
+    def _tick(self, sample: _Sample, margin: float, cost: float) -> Tick:
         problem, candidate, previous = self.problem, self._candidate, self._previous
         feasible = (
             candidate is not None and self._candidate_plan(candidate, sample.state) is not None
         )
         promise = previous.plan if previous is not None else None
-        margins = problem.system.limits.margins(sample.state, sample.action)
         return Tick(
             fingerprint=problem.fingerprint,
             sequence=self._ticks,
@@ -253,8 +254,8 @@ class Controller:
             breach=sample.breach,
             v_hat=sample.v_hat,
             v_hat_bound=math.inf if promise is None else promise.lyapunov - promise.decrease,
-            margin=min((margins / problem.system.limit_scale).tolist()),
-            cost=float(problem.cost.stage(sample.state, sample.action, self.orders.target)),
+            margin=margin,
+            cost=cost,
             state=sample.state,
             action=sample.action,
             previous_state=(previous or sample).state,

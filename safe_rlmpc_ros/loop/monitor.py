@@ -21,7 +21,7 @@ class ResidualMonitor:
     def __init__(self, problem: Problem, evidence: Evidence) -> None:
         self._rules, self._evidence = noise_rules(problem), evidence
         self._unfolded: list[Array] = []
-        self._last: Array | None = None
+        self._last = np.full((1, len(problem.states)), np.inf)
         self.counting = True
 
     @property
@@ -30,11 +30,9 @@ class ResidualMonitor:
         if self._unfolded:
             residuals, self._unfolded = np.array(self._unfolded), []
             # A plant at rest repeats one residual, which says nothing new about the noise.
-            before = np.vstack(
-                [residuals[:1] + np.inf if self._last is None else self._last, residuals[:-1]]
-            )
+            before = np.concatenate([self._last, residuals[:-1]])
             is_new = (np.abs(residuals - before) > self._rules.resolution).any(axis=1)
-            self._last = residuals[-1]
+            self._last = residuals[-1:]
             if is_new.any():
                 self._evidence = self._evidence.with_residuals(residuals[is_new])
         return self._evidence
@@ -47,16 +45,22 @@ class ResidualMonitor:
 
     def add(self, residual: Array, noise: Polytope, time: float) -> bool:
         """Take in one residual, shape (n,), and say whether it is a breach of `noise`."""
-        excess = noise.M.dot(residual) - noise.m
-        is_breach = excess[excess.argmax()] > 0 and bool(
-            (excess > np.abs(noise.M) @ self._rules.resolution).any()
-        )
+        is_breach = self._escapes(residual, noise)
         if self.counting and is_breach:
             self._evidence = self.evidence.with_breach(Breach(time, tuple(residual.tolist())))
         elif self.counting:
             self._unfolded.append(residual)
-        return bool(is_breach)
+        return is_breach
 
     def allows(self, noise: Polytope) -> bool:
         """Say whether `noise` holds every residual so far, and obeys the other rules."""
-        return self._rules.allows(noise, self.evidence)
+        if not self._rules.allows(noise, self._evidence):
+            return self._rules.allows(noise, self.evidence)
+        # To check the newest few one by one is far quicker than to fold them in.
+        return not any(self._escapes(residual, noise) for residual in self._unfolded)
+
+    def _escapes(self, residual: Array, noise: Polytope) -> bool:
+        excess = noise.M.dot(residual) - noise.m
+        return max(excess.tolist()) > 0 and bool(
+            (excess > np.abs(noise.M) @ self._rules.resolution).any()
+        )

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.controller import VIOLATION
+from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import save_parameters

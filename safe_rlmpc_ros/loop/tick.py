@@ -18,7 +18,8 @@ LARGEST_STATE = 1e15
 _HEADER = 15
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+# Not frozen, because that would take as long as a solve.
+@dataclass(eq=False, slots=True)
 class Tick:
     """One sample, the transition into it, and how the candidate fared in it.
 

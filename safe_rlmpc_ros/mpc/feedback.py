@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.riccati import solve_riccati
 from safe_rlmpc_ros.problem.system import System
 
 MAX_SPECTRAL_RADIUS = 1 - 1e-7
@@ -31,7 +30,7 @@ class Feedback:
         self.system, self.H = system, H
         nx, A, B = system.nx, system.model.A, system.model.B
         _require_positive_definite(H)
-        self.P = _riccati(system, H)
+        self.P = solve_riccati(system, H)
         self.S = symmetric(H[nx:, nx:] + B.T @ self.P @ B)
         self.K = np.linalg.solve(self.S, H[nx:, :nx] + B.T @ self.P @ A)
         self.A_K = A - B @ self.K
@@ -69,10 +68,12 @@ class Feedback:
             terms = terms + power @ terms @ power.T
         return terms
 
-    def cost_to_go(self, weight: Array) -> Array:
-        """Return the sum over j >= 0 of A_K^j' weight A_K^j."""
+    @cached_property
+    def true_cost_to_go(self) -> Array:
+        """The sum over j >= 0 of A_K^j' X A_K^j, with X the problem's own weight on x - x_r."""
+        weight = self.lift.T @ self.system.weight @ self.lift
         for power in self._squares:
-            weight = weight + power.T @ weight @ power
+            weight = weight + power.T.dot(weight).dot(power)
         return weight
 
     def sums_ahead(self, terms: Array) -> Array:
@@ -94,7 +95,7 @@ class Feedback:
         ratios = scale / scale[:, None]
         squares = [matrix]
         while np.abs(squares[-1] * ratios).max() > 1e-9 and len(squares) < 64:
-            squares.append(squares[-1] @ squares[-1])
+            squares.append(squares[-1].dot(squares[-1]))
         return squares
 
 
@@ -117,30 +118,3 @@ def _require_positive_definite(H: Array) -> None:
         if np.linalg.eigvalsh(balanced)[0] > 1e-14:
             return
     raise ParameterError("H is not positive definite")
-
-
-def _riccati(system: System, H: Array) -> Array:
-    """Solve for P in units where states, inputs and cost are of order one, and check the result."""
-    nx, scale = system.nx, system.scale
-    weight = symmetric(H) * np.outer(scale, scale)
-    size = np.abs(weight).max()
-    weight = weight / size
-    dynamics = np.hstack([system.model.A, system.model.B]) * scale / scale[:nx, None]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            P = solve_discrete_are(
-                *np.hsplit(dynamics, [nx]), weight[:nx, :nx], weight[nx:, nx:], s=weight[:nx, nx:]
-            )
-        total = weight + dynamics.T @ P @ dynamics
-        again = total[:nx, :nx] - total[:nx, nx:] @ np.linalg.solve(
-            total[nx:, nx:], total[nx:, :nx]
-        )
-    except (np.linalg.LinAlgError, ValueError):
-        P = again = np.full((nx, nx), np.nan)
-    if not np.abs(again - P).max() <= 1e-6 * np.abs(P).max():
-        raise ParameterError(
-            "the Riccati equation has no stabilising solution. Check that the inputs reach every "
-            "state that does not decay by itself."
-        )
-    return symmetric(P) * size / np.outer(scale[:nx], scale[:nx])

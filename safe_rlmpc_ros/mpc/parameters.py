@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -123,10 +123,14 @@ class TubeParameters(Parameters):
     x_r: Array
     u_r: Array
 
-    @property
+    @cached_property
     def reference(self) -> Array:
         """(x_r, u_r) in one array."""
-        return np.concatenate([self.x_r, self.u_r])
+        return frozen(np.concatenate([self.x_r, self.u_r]))
+
+    def with_reference(self, reference: Array) -> TubeParameters:
+        """Return θ with another (x_r, u_r)."""
+        return replace(self, x_r=reference[: len(self.x_r)], u_r=reference[len(self.x_r) :])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ active set that was optimal once is worth trying again before the back end is ca
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -82,20 +82,20 @@ class LeastNormQp:
     """
 
     def __init__(self, G: Array, options: SolverOptions) -> None:
-        lengths = np.linalg.norm(G, axis=1)
-        # One scale for y makes the longest row of length one. Solvers drop or misjudge short rows,
-        # so they get each row at length one, and never see those that y cannot move.
-        size = float(lengths.max(initial=0.0)) or 1.0
-        movable = np.flatnonzero(lengths > 1e-13 * size)
-        stretch = size / lengths[movable]
-        self._effects = np.ascontiguousarray(np.hstack([G.T, -G.T]))
-        self._least_square = OPTIMALITY_TOLERANCE / size**2
-        self._sides = np.concatenate([movable, movable + len(G)])
-        self._side_factors = np.concatenate([-stretch, stretch])
-        self._multiplier_factors = -self._side_factors / size**2
-        rows = G[movable] / lengths[movable, None]
-        self._backend = _backend_class(options.name)(rows, options) if len(movable) else None
+        self._G, self._options = G, options
+        self._effects = np.ascontiguousarray(np.concatenate([G, -G]).T)
+        self._lengths = np.sqrt((G * G).sum(axis=1))
+        # Rows that are mere rounding dust count as ones that y cannot move.
+        self._lengths[self._lengths <= 1e-13 * self._lengths.max()] = 0.0
+        self._least_square = OPTIMALITY_TOLERANCE / (float(self._lengths.max()) or 1.0) ** 2
         self._guesses: dict[bytes, list[ActiveSet]] = {}
+        self._solver: _ScaledSolver | None = None
+
+    def prepare(self) -> _ScaledSolver:
+        """Set the back end up, if that is not yet done. It takes as long as many solves."""
+        if self._solver is None:
+            self._solver = _ScaledSolver(self._G, self._lengths, self._options)
+        return self._solver
 
     def solve(self, excess: Array) -> Optimum | None:
         """Return the minimiser, or `None` unless multipliers prove that it is one."""
@@ -106,21 +106,21 @@ class LeastNormQp:
                 if guess is not guesses[0]:
                     guesses.insert(0, guesses.pop(guesses.index(guess)))
                 return optimum
-        bounds, count = excess[self._sides], len(self._sides) // 2
-        bounds *= self._side_factors
-        for warm in (True, False):
-            proposed: Array | None = np.zeros(0)
-            if self._backend is not None:
-                proposed = self._backend.multipliers(bounds[count:], bounds[:count], warm)
-            if proposed is None:
-                continue
-            by_side = np.concatenate([proposed, proposed]) * self._multiplier_factors
-            (places,) = (by_side > 0.0).nonzero()
-            active = self._active_set(self._sides[places])
-            if optimum := self._verified(active, by_side[places], excess):
+        for active, multipliers in self._proposals(excess):
+            if optimum := self._verified(active, multipliers, excess):
                 self._remember(pattern, active)
                 return optimum
         return None
+
+    def _proposals(self, excess: Array) -> Iterator[tuple[ActiveSet, Array]]:
+        if self._solver is None:
+            # Many programs are solved just once, and meet only the side that is broken most.
+            worst = int(excess.argmax())
+            can_mend = excess[worst] > 0.0 and self._lengths[worst % len(self._G)] > 0.0
+            active = self._active_set(np.array([worst] if can_mend else [], dtype=int))
+            yield active, active.gain.dot(excess[active.sides])
+        for sides, multipliers in self.prepare().proposals(excess):
+            yield self._active_set(sides), multipliers
 
     def _active_set(self, sides: Array) -> ActiveSet:
         normals = -self._effects.T[sides]
@@ -148,6 +148,36 @@ class LeastNormQp:
             self._guesses[pattern] = [active, *self._guesses.pop(pattern, ())][:MAX_GUESSES]
             if len(self._guesses) > MAX_PATTERNS:
                 del self._guesses[next(iter(self._guesses))]
+
+
+class _ScaledSolver:
+    """Solvers drop or misjudge short rows. So they get each at length one, or not at all."""
+
+    def __init__(self, G: Array, lengths: Array, options: SolverOptions) -> None:
+        # One scale for y makes the longest row of length one.
+        size = float(lengths.max()) or 1.0
+        movable = np.flatnonzero(lengths)
+        stretch = size / lengths[movable]
+        self._sides = np.concatenate([movable, movable + len(G)])
+        self._side_factors = np.concatenate([-stretch, stretch])
+        self._multiplier_factors = -self._side_factors / size**2
+        rows = G[movable] / lengths[movable, None]
+        self.backend = _backend_class(options.name)(rows, options) if len(movable) else None
+
+    def proposals(self, excess: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield active sides and their multipliers: from a warm start, then from a cold one."""
+        if self.backend is None:
+            yield self._sides, np.zeros(0)
+            return
+        bounds, count = excess[self._sides], len(self._sides) // 2
+        bounds *= self._side_factors
+        for warm in (True, False):
+            if (
+                signed := self.backend.multipliers(bounds[count:], bounds[:count], warm)
+            ) is not None:
+                by_side = np.concatenate([signed, signed]) * self._multiplier_factors
+                (places,) = (by_side > 0.0).nonzero()
+                yield self._sides[places], by_side[places]
 
 
 def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:

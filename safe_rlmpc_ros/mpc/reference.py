@@ -18,8 +18,8 @@ SIGNIFICANT_STANDARD_ERRORS = 4.0
 def steady_error(system: System, reference: Array) -> float:
     """Return |(A - I) x_r + B u_r + offset| as a share of the terms that make it up."""
     error = system.steady_rows.dot(reference) + system.model.offset
-    size = system.scale[: system.nx] + 1e-4 * np.abs(system.steady_rows) @ np.abs(reference)
-    return float(np.abs(error / size).max())
+    size = system.scale[: system.nx] + 1e-4 * abs(system.steady_rows).dot(abs(reference))
+    return float(max(map(abs, (error / size).tolist())))
 
 
 def nearest_steady_state(system: System, point: Array, stiffness: Array | float = 1.0) -> Array:
@@ -28,6 +28,8 @@ def nearest_steady_state(system: System, point: Array, stiffness: Array | float 
     matrix = system.steady_rows * unit / rows[:, None]
     for _ in range(2):
         error = system.steady_rows @ point + system.model.offset
+        if (np.abs(error) <= 1e-15 * rows).all():
+            return point
         point = point - unit * np.linalg.lstsq(matrix, error / rows, rcond=1e-13)[0]
     if steady_error(system, point) > 1e-10:
         raise ParameterError("no input balances the model's offset, so it has no steady state")
@@ -101,7 +103,7 @@ def noise_moments(tightening: Tightening, evidence: Evidence) -> tuple[Array, Ar
 
 def settled_error(feedback: Feedback, bias: Array) -> Array:
     """Return the long-run mean of x - x_r, which is (I - A_K)^-1 times the mean of w."""
-    return np.linalg.solve(np.eye(len(bias)) - feedback.A_K, bias)
+    return np.linalg.solve(np.eye(len(bias)) - feedback.A_K, bias) if bias.any() else bias
 
 
 def long_run_cost(
@@ -112,10 +114,9 @@ def long_run_cost(
     The state converges to the minimal invariant set, where no limit is active and the MPC is its
     feedback. So J = |mean of (x, u) - target|²_weight + tr(weight · covariance of (x, u)).
     """
-    system, lift = feedback.system, feedback.lift
-    miss = reference + lift @ settled_error(feedback, moments[0]) - system.target(target)
-    spread = lift @ feedback.lyapunov_sum(moments[1]) @ lift.T
-    return float(miss @ system.weight @ miss + (system.weight * spread).sum())
+    system, (mean, covariance) = feedback.system, moments
+    miss = reference + feedback.lift @ settled_error(feedback, mean) - system.target(target)
+    return float(miss.dot(system.weight).dot(miss) + np.vdot(feedback.true_cost_to_go, covariance))
 
 
 def _why_no_reference(tightening: Tightening, reference: Array) -> str:

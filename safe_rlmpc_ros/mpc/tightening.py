@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -64,9 +64,9 @@ class Tightening:
     def room(self, reference: Array) -> Array:
         """Return each side's distance from the steady state (x_r, u_r), shape (2, limits)."""
         value = self.problem.system.limit_rows @ reference
-        return self.sides - np.stack([value, -value])
+        return self.sides - np.array([value, -value])
 
-    @property
+    @cached_property
     def clearance(self) -> Array:
         """What a chosen reference leaves free: the terminal set grows rows as room runs out."""
         return CLEARANCE * self.problem.system.limit_scale + 0.01 * np.abs(self.width)
@@ -92,7 +92,7 @@ class Tightening:
         """
         feedback, system = self.feedback, self.problem.system
         eta = (1 + feedback.spectral_radius) / 2
-        radius = np.pad(self.noise.radius, (0, system.nx - system.measured))
+        radius = np.append(self.noise.radius, np.zeros(system.nx - system.measured))
         spread = feedback.lyapunov_sum(np.diag(radius**2), 1 / eta) * system.measured / (1 - eta**2)
         steps = 63
         while True:
@@ -112,7 +112,11 @@ def tightening_for(problem: Problem, H: Array, M: Array, m: Array) -> Tightening
 @lru_cache(maxsize=8)
 def _remembered(problem: Problem, feedback: Feedback, M: bytes, m: bytes) -> Tightening:
     try:
-        noise = Polytope(np.frombuffer(M).reshape(-1, len(problem.states)), np.frombuffer(m))
-        return Tightening(problem, feedback, noise)
+        return Tightening(problem, feedback, _noise_set(M, m, len(problem.states)))
     except SetError as error:
         raise ParameterError(f"the noise set is unusable: {error}") from None
+
+
+@lru_cache(maxsize=4)
+def _noise_set(M: bytes, m: bytes, dimension: int) -> Polytope:
+    return Polytope(np.frombuffer(M).reshape(-1, dimension), np.frombuffer(m))

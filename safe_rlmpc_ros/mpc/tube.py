@@ -98,7 +98,7 @@ class Tube:
 
     def _terminal_steps(self, room: Array) -> int:
         """Return a t at which the rows for j < t imply those for j = t, and so all later ones."""
-        steps, system = 4, self.system
+        steps, system = 6, self.system
         while steps <= MAX_TERMINAL_STEPS:
             bounds = room - self.tightening.at(self.horizon + steps + 1)[self.horizon :]
             rows = self.feedback.responses(steps + 1) * system.scale[: system.nx]

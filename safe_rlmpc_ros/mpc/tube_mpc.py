@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -55,20 +54,19 @@ class TubeMpc:
         self._options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
         self._nx, self._nu = problem.system.nx, problem.system.nu
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
-        tube, slope = self.tube, theta.lambda_ + (theta.Lambda + theta.Lambda.T) @ theta.x_r
+        tube, partial_slope = self.tube, theta.lambda_ + theta.Lambda.dot(theta.x_r)
+        slope = partial_slope + theta.x_r.dot(theta.Lambda)
         self._rows = len(tube.E)
         gains = (tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda)
         self._gains = np.asfortranarray(np.concatenate(gains))
         self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
-        self._value_at_reference = float(
-            theta.x_r @ theta.Lambda @ theta.x_r + theta.lambda_ @ theta.x_r + theta.l
-        )
+        self._value_at_reference = float(theta.x_r.dot(partial_slope)) + theta.l
 
     def prepare(self, sibling: Mpc | None = None) -> None:
         """Set the solver up now, or share that of a `sibling` that solves on the same thread."""
         if isinstance(sibling, TubeMpc) and sibling.tube is self.tube:
             self._program = sibling._program
-        _ = self._program
+        self._program.prepare()
 
     def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:
         """Return V(s) and its plan, or Q(s, a) if `action` fixes the first input.
@@ -90,15 +88,16 @@ class TubeMpc:
     def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
         """Return `solve` of each row, in one product for all those that meet no limit."""
         errors, sides = states - self.parameters.x_r, 2 * self._rows
-        outputs = errors @ self._gains.T + self._offsets
+        outputs = errors.dot(self._gains.T)
+        outputs += self._offsets
         excess, inputs = outputs[:, :sides], outputs[:, sides : -self._nx].copy()
         values = (errors * outputs[:, -self._nx :]).sum(axis=1) + self._value_at_reference
         ys: Any = [None] * len(states)
         squares = np.zeros(len(states))
         if actions is not None:
             ys = np.zeros((len(states), self.tube.horizon * self._nu))
-            ys[:, : self._nu] = first = (actions - inputs) @ self.tube.whiten.T
-            excess = excess + first @ self.tube.first_gain.T
+            ys[:, : self._nu] = first = (actions - inputs).dot(self.tube.whiten.T)
+            excess += first.dot(self.tube.first_gain.T)
             inputs, squares = actions, (first * first).sum(axis=1)
         figures = zip((values + squares).tolist(), squares.tolist(), strict=True)
         rows = zip((excess.max(axis=1) <= 0).tolist(), states, inputs, ys, figures, strict=True)
@@ -197,8 +196,8 @@ class TubeMpc:
 def with_room(problem: Problem, theta: TubeParameters) -> TubeParameters:
     """Return θ with its reference moved no further than its tube needs."""
     tightening = tightening_for(problem, theta.H, theta.M, theta.m)
-    x_r, u_r = np.split(nearest_admissible(tightening, theta.reference), [problem.system.nx])
-    return replace(theta, x_r=x_r, u_r=u_r)
+    reference = nearest_admissible(tightening, theta.reference)
+    return theta if reference is theta.reference else theta.with_reference(reference)
 
 
 def towards_target(
@@ -212,9 +211,7 @@ def towards_target(
     distance = np.abs(move / problem.system.scale).max()
     if distance < 1e-7 or share == 0:
         return theta
-    reference = theta.reference + (share if distance > 1e-3 else 1.0) * move
-    x_r, u_r = np.split(reference, [problem.system.nx])
-    return replace(theta, x_r=x_r, u_r=u_r)
+    return theta.with_reference(theta.reference + (share if distance > 1e-3 else 1.0) * move)
 
 
 def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:

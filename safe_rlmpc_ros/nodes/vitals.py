@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import time
 
-from safe_rlmpc_ros.loop.controller import VIOLATION, Controller
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.health import MEMORY, Findings
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler

@@ -96,12 +96,12 @@ class System:
     input_target: Array
     scale: Array
 
-    @property
+    @cached_property
     def nx(self) -> int:
         """The size of x."""
         return int(self.model.B.shape[0])
 
-    @property
+    @cached_property
     def nu(self) -> int:
         """The size of u."""
         return int(self.model.B.shape[1])
@@ -132,7 +132,7 @@ class System:
     def target(self, state_target: Array) -> Array:
         """Return the (x, u) of least stage cost for a target on the plant's own state."""
         copies = (self.nx + self.nu - self.measured) // self.nu
-        return np.concatenate([state_target, np.tile(self.input_target, copies)])
+        return np.concatenate([state_target, *[self.input_target] * copies])
 
 
 def build_system(model: Model, limits: Limits, cost: Cost, delay: int) -> System:

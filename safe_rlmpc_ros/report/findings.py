@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
-from safe_rlmpc_ros.loop.controller import VIOLATION
+from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.recorder import COST_WINDOW
 from safe_rlmpc_ros.report import stability
 from safe_rlmpc_ros.report.geometry import minimal_set

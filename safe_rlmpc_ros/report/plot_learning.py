@@ -78,7 +78,7 @@ def parameters(findings: Findings) -> Exhibit:
         caption += " The initial cost shapes the value and not the policy."
     if len(errors):
         canvas.line(axes[-1], np.arange(1, len(errors) + 1), errors, canvas.INK)
-        axes[-1].set(title="TD error", xlabel="batch")
+        axes[-1].set(title="TD error", xlabel="proposal")
         canvas.log_if_wide(axes[-1], np.abs(errors))
         caption += (
             f" The TD error goes from {errors[0]:.3g} in the first batch to {errors[-1]:.3g}."

@@ -152,15 +152,15 @@ class Evidence:
     def with_residuals(self, residuals: Array) -> Evidence:
         """Return the evidence with some more residuals, shape (samples, n), counted in."""
         added, count = len(residuals), self.count + len(residuals)
-        centre = residuals.mean(axis=0)
+        centre = residuals.sum(axis=0) / added
         deviations, shift = residuals - centre, centre - self.mean
-        between = np.outer(shift, shift) * self.count * added / count
+        between = shift[:, None] * shift * (self.count * added / count)
         return replace(
             self,
             count=count,
             extremes=self._furthest(self.extremes, residuals),
-            mean=self.mean + shift * added / count,
-            scatter=self.scatter + deviations.T @ deviations + between,
+            mean=self.mean + shift * (added / count),
+            scatter=self.scatter + deviations.T.dot(deviations) + between,
         )
 
     def with_breach(self, breach: Breach) -> Evidence:

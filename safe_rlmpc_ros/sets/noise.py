@@ -35,6 +35,7 @@ class NoiseRules:
         normals = [self.first.M] if self._floor is None else [self.first.M, self._floor.M]
         self.fan = Fan(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
         self.learns_normals = self.fan.is_dense and bool(is_full.all())
+        self._last_answer: tuple[object, bool] = (None, False)
 
     def first_offsets(self) -> Array:
         """Return the m of the first set, enlarged to hold the floor."""
@@ -54,8 +55,13 @@ class NoiseRules:
 
     def allows(self, noise: Polytope, evidence: Evidence) -> bool:
         """Say whether `noise` is at least as large as the rules demand."""
-        slack = np.abs(noise.M) @ self.resolution
-        return bool((self.least_offsets(noise.M, evidence) <= noise.m + slack).all())
+        # Every role asks at every switch, and W and the extreme residuals seldom change.
+        question = (noise, evidence.points.tobytes(), evidence.count < self._settings.min_samples)
+        if question != (last := self._last_answer)[0]:
+            slack = np.abs(noise.M) @ self.resolution
+            answer = bool((self.least_offsets(noise.M, evidence) <= noise.m + slack).all())
+            self._last_answer = last = (question, answer)
+        return last[1]
 
     def fitted_offsets(self, normals: Array, evidence: Evidence) -> tuple[Array, Array]:
         """Return the m that learning aims for, and its gradient in each facet's own normal.

@@ -39,10 +39,10 @@ class Plant:
     def step(self, command: Array) -> Array:
         """Advance by one sample, and return the new state."""
         self._pending.append(command)
+        # An unstable plant that has been lost runs off to infinity, which is no error of ours.
         with np.errstate(over="ignore", invalid="ignore"):
-            self.state = self._model.predict(self.state, self._pending.popleft()) + next(
-                self._noise
-            )
+            predicted = self._model.predict(self.state, self._pending.popleft())
+            self.state = predicted + next(self._noise)
         return self.state
 
 

@@ -13,8 +13,9 @@ from safe_rlmpc_ros.loop.learner import Learner
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.priority import yield_to_control
 from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer, yield_to_control
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 from safe_rlmpc_ros.nodes.wire import Wire
 
 
@@ -41,6 +42,7 @@ class LearnerNode(Node):
             self, self.health, problem, (Proposal,), (Status, Verdict, Tick), self._on_message
         )
         steady_timer(self, 0.1, self.health.publish_if_due)
+        yield_to_control()
 
     def close(self, executor: Executor) -> None:
         """Do nothing: all that is worth keeping is in the controller's status."""
@@ -77,7 +79,6 @@ class LearnerNode(Node):
 
 def main() -> int:
     """Run the node."""
-    yield_to_control()
     return serve(LearnerNode)
 
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import rclpy
@@ -25,13 +23,6 @@ from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:
     """Return a timer that keeps running when simulated time is paused or absent."""
     return node.create_timer(period, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
-
-
-def yield_to_control() -> None:
-    """Ask Linux never to let this process, when it wakes, interrupt one that carries a command."""
-    with suppress(AttributeError, OSError):
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def serve(create: Callable[[], Any]) -> int:

@@ -21,8 +21,9 @@ from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
 from safe_rlmpc_ros.nodes.health import MEMORY, Findings, Health
+from safe_rlmpc_ros.nodes.priority import yield_to_control
 from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer, yield_to_control
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 from safe_rlmpc_ros.nodes.wire import Wire, subscribe
 
 # A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
@@ -68,6 +69,7 @@ class SupervisorNode(Node):
         self._offer(Trigger, "roll_back_to_first", lambda _: supervisor.roll_back(to_first=True))
         self._offer(Trigger, "dismiss_breach", lambda _: supervisor.dismiss_breach())
         steady_timer(self, 0.1, self._on_timer)
+        yield_to_control()
 
     def close(self, executor: Executor) -> None:
         """Save, take in the controller's last messages, and save again."""
@@ -175,7 +177,6 @@ class SupervisorNode(Node):
 
 def main() -> int:
     """Run the node."""
-    yield_to_control()
     return serve(SupervisorNode)
 
 

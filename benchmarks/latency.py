@@ -1,6 +1,6 @@
 """State-to-command latency of the controller node, while it learns, beside a bare echo node.
 
-    python benchmarks/latency.py [--rate 250] [--seconds 60]
+    python -m benchmarks.latency [--rate 250] [--seconds 60]
 
 One process plays the plant for both, in alternating blocks, so that both meet the same machine.
 It sends a state each period and times the answer. An answer that takes over a period is late.
@@ -23,6 +23,7 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Float64MultiArray
 
+from benchmarks.common import print_table
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.nodes.fleet import Fleet
 from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE, describe
@@ -116,16 +117,13 @@ def measure(rate: float, seconds: float, folder: str) -> None:
     finally:
         echo.send_signal(signal.SIGKILL)
         echo.wait()
-    print(
-        "| Node | Median, µs | 99th percentile, µs | Late, % | Memory, MB |\n|---|---|---|---|---|"
-    )
-    medians, late = {}, {}
+    medians, late, rows = {}, {}, []
     for name, client in clients.items():
         medians[name], tail = 1e6 * np.percentile(client.latencies, [50, 99])
         late[name] = 100 * np.mean(np.array(client.latencies) > 1 / rate)
-        print(
-            f"| {name} | {medians[name]:.0f} | {tail:.0f} | {late[name]:.2f} | {memory[name]:.0f} |"
-        )
+        rows.append((name, medians[name], tail, f"{late[name]:.2f}%", memory[name]))
+    header = ("Node", "Median, µs", "99th percentile, µs", "Late", "Memory, MB")
+    print_table("From a state to its command", header, rows)
     summary = json.loads(Path(folder, "summary.json").read_text())
     print(
         f"\nMedian ratio {medians['controller'] / medians['echo']:.2f}; late commands "

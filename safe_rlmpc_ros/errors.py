@@ -1,4 +1,7 @@
-"""The package's one exception tree."""
+"""The package's one exception tree, and how a process reports one."""
+
+# The exit status of a command or a node that refused its input.
+BAD_INPUT = 2
 
 
 class SafeRlmpcError(Exception):
@@ -27,3 +30,10 @@ class MessageError(SafeRlmpcError, ValueError):
 
 class LogError(SafeRlmpcError, ValueError):
     """A bag or a CSV log cannot be read, or holds nothing to learn from."""
+
+
+def explain(error: Exception) -> str:
+    """Return an error's message. One from the operating system gets its file's name first."""
+    if isinstance(error, OSError):
+        return f"{error.filename or 'error'}: {error.strerror or error}"
+    return str(error)

@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from safe_rlmpc_ros import Polytope, TubeMpc, maximal_invariant_set, minimal_invariant_set
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.report.geometry import hull, tube_outlines
-from safe_rlmpc_ros.sets.invariant import outline
+from safe_rlmpc_ros.sets.outline import outline
 
 SQUARE = Polytope.box([-1, -1], [1, 1])
 RAKOVIC = np.array([[1, 1], [0, 1]]) - np.outer([1, 1], [1.17, 1.03])

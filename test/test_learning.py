@@ -6,8 +6,8 @@ from plants import PUBLISHED, published, random_plant, target_beyond_a_limit
 from runs import run
 
 from safe_rlmpc_ros import Chart, Estimate, TubeMpc
+from safe_rlmpc_ros.learning.local_models import cost_model
 from safe_rlmpc_ros.learning.step_program import StepData, _solved_by_cvxpy, best_step
-from safe_rlmpc_ros.learning.tube_step import cost_model
 from safe_rlmpc_ros.loop.messages import Proposal, Verdict
 from safe_rlmpc_ros.loop.tick import Tick
 

@@ -13,7 +13,8 @@ from scipy.optimize import linprog
 from safe_rlmpc_ros import Polytope
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
-from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, Breach, Evidence, Fan
+from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, Breach, Evidence
+from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import uniform_noise
 

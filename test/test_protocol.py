@@ -200,7 +200,7 @@ def test_roles_that_loaded_different_problems_refuse_each_other():
     with pytest.raises(MessageError, match="fingerprint"):
         decode(encode(result.sent(Status)[0], problem), Status, other)
     for role in (Learner(other), Supervisor(other)):
-        with pytest.raises(MessageError, match="another problem"):
+        with pytest.raises(MessageError, match="another model"):
             role.receive(result.sent(Tick)[0])
 
 

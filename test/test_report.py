@@ -16,7 +16,7 @@ from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.report.canvas import MAX_POINTS, thinned
-from safe_rlmpc_ros.report.run import read_run
+from safe_rlmpc_ros.report.folder import read_run
 from safe_rlmpc_ros.simulation.closed_loop import run_agent
 from safe_rlmpc_ros.simulation.plant import Plant
 

@@ -10,7 +10,8 @@ from runs import run
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.mpc.qp import MAX_PATTERNS, LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.qp import MAX_PATTERNS, LeastNormQp
+from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
 

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 from threadpoolctl import threadpool_limits
 
 from safe_rlmpc_ros import __version__
-from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
 
 COMMANDS = (
     *("run", "simulate", "check", "validate"),
     *("inspect", "identify", "learn", "report", "reproduce"),
 )
-BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+INTERRUPTED, CLOSED_PIPE = 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,14 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The matrices are small, so more threads only add delay, and rounding that varies.
         with threadpool_limits(1):
             return int(arguments.run(arguments))
-    except SafeRlmpcError as error:
-        print(error, file=sys.stderr)
     except BrokenPipeError:
         # The reader has what it wanted, as with `| head`. Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
-    except OSError as error:
-        print(f"{error.filename or 'safe-rlmpc'}: {error.strerror or error}", file=sys.stderr)
+    except (SafeRlmpcError, OSError) as error:
+        print(explain(error), file=sys.stderr)
+        return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
-    return BAD_INPUT

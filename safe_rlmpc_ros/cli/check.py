@@ -14,6 +14,7 @@ from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.text import aligned
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,28 +46,17 @@ def describe(mpc: Mpc) -> str:
 def _tube_lines(mpc: TubeMpc) -> list[str]:
     theta, tightening, limits = mpc.parameters, mpc.tube.tightening, mpc.problem.limits
     room, width = tightening.room(theta.reference), tightening.width
-    table = [("limit", "room at the reference", "the tube needs", "margin")]
+    table = [["limit", "room at the reference", "the tube needs", "margin"]]
     for row, side in np.argwhere(np.isfinite(room.T)):
         bound = f"<= {limits.upper[row]:g}" if side == 0 else f">= {limits.lower[row]:g}"
         figures = (room[side, row], width[side, row], room[side, row] - width[side, row])
-        table.append(
-            (
-                f"{limits.names[row]} {bound}",
-                f"{figures[0]:.4g}",
-                f"{figures[1]:.4g}",
-                f"{figures[2]:.4g}",
-            )
-        )
-    sizes = [max(map(len, column)) for column in zip(*table, strict=True)]
+        table.append([f"{limits.names[row]} {bound}", *(f"{value:.4g}" for value in figures)])
     return [
         f"reference: state {_show(theta.x_r[: len(mpc.problem.states)])}, input {_show(theta.u_r)}",
         f"closed loop: spectral radius {mpc.feedback.spectral_radius:.4f}, horizon "
         f"{mpc.tube.horizon}, terminal set of {mpc.tube.steps - mpc.tube.horizon} steps",
         "",
-        *(
-            "  ".join([name.ljust(sizes[0]), *map(str.rjust, cells, sizes[1:])])
-            for name, *cells in table
-        ),
+        *aligned(table),
     ]
 
 

@@ -46,6 +46,11 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_steps(parser: argparse.ArgumentParser, default: int | None, meaning: str) -> None:
+    """Add `--steps`."""
+    parser.add_argument("--steps", metavar="N", type=at_least(1), default=default, help=meaning)
+
+
 def add_workers(parser: argparse.ArgumentParser) -> None:
     """Add `--workers` and `--scheduler`."""
     parser.add_argument(

@@ -5,18 +5,16 @@ from __future__ import annotations
 import argparse
 import math
 import sys
-from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from safe_rlmpc_ros.cli import common
-from safe_rlmpc_ros.errors import LogError, ProblemError, SafeRlmpcError
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
+from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
+from safe_rlmpc_ros.text import aligned
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.logs.identification import Identification
-    from safe_rlmpc_ros.logs.recording import Recording
     from safe_rlmpc_ros.problem.document import Document
     from safe_rlmpc_ros.problem.schema import Problem
 
@@ -76,62 +74,6 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def add_logs(parser: argparse.ArgumentParser) -> None:
-    """Add LOG..., `--exclude`, and where to read them."""
-    parser.add_argument("logs", metavar="LOG", type=Path, nargs="+", help="bags or CSV files")
-    parser.add_argument(
-        "--exclude",
-        metavar="T[:T]",
-        type=_time_range,
-        action="append",
-        default=[],
-        help="leave out the transitions into and out of this time, or range of times, in seconds",
-    )
-    common.add_workers(parser)
-
-
-def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording]:
-    """Read the logs, and print what each holds and what was dropped."""
-    from safe_rlmpc_ros.logs.reading import read_log, without_copies
-
-    period = problem.sample_time
-    read = partial(read_log, outline=problem, jitter=problem.safety.jitter)
-    # A cluster's workers have their own working folder.
-    paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
-    recordings = without_copies(spread(read, paths, arguments.workers, arguments.scheduler))
-    for start, end in arguments.exclude:
-        trimmed = [log.excluding(start - period / 2, end + 1.5 * period) for log in recordings]
-        if all(after is before for after, before in zip(trimmed, recordings, strict=True)):
-            print(f"warning: --exclude={start:.16g} matches no transition", file=sys.stderr)
-        recordings = trimmed
-    for recording in recordings:
-        print(recording.describe())
-        for warning in recording.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
-    if not any(len(recording.arrivals(problem.delay)) for recording in recordings):
-        lines = [recording.describe() for recording in recordings]
-        advice = "There is no transition to learn from. Check sample_time, delay and signals."
-        raise LogError("\n".join([*lines, advice]))
-    return recordings
-
-
-def refuse_to_replace(outputs: Iterable[Path], inputs: list[Path]) -> None:
-    """Stop before an output takes the place of an input."""
-    for output in outputs:
-        if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-            raise SafeRlmpcError(f"{output}: --out would replace this input. Choose another.")
-
-
-def _time_range(text: str) -> tuple[float, float]:
-    try:
-        times = [float(part) for part in text.split(":")]
-    except ValueError:
-        times = []
-    if len(times) not in (1, 2) or not times[0] <= times[-1]:
-        raise argparse.ArgumentTypeError(f"expected seconds, such as 12.5 or 10:20, not {text!r}")
-    return times[0], times[-1]
-
-
 def _remedies(result: Identification, problem: Problem, document: Document) -> list[str]:
     from safe_rlmpc_ros.logs.completion import gentler_input_weight
 
@@ -159,7 +101,4 @@ def _table(result: Identification, problem: Problem) -> list[str]:
             f"held out: the last {score.count:,}, for the errors and fits below; escape rate "
             f"{score.escapes / score.count:.2%} ({score.escapes:,} outside the noise set)"
         )
-    sizes = [max(map(len, column)) for column in columns]
-    for name, *cells in zip(*columns, strict=True):
-        lines.append("  ".join([name.ljust(sizes[0]), *map(str.rjust, cells, sizes[1:])]))
-    return lines
+    return lines + aligned(list(zip(*columns, strict=True)))

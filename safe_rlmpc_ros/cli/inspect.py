@@ -9,6 +9,8 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.text import printable
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
@@ -45,4 +47,4 @@ def _as_text(contents: dict[str, Any]) -> str:
             break_on_hyphens=False,
         )
     # Names come from the log, and must not reach the terminal as control sequences.
-    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+    return "\n".join(map(printable, lines))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.cli import common
-from safe_rlmpc_ros.cli.identify import add_logs, read_logs, refuse_to_replace
+from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.errors import SafeRlmpcError
 
 

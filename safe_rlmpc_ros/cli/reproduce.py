@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Write a folder with a report for each example, then the comparison and a picture."""
     from safe_rlmpc_ros.report import paper
     from safe_rlmpc_ros.report.findings import Findings
-    from safe_rlmpc_ros.report.run import read_run
+    from safe_rlmpc_ros.report.folder import read_run
 
     runs, proposals = [], []
     for name, example, settings, steps in EXAMPLES:

@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.cli import common
-from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.nodes.checkpoint import CHECKPOINT, load_checkpoint
 from safe_rlmpc_ros.nodes.fleet import Fleet
-from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS, Process, describe
+from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, describe
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
@@ -50,11 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sim-time", action="store_true", help="with --no-plant: follow the plant's /clock"
     )
-    parser.add_argument(
-        "--steps",
-        metavar="N",
-        type=common.at_least(1),
-        help=f"samples to run (default: {DEFAULT_STEPS}, or until Ctrl-C with --no-plant)",
+    common.add_steps(
+        parser, None, f"samples to run (default: {DEFAULT_STEPS}, or until Ctrl-C with --no-plant)"
     )
     common.add_seed(parser)
     parser.add_argument(

@@ -18,13 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     common.add_problem(parser)
     common.add_parameters(parser)
-    parser.add_argument(
-        "--steps",
-        metavar="N",
-        type=common.at_least(1),
-        default=3000,
-        help="samples to run (default: 3000)",
-    )
+    common.add_steps(parser, 3000, "samples to run (default: 3000)")
     common.add_seed(parser)
     parser.add_argument("--out", metavar="DIR", type=Path, help="write the results here")
 

@@ -20,13 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--runs", metavar="N", type=common.at_least(1), default=300, help="how many (default: 300)"
     )
-    parser.add_argument(
-        "--steps",
-        metavar="N",
-        type=common.at_least(1),
-        default=1000,
-        help="samples a run (default: 1000)",
-    )
+    common.add_steps(parser, 1000, "samples a run (default: 1000)")
     common.add_seed(parser)
     parser.add_argument("--learn", action="store_true", help="learn during each run")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")

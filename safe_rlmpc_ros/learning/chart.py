@@ -10,7 +10,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.mpc.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc, with_room
+from safe_rlmpc_ros.mpc.reference import with_room
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 

@@ -12,12 +12,13 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.chart import Chart
 from safe_rlmpc_ros.learning.critic import refitted_value, with_value_of
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
+from safe_rlmpc_ros.learning.local_models import cost_model, loss_model, room_model
 from safe_rlmpc_ros.learning.step_program import StepData, best_step
 from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.long_run import long_run_cost, noise_moments
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.reference import long_run_cost, noise_moments, settled_error
-from safe_rlmpc_ros.mpc.sensitivity import gain_to_weight, width_gradient
-from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc, towards_target, with_room
+from safe_rlmpc_ros.mpc.reference import towards_target, with_room
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -45,7 +46,8 @@ class TubeStep:
         self._unpaid, self._rest = 0.0, 0
         self._circumstances = np.zeros(0)
         self._has_critic = False
-        self._refitted: tuple[TubeMpc, TubeMpc] | None = None
+        # The active MPC, and the same with the value fitted since it became so.
+        self._refitted: tuple[Mpc, TubeMpc] | None = None
 
     def improve(
         self, mpc: Mpc, batch: Batch, evidence: Evidence
@@ -68,11 +70,10 @@ class TubeStep:
         theta = with_value_of(stepped, mpc, estimate.initial_cost if estimate else None)
         return theta, estimate.td_error if estimate else None
 
-    def _refit(
-        self, active: TubeMpc, mpc: TubeMpc, batch: Batch
-    ) -> tuple[Parameters, float | None]:
+    def _refit(self, active: Mpc, mpc: TubeMpc, batch: Batch) -> tuple[Parameters, float | None]:
         """Fit the value alone. That changes no command, so it need not be a switch of its own."""
         theta, td_error = refitted_value(mpc, batch)
+        # The paper's constrained rule updates at every sample.
         if mpc.problem.learning.update == "constrained":
             return theta, td_error
         self._refitted = (active, TubeMpc(mpc.problem, theta))
@@ -102,11 +103,11 @@ class TubeStep:
         free = np.arange(chart.size - chart.normals)
         if turn == "M":
             free = np.append(free[: chart.references], np.arange(len(free), chart.size))
-        objective = _objective(estimate, chart, free)
+        objective = loss_model(estimate, chart, free)
         if objective is None:
             return anchor
         cost = anchor.expected_cost(evidence, target)
-        (root, slope), (rows, spare) = cost_model(chart, target, evidence, cost), _room_model(chart)
+        (root, slope), (rows, spare) = cost_model(chart, target, evidence, cost), room_model(chart)
         radius = np.array(self._radii[turn])
         found = best_step(StepData(*objective, radius, rows[:, free], spare, root, slope[free]))
         if found is None:
@@ -133,10 +134,9 @@ def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
     """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
     problem, theta = mpc.problem, mpc.parameters
     offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
+    fitted = theta if np.array_equal(offsets, theta.m) else replace(theta, m=offsets)
     try:
-        fitted = with_room(
-            problem, theta if np.array_equal(offsets, theta.m) else replace(theta, m=offsets)
-        )
+        fitted = with_room(problem, fitted)
         moved = towards_target(problem, fitted, target, evidence, problem.learning.progress)
         if moved.has_policy_of(theta):
             return mpc
@@ -149,61 +149,3 @@ def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
         return mpc if best.has_policy_of(theta) else TubeMpc(problem, best)
     except ParameterError:
         return mpc
-
-
-def _objective(estimate: Estimate, chart: Chart, free: Array) -> tuple[Array, Array] | None:
-    """Return the gradient and the Jacobian in the `free` coordinates, without the loss's unit."""
-    gradient, jacobian = np.asarray(estimate.gradient, dtype=float), estimate.jacobian
-    if gradient.shape != (chart.size,) or (
-        jacobian is not None and jacobian.shape[1:] != (chart.size,)
-    ):
-        raise ValueError(f"an estimate needs {chart.size} entries a row, one for each coordinate")
-    size = np.linalg.norm(gradient if jacobian is None else jacobian)
-    if not (0 < size < np.inf and np.isfinite(gradient).all()):
-        return None
-    rate = chart.mpc.problem.learning.rate
-    if jacobian is None:
-        return rate * gradient[free] / size, np.eye(chart.references, len(free))
-    # A square root with a fixed number of rows has the same curvature, and compiles once.
-    root = np.zeros((min(len(free), 2 ** (len(jacobian) - 1).bit_length()), len(free)))
-    triangle = np.linalg.qr(jacobian[:, free] / size, mode="r")
-    root[: len(triangle)] = triangle
-    return rate * gradient[free] / size**2, root
-
-
-def _room_model(chart: Chart) -> tuple[Array, Array]:
-    """Linearise C x_r + D u_r + c_∞ <= limit for each finite side, in units of its scale."""
-    tightening, system = chart.mpc.tube.tightening, chart.mpc.problem.system
-    x_r, u_r = np.hsplit(np.vstack([system.limit_rows, -system.limit_rows]), [system.nx])
-    rows = chart.project({**width_gradient(tightening), "x_r": x_r, "u_r": u_r})
-    spare = (
-        tightening.room(chart.mpc.parameters.reference) - tightening.width - tightening.clearance
-    )
-    scale, finite = np.tile(system.limit_scale, 2), np.isfinite(spare.ravel())
-    return (rows / scale[:, None])[finite], np.clip(spare.ravel() / scale, 0, 1e3)[finite]
-
-
-def cost_model(chart: Chart, target: Array, evidence: Evidence, cost: float) -> tuple[Array, Array]:
-    """Model the long-run cost's relative change: exactly in the reference, linearly in H."""
-    mpc, system = chart.mpc, chart.mpc.problem.system
-    if not (mpc.problem.learning.refuse_worse and cost > 0):
-        return np.zeros((chart.references, chart.references)), np.zeros(chart.size)
-    feedback, nx, B = mpc.feedback, system.nx, system.model.B
-    bias, covariance = noise_moments(mpc.tube.tightening, evidence)
-    error = settled_error(feedback, bias)
-    pull = (
-        2
-        * system.weight
-        @ (mpc.parameters.reference + feedback.lift @ error - system.target(target))
-    )
-    settled_pull = np.linalg.solve((np.eye(nx) - feedback.A_K).T, feedback.lift.T @ pull)
-    in_gain = -np.outer(pull[nx:] + B.T @ settled_pull, error)
-    in_gain -= (
-        2
-        * (system.weight[nx:] @ feedback.lift + B.T @ feedback.true_cost_to_go @ feedback.A_K)
-        @ feedback.lyapunov_sum(covariance)
-    )
-    gradient = {"x_r": pull[:nx], "u_r": pull[nx:], "H": gain_to_weight(feedback, in_gain)}
-    slope = chart.project({name: value[None] for name, value in gradient.items()})[0]
-    values, vectors = np.linalg.eigh(system.steady_basis.T @ system.weight @ system.steady_basis)
-    return np.sqrt(np.maximum(values, 0) / cost)[:, None] * vectors.T, slope / cost

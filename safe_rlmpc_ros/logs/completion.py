@@ -12,12 +12,13 @@ import yaml
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.families import build_mpc
-from safe_rlmpc_ros.mpc.reference import nearest_steady_state
+from safe_rlmpc_ros.mpc.reference import steady_state_at
 from safe_rlmpc_ros.problem.document import Document
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.outline import SECTION_KEYS, parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.text import printable
 
 _REPLACED = {"model": ("A", "B", "offset", "continuous"), "noise": ("min", "max", "M", "m")}
 
@@ -60,9 +61,8 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
     if given is None:
         return document, []
     n = len(given)
-    stiffness = np.where(np.arange(len(system.scale)) < n, 1e5, 1.0)
     try:
-        steady = nearest_steady_state(system, system.target(given), stiffness)[:n]
+        steady = steady_state_at(system, given)[:n]
     except ParameterError:
         return document, []  # the check that follows says why there is none
     moved = [float(f"{value:.10g}") for value in steady]
@@ -89,11 +89,10 @@ def gentler_input_weight(document: Document) -> Any:
 
 def as_yaml(document: Document, comments: Sequence[str]) -> str:
     """Return the text of a problem file that begins with `comments`."""
-    printable = ("".join(c if c.isprintable() else "?" for c in line) for line in comments)
     body = yaml.dump(
         document.data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
     )
-    return "".join(f"# {line}".rstrip() + "\n" for line in printable) + body
+    return "".join(f"# {printable(line)}".rstrip() + "\n" for line in comments) + body
 
 
 class _Dumper(yaml.SafeDumper):

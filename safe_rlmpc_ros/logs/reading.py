@@ -10,10 +10,11 @@ from pathlib import Path
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.bag import is_bag
 from safe_rlmpc_ros.logs.csv_log import read_csv
+from safe_rlmpc_ros.logs.gathering import Gathering
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.logs.sampling import sample
 from safe_rlmpc_ros.logs.ticks import TickLog
-from safe_rlmpc_ros.logs.topics import Gathering, SignalStreams
+from safe_rlmpc_ros.logs.topics import SignalStreams
 from safe_rlmpc_ros.problem.schema import Outline
 
 

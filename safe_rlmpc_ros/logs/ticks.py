@@ -8,8 +8,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.gathering import Collector, Gathering, matching
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
-from safe_rlmpc_ros.logs.topics import Collector, Gathering, matching
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.problem.outline import ARRAY_TYPE
 from safe_rlmpc_ros.problem.schema import Outline, Signal

@@ -10,18 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
-from safe_rlmpc_ros.errors import MessageError, ParameterError
 from safe_rlmpc_ros.loop.gauge import Gauge
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Verdict, key_of
+from safe_rlmpc_ros.loop.messages import (
+    Briefing,
+    Message,
+    Orders,
+    Status,
+    Verdict,
+    key_of,
+    received_mpc,
+)
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
-from safe_rlmpc_ros.mpc.families import build_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 
-STATUS_PERIOD = 20
+TICKS_PER_STATUS = 20
 
 
 @dataclass
@@ -127,7 +133,7 @@ class Controller:
                 self.interrupt()
                 return []
         self._time = sample.time
-        is_due = sample.switched or sample.breach or self._ticks % STATUS_PERIOD == 0
+        is_due = sample.switched or sample.breach or self._ticks % TICKS_PER_STATUS == 0
         messages: list[Message] = [self.status()] if is_due else []
         self._predicted, *figures = self._gauge.read(
             sample.state, sample.action, self.orders.target
@@ -184,10 +190,7 @@ class Controller:
         Raises:
             MessageError: If the parameters give no guarantee, whatever the verdict says.
         """
-        try:
-            mpc = build_mpc(self.problem, verdict.proposal.parameters)
-        except ParameterError as error:
-            raise MessageError(f"a candidate was refused: {error}") from None
+        mpc = received_mpc(self.problem, verdict.proposal.parameters, "candidate")
         mpc.prepare(self.mpc)
         return mpc
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_rlmpc_ros.errors import MessageError, ParameterError
+from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.learning.methods import step_for
-from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
+from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale, received_mpc
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.families import build_mpc, enlarged_mpc, repaired_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
-from safe_rlmpc_ros.mpc.tube_mpc import towards_target
+from safe_rlmpc_ros.mpc.reference import towards_target
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -76,10 +76,7 @@ class Learner:
             return
         has_switched = known is None or status.key != known.key
         if has_switched:
-            try:
-                self._mpc = build_mpc(self.problem, status.parameters)
-            except ParameterError as error:
-                raise MessageError(f"a status was refused: {error}") from None
+            self._mpc = received_mpc(self.problem, status.parameters, "status")
         self._status, self._is_stuck = status, False
         self._is_breached = not noise_rules(self.problem).allows(self._mpc.noise, status.evidence)
         if not (self._is_breached or status.orders.errand):
@@ -91,8 +88,7 @@ class Learner:
                 self._attempt = None
 
     def _on_tick(self, tick: Tick) -> list[Message]:
-        if tick.fingerprint != self.problem.fingerprint:
-            raise MessageError("a transition was refused: its sender loaded another problem")
+        tick.require_origin(self.problem)
         if tick.follows and not tick.breach:
             self._transitions.append(tick)
             self._unused += 1

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import MessageError, ParameterError
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.families import build_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 ERRANDS = ("target", "rollback", "rejoin")
@@ -114,3 +118,11 @@ def is_stale(status: Status, known: Status | None) -> bool:
     return (
         known is not None and status.session == known.session and status.sequence <= known.sequence
     )
+
+
+def received_mpc(problem: Problem, parameters: Parameters, kind: str) -> Mpc:
+    """Build the MPC that a message of some `kind` names, or raise `MessageError`."""
+    try:
+        return build_mpc(problem, parameters)
+    except ParameterError as error:
+        raise MessageError(f"a {kind} was refused: {error}") from None

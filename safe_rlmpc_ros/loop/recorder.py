@@ -12,7 +12,7 @@ from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.tick import V_HAT_TOLERANCE, Tick
 from safe_rlmpc_ros.mpc.storage import save_parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -139,7 +139,9 @@ class Recorder:
         if last is not None:
             counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
             if last.active == tick.active and not tick.breach:
-                allowance = 1e-6 * (last.v_hat + tick.v_hat_bound) + 1e-12 * abs(tick.cost)
+                allowance = V_HAT_TOLERANCE * (last.v_hat + tick.v_hat_bound) + 1e-12 * abs(
+                    tick.cost
+                )
                 counts["v_hat_rises"] += tick.v_hat > tick.v_hat_bound + allowance
         self._costs.append(tick.cost)
         self._margin = tick.margin if self._margin is None else min(self._margin, tick.margin)

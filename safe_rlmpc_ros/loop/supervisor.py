@@ -19,6 +19,7 @@ from safe_rlmpc_ros.loop.messages import (
     Status,
     Verdict,
     is_stale,
+    received_mpc,
 )
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
 from safe_rlmpc_ros.mpc.base import Mpc
@@ -126,10 +127,7 @@ class Supervisor:
         if self._case is not None and self._case.verdict.proposal.key == status.key:
             self._active = self._case.mpc
         elif has_switched:
-            try:
-                self._active = build_mpc(self.problem, status.parameters)
-            except ParameterError as error:
-                raise MessageError(f"a status was refused: {error}") from None
+            self._active = received_mpc(self.problem, status.parameters, "status")
         self.status, self.evidence = status, status.evidence.merged(self.evidence)
         if status.orders.revision >= self.orders.revision:
             self.orders = status.orders
@@ -207,8 +205,7 @@ class Supervisor:
             return self._active
 
     def _on_tick(self, tick: Tick) -> list[Message]:
-        if tick.fingerprint != self.problem.fingerprint:
-            raise MessageError("a transition was refused: its sender loaded another problem")
+        tick.require_origin(self.problem)
         case = self._case
         if case is None or not self._is_open() or tick.candidate != case.verdict.proposal.key:
             return []

@@ -10,11 +10,13 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.problem.schema import Outline, Problem
 
 FORMAT = 1
 MODES = ("optimal", "backup", "recovery", "idle")
 LARGEST_STATE = 1e15
+# The solver's own error in V-hat, as a share of its size.
+V_HAT_TOLERANCE = 1e-6
 _HEADER = 15
 
 
@@ -58,6 +60,13 @@ class Tick:
     action: Array
     previous_state: Array
     previous_action: Array
+
+    def require_origin(self, problem: Problem) -> None:
+        """Raise `MessageError` unless the sender has the same model and limits."""
+        if self.fingerprint != problem.fingerprint:
+            raise MessageError(
+                "a transition was refused: its sender loaded another model or other limits"
+            )
 
     def to_array(self) -> list[float]:
         """Return the format number, then the fields in order. Every integer fits a float."""

@@ -10,7 +10,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 
 if TYPE_CHECKING:
-    from safe_rlmpc_ros.mpc.qp import SolverOptions
+    from safe_rlmpc_ros.mpc.solver import SolverOptions
 
 
 class DaqpBackend:

@@ -11,7 +11,8 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.projection import ProjectionMpc
-from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc, with_room
+from safe_rlmpc_ros.mpc.reference import with_room
+from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules

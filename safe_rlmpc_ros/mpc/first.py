@@ -9,7 +9,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.reference import best_reference, nearest_steady_state
+from safe_rlmpc_ros.mpc.reference import best_reference, nearest_steady_state, steady_state_at
 from safe_rlmpc_ros.mpc.tightening import Tightening, tightening_for
 from safe_rlmpc_ros.mpc.tube import tube_for
 from safe_rlmpc_ros.problem.schema import Problem
@@ -80,8 +80,7 @@ def _given_reference(tightening: Tightening, state: Array) -> Array:
     """Return the steady state at `state`, forgiving the rounding of a typed number."""
     problem, system = tightening.problem, tightening.problem.system
     n = system.measured
-    stiffness = np.where(np.arange(len(system.scale)) < n, 1e5, 1.0)
-    reference = nearest_steady_state(system, system.target(state), stiffness)
+    reference = steady_state_at(system, state)
     if np.abs((reference[:n] - state) / system.scale[:n]).max() > 1e-3:
         nearest = ", ".join(f"{value + 0.0:.6g}" for value in reference[:n].round(12))
         raise ProblemError(

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from safe_rlmpc_ros.arrays import Array
 
 if TYPE_CHECKING:
-    from safe_rlmpc_ros.mpc.qp import SolverOptions
+    from safe_rlmpc_ros.mpc.solver import SolverOptions
 
 _INFINITY = 1e30
 _MAX_FINISHING_ROUNDS = 30

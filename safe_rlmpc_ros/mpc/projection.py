@@ -138,9 +138,8 @@ class ProjectionMpc:
         shares = (np.arange(_NOISE_POINTS) + 0.5) / _NOISE_POINTS
         successors = nominal[:, None] + self.drift[0] + shares * (self.drift[1] - self.drift[0])
         transition = _interpolation(grid, successors)
-        start = _interpolation(grid, np.linspace(self._kept[0], self._kept[1], _GRID_POINTS)[None])[
-            0
-        ]
+        starts = np.linspace(self._kept[0], self._kept[1], _GRID_POINTS)
+        (start,) = _interpolation(grid, starts[None])
         resolvent = np.linalg.inv(np.eye(_GRID_POINTS) - gamma * transition)
         value = resolvent @ cost.stage(grid[:, None], actions[:, None])
         advantage_slope = 2 * cost.input_weight[0, 0] * (actions - cost.input_target[0])

@@ -8,36 +8,20 @@ active set that was optimal once is worth trying again before the back end is ca
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.solver import Solver, SolverOptions
 
 # Rows are expected in units where a limit is of order one.
 PRIMAL_TOLERANCE = 2e-9
 OPTIMALITY_TOLERANCE = 1e-7
 # What is remembered: patterns of broken sides, active sets for each, and sides in each of those.
 MAX_PATTERNS, MAX_GUESSES, MAX_SIDES = 64, 3, 16
-
-
-@dataclass(frozen=True)
-class SolverOptions:
-    """Which back end, and how long it may take. `time_limit` is in seconds."""
-
-    name: str = "daqp"
-    max_iterations: int | None = None
-    time_limit: float | None = None
-
-
-class Backend(Protocol):
-    """A solver for rows of length one. It is not trusted: it only proposes multipliers."""
-
-    def multipliers(self, lower: Array, upper: Array, warm: bool) -> Array | None:
-        """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found no solution."""
 
 
 @dataclass(eq=False)
@@ -83,18 +67,19 @@ class LeastNormQp:
 
     def __init__(self, G: Array, options: SolverOptions) -> None:
         self._G, self._options = G, options
-        self._effects = np.ascontiguousarray(np.concatenate([G, -G]).T)
         self._lengths = np.sqrt((G * G).sum(axis=1))
         # Rows that are mere rounding dust count as ones that y cannot move.
         self._lengths[self._lengths <= 1e-13 * self._lengths.max()] = 0.0
         self._least_square = OPTIMALITY_TOLERANCE / (float(self._lengths.max()) or 1.0) ** 2
+        self._effects = np.empty((G.shape[1], 2 * len(G)))
+        self._effects[:, : len(G)], self._effects[:, len(G) :] = G.T, -G.T
         self._guesses: dict[bytes, list[ActiveSet]] = {}
-        self._solver: _ScaledSolver | None = None
+        self._solver: Solver | None = None
 
-    def prepare(self) -> _ScaledSolver:
+    def prepare(self) -> Solver:
         """Set the back end up, if that is not yet done. It takes as long as many solves."""
         if self._solver is None:
-            self._solver = _ScaledSolver(self._G, self._lengths, self._options)
+            self._solver = Solver(self._G, self._lengths, self._options)
         return self._solver
 
     def solve(self, excess: Array) -> Optimum | None:
@@ -148,43 +133,3 @@ class LeastNormQp:
             self._guesses[pattern] = [active, *self._guesses.pop(pattern, ())][:MAX_GUESSES]
             if len(self._guesses) > MAX_PATTERNS:
                 del self._guesses[next(iter(self._guesses))]
-
-
-class _ScaledSolver:
-    """Solvers drop or misjudge short rows. So they get each at length one, or not at all."""
-
-    def __init__(self, G: Array, lengths: Array, options: SolverOptions) -> None:
-        # One scale for y makes the longest row of length one.
-        size = float(lengths.max()) or 1.0
-        movable = np.flatnonzero(lengths)
-        stretch = size / lengths[movable]
-        self._sides = np.concatenate([movable, movable + len(G)])
-        self._side_factors = np.concatenate([-stretch, stretch])
-        self._multiplier_factors = -self._side_factors / size**2
-        rows = G[movable] / lengths[movable, None]
-        self.backend = _backend_class(options.name)(rows, options) if len(movable) else None
-
-    def proposals(self, excess: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield active sides and their multipliers: from a warm start, then from a cold one."""
-        if self.backend is None:
-            yield self._sides, np.zeros(0)
-            return
-        bounds, count = excess[self._sides], len(self._sides) // 2
-        bounds *= self._side_factors
-        for warm in (True, False):
-            if (
-                signed := self.backend.multipliers(bounds[count:], bounds[:count], warm)
-            ) is not None:
-                by_side = np.concatenate([signed, signed]) * self._multiplier_factors
-                (places,) = (by_side > 0.0).nonzero()
-                yield self._sides[places], by_side[places]
-
-
-def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:
-    if name == "osqp":
-        from safe_rlmpc_ros.mpc.osqp_backend import OsqpBackend
-
-        return OsqpBackend
-    from safe_rlmpc_ros.mpc.daqp_backend import DaqpBackend
-
-    return DaqpBackend

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.qp import LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.qp import LeastNormQp
+from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.mpc.tube import Tube
 
 # Holding a saturated, unstable plant for long makes the condensed problem ill conditioned.

@@ -1,4 +1,4 @@
-"""Steady states that leave room for the tube, and the long-run cost of sitting at one."""
+"""The reference: steady states that leave room for the tube, and moves between them."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.mpc.feedback import Feedback
-from safe_rlmpc_ros.mpc.qp import LeastNormQp, SolverOptions
-from safe_rlmpc_ros.mpc.tightening import Tightening
+from safe_rlmpc_ros.mpc.long_run import noise_moments, settled_error
+from safe_rlmpc_ros.mpc.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.qp import LeastNormQp
+from safe_rlmpc_ros.mpc.solver import SolverOptions
+from safe_rlmpc_ros.mpc.tightening import Tightening, tightening_for
+from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import System
 from safe_rlmpc_ros.sets.evidence import Evidence
-
-SIGNIFICANT_STANDARD_ERRORS = 4.0
 
 
 def steady_error(system: System, reference: Array) -> float:
@@ -34,6 +35,12 @@ def nearest_steady_state(system: System, point: Array, stiffness: Array | float 
     if steady_error(system, point) > 1e-10:
         raise ParameterError("no input balances the model's offset, so it has no steady state")
     return point
+
+
+def steady_state_at(system: System, state: Array) -> Array:
+    """Return the steady state (x, u) nearest to the plant's `state`, whatever input that takes."""
+    stiffness = np.where(np.arange(len(system.scale)) < system.measured, 1e5, 1.0)
+    return nearest_steady_state(system, system.target(state), stiffness)
 
 
 def admissible_reference(tightening: Tightening, start: Array, goal: Array, weight: Array) -> Array:
@@ -81,44 +88,6 @@ def best_reference(tightening: Tightening, start: Array, target: Array, bias: Ar
     return admissible_reference(tightening, start, goal, system.weight)
 
 
-def noise_moments(tightening: Tightening, evidence: Evidence) -> tuple[Array, Array]:
-    """Return the mean and the covariance of w, shapes (nx,) and (nx, nx).
-
-    Chasing a mean that is only sampling error would raise the cost, so such entries count as zero.
-    """
-    system = tightening.problem.system
-    if evidence.count < 2:
-        mean, covariance = np.zeros(system.measured), np.diag(tightening.noise.radius**2 / 3)
-    else:
-        covariance = evidence.covariance
-        doubt = SIGNIFICANT_STANDARD_ERRORS * np.sqrt(np.diag(covariance) / evidence.count)
-        mean = np.where(np.abs(evidence.mean) > doubt, evidence.mean, 0.0)
-    pending = system.nx - system.measured
-    return (
-        (np.pad(mean, (0, pending)), np.pad(covariance, (0, pending)))
-        if pending
-        else (mean, covariance)
-    )
-
-
-def settled_error(feedback: Feedback, bias: Array) -> Array:
-    """Return the long-run mean of x - x_r, which is (I - A_K)^-1 times the mean of w."""
-    return np.linalg.solve(np.eye(len(bias)) - feedback.A_K, bias) if bias.any() else bias
-
-
-def long_run_cost(
-    feedback: Feedback, reference: Array, target: Array, moments: tuple[Array, Array]
-) -> float:
-    """Return the mean stage cost once the closed loop has settled.
-
-    The state converges to the minimal invariant set, where no limit is active and the MPC is its
-    feedback. So J = |mean of (x, u) - target|²_weight + tr(weight · covariance of (x, u)).
-    """
-    system, (mean, covariance) = feedback.system, moments
-    miss = reference + feedback.lift @ settled_error(feedback, mean) - system.target(target)
-    return float(miss.dot(system.weight).dot(miss) + np.vdot(feedback.true_cost_to_go, covariance))
-
-
 def _why_no_reference(tightening: Tightening, reference: Array) -> str:
     system = tightening.problem.system
     ranges, needs = tightening.sides.sum(axis=0), tightening.width.sum(axis=0)
@@ -134,3 +103,24 @@ def _why_no_reference(tightening: Tightening, reference: Array) -> str:
     except ParameterError as error:
         return f"no steady state leaves room for the tube. At the nearest try, {error}"
     return "no steady state leaves enough room for the tube."
+
+
+def with_room(problem: Problem, theta: TubeParameters) -> TubeParameters:
+    """Return θ with its reference moved no further than its tube needs."""
+    tightening = tightening_for(problem, theta.H, theta.M, theta.m)
+    reference = nearest_admissible(tightening, theta.reference)
+    return theta if reference is theta.reference else theta.with_reference(reference)
+
+
+def towards_target(
+    problem: Problem, theta: TubeParameters, target: Array, evidence: Evidence, share: float = 1.0
+) -> TubeParameters:
+    """Return θ with its reference a `share` of the way to the admissible one of least cost."""
+    tightening = tightening_for(problem, theta.H, theta.M, theta.m)
+    bias = noise_moments(tightening, evidence)[0]
+    move = best_reference(tightening, theta.reference, target, bias) - theta.reference
+    # Creeping on by ever smaller amounts would rebuild the tube at every batch.
+    distance = np.abs(move / problem.system.scale).max()
+    if distance < 1e-7 or share == 0:
+        return theta
+    return theta.with_reference(theta.reference + (share if distance > 1e-3 else 1.0) * move)

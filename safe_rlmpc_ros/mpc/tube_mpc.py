@@ -13,16 +13,12 @@ from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, StateError
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.first import first_tube_parameters
+from safe_rlmpc_ros.mpc.long_run import long_run_cost, noise_moments
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
-from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, Optimum, SolverOptions
+from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, Optimum
 from safe_rlmpc_ros.mpc.recovery import Recovery
-from safe_rlmpc_ros.mpc.reference import (
-    best_reference,
-    long_run_cost,
-    nearest_admissible,
-    noise_moments,
-    steady_error,
-)
+from safe_rlmpc_ros.mpc.reference import steady_error
+from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.mpc.tightening import tightening_for
 from safe_rlmpc_ros.mpc.tube import tube_for
 from safe_rlmpc_ros.problem.schema import Problem
@@ -191,27 +187,6 @@ class TubeMpc:
 
     def _no_plan(self, state: Array) -> Solution:
         return Solution(False, self.problem.safety.idle_command.copy(), math.inf, state)
-
-
-def with_room(problem: Problem, theta: TubeParameters) -> TubeParameters:
-    """Return θ with its reference moved no further than its tube needs."""
-    tightening = tightening_for(problem, theta.H, theta.M, theta.m)
-    reference = nearest_admissible(tightening, theta.reference)
-    return theta if reference is theta.reference else theta.with_reference(reference)
-
-
-def towards_target(
-    problem: Problem, theta: TubeParameters, target: Array, evidence: Evidence, share: float = 1.0
-) -> TubeParameters:
-    """Return θ with its reference a `share` of the way to the admissible one of least cost."""
-    tightening = tightening_for(problem, theta.H, theta.M, theta.m)
-    bias = noise_moments(tightening, evidence)[0]
-    move = best_reference(tightening, theta.reference, target, bias) - theta.reference
-    # Creeping on by ever smaller amounts would rebuild the tube at every batch.
-    distance = np.abs(move / problem.system.scale).max()
-    if distance < 1e-7 or share == 0:
-        return theta
-    return theta.with_reference(theta.reference + (share if distance > 1e-3 else 1.0) * move)
 
 
 def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:

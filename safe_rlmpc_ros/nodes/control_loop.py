@@ -16,7 +16,7 @@ from safe_rlmpc_ros.loop.messages import Briefing, Message, Status, Verdict
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.builder import Builder
 from safe_rlmpc_ros.nodes.delivery import Delivery
-from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.health import Diagnosis, Health
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
 from safe_rlmpc_ros.nodes.shadow import HeldCommand
 from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
@@ -108,18 +108,18 @@ class ControlLoop:
         if now - self._reported > STATUS_PERIOD:
             self._send([self.controller.status()])
 
-    def examine(self) -> Findings:
+    def examine(self) -> Diagnosis:
         """Return the controller's diagnostics."""
-        findings = self.vitals.examine(self._sampler, self.is_active)
+        diagnosis = self.vitals.examine(self._sampler, self.is_active)
         if self._is_simulated and self._now() is None:
-            findings.warnings.append("use_sim_time is set, but no clock is published on /clock")
+            diagnosis.warnings.append("use_sim_time is set, but no clock is published on /clock")
         elif self._is_simulated and self.is_active and self.controller.mode == "idle":
-            findings.warnings.append(f"the simulated clock stands at {self._now():.3f} s")
+            diagnosis.warnings.append(f"the simulated clock stands at {self._now():.3f} s")
         if self._applied is not None and not self._applied.is_known:
-            findings.warnings.append("shadow mode has heard no command, so it cannot learn")
+            diagnosis.warnings.append("shadow mode has heard no command, so it cannot learn")
         if self._commands is not None and self.is_active and not self._commands.is_heard:
-            findings.warnings.append("nothing subscribes to the command")
-        return findings
+            diagnosis.warnings.append("nothing subscribes to the command")
+        return diagnosis
 
     def close(self) -> None:
         """Deactivate, deliver the last messages, and leave the topics."""

@@ -17,15 +17,14 @@ from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
 from safe_rlmpc_ros.nodes.control_loop import ControlLoop
-from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.health import Diagnosis, Health
 from safe_rlmpc_ros.nodes.markers import Markers
+from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
 from safe_rlmpc_ros.nodes.rehearsal import rehearse
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 
 WATCH_PERIOD = 0.05
-# How long a counted run waits for the learner and the supervisor, in seconds.
-PEER_TIMEOUT = 30.0
 # How long the builder's thread may keep the interpreter once a state has come, in seconds.
 SWITCH_INTERVAL = 5e-5
 
@@ -126,9 +125,9 @@ class ControllerNode(LifecycleNode):
                 self._markers.update(loop.controller)
         self.health.publish_if_due()
 
-    def _examine(self) -> Findings:
+    def _examine(self) -> Diagnosis:
         if self._loop is None:
-            return Findings("unconfigured", errors=[self._failure] if self._failure else [])
+            return Diagnosis("unconfigured", errors=[self._failure] if self._failure else [])
         return self._loop.examine()
 
 

@@ -14,7 +14,7 @@ from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Float64
 
 from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
-from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.health import Diagnosis, Health
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 from safe_rlmpc_ros.nodes.wire import flush, subscribe
@@ -97,13 +97,13 @@ class DisturbanceNode(Node):
         self._force, self._held_since = force, math.inf
         self._publisher.publish(Float64(data=force))
 
-    def _examine(self) -> Findings:
-        findings = Findings("running", {"bound": self._bound, "applied force": self._force})
+    def _examine(self) -> Diagnosis:
+        diagnosis = Diagnosis("running", {"bound": self._bound, "applied force": self._force})
         if not self._has_clock:
-            findings.warnings.append("no clock is heard, so a stopped controller goes unnoticed")
+            diagnosis.warnings.append("no clock is heard, so a stopped controller goes unnoticed")
         if not self._publisher.get_subscription_count():
-            findings.warnings.append(f"nothing subscribes to {APPLIED_TOPIC}")
-        return findings
+            diagnosis.warnings.append(f"nothing subscribes to {APPLIED_TOPIC}")
+        return diagnosis
 
 
 def main() -> int:

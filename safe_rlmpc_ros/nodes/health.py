@@ -14,15 +14,17 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.text import printable
 
 PERIOD = 1.0
 # How long, in seconds, a passing fault keeps the level raised.
 MEMORY = 5.0
 MAX_TEXT = 500
+BREACHED = "breach: a residual is outside W, so there is no guarantee"
 
 
 @dataclass
-class Findings:
+class Diagnosis:
     """How a node stands. `summary` is shown when there is no error and no warning."""
 
     summary: str
@@ -34,7 +36,7 @@ class Findings:
 class Health:
     """Publishes what `examine` finds, with the refusals."""
 
-    def __init__(self, node: Node, examine: Callable[[], Findings]) -> None:
+    def __init__(self, node: Node, examine: Callable[[], Diagnosis]) -> None:
         self._node, self._examine = node, examine
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._name = f"{node.get_namespace().rstrip('/')}/{node.get_name()}"
@@ -46,7 +48,7 @@ class Health:
 
     def refuse(self, topic: str, error: Exception) -> None:
         """Count a message that was not used, and keep the cause."""
-        now, cause = time.monotonic(), _printable(error)
+        now, cause = time.monotonic(), _short_text(error)
         self._refused[topic] += 1
         self._causes[topic] = (now, cause)
         if now - self._logged.get(topic, -math.inf) > MEMORY:
@@ -62,23 +64,23 @@ class Health:
 
     def publish(self) -> None:
         """Publish now, and log any error that is new."""
-        self._published, findings = time.monotonic(), self._examine()
-        errors = [_printable(error) for error in findings.errors]
+        self._published, diagnosis = time.monotonic(), self._examine()
+        errors = [_short_text(error) for error in diagnosis.errors]
         self._errors = {e: t for e, t in self._errors.items() if self._published - t < MEMORY}
         for error in errors:
             if error not in self._errors:
                 self._node.get_logger().error(error)
             self._errors[error] = self._published
         recent = [text for when, text in self._causes.values() if self._published - when < MEMORY]
-        faults = errors + findings.warnings + recent
+        faults = errors + diagnosis.warnings + recent
         level = DiagnosticStatus.WARN if faults else DiagnosticStatus.OK
-        values = {**findings.values, "refused": sum(self._refused.values())}
+        values = {**diagnosis.values, "refused": sum(self._refused.values())}
         values |= {f"refused on {topic}": count for topic, count in self._refused.items()}
         status = DiagnosticStatus(
             level=DiagnosticStatus.ERROR if errors else level,
             name=self._name,
             hardware_id=self._node.get_namespace(),
-            message="; ".join(faults) or findings.summary,
+            message="; ".join(faults) or diagnosis.summary,
             values=[KeyValue(key=key, value=_shown(value)) for key, value in values.items()],
         )
         message = DiagnosticArray(status=[status])
@@ -90,6 +92,6 @@ def _shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _printable(cause: object) -> str:
+def _short_text(cause: object) -> str:
     """Return text that ROS can carry, although a cause may quote a sender's bytes."""
-    return "".join(c if c.isprintable() else " " for c in str(cause)[:MAX_TEXT])
+    return printable(str(cause)[:MAX_TEXT], " ")

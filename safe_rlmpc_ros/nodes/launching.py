@@ -17,9 +17,9 @@ from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
-from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import read_text
-from safe_rlmpc_ros.nodes.processes import BAD_INPUT, ENVIRONMENT, Process, describe
+from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, describe
 from safe_rlmpc_ros.problem.loading import load_problem
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.resources import PACKAGE, find_problem

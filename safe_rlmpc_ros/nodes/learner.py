@@ -12,7 +12,7 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.learner import Learner
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.health import Diagnosis, Health
 from safe_rlmpc_ros.nodes.priority import yield_to_control
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
@@ -61,7 +61,7 @@ class LearnerNode(Node):
                 self._update_time = time.monotonic() - started
         self._wire.send(answers)
 
-    def _examine(self) -> Findings:
+    def _examine(self) -> Diagnosis:
         learner = self._learner
         values = {
             "transitions": self._transitions,
@@ -69,12 +69,12 @@ class LearnerNode(Node):
             "update time": self._update_time,
             "td error": learner.td_error,
         }
-        findings = Findings("running", values, errors=[learner.error] if learner.error else [])
+        diagnosis = Diagnosis("running", values, errors=[learner.error] if learner.error else [])
         if not self._transitions:
-            findings.warnings.append("no transition has come from a controller")
+            diagnosis.warnings.append("no transition has come from a controller")
         if not self._wire.readers(Proposal):
-            findings.warnings.append("no supervisor is listening")
-        return findings
+            diagnosis.warnings.append("no supervisor is listening")
+        return diagnosis
 
 
 def main() -> int:

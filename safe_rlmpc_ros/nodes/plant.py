@@ -12,7 +12,8 @@ from rclpy.node import Node
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 
-from safe_rlmpc_ros.nodes.health import Findings, Health
+from safe_rlmpc_ros.nodes.health import Diagnosis, Health
+from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
@@ -20,8 +21,6 @@ from safe_rlmpc_ros.simulation.plant import Plant
 
 # Seconds until an unanswered state is sent again, as to a controller that has just started.
 RESEND_AFTER = 0.25
-# Seconds to wait for the learner and the supervisor before starting without them.
-PEER_TIMEOUT = 30.0
 
 
 class PlantNode(Node):
@@ -41,7 +40,7 @@ class PlantNode(Node):
         self._command: dict[int, float] = {}
         self._steps, self._started = 0, time.monotonic()
         self._sent = self._due = -math.inf
-        self.health = Health(self, lambda: Findings("running", {"steps": self._steps}))
+        self.health = Health(self, lambda: Diagnosis("running", {"steps": self._steps}))
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         self._states = SignalPublisher(self, problem, "state")
         subscribe_signals(self, self.health, problem, "command", self._on_command)

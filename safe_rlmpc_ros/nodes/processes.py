@@ -9,8 +9,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-BAD_INPUT = 2
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# Seconds to wait for the learner and the supervisor before starting without them.
+PEER_TIMEOUT = 30.0
 # The matrices are small, so more threads only add delay.
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 # A plant in lockstep waits for each command, so a busy machine is no reason to go idle.

@@ -15,9 +15,9 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 from threadpoolctl import threadpool_limits
 
-from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
 from safe_rlmpc_ros.nodes.executor import LeanExecutor
-from safe_rlmpc_ros.nodes.processes import BAD_INPUT, STOP_SIGNALS
+from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS
 
 
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:
@@ -46,11 +46,8 @@ def serve(create: Callable[[], Any]) -> int:
             # Left to the garbage collector, its guard condition may be destroyed twice.
             executor.shutdown()
             node.destroy_node()
-    except (SafeRlmpcError, ParameterException) as error:
-        print(error, file=sys.stderr)
-        return BAD_INPUT
-    except OSError as error:
-        print(f"{error.filename or 'error'}: {error.strerror or error}", file=sys.stderr)
+    except (SafeRlmpcError, ParameterException, OSError) as error:
+        print(explain(error), file=sys.stderr)
         return BAD_INPUT
     finally:
         rclpy.try_shutdown()

@@ -20,7 +20,7 @@ from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
-from safe_rlmpc_ros.nodes.health import MEMORY, Findings, Health
+from safe_rlmpc_ros.nodes.health import BREACHED, MEMORY, Diagnosis, Health
 from safe_rlmpc_ros.nodes.priority import yield_to_control
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
@@ -148,7 +148,7 @@ class SupervisorNode(Node):
             self._save()
         self.health.publish_if_due()
 
-    def _examine(self) -> Findings:
+    def _examine(self) -> Diagnosis:
         supervisor, counts = self._supervisor, self._recorder.counts
         orders, confidence = supervisor.orders, supervisor.problem.noise.confidence
         values = {
@@ -163,16 +163,16 @@ class SupervisorNode(Node):
             "ticks lost": counts["ticks_lost"],
             "escape bound": supervisor.evidence.escape_bound(confidence),
         }
-        findings = Findings("learning is paused" if orders.paused else "running", values)
+        diagnosis = Diagnosis("learning is paused" if orders.paused else "running", values)
         if supervisor.is_breached:
-            findings.errors.append("breach: a residual is outside W, so there is no guarantee")
+            diagnosis.errors.append(BREACHED)
         if self._save_error:
-            findings.errors.append(self._save_error)
+            diagnosis.errors.append(self._save_error)
         if self._recorder.status is None or time.monotonic() - self._heard > MEMORY:
-            findings.warnings.append("no controller is heard")
+            diagnosis.warnings.append("no controller is heard")
         if not self.count_publishers("proposal"):
-            findings.warnings.append("no learner is running, so W cannot grow after a breach")
-        return findings
+            diagnosis.warnings.append("no learner is running, so W cannot grow after a breach")
+        return diagnosis
 
 
 def main() -> int:

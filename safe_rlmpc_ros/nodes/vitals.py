@@ -8,7 +8,7 @@ import time
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.nodes.health import MEMORY, Findings
+from safe_rlmpc_ros.nodes.health import BREACHED, MEMORY, Diagnosis
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
 
 # The share of samples without a transition is averaged over about this many.
@@ -47,7 +47,7 @@ class Vitals:
             self._violations += 1
             self._violated = time.monotonic()
 
-    def examine(self, sampler: Sampler, is_active: bool) -> Findings:
+    def examine(self, sampler: Sampler, is_active: bool) -> Diagnosis:
         """Return the figures, and what is wrong with the control or its timing."""
         controller, problem = self._controller, self._controller.problem
         evidence, now = controller.monitor.evidence, time.monotonic()
@@ -65,31 +65,31 @@ class Vitals:
             "escape bound": evidence.escape_bound(problem.noise.confidence),
         }
         self._solve_time = 0.0
-        findings = Findings(controller.mode if is_active else "inactive", values)
+        diagnosis = Diagnosis(controller.mode if is_active else "inactive", values)
         if not controller.monitor.allows(controller.mpc.noise):
-            findings.errors.append("breach: a residual is outside W, so there is no guarantee")
+            diagnosis.errors.append(BREACHED)
         if now - self._violated < MEMORY:
-            findings.errors.append("a limit was broken")
+            diagnosis.errors.append("a limit was broken")
         if controller.mode == "recovery":
-            findings.errors.append("recovery: the state is outside the feasible set: no guarantee")
+            diagnosis.errors.append("recovery: the state is outside the feasible set: no guarantee")
         elif controller.mode == "backup":
-            findings.warnings.append("backup: the solver failed, so the last plan is followed")
+            diagnosis.warnings.append("backup: the solver failed, so the last plan is followed")
         elif controller.mode == "idle" and is_active:
             topics = ", ".join(signal.topic for signal in problem.signals.state)
             text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"
-            (findings.errors if self.ticks else findings.warnings).append(text)
+            (diagnosis.errors if self.ticks else diagnosis.warnings).append(text)
         if now - self._was_late < MEMORY:
-            findings.warnings.append("a command was late, and the guarantee assumes that none is")
+            diagnosis.warnings.append("a command was late, and the guarantee assumes that none is")
         if now - sampler.clock_fault[0] < MEMORY:
-            findings.warnings.append(sampler.clock_fault[1])
+            diagnosis.warnings.append(sampler.clock_fault[1])
         if abs(sampler.offset) > max(problem.safety.state_timeout, 1.0):
-            findings.warnings.append(
+            diagnosis.warnings.append(
                 f"the state's stamps are {sampler.offset:.3g} s behind the node's clock"
             )
         if self._unusable > 0.5:
-            findings.warnings.append(
+            diagnosis.warnings.append(
                 "most samples give no transition: the state does not come every "
                 f"{problem.sample_time:g} s within safety.jitter, the command is late or unheard, "
                 "or the plant has not yet moved"
             )
-        return findings
+        return diagnosis

@@ -122,10 +122,7 @@ class Wire:
             if kind is not Tick:
                 return self._callback(codec.decode(carrier.data, kind, self._problem))
             tick = Tick.from_array(carrier.data, self._problem)
-            if tick.fingerprint != self._problem.fingerprint:
-                raise MessageError(
-                    "a transition was refused: its sender loaded another model or other limits"
-                )
+            tick.require_origin(self._problem)
             return self._callback(tick)
 
         qos, limit = _QOS.get(kind, _DEFAULT_QOS), codec.max_length(self._problem)

@@ -15,8 +15,8 @@ def write_report(problem: Problem, folder: str | Path) -> Path:
         LogError: If the files are missing or malformed, or belong to another problem.
     """
     # Imported here, so that a process that writes no report never loads matplotlib.
+    from safe_rlmpc_ros.report.folder import read_run
     from safe_rlmpc_ros.report.page import page
-    from safe_rlmpc_ros.report.run import read_run
 
     path = Path(folder) / "report.html"
     write_atomically(path, page(read_run(problem, Path(folder))))

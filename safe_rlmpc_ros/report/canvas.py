@@ -16,6 +16,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.text import printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 INK, GREY, BLUE, SKY = "#1f2933", "#8a94a0", "#0072b2", "#56b4e9"
@@ -112,7 +113,7 @@ def legend(figure: Figure) -> Figure:
 
 def label(name: str) -> str:
     """Return a name so that matplotlib shows it as it is, and never reads it as mathematics."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in name)
+    text = printable(name)
     text = text if len(text) <= MAX_LABEL else text[: MAX_LABEL - 1] + "…"
     return text.replace("$", r"\$")
 

@@ -14,10 +14,12 @@ from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.mpc.feedback import feedback_for
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.projection import ProjectionMpc
-from safe_rlmpc_ros.mpc.qp import LeastNormQp, SolverOptions
+from safe_rlmpc_ros.mpc.qp import LeastNormQp
+from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.sets.invariant import MinimalSet, minimal_invariant_set, outline
+from safe_rlmpc_ros.sets.invariant import MinimalSet, minimal_invariant_set
+from safe_rlmpc_ros.sets.outline import outline
 from safe_rlmpc_ros.sets.polytope import MAX_ENUMERATED_BASES, Polytope
 
 # Both in units of each state's scale.

@@ -10,10 +10,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings, early_and_even, spread_over
-from safe_rlmpc_ros.report.geometry import (
-    hull,
-    polytope_outline,
-)
+from safe_rlmpc_ros.report.geometry import hull, polytope_outline
 from safe_rlmpc_ros.report.plot_sets import planes
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.sets.polytope import Polytope

@@ -12,15 +12,10 @@ from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings
-from safe_rlmpc_ros.report.geometry import (
-    FAR,
-    Plane,
-    tube_outlines,
-    tube_sets,
-)
+from safe_rlmpc_ros.report.geometry import FAR, Plane, tube_outlines, tube_sets
 from safe_rlmpc_ros.report.plot_signals import by_interest
 from safe_rlmpc_ros.report.run import Run
-from safe_rlmpc_ros.sets.invariant import outline
+from safe_rlmpc_ros.sets.outline import outline
 
 COLOURS = {
     "maximal set": canvas.PINK,

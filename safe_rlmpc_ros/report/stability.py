@@ -13,9 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-
-# The solver's own error in V-hat, as a share of its size.
-TOLERANCE = 1e-6
+from safe_rlmpc_ros.loop.tick import V_HAT_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ def check_decrease(v_hat: Array, bound: Array, mask: Array, rounding: Array | fl
         rounding: An excess up to this, in the cost's unit, is no failure.
     """
     ticks = np.flatnonzero(mask[1:] & np.isfinite(bound[1:])) + 1
-    allowance = TOLERANCE * (v_hat[ticks - 1] + bound[ticks])
+    allowance = V_HAT_TOLERANCE * (v_hat[ticks - 1] + bound[ticks])
     allowance = allowance + np.broadcast_to(rounding, v_hat.shape)[ticks]
     return Decrease(len(ticks), ticks[v_hat[ticks] > bound[ticks] + allowance])
 
@@ -90,7 +88,7 @@ def joint_weight(v_hat: Array, distance: Array, switches: Array) -> JointWeight:
     rise, approach = v_hat[ticks] - v_hat[ticks - 1], distance[ticks - 1] - distance[ticks]
     helps = approach > 0
     least = float((rise[helps] / approach[helps]).max(initial=0.0))
-    fails = ~helps & (rise - least * approach > TOLERANCE * v_hat[ticks])
+    fails = ~helps & (rise - least * approach > V_HAT_TOLERANCE * v_hat[ticks])
     return JointWeight(len(ticks), least, ticks[fails])
 
 

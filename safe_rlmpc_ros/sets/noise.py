@@ -9,7 +9,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError, SetError
 from safe_rlmpc_ros.problem.schema import Halfspaces, Problem
-from safe_rlmpc_ros.sets.evidence import Evidence, Fan
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SetError
-from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, Breach, Evidence, Fan
+from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, Breach, Evidence
+from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 MAX_DIRECTIONS = 5000

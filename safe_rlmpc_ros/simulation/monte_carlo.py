@@ -98,26 +98,20 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
     costs: dict[str, list[float]] = {}
     for run in runs:
         costs.setdefault(run["noise"], []).append(run["final_cost"])
+    # Clopper and Pearson's one-sided bound.
+    bound = float(betaincinv(len(failed) + 1, passed, confidence)) if passed else 1.0
+    first = {key: failed[0][key] for key in ("run", "noise", "start")} if failed else None
     return {
         "runs": len(runs),
         **{name: sum(run[name] for run in runs) for name in ("steps", "violations", "breaches")},
         "modes": dict(sum((Counter(run["modes"]) for run in runs), Counter[str]())),
         "least_margin": min(margins),
         "runs_with_violations": len(failed),
-        # Clopper and Pearson's one-sided bound.
-        "violation_bound": float(betaincinv(len(failed) + 1, passed, confidence))
-        if passed
-        else 1.0,
+        "violation_bound": bound,
         "confidence": confidence,
         "cost": {
-            kind: dict(
-                zip(
-                    ("min", "median", "max"), np.quantile(values, [0, 0.5, 1]).tolist(), strict=True
-                )
-            )
+            kind: {"min": min(values), "median": float(np.median(values)), "max": max(values)}
             for kind, values in costs.items()
         },
-        "first_violation": {key: failed[0][key] for key in ("run", "noise", "start")}
-        if failed
-        else None,
+        "first_violation": first,
     }

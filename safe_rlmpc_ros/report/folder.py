@@ -1,0 +1,142 @@
+"""An output folder, read back. It may have been left by a kill, or still be growing."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.files import read_text
+from safe_rlmpc_ros.loop.tick import MODES
+from safe_rlmpc_ros.mpc.storage import MAX_FILE_BYTES
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.report.run import Event, Run
+
+_BLOCK_BYTES = 2**24
+
+
+def read_run(problem: Problem, folder: Path) -> Run:
+    """Read what `Recorder` wrote.
+
+    Raises:
+        LogError: If the files are missing or malformed, or belong to another problem.
+    """
+    fingerprint = _read_json(folder / "parameters.json").get("fingerprint", problem.fingerprint)
+    if fingerprint != problem.fingerprint:
+        raise LogError(
+            f"{folder / 'parameters.json'}: fingerprint: this run had another model or other "
+            f"limits ({fingerprint}) than {problem.source} ({problem.fingerprint}). Give the same "
+            "problem file and the same --set."
+        )
+    n, m = len(problem.states), len(problem.inputs)
+    try:
+        trajectory = _read_table(folder / "trajectory.csv", n + m + 4)
+        stability = _read_table(folder / "stability.csv", n + 4)
+        events = _read_events(folder / "events.jsonl")
+    except OSError as error:
+        raise LogError(
+            f"{error.filename}: cannot be read: {error.strerror}. Give a folder that simulate, "
+            "run, learn or the launch file wrote."
+        ) from None
+    trajectory, stability = _in_both(trajectory, stability)
+    if not (np.isfinite(trajectory).all() and np.isin(trajectory[:, -1], range(len(MODES))).all()):
+        raise LogError(f"{folder / 'trajectory.csv'}: a cell is empty, not finite or not a mode")
+    return Run(
+        problem,
+        folder,
+        stamps=trajectory[:, 0],
+        states=trajectory[:, 1 : 1 + n],
+        inputs=trajectory[:, 1 + n : -3],
+        cost=trajectory[:, -3],
+        version=trajectory[:, -2].astype(np.int64),
+        mode=trajectory[:, -1].astype(int),
+        v_hat=stability[:, 1],
+        v_hat_bound=stability[:, 2],
+        margin=stability[:, 3],
+        residuals=stability[:, 4:],
+        events=events,
+        summary=_read_json(folder / "summary.json"),
+    )
+
+
+def _in_both(first: Array, second: Array) -> tuple[Array, Array]:
+    """Keep the ticks that both tables have. A kill cuts each at a row of its own."""
+    rows = min(len(first), len(second))
+    if np.array_equal(first[:rows, 0], second[:rows, 0]):
+        return first[:rows], second[:rows]
+    _, here, there = np.intersect1d(_keys(first[:, 0]), _keys(second[:, 0]), return_indices=True)
+    order = np.argsort(here)
+    return first[here[order]], second[there[order]]
+
+
+def _keys(stamps: Array) -> Array:
+    """Make stamps unique: the imaginary part counts how often each came before."""
+    order = np.argsort(stamps, kind="stable")
+    repeats = np.empty(len(stamps))
+    repeats[order] = np.arange(len(stamps)) - np.searchsorted(stamps[order], stamps[order])
+    return stamps + 1j * repeats
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
+    text = read_text(path, MAX_FILE_BYTES, LogError)
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError, RecursionError) as error:
+        raise LogError(f"{path}: not a JSON object: {error}") from None
+
+
+def _read_table(path: Path, width: int) -> Array:
+    """Return the whole lines as numbers, with modes as their indices and empty cells as NaN."""
+    blocks = [np.zeros((0, width))]
+    with path.open(encoding="utf-8", errors="replace") as file:
+        try:
+            header = next(csv.reader(iter(file.readline, "")), None)
+            while text := file.read(_BLOCK_BYTES) + file.readline():
+                text = text[: text.rfind("\n") + 1]
+                for index, mode in enumerate(MODES):
+                    text = text.replace(mode, str(index))
+                text = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")
+                if text.strip():
+                    blocks.append(np.loadtxt(io.StringIO(text), delimiter=",", ndmin=2))
+        except (ValueError, csv.Error) as error:
+            raise LogError(f"{path}: not a table of numbers: {error}") from None
+    for found in {block.shape[1] for block in blocks[1:]} or {len(header or range(width))}:
+        # A kill can cut the header short too, and then no row follows.
+        if found > width or (found < width and len(blocks) > 1):
+            raise LogError(f"{path}: has {found} columns, but a run of this problem has {width}")
+    return np.concatenate(blocks)
+
+
+def _read_events(path: Path) -> list[Event]:
+    events, offset = [], 0
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            if not line.endswith(b"\n"):
+                break
+            head, parameters, _ = line.partition(b', "parameters": ')
+            try:
+                entry = json.loads(head + b"}" if parameters else head)
+                td_error = entry.get("td_error")
+                event = Event(
+                    kind=str(entry["event"]),
+                    time=float(entry["time"]),
+                    step=int(entry["step"]),
+                    version=int(entry.get("version", -1)),
+                    alpha=float(entry.get("alpha", "nan")),
+                    td_error=np.nan if td_error is None else float(td_error),
+                    note=str(entry.get("cause", entry.get("purpose", ""))),
+                    offset=offset,
+                )
+            except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+                raise LogError(f"{path}:{number}: not an event: {error!r}") from None
+            events.append(event)
+            offset += len(line)
+    return events

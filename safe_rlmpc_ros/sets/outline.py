@@ -1,0 +1,49 @@
+"""A convex set's projection on a plane, from its support function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+
+
+def outline(
+    furthest: Callable[[Array], Array],
+    dimension: int,
+    axes: tuple[int, int] = (0, 1),
+    tolerance: float = 1e-3,
+) -> Array:
+    """Return the corners of a convex set's projection on two axes, anticlockwise, shape (k, 2).
+
+    Each edge is pushed out along its normal until it gains less than `tolerance` of the set's
+    size. A flat set gives a segment or a point.
+
+    Args:
+        furthest: The gradient of the support function: it takes directions of shape
+            (count, dimension) to points that maximise them, as `MinimalSet.furthest` does.
+        dimension: Of the set.
+        axes: The two coordinates to keep.
+        tolerance: A share of the projection's extent along each axis.
+    """
+    plane = np.eye(dimension)[list(axes)]
+    compass = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
+    corners = furthest(compass @ plane) @ plane.T
+    size = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
+    corners, is_open = corners / size, np.ones(4, dtype=bool)
+    for _ in range(32):
+        edges = np.roll(corners, -1, axis=0) - corners
+        lengths = np.linalg.norm(edges, axis=1)
+        tried = np.flatnonzero(is_open & (lengths > tolerance))
+        if not len(tried):
+            break
+        normals = edges[tried, ::-1] * [1, -1] / lengths[tried, None]
+        found = furthest(normals / size @ plane) @ plane.T / size
+        gains = ((found - corners[tried]) * normals).sum(axis=1) > tolerance
+        is_open[:] = False
+        is_open[tried[gains]] = True
+        corners = np.insert(corners, tried[gains] + 1, found[gains], axis=0)
+        is_open = np.insert(is_open, tried[gains] + 1, True)
+    is_new = np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1) > 1e-9
+    return corners[is_new if is_new.any() else slice(1)] * size

@@ -1,0 +1,19 @@
+"""Text on its way to a terminal, a comment, a label or a ROS message."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+
+def printable(text: str, stand_in: str = "?") -> str:
+    """Return one line without control characters, which a user's or a sender's text may hold."""
+    return "".join(letter if letter.isprintable() else stand_in for letter in text)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return a table's lines, with the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in rows
+    ]

@@ -106,6 +106,8 @@ def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
             f"link set {name} up",
         ):
             _ip(enter, command)
+    # A link takes up to a second to come up, and Fast DDS ignores one that is down at its start.
+    rig.wait(lambda: all("state UP" in _ip(enter, "link") for enter in (robot, desk)))
     # The two namespaces reach only each other. Shared memory would go round the link.
     rig.environment |= {
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
@@ -143,4 +145,4 @@ def _network(rig, name):
 
 
 def _ip(enter, command):
-    subprocess.run([*enter, "ip", *command.split()], check=True)
+    return subprocess.check_output([*enter, "ip", *command.split()], text=True)

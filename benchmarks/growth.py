@@ -30,6 +30,7 @@ def build_seconds(problem: Problem) -> float:
 def solve_seconds(problem: Problem) -> tuple[float, float]:
     """Time solves with no limit active, and with some, each from an unrelated state."""
     mpc, generator = TubeMpc(problem, None), np.random.default_rng(0)
+    mpc.prepare()
     corner = np.sign(generator.normal(size=(40, len(problem.states))))
     states = [0.01 * corner[0]] * 20 + [feasible_start(mpc, generator) for _ in range(10)]
     seconds: dict[bool, list[float]] = {False: [], True: []}

@@ -18,16 +18,16 @@ from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
 from safe_rlmpc_ros.simulation.plant import Plant
 
 PLANTS = ("double_integrator", "afti16", "quadcopter")
-EPISODE_STEPS, ROUNDS, ROUND_EPISODES = 40, 10, 4
+EPISODE_STEPS, TIMED_EPISODES = 40, 60
 EARLIER_EPISODES, WARM_UP_SECONDS = 100, 0.05
 OURS, OURS_NEW = "this package", "the same, remembering nothing"
-USABLE_ERROR = 1e-3
+TRIALS, USABLE_ERROR = 12, 1e-3
 
 
 def closed_loop(mpc: TubeMpc) -> Array:
     """Return states of shape (episodes, steps, n), from the file's start and from random ones."""
     generator, episodes = np.random.default_rng(0), []
-    for episode in range(EARLIER_EPISODES + ROUNDS * ROUND_EPISODES):
+    for episode in range(EARLIER_EPISODES + TIMED_EPISODES):
         start = feasible_start(mpc, generator) if episode % 2 else None
         simulated = Plant(mpc.problem, episode, state=start)
         states = [simulated.state]
@@ -58,38 +58,43 @@ def warm_up(policy: peers.Policy, states: Array) -> None:
 
 
 def forgetful(problem: Problem) -> peers.Policy:
-    """Return our MPC as it is just after an update, with no active set to try before DAQP."""
+    """Return our MPC as it is just after an update, with no region to try before DAQP."""
     mpc = TubeMpc(problem)
     mpc.prepare()
-    guesses = mpc._program._guesses
+    regions = mpc._regions._filed
 
     def policy(state: Array) -> Array:
-        guesses.clear()
+        regions.clear()
         return mpc.solve(state).action
 
     return policy
 
 
-def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> tuple[str, peers.Policy]:
-    """Try each back end, and keep the quickest whose inputs are right."""
-    data, exact, trials = peers.Data(mpc), [mpc.solve(state).action for state in states], {}
-    scale = mpc.problem.system.scale[data.n :]
+def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> dict[str, peers.Policy]:
+    """Of the back ends whose inputs are right, keep the quickest with limits active and without."""
+    is_active = np.array([mpc.solve(state).optimum is not None for state in states])
+    states = np.vstack([states[is_active][:TRIALS], states[~is_active][:TRIALS]])
+    data, exact = peers.Data(mpc), [mpc.solve(state).action for state in states]
+    scale, policies, medians = mpc.problem.system.scale[data.n :], {}, {}
     for back_end in peers.MPCRL_BACK_ENDS:
         with contextlib.suppress(RuntimeError), contextlib.redirect_stdout(io.StringIO()):
             policy = peers.with_mpcrl(data, back_end, shooting)
             seconds, actions = timed(policy, states)
             if np.abs((np.array(actions) - exact) / scale).max() < USABLE_ERROR:
-                trials[np.median(seconds)] = (f"mpcrl ({back_end}, {shooting} shooting)", policy)
-    return trials[min(trials)]
+                label = f"mpcrl ({back_end}, {shooting} shooting)"
+                policies[label], medians[label] = policy, np.median(np.reshape(seconds, (2, -1)), 1)
+    quickest = (min(medians, key=lambda label: medians[label][kind]) for kind in (0, 1))
+    return {label: policies[label] for label in quickest}
 
 
 def compare(name: str) -> None:
-    """Print one plant's table. The solvers take turns, a round of new states at a time."""
+    """Print one plant's table. The solvers take turns, one new episode at a time."""
     problem = plant(name)
     driver, mpc = TubeMpc(problem), TubeMpc(problem)
+    mpc.prepare()
     episodes, data = closed_loop(driver), peers.Data(driver)
-    earlier, rounds = episodes[:EARLIER_EPISODES], np.split(episodes[EARLIER_EPISODES:], ROUNDS)
-    solutions = [driver.solve(state) for state in np.vstack(episodes[EARLIER_EPISODES:])]
+    earlier, rounds = np.vstack(episodes[:EARLIER_EPISODES]), episodes[EARLIER_EPISODES:]
+    solutions = [driver.solve(state) for state in np.vstack(rounds)]
     exact = np.array([solution.action for solution in solutions])
     active = np.array([solution.optimum is not None for solution in solutions])
     policies = {
@@ -97,13 +102,14 @@ def compare(name: str) -> None:
         OURS_NEW: forgetful(problem),
         "cvxpy with OSQP": peers.with_cvxpy(data),
         "sparse OSQP, 1e-6": peers.with_osqp(data),
-        **dict(fastest_mpcrl(driver, episodes[0, ::4], form) for form in ("multi", "single")),
+        **fastest_mpcrl(driver, earlier, "multi"),
+        **fastest_mpcrl(driver, earlier, "single"),
         "do-mpc": peers.with_do_mpc(data),
     }
     results = {label: ([], []) for label in policies}
     for states, (label, policy) in itertools.product(rounds, policies.items()):
-        warm_up(policy, np.vstack(earlier))
-        for kept, new in zip(results[label], timed(policy, np.vstack(states)), strict=True):
+        warm_up(policy, earlier)
+        for kept, new in zip(results[label], timed(policy, states), strict=True):
             kept += new
 
     def figures(seconds: list[float]) -> Array:

@@ -10,7 +10,7 @@ from runs import run
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.mpc.qp import MAX_PATTERNS, LeastNormQp
+from safe_rlmpc_ros.mpc.qp import LeastNormQp
 from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
@@ -100,31 +100,15 @@ def test_a_tiny_row_still_binds(solver):
 @pytest.mark.parametrize("claimed", [[0.0], [0.5], [2.0], [-1.0], [np.nan]])
 def test_a_wrong_answer_fails_verification(claimed):
     program = LeastNormQp(np.ones((1, 1)), SolverOptions())
-    excess, lower_side = np.array([-5.0, 1.0]), program._active_set(np.array([1]))
+    excess, lower_side = np.array([-5.0, 1.0]), np.array([1])
     assert program._verified(lower_side, np.array([1.0]), excess) is not None
     assert program._verified(lower_side, np.array(claimed), excess) is None
 
 
 def test_a_feasible_point_with_a_negative_multiplier_fails_verification():
     program = LeastNormQp(np.ones((1, 1)), SolverOptions())
-    excess, upper_side = np.array([-5.0, 1.0]), program._active_set(np.array([0]))
+    excess, upper_side = np.array([-5.0, 1.0]), np.array([0])
     assert program._verified(upper_side, np.array([-5.0]), excess) is None
-
-
-def test_remembered_active_sets_change_no_answer_and_take_bounded_memory(solver):
-    generator = np.random.default_rng(0)
-    G, options = np.eye(8) + 0.3 * np.tril(generator.normal(size=(8, 8)), -1), SolverOptions(solver)
-    program, backend = LeastNormQp(G, options), []
-    real = program.prepare().backend
-    propose = real.multipliers
-    real.multipliers = lambda *given: backend.append(given[2]) or propose(*given)
-    for size in [0.6] * 200 + [3.0] * 200:
-        centre = size * generator.normal(size=8) + [2, 0, 0, 0, 0, 0, 0, 0]
-        excess = np.concatenate([centre - 1, -centre - 1])
-        found, fresh = program.solve(excess), LeastNormQp(G, options).solve(excess)
-        np.testing.assert_allclose(found.y, fresh.y, atol=1e-7)
-    assert sum(backend) < 350
-    assert len(program._guesses) == MAX_PATTERNS
 
 
 def test_rounding_dust_in_a_row_is_no_way_to_mend_it(solver):

@@ -18,6 +18,7 @@ from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, Optimum
 from safe_rlmpc_ros.mpc.recovery import Recovery
 from safe_rlmpc_ros.mpc.reference import steady_error
+from safe_rlmpc_ros.mpc.regions import Regions
 from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.mpc.tightening import tightening_for
 from safe_rlmpc_ros.mpc.tube import tube_for
@@ -61,7 +62,7 @@ class TubeMpc:
     def prepare(self, sibling: Mpc | None = None) -> None:
         """Set the solver up now, or share that of a `sibling` that solves on the same thread."""
         if isinstance(sibling, TubeMpc) and sibling.tube is self.tube:
-            self._program = sibling._program
+            self._program, self._regions = sibling._program, sibling._regions
         self._program.prepare()
 
     def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:
@@ -71,14 +72,19 @@ class TubeMpc:
             StateError: If an argument has the wrong size, or is not finite.
         """
         x = as_vector(state, self._nx, "state")
-        excess, feedback_input, value = self._unconstrained(x)
+        error = x - self.parameters.x_r
+        excess, feedback_input, value = self._unconstrained(error)
         if action is not None:
             first = as_vector(action, self._nu, "action")
             return self._solve_from(x, first, excess, feedback_input, value)
         if excess.item(excess.argmax()) <= 0.0:
             return Solution(True, feedback_input.copy(), value, x)
+        if found := self._regions.find(error, excess):
+            known, first = found[0], self.problem.limits.clip(feedback_input + found[1])
+            return Solution(True, first, value + known.square, x, known.y, known.square, known)
         if (optimum := self._program.solve(excess)) is None:
             return self._no_plan(x)
+        self._regions.add(excess, optimum)
         return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
 
     def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
@@ -110,7 +116,7 @@ class TubeMpc:
 
     def shifted(self, plan: Solution, state: Array) -> Solution:
         """Return last sample's plan moved on by one step, checked in `state` without a solver."""
-        excess, feedback_input, value = self._unconstrained(state)
+        excess, feedback_input, value = self._unconstrained(state - self.parameters.x_r)
         y = np.zeros(self.tube.horizon * self._nu)
         if plan.y is not None:
             y[: -self._nu] = plan.y[self._nu :]
@@ -141,6 +147,10 @@ class TubeMpc:
         return LeastNormQp(self.tube.G, self._options)
 
     @cached_property
+    def _regions(self) -> Regions:
+        return Regions(self.tube)
+
+    @cached_property
     def _program_after_first(self) -> LeastNormQp:
         return LeastNormQp(self.tube.G[:, self._nu :], self._options)
 
@@ -148,11 +158,10 @@ class TubeMpc:
     def _recovery(self) -> Recovery:
         return Recovery(self.tube, self._options)
 
-    def _unconstrained(self, state: Array) -> tuple[Array, Array, float]:
-        """Return the excess over each side, the input and the value, all for v = 0."""
-        error = state - self.parameters.x_r
+    def _unconstrained(self, error: Array) -> tuple[Array, Array, float]:
+        """Return the excess over each side, the input and the value, for x_r + error and v = 0."""
         if not math.hypot(*error.tolist()) < 1e100:
-            raise StateError(f"the state {state.tolist()} is not finite")
+            raise StateError(f"the state {(error + self.parameters.x_r).tolist()} is not finite")
         outputs = self._gains.dot(error)
         outputs += self._offsets
         sides = 2 * self._rows

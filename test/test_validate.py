@@ -47,6 +47,13 @@ def test_the_learning_loop_and_the_scalar_example_can_be_validated(capsys):
     assert validate(capsys, "scalar", "--learn")[0] == 0
 
 
+def test_a_delayed_plant_that_would_drift_off_its_reference_when_idle_can_be_validated(capsys):
+    settings = ("model.delay=2", "model.offset=[-0.12, -0.24]", "simulation.initial_state=null")
+    drifting = [word for setting in settings for word in ("--set", setting)]
+    status, result = validate(capsys, *AT_THE_LIMIT, *drifting)
+    assert (status, result["modes"]) == (0, {"optimal": 3600})
+
+
 def test_local_processes_give_the_same_numbers(capsys):
     assert validate(capsys, *AT_THE_LIMIT, workers=2) == validate(capsys, *AT_THE_LIMIT)
 

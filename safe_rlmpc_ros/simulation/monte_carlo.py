@@ -67,14 +67,13 @@ class Study:
 
 def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
     """Return a feasible state on a random ray, at a distance that spreads starts by volume."""
-    problem, theta = mpc.problem, mpc.parameters
+    problem = mpc.problem
     n, pending = len(problem.states), problem.idle_queue
 
     def is_feasible(state: Array) -> bool:
         return mpc.solve(np.concatenate([state, pending])).feasible
 
-    centres = [theta.x_r[:n]] if isinstance(theta, TubeParameters) else []
-    centre = next(filter(is_feasible, [*centres, Plant(problem).state]), None)
+    centre = next(filter(is_feasible, _likely_feasible(mpc)), None)
     if centre is None:
         raise ProblemError(f"{problem.source}: simulation.initial_state: give a feasible state")
     ray = generator.normal(size=n)
@@ -86,6 +85,26 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
             (middle, outside) if is_feasible(centre + middle * ray) else (inside, middle)
         )
     return centre + generator.uniform() ** (1 / n) * inside * ray
+
+
+def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
+    """Yield the reference, the file's start, and then states further from the limits."""
+    problem, theta = mpc.problem, mpc.parameters
+    if not isinstance(theta, TubeParameters):
+        yield Plant(problem).state
+        return
+    model, limits, reference = problem.model, problem.limits, theta.x_r[: len(problem.states)]
+    yield from (reference, Plant(problem).state)
+    # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
+    is_bounded = np.isfinite(limits.state_max - limits.state_min)
+    middle = reference.copy()
+    middle[is_bounded] = (limits.state_min[is_bounded] + limits.state_max[is_bounded]) / 2
+    drift = model.predict(np.zeros_like(reference), problem.safety.idle_command)
+    for share in np.linspace(0, 1, 11):
+        yield (state := reference + share * (middle - reference))
+        for _ in range(problem.delay):
+            state = np.linalg.lstsq(model.A, state - drift, rcond=1e-6)[0]
+        yield state
 
 
 def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any]:

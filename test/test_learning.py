@@ -148,6 +148,23 @@ def test_a_harmful_estimator_cannot_raise_the_cost():
     assert harmed.final_cost <= 1.01 * fixed.final_cost
 
 
+class Skewing:
+    """Wants the reference nearer the target, and a facet turned that does nothing for the cost."""
+
+    def estimate(self, chart, batch):
+        normals = np.zeros((1, 4, 2))
+        normals[0, 3, 0] = 100.0
+        gradient = {"x_r": np.array([[1.0, 0]]), "u_r": np.zeros((1, 1)), "M": normals}
+        return Estimate(chart.project({**gradient, "m": np.zeros((1, 4))})[0])
+
+
+def test_the_noise_set_is_not_skewed_at_the_expense_of_the_feasible_set():
+    problem = published("double_integrator", "learning.progress=0.01", "learning.batch=5")
+    learned = TubeMpc(problem, run(problem, 1000, estimator=Skewing()).agent.parameters)
+    assert learned.noise.radius.max() < 0.03
+    assert learned.solve([0.8, 0]).feasible
+
+
 def test_the_predicted_cost_matches_a_long_run_under_biased_noise():
     bias = ("simulation.noise={min: [0, -0.02], max: [0.03, 0.01]}", "cost.state_target=[0, 0]")
     result = run(published("double_integrator", NO_LEARNING, *bias), 6000)

@@ -118,8 +118,10 @@ class TubeStep:
             stepped = TubeMpc(problem, chart.move(step))
         except ParameterError:
             stepped = anchor
-        is_worse = problem.learning.refuse_worse and stepped.expected_cost(evidence, target) >= cost
-        if stepped is anchor or is_worse:
+        is_worse = stepped.expected_cost(evidence, target) >= cost
+        # The cost does not see the far limits, so M could give the feasible set away for nothing.
+        is_wider = turn == "M" and _total_width(stepped) > _total_width(anchor)
+        if stepped is anchor or (problem.learning.refuse_worse and (is_worse or is_wider)):
             self._radii[turn] = max(self._radii[turn] / 2, MIN_RADIUS)
             return anchor
         self._radii[turn] = min(self._radii[turn] * 1.5, MAX_RADIUS)
@@ -128,6 +130,13 @@ class TubeStep:
 
 def _circumstances(mpc: TubeMpc, batch: Batch) -> Array:
     return np.concatenate([batch.target, mpc.parameters.reference, mpc.parameters.m])
+
+
+def _total_width(mpc: TubeMpc) -> float:
+    """Return what the tube takes from all limits together, each in its own scale."""
+    tightening = mpc.tube.tightening
+    shares = tightening.width / mpc.problem.system.limit_scale
+    return float(shares[np.isfinite(tightening.sides)].sum())
 
 
 def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:

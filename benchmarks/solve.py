@@ -21,7 +21,7 @@ PLANTS = ("double_integrator", "afti16", "quadcopter")
 EPISODE_STEPS, TIMED_EPISODES = 40, 60
 EARLIER_EPISODES, WARM_UP_SECONDS = 100, 0.05
 OURS, OURS_NEW = "this package", "the same, remembering nothing"
-TRIALS, USABLE_ERROR = 12, 1e-3
+TRIALS, USABLE_ERROR, CLOSE = 12, 1e-3, 1.5
 
 
 def closed_loop(mpc: TubeMpc) -> Array:
@@ -71,20 +71,25 @@ def forgetful(problem: Problem) -> peers.Policy:
 
 
 def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> dict[str, peers.Policy]:
-    """Of the back ends whose inputs are right, keep the quickest with limits active and without."""
+    """Keep each back end that is close to the quickest, with limits active or without.
+
+    Those whose inputs are wrong are left out, unless all are.
+    """
     is_active = np.array([mpc.solve(state).optimum is not None for state in states])
     states = np.vstack([states[is_active][:TRIALS], states[~is_active][:TRIALS]])
     data, exact = peers.Data(mpc), [mpc.solve(state).action for state in states]
-    scale, policies, medians = mpc.problem.system.scale[data.n :], {}, {}
+    scale, policies, medians, right = mpc.problem.system.scale[data.n :], {}, {}, []
     for back_end in peers.MPCRL_BACK_ENDS:
         with contextlib.suppress(RuntimeError), contextlib.redirect_stdout(io.StringIO()):
-            policy = peers.with_mpcrl(data, back_end, shooting)
-            seconds, actions = timed(policy, states)
+            label = f"mpcrl ({back_end}, {shooting} shooting)"
+            policies[label] = peers.with_mpcrl(data, back_end, shooting)
+            seconds, actions = timed(policies[label], states)
+            medians[label] = np.median(np.reshape(seconds, (2, -1)), axis=1)
             if np.abs((np.array(actions) - exact) / scale).max() < USABLE_ERROR:
-                label = f"mpcrl ({back_end}, {shooting} shooting)"
-                policies[label], medians[label] = policy, np.median(np.reshape(seconds, (2, -1)), 1)
-    quickest = (min(medians, key=lambda label: medians[label][kind]) for kind in (0, 1))
-    return {label: policies[label] for label in quickest}
+                right.append(label)
+    labels = right or list(medians)
+    cutoff = CLOSE * np.min([medians[label] for label in labels], axis=0)
+    return {label: policies[label] for label in labels if (medians[label] <= cutoff).any()}
 
 
 def compare(name: str) -> None:

@@ -49,8 +49,8 @@ class QLearning:
         baseline[differences.kept[real]] = unexplained[real]
         unexplained = np.where(real, unexplained, unexplained - baseline[rows[differences.kept]])
         # Λ, λ and l make up for any change in |s - x_r|²_P, so the policy does not answer for it.
-        jacobian = chart.project(value_gradient(mpc, differences.now))
-        jacobian -= chart.project(feedback_value_gradient(mpc, states))
+        whole, shared = value_gradient(mpc, differences.now), feedback_value_gradient(mpc, states)
+        jacobian = chart.project({name: whole[name] - shared[name] for name in shared})
         td_error = float(np.abs(errors[real]).mean()) if real.any() else None
         return Estimate(-unexplained @ jacobian, jacobian, initial_cost, td_error)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -96,13 +95,12 @@ class SafeAgent:
 
     def deliver(self, messages: Iterable[Message]) -> None:
         """Hand messages to their readers, and then the answers, until none is left."""
-        queue = deque(messages)
-        while queue:
-            message = queue.popleft()
+        queue = list(messages)
+        for message in queue:
             if self._listener is not None:
                 self._listener(message)
             for reader in READERS[type(message)]:
-                queue.extend(getattr(self, reader).receive(message))
+                queue += getattr(self, reader).receive(message)
 
     def _next_time(self) -> float:
         self._samples += 1

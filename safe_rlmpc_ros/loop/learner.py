@@ -62,12 +62,12 @@ class Learner:
 
     def receive(self, message: Message) -> list[Message]:
         """Take in a status, a tick or a verdict, and return any proposal."""
+        if isinstance(message, Tick):
+            return self._on_tick(message)
+        if isinstance(message, Verdict):
+            return self._on_verdict(message)
         if isinstance(message, Status):
             self._on_status(message)
-        elif isinstance(message, Tick):
-            return self._on_tick(message)
-        elif isinstance(message, Verdict):
-            return self._on_verdict(message)
         return []
 
     def _on_status(self, status: Status) -> None:

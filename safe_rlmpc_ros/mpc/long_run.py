@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -12,6 +14,7 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 SIGNIFICANT_STANDARD_ERRORS = 4.0
 
 
+@lru_cache(maxsize=4)  # one update asks many times
 def noise_moments(tightening: Tightening, evidence: Evidence) -> tuple[Array, Array]:
     """Return the mean and the covariance of w, shapes (nx,) and (nx, nx).
 

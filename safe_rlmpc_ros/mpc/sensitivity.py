@@ -142,14 +142,17 @@ def _lagrangian_gradient(
     for index, sides in enumerate(multipliers):
         if sides is None:
             continue
-        terminal = sides[horizon:, 0] - sides[horizon:, 1]
-        reference[index] += terminal.sum(axis=0) @ system.limit_rows
-        reference[index, :nx] -= np.tensordot(terminal, feedback.responses(len(terminal)), 2)
         # Term j of the tightening counts in every row after j.
-        later = np.cumsum(sides[:0:-1], axis=0)[::-1]
-        gain, normals, offsets = _tightening_gradient(mpc.tube.tightening, later)
-        terminal_gain = _response_gradient(feedback, terminal[:, None, :, None] * last[index])
-        H[index] += gain_to_weight(feedback, gain.sum(axis=(0, 1)) + terminal_gain.sum(axis=(0, 1)))
+        steps = 2 + np.flatnonzero(sides.any(axis=(1, 2))).max(initial=0)
+        later = np.cumsum(sides[:steps][:0:-1], axis=0)[::-1]
+        gains, normals, offsets = _tightening_gradient(mpc.tube.tightening, later)
+        gain = gains.sum(axis=(0, 1))
+        if (terminal := sides[horizon:, 0] - sides[horizon:, 1]).any():
+            reference[index] += terminal.sum(axis=0) @ system.limit_rows
+            reference[index, :nx] -= np.tensordot(terminal, feedback.responses(len(terminal)), 2)
+            slopes = terminal[:, None, :, None] * last[index]
+            gain += _response_gradient(feedback, slopes).sum(axis=(0, 1))
+        H[index] += gain_to_weight(feedback, gain)
         M[index], m[index] = normals.sum(axis=(0, 1)), offsets.sum(axis=(0, 1))
     return {"H": H, "x_r": reference[:, :nx], "u_r": reference[:, nx:], "M": M, "m": m}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterator
 
@@ -12,6 +13,8 @@ from safe_rlmpc_ros.mpc.families import build_mpc
 from safe_rlmpc_ros.mpc.parameters import TubeParameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.noise import uniform_noise
+
+LOST = 1e100
 
 
 class Plant:
@@ -39,10 +42,10 @@ class Plant:
     def step(self, command: Array) -> Array:
         """Advance by one sample, and return the new state."""
         self._pending.append(command)
-        # An unstable plant that has been lost runs off to infinity, which is no error of ours.
-        with np.errstate(over="ignore", invalid="ignore"):
-            predicted = self._model.predict(self.state, self._pending.popleft())
-            self.state = predicted + next(self._noise)
+        applied, noise = self._pending.popleft(), next(self._noise)
+        # An unstable plant that has been lost stops far away, short of an overflow.
+        if math.hypot(*self.state.tolist()) < LOST:
+            self.state = self._model.predict(self.state, applied) + noise
         return self.state
 
 

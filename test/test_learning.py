@@ -51,10 +51,19 @@ def test_a_constrained_update_is_made_at_every_step_and_is_never_held_back():
 def test_a_settled_learner_switches_seldom_but_fits_the_value_to_every_batch():
     result = run(published("double_integrator"), 3000)
     versions = [tick.version for tick in result.sent(Tick)]
-    assert 4 <= versions[-1] - versions[-1000] <= 25
+    assert 1 <= versions[-1] - versions[-1000] <= 25
     # Each fit takes 5% off the error, so the fifty or so proposals alone would leave 8%.
     errors = [proposal.td_error for proposal in result.sent(Proposal)]
     assert errors[-1] < errors[0] / 100
+
+
+def test_noise_that_creeps_up_wakes_a_resting_learner_before_it_breaches():
+    generator = np.random.default_rng(0)
+    sizes = 0.01 * 1.001 ** np.maximum(np.arange(3000) - 2000, 0)
+    noise = (size * generator.choice([-1, 1], 2) for size in sizes)
+    result = run(published("double_integrator"), 3000, noise=noise)
+    assert result.summary["breaches"] == 0
+    assert result.agent.parameters.m.min() > 0.025
 
 
 @pytest.mark.parametrize("seed", range(5))

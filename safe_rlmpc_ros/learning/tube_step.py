@@ -26,9 +26,9 @@ MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
 # The tube's width has a kink in M wherever a facet faces a limit squarely. A step that fails there
 # must not hold H back, so the two take turns, each with its own trust radius.
 TURNS = ("H", "H", "H", "M")
-# A step pays for itself if it takes this share off the cost. Rests are counted in batches.
+# A step pays for itself if it takes this share off the cost. Rests grow from two batches to 32.
 WORTHWHILE = 1e-4
-MAX_REST = 10
+MAX_DOUBLINGS = 5
 
 
 class TubeStep:
@@ -57,7 +57,7 @@ class TubeStep:
         active = mpc
         if self._refitted is not None and self._refitted[0] is active:
             mpc = self._refitted[1]
-        if self._is_resting(mpc, batch):
+        if self._is_resting(mpc, batch, evidence):
             return self._refit(active, mpc, batch) if self._has_critic else (mpc.parameters, None)
         stepped = anchor = _anchor(mpc, batch.target, evidence)
         chart = Chart(mpc, evidence)
@@ -79,20 +79,20 @@ class TubeStep:
         self._refitted = (active, TubeMpc(mpc.problem, theta))
         return active.parameters, td_error
 
-    def _is_resting(self, mpc: TubeMpc, batch: Batch) -> bool:
-        """Say whether to spare the processor. A new target, a breach or a rollback ends a rest."""
-        if not np.array_equal(_circumstances(mpc, batch), self._circumstances):
+    def _is_resting(self, mpc: TubeMpc, batch: Batch, evidence: Evidence) -> bool:
+        """Say whether to spare the processor. Any change in the circumstances ends a rest."""
+        if not np.array_equal(_circumstances(mpc, batch, evidence), self._circumstances):
             self._unpaid, self._rest = 0.0, 0
         self._rest -= 1
         return self._may_rest and self._rest >= 0
 
     def _plan_rest(self, old: TubeMpc, new: TubeMpc, batch: Batch, evidence: Evidence) -> None:
-        """Rest for two batches for each step, past a few, that the gains have not paid for."""
+        """Rest twice as long for each step, past a few, that the gains have not paid for."""
         before, after = (mpc.expected_cost(evidence, batch.target) for mpc in (old, new))
         paid = (1 - after / before) / WORTHWHILE if after < before else 0.0
-        self._unpaid = min(max(self._unpaid + 1 - paid, 0.0), len(TURNS) + MAX_REST / 2)
-        self._rest = int(2 * max(self._unpaid - len(TURNS), 0.0))
-        self._circumstances = _circumstances(new, batch)
+        self._unpaid = min(max(self._unpaid + 1 - paid, 0.0), len(TURNS) + MAX_DOUBLINGS)
+        self._rest = int(2 ** (self._unpaid - len(TURNS))) if self._unpaid > len(TURNS) else 0
+        self._circumstances = _circumstances(new, batch, evidence)
 
     def _follow(
         self, estimate: Estimate, chart: Chart, target: Array, evidence: Evidence
@@ -128,8 +128,12 @@ class TubeStep:
         return stepped
 
 
-def _circumstances(mpc: TubeMpc, batch: Batch) -> Array:
-    return np.concatenate([batch.target, mpc.parameters.reference, mpc.parameters.m])
+def _circumstances(mpc: TubeMpc, batch: Batch, evidence: Evidence) -> Array:
+    """Return the target, the reference, W, and any reach of the noise over half of W's margin."""
+    theta = mpc.parameters
+    reach = evidence.reach(theta.M)[0]
+    is_close = reach * (1 + mpc.problem.noise.margin / 2) > theta.m
+    return np.concatenate([batch.target, theta.reference, theta.m, np.where(is_close, reach, 0.0)])
 
 
 def _total_width(mpc: TubeMpc) -> float:

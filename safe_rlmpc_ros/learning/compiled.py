@@ -61,10 +61,8 @@ class CompiledProblem:
     def solve(self, values: Sequence[Array]) -> Array | None:
         """Return the wanted variable for these values of the parameters, or `None`."""
         entries = np.concatenate([value.ravel() for value in values])
-        numbers, (rows, columns) = (
-            self._constant + self._factor * entries[self._source],
-            self._shape,
-        )
+        numbers = self._constant + self._factor * entries[self._source]
+        rows, columns = self._shape
         A = sparse.csc_matrix((numbers[rows + columns :], *self._pattern), shape=self._shape)
         q, b = numbers[:columns], numbers[columns : rows + columns]
         result = clarabel.DefaultSolver(self._P, q, A, b, self._cones, self._settings).solve()

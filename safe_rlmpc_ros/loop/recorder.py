@@ -139,9 +139,8 @@ class Recorder:
         if last is not None:
             counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
             if last.active == tick.active and not tick.breach:
-                allowance = V_HAT_TOLERANCE * (last.v_hat + tick.v_hat_bound) + 1e-12 * abs(
-                    tick.cost
-                )
+                allowance = V_HAT_TOLERANCE * (last.v_hat + tick.v_hat_bound)
+                allowance += 1e-12 * abs(tick.cost)
                 counts["v_hat_rises"] += tick.v_hat > tick.v_hat_bound + allowance
         self._costs.append(tick.cost)
         self._margin = tick.margin if self._margin is None else min(self._margin, tick.margin)

@@ -77,8 +77,7 @@ class _Region:
         """The outputs' gain and offset in x - x_r, or `None` if rounding could spoil the checks."""
         tube, sides = self._tube, self.sides
         excess = np.column_stack([np.vstack([tube.E, -tube.E]), np.append(-tube.upper, tube.lower)])
-        is_lower, rows = np.divmod(sides, len(tube.G))
-        normals = tube.G[rows] * (2 * is_lower - 1)[:, None]
+        normals = -tube.outward_normals(sides)
         gram = normals.dot(normals.T)
         try:
             multipliers = np.linalg.solve(gram, excess[sides])

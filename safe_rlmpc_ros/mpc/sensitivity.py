@@ -68,8 +68,7 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
             sides[0].append(None)
             sides[1].append(None)
         else:
-            is_lower, rows = np.divmod(optimum.sides, len(tube.G))
-            outward = tube.G[rows] * (1 - 2 * is_lower)[:, None]
+            outward = tube.outward_normals(optimum.sides)
             change = np.linalg.lstsq(outward.T, y, rcond=None)[0]
             y -= change @ outward
             for kept, sign in zip(sides, (1, -1), strict=True):

@@ -83,6 +83,11 @@ class Tube:
         shape = (self.horizon, self.system.nu)
         return np.zeros(shape) if y is None else y.reshape(shape) @ self.R.T
 
+    def outward_normals(self, sides: Array) -> Array:
+        """Return the effect of y on the excess over some sides, shape (sides, horizon · nu)."""
+        is_lower, rows = np.divmod(sides, len(self.G))
+        return self.G[rows] * (1 - 2 * is_lower)[:, None]
+
     def multipliers(self, optimum: Optimum) -> Array:
         """Return dV/d(excess) for each side in its limit's unit, shape (steps, 2, limits)."""
         by_side = np.zeros((2, self.steps, len(self.system.limit_scale)))

@@ -66,8 +66,12 @@ class Child:
     def is_alive(self):
         return self.guard.poll() is None
 
+    @property
+    def pid(self):
+        return int(self._pid_file.read_text())
+
     def signal(self, number):
-        os.kill(int(self._pid_file.read_text()), number)
+        os.kill(self.pid, number)
 
     def group(self):
         """Return the command line of each process that it started and that still runs, by id."""

@@ -109,10 +109,7 @@ def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
     # A link takes up to a second to come up, and Fast DDS ignores one that is down at its start.
     rig.wait(lambda: all("state UP" in _ip(enter, "link") for enter in (robot, desk)))
     # The two namespaces reach only each other. Shared memory would go round the link.
-    rig.environment |= {
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
-        "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4",
-    }
+    rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
     rig.load()
     rig.start("learner", prefix=desk)
     rig.start("controller", "supervisor", "plant", prefix=robot, checkpoint_period=0.1, speed=15.0)

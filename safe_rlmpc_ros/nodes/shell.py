@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import sys
 from collections.abc import Callable
@@ -13,11 +14,13 @@ from rclpy.exceptions import ParameterException
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
+from rclpy.utilities import get_rmw_implementation_identifier
 from threadpoolctl import threadpool_limits
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
 from safe_rlmpc_ros.nodes.executor import LeanExecutor
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS
+from safe_rlmpc_ros.nodes.transport import udp_only
 
 
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:
@@ -33,6 +36,7 @@ def serve(create: Callable[[], Any]) -> int:
     signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
+    os.environ.update(udp_only(os.environ, get_rmw_implementation_identifier()))
     # rclpy's own handlers would end the context before the idle command could be sent.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:

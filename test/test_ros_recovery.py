@@ -76,7 +76,11 @@ def test_a_shove_is_reported_survived_and_can_be_dismissed(rig):
     rig.start()
     plant.learn()
     assert not rig.call(Trigger, "/supervisor/dismiss_breach").success
-    plant.state = plant.state + np.array([0.3, 2.5])
+    # Across a gap it is no transition, so it must stay out of the evidence.
+    plant.time += rig.problem.sample_time
+    assert not _shove(plant).breach
+    # The timing of about one sample in a hundred is in doubt, with the same result.
+    rig.wait(lambda: _shove(plant).follows)
     plant.run_until(lambda: rig.count("controller", "breaches") == 1)
     plant.run_until(rig.says("learner", "no tube holds"))
     plant.run_until(lambda: rig.ticks[-1].mode == "optimal")
@@ -132,6 +136,15 @@ def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
     summary = rig.saved()
     assert (summary["violations"], summary["ticks_lost"]) == (0, 0)
     assert summary["modes"].keys() == {"optimal"}
+
+
+def _shove(plant):
+    """Push the plant out of the feasible set, let it recover, and return the tick that saw it."""
+    ticks, start = plant.rig.ticks, len(plant.rig.ticks)
+    plant.state = shoved = plant.state + np.array([0.3, 2.5])
+    plant.run_until(lambda: any(np.array_equal(tick.state, shoved) for tick in ticks[start:]))
+    plant.run(100)
+    return next(tick for tick in ticks[start:] if np.array_equal(tick.state, shoved))
 
 
 def _network(rig, name):

@@ -208,7 +208,7 @@ class Rig:
         return json.loads((self.out / name).read_text())
 
     def close(self):
-        # A killed node would leave its shared memory behind.
+        # A killed process that uses shared memory would leave it behind.
         for child in self._started:
             with contextlib.suppress(OSError, ValueError):
                 if child.is_alive:

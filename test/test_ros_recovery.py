@@ -112,7 +112,7 @@ def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
             _ip(enter, command)
     # A link takes up to a second to come up, and Fast DDS ignores one that is down at its start.
     rig.wait(lambda: all("state UP" in _ip(enter, "link") for enter in (robot, desk)))
-    # The two namespaces reach only each other. Shared memory would go round the link.
+    # The namespaces reach only each other, and only by the link, since the nodes use UDP.
     rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
     rig.load()
     rig.start("learner", prefix=desk)

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.learning.chart import Chart
 from safe_rlmpc_ros.learning.estimator import Estimate
 from safe_rlmpc_ros.mpc.long_run import noise_moments, settled_error
 from safe_rlmpc_ros.mpc.sensitivity import gain_to_weight, width_gradient
+from safe_rlmpc_ros.problem.scales import FAR
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 
@@ -33,15 +34,18 @@ def loss_model(estimate: Estimate, chart: Chart, free: Array) -> tuple[Array, Ar
 
 
 def room_model(chart: Chart) -> tuple[Array, Array]:
-    """Linearise C x_r + D u_r + c_∞ <= limit for each finite side, in units of its scale."""
+    """Linearise C x_r + D u_r + c_∞ <= limit for each near side, in units of its scale."""
     tightening, system = chart.mpc.tube.tightening, chart.mpc.problem.system
     x_r, u_r = np.hsplit(np.vstack([system.limit_rows, -system.limit_rows]), [system.nx])
     rows = chart.project({**width_gradient(tightening), "x_r": x_r, "u_r": u_r})
     spare = (
         tightening.room(chart.mpc.parameters.reference) - tightening.width - tightening.clearance
     )
-    scale, finite = np.tile(system.limit_scale, 2), np.isfinite(spare.ravel())
-    return (rows / scale[:, None])[finite], np.clip(spare.ravel() / scale, 0, 1e3)[finite]
+    scale = np.tile(system.limit_scale, 2)
+    spare = spare.ravel() / scale
+    # No step reaches a far side, yet its row would shift an interior-point solver's answer.
+    near = spare <= max(FAR, spare.min())
+    return (rows / scale[:, None])[near], np.clip(spare, 0, 1e3)[near]
 
 
 def cost_model(chart: Chart, target: Array, evidence: Evidence, cost: float) -> tuple[Array, Array]:

@@ -137,10 +137,10 @@ def _circumstances(mpc: TubeMpc, batch: Batch, evidence: Evidence) -> Array:
 
 
 def _total_width(mpc: TubeMpc) -> float:
-    """Return what the tube takes from all limits together, each in its own scale."""
-    tightening = mpc.tube.tightening
-    shares = tightening.width / mpc.problem.system.limit_scale
-    return float(shares[np.isfinite(tightening.sides)].sum())
+    """Return what the tube takes from all near limits together, each in its own scale."""
+    system = mpc.problem.system
+    shares = mpc.tube.tightening.width / system.limit_scale
+    return float(shares[system.near_sides].sum())
 
 
 def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:

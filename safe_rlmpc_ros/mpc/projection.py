@@ -144,7 +144,7 @@ class ProjectionMpc:
         value = resolvent @ cost.stage(grid[:, None], actions[:, None])
         advantage_slope = 2 * cost.input_weight[0, 0] * (actions - cost.input_target[0])
         advantage_slope += gamma * self.B * transition @ np.gradient(value, grid)
-        is_free = np.abs(actions - self._wanted(grid)) <= 1e-6 * (self.input_max - self.input_min)
+        is_free = np.abs(actions - self._wanted(grid)) <= 2e-6 * self.problem.system.scale[1]
         derated = (float(self.problem.limits.input_max[0]) - self.input_max) / (theta.K or 1.0)
         in_gain = np.where(is_free, -grid, -derated * (actions == self.input_max))
         weights = start @ resolvent * advantage_slope

@@ -87,8 +87,10 @@ def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Star
     origin = parameters.origin
     if origin is None:
         return Start(vetted_mpc(problem, parameters, evidence), evidence, 0)
-    replace(parameters, origin=replace(origin, residuals=evidence.points)).require_origin(problem)
+    parameters = replace(parameters, origin=replace(origin, residuals=evidence.points))
+    parameters.require_origin(problem)
     try:
+        parameters = build_mpc(problem, parameters).parameters
         evidence = evidence_from_dict(origin.evidence, evidence.fan)
         mpc = vetted_mpc(problem, replace(parameters, origin=None), replace(evidence, breaches=()))
     except (ParameterError, SetError) as error:

@@ -21,7 +21,7 @@ from safe_rlmpc_ros.mpc.tightening import Tightening
 MAX_TERMINAL_STEPS = 20_000
 MAX_MATRIX_ENTRIES = 2**27
 # A set that is open on one side may need infinitely many rows. Within the terminal set alone, such
-# a side is closed this many limit scales away.
+# a side, or one that is further still, is closed this many limit scales away.
 FAR_SIDE = 1e4
 
 
@@ -43,10 +43,10 @@ class Tube:
         self.tightening, self.feedback = tightening, tightening.feedback
         self.system, self.horizon = tightening.problem.system, tightening.problem.mpc.horizon
         room, scale = tightening.room(reference), self.system.limit_scale
-        closed_room = np.where(np.isfinite(room), room, FAR_SIDE * (scale + room.min(axis=0)))
+        closed_room = np.minimum(room, FAR_SIDE * (scale + room.min(axis=0)))
         self.steps = self.horizon + self._terminal_steps(closed_room)
         self.bounds = closed_room - tightening.at(self.steps)
-        self.bounds[: self.horizon, ~np.isfinite(room)] = np.inf
+        self.bounds[: self.horizon] = room - tightening.at(self.horizon)
         self.whiten = np.linalg.cholesky(self.feedback.S).T
         self.R = np.linalg.inv(self.whiten)
         self._responses = self.feedback.responses(self.steps) / scale[:, None]

@@ -17,7 +17,7 @@ from safe_rlmpc_ros.mpc.long_run import long_run_cost, noise_moments
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, Optimum
 from safe_rlmpc_ros.mpc.recovery import Recovery
-from safe_rlmpc_ros.mpc.reference import steady_error
+from safe_rlmpc_ros.mpc.reference import nearest_steady_state, steady_error, with_room
 from safe_rlmpc_ros.mpc.regions import Regions
 from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.mpc.tightening import tightening_for
@@ -211,5 +211,9 @@ def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
     theta.require_shapes(Lambda=(nx, nx), lambda_=(nx,), l=(), H=(nx + nu, nx + nu))
     theta.require_shapes(x_r=(nx,), u_r=(nu,), M=(facets, system.measured), m=(facets,))
     if steady_error(system, theta.reference) > 1e-9:
-        raise ParameterError("x_r and u_r are not a steady state of the model")
+        if theta.origin is None or not system.has_far_range:
+            raise ParameterError("x_r and u_r are not a steady state of the model")
+        # Release 0.1.0 stored references that were steady only to a share of the far range.
+        steady = nearest_steady_state(system, theta.reference)
+        return with_room(problem, theta.with_reference(steady))
     return theta

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.scales import axis_reach
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, build_system
 
 
@@ -139,7 +140,8 @@ class Problem(Outline):
     @cached_property
     def system(self) -> System:
         """The plant as the MPC sees it, with delayed inputs appended to the state."""
-        return build_system(self.model, self.limits, self.cost, self.delay)
+        noise = axis_reach(self.noise.first.M, self.noise.first.m)
+        return build_system(self.model, self.limits, self.cost, self.delay, noise)
 
     @property
     def idle_queue(self) -> Array:

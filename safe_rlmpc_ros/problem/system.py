@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm, null_space
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.scales import FAR, signal_scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,7 @@ class System:
         weight: The stage cost's weight on (x, u).
         scale: A typical size for each entry of (x, u). It changes with the units as they do, so
             dividing by it makes tolerances and learning rates free of units.
+        operating_point: The file's target for (x, u), moved within the state and input limits.
     """
 
     model: Model
@@ -95,6 +97,7 @@ class System:
     weight: Array
     input_target: Array
     scale: Array
+    operating_point: Array
 
     @cached_property
     def nx(self) -> int:
@@ -113,10 +116,39 @@ class System:
 
     @cached_property
     def limit_scale(self) -> Array:
-        """A typical size for each limit, well above the rounding error of its bounds."""
-        bounds = np.abs([self.limits.lower, self.limits.upper])
-        magnitude = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
-        return np.maximum(np.abs(self.limit_rows) @ self.scale, 1e-5 * magnitude)
+        """A typical size for each limit, well above the rounding error of its nearer side."""
+        lower, upper = self.limits.lower, self.limits.upper
+        value = self.limit_rows @ self.operating_point
+        nearer = np.where(value - lower < upper - value, lower, upper)
+        return np.maximum(np.abs(self.limit_rows) @ self.scale, 1e-5 * np.abs(nearer))
+
+    @cached_property
+    def has_far_range(self) -> bool:
+        """Whether some state or input has two limits that are too far apart to give its scale."""
+        ranges = self.limits.upper / 2 - self.limits.lower / 2
+        return bool((np.isfinite(ranges) & (ranges > np.abs(self.limit_rows) @ self.scale)).any())
+
+    @cached_property
+    def near_sides(self) -> Array:
+        """Which sides are neither open nor far, shape (2, limits), upper sides first."""
+        value = self.limit_rows @ self.operating_point
+        room = np.array([self.limits.upper - value, value - self.limits.lower])
+        return room <= FAR * (np.abs(self.limit_rows) @ self.scale)
+
+    @cached_property
+    def near_state_limits(self) -> Array:
+        """The plant's state minima and maxima, shape (2, n), with each far side left open."""
+        n, bounds = self.measured, np.array([self.limits.state_min, self.limits.state_max])
+        is_far = np.abs(bounds - self.operating_point[:n]) > FAR * self.scale[:n]
+        return np.where(is_far, [[-np.inf], [np.inf]], bounds)
+
+    @cached_property
+    def state_magnitude(self) -> Array:
+        """How large each of the plant's states gets where its limits say so, or 0, shape (n,)."""
+        bounds = np.array([self.limits.state_min, self.limits.state_max])
+        near = self.near_state_limits
+        reached = np.where(np.isfinite(near), near, self.operating_point[: self.measured])
+        return np.where(np.isfinite(bounds), np.abs(reached), 0.0).max(axis=0)
 
     @cached_property
     def steady_rows(self) -> Array:
@@ -135,11 +167,18 @@ class System:
         return np.concatenate([state_target, *[self.input_target] * copies])
 
 
-def build_system(model: Model, limits: Limits, cost: Cost, delay: int) -> System:
-    """Return the plant with its `delay` pending inputs appended to the state."""
+def build_system(model: Model, limits: Limits, cost: Cost, delay: int, noise: Array) -> System:
+    """Return the plant with its `delay` pending inputs appended to the state.
+
+    `noise` is the size of the first noise set along each state, shape (n,).
+    """
     n, m = model.B.shape
     pending = delay * m
-    scale = _typical_sizes(model, limits, cost)
+    lower = np.concatenate([limits.state_min, limits.input_min])
+    upper = np.concatenate([limits.state_max, limits.input_max])
+    weights = np.concatenate([np.diag(cost.state_weight), np.diag(cost.input_weight)])
+    scale = signal_scales(model.A, model.B, weights, upper / 2 - lower / 2, noise)
+    point = np.clip(np.concatenate([cost.state_target, cost.input_target]), lower, upper)
     # The plant and the mixed limits see the oldest input; the queue moves up by one.
     dynamics = block_diag(np.hstack([model.A, model.B]), np.eye(pending))
     rows = np.hstack([limits.C, limits.D, np.zeros((len(limits.names), pending))])
@@ -158,29 +197,5 @@ def build_system(model: Model, limits: Limits, cost: Cost, delay: int) -> System
         ),
         input_target=cost.input_target,
         scale=frozen(np.concatenate([scale[:n], np.tile(scale[n:], delay + 1)])),
+        operating_point=frozen(np.concatenate([point[:n], np.tile(point[n:], delay + 1)])),
     )
-
-
-def _typical_sizes(model: Model, limits: Limits, cost: Cost) -> Array:
-    """Return half the range of each state and input, or a size implied by those that have one."""
-    n = len(model.A)
-    ranges = np.concatenate(
-        [limits.state_max - limits.state_min, limits.input_max - limits.input_min]
-    )
-    sizes = np.where(np.isfinite(ranges), ranges / 2, 0.0)
-    weights = np.concatenate([np.diag(cost.state_weight), np.diag(cost.input_weight)])
-    # An unbounded signal is as large as one that costs the same, or as what drives it.
-    typical_cost = float((weights * sizes**2).max()) or 1.0
-    weighted = (sizes == 0) & (weights > 0)
-    coupling = np.abs(np.hstack([model.A, model.B]))
-    driven = np.pad((coupling * sizes).max(axis=1), (0, len(sizes) - n))
-    sizes[weighted] = np.maximum(np.sqrt(typical_cost / weights[weighted]), driven[weighted])
-    # One without a weight is as large as what drives it, or as what it takes to drive the others.
-    for _ in range(len(sizes)):
-        implied = np.pad((coupling * sizes).max(axis=1), (0, len(sizes) - n))
-        if not implied[sizes == 0].any():
-            known = sizes[:n] > 0
-            effect = (coupling[known] / sizes[:n][known, None]).max(axis=0, initial=0.0)
-            implied = np.divide(1.0, effect, out=np.zeros_like(effect), where=effect > 0)
-        sizes = np.where(sizes > 0, sizes, implied)
-    return np.where(sizes > 0, sizes, 1.0)

@@ -78,7 +78,7 @@ def draw_plane(
         path = np.union1d(*(canvas.thinned_from_start(column) for column in states.T))
         last.plot(*states[path].T, color=canvas.INK, lw=0.4, label="state")
         first.plot(*states[0], "s", color=canvas.INK, ms=4, label="first state")
-    limits = np.array([problem.limits.state_min[kept], problem.limits.state_max[kept]])
+    limits = problem.system.near_state_limits[:, kept]
     scale = problem.system.scale[kept]
     whole = np.vstack([*seen, np.where(np.isfinite(limits), limits, seen[-1][0])])
     _frame(first, run, plane, whole, scale, "First parameters")

@@ -27,9 +27,8 @@ class NoiseRules:
         self._settings = settings = problem.noise
         self.first = _bounded(problem, "noise.M", settings.first)
         self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
-        limits, scale = problem.limits, problem.system.scale[: len(problem.states)]
-        bounds = np.abs([limits.state_min, limits.state_max, problem.model.offset])
-        magnitude = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
+        scale = problem.system.scale[: len(problem.states)]
+        magnitude = np.maximum(problem.system.state_magnitude, np.abs(problem.model.offset))
         self.resolution = 1e-10 * scale + 1e-14 * magnitude
         radius = self.first.radius
         is_full = radius > self.resolution

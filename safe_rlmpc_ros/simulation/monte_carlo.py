@@ -93,12 +93,13 @@ def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     if not isinstance(theta, TubeParameters):
         yield Plant(problem).state
         return
-    model, limits, reference = problem.model, problem.limits, theta.x_r[: len(problem.states)]
+    model, reference = problem.model, theta.x_r[: len(problem.states)]
     yield from (reference, Plant(problem).state)
     # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
-    is_bounded = np.isfinite(limits.state_max - limits.state_min)
+    lower, upper = problem.system.near_state_limits
+    is_bounded = np.isfinite(upper - lower)
     middle = reference.copy()
-    middle[is_bounded] = (limits.state_min[is_bounded] + limits.state_max[is_bounded]) / 2
+    middle[is_bounded] = (lower[is_bounded] + upper[is_bounded]) / 2
     drift = model.predict(np.zeros_like(reference), problem.safety.idle_command)
     for share in np.linspace(0, 1, 11):
         yield (state := reference + share * (middle - reference))

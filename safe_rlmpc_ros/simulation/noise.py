@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import null_space
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
@@ -19,6 +20,8 @@ CHUNK = 256
 MAX_TRIANGULATED_DIMENSIONS = 6
 MEAN_LINGER = 8
 MAX_AIM = 64
+# A set is flat along a normal when it is thinner than this share of its size.
+FLAT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +46,21 @@ def true_noise_set(problem: Problem) -> Hull | Polytope:
     settings = problem.simulation
     if settings.noise_vertices is not None:
         return Hull(settings.noise_vertices)
-    return Polytope.box(*(settings.noise_box or _inner_box(noise_rules(problem).first)))
+    if settings.noise_box is not None:
+        return Polytope.box(*settings.noise_box)
+    return _halved(noise_rules(problem).first)
 
 
 def uniform_noise(problem: Problem, generator: np.random.Generator) -> Iterator[Array]:
-    """Return noise that is uniform on the true noise set."""
+    """Return noise that fills the true noise set: uniformly, if that is a box or a hull."""
     noise = true_noise_set(problem)
     if isinstance(noise, Hull):
         draw = _hull_sampler(problem, noise.vertices, generator)
-        return itertools.chain.from_iterable(draw() for _ in itertools.count())
-    (lower, upper), shape = noise.bounds, (CHUNK, noise.dimension)
-    chunks = (generator.uniform(lower, upper, shape) for _ in itertools.count())
-    return itertools.chain.from_iterable(chunks)
+    elif _is_box(noise):
+        draw = _box_sampler(noise, generator)
+    else:
+        draw = _ray_sampler(noise, generator)
+    return itertools.chain.from_iterable(draw() for _ in itertools.count())
 
 
 def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iterator[Array]:
@@ -75,14 +81,67 @@ def aimed_noise(
         yield from noise.maximise(generator.choice([-1, 1]) * responses[:steps, limit][::-1]).point
 
 
-def _inner_box(noise: Polytope) -> tuple[Array, Array]:
-    """Return a box at the middle of `noise`, half as large as the largest of its proportions."""
-    identity = np.eye(noise.dimension)
-    centre = noise.maximise(np.vstack([identity, -identity])).point.mean(axis=0)
-    half = (noise.bounds[1] - noise.bounds[0]) / 2
-    reach = np.abs(noise.M) @ half
-    share = ((noise.m - noise.M @ centre)[reach > 0] / reach[reach > 0]).min(initial=1.0)
-    return centre - max(share, 0) * half / 2, centre + max(share, 0) * half / 2
+def _is_box(noise: Polytope) -> bool:
+    return bool((np.count_nonzero(noise.M, axis=1) == 1).all())
+
+
+def _halved(noise: Polytope) -> Polytope:
+    """Return (W + c) / 2: the set W, shrunk to half its size about its centre c."""
+    if _is_box(noise):
+        lower, upper = noise.bounds
+        centre, half = (lower + upper) / 2, (upper - lower) / 2
+        return Polytope.box(centre - half / 2, centre + half / 2)
+    return Polytope(noise.M, (noise.m + noise.M @ _centre(noise)) / 2)
+
+
+def _centre(noise: Polytope) -> Array:
+    """Return a point well inside `noise`, shape (n,): its centre of symmetry, if it has one."""
+    lower, upper = noise.bounds
+    middle = (lower + upper) / 2
+    slack, extent = noise.m - noise.M @ middle, np.abs(noise.M) @ (upper - lower)
+    # As a centroid does, a centre keeps 1 / (n + 1) of the set's width from every facet.
+    share = 1 / (noise.dimension + 1)
+    close = slack < share * extent
+    if not close.any():
+        return middle
+    widths = noise.m[close] + noise.support(-noise.M[close])
+    if (slack[close] >= share * widths - FLAT * extent[close]).all():
+        return middle
+    return noise.maximise(-noise.M).point.mean(axis=0)
+
+
+def _box_sampler(noise: Polytope, generator: np.random.Generator) -> Callable[[], Array]:
+    lower, upper = noise.bounds
+    return lambda: generator.uniform(lower, upper, (CHUNK, noise.dimension))
+
+
+def _ray_sampler(noise: Polytope, generator: np.random.Generator) -> Callable[[], Array]:
+    """Draw along random rays from the centre, by volume on each. That needs no list of corners."""
+    centre, (lower, upper) = _centre(noise), noise.bounds
+    half = (upper - lower) / 2
+    normals, slack = noise.M * half, noise.m - noise.M @ centre
+    # The facets through the centre are the equations of a flat set, which the rays must obey.
+    is_equation = slack <= FLAT * np.abs(noise.M) @ noise.radius
+    flat_axes = np.eye(len(half))[half <= 0]
+    span = _free_directions(np.vstack([normals[is_equation], flat_axes]))
+    if not len(span):
+        return lambda: np.tile(centre, (CHUNK, 1))
+    shares = normals[~is_equation] / slack[~is_equation, None]
+
+    def draw() -> Array:
+        rays = generator.normal(size=(CHUNK, len(span))) @ span
+        lengths = generator.uniform(size=CHUNK) ** (1 / len(span)) / (rays @ shares.T).max(axis=1)
+        return centre + lengths[:, None] * rays * half
+
+    return draw
+
+
+def _free_directions(equations: Array) -> Array:
+    """Return an orthonormal basis of {d : equations d = 0}, shape (directions, n)."""
+    equations = equations[equations.any(axis=1)]
+    if not len(equations):
+        return np.eye(equations.shape[1])
+    return null_space(equations / np.abs(equations).sum(axis=1, keepdims=True), FLAT).T
 
 
 def _hull_sampler(

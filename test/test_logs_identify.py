@@ -1,11 +1,13 @@
 """`identify` recovers a known plant, scores itself honestly, and says when it cannot."""
 
+import json
 import re
 
 import log_writing as logs
 import numpy as np
 import pytest
 import yaml
+from runs import run
 
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.errors import LogError, ProblemError, SafeRlmpcError
@@ -44,6 +46,71 @@ def test_the_written_problem_has_the_plant_and_holds_every_residual(files, capsy
     printed = capsys.readouterr()
     assert "escape rate" in printed.out and "valid" in printed.out
     assert not printed.err
+
+
+@pytest.mark.parametrize("margin", [0, 0.2])
+def test_the_floor_is_the_largest_residual_without_the_margin(files, margin):
+    problem, log, out = files
+    logs.command("identify", problem, log, "--out", out, "--set", f"noise.margin={margin}")
+    found = load_problem(out)
+    residuals = STATES[1:] - found.model.predict(STATES[:-1], FORCES[:-1, None])
+    floor, largest = found.noise.floor.m, np.tile(np.abs(residuals).max(axis=0), 2)
+    assert floor == pytest.approx(largest, rel=1e-4)
+    assert (largest <= floor).all() and (floor <= found.noise.first.m).all()
+
+
+def test_a_quiet_spell_keeps_every_logged_residual_inside_the_noise_set(files):
+    problem, log, out = files
+    logs.command("identify", problem, log, "--out", out)
+    found = load_problem(out)
+    flicker = iter(np.random.default_rng(0).uniform(-1e-6, 1e-6, (300, 2)))
+    theta = run(found, 300, noise=flicker).agent.parameters
+    residuals = STATES[1:] - found.model.predict(STATES[:-1], FORCES[:-1, None])
+    assert (residuals @ theta.M.T <= theta.m).all()
+
+
+@pytest.mark.parametrize(
+    ("floor", "is_low"),
+    [
+        ([0.03, 0.03], False),
+        ([0.03, 0], True),
+        ({"min": [-0.001, 0], "max": [0, 0.001]}, True),
+        ({"min": [0, 0], "max": [0.03, 0.03]}, True),
+    ],
+)
+def test_a_given_floor_stays_and_a_low_one_is_pointed_out(files, capsys, floor, is_low):
+    _, log, out = files
+    problem = logs.write_problem(out.with_name("own.yaml"), model=None, noise={"floor": floor})
+    assert logs.command("identify", problem, log, "--out", out) == 0
+    assert yaml.safe_load(out.read_text())["noise"]["floor"] == floor
+    assert ("noise.floor was kept" in capsys.readouterr().err) == is_low
+    logs.command("identify", problem, log, "--out", out, "--set", "noise.floor=null")
+    assert load_problem(out).noise.floor.m == pytest.approx(0.02, rel=0.1)
+
+
+def test_a_floor_left_from_a_fit_with_an_outlier_is_named_when_no_tube_fits(files):
+    problem, log, out = files
+    states, again = STATES.copy(), out.with_name("again.yaml")
+    states[1000] += 5
+    logs.write_csv(log, states, FORCES)
+    with pytest.raises(ProblemError, match="was written, to edit") as first:
+        logs.command("identify", problem, log, "--out", out)
+    assert "was kept" not in str(first.value)
+    repaired = ("identify", out, log, "--out", again, "--exclude=99:101")
+    with pytest.raises(ProblemError, match=r"above the noise bound of position.*floor=null"):
+        logs.command(*repaired)
+    assert logs.command(*repaired, "--set", "noise.floor=null") == 0
+
+
+def test_the_written_problem_can_be_learned_and_then_simulated(files, tmp_path):
+    problem, log, out = files
+    learned, simulated = tmp_path / "learned", tmp_path / "simulated"
+    assert logs.command("identify", problem, log, "--out", out) == 0
+    assert logs.command("learn", out, log, "--out", learned, "--passes", "1") == 0
+    start = ("--parameters", learned / "parameters.json")
+    assert logs.command("simulate", out, *start, "--steps", "200", "--out", simulated) == 0
+    summary = json.loads((simulated / "summary.json").read_text())
+    assert (summary["violations"], summary["breaches"]) == (0, 0)
 
 
 def test_units_and_a_far_origin_do_not_change_the_model(fit):

@@ -35,6 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     from safe_rlmpc_ros.logs.completion import (
         as_yaml,
         completed,
+        floor_warnings,
         provisional_problem,
         with_steady_reference,
     )
@@ -52,10 +53,10 @@ def run(arguments: argparse.Namespace) -> int:
     result = identify(read_logs(arguments, problem), problem, problem.noise.margin)
     table = _table(result, problem)
     print("\n".join(table), end="\n\n")
-    data = completed(document, result.model, result.noise).data
+    data = completed(document, result.model, result.noise, result.floor).data
     data = {"version": data["version"], "name": problem.name, **data}
     document, moves = with_steady_reference(Document(data, str(out)))
-    for warning in (*result.warnings, *moves):
+    for warning in (*result.warnings, *floor_warnings(problem, result.floor), *moves):
         print(f"warning: {warning}", file=sys.stderr)
     origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
     text = as_yaml(document, [origin, *table])
@@ -75,10 +76,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _remedies(result: Identification, problem: Problem, document: Document) -> list[str]:
-    from safe_rlmpc_ros.logs.completion import gentler_input_weight
+    from safe_rlmpc_ros.logs.completion import floor_remedies, gentler_input_weight
 
     extremes = zip(problem.states, result.extremes, strict=True)
     lines = [f"{place} has the largest residual of {name}." for name, place in extremes]
+    lines += floor_remedies(problem, result.noise)
     if (weight := gentler_input_weight(document)) is not None:
         lines.append(f"A gentler feedback fits: --set 'cost.input_weight={weight}'")
     else:
@@ -91,6 +93,8 @@ def _table(result: Identification, problem: Problem) -> list[str]:
 
     score, columns = result.score, [["state", *problem.states]]
     columns.append(["noise bound", *(f"{value:.4g}" for value in result.noise)])
+    if result.floor is not None:
+        columns.append(["largest residual", *(f"{value:.4g}" for value in result.floor)])
     lines = [f"least squares on {result.transitions:,} transitions"]
     if score is not None:
         for title, errors in (("rms error", score.error), ("rms change", score.idle_error)):

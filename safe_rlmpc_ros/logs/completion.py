@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ParameterError, ProblemError
+from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError
 from safe_rlmpc_ros.mpc.families import build_mpc
 from safe_rlmpc_ros.mpc.reference import steady_state_at
 from safe_rlmpc_ros.problem.document import Document
@@ -18,6 +18,7 @@ from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.outline import SECTION_KEYS, parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.text import printable
 
 _REPLACED = {"model": ("A", "B", "offset", "continuous"), "noise": ("min", "max", "M", "m")}
@@ -32,10 +33,14 @@ def provisional_problem(document: Document) -> Problem:
     )
 
 
-def completed(document: Document, model: Model, noise: Array) -> Document:
-    """Return the document with this model and the noise set |w| <= `noise`. Other keys stay."""
-    # Six digits are easier to read, and rounding outwards keeps every residual inside.
-    bound = [float(f"{value * (1 + 1e-5):.6g}") for value in noise]
+def completed(
+    document: Document, model: Model, noise: Array, floor: Array | None = None
+) -> Document:
+    """Return the document with this model and the noise set |w| <= `noise`, shape (n,).
+
+    `floor`, shape (n,), becomes `noise.floor` unless the document has one. Other keys stay.
+    """
+    bound = _rounded_outwards(noise)
     found: dict[str, dict[str, Any]] = {
         "model": {"A": model.A.tolist(), "B": model.B.tolist(), "offset": model.offset.tolist()},
         "noise": {"min": [0.0 - value for value in bound], "max": bound},
@@ -44,10 +49,49 @@ def completed(document: Document, model: Model, noise: Array) -> Document:
         sections_of(document)(name, None)
         given = document.data.get(name) or {}
         found[name].update({key: value for key, value in given.items() if key not in replaced})
+    if floor is not None and found["noise"].get("floor") is None:
+        found["noise"]["floor"] = _rounded_outwards(floor)
     merged = {**document.data, **found}
     order = [*(key for key in merged if key not in SECTION_KEYS), *SECTION_KEYS]
     data = {key: merged[key] for key in order if key in merged}
     return Document(data, document.source, document.lines)
+
+
+def floor_warnings(problem: Problem, floor: Array | None) -> list[str]:
+    """Warn if the problem's own `noise.floor` is below the logs' largest residuals, shape (n,)."""
+    bounds = _own_floor_bounds(problem)
+    if bounds is None or floor is None:
+        return []
+    lower, upper = bounds
+    shorter_side = np.minimum(-lower, upper) + 0.0
+    below = [
+        f"{name} ({kept:.4g} against {seen:.4g})"
+        for name, kept, seen in zip(problem.states, shorter_side, floor, strict=True)
+        if kept < seen
+    ]
+    warning = (
+        f"noise.floor was kept, but is below the largest residual of {', '.join(below)}, so a "
+        "quiet spell can shrink W below what the logs show. --set noise.floor=null replaces it."
+    )
+    return [warning] if below else []
+
+
+def floor_remedies(problem: Problem, noise: Array) -> list[str]:
+    """Say so if the problem's own `noise.floor` makes W larger than the fit, |w| <= `noise`."""
+    bounds = _own_floor_bounds(problem)
+    if bounds is None:
+        return []
+    radius = np.abs(bounds).max(axis=0)
+    above = [
+        f"{name} ({kept:.4g} against {fitted:.4g})"
+        for name, kept, fitted in zip(problem.states, radius, _rounded_outwards(noise), strict=True)
+        if kept > fitted
+    ]
+    remedy = (
+        f"noise.floor was kept, and is above the noise bound of {', '.join(above)}. "
+        "If it is left from an earlier fit, --set noise.floor=null replaces it."
+    )
+    return [remedy] if above else []
 
 
 def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
@@ -93,6 +137,20 @@ def as_yaml(document: Document, comments: Sequence[str]) -> str:
         document.data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
     )
     return "".join(f"# {printable(line)}".rstrip() + "\n" for line in comments) + body
+
+
+def _own_floor_bounds(problem: Problem) -> tuple[Array, Array] | None:
+    if problem.noise.floor is None:
+        return None
+    try:
+        return Polytope(problem.noise.floor.M, problem.noise.floor.m).bounds
+    except SetError:
+        return None  # the check of the completed problem says what is wrong with it
+
+
+def _rounded_outwards(bounds: Array) -> list[float]:
+    # Six digits are easier to read, and rounding outwards keeps every residual inside.
+    return [float(f"{value * (1 + 1e-5):.6g}") for value in bounds]
 
 
 class _Dumper(yaml.SafeDumper):

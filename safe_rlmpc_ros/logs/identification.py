@@ -51,6 +51,8 @@ class Identification:
     Attributes:
         score: None if the first part of the logs does not determine a model.
         extremes: For each state, the words that name the sample that sets its bound.
+        floor: The largest residual of each state, shape (n,): `noise` without its margin.
+            `identify` always gives it.
     """
 
     model: Model
@@ -59,6 +61,7 @@ class Identification:
     score: Score | None
     extremes: tuple[str, ...]
     warnings: tuple[str, ...]
+    floor: Array | None = None
 
 
 def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -> Identification:
@@ -86,8 +89,9 @@ def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -
     ]
     if score is None:
         warnings.append("the logs' first part does not determine a model, so none was held out.")
-    noise = _noise_box(residuals, margin)
-    return Identification(model, noise, len(data), score, extremes, tuple(warnings))
+    # The floor is what did happen. The margin is a guess, which later evidence may take back.
+    noise, floor = _noise_box(residuals, margin), _noise_box(residuals, 0.0)
+    return Identification(model, noise, len(data), score, extremes, tuple(warnings), floor)
 
 
 def _noise_box(residuals: Array, margin: float) -> Array:

@@ -6,6 +6,7 @@ from setuptools import find_packages, setup
 
 NAME = "safe_rlmpc_ros"
 SHARED_FOLDERS = ("config", "launch", "gazebo")
+NODES = ("controller", "learner", "supervisor", "watchdog", "plant", "disturbance")
 
 # Unofficial builds for machines with no ROS. A robot uses its own distribution instead.
 ROS_PLATFORM = "sys_platform == 'linux' and platform_machine == 'x86_64'"
@@ -61,10 +62,7 @@ setup(
     entry_points={
         "console_scripts": [
             f"safe-rlmpc = {NAME}.cli:main",
-            *(
-                f"{node} = {NAME}.nodes.{node}:main"
-                for node in ("controller", "learner", "supervisor", "plant", "disturbance")
-            ),
+            *(f"{node} = {NAME}.nodes.{node}:main" for node in NODES),
         ]
     },
     zip_safe=False,

@@ -1,4 +1,4 @@
-"""The cart in gz-sim: the simulator, its bridge, the disturbance and the three nodes."""
+"""The cart in gz-sim: the simulator, its bridge, the disturbance and the loop's nodes."""
 
 import os
 import shlex
@@ -58,7 +58,7 @@ def generate_launch_description() -> LaunchDescription:
 
 def _prepare(context: LaunchContext) -> None:
     values, distribution = context.launch_configurations, os.environ.get("ROS_DISTRO", "<distro>")
-    launched_problem(context)
+    problem = launched_problem(context)
     if not (_is_installed("ros_gz_bridge") and shutil.which("gz")):
         raise SafeRlmpcError(
             "this needs Gazebo (`gz sim`, Harmonic or later) and ros_gz_bridge. Install them with "
@@ -68,7 +68,9 @@ def _prepare(context: LaunchContext) -> None:
     if values["rviz"].lower() == "true" and not _is_installed("rviz2"):
         raise SafeRlmpcError(f"rviz: install it with `sudo apt install ros-{distribution}-rviz2`")
     # A paused world sends no new state. To go idle then would cut a braking force short.
-    values["overrides"] = f"{LOCKSTEP_OVERRIDE} {values['overrides']}"
+    # But the world does not wait for a command, so the watchdog keeps its time-out.
+    timeout = f"safety.command_timeout={problem.safety.command_timeout!r}"
+    values["overrides"] = f"{LOCKSTEP_OVERRIDE} {timeout} {values['overrides']}"
 
 
 def _is_installed(package: str) -> bool:

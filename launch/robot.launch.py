@@ -1,4 +1,4 @@
-"""The controller, the learner and the supervisor, for a plant that something else runs."""
+"""The controller, learner, supervisor and watchdog, for a plant that something else runs."""
 
 from launch import LaunchDescription
 
@@ -6,5 +6,5 @@ from safe_rlmpc_ros.nodes.launching import loop_actions
 
 
 def generate_launch_description() -> LaunchDescription:
-    """Return the three nodes."""
+    """Return the four nodes."""
     return LaunchDescription(loop_actions())

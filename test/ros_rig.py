@@ -131,7 +131,7 @@ class Rig:
         self.node.create_subscription(String, f"{namespace}/status", self._on_status, LATCHED)
 
     def start(self, *names, prefix=(), ros_arguments=(), **settings):
-        """Start some of the nodes, by default all three."""
+        """Start some of the nodes, by default all but the plant."""
         for process in describe({**self.settings, **settings}, with_plant="plant" in names):
             if process.name in names or not names:
                 arguments = ["--ros-args", *process.ros_arguments, *ros_arguments]

@@ -56,7 +56,7 @@ def test_the_simulation_learns_and_saves_on_ctrl_c(rig):
     rig.wait(lambda: rig.status and rig.status.version >= 2)
     process.signal(signal.SIGINT)
     assert rig.finish(process) == 0
-    assert process.output.count("finished cleanly") == 4
+    assert process.output.count("finished cleanly") == 5
     assert rig.saved()["problem"] == "my plant"
     assert rig.saved("parameters.json")["version"] >= 2
 

@@ -1,4 +1,4 @@
-"""Run the three nodes, and a simulated plant, as processes on ROS 2."""
+"""Run the loop's nodes, and a simulated plant, as processes on ROS 2."""
 
 from __future__ import annotations
 

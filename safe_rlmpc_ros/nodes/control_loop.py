@@ -17,6 +17,7 @@ from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.builder import Builder
 from safe_rlmpc_ros.nodes.delivery import Delivery
 from safe_rlmpc_ros.nodes.health import Diagnosis, Health
+from safe_rlmpc_ros.nodes.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
 from safe_rlmpc_ros.nodes.shadow import HeldCommand
 from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
@@ -31,7 +32,7 @@ HEAD_START = 5e-4
 
 
 class ControlLoop:
-    """Runs a `Controller` on a node. Call `watch` several times a `safety.state_timeout`.
+    """Runs a `Controller` on a node. Call `watch` several times in each `safety` time-out.
 
     Args:
         is_shadow: Read the command topics instead of publishing on them.
@@ -54,6 +55,7 @@ class ControlLoop:
         self._idled, self._is_overdue = math.inf, False
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
+        self._heartbeat = Heartbeat(node, problem)
         self._subscriptions = []
         if is_shadow:
             slack = problem.safety.jitter * problem.sample_time
@@ -82,17 +84,20 @@ class ControlLoop:
         """Act on states from now on."""
         self._sampler = Sampler(self._problem, self._is_simulated, self._on_sample)
         self.is_active = True
+        self._heartbeat.set_active(self._commands is not None)
 
     def deactivate(self) -> None:
         """Send the idle command, and then nothing."""
         if self.is_active:
             self.is_active, self._idled = False, math.inf
             self._command(self.controller.idle())
+            self._heartbeat.set_active(False)
             self._send([self.controller.status()])
 
     def watch(self) -> None:
         """Send the idle command if the state has stopped, and keep the status fresh."""
         now = time.monotonic()
+        self._heartbeat.beat()
         if self._commands is not None:
             self._delivery.on_match(self._commands.is_heard, now)
         if self.is_active:
@@ -111,6 +116,7 @@ class ControlLoop:
     def examine(self) -> Diagnosis:
         """Return the controller's diagnostics."""
         diagnosis = self.vitals.examine(self._sampler, self.is_active)
+        diagnosis.values["watchdog"] = self._heartbeat.is_heard
         if self._is_simulated and self._now() is None:
             diagnosis.warnings.append("use_sim_time is set, but no clock is published on /clock")
         elif self._is_simulated and self.is_active and self.controller.mode == "idle":
@@ -132,13 +138,16 @@ class ControlLoop:
             self._commands.close()
         else:
             self._node.destroy_publisher(self._advice)
+        self._heartbeat.close()
         self.wire.close()
 
     def _now(self) -> float | None:
         if not self._is_simulated:
             return time.time()
         nanoseconds: int = self._clock.now().nanoseconds
-        return nanoseconds / 1e9 if nanoseconds or self._node.count_publishers("/clock") else None
+        if nanoseconds or self._node.count_publishers(self._node.resolve_topic_name("/clock")):
+            return nanoseconds / 1e9
+        return None
 
     def _on_clock(self, _: object) -> None:
         if self.is_active:
@@ -170,6 +179,11 @@ class ControlLoop:
             applied = self._applied.take(self._now() or 0.0)
             if applied is not None:
                 self._send(controller.report(applied))
+        elif self._heartbeat.take_lapse():
+            # The plant has had the watchdog's idle command in place of ours.
+            controller.idle()
+            sample.follows = False
+            self.vitals.on_late_command()
         elif not self._delivery.is_connected(sample, self._arrived):
             sample.follows = False
         elif sample.follows and self._delivery.was_held(sample, controller.mpc.noise):
@@ -201,6 +215,7 @@ class ControlLoop:
 
     def _command(self, command: Array) -> None:
         if self._commands is not None:
+            self._heartbeat.beat_if_overdue()
             self._commands.publish(command.tolist())
         else:
             self._advice.publish(Float64MultiArray(data=command.tolist()))

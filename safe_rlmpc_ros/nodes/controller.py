@@ -18,6 +18,7 @@ from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
 from safe_rlmpc_ros.nodes.control_loop import ControlLoop
 from safe_rlmpc_ros.nodes.health import Diagnosis, Health
+from safe_rlmpc_ros.nodes.heartbeat import BEAT_SHARE
 from safe_rlmpc_ros.nodes.markers import Markers
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
 from safe_rlmpc_ros.nodes.rehearsal import rehearse
@@ -33,8 +34,8 @@ class ControllerNode(LifecycleNode):
     """Answers each state that is due with a command, while it is active.
 
     Subscribes: the state topics, `verdict`, `briefing`; in shadow mode the command topics too.
-    Publishes: the command topics or `shadow_command`, `transition`, `status`, `markers`,
-    `/diagnostics`.
+    Publishes: the command topics or `shadow_command`, `transition`, `status`, `heartbeat`,
+    `markers`, `/diagnostics`.
     """
 
     def __init__(self) -> None:
@@ -69,8 +70,9 @@ class ControllerNode(LifecycleNode):
             return TransitionCallbackReturn.FAILURE
         # A full collection would walk every imported module, for tens of milliseconds.
         gc.freeze()
-        timeout = self._loop.controller.problem.safety.state_timeout
-        self._timer.timer_period_ns = int(1e9 * min(WATCH_PERIOD, timeout / 4))
+        safety = self._loop.controller.problem.safety
+        period = min(WATCH_PERIOD, safety.state_timeout / 4, BEAT_SHARE * safety.command_timeout)
+        self._timer.timer_period_ns = int(1e9 * period)
         return TransitionCallbackReturn.SUCCESS
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:

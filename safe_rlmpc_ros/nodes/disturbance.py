@@ -17,7 +17,7 @@ from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
 from safe_rlmpc_ros.nodes.health import Diagnosis, Health
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.wire import flush, subscribe
+from safe_rlmpc_ros.nodes.topics import flush, subscribe
 
 APPLIED_TOPIC = "applied_force"
 DEFAULT_BOUND = 0.5

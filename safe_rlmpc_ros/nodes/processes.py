@@ -16,12 +16,15 @@ PEER_TIMEOUT = 30.0
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 # A plant in lockstep waits for each command, so a busy machine is no reason to go idle.
 LOCKSTEP_OVERRIDE = "safety.state_timeout=2e9"
+# Nor does it hold a command, and it would take the watchdog's for a step.
+NO_COMMAND_TIMEOUT = "safety.command_timeout=2e9"
 
-# Only the controller reads the clock, and to follow a fast simulated one is costly.
+# Only the nodes that stamp commands read the clock, since to follow a fast one is costly.
 _PARAMETERS = {
     "controller": "parameters out seed autostart shadow markers steps use_sim_time",
     "learner": "seed",
     "supervisor": "out checkpoint_period",
+    "watchdog": "use_sim_time",
     "plant": "seed speed",
 }
 
@@ -49,7 +52,9 @@ class Process:
 
 
 def describe(settings: Mapping[str, Any], with_plant: bool = False) -> list[Process]:
-    """Return the three nodes, and the simulated plant if asked, each with its share of `settings`.
+    """Return the loop's nodes, and the simulated plant if asked, each with its `settings`.
+
+    A shadow sends no command, so it gets no watchdog.
 
     Args:
         settings: Node parameters by name. An empty or false one is left to its default.
@@ -63,12 +68,15 @@ def describe(settings: Mapping[str, Any], with_plant: bool = False) -> list[Proc
     # A shadow sends no idle command, and a bag may be played slowly.
     if with_plant or {"shadow", "use_sim_time"} <= given.keys():
         given["overrides"] = [LOCKSTEP_OVERRIDE, *given.get("overrides", ())]
+    names = {node: ["problem", "overrides", *own.split()] for node, own in _PARAMETERS.items()}
+    if with_plant:
+        given["overrides"].insert(1, NO_COMMAND_TIMEOUT)
+        # This plant reads no stamps, and its clock is the fastest.
+        names["watchdog"].remove("use_sim_time")
+    else:
+        del names["plant"]
+    if "shadow" in given:
+        del names["watchdog"]
     return [
-        Process(name, {key: given[key] for key in given if key in _names(name)})
-        for name in _PARAMETERS
-        if with_plant or name != "plant"
+        Process(node, {key: given[key] for key in given if key in names[node]}) for node in names
     ]
-
-
-def _names(node: str) -> list[str]:
-    return ["problem", "overrides", *_PARAMETERS[node].split()]

@@ -13,7 +13,7 @@ from rclpy.subscription import Subscription
 
 from safe_rlmpc_ros.errors import MessageError, ProblemError
 from safe_rlmpc_ros.nodes.health import Health
-from safe_rlmpc_ros.nodes.wire import flush, subscribe
+from safe_rlmpc_ros.nodes.topics import flush, subscribe
 from safe_rlmpc_ros.problem.schema import Problem, Signal
 from safe_rlmpc_ros.problem.signals import SignalReader, SignalWriter, header_stamp, parse_path
 

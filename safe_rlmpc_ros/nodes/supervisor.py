@@ -24,7 +24,8 @@ from safe_rlmpc_ros.nodes.health import BREACHED, MEMORY, Diagnosis, Health
 from safe_rlmpc_ros.nodes.priority import yield_to_control
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.wire import Wire, subscribe
+from safe_rlmpc_ros.nodes.topics import subscribe
+from safe_rlmpc_ros.nodes.wire import Wire
 
 # A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
 # for at most `LINGER`, both in seconds.

@@ -234,7 +234,20 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
     if timeout <= period:
         cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
         raise section.error("state_timeout", cause)
-    return SafetySettings(timeout, idle, section.number("jitter", 0.25, (0, 0.5), "(]"))
+    jitter = section.number("jitter", 0.25, (0, 0.5), "(]")
+    return SafetySettings(timeout, idle, jitter, _command_timeout(section, period, timeout))
+
+
+def _command_timeout(section: Section, period: float, state_timeout: float) -> float:
+    # The default follows the state's, which is raised for a plant that waits for its commands.
+    timeout = section.number("command_timeout", max(2 * state_timeout, 0.25))
+    if timeout <= period:
+        cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
+        raise section.error("command_timeout", cause)
+    if timeout < 0.02:
+        cause = f"{timeout:g} s is less than a watchdog can keep to. Give it 0.02 s or more."
+        raise section.error("command_timeout", cause)
+    return timeout
 
 
 def _simulation(section: Section, outline: Outline) -> SimulationSettings:

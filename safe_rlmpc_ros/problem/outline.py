@@ -27,7 +27,7 @@ SECTION_KEYS = {
     "mpc": "horizon state_reference solver kind max_iterations time_limit "
     "gain offset derating region",
     "learning": "method update batch rate progress exploration patience shrink refuse_worse",
-    "safety": "state_timeout idle_command jitter",
+    "safety": "state_timeout command_timeout idle_command jitter",
     "signals": "state command",
     "simulation": "initial_state noise",
 }

@@ -78,11 +78,12 @@ class LearningSettings:
 
 @dataclass(frozen=True, eq=False)
 class SafetySettings:
-    """`state_timeout` is in seconds, and `jitter` is a share of the sample time."""
+    """The time-outs are in seconds, and `jitter` is a share of the sample time."""
 
     state_timeout: float
     idle_command: Array
     jitter: float
+    command_timeout: float
 
 
 @dataclass(frozen=True)

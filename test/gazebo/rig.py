@@ -66,7 +66,7 @@ class Rig(ExitStack):
         ticks = self.figure("controller", "ticks", after=2)
         assert self.figure("supervisor", "ticks lost", after=2) == 0
         assert {name: self.stop(name) for name in list(self._nodes)} == dict.fromkeys(
-            ("controller", "learner", "supervisor", "disturbance"), 0
+            ("controller", "learner", "supervisor", "watchdog", "disturbance"), 0
         )
         summary = json.loads((self.out / "summary.json").read_text())
         assert summary["steps"] == ticks

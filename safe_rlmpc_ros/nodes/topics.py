@@ -1,0 +1,51 @@
+"""Subscriptions that no message can break, and last messages that are not lost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.node import Node
+from rclpy.qos import QoSProfile
+from rclpy.serialization import deserialize_message
+from rclpy.subscription import Subscription
+
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.nodes.health import Health
+
+MAX_BYTES = 2**20
+
+
+def subscribe(
+    node: Node,
+    health: Health,
+    kind: type,
+    topic: str,
+    qos: QoSProfile,
+    callback: Callable[[Any], None],
+    max_bytes: int = MAX_BYTES,
+) -> Subscription:
+    """Subscribe, and have `health` count each message that is oversized or makes `callback` raise.
+
+    Messages are taken as bytes, so that one that cannot be converted is refused like any other.
+    """
+
+    def on_bytes(data: bytes) -> None:
+        try:
+            if len(data) > max_bytes:
+                raise MessageError(f"{topic}: {len(data)} bytes are over the limit of {max_bytes}")
+            callback(deserialize_message(data, kind))
+        except Exception as error:
+            health.refuse(topic, error)
+
+    return node.create_subscription(kind, topic, on_bytes, qos, raw=True)
+
+
+def flush(publishers: Iterable[Any]) -> None:
+    """Give last messages a moment to arrive before their publishers go."""
+    for publisher in publishers:
+        # Not every middleware can wait for acknowledgements.
+        with suppress(RuntimeError):
+            publisher.wait_for_all_acked(Duration(seconds=0.5))

@@ -1,0 +1,143 @@
+"""The watchdog node. It imports no solver, so that it is small and starts quickly."""
+
+from __future__ import annotations
+
+import math
+import signal
+import sys
+import time
+
+from rclpy.executors import Executor
+from rclpy.node import Node
+from rclpy.qos import QoSProfile
+from std_msgs.msg import String
+
+from safe_rlmpc_ros.nodes import heartbeat
+from safe_rlmpc_ros.nodes.health import Diagnosis, Health
+from safe_rlmpc_ros.nodes.heartbeat import Beat, Probe
+from safe_rlmpc_ros.nodes.settings import Settings
+from safe_rlmpc_ros.nodes.shell import serve, steady_timer
+from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher
+from safe_rlmpc_ros.nodes.topics import subscribe
+
+# Checks are this share of `safety.command_timeout` apart, and at most `CHECK_PERIOD` seconds.
+CHECK_SHARE = 0.0625
+CHECK_PERIOD = 0.05
+# The idle command is repeated in case a driver missed it, but not for ever, since whoever takes
+# over from a dead controller would have to fight it. In seconds.
+REPEAT_PERIOD = 0.2
+REPEAT_FOR = 2.0
+# On the way out, the most seconds of silence to wait for, and the most seconds to stay.
+LAST_SILENCE = 1.0
+LINGER = 1.5
+# The session of a controller that only the probe has found.
+UNHEARD = ""
+
+
+class WatchdogNode(Node):
+    """Sends the idle command when an active controller falls silent.
+
+    It reads neither the commands nor the transitions, whose readers the other nodes count.
+
+    Subscribes: `heartbeat`.
+    Publishes: the problem's command topics, `/diagnostics`.
+    """
+
+    is_finished = False
+
+    def __init__(self) -> None:
+        super().__init__("watchdog")
+        problem = Settings(self, ()).load_problem()
+        self._timeout = problem.safety.command_timeout
+        self._silence = heartbeat.SILENCE_SHARE * self._timeout
+        self._idle_command = problem.safety.idle_command.tolist()
+        self._settings = heartbeat.settings_digest(problem)
+        # The active controller, and when it last showed life.
+        self._session: str | None = None
+        self._heard = -math.inf
+        self._is_overdue = self._is_tripped = self._is_mismatched = False
+        self._sent = self._repeat_until = -math.inf
+        self._trips = 0
+        self.health = Health(self, self._examine)
+        self._commands = SignalPublisher(self, problem, "command")
+        self._probe = Probe(self)
+        qos = QoSProfile(depth=heartbeat.DEPTH)
+        subscribe(self, self.health, String, heartbeat.TOPIC, qos, self._on_beat)
+        steady_timer(self, min(CHECK_PERIOD, CHECK_SHARE * self._timeout), self._check)
+
+    def close(self, executor: Executor) -> None:
+        """See the controller out: the same Ctrl-C may find it frozen, or be the end of it."""
+        self._silence = min(self._silence, LAST_SILENCE)
+        deadline = time.monotonic() + LINGER
+        while self._session is not None and not self._is_tripped and time.monotonic() < deadline:
+            executor.spin_once()
+        self._commands.close()
+
+    def _on_beat(self, message: String) -> None:
+        beat = Beat.decode(message.data)
+        # A successor that is not active has not replaced the last command of one that died.
+        if not beat.active and self._session not in (beat.session, UNHEARD):
+            return
+        session = beat.session if beat.active else None
+        is_news = session != self._session or self._is_tripped
+        self._session, self._heard = session, time.monotonic()
+        self._is_overdue = self._is_tripped = False
+        self._is_mismatched = beat.active and beat.settings != self._settings
+        if is_news:
+            self.health.publish()
+
+    def _check(self) -> None:
+        now = time.monotonic()
+        if self._is_tripped:
+            self._repeat(now)
+        else:
+            heard = self._probe.unanswered_since(now) if self._session is None else self._heard
+            # After a stall of our own, a beat may still be on its way in. So look twice.
+            was_overdue, self._is_overdue = self._is_overdue, now - heard > self._silence
+            if was_overdue and self._is_overdue:
+                self._trip(now)
+        self.health.publish_if_due()
+
+    def _trip(self, now: float) -> None:
+        self._send(now)
+        self._session, self._is_tripped = self._session or UNHEARD, True
+        self._repeat_until = now + REPEAT_FOR
+        self._trips += 1
+        self.health.publish()
+
+    def _repeat(self, now: float) -> None:
+        if not self._commands.is_heard:
+            # The driver is yet to be discovered, or its link is down.
+            self._repeat_until = now + REPEAT_FOR
+        if now < self._repeat_until and now - self._sent >= REPEAT_PERIOD:
+            self._send(now)
+
+    def _send(self, now: float) -> None:
+        self._commands.publish(self._idle_command)
+        self._sent = now
+
+    def _examine(self) -> Diagnosis:
+        is_armed = self._session is not None
+        values = {"armed": is_armed, "trips": self._trips, "command timeout": self._timeout}
+        diagnosis = Diagnosis("watching" if is_armed else "no controller is active", values)
+        if self._is_tripped:
+            diagnosis.errors.append("the controller fell silent, so the idle command was sent")
+        if is_armed and not self._commands.is_heard:
+            diagnosis.warnings.append("nothing subscribes to the idle command")
+        if self._is_mismatched:
+            diagnosis.warnings.append(
+                "the controller has another signals.command, safety.idle_command or "
+                "safety.command_timeout. Give both nodes the same problem and overrides"
+            )
+        return diagnosis
+
+
+def main() -> int:
+    """Run the node."""
+    # Ctrl-Z freezes the terminal's whole group, and with it the controller.
+    signal.signal(signal.SIGTSTP, signal.SIG_IGN)
+    return serve(WatchdogNode)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

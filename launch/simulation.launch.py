@@ -1,4 +1,4 @@
-"""The three nodes and the simulated plant, in lockstep on simulated time."""
+"""The loop's nodes and the simulated plant, in lockstep, and kept to this machine."""
 
 from launch import LaunchDescription
 
@@ -6,7 +6,7 @@ from safe_rlmpc_ros.nodes.launching import loop_actions
 
 
 def generate_launch_description() -> LaunchDescription:
-    """Return the four nodes."""
+    """Return the five nodes."""
     return LaunchDescription(
         loop_actions(
             defaults={"problem": "double_integrator"},

@@ -1,14 +1,13 @@
 """Nodes that die, freeze or lose their link, and a plant that is shoved."""
 
-import shutil
 import signal
-import subprocess
 
 import numpy as np
 import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
 
+from ros_network import ip, two_machines
 from ros_plant import ForeignPlant
 from std_srvs.srv import Trigger
 
@@ -96,22 +95,7 @@ def test_a_shove_is_reported_survived_and_can_be_dismissed(rig):
 
 
 def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
-    if not all(map(shutil.which, ("ip", "unshare", "nsenter"))):
-        pytest.skip("needs ip, unshare and nsenter to make network namespaces")
-    trial = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
-    if (result := subprocess.run(trial, capture_output=True, text=True)).returncode:
-        pytest.skip(f"network namespaces cannot be made here: {result.stderr.strip()}")
-    robot, desk = (_network(rig, name) for name in ("robot", "desk"))
-    _ip(robot, f"link add robot type veth peer name desk netns {desk[2]}")
-    for enter, name, address in ((robot, "robot", "10.0.0.1"), (desk, "desk", "10.0.0.2")):
-        for command in (
-            "link set lo up",
-            f"addr add {address}/24 dev {name}",
-            f"link set {name} up",
-        ):
-            _ip(enter, command)
-    # A link takes up to a second to come up, and Fast DDS ignores one that is down at its start.
-    rig.wait(lambda: all("state UP" in _ip(enter, "link") for enter in (robot, desk)))
+    robot, desk = two_machines(rig)
     # The namespaces reach only each other, and only by the link, since the nodes use UDP.
     rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
     rig.load()
@@ -126,12 +110,12 @@ def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
         rig.wait(lambda: progress("steps") >= goal)
 
     rig.wait(lambda: progress("version") >= 2)
-    _ip(desk, "link set desk down")
+    ip(desk, "link set desk down")
     run(200)
     version = progress("version")
     run(1000)
     assert progress("version") == version
-    _ip(desk, "link set desk up")
+    ip(desk, "link set desk up")
     rig.wait(lambda: progress("version") >= version + 2)
     summary = rig.saved()
     assert (summary["violations"], summary["ticks_lost"]) == (0, 0)
@@ -145,14 +129,3 @@ def _shove(plant):
     plant.run_until(lambda: any(np.array_equal(tick.state, shoved) for tick in ticks[start:]))
     plant.run(100)
     return next(tick for tick in ticks[start:] if np.array_equal(tick.state, shoved))
-
-
-def _network(rig, name):
-    """Make a network namespace, and return the prefix that runs a command in it."""
-    holder = rig.spawn(name, ["unshare", "--net", "sh", "-c", "echo $$; exec sleep 300"])
-    rig.wait(lambda: holder.output.endswith("\n"))
-    return ["nsenter", "--target", holder.output.strip(), "--net"]
-
-
-def _ip(enter, command):
-    return subprocess.check_output([*enter, "ip", *command.split()], text=True)

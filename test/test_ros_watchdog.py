@@ -19,7 +19,7 @@ pytestmark = pytest.mark.ros
 
 # No solve gives exactly this, so it marks the idle command.
 IDLE = 0.03125
-TIMEOUT = 0.6
+TIMEOUT = 1.0
 SETTINGS = (f"safety.idle_command=[{IDLE}]", f"safety.command_timeout={TIMEOUT}")
 each_plant = pytest.mark.parametrize("name", ["forward_command", "mobile_base"])
 

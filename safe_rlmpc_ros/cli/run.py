@@ -21,7 +21,8 @@ from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.nodes.checkpoint import CHECKPOINT, load_checkpoint
 from safe_rlmpc_ros.nodes.fleet import Fleet
-from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, describe
+from safe_rlmpc_ros.nodes.isolation import isolated_environment, require_no_robot
+from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, absolute_topics, describe
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
@@ -50,6 +51,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sim-time", action="store_true", help="with --no-plant: follow the plant's /clock"
     )
+    parser.add_argument(
+        "--no-isolation",
+        action="store_true",
+        help="let the simulation use the shell's network settings, which may reach a robot",
+    )
     common.add_steps(
         parser, None, f"samples to run (default: {DEFAULT_STEPS}, or until Ctrl-C with --no-plant)"
     )
@@ -76,7 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
         folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.mkdir(parents=True, exist_ok=True)
         signals = _catch_signals(stack)
-        environment = dict(os.environ) if arguments.no_plant else _private_environment(stack)
+        is_isolated = not (arguments.no_plant or arguments.no_isolation)
+        environment = _private_environment(problem, stack) if is_isolated else dict(os.environ)
         fleet = stack.enter_context(Fleet(environment))
         status = _supervise(fleet, _processes(problem, arguments, folder, steps), folder, signals)
         if fleet.stop().get("supervisor") == BAD_INPUT:
@@ -139,10 +146,13 @@ def _restore(number: int, handler: Any, signals: list[int]) -> None:
     signal.signal(number, signal.SIG_IGN if signals else handler)
 
 
-def _private_environment(stack: ExitStack) -> dict[str, str]:
-    """Keep a simulation's commands and clock from any robot, unless the caller chose a domain."""
-    if os.environ.get("ROS_DOMAIN_ID"):
-        return dict(os.environ)
+def _private_environment(problem: Problem, stack: ExitStack) -> dict[str, str]:
+    """Isolate a simulation, in a domain of its own unless the caller chose one."""
+    environment = isolated_environment(os.environ)
+    if environment.get("ROS_DOMAIN_ID"):
+        states = [state.topic for state in problem.signals.state]
+        require_no_robot(environment, absolute_topics([*states, "transition"]))
+        return environment
     lock = stack.enter_context(socket.socket(socket.AF_UNIX))
     for domain in PRIVATE_DOMAINS:
         # The name is held while we live, so that simulations side by side do not share a domain.
@@ -150,11 +160,7 @@ def _private_environment(stack: ExitStack) -> dict[str, str]:
             lock.bind(f"\0safe_rlmpc_ros domain {domain}")
             break
     print(f"ROS_DOMAIN_ID={domain}", file=sys.stderr)
-    return {
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
-        **os.environ,
-        "ROS_DOMAIN_ID": str(domain),
-    }
+    return {**environment, "ROS_DOMAIN_ID": str(domain)}
 
 
 def _supervise(

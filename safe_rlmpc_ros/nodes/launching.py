@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import os
 import shlex
 import tempfile
 from collections.abc import Mapping
@@ -19,7 +20,8 @@ from launch_ros.actions import Node
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import read_text
-from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, describe
+from safe_rlmpc_ros.nodes.isolation import isolated_environment, require_no_robot
+from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, absolute_topics, describe
 from safe_rlmpc_ros.problem.loading import load_problem
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.resources import PACKAGE, find_problem
@@ -39,7 +41,7 @@ ARGUMENTS = {
     "markers": ("false", "Publish markers for RViz"),
     "record": ("", "Record the signals and the transitions in this new bag folder"),
 }
-_SWITCHES = ("use_sim_time", "autostart", "use_respawn", "shadow", "markers")
+_SWITCHES = ("use_sim_time", "autostart", "use_respawn", "shadow", "markers", "isolate")
 RESPAWN_DELAY = 1.0
 
 
@@ -53,17 +55,20 @@ def loop_actions(
     Args:
         defaults: Other defaults for some arguments.
         fixed: Values for some arguments, which are then not offered.
-        with_plant: Also start the simulated plant, and offer `speed`.
+        with_plant: Also start the simulated plant, and offer `speed` and `isolate`.
     """
     offered = {name: entry for name, entry in ARGUMENTS.items() if name not in (fixed or {})}
     if with_plant:
         offered["speed"] = ("1.0", "The most simulated seconds in one real second")
+        offered["isolate"] = ("true", "Stay on this machine, and refuse to run beside a robot")
 
     def start(context: LaunchContext) -> list[Action]:
         values: dict[str, Any] = {name: context.launch_configurations[name] for name in offered}
         values |= {name: _switch(name, values[name]) for name in _SWITCHES if name in offered}
         values |= {"overrides": shlex.split(values.get("overrides", "")), **(fixed or {})}
-        recorder = [_recorder(context)] if values["record"] else []
+        if values.get("isolate"):
+            _require_no_robot(context, values)
+        recorder = [_recorder(context, values)] if values["record"] else []
         return [*_nodes(values, with_plant), *recorder]
 
     declarations = [
@@ -91,8 +96,7 @@ def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
     )
     kept = parts[1:] if parts[1].startswith("/") else parts
     prefix = "".join(f"/{part.strip('/')}" for part in kept if part.strip("/"))
-    names = (topic.replace("~", "controller") for topic in topics)
-    return list(dict.fromkeys(n if n.startswith("/") else f"{prefix}/{n}" for n in names))
+    return absolute_topics(topics, prefix)
 
 
 def signal_topics(problem: Problem) -> list[str]:
@@ -120,14 +124,25 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
             name=process.name,
             exec_name=process.name,
             namespace=values["namespace"] or None,
-            additional_env=ENVIRONMENT,
+            env={**_environment(values), **ENVIRONMENT},
             output="screen",
             respawn=values["use_respawn"],
             respawn_delay=RESPAWN_DELAY,
-            on_exit=_stop_on_bad_input if process.name == "controller" else None,
+            on_exit=_stop_on_bad_input if process.name in ("controller", "plant") else None,
         )
         for process in describe(values, with_plant)
     ]
+
+
+def _environment(values: Mapping[str, Any]) -> dict[str, str]:
+    return isolated_environment(os.environ) if values.get("isolate") else dict(os.environ)
+
+
+def _require_no_robot(context: LaunchContext, values: Mapping[str, Any]) -> None:
+    # Only the plant knows the states of a problem that a `params_file` names.
+    states = launched_problem(context).signals.state if values["problem"] else ()
+    topics = full_topics(context, [*(signal.topic for signal in states), "transition"])
+    require_no_robot(_environment(values), topics)
 
 
 def _program(process: Process) -> dict[str, Any]:
@@ -169,14 +184,16 @@ def _file_arguments(path: str, given: Mapping[str, Any]) -> list[str]:
 
 def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:
     is_refused = event.returncode == BAD_INPUT and not context.is_shutdown
-    return [Shutdown(reason="the controller refused its input")] if is_refused else []
+    return [Shutdown(reason=f"{event.process_name} refused its input")] if is_refused else []
 
 
-def _recorder(context: LaunchContext) -> Action:
+def _recorder(context: LaunchContext, values: Mapping[str, Any]) -> Action:
     topics = full_topics(context, [*signal_topics(launched_problem(context)), "transition"])
     folder = context.launch_configurations["record"]
     # Humble lacks --topics, and later releases deprecate a bare list.
     choice = f"--regex=^({'|'.join(topics)})$"
     return ExecuteProcess(
-        cmd=["ros2", "bag", "record", f"--output={folder}", choice], output="screen"
+        cmd=["ros2", "bag", "record", f"--output={folder}", choice],
+        env=_environment(values),
+        output="screen",
     )

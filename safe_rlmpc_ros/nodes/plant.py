@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 import time
 
@@ -13,6 +14,7 @@ from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 
 from safe_rlmpc_ros.nodes.health import Diagnosis, Health
+from safe_rlmpc_ros.nodes.isolation import is_isolated, shared_topic_error
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
@@ -76,7 +78,16 @@ class PlantNode(Node):
         self._states.publish(self._plant.state.tolist(), stamp)
         self._sent = time.monotonic()
 
+    def _require_no_robot(self) -> None:
+        """End the simulation if a robot has come up since it started."""
+        for signal in self._problem.signals.state:
+            topic = self.resolve_topic_name(signal.topic)
+            if self.count_publishers(topic) > 1:
+                raise shared_topic_error(topic, os.environ)
+
     def _on_timer(self) -> None:
+        if is_isolated():
+            self._require_no_robot()
         now = time.monotonic()
         is_ready = self._states.is_heard and (
             self._steps

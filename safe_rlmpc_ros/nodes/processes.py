@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import signal
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +49,12 @@ class Process:
             for name, value in self.parameters.items()
             for argument in ("-p", f"{name}:={json.dumps(value, ensure_ascii=False)}")
         ]
+
+
+def absolute_topics(topics: Iterable[str], namespace: str = "") -> list[str]:
+    """Return the topics' names as the controller resolves them, in a namespace such as `/arm`."""
+    names = (topic.replace("~", "controller") for topic in topics)
+    return list(dict.fromkeys(n if n.startswith("/") else f"{namespace}/{n}" for n in names))
 
 
 def describe(settings: Mapping[str, Any], with_plant: bool = False) -> list[Process]:

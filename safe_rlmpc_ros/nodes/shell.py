@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
 from safe_rlmpc_ros.nodes.executor import LeanExecutor
+from safe_rlmpc_ros.nodes.isolation import is_isolated
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS
-from safe_rlmpc_ros.nodes.transport import udp_only
+from safe_rlmpc_ros.nodes.transport import loopback_only, udp_only
 
 
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:
@@ -36,7 +37,8 @@ def serve(create: Callable[[], Any]) -> int:
     signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))
-    os.environ.update(udp_only(os.environ, get_rmw_implementation_identifier()))
+    transport = loopback_only if is_isolated() else udp_only
+    os.environ.update(transport(os.environ, get_rmw_implementation_identifier()))
     # rclpy's own handlers would end the context before the idle command could be sent.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:

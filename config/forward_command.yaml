@@ -26,7 +26,7 @@ cost:
 noise:
   min: [-0.0005, -0.02]
   max: [0.0005, 0.02]
-  floor: {min: [-0.0001, -0.005], max: [0.0001, 0.005]}  # a joint at rest understates its noise
+  floor: {min: [-0.0001, -0.005], max: [0.0001, 0.005]}  # room for a load that appears at rest
 
 mpc:
   horizon: 30

@@ -27,9 +27,8 @@ noise:
   # 10 ms late after a swing of 10 N adds 0.01 m and 0.1 m/s.
   min: [-0.03, -0.16]
   max: [0.03, 0.16]
-  # A cart that rides its limit makes only small swings, so its residuals understate what a late
-  # command does when the target moves. The wide margin leaves room for that. The floor keeps the
-  # cart a few centimetres from its limit, for the rare command that a busy machine holds up.
+  # The floor and the wide margin keep the cart a few centimetres from its limit, for the rare
+  # command that a busy machine holds up.
   floor: {min: [-0.02, -0.05], max: [0.02, 0.05]}
   margin: 0.5
 

@@ -26,9 +26,8 @@ cost:
 noise:
   min: [-0.02, -0.2]
   max: [0.02, 0.2]
-  # The error from the wrong mass grows with the force, so a cart at rest does not show it. The
-  # floor is the worst case within the limits. In m/s a sample: 0.1 from the mass, 0.04 from the
-  # disturbance, 0.016 from friction, and 0.04 from a command that is 5 ms late.
+  # The floor is the worst case within the limits. In m/s a sample: 0.1 from the wrong mass, 0.04
+  # from the disturbance, 0.016 from friction, and 0.04 from a command that is 5 ms late.
   floor: {min: [-0.012, -0.2], max: [0.012, 0.2]}
 
 mpc:

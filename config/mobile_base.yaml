@@ -26,7 +26,7 @@ cost:
 noise:
   min: [-0.003, -0.02]
   max: [0.003, 0.02]
-  floor: {min: [-0.001, -0.005], max: [0.001, 0.005]}  # a base at rest understates its noise
+  floor: {min: [-0.001, -0.005], max: [0.001, 0.005]}  # room for a load that appears at rest
 
 mpc:
   horizon: 40

@@ -29,6 +29,12 @@ def published(name, *overrides):
     return load_problem(published_path(name), overrides)
 
 
+def example(name, *overrides):
+    """A problem from `config/`, or else from the tests' own data."""
+    path = ROOT / "config" / f"{name}.yaml"
+    return load_problem(path if path.exists() else ROOT / "test" / "data" / path.name, overrides)
+
+
 def random_plant(seed, states, beyond=False, overrides=()):
     """A mildly unstable plant in wildly mixed units, whose first reference is the origin.
 

@@ -19,10 +19,14 @@ class Run:
 
     @property
     def violations(self):
+        return len(self.violating_samples)
+
+    @property
+    def violating_samples(self):
         limits = self.agent.problem.limits
         broken = (self.states < limits.state_min) | (self.states > limits.state_max)
         clipped = ~((self.actions >= limits.input_min) & (self.actions <= limits.input_max))
-        return int((broken.any(axis=1) | clipped.any(axis=1)).sum())
+        return np.flatnonzero(broken.any(axis=1) | clipped.any(axis=1))
 
     @property
     def final_cost(self):
@@ -35,7 +39,7 @@ class Run:
         return [message for message in self.messages if isinstance(message, kind)]
 
 
-def run(problem, steps, seed=0, noise=None, before_step=None, **agent_options):
+def run(problem, steps, seed=0, noise=None, before_step=None, plant=None, **agent_options):
     recorder, messages = Recorder(problem), []
 
     def listen(message):
@@ -43,7 +47,7 @@ def run(problem, steps, seed=0, noise=None, before_step=None, **agent_options):
         messages.append(message)
 
     agent = SafeAgent(problem, seed, listener=listen, **agent_options)
-    plant, states, actions = Plant(problem, seed, noise), [], []
+    plant, states, actions = plant or Plant(problem, seed, noise), [], []
     for step in range(steps):
         if before_step:
             before_step(step, agent, plant)

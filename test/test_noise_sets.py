@@ -87,7 +87,11 @@ def test_w_waits_for_min_samples_then_keeps_its_margin_and_its_floor():
     samples = np.random.default_rng(0).uniform(-0.01, 0.01, (100, 2))
     few, enough = (Evidence.empty(rules.fan).with_residuals(samples[:n]) for n in (99, 100))
     np.testing.assert_allclose(rules.fitted_offsets(rules.first.M, few)[0], 0.04)
-    x, y = 1.2 * np.abs(samples).max(axis=0)
+    # The margin is a fifth of the residuals' size, and at least a twentieth of the first set's.
+    x, y = np.abs(samples).max(axis=0) + 0.04 / 20
+    wide = Evidence.empty(rules.fan).with_residuals(3 * samples)
+    reach = np.tile(3 * np.abs(samples).max(axis=0), 2)
+    np.testing.assert_allclose(rules.fitted_offsets(rules.first.M, wide)[0], 1.2 * reach)
     np.testing.assert_allclose(rules.fitted_offsets(rules.first.M, enough)[0], [x, y, x, 0.03])
 
 
@@ -137,11 +141,15 @@ def test_a_floor_may_be_a_list_of_half_widths():
 def test_the_monitor_holds_the_newest_residual_against_a_candidate_at_once():
     problem = published("double_integrator", "noise.min_samples=2")
     rules = noise_rules(problem)
-    monitor = ResidualMonitor(problem, Evidence.empty(rules.fan))
+    monitor = ResidualMonitor(problem, Evidence.empty(rules.fan), rules.first)
     candidate = Polytope.box([-0.02, -0.02], [0.02, 0.02])
     assert not monitor.allows(candidate)
-    for residual in ([0.01, 0.0], [0.0, 0.01], [-0.01, 0.0]):
-        monitor.add(np.array(residual), rules.first, 0.0)
+
+    def is_breach(residual):
+        transition = (np.zeros(2), np.zeros(1), np.array(residual))
+        return monitor.add(transition, np.array(residual), rules.first, 0.0)
+
+    assert not any(map(is_breach, ([0.01, 0.0], [0.0, 0.01], [-0.01, 0.0])))
     assert monitor.allows(candidate)
-    assert not monitor.add(np.array([0.0, -0.03]), rules.first, 0.0)
+    assert not is_breach([0.0, -0.03])
     assert not monitor.allows(candidate)

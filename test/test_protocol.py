@@ -54,7 +54,7 @@ class Network:
         messages = controller.report()
         if controller.mpc is not before:
             assert messages[-1].active in self.grants
-            assert self.is_feasible(controller.mpc.parameters, state)
+            assert self.is_feasible(controller, state)
         self.send(messages)
         while due := [i for i, entry in enumerate(self.in_flight) if entry[0] <= self.now]:
             _, reader, message = self.in_flight.pop(
@@ -84,8 +84,15 @@ FAULTS = st.tuples(
 )
 
 
-def in_scalar_region(theta, state):
+def in_scalar_region(controller, state):
+    theta = controller.mpc.parameters
     return -(0.1 * (10 - theta.K / 2) - 0.01) / 0.1 - 1e-12 <= state[0] <= 0.1
+
+
+def in_the_papers_feasible_set(controller, state):
+    """Whether the paper's MPC has a plan too, with the tube and the reference that were chosen."""
+    theta = controller.decision.tracker.mpc.parameters.with_reference(controller.plan.reference)
+    return TubeMpc(controller.problem, theta).solve(state).feasible
 
 
 @settings(max_examples=25)
@@ -102,13 +109,15 @@ def test_the_scalar_example_survives_any_network(faults, seed):
 def test_a_tube_with_moving_targets_survives_any_network(faults, seed, update):
     near = ("mpc.horizon=3", "simulation.initial_state=[0, 0]", "learning.batch=10")
     problem = published("double_integrator", *near, f"learning.update={update}")
-    network = Network(problem, lambda theta, s: TubeMpc(problem, theta).solve(s).feasible, seed)
+    network = Network(problem, in_the_papers_feasible_set, seed)
 
     def move_target():
-        if network.now % 25 == 10 and network.roles["supervisor"].status:
-            network.send(
-                network.roles["supervisor"].set_target([network.random.choice([-3, 3]), 0])
-            )
+        if network.now % 25 == 10:
+            # Both hear the topic, and either may miss a message.
+            target = [network.random.choice([-3, 3]), 0]
+            for role, hear in (("controller", "set_target"), ("supervisor", "keep_target")):
+                if network.random.random() >= network.loss:
+                    getattr(network.roles[role], hear)(target)
 
     network.storm(faults, 100, move_target)
     versions = [network.step().version for _ in range(100)]

@@ -60,11 +60,7 @@ def test_targets_that_jump_between_the_limits_with_a_delay_and_the_worst_noise(r
     for side in (1, -1, 1):
         plant.noise = lambda side=side: np.full(2, 0.02 * side)
         target.publish(Float64MultiArray(data=[3.0 * side, 0.0]))
-        plant.run_until(
-            lambda side=side: (
-                rig.status.orders.target[0] == 3 * side and not rig.status.orders.errand
-            )
-        )
+        plant.run_until(lambda side=side: rig.status.served.state[0] == 3 * side)
         plant.run(60)
         assert plant.state[0] * side > 0.9
     plant.assert_within_limits()

@@ -130,16 +130,13 @@ def test_an_unchanged_state_that_overtakes_its_clock_is_still_answered():
     assert [sample.time for sample in samples] == [T, 2 * T]
 
 
-def test_a_plant_that_has_not_started_or_has_no_subscriber_makes_no_transition():
+def test_commands_that_have_no_subscriber_make_no_transition():
     delivery = Delivery(PROBLEM, is_simulated=False)
-
-    def is_connected(position, steady):
-        return delivery.is_connected(Sample(0.0, [position, 0.0], True, 0, True), steady)
-
+    assert not delivery.is_connected(0.0)
     delivery.on_match(True, 0.0)
-    assert [is_connected(x, 1.0) for x in (0.8, 0.8, 0.5, 0.8)] == [False, False, True, True]
+    assert [delivery.is_connected(steady) for steady in (0.0, 1.0)] == [False, True]
     delivery.on_match(False, 1.0)
-    assert not is_connected(0.4, 2.0)
+    assert not delivery.is_connected(2.0)
 
 
 def test_a_breach_is_put_down_to_a_late_command_only_if_everything_fits():

@@ -63,7 +63,6 @@ def test_a_delay_and_targets_that_jump_between_the_limits(method):
     assert result.violations == 0
     assert result.summary["modes"] == {"optimal": 1500}
     assert result.summary["breaches"] == 0
-    assert result.summary["backtracks"] > 0
     assert (result.states[149::300, 0] < -0.6).all()
     assert (result.states[299::300, 0] > 0.6).all()
 

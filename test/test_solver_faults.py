@@ -9,7 +9,9 @@ from runs import run
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
+from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp import LeastNormQp
 from safe_rlmpc_ros.mpc.solver import SolverOptions
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -59,7 +61,11 @@ def test_a_solver_that_runs_out_of_iterations_leaves_the_shifted_plan_in_charge(
 
     def starve(step, agent, plant):
         if step == 1:
-            agent.controller.mpc = TubeMpc(cart(solver, "mpc.max_iterations=1"))
+            # The same tube and the same last plan, with solvers that get one iteration each.
+            controller = agent.controller
+            controller.policy = Controller(cart(solver, "mpc.max_iterations=1")).policy
+            at_rest = controller.policy.decide(np.zeros(2), Situation(None, 0, np.zeros(2)), None)
+            controller.decision.tracker = at_rest.tracker
 
     noise = corner_noise(noise_rules(problem).first, np.random.default_rng(0))
     result = run(problem, 60, noise=noise, before_step=starve)

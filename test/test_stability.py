@@ -82,12 +82,15 @@ def test_the_distance_from_a_box_is_the_maximum_norm():
     assert stability.distance_outside(points, directions, support, unit) == pytest.approx(expected)
 
 
-def record(folder, problem, plant, steps, targets=()):
+def record(folder, problem, plant, steps, rollbacks=0):
+    """With `rollbacks`, start at another reference, and swap it with the first that many times."""
+    first = TubeMpc(problem).parameters
+    start = first.with_reference(np.array([0.7, 0, 0])) if rollbacks else None
     recorder = Recorder(problem, folder)
-    agent = SafeAgent(problem, listener=recorder)
+    agent = SafeAgent(problem, parameters=start, listener=recorder)
     run_agent(agent, plant, range(steps))
-    for target in targets:
-        agent.set_target(target)
+    for count in range(rollbacks):
+        agent.deliver(agent.supervisor.roll_back(to_first=count == 0))
         run_agent(agent, plant, range(steps))
     recorder.close()
     return Findings(read_run(problem, folder))
@@ -107,7 +110,7 @@ def test_under_the_worst_noise_v_hat_falls_and_the_state_reaches_the_minimal_set
 
 def test_w_on_a_run_whose_switch_raises_v_hat(tmp_path):
     problem = published("double_integrator", "learning.method=none")
-    findings = record(tmp_path, problem, Plant(problem), 40, [[-3, 0]])
+    findings = record(tmp_path, problem, Plant(problem), 40, rollbacks=1)
     run, (tick,) = findings.run, np.flatnonzero(findings.switches)
     before, after = run.parameters(0), run.parameters(-1)
     rise = TubeMpc(problem, after).solve(run.states[tick]).lyapunov
@@ -119,7 +122,7 @@ def test_w_on_a_run_whose_switch_raises_v_hat(tmp_path):
 
 def test_a_move_away_from_the_last_parameters_leaves_no_zeta(tmp_path):
     problem = published("double_integrator", "learning.method=none")
-    findings = record(tmp_path, problem, Plant(problem), 40, [[-3, 0], [3, 0]])
+    findings = record(tmp_path, problem, Plant(problem), 40, rollbacks=2)
     assert findings.joint.zeta is None
     assert findings.joint.switches >= 2
     assert not len(findings.decrease.failures)

@@ -1,4 +1,4 @@
-"""The loss, the room for the tube and the long-run cost, as functions of a small step."""
+"""The loss, the room for the tube, the gain margin and the long-run cost, near a small step."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.chart import Chart
 from safe_rlmpc_ros.learning.estimator import Estimate
+from safe_rlmpc_ros.mpc.gain_margin import gain_margins, scaled_plants
 from safe_rlmpc_ros.mpc.long_run import noise_moments, settled_error
 from safe_rlmpc_ros.mpc.sensitivity import gain_to_weight, width_gradient
 from safe_rlmpc_ros.problem.scales import FAR
 from safe_rlmpc_ros.sets.evidence import Evidence
+
+POLES, APPROACH = 2, 0.5
 
 
 def loss_model(estimate: Estimate, chart: Chart, free: Array) -> tuple[Array, Array] | None:
@@ -46,6 +49,28 @@ def room_model(chart: Chart) -> tuple[Array, Array]:
     # No step reaches a far side, yet its row would shift an interior-point solver's answer.
     near = spare <= max(FAR, spare.min())
     return (rows / scale[:, None])[near], np.clip(spare, 0, 1e3)[near]
+
+
+def gain_margin_model(chart: Chart) -> tuple[Array, Array]:
+    """Linearise the poles that are most at risk when the inputs' gain is off by the margin.
+
+    Each may go `APPROACH` of its way to the unit circle. A pole λ with left and right eigenvectors
+    p and q moves by -p'B dK q.
+    """
+    feedback, nx = chart.mpc.feedback, chart.mpc.problem.system.nx
+    margins = gain_margins(feedback, chart.mpc.problem.learning.gain_margin)
+    plants = scaled_plants(feedback, margins[:, None])[:, 0]
+    poles, right = np.linalg.eig(plants @ feedback.lift)
+    driven = np.linalg.pinv(right) @ plants[:, :, nx:] * -np.exp(-1j * np.angle(poles))[..., None]
+    # A slow pole is near the circle whatever the gain, so risk is measured by the step it allows.
+    spare = np.maximum(APPROACH * (1 - np.abs(poles)), 0.0)
+    pull = np.linalg.norm(driven * (feedback.K @ right).swapaxes(1, 2), axis=2)
+    risk = np.where(poles.imag < 0, -1.0, pull / (spare + 1e-12))
+    way, pole = np.unravel_index(np.argsort(-risk, axis=None)[:POLES], risk.shape)
+    in_gain = (driven[way, pole, :, None] * right[way, :, pole][:, None, :]).real
+    rows = chart.project({"H": gain_to_weight(feedback, in_gain)})
+    lengths = np.linalg.norm(rows, axis=1) + 1e-12
+    return rows / lengths[:, None], np.minimum(spare[way, pole] / lengths, 1e3)
 
 
 def cost_model(chart: Chart, target: Array, evidence: Evidence, cost: float) -> tuple[Array, Array]:

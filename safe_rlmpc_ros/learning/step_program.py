@@ -25,7 +25,7 @@ class StepData:
 
         minimise    gradient'd + |jacobian d|² / 2 + DAMPING |d|² / 2
         subject to  |rest| <= radius < 1            Θ_L: H stays positive definite
-                    rows d <= spare                 Θ_F: the terminal set stays non-empty
+                    rows d <= spare                 Θ_F: the tube has room; the gain margin holds
                     |root r|² + slope'd <= 0        the long-run cost does not rise
                     |r| <= 1
 

@@ -12,7 +12,12 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.chart import Chart
 from safe_rlmpc_ros.learning.critic import refitted_value, with_value_of
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
-from safe_rlmpc_ros.learning.local_models import cost_model, loss_model, room_model
+from safe_rlmpc_ros.learning.local_models import (
+    cost_model,
+    gain_margin_model,
+    loss_model,
+    room_model,
+)
 from safe_rlmpc_ros.learning.step_program import StepData, best_step
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.long_run import long_run_cost, noise_moments
@@ -107,7 +112,10 @@ class TubeStep:
         if objective is None:
             return anchor
         cost = anchor.expected_cost(evidence, target)
-        (root, slope), (rows, spare) = cost_model(chart, target, evidence, cost), room_model(chart)
+        root, slope = cost_model(chart, target, evidence, cost)
+        rows, spare = map(
+            np.concatenate, zip(room_model(chart), gain_margin_model(chart), strict=True)
+        )
         radius = np.array(self._radii[turn])
         found = best_step(StepData(*objective, radius, rows[:, free], spare, root, slope[free]))
         if found is None:
@@ -116,6 +124,7 @@ class TubeStep:
         step[free] = found
         try:
             stepped = TubeMpc(problem, chart.move(step))
+            stepped.require_robustness_of(anchor)
         except ParameterError:
             stepped = anchor
         is_worse = stepped.expected_cost(evidence, target) >= cost

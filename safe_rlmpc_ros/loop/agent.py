@@ -67,6 +67,12 @@ class SafeAgent:
         """How the last command was found: `optimal`, `backup`, `recovery` or `idle`."""
         return self.controller.mode
 
+    @property
+    def faults(self) -> list[str]:
+        """What keeps the plant from its guarantee or its target, as the diagnostics would say."""
+        errors, warnings = self.controller.faults()
+        return [*errors, *filter(None, [self.learner.error]), *warnings]
+
     def step(self, state: ArrayLike) -> Array:
         """Return the command for a state of shape (n,). Successive calls are successive samples."""
         action = self.controller.act(state, self._next_time())
@@ -85,8 +91,11 @@ class SafeAgent:
         self._samples += 2 * bool(self._samples)
 
     def set_target(self, target: ArrayLike) -> None:
-        """Head for the admissible steady state of least cost for a state target of shape (n,)."""
-        self.deliver(self.supervisor.set_target(target))
+        """Head for the admissible steady state of least cost for a state target of shape (n,).
+
+        It counts from the next `step`, and may change at every one.
+        """
+        self.controller.set_target(target)
 
     def save(self, path: str | Path) -> None:
         """Write the active parameters and the evidence as a `parameters.json`."""

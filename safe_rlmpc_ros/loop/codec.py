@@ -18,6 +18,7 @@ from safe_rlmpc_ros.loop.messages import (
     Orders,
     Proposal,
     Status,
+    Target,
     Verdict,
 )
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE
@@ -76,7 +77,10 @@ def _plain(value: Any) -> Any:
         return value.as_dict()
     if isinstance(value, Evidence):
         return evidence_to_dict(value)
-    return {name: getattr(value, name) for name in value.__dataclass_fields__}
+    fields = {name: getattr(value, name) for name in value.__dataclass_fields__}
+    if isinstance(value, Orders):
+        fields |= {"target": value.target.state, "target_revision": value.target.revision}
+    return fields
 
 
 class _Reader:
@@ -84,13 +88,16 @@ class _Reader:
         self._problem = problem
 
     def status(self, content: Any) -> Status:
+        briefing = self.briefing(content)
         return Status(
             session=_whole(content["session"]),
             sequence=_whole(content["sequence"]),
             time=float(_vector(content["time"], 1)[0]),
             version=_whole(content["version"]),
             parameters=parameters_from_dict(content["parameters"]),
-            **vars(self.briefing(content)),
+            evidence=briefing.evidence,
+            orders=briefing.orders,
+            served=self._target(content.get("served")) or briefing.orders.target,
         )
 
     def proposal(self, content: Any) -> Proposal:
@@ -109,6 +116,7 @@ class _Reader:
             revision=_whole(content["revision"]),
             witness=witness,
             td_error=None if td_error is None else float(_vector(td_error, 1, 1e100)[0]),
+            served=self._target(content.get("served")),
         )
 
     def verdict(self, content: Any) -> Verdict:
@@ -120,13 +128,23 @@ class _Reader:
         return Briefing(
             Orders(
                 revision=_whole(orders["revision"]),
-                target=_vector(orders["target"], len(self._problem.states)),
+                target=Target(
+                    _vector(orders["target"], len(self._problem.states)),
+                    _whole(orders.get("target_revision", 0)),
+                ),
                 paused=bool(_one_of(orders["paused"], (False, True))),
                 errand=_one_of(orders["errand"], (None, *ERRANDS)),
                 goal=None if orders["goal"] is None else parameters_from_dict(orders["goal"]),
+                overrules=self._target(orders.get("overrules")),
             ),
             evidence_from_dict(content["evidence"], noise_rules(self._problem).fan),
         )
+
+    def _target(self, content: Any) -> Target | None:
+        if content is None:
+            return None
+        state = _vector(content["state"], len(self._problem.states))
+        return Target(state, _whole(content["revision"]))
 
 
 def _whole(value: Any) -> int:

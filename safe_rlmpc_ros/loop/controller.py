@@ -5,17 +5,22 @@ from __future__ import annotations
 import math
 import secrets
 from dataclasses import dataclass
+from time import perf_counter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.loop import faults
+from safe_rlmpc_ros.loop.faults import Progress
 from safe_rlmpc_ros.loop.gauge import Gauge
 from safe_rlmpc_ros.loop.messages import (
     Briefing,
     Message,
     Orders,
+    Proposal,
     Status,
+    Target,
     Verdict,
     key_of,
     received_mpc,
@@ -23,7 +28,10 @@ from safe_rlmpc_ros.loop.messages import (
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.mpc.families import build_policy
+from safe_rlmpc_ros.mpc.long_run import noise_bias
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import Decision, Policy, Situation
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -32,9 +40,8 @@ TICKS_PER_STATUS = 20
 
 @dataclass
 class _Candidate:
-    key: int
-    version: int
-    mpc: Mpc
+    proposal: Proposal
+    policy: Policy
     granted: bool = False
 
 
@@ -43,10 +50,11 @@ class _Sample:
     time: float
     state: Array
     action: Array
-    plan: Solution | None
+    decision: Decision
     v_hat: float
+    promise: Solution | None
     breach: bool
-    switched: bool
+    spare_time: float | None
 
 
 class Controller:
@@ -61,62 +69,87 @@ class Controller:
 
     Attributes:
         mode: How the last command was found: `optimal`, `backup`, `recovery` or `idle`.
-        mpc: The active MPC.
-        plan: The plan behind the last command, if there was one.
+        policy: The active parameters' control law.
+        decision: What stands behind the last command, unless that was the idle one.
     """
 
     def __init__(
         self, problem: Problem, parameters: Parameters | None = None, seed: int = 0
     ) -> None:
         start = vetted_start(problem, parameters)
-        self.problem, self.mpc, self.version = problem, start.mpc, start.version
-        self.mpc.prepare()
-        self.monitor = ResidualMonitor(problem, start.evidence)
-        self.orders = Orders(0, problem.cost.state_target)
+        self.problem, self.version = problem, start.version
+        self.policy = build_policy(start.mpc, start.evidence)
+        self.monitor = ResidualMonitor(problem, start.evidence, start.mpc.noise)
+        self.orders = Orders(0, Target(problem.cost.state_target))
         self.mode = "idle"
-        self.plan: Solution | None = None
+        self.decision: Decision | None = None
+        self._served, self._bias = self.orders.target, np.zeros(problem.system.nx)
         self._key = key_of(self.mpc.parameters, self.version)
         self._generator = np.random.default_rng([seed, 2])
         self._session, self._statuses, self._ticks, self._time = secrets.randbits(48), 0, 0, 0.0
+        self._has_news, self._aimed_at_tick = False, -math.inf
         self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
         self._gauge, self._predicted = Gauge(problem.system), np.zeros(len(problem.states))
+        self._progress = Progress(problem.sample_time)
         self._pending_inputs = problem.idle_queue
         self._unknown_inputs = problem.delay
+
+    @property
+    def mpc(self) -> Mpc:
+        """The active parameters' own MPC."""
+        return self.policy.mpc
+
+    @property
+    def plan(self) -> Solution | None:
+        """The plan behind the last command, if it had one."""
+        return None if self.decision is None else self.decision.plan
 
     def act(self, state: ArrayLike, time: float) -> Array:
         """Return the command for a state of shape (n,): always finite and within the limits.
 
         A state that is not finite gets the idle command.
         """
-        problem = self.problem
+        problem, deadline = self.problem, _deadline(self.problem.mpc.time_limit)
         measured = as_vector(state, len(problem.states), "state")
         if not math.hypot(*measured.tolist()) <= LARGEST_STATE:
             return self.idle()
         x = np.concatenate([measured, self._pending_inputs]) if problem.delay else measured
         breach = self._watch(measured, time)
-        plan = None
-        if self._candidate is not None and self._candidate.granted:
-            plan = self._candidate_plan(self._candidate, x)
-            if plan is not None:
-                self._switch(self._candidate)
-        switched, plan = plan is not None, plan or self.mpc.solve(x)
-        self.mode, v_hat = "optimal", plan.lyapunov
-        if not plan.feasible and self.plan is not None:
-            plan = self.mpc.shifted(self.plan, x)
-            self.mode, v_hat = "backup", plan.lyapunov
-        elif plan.feasible and problem.learning.exploration and not self.orders.paused:
-            plan = self._explored(plan)
-        if plan.feasible:
-            self.plan, action = plan, plan.action
-        else:
-            self.mode, self.plan, action, v_hat = "recovery", None, self.mpc.recover(x), math.inf
-        if not math.hypot(*action.tolist()) <= LARGEST_STATE:
+        decision = self._switched(x, deadline)
+        if decision is None:
+            situation = self._situation(self._served, self.monitor.fits, deadline)
+            decision = self.policy.decide(x, situation, self.decision)
+        v_hat = math.inf if decision.plan is None else decision.plan.lyapunov
+        if decision.mode == "optimal" and problem.learning.exploration and not self.orders.paused:
+            decision = self._explored(decision, deadline)
+        if not math.hypot(*decision.action.tolist()) <= LARGEST_STATE:
             return self.idle()
-        action = problem.limits.clip(action)
-        self._sample = _Sample(time, x, action, self.plan, v_hat, breach, switched)
+        action = problem.limits.clip(decision.action)
+        self.mode, self.decision = decision.mode, decision
+        spare_time = None if deadline is None else deadline - perf_counter()
+        self._sample = _Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
         return action.copy()
+
+    def set_target(self, target: ArrayLike) -> None:
+        """Head for a state target of shape (n,) from the next sample on. Any rate will do."""
+        self._follow(self.orders.aimed_at(target, self.problem))
+
+    def faults(self) -> tuple[list[str], list[str]]:
+        """Return what has ended the guarantee, and what else keeps the plant from its goal."""
+        errors, warnings, decision = [], [], self.decision
+        if self.monitor.is_breached:
+            errors.append(faults.BREACHED)
+        if self.monitor.response.is_ignoring:
+            errors.append(faults.IGNORED)
+        if self.mode == "recovery":
+            errors.append(faults.RECOVERY)
+        elif decision is not None and not decision.is_vouched:
+            warnings.append(faults.UNVOUCHED)
+        if decision is not None and self._progress.is_stalled:
+            warnings.append(faults.STALLED)
+        return errors, warnings
 
     def report(self, applied: ArrayLike | None = None) -> list[Message]:
         """Return the messages about the last `act`.
@@ -128,15 +161,16 @@ class Controller:
         if sample is None:
             return []
         if applied is not None:
-            sample.action, sample.plan = as_vector(applied, len(sample.action), "action"), None
+            sample.action, sample.promise = as_vector(applied, len(sample.action), "action"), None
             if not np.abs(sample.action).max() <= LARGEST_STATE:
                 self.interrupt()
                 return []
         self._time = sample.time
-        is_due = sample.switched or sample.breach or self._ticks % TICKS_PER_STATUS == 0
+        self._progress.note(sample.decision)
+        is_due, self._has_news = self._has_news or self._ticks % TICKS_PER_STATUS == 0, False
         messages: list[Message] = [self.status()] if is_due else []
         self._predicted, *figures = self._gauge.read(
-            sample.state, sample.action, self.orders.target
+            sample.state, sample.action, self.orders.target.state
         )
         messages.append(self._tick(sample, *figures))
         self._ticks += 1
@@ -158,7 +192,8 @@ class Controller:
     def idle(self) -> Array:
         """Stop controlling until the next state, and return the idle command."""
         self.interrupt()
-        self.mode, self.plan = "idle", None
+        self.monitor.settle()
+        self.mode, self.decision = "idle", None
         self._pending_inputs = self.problem.idle_queue
         return self.problem.safety.idle_command.copy()
 
@@ -173,6 +208,7 @@ class Controller:
             self.mpc.parameters,
             self.monitor.evidence,
             self.orders,
+            self._served,
         )
 
     def needs_building(self, verdict: Verdict) -> bool:
@@ -181,69 +217,117 @@ class Controller:
         return (
             verdict.decision in ("candidate", "granted")
             and (proposal.parent, proposal.version) == (self._key, self.version + 1)
-            and (self._candidate is None or self._candidate.key != proposal.key)
+            and (self._candidate is None or self._candidate.proposal.key != proposal.key)
         )
 
-    def build(self, verdict: Verdict) -> Mpc:
-        """Build a verdict's MPC. This is the slow part of `receive`, and any thread may do it.
+    def build(self, verdict: Verdict) -> Policy:
+        """Build a verdict's policy. This is the slow part of `receive`, and any thread may do it.
 
         Raises:
             MessageError: If the parameters give no guarantee, whatever the verdict says.
         """
         mpc = received_mpc(self.problem, verdict.proposal.parameters, "candidate")
-        mpc.prepare(self.mpc)
-        return mpc
+        return build_policy(mpc, self.monitor.folded, self.policy)
 
-    def receive(self, message: Message, built: Mpc | None = None) -> list[Message]:
-        """Take in a verdict, with its MPC if already `built`, or a briefing."""
+    def receive(self, message: Message, built: Policy | None = None) -> list[Message]:
+        """Take in a verdict, with its policy if already `built`, or a briefing."""
         if isinstance(message, Briefing):
-            is_news = self.monitor.merge(message.evidence)
-            if message.orders.revision > self.orders.revision:
-                self.orders, is_news = message.orders, True
-            return [self.status()] if is_news else []
+            is_news, orders = self.monitor.merge(message.evidence), self.orders
+            self._follow(orders.updated(message.orders))
+            return [self.status()] if is_news or self.orders is not orders else []
         if isinstance(message, Verdict):
             proposal = message.proposal
             if self.needs_building(message):
-                self._candidate = _Candidate(
-                    proposal.key, proposal.version, built or self.build(message)
-                )
-            if self._candidate is not None and self._candidate.key == proposal.key:
+                self._candidate = _Candidate(proposal, built or self.build(message))
+            if self._candidate is not None and self._candidate.proposal.key == proposal.key:
+                self._candidate.proposal = proposal
                 if message.decision == "granted":
                     self._candidate.granted = True
                 elif message.decision != "candidate":
                     self._candidate = None
         return []
 
+    def _follow(self, orders: Orders) -> None:
+        """Take `orders` as the latest. A new target is news unless it is one of a stream."""
+        known, self.orders = self.orders.target, orders
+        if orders.target is known:
+            return
+        if self._ticks - self._aimed_at_tick >= TICKS_PER_STATUS:
+            self._has_news = True
+            self._bias = noise_bias(self.problem.system, self.monitor.evidence)
+        self._aimed_at_tick = self._ticks
+
+    def _situation(self, served: Target, fits: bool, deadline: float | None) -> Situation:
+        target = self.orders.target
+        unserved = None if target.revision == served.revision else target.state
+        return Situation(unserved, target.revision, self._bias, fits, self.monitor.quiet, deadline)
+
     def _watch(self, measured: Array, time: float) -> bool:
         """Check the residual of the transition into `measured`, and say whether it is a breach."""
         if self._sample is not None:
             self.interrupt()
-        if self._previous is None:
+        if (previous := self._previous) is None:
             return False
-        return self.monitor.add(measured - self._predicted, self.mpc.noise, time)
+        n, monitor, fitted = len(measured), self.monitor, self.monitor.fits
+        # With a delay, the input that acts is the oldest of those pending.
+        acting = (
+            previous.state[n : n + len(previous.action)] if self.problem.delay else previous.action
+        )
+        transition = (previous.state[:n], acting, measured)
+        breach = monitor.add(transition, measured - self._predicted, previous.decision.noise, time)
+        self._has_news |= breach or monitor.fits != fitted
+        if monitor.response.is_discarding:
+            self._previous = None
+        return breach
 
-    def _candidate_plan(self, candidate: _Candidate, state: Array) -> Solution | None:
-        """Return the candidate's plan, if it has one and its W holds even the newest residual."""
-        plan = candidate.mpc.solve(state)
-        return plan if plan.feasible and self.monitor.allows(candidate.mpc.noise) else None
+    def _switched(self, state: Array, deadline: float | None) -> Decision | None:
+        """Switch if a candidate is granted and safe here, and return its decision."""
+        candidate = self._candidate
+        if candidate is None or not candidate.granted:
+            return None
+        decision = self._candidate_decision(candidate, state, deadline)
+        if decision is not None:
+            proposal, self.policy = candidate.proposal, candidate.policy
+            self.version, self._key = proposal.version, proposal.key
+            self._served = proposal.served or self._served
+            self.monitor.watch(self.mpc.noise)
+            self._candidate, self._has_news = None, True
+        return decision
 
-    def _switch(self, candidate: _Candidate) -> None:
-        self.mpc, self.version, self._key = candidate.mpc, candidate.version, candidate.key
-        self._candidate = None
+    def _candidate_decision(
+        self, candidate: _Candidate, state: Array, deadline: float | None
+    ) -> Decision | None:
+        """Return the candidate's decision, if a switch to it would give up no guarantee.
 
-    def _explored(self, plan: Solution) -> Solution:
-        """Return a plan from a perturbed input if the MPC is feasible with it, or else `plan`."""
-        size = self.problem.learning.exploration * self.problem.system.scale[-len(plan.action) :]
-        perturbed = plan.action + size * self._generator.uniform(-1, 1, len(size))
-        explored = self.mpc.solve(plan.state, self.problem.limits.clip(perturbed))
-        return explored if explored.feasible else plan
+        So it must have a plan that is as well founded as the last, and its W must hold even the
+        newest residual. What is lost already is asked only of a learning step.
+        """
+        last, is_repair = self.decision, candidate.proposal.purpose != "learning"
+        fits = self.monitor.allows(candidate.policy.mpc.noise)
+        if not fits and (self.monitor.fits or not is_repair):
+            return None
+        situation = self._situation(candidate.proposal.served or self._served, fits, deadline)
+        decision = candidate.policy.decide(state, situation, last)
+        if is_repair and (self.mode == "recovery" or self.monitor.is_breached):
+            return decision
+        is_as_sound = decision.is_vouched or (last is not None and not last.is_vouched)
+        return decision if decision.mode == "optimal" and is_as_sound else None
+
+    def _explored(self, decision: Decision, deadline: float | None) -> Decision:
+        size = (
+            self.problem.learning.exploration * self.problem.system.scale[-len(decision.action) :]
+        )
+        perturbed = decision.action + size * self._generator.uniform(-1, 1, len(size))
+        return self.policy.perturbed(decision, self.problem.limits.clip(perturbed), deadline)
 
     def _tick(self, sample: _Sample, margin: float, cost: float) -> Tick:
         problem, candidate, previous = self.problem, self._candidate, self._previous
+        deadline = _deadline(sample.spare_time)
         feasible = (
-            candidate is not None and self._candidate_plan(candidate, sample.state) is not None
+            candidate is not None
+            and self._candidate_decision(candidate, sample.state, deadline) is not None
         )
-        promise = previous.plan if previous is not None else None
+        promise = previous.promise if previous is not None and sample.decision.continues else None
         return Tick(
             fingerprint=problem.fingerprint,
             sequence=self._ticks,
@@ -251,7 +335,7 @@ class Controller:
             mode=self.mode,
             version=self.version,
             active=self._key,
-            candidate=0 if candidate is None else candidate.key,
+            candidate=0 if candidate is None else candidate.proposal.key,
             candidate_feasible=feasible,
             follows=previous is not None,
             breach=sample.breach,
@@ -264,3 +348,8 @@ class Controller:
             previous_state=(previous or sample).state,
             previous_action=(previous or sample).action,
         )
+
+
+def _deadline(seconds: float | None) -> float | None:
+    """Return when the solvers' time is up. All those of one sample share `mpc.time_limit`."""
+    return None if seconds is None else perf_counter() + seconds

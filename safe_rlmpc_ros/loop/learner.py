@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +11,18 @@ import numpy as np
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.learning.methods import step_for
-from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale, received_mpc
+from safe_rlmpc_ros.loop.messages import (
+    Message,
+    Proposal,
+    Status,
+    Target,
+    Verdict,
+    is_stale,
+    received_mpc,
+)
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_mpc, enlarged_mpc, repaired_mpc
+from safe_rlmpc_ros.mpc.families import build_mpc, enlarged_mpc, partly_enlarged_mpc, repaired_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.reference import towards_target
 from safe_rlmpc_ros.problem.schema import Problem
@@ -34,7 +43,7 @@ class _Attempt:
 
 
 class Learner:
-    """Proposes one thing at a time: a larger W after a breach, then errands, then learning.
+    """Proposes in turn: a larger W, then errands, then a target's reference, then a step.
 
     Args:
         problem: The plant.
@@ -53,10 +62,11 @@ class Learner:
         self._step = step_for(problem, seed, estimator)
         self._mpc = build_mpc(problem)
         self._status: Status | None = None
+        self._tried: Status | None = None
         self._attempt: _Attempt | None = None
         self._transitions: deque[Tick] = deque(maxlen=problem.learning.batch)
         self._unused = 0
-        self._is_breached = False
+        self._is_outgrown = self._is_streaming = False
         # After a dead end, nothing is tried again until a status brings news.
         self._is_stuck = False
 
@@ -78,12 +88,14 @@ class Learner:
         if has_switched:
             self._mpc = received_mpc(self.problem, status.parameters, "status")
         self._status, self._is_stuck = status, False
-        self._is_breached = not noise_rules(self.problem).allows(self._mpc.noise, status.evidence)
-        if not (self._is_breached or status.orders.errand):
+        self._is_outgrown = not noise_rules(self.problem).allows(self._mpc.noise, status.evidence)
+        revision = status.orders.target.revision
+        self._is_streaming = known is not None and revision > known.orders.target.revision + 1
+        if not (self._is_outgrown or status.orders.errand or status.is_ahead_of_reference):
             self.error = None
         if self._attempt is not None:
             proposal = self._attempt.proposal
-            is_overtaken = self._is_breached != (proposal.purpose == "breach")
+            is_overtaken = proposal.purpose == ("learning" if self._is_outgrown else "breach")
             if has_switched or is_overtaken or proposal.revision != status.orders.revision:
                 self._attempt = None
 
@@ -97,11 +109,7 @@ class Learner:
             return [] if self._attempt.age % RESEND_TICKS else [self._attempt.proposal]
         if self._status is None or self._status.key != tick.active or self._is_stuck:
             return []
-        try:
-            return self._plan(self._status, tick)
-        except ParameterError as error:
-            self.error, self._is_stuck = self._dead_end(self._status, error), True
-            return []
+        return self._plan(self._status, tick)
 
     def _on_verdict(self, verdict: Verdict) -> list[Message]:
         attempt = self._attempt
@@ -111,7 +119,9 @@ class Learner:
             return []
         self._attempt, proposal = None, attempt.proposal
         self._is_stuck = verdict.decision == "refused" and proposal.purpose != "learning"
-        if verdict.decision == "refused" or proposal.witness is not None:
+        # A share of the way to a target would not serve it, and the controller does not wait.
+        is_whole = proposal.witness is not None or proposal.purpose == "target"
+        if verdict.decision == "refused" or is_whole:
             return []
         alpha = proposal.alpha
         while (alpha := alpha * self.problem.learning.shrink) >= MIN_ALPHA:
@@ -121,31 +131,63 @@ class Learner:
         return []
 
     def _plan(self, status: Status, tick: Tick) -> list[Message]:
-        settings, orders = self.problem.learning, status.orders
-        is_constrained, td_error = settings.update == "constrained", None
+        """Return the most urgent proposal. What cannot be served keeps nothing else waiting."""
+        orders = status.orders
+        if self._is_outgrown and (goal := self._enlarged(status)) is not None:
+            return self._propose(goal, _proposal(status, goal, "breach"))
+        purpose = orders.errand or "update"
+        try:
+            if orders.errand:
+                goal = self._errand_goal(status)
+                return self._propose(goal, _proposal(status, goal, purpose, orders.overrules))
+            if status.is_ahead_of_reference and not self._is_streaming and self._is_new(status):
+                purpose = "target"
+                goal = self._target_goal(status)
+                return self._propose(goal, _proposal(status, goal, purpose, orders.target))
+            if not self._is_outgrown:
+                return self._learn(status, tick)
+        except ParameterError as error:
+            self.error = f"no parameters serve the {purpose}: {error}"
+        self._is_stuck = self._is_outgrown or purpose != "target"
+        return []
+
+    def _is_new(self, status: Status) -> bool:
+        """Say whether no target was tried since this status came, and note that one is now."""
+        tried, self._tried = self._tried, status
+        return tried is not status
+
+    def _learn(self, status: Status, tick: Tick) -> list[Message]:
+        settings = self.problem.learning
+        is_constrained = settings.update == "constrained"
         is_due = self._unused >= (1 if is_constrained else settings.batch)
-        if self._is_breached:
-            purpose = "breach"
-            goal = enlarged_mpc(self.problem, self._mpc.parameters, status.evidence).parameters
-        elif orders.errand:
-            purpose, goal = orders.errand, self._errand_goal(status)
-        elif (
-            self._step and is_due and len(self._transitions) == settings.batch and not orders.paused
-        ):
-            self._unused, purpose = 0, "learning"
-            goal, td_error = self._step.improve(self._mpc, self._batch(status), status.evidence)
-            self.td_error = td_error
-            if np.array_equal(goal.vector, self._mpc.parameters.vector):
-                return []
-        else:
+        is_full = len(self._transitions) == settings.batch
+        if not (self._step and is_due and is_full) or status.orders.paused:
             return []
-        self.error = None
-        proposal = Proposal(
-            goal, status.version + 1, status.key, 1.0, purpose, orders.revision, None, td_error
+        self._unused = 0
+        goal, self.td_error = self._step.improve(self._mpc, self._batch(status), status.evidence)
+        if np.array_equal(goal.vector, self._mpc.parameters.vector):
+            return []
+        proposal = replace(_proposal(status, goal, "learning"), td_error=self.td_error)
+        return (
+            self._propose_feasible(proposal, tick)
+            if is_constrained
+            else self._propose(goal, proposal)
         )
-        if is_constrained and purpose == "learning":
-            return self._propose_feasible(proposal, tick)
-        return self._propose(goal, proposal)
+
+    def _enlarged(self, status: Status) -> Parameters | None:
+        """Return θ with a W for as many of the residuals as a tube holds, if that is a larger W."""
+        theta, evidence = self._mpc.parameters, status.evidence
+        try:
+            self.error = None
+            return enlarged_mpc(self.problem, theta, evidence).parameters
+        except ParameterError as error:
+            breach = evidence.worst_breach(self._mpc.noise)
+            sample = (
+                f"the residual at t = {breach.time:.15g} s" if breach else "the residuals so far"
+            )
+            self.error = f"no tube holds {sample}, so there is no guarantee: {error}"
+        mpc = partly_enlarged_mpc(self._mpc, evidence)
+        return None if mpc is None else mpc.parameters
 
     def _propose(self, goal: Parameters, proposal: Proposal) -> list[Message]:
         self._attempt = _Attempt(goal, proposal)
@@ -180,14 +222,21 @@ class Learner:
             return None
 
     def _errand_goal(self, status: Status) -> Parameters:
-        orders, goal = status.orders, status.orders.goal or self._mpc.parameters
+        goal = status.orders.goal or self._mpc.parameters
         if type(goal) is not type(self._mpc.parameters):
             raise ParameterError("the parameters belong to another kind of MPC")
         build_mpc(self.problem, goal)
-        goal = repaired_mpc(self.problem, goal, status.evidence).parameters
-        if orders.errand == "target" and isinstance(goal, TubeParameters):
-            goal = towards_target(self.problem, goal, orders.target, status.evidence)
-        return build_mpc(self.problem, goal).parameters
+        with suppress(ParameterError):
+            return enlarged_mpc(self.problem, goal, status.evidence).parameters
+        if self._is_outgrown:
+            return goal
+        raise ParameterError("they leave no tube for the residuals so far")
+
+    def _target_goal(self, status: Status) -> Parameters:
+        theta = self._mpc.parameters
+        if isinstance(theta, TubeParameters):
+            theta = towards_target(self.problem, theta, status.orders.target.state, status.evidence)
+        return build_mpc(self.problem, theta).parameters
 
     def _batch(self, status: Status) -> Batch:
         ticks = self._transitions
@@ -195,12 +244,13 @@ class Learner:
             np.array([tick.previous_state for tick in ticks]),
             np.array([tick.previous_action for tick in ticks]),
             np.array([tick.state for tick in ticks]),
-            status.orders.target,
+            status.served.state,
         )
 
-    def _dead_end(self, status: Status, error: ParameterError) -> str:
-        if not self._is_breached:
-            return f"no parameters serve the {status.orders.errand or 'update'}: {error}"
-        breach = status.evidence.worst_breach(self._mpc.noise)
-        sample = f"the residual at t = {breach.time:.15g} s" if breach else "the residuals so far"
-        return f"no tube holds {sample}, so the last parameters stay, without a guarantee: {error}"
+
+def _proposal(
+    status: Status, goal: Parameters, purpose: str, served: Target | None = None
+) -> Proposal:
+    """Return the proposal of a full step from the parameters of `status`."""
+    revision = status.orders.revision
+    return Proposal(goal, status.version + 1, status.key, 1.0, purpose, revision, served=served)

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import MessageError, ParameterError
-from safe_rlmpc_ros.loop.tick import Tick
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import MessageError, ParameterError, StateError
+from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.families import build_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
-ERRANDS = ("target", "rollback", "rejoin")
-PURPOSES = ("learning", "breach", *ERRANDS)
+ERRANDS = ("rollback", "rejoin")
+PURPOSES = ("learning", "breach", "target", *ERRANDS)
 DECISIONS = ("candidate", "granted", "backtrack", "refused")
 
 
@@ -27,20 +30,56 @@ def key_of(parameters: Parameters, version: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
+class Target:
+    """The cost's state target, shape (n,), and how many were given up to it."""
+
+    state: Array
+    revision: int = 0
+
+
+@dataclass(frozen=True, eq=False)
 class Orders:
-    """What the operator wants. Only the supervisor writes orders; the highest revision counts.
+    """What the operator wants.
 
     Attributes:
-        target: The cost's state target, shape (n,).
-        errand: A move that comes before learning, and may raise the cost: one of `ERRANDS`.
-        goal: The parameters that a rollback or a rejoin heads for.
+        revision: Of all but the target, which only the supervisor writes. The highest counts.
+        target: It has a revision of its own, since the controller takes it at first hand too.
+        errand: A change of θ that comes before learning, and may raise the cost: one of `ERRANDS`.
+        goal: The parameters that the errand heads for.
+        overrules: The target that a rollback's reference takes the place of.
     """
 
     revision: int
-    target: Array
+    target: Target
     paused: bool = False
     errand: str | None = None
     goal: Parameters | None = None
+    overrules: Target | None = None
+
+    def aimed_at(self, target: ArrayLike, problem: Problem) -> Orders:
+        """Return these orders with another target of shape (n,), or unchanged for a repeat.
+
+        Raises:
+            StateError: If it has the wrong size, or is not finite.
+            MessageError: If the problem's MPC cannot follow one.
+        """
+        state, known = as_vector(target, len(problem.states), "target"), self.target
+        if not math.hypot(*state.tolist()) <= LARGEST_STATE:
+            raise StateError(f"the target {state.tolist()} is not finite")
+        if problem.mpc.kind != "tube":
+            raise MessageError("only a tube MPC has a reference to move")
+        if state.tolist() == known.state.tolist():
+            # After a rollback, which pauses, the same target again undoes its reference.
+            if known.revision and not self.paused:
+                return self
+            state = known.state
+        return replace(self, target=Target(state, known.revision + 1))
+
+    def updated(self, other: Orders) -> Orders:
+        """Return these orders, with each part that `other` has in a later revision."""
+        orders = other if other.revision > self.revision else self
+        target = other.target if other.target.revision > self.target.revision else self.target
+        return orders if orders.target is target else replace(orders, target=target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +90,8 @@ class Status:
         session: Differs each time that a controller starts.
         sequence: Counts that controller's statuses.
         orders: The latest that it has heard, so that they outlive a supervisor.
+        served: The target that the parameters' reference is for. For any later one, the controller
+            finds a reference itself.
     """
 
     session: int
@@ -60,6 +101,12 @@ class Status:
     parameters: Parameters
     evidence: Evidence
     orders: Orders
+    served: Target
+
+    @property
+    def is_ahead_of_reference(self) -> bool:
+        """Whether the target is a later one than the parameters' reference is for."""
+        return self.orders.target.revision != self.served.revision
 
     @cached_property
     def key(self) -> int:
@@ -76,6 +123,7 @@ class Proposal:
         purpose: One of `PURPOSES`.
         revision: Of the orders that it was made under.
         witness: For a constrained update, the state and input at which it is feasible.
+        served: The target that the reference is for, unless that is still the parent's.
     """
 
     parameters: Parameters
@@ -86,6 +134,7 @@ class Proposal:
     revision: int
     witness: tuple[Array, Array] | None = None
     td_error: float | None = None
+    served: Target | None = None
 
     @cached_property
     def key(self) -> int:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.response import Residual, ResponseCheck
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Breach, Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -14,15 +17,25 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 class ResidualMonitor:
     """Checks each residual against W, and folds it into the evidence when that is next read.
 
+    Args:
+        problem: The plant.
+        evidence: The residuals of earlier runs.
+        noise: The active θ's W.
+
     Attributes:
         counting: Turned off when residuals are known to be in the evidence already.
+        fits: Whether the active θ's W holds every residual so far.
+        quiet: How many residuals have come since one was outside it.
+        folded: The evidence as it was last read. Any thread may read this.
     """
 
-    def __init__(self, problem: Problem, evidence: Evidence) -> None:
-        self._rules, self._evidence = noise_rules(problem), evidence
+    def __init__(self, problem: Problem, evidence: Evidence, noise: Polytope) -> None:
+        self._rules, self.folded = noise_rules(problem), evidence
         self._unfolded: list[Array] = []
         self._last = np.full((1, len(problem.states)), np.inf)
-        self.counting = True
+        self.response = ResponseCheck(problem)
+        self.counting, self.quiet = True, math.inf
+        self.watch(noise)
 
     @property
     def evidence(self) -> Evidence:
@@ -34,30 +47,66 @@ class ResidualMonitor:
             is_new = (np.abs(residuals - before) > self._rules.resolution).any(axis=1)
             self._last = residuals[-1:]
             if is_new.any():
-                self._evidence = self._evidence.with_residuals(residuals[is_new])
-        return self._evidence
+                self.folded = self.folded.with_residuals(residuals[is_new])
+        return self.folded
+
+    @property
+    def is_breached(self) -> bool:
+        """Whether a residual is on record that the guarantee did not cover, and W has not grown."""
+        return not self.fits and self._rules.is_breached(self._noise, self.evidence)
+
+    def watch(self, noise: Polytope) -> None:
+        """Take `noise` as the active θ's W from now on."""
+        self._noise, self.fits = noise, self.allows(noise)
 
     def merge(self, other: Evidence) -> bool:
         """Take in another's evidence, and say whether it held anything new."""
         is_news = not self.evidence.includes(other)
-        self._evidence = self.evidence.merged(other)
+        self.folded = self.evidence.merged(other)
+        self.watch(self._noise)
         return is_news
 
-    def add(self, residual: Array, noise: Polytope, time: float) -> bool:
-        """Take in one residual, shape (n,), and say whether it is a breach of `noise`."""
-        is_breach = self._escapes(residual, noise)
-        if self.counting and is_breach:
-            self._evidence = self.evidence.with_breach(Breach(time, tuple(residual.tolist())))
-        elif self.counting:
-            self._unfolded.append(residual)
-        return is_breach
+    def add(
+        self, transition: tuple[Array, Array, Array], value: Array, planned: Polytope, time: float
+    ) -> bool:
+        """Take in one residual, and say whether a breach went on record.
+
+        Args:
+            transition: The plant's state, the input that acted on it, and its next state.
+            value: The residual, shape (n,).
+            planned: The W that the plan was made for. Only what escapes this too is a breach.
+            time: Of the next state.
+        """
+        escapes = self._escapes(value, self._noise)
+        self.quiet = 0 if escapes else self.quiet + 1
+        residual = Residual(value, time, escapes and self._escapes(value, planned))
+        counted = self.response.screen(*transition, residual)
+        return self._record(counted, escapes or len(counted) > 1)
+
+    def settle(self) -> None:
+        """Count what was withheld for no lasting reason, since no more will come to decide it."""
+        if not self.response.is_ignoring and (counted := self.response.release()):
+            self._record(counted, True)
 
     def allows(self, noise: Polytope) -> bool:
         """Say whether `noise` holds every residual so far, and obeys the other rules."""
-        if not self._rules.allows(noise, self._evidence):
+        if not self._rules.allows(noise, self.folded):
             return self._rules.allows(noise, self.evidence)
         # To check the newest few one by one is far quicker than to fold them in.
         return not any(self._escapes(residual, noise) for residual in self._unfolded)
+
+    def _record(self, residuals: list[Residual], may_escape: bool) -> bool:
+        has_breach = False
+        for residual in residuals:
+            has_breach |= residual.is_breach
+            if self.counting and residual.is_breach:
+                breach = Breach(residual.time, tuple(residual.value.tolist()))
+                self.folded = self.evidence.with_breach(breach)
+            elif self.counting:
+                self._unfolded.append(residual.value)
+        if may_escape and self.fits:
+            self.watch(self._noise)
+        return has_breach
 
     def _escapes(self, residual: Array, noise: Polytope) -> bool:
         excess = noise.M.dot(residual) - noise.m

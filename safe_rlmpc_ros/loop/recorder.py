@@ -165,8 +165,10 @@ class Recorder:
         is_start = known is None or known.session != status.session
         if known is not None and not is_start:
             self.counts["updates_applied"] += status.version - known.version
-            if known.orders.target.tolist() != status.orders.target.tolist():
-                self._event("target", status.time, target=status.orders.target.tolist())
+            if known.orders.target.state.tolist() != (
+                target := status.orders.target.state.tolist()
+            ):
+                self._event("target", status.time, target=target)
         if self._files and (known is None or is_start or known.key != status.key):
             kind = "start" if is_start else "switch"
             self._event(

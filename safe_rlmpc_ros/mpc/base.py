@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,7 +27,8 @@ class Solution:
         y: The plan's departure from the feedback, as `Tube` defines it, shape (horizon · nu,);
             `None` if there is none.
         lyapunov: V-hat, the plan's cost above the unconstrained one: |y|².
-        optimum: The QP's answer; `None` if no limit is active.
+        optimum: The QP's answer; `None` if no limit is active, or the reference was not θ's.
+        reference: The steady state (x_r, u_r) that the plan ends in, if it has one.
     """
 
     feasible: bool
@@ -36,6 +38,7 @@ class Solution:
     y: Array | None = None
     lyapunov: float = 0.0
     optimum: Optimum | None = None
+    reference: Array | None = None
 
     @property
     def decrease(self) -> float:
@@ -44,6 +47,11 @@ class Solution:
             return 0.0
         first = self.y[: len(self.action)]
         return float(first.dot(first))
+
+
+def no_plan(problem: Problem, state: Array) -> Solution:
+    """Return the answer in a state that is not feasible."""
+    return Solution(False, problem.safety.idle_command.copy(), math.inf, state)
 
 
 class Mpc(Protocol):
@@ -70,11 +78,8 @@ class Mpc(Protocol):
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in every state that `action` and W can lead to."""
 
-    def shifted(self, plan: Solution, state: Array) -> Solution:
-        """Return last sample's plan moved on by one step, checked in `state` without a solver."""
-
-    def recover(self, state: Array) -> Array:
-        """Return an input within its limits that steers back towards the feasible set."""
+    def require_robustness_of(self, parent: Mpc) -> None:
+        """Raise `ParameterError` if a learning step from `parent` would give up robustness."""
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return J, the closed-loop cost that the model and the evidence predict."""

@@ -23,15 +23,18 @@ class DaqpBackend:
         # The workspace points into these arrays, so they must outlive it.
         self._data = (np.eye(size), np.zeros(size), rows, np.ones(count), -np.ones(count))
         self._model.setup(*self._data, np.zeros(count, dtype=np.intc))
-        self._model.settings = {
+        self._model.settings = self._settings = {
             **self._model.settings,
             "primal_tol": 1e-10,
             "iter_limit": options.max_iterations or 1000 + 20 * size,
-            "time_limit": options.time_limit or 0.0,
         }
 
-    def multipliers(self, lower: Array, upper: Array, warm: bool) -> Array | None:
+    def multipliers(
+        self, lower: Array, upper: Array, warm: bool, seconds: float | None
+    ) -> Array | None:
         """Return the multipliers, starting from the last active set if `warm`."""
+        if seconds is not None:
+            self._model.settings = {**self._settings, "time_limit": seconds}
         sense = None if warm else np.zeros(self._count, dtype=np.intc)
         if self._model.update(bupper=upper, blower=lower, sense=sense) < 0:
             return None

@@ -10,9 +10,11 @@ import numpy as np
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
+from safe_rlmpc_ros.mpc.policy import Policy, ProjectionPolicy
 from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.mpc.reference import with_room
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube_policy import TubePolicy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -22,6 +24,18 @@ def build_mpc(problem: Problem, parameters: Parameters | None = None) -> Mpc:
     """Return the problem's kind of MPC, with its first parameters by default."""
     family = TubeMpc if problem.mpc.kind == "tube" else ProjectionMpc
     return family(problem, parameters)
+
+
+def build_policy(mpc: Mpc, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
+    """Return the control law for an MPC's θ, ready for its first sample."""
+    policy: Policy
+    if isinstance(mpc, TubeMpc):
+        policy = TubePolicy(mpc, evidence, predecessor)
+    else:
+        assert isinstance(mpc, ProjectionMpc)
+        policy = ProjectionPolicy(mpc)
+    policy.prepare(predecessor)
+    return policy
 
 
 def vetted_mpc(problem: Problem, parameters: Parameters, evidence: Evidence) -> Mpc:
@@ -51,8 +65,31 @@ def repaired_mpc(problem: Problem, parameters: Parameters, evidence: Evidence) -
 
 def enlarged_mpc(problem: Problem, parameters: Parameters, evidence: Evidence) -> Mpc:
     """Return an MPC that holds a breach, giving up the learned weights or the margin if need be."""
-    for theta in (parameters, build_mpc(problem).parameters):
+    first = build_mpc(problem).parameters
+    if isinstance(first, TubeParameters) and isinstance(parameters, TubeParameters):
+        first = first.with_reference(parameters.reference)
+    for theta in (parameters, first):
         with suppress(ParameterError):
             return repaired_mpc(problem, theta, evidence)
-    least = noise_rules(problem).least_offsets(parameters.M, evidence)
-    return repaired_mpc(problem, replace(parameters, m=np.maximum(parameters.m, least)), evidence)
+    with suppress(ParameterError):
+        return repaired_mpc(problem, _without_margin(problem, first, evidence), evidence)
+    return repaired_mpc(problem, _without_margin(problem, parameters, evidence), evidence)
+
+
+def partly_enlarged_mpc(mpc: Mpc, evidence: Evidence) -> Mpc | None:
+    """Return an MPC that holds as many of the milder breaches as any does, or `None` for none."""
+    problem, theta, breaches = mpc.problem, mpc.parameters, evidence.open_breaches(mpc.noise)
+    held, unheld, found = 0, len(breaches), None
+    while unheld - held > 1:
+        count = (held + unheld) // 2
+        milder = replace(evidence, breaches=breaches[:count])
+        try:
+            found, held = repaired_mpc(problem, theta, milder), count
+        except ParameterError:
+            unheld = count
+    return None if found is None or found.parameters.has_policy_of(theta) else found
+
+
+def _without_margin(problem: Problem, theta: Parameters, evidence: Evidence) -> Parameters:
+    least = noise_rules(problem).least_offsets(theta.M, evidence)
+    return replace(theta, m=np.maximum(theta.m, least))

@@ -9,6 +9,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.feedback import Feedback
 from safe_rlmpc_ros.mpc.tightening import Tightening
+from safe_rlmpc_ros.problem.system import System
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 SIGNIFICANT_STANDARD_ERRORS = 4.0
@@ -16,20 +17,26 @@ SIGNIFICANT_STANDARD_ERRORS = 4.0
 
 @lru_cache(maxsize=4)  # one update asks many times
 def noise_moments(tightening: Tightening, evidence: Evidence) -> tuple[Array, Array]:
-    """Return the mean and the covariance of w, shapes (nx,) and (nx, nx).
+    """Return the mean and the covariance of w, shapes (nx,) and (nx, nx)."""
+    system = tightening.problem.system
+    covariance = (
+        evidence.covariance if evidence.count > 1 else np.diag(tightening.noise.radius**2 / 3)
+    )
+    if pending := system.nx - system.measured:
+        covariance = np.pad(covariance, (0, pending))
+    return noise_bias(system, evidence), covariance
+
+
+def noise_bias(system: System, evidence: Evidence) -> Array:
+    """Return the mean of w, shape (nx,).
 
     Chasing a mean that is only sampling error would raise the cost, so such entries count as zero.
     """
-    system = tightening.problem.system
-    if evidence.count < 2:
-        mean, covariance = np.zeros(system.measured), np.diag(tightening.noise.radius**2 / 3)
-    else:
-        covariance = evidence.covariance
-        doubt = SIGNIFICANT_STANDARD_ERRORS * np.sqrt(np.diag(covariance) / evidence.count)
-        mean = np.where(np.abs(evidence.mean) > doubt, evidence.mean, 0.0)
-    if pending := system.nx - system.measured:
-        return np.pad(mean, (0, pending)), np.pad(covariance, (0, pending))
-    return mean, covariance
+    bias = np.zeros(system.nx)
+    if evidence.count > 1:
+        doubt = SIGNIFICANT_STANDARD_ERRORS * np.sqrt(np.diag(evidence.covariance) / evidence.count)
+        bias[: system.measured] = np.where(np.abs(evidence.mean) > doubt, evidence.mean, 0.0)
+    return bias
 
 
 def settled_error(feedback: Feedback, bias: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +28,6 @@ class OsqpBackend:
         self._rows = rows
         self._may_finish_early_stop = options.max_iterations is None and options.time_limit is None
         self._solver = osqp.OSQP()
-        limits = {"time_limit": options.time_limit} if options.time_limit else {}
         self._solver.setup(
             sparse.identity(size, format="csc"),
             np.zeros(size),
@@ -39,14 +40,19 @@ class OsqpBackend:
             # OSQP's default interval depends on timing, which would make runs differ under load.
             adaptive_rho_interval=25,
             verbose=False,
-            **limits,
         )
 
-    def multipliers(self, lower: Array, upper: Array, warm: bool) -> Array | None:
+    def multipliers(
+        self, lower: Array, upper: Array, warm: bool, seconds: float | None
+    ) -> Array | None:
         """Return the multipliers, starting from the last solution if `warm`."""
         if (lower > upper).any():
             return None
         self._solver.update(l=np.maximum(lower, -_INFINITY), u=np.minimum(upper, _INFINITY))
+        deadline = math.inf
+        if seconds is not None:
+            deadline = time.perf_counter() + seconds
+            self._solver.update_settings(time_limit=seconds)
         if not warm:
             self._solver.warm_start(x=np.zeros(self._rows.shape[1]), y=np.zeros(len(lower)))
         result = self._solver.solve(**({"raise_error": False} if osqp.__version__ >= "1" else {}))
@@ -54,16 +60,19 @@ class OsqpBackend:
         if not (solved or self._may_finish_early_stop):
             return None
         guess = np.nan_to_num(result.y) if solved else np.zeros(len(lower))
-        return self._finished(guess, lower, upper)
+        return self._finished(guess, lower, upper, deadline)
 
-    def _finished(self, guess: Array, lower: Array, upper: Array) -> Array | None:
+    def _finished(self, guess: Array, lower: Array, upper: Array, deadline: float) -> Array | None:
         """Solve exactly on the sides that OSQP found active, adding any that are then broken."""
         count = len(lower)
         sides, bounds = np.vstack([self._rows, -self._rows]), np.concatenate([upper, -lower])
         working = np.concatenate([guess, -guess]) > 1e-6 * np.abs(guess).max()
-        working = (working | (bounds < 0)) & np.isfinite(bounds)
+        # The exact solve cannot be interrupted, so it gets as few sides as may do.
+        working = (working if working.any() else bounds < 0) & np.isfinite(bounds)
         weights = np.zeros(2 * count)
         for _ in range(_MAX_FINISHING_ROUNDS):
+            if time.perf_counter() > deadline:
+                return None
             if working.any():
                 found = _least_distance(sides[working], bounds[working])
                 if found is None:

@@ -25,6 +25,7 @@ class Origin:
     Attributes:
         residuals: The extreme residuals and the breaches on record, shape (points, n).
         evidence: The record itself, which takes a problem to read.
+        is_outgrown: Whether the file itself says that W has yet to grow for an extreme residual.
     """
 
     source: str
@@ -32,6 +33,7 @@ class Origin:
     version: int
     residuals: Array
     evidence: Mapping[str, Any]
+    is_outgrown: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError, StateError
-from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.mpc.base import Mpc, Solution, no_plan
 from safe_rlmpc_ros.mpc.parameters import Parameters, ProjectionParameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -71,7 +71,7 @@ class ProjectionMpc:
         if action is not None:
             feasible = feasible and self.input_min <= u[0] <= self.input_max and self.admits(x, u)
         if not feasible:
-            return Solution(False, self.problem.safety.idle_command.copy(), math.inf, x)
+            return no_plan(self.problem, x)
         return Solution(True, u, float((u - self._wanted(x))[0] ** 2), x)
 
     def admits(self, state: Array, action: Array) -> bool:
@@ -80,13 +80,12 @@ class ProjectionMpc:
         low, high = self.region
         return low <= nominal + self.drift[0] and nominal + self.drift[1] <= high
 
-    def shifted(self, plan: Solution, state: Array) -> Solution:
-        """Return the solution in `state`: with no solver, there is none to fail."""
-        return self.solve(state)
-
     def recover(self, state: Array) -> Array:
         """Return the same projection, which saturates towards the region."""
         return self._policy(state)
+
+    def require_robustness_of(self, parent: Mpc) -> None:
+        """Do nothing: the paper's example learns its way to a dead-beat gain."""
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return the discounted cost from a state uniform on `mpc.region`, for uniform noise."""

@@ -7,6 +7,7 @@ G is fixed and only the bounds change, so a back end keeps its workspace between
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -55,21 +56,29 @@ class LeastNormQp:
             self._solver = Solver(self._G, self._lengths, self._options)
         return self._solver
 
-    def solve(self, excess: Array) -> Optimum | None:
-        """Return the minimiser, or `None` unless multipliers prove that it is one."""
-        for sides, multipliers in self._proposals(excess):
+    def solve(self, excess: Array, deadline: float | None = None) -> Optimum | None:
+        """Return the minimiser, or `None` unless multipliers prove that it is one.
+
+        Args:
+            excess: Shape (2 · rows,).
+            deadline: A reading of `time.perf_counter`. By default the time limit counts from now.
+        """
+        if deadline is None and self._options.time_limit is not None:
+            deadline = time.perf_counter() + self._options.time_limit
+        for sides, multipliers in self._proposals(excess, deadline):
             if optimum := self._verified(sides, multipliers, excess):
                 return optimum
         return None
 
-    def _proposals(self, excess: Array) -> Iterator[tuple[Array, Array]]:
+    def _proposals(self, excess: Array, deadline: float | None) -> Iterator[tuple[Array, Array]]:
         if self._solver is None or self._G.size >= LARGE:
             # Often the side that is broken most is the only active one.
             worst = int(excess.argmax())
             length = self._lengths[worst % len(self._G)]
             sides = np.array([worst] if excess[worst] > 0.0 < length else [], dtype=int)
             yield sides, excess[sides] / length**2
-        yield from self.prepare().proposals(excess)
+        if deadline is None or time.perf_counter() < deadline:
+            yield from self.prepare().proposals(excess, deadline)
 
     def _verified(self, sides: Array, multipliers: Array, excess: Array) -> Optimum | None:
         """Check the KKT conditions. Stationarity holds by making y from the multipliers."""

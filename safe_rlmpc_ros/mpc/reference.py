@@ -15,6 +15,9 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import System
 from safe_rlmpc_ros.sets.evidence import Evidence
 
+# The share of `Tightening.clearance` that a reference keeps where the tube barely fits.
+LEAST_CLEARANCE = 0.1
+
 
 def steady_error(system: System, reference: Array) -> float:
     """Return |(A - I) x_r + B u_r + offset| as a share of the terms that make it up."""
@@ -43,32 +46,48 @@ def steady_state_at(system: System, state: Array) -> Array:
     return nearest_steady_state(system, system.target(state), stiffness)
 
 
-def admissible_reference(tightening: Tightening, start: Array, goal: Array, weight: Array) -> Array:
-    """Return the steady state with room for the tube that minimises |(x, u) - goal|²_weight.
+class AdmissibleReferences:
+    """The steady states with room for a tube, and a distance |(x, u) - goal|²_weight among them.
 
     Args:
         tightening: The tube to make room for.
-        start: Any steady state. Where `weight` is indifferent, the result stays near it.
-        goal: Shape (nx + nu,).
         weight: Positive semidefinite, shape (nx + nu, nx + nu).
-
-    Raises:
-        ParameterError: If the tube fits around no steady state.
     """
-    system = tightening.problem.system
-    basis = system.steady_basis
-    curvature = basis.T @ weight @ basis
-    tie_break = 1e-9 * (np.trace(curvature) or 1.0) * np.eye(len(curvature))
-    whitened = basis @ np.linalg.inv(np.linalg.cholesky(curvature + tie_break)).T
-    rows = system.limit_rows @ whitened / system.limit_scale[:, None]
-    program = LeastNormQp(rows, SolverOptions())
-    free = start + whitened @ (whitened.T @ weight @ (goal - start))
-    # A tube that barely fits is better than none, so the clearance gives way first.
-    for share in (1.0, 0.1):
-        spare = tightening.room(free) - tightening.width - share * tightening.clearance
-        if optimum := program.solve(-(spare / system.limit_scale).ravel()):
-            return nearest_steady_state(system, free + whitened @ optimum.y)
-    raise ParameterError(_why_no_reference(tightening, start))
+
+    def __init__(self, tightening: Tightening, weight: Array) -> None:
+        self._tightening, self._system = tightening, tightening.problem.system
+        system, basis = self._system, self._system.steady_basis
+        curvature = basis.T @ weight @ basis
+        tie_break = 1e-9 * (np.trace(curvature) or 1.0) * np.eye(len(curvature))
+        self._whitened = basis @ np.linalg.inv(np.linalg.cholesky(curvature + tie_break)).T
+        self._pull = self._whitened.T @ weight
+        rows = system.limit_rows @ self._whitened / system.limit_scale[:, None]
+        self._program = LeastNormQp(rows, SolverOptions())
+
+    def nearest(self, start: Array, goal: Array) -> Array:
+        """Return the one nearest to `goal`, shape (nx + nu,).
+
+        Where the weight is indifferent, it stays near `start`, which is any steady state.
+
+        Raises:
+            ParameterError: If the tube fits around no steady state.
+        """
+        tightening, system = self._tightening, self._system
+        free = start + self._whitened @ (self._pull @ (goal - start))
+        # A tube that barely fits is better than none, so the clearance gives way first.
+        for share in (1.0, LEAST_CLEARANCE):
+            spare = tightening.room(free) - tightening.width - share * tightening.clearance
+            if spare.min() >= 0:
+                return nearest_steady_state(system, free)
+            if optimum := self._program.solve(-(spare / system.limit_scale).ravel()):
+                return nearest_steady_state(system, free + self._whitened @ optimum.y)
+        raise ParameterError(_why_no_reference(tightening, start))
+
+    def best(self, start: Array, target: Array, bias: Array) -> Array:
+        """Return the one around which the plant settles nearest `target`, if w has mean `bias`."""
+        feedback = self._tightening.feedback
+        offset = feedback.lift @ settled_error(feedback, bias)
+        return self.nearest(start, self._system.target(target) - offset)
 
 
 def nearest_admissible(tightening: Tightening, reference: Array) -> Array:
@@ -76,16 +95,13 @@ def nearest_admissible(tightening: Tightening, reference: Array) -> Array:
     if (tightening.room(reference) >= tightening.width + 0.5 * tightening.clearance).all():
         return reference
     distance = np.diag(tightening.problem.system.scale**-2.0)
-    return admissible_reference(tightening, reference, reference, distance)
+    return AdmissibleReferences(tightening, distance).nearest(reference, reference)
 
 
 def best_reference(tightening: Tightening, start: Array, target: Array, bias: Array) -> Array:
     """Return the admissible steady state of least long-run cost, for noise with mean `bias`."""
-    system = tightening.problem.system
-    goal = system.target(target) - tightening.feedback.lift @ settled_error(
-        tightening.feedback, bias
-    )
-    return admissible_reference(tightening, start, goal, system.weight)
+    references = AdmissibleReferences(tightening, tightening.problem.system.weight)
+    return references.best(start, target, bias)
 
 
 def _why_no_reference(tightening: Tightening, reference: Array) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -23,8 +24,10 @@ class SolverOptions:
 class Backend(Protocol):
     """A solver for rows of length one. It is not trusted: it only proposes multipliers."""
 
-    def multipliers(self, lower: Array, upper: Array, warm: bool) -> Array | None:
-        """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found no solution."""
+    def multipliers(
+        self, lower: Array, upper: Array, warm: bool, seconds: float | None
+    ) -> Array | None:
+        """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found none in time."""
 
 
 class Solver:
@@ -44,7 +47,7 @@ class Solver:
         rows = G[movable] / lengths[movable, None]
         self.backend = _backend_class(options.name)(rows, options) if len(movable) else None
 
-    def proposals(self, excess: Array) -> Iterator[tuple[Array, Array]]:
+    def proposals(self, excess: Array, deadline: float | None) -> Iterator[tuple[Array, Array]]:
         """Yield active sides and their multipliers: from a warm start, then from a cold one."""
         if self.backend is None:
             yield self._sides, np.zeros(0)
@@ -52,7 +55,10 @@ class Solver:
         bounds, count = excess[self._sides], len(self._sides) // 2
         bounds *= self._side_factors
         for warm in (True, False):
-            signed = self.backend.multipliers(bounds[count:], bounds[:count], warm)
+            seconds = None if deadline is None else deadline - time.perf_counter()
+            if seconds is not None and seconds <= 0:
+                return
+            signed = self.backend.multipliers(bounds[count:], bounds[:count], warm, seconds)
             if signed is not None:
                 by_side = np.concatenate([signed, signed]) * self._multiplier_factors
                 (places,) = (by_side > 0.0).nonzero()

@@ -14,6 +14,7 @@ from safe_rlmpc_ros.mpc.parameters import Origin, Parameters, parameters_from_di
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.record import evidence_from_dict, evidence_to_dict, recorded_residuals
 
 FORMAT = 1
@@ -41,6 +42,10 @@ def save_parameters(
         "parameters": parameters.as_dict(),
         "evidence": evidence_to_dict(evidence),
     }
+    if not noise_rules(problem).allows(
+        Polytope(parameters.M, parameters.m), replace(evidence, breaches=())
+    ):
+        content["outgrown"] = True
     write_atomically(Path(path), json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
@@ -71,15 +76,22 @@ def load_parameters(path: str | Path) -> Parameters:
         residuals = recorded_residuals(content.get("evidence"), parameters.M.shape[1])
     except (ParameterError, SetError) as error:
         raise ParameterError(f"{path}: {error}") from None
-    origin = Origin(str(path), fingerprint, version, residuals, content["evidence"])
+    origin = Origin(
+        str(path),
+        fingerprint,
+        version,
+        residuals,
+        content["evidence"],
+        content.get("outgrown") is True,
+    )
     return replace(parameters, origin=origin)
 
 
 def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Start:
     """Return where a loop starts: the first parameters, or the given ones after vetting.
 
-    A breach that was still open when the file was written stays open, and is reported again. To
-    refuse it would leave the plant with no controller, and the operator with no way to dismiss it.
+    A residual that W had yet to grow for when the file was written is reported again. To refuse it
+    would leave the plant with no controller, and the operator with no way to dismiss a breach.
     """
     evidence = Evidence.empty(noise_rules(problem).fan)
     if parameters is None:
@@ -92,7 +104,10 @@ def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Star
     try:
         parameters = build_mpc(problem, parameters).parameters
         evidence = evidence_from_dict(origin.evidence, evidence.fan)
-        mpc = vetted_mpc(problem, replace(parameters, origin=None), replace(evidence, breaches=()))
+        held = replace(evidence, breaches=())
+        if origin.is_outgrown:
+            held = replace(held, extremes=held.extremes[:0])
+        mpc = vetted_mpc(problem, replace(parameters, origin=None), held)
     except (ParameterError, SetError) as error:
         raise ParameterError(f"{origin.source}: {error}") from None
     return Start(mpc, evidence, origin.version)

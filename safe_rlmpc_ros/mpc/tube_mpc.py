@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, StateError
-from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.mpc.base import Mpc, Solution, no_plan
 from safe_rlmpc_ros.mpc.first import first_tube_parameters
+from safe_rlmpc_ros.mpc.gain_margin import keeps_gain_margin
 from safe_rlmpc_ros.mpc.long_run import long_run_cost, noise_moments
 from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
 from safe_rlmpc_ros.mpc.qp import PRIMAL_TOLERANCE, LeastNormQp, Optimum
@@ -48,7 +49,7 @@ class TubeMpc:
         self.tube = tube_for(tightening, theta.reference)
         self.feedback, self.noise = tightening.feedback, tightening.noise
         settings = problem.mpc
-        self._options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
+        self.options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
         self._nx, self._nu = problem.system.nx, problem.system.nu
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
         tube, partial_slope = self.tube, theta.lambda_ + theta.Lambda.dot(theta.x_r)
@@ -62,28 +63,33 @@ class TubeMpc:
     def prepare(self, sibling: Mpc | None = None) -> None:
         """Set the solver up now, or share that of a `sibling` that solves on the same thread."""
         if isinstance(sibling, TubeMpc) and sibling.tube is self.tube:
-            self._program, self._regions = sibling._program, sibling._regions
-        self._program.prepare()
+            self.program, self._regions = sibling.program, sibling._regions
+        self.program.prepare()
 
-    def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:
+    def solve(
+        self, state: ArrayLike, action: ArrayLike | None = None, *, deadline: float | None = None
+    ) -> Solution:
         """Return V(s) and its plan, or Q(s, a) if `action` fixes the first input.
+
+        A `deadline` is a reading of `time.perf_counter` that replaces `mpc.time_limit`.
 
         Raises:
             StateError: If an argument has the wrong size, or is not finite.
         """
         x = as_vector(state, self._nx, "state")
-        error = x - self.parameters.x_r
+        error, reference = x - self.parameters.x_r, self.parameters.reference
         excess, feedback_input, value = self._unconstrained(error)
         if action is not None:
             first = as_vector(action, self._nu, "action")
-            return self._solve_from(x, first, excess, feedback_input, value)
+            return self._solve_from(x, first, excess, feedback_input, value, deadline)
         if excess.item(excess.argmax()) <= 0.0:
-            return Solution(True, feedback_input.copy(), value, x)
+            return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
         if found := self._regions.find(error, excess):
             known, first = found[0], self.problem.limits.clip(feedback_input + found[1])
-            return Solution(True, first, value + known.square, x, known.y, known.square, known)
-        if (optimum := self._program.solve(excess)) is None:
-            return self._no_plan(x)
+            value += known.square
+            return Solution(True, first, value, x, known.y, known.square, known, reference)
+        if (optimum := self.program.solve(excess, deadline)) is None:
+            return no_plan(self.problem, x)
         self._regions.add(excess, optimum)
         return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
 
@@ -104,32 +110,41 @@ class TubeMpc:
         figures = zip((values + squares).tolist(), squares.tolist(), strict=True)
         rows = zip((excess.max(axis=1) <= 0).tolist(), states, inputs, ys, figures, strict=True)
         return [
-            Solution(True, action, value, state, y, square)
+            Solution(True, action, value, state, y, square, None, self.parameters.reference)
             if is_free
             else self.solve(state, None if actions is None else action)
             for is_free, state, action, y, (value, square) in rows
         ]
 
+    def shifted(self, plan: Solution, state: Array) -> Solution:
+        """Return last sample's plan moved on by one step, checked in `state` without a solver."""
+        excess, feedback_input, value = self._unconstrained(state - self.parameters.x_r)
+        y = self.tube.shifted(plan.y)
+        moved = self.tube.G @ y
+        if not (excess + np.concatenate([moved, -moved])).max() <= PRIMAL_TOLERANCE:
+            return no_plan(self.problem, state)
+        return self._solution(state, feedback_input, value, y, float(y @ y))
+
+    def recover(
+        self, state: Array, reference: Array | None = None, deadline: float | None = None
+    ) -> Array:
+        """Return the soft-constrained MPC's first input towards `reference`, by default θ's."""
+        reference = self.parameters.reference if reference is None else reference
+        error = state - reference[: self._nx]
+        correction = self.recovery.correction(error, reference, deadline)
+        wanted = reference[self._nx :] - self.feedback.K @ error + correction
+        return self.problem.limits.clip(wanted)
+
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in `state` with `action` as its first input."""
         return self.solve(state, action).feasible
 
-    def shifted(self, plan: Solution, state: Array) -> Solution:
-        """Return last sample's plan moved on by one step, checked in `state` without a solver."""
-        excess, feedback_input, value = self._unconstrained(state - self.parameters.x_r)
-        y = np.zeros(self.tube.horizon * self._nu)
-        if plan.y is not None:
-            y[: -self._nu] = plan.y[self._nu :]
-        moved = self.tube.G @ y
-        if not (excess + np.concatenate([moved, -moved])).max() <= PRIMAL_TOLERANCE:
-            return self._no_plan(state)
-        return self._solution(state, feedback_input, value, y, float(y @ y))
-
-    def recover(self, state: Array) -> Array:
-        """Return the first input of the soft-constrained MPC, within the input limits."""
-        error = state - self.parameters.x_r
-        wanted = self.parameters.u_r - self.feedback.K @ error + self._recovery.correction(error)
-        return self.problem.limits.clip(wanted)
+    def require_robustness_of(self, parent: Mpc) -> None:
+        """Raise `ParameterError` unless this keeps `learning.gain_margin`, or that of `parent`."""
+        assert isinstance(parent, TubeMpc)
+        wanted = self.problem.learning.gain_margin
+        if not keeps_gain_margin(self.feedback, parent.feedback, wanted):
+            raise ParameterError(f"the feedback would not stand a gain margin of {wanted:g}")
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return the long-run mean stage cost that the model and the evidence predict."""
@@ -138,13 +153,18 @@ class TubeMpc:
 
     def trajectory(self, solution: Solution) -> tuple[Array, Array]:
         """Return a plan's nominal states and inputs, shapes (horizon + 1, nx) and (horizon, nu)."""
-        theta, v = self.parameters, self.tube.corrections(solution.y)
-        errors = self.feedback.rollout(solution.state - theta.x_r, v)
-        return errors + theta.x_r, theta.u_r - errors[:-1] @ self.feedback.K.T + v
+        reference = self.parameters.reference if solution.reference is None else solution.reference
+        return self.tube.trajectory(solution.state, reference, solution.y)
 
     @cached_property
-    def _program(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G, self._options)
+    def recovery(self) -> Recovery:
+        """The soft-constrained program behind `recover`."""
+        return Recovery(self.tube, self.options)
+
+    @cached_property
+    def program(self) -> LeastNormQp:
+        """The QP in the corrections, which is the same for any reference."""
+        return LeastNormQp(self.tube.G, self.options)
 
     @cached_property
     def _regions(self) -> Regions:
@@ -152,11 +172,7 @@ class TubeMpc:
 
     @cached_property
     def _program_after_first(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G[:, self._nu :], self._options)
-
-    @cached_property
-    def _recovery(self) -> Recovery:
-        return Recovery(self.tube, self._options)
+        return LeastNormQp(self.tube.G[:, self._nu :], self.options)
 
     def _unconstrained(self, error: Array) -> tuple[Array, Array, float]:
         """Return the excess over each side, the input and the value, for x_r + error and v = 0."""
@@ -169,7 +185,13 @@ class TubeMpc:
         return outputs[:sides], outputs[sides : -self._nx], value
 
     def _solve_from(
-        self, state: Array, action: Array, excess: Array, feedback_input: Array, value: float
+        self,
+        state: Array,
+        action: Array,
+        excess: Array,
+        feedback_input: Array,
+        value: float,
+        deadline: float | None,
     ) -> Solution:
         if not math.hypot(*action.tolist()) < 1e100:
             raise StateError(f"the action {action.tolist()} is not finite")
@@ -177,8 +199,8 @@ class TubeMpc:
         y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
         excess += self.tube.first_gain.dot(first)
         if excess.item(excess.argmax()) > 0.0:
-            if (optimum := self._program_after_first.solve(excess)) is None:
-                return self._no_plan(state)
+            if (optimum := self._program_after_first.solve(excess, deadline)) is None:
+                return no_plan(self.problem, state)
             y[self._nu :] = optimum.y
         return self._solution(state, feedback_input, value, y, float(y.dot(y)), optimum)
 
@@ -192,10 +214,8 @@ class TubeMpc:
         optimum: Optimum | None = None,
     ) -> Solution:
         action = self.problem.limits.clip(feedback_input + self.tube.R.dot(y[: self._nu]))
-        return Solution(True, action, value + square, state, y, square, optimum)
-
-    def _no_plan(self, state: Array) -> Solution:
-        return Solution(False, self.problem.safety.idle_command.copy(), math.inf, state)
+        reference = self.parameters.reference
+        return Solution(True, action, value + square, state, y, square, optimum, reference)
 
 
 def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:

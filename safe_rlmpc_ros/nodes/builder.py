@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.messages import Verdict
-from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.policy import Policy
 
 
 class Builder:
@@ -16,7 +16,7 @@ class Builder:
         self._controller = controller
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="builder")
         self._waiting: Verdict | None = None
-        self._job: tuple[int, Future[Mpc]] | None = None
+        self._job: tuple[int, Future[Policy]] | None = None
 
     def receive(self, verdict: Verdict) -> None:
         """Pass a verdict on, or keep it until its MPC is built."""

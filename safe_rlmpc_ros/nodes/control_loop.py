@@ -21,6 +21,7 @@ from safe_rlmpc_ros.nodes.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
 from safe_rlmpc_ros.nodes.shadow import HeldCommand
 from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
+from safe_rlmpc_ros.nodes.topics import subscribe_targets
 from safe_rlmpc_ros.nodes.vitals import Vitals
 from safe_rlmpc_ros.nodes.wire import Wire
 
@@ -56,7 +57,8 @@ class ControlLoop:
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
         self._heartbeat = Heartbeat(node, problem)
-        self._subscriptions = []
+        # This comes before the state, so that a target counts in the sample that it came with.
+        self._subscriptions = [subscribe_targets(node, health, controller.set_target)]
         if is_shadow:
             slack = problem.safety.jitter * problem.sample_time
             self._applied = HeldCommand(len(problem.inputs), slack)
@@ -173,7 +175,8 @@ class ControlLoop:
             self._send(self.controller.receive(message))
 
     def _on_sample(self, sample: Sample) -> None:
-        controller, mode = self.controller, self.controller.mode
+        controller = self.controller
+        planned_for = (controller.decision or controller.mpc).noise
         if self._applied is not None:
             # What the plant got in the last sample is known only now that it is over.
             applied = self._applied.take(self._now() or 0.0)
@@ -184,9 +187,9 @@ class ControlLoop:
             controller.idle()
             sample.follows = False
             self.vitals.on_late_command()
-        elif not self._delivery.is_connected(sample, self._arrived):
+        elif not self._delivery.is_connected(self._arrived):
             sample.follows = False
-        elif sample.follows and self._delivery.was_held(sample, controller.mpc.noise):
+        elif sample.follows and self._delivery.was_held(sample, planned_for):
             sample.follows = False
             self.vitals.on_late_command()
         if not sample.follows:
@@ -207,8 +210,7 @@ class ControlLoop:
             self._health.refuse("verdict", error)
         if self._applied is None:
             self._send(controller.report())
-        if controller.mode != mode:
-            self._health.publish()
+        self._health.publish_on_change((controller.mode, controller.faults()))
         # Left to its timer, this might begin just before a state comes.
         self._health.publish_if_due(early=0.1)
         self._builder.start()

@@ -33,7 +33,8 @@ SWITCH_INTERVAL = 5e-5
 class ControllerNode(LifecycleNode):
     """Answers each state that is due with a command, while it is active.
 
-    Subscribes: the state topics, `verdict`, `briefing`; in shadow mode the command topics too.
+    Subscribes: the state topics, `target`, `verdict`, `briefing`; in shadow mode the command
+    topics too.
     Publishes: the command topics or `shadow_command`, `transition`, `status`, `heartbeat`,
     `markers`, `/diagnostics`.
     """

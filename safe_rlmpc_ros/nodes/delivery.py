@@ -28,8 +28,6 @@ class Delivery:
         self._model, self._settling = problem.model, 0.0 if is_simulated else SETTLING
         self._ticks: deque[Tick] = deque(maxlen=3)
         self._heard_from = math.inf
-        self._first_state: list[float] | None = None
-        self._has_moved = False
 
     def on_match(self, is_heard: bool, steady: float) -> None:
         """Note whether every command topic has a subscriber."""
@@ -39,12 +37,9 @@ class Delivery:
         """Note a sample's state and command."""
         self._ticks.append(tick)
 
-    def is_connected(self, sample: Sample, steady: float) -> bool:
-        """Say whether commands reach the plant. A simulator repeats its first state until then."""
-        if not self._has_moved:
-            self._first_state = self._first_state or sample.state
-            self._has_moved = sample.state != self._first_state
-        return self._has_moved and steady >= self._heard_from
+    def is_connected(self, steady: float) -> bool:
+        """Say whether commands have had a subscriber for long enough to reach it."""
+        return steady >= self._heard_from
 
     def was_held(self, sample: Sample, noise: Polytope) -> bool:
         """Say whether the plant seems to have kept an earlier command, because ours came late.

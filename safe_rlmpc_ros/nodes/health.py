@@ -20,7 +20,6 @@ PERIOD = 1.0
 # How long, in seconds, a passing fault keeps the level raised.
 MEMORY = 5.0
 MAX_TEXT = 500
-BREACHED = "breach: a residual is outside W, so there is no guarantee"
 
 
 @dataclass
@@ -45,6 +44,7 @@ class Health:
         self._logged: dict[str, float] = {}
         self._errors: dict[str, float] = {}
         self._published = -math.inf
+        self._condition: object = None
 
     def refuse(self, topic: str, error: Exception) -> None:
         """Count a message that was not used, and keep the cause."""
@@ -62,9 +62,16 @@ class Health:
         if time.monotonic() - self._published >= PERIOD - early:
             self.publish()
 
+    def publish_on_change(self, condition: object) -> None:
+        """Publish now if `condition` differs from the last one, so that no fault waits its turn."""
+        if condition != self._condition:
+            self.publish()
+            self._condition = condition
+
     def publish(self) -> None:
         """Publish now, and log any error that is new."""
         self._published, diagnosis = time.monotonic(), self._examine()
+        self._condition = None
         errors = [_short_text(error) for error in diagnosis.errors]
         self._errors = {e: t for e, t in self._errors.items() if self._published - t < MEMORY}
         for error in errors:

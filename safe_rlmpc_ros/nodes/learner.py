@@ -51,7 +51,7 @@ class LearnerNode(Node):
         self._transitions += isinstance(message, Tick) and message.follows
         if isinstance(message, Status) and is_stale(message, self._status):
             raise MessageError("a status is stale: a later one has come")
-        started = time.monotonic()
+        started, error = time.monotonic(), self._learner.error
         answers = self._learner.receive(message)
         if isinstance(message, Status):
             self._status = message
@@ -60,6 +60,8 @@ class LearnerNode(Node):
                 self._proposals, self._last_key = self._proposals + 1, proposal.key
                 self._update_time = time.monotonic() - started
         self._wire.send(answers)
+        if self._learner.error != error:
+            self.health.publish()
 
     def _examine(self) -> Diagnosis:
         learner = self._learner

@@ -18,6 +18,7 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.tightening import retreats
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube_policy import TubeDecision
 from safe_rlmpc_ros.nodes.health import Health
 from safe_rlmpc_ros.report.geometry import polytope_outline, tube_outlines
 
@@ -53,12 +54,14 @@ class Markers:
         is_due = self._job is None and time.monotonic() - self._started >= PERIOD
         if is_due and isinstance(controller.mpc, TubeMpc):
             self._started = time.monotonic()
-            self._job = self._worker.submit(drawing, controller.mpc, controller.plan)
+            decision = controller.decision
+            mpc = decision.tracker.mpc if isinstance(decision, TubeDecision) else controller.mpc
+            self._job = self._worker.submit(drawing, mpc, controller.plan)
 
 
 def drawing(mpc: TubeMpc, plan: Solution | None) -> MarkerArray:
     """Return one marker for each of `COLOURS`. Those that need a plan are deleted without one."""
-    lines, widths = _fixed_parts(mpc)
+    lines, widths = _fixed_parts(_ending_like(mpc, plan))
     if plan is not None:
         states = _flat(mpc.trajectory(plan)[0][:, : mpc.noise.dimension])
         steps = range(1, len(states), math.ceil(len(states) / MAX_BOXES))
@@ -73,6 +76,18 @@ def drawing(mpc: TubeMpc, plan: Solution | None) -> MarkerArray:
         lines = {name: points for name, points in lines.items() if name != "noise set"}
     thickness = 0.005 * float(mpc.problem.system.scale[:2].min())
     return MarkerArray(markers=[_marker(name, lines.get(name), thickness) for name in COLOURS])
+
+
+def _ending_like(mpc: TubeMpc, plan: Solution | None) -> TubeMpc:
+    """Return `mpc` with the steady state that `plan` ends in, whose terminal set is then drawn."""
+    if plan is None or plan.reference is None or plan.reference is mpc.parameters.reference:
+        return mpc
+    return _moved(mpc, tuple(plan.reference.tolist()))
+
+
+@lru_cache(maxsize=1)
+def _moved(mpc: TubeMpc, reference: tuple[float, ...]) -> TubeMpc:
+    return TubeMpc(mpc.problem, mpc.parameters.with_reference(np.array(reference)))
 
 
 @lru_cache(maxsize=1)

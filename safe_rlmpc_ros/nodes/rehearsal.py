@@ -11,12 +11,14 @@ from safe_rlmpc_ros.simulation.plant import Plant
 
 
 def rehearse(problem: Problem) -> None:
-    """Take a spare controller through ordinary samples, a breach and a recovery.
+    """Take a spare controller through ordinary samples, a new target, a breach and a recovery.
 
     Parts of scipy are imported on first use, which would hold a command up for many samples.
     """
     controller, state = Controller(problem), Plant(problem, noise=iter(())).state
     scale, generator = problem.system.scale[: len(state)], np.random.default_rng(0)
+    if problem.mpc.kind == "tube":
+        controller.set_target(state + 10 * scale)
     for size in [1e-3] * (problem.delay + 5) + [10.0]:
         controller.act(state + size * scale * generator.uniform(-1, 1, len(state)), 0.0)
         controller.report()

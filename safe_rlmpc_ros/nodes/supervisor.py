@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import ArrayLike
 from rclpy.executors import Executor
 from rclpy.node import Node
-from rclpy.qos import QoSProfile
-from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
 
 from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError
+from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
-from safe_rlmpc_ros.nodes.health import BREACHED, MEMORY, Diagnosis, Health
+from safe_rlmpc_ros.nodes.health import MEMORY, Diagnosis, Health
 from safe_rlmpc_ros.nodes.priority import yield_to_control
 from safe_rlmpc_ros.nodes.settings import Settings
 from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.topics import subscribe
+from safe_rlmpc_ros.nodes.topics import subscribe_targets
 from safe_rlmpc_ros.nodes.wire import Wire
 
 # A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
 # for at most `LINGER`, both in seconds.
 SILENCE, LINGER = 0.5, 3.0
+# Seconds after a target in which the controller is left to report it, or another to replace it.
+RELAY_DELAY = 0.25
 
 
 class SupervisorNode(Node):
@@ -52,18 +55,20 @@ class SupervisorNode(Node):
         if (checkpoint := load_checkpoint(problem, folder)) is not None:
             # As if an earlier controller had said so: one that starts behind it is led back.
             start = vetted_start(problem, checkpoint)
+            theta, orders = start.mpc.parameters, supervisor.orders
             self._kept = Status(
-                0, 0, 0.0, start.version, start.mpc.parameters, start.evidence, supervisor.orders
+                0, 0, 0.0, start.version, theta, start.evidence, orders, orders.target
             )
             supervisor.receive(self._kept)
         self._recorder = Recorder(problem, folder, append=True)
         self._saved = self._heard = time.monotonic()
-        self._save_error = ""
+        self._save_error = self._stall = ""
+        self._aimed = self._waiting_since = math.inf
         self.health = Health(self, self._examine)
         self._wire = Wire(
             self, self.health, problem, (Verdict, Briefing), (Status, Proposal, Tick), self._receive
         )
-        subscribe(self, self.health, Float64MultiArray, "target", QoSProfile(depth=1), self._aim)
+        subscribe_targets(self, self.health, self._aim)
         self._offer(SetBool, "pause_learning", lambda request: supervisor.set_paused(request.data))
         self._offer(Trigger, "save", lambda _: self._save_on_request())
         self._offer(Trigger, "roll_back", lambda _: supervisor.roll_back())
@@ -97,8 +102,9 @@ class SupervisorNode(Node):
                 self._kept = message
         self._record([message, *answers])
 
-    def _aim(self, message: Float64MultiArray) -> None:
-        self._send(self._supervisor.set_target(message.data))
+    def _aim(self, target: ArrayLike) -> None:
+        self._supervisor.keep_target(target)
+        self._aimed = time.monotonic()
 
     def _send(self, messages: list[Message]) -> None:
         self._wire.send(messages)
@@ -145,9 +151,24 @@ class SupervisorNode(Node):
             recorder.status = latest
 
     def _on_timer(self) -> None:
-        if time.monotonic() - self._saved >= self._settings["checkpoint_period"]:
+        now = time.monotonic()
+        if now - self._aimed >= RELAY_DELAY:
+            self._aimed = math.inf
+            self._send(self._supervisor.relay_target())
+        self._watch_for_stall(now)
+        if now - self._saved >= self._settings["checkpoint_period"]:
             self._save()
         self.health.publish_if_due()
+
+    def _watch_for_stall(self, now: float) -> None:
+        """Report a larger W or an errand that is overdue, whoever is holding it up."""
+        supervisor, known = self._supervisor, self._stall
+        awaited = "larger W" if supervisor.is_outgrown else supervisor.orders.errand
+        self._waiting_since = min(self._waiting_since, now) if awaited else math.inf
+        is_overdue = now - self._waiting_since >= STALL_TIME
+        self._stall = f"stalled: the {awaited} is not active yet" if is_overdue else ""
+        if self._stall != known:
+            self.health.publish()
 
     def _examine(self) -> Diagnosis:
         supervisor, counts = self._supervisor, self._recorder.counts
@@ -155,8 +176,8 @@ class SupervisorNode(Node):
         values = {
             "active version": supervisor.status.version if supervisor.status else 0,
             "paused": orders.paused,
-            "errand": orders.errand or "none",
-            "target": orders.target.tolist(),
+            "errand": supervisor.errand or "none",
+            "target": orders.target.state.tolist(),
             "updates applied": counts["updates_applied"],
             "backtracks": counts["backtracks"],
             "proposals refused": counts["refusals"],
@@ -169,6 +190,8 @@ class SupervisorNode(Node):
             diagnosis.errors.append(BREACHED)
         if self._save_error:
             diagnosis.errors.append(self._save_error)
+        if self._stall:
+            diagnosis.warnings.append(self._stall)
         if self._recorder.status is None or time.monotonic() - self._heard > MEMORY:
             diagnosis.warnings.append("no controller is heard")
         if not self.count_publishers("proposal"):

@@ -11,6 +11,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile
 from rclpy.serialization import deserialize_message
 from rclpy.subscription import Subscription
+from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.nodes.health import Health
@@ -41,6 +42,12 @@ def subscribe(
             health.refuse(topic, error)
 
     return node.create_subscription(kind, topic, on_bytes, qos, raw=True)
+
+
+def subscribe_targets(node: Node, health: Health, aim: Callable[[Any], None]) -> Subscription:
+    """Call `aim` with the numbers of each `target`. Of any that queue up, the last counts."""
+    latest = QoSProfile(depth=1)
+    return subscribe(node, health, Float64MultiArray, "target", latest, lambda got: aim(got.data))
 
 
 def flush(publishers: Iterable[Any]) -> None:

@@ -8,7 +8,7 @@ import time
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.nodes.health import BREACHED, MEMORY, Diagnosis
+from safe_rlmpc_ros.nodes.health import MEMORY, Diagnosis
 from safe_rlmpc_ros.nodes.sampler import Sample, Sampler
 
 # The share of samples without a transition is averaged over about this many.
@@ -54,6 +54,7 @@ class Vitals:
         values = {
             "mode": controller.mode,
             "active version": controller.version,
+            "target": controller.orders.target.state.tolist(),
             "solve time": self._solve_time,
             "ticks": self.ticks,
             "transitions": self._transitions,
@@ -65,14 +66,13 @@ class Vitals:
             "escape bound": evidence.escape_bound(problem.noise.confidence),
         }
         self._solve_time = 0.0
-        diagnosis = Diagnosis(controller.mode if is_active else "inactive", values)
-        if not controller.monitor.allows(controller.mpc.noise):
-            diagnosis.errors.append(BREACHED)
+        errors, warnings = controller.faults()
+        diagnosis = Diagnosis(
+            controller.mode if is_active else "inactive", values, warnings, errors
+        )
         if now - self._violated < MEMORY:
             diagnosis.errors.append("a limit was broken")
-        if controller.mode == "recovery":
-            diagnosis.errors.append("recovery: the state is outside the feasible set: no guarantee")
-        elif controller.mode == "backup":
+        if controller.mode == "backup":
             diagnosis.warnings.append("backup: the solver failed, so the last plan is followed")
         elif controller.mode == "idle" and is_active:
             topics = ", ".join(signal.topic for signal in problem.signals.state)
@@ -90,6 +90,6 @@ class Vitals:
             diagnosis.warnings.append(
                 "most samples give no transition: the state does not come every "
                 f"{problem.sample_time:g} s within safety.jitter, the command is late or unheard, "
-                "or the plant has not yet moved"
+                "or the plant ignores it"
             )
         return diagnosis

@@ -219,6 +219,7 @@ def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
         patience=section.integer("patience", 3, (1, 10**6)),
         shrink=section.number("shrink", 0.5, (0, 1), "()"),
         refuse_worse=section.flag("refuse_worse", True),
+        gain_margin=section.number("gain_margin", 2, (1, 100)),
     )
 
 

@@ -26,7 +26,9 @@ SECTION_KEYS = {
     "noise": "min max M m margin min_samples floor confidence",
     "mpc": "horizon state_reference solver kind max_iterations time_limit "
     "gain offset derating region",
-    "learning": "method update batch rate progress exploration patience shrink refuse_worse",
+    "learning": (
+        "method update batch rate progress exploration patience shrink refuse_worse gain_margin"
+    ),
     "safety": "state_timeout command_timeout idle_command jitter",
     "signals": "state command",
     "simulation": "initial_state noise",

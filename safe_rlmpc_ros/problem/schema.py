@@ -74,6 +74,7 @@ class LearningSettings:
     patience: int
     shrink: float
     refuse_worse: bool
+    gain_margin: float
 
 
 @dataclass(frozen=True, eq=False)

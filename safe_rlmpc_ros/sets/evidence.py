@@ -73,12 +73,15 @@ class Evidence:
             return np.full(len(normals), -np.inf), np.zeros_like(normals)
         return self.fan.reach(self._extents, normals)
 
-    def worst_breach(self, noise: Polytope) -> Breach | None:
-        """Return the breach that lies furthest outside `noise`, or `None` if it holds them all."""
+    def open_breaches(self, noise: Polytope) -> tuple[Breach, ...]:
+        """Return the breaches that lie outside `noise`, the furthest last."""
         lengths = np.linalg.norm(noise.M * self.fan.unit, axis=1)
         excess = {b: ((noise.M @ b.residual - noise.m) / lengths).max() for b in self.breaches}
-        worst = max(excess, key=excess.__getitem__, default=None)
-        return worst if worst is not None and excess[worst] > 0 else None
+        return tuple(sorted((b for b in excess if excess[b] > 0), key=excess.__getitem__))
+
+    def worst_breach(self, noise: Polytope) -> Breach | None:
+        """Return the breach that lies furthest outside `noise`, or `None` if it holds them all."""
+        return next(reversed(self.open_breaches(noise)), None)
 
     def with_residuals(self, residuals: Array) -> Evidence:
         """Return the evidence with some more residuals, shape (samples, n), counted in."""

@@ -13,6 +13,11 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.polytope import Polytope
 
+# How far past what was seen a residual is taken to speak, as a share of each signal's scale. If the
+# first W holds the error of a linear model, that error changes over this distance by at most the
+# same share of the first W. So W keeps that much around the residuals.
+EXTRAPOLATION = 0.05
+
 
 class NoiseRules:
     """The rules that W obeys for one problem.
@@ -63,6 +68,20 @@ class NoiseRules:
             self._last_answer = last = (question, answer)
         return last[1]
 
+    def is_breached(self, noise: Polytope, evidence: Evidence) -> bool:
+        """Say whether `noise` leaves out a residual that no plan was made for.
+
+        A move is planned for the first set, so what stays inside that outgrows W without harm.
+        """
+        if self.allows(noise, evidence):
+            return False
+        is_foreseen = (evidence.reach(self.first.M)[0] <= self.first_offsets()).all()
+        return evidence.worst_breach(noise) is not None or not is_foreseen
+
+    def holds(self, outer: Polytope, inner: Polytope) -> bool:
+        """Say whether `outer` holds `inner`, up to rounding."""
+        return bool((inner.support(outer.M) <= outer.m + np.abs(outer.M) @ self.resolution).all())
+
     def fitted_offsets(self, normals: Array, evidence: Evidence) -> tuple[Array, Array]:
         """Return the m that learning aims for, and its gradient in each facet's own normal.
 
@@ -77,10 +96,10 @@ class NoiseRules:
         offsets, points = first.value, first.point
         if len(evidence.points):
             (ahead, front), (behind, back) = evidence.reach(normals), evidence.reach(-normals)
-            radius = np.abs(evidence.points).max(axis=0)
+            margin = self._margin(np.abs(evidence.points).max(axis=0))
             seen = np.where((ahead >= behind)[:, None], front, -back)
-            seen = seen + self._settings.margin * np.sign(normals) * radius
-            wanted = np.maximum(ahead, behind) + self._settings.margin * np.abs(normals) @ radius
+            seen = seen + np.sign(normals) * margin
+            wanted = np.maximum(ahead, behind) + np.abs(normals) @ margin
             contradicted = ahead > offsets + np.abs(normals) @ self.resolution
             may_shrink = evidence.count >= self._settings.min_samples
             follows = contradicted | (may_shrink & (wanted < offsets))
@@ -99,6 +118,11 @@ class NoiseRules:
         if not too_close.any():
             return offsets
         return np.where(too_close, self.fitted_offsets(normals, evidence)[0], offsets)
+
+    def _margin(self, radius: Array) -> Array:
+        """Return the room to keep around residuals of this size. A margin of zero asks for none."""
+        share = self._settings.margin
+        return np.maximum(share * radius, min(share, EXTRAPOLATION) * self.first.radius)
 
 
 @lru_cache(maxsize=8)

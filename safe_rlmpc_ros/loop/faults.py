@@ -1,0 +1,37 @@
+"""What keeps the controller from its guarantee or its goal, in the words that operators see."""
+
+from __future__ import annotations
+
+import math
+
+from safe_rlmpc_ros.mpc.policy import Decision
+
+BREACHED = "breach: a residual is outside W, so there is no guarantee"
+RECOVERY = "recovery: the state is outside the feasible set: no guarantee"
+IGNORED = (
+    "The plant does not respond to commands, so nothing is learned. Check that its driver is "
+    "active, and that it is not braked or stuck"
+)
+UNVOUCHED = "the first W leaves no plan from here, so the learned one is trusted in motion"
+STALLED = "stalled: the limits let the plan come no closer to the target"
+# Seconds without progress that make a stall, but at least this many samples.
+STALL_TIME, STALL_SAMPLES = 0.7, 3
+
+
+class Progress:
+    """Watches whether plans that end short of their goal come closer to it."""
+
+    def __init__(self, sample_time: float) -> None:
+        self._patience = max(math.floor(STALL_TIME / sample_time), STALL_SAMPLES)
+        self._waited = 0
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether they have not, for a while."""
+        return self._waited >= self._patience
+
+    def note(self, decision: Decision) -> None:
+        """Take in one sample's decision."""
+        # A goal that moves away is no stall, so it is the plan's own end that counts.
+        is_waiting = decision.remaining > 0 and decision.advance <= 0
+        self._waited = self._waited + 1 if is_waiting else 0

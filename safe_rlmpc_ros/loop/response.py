@@ -1,0 +1,113 @@
+"""Whether the plant answers its commands. What one that does not shows is no evidence on W."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+# Sizes are in units of the first W's radius. A smaller change than this shows nothing.
+NOTICEABLE = 0.25
+# An explanation counts if what it leaves over is under this share of what there is to explain.
+SHARE = 0.5
+# A plant is named after this many seconds, but never on fewer samples than chance could give.
+PATIENCE, FEWEST_SAMPLES, MOST_SAMPLES = 0.5, 5, 25
+MAX_WITHHELD = 256
+
+
+@dataclass(eq=False, slots=True)
+class Residual:
+    """s+ less its prediction, shape (n,), and whether that is outside the W of the plan."""
+
+    value: Array
+    time: float
+    is_breach: bool
+
+
+class ResponseCheck:
+    """Withholds residuals for as long as the plant seems to ignore its commands.
+
+    A load leaves the same residual, but it moves the plant first, and the command follows. So the
+    signs are a residual that changed while the plant *stood still*, or a sudden breach in which it
+    *coasted* as if on the idle command.
+
+    Attributes:
+        is_ignoring: Whether the signs have lasted. It stays set until the plant answers.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._unit = noise_rules(problem).fan.unit
+        self._effect, self._idle = problem.model.B, problem.safety.idle_command
+        samples = math.ceil(PATIENCE / problem.sample_time)
+        self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)
+        self._withheld: deque[Residual] = deque(maxlen=MAX_WITHHELD)
+        self._last = np.zeros(len(self._unit))
+        # The state, the input and the residual when the plant last moved.
+        self._moved: tuple[Array, Array, Array] | None = None
+        self._signs = self._breaches = 0
+        self._has_stirred = self.is_ignoring = False
+
+    @property
+    def is_discarding(self) -> bool:
+        """Whether the signs are so strong that the last transition is not worth reporting."""
+        has_not_started = self._signs > 0 and not self._has_stirred
+        return self.is_ignoring or self._breaches > 1 or has_not_started
+
+    def screen(
+        self, before: Array, action: Array, after: Array, residual: Residual
+    ) -> list[Residual]:
+        """Take in the transition that `action` drove, and return the residuals that now count."""
+        if self._moved is None:
+            self._moved = (before, self._idle, np.zeros(len(before)))
+        w, distance = residual.value, self._size(after - self._moved[0])
+        has_moved = distance > SHARE * max(self._size(w), NOTICEABLE)
+        if has_moved:
+            self._moved = (after, action, w)
+        is_sign = not has_moved and self._stood_still(distance, action, residual)
+        is_sign = is_sign or (residual.is_breach and self._coasted(action, w))
+        self._last = w
+        self._has_stirred |= distance > 0
+        if is_sign or (self.is_ignoring and not has_moved):
+            # A simulator repeats its first state until it runs.
+            if self._has_stirred:
+                self._withheld.append(residual)
+            self._signs += is_sign
+            self._breaches += residual.is_breach
+            self.is_ignoring = self._signs >= self._patience
+            return []
+        return [*self.release(), residual] if self._signs else [residual]
+
+    def release(self) -> list[Residual]:
+        """End the doubt, and return the withheld residuals that count after all.
+
+        Those within W may be dry friction, and one breach alone may be chance.
+        """
+        is_void = self._breaches > 1 or (self._breaches and self.is_ignoring)
+        withheld = list(self._withheld)
+        self._withheld.clear()
+        self._signs = self._breaches = 0
+        self.is_ignoring = False
+        return [] if is_void else withheld
+
+    def _stood_still(self, distance: float, action: Array, residual: Residual) -> bool:
+        assert self._moved is not None
+        change = residual.value - self._moved[2]
+        size = self._size(change)
+        if size <= NOTICEABLE or distance >= SHARE * size:
+            return False
+        unexplained = change + self._effect.dot(action - self._moved[1])
+        return residual.is_breach or self._size(unexplained) < SHARE * size
+
+    def _coasted(self, action: Array, w: Array) -> bool:
+        size = self._size(w)
+        is_sudden = self._signs > 0 or self._size(w - self._last) > SHARE * size
+        return is_sudden and self._size(w + self._effect.dot(action - self._idle)) < SHARE * size
+
+    def _size(self, vector: Array) -> float:
+        return max(map(abs, (vector / self._unit).tolist()))

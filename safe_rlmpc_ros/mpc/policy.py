@@ -1,0 +1,97 @@
+"""The control law that one θ stands for: from a state and a target to a command."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.mpc.projection import ProjectionMpc
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+
+@dataclass(eq=False, slots=True)
+class Situation:
+    """What the controller knows besides the state.
+
+    Attributes:
+        target: A state target that θ's own reference does not serve yet, or `None`.
+        revision: Counts the targets that were given.
+        bias: The mean residual, shape (nx,), which the aim at `target` makes up for.
+        fits: Whether θ's W holds every residual so far.
+        quiet: Samples since a residual was last outside θ's W.
+        deadline: The reading of `time.perf_counter` after which no solver runs, or `None`.
+    """
+
+    target: Array | None
+    revision: int
+    bias: Array
+    fits: bool = True
+    quiet: float = math.inf
+    deadline: float | None = None
+
+
+@dataclass(eq=False, slots=True)
+class Decision:
+    """A command, and what stands behind it.
+
+    Attributes:
+        mode: `optimal`, `backup` or `recovery`.
+        plan: `None` in recovery.
+        noise: The W that the plan was made for.
+        is_vouched: Whether the evidence or the first W vouches for `noise` along this plan.
+        continues: Whether it has the last plan's tube and steady state, so that V-hat must fall.
+        remaining: How far the plan ends from where it should, in scales.
+        advance: How much closer that is than where the last plan ended.
+    """
+
+    mode: str
+    action: Array
+    plan: Solution | None
+    noise: Polytope
+    is_vouched: bool = True
+    continues: bool = True
+    remaining: float = 0.0
+    advance: float = 0.0
+
+
+class Policy(Protocol):
+    """A control law. All that it remembers is in the last decision, which any other θ can take."""
+
+    @property
+    def mpc(self) -> Mpc:
+        """θ's own MPC."""
+
+    def prepare(self, predecessor: Policy | None = None) -> None:
+        """Do the one-off work that would slow a sample, sharing what `predecessor` has done."""
+
+    def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
+        """Return the command for `state`, shape (nx,), one sample after `last`."""
+
+    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
+        """Return `decision` with `action` as its command if that is as safe, or else unchanged."""
+
+
+class ProjectionPolicy:
+    """The scalar MPC, which has no reference to move and no solver to fail."""
+
+    def __init__(self, mpc: ProjectionMpc) -> None:
+        self.mpc = mpc
+
+    def prepare(self, predecessor: Policy | None = None) -> None:
+        """Do nothing: the solution is in closed form."""
+
+    def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
+        """Return the projection, which is a plan only inside the region of attraction."""
+        plan = self.mpc.solve(state)
+        if plan.feasible:
+            return Decision("optimal", plan.action, plan, self.mpc.noise)
+        return Decision("recovery", self.mpc.recover(state), None, self.mpc.noise, False)
+
+    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
+        """Return the decision for `action` if that keeps the state in the region."""
+        assert decision.plan is not None
+        plan = self.mpc.solve(decision.plan.state, action)
+        return Decision("optimal", plan.action, plan, self.mpc.noise) if plan.feasible else decision

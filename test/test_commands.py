@@ -98,3 +98,19 @@ def test_the_same_log_learned_twice_once_under_load_gives_the_same_parameters(tm
     calm, busy = ((tmp_path / name / "parameters.json").read_text() for name in ("calm", "busy"))
     assert calm == busy
     assert json.loads(calm)["version"] > 0
+
+
+@pytest.mark.parametrize("name", ["double_integrator", "gazebo_cart"])
+def test_check_says_what_a_missing_floor_risks(name, capsys):
+    def notes(*overrides):
+        assert main(["check", name, *(f"--set={override}" for override in overrides)]) == 0
+        return "no noise.floor" in capsys.readouterr().out
+
+    assert notes("noise.floor=null")
+    assert not notes("noise.floor=[0.01, 0.01]")
+    assert not notes("noise.floor=null", "learning.method=none")
+
+
+def test_check_does_not_warn_of_a_start_that_is_only_far_from_the_target(capsys):
+    assert main(["check", str(ROOT / "test" / "data" / "jerk.yaml")]) == 0
+    assert "warning" not in capsys.readouterr().out

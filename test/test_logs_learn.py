@@ -10,6 +10,7 @@ import pytest
 from safe_rlmpc_ros import TubeMpc, load_parameters, load_problem
 from safe_rlmpc_ros.errors import LogError, SafeRlmpcError
 from safe_rlmpc_ros.logs.reading import read_log
+from safe_rlmpc_ros.mpc.storage import vetted_start
 
 STATES, FORCES = logs.rollout(150)
 
@@ -128,3 +129,40 @@ def test_the_manual_s_examples_on_public_logs(tmp_path, capsys, name, log, least
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["expected_cost_after"] < summary["expected_cost_before"]
     assert summary["breaches"] == 0
+
+
+@pytest.mark.parametrize("method", ["policy_search", "q_learning", "policy_gradient"])
+@pytest.mark.parametrize("plant", ["motor", "cart"])
+def test_learning_returns_nothing_worse_than_its_start(tmp_path, capsys, plant, method):
+    data, problem = logs.ROOT / "test" / "data", tmp_path / "identified.yaml"
+    outline, log = data / "motor.yaml", data / "motor.csv"
+    if plant == "cart":
+        cost = {**logs.problem_data()["cost"], "state_target": [0.2, 0]}
+        outline = logs.write_problem(tmp_path / "cart.yaml", cost=cost, mpc={"horizon": 20})
+        # The first half of the log has a slope, which the second half takes back.
+        drift = 0.004 * np.abs(np.arange(len(STATES)) - 75)
+        log = logs.write_csv(tmp_path / "log.csv", STATES + np.outer(drift, [1, 0]), FORCES)
+    logs.command("identify", outline, log, "--out", problem)
+    logs.command("learn", problem, log, "--out", tmp_path, "--set", f"learning.method={method}")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["expected_cost_after"] <= summary["expected_cost_before"]
+    assert "cost rose" not in capsys.readouterr().err
+    saved = vetted_start(load_problem(problem), load_parameters(tmp_path / "parameters.json"))
+    cost = saved.mpc.expected_cost(saved.evidence, saved.mpc.problem.cost.state_target)
+    assert cost == pytest.approx(summary["expected_cost_after"])
+
+
+def test_a_cost_that_safety_raises_is_explained(learn, tmp_path, capsys):
+    log, _ = pushed(tmp_path / "log.csv", 60, 0.1)
+    summary, _ = learn(log, "--set", "learning.method=none", "--set", "mpc.state_reference=null")
+    assert summary["expected_cost_after"] > summary["expected_cost_before"]
+    assert "because safety needs it" in capsys.readouterr().err
+
+
+def test_a_stretch_in_which_the_driver_was_inactive_is_named_and_left_out(learn, tmp_path, capsys):
+    states = np.vstack([np.tile(STATES[0], (60, 1)), STATES])
+    log = logs.write_csv(tmp_path / "log.csv", states, np.append(np.full(60, 5.0), FORCES))
+    summary, saved = learn(log)
+    assert "The plant does not respond to commands" in capsys.readouterr().err
+    assert summary["breaches"] == 0
+    assert saved["evidence"]["count"] <= len(STATES)

@@ -9,9 +9,14 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.families import build_policy
+from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import Plant
 from safe_rlmpc_ros.text import aligned
@@ -25,12 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the description. A problem with no safe plan raises an error instead."""
-    print(describe(vetted_start(*common.load_vetted(arguments)).mpc))
+    start = vetted_start(*common.load_vetted(arguments))
+    print(describe(start.mpc, start.evidence))
     return 0
 
 
-def describe(mpc: Mpc) -> str:
-    """Return the margins that an MPC leaves, and any warning about its simulation."""
+def describe(mpc: Mpc, evidence: Evidence | None = None) -> str:
+    """Return the margins that an MPC leaves, and any warning about its noise or its simulation."""
     problem = mpc.problem
     lines = [
         f"{problem.name}: valid. States: {len(problem.states)}, inputs: {len(problem.inputs)}, "
@@ -40,7 +46,8 @@ def describe(mpc: Mpc) -> str:
         lines += _tube_lines(mpc)
     elif isinstance(mpc, ProjectionMpc):
         lines.append(f"region of attraction: [{mpc.region[0]:.4g}, {mpc.region[1]:.4g}]")
-    return "\n".join(lines + _warnings(mpc))
+    evidence = evidence or Evidence.empty(noise_rules(problem).fan)
+    return "\n".join(lines + _floor_note(problem) + _warnings(mpc, evidence))
 
 
 def _tube_lines(mpc: TubeMpc) -> list[str]:
@@ -60,9 +67,22 @@ def _tube_lines(mpc: TubeMpc) -> list[str]:
     ]
 
 
-def _warnings(mpc: Mpc) -> list[str]:
+def _floor_note(problem: Problem) -> list[str]:
+    if problem.noise.floor is not None or problem.learning.method == "none":
+        return []
+    return [
+        "",
+        "note: there is no noise.floor, so a quiet spell shrinks W to the noise seen so far, and",
+        "the plant may hold a target close to a limit. A load or a slope that appears then can",
+        "push it over that limit until W has grown. Set noise.floor to what can always happen.",
+    ]
+
+
+def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem, lines = mpc.problem, []
-    if not mpc.solve(np.concatenate([Plant(problem).state, problem.idle_queue])).feasible:
+    state = np.concatenate([Plant(problem).state, problem.idle_queue])
+    situation = Situation(None, 0, np.zeros(len(state)))
+    if build_policy(mpc, evidence).decide(state, situation, None).plan is None:
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
     normals = mpc.noise.M
     reach = true_noise_set(problem).maximise(normals).value

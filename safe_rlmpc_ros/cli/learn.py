@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -71,13 +71,27 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
-    if not summary["updates_applied"] and summary["method"] != "none":
-        print(
-            "warning: no update was applied. The logs may be too short, or outside the MPC's "
-            "feasible set, or the first parameters may be the best already.",
-            file=sys.stderr,
+def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
+    if count := summary["unresponsive_samples"]:
+        yield (
+            f"The plant does not respond to commands in {count:,} samples of the logs, so nothing "
+            "was learned from those."
         )
+    if not summary["updates_applied"] and summary["method"] != "none":
+        yield (
+            "no update was applied. The logs may be too short, or outside the MPC's "
+            "feasible set, or the first parameters may be the best already."
+        )
+    if summary["expected_cost_after"] > summary["expected_cost_before"]:
+        yield (
+            "the expected cost rose, because safety needs it: the logs have residuals outside the "
+            "starting W, and the wider tube keeps the plant further from its limits."
+        )
+
+
+def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
+    for warning in _warnings(summary):
+        print(f"warning: {warning}", file=sys.stderr)
     print(
         f"{summary['problem']}: {summary['transitions']:,} transitions, {summary['passes']} passes "
         f"of {summary['method']}, {summary['updates_applied']} updates, "

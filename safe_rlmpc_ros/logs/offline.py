@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.families import enlarged_mpc
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.noise import noise_rules
 
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
 DEFAULT_BATCHES = 250
@@ -55,7 +57,7 @@ class OfflineRun:
     ) -> None:
         self._problem, self._recordings, self._recorder = problem, recordings, recorder
         self._hides_break = False
-        self._passes = 0
+        self._passes = self._unresponsive = 0
         self.agent = SafeAgent(problem, seed, parameters=parameters, listener=self._record)
         self._start = self.agent.controller.mpc
 
@@ -76,15 +78,14 @@ class OfflineRun:
                 break
 
     def finish(self) -> dict[str, Any]:
-        """Leave the recorder with parameters that hold every residual, and return what to add.
+        """Leave the recorder with the best parameters that hold every residual.
 
         Returns:
-            Entries for the summary.
+            Entries to add to the summary.
         """
-        status, mpc = self.agent.controller.status(), self.agent.controller.mpc
-        # A late breach may find no sample to switch at. No plant is running, so none is needed.
-        if self.agent.supervisor.is_breached:
-            mpc = self._repaired()
+        status, mpc = self.agent.controller.status(), self._best()
+        # No plant is running, so this switch needs no sample at which it is feasible.
+        if mpc is not self.agent.controller.mpc:
             status = replace(status, parameters=mpc.parameters, version=status.version + 1)
         self._recorder(status)
         dropped: dict[str, int] = {}
@@ -95,6 +96,7 @@ class OfflineRun:
             "passes": self._passes,
             "expected_cost_before": self._cost(self._start),
             "expected_cost_after": self._cost(mpc),
+            "unresponsive_samples": self._unresponsive,
             "dropped": dropped,
             "logs": [recording.account() for recording in self._recordings],
         }
@@ -112,10 +114,29 @@ class OfflineRun:
                     agent.reset()
                 self._hides_break = next(hides_break)
                 agent.observe(recording.states[index], recording.actions[index], float(time))
-                if agent.learner.error and agent.supervisor.is_breached:
+                if self._passes == 1:
+                    self._unresponsive += agent.controller.monitor.response.is_ignoring
+                if agent.learner.error and agent.supervisor.is_outgrown:
                     self._repaired()
                 progress()
+        agent.reset()
         agent.deliver([agent.controller.status()])
+
+    def _best(self) -> Mpc:
+        """Return the last MPC, unless the first is cheaper once it holds every residual too.
+
+        Each step was judged on the residuals up to then, and all of them together may disagree.
+        """
+        controller, start = self.agent.controller, self._start.parameters
+        last = self._repaired() if self.agent.supervisor.is_outgrown else controller.mpc
+        with_learned_noise = replace(start, M=last.parameters.M, m=last.parameters.m)
+        choices = [last]
+        for theta in (with_learned_noise, start):
+            with suppress(ParameterError):
+                choices.append(enlarged_mpc(self._problem, theta, controller.monitor.evidence))
+        if noise_rules(self._problem).allows(self._start.noise, controller.monitor.evidence):
+            choices.append(self._start)
+        return min(choices, key=self._cost)
 
     def _cost(self, mpc: Mpc) -> float:
         evidence = self.agent.controller.monitor.evidence

@@ -98,6 +98,25 @@ def test_a_dead_node_is_restarted_and_none_outlives_a_killed_run(rig):
     rig.wait(lambda: not run.group())
 
 
+def test_no_node_outlives_a_run_that_is_killed_while_starting_it(rig):
+    code = """
+import os, signal, sys, time
+from safe_rlmpc_ros.nodes.fleet import Fleet
+from safe_rlmpc_ros.nodes.processes import Process
+parent = os.getpid()
+def kill_parent():
+    os.kill(parent, signal.SIGKILL)
+    while os.getppid() == parent:
+        time.sleep(0.01)
+os.register_at_fork(after_in_child=kill_parent)
+Fleet(os.environ).start(Process("learner", {"problem": sys.argv[1]}))
+"""
+    run = rig.spawn("run", [sys.executable, "-c", code, EXAMPLE])
+    assert rig.finish(run) == -signal.SIGKILL
+    rig.pause(2)  # a process has no command line while it is being loaded
+    assert not run.group()
+
+
 @pytest.mark.parametrize(
     ("signals", "cause"),
     [

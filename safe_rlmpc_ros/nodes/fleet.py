@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import signal
 import subprocess
 import sys
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process
 
@@ -34,7 +36,7 @@ class Fleet:
             [*process.command, "--ros-args", *process.ros_arguments],
             env=self._environment,
             stdin=subprocess.DEVNULL,
-            preexec_fn=_prepare_child,
+            preexec_fn=partial(_prepare_child, os.getpid()),
         )
         return self._children[process.name].pid
 
@@ -63,9 +65,12 @@ class Fleet:
         return {name: child.wait() for name, child in children.items()}
 
 
-def _prepare_child() -> None:
+def _prepare_child(parent: int) -> None:
     # A Ctrl-C during Python's imports would print a traceback. The node sets its own handler later.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform == "linux":
         # If we are killed, no controller is left driving the plant.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
+        # No signal comes for a parent that was killed before that call.
+        if os.getppid() != parent:
+            os._exit(1)

@@ -20,7 +20,7 @@ from launch_ros.actions import Node
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.nodes.disturbance import DEFAULT_BOUND
-from safe_rlmpc_ros.nodes.launching import launched_problem, loop_actions
+from safe_rlmpc_ros.nodes.launching import launched_environment, launched_problem, loop_actions
 from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, LOCKSTEP_OVERRIDE, Process
 from safe_rlmpc_ros.resources import share_folder
 
@@ -39,6 +39,7 @@ def generate_launch_description() -> LaunchDescription:
     *loop_arguments, start_loop = loop_actions(
         defaults={"problem": LaunchConfiguration("world"), "markers": LaunchConfiguration("rviz")},
         fixed={"use_sim_time": True, "shadow": False, "use_respawn": False},
+        is_simulation=True,
     )
     return LaunchDescription(
         [
@@ -83,7 +84,8 @@ def _is_installed(package: str) -> bool:
 
 def _start_simulation(context: LaunchContext) -> list[Action]:
     values, folder = context.launch_configurations, share_folder() / "gazebo"
-    common = {"namespace": values["namespace"] or None, "output": "screen"}
+    environment = launched_environment(context)
+    common = {"namespace": values["namespace"] or None, "output": "screen", "env": environment}
     resources = [str(folder / "models"), os.environ.get("GZ_SIM_RESOURCE_PATH")]
     server_only = ["-s"] if values["headless"].lower() == "true" else []
     disturbance = Process(

@@ -1,5 +1,7 @@
 """`ros2 bag play` feeds a shadow controller, the learner and the supervisor."""
 
+import math
+from contextlib import suppress
 from pathlib import Path
 
 from launch import Action, LaunchContext, LaunchDescription
@@ -8,6 +10,7 @@ from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.nodes.launching import (
     full_topics,
+    launched_environment,
     launched_problem,
     loop_actions,
     signal_topics,
@@ -17,23 +20,43 @@ from safe_rlmpc_ros.nodes.launching import (
 CLOCK_TICKS = 20
 
 
+def _bag(context: LaunchContext) -> Path:
+    bag = Path(context.launch_configurations["bag"]).absolute()
+    if not bag.exists():
+        raise SafeRlmpcError(f"bag: {bag} does not exist")
+    return bag
+
+
+def _rate(context: LaunchContext) -> float:
+    text = context.launch_configurations["rate"]
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise SafeRlmpcError(f"rate: expected a positive number, but found {text!r}")
+
+
+def _check(context: LaunchContext) -> None:
+    launched_problem(context)
+    _bag(context)
+    _rate(context)
+
+
 def player(context: LaunchContext) -> list[Action]:
     """Return the player. It leaves out a recorded run's protocol topics, which would interfere."""
     values, problem = context.launch_configurations, launched_problem(context)
-    bag = Path(values["bag"]).absolute()
-    if not bag.exists():
-        raise SafeRlmpcError(f"bag: {bag} does not exist")
-    clock_rate = min(max(CLOCK_TICKS * float(values["rate"]) / problem.sample_time, 40), 1000)
-    command = ["ros2", "bag", "play", str(bag), "--clock", f"{clock_rate:g}"]
+    clock_rate = min(max(CLOCK_TICKS * _rate(context) / problem.sample_time, 40), 1000)
+    command = ["ros2", "bag", "play", str(_bag(context)), "--clock", f"{clock_rate:g}"]
     command += ["--rate", values["rate"], "--delay", values["delay"]]
     command += ["--topics", *full_topics(context, signal_topics(problem))]
-    return [ExecuteProcess(cmd=command, output="screen", on_exit=Shutdown(reason="end of the bag"))]
+    end = Shutdown(reason="end of the bag")
+    environment = launched_environment(context)
+    return [ExecuteProcess(cmd=command, env=environment, output="screen", on_exit=end)]
 
 
 def generate_launch_description() -> LaunchDescription:
     """Return the three nodes and the player."""
     fixed = {"use_sim_time": True, "shadow": True, "autostart": True, "record": ""}
-    *declarations, nodes = loop_actions(fixed=fixed)
+    *declarations, nodes = loop_actions(fixed=fixed, is_simulation=True)
     return LaunchDescription(
         [
             DeclareLaunchArgument("bag", description="The bag to play"),
@@ -42,7 +65,9 @@ def generate_launch_description() -> LaunchDescription:
                 "delay", default_value="10", description="Seconds for the nodes to start"
             ),
             *declarations,
-            OpaqueFunction(function=player),
+            # Every refusal, that of a robot nearby too, comes before the player.
+            OpaqueFunction(function=_check),
             nodes,
+            OpaqueFunction(function=player),
         ]
     )

@@ -32,20 +32,23 @@ def launch(rig, name, **arguments):
     return rig.spawn("launch", ["ros2", "launch", "--noninteractive", str(path), *pairs])
 
 
-def other_commands(name, **arguments):
-    """Return the commands that a launch file runs beside its nodes."""
-    context, commands = LaunchContext(), []
+def processes(name, **arguments):
+    """Return the context, and the processes that a launch file would start in it."""
+    context, found = LaunchContext(), []
     context.launch_configurations.update(arguments)
     module = runpy.run_path(str(ROOT / "launch" / f"{name}.launch.py"))
     for entity in module["generate_launch_description"]().entities:
         actions = entity.execute(context)
         if not isinstance(entity, DeclareLaunchArgument):
-            commands += [
-                [perform_substitutions(context, part) for part in action.cmd]
-                for action in actions
-                if isinstance(action, ExecuteProcess) and not isinstance(action, Node)
-            ]
-    return commands
+            found += [action for action in actions or () if isinstance(action, ExecuteProcess)]
+    return context, found
+
+
+def other_commands(name, **arguments):
+    """Return the commands that a launch file runs beside its nodes."""
+    context, found = processes(name, **arguments)
+    others = (process for process in found if not isinstance(process, Node))
+    return [[perform_substitutions(context, part) for part in other.cmd] for other in others]
 
 
 @pytest.mark.ros
@@ -113,9 +116,30 @@ def test_launch_files_need_none_of_the_packages_that_come_from_pip():
 
 
 def test_the_player_leaves_out_the_protocol_topics(tmp_path):
-    (command,) = other_commands("replay", problem="mobile_base", bag=str(tmp_path), namespace="a")
+    arguments = {"problem": "mobile_base", "bag": str(tmp_path), "isolate": "false"}
+    (command,) = other_commands("replay", namespace="a", **arguments)
     assert command[:5] == ["ros2", "bag", "play", str(tmp_path), "--clock"]
     assert command[command.index("--topics") + 1 :] == ["/a/odom", "/a/cmd_vel"]
+
+
+@pytest.mark.ros
+@pytest.mark.parametrize("isolate", ["true", "false"])
+@pytest.mark.parametrize(("name", "count"), [("replay", 4), ("gazebo", 6)])
+def test_a_replay_and_gazebo_drop_the_shells_peers(name, count, isolate, tmp_path, monkeypatch):
+    (tmp_path / "gz").touch(0o755)
+    index = tmp_path / "share" / "ament_index" / "resource_index" / "packages"
+    index.mkdir(parents=True)
+    (index / "ros_gz_bridge").touch()
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path), prepend=":")
+    monkeypatch.setenv("ROS_STATIC_PEERS", "127.0.0.1")
+    context, found = processes(name, problem="gazebo_cart", bag=str(tmp_path), isolate=isolate)
+    # Gazebo itself speaks no ROS.
+    speakers = [p for p in found if isinstance(p, Node) or name == "replay"]
+    assert len(speakers) == count
+    for process in speakers:
+        variables = {perform_substitutions(context, key) for key, _ in process.env}
+        assert ("ROS_STATIC_PEERS" in variables) == (isolate == "false")
 
 
 def test_the_recorder_takes_the_signals_and_the_transitions():
@@ -134,6 +158,7 @@ def test_the_recorder_takes_the_signals_and_the_transitions():
         ("robot", {"problem": "scalar", "shadow": "ture"}, "shadow: expected true or false"),
         ("robot", {"params_file": "absent.yaml"}, "absent.yaml: cannot be read"),
         ("replay", {"problem": "scalar", "bag": "absent"}, "absent does not exist"),
+        ("replay", {"problem": "scalar", "bag": ".", "rate": "fast"}, "rate: expected a positive"),
     ],
 )
 def test_bad_arguments_start_nothing(name, arguments, cause):

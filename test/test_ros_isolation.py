@@ -129,6 +129,18 @@ def test_it_does_not_start_beside_a_robot_in_its_domain_and_on_its_machine(rig, 
     assert heard(base) == {"ready"}
 
 
+def test_a_replay_does_not_start_beside_a_robot(rig):
+    if shutil.which("ros2") is None:
+        pytest.skip("needs the ros2 command")
+    base = stand_in(rig, "base", [])
+    path = str(ROOT / "launch" / "replay.launch.py")
+    child = rig.spawn("launch", ["ros2", "launch", path, "problem:=mobile_base", "bag:=."])
+    assert rig.finish(child) == 1
+    assert "/odom: something else on this machine publishes it" in child.output
+    assert "process started" not in child.output
+    assert heard(base) == {"ready"}
+
+
 @each_way
 def test_it_ends_when_a_robot_comes_up_beside_it(rig, how):
     command = simulation(how, True)

@@ -49,6 +49,7 @@ def loop_actions(
     defaults: Mapping[str, str] | None = None,
     fixed: Mapping[str, Any] | None = None,
     with_plant: bool = False,
+    is_simulation: bool = False,
 ) -> list[Action]:
     """Return actions that declare `ARGUMENTS` and start the nodes.
 
@@ -56,10 +57,13 @@ def loop_actions(
         defaults: Other defaults for some arguments.
         fixed: Values for some arguments, which are then not offered.
         with_plant: Also start the simulated plant, and offer `speed` and `isolate`.
+        is_simulation: Offer `isolate` for a plant that the launch file starts itself, in its
+            `launched_environment`.
     """
     offered = {name: entry for name, entry in ARGUMENTS.items() if name not in (fixed or {})}
     if with_plant:
         offered["speed"] = ("1.0", "The most simulated seconds in one real second")
+    if with_plant or is_simulation:
         offered["isolate"] = ("true", "Stay on this machine, and refuse to run beside a robot")
 
     def start(context: LaunchContext) -> list[Action]:
@@ -86,6 +90,11 @@ def launched_problem(context: LaunchContext) -> Problem:
     if not values["problem"]:
         raise SafeRlmpcError("problem: not set. Add problem:=FILE.")
     return load_problem(find_problem(values["problem"]), shlex.split(values.get("overrides", "")))
+
+
+def launched_environment(context: LaunchContext) -> dict[str, str]:
+    """Return the whole environment for a simulation's other processes, as `isolate` asks."""
+    return _environment({"isolate": _switch("isolate", context.launch_configurations["isolate"])})
 
 
 def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:

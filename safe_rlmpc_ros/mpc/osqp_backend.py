@@ -52,7 +52,8 @@ class OsqpBackend:
         deadline = math.inf
         if seconds is not None:
             deadline = time.perf_counter() + seconds
-            self._solver.update_settings(time_limit=seconds)
+            # OSQP 0.6 refuses a call that changes nothing but the time limit.
+            self._solver.update_settings(time_limit=seconds, verbose=False)
         if not warm:
             self._solver.warm_start(x=np.zeros(self._rows.shape[1]), y=np.zeros(len(lower)))
         result = self._solver.solve(**({"raise_error": False} if osqp.__version__ >= "1" else {}))

@@ -20,13 +20,6 @@ from safe_rlmpc_ros.nodes.launching import (
 CLOCK_TICKS = 20
 
 
-def _bag(context: LaunchContext) -> Path:
-    bag = Path(context.launch_configurations["bag"]).absolute()
-    if not bag.exists():
-        raise SafeRlmpcError(f"bag: {bag} does not exist")
-    return bag
-
-
 def _rate(context: LaunchContext) -> float:
     text = context.launch_configurations["rate"]
     with suppress(ValueError):
@@ -35,17 +28,14 @@ def _rate(context: LaunchContext) -> float:
     raise SafeRlmpcError(f"rate: expected a positive number, but found {text!r}")
 
 
-def _check(context: LaunchContext) -> None:
-    launched_problem(context)
-    _bag(context)
-    _rate(context)
-
-
 def player(context: LaunchContext) -> list[Action]:
     """Return the player. It leaves out a recorded run's protocol topics, which would interfere."""
     values, problem = context.launch_configurations, launched_problem(context)
+    bag = Path(values["bag"]).absolute()
+    if not bag.exists():
+        raise SafeRlmpcError(f"bag: {bag} does not exist")
     clock_rate = min(max(CLOCK_TICKS * _rate(context) / problem.sample_time, 40), 1000)
-    command = ["ros2", "bag", "play", str(_bag(context)), "--clock", f"{clock_rate:g}"]
+    command = ["ros2", "bag", "play", str(bag), "--clock", f"{clock_rate:g}"]
     command += ["--rate", values["rate"], "--delay", values["delay"]]
     command += ["--topics", *full_topics(context, signal_topics(problem))]
     end = Shutdown(reason="end of the bag")
@@ -57,6 +47,12 @@ def generate_launch_description() -> LaunchDescription:
     """Return the three nodes and the player."""
     fixed = {"use_sim_time": True, "shadow": True, "autostart": True, "record": ""}
     *declarations, nodes = loop_actions(fixed=fixed, is_simulation=True)
+
+    def start(context: LaunchContext) -> list[Action]:
+        # Every refusal, that of a robot nearby too, comes before the first process.
+        playing = player(context)
+        return [*nodes.execute(context), *playing]
+
     return LaunchDescription(
         [
             DeclareLaunchArgument("bag", description="The bag to play"),
@@ -65,9 +61,6 @@ def generate_launch_description() -> LaunchDescription:
                 "delay", default_value="10", description="Seconds for the nodes to start"
             ),
             *declarations,
-            # Every refusal, that of a robot nearby too, comes before the player.
-            OpaqueFunction(function=_check),
-            nodes,
-            OpaqueFunction(function=player),
+            OpaqueFunction(function=start),
         ]
     )

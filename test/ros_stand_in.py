@@ -1,4 +1,4 @@
-"""A process that stands in for a mobile base, or for a terminal. It prints what it first hears."""
+"""A process that stands in for a robot, or for a terminal. It prints what it first hears."""
 
 import contextlib
 import sys
@@ -9,6 +9,7 @@ from geometry_msgs.msg import TwistStamped
 from nav_msgs.msg import Odometry
 from rclpy.executors import ExternalShutdownException
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
 heard = set()
@@ -41,8 +42,11 @@ if __name__ == "__main__":
         node.create_timer(0.1, lambda: states.publish(Odometry()))
     else:
         node.create_subscription(Odometry, "odom", lambda _: note("state"), 10)
+        node.create_subscription(JointState, "joint_states", lambda _: note("state"), 10)
     targets = node.create_publisher(Float64MultiArray, "target", 10)
     node.create_subscription(TwistStamped, "cmd_vel", lambda _: note("command"), 10)
+    forces = "forward_command_controller/commands"
+    node.create_subscription(Float64MultiArray, forces, lambda _: note("command"), 10)
     node.create_subscription(Clock, "/clock", lambda _: note("clock"), 10)
     node.create_subscription(DiagnosticArray, "/diagnostics", on_diagnostics, 10)
     node.create_timer(0.25, on_timer)

@@ -54,14 +54,14 @@ def stand_in(rig, kind, machine, *variables):
     return child
 
 
-def simulation(how, is_isolated):
+def simulation(how, is_isolated, problem="mobile_base"):
     if how == "run":
-        run = [sys.executable, "-m", "safe_rlmpc_ros", "run", "mobile_base", "--speed", "2"]
+        run = [sys.executable, "-m", "safe_rlmpc_ros", "run", problem, "--speed", "2"]
         return run if is_isolated else [*run, "--no-isolation"]
     if shutil.which("ros2") is None:
         pytest.skip("needs the ros2 command")
     path = str(ROOT / "launch" / "simulation.launch.py")
-    launch = ["ros2", "launch", "--noninteractive", path, "problem:=mobile_base", "speed:=2"]
+    launch = ["ros2", "launch", "--noninteractive", path, f"problem:={problem}", "speed:=2"]
     return launch if is_isolated else [*launch, "isolate:=false"]
 
 
@@ -101,8 +101,9 @@ def test_another_machine_in_the_same_domain_gets_nothing_and_a_terminal_can_stee
 
 @fast_dds
 @each_way
-def test_no_packet_goes_to_a_discovery_server_or_a_profiles_peer(rig, how):
-    isolated, unconfined = simulation(how, True), simulation(how, False)
+@pytest.mark.parametrize("problem", ["mobile_base", "forward_command"])
+def test_no_packet_goes_to_a_discovery_server_or_a_profiles_peer(rig, how, problem):
+    isolated, unconfined = simulation(how, True, problem), simulation(how, False, problem)
     robot, desk = two_machines(rig)
     rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
     near = stand_in(rig, "terminal", desk, "ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST")

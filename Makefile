@@ -24,7 +24,7 @@ demo: $(VENV)/.has-base
 # The tests between ROS processes run on their own, so that they do not fight for the cores.
 test: $(VENV)/.has-test
 	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not ros and not gazebo"
-	test/run_twice.sh $(VENV)/bin/python -m pytest -m "ros and not gazebo"
+	$(VENV)/bin/python -m pytest -m "ros and not gazebo"
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(VENV)/bin/ruff check .
@@ -34,7 +34,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 
 test-gazebo: $(VENV)/.has-test
 	test/gazebo/install.sh
-	test/run_twice.sh $(VENV)/bin/python -m pytest -m gazebo test/gazebo
+	$(VENV)/bin/python -m pytest -m gazebo test/gazebo
 
 bench: $(VENV)/.has-bench
 	$(VENV)/bin/python -m benchmarks

@@ -13,6 +13,7 @@ ROS_PLATFORM = "sys_platform == 'linux' and platform_machine == 'x86_64'"
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "nav-msgs", "geometry-msgs")
 MESSAGES += ("diagnostic-msgs", "trajectory-msgs", "visualization-msgs")
 KILTED = ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}==5.5.1" for name in MESSAGES)]
+DASK = "distributed>=2024.1"
 
 
 def shared_files() -> list[tuple[str, list[str]]]:
@@ -32,7 +33,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed", "nodes/*.xml"]},
+    package_data={NAME: ["py.typed", "nodes/common/*.xml"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -54,9 +55,9 @@ setup(
     ],
     extras_require={
         "ros": [f"{requirement}; {ROS_PLATFORM}" for requirement in KILTED],
-        "dask": ["distributed>=2024.1"],
-        "test": ["pytest>=8", "pytest-xdist", "hypothesis", "distributed>=2024.1"],
-        "lint": ["ruff==0.17.8", "mypy==2.5.*", "import-linter", "types-PyYAML"],
+        "dask": [DASK],
+        "test": ["pytest>=8", "pytest-xdist", "pytest-rerunfailures", "hypothesis", DASK],
+        "lint": ["ruff==0.17.8", "mypy==2.5.*", "import-linter>=2.18", "types-PyYAML"],
         "bench": ["mpcrl", "do-mpc"],
     },
     entry_points={

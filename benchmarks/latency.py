@@ -25,8 +25,8 @@ from std_msgs.msg import Float64MultiArray
 
 from benchmarks.common import print_table
 from safe_rlmpc_ros import load_problem
-from safe_rlmpc_ros.nodes.fleet import Fleet
 from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE, describe
+from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.resources import find_problem
 from safe_rlmpc_ros.simulation.plant import Plant
 
@@ -80,10 +80,10 @@ class Client:
         self._answer = (time.perf_counter(), message.data[0])
 
 
-def connect(clients: dict[str, Client], fleet: Fleet) -> None:
+def connect(clients: dict[str, Client], group: ProcessGroup) -> None:
     """Wait until both nodes answer, and the learner and the supervisor listen."""
     for _ in range(60):
-        if fleet.ended():
+        if group.ended():
             break
         is_answered = all(client.exchange(1.0) for client in clients.values())
         if is_answered and clients["controller"].node.count_subscribers("transition") >= 2:
@@ -106,9 +106,9 @@ def measure(rate: float, seconds: float, folder: str) -> None:
     clients = {"echo": Client("echo", Plant(problem)), "controller": Client("", Plant(problem))}
     echo = subprocess.Popen([sys.executable, "-c", ECHO])
     try:
-        with Fleet(os.environ) as fleet:
-            pids = {process.name: fleet.start(process) for process in describe(settings)}
-            connect(clients, fleet)
+        with ProcessGroup(os.environ) as group:
+            pids = {process.name: group.start(process) for process in describe(settings)}
+            connect(clients, group)
             for _ in range(max(round(seconds / BLOCK_SECONDS), 1)):
                 for client in clients.values():
                     client.run(1 / rate, round(rate * BLOCK_SECONDS))

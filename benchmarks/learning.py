@@ -20,7 +20,7 @@ from benchmarks.common import plant, print_table
 from benchmarks.peers import MPCRL_BACK_ENDS
 from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.gauge import VIOLATION
+from safe_rlmpc_ros.loop.tick import VIOLATION
 from safe_rlmpc_ros.simulation.plant import Plant
 
 STEPS, WINDOW, SEEDS = 3000, 400, range(6)

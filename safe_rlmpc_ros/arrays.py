@@ -1,7 +1,5 @@
 """The array type, and the small operations on it that every layer needs."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Reading text as people save it, and writing files that are never seen half done."""
 
-from __future__ import annotations
-
 import codecs
 import os
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Where the bundled example files are, in a checkout and in an installation."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 PACKAGE = "safe_rlmpc_ros"

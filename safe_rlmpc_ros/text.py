@@ -1,7 +1,5 @@
 """Text on its way to a terminal, a comment, a label or a ROS message."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 

@@ -20,3 +20,10 @@ def rig(tmp_path):
     made = Rig(tmp_path)
     yield made
     made.close()
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.pluginmanager.hasplugin("rerunfailures"):
+        for item in items:
+            if item.get_closest_marker("ros") or item.get_closest_marker("gazebo"):
+                item.add_marker(pytest.mark.flaky(reruns=1, only_rerun="^DiscoveryError"))

@@ -1,7 +1,5 @@
 """The `safe-rlmpc` command. Each subcommand is one module with `add_arguments` and `run`."""
 
-from __future__ import annotations
-
 import argparse
 import importlib
 import io

@@ -1,25 +1,19 @@
 """Validate a problem, and show how much of each limit the tube takes."""
 
-from __future__ import annotations
-
 import argparse
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_policy
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Situation
-from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.mpc.storage import vetted_start
-from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import Plant
-from safe_rlmpc_ros.text import aligned
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,29 +36,9 @@ def describe(mpc: Mpc, evidence: Evidence | None = None) -> str:
         f"{problem.name}: valid. States: {len(problem.states)}, inputs: {len(problem.inputs)}, "
         f"fingerprint: {problem.fingerprint}"
     ]
-    if isinstance(mpc, TubeMpc):
-        lines += _tube_lines(mpc)
-    elif isinstance(mpc, ProjectionMpc):
-        lines.append(f"region of attraction: [{mpc.region[0]:.4g}, {mpc.region[1]:.4g}]")
-    evidence = evidence or Evidence.empty(noise_rules(problem).fan)
+    lines += family_of(problem).describe(mpc)
+    evidence = evidence or Evidence.empty(noise_rules(problem).template)
     return "\n".join(lines + _floor_note(problem) + _warnings(mpc, evidence))
-
-
-def _tube_lines(mpc: TubeMpc) -> list[str]:
-    theta, tightening, limits = mpc.parameters, mpc.tube.tightening, mpc.problem.limits
-    room, width = tightening.room(theta.reference), tightening.width
-    table = [["limit", "room at the reference", "the tube needs", "margin"]]
-    for row, side in np.argwhere(np.isfinite(room.T)):
-        bound = f"<= {limits.upper[row]:g}" if side == 0 else f">= {limits.lower[row]:g}"
-        figures = (room[side, row], width[side, row], room[side, row] - width[side, row])
-        table.append([f"{limits.names[row]} {bound}", *(f"{value:.4g}" for value in figures)])
-    return [
-        f"reference: state {_show(theta.x_r[: len(mpc.problem.states)])}, input {_show(theta.u_r)}",
-        f"closed loop: spectral radius {mpc.feedback.spectral_radius:.4f}, horizon "
-        f"{mpc.tube.horizon}, terminal set of {mpc.tube.steps - mpc.tube.horizon} steps",
-        "",
-        *aligned(table),
-    ]
 
 
 def _floor_note(problem: Problem) -> list[str]:
@@ -82,14 +56,10 @@ def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem, lines = mpc.problem, []
     state = np.concatenate([Plant(problem).state, problem.idle_queue])
     situation = Situation(None, 0, np.zeros(len(state)))
-    if build_policy(mpc, evidence).decide(state, situation, None).plan is None:
+    if family_of(problem).policy(mpc, evidence).decide(state, situation, None).plan is None:
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
     normals = mpc.noise.M
     reach = true_noise_set(problem).maximise(normals).value
     if (reach > mpc.noise.m + 1e-9 * np.abs(normals) @ mpc.noise.radius).any():
         lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
     return lines
-
-
-def _show(vector: Array) -> str:
-    return f"[{', '.join(f'{value + 0.0:.4g}' for value in vector.round(9))}]"

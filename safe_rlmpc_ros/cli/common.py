@@ -1,7 +1,5 @@
 """Arguments and output that several commands share."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Callable, Mapping
 from pathlib import Path

@@ -1,22 +1,30 @@
 """Complete a problem with a model and a noise set fitted to logs."""
 
-from __future__ import annotations
-
 import argparse
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
+from safe_rlmpc_ros.files import write_atomically
+from safe_rlmpc_ros.identification.fit import LOOKAHEAD, Identification, identify
+from safe_rlmpc_ros.identification.problem_file import (
+    as_yaml,
+    completed,
+    floor_remedies,
+    floor_warnings,
+    gentler_input_weight,
+    provisional_problem,
+    with_steady_reference,
+)
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.document import Document, read_document
+from safe_rlmpc_ros.problem.loading import parse_problem
+from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.text import aligned
-
-if TYPE_CHECKING:
-    from safe_rlmpc_ros.logs.identification import Identification
-    from safe_rlmpc_ros.problem.document import Document
-    from safe_rlmpc_ros.problem.schema import Problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,20 +38,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, print the held-out score, write the problem, and check it."""
-    from safe_rlmpc_ros.cli.check import describe
-    from safe_rlmpc_ros.files import write_atomically
-    from safe_rlmpc_ros.logs.completion import (
-        as_yaml,
-        completed,
-        floor_warnings,
-        provisional_problem,
-        with_steady_reference,
-    )
-    from safe_rlmpc_ros.logs.identification import identify
-    from safe_rlmpc_ros.mpc.families import build_mpc
-    from safe_rlmpc_ros.problem.document import Document, read_document
-    from safe_rlmpc_ros.problem.loading import parse_problem
-
     out = arguments.out
     document = read_document(arguments.problem, arguments.overrides)
     problem = provisional_problem(document)
@@ -62,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     text = as_yaml(document, [origin, *table])
     out.parent.mkdir(parents=True, exist_ok=True)
     try:
-        description = describe(build_mpc(parse_problem(document)))
+        description = describe(family_of(parse_problem(document)).build())
     except ProblemError as error:
         # A new file is worth having, to edit. One that is there may be in use.
         outcome = f"{out} was left as it was." if out.exists() else f"{out} was written, to edit."
@@ -76,8 +70,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _remedies(result: Identification, problem: Problem, document: Document) -> list[str]:
-    from safe_rlmpc_ros.logs.completion import floor_remedies, gentler_input_weight
-
     extremes = zip(problem.states, result.extremes, strict=True)
     lines = [f"{place} has the largest residual of {name}." for name, place in extremes]
     lines += floor_remedies(problem, result.noise)
@@ -89,12 +81,9 @@ def _remedies(result: Identification, problem: Problem, document: Document) -> l
 
 
 def _table(result: Identification, problem: Problem) -> list[str]:
-    from safe_rlmpc_ros.logs.identification import LOOKAHEAD
-
     score, columns = result.score, [["state", *problem.states]]
     columns.append(["noise bound", *(f"{value:.4g}" for value in result.noise)])
-    if result.floor is not None:
-        columns.append(["largest residual", *(f"{value:.4g}" for value in result.floor)])
+    columns.append(["largest residual", *(f"{value:.4g}" for value in result.floor)])
     lines = [f"least squares on {result.transitions:,} transitions"]
     if score is not None:
         for title, errors in (("rms error", score.error), ("rms change", score.idle_error)):

@@ -1,7 +1,5 @@
 """Show a log's topics, types, rates and numeric fields."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import sys

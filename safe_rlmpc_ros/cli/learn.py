@@ -1,7 +1,5 @@
 """Learn parameters offline, from bags or CSV logs."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 import tempfile
@@ -13,6 +11,7 @@ from typing import Any
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.problem.kinds import KINDS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
     out = arguments.out
     problem, parameters = common.load_vetted(arguments)
     given = read_document(arguments.problem, arguments.overrides).data.get("learning") or {}
-    if given.get("method") is None and problem.mpc.kind == "tube":
+    if given.get("method") is None and DEFAULT_METHOD in KINDS[problem.mpc.kind].methods:
         problem = replace(problem, learning=replace(problem.learning, method=DEFAULT_METHOD))
     if out.exists() and not out.is_dir():
         raise SafeRlmpcError(f"{out}: --out is a file, and must name a folder")

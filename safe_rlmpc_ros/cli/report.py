@@ -1,7 +1,5 @@
 """Write report.html for an output folder, such as one that the launch file left."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Run both examples of the paper, and print its numbers against ours."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 
@@ -52,12 +50,13 @@ def run(arguments: argparse.Namespace) -> int:
         proposals += _simulate(problem, steps, arguments.seed, folder)
         print(write_report(problem, folder), flush=True)
         runs.append(read_run(problem, folder))
-    scalar, tube = paper.scalar_rows(runs[0], runs[1], proposals[0].parameters), Findings(runs[2])
+    scalar = paper.scalar_rows(runs[0], runs[1], proposals[0].parameters)
+    findings = Findings(runs[2])
     tables = (
         paper.as_table("Scalar example, section 7.1", scalar),
-        paper.as_table("Double integrator, section 7.2", paper.tube_rows(tube)),
+        paper.as_table("Double integrator, section 7.2", paper.double_integrator_rows(findings)),
     )
-    paper.write_picture(tube, arguments.out / "double_integrator.png")
+    paper.write_picture(findings, arguments.out / "double_integrator.png")
     write_atomically(arguments.out / "comparison.md", "\n\n".join(tables) + "\n")
     print("", *(table + "\n" for table in tables), sep="\n", end="")
     return 0

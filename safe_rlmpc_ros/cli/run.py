@@ -1,7 +1,5 @@
 """Run the loop's nodes, and a simulated plant, as processes on ROS 2."""
 
-from __future__ import annotations
-
 import argparse
 import importlib.util
 import json
@@ -19,10 +17,10 @@ from typing import Any
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.nodes.checkpoint import CHECKPOINT, load_checkpoint
-from safe_rlmpc_ros.nodes.fleet import Fleet
-from safe_rlmpc_ros.nodes.isolation import isolated_environment, require_no_robot
+from safe_rlmpc_ros.loop.checkpoint import CHECKPOINT, load_checkpoint
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, absolute_topics, describe
+from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
+from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
@@ -84,9 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
         signals = _catch_signals(stack)
         is_isolated = not (arguments.no_plant or arguments.no_isolation)
         environment = _private_environment(problem, stack) if is_isolated else dict(os.environ)
-        fleet = stack.enter_context(Fleet(environment))
-        status = _supervise(fleet, _processes(problem, arguments, folder, steps), folder, signals)
-        if fleet.stop().get("supervisor") == BAD_INPUT:
+        group = stack.enter_context(ProcessGroup(environment))
+        status = _supervise(group, _processes(problem, arguments, folder, steps), folder, signals)
+        if group.stop().get("supervisor") == BAD_INPUT:
             status = BAD_INPUT
         summary = _summary(folder)
         if status != BAD_INPUT and summary:
@@ -164,7 +162,7 @@ def _private_environment(problem: Problem, stack: ExitStack) -> dict[str, str]:
 
 
 def _supervise(
-    fleet: Fleet, processes: dict[str, Process], folder: Path, signals: list[int]
+    group: ProcessGroup, processes: dict[str, Process], folder: Path, signals: list[int]
 ) -> int:
     """Run the nodes, restarting any that dies, until the controller is done; return the status."""
     from tqdm import tqdm
@@ -173,12 +171,12 @@ def _supervise(
     steps, earlier = controller.parameters.get("steps", 0), _summary(folder).get("steps", 0)
     restarts = dict.fromkeys(processes, 0)
     for process in processes.values():
-        fleet.start(process)
+        group.start(process)
     tqdm.monitor_interval = 0  # a thread would make it unsafe to fork
     with tqdm(total=steps or None, unit="step", mininterval=_bar_interval()) as bar:
         while True:
             time.sleep(0.1)
-            ended = fleet.ended()
+            ended = group.ended()
             bar.update(max(_summary(folder).get("steps", 0) - earlier - bar.n, 0))
             if signals or ended.get("controller") == 0:
                 bar.update(0 if signals or not steps else steps - bar.n)
@@ -195,7 +193,7 @@ def _supervise(
                 if process is controller and steps:
                     rest = {**process.parameters, "steps": max(steps - bar.n, 1)}
                     process = replace(process, parameters=rest)
-                fleet.start(process)
+                group.start(process)
 
 
 def _bar_interval() -> float:

@@ -1,7 +1,5 @@
 """Run the learning loop against the simulated plant, in one process and without ROS."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 from pathlib import Path

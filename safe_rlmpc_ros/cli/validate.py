@@ -1,7 +1,5 @@
 """Gather Monte Carlo evidence for a parameter set, or for the whole learning loop."""
 
-from __future__ import annotations
-
 import argparse
 import json
 from typing import Any

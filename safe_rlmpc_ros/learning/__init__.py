@@ -1,1 +1,1 @@
-"""Gradient estimators, and the step that keeps their advice safe."""
+"""What any family's learning is made of: an estimator's advice, and the program that bounds it."""

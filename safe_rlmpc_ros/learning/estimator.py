@@ -1,12 +1,9 @@
 """What a gradient estimator receives and returns. Users can plug in their own."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.learning.chart import Chart
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +24,11 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Advice on where to step, in the chart's coordinates.
+    """Advice on where to step, in the coordinates that the estimator was given.
 
     Attributes:
-        gradient: Of the loss to lower, shape (chart.size,). Its unit does not matter.
-        jacobian: J of shape (rows, chart.size), if J'J is the loss's curvature. The step is then a
+        gradient: Of the loss to lower, shape (size,). Its unit does not matter.
+        jacobian: J of shape (rows, size), if J'J is the loss's curvature. The step is then a
             Gauss-Newton one.
         initial_cost: What to add to (Λ, λ, l).
         td_error: The batch's mean absolute temporal-difference error, for the record.
@@ -46,5 +43,5 @@ class Estimate:
 class Estimator(Protocol):
     """A source of gradients. Whatever it advises, the step that follows stays safe."""
 
-    def estimate(self, chart: Chart, batch: Batch) -> Estimate | None:
-        """Return advice for the MPC `chart.mpc`, or `None` if the batch gives none."""
+    def estimate(self, coordinates: Any, batch: Batch, /) -> Estimate | None:
+        """Return advice for the MPC `coordinates.mpc`, or `None` if the batch gives none."""

@@ -1,27 +1,27 @@
-"""The convex program behind one learning step of the tube MPC, stated in cvxpy."""
+"""The convex program behind one learning step, stated in Clarabel's conic form.
 
-from __future__ import annotations
+A modelling language takes several times as long to fill the numbers in as Clarabel takes to solve.
+"""
 
-import warnings
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import cvxpy as cp
+import clarabel
 import numpy as np
+from scipy import sparse
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.learning.compiled import MAX_ITERATIONS, CompiledProblem
 
 DAMPING = 1e-3
-# Compiling once for parameters pays only while the program is small.
-MAX_COMPILED_ENTRIES = 20_000
+MAX_ITERATIONS = 50
+# A local model needs few digits, but past this many entries the optimum is too flat to spare any.
+LARGE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class StepData:
-    """The program's numbers, for a step d = (r, rest) in a chart.
+    """The program's numbers, for a step d = (r, rest) in local coordinates.
 
         minimise    gradient'd + |jacobian d|² / 2 + DAMPING |d|² / 2
         subject to  |rest| <= radius < 1            Θ_L: H stays positive definite
@@ -29,50 +29,69 @@ class StepData:
                     |root r|² + slope'd <= 0        the long-run cost does not rise
                     |r| <= 1
 
-    Θ_D needs no row, because the chart makes m follow the evidence.
+    Θ_D needs no row, because in those coordinates m follows the evidence.
     """
 
     gradient: Array
     jacobian: Array
-    radius: Array
+    radius: float
     rows: Array
     spare: Array
     root: Array
     slope: Array
 
 
-def best_step(data: StepData) -> Array | None:
-    """Return the step, or `None`. The caller checks it against the exact constraints."""
-    if data.jacobian.size + data.rows.size > MAX_COMPILED_ENTRIES:
-        found = _solved_by_cvxpy(data)
-    else:
-        shapes = tuple((name, value.shape) for name, value in vars(data).items())
-        found = _compiled(shapes).solve(list(vars(data).values()))
-    return found if found is not None and np.isfinite(found).all() else None
+class StepProgram:
+    """Solves such programs, and keeps the matrices' layout for each shape that it meets."""
+
+    def __init__(self) -> None:
+        self._layout = lru_cache(maxsize=16)(_layout)
+        self._settings = settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_iter = False, MAX_ITERATIONS
+
+    def solve(self, data: StepData) -> Array | None:
+        """Return the step, or `None`. The caller checks it against the exact constraints."""
+        (count, size), references = data.jacobian.shape, len(data.root)
+        P, A, b, cones, slots = self._layout(size, references, count, len(data.rows))
+        # A is stored column by column, and only the columns of r hold the root.
+        on_r, on_rest = np.hsplit(np.vstack([data.jacobian, data.rows, data.slope]), [references])
+        A.data[slots] = np.append(np.vstack([on_r, -2 * data.root]).T, on_rest.T)
+        b[count : count + 1 + len(data.spare)] = [data.radius, *data.spare]
+        q = np.append(data.gradient, np.zeros(count + 3))
+        is_large = data.jacobian.size + data.rows.size > LARGE
+        self._settings.tol_gap_abs = self._settings.tol_gap_rel = 1e-8 if is_large else 1e-6
+        result = clarabel.DefaultSolver(P, q, A, b, cones, self._settings).solve()
+        step = np.array(result.x[:size])
+        is_usable = str(result.status) in ("Solved", "AlmostSolved", "MaxIterations")
+        return step if is_usable and np.isfinite(step).all() else None
 
 
-@lru_cache(maxsize=16)
-def _compiled(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> CompiledProblem:
-    parameters = {name: cp.Parameter(shape) for name, shape in shapes}
-    return CompiledProblem(_state(parameters)[0], list(parameters.values()))
+def _layout(size: int, references: int, count: int, limits: int) -> tuple:
+    """Return P, A, b and the cones of min x'Px/2 + q'x with b - Ax in the cones, and A's slots.
 
+    x is d, then t = jacobian d, then bounds on |rest|, |root r|² and |r|. NaN marks a slot.
+    """
+    x = sparse.identity(size + count + 3, format="csr")
+    r, rest, t = x[:references], x[references:size], x[size:-3]
+    rest_norm, square, r_norm = x[-3], x[-2], x[-1]
 
-def _solved_by_cvxpy(data: StepData) -> Array | None:
-    program, step = _state(vars(data))
-    with suppress(cp.SolverError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        program.solve(solver=cp.CLARABEL, max_iter=MAX_ITERATIONS)
-    return None if step.value is None else np.array(step.value)
+    def slots(rows: int, columns: int = size) -> sparse.csr_matrix:
+        return sparse.csr_matrix(np.full((rows, columns), np.nan)) @ x[:columns]
 
-
-def _state(data: dict[str, Any]) -> tuple[cp.Problem, cp.Variable]:
-    step, references = cp.Variable(data["gradient"].shape), data["root"].shape[1]
-    r, rest = step[:references], step[references:]
-    curvature = cp.sum_squares(data["jacobian"] @ step) + DAMPING * cp.sum_squares(step)
-    constraints = [
-        cp.norm(rest) <= data["radius"],
-        data["rows"] @ step <= data["spare"],
-        cp.sum_squares(data["root"] @ r) + data["slope"] @ step <= 1e-9,
-        cp.norm(r) <= 1,
+    # Each entry is a cone, with its rows of A and b. A norm in one dimension needs no cone.
+    zero, linear, cone = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
+    absolute = [(r - r_norm, 0), (-r - r_norm, 0)] if references == 1 else []
+    bounds = [(rest_norm, 0), (slots(limits), 0), (slots(1) + square, 1e-9), *absolute, (r_norm, 1)]
+    groups: list[tuple[Any, list]] = [
+        (zero, [(slots(count) - t, 0)]),
+        (linear, bounds),
+        (cone, [(-rest_norm, 0), (-rest, 0)]),
+        (cone, [(-square, 1), (square, 1), (slots(references, references), 0)]),
+        *([] if absolute else [(cone, [(-r_norm, 0), (-r, 0)])]),
     ]
-    return cp.Problem(cp.Minimize(data["gradient"] @ step + curvature / 2), constraints), step
+    blocks = [block for _, group in groups for block in group]
+    A = sparse.vstack([rows for rows, _ in blocks]).tocsc()
+    b = np.concatenate([np.full(rows.shape[0], float(value)) for rows, value in blocks])
+    cones = [kind(sum(rows.shape[0] for rows, _ in group)) for kind, group in groups]
+    P = sparse.diags(np.repeat([DAMPING, 1.0, 0.0], [size, count, 3]), format="csc")
+    return P, A, b, cones, np.isnan(A.data)

@@ -1,1 +1,1 @@
-"""Bags and CSV logs to transitions, and what is learned from them offline."""
+"""Bags and CSV logs to transitions, and learning from them offline."""

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.logs.bag import is_bag, read_records
-from safe_rlmpc_ros.logs.csv_log import data_rows
-from safe_rlmpc_ros.logs.decoding import decoder_for
-from safe_rlmpc_ros.logs.numerals import Numerals, is_number
-from safe_rlmpc_ros.logs.storage import Ledger, Topic
+from safe_rlmpc_ros.logs.formats.bag.decoding import Decoders
+from safe_rlmpc_ros.logs.formats.bag.records import is_bag, read_records
+from safe_rlmpc_ros.logs.formats.bag.storage import Inventory, Topic
+from safe_rlmpc_ros.logs.formats.csv.columns import data_rows
+from safe_rlmpc_ros.logs.formats.csv.numerals import Numerals, is_number
+from safe_rlmpc_ros.logs.formats.csv.table import open_table
 from safe_rlmpc_ros.logs.streams import typical_interval
-from safe_rlmpc_ros.logs.table import open_table
 from safe_rlmpc_ros.problem.signals import header_stamp, names_in
 
 LISTED_ENTRIES = 12  # a longer array without names is shown as a range
@@ -33,12 +33,12 @@ class _Tally:
     stamped: bool = False
     note: str | None = None
 
-    def add(self, topic: Topic, time: int, data: bytes) -> None:
+    def add(self, topic: Topic, time: int, data: bytes, decoders: Decoders) -> None:
         self.times.append(time)
         if self.note or len(self.times) > (1 if len(data) > _BULKY else _DECODED):
             return
         try:
-            message = decoder_for(topic)(data)
+            message = decoders.for_topic(topic)(data)
         except MessageError as error:
             self.note = str(error).removeprefix(f"{topic.name}: ")
             return
@@ -76,14 +76,14 @@ def numeric_fields(value: Any, path: str = "", names: Sequence[str] = ()) -> Ite
 
 
 def _describe_bag(path: Path) -> dict[str, Any]:
-    ledger = Ledger()
+    inventory, decoders = Inventory(), Decoders()
     tallies: dict[str, _Tally] = {}
-    for topic, time, data in read_records(path, lambda _: True, ledger):
+    for topic, time, data in read_records(path, lambda _: True, inventory):
         if topic.name not in tallies:
             tallies[topic.name] = _Tally()
-        tallies[topic.name].add(topic, time, data)
+        tallies[topic.name].add(topic, time, data, decoders)
     topics = []
-    for name, topic in sorted(ledger.topics.items()):
+    for name, topic in sorted(inventory.topics.items()):
         tally = tallies.get(name, _Tally())
         times = np.sort(np.array(tally.times, dtype=np.int64))
         topics.append(
@@ -101,10 +101,10 @@ def _describe_bag(path: Path) -> dict[str, Any]:
     return {
         "log": str(path),
         "messages": sum(len(tally.times) for tally in tallies.values()),
-        "declared": ledger.declared,
+        "declared": inventory.declared,
         "duration": (max(ends) - min(ends)) / 1e9,
         "topics": topics,
-        "warnings": ledger.warnings,
+        "warnings": inventory.warnings,
     }
 
 

@@ -1,7 +1,5 @@
 """Learning from recordings, with the same controller, learner and supervisor as on the robot."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,16 +10,15 @@ import numpy as np
 
 from safe_rlmpc_ros.errors import LogError, ParameterError
 from safe_rlmpc_ros.logs.recording import Recording, seconds_text
-from safe_rlmpc_ros.logs.regression import Transitions
+from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.messages import Message
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import enlarged_mpc
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.sets.noise import noise_rules
 
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
 DEFAULT_BATCHES = 250
@@ -56,7 +53,7 @@ class OfflineRun:
         seed: int = 0,
     ) -> None:
         self._problem, self._recordings, self._recorder = problem, recordings, recorder
-        self._hides_break = False
+        self._family, self._hides_break = family_of(problem), False
         self._passes = self._unresponsive = 0
         self.agent = SafeAgent(problem, seed, parameters=parameters, listener=self._record)
         self._start = self.agent.controller.mpc
@@ -133,8 +130,8 @@ class OfflineRun:
         choices = [last]
         for theta in (with_learned_noise, start):
             with suppress(ParameterError):
-                choices.append(enlarged_mpc(self._problem, theta, controller.monitor.evidence))
-        if noise_rules(self._problem).allows(self._start.noise, controller.monitor.evidence):
+                choices.append(self._family.enlarged(theta, controller.monitor.evidence))
+        if self._family.rules.allows(self._start.noise, controller.monitor.evidence):
             choices.append(self._start)
         return min(choices, key=self._cost)
 
@@ -150,9 +147,9 @@ class OfflineRun:
 
     def _repaired(self) -> Mpc:
         """Return an MPC whose W holds all the evidence, or name the sample that prevents one."""
-        problem, evidence = self._problem, self.agent.controller.monitor.evidence
+        evidence = self.agent.controller.monitor.evidence
         try:
-            return enlarged_mpc(problem, self.agent.parameters, evidence)
+            return self._family.enlarged(self.agent.parameters, evidence)
         except ParameterError as error:
             raise LogError(self._dead_end(error)) from None
 

@@ -1,20 +1,18 @@
 """The one way in: any log to a recording."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from safe_rlmpc_ros.errors import LogError
-from safe_rlmpc_ros.logs.bag import is_bag
-from safe_rlmpc_ros.logs.csv_log import read_csv
-from safe_rlmpc_ros.logs.gathering import Gathering
+from safe_rlmpc_ros.logs.alignment.sampling import sample
+from safe_rlmpc_ros.logs.formats.bag.records import is_bag
+from safe_rlmpc_ros.logs.formats.bag.signal_topics import SignalStreams
+from safe_rlmpc_ros.logs.formats.bag.topic_reader import TopicReader
+from safe_rlmpc_ros.logs.formats.bag.transition_topic import TickLog
+from safe_rlmpc_ros.logs.formats.csv.columns import read_csv
 from safe_rlmpc_ros.logs.recording import Recording
-from safe_rlmpc_ros.logs.sampling import sample
-from safe_rlmpc_ros.logs.ticks import TickLog
-from safe_rlmpc_ros.logs.topics import SignalStreams
 from safe_rlmpc_ros.problem.schema import Outline
 
 
@@ -32,16 +30,16 @@ def read_log(path: str | Path, outline: Outline, jitter: float = 0.25) -> Record
     path = Path(path)
     if not is_bag(path):
         return sample(read_csv(path, outline), outline, str(path), jitter)
-    gathering = Gathering(path)
-    ticks, signals = TickLog(gathering, outline), SignalStreams(gathering, outline)
-    gathering.run(tolerance=outline.sample_time)
-    ledger = gathering.ledger
+    reader = TopicReader(path)
+    ticks, signals = TickLog(reader, outline), SignalStreams(reader, outline)
+    reader.run(tolerance=outline.sample_time)
+    inventory = reader.inventory
     try:
         recording = ticks.recording(jitter) or sample(signals.streams(), outline, str(path), jitter)
     except LogError as error:  # damage may be why a topic is missing
-        raise LogError("\n".join([str(error), *ledger.warnings])) from None
-    warnings = (*ledger.warnings, *recording.warnings)
-    return replace(recording, messages=ledger.found - ledger.repeated, warnings=warnings)
+        raise LogError("\n".join([str(error), *inventory.warnings])) from None
+    warnings = (*inventory.warnings, *recording.warnings)
+    return replace(recording, messages=inventory.found - inventory.repeated, warnings=warnings)
 
 
 def without_copies(recordings: Iterable[Recording]) -> list[Recording]:

@@ -1,7 +1,5 @@
 """The three roles wired together in one process."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Protocol messages as JSON. Decoding trusts nothing, and refuses another problem's messages."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -12,8 +10,8 @@ from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.messages import (
     DECISIONS,
-    ERRANDS,
     PURPOSES,
+    RESTORES,
     Briefing,
     Orders,
     Proposal,
@@ -22,7 +20,8 @@ from safe_rlmpc_ros.loop.messages import (
     Verdict,
 )
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE
-from safe_rlmpc_ros.mpc.parameters import Parameters, parameters_from_dict
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -66,7 +65,7 @@ def decode(text: str, kind: type[Encoded], problem: Problem) -> Encoded:
 
 def max_length(problem: Problem) -> int:
     """Return a length in characters that no honest message of this problem comes near."""
-    size, directions = len(problem.system.scale), noise_rules(problem).fan.directions.size
+    size, directions = len(problem.system.scale), noise_rules(problem).template.directions.size
     return 2**16 + 100 * (4 * size**2 + 300 * size + 4 * directions)
 
 
@@ -80,12 +79,13 @@ def _plain(value: Any) -> Any:
     fields = {name: getattr(value, name) for name in value.__dataclass_fields__}
     if isinstance(value, Orders):
         fields |= {"target": value.target.state, "target_revision": value.target.revision}
+        fields["errand"] = fields.pop("restore")  # its name in format 1
     return fields
 
 
 class _Reader:
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._parameters = problem, family_of(problem).parameter_type.from_dict
 
     def status(self, content: Any) -> Status:
         briefing = self.briefing(content)
@@ -94,7 +94,7 @@ class _Reader:
             sequence=_whole(content["sequence"]),
             time=float(_vector(content["time"], 1)[0]),
             version=_whole(content["version"]),
-            parameters=parameters_from_dict(content["parameters"]),
+            parameters=self._parameters(content["parameters"]),
             evidence=briefing.evidence,
             orders=briefing.orders,
             served=self._target(content.get("served")) or briefing.orders.target,
@@ -108,7 +108,7 @@ class _Reader:
             state, action = witness
             witness = (_vector(state, system.nx), _vector(action, system.nu))
         return Proposal(
-            parameters=parameters_from_dict(content["parameters"]),
+            parameters=self._parameters(content["parameters"]),
             version=_whole(content["version"]),
             parent=_whole(content["parent"]),
             alpha=float(content["alpha"]),
@@ -133,11 +133,11 @@ class _Reader:
                     _whole(orders.get("target_revision", 0)),
                 ),
                 paused=bool(_one_of(orders["paused"], (False, True))),
-                errand=_one_of(orders["errand"], (None, *ERRANDS)),
-                goal=None if orders["goal"] is None else parameters_from_dict(orders["goal"]),
+                restore=_one_of(orders["errand"], (None, *RESTORES)),
+                goal=None if orders["goal"] is None else self._parameters(orders["goal"]),
                 overrules=self._target(orders.get("overrules")),
             ),
-            evidence_from_dict(content["evidence"], noise_rules(self._problem).fan),
+            evidence_from_dict(content["evidence"], noise_rules(self._problem).template),
         )
 
     def _target(self, content: Any) -> Target | None:

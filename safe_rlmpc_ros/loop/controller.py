@@ -1,7 +1,5 @@
 """The controller: solves the active and the candidate MPC, and switches only when that is safe."""
 
-from __future__ import annotations
-
 import math
 import secrets
 from dataclasses import dataclass
@@ -13,7 +11,6 @@ from numpy.typing import ArrayLike
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.loop import faults
 from safe_rlmpc_ros.loop.faults import Progress
-from safe_rlmpc_ros.loop.gauge import Gauge
 from safe_rlmpc_ros.loop.messages import (
     Briefing,
     Message,
@@ -26,10 +23,9 @@ from safe_rlmpc_ros.loop.messages import (
     received_mpc,
 )
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
-from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
+from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
-from safe_rlmpc_ros.mpc.families import build_policy
-from safe_rlmpc_ros.mpc.long_run import noise_bias
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Decision, Policy, Situation
 from safe_rlmpc_ros.mpc.storage import vetted_start
@@ -78,7 +74,8 @@ class Controller:
     ) -> None:
         start = vetted_start(problem, parameters)
         self.problem, self.version = problem, start.version
-        self.policy = build_policy(start.mpc, start.evidence)
+        self._family = family_of(problem)
+        self.policy = self._family.policy(start.mpc, start.evidence)
         self.monitor = ResidualMonitor(problem, start.evidence, start.mpc.noise)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self.mode = "idle"
@@ -91,7 +88,6 @@ class Controller:
         self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
-        self._gauge, self._predicted = Gauge(problem.system), np.zeros(len(problem.states))
         self._progress = Progress(problem.sample_time)
         self._pending_inputs = problem.idle_queue
         self._unknown_inputs = problem.delay
@@ -111,23 +107,20 @@ class Controller:
 
         A state that is not finite gets the idle command.
         """
-        problem, deadline = self.problem, _deadline(self.problem.mpc.time_limit)
+        problem = self.problem
+        deadline = _deadline(problem.mpc.time_limit)
         measured = as_vector(state, len(problem.states), "state")
-        if not math.hypot(*measured.tolist()) <= LARGEST_STATE:
+        if not is_finite(measured):
             return self.idle()
+        breach = self._check_residual(measured, time)
         x = np.concatenate([measured, self._pending_inputs]) if problem.delay else measured
-        breach = self._watch(measured, time)
-        decision = self._switched(x, deadline)
-        if decision is None:
-            situation = self._situation(self._served, self.monitor.fits, deadline)
-            decision = self.policy.decide(x, situation, self.decision)
-        v_hat = math.inf if decision.plan is None else decision.plan.lyapunov
-        if decision.mode == "optimal" and problem.learning.exploration and not self.orders.paused:
-            decision = self._explored(decision, deadline)
-        if not math.hypot(*decision.action.tolist()) <= LARGEST_STATE:
+        planned = self._decide(x, deadline)
+        decision = self._explored(planned, deadline)
+        if not is_finite(decision.action):
             return self.idle()
         action = problem.limits.clip(decision.action)
         self.mode, self.decision = decision.mode, decision
+        v_hat = math.inf if planned.plan is None else planned.plan.lyapunov
         spare_time = None if deadline is None else deadline - perf_counter()
         self._sample = _Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
         return action.copy()
@@ -162,19 +155,17 @@ class Controller:
             return []
         if applied is not None:
             sample.action, sample.promise = as_vector(applied, len(sample.action), "action"), None
-            if not np.abs(sample.action).max() <= LARGEST_STATE:
+            if not is_finite(sample.action):
                 self.interrupt()
                 return []
         self._time = sample.time
         self._progress.note(sample.decision)
         is_due, self._has_news = self._has_news or self._ticks % TICKS_PER_STATUS == 0, False
         messages: list[Message] = [self.status()] if is_due else []
-        self._predicted, *figures = self._gauge.read(
-            sample.state, sample.action, self.orders.target.state
-        )
-        messages.append(self._tick(sample, *figures))
+        messages.append(self._tick(sample))
         self._ticks += 1
         self._previous = sample
+        self.monitor.expect(sample.state, sample.action)
         if self.problem.delay:
             self._pending_inputs = np.append(
                 self._pending_inputs[len(sample.action) :], sample.action
@@ -213,12 +204,8 @@ class Controller:
 
     def needs_building(self, verdict: Verdict) -> bool:
         """Say whether `verdict` names a candidate for the active parameters that is new here."""
-        proposal = verdict.proposal
-        return (
-            verdict.decision in ("candidate", "granted")
-            and (proposal.parent, proposal.version) == (self._key, self.version + 1)
-            and (self._candidate is None or self._candidate.proposal.key != proposal.key)
-        )
+        is_new = self._candidate is None or self._candidate.proposal.key != verdict.proposal.key
+        return is_new and verdict.is_open and verdict.proposal.follows(self._key, self.version)
 
     def build(self, verdict: Verdict) -> Policy:
         """Build a verdict's policy. This is the slow part of `receive`, and any thread may do it.
@@ -227,7 +214,7 @@ class Controller:
             MessageError: If the parameters give no guarantee, whatever the verdict says.
         """
         mpc = received_mpc(self.problem, verdict.proposal.parameters, "candidate")
-        return build_policy(mpc, self.monitor.folded, self.policy)
+        return self._family.policy(mpc, self.monitor.folded, self.policy)
 
     def receive(self, message: Message, built: Policy | None = None) -> list[Message]:
         """Take in a verdict, with its policy if already `built`, or a briefing."""
@@ -243,7 +230,7 @@ class Controller:
                 self._candidate.proposal = proposal
                 if message.decision == "granted":
                     self._candidate.granted = True
-                elif message.decision != "candidate":
+                elif not message.is_open:
                     self._candidate = None
         return []
 
@@ -254,7 +241,7 @@ class Controller:
             return
         if self._ticks - self._aimed_at_tick >= TICKS_PER_STATUS:
             self._has_news = True
-            self._bias = noise_bias(self.problem.system, self.monitor.evidence)
+            self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._pending_inputs))
         self._aimed_at_tick = self._ticks
 
     def _situation(self, served: Target, fits: bool, deadline: float | None) -> Situation:
@@ -262,37 +249,35 @@ class Controller:
         unserved = None if target.revision == served.revision else target.state
         return Situation(unserved, target.revision, self._bias, fits, self.monitor.quiet, deadline)
 
-    def _watch(self, measured: Array, time: float) -> bool:
+    def _check_residual(self, measured: Array, time: float) -> bool:
         """Check the residual of the transition into `measured`, and say whether it is a breach."""
         if self._sample is not None:
             self.interrupt()
         if (previous := self._previous) is None:
             return False
-        n, monitor, fitted = len(measured), self.monitor, self.monitor.fits
-        # With a delay, the input that acts is the oldest of those pending.
-        acting = (
-            previous.state[n : n + len(previous.action)] if self.problem.delay else previous.action
-        )
-        transition = (previous.state[:n], acting, measured)
-        breach = monitor.add(transition, measured - self._predicted, previous.decision.noise, time)
+        monitor, fitted = self.monitor, self.monitor.fits
+        breach = monitor.add(measured, previous.decision.noise, time)
         self._has_news |= breach or monitor.fits != fitted
         if monitor.response.is_discarding:
             self._previous = None
         return breach
 
-    def _switched(self, state: Array, deadline: float | None) -> Decision | None:
-        """Switch if a candidate is granted and safe here, and return its decision."""
+    def _decide(self, state: Array, deadline: float | None) -> Decision:
+        """Switch to the candidate if it is granted and safe here, and decide with the active θ."""
         candidate = self._candidate
-        if candidate is None or not candidate.granted:
-            return None
-        decision = self._candidate_decision(candidate, state, deadline)
-        if decision is not None:
-            proposal, self.policy = candidate.proposal, candidate.policy
-            self.version, self._key = proposal.version, proposal.key
-            self._served = proposal.served or self._served
-            self.monitor.watch(self.mpc.noise)
-            self._candidate, self._has_news = None, True
-        return decision
+        if candidate is not None and candidate.granted:
+            decision = self._candidate_decision(candidate, state, deadline)
+            if decision is not None:
+                self._switch(candidate.proposal, candidate.policy)
+                return decision
+        situation = self._situation(self._served, self.monitor.fits, deadline)
+        return self.policy.decide(state, situation, self.decision)
+
+    def _switch(self, proposal: Proposal, policy: Policy) -> None:
+        self.policy, self.version, self._key = policy, proposal.version, proposal.key
+        self._served = proposal.served or self._served
+        self.monitor.watch(policy.mpc.noise)
+        self._candidate, self._has_news = None, True
 
     def _candidate_decision(
         self, candidate: _Candidate, state: Array, deadline: float | None
@@ -302,25 +287,30 @@ class Controller:
         So it must have a plan that is as well founded as the last, and its W must hold even the
         newest residual. What is lost already is asked only of a learning step.
         """
-        last, is_repair = self.decision, candidate.proposal.purpose != "learning"
+        is_repair = candidate.proposal.purpose != "learning"
         fits = self.monitor.allows(candidate.policy.mpc.noise)
-        if not fits and (self.monitor.fits or not is_repair):
+        need_not_fit = is_repair and not self.monitor.fits
+        if not (fits or need_not_fit):
             return None
         situation = self._situation(candidate.proposal.served or self._served, fits, deadline)
-        decision = candidate.policy.decide(state, situation, last)
-        if is_repair and (self.mode == "recovery" or self.monitor.is_breached):
+        decision = candidate.policy.decide(state, situation, self.decision)
+        needs_no_plan = is_repair and (self.mode == "recovery" or self.monitor.is_breached)
+        if needs_no_plan:
             return decision
-        is_as_sound = decision.is_vouched or (last is not None and not last.is_vouched)
-        return decision if decision.mode == "optimal" and is_as_sound else None
+        was_vouched = self.decision is None or self.decision.is_vouched
+        if was_vouched and not decision.is_vouched:
+            return None
+        return decision if decision.mode == "optimal" else None
 
     def _explored(self, decision: Decision, deadline: float | None) -> Decision:
-        size = (
-            self.problem.learning.exploration * self.problem.system.scale[-len(decision.action) :]
-        )
+        share = self.problem.learning.exploration
+        if not share or decision.mode != "optimal" or self.orders.paused:
+            return decision
+        size = share * self.problem.system.scale[-len(decision.action) :]
         perturbed = decision.action + size * self._generator.uniform(-1, 1, len(size))
         return self.policy.perturbed(decision, self.problem.limits.clip(perturbed), deadline)
 
-    def _tick(self, sample: _Sample, margin: float, cost: float) -> Tick:
+    def _tick(self, sample: _Sample) -> Tick:
         problem, candidate, previous = self.problem, self._candidate, self._previous
         deadline = _deadline(sample.spare_time)
         feasible = (
@@ -341,8 +331,8 @@ class Controller:
             breach=sample.breach,
             v_hat=sample.v_hat,
             v_hat_bound=math.inf if promise is None else promise.lyapunov - promise.decrease,
-            margin=margin,
-            cost=cost,
+            margin=problem.system.least_margin(sample.state, sample.action),
+            cost=float(problem.cost.stage(sample.state, sample.action, self.orders.target.state)),
             state=sample.state,
             action=sample.action,
             previous_state=(previous or sample).state,

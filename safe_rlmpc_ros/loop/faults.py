@@ -1,7 +1,5 @@
 """What keeps the controller from its guarantee or its goal, in the words that operators see."""
 
-from __future__ import annotations
-
 import math
 
 from safe_rlmpc_ros.mpc.policy import Decision

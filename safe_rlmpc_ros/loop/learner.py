@@ -1,16 +1,13 @@
 """The learner: turns transitions into proposals, and shortens those that the gate holds back."""
 
-from __future__ import annotations
-
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
-from safe_rlmpc_ros.learning.methods import step_for
 from safe_rlmpc_ros.loop.messages import (
     Message,
     Proposal,
@@ -22,11 +19,9 @@ from safe_rlmpc_ros.loop.messages import (
 )
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_mpc, enlarged_mpc, partly_enlarged_mpc, repaired_mpc
-from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
-from safe_rlmpc_ros.mpc.reference import towards_target
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.sets.noise import noise_rules
 
 RESEND_TICKS = 10
 MIN_ALPHA = 1e-3
@@ -43,7 +38,7 @@ class _Attempt:
 
 
 class Learner:
-    """Proposes in turn: a larger W, then errands, then a target's reference, then a step.
+    """Proposes in turn: a larger W, then a restore, then a target's reference, then a step.
 
     Args:
         problem: The plant.
@@ -51,16 +46,19 @@ class Learner:
         estimator: Replaces the one that `learning.method` names.
 
     Attributes:
-        error: Why the breach or the errand at hand cannot be served, or `None`.
+        error: Why the breach or the restore at hand cannot be served, or `None`.
         td_error: Of the last batch, if the estimator has one.
     """
 
     def __init__(self, problem: Problem, seed: int = 0, estimator: Estimator | None = None) -> None:
-        self.problem = problem
+        self.problem, self._family = problem, family_of(problem)
         self.error: str | None = None
         self.td_error: float | None = None
-        self._step = step_for(problem, seed, estimator)
-        self._mpc = build_mpc(problem)
+        if estimator is not None and not self._family.takes_estimator:
+            raise ProblemError(f"{problem.source}: mpc.kind: this kind of MPC takes no estimator")
+        learns = estimator is not None or problem.learning.method != "none"
+        self._step = self._family.learning_step(seed, estimator) if learns else None
+        self._mpc = self._family.build()
         self._status: Status | None = None
         self._tried: Status | None = None
         self._attempt: _Attempt | None = None
@@ -88,10 +86,10 @@ class Learner:
         if has_switched:
             self._mpc = received_mpc(self.problem, status.parameters, "status")
         self._status, self._is_stuck = status, False
-        self._is_outgrown = not noise_rules(self.problem).allows(self._mpc.noise, status.evidence)
+        self._is_outgrown = not self._family.rules.allows(self._mpc.noise, status.evidence)
         revision = status.orders.target.revision
         self._is_streaming = known is not None and revision > known.orders.target.revision + 1
-        if not (self._is_outgrown or status.orders.errand or status.is_ahead_of_reference):
+        if not (self._is_outgrown or status.orders.restore or status.is_ahead_of_reference):
             self.error = None
         if self._attempt is not None:
             proposal = self._attempt.proposal
@@ -113,9 +111,7 @@ class Learner:
 
     def _on_verdict(self, verdict: Verdict) -> list[Message]:
         attempt = self._attempt
-        if attempt is None or verdict.proposal.key != attempt.proposal.key:
-            return []
-        if verdict.decision in ("candidate", "granted"):
+        if attempt is None or verdict.proposal.key != attempt.proposal.key or verdict.is_open:
             return []
         self._attempt, proposal = None, attempt.proposal
         self._is_stuck = verdict.decision == "refused" and proposal.purpose != "learning"
@@ -135,10 +131,10 @@ class Learner:
         orders = status.orders
         if self._is_outgrown and (goal := self._enlarged(status)) is not None:
             return self._propose(goal, _proposal(status, goal, "breach"))
-        purpose = orders.errand or "update"
+        purpose = orders.restore or "update"
         try:
-            if orders.errand:
-                goal = self._errand_goal(status)
+            if orders.restore:
+                goal = self._restore_goal(status)
                 return self._propose(goal, _proposal(status, goal, purpose, orders.overrules))
             if status.is_ahead_of_reference and not self._is_streaming and self._is_new(status):
                 purpose = "target"
@@ -179,14 +175,14 @@ class Learner:
         theta, evidence = self._mpc.parameters, status.evidence
         try:
             self.error = None
-            return enlarged_mpc(self.problem, theta, evidence).parameters
+            return self._family.enlarged(theta, evidence).parameters
         except ParameterError as error:
             breach = evidence.worst_breach(self._mpc.noise)
             sample = (
                 f"the residual at t = {breach.time:.15g} s" if breach else "the residuals so far"
             )
             self.error = f"no tube holds {sample}, so there is no guarantee: {error}"
-        mpc = partly_enlarged_mpc(self._mpc, evidence)
+        mpc = self._family.partly_enlarged(self._mpc, evidence)
         return None if mpc is None else mpc.parameters
 
     def _propose(self, goal: Parameters, proposal: Proposal) -> list[Message]:
@@ -217,26 +213,23 @@ class Learner:
         assert self._status is not None
         try:
             between = self._mpc.parameters.towards(goal, alpha)
-            return repaired_mpc(self.problem, between, self._status.evidence)
+            return self._family.repaired(between, self._status.evidence)
         except ParameterError:
             return None
 
-    def _errand_goal(self, status: Status) -> Parameters:
+    def _restore_goal(self, status: Status) -> Parameters:
         goal = status.orders.goal or self._mpc.parameters
-        if type(goal) is not type(self._mpc.parameters):
-            raise ParameterError("the parameters belong to another kind of MPC")
-        build_mpc(self.problem, goal)
+        self._family.build(goal)
         with suppress(ParameterError):
-            return enlarged_mpc(self.problem, goal, status.evidence).parameters
+            return self._family.enlarged(goal, status.evidence).parameters
         if self._is_outgrown:
             return goal
         raise ParameterError("they leave no tube for the residuals so far")
 
     def _target_goal(self, status: Status) -> Parameters:
-        theta = self._mpc.parameters
-        if isinstance(theta, TubeParameters):
-            theta = towards_target(self.problem, theta, status.orders.target.state, status.evidence)
-        return build_mpc(self.problem, theta).parameters
+        target = status.orders.target.state
+        theta = self._family.aimed(self._mpc.parameters, target, status.evidence)
+        return self._family.build(theta).parameters
 
     def _batch(self, status: Status) -> Batch:
         ticks = self._transitions

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import MessageError, ParameterError, StateError
-from safe_rlmpc_ros.loop.tick import LARGEST_STATE, Tick
+from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_mpc
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
-ERRANDS = ("rollback", "rejoin")
-PURPOSES = ("learning", "breach", "target", *ERRANDS)
+RESTORES = ("rollback", "rejoin")
+PURPOSES = ("learning", "breach", "target", *RESTORES)
 DECISIONS = ("candidate", "granted", "backtrack", "refused")
 
 
@@ -44,15 +43,15 @@ class Orders:
     Attributes:
         revision: Of all but the target, which only the supervisor writes. The highest counts.
         target: It has a revision of its own, since the controller takes it at first hand too.
-        errand: A change of θ that comes before learning, and may raise the cost: one of `ERRANDS`.
-        goal: The parameters that the errand heads for.
+        restore: A return to earlier parameters, before any learning: one of `RESTORES`.
+        goal: The parameters that the restore heads for.
         overrules: The target that a rollback's reference takes the place of.
     """
 
     revision: int
     target: Target
     paused: bool = False
-    errand: str | None = None
+    restore: str | None = None
     goal: Parameters | None = None
     overrules: Target | None = None
 
@@ -64,10 +63,10 @@ class Orders:
             MessageError: If the problem's MPC cannot follow one.
         """
         state, known = as_vector(target, len(problem.states), "target"), self.target
-        if not math.hypot(*state.tolist()) <= LARGEST_STATE:
+        if not is_finite(state):
             raise StateError(f"the target {state.tolist()} is not finite")
-        if problem.mpc.kind != "tube":
-            raise MessageError("only a tube MPC has a reference to move")
+        if not family_of(problem).follows_targets:
+            raise MessageError("this kind of MPC has no reference to move")
         if state.tolist() == known.state.tolist():
             # After a rollback, which pauses, the same target again undoes its reference.
             if known.revision and not self.paused:
@@ -141,6 +140,10 @@ class Proposal:
         """Names the proposed parameters."""
         return key_of(self.parameters, self.version)
 
+    def follows(self, key: int, version: int) -> bool:
+        """Say whether it was made for the parameters with this key and version."""
+        return self.parent == key and self.version == version + 1
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -149,6 +152,11 @@ class Verdict:
     proposal: Proposal
     decision: str
     cause: str = ""
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the proposal may yet become active."""
+        return self.decision in ("candidate", "granted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +180,6 @@ def is_stale(status: Status, known: Status | None) -> bool:
 def received_mpc(problem: Problem, parameters: Parameters, kind: str) -> Mpc:
     """Build the MPC that a message of some `kind` names, or raise `MessageError`."""
     try:
-        return build_mpc(problem, parameters)
+        return family_of(problem).build(parameters)
     except ParameterError as error:
         raise MessageError(f"a {kind} was refused: {error}") from None

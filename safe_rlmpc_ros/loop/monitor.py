@@ -1,7 +1,5 @@
 """The controller's watch on residuals. It is kept here so that no lost message can lose one."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -30,7 +28,7 @@ class ResidualMonitor:
     """
 
     def __init__(self, problem: Problem, evidence: Evidence, noise: Polytope) -> None:
-        self._rules, self.folded = noise_rules(problem), evidence
+        self._system, self._rules, self.folded = problem.system, noise_rules(problem), evidence
         self._unfolded: list[Array] = []
         self._last = np.full((1, len(problem.states)), np.inf)
         self.response = ResponseCheck(problem)
@@ -66,21 +64,23 @@ class ResidualMonitor:
         self.watch(self._noise)
         return is_news
 
-    def add(
-        self, transition: tuple[Array, Array, Array], value: Array, planned: Polytope, time: float
-    ) -> bool:
-        """Take in one residual, and say whether a breach went on record.
+    def expect(self, state: Array, action: Array) -> None:
+        """Predict from a sample's x and u now, so that the next command need not wait for it."""
+        system, n = self._system, self._system.measured
+        predicted = system.model.predict_pair(np.concatenate((state, action)))
+        self._expected = (state[:n], system.acting_input(state, action), predicted[:n])
 
-        Args:
-            transition: The plant's state, the input that acted on it, and its next state.
-            value: The residual, shape (n,).
-            planned: The W that the plan was made for. Only what escapes this too is a breach.
-            time: Of the next state.
+    def add(self, measured: Array, planned: Polytope, time: float) -> bool:
+        """Take in the state that followed `expect`, and say whether a breach went on record.
+
+        `planned` is the W that the plan was made for. Only what escapes that too is a breach.
         """
+        before, acting, predicted = self._expected
+        value = measured - predicted
         escapes = self._escapes(value, self._noise)
         self.quiet = 0 if escapes else self.quiet + 1
         residual = Residual(value, time, escapes and self._escapes(value, planned))
-        counted = self.response.screen(*transition, residual)
+        counted = self.response.screen(before, acting, measured, residual)
         return self._record(counted, escapes or len(counted) > 1)
 
     def settle(self) -> None:

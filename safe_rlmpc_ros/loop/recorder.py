@@ -1,7 +1,5 @@
 """A run's output folder, written as the run goes, in memory that does not grow."""
 
-from __future__ import annotations
-
 import csv
 import json
 from collections import Counter, deque
@@ -10,9 +8,8 @@ from typing import IO, Any
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
-from safe_rlmpc_ros.loop.tick import V_HAT_TOLERANCE, Tick
+from safe_rlmpc_ros.loop.tick import VIOLATION, Tick, breaks_promise
 from safe_rlmpc_ros.mpc.storage import save_parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -139,9 +136,8 @@ class Recorder:
         if last is not None:
             counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
             if last.active == tick.active and not tick.breach:
-                allowance = V_HAT_TOLERANCE * (last.v_hat + tick.v_hat_bound)
-                allowance += 1e-12 * abs(tick.cost)
-                counts["v_hat_rises"] += tick.v_hat > tick.v_hat_bound + allowance
+                rises = breaks_promise(tick.v_hat, last.v_hat, tick.v_hat_bound, tick.cost)
+                counts["v_hat_rises"] += rises
         self._costs.append(tick.cost)
         self._margin = tick.margin if self._margin is None else min(self._margin, tick.margin)
         if self._files:

@@ -1,7 +1,5 @@
 """Whether the plant answers its commands. What one that does not shows is no evidence on W."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -42,7 +40,7 @@ class ResponseCheck:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._unit = noise_rules(problem).fan.unit
+        self._unit = noise_rules(problem).template.unit
         self._effect, self._idle = problem.model.B, problem.safety.idle_command
         samples = math.ceil(PATIENCE / problem.sample_time)
         self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)

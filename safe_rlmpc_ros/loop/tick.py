@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,21 @@ from safe_rlmpc_ros.problem.schema import Outline, Problem
 FORMAT = 1
 MODES = ("optimal", "backup", "recovery", "idle")
 LARGEST_STATE = 1e15
+# A limit counts as broken when exceeded by more than rounding, as a share of its scale.
+VIOLATION = -1e-9
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
 _HEADER = 15
+
+
+def is_finite(vector: Array) -> bool:
+    """Say whether a state or an input is within `LARGEST_STATE`. NaN is not."""
+    return math.hypot(*vector.tolist()) <= LARGEST_STATE
+
+
+def breaks_promise(v_hat: Any, before: Any, bound: Any, cost: Any) -> Any:
+    """Say whether V-hat is above its bound by more than rounding, for numbers or for arrays."""
+    return v_hat > bound + (V_HAT_TOLERANCE * (before + bound) + 1e-12 * abs(cost))
 
 
 # Not frozen, because that would take as long as a solve.

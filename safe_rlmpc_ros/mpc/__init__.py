@@ -1,1 +1,1 @@
-"""The robust MPC families: parameters, tube, QP back ends and sensitivities."""
+"""The family interface, the QP that families share, and a folder for each family."""

@@ -1,14 +1,12 @@
 """What the gate and the update rules need from an MPC, whichever family it belongs to."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.qp import Optimum
+from safe_rlmpc_ros.mpc.qp.program import Optimum
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.polytope import Polytope
@@ -69,17 +67,14 @@ class Mpc(Protocol):
     def noise(self) -> Polytope:
         """W, the residuals under which the limits are guaranteed."""
 
-    def prepare(self, sibling: Mpc | None = None) -> None:
-        """Do the one-off work that would slow the first solve, or share what `sibling` has done."""
-
     def solve(self, state: Array, action: Array | None = None) -> Solution:
         """Return the best plan that keeps the limits for all of W, from `action` if given."""
 
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in every state that `action` and W can lead to."""
 
-    def require_robustness_of(self, parent: Mpc) -> None:
-        """Raise `ParameterError` if a learning step from `parent` would give up robustness."""
+    def recover(self, state: Array) -> Array:
+        """Return an input that leads back towards the feasible set. It promises nothing."""
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return J, the closed-loop cost that the model and the evidence predict."""

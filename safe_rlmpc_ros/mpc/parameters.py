@@ -1,10 +1,10 @@
-"""θ, the parameters that learning changes, for each MPC family."""
+"""θ, the parameters that learning changes. Each family adds its own fields."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
-Family = TypeVar("Family", bound="Parameters")
+Theta = TypeVar("Theta", bound="Parameters")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,37 +38,60 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """What every family has: the noise set W = {w : M w <= m}, with M of shape (facets, n)."""
+    """What every family has: the noise set W = {w : M w <= m}, with M of shape (facets, n).
+
+    `value_only` names the parts that shape the value and not the policy.
+    """
+
+    value_only = frozenset[str]()
 
     M: Array
     m: Array
     origin: Origin | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        for attribute, given in self._items():
-            name = attribute.rstrip("_")
+        for name, attribute in self.names().items():
             try:
-                value = frozen(given)
+                value = frozen(getattr(self, attribute))
             except (TypeError, ValueError, OverflowError):
                 raise ParameterError(f"{name} is not an array of numbers") from None
             if not math.hypot(*value.ravel().tolist()) < 1e100:
                 raise ParameterError(f"{name} is not finite")
             object.__setattr__(self, attribute, value if value.ndim else float(value))
 
+    @classmethod
+    def names(cls) -> dict[str, str]:
+        """Return each field's attribute, under the name that `parameters.json` uses."""
+        return {name.rstrip("_"): name for name in cls.__dataclass_fields__ if name != "origin"}
+
+    @classmethod
+    def from_dict(cls: type[Theta], values: Any) -> Theta:
+        """Return the parameters that `as_dict` describes."""
+        if not isinstance(values, Mapping):
+            raise ParameterError("the parameters are not a mapping from names to numbers")
+        if missing := [name for name in cls.names() if name not in values]:
+            raise ParameterError(f"the parameters lack {', '.join(missing)}")
+        return cls(**{attribute: values[name] for name, attribute in cls.names().items()})
+
+    @property
+    def reference(self) -> Array | None:
+        """The steady state (x, u) that the MPC steers to, if θ names one."""
+        return None
+
     def as_dict(self) -> dict[str, Any]:
         """Return plain lists and numbers, under the names that `parameters.json` uses."""
-        return {name.rstrip("_"): np.asarray(value).tolist() for name, value in self._items()}
+        return {name: np.asarray(value).tolist() for name, value in self._parts.items()}
 
     @cached_property
     def vector(self) -> Array:
         """Every entry in one flat array."""
-        return np.concatenate([np.ravel(value) for _, value in self._items()])
+        return np.concatenate([np.ravel(value) for value in self._parts.values()])
 
-    def towards(self: Family, goal: Family, alpha: float) -> Family:
+    def towards(self: Theta, goal: Theta, alpha: float) -> Theta:
         """Return θ + α (goal - θ)."""
         if alpha == 1 or self.M.shape != goal.M.shape:
             return goal
-        return type(self)(**{n: v + alpha * (getattr(goal, n) - v) for n, v in self._items()})
+        return self.from_dict({n: v + alpha * (goal._parts[n] - v) for n, v in self._parts.items()})
 
     def has_policy_of(self, other: Parameters) -> bool:
         """Say whether `other` differs at most in what shapes the value alone."""
@@ -100,59 +123,9 @@ class Parameters:
 
     @cached_property
     def _policy(self) -> list[bytes]:
-        shaping = (v for name, v in self._items() if name not in ("Lambda", "lambda_", "l"))
+        shaping = (v for name, v in self._parts.items() if name not in self.value_only)
         return [np.asarray(value).tobytes() for value in shaping]
 
-    def _items(self) -> list[tuple[str, Any]]:
-        return [(name, getattr(self, name)) for name in _names(type(self))]
-
-
-@dataclass(frozen=True, eq=False)
-class TubeParameters(Parameters):
-    """θ of the tube MPC. With input delay, nx counts the pending inputs too.
-
-    Attributes:
-        Lambda: With `lambda_` and `l`, the initial cost s'Λs + λ's + l. It shapes the value and
-            not the policy. Shapes (nx, nx), (nx,) and a number.
-        H: The stage weight on (x - x_r, u - u_r), shape (nx + nu, nx + nu).
-        x_r: With `u_r`, the steady state that the MPC steers to.
-    """
-
-    Lambda: Array
-    lambda_: Array
-    l: float  # noqa: E741
-    H: Array
-    x_r: Array
-    u_r: Array
-
     @cached_property
-    def reference(self) -> Array:
-        """(x_r, u_r) in one array."""
-        return frozen(np.concatenate([self.x_r, self.u_r]))
-
-    def with_reference(self, reference: Array) -> TubeParameters:
-        """Return θ with another (x_r, u_r)."""
-        return replace(self, x_r=reference[: len(self.x_r)], u_r=reference[len(self.x_r) :])
-
-
-@dataclass(frozen=True, eq=False)
-class ProjectionParameters(Parameters):
-    """θ of the scalar MPC, whose input is the safe one nearest to a_s - K s."""
-
-    K: float
-    a_s: float
-
-
-def _names(family: type[Parameters]) -> tuple[str, ...]:
-    return tuple(name for name in family.__dataclass_fields__ if name != "origin")
-
-
-def parameters_from_dict(values: Any) -> Parameters:
-    """Return the parameters that `Parameters.as_dict` describes."""
-    if not isinstance(values, Mapping):
-        raise ParameterError("the parameters are not a mapping from names to numbers")
-    family = ProjectionParameters if "K" in values else TubeParameters
-    names = {attribute.rstrip("_"): attribute for attribute in _names(family)}
-    if missing := [name for name in names if name not in values]:
-        raise ParameterError(f"the parameters lack {', '.join(missing)}")
-    return family(**{attribute: values[name] for name, attribute in names.items()})
+    def _parts(self) -> dict[str, Any]:
+        return {name: getattr(self, attribute) for name, attribute in self.names().items()}

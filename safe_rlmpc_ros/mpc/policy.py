@@ -1,14 +1,11 @@
 """The control law that one θ stands for: from a state and a target to a command."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
-from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 
@@ -64,9 +61,6 @@ class Policy(Protocol):
     def mpc(self) -> Mpc:
         """θ's own MPC."""
 
-    def prepare(self, predecessor: Policy | None = None) -> None:
-        """Do the one-off work that would slow a sample, sharing what `predecessor` has done."""
-
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
 
@@ -74,24 +68,21 @@ class Policy(Protocol):
         """Return `decision` with `action` as its command if that is as safe, or else unchanged."""
 
 
-class ProjectionPolicy:
-    """The scalar MPC, which has no reference to move and no solver to fail."""
+class DirectPolicy:
+    """Solves θ's own MPC at each sample: for one with no reference to move or solver to fail."""
 
-    def __init__(self, mpc: ProjectionMpc) -> None:
+    def __init__(self, mpc: Mpc) -> None:
         self.mpc = mpc
 
-    def prepare(self, predecessor: Policy | None = None) -> None:
-        """Do nothing: the solution is in closed form."""
-
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
-        """Return the projection, which is a plan only inside the region of attraction."""
+        """Return the MPC's plan, or its recovery where it has none."""
         plan = self.mpc.solve(state)
         if plan.feasible:
             return Decision("optimal", plan.action, plan, self.mpc.noise)
         return Decision("recovery", self.mpc.recover(state), None, self.mpc.noise, False)
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
-        """Return the decision for `action` if that keeps the state in the region."""
+        """Return the decision for `action` if the MPC has a plan that starts so."""
         assert decision.plan is not None
         plan = self.mpc.solve(decision.plan.state, action)
         return Decision("optimal", plan.action, plan, self.mpc.noise) if plan.feasible else decision

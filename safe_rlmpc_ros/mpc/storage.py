@@ -1,7 +1,5 @@
 """`parameters.json`: parameters with the evidence behind them, so that a later run can resume."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,8 +7,8 @@ from pathlib import Path
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.files import read_text, write_atomically
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.families import build_mpc, vetted_mpc
-from safe_rlmpc_ros.mpc.parameters import Origin, Parameters, parameters_from_dict
+from safe_rlmpc_ros.mpc.family import family_of, parameters_from_dict
+from safe_rlmpc_ros.mpc.parameters import Origin, Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -93,21 +91,22 @@ def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Star
     A residual that W had yet to grow for when the file was written is reported again. To refuse it
     would leave the plant with no controller, and the operator with no way to dismiss a breach.
     """
-    evidence = Evidence.empty(noise_rules(problem).fan)
+    family = family_of(problem)
+    evidence = Evidence.empty(family.rules.template)
     if parameters is None:
-        return Start(build_mpc(problem), evidence, 0)
+        return Start(family.build(), evidence, 0)
     origin = parameters.origin
     if origin is None:
-        return Start(vetted_mpc(problem, parameters, evidence), evidence, 0)
+        return Start(family.vetted(parameters, evidence), evidence, 0)
     parameters = replace(parameters, origin=replace(origin, residuals=evidence.points))
     parameters.require_origin(problem)
     try:
-        parameters = build_mpc(problem, parameters).parameters
-        evidence = evidence_from_dict(origin.evidence, evidence.fan)
+        parameters = family.build(parameters).parameters
+        evidence = evidence_from_dict(origin.evidence, evidence.template)
         held = replace(evidence, breaches=())
         if origin.is_outgrown:
             held = replace(held, extremes=held.extremes[:0])
-        mpc = vetted_mpc(problem, replace(parameters, origin=None), held)
+        mpc = family.vetted(replace(parameters, origin=None), held)
     except (ParameterError, SetError) as error:
         raise ParameterError(f"{origin.source}: {error}") from None
     return Start(mpc, evidence, origin.version)

@@ -1,7 +1,5 @@
 """The controller node."""
 
-from __future__ import annotations
-
 import gc
 import sys
 import time
@@ -12,18 +10,18 @@ from rclpy.executors import Executor
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import load_parameters
-from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
-from safe_rlmpc_ros.nodes.control_loop import ControlLoop
-from safe_rlmpc_ros.nodes.health import Diagnosis, Health
-from safe_rlmpc_ros.nodes.heartbeat import BEAT_SHARE
-from safe_rlmpc_ros.nodes.markers import Markers
+from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.heartbeat import BEAT_SHARE
+from safe_rlmpc_ros.nodes.common.settings import Settings
+from safe_rlmpc_ros.nodes.common.spin import serve, steady_timer
+from safe_rlmpc_ros.nodes.control.control_loop import ControlLoop
+from safe_rlmpc_ros.nodes.control.markers import Markers
+from safe_rlmpc_ros.nodes.control.warm_up import warm_up
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
-from safe_rlmpc_ros.nodes.rehearsal import rehearse
-from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
 
 WATCH_PERIOD = 0.05
 # How long the builder's thread may keep the interpreter once a state has come, in seconds.
@@ -44,8 +42,8 @@ class ControllerNode(LifecycleNode):
         self._settings = Settings(
             self, ("parameters", "out", "seed", "autostart", "shadow", "markers", "steps")
         )
-        self.health = Health(self, self._examine)
-        self._markers = Markers(self, self.health)
+        self.diagnostics = Diagnostics(self, self._examine)
+        self._markers = Markers(self, self.diagnostics)
         self._loop: ControlLoop | None = None
         self._failure = ""
         self._activate_by: float | None = None
@@ -67,7 +65,7 @@ class ControllerNode(LifecycleNode):
             self._loop, self._failure = self._loop or self._load(), ""
         except SafeRlmpcError as error:
             self._failure = str(error)
-            self.health.publish()
+            self.diagnostics.publish()
             return TransitionCallbackReturn.FAILURE
         # A full collection would walk every imported module, for tens of milliseconds.
         gc.freeze()
@@ -87,7 +85,7 @@ class ControllerNode(LifecycleNode):
         """Send the idle command, and then nothing."""
         assert self._loop is not None
         self._loop.deactivate()
-        self.health.publish()
+        self.diagnostics.publish()
         return TransitionCallbackReturn.SUCCESS
 
     def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
@@ -114,19 +112,21 @@ class ControllerNode(LifecycleNode):
         elif (path := settings.path("parameters")) is not None:
             parameters = load_parameters(path)
         controller = Controller(problem, parameters, settings["seed"])
-        rehearse(problem)
-        return ControlLoop(self, self.health, controller, settings["shadow"], settings["steps"])
+        warm_up(problem)
+        return ControlLoop(
+            self, self.diagnostics, controller, settings["shadow"], settings["steps"]
+        )
 
     def _watch(self) -> None:
         if (loop := self._loop) is not None:
             if self._activate_by is not None and (
-                time.monotonic() >= self._activate_by or loop.wire.readers(Tick) >= 2
+                time.monotonic() >= self._activate_by or loop.protocol.readers(Tick) >= 2
             ):
                 self.trigger_activate()
             loop.watch()
             if self._settings["markers"]:
                 self._markers.update(loop.controller)
-        self.health.publish_if_due()
+        self.diagnostics.publish_if_due()
 
     def _examine(self) -> Diagnosis:
         if self._loop is None:

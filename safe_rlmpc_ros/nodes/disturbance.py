@@ -1,23 +1,20 @@
 """The disturbance node, which stands between the controller and a simulator's joint."""
 
-from __future__ import annotations
-
 import math
 import sys
 
 import numpy as np
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.executors import Executor
-from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Float64
 
 from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
-from safe_rlmpc_ros.nodes.health import Diagnosis, Health
-from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.topics import flush, subscribe
+from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.settings import Settings
+from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
+from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
 
 APPLIED_TOPIC = "applied_force"
 DEFAULT_BOUND = 0.5
@@ -25,7 +22,7 @@ DEFAULT_BOUND = 0.5
 HOLD = 2.0
 
 
-class DisturbanceNode(Node):
+class DisturbanceNode(ServedNode):
     """Adds a seeded force, uniform within `bound` newtons, to each command.
 
     gz-sim holds the last force for ever. So this node sends zero when it ends, and when commands
@@ -34,8 +31,6 @@ class DisturbanceNode(Node):
     Subscribes: the problem's command topic, `/clock`.
     Publishes: `applied_force`, `/diagnostics`.
     """
-
-    is_finished = False
 
     def __init__(self) -> None:
         super().__init__("disturbance")
@@ -55,12 +50,14 @@ class DisturbanceNode(Node):
         self._bound, self._hold = self._declare_bound(), HOLD * problem.sample_time
         self._generator = np.random.default_rng(settings["seed"])
         self._force, self._held_since, self._has_clock = 0.0, math.inf, False
-        self.health = Health(self, self._examine)
+        self.diagnostics = Diagnostics(self, self._examine)
         self._publisher = self.create_publisher(Float64, APPLIED_TOPIC, 10)
         newest = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
-        subscribe(self, self.health, Clock, "/clock", newest, self._on_clock)
-        subscribe(self, self.health, Float64, command.topic, QoSProfile(depth=10), self._on_command)
-        steady_timer(self, 0.1, self.health.publish_if_due)
+        subscribe(self, self.diagnostics, Clock, "/clock", newest, self._on_clock)
+        subscribe(
+            self, self.diagnostics, Float64, command.topic, QoSProfile(depth=10), self._on_command
+        )
+        steady_timer(self, 0.1, self.diagnostics.publish_if_due)
 
     def close(self, executor: Executor) -> None:
         """Leave no force applied."""

@@ -1,38 +1,32 @@
 """The simulated plant node."""
 
-from __future__ import annotations
-
 import math
 import os
 import sys
 import time
 
 import numpy as np
-from rclpy.executors import Executor
-from rclpy.node import Node
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 
-from safe_rlmpc_ros.nodes.health import Diagnosis, Health
-from safe_rlmpc_ros.nodes.isolation import is_isolated, shared_topic_error
+from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.settings import Settings
+from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
+from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
-from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher, subscribe_signals
+from safe_rlmpc_ros.nodes.processes.isolation import is_isolated, shared_topic_error
 from safe_rlmpc_ros.simulation.plant import Plant
 
 # Seconds until an unanswered state is sent again, as to a controller that has just started.
 RESEND_AFTER = 0.25
 
 
-class PlantNode(Node):
+class PlantNode(ServedNode):
     """Steps the problem's model once for each command, and no faster than `speed` allows.
 
     Subscribes: the problem's command topics.
     Publishes: its state topics, `/clock`, `/diagnostics`.
     """
-
-    is_finished = False
 
     def __init__(self) -> None:
         super().__init__("plant")
@@ -42,16 +36,13 @@ class PlantNode(Node):
         self._command: dict[int, float] = {}
         self._steps, self._started = 0, time.monotonic()
         self._sent = self._due = -math.inf
-        self.health = Health(self, lambda: Diagnosis("running", {"steps": self._steps}))
+        self.diagnostics = Diagnostics(self, lambda: Diagnosis("running", {"steps": self._steps}))
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         self._states = SignalPublisher(self, problem, "state")
-        subscribe_signals(self, self.health, problem, "command", self._on_command)
+        subscribe_signals(self, self.diagnostics, problem, "command", self._on_command)
         self._pace = steady_timer(self, 1.0, self._step)
         self._pace.cancel()
         steady_timer(self, 0.1, self._on_timer)
-
-    def close(self, executor: Executor) -> None:
-        """Do nothing: the plant keeps nothing."""
 
     def _on_command(self, entries: dict[int, float], _: float | None) -> None:
         if self._sent == -math.inf:
@@ -96,7 +87,7 @@ class PlantNode(Node):
         )
         if is_ready and self._pace.is_canceled() and now - self._sent > RESEND_AFTER:
             self._publish()
-        self.health.publish_if_due()
+        self.diagnostics.publish_if_due()
 
 
 def main() -> int:

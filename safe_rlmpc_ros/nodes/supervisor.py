@@ -1,7 +1,5 @@
 """The supervisor node."""
 
-from __future__ import annotations
-
 import math
 import sys
 import time
@@ -10,23 +8,22 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 from rclpy.executors import Executor
-from rclpy.node import Node
 from std_srvs.srv import SetBool, Trigger
 
 from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError
+from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
 from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import vetted_start
-from safe_rlmpc_ros.nodes.checkpoint import load_checkpoint
-from safe_rlmpc_ros.nodes.health import MEMORY, Diagnosis, Health
-from safe_rlmpc_ros.nodes.priority import yield_to_control
-from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.topics import subscribe_targets
-from safe_rlmpc_ros.nodes.wire import Wire
+from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.priority import yield_to_control
+from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
+from safe_rlmpc_ros.nodes.common.settings import Settings
+from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
+from safe_rlmpc_ros.nodes.common.topics import subscribe_targets
 
 # A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
 # for at most `LINGER`, both in seconds.
@@ -35,7 +32,7 @@ SILENCE, LINGER = 0.5, 3.0
 RELAY_DELAY = 0.25
 
 
-class SupervisorNode(Node):
+class SupervisorNode(ServedNode):
     """Vets proposals, takes the operator's orders, and writes the results.
 
     Subscribes: `status`, `proposal`, `transition`, `target`.
@@ -43,8 +40,6 @@ class SupervisorNode(Node):
     Services: `~/pause_learning`, `~/save`, `~/roll_back`, `~/roll_back_to_first`,
     `~/dismiss_breach`.
     """
-
-    is_finished = False
 
     def __init__(self) -> None:
         super().__init__("supervisor")
@@ -64,11 +59,16 @@ class SupervisorNode(Node):
         self._saved = self._heard = time.monotonic()
         self._save_error = self._stall = ""
         self._aimed = self._waiting_since = math.inf
-        self.health = Health(self, self._examine)
-        self._wire = Wire(
-            self, self.health, problem, (Verdict, Briefing), (Status, Proposal, Tick), self._receive
+        self.diagnostics = Diagnostics(self, self._examine)
+        self._protocol = ProtocolTopics(
+            self,
+            self.diagnostics,
+            problem,
+            (Verdict, Briefing),
+            (Status, Proposal, Tick),
+            self._receive,
         )
-        subscribe_targets(self, self.health, self._aim)
+        subscribe_targets(self, self.diagnostics, self._aim)
         self._offer(SetBool, "pause_learning", lambda request: supervisor.set_paused(request.data))
         self._offer(Trigger, "save", lambda _: self._save_on_request())
         self._offer(Trigger, "roll_back", lambda _: supervisor.roll_back())
@@ -91,13 +91,13 @@ class SupervisorNode(Node):
         answers = self._supervisor.receive(message)
         if not isinstance(message, Proposal):
             self._heard = time.monotonic()
-        self._wire.send(answers)
+        self._protocol.send(answers)
         if isinstance(message, Status):
             if self._supervisor.status is not message:
                 raise MessageError("a status is stale: a later one has come")
             orders = self._supervisor.orders
             # What a restarted controller says must not replace a checkpoint while it catches up.
-            is_rejoining = orders.goal is not None and orders.errand != "rollback"
+            is_rejoining = orders.goal is not None and orders.restore != "rollback"
             if not (is_rejoining or any(isinstance(answer, Briefing) for answer in answers)):
                 self._kept = message
         self._record([message, *answers])
@@ -107,7 +107,7 @@ class SupervisorNode(Node):
         self._aimed = time.monotonic()
 
     def _send(self, messages: list[Message]) -> None:
-        self._wire.send(messages)
+        self._protocol.send(messages)
         self._record(messages)
 
     def _record(self, messages: list[Message]) -> None:
@@ -124,7 +124,7 @@ class SupervisorNode(Node):
                 response.success = True
             except SafeRlmpcError as error:
                 response.message = str(error)
-            self.health.publish()
+            self.diagnostics.publish()
             return response
 
         self.create_service(kind, f"~/{name}", on_request)
@@ -158,17 +158,17 @@ class SupervisorNode(Node):
         self._watch_for_stall(now)
         if now - self._saved >= self._settings["checkpoint_period"]:
             self._save()
-        self.health.publish_if_due()
+        self.diagnostics.publish_if_due()
 
     def _watch_for_stall(self, now: float) -> None:
-        """Report a larger W or an errand that is overdue, whoever is holding it up."""
+        """Report a larger W or a restore that is overdue, whoever is holding it up."""
         supervisor, known = self._supervisor, self._stall
-        awaited = "larger W" if supervisor.is_outgrown else supervisor.orders.errand
+        awaited = "larger W" if supervisor.is_outgrown else supervisor.orders.restore
         self._waiting_since = min(self._waiting_since, now) if awaited else math.inf
         is_overdue = now - self._waiting_since >= STALL_TIME
         self._stall = f"stalled: the {awaited} is not active yet" if is_overdue else ""
         if self._stall != known:
-            self.health.publish()
+            self.diagnostics.publish()
 
     def _examine(self) -> Diagnosis:
         supervisor, counts = self._supervisor, self._recorder.counts
@@ -176,7 +176,7 @@ class SupervisorNode(Node):
         values = {
             "active version": supervisor.status.version if supervisor.status else 0,
             "paused": orders.paused,
-            "errand": supervisor.errand or "none",
+            "errand": supervisor.pending or "none",
             "target": orders.target.state.tolist(),
             "updates applied": counts["updates_applied"],
             "backtracks": counts["backtracks"],

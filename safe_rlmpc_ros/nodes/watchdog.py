@@ -1,24 +1,21 @@
 """The watchdog node. It imports no solver, so that it is small and starts quickly."""
 
-from __future__ import annotations
-
 import math
 import signal
 import sys
 import time
 
 from rclpy.executors import Executor
-from rclpy.node import Node
 from rclpy.qos import QoSProfile
 from std_msgs.msg import String
 
-from safe_rlmpc_ros.nodes import heartbeat
-from safe_rlmpc_ros.nodes.health import Diagnosis, Health
-from safe_rlmpc_ros.nodes.heartbeat import Beat, Probe
-from safe_rlmpc_ros.nodes.settings import Settings
-from safe_rlmpc_ros.nodes.shell import serve, steady_timer
-from safe_rlmpc_ros.nodes.signal_topics import SignalPublisher
-from safe_rlmpc_ros.nodes.topics import subscribe
+from safe_rlmpc_ros.nodes.common import heartbeat
+from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.heartbeat import Beat, Probe
+from safe_rlmpc_ros.nodes.common.settings import Settings
+from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher
+from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
+from safe_rlmpc_ros.nodes.common.topics import subscribe
 
 # Checks are this share of `safety.command_timeout` apart, and at most `CHECK_PERIOD` seconds.
 CHECK_SHARE = 0.0625
@@ -34,7 +31,7 @@ LINGER = 1.5
 UNHEARD = ""
 
 
-class WatchdogNode(Node):
+class WatchdogNode(ServedNode):
     """Sends the idle command when an active controller falls silent.
 
     It reads neither the commands nor the transitions, whose readers the other nodes count.
@@ -42,8 +39,6 @@ class WatchdogNode(Node):
     Subscribes: `heartbeat`.
     Publishes: the problem's command topics, `/diagnostics`.
     """
-
-    is_finished = False
 
     def __init__(self) -> None:
         super().__init__("watchdog")
@@ -58,11 +53,11 @@ class WatchdogNode(Node):
         self._is_overdue = self._is_tripped = self._is_mismatched = False
         self._sent = self._repeat_until = -math.inf
         self._trips = 0
-        self.health = Health(self, self._examine)
+        self.diagnostics = Diagnostics(self, self._examine)
         self._commands = SignalPublisher(self, problem, "command")
         self._probe = Probe(self)
         qos = QoSProfile(depth=heartbeat.DEPTH)
-        subscribe(self, self.health, String, heartbeat.TOPIC, qos, self._on_beat)
+        subscribe(self, self.diagnostics, String, heartbeat.TOPIC, qos, self._on_beat)
         steady_timer(self, min(CHECK_PERIOD, CHECK_SHARE * self._timeout), self._check)
 
     def close(self, executor: Executor) -> None:
@@ -84,7 +79,7 @@ class WatchdogNode(Node):
         self._is_overdue = self._is_tripped = False
         self._is_mismatched = beat.active and beat.settings != self._settings
         if is_news:
-            self.health.publish()
+            self.diagnostics.publish()
 
     def _check(self) -> None:
         now = time.monotonic()
@@ -96,14 +91,14 @@ class WatchdogNode(Node):
             was_overdue, self._is_overdue = self._is_overdue, now - heard > self._silence
             if was_overdue and self._is_overdue:
                 self._trip(now)
-        self.health.publish_if_due()
+        self.diagnostics.publish_if_due()
 
     def _trip(self, now: float) -> None:
         self._send(now)
         self._session, self._is_tripped = self._session or UNHEARD, True
         self._repeat_until = now + REPEAT_FOR
         self._trips += 1
-        self.health.publish()
+        self.diagnostics.publish()
 
     def _repeat(self, now: float) -> None:
         if not self._commands.is_heard:

@@ -3,8 +3,6 @@
 Scalars follow YAML 1.2: `1e-3` is a number, and a state called `on` or `y` is a name.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 import re

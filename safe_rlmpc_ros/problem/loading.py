@@ -1,7 +1,5 @@
 """A document to a validated problem, one function a section."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,6 +9,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.document import Document, read_document
+from safe_rlmpc_ros.problem.kinds import KINDS
 from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import (
     Halfspaces,
@@ -28,7 +27,6 @@ from safe_rlmpc_ros.problem.system import Cost, Limits, Model
 
 MAX_HORIZON = 2000
 MAX_ROWS = 1000
-METHODS = ("q_learning", "policy_gradient", "policy_search", "none")
 
 
 def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Problem:
@@ -75,7 +73,7 @@ def _model(section: Section, outline: Outline) -> Model:
     )
     if section.flag("continuous", False):
         model = model.discretised(outline.sample_time)
-        if not np.abs(np.column_stack([model.A, model.B, model.offset])).max() < 1e15:
+        if not np.abs(np.column_stack([model.matrix, model.offset])).max() < 1e15:
             raise section.error("A", "the model overflows within one sample_time. Check its units.")
     if not model.B.any():
         raise section.error("B", "every entry is zero, so no input moves the plant")
@@ -182,7 +180,7 @@ def _noise(section: Section, outline: Outline) -> NoiseSettings:
 
 
 def _mpc(section: Section, n: int) -> MpcSettings:
-    kind = section.choice("kind", ("tube", "projection"))
+    kind = section.choice("kind", tuple(KINDS))
     projection = None
     if kind == "projection":
         projection = ProjectionSettings(
@@ -208,9 +206,8 @@ def _mpc(section: Section, n: int) -> MpcSettings:
 
 
 def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
-    scalar = mpc.kind == "projection"
     return LearningSettings(
-        method=section.choice("method", ("policy_gradient", "none") if scalar else METHODS),
+        method=section.choice("method", KINDS[mpc.kind].methods),
         update=section.choice("update", ("backtracking", "constrained")),
         batch=section.integer("batch", 20, (1, 10_000)),
         rate=section.number("rate", 0.1, (0, 1), "(]"),
@@ -231,24 +228,17 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
             raise section.error(
                 "idle_command", f"{name}'s {value:g} is past its limit, {allowed:g}"
             )
-    timeout = section.number("state_timeout", max(3 * period, 0.1))
-    if timeout <= period:
-        cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
-        raise section.error("state_timeout", cause)
-    jitter = section.number("jitter", 0.25, (0, 0.5), "(]")
-    return SafetySettings(timeout, idle, jitter, _command_timeout(section, period, timeout))
-
-
-def _command_timeout(section: Section, period: float, state_timeout: float) -> float:
+    state = section.number("state_timeout", max(3 * period, 0.1))
     # The default follows the state's, which is raised for a plant that waits for its commands.
-    timeout = section.number("command_timeout", max(2 * state_timeout, 0.25))
-    if timeout <= period:
-        cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
+    command = section.number("command_timeout", max(2 * state, 0.25))
+    for key, timeout in (("state_timeout", state), ("command_timeout", command)):
+        if timeout <= period:
+            cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
+            raise section.error(key, cause)
+    if command < 0.02:
+        cause = f"{command:g} s is less than a watchdog can keep to. Give it 0.02 s or more."
         raise section.error("command_timeout", cause)
-    if timeout < 0.02:
-        cause = f"{timeout:g} s is less than a watchdog can keep to. Give it 0.02 s or more."
-        raise section.error("command_timeout", cause)
-    return timeout
+    return SafetySettings(state, idle, section.number("jitter", 0.25, (0, 0.5), "(]"), command)
 
 
 def _simulation(section: Section, outline: Outline) -> SimulationSettings:

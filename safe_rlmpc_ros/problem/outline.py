@@ -1,7 +1,5 @@
 """The file's keys, and the part of a problem that needs no model: names, timing and signals."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from pathlib import Path

@@ -4,8 +4,6 @@ A signal's scale is half its range. A range that dwarfs the rest of the problem,
 for "not negative", says nothing about the signal, which then gets the scale of an unbounded one.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.scales import axis_reach
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, build_system
+
+Derived = TypeVar("Derived")
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +142,14 @@ class Problem(Outline):
     learning: LearningSettings
     safety: SafetySettings
     simulation: SimulationSettings
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
+
+    def derived(self, make: Callable[[Problem], Derived]) -> Derived:
+        """Return make(self), made once. The problem owns it, and a copy starts without it."""
+        made = vars(self).setdefault("_derived", {})
+        return made[make] if make in made else made.setdefault(make, make(self))
 
     @cached_property
     def system(self) -> System:

@@ -5,8 +5,6 @@ A field path is dotted names, each with an optional subscript: `linear.x`, `data
 order of joints does not matter. Messages are duck-typed: rclpy's and rosbags' both work.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence

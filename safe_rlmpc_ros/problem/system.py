@@ -20,15 +20,24 @@ class Model:
     B: Array
     offset: Array
 
+    @cached_property
+    def matrix(self) -> Array:
+        """[A B], shape (n, n + m)."""
+        return np.hstack([self.A, self.B])
+
     def predict(self, state: Array, action: Array) -> Array:
         """Return the next state without noise, for one sample or for rows of samples."""
         return np.dot(state, self.A.T) + np.dot(action, self.B.T) + self.offset
+
+    def predict_pair(self, pair: Array) -> Array:
+        """Return the same for one (s, a) in one array. One product suits the controller's pace."""
+        return self.matrix.dot(pair) + self.offset
 
     def discretised(self, sample_time: float) -> Model:
         """Read this model as ds/dt, and return its zero-order-hold equivalent."""
         n, m = self.B.shape
         generator = np.zeros((n + m + 1, n + m + 1))
-        generator[:n] = np.column_stack([self.A, self.B, self.offset])
+        generator[:n] = np.column_stack([self.matrix, self.offset])
         with np.errstate(all="ignore"):
             held = expm(generator * sample_time)[:n]
         # Rounding dust in place of a zero differs between machines, and so would the fingerprint.
@@ -70,13 +79,32 @@ class Cost:
     input_target: Array
     discount: float
 
+    @cached_property
+    def weight(self) -> Array:
+        """The weight on (s, a), shape (n + m, n + m): half the stage cost's Hessian."""
+        return frozen(block_diag(self.state_weight, self.input_weight))
+
     def stage(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
         """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
+        miss = self._miss(state, action, state_target)
+        if miss.ndim == 1:
+            return miss.dot(self.weight).dot(miss)
+        terms, n = miss.dot(self.weight) * miss, len(self.state_target)
+        return terms[..., :n].sum(axis=-1) + terms[..., n:].sum(axis=-1)
+
+    def gradient(
+        self, state: Array, action: Array, state_target: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the slopes of `stage` in s and in a, shapes (..., n) and (..., m)."""
+        slope, n = (
+            2 * self._miss(state, action, state_target).dot(self.weight),
+            len(self.state_target),
+        )
+        return slope[..., :n], slope[..., n:]
+
+    def _miss(self, state: Array, action: Array, state_target: Array | None) -> Array:
         target = self.state_target if state_target is None else state_target
-        ds, da = state[..., : len(target)] - target, action - self.input_target
-        if ds.ndim == 1:
-            return ds.dot(self.state_weight).dot(ds) + da.dot(self.input_weight).dot(da)
-        return ((ds @ self.state_weight) * ds).sum(-1) + ((da @ self.input_weight) * da).sum(-1)
+        return np.concatenate((state[..., : len(target)] - target, action - self.input_target), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +113,7 @@ class System:
 
     Attributes:
         measured: How many entries of x are the plant's own state. Noise enters only these.
-        weight: The stage cost's weight on (x, u).
+        weight: The stage cost's weight on (x, u), for designing feedback and references.
         scale: A typical size for each entry of (x, u). It changes with the units as they do, so
             dividing by it makes tolerances and learning rates free of units.
         operating_point: The file's target for (x, u), moved within the state and input limits.
@@ -95,7 +123,7 @@ class System:
     limits: Limits
     measured: int
     weight: Array
-    input_target: Array
+    cost: Cost
     scale: Array
     operating_point: Array
 
@@ -161,10 +189,18 @@ class System:
         scaled = self.steady_rows * self.scale / self.scale[: self.nx, None]
         return self.scale[:, None] * null_space(scaled, rcond=1e-12)
 
+    def acting_input(self, x: Array, u: Array) -> Array:
+        """Return the input that drives the plant in this sample: the oldest pending one, or u."""
+        return x[self.measured : self.measured + self.nu] if self.nx > self.measured else u
+
+    def least_margin(self, x: Array, u: Array) -> float:
+        """Return the least distance to a limit, as a share of its scale: negative if broken."""
+        return min((self.limits.margins(x, u) / self.limit_scale).tolist())
+
     def target(self, state_target: Array) -> Array:
         """Return the (x, u) of least stage cost for a target on the plant's own state."""
         copies = (self.nx + self.nu - self.measured) // self.nu
-        return np.concatenate([state_target, *[self.input_target] * copies])
+        return np.concatenate([state_target, *[self.cost.input_target] * copies])
 
 
 def build_system(model: Model, limits: Limits, cost: Cost, delay: int, noise: Array) -> System:
@@ -176,11 +212,10 @@ def build_system(model: Model, limits: Limits, cost: Cost, delay: int, noise: Ar
     pending = delay * m
     lower = np.concatenate([limits.state_min, limits.input_min])
     upper = np.concatenate([limits.state_max, limits.input_max])
-    weights = np.concatenate([np.diag(cost.state_weight), np.diag(cost.input_weight)])
-    scale = signal_scales(model.A, model.B, weights, upper / 2 - lower / 2, noise)
+    scale = signal_scales(model.A, model.B, np.diag(cost.weight), upper / 2 - lower / 2, noise)
     point = np.clip(np.concatenate([cost.state_target, cost.input_target]), lower, upper)
     # The plant and the mixed limits see the oldest input; the queue moves up by one.
-    dynamics = block_diag(np.hstack([model.A, model.B]), np.eye(pending))
+    dynamics = block_diag(model.matrix, np.eye(pending))
     rows = np.hstack([limits.C, limits.D, np.zeros((len(limits.names), pending))])
     on_inputs_alone = ~limits.C.any(axis=1)
     rows[on_inputs_alone] = np.roll(rows[on_inputs_alone], pending, axis=1)
@@ -195,7 +230,7 @@ def build_system(model: Model, limits: Limits, cost: Cost, delay: int, noise: Ar
         weight=frozen(
             block_diag(cost.state_weight, np.zeros((pending, pending)), cost.input_weight)
         ),
-        input_target=cost.input_target,
+        cost=cost,
         scale=frozen(np.concatenate([scale[:n], np.tile(scale[n:], delay + 1)])),
         operating_point=frozen(np.concatenate([point[:n], np.tile(point[n:], delay + 1)])),
     )

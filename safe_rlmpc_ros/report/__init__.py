@@ -1,7 +1,5 @@
 """`report.html`: a verdict on a run, and the figures behind it."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from safe_rlmpc_ros.files import write_atomically

@@ -1,7 +1,5 @@
 """What all figures share: the style, a grid of panels, thinning, and text that stays text."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Iterator

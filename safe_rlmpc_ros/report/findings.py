@@ -1,17 +1,15 @@
 """What follows from a run: the numbers that the verdict states and the figures draw."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
-from safe_rlmpc_ros.loop.gauge import VIOLATION
 from safe_rlmpc_ros.loop.recorder import COST_WINDOW
+from safe_rlmpc_ros.loop.tick import VIOLATION
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.report import stability
-from safe_rlmpc_ros.report.geometry import minimal_set
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.sets.invariant import MinimalSet
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -45,6 +43,7 @@ class Findings:
 
     def __init__(self, run: Run) -> None:
         self.run, self.problem = run, run.problem
+        self.family = family_of(run.problem)
         changed = np.diff(run.version, prepend=run.version[:1]) != 0
         known = (run.active >= 0) & (np.roll(run.active, 1) >= 0)
         # After a lost tick, the row before is not the sample before.
@@ -56,8 +55,8 @@ class Findings:
 
     @property
     def has_v_hat(self) -> bool:
-        """Whether V-hat says anything: only a tube MPC has one, and only if it drove the plant."""
-        return self.problem.mpc.kind == "tube" and self.run.steps > 1 and not self.run.is_offline
+        """Whether V-hat says anything: only if the MPC has one, and drove the plant."""
+        return self.family.has_v_hat and self.run.steps > 1 and not self.run.is_offline
 
     @cached_property
     def violations(self) -> Array:
@@ -101,8 +100,9 @@ class Findings:
     def decrease(self) -> stability.Decrease:
         """The check of V-hat at every tick that the guarantee covers."""
         run = self.run
-        covered, rounding = self.steady & ~run.breach, 1e-12 * np.abs(run.cost)
-        return stability.check_decrease(run.v_hat, run.v_hat_bound, covered, rounding)
+        return stability.check_decrease(
+            run.v_hat, run.v_hat_bound, self.steady & ~run.breach, run.cost
+        )
 
     @cached_property
     def joint(self) -> stability.JointWeight:
@@ -120,7 +120,7 @@ class Findings:
         used = np.unique(self.run.active[self.run.active >= 0])
         ends = [self.minimal_set(update) for update in (*used[:1], *used[-1:])]
         terms = max((np.inf if found is None else found.s for found in ends), default=1)
-        nx, directions = self.problem.system.nx, len(noise_rules(self.problem).fan.directions)
+        nx, directions = self.problem.system.nx, len(noise_rules(self.problem).template.directions)
         most = int(np.clip(MINIMAL_SET_BUDGET / (terms * nx * (4 * nx + directions)), 2, 150))
         return used[early_and_even(len(used), most)]
 
@@ -128,7 +128,7 @@ class Findings:
     def outside(self) -> Array:
         """Each state's distance from the active minimal set, in scales; NaN where not computed."""
         run, system = self.run, self.problem.system
-        directions = noise_rules(self.problem).fan.directions
+        directions = noise_rules(self.problem).template.directions
         padded = np.pad(directions, ((0, 0), (0, system.nx - system.measured)))
         gaps = np.full(run.steps, np.nan)
         for update in self.visited:
@@ -145,8 +145,9 @@ class Findings:
     def minimal_set(self, update: int) -> MinimalSet | None:
         """Return the minimal invariant set of `run.updates[update]`, if it can be computed."""
         if update not in self._minimal_sets:
+            theta = self.run.parameters(update)
             try:
-                self._minimal_sets[update] = minimal_set(self.problem, self.run.parameters(update))
+                self._minimal_sets[update] = self.family.geometry.minimal_set(theta)
             except (SetError, ParameterError) as error:
                 self._minimal_sets[update], self.minimal_set_error = None, str(error)
         return self._minimal_sets[update]

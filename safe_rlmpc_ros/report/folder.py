@@ -1,7 +1,5 @@
 """An output folder, read back. It may have been left by a kill, or still be growing."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

@@ -1,7 +1,5 @@
 """The page: the verdict, then the figures, then tables. It loads nothing and runs nothing."""
 
-from __future__ import annotations
-
 import base64
 import re
 from collections import Counter

@@ -1,13 +1,11 @@
 """What Gros and Zanon report in their section 7, beside what our runs of it measure."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
 
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.projection import ProjectionMpc
+from safe_rlmpc_ros.mpc.projection.mpc import ProjectionMpc
 from safe_rlmpc_ros.report import canvas, plot_sets
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.plot_learning import td_errors
@@ -48,7 +46,7 @@ def scalar_rows(backtracking: Run, constrained: Run, first_step: Parameters) -> 
     return rows
 
 
-def tube_rows(findings: Findings) -> list[Row]:
+def double_integrator_rows(findings: Findings) -> list[Row]:
     """Compare section 7.2."""
     run, decrease, zeta = findings.run, findings.decrease, findings.joint.zeta
     last, errors, totals = run.parameters(-1), td_errors(run), batch_costs(run)[2]

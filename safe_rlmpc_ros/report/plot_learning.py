@@ -1,7 +1,5 @@
 """Figures of what learning did: parameters, TD error, Lyapunov functions, and the timeline."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -12,18 +10,6 @@ from safe_rlmpc_ros.report.findings import Findings, spread_over
 from safe_rlmpc_ros.report.run import Run
 
 MAX_LINES = 12
-GROUPS = {
-    "K": "K, the gain",
-    "a_s": "a_s, the offset",
-    "x_r": "x_r, the state reference",
-    "u_r": "u_r, the input reference",
-    "H": "H, the stage weight",
-    "m": "m, the offsets of W",
-    "M": "M, the normals of W",
-    "Lambda": "Λ, of the initial cost",
-    "lambda": "λ, of the initial cost",
-    "l": "l, of the initial cost",
-}
 LANES = {
     "proposal": ("proposed", canvas.BLUE),
     "backtrack": ("held back", canvas.ORANGE),
@@ -46,15 +32,12 @@ def parameters(findings: Findings) -> Exhibit:
     """Draw each part of θ that changed, and the TD error."""
     run, updates = findings.run, findings.sampled
     records = [run.parameters(update).as_dict() for update in updates]
-    histories = {}
-    for name in GROUPS:
-        if name in records[0] and len({np.shape(record[name]) for record in records}) == 1:
+    geometry, histories = findings.family.geometry, {}
+    titles = geometry.titles | {name: name for name in records[0] if name not in geometry.titles}
+    for name in titles:
+        if len({np.shape(record[name]) for record in records}) == 1:
             histories[name] = np.array([np.ravel(record[name]) for record in records])
-    size = {name: np.abs(values).max() for name, values in histories.items()}
-    for name, scale in zip(
-        ("x_r", "u_r"), np.split(run.problem.system.scale, [run.problem.system.nx]), strict=True
-    ):
-        size[name] = scale
+    size = {name: np.abs(values).max() for name, values in histories.items()} | geometry.sizes
     moved = [
         n for n, values in histories.items() if (np.ptp(values, axis=0) > 1e-9 * size[n]).any()
     ]
@@ -68,14 +51,15 @@ def parameters(findings: Findings) -> Exhibit:
         for index, column in enumerate(np.sort(np.argsort(-np.ptp(values, axis=0))[:MAX_LINES])):
             marker = "." if len(updates) < 30 else ""
             panel.plot(updates, values[:, column], color=_CYCLE[index % len(_CYCLE)], marker=marker)
-        panel.set(title=GROUPS[name], xlabel="update")
+        panel.set(title=titles[name], xlabel="update")
     caption = "Each line is one entry of θ."
     if any(histories[name].shape[1] > MAX_LINES for name in moved):
         caption += f" A panel shows the {MAX_LINES} that moved most."
-    if still := [GROUPS[name].partition(",")[0] for name in histories if name not in moved]:
+    symbols = {name: title.partition(",")[0] for name, title in titles.items()}
+    if still := [symbols[name] for name in histories if name not in moved]:
         caption += f" These did not change: {', '.join(still)}."
-    if "l" in moved:
-        caption += " The initial cost shapes the value and not the policy."
+    if parts := [symbols[name] for name in moved if name in run.parameters(0).value_only]:
+        caption += f" These shape the value and not the policy: {', '.join(parts)}."
     if len(errors):
         canvas.line(axes[-1], np.arange(1, len(errors) + 1), errors, canvas.INK)
         axes[-1].set(title="TD error", xlabel="proposal")
@@ -90,7 +74,7 @@ def lyapunov(findings: Findings) -> Exhibit:
     """Draw V-hat, W, |θ - θ*| and the distance from the minimal set."""
     run = findings.run
     figure, axes = canvas.panels(4 if findings.has_v_hat else 2, 2, 1.7)
-    caption = "The projection MPC has no V-hat: its region of attraction takes that role. "
+    caption = "This kind of MPC has no V-hat. "
     if findings.has_v_hat:
         _draw_v_hat(findings, axes[0], axes[1])
         caption = (

@@ -1,7 +1,5 @@
 """Figures of the residuals and the noise set."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
@@ -10,9 +8,9 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings, early_and_even, spread_over
-from safe_rlmpc_ros.report.geometry import hull, polytope_outline
 from safe_rlmpc_ros.report.plot_sets import planes
 from safe_rlmpc_ros.report.run import Run
+from safe_rlmpc_ros.sets.outline import hull, polytope_outline
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 MAX_SAMPLES = 1500

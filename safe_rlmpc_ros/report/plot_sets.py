@@ -1,28 +1,19 @@
 """Figures of the invariant sets."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.projection import ProjectionMpc
-from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.mpc.geometry import FAR_AWAY
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings
-from safe_rlmpc_ros.report.geometry import FAR, Plane, tube_outlines, tube_sets
 from safe_rlmpc_ros.report.plot_signals import by_interest
 from safe_rlmpc_ros.report.run import Run
-from safe_rlmpc_ros.sets.outline import outline
+from safe_rlmpc_ros.sets.outline import Plane, outline
 
-COLOURS = {
-    "maximal set": canvas.PINK,
-    "region of attraction": canvas.PINK,
-    "terminal set": canvas.SKY,
-    "minimal set": canvas.ORANGE,
-}
+MINIMAL = "minimal set"
 
 
 def planes(run: Run) -> list[Plane]:
@@ -34,19 +25,18 @@ def planes(run: Run) -> list[Plane]:
 
 
 def invariant_sets(findings: Findings) -> Exhibit:
-    """Draw the maximal, terminal and minimal sets of the first and the last parameters."""
+    """Draw the family's invariant sets for the first and the last parameters."""
     run = findings.run
+    if not findings.family.geometry.sets(run.parameters(-1)):
+        raise SetError("this kind of MPC describes none.")
     if len(run.problem.states) == 1:
         return _intervals(findings)
     pairs = planes(run)
     figure, axes = canvas.panels(3 * len(pairs), 3, 2.7)
     for index, plane in enumerate(pairs):
         draw_plane(findings, plane, *axes[3 * index : 3 * index + 3])
-    caption = (
-        "Inside the maximal invariant set the feedback alone keeps every limit, and V-hat is zero. "
-        "Each plan ends in the terminal set. The state tends to the minimal set, and thin outlines "
-        "show that set on its way from the first parameters to the last."
-    )
+    caption = f"{findings.family.geometry.caption} The state tends to the minimal set, and thin"
+    caption += " outlines show that set on its way from the first parameters to the last."
     if run.problem.system.nx > 2:
         caption += f" These are projections from {run.problem.system.nx} dimensions, on the states"
         caption += " that came nearest to a limit or moved most. A set may extend beyond its panel."
@@ -61,14 +51,18 @@ def draw_plane(
     final = len(run.updates) - 1
     states, seen = run.states[:, kept], [run.states[:, kept]]
     for panels, update in (([first], 0), ([last] if near is None else [last, near], final)):
-        mpc = TubeMpc(problem, run.parameters(update))
-        corners = {**tube_outlines(mpc, plane), **_minimal_outline(findings, update, plane)}
-        reference = mpc.parameters.x_r[kept]
-        seen.append(corners.get("minimal", reference[None]))
+        theta, sets = run.parameters(update), findings.family.geometry.sets(run.parameters(update))
+        corners = {name: outline(each, problem.system.nx, plane) for name, each in sets.items()}
+        corners |= _minimal_outline(findings, update, plane)
+        centre = (problem.system.operating_point if theta.reference is None else theta.reference)[
+            kept
+        ]
+        seen.append(corners.get(MINIMAL, centre[None]))
         for panel in panels:
-            for name, polygon in corners.items():
-                canvas.fill(panel, polygon, COLOURS[f"{name} set"], f"{name} set")
-            panel.plot(*reference, "o", color="white", mec=canvas.INK, zorder=5, label="reference")
+            for place, (name, polygon) in enumerate(corners.items()):
+                canvas.fill(panel, polygon, _colour(place, name), name)
+            if theta.reference is not None:
+                panel.plot(*centre, "o", color="white", mec=canvas.INK, zorder=5, label="reference")
     # The set moves most at first, so early updates are picked more densely.
     picks = np.unique(np.geomspace(1, len(findings.visited) or 1, 12).astype(int)) - 1
     for update in findings.visited[picks[: len(findings.visited)]]:
@@ -90,10 +84,14 @@ def draw_plane(
         _frame(near, run, plane, close, scale, f"Close up, last {len(recent)} states")
 
 
+def _colour(place: int, name: str) -> str:
+    return canvas.ORANGE if name == MINIMAL else (canvas.PINK, canvas.SKY)[place % 2]
+
+
 def _minimal_outline(findings: Findings, update: int, plane: Plane) -> dict[str, Array]:
     if (found := findings.minimal_set(update)) is None:
         return {}
-    return {"minimal": outline(found.furthest, len(found.centre), plane, 3e-3)}
+    return {MINIMAL: outline(found.furthest, len(found.centre), plane, 3e-3)}
 
 
 def _frame(panel: Axes, run: Run, plane: Plane, points: Array, scale: Array, title: str) -> None:
@@ -107,17 +105,14 @@ def _frame(panel: Axes, run: Run, plane: Plane, points: Array, scale: Array, tit
 
 def _spans(findings: Findings, update: int) -> dict[str, Array]:
     """Return the ends of each set of a plant with one state. An open end is infinite."""
-    problem, theta = findings.problem, findings.run.parameters(update)
-    if isinstance(theta, TubeParameters):
-        ways = np.outer([-1, 1], np.eye(problem.system.nx)[0])
-        sets = tube_sets(TubeMpc(problem, theta))
-        spans = {f"{name} set": furthest(ways)[:, 0] for name, furthest in sets.items()}
+    system, theta = findings.problem.system, findings.run.parameters(update)
+    ways, sets = np.outer([-1, 1], np.eye(system.nx)[0]), findings.family.geometry.sets(theta)
+    spans = {name: furthest(ways)[:, 0] for name, furthest in sets.items()}
+    if theta.reference is not None:
         for span in spans.values():
-            span[np.abs(span - theta.x_r[0]) > 0.99 * FAR * problem.system.scale[0]] *= np.inf
-    else:
-        spans = {"region of attraction": np.array(ProjectionMpc(problem, theta).region)}
+            span[np.abs(span - theta.reference[0]) > 0.99 * FAR_AWAY * system.scale[0]] *= np.inf
     if (found := findings.minimal_set(update)) is not None:
-        spans["minimal set"] = np.array(found.bounds)[:, 0]
+        spans[MINIMAL] = np.array(found.bounds)[:, 0]
     return spans
 
 
@@ -127,14 +122,14 @@ def _intervals(findings: Findings) -> Exhibit:
     last, first = rows = _spans(findings, len(findings.run.updates) - 1), _spans(findings, 0)
     figure, axes = canvas.panels(2, 2, 1.7)
     whole = np.ravel([span for spans in rows for span in spans.values()])
-    views = {"First and last parameters": whole, "Close up": last.get("minimal set", whole)}
+    views = {"First and last parameters": whole, "Close up": last.get(MINIMAL, whole)}
     for panel, (title, ends) in zip(axes, views.items(), strict=True):
         view = canvas.view(ends[np.isfinite(ends), None], problem.system.scale[:1])[:, 0]
         for row, spans in enumerate(rows):
             for place, (name, span) in enumerate(spans.items()):
                 low, high = np.clip(span, *view)
                 height = row + 0.25 * ((len(spans) - 1) / 2 - place)
-                panel.barh(height, high - low, 0.22, low, color=COLOURS[name], label=name)
+                panel.barh(height, high - low, 0.22, low, color=_colour(place, name), label=name)
         for limit in filter(np.isfinite, (*limits.state_min, *limits.state_max)):
             panel.axvline(limit, color=canvas.RED, ls="--", lw=0.9, label="limit")
         panel.set_yticks([0, 1], ["last", "first"])

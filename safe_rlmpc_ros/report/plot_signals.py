@@ -1,23 +1,19 @@
 """Figures of what the plant did: its signals within their limits, and its cost."""
 
-from __future__ import annotations
-
-from typing import Any
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.tick import MODES
-from safe_rlmpc_ros.mpc.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.projection import ProjectionMpc
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings, early_and_even
 from safe_rlmpc_ros.report.run import Run
 
 MAX_PANELS = 17
+LEVEL_COLOURS = (canvas.ORANGE, canvas.GREY, canvas.PINK)
 
 
 def signal_limits(run: Run) -> tuple[Array, Array]:
@@ -51,30 +47,22 @@ def trajectories(findings: Findings) -> Exhibit:
     run, problem = findings.run, findings.problem
     names, n = problem.states + problem.inputs, len(problem.states)
     shown = np.sort(by_interest(run)[:MAX_PANELS])
-    is_scalar = problem.mpc.kind == "projection"
-    count = len(shown) + 1 + is_scalar
-    figure, axes = canvas.panels(count, 2 if count <= 6 else 3, 1.7 if count <= 6 else 1.1)
     lower, upper = signal_limits(run)
-    rows, thetas = _parameter_rows(findings)
+    # With no reference, one state may ride its limit more closely than its own panel shows.
+    has_close_up = n == 1 and not findings.family.follows_targets and math.isfinite(upper[0])
+    count = len(shown) + 1 + has_close_up
+    figure, axes = canvas.panels(count, 2 if count <= 6 else 3, 1.7 if count <= 6 else 1.1)
+    time, levels = _levels(findings)
     for panel, index in zip(axes, shown, strict=False):
         values = run.states[:, index] if index < n else run.inputs[:, index - n]
         canvas.line(panel, run.time, values, canvas.BLUE if index < n else canvas.GREEN, lw=0.8)
         panel.set_title(canvas.label(names[index]))
-        if thetas and isinstance(thetas[0], TubeParameters):
-            entry = index if index < n else index - n + problem.system.nx
-            reference = [theta.reference[entry] for theta in thetas]
-            _draw_steps(panel, run.time[rows], reference, canvas.ORANGE, "reference")
-        elif thetas and index == 0:
-            edge = [ProjectionMpc(problem, theta).region[0] for theta in thetas]
-            _draw_steps(
-                panel, run.time[rows], edge, canvas.PINK, "edge of the region of attraction"
-            )
-        elif thetas and index == n and problem.mpc.projection is not None:
-            gains = np.maximum([theta.K for theta in thetas], 0)
-            ceiling = upper[n] - problem.mpc.projection.derating * gains
-            _draw_steps(panel, run.time[rows], ceiling, canvas.GREY, "derated limit")
+        for (name, first), colour in zip(levels[0].items(), LEVEL_COLOURS, strict=False):
+            if index in first:
+                steps = [each[name][index] for each in levels]
+                panel.step(time, steps, color=colour, where="post", lw=2, zorder=1.8, label=name)
         _draw_limits(panel, lower[index], upper[index])
-    if is_scalar:
+    if has_close_up:
         canvas.line(axes[-2], run.time, run.states[:, 0], lw=0.8)
         depth = max(3 * abs(upper[0] - np.median(run.states[-20:, 0])), np.ptp(run.states) / 200)
         if depth > 0:
@@ -136,15 +124,15 @@ def cost(findings: Findings) -> Exhibit:
     return Exhibit("Cost", caption, canvas.legend(figure))
 
 
-def _parameter_rows(findings: Findings) -> tuple[Array, list[Any]]:
-    """Return rows at which parameters change, and the last row, with the θ of each."""
+def _levels(findings: Findings) -> tuple[Array, list[dict[str, dict[int, float]]]]:
+    """Return the times at which parameters change, and the last, with the family's levels there."""
     run = findings.run
     rows = np.flatnonzero((np.diff(run.active, prepend=-1) != 0) & (run.active >= 0))
     if run.is_offline or not len(rows):
-        return rows[:0], []
+        return run.time[:0], [{}]
     rows = rows[early_and_even(len(rows), 400)]
-    thetas = [run.parameters(update) for update in run.active[rows]]
-    return np.append(rows, run.steps - 1), [*thetas, thetas[-1]]
+    levels = [findings.family.geometry.levels(run.parameters(i)) for i in run.active[rows]]
+    return run.time[np.append(rows, -1)], [*levels, levels[-1]]
 
 
 def _starts_abruptly(run: Run) -> bool:
@@ -153,11 +141,6 @@ def _starts_abruptly(run: Run) -> bool:
     return head >= 10 and bool(
         (np.ptp(run.states[:head], axis=0) > 10 * np.ptp(run.states[head:], axis=0)).any()
     )
-
-
-def _draw_steps(panel: Axes, time: Array, values: ArrayLike, colour: str, name: str) -> None:
-    """Draw what changes only at a switch, beneath the signal."""
-    panel.step(time, values, color=colour, where="post", lw=2, zorder=1.8, label=name)
 
 
 def _draw_limits(panel: Axes, lower: float, upper: float) -> None:

@@ -1,7 +1,5 @@
 """A recorded run: its columns and events, and which parameters were active when."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +10,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
-from safe_rlmpc_ros.mpc.parameters import Parameters, parameters_from_dict
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
 
@@ -133,11 +132,12 @@ class Run:
         """Return the θ of `updates[update]`."""
         offset, path = self.updates[update].offset, self.folder / "events.jsonl"
         if offset not in self._parameters:
+            parameter_type = family_of(self.problem).parameter_type
             with path.open("rb") as file:
                 file.seek(offset)
                 try:
                     values = json.loads(file.readline())["parameters"]
-                    self._parameters[offset] = parameters_from_dict(values)
+                    self._parameters[offset] = parameter_type.from_dict(values)
                 except (ValueError, KeyError, ParameterError) as error:
                     raise LogError(f"{path}: byte {offset}: bad parameters: {error}") from None
         return self._parameters[offset]

@@ -5,15 +5,13 @@ is zero on the maximal invariant set, which is the paper's level set, and infini
 A mask says which ticks to compare with the tick before; its first entry is ignored.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import V_HAT_TOLERANCE
+from safe_rlmpc_ros.loop.tick import V_HAT_TOLERANCE, breaks_promise
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +61,18 @@ class IssTerms:
         return self.delta / (1 - self.gamma)
 
 
-def check_decrease(v_hat: Array, bound: Array, mask: Array, rounding: Array | float) -> Decrease:
+def check_decrease(v_hat: Array, bound: Array, mask: Array, cost: Array) -> Decrease:
     """Compare V-hat with the `bound` that the plan before promised, wherever there is one.
 
     Args:
         v_hat: In the cost's unit.
         bound: Infinite where nothing was promised.
         mask: The ticks with unchanged parameters and a residual inside W.
-        rounding: An excess up to this, in the cost's unit, is no failure.
+        cost: The stage cost, which sets the size of rounding.
     """
     ticks = np.flatnonzero(mask[1:] & np.isfinite(bound[1:])) + 1
-    allowance = V_HAT_TOLERANCE * (v_hat[ticks - 1] + bound[ticks])
-    allowance = allowance + np.broadcast_to(rounding, v_hat.shape)[ticks]
-    return Decrease(len(ticks), ticks[v_hat[ticks] > bound[ticks] + allowance])
+    rises = breaks_promise(v_hat[ticks], v_hat[ticks - 1], bound[ticks], cost[ticks])
+    return Decrease(len(ticks), ticks[rises])
 
 
 def joint_weight(v_hat: Array, distance: Array, switches: Array) -> JointWeight:

@@ -1,7 +1,5 @@
 """The verdict on a run, in plain words."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

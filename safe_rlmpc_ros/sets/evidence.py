@@ -13,11 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.polytope import Polytope
+from safe_rlmpc_ros.sets.template import Template
 
 MAX_BREACHES = 32
 MAX_DISMISSED = 256
+SIGNIFICANT_STANDARD_ERRORS = 4.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Evidence:
 
     Attributes:
         count: How many residuals, leaving out breaches and repeats of the one before.
-        extremes: For each direction of the fan, the residual that reaches furthest, shape
+        extremes: For each direction of the template, the residual that reaches furthest, shape
             (directions, n), or (0, n) before the first.
         mean: Of the counted residuals, shape (n,).
         scatter: Their summed squared deviations, shape (n, n).
@@ -42,7 +43,7 @@ class Evidence:
         dismissed: Breaches that an operator has ruled out.
     """
 
-    fan: Fan
+    template: Template
     count: int
     extremes: Array
     mean: Array
@@ -51,10 +52,10 @@ class Evidence:
     dismissed: tuple[Breach, ...] = ()
 
     @classmethod
-    def empty(cls, fan: Fan) -> Evidence:
+    def empty(cls, template: Template) -> Evidence:
         """Return the evidence of no residual."""
-        n = len(fan.unit)
-        return cls(fan, 0, np.zeros((0, n)), np.zeros(n), np.zeros((n, n)))
+        n = len(template.unit)
+        return cls(template, 0, np.zeros((0, n)), np.zeros(n), np.zeros((n, n)))
 
     @cached_property
     def points(self) -> Array:
@@ -62,20 +63,28 @@ class Evidence:
         residuals = [breach.residual for breach in self.breaches]
         return np.vstack([self.extremes, *residuals]) if residuals else self.extremes
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """Of the counted residuals, shape (n, n)."""
         return self.scatter / max(self.count - 1, 1)
 
+    @cached_property
+    def bias(self) -> Array:
+        """The mean, shape (n,), with zero wherever chasing it would chase only sampling error."""
+        if self.count <= 1:
+            return np.zeros_like(self.mean)
+        doubt = SIGNIFICANT_STANDARD_ERRORS * np.sqrt(np.diag(self.covariance) / self.count)
+        return np.where(np.abs(self.mean) > doubt, self.mean, 0.0)
+
     def reach(self, normals: Array) -> tuple[Array, Array]:
-        """Bound max normal'w over every residual: see `Fan.reach`. With none, it is -inf."""
+        """Bound max normal'w over every residual: see `Template.reach`. With none, it is -inf."""
         if not len(self.points):
             return np.full(len(normals), -np.inf), np.zeros_like(normals)
-        return self.fan.reach(self._extents, normals)
+        return self.template.reach(self._extents, normals)
 
     def open_breaches(self, noise: Polytope) -> tuple[Breach, ...]:
         """Return the breaches that lie outside `noise`, the furthest last."""
-        lengths = np.linalg.norm(noise.M * self.fan.unit, axis=1)
+        lengths = np.linalg.norm(noise.M * self.template.unit, axis=1)
         excess = {b: ((noise.M @ b.residual - noise.m) / lengths).max() for b in self.breaches}
         return tuple(sorted((b for b in excess if excess[b] > 0), key=excess.__getitem__))
 
@@ -156,7 +165,7 @@ class Evidence:
 
     @cached_property
     def _extents(self) -> Array:
-        return (self.fan.directions @ self.points.T).max(axis=1)
+        return (self.template.directions @ self.points.T).max(axis=1)
 
     def _plainly_includes(self, other: Evidence) -> bool:
         """Spot the usual case cheaply: the other is this evidence a little earlier."""
@@ -168,4 +177,6 @@ class Evidence:
 
     def _furthest(self, *groups: Array) -> Array:
         points = np.concatenate(groups)
-        return points[(self.fan.directions @ points.T).argmax(axis=1)] if len(points) else points
+        return (
+            points[(self.template.directions @ points.T).argmax(axis=1)] if len(points) else points
+        )

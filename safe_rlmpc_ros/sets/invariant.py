@@ -4,8 +4,6 @@ For a loop closed by u = -K x, pass A - BK as A. A W with fewer coordinates than
 first ones.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

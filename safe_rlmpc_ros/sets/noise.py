@@ -1,17 +1,13 @@
 """Set membership: how small the noise set W = {w : M w <= m} may be, given the evidence."""
 
-from __future__ import annotations
-
-from functools import lru_cache
-
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError, SetError
 from safe_rlmpc_ros.problem.schema import Halfspaces, Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
-from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.polytope import Polytope
+from safe_rlmpc_ros.sets.template import Template
 
 # How far past what was seen a residual is taken to speak, as a share of each signal's scale. If the
 # first W holds the error of a linear model, that error changes over this distance by at most the
@@ -38,13 +34,13 @@ class NoiseRules:
         radius = self.first.radius
         is_full = radius > self.resolution
         normals = [self.first.M] if self._floor is None else [self.first.M, self._floor.M]
-        self.fan = Fan(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
-        self.learns_normals = self.fan.is_dense and bool(is_full.all())
+        self.template = Template(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
+        self.learns_normals = self.template.is_dense and bool(is_full.all())
         self._last_answer: tuple[object, bool] = (None, False)
 
     def first_offsets(self) -> Array:
         """Return the m of the first set, enlarged to hold the floor."""
-        return self.enlarged_offsets(self.first.M, self.first.m, Evidence.empty(self.fan))
+        return self.enlarged_offsets(self.first.M, self.first.m, Evidence.empty(self.template))
 
     def least_offsets(self, normals: Array, evidence: Evidence) -> Array:
         """Return the m below which W is unsafe, shape (facets,).
@@ -125,10 +121,9 @@ class NoiseRules:
         return np.maximum(share * radius, min(share, EXTRAPOLATION) * self.first.radius)
 
 
-@lru_cache(maxsize=8)
 def noise_rules(problem: Problem) -> NoiseRules:
     """Return the problem's rules, made once."""
-    return NoiseRules(problem)
+    return problem.derived(NoiseRules)
 
 
 def _bounded(problem: Problem, key: str, halfspaces: Halfspaces) -> Polytope:

@@ -1,18 +1,19 @@
 """A convex set's projection on a plane, from its support function."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+Plane = tuple[int, int]
 
 
 def outline(
     furthest: Callable[[Array], Array],
     dimension: int,
-    axes: tuple[int, int] = (0, 1),
+    axes: Plane = (0, 1),
     tolerance: float = 1e-3,
 ) -> Array:
     """Return the corners of a convex set's projection on two axes, anticlockwise, shape (k, 2).
@@ -47,3 +48,13 @@ def outline(
         is_open = np.insert(is_open, tried[gains] + 1, True)
     is_new = np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1) > 1e-9
     return corners[is_new if is_new.any() else slice(1)] * size
+
+
+def polytope_outline(polytope: Polytope, plane: Plane) -> Array:
+    """Return the corners of a polytope's projection."""
+    return outline(lambda rays: polytope.maximise(rays).point, polytope.dimension, plane)
+
+
+def hull(points: Array) -> Array:
+    """Return the corners of the convex hull of points of shape (count, 2), even collinear ones."""
+    return outline(lambda rays: points[[(points @ ray).argmax() for ray in rays]], 2, (0, 1), 1e-6)

@@ -1,7 +1,5 @@
 """Evidence as plain data, for files and messages."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,8 +9,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, Breach, Evidence
-from safe_rlmpc_ros.sets.fan import Fan
 from safe_rlmpc_ros.sets.polytope import Polytope
+from safe_rlmpc_ros.sets.template import Template
 
 MAX_DIRECTIONS = 5000
 
@@ -21,7 +19,7 @@ def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
     """Return lists and numbers. The directions go along, since another problem's may differ."""
     return {
         "count": evidence.count,
-        "directions": evidence.fan.directions.tolist(),
+        "directions": evidence.template.directions.tolist(),
         "extremes": evidence.extremes.tolist(),
         "mean": evidence.mean.tolist(),
         "scatter": evidence.scatter.tolist(),
@@ -30,28 +28,28 @@ def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
     }
 
 
-def evidence_from_dict(record: Any, fan: Fan) -> Evidence:
-    """Return the evidence that `evidence_to_dict` describes, along the directions of `fan`.
+def evidence_from_dict(record: Any, template: Template) -> Evidence:
+    """Return the evidence that `evidence_to_dict` describes, along the directions of `template`.
 
     Raises:
         SetError: If the record is malformed.
     """
-    n = len(fan.unit)
+    n = len(template.unit)
     directions, extremes = _rows(record, "directions", n), _rows(record, "extremes", n)
     count, scatter = record.get("count"), _numbers(record, "scatter", (n, n))
     if type(count) is not int or not 0 <= count < 2**53 or np.diag(scatter).min() < 0:
         raise SetError("evidence: count and the diagonal of scatter must not be negative")
     if len(extremes) not in (0, len(directions)) or (count and not len(extremes)):
         raise SetError("evidence.extremes: expected one residual for each direction")
-    is_same_fan = directions.shape == fan.directions.shape and np.allclose(
-        directions * fan.unit, fan.directions * fan.unit, rtol=0, atol=1e-12
+    is_same_template = directions.shape == template.directions.shape and np.allclose(
+        directions * template.unit, template.directions * template.unit, rtol=0, atol=1e-12
     )
-    if len(extremes) and not is_same_fan:
+    if len(extremes) and not is_same_template:
         # The other residuals are gone, so stand the corners of their outer bound in for them.
         outer = Polytope(directions, (directions @ extremes.T).max(axis=1))
-        extremes = outer.maximise(fan.directions).point
+        extremes = outer.maximise(template.directions).point
     return replace(
-        Evidence.empty(fan),
+        Evidence.empty(template),
         count=count,
         extremes=extremes,
         mean=_numbers(record, "mean", (n,)),

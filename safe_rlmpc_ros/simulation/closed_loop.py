@@ -1,7 +1,5 @@
 """Closed-loop runs in one process."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from itertools import islice
 

@@ -1,7 +1,5 @@
 """Many seeded closed-loop runs from across the feasible set, under random and worst-case noise."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,11 +13,17 @@ from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.parameters import Parameters, TubeParameters
-from safe_rlmpc_ros.mpc.tube_mpc import TubeMpc
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.closed_loop import run_agent, run_fixed
-from safe_rlmpc_ros.simulation.noise import aimed_noise, corner_noise, true_noise_set, uniform_noise
+from safe_rlmpc_ros.simulation.noise import (
+    MAX_AIM,
+    aimed_noise,
+    corner_noise,
+    true_noise_set,
+    uniform_noise,
+)
 from safe_rlmpc_ros.simulation.plant import Plant
 
 NOISE_KINDS = ("random", "corners", "aimed")
@@ -60,8 +64,8 @@ class Study:
             return corner_noise(truth, generator)
         # Fixed parameters answer for all of their W. A learner fits W to what it meets.
         noise = truth if self.learn else mpc.noise
-        if isinstance(mpc, TubeMpc):
-            return aimed_noise(noise, mpc.feedback, generator)
+        if (responses := family_of(self.problem).limit_responses(mpc, MAX_AIM)) is not None:
+            return aimed_noise(noise, responses, generator)
         return corner_noise(noise, generator)
 
 
@@ -90,10 +94,10 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
 def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     """Yield the reference, the file's start, and then states further from the limits."""
     problem, theta = mpc.problem, mpc.parameters
-    if not isinstance(theta, TubeParameters):
+    if theta.reference is None:
         yield Plant(problem).state
         return
-    model, reference = problem.model, theta.x_r[: len(problem.states)]
+    model, reference = problem.model, theta.reference[: len(problem.states)]
     yield from (reference, Plant(problem).state)
     # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
     lower, upper = problem.system.near_state_limits

@@ -1,7 +1,5 @@
 """Noise for a simulated plant. Each source is an endless stream of residuals of shape (n,)."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,7 +9,6 @@ from scipy.linalg import null_space
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.mpc.feedback import Feedback
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope, Support
@@ -72,10 +69,12 @@ def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iter
 
 
 def aimed_noise(
-    noise: Hull | Polytope, feedback: Feedback, generator: np.random.Generator
+    noise: Hull | Polytope, responses: Array, generator: np.random.Generator
 ) -> Iterator[Array]:
-    """Yield, for one random limit after another, the worst sequence for that limit."""
-    responses = feedback.responses(MAX_AIM)[..., : len(noise.radius)]
+    """Yield, for one random limit after another, the worst sequence for that limit.
+
+    `responses` holds a residual's effect on each limit as it ages, shape (MAX_AIM, limits, n).
+    """
     while True:
         steps, limit = generator.integers(1, MAX_AIM + 1), generator.integers(responses.shape[1])
         yield from noise.maximise(generator.choice([-1, 1]) * responses[:steps, limit][::-1]).point

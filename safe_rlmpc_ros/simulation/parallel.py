@@ -1,7 +1,5 @@
 """Independent tasks spread over this machine's cores, or over a Dask cluster."""
 
-from __future__ import annotations
-
 import multiprocessing
 import os
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """The problem's own model as a plant."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -9,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.families import build_mpc
-from safe_rlmpc_ros.mpc.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.noise import uniform_noise
 
@@ -57,5 +54,5 @@ def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
 def _initial_state(problem: Problem) -> Array:
     if problem.simulation.initial_state is not None:
         return problem.simulation.initial_state
-    theta, n = build_mpc(problem).parameters, len(problem.states)
-    return theta.x_r[:n] if isinstance(theta, TubeParameters) else np.zeros(n)
+    reference, n = family_of(problem).build().parameters.reference, len(problem.states)
+    return np.zeros(n) if reference is None else reference[:n]

@@ -9,7 +9,7 @@ from gazebo.classic import PATIENCE, REPOSITORY
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.time import Time
 
-from safe_rlmpc_ros.nodes.signal_topics import message_class
+from safe_rlmpc_ros.nodes.common.signal_topics import message_class
 
 # ros_gz_bridge's default, for publishers and subscriptions alike.
 DEPTH = 10

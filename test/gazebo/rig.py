@@ -8,6 +8,7 @@ import time
 from contextlib import ExitStack
 
 import numpy as np
+from discovery import DiscoveryError
 from gazebo.bridge import Bridge
 from gazebo.classic import LIFETIME, PATIENCE, REPOSITORY, Classic
 
@@ -109,7 +110,8 @@ class Rig(ExitStack):
         end = time.monotonic() + PATIENCE
         while not self.bridge.spin(0.5, is_connected):
             self._require_running()
-            assert time.monotonic() < end, f"the nodes did not connect: {self.bridge.diagnostics}"
+            if time.monotonic() > end:
+                raise DiscoveryError(f"the nodes did not connect: {self.bridge.diagnostics}")
 
     def _require_running(self):
         ended = {name: node.poll() for name, node in self._nodes.items() if node.poll() is not None}

@@ -1,0 +1,1 @@
+"""Models and noise sets from recordings. No file format is known here."""

@@ -1,0 +1,157 @@
+"""Streams to samples one sample time apart, with no transition across a gap or a jump."""
+
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.alignment.clock import Series, Stretch, split_at_jumps
+from safe_rlmpc_ros.logs.alignment.commands import as_replies, held_inputs, locked_phase
+from safe_rlmpc_ros.logs.recording import Recording, linked_samples
+from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
+from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.timing.rules import TimingRules
+
+RESAMPLE_BELOW = 0.9  # states closer together than this many sample times are interpolated
+OUTAGE = 3.0  # sample times without a state after which commands may have been missed too
+GRID_SPREAD = 0.1  # how closely, in sample times, commands must keep to a grid to set its phase
+
+
+def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Recording:
+    """Return the samples. An interval may differ from the sample time by the share `jitter`."""
+    rules = TimingRules(outline.sample_time, jitter)
+    stretches = split_at_jumps(streams, rules.period, rules.slack)
+    streams.dropped["clock_jump"] += len(stretches) - 1
+    intervals = [
+        typical_interval(np.concatenate([stretch.states[i].times for stretch in stretches]))
+        for i in range(len(streams.states))
+    ]
+    _check_rates(streams, intervals, outline, source, rules)
+    # Rounding in the stamps must not decide whether an interval on the edge counts.
+    sampler = _Sampler(streams, outline, intervals, TimingRules(rules.period, jitter + 1e-3))
+    parts = [sampler.sample(stretch) for stretch in stretches]
+    times, states, actions, follows = map(np.concatenate, zip(*parts, strict=True))
+    dropped = {reason: count for reason, count in streams.dropped.items() if count > 0}
+    warnings = tuple(f"{source}: {warning}" for warning in streams.warnings)
+    return Recording(source, times, states, actions, follows, streams.messages, dropped, warnings)
+
+
+def _check_rates(
+    streams: Streams, intervals: list[float], outline: Outline, source: str, rules: TimingRules
+) -> None:
+    period = outline.sample_time
+    for channel, interval in zip(streams.states, intervals, strict=True):
+        names = ", ".join(outline.states[column] for column in channel.columns)
+        if np.isnan(interval):
+            raise LogError(f"{source}: time never advances from one sample of {names} to the next")
+        found = f"{names} is sampled every {interval:.4g} s, but sample_time is {period:g} s"
+        if interval > period + rules.slack:
+            # Interpolating would invent smooth states, and so a noise set that is too small.
+            raise LogError(
+                f"{source}: {found}. Raise sample_time, or check that the log's time is in seconds."
+            )
+        if interval >= RESAMPLE_BELOW * period and abs(interval / period - 1) > 0.03:
+            streams.warnings.append(f"{found}. The samples were used as they are.")
+
+
+class _Sampler:
+    """The slowest state channel sets the ticks, and everything else is read at those."""
+
+    def __init__(
+        self, streams: Streams, outline: Outline, intervals: list[float], rules: TimingRules
+    ) -> None:
+        self._streams = streams
+        self._sizes = len(outline.states), len(outline.inputs)
+        self._rules, self._period, self._slack = rules, rules.period, rules.slack
+        self._intervals = intervals
+        self._lead = int(np.argmax(intervals))
+        self._resamples = intervals[self._lead] < RESAMPLE_BELOW * self._period
+
+    def sample(self, stretch: Stretch) -> tuple[Array, Array, Array, Array]:
+        period, dropped = self._period, self._streams.dropped
+        lead = stretch.states[self._lead].times
+        is_gap = np.diff(lead) > period + self._slack
+        dropped["gap"] += int(is_gap.sum())
+        if len(lead) < 2:
+            n, m = self._sizes
+            return lead[:0], np.zeros((0, n)), np.zeros((0, m)), np.zeros(0, dtype=bool)
+        if self._resamples:
+            ticks, follows = self._grid(lead, is_gap, stretch.commands[0].times)
+        else:
+            ticks, follows = lead, np.append(False, ~is_gap)
+            _unlink(follows, ~self._rules.is_one_sample(np.diff(lead)), "short_interval", dropped)
+        ends = np.where(np.append(follows[1:], False), np.roll(ticks, -1), ticks + period)
+        outages = lead[:-1][np.diff(lead) > OUTAGE * period] + period
+        spread = GRID_SPREAD if self._resamples else 0.3
+        states = _joined(
+            self._streams.states,
+            [
+                self._states_at(ticks, series, interval)
+                for series, interval in zip(stretch.states, self._intervals, strict=True)
+            ],
+        )
+        replies = [as_replies(series, ticks, self._rules, spread) for series in stretch.commands]
+        actions = _joined(
+            self._streams.commands,
+            [held_inputs(series, ticks, ends, self._slack, outages) for series in replies],
+        )
+        is_partial = np.isnan(states.sum(axis=1))
+        _unlink(follows, is_partial[:-1] | is_partial[1:], "incomplete_state", dropped)
+        _unlink(follows, np.isnan(actions[:-1].sum(axis=1)), "no_command", dropped)
+        return linked_samples(ticks, states, actions, follows)
+
+    def _grid(self, times: Array, is_gap: Array, commands: Array) -> tuple[Array, Array]:
+        """Return evenly spaced ticks between the gaps, and whether each follows the one before."""
+        grids = []
+        for low, high in pairwise([0, *(np.flatnonzero(is_gap) + 1), len(times)]):
+            run = times[low:high]
+            origin = self._origin(run, commands[slice(*commands.searchsorted(run[[0, -1]]))])
+            count = max(int((run[-1] - origin) / self._period + 0.01), 0) + 1
+            grids.append(origin + self._period * np.arange(count))
+        return np.concatenate(grids), np.concatenate([np.arange(len(g)) > 0 for g in grids])
+
+    def _origin(self, times: Array, commands: Array) -> float:
+        """Start the grid where commands change, so that each interval has one input."""
+        period, interval = self._period, self._intervals[self._lead]
+        phase = locked_phase((commands - times[0]) / period, GRID_SPREAD)
+        if phase is None:
+            return float(times[0])
+        origin = times[0] + ((phase + 0.01) % 1 - 0.01) * period
+        # Where a sample time is a whole number of states, use measured ones as they are.
+        if abs(period / interval - round(period / interval)) < 0.02:
+            origin = times[max(times.searchsorted(origin + interval / 4) - 1, 0)]
+        return float(max(origin, times[0]))
+
+    def _states_at(self, ticks: Array, series: Series, interval: float) -> Array:
+        """Return the series at each tick, or NaN where it has nothing close enough."""
+        times, values, period = series.times, series.values, self._period
+        if times is ticks:
+            return values
+        if len(times) < 2:
+            return np.full((len(ticks), values.shape[1]), np.nan)
+        right = np.clip(times.searchsorted(ticks), 1, len(times) - 1)
+        width = times[right] - times[right - 1]
+        share = (ticks - times[right - 1]) / width
+        widest = min(max(2.5 * interval, period / 4), period + self._slack)
+        share_inside = np.where((share >= 0) & (share <= 1) & (width <= widest), share, np.nan)
+        states = values[right - 1] + share_inside[:, None] * (values[right] - values[right - 1])
+        # A stream at the sample rate is the same sample, stamped by another publisher.
+        reach = self._slack if interval >= RESAMPLE_BELOW * period else 0.01 * interval
+        nearest = right - (share < 0.5)
+        is_close = np.abs(times[nearest] - ticks) <= reach
+        states[is_close] = values[nearest[is_close]]
+        return states
+
+
+def _joined(channels: list[Channel], blocks: list[Array]) -> Array:
+    """Put the channels' blocks side by side, in the problem's order of columns."""
+    columns = [column for channel in channels for column in channel.columns]
+    return np.hstack(blocks)[:, np.argsort(columns)]
+
+
+def _unlink(follows: Array, is_bad: Array, reason: str, dropped: Counter[str]) -> None:
+    """Break the transitions marked in `is_bad`, shape (N - 1,), and count those not yet broken."""
+    dropped[reason] += int((follows[1:] & is_bad).sum())
+    follows[1:] &= ~is_bad

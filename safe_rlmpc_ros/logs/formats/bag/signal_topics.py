@@ -1,0 +1,58 @@
+"""A bag's topics to streams, through the problem's `signals`."""
+
+import numpy as np
+
+from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader
+from safe_rlmpc_ros.logs.streams import Channel, Streams
+from safe_rlmpc_ros.problem.schema import Outline, Signal
+from safe_rlmpc_ros.problem.signals import SignalReader
+
+CLOCK = Signal("/clock", "rosgraph_msgs/msg/Clock", ("clock.sec", "clock.nanosec"))
+
+
+class SignalStreams:
+    """Requests a problem's signals from a reader, and makes streams of them after its run."""
+
+    def __init__(self, reader: TopicReader, outline: Outline) -> None:
+        self._reader = reader
+        self._states = [(s, self._request(s, holds=False)) for s in outline.signals.state]
+        self._commands = [(s, self._request(s, holds=True)) for s in outline.signals.command]
+        self._clock = self._request(CLOCK, holds=False)
+
+    def streams(self) -> Streams:
+        """Return the streams, or say which topic or field the bag lacks."""
+        streams = Streams()
+        streams.states = self._channels(self._states, "signals.state", streams)
+        streams.commands = self._channels(self._commands, "signals.command", streams)
+        for name, collector in self._reader.candidates(self._clock).items():
+            raw = collector.channel(name)
+            stamps = raw.values @ [1.0, 1e-9]
+            streams.clock = Channel(name, (), raw.epochs, raw.received, stamps, raw.values[:, :0])
+        return streams
+
+    def _request(self, signal: Signal, holds: bool) -> int:
+        read = SignalReader(signal).read
+        return self._reader.request(signal, lambda: Collector(read, len(signal.fields), holds))
+
+    def _channels(
+        self, requests: list[tuple[Signal, int]], key: str, streams: Streams
+    ) -> list[Channel]:
+        channels: list[Channel] = []
+        for signal, request in requests:
+            name, collector = self._reader.fetch(request, key)
+            channel = collector.channel(name, sum(len(c.columns) for c in channels))
+            for path, values in zip(signal.fields, channel.values.T, strict=True):
+                if not np.isfinite(values).any():
+                    absent = "none names that joint" if len(channel.values) else "it has none"
+                    raise LogError(
+                        f"{self._reader.path}: {key}: no message on {name} gives {path}: "
+                        f"{collector.first_fault or absent}. `safe-rlmpc inspect` lists the fields."
+                    )
+            if collector.unusable:
+                streams.dropped["unusable"] += collector.unusable
+                streams.warnings.append(
+                    f"{collector.unusable:,} messages were unusable, first {collector.first_fault}"
+                )
+            channels += channel.by_publisher()
+        return channels

@@ -1,0 +1,111 @@
+"""Cells of text to numbers, with one decimal mark a file and no guess between marks."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import datetime, timezone
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.formats.csv.table import Table
+from safe_rlmpc_ros.logs.streams import UNUSABLE
+
+_NOT_NUMBERS = {"na", "n/a", "#n/a", "null", "none", "-", "#num!", "#div/0!", "#value!"}
+_MARKS = {".": "point", ",": "comma"}
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(Z|[-+]\d\d:\d\d)?")
+
+
+class Numerals:
+    """Converts blocks of rows from the chosen columns of one table."""
+
+    def __init__(self, table: Table, columns: Sequence[int]) -> None:
+        self._table = table
+        self._names = [table.header[column] for column in columns]
+        self._first: dict[str, tuple[int, str]] = {}
+        # A mark is in doubt until a number shows that it does not group thousands. Between commas,
+        # tabs or spaces, a point is the decimal mark unless the file also has decimal commas.
+        self._doubted = {",", "."} if table.delimiter == ";" else {","}
+
+    def convert(self, lines: Sequence[int], cells: Sequence[str]) -> Array:
+        """Return shape (rows, columns): NaN for an empty cell, `UNUSABLE` for one such as `nan`.
+
+        Args:
+            lines: Each row's line number.
+            cells: The rows' cells, one row after another.
+        """
+        width, text = len(self._names), "".join(cells)
+        for mark in _MARKS:
+            if mark in text and (mark not in self._first or mark in self._doubted):
+                self._note(mark, lines, cells)
+        try:
+            if "_" in text:  # Python would read 1_0 as ten
+                raise ValueError
+            plain = [cell.replace(",", ".") for cell in cells] if "," in text else cells
+            values = np.fromiter(map(float, plain), float, len(cells))
+            values[~np.isfinite(values)] = UNUSABLE
+        except ValueError:
+            values = np.array(
+                [self._number(cell, lines[i // width], i % width) for i, cell in enumerate(cells)]
+            )
+        return values.reshape(-1, width)
+
+    def finish(self) -> None:
+        """Refuse the file if its decimal mark is still in doubt."""
+        for mark, (line, cell) in self._first.items():
+            if mark in self._doubted:
+                raise LogError(
+                    f"{self._table.path}:{line}: {cell!r} is ambiguous: the {_MARKS[mark]} may "
+                    "mark decimals or thousands. Save with commas between columns and decimal "
+                    "points, without thousands separators."
+                )
+
+    def _note(self, mark: str, lines: Sequence[int], cells: Sequence[str]) -> None:
+        for index, cell in enumerate(cells):
+            if mark not in cell or not is_number(cell) or _DATE.match(cell):
+                continue
+            self._first.setdefault(mark, (lines[index // len(self._names)], cell))
+            if not _GROUPED.fullmatch(cell.strip()):
+                self._doubted.discard(mark)
+            if mark not in self._doubted:
+                break
+        if len(self._first) > 1:
+            (line, cell), (later, other) = sorted(self._first.values())
+            raise LogError(
+                f"{self._table.path}:{later}: {other!r} here and {cell!r} on line {line} make the "
+                "decimal mark ambiguous. Use one mark throughout, and no thousands separators."
+            )
+
+    def _number(self, cell: str, line: int, column: int) -> float:
+        value = _value(cell)
+        if value is None:
+            raise LogError(
+                f"{self._table.path}:{line}: {self._names[column]}: {cell[:40]!r} is not a number. "
+                "Write plain numbers, without units or thousands separators, and time in seconds."
+            )
+        return value
+
+
+def is_number(cell: str) -> bool:
+    """Return whether a cell holds a finite number or a date, with either decimal mark."""
+    value = _value(cell)
+    return value is not None and math.isfinite(value)
+
+
+def _value(cell: str) -> float | None:
+    text = cell.strip().lstrip("'").replace("−", "-")
+    if not text:
+        return math.nan
+    if text.lower() in _NOT_NUMBERS:
+        return UNUSABLE
+    try:
+        if date := _DATE.fullmatch(text):
+            moment = datetime.fromisoformat(date[1] + (date[3] or "").replace("Z", ""))
+            seconds = moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
+            return seconds + float((date[2] or "0").replace(",", "."))
+        value = float(text.replace(",", ".").replace("_", "?"))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else UNUSABLE

@@ -1,0 +1,149 @@
+"""All that the roles, the nodes, the simulation and the report may ask of a kind of MPC."""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+from pkgutil import resolve_name
+from typing import Any, Protocol
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.learning.estimator import Batch, Estimator
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.geometry import Geometry
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import DirectPolicy, Policy
+from safe_rlmpc_ros.problem.kinds import KINDS
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+
+class LearningStep(Protocol):
+    """How one family learns."""
+
+    def improve(
+        self, mpc: Any, batch: Batch, evidence: Evidence
+    ) -> tuple[Parameters, float | None]:
+        """Return admissible parameters no worse than those of `mpc`, and any TD error."""
+
+
+class Family(ABC):
+    """One kind of robust MPC, for one problem. A new kind needs `build` and `parameter_type`.
+
+    Its methods get only MPCs and parameters that its own `build` has made or accepted.
+
+    Attributes:
+        parameter_type: Its θ, which reads and writes itself.
+        geometry: Its sets, for the report and for RViz.
+        follows_targets: Whether its policy takes a target, and `aimed` moves θ to one.
+        has_v_hat: Whether its plans carry a Lyapunov function.
+        takes_estimator: Whether `learning_step` can follow a user's estimator.
+    """
+
+    parameter_type: type[Parameters]
+    geometry_type = Geometry
+    follows_targets = has_v_hat = takes_estimator = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.rules = problem, noise_rules(problem)
+        self.geometry = self.geometry_type(problem)
+
+    @abstractmethod
+    def build(self, theta: Parameters | None = None) -> Mpc:
+        """Return the MPC for θ, by default the first one that the problem file describes.
+
+        Raises:
+            ParameterError: If θ is of another kind or shape, or gives no guarantee for its own W.
+        """
+
+    def policy(self, mpc: Any, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
+        """Return the control law for `mpc`, ready for its first sample."""
+        return DirectPolicy(mpc)
+
+    def vetted(self, theta: Parameters, evidence: Evidence) -> Mpc:
+        """Return the MPC for θ, or raise `ParameterError` unless θ is in Θ_L ∩ Θ_F ∩ Θ_D."""
+        mpc = self.build(theta)
+        if not self.rules.allows(mpc.noise, evidence):
+            raise ParameterError(
+                "the noise set leaves out a residual or noise.floor, or has shrunk before "
+                "noise.min_samples"
+            )
+        return mpc
+
+    def require_robustness(self, mpc: Any, parent: Any) -> None:  # noqa: B027
+        """Raise `ParameterError` if a learning step from `parent` to `mpc` gives up robustness."""
+
+    def repaired(self, theta: Parameters, evidence: Evidence) -> Mpc:
+        """Return the MPC for θ after enlarging W and making room for it, as far as is needed."""
+        offsets = self.rules.enlarged_offsets(theta.M, theta.m, evidence)
+        if offsets is not theta.m:
+            theta = replace(theta, m=offsets)
+        return self.build(self.with_room(theta))
+
+    def enlarged(self, theta: Parameters, evidence: Evidence) -> Mpc:
+        """Return an MPC that holds a breach, giving up what was learned or the margin if needed."""
+        first = self.unlearned(theta)
+        for each in (theta, first, self._without_margin(first, evidence)):
+            with suppress(ParameterError):
+                return self.repaired(each, evidence)
+        return self.repaired(self._without_margin(theta, evidence), evidence)
+
+    def partly_enlarged(self, mpc: Mpc, evidence: Evidence) -> Mpc | None:
+        """Return an MPC that holds as many of the milder breaches as any does, or else `None`."""
+        theta, breaches = mpc.parameters, evidence.open_breaches(mpc.noise)
+        held, unheld, found = 0, len(breaches), None
+        while unheld - held > 1:
+            count = (held + unheld) // 2
+            milder = replace(evidence, breaches=breaches[:count])
+            try:
+                found, held = self.repaired(theta, milder), count
+            except ParameterError:
+                unheld = count
+        return None if found is None or found.parameters.has_policy_of(theta) else found
+
+    def with_room(self, theta: Any) -> Parameters:
+        """Return θ, changed no more than its W needs to leave a plan."""
+        return theta
+
+    def unlearned(self, theta: Any) -> Parameters:
+        """Return the first parameters, aimed where θ is."""
+        return self.build().parameters
+
+    def aimed(self, theta: Any, target: Array, evidence: Evidence) -> Parameters:
+        """Return θ with the reference of least cost for a state target of shape (n,)."""
+        return theta
+
+    def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep | None:
+        """Return the step for `learning.method`, or for `estimator`. Only a learner calls this."""
+        return None
+
+    def limit_responses(self, mpc: Any, steps: int) -> Array | None:
+        """Return a residual's effect on each limit as it ages, shape (steps, limits, n)."""
+        return None
+
+    def describe(self, mpc: Any) -> list[str]:
+        """Return the lines in which `check` shows the margins that `mpc` leaves."""
+        return []
+
+    def _without_margin(self, theta: Parameters, evidence: Evidence) -> Parameters:
+        least = self.rules.least_offsets(theta.M, evidence)
+        return replace(theta, m=np.maximum(theta.m, least))
+
+
+def family_of(problem: Problem) -> Family:
+    """Return the problem's family. All that share the problem share it."""
+    return problem.derived(_family)
+
+
+def parameters_from_dict(values: Any) -> Parameters:
+    """Return θ of the family with the most names in `values`, where the problem is not known."""
+    types = [resolve_name(kind.family).parameter_type for kind in KINDS.values()]
+    given = values if isinstance(values, dict) else {}
+    return max(types, key=lambda each: len(given.keys() & each.names())).from_dict(values)
+
+
+def _family(problem: Problem) -> Family:
+    return resolve_name(KINDS[problem.mpc.kind].family)(problem)

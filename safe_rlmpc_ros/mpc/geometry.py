@@ -1,0 +1,84 @@
+"""What a family gives the report and RViz to draw. By default, that is nothing."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.invariant import MinimalSet, minimal_invariant_set
+from safe_rlmpc_ros.sets.polytope import MAX_ENUMERATED_BASES, Polytope
+
+# Both in units of each state's scale.
+MINIMAL_SET_ERROR = 1e-4
+FAR_AWAY = 1e3
+MAX_TERMS = 2**17
+
+# A convex set, as the function from directions to the points furthest along them.
+ConvexSet = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class PlanSets:
+    """One plan and its sets, in the first d = min(n, 2) states.
+
+    Attributes:
+        centre: The steady state that it ends in, shape (d,).
+        terminal: With `noise`, the corners of that set, shape (corners, d).
+        reach: How far the tube extends above and below the path, shape (horizon + 1, 2, d).
+        path: The nominal states, shape (horizon + 1, d), or `None` if there is no plan.
+    """
+
+    centre: Array
+    terminal: Array
+    noise: Array
+    reach: Array
+    path: Array | None = None
+
+
+class Geometry:
+    """The sets of one problem's MPCs.
+
+    Attributes:
+        caption: What the sets mean.
+        titles: For the parts of θ, by name and in the order to show them.
+        sizes: For those parts, if any, whose own magnitude says nothing about a change.
+    """
+
+    caption = ""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.titles = {"m": "m, the offsets of W", "M": "M, the normals of W"}
+        self.sizes: dict[str, Array] = {}
+
+    def sets(self, theta: Any) -> dict[str, ConvexSet]:
+        """Return the invariant sets by name, largest first. An open side may end `FAR_AWAY`."""
+        return {}
+
+    def minimal_set(self, theta: Any) -> MinimalSet:
+        """Return the set that the state tends to, or raise `SetError` with the reason."""
+        raise SetError("this kind of MPC describes none")
+
+    def levels(self, theta: Any) -> dict[str, dict[int, float]]:
+        """Return values to draw beside the signals: by name, then by index into (s, a)."""
+        return {}
+
+    def plan_sets(self, mpc: Any, decision: Decision | None) -> PlanSets | None:
+        """Return the sets behind a decision of `mpc`'s policy. This may take many solves."""
+        return None
+
+    def _minimal_error_set(self, closed_loop: ArrayLike, theta: Parameters) -> MinimalSet:
+        """Return the minimal invariant set of e+ = closed_loop e + w, for θ's W."""
+        system, noise = self.problem.system, Polytope(theta.M, theta.m)
+        if math.comb(*theta.M.shape) > MAX_ENUMERATED_BASES:
+            # Every term would be a linear program. The box around W gives an outer set at once.
+            noise = Polytope.box(*noise.bounds)
+        error = MINIMAL_SET_ERROR * system.scale[: system.nx]
+        return minimal_invariant_set(closed_loop, noise, error, MAX_TERMS)

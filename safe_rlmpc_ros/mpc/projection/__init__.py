@@ -1,0 +1,1 @@
+"""The scalar MPC of Gros and Zanon's section 7.1."""

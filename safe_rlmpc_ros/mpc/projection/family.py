@@ -1,0 +1,62 @@
+"""The scalar MPC as the higher layers see it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.learning.estimator import Estimator
+from safe_rlmpc_ros.mpc.family import Family, LearningStep
+from safe_rlmpc_ros.mpc.geometry import MINIMAL_SET_ERROR, ConvexSet, Geometry
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.projection.mpc import ProjectionMpc, ProjectionParameters
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.invariant import MinimalSet
+
+
+class ProjectionGeometry(Geometry):
+    """Intervals, since the plant has one state."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.titles = {"K": "K, the gain", "a_s": "a_s, the offset", **self.titles}
+
+    def sets(self, theta: ProjectionParameters) -> dict[str, ConvexSet]:
+        low, high = ProjectionMpc(self.problem, theta).region
+        return {"region of attraction": lambda directions: np.where(directions > 0, high, low)}
+
+    def minimal_set(self, theta: ProjectionParameters) -> MinimalSet:
+        mpc, system = ProjectionMpc(self.problem, theta), self.problem.system
+        pole, error = mpc.A - mpc.B * theta.K, MINIMAL_SET_ERROR * system.scale[:1]
+        found = self._minimal_error_set([[pole]], theta)
+        steady = (mpc.B * theta.a_s + system.model.offset) / (1 - pole)
+        found = replace(found, centre=found.centre + steady)
+        low, high = found.bounds
+        for state in (low + error, high - error):
+            if not math.sqrt(mpc.solve(state).value) * abs(mpc.B) <= error[0]:
+                raise SetError("the input is projected there, so the loop is not linear")
+        return found
+
+    def levels(self, theta: ProjectionParameters) -> dict[str, dict[int, float]]:
+        mpc = ProjectionMpc(self.problem, theta)
+        edge = mpc.region[0]
+        return {"edge of the region of attraction": {0: edge}, "derated limit": {1: mpc.input_max}}
+
+
+class ProjectionFamily(Family):
+    """It has no reference to move, and the paper's example learns its way to a dead-beat gain."""
+
+    parameter_type, geometry_type = ProjectionParameters, ProjectionGeometry
+
+    def build(self, theta: Parameters | None = None) -> ProjectionMpc:
+        return ProjectionMpc(self.problem, theta)
+
+    def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep:
+        # This imports cvxpy, which takes a second and much memory, so only a learner pays for it.
+        from safe_rlmpc_ros.mpc.projection.step import ProjectionStep
+
+        return ProjectionStep(self.problem)
+
+    def describe(self, mpc: ProjectionMpc) -> list[str]:
+        return [f"region of attraction: [{mpc.region[0]:.4g}, {mpc.region[1]:.4g}]"]

@@ -1,0 +1,176 @@
+"""The scalar MPC of Gros and Zanon, section 7.1."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError, StateError
+from safe_rlmpc_ros.mpc.base import Solution, no_plan
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+STABILITY_MARGIN = 1e-6
+_GRID_POINTS = 201
+_NOISE_POINTS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectionParameters(Parameters):
+    """θ of the scalar MPC, whose input is the safe one nearest to a_s - K s."""
+
+    K: float
+    a_s: float
+
+
+class ProjectionMpc:
+    """min (u - (a_s - K s))² with A s + B u + offset + w_max <= s_max and the input limits.
+
+    That program has a solution far outside the region of attraction, from where the state
+    diverges. So a state counts as feasible only inside the region.
+
+    Attributes:
+        region: The least and the greatest state from which the limits hold for ever.
+        input_max: The input's maximum, less `derating` times K.
+    """
+
+    def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
+        if parameters is None:
+            parameters = first_projection_parameters(problem)
+        settings = problem.mpc.projection
+        if settings is None or not isinstance(parameters, ProjectionParameters):
+            raise ParameterError("a projection MPC needs mpc.kind: projection, K and a_s")
+        parameters.require_shapes(K=(), a_s=(), M=(np.size(parameters.m), 1))
+        parameters.require_origin(problem)
+        self.problem, self.parameters, self._kept = problem, parameters, settings.region
+        model, limits = problem.model, problem.limits
+        self.A, self.B = float(model.A[0, 0]), float(model.B[0, 0])
+        try:
+            self.noise = Polytope(parameters.M, parameters.m)
+            self.drift = tuple(float(w[0] + model.offset[0]) for w in self.noise.bounds)
+        except SetError as error:
+            raise ParameterError(f"the noise set is unusable: {error}") from None
+        self.input_min = float(limits.input_min[0])
+        self.input_max = float(limits.input_max[0]) - settings.derating * max(parameters.K, 0)
+        lowest = float(limits.state_min[0])
+        if self.A > 1:
+            lowest = max(lowest, -(self.B * self.input_max + self.drift[0]) / (self.A - 1))
+        self.region = (lowest, float(limits.state_max[0]))
+        self._rounding = 1e-13 * float(problem.system.limit_scale[0])
+        self._require_invariance()
+
+    def solve(self, state: ArrayLike, action: ArrayLike | None = None) -> Solution:
+        """Return the safe input nearest to a_s - K s, and its squared distance as the value."""
+        x = as_vector(state, 1, "state")
+        if not np.isfinite(x).all():
+            raise StateError(f"the state {x.tolist()} is not finite")
+        feasible = self.region[0] <= x[0] <= self.region[1]
+        u = self._policy(x) if action is None else as_vector(action, 1, "action")
+        if action is not None:
+            feasible = feasible and self.input_min <= u[0] <= self.input_max and self.admits(x, u)
+        if not feasible:
+            return no_plan(self.problem, x)
+        return Solution(True, u, float((u - self._wanted(x))[0] ** 2), x)
+
+    def admits(self, state: Array, action: Array) -> bool:
+        """Say whether both worst-case next states lie in the region of attraction."""
+        nominal = self.A * float(state[0]) + self.B * float(action[0])
+        low, high = self.region
+        return low <= nominal + self.drift[0] and nominal + self.drift[1] <= high
+
+    def recover(self, state: Array) -> Array:
+        """Return the same projection, which saturates towards the region."""
+        return self._policy(state)
+
+    def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
+        """Return the discounted cost from a state uniform on `mpc.region`, for uniform noise."""
+        return self._performance[0]
+
+    def cost_gradient(self) -> Array:
+        """Return dJ/d(K, a_s) by the deterministic policy gradient theorem."""
+        return self._performance[1]
+
+    def _wanted(self, states: Array) -> Array:
+        return self.parameters.a_s - self.parameters.K * states
+
+    def _ceiling(self, states: Array) -> Array:
+        return (self.region[1] - self._rounding - self.drift[1] - self.A * states) / self.B
+
+    def _policy(self, states: Array) -> Array:
+        allowed = np.minimum(self._wanted(states), self._ceiling(states))
+        return np.clip(allowed, self.input_min, self.input_max)
+
+    def _require_invariance(self) -> None:
+        theta, (low, high) = self.parameters, self.region
+        if abs(self.A - self.B * theta.K) > 1 - STABILITY_MARGIN / 2:
+            raise ParameterError(f"A - BK is {self.A - self.B * theta.K:g}, which is not stable")
+        if not (
+            self.input_min < self.input_max and low <= min(self._kept) <= max(self._kept) <= high
+        ):
+            raise ParameterError(f"the region of attraction, [{low:g}, {high:g}], lacks mpc.region")
+        # The closed loop is piecewise affine, so its extremes are at the ends or at a kink. Kinks
+        # with the ceiling are left out: there the next state is as high as it can be.
+        kinks = [(theta.a_s - u) / theta.K for u in (self.input_min, self.input_max) if theta.K]
+        states = np.array([s for s in (low, high, *kinks) if low <= s <= high and math.isfinite(s)])
+        nominal = self.A * states + self.B * self._policy(states)
+        slack = self._rounding + 1e-13 * np.abs(states)
+        if ((nominal + self.drift[0] < low - slack) | (nominal + self.drift[1] > high)).any():
+            raise ParameterError(f"noise can push the state out of [{low:g}, {high:g}]")
+
+    @cached_property
+    def _performance(self) -> tuple[float, Array]:
+        """Evaluate the policy on a grid of the states that it can reach."""
+        cost, theta, gamma = self.problem.cost, self.parameters, self.problem.cost.discount
+        low = min(self._kept)
+        for _ in range(100):
+            grid = np.linspace(low, self.region[1], _GRID_POINTS)
+            actions = self._policy(grid)
+            nominal = self.A * grid + self.B * actions
+            if nominal.min() + self.drift[0] >= low:
+                break
+            low = nominal.min() + self.drift[0] - 0.05 * (self.region[1] - low)
+        shares = (np.arange(_NOISE_POINTS) + 0.5) / _NOISE_POINTS
+        successors = nominal[:, None] + self.drift[0] + shares * (self.drift[1] - self.drift[0])
+        transition = _interpolation(grid, successors)
+        starts = np.linspace(self._kept[0], self._kept[1], _GRID_POINTS)
+        (start,) = _interpolation(grid, starts[None])
+        resolvent = np.linalg.inv(np.eye(_GRID_POINTS) - gamma * transition)
+        value = resolvent @ cost.stage(grid[:, None], actions[:, None])
+        advantage_slope = cost.gradient(grid[:, None], actions[:, None])[1][:, 0]
+        advantage_slope += gamma * self.B * transition @ np.gradient(value, grid)
+        is_free = np.abs(actions - self._wanted(grid)) <= 2e-6 * self.problem.system.scale[1]
+        derated = (float(self.problem.limits.input_max[0]) - self.input_max) / (theta.K or 1.0)
+        in_gain = np.where(is_free, -grid, -derated * (actions == self.input_max))
+        weights = start @ resolvent * advantage_slope
+        return float(start @ value), np.array([weights @ in_gain, weights @ is_free])
+
+
+def first_projection_parameters(problem: Problem) -> ProjectionParameters:
+    """Return the K, a_s and noise set that the problem file gives."""
+    settings, rules = problem.mpc.projection, noise_rules(problem)
+    if settings is None:
+        raise ParameterError(f"{problem.source}: mpc.kind: ProjectionMpc needs kind: projection")
+    theta = ProjectionParameters(
+        rules.first.M, rules.first_offsets(), settings.gain, settings.offset
+    )
+    try:
+        ProjectionMpc(problem, theta)
+    except ParameterError as error:
+        raise ProblemError(f"{problem.source}: mpc.gain: {error}") from None
+    return theta
+
+
+def _interpolation(grid: Array, samples: Array) -> Array:
+    """Return the matrix that takes values on `grid` to their mean over each row of `samples`."""
+    position = np.clip((samples - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1 - 1e-9)
+    left, rows = position.astype(int), np.arange(len(samples))[:, None]
+    matrix = np.zeros((len(samples), len(grid)))
+    np.add.at(matrix, (rows, left), left + 1 - position)
+    np.add.at(matrix, (rows, left + 1), position - left)
+    return matrix / samples.shape[1]

@@ -1,0 +1,60 @@
+"""One learning step of the scalar MPC: the exact policy gradient, constrained as in section 7.1."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.learning.estimator import Batch
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.projection.mpc import STABILITY_MARGIN, ProjectionMpc
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+
+MAX_HALVINGS = 10
+
+
+class ProjectionStep:
+    """min |θ - θ_p|²/2 + α ∇J'(θ - θ_p), with A - BK stable and a_s - K s safe on the region."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.mpc.projection is not None
+        A, B, ends = problem.model.A[0, 0], problem.model.B[0, 0], problem.mpc.projection.region
+        self._theta, self._aim, self._drift = cp.Variable(2), cp.Parameter(2), cp.Parameter()
+        K, a_s = self._theta[0], self._theta[1]
+        self._program = cp.Problem(
+            cp.Minimize(cp.sum_squares(self._theta - self._aim)),
+            [
+                A * ends + B * (a_s - K * ends) + self._drift <= problem.limits.state_max[0],
+                cp.abs(A - B * K) <= 1 - STABILITY_MARGIN,
+            ],
+        )
+        self._settled: ProjectionMpc | None = None
+
+    def improve(
+        self, mpc: ProjectionMpc, batch: Batch, evidence: Evidence
+    ) -> tuple[Parameters, float | None]:
+        """Return the next iterate, or the same parameters once no step lowers J."""
+        theta, settings = mpc.parameters, mpc.problem.learning
+        if mpc is self._settled:
+            return theta, None
+        here = np.array([theta.K, theta.a_s])
+        self._aim.value, self._drift.value = (
+            here - settings.rate * mpc.cost_gradient(),
+            mpc.drift[1],
+        )
+        self._program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        step = np.zeros(2) if self._theta.value is None else self._theta.value - here
+        cost = mpc.expected_cost(evidence, batch.target)
+        for _ in range(MAX_HALVINGS if np.abs(step).max() > 1e-6 * np.abs(here).max() else 0):
+            K, a_s = here + step
+            step = step / 2
+            try:
+                stepped = ProjectionMpc(mpc.problem, replace(theta, K=K, a_s=a_s))
+            except ParameterError:
+                continue
+            if not settings.refuse_worse or stepped.expected_cost(evidence, batch.target) < cost:
+                return stepped.parameters, None
+        self._settled = mpc
+        return theta, None

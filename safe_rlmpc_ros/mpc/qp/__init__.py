@@ -1,0 +1,1 @@
+"""The least-norm QP: its verification, and the back ends that propose its solution."""

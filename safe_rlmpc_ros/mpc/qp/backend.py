@@ -1,0 +1,24 @@
+"""What a QP back end is given, and what it must answer."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from safe_rlmpc_ros.arrays import Array
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """Which back end, and how long it may take. `time_limit` is in seconds."""
+
+    name: str = "daqp"
+    max_iterations: int | None = None
+    time_limit: float | None = None
+
+
+class Backend(Protocol):
+    """A solver for rows of length one. It is not trusted: it only proposes multipliers."""
+
+    def multipliers(
+        self, lower: Array, upper: Array, warm: bool, seconds: float | None
+    ) -> Array | None:
+        """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found none in time."""

@@ -1,0 +1,108 @@
+"""The tube's feedback u = u_r - K (x - x_r): the LQR for H, and sums along its closed loop."""
+
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, symmetric
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.tube.riccati import solve_riccati
+from safe_rlmpc_ros.problem.system import System
+
+MAX_SPECTRAL_RADIUS = 1 - 1e-7
+
+
+class Feedback:
+    """P and K from the Riccati equation for H.
+
+    Attributes:
+        S: H_uu + B'PB, the weight on a departure from the feedback.
+        A_K: The closed loop, A - BK.
+        lift: [I; -K], which takes x - x_r to (x - x_r, u - u_r).
+
+    Raises:
+        ParameterError: If H is not positive definite, or no feedback stabilises the plant.
+    """
+
+    def __init__(self, system: System, H: Array) -> None:
+        self.system, self.H = system, H
+        nx, A, B = system.nx, system.model.A, system.model.B
+        _require_positive_definite(H)
+        self.P = solve_riccati(system, H)
+        self.S = symmetric(H[nx:, nx:] + B.T @ self.P @ B)
+        self.K = np.linalg.solve(self.S, H[nx:, :nx] + B.T @ self.P @ A)
+        self.A_K = A - B @ self.K
+        self.lift = np.vstack([np.eye(nx), -self.K])
+        self.spectral_radius = float(np.abs(np.linalg.eigvals(self.A_K)).max())
+        if not self.spectral_radius < MAX_SPECTRAL_RADIUS:
+            raise ParameterError(
+                f"the feedback leaves a mode with |eigenvalue| = {self.spectral_radius:.7f}, so "
+                "noise builds up without bound. Check that the inputs reach every state, and give "
+                "each state some weight."
+            )
+        self._responses = (system.limit_rows @ self.lift)[None]
+
+    def responses(self, steps: int) -> Array:
+        """Return (C - DK) A_K^j for j < steps, shape (steps, limits, nx)."""
+        responses = self._responses
+        while len(responses) < steps:
+            power = np.linalg.matrix_power(self.A_K, len(responses))
+            later = responses.reshape(-1, self.system.nx) @ power
+            responses = np.concatenate([responses, later.reshape(responses.shape)])
+        self._responses = responses
+        return responses[:steps]
+
+    def rollout(self, error: Array, corrections: Array) -> Array:
+        """Return e_k = x_k - x_r for k <= steps, where e_{k+1} = A_K e_k + B v_k.
+
+        Shapes are (..., nx) and (steps, ..., nu) in, and (steps + 1, ..., nx) out.
+        """
+        terms = np.concatenate([error[None], corrections @ self.system.model.B.T])
+        return self.sums_ahead(terms[::-1])[::-1]
+
+    def lyapunov_sum(self, terms: Array, growth: float = 1.0) -> Array:
+        """Return the sum over j >= 0 of Â^j X Â^j', Â = growth · A_K, for X in (..., nx, nx)."""
+        for power in self._squares if growth == 1 else self._squares_of(growth * self.A_K):
+            terms = terms + power @ terms @ power.T
+        return terms
+
+    @cached_property
+    def true_cost_to_go(self) -> Array:
+        """The sum over j >= 0 of A_K^j' X A_K^j, with X the problem's own weight on x - x_r."""
+        weight = self.lift.T @ self.system.weight @ self.lift
+        for power in self._squares:
+            weight = weight + power.T.dot(weight).dot(power)
+        return weight
+
+    def sums_ahead(self, terms: Array) -> Array:
+        """Return Z_j, the sum over k >= j of G_k (A_K')^(k - j), for G in (steps, ..., nx)."""
+        sums, power, shift = terms.copy(), self.A_K, 1
+        while shift < len(sums):
+            ahead = sums[shift:].reshape(-1, len(power)) @ power.T
+            sums[:-shift] += ahead.reshape(sums[shift:].shape)
+            power, shift = power @ power, 2 * shift
+        return sums
+
+    @cached_property
+    def _squares(self) -> list[Array]:
+        return self._squares_of(self.A_K)
+
+    def _squares_of(self, matrix: Array) -> list[Array]:
+        """Return matrix^(2^i) until the rest is below rounding. No solve means no conditioning."""
+        scale = self.system.scale[: self.system.nx]
+        ratios = scale / scale[:, None]
+        squares = [matrix]
+        while np.abs(squares[-1] * ratios).max() > 1e-9 and len(squares) < 64:
+            squares.append(squares[-1].dot(squares[-1]))
+        return squares
+
+
+def _require_positive_definite(H: Array) -> None:
+    if np.diag(H).min() > 0:
+        unit = np.sqrt(np.diag(H))
+        balanced = H / np.outer(unit, unit)
+        if np.abs(balanced - balanced.T).max() > 1e-9:
+            raise ParameterError("H is not symmetric")
+        if np.linalg.eigvalsh(balanced)[0] > 1e-14:
+            return
+    raise ParameterError("H is not positive definite")

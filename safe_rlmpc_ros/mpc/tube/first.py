@@ -1,0 +1,86 @@
+"""The tube MPC's first parameters, as the problem file describes them."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError, ProblemError
+from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_state_at
+from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.tube.reference import best_reference
+from safe_rlmpc_ros.mpc.tube.tightening import Tightening
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.system import System
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+# A singular weight gets the least of these that gives a tube, as a share of each signal's scale.
+_WEIGHT_FLOORS = (1e-10, 1e-6, 1e-3)
+
+
+def first_tube_parameters(problem: Problem) -> TubeParameters:
+    """Return θ with the cost's weight as H, the first noise set, and no initial cost.
+
+    Raises:
+        ProblemError: If these give no safe plan. It names the limit that the noise uses up.
+    """
+    rules, nx = noise_rules(problem), problem.system.nx
+    M, m = rules.first.M, rules.first_offsets()
+    errors = []
+    for H in _stage_weights(problem.system):
+        try:
+            x_r, u_r = np.split(_first_reference(problem, H, M, m), [nx])
+            return TubeParameters(M, m, np.zeros((nx, nx)), np.zeros(nx), 0.0, H, x_r, u_r)
+        except ProblemError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _stage_weights(system: System) -> list[Array]:
+    scaled = system.weight * np.outer(system.scale, system.scale)
+    unit = np.sqrt(np.where(np.diag(scaled) > 0, np.diag(scaled), 1.0))
+    if np.linalg.eigvalsh(scaled / np.outer(unit, unit))[0] > 1e-12:
+        return [system.weight]
+    diagonal = np.diag(scaled)
+    sizes = np.where(diagonal > 0, diagonal, diagonal[diagonal > 0].min())
+    return [system.weight + np.diag(floor * sizes / system.scale**2) for floor in _WEIGHT_FLOORS]
+
+
+def _first_reference(problem: Problem, H: Array, M: Array, m: Array) -> Array:
+    system = problem.system
+    try:
+        tightening = tightening_for(problem, H, M, m)
+        start = nearest_steady_state(system, system.target(problem.cost.state_target))
+    except ParameterError as error:
+        raise ProblemError(f"{problem.source}: model: {error}") from None
+    try:
+        if problem.mpc.state_reference is None:
+            bias = np.zeros(system.nx)
+            reference = best_reference(tightening, start, problem.cost.state_target, bias)
+        else:
+            reference = _given_reference(tightening, problem.mpc.state_reference)
+        tightening.require_room(reference)
+    except ParameterError as error:
+        movable = "" if problem.mpc.state_reference is None else " move mpc.state_reference,"
+        raise ProblemError(
+            f"{problem.source}: noise: {error}\nReduce the noise bound, widen the limit,{movable} "
+            "or change the weights so that the feedback spares that limit."
+        ) from None
+    try:
+        tube_for(tightening, reference)
+    except ParameterError as error:
+        raise ProblemError(f"{problem.source}: mpc: {error}") from None
+    return reference
+
+
+def _given_reference(tightening: Tightening, state: Array) -> Array:
+    """Return the steady state at `state`, forgiving the rounding of a typed number."""
+    problem, system = tightening.problem, tightening.problem.system
+    n = system.measured
+    reference = steady_state_at(system, state)
+    if np.abs((reference[:n] - state) / system.scale[:n]).max() > 1e-3:
+        nearest = ", ".join(f"{value + 0.0:.6g}" for value in reference[:n].round(12))
+        raise ProblemError(
+            f"{problem.source}: mpc.state_reference: no input holds the plant there. The nearest "
+            f"steady state is [{nearest}]. Leave the key out to get the one of least cost."
+        )
+    return reference

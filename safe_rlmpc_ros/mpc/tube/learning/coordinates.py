@@ -1,0 +1,93 @@
+"""Local coordinates, free of units, for the part of θ that shapes the policy."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, symmetric
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.tube.reference import with_room
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+
+class Coordinates:
+    """A step d = (r, X, N) around one MPC's parameters.
+
+        (x_r, u_r) + basis r        always a steady state; r is in each signal's scale
+        L (I + X) L', LL' = H       positive definite while |X| < 1
+        M + N, row by row           m follows, so W always fits the evidence
+
+    N is left out in more than three dimensions, and before `noise.min_samples`.
+
+    Attributes:
+        size: The length of d.
+        references: The length of r, which comes first.
+        normals: The length of N, which comes last.
+    """
+
+    def __init__(self, mpc: TubeMpc, evidence: Evidence) -> None:
+        self.mpc, self._evidence = mpc, evidence
+        problem, theta = mpc.problem, mpc.parameters
+        self._rules, self._basis = noise_rules(problem), problem.system.steady_basis
+        self._root = np.linalg.cholesky(theta.H)
+        # The free entries of a symmetric X, and each one's weight in its norm.
+        self._upper = rows, columns = np.tri(len(theta.H), dtype=bool).T.nonzero()
+        self._norms = np.where(rows == columns, 1.0, np.sqrt(2))
+        self._lengths = np.linalg.norm(theta.M * self._rules.template.unit, axis=1, keepdims=True)
+        self._turns = self._rules.learns_normals and evidence.count >= problem.noise.min_samples
+        self._contacts = self._rules.fitted_offsets(theta.M, evidence)[1] if self._turns else None
+        self.references = self._basis.shape[1]
+        self.normals = self._turns * theta.M.size
+        self.size = self.references + len(self._norms) + self.normals
+
+    def project(self, gradient: Mapping[str, Array]) -> Array:
+        """Turn gradients by parameter name, with a leading axis, into shape (samples, size)."""
+        count = len(next(iter(gradient.values())))
+        rows = np.zeros((count, self.size))
+        shapes = self.references + len(self._norms)
+        if "x_r" in gradient:
+            rows[:, : self.references] = (
+                np.concatenate([gradient["x_r"], gradient["u_r"]], axis=1) @ self._basis
+            )
+        if "H" in gradient:
+            X = self._root.T @ symmetric(gradient["H"]) @ self._root
+            rows[:, self.references : shapes] = X[:, self._upper[0], self._upper[1]] * self._norms
+        if self._contacts is not None and "M" in gradient:
+            N = gradient["M"] + gradient["m"][:, :, None] * self._contacts
+            rows[:, shapes:] = (N * self._lengths / self._rules.template.unit).reshape(count, -1)
+        return rows
+
+    def move(self, step: Array) -> TubeParameters:
+        """Return θ after `step`, with the reference drawn back if the exact tube needs more room.
+
+        Raises:
+            ParameterError: If the step leaves no tube.
+        """
+        problem, theta = self.mpc.problem, self.mpc.parameters
+        shapes, nx = self.size - self.normals, problem.system.nx
+        r, entries, N = step[: self.references], step[self.references : shapes], step[shapes:]
+        reference = theta.reference + self._basis @ r
+        H, M, m = theta.H, theta.M, theta.m
+        if entries.any():
+            X = np.zeros_like(H)
+            X[self._upper] = X.T[self._upper] = entries / self._norms
+            H = symmetric(H + self._root @ X @ self._root.T)
+        if N.any():
+            unit = self._rules.template.unit
+            M = M + N.reshape(M.shape) * self._lengths / unit
+            M = M * self._lengths / np.linalg.norm(M * unit, axis=1, keepdims=True)
+            m = self._rules.fitted_offsets(M, self._evidence)[0]
+        return with_room(
+            problem, replace(theta, H=H, M=M, m=m, x_r=reference[:nx], u_r=reference[nx:])
+        )
+
+    def reference_step(self, theta: TubeParameters) -> Array:
+        """Return the r that leads to the reference of `theta`."""
+        scale = self.mpc.problem.system.scale
+        return (theta.reference - self.mpc.parameters.reference) / scale**2 @ self._basis
+
+
+Chart = Coordinates  # its name in release 0.1.0

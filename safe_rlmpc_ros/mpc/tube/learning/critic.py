@@ -1,0 +1,115 @@
+"""Fitting the MPC's value to the true cost-to-go, through Λ, λ and l."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.learning.estimator import Batch
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
+
+# No constraint involves Λ, λ and l, so they take far longer steps than the policy does.
+VALUE_RATE = 0.5
+RIDGE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """δ = ℓ(s, a) + γ V(s+) - Q(s, a), for the transitions in which both are feasible.
+
+    Attributes:
+        kept: Their positions among those given.
+        states: Shape (samples, nx).
+    """
+
+    kept: Array
+    states: Array
+    errors: Array
+    now: list[Solution]
+    after: list[Solution]
+
+
+def temporal_differences(
+    mpc: TubeMpc, states: Array, actions: Array, next_states: Array, target: Array
+) -> Differences | None:
+    """Return the TD errors, or `None` if the MPC is feasible in no transition."""
+    now, after = mpc.solve_each(states, actions), mpc.solve_each(next_states)
+    kept = [index for index, q in enumerate(now) if q.feasible and after[index].feasible]
+    if not kept:
+        return None
+    if len(kept) < len(now):
+        now, after = [now[index] for index in kept], [after[index] for index in kept]
+        states, actions = states[kept], actions[kept]
+    cost = mpc.problem.cost
+    errors = cost.stage(states, actions, target)
+    errors += [cost.discount * v.value - q.value for q, v in zip(now, after, strict=True)]
+    return Differences(np.array(kept), states, errors, now, after)
+
+
+def fit_initial_cost(
+    mpc: TubeMpc, states: Array, errors: Array
+) -> tuple[tuple[Array, Array, float], Array]:
+    """Regress TD errors on s'Λs + λ's + l.
+
+    Slopes are measured against the batch's own spread, and curvature against the plant's scale: a
+    curvature fitted to a patch of noise would be wildly wrong a little way off.
+
+    Returns:
+        A damped step in (Λ, λ, l), and the errors that the fit leaves unexplained.
+    """
+    count, scale = len(states), mpc.problem.system.scale[: states.shape[1]]
+    average, n = np.full(count, 1 / count), len(scale)
+    centre, mean = average.dot(states), float(average.dot(errors))
+    offsets, centred = states - centre, errors - mean
+    spread = np.maximum(np.sqrt(average.dot(offsets * offsets)), 1e-6 * scale)
+    breadth = np.maximum(spread, 0.3 * scale)
+    coarse = offsets / breadth
+    squares = (coarse[:, :, None] * coarse[:, None, :]).reshape(count, -1)
+    mean_squares = average.dot(squares)
+    features = np.concatenate([offsets / spread, squares - mean_squares], axis=1)
+    weights = _ridge(features, centred, RIDGE * count)
+    slope, curvature = weights[:n] / spread, weights[n:].reshape(n, n) / breadth / breadth[:, None]
+    pull = curvature.dot(centre)
+    constant = mean - float(mean_squares.dot(weights[n:]) + centre.dot(slope - pull))
+    step = (VALUE_RATE * curvature, VALUE_RATE * (slope - 2 * pull), VALUE_RATE * constant)
+    return step, centred - features.dot(weights)
+
+
+def refitted_value(mpc: TubeMpc, batch: Batch) -> tuple[TubeParameters, float | None]:
+    """Return θ after a TD step in Λ, λ and l alone, and the batch's mean absolute TD error."""
+    differences = temporal_differences(
+        mpc, batch.states, batch.actions, batch.next_states, batch.target
+    )
+    if differences is None:
+        return mpc.parameters, None
+    step, _ = fit_initial_cost(mpc, differences.states, differences.errors)
+    return with_value_of(mpc, mpc, step), float(np.abs(differences.errors).mean())
+
+
+def with_value_of(
+    mpc: TubeMpc, source: TubeMpc, step: tuple[Array, Array, float] | None
+) -> TubeParameters:
+    """Return the θ of `mpc`, with Λ, λ and l that give it the value of `source` plus `step`.
+
+    |s - x_r|²_P is part of the value, so moving x_r or H would otherwise undo what was fitted.
+    """
+    old, new = source.parameters, mpc.parameters
+    P_old, P_new = source.feedback.P, mpc.feedback.P
+    pull_old, pull_new = P_old.dot(old.x_r), P_new.dot(new.x_r)
+    curvature, slope, constant = step or (0.0, 0.0, 0.0)
+    return replace(
+        new,
+        Lambda=old.Lambda + curvature + (P_old - P_new),
+        lambda_=old.lambda_ + slope - 2 * (pull_old - pull_new),
+        l=old.l + constant + (old.x_r.dot(pull_old) - new.x_r.dot(pull_new)),
+    )
+
+
+def _ridge(features: Array, values: Array, penalty: float) -> Array:
+    """Solve whichever of the primal and the dual system is smaller."""
+    count, size = features.shape
+    if size <= count:
+        return np.linalg.solve(features.T @ features + penalty * np.eye(size), features.T @ values)
+    return features.T @ np.linalg.solve(features @ features.T + penalty * np.eye(count), values)

@@ -1,0 +1,25 @@
+"""The one place that turns `learning.method` into a step."""
+
+import numpy as np
+
+from safe_rlmpc_ros.learning.estimator import Estimator
+from safe_rlmpc_ros.mpc.family import LearningStep
+from safe_rlmpc_ros.mpc.tube.learning.policy_gradient import PolicyGradient
+from safe_rlmpc_ros.mpc.tube.learning.policy_search import PolicySearch
+from safe_rlmpc_ros.mpc.tube.learning.q_learning import QLearning
+from safe_rlmpc_ros.mpc.tube.learning.schedule import RestSchedule
+from safe_rlmpc_ros.mpc.tube.learning.step import TubeStep
+
+
+def step_for(method: str, seed: int, estimator: Estimator | None) -> LearningStep:
+    """Return the step that follows `estimator`, or else the built-in one that `method` names."""
+    if estimator is not None:
+        # A user's estimator may keep a critic of its own, so it sees every batch.
+        return TubeStep(estimator)
+    generator = np.random.default_rng([seed, 1])
+    built_in: dict[str, Estimator] = {
+        "q_learning": QLearning(generator),
+        "policy_gradient": PolicyGradient(),
+        "policy_search": PolicySearch(generator),
+    }
+    return RestSchedule(TubeStep(built_in[method]))

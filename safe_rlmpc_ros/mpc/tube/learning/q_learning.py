@@ -1,0 +1,60 @@
+"""Batch Q-learning with Gauss-Newton steps: fit Q_θ(s, a) to ℓ(s, a) + γ V_θ(s+)."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.learning.estimator import Batch, Estimate
+from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
+from safe_rlmpc_ros.mpc.tube.learning.critic import fit_initial_cost, temporal_differences
+from safe_rlmpc_ros.mpc.tube.learning.sensitivity import feedback_value_gradient, value_gradient
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+
+PROBES = 10
+
+
+class QLearning:
+    """Lowers the mean of δ², where δ = ℓ + γ V(s+) - Q(s, a) and V(s+) is held fixed.
+
+    On its own policy's inputs Q is a quadratic in s, which Λ, λ and l fit alone, so the data would
+    say nothing about the policy. But a residual does not depend on the input, so the model can
+    replay a transition with a slightly different one. These probes cost the plant no exploration.
+    """
+
+    def __init__(self, generator: np.random.Generator) -> None:
+        self._generator = generator
+
+    def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
+        """Return -mean(δ ∇Q), with ∇Q as the Jacobian."""
+        mpc, count = coordinates.mpc, len(batch.states)
+        picked = self._generator.integers(count, size=PROBES)
+        nudges = self._nudges(mpc)
+        rows = np.concatenate([np.arange(count), picked, picked])
+        changes = np.vstack([np.zeros_like(batch.actions), nudges, -nudges])
+        differences = temporal_differences(
+            mpc,
+            batch.states[rows],
+            batch.actions[rows] + changes,
+            batch.next_states[rows] + changes @ mpc.problem.system.model.B.T,
+            batch.target,
+        )
+        if differences is None:
+            return None
+        states, errors = differences.states, differences.errors
+        initial_cost, unexplained = fit_initial_cost(mpc, states, errors)
+        # A probe shares its noise with the transition it replays, so their difference has none.
+        real = differences.kept < count
+        baseline = np.zeros(count)
+        baseline[differences.kept[real]] = unexplained[real]
+        unexplained = np.where(real, unexplained, unexplained - baseline[rows[differences.kept]])
+        # Λ, λ and l make up for any change in |s - x_r|²_P, so the policy does not answer for it.
+        whole, shared = value_gradient(mpc, differences.now), feedback_value_gradient(mpc, states)
+        jacobian = coordinates.project({name: whole[name] - shared[name] for name in shared})
+        td_error = float(np.abs(errors[real]).mean()) if real.any() else None
+        return Estimate(-unexplained @ jacobian, jacobian, initial_cost, td_error)
+
+    def _nudges(self, mpc: TubeMpc) -> Array:
+        """Return input changes that cost a fraction of what the noise does."""
+        system, radius = mpc.problem.system, mpc.noise.radius
+        noise_cost = np.diag(mpc.feedback.P)[: len(radius)] @ radius**2
+        size = 0.25 * np.sqrt(noise_cost / system.nu)
+        return size * self._generator.normal(size=(PROBES, system.nu)) @ mpc.tube.R.T

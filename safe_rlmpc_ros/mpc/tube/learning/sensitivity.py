@@ -1,0 +1,177 @@
+"""Analytic gradients of the tube MPC in θ: of its value, of its input, and of its tube's width.
+
+By the envelope theorem ∇Q is the gradient of the Lagrangian at the solution. H enters that through
+the stage cost, through P, and through K in the tightening and the terminal rows. Each chain is
+followed backwards, so the cost does not grow with the size of θ.
+
+Gradients are keyed by the fields of `TubeParameters`, with one leading axis for the samples. Those
+in `x_r` and `u_r` hold for moves between steady states.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, symmetric
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.tube.feedback import Feedback
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.tightening import Tightening
+
+Gradient = dict[str, Array]
+
+
+def value_gradient(mpc: TubeMpc, solutions: Sequence[Solution]) -> Gradient:
+    """Return ∇V, or ∇Q where the first input was fixed, for some feasible solutions."""
+    states = np.array([solution.state for solution in solutions])
+    sides = [None if s.optimum is None else mpc.tube.multipliers(s.optimum) for s in solutions]
+    return {
+        "Lambda": states[:, :, None] * states[:, None, :],
+        "lambda_": states,
+        "l": np.ones(len(states)),
+        **_lagrangian_gradient(
+            mpc, states - mpc.parameters.x_r, _corrections(mpc, solutions), sides
+        ),
+    }
+
+
+def feedback_value_gradient(mpc: TubeMpc, states: Array) -> Gradient:
+    """Return the gradient of |s - x_r|²_P alone, for states of shape (samples, nx)."""
+    corrections = np.zeros((0, len(states), mpc.problem.system.nu))
+    return _lagrangian_gradient(mpc, states - mpc.parameters.x_r, corrections, [])
+
+
+def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Array) -> Gradient:
+    """Return the gradient of g'π(s), for one direction g of shape (nu,) a solution.
+
+    Adding ε g'u_0 to the cost gives dV/dε = g'π, so this is d(∇V)/dε. While the same limits stay
+    active the solution is affine in ε and ∇V is quadratic in it, so a central difference is exact.
+    """
+    tube, errors = mpc.tube, np.array([s.state for s in solutions]) - mpc.parameters.x_r
+    corrections = _corrections(mpc, solutions)
+    pulls = directions @ tube.R
+    # The difference is exact for any ε. This one keeps it clear of rounding.
+    sizes = (
+        np.sqrt(((errors @ mpc.feedback.P) * errors).sum(axis=1))
+        + np.linalg.norm(tube.whiten * tube.system.scale[-tube.system.nu :]) * 1e-3
+    )
+    epsilons = sizes / np.maximum(np.linalg.norm(pulls, axis=1), np.finfo(float).tiny ** 0.5)
+    moves = np.zeros_like(corrections)
+    sides: tuple[list[Array | None], list[Array | None]] = ([], [])
+    for index, solution in enumerate(solutions):
+        y = np.zeros(tube.G.shape[1])
+        y[: tube.system.nu] = -epsilons[index] * pulls[index] / 2
+        if (optimum := solution.optimum) is None:
+            sides[0].append(None)
+            sides[1].append(None)
+        else:
+            outward = tube.outward_normals(optimum.sides)
+            change = np.linalg.lstsq(outward.T, y, rcond=None)[0]
+            y -= change @ outward
+            for kept, sign in zip(sides, (1, -1), strict=True):
+                moved = replace(optimum, multipliers=optimum.multipliers + sign * change)
+                kept.append(tube.multipliers(moved))
+        moves[:, index] = tube.corrections(y)
+    ahead = _lagrangian_gradient(mpc, errors, corrections + moves, sides[0])
+    behind = _lagrangian_gradient(mpc, errors, corrections - moves, sides[1])
+    return {name: ((ahead[name] - behind[name]).T / (2 * epsilons)).T for name in ahead}
+
+
+def state_gradient(mpc: TubeMpc, solution: Solution) -> Array:
+    """Return dV/ds, shape (nx,)."""
+    theta, state = mpc.parameters, solution.state
+    slope = 2 * mpc.feedback.P @ (state - theta.x_r) + 2 * symmetric(theta.Lambda) @ state
+    if solution.optimum is not None:
+        sides = mpc.tube.multipliers(solution.optimum)
+        slope += np.tensordot(sides[:, 0] - sides[:, 1], mpc.feedback.responses(mpc.tube.steps), 2)
+    return slope + theta.lambda_
+
+
+def width_gradient(tightening: Tightening) -> Gradient:
+    """Return the gradient of c_∞ in H, M and m, with one row for each side of each limit."""
+    limits = len(tightening.sides[0])
+    gain, M, m = _tightening_gradient(tightening, np.ones((tightening.steps, 2, limits)))
+    rows = {"H": gain_to_weight(tightening.feedback, gain), "M": M, "m": m}
+    return {name: value.reshape(2 * limits, *value.shape[2:]) for name, value in rows.items()}
+
+
+def gain_to_weight(feedback: Feedback, gain_gradient: Array) -> Array:
+    """Turn gradients in K, shape (..., nu, nx), into gradients in H.
+
+    With T = [I; -K]: S dK = [0 I] dH T + B' dP A_K, and dP = A_K' dP A_K + T' dH T.
+    """
+    system, lift = feedback.system, feedback.lift
+    Y = np.linalg.inv(feedback.S) @ gain_gradient
+    gradient = lift @ feedback.lyapunov_sum(symmetric(system.model.B @ Y @ feedback.A_K.T)) @ lift.T
+    gradient[..., system.nx :, :] += Y @ lift.T
+    return symmetric(gradient)
+
+
+def _corrections(mpc: TubeMpc, solutions: Sequence[Solution]) -> Array:
+    """Return every plan's v, shape (horizon, samples, nu)."""
+    tube = mpc.tube
+    still = np.zeros(tube.horizon * tube.system.nu)
+    ys = np.array([still if solution.y is None else solution.y for solution in solutions])
+    return (
+        (ys.reshape(-1, tube.system.nu) @ tube.R.T)
+        .reshape(len(ys), tube.horizon, -1)
+        .swapaxes(0, 1)
+    )
+
+
+def _lagrangian_gradient(
+    mpc: TubeMpc, errors: Array, corrections: Array, multipliers: Sequence[Array | None]
+) -> Gradient:
+    feedback, system, theta = mpc.feedback, mpc.problem.system, mpc.parameters
+    nx, lift = system.nx, feedback.lift
+    # Past its last correction a plan follows the feedback, whose cost P already holds.
+    horizon = mpc.tube.horizon if any(sides is not None for sides in multipliers) else 0
+    horizon = max(horizon, 1 + np.flatnonzero(corrections.any(axis=(1, 2))).max(initial=-1))
+    path = feedback.rollout(errors, corrections[:horizon])
+    stages, last = path[:-1] @ lift.T, path[-1]
+    stages[:, :, nx:] += corrections[:horizon]
+    H = stages.transpose(1, 2, 0) @ stages.transpose(1, 0, 2)
+    H += lift @ feedback.lyapunov_sum(last[:, :, None] * last[:, None, :]) @ lift.T
+    reference = -2 * stages.sum(axis=0) @ theta.H
+    reference[:, :nx] -= 2 * last @ feedback.P
+    M, m = np.zeros((len(errors), *theta.M.shape)), np.zeros((len(errors), len(theta.m)))
+    for index, sides in enumerate(multipliers):
+        if sides is None:
+            continue
+        # Term j of the tightening counts in every row after j.
+        steps = 2 + np.flatnonzero(sides.any(axis=(1, 2))).max(initial=0)
+        later = np.cumsum(sides[:steps][:0:-1], axis=0)[::-1]
+        gains, normals, offsets = _tightening_gradient(mpc.tube.tightening, later)
+        gain = gains.sum(axis=(0, 1))
+        if (terminal := sides[horizon:, 0] - sides[horizon:, 1]).any():
+            reference[index] += terminal.sum(axis=0) @ system.limit_rows
+            reference[index, :nx] -= np.tensordot(terminal, feedback.responses(len(terminal)), 2)
+            slopes = terminal[:, None, :, None] * last[index]
+            gain += _response_gradient(feedback, slopes).sum(axis=(0, 1))
+        H[index] += gain_to_weight(feedback, gain)
+        M[index], m[index] = normals.sum(axis=(0, 1)), offsets.sum(axis=(0, 1))
+    return {"H": H, "x_r": reference[:, :nx], "u_r": reference[:, nx:], "M": M, "m": m}
+
+
+def _tightening_gradient(tightening: Tightening, weights: Array) -> tuple[Array, Array, Array]:
+    """Return the gradients of Σ_j weights[j] h_W(±f A_K^j) in K, M and m, for each side and f."""
+    feedback, n = tightening.feedback, tightening.noise.dimension
+    responses = feedback.responses(len(weights))[..., :n]
+    support = tightening.noise.maximise(np.stack([responses, -responses], axis=1))
+    slopes = np.zeros((*weights.shape, feedback.system.nx))
+    slopes[..., :n] = support.point * (weights * [[1.0], [-1.0]])[..., None]
+    multipliers = support.multiplier * weights[..., None]
+    normals = -multipliers.transpose(1, 2, 3, 0) @ support.point.transpose(1, 2, 0, 3)
+    return _response_gradient(feedback, slopes), normals, multipliers.sum(axis=0)
+
+
+def _response_gradient(feedback: Feedback, slopes: Array) -> Array:
+    """Return the gradient in K of Σ_j (f A_K^j) · slopes[j], where f is a row of C - DK.
+
+    Shapes are (steps, sides, limits, nx) in, and (sides, limits, nu, nx) out.
+    """
+    system, adjoint = feedback.system, feedback.sums_ahead(slopes)
+    driven = feedback.responses(len(slopes))[:-1] @ system.model.B
+    through_loop = driven.transpose(1, 2, 0) @ adjoint[1:].transpose(1, 2, 0, 3)
+    return -through_loop - system.limits.D[:, :, None] * adjoint[0][:, :, None, :]

@@ -1,0 +1,124 @@
+"""One learning step of the tube MPC: an estimator's advice, made safe and checked exactly."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
+from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tube.gain_margin import require_gain_margin
+from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
+from safe_rlmpc_ros.mpc.tube.learning.critic import with_value_of
+from safe_rlmpc_ros.mpc.tube.learning.local_models import (
+    cost_model,
+    gain_margin_model,
+    loss_model,
+    room_model,
+)
+from safe_rlmpc_ros.mpc.tube.long_run import long_run_cost, noise_moments
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.reference import towards_target, with_room
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
+# The tube's width has a kink in M wherever a facet faces a limit squarely. A step that fails there
+# must not hold H back, so the two take turns, each with its own trust radius.
+TURNS = ("H", "H", "H", "M")
+
+
+class TubeStep:
+    """Fits W, moves the reference a share of the way to the best one, then follows the estimator.
+
+    The middle part is what makes the cost fall on any plant. Fitting values does not promise that,
+    and a discounted gradient stops short of the best steady state. `learning.progress: 0` leaves
+    the estimator on its own.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self.has_critic = estimator, False
+        self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
+        self._turns, self._program = itertools.cycle(TURNS), StepProgram()
+
+    def improve(
+        self, mpc: TubeMpc, batch: Batch, evidence: Evidence
+    ) -> tuple[Parameters, float | None]:
+        """Return better parameters, and the batch's TD error if the estimator has one."""
+        stepped = anchor = _anchor(mpc, batch.target, evidence)
+        coordinates = Coordinates(mpc, evidence)
+        estimate = self._estimator.estimate(coordinates, batch)
+        if estimate is not None:
+            coordinates = coordinates if anchor is mpc else Coordinates(anchor, evidence)
+            stepped = self._follow(estimate, coordinates, batch.target, evidence)
+            self.has_critic = estimate.td_error is not None
+        theta = with_value_of(stepped, mpc, estimate.initial_cost if estimate else None)
+        return theta, estimate.td_error if estimate else None
+
+    def _follow(
+        self, estimate: Estimate, coordinates: Coordinates, target: Array, evidence: Evidence
+    ) -> TubeMpc:
+        """Return the MPC after the constrained step, or the anchor if the exact check fails."""
+        anchor, problem = coordinates.mpc, coordinates.mpc.problem
+        turn = next(self._turns) if coordinates.normals else "H"
+        free = np.arange(coordinates.size - coordinates.normals)
+        if turn == "M":
+            free = np.append(free[: coordinates.references], np.arange(len(free), coordinates.size))
+        objective = loss_model(estimate, coordinates, free)
+        if objective is None:
+            return anchor
+        cost = anchor.expected_cost(evidence, target)
+        root, slope = cost_model(coordinates, target, evidence, cost)
+        rows, spare = map(
+            np.concatenate,
+            zip(room_model(coordinates), gain_margin_model(coordinates), strict=True),
+        )
+        data = StepData(*objective, self._radii[turn], rows[:, free], spare, root, slope[free])
+        if (found := self._program.solve(data)) is None:
+            return anchor
+        step = np.zeros(coordinates.size)
+        step[free] = found
+        try:
+            stepped = TubeMpc(problem, coordinates.move(step))
+            require_gain_margin(stepped.feedback, anchor.feedback, problem.learning.gain_margin)
+        except ParameterError:
+            stepped = anchor
+        is_worse = stepped.expected_cost(evidence, target) >= cost
+        # The cost does not see the far limits, so M could give the feasible set away for nothing.
+        is_wider = turn == "M" and _total_width(stepped) > _total_width(anchor)
+        if stepped is anchor or (problem.learning.refuse_worse and (is_worse or is_wider)):
+            self._radii[turn] = max(self._radii[turn] / 2, MIN_RADIUS)
+            return anchor
+        self._radii[turn] = min(self._radii[turn] * 1.5, MAX_RADIUS)
+        return stepped
+
+
+def _total_width(mpc: TubeMpc) -> float:
+    """Return what the tube takes from all near limits together, each in its own scale."""
+    system = mpc.problem.system
+    shares = mpc.tube.tightening.width / system.limit_scale
+    return float(shares[system.near_sides].sum())
+
+
+def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
+    """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
+    problem, theta = mpc.problem, mpc.parameters
+    offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
+    fitted = theta if np.array_equal(offsets, theta.m) else replace(theta, m=offsets)
+    try:
+        fitted = with_room(problem, fitted)
+        moved = towards_target(problem, fitted, target, evidence, problem.learning.progress)
+        if moved.has_policy_of(theta):
+            return mpc
+        moments = noise_moments(mpc.tube.tightening, evidence)
+        # A reference that has crept into its clearance is already better than the aim.
+        best = min(
+            (fitted, moved),
+            key=lambda each: long_run_cost(mpc.feedback, each.reference, target, moments),
+        )
+        return mpc if best.has_policy_of(theta) else TubeMpc(problem, best)
+    except ParameterError:
+        return mpc

@@ -1,0 +1,232 @@
+"""The tube MPC of Gros and Zanon, section 7.2."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import ParameterError, StateError
+from safe_rlmpc_ros.mpc.base import Solution, no_plan
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp, Optimum
+from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_error
+from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
+from safe_rlmpc_ros.mpc.tube.long_run import long_run_cost, noise_moments
+from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
+from safe_rlmpc_ros.mpc.tube.recovery import Recovery
+from safe_rlmpc_ros.mpc.tube.reference import with_room
+from safe_rlmpc_ros.mpc.tube.regions import Regions
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+
+
+class TubeMpc:
+    """A robust MPC that keeps the limits for every noise in W.
+
+        V(s) = min  |s - x_r|²_P + Σ v_k' S v_k + s'Λs + λ's + l   over the tube's constraints
+
+    With `model.delay`, a state is the plant's followed by the pending inputs, oldest first.
+
+    Args:
+        problem: The plant.
+        parameters: θ. By default, the first parameters that the problem file describes.
+
+    Raises:
+        ParameterError: If θ does not fit the problem, or gives no guarantee.
+    """
+
+    def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
+        self.problem = problem
+        self.parameters = theta = _checked(problem, parameters)
+        tightening = tightening_for(problem, theta.H, theta.M, theta.m)
+        self.tube = tube_for(tightening, theta.reference)
+        self.feedback, self.noise = tightening.feedback, tightening.noise
+        settings = problem.mpc
+        self.options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
+        self._nx, self._nu = problem.system.nx, problem.system.nu
+        # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
+        tube, partial_slope = self.tube, theta.lambda_ + theta.Lambda.dot(theta.x_r)
+        slope = partial_slope + theta.x_r.dot(theta.Lambda)
+        self._rows = len(tube.E)
+        gains = (tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda)
+        self._gains = np.asfortranarray(np.concatenate(gains))
+        self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
+        self._value_at_reference = float(theta.x_r.dot(partial_slope)) + theta.l
+
+    def prepare(self, sibling: TubeMpc | None = None) -> None:
+        """Set the solver up now, or share that of a `sibling` that solves on the same thread."""
+        if sibling is not None and sibling.tube is self.tube:
+            self.program, self._regions = sibling.program, sibling._regions
+        self.program.prepare()
+
+    def solve(
+        self, state: ArrayLike, action: ArrayLike | None = None, *, deadline: float | None = None
+    ) -> Solution:
+        """Return V(s) and its plan, or Q(s, a) if `action` fixes the first input.
+
+        A `deadline` is a reading of `time.perf_counter` that replaces `mpc.time_limit`.
+
+        Raises:
+            StateError: If an argument has the wrong size, or is not finite.
+        """
+        x = as_vector(state, self._nx, "state")
+        error, reference = x - self.parameters.x_r, self.parameters.reference
+        excess, feedback_input, value = self._unconstrained(error)
+        if action is not None:
+            first = as_vector(action, self._nu, "action")
+            return self._solve_from(x, first, excess, feedback_input, value, deadline)
+        if excess.item(excess.argmax()) <= 0.0:
+            return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
+        if found := self._regions.find(error, excess):
+            known, first = found[0], self.problem.limits.clip(feedback_input + found[1])
+            value += known.square
+            return Solution(True, first, value, x, known.y, known.square, known, reference)
+        if (optimum := self.program.solve(excess, deadline)) is None:
+            return no_plan(self.problem, x)
+        self._regions.add(excess, optimum)
+        return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
+
+    def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
+        """Return `solve` of each row, in one product for all those that meet no limit."""
+        errors, sides = states - self.parameters.x_r, 2 * self._rows
+        outputs = errors.dot(self._gains.T)
+        outputs += self._offsets
+        excess, inputs = outputs[:, :sides], outputs[:, sides : -self._nx].copy()
+        values = (errors * outputs[:, -self._nx :]).sum(axis=1) + self._value_at_reference
+        ys: Any = [None] * len(states)
+        squares = np.zeros(len(states))
+        if actions is not None:
+            ys = np.zeros((len(states), self.tube.horizon * self._nu))
+            ys[:, : self._nu] = first = (actions - inputs).dot(self.tube.whiten.T)
+            excess += first.dot(self.tube.first_gain.T)
+            inputs, squares = actions, (first * first).sum(axis=1)
+        figures = zip((values + squares).tolist(), squares.tolist(), strict=True)
+        rows = zip((excess.max(axis=1) <= 0).tolist(), states, inputs, ys, figures, strict=True)
+        return [
+            Solution(True, action, value, state, y, square, None, self.parameters.reference)
+            if is_free
+            else self.solve(state, None if actions is None else action)
+            for is_free, state, action, y, (value, square) in rows
+        ]
+
+    def shifted(self, plan: Solution, state: Array) -> Solution:
+        """Return last sample's plan moved on by one step, checked in `state` without a solver."""
+        excess, feedback_input, value = self._unconstrained(state - self.parameters.x_r)
+        y = self.tube.shifted(plan.y)
+        moved = self.tube.G @ y
+        if not (excess + np.concatenate([moved, -moved])).max() <= PRIMAL_TOLERANCE:
+            return no_plan(self.problem, state)
+        return self._solution(state, feedback_input, value, y, float(y @ y))
+
+    def recover(
+        self, state: Array, reference: Array | None = None, deadline: float | None = None
+    ) -> Array:
+        """Return the soft-constrained MPC's first input towards `reference`, by default θ's."""
+        reference = self.parameters.reference if reference is None else reference
+        error = state - reference[: self._nx]
+        correction = self.recovery.correction(error, reference, deadline)
+        wanted = reference[self._nx :] - self.feedback.K @ error + correction
+        return self.problem.limits.clip(wanted)
+
+    def admits(self, state: Array, action: Array) -> bool:
+        """Say whether the MPC is feasible in `state` with `action` as its first input."""
+        return self.solve(state, action).feasible
+
+    def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
+        """Return the long-run mean stage cost that the model and the evidence predict."""
+        moments = noise_moments(self.tube.tightening, evidence)
+        return long_run_cost(self.feedback, self.parameters.reference, state_target, moments)
+
+    def trajectory(self, solution: Solution) -> tuple[Array, Array]:
+        """Return a plan's nominal states and inputs, shapes (horizon + 1, nx) and (horizon, nu)."""
+        reference = self.parameters.reference if solution.reference is None else solution.reference
+        return self.tube.trajectory(solution.state, reference, solution.y)
+
+    @cached_property
+    def recovery(self) -> Recovery:
+        """The soft-constrained program behind `recover`."""
+        return Recovery(self.tube, self.options)
+
+    @cached_property
+    def program(self) -> LeastNormQp:
+        """The QP in the corrections, which is the same for any reference."""
+        return LeastNormQp(self.tube.G, self.options)
+
+    @cached_property
+    def _regions(self) -> Regions:
+        return Regions(self.tube)
+
+    @cached_property
+    def _program_after_first(self) -> LeastNormQp:
+        return LeastNormQp(self.tube.G[:, self._nu :], self.options)
+
+    def _unconstrained(self, error: Array) -> tuple[Array, Array, float]:
+        """Return the excess over each side, the input and the value, for x_r + error and v = 0."""
+        if not math.hypot(*error.tolist()) < 1e100:
+            raise StateError(f"the state {(error + self.parameters.x_r).tolist()} is not finite")
+        outputs = self._gains.dot(error)
+        outputs += self._offsets
+        sides = 2 * self._rows
+        value = float(error.dot(outputs[-self._nx :])) + self._value_at_reference
+        return outputs[:sides], outputs[sides : -self._nx], value
+
+    def _solve_from(
+        self,
+        state: Array,
+        action: Array,
+        excess: Array,
+        feedback_input: Array,
+        value: float,
+        deadline: float | None,
+    ) -> Solution:
+        if not math.hypot(*action.tolist()) < 1e100:
+            raise StateError(f"the action {action.tolist()} is not finite")
+        y, optimum = np.zeros(self.tube.horizon * self._nu), None
+        y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
+        excess += self.tube.first_gain.dot(first)
+        if excess.item(excess.argmax()) > 0.0:
+            if (optimum := self._program_after_first.solve(excess, deadline)) is None:
+                return no_plan(self.problem, state)
+            y[self._nu :] = optimum.y
+        return self._solution(state, feedback_input, value, y, float(y.dot(y)), optimum)
+
+    def _solution(
+        self,
+        state: Array,
+        feedback_input: Array,
+        value: float,
+        y: Array,
+        square: float,
+        optimum: Optimum | None = None,
+    ) -> Solution:
+        action = self.problem.limits.clip(feedback_input + self.tube.R.dot(y[: self._nu]))
+        reference = self.parameters.reference
+        return Solution(True, action, value + square, state, y, square, optimum, reference)
+
+
+def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
+    if problem.mpc.kind != "tube":
+        raise ParameterError(f"{problem.source}: mpc.kind: TubeMpc needs kind: tube")
+    if theta is None:
+        return problem.derived(first_tube_parameters)
+    if not isinstance(theta, TubeParameters):
+        raise ParameterError("these parameters are not those of a tube MPC")
+    theta.require_origin(problem)
+    system, facets = problem.system, max(np.size(theta.m), 1)
+    nx, nu = system.nx, system.nu
+    theta.require_shapes(Lambda=(nx, nx), lambda_=(nx,), l=(), H=(nx + nu, nx + nu))
+    theta.require_shapes(x_r=(nx,), u_r=(nu,), M=(facets, system.measured), m=(facets,))
+    if steady_error(system, theta.reference) > 1e-9:
+        if theta.origin is None or not system.has_far_range:
+            raise ParameterError("x_r and u_r are not a steady state of the model")
+        # Release 0.1.0 stored references that were steady only to a share of the far range.
+        steady = nearest_steady_state(system, theta.reference)
+        return with_room(problem, theta.with_reference(steady))
+    return theta

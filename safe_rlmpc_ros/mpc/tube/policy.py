@@ -1,0 +1,258 @@
+"""The tube MPC's control law: move with the first W's room, and hold with the learned one's.
+
+Model error grows with the motion, so residuals seen so far vouch for θ's W only near where the
+plant has come to rest. Everywhere else only the engineer's first W does.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.policy import Decision, Situation
+from safe_rlmpc_ros.mpc.tube.governor import ReferenceGovernor
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.reference import with_room
+from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import EXTRAPOLATION, noise_rules
+
+# Samples at rest in a place before θ's W is trusted there.
+DWELL = 20
+# How far a goal may lead the plan, and lead a recovery, in scales. More would only cost digits in
+# the one case, and outweigh the soft limits in the other.
+LEAD, RECOVERY_LEAD = 30.0, 1.0
+
+
+@dataclass(eq=False, slots=True)
+class Rest:
+    """How far a move has died down.
+
+    Attributes:
+        place: The goal that the plant is settling at.
+        revision: Of the target that led there.
+        transient: The part of x - x_r that is the move's own, and not the noise's. `None` once
+            it is within `EXTRAPOLATION`.
+        samples: How long it has been `None`.
+    """
+
+    place: Array
+    revision: int
+    transient: Array | None
+    samples: int = 0
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class TubeDecision(Decision):
+    """A decision, with the tube that made it and the plant's progress towards rest."""
+
+    tracker: TrackingMpc
+    rest: Rest
+    creeps: bool = False
+    is_holding: bool = False
+
+
+class TubePolicy:
+    """Each sample, plans with the first of these that can.
+
+    1. *Holding*, with θ's tube, once the plant has rested at its goal for `DWELL` samples. The
+       reference only creeps, which is how it comes closer to a limit than the first W allows.
+    2. *Moving*, with the first parameters' tube, widened to hold θ's W. If θ's W holds the first
+       one, it is θ's own tube, and there is no holding.
+    3. The other tube, which creeps back from a limit until moving is feasible.
+    4. Recovery.
+
+    Args:
+        mpc: θ's own MPC.
+        evidence: The residuals so far.
+        predecessor: The policy that this one may replace, whose tubes it shares where it can.
+    """
+
+    def __init__(self, mpc: TubeMpc, evidence: Evidence, predecessor: TubePolicy | None) -> None:
+        self.mpc, self._problem = mpc, mpc.problem
+        self._own = ReferenceGovernor(TrackingMpc(mpc))
+        if predecessor is not None:
+            self._first: ReferenceGovernor = predecessor._first
+        else:
+            self._first = ReferenceGovernor(TrackingMpc(TubeMpc(mpc.problem)))
+        self._moving = self._moving_tube(evidence)
+        self._can_hold = self._moving is not self._own
+        # Learned weights may have no plan where the first ones, whose W is no larger, have one.
+        has_other_tube = self._first.tracker.tightening is not self._own.tracker.tightening
+        self._has_fallback = has_other_tube and not (self._can_hold or self._sticks_out)
+        mpc.prepare(None if predecessor is None else predecessor.mpc)
+        self._moving.tracker.prepare()
+        if self._has_fallback:
+            self._first.tracker.prepare()
+
+    def decide(self, state: Array, situation: Situation, last: Decision | None) -> TubeDecision:
+        """Return the command for `state`, shape (nx,), one sample after `last`."""
+        assert last is None or isinstance(last, TubeDecision)
+        moving, own, reference = self._moving, self._own, self.mpc.parameters.reference
+        goal = moving.goal(state, situation, reference)
+        rest = self._rest(state, goal, situation, last)
+        has_backup = last is not None and last.plan is not None
+        # With no plan to fall back on, recovery must have time left.
+        deadline = situation.deadline if has_backup else _halfway(situation.deadline)
+
+        def attempt(tube: ReferenceGovernor, aim: Array, is_vouched: bool) -> TubeDecision | None:
+            creeps = tube is own and self._can_hold
+            return self._attempt(tube, creeps, state, aim, rest, last, deadline, is_vouched)
+
+        is_rested = rest.samples >= DWELL and situation.quiet >= self._problem.noise.min_samples
+        may_hold = self._can_hold and situation.fits and is_rested
+        if may_hold and (decision := attempt(own, own.goal(state, situation, reference), True)):
+            decision.is_holding = True
+            return decision
+        if decision := attempt(moving, goal, True):
+            return decision
+        if self._can_hold and situation.fits:
+            was_vouched = last is not None and last.creeps and last.is_vouched
+            if decision := attempt(own, goal, was_vouched):
+                return decision
+        if self._has_fallback:
+            first = self._first
+            if decision := attempt(first, first.goal(state, situation, reference), True):
+                return decision
+        return self._recovery(state, goal, situation)
+
+    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
+        """Return `decision` with `action` as its command if its tube has a plan that starts so."""
+        assert isinstance(decision, TubeDecision)
+        assert decision.plan is not None and decision.plan.reference is not None
+        plan = decision.tracker.solve(
+            decision.plan.state, decision.plan.reference, deadline, action
+        )
+        return replace(decision, action=plan.action, plan=plan) if plan.feasible else decision
+
+    def _moving_tube(self, evidence: Evidence) -> ReferenceGovernor:
+        """Return the tube for a W that holds both the first one and θ's."""
+        problem, rules, noise = self._problem, noise_rules(self._problem), self.mpc.noise
+        first = self._first.tracker.noise
+        self._sticks_out = not rules.holds(first, noise)
+        if rules.holds(noise, first):
+            return self._own
+        if not self._sticks_out:
+            return self._first
+        offsets = np.maximum(first.m, noise.support(first.M))
+        for theta in (self._first.tracker.mpc.parameters, self.mpc.parameters):
+            try:
+                widened = with_room(problem, replace(theta, M=first.M, m=offsets, origin=None))
+                return ReferenceGovernor(TrackingMpc(TubeMpc(problem, widened)))
+            except ParameterError:
+                continue
+        return self._first if rules.allows(first, evidence) else self._own
+
+    def _rest(
+        self, state: Array, goal: Array, situation: Situation, last: TubeDecision | None
+    ) -> Rest:
+        """Return the progress towards rest at `goal`. A new target starts it again."""
+        if last is None or last.plan is None:
+            return Rest(goal, situation.revision, state - goal[: len(state)])
+        rest = last.rest
+        # Learning nudges the reference all the time, which is no move.
+        allowed = EXTRAPOLATION if rest.revision == situation.revision else 1e-9
+        is_under_way = not last.is_holding and (last.creeps or last.remaining > 0)
+        if is_under_way or self._own.distance(rest.place, goal) > allowed:
+            return Rest(goal, situation.revision, state - goal[: len(state)])
+        if rest.transient is None:
+            return Rest(rest.place, situation.revision, None, rest.samples + 1)
+        feedback, system = last.tracker.feedback, self._problem.system
+        transient = feedback.A_K.dot(rest.transient)
+        if last.plan.y is not None:
+            transient += system.model.B.dot(last.tracker.mpc.tube.corrections(last.plan.y)[0])
+        has_died = np.abs(feedback.lift.dot(transient) / system.scale).max() <= EXTRAPOLATION
+        return Rest(rest.place, situation.revision, None if has_died else transient)
+
+    def _attempt(
+        self,
+        tube: ReferenceGovernor,
+        creeps: bool,
+        state: Array,
+        goal: Array,
+        rest: Rest,
+        last: TubeDecision | None,
+        deadline: float | None,
+        is_vouched: bool,
+    ) -> TubeDecision | None:
+        """Return one tube's decision: from its solver, or else from its own last plan."""
+        tracker, mode = tube.tracker, "optimal"
+        before = last.plan if last is not None else None
+        start = self._start(tube, creeps, state, last)
+        # Where no limit holds the plan back, a scale says little about its pace, so the lead grows.
+        lead = LEAD if last is None else max(LEAD, 2 * last.advance)
+        aim = tube.creep(start, goal) if creeps else tube.step(start, goal, lead)
+        is_behind = last is not None and (before is None or (last.remaining > 0 and not creeps))
+        plan = _planned(tracker, state, start, aim, is_behind, deadline)
+        is_same_tube = last is not None and last.tracker is tracker
+        if not plan.feasible and before is not None and is_same_tube:
+            plan, mode = tracker.shifted(before, state), "backup"
+        if plan.reference is None:
+            return None
+        remaining = tube.distance(plan.reference, goal)
+        return TubeDecision(
+            mode,
+            plan.action,
+            plan,
+            tracker.noise,
+            is_vouched,
+            continues=is_same_tube and plan.reference is start,
+            remaining=remaining,
+            advance=tube.distance(start, goal) - remaining,
+            tracker=tracker,
+            rest=rest,
+            creeps=creeps,
+        )
+
+    def _start(
+        self, tube: ReferenceGovernor, creeps: bool, state: Array, last: TubeDecision | None
+    ) -> Array:
+        """Return the steady state that this sample's reference moves on from."""
+        if last is None or last.plan is None or last.plan.reference is None:
+            return tube.nearest(state)
+        if creeps and not last.creeps:
+            return tube.bumpless(last.plan.state, last.action, last.plan.reference)
+        return last.plan.reference
+
+    def _recovery(self, state: Array, goal: Array, situation: Situation) -> TubeDecision:
+        tube = self._moving
+        lead = tube.nearest(state)
+        try:
+            lead = tube.step(tube.tracker.references.nearest(lead, lead), goal, RECOVERY_LEAD)
+        except ParameterError:
+            lead = goal
+        action = tube.tracker.mpc.recover(state, lead, situation.deadline)
+        rest = Rest(goal, situation.revision, state - goal[: len(state)])
+        return TubeDecision(
+            *("recovery", action, None, tube.tracker.noise, False),
+            tracker=tube.tracker,
+            rest=rest,
+        )
+
+
+def _planned(
+    tracker: TrackingMpc,
+    state: Array,
+    start: Array,
+    aim: Array,
+    is_behind: bool,
+    deadline: float | None,
+) -> Solution:
+    """Return the plan that ends in `aim`, or else the one that ends as near to it as is worthwhile.
+
+    A plan that `is_behind` its goal will hardly reach it now, so that is not tried.
+    """
+    if not is_behind:
+        plan = tracker.solve(state, aim, deadline if aim is start else _halfway(deadline))
+        if plan.feasible:
+            return plan
+    return tracker.solve_towards(state, aim, deadline)
+
+
+def _halfway(deadline: float | None) -> float | None:
+    return None if deadline is None else (time.perf_counter() + deadline) / 2

@@ -1,0 +1,95 @@
+"""Explicit MPC for the regions that the state has visited, so that a return needs no solver.
+
+While the same sides stay active, the multipliers, the plan and every row's excess are affine in the
+state. So one product gives the plan, and all that the KKT conditions ask of it.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, Optimum
+from safe_rlmpc_ros.mpc.tube.constraints import Tube
+
+# At most 15 MB: patterns of broken sides, regions for each, and numbers in each region's law.
+MAX_PATTERNS, MAX_REGIONS, MAX_ENTRIES = 64, 3, 10_000
+# Larger active sets seldom come back.
+MAX_SIDES = 16
+# A law checks G y without forming it, so it gets half the tolerance. The other half is for
+# rounding, which stays far smaller while no term of G y exceeds this many limit scales.
+TOLERANCE, MAX_TERM = PRIMAL_TOLERANCE / 2, 1e3
+
+
+class Regions:
+    """The latest active sets of one tube, filed under the sides that the feedback would break."""
+
+    def __init__(self, tube: Tube) -> None:
+        self._tube = tube
+        self._fits = (2 * len(tube.E) + tube.G.shape[1]) * (tube.system.nx + 1) <= MAX_ENTRIES
+        self._filed: dict[bytes, list[_Region]] = {}
+
+    def find(self, error: Array, excess: Array) -> tuple[Optimum, Array] | None:
+        """Return the optimum and its first v for the state x_r + error, if a known region holds it.
+
+        `excess` is over each side for the feedback alone.
+        """
+        regions = self._filed.get(np.signbit(excess).tobytes(), [])
+        for region in regions:
+            if (law := region.law) is None:
+                continue
+            outputs = law[0].dot(error)
+            outputs += law[1]
+            checks = outputs[region.checks]
+            if checks.item(checks.argmax()) <= TOLERANCE:
+                if region is not regions[0]:
+                    regions.insert(0, regions.pop(regions.index(region)))
+                y = outputs[region.y]
+                optimum = Optimum(y, float(y.dot(y)), region.sides, outputs[region.multipliers])
+                return optimum, outputs[region.first]
+        return None
+
+    def add(self, excess: Array, optimum: Optimum) -> None:
+        """Note the region of a solution that the solver had to find."""
+        if self._fits and 0 < len(optimum.sides) <= MAX_SIDES:
+            pattern, region = np.signbit(excess).tobytes(), _Region(self._tube, optimum.sides)
+            self._filed[pattern] = [region, *self._filed.pop(pattern, ())][:MAX_REGIONS]
+            if len(self._filed) > MAX_PATTERNS:
+                del self._filed[next(iter(self._filed))]
+
+
+class _Region:
+    """The states in which `sides` are the active ones. The slices are those of its outputs."""
+
+    def __init__(self, tube: Tube, sides: Array) -> None:
+        self._tube, self.sides = tube, sides
+        nu, plan = tube.system.nu, tube.system.nu + tube.G.shape[1]
+        self.first, self.y = slice(nu), slice(nu, plan)
+        self.multipliers, self.checks = (
+            slice(plan, plan + len(sides)),
+            slice(plan + len(sides), None),
+        )
+
+    @cached_property
+    def law(self) -> tuple[Array, Array] | None:
+        """The outputs' gain and offset in x - x_r, or `None` if rounding could spoil the checks."""
+        tube, sides = self._tube, self.sides
+        excess = np.column_stack([np.vstack([tube.E, -tube.E]), np.append(-tube.upper, tube.lower)])
+        normals = -tube.outward_normals(sides)
+        gram = normals.dot(normals.T)
+        try:
+            multipliers = np.linalg.solve(gram, excess[sides])
+        except np.linalg.LinAlgError:
+            return None
+        y = normals.T.dot(multipliers)
+        sizes = np.abs(y).dot(np.append(tube.system.scale[: tube.system.nx], 1.0))
+        if not np.abs(tube.G).dot(sizes).max() <= MAX_TERM:
+            return None
+        moved = tube.G.dot(y)
+        excess += np.vstack([moved, -moved])
+        # No side is broken, the active ones are met, and no multiplier is negative.
+        checks = (excess, -excess[sides], -multipliers * gram.diagonal()[:, None])
+        table = np.vstack([tube.R.dot(y[: tube.system.nu]), y, multipliers, *checks])
+        return np.asfortranarray(table[:, :-1]), table[:, -1].copy()

@@ -1,0 +1,1 @@
+"""What several nodes share: spinning, settings, diagnostics and topics."""

@@ -1,0 +1,147 @@
+"""The controller's sign of life, which the watchdog listens for.
+
+It comes from the thread that sends the commands, in real time. So it stops when that thread hangs,
+and goes on while a simulator is paused.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import secrets
+import socket
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+from rclpy.node import Node
+from std_msgs.msg import String
+
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.nodes.common import local_socket
+from safe_rlmpc_ros.nodes.common.topics import flush
+from safe_rlmpc_ros.problem.schema import Problem
+
+TOPIC = "heartbeat"
+DEPTH = 10
+# Shares of `safety.command_timeout`: the longest time between beats, and the silence that counts
+# as a failure. The rest is for the watchdog to notice, and for its command to arrive.
+BEAT_SHARE = 0.125
+SILENCE_SHARE = 0.65
+
+
+@dataclass(frozen=True)
+class Beat:
+    """One message.
+
+    Attributes:
+        session: Differs each time that a controller is configured.
+        active: Whether the controller is in charge of the plant.
+        settings: The `settings_digest` of its problem.
+    """
+
+    session: str
+    active: bool
+    settings: str
+
+    def encode(self) -> str:
+        """Return the beat as JSON."""
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def decode(cls, text: str) -> Beat:
+        """Read a beat, or raise `MessageError`."""
+        with suppress(ValueError, TypeError, RecursionError):
+            beat = cls(**json.loads(text))
+            if [type(value) for value in vars(beat).values()] == [str, bool, str]:
+                return beat
+        raise MessageError(f"{TOPIC}: expected JSON with a session, active and settings")
+
+
+def settings_digest(problem: Problem) -> str:
+    """Return a digest of what a controller and its watchdog must agree on."""
+    safety = problem.safety
+    shared = (problem.signals.command, safety.idle_command.tolist(), safety.command_timeout)
+    return hashlib.sha256(repr(shared).encode()).hexdigest()[:12]
+
+
+class Heartbeat:
+    """The controller's end. Call `beat` every `BEAT_SHARE` of the time-out, or more often."""
+
+    def __init__(self, node: Node, problem: Problem) -> None:
+        self._node, self._publisher = node, node.create_publisher(String, TOPIC, DEPTH)
+        session, settings = secrets.token_hex(8), settings_digest(problem)
+        self._messages = {
+            active: String(data=Beat(session, active, settings).encode())
+            for active in (False, True)
+        }
+        self._silence = SILENCE_SHARE * problem.safety.command_timeout
+        self._is_active = self._has_lapsed = False
+        self._sent = math.inf
+        self._listener: socket.socket | None = None
+
+    @property
+    def is_heard(self) -> bool:
+        """Whether anything listens, as a watchdog does."""
+        return bool(self._publisher.get_subscription_count())
+
+    def set_active(self, is_active: bool) -> None:
+        """Arm the watchdog before the first command, or release it after the last."""
+        if self._listener is not None:
+            self._listener.close()
+        name = local_socket.address(self._node, TOPIC)
+        self._listener = local_socket.listen(name) if is_active else None
+        self._is_active, self._sent = is_active, math.inf
+        self.beat()
+
+    def beat(self) -> None:
+        """Publish a beat, and answer a `Probe`."""
+        now = time.monotonic()
+        if self._is_active and now - self._sent > self._silence and self.is_heard:
+            self._has_lapsed = True
+        self._sent = now
+        self._publisher.publish(self._messages[self._is_active])
+        if self._listener is not None:
+            with suppress(OSError):
+                self._listener.accept()[0].close()
+
+    def beat_if_overdue(self) -> None:
+        """Arm the watchdog again after a stall, so that no command leaves unguarded."""
+        if time.monotonic() - self._sent > self._silence:
+            self.beat()
+
+    def take_lapse(self) -> bool:
+        """Say whether a watchdog may have sent the idle command since the last call."""
+        self.beat_if_overdue()
+        has_lapsed, self._has_lapsed = self._has_lapsed, False
+        return has_lapsed
+
+    def close(self) -> None:
+        """Deliver the last beat, and leave the topic."""
+        flush([self._publisher])
+        self._node.destroy_publisher(self._publisher)
+
+
+class Probe:
+    """Finds an active controller on this machine that froze before a beat of its was heard."""
+
+    def __init__(self, node: Node) -> None:
+        self._name = local_socket.address(node, TOPIC)
+        self._connection: socket.socket | None = None
+        self._asked = math.inf
+
+    def unanswered_since(self, now: float) -> float:
+        """Return since when such a controller has kept us waiting, or infinity."""
+        if self._connection is None:
+            self._connection, self._asked = local_socket.connect(self._name), now
+            return math.inf
+        try:
+            self._connection.recv(1)
+        except BlockingIOError:
+            return self._asked
+        except OSError:
+            pass  # it has let go, or ended
+        self._connection.close()
+        self._connection = None
+        return math.inf

@@ -1,0 +1,60 @@
+"""Subscriptions that no message can break, and last messages that are not lost."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.node import Node
+from rclpy.qos import QoSProfile
+from rclpy.serialization import deserialize_message
+from rclpy.subscription import Subscription
+from std_msgs.msg import Float64MultiArray
+
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
+
+MAX_BYTES = 2**20
+
+
+def subscribe(
+    node: Node,
+    diagnostics: Diagnostics,
+    kind: type,
+    topic: str,
+    qos: QoSProfile,
+    callback: Callable[[Any], None],
+    max_bytes: int = MAX_BYTES,
+) -> Subscription:
+    """Subscribe, and count as refused each message that is oversized or makes `callback` raise.
+
+    Messages are taken as bytes, so that one that cannot be converted is refused like any other.
+    """
+
+    def on_bytes(data: bytes) -> None:
+        try:
+            if len(data) > max_bytes:
+                raise MessageError(f"{topic}: {len(data)} bytes are over the limit of {max_bytes}")
+            callback(deserialize_message(data, kind))
+        except Exception as error:
+            diagnostics.refuse(topic, error)
+
+    return node.create_subscription(kind, topic, on_bytes, qos, raw=True)
+
+
+def subscribe_targets(
+    node: Node, diagnostics: Diagnostics, aim: Callable[[Any], None]
+) -> Subscription:
+    """Call `aim` with the numbers of each `target`. Of any that queue up, the last counts."""
+    latest = QoSProfile(depth=1)
+    return subscribe(
+        node, diagnostics, Float64MultiArray, "target", latest, lambda got: aim(got.data)
+    )
+
+
+def flush(publishers: Iterable[Any]) -> None:
+    """Give last messages a moment to arrive before their publishers go."""
+    for publisher in publishers:
+        # Not every middleware can wait for acknowledgements.
+        with suppress(RuntimeError):
+            publisher.wait_for_all_acked(Duration(seconds=0.5))

@@ -1,0 +1,240 @@
+"""The configured controller's topics: a state comes in, its command goes out, then the reports."""
+
+import math
+import time
+
+from rclpy.clock import JumpThreshold
+from rclpy.duration import Duration
+from rclpy.node import Node
+from std_msgs.msg import Float64MultiArray
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Status, Verdict
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.heartbeat import Heartbeat
+from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
+from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
+from safe_rlmpc_ros.nodes.common.topics import subscribe_targets
+from safe_rlmpc_ros.nodes.control.builder import CandidateBuilder
+from safe_rlmpc_ros.nodes.control.statistics import Statistics
+from safe_rlmpc_ros.timing.delivery import Delivery
+from safe_rlmpc_ros.timing.held_command import HeldCommand
+from safe_rlmpc_ros.timing.rules import TimingRules
+from safe_rlmpc_ros.timing.sampler import Sample, Sampler
+
+STATUS_PERIOD = 1.0
+# While the state is missing the idle command is repeated, in case a driver missed it.
+IDLE_PERIOD = 1.0
+# Seconds for which a command has the cores to itself, before the reports wake two more processes.
+HEAD_START = 5e-4
+
+
+class ControlLoop:
+    """Runs a `Controller` on a node. Call `watch` several times in each `safety` time-out.
+
+    Args:
+        is_shadow: Read the command topics instead of publishing on them.
+        steps: Stop after this many samples, unless zero.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        diagnostics: Diagnostics,
+        controller: Controller,
+        is_shadow: bool,
+        steps: int,
+    ) -> None:
+        self.controller, self.statistics = controller, Statistics(controller)
+        self.is_active = False
+        self._node, self._diagnostics, self._steps = node, diagnostics, steps or math.inf
+        self._problem = problem = controller.problem
+        self._clock = node.get_clock()
+        self._is_simulated = bool(node.get_parameter("use_sim_time").value)
+        self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
+        self._delivery = Delivery(problem, self._is_simulated)
+        self._builder = CandidateBuilder(controller)
+        self._arrived = self._ticked = self._reported = -math.inf
+        self._idled, self._is_overdue = math.inf, False
+        self._commands: SignalPublisher | None = None
+        self._applied: HeldCommand | None = None
+        self._heartbeat = Heartbeat(node, problem)
+        # This comes before the state, so that a target counts in the sample that it came with.
+        self._subscriptions = [subscribe_targets(node, diagnostics, controller.set_target)]
+        if is_shadow:
+            slack = TimingRules(problem.sample_time, problem.safety.jitter).slack
+            self._applied = HeldCommand(len(problem.inputs), slack)
+            self._advice = node.create_publisher(Float64MultiArray, "shadow_command", 10)
+            # These come first, so that a command is read before the state that it led to.
+            self._subscriptions += subscribe_signals(
+                node, diagnostics, problem, "command", self._on_command
+            )
+        else:
+            self._commands = SignalPublisher(node, problem, "command")
+        self._subscriptions += subscribe_signals(
+            node, diagnostics, problem, "state", self._on_state
+        )
+        self.protocol = ProtocolTopics(
+            node, diagnostics, problem, (Tick, Status), (Verdict, Briefing), self._on_order
+        )
+        any_move = JumpThreshold(
+            min_forward=Duration(nanoseconds=1), min_backward=Duration(nanoseconds=-1)
+        )
+        self._jumps = self._clock.create_jump_callback(any_move, post_callback=self._on_clock)
+        self._send([controller.status()])
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the samples that were asked for are done."""
+        return self.statistics.ticks >= self._steps
+
+    def activate(self) -> None:
+        """Act on states from now on."""
+        self._sampler = Sampler(self._problem, self._is_simulated, self._on_sample)
+        self.is_active = True
+        self._heartbeat.set_active(self._commands is not None)
+
+    def deactivate(self) -> None:
+        """Send the idle command, and then nothing."""
+        if self.is_active:
+            self.is_active, self._idled = False, math.inf
+            self._command(self.controller.idle())
+            self._heartbeat.set_active(False)
+            self._send([self.controller.status()])
+
+    def watch(self) -> None:
+        """Send the idle command if the state has stopped, and keep the status fresh."""
+        now = time.monotonic()
+        self._heartbeat.beat()
+        if self._commands is not None:
+            self._delivery.on_match(self._commands.is_heard, now)
+        if self.is_active:
+            self._sampler.poll(now)
+            is_overdue = now - self._ticked > self._problem.safety.state_timeout
+            # After a stall of our own, a state may still be on its way in.
+            is_lost = is_overdue and self._is_overdue and self.controller.mode != "idle"
+            self._is_overdue = is_overdue
+            if is_lost or now - self._idled > IDLE_PERIOD:
+                self._command(self.controller.idle())
+                self._idled = now
+                self._diagnostics.publish()
+        if now - self._reported > STATUS_PERIOD:
+            self._send([self.controller.status()])
+
+    def examine(self) -> Diagnosis:
+        """Return the controller's diagnostics."""
+        diagnosis = self.statistics.examine(self._sampler, self.is_active)
+        diagnosis.values["watchdog"] = self._heartbeat.is_heard
+        if self._is_simulated and self._now() is None:
+            diagnosis.warnings.append("use_sim_time is set, but no clock is published on /clock")
+        elif self._is_simulated and self.is_active and self.controller.mode == "idle":
+            diagnosis.warnings.append(f"the simulated clock stands at {self._now():.3f} s")
+        if self._applied is not None and not self._applied.is_known:
+            diagnosis.warnings.append("shadow mode has heard no command, so it cannot learn")
+        if self._commands is not None and self.is_active and not self._commands.is_heard:
+            diagnosis.warnings.append("nothing subscribes to the command")
+        return diagnosis
+
+    def close(self) -> None:
+        """Deactivate, deliver the last messages, and leave the topics."""
+        self.deactivate()
+        self._jumps.unregister()
+        self._builder.close()
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+        if self._commands is not None:
+            self._commands.close()
+        else:
+            self._node.destroy_publisher(self._advice)
+        self._heartbeat.close()
+        self.protocol.close()
+
+    def _now(self) -> float | None:
+        if not self._is_simulated:
+            return time.time()
+        nanoseconds: int = self._clock.now().nanoseconds
+        if nanoseconds or self._node.count_publishers(self._node.resolve_topic_name("/clock")):
+            return nanoseconds / 1e9
+        return None
+
+    def _on_clock(self, _: object) -> None:
+        if self.is_active:
+            self._arrived = time.monotonic()
+            try:
+                self._sampler.on_clock(self._clock.now().nanoseconds / 1e9, self._arrived)
+            except Exception as error:  # it would have to unwind through rcl's C code
+                self._diagnostics.refuse("/clock", error)
+
+    def _on_state(self, entries: dict[int, float], stamp: float | None) -> None:
+        if self.is_active:
+            self._arrived = time.monotonic()
+            self._sampler.receive(entries, stamp, self._now(), self._arrived)
+
+    def _on_command(self, entries: dict[int, float], _: float | None) -> None:
+        assert self._applied is not None
+        self._applied.receive(entries, self._now() or 0.0, self._sampler.clock_step)
+
+    def _on_order(self, message: Message) -> None:
+        if isinstance(message, Verdict):
+            self._builder.receive(message)
+        else:
+            self._send(self.controller.receive(message))
+
+    def _on_sample(self, sample: Sample) -> None:
+        controller = self.controller
+        planned_for = (controller.decision or controller.mpc).noise
+        if self._applied is not None:
+            # What the plant got in the last sample is known only now that it is over.
+            applied = self._applied.take(self._now() or 0.0)
+            if applied is not None:
+                self._send(controller.report(applied))
+        elif self._heartbeat.take_lapse():
+            # The plant has had the watchdog's idle command in place of ours.
+            controller.idle()
+            sample.follows = False
+            self.statistics.on_late_command()
+        elif not self._delivery.is_connected(self._arrived):
+            sample.follows = False
+        elif sample.follows and self._delivery.was_held(sample, planned_for):
+            sample.follows = False
+            self.statistics.on_late_command()
+        if not sample.follows:
+            controller.interrupt()
+        started = time.monotonic()
+        command = controller.act(sample.state, sample.time)
+        solved = time.monotonic()
+        self._command(command)
+        self._ticked, self._idled = time.monotonic(), math.inf
+        if not self._sampler.answered(self._ticked - self._arrived):
+            self.statistics.on_late_command()
+        self.statistics.on_sample(sample, solved - started)
+        if not self._is_simulated:
+            time.sleep(min(HEAD_START, self._problem.sample_time / 8))
+        try:
+            self._builder.collect()
+        except Exception as error:
+            self._diagnostics.refuse("verdict", error)
+        if self._applied is None:
+            self._send(controller.report())
+        self._diagnostics.publish_on_change((controller.mode, controller.faults()))
+        # Left to its timer, this might begin just before a state comes.
+        self._diagnostics.publish_if_due(early=0.1)
+        self._builder.start()
+
+    def _command(self, command: Array) -> None:
+        if self._commands is not None:
+            self._heartbeat.beat_if_overdue()
+            self._commands.publish(command.tolist())
+        else:
+            self._advice.publish(Float64MultiArray(data=command.tolist()))
+
+    def _send(self, messages: list[Message]) -> None:
+        for message in messages:
+            if isinstance(message, Tick):
+                self.statistics.on_tick(message)
+                self._delivery.on_tick(message)
+            else:
+                self._reported = time.monotonic()
+        self.protocol.send(messages)

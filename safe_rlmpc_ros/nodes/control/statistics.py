@@ -1,0 +1,92 @@
+"""The figures and faults behind the controller's diagnostics."""
+
+import math
+import time
+
+from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.tick import VIOLATION, Tick
+from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis
+from safe_rlmpc_ros.timing.sampler import Sample, Sampler
+
+# The share of samples without a transition is averaged over about this many.
+WINDOW = 50
+
+
+class Statistics:
+    """Counts what the controller does. The solve time is the worst since the last `examine`."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self.ticks = self._missed = self._late = self._transitions = 0
+        self._breaches = self._violations = 0
+        self._solve_time = self._unusable = 0.0
+        self._margin = math.nan
+        self._violated = self._was_late = -math.inf
+
+    def on_sample(self, sample: Sample, solve_time: float) -> None:
+        """Count a sample that was acted on."""
+        self.ticks += 1
+        self._missed += sample.missed
+        self._solve_time = max(self._solve_time, solve_time)
+        self._unusable += ((not sample.follows) - self._unusable) / WINDOW
+
+    def on_late_command(self) -> None:
+        """Count a command that the plant may not have had for the whole of its sample."""
+        self._late += 1
+        self._was_late = time.monotonic()
+
+    def on_tick(self, tick: Tick) -> None:
+        """Count what the controller reported about it."""
+        self._transitions += tick.follows
+        self._breaches += tick.breach
+        self._margin = tick.margin
+        if tick.margin < VIOLATION:
+            self._violations += 1
+            self._violated = time.monotonic()
+
+    def examine(self, sampler: Sampler, is_active: bool) -> Diagnosis:
+        """Return the figures, and what is wrong with the control or its timing."""
+        controller, problem = self._controller, self._controller.problem
+        evidence, now = controller.monitor.evidence, time.monotonic()
+        values = {
+            "mode": controller.mode,
+            "active version": controller.version,
+            "target": controller.orders.target.state.tolist(),
+            "solve time": self._solve_time,
+            "ticks": self.ticks,
+            "transitions": self._transitions,
+            "missed ticks": self._missed,
+            "late commands": self._late,
+            "margin": self._margin,
+            "violations": self._violations,
+            "breaches": self._breaches,
+            "escape bound": evidence.escape_bound(problem.noise.confidence),
+        }
+        self._solve_time = 0.0
+        errors, warnings = controller.faults()
+        diagnosis = Diagnosis(
+            controller.mode if is_active else "inactive", values, warnings, errors
+        )
+        if now - self._violated < MEMORY:
+            diagnosis.errors.append("a limit was broken")
+        if controller.mode == "backup":
+            diagnosis.warnings.append("backup: the solver failed, so the last plan is followed")
+        elif controller.mode == "idle" and is_active:
+            topics = ", ".join(signal.topic for signal in problem.signals.state)
+            text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"
+            (diagnosis.errors if self.ticks else diagnosis.warnings).append(text)
+        if now - self._was_late < MEMORY:
+            diagnosis.warnings.append("a command was late, and the guarantee assumes that none is")
+        if now - sampler.clock_fault[0] < MEMORY:
+            diagnosis.warnings.append(sampler.clock_fault[1])
+        if abs(sampler.offset) > max(problem.safety.state_timeout, 1.0):
+            diagnosis.warnings.append(
+                f"the state's stamps are {sampler.offset:.3g} s behind the node's clock"
+            )
+        if self._unusable > 0.5:
+            diagnosis.warnings.append(
+                "most samples give no transition: the state does not come every "
+                f"{problem.sample_time:g} s within safety.jitter, the command is late or unheard, "
+                "or the plant ignores it"
+            )
+        return diagnosis

@@ -1,0 +1,206 @@
+"""What the launch files share. Another launch file can use `loop_actions` too."""
+
+import atexit
+import os
+import shlex
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from ament_index_python.packages import PackageNotFoundError, get_package_prefix
+from launch.action import Action
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.launch_context import LaunchContext
+from launch_ros.actions import Node
+
+from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
+from safe_rlmpc_ros.files import read_text
+from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, absolute_topics, describe
+from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
+from safe_rlmpc_ros.problem.loading import load_problem
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.resources import PACKAGE, find_problem
+
+ARGUMENTS = {
+    "problem": ("", "The problem file, or the name of a bundled one"),
+    "overrides": ("", "Assignments to the problem's keys, split as a shell would split them"),
+    "parameters": ("", "A parameters.json to start from, unless `out` has a checkpoint"),
+    "out": ("", "The folder for results and checkpoints; empty saves nothing"),
+    "namespace": ("", "For every node and relative topic"),
+    "use_sim_time": ("false", "Follow /clock"),
+    "params_file": ("", "A ROS parameter file for the nodes"),
+    "autostart": ("true", "Configure and activate the controller at once"),
+    "use_respawn": ("false", "Restart a node that ends"),
+    "log_level": ("info", "For every node"),
+    "shadow": ("false", "Compute and learn, but send no command"),
+    "markers": ("false", "Publish markers for RViz"),
+    "record": ("", "Record the signals and the transitions in this new bag folder"),
+}
+_SWITCHES = ("use_sim_time", "autostart", "use_respawn", "shadow", "markers", "isolate")
+RESPAWN_DELAY = 1.0
+
+
+def loop_actions(
+    defaults: Mapping[str, str] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    with_plant: bool = False,
+    is_simulation: bool = False,
+) -> list[Action]:
+    """Return actions that declare `ARGUMENTS` and start the nodes.
+
+    Args:
+        defaults: Other defaults for some arguments.
+        fixed: Values for some arguments, which are then not offered.
+        with_plant: Also start the simulated plant, and offer `speed` and `isolate`.
+        is_simulation: Offer `isolate` for a plant that the launch file starts itself, in its
+            `launched_environment`.
+    """
+    offered = {name: entry for name, entry in ARGUMENTS.items() if name not in (fixed or {})}
+    if with_plant:
+        offered["speed"] = ("1.0", "The most simulated seconds in one real second")
+    if with_plant or is_simulation:
+        offered["isolate"] = ("true", "Stay on this machine, and refuse to run beside a robot")
+
+    def start(context: LaunchContext) -> list[Action]:
+        values: dict[str, Any] = {name: context.launch_configurations[name] for name in offered}
+        values |= {name: _switch(name, values[name]) for name in _SWITCHES if name in offered}
+        values |= {"overrides": shlex.split(values.get("overrides", "")), **(fixed or {})}
+        if values.get("isolate"):
+            _require_no_robot(context, values)
+        recorder = [_recorder(context, values)] if values["record"] else []
+        return [*_nodes(values, with_plant), *recorder]
+
+    declarations = [
+        DeclareLaunchArgument(
+            name, default_value=(defaults or {}).get(name, default), description=text
+        )
+        for name, (default, text) in offered.items()
+    ]
+    return [*declarations, OpaqueFunction(function=start)]
+
+
+def launched_problem(context: LaunchContext) -> Problem:
+    """Return the problem that the launch arguments name."""
+    values = context.launch_configurations
+    if not values["problem"]:
+        raise SafeRlmpcError("problem: not set. Add problem:=FILE.")
+    return load_problem(find_problem(values["problem"]), shlex.split(values.get("overrides", "")))
+
+
+def launched_environment(context: LaunchContext) -> dict[str, str]:
+    """Return the whole environment for a simulation's other processes, as `isolate` asks."""
+    return _environment({"isolate": _switch("isolate", context.launch_configurations["isolate"])})
+
+
+def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
+    """Return the topics' absolute names, as the controller in `namespace` resolves them."""
+    parts = (
+        context.launch_configurations.get("ros_namespace", ""),
+        context.launch_configurations["namespace"],
+    )
+    kept = parts[1:] if parts[1].startswith("/") else parts
+    prefix = "".join(f"/{part.strip('/')}" for part in kept if part.strip("/"))
+    return absolute_topics(topics, prefix)
+
+
+def signal_topics(problem: Problem) -> list[str]:
+    """Return the state and the command topics."""
+    return [signal.topic for signal in problem.signals.state + problem.signals.command]
+
+
+def _switch(name: str, text: str) -> bool:
+    if text.lower() not in ("true", "false", "1", "0"):
+        raise SafeRlmpcError(f"{name}: expected true or false, but found {text!r}")
+    return text.lower() in ("true", "1")
+
+
+def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
+    if not (values["params_file"] or values["problem"]):
+        raise SafeRlmpcError("problem: not set. Add problem:=FILE, or set it in a params_file.")
+    return [
+        Node(
+            **_program(process),
+            ros_arguments=[
+                *_file_arguments(values["params_file"], process.parameters),
+                *process.ros_arguments,
+                *("--log-level", values["log_level"]),
+            ],
+            name=process.name,
+            exec_name=process.name,
+            namespace=values["namespace"] or None,
+            env={**_environment(values), **ENVIRONMENT},
+            output="screen",
+            respawn=values["use_respawn"],
+            respawn_delay=RESPAWN_DELAY,
+            on_exit=_stop_on_bad_input if process.name in ("controller", "plant") else None,
+        )
+        for process in describe(values, with_plant)
+    ]
+
+
+def _environment(values: Mapping[str, Any]) -> dict[str, str]:
+    return isolated_environment(os.environ) if values.get("isolate") else dict(os.environ)
+
+
+def _require_no_robot(context: LaunchContext, values: Mapping[str, Any]) -> None:
+    # Only the plant knows the states of a problem that a `params_file` names.
+    states = launched_problem(context).signals.state if values["problem"] else ()
+    topics = full_topics(context, [*(signal.topic for signal in states), "transition"])
+    require_no_robot(_environment(values), topics)
+
+
+def _program(process: Process) -> dict[str, Any]:
+    """Prefer the installed executable, whose Python may have packages that `ros2`'s lacks."""
+    with suppress(PackageNotFoundError, OSError):
+        if Path(get_package_prefix(PACKAGE), "lib", PACKAGE, process.name).is_file():
+            return {"package": PACKAGE, "executable": process.name}
+    return {"executable": process.command[0], "arguments": process.command[1:]}
+
+
+def _file_arguments(path: str, given: Mapping[str, Any]) -> list[str]:
+    """Return the arguments for a copy of a parameter file that lacks the `given` parameters.
+
+    ROS lets a file's section for one node beat `-p`, so `shadow:=true` could otherwise be ignored.
+    """
+    if not path:
+        return []
+    try:
+        # A tree of nodes keeps each value as it was written, which loading and dumping would not.
+        document = yaml.compose(read_text(Path(path), 2**24, SafeRlmpcError), yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        raise SafeRlmpcError(f"{path}: not valid YAML: {error}") from None
+    if not isinstance(document, yaml.MappingNode):
+        raise SafeRlmpcError(f"{path}: expected node names, each with its ros__parameters")
+    sections = [document]
+    while sections:
+        for key, section in sections.pop().value:
+            if key.value == "ros__parameters" and isinstance(section, yaml.MappingNode):
+                for name, _ in section.value:
+                    # To delete it could leave an empty section, which ROS refuses.
+                    name.value += "_overridden" * (name.value in given)
+            elif isinstance(section, yaml.MappingNode):
+                sections.append(section)
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml", delete=False) as copy:
+        yaml.serialize(document, copy, allow_unicode=True)
+    atexit.register(Path(copy.name).unlink, missing_ok=True)
+    return ["--params-file", copy.name]
+
+
+def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:
+    is_refused = event.returncode == BAD_INPUT and not context.is_shutdown
+    return [Shutdown(reason=f"{event.process_name} refused its input")] if is_refused else []
+
+
+def _recorder(context: LaunchContext, values: Mapping[str, Any]) -> Action:
+    topics = full_topics(context, [*signal_topics(launched_problem(context)), "transition"])
+    folder = context.launch_configurations["record"]
+    # Humble lacks --topics, and later releases deprecate a bare list.
+    choice = f"--regex=^({'|'.join(topics)})$"
+    return ExecuteProcess(
+        cmd=["ros2", "bag", "record", f"--output={folder}", choice],
+        env=_environment(values),
+        output="screen",
+    )

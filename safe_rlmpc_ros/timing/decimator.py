@@ -1,0 +1,59 @@
+"""Which states of a stream are due. It knows times only, in seconds."""
+
+import math
+
+# An interval below this share of the sample time speaks for a faster stream.
+SHORT = 0.7
+# The score's range. A long run at the sample rate outweighs the burst that follows a stall.
+SURELY_AT_RATE, SURELY_FASTER = -30.0, 10.0
+# The grid leans towards the stream's phase, so that no state sits on the edge of being due.
+PULL = 0.1
+
+
+class Decimator:
+    """Lets every state of a stream at about the sample rate through, and thins a faster stream.
+
+    To drop an early state of the first kind would have the plant hold a command for two of its
+    steps, which may well take one sample time by our clock. So the stream's kind is judged from
+    many intervals, never from one.
+
+    Args:
+        period: The sample time.
+        doubt: How many short intervals to put down to jitter at the start.
+    """
+
+    def __init__(self, period: float, doubt: float = 0.0) -> None:
+        self._period, self._score = period, -doubt
+        self._previous = self._due = -math.inf
+        self._typical = period
+        self._has_thinned = False
+        self.is_sure = True
+
+    @property
+    def is_thinning(self) -> bool:
+        """Whether the stream has clearly been faster than the sample rate."""
+        return self._score > 2
+
+    def is_due(self, time: float) -> bool:
+        """Take in a state's time, and say whether to tick on it.
+
+        After a yes, `is_sure` is false if states were dropped from a stream of doubtful kind.
+        """
+        interval, self._previous = time - self._previous, time
+        period, is_short = self._period, 0 <= interval < SHORT * self._period
+        if math.isfinite(interval) and interval >= 0:
+            vote = max(1 - interval / (SHORT * period), -1.0)
+            self._score = min(max(self._score + vote, SURELY_AT_RATE), SURELY_FASTER)
+        if is_short:
+            # The first short interval sets it, and later ones smooth it.
+            self._typical += (interval - self._typical) * (1 if self._typical == period else 0.2)
+        is_faster = is_short and self._score > 0
+        if is_faster and time < self._due - self._typical / 2:
+            self._has_thinned = True
+            return False
+        miss = time - self._due
+        is_on_grid = is_faster and abs(miss) < period / 2
+        self._due = (self._due + PULL * miss if is_on_grid else time) + period
+        self.is_sure = not self._has_thinned or self.is_thinning
+        self._has_thinned = False
+        return True

@@ -1,0 +1,20 @@
+"""The rules on time that the live controller and the log readers share. Times are in seconds."""
+
+from typing import Any
+
+
+class TimingRules:
+    """What passes for one sample time, and for an answer in time.
+
+    Attributes:
+        slack: How far an interval may be from the period: the share `jitter` of it.
+        latest_command: A command that trails its state by more is no answer to that state.
+    """
+
+    def __init__(self, period: float, jitter: float) -> None:
+        self.period, self.latest_command = period, 0.6 * period
+        self.slack = jitter * period
+
+    def is_one_sample(self, interval: Any) -> Any:
+        """Say whether two states that far apart can make a transition, for a number or an array."""
+        return abs(interval - self.period) <= self.slack

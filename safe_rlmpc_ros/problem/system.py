@@ -189,13 +189,22 @@ class System:
         scaled = self.steady_rows * self.scale / self.scale[: self.nx, None]
         return self.scale[:, None] * null_space(scaled, rcond=1e-12)
 
+    @cached_property
+    def _scaled_sides(self) -> tuple[Array, Array]:
+        scale, bounds = (
+            np.tile(self.limit_scale, 2),
+            np.append(self.limits.upper, -self.limits.lower),
+        )
+        return np.vstack([self.limit_rows, -self.limit_rows]) / scale[:, None], bounds / scale
+
     def acting_input(self, x: Array, u: Array) -> Array:
         """Return the input that drives the plant in this sample: the oldest pending one, or u."""
         return x[self.measured : self.measured + self.nu] if self.nx > self.measured else u
 
     def least_margin(self, x: Array, u: Array) -> float:
         """Return the least distance to a limit, as a share of its scale: negative if broken."""
-        return min((self.limits.margins(x, u) / self.limit_scale).tolist())
+        rows, bounds = self._scaled_sides
+        return min((bounds - rows.dot(np.concatenate((x, u)))).tolist())
 
     def target(self, state_target: Array) -> Array:
         """Return the (x, u) of least stage cost for a target on the plant's own state."""

@@ -13,7 +13,7 @@ ROS_PLATFORM = "sys_platform == 'linux' and platform_machine == 'x86_64'"
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "nav-msgs", "geometry-msgs")
 MESSAGES += ("diagnostic-msgs", "trajectory-msgs", "visualization-msgs")
 KILTED = ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}==5.5.1" for name in MESSAGES)]
-DASK = "distributed>=2024.1"
+DASK, MUJOCO, GYM = "distributed>=2024.1", "mujoco>=3.1", "gymnasium>=1.0"
 
 
 def shared_files() -> list[tuple[str, list[str]]]:
@@ -45,6 +45,7 @@ setup(
         "PyYAML>=5.4",
         "daqp>=0.11,<0.12",
         "osqp>=0.6.3",
+        "casadi>=3.6.5",
         "cvxpy>=1.4",
         "clarabel>=0.5",
         "matplotlib>=3.5",
@@ -56,7 +57,16 @@ setup(
     extras_require={
         "ros": [f"{requirement}; {ROS_PLATFORM}" for requirement in KILTED],
         "dask": [DASK],
-        "test": ["pytest>=8", "pytest-xdist", "pytest-rerunfailures", "hypothesis", DASK],
+        "mujoco": [MUJOCO],
+        "test": [
+            "pytest>=8",
+            "pytest-xdist",
+            "pytest-rerunfailures",
+            "hypothesis",
+            DASK,
+            MUJOCO,
+            GYM,
+        ],
         "lint": ["ruff==0.17.8", "mypy==2.5.*", "import-linter>=2.18", "types-PyYAML"],
         "bench": ["mpcrl", "do-mpc"],
     },

@@ -104,6 +104,10 @@ class Family(ABC):
                 unheld = count
         return None if found is None or found.parameters.has_policy_of(theta) else found
 
+    def resting_point(self, mpc: Any) -> Array | None:
+        """Return the steady state (x, u) that `mpc` holds if no target comes, if it has one."""
+        return mpc.parameters.reference
+
     def with_room(self, theta: Any) -> Parameters:
         """Return θ, changed no more than its W needs to leave a plan."""
         return theta
@@ -140,8 +144,12 @@ def family_of(problem: Problem) -> Family:
 
 def parameters_from_dict(values: Any) -> Parameters:
     """Return θ of the family with the most names in `values`, where the problem is not known."""
-    types = [resolve_name(kind.family).parameter_type for kind in KINDS.values()]
-    given = values if isinstance(values, dict) else {}
+    given, types = values if isinstance(values, dict) else {}, []
+    for kind in KINDS.values():
+        types.append(resolve_name(kind.family).parameter_type)
+        # A later family may need a library that this process should not hold.
+        if given.keys() == types[-1].names().keys():
+            break
     return max(types, key=lambda each: len(given.keys() & each.names())).from_dict(values)
 
 

@@ -1,4 +1,4 @@
-"""The registry of MPC families, by `mpc.kind`. The first is the default."""
+"""The registry of MPC families, by `mpc.kind`. The first that suits a model is its default."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,12 @@ class Kind:
     Attributes:
         family: The subclass of `mpc.family.Family`, as `module:Class`.
         methods: The choices for `learning.method`, with the default first.
+        takes_equations: Whether it works on equations and on limits as expressions.
     """
 
     family: str
     methods: tuple[str, ...]
+    takes_equations: bool = False
 
 
 KINDS = {
@@ -23,5 +25,8 @@ KINDS = {
     ),
     "projection": Kind(
         "safe_rlmpc_ros.mpc.projection.family:ProjectionFamily", ("policy_gradient", "none")
+    ),
+    "nonlinear": Kind(
+        "safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily", ("set_membership", "none"), True
     ),
 }

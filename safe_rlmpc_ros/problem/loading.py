@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.kinds import KINDS
 from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
+from safe_rlmpc_ros.problem.scales import axis_reach
 from safe_rlmpc_ros.problem.schema import (
     Halfspaces,
     LearningSettings,
@@ -24,6 +26,9 @@ from safe_rlmpc_ros.problem.schema import (
 )
 from safe_rlmpc_ros.problem.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model
+
+if TYPE_CHECKING:
+    from safe_rlmpc_ros.problem.equation_loading import EquationReader
 
 MAX_HORIZON = 2000
 MAX_ROWS = 1000
@@ -47,27 +52,58 @@ def parse_problem(document: Document) -> Problem:
     outline = parse_outline(document)
     section = sections_of(document)
     n, m = len(outline.states), len(outline.inputs)
-    model = _model(section("model", REQUIRED), outline)
-    limits = _limits(section("constraints", REQUIRED), outline)
-    mpc = _mpc(section("mpc", REQUIRED), n)
+    given, constraints = section("model", REQUIRED), section("constraints", REQUIRED)
+    linear = None if "equations" in given else _linear_model(given, outline)
+    limits = _limits(constraints, outline)
+    needs_equations = linear is None or bool(constraints.raw("expressions", None))
+    mpc = _mpc(section("mpc", REQUIRED), n, needs_equations)
+    cost, noise = (
+        _cost(section("cost", REQUIRED), n, m),
+        _noise(section("noise", REQUIRED), outline),
+    )
+    if linear is not None and not KINDS[mpc.kind].takes_equations:
+        model = linear
+    else:
+        reader = _equation_reader(given, outline, limits, cost)
+        model = reader.model(axis_reach(noise.first.M, noise.first.m), linear)
+        limits = replace(limits, expressions=reader.limits(constraints))
     problem = Problem(
         **vars(outline),
         model=model,
         limits=limits,
-        cost=_cost(section("cost", REQUIRED), n, m),
-        noise=_noise(section("noise", REQUIRED), outline),
+        cost=cost,
+        noise=noise,
         mpc=mpc,
         learning=_learning(section("learning", None), mpc),
         safety=_safety(section("safety", None), outline, limits),
-        simulation=_simulation(section("simulation", None), outline),
+        simulation=_simulation(section("simulation", None), outline, model),
     )
     if mpc.kind == "projection":
         _require_scalar_plant(document, problem)
     return problem
 
 
-def _model(section: Section, outline: Outline) -> Model:
+def _equation_reader(
+    section: Section, outline: Outline, limits: Limits, cost: Cost
+) -> "EquationReader":
+    # Imported here, so that a linear controller's process holds no CasADi.
+    from safe_rlmpc_ros.problem.equation_loading import EquationReader
+    from safe_rlmpc_ros.problem.integration import Region
+
+    for key in ("A", "B", "offset") if "equations" in section else ():
+        if key in section:
+            raise section.error(key, "give either equations, or A and B, but not both")
+    lower = np.append(limits.state_min, limits.input_min)
+    upper = np.append(limits.state_max, limits.input_max)
+    target = np.append(cost.state_target, cost.input_target)
+    return EquationReader(section, outline, Region(lower, upper, target, len(outline.states)))
+
+
+def _linear_model(section: Section, outline: Outline) -> Model:
     n, m = len(outline.states), len(outline.inputs)
+    for key in ("unknowns", "disturbances", "let", "constants", "substeps"):
+        if key in section:
+            raise section.error(key, "this key needs model.equations, in place of A and B")
     model = Model(
         section.matrix("A", n, n), section.matrix("B", n, m), section.vector("offset", n, [0] * n)
     )
@@ -97,7 +133,7 @@ def _limits(section: Section, outline: Outline) -> Limits:
     lower = np.concatenate([bounds["state_min"], bounds["input_min"], np.full(mixed, -math.inf)])
     upper = np.concatenate([bounds["state_max"], bounds["input_max"], mixed_max])
     kept = np.isfinite(lower) | np.isfinite(upper)
-    if not kept.any():
+    if not (kept.any() or section.raw("expressions", None)):
         raise section.document.error("constraints", "no limit is given, so there is none to keep")
     return Limits(
         names=tuple(name for name, keep in zip(names, kept, strict=True) if keep),
@@ -179,8 +215,11 @@ def _noise(section: Section, outline: Outline) -> NoiseSettings:
     )
 
 
-def _mpc(section: Section, n: int) -> MpcSettings:
-    kind = section.choice("kind", tuple(KINDS))
+def _mpc(section: Section, n: int, needs_equations: bool) -> MpcSettings:
+    suited = [name for name, kind in KINDS.items() if kind.takes_equations or not needs_equations]
+    if (kind := section.choice("kind", tuple(KINDS), suited[0])) not in suited:
+        cause = f"{kind} takes no equations and no limit as an expression. Use {suited[0]}."
+        raise section.error("kind", cause)
     projection = None
     if kind == "projection":
         projection = ProjectionSettings(
@@ -241,7 +280,7 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
     return SafetySettings(state, idle, section.number("jitter", 0.25, (0, 0.5), "(]"), command)
 
 
-def _simulation(section: Section, outline: Outline) -> SimulationSettings:
+def _simulation(section: Section, outline: Outline, model: Model) -> SimulationSettings:
     n = len(outline.states)
     noise = section.section("noise", ("min", "max", "vertices"))
     has_box = "min" in noise or "max" in noise
@@ -251,7 +290,16 @@ def _simulation(section: Section, outline: Outline) -> SimulationSettings:
         initial_state=section.vector("initial_state", n) if "initial_state" in section else None,
         noise_box=_box(noise, outline) if has_box else None,
         noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
+        unknowns=_true_unknowns(section, model),
     )
+
+
+def _true_unknowns(simulation: Section, model: Model) -> Array:
+    unknowns = model.equations.unknowns if hasattr(model, "equations") else ()
+    if not unknowns and simulation.raw("unknowns", None):
+        raise simulation.error("unknowns", "the model has no unknowns")
+    section = simulation.section("unknowns", [unknown.name for unknown in unknowns])
+    return frozen([section.number(unknown.name, unknown.value) for unknown in unknowns])
 
 
 def _require_scalar_plant(document: Document, problem: Problem) -> None:

@@ -18,8 +18,8 @@ MAX_DELAY = 100
 ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
 
 SECTION_KEYS = {
-    "model": "A B offset continuous delay",
-    "constraints": "state_min state_max input_min input_max mixed",
+    "model": "A B offset continuous delay equations constants unknowns disturbances let substeps",
+    "constraints": "state_min state_max input_min input_max mixed expressions",
     "cost": "state_weight input_weight state_target input_target discount",
     "noise": "min max M m margin min_samples floor confidence",
     "mpc": "horizon state_reference solver kind max_iterations time_limit "
@@ -29,7 +29,7 @@ SECTION_KEYS = {
     ),
     "safety": "state_timeout command_timeout idle_command jitter",
     "signals": "state command",
-    "simulation": "initial_state noise",
+    "simulation": "initial_state noise unknowns mujoco",
 }
 _TOP_KEYS = ("version", "name", "sample_time", "states", "inputs", *SECTION_KEYS)
 _LOG_COLUMNS = ("time", "cost", "version", "mode")

@@ -6,13 +6,16 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.scales import axis_reach
-from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, build_system
+from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, build_system, digits
+
+if TYPE_CHECKING:
+    from safe_rlmpc_ros.problem.equations import Equations
 
 Derived = TypeVar("Derived")
 
@@ -110,11 +113,15 @@ class Signals:
 
 @dataclass(frozen=True, eq=False)
 class SimulationSettings:
-    """The simulated plant. Its noise is uniform on the box, or on the hull of the vertices."""
+    """The simulated plant. Its noise is uniform on the box, or on the hull of the vertices.
+
+    `unknowns` are its true ones, in the model's order.
+    """
 
     initial_state: Array | None
     noise_box: tuple[Array, Array] | None
     noise_vertices: Array | None
+    unknowns: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +165,11 @@ class Problem(Outline):
         return build_system(self.model, self.limits, self.cost, self.delay, noise)
 
     @property
+    def equations(self) -> Equations | None:
+        """The model's equations, if it has any."""
+        return getattr(self.model, "equations", None)
+
+    @property
     def idle_queue(self) -> Array:
         """The pending inputs of a plant that has been idle, shape (delay · m,)."""
         return np.tile(self.safety.idle_command, self.delay)
@@ -165,10 +177,11 @@ class Problem(Outline):
     @cached_property
     def fingerprint(self) -> str:
         """A digest of what safety rests on: the model, its delay, the limits and the MPC's kind."""
-        model, limits = self.model, self.limits
-        parts = [model.A, model.B, model.offset, limits.C, limits.D, limits.lower, limits.upper]
+        limits = self.limits
+        parts = [limits.C, limits.D, limits.lower, limits.upper]
         if self.mpc.projection is not None:
             parts.append(np.array([self.mpc.projection.derating]))
-        # Ten digits, so that another machine's matrix exponential gives the same digest.
-        numbers = [[f"{value + 0.0:.9e}" for value in part.flat] for part in parts]
+        numbers = [*self.model.digits, *map(digits, parts)]
+        if limits.expressions is not None:
+            numbers.append([limits.expressions.identity])
         return hashlib.sha256(repr((self.mpc.kind, self.delay, numbers)).encode()).hexdigest()[:12]

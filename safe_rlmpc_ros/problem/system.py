@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,11 @@ from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.scales import FAR, signal_scales
 
 
+def digits(values: Array) -> list[str]:
+    """Return ten digits of each: few enough that another machine's exponential gives the same."""
+    return [f"{value + 0.0:.9e}" for value in values.flat]
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """s+ = A s + B a + offset + w, with A (n, n), B (n, m) and offset (n,)."""
@@ -19,6 +25,11 @@ class Model:
     A: Array
     B: Array
     offset: Array
+
+    @property
+    def digits(self) -> list[list[str]]:
+        """What tells this model from another."""
+        return [digits(part) for part in (self.A, self.B, self.offset)]
 
     @cached_property
     def matrix(self) -> Array:
@@ -46,8 +57,29 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
+class ExpressionLimits:
+    """g(s, a) <= 0, one named row a limit.
+
+    Attributes:
+        function: From s and a, or from rows of them, to a list that holds g.
+        identity: Text that differs whenever g does.
+    """
+
+    names: tuple[str, ...]
+    function: Callable[[Array, Array], list[Array]]
+    identity: str
+
+    def margins(self, state: Array, action: Array) -> Array:
+        """Return -g. A limit that cannot be evaluated counts as broken."""
+        return np.nan_to_num(-self.function(state, action)[0], nan=-1.0, posinf=1e15, neginf=-1e15)
+
+
+@dataclass(frozen=True, eq=False)
 class Limits:
-    """lower <= C s + D a <= upper, one named row a limit. One side of a row may be infinite."""
+    """lower <= C s + D a <= upper, one named row a limit. One side of a row may be infinite.
+
+    `expressions` are further limits, on the plant's own state and the input that acts on it.
+    """
 
     names: tuple[str, ...]
     C: Array
@@ -58,6 +90,7 @@ class Limits:
     state_max: Array
     input_min: Array
     input_max: Array
+    expressions: ExpressionLimits | None = None
 
     def margins(self, state: Array, action: Array) -> Array:
         """Return each row's distance to its nearer side, in its own unit: negative if broken."""
@@ -151,6 +184,18 @@ class System:
         return np.maximum(np.abs(self.limit_rows) @ self.scale, 1e-5 * np.abs(nearer))
 
     @cached_property
+    def expression_scale(self) -> Array:
+        """A typical size for each limit that is an expression: its change over each scale."""
+        if (expressions := self.limits.expressions) is None:
+            return np.zeros(0)
+        n, size = self.measured, self.measured + self.nu
+        point, moves = self.operating_point[:size], np.diag(self.scale[:size])
+        points = point + np.array([0 * moves, moves, -moves])
+        values = expressions.function(points[..., :n], points[..., n:])[0]
+        changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0.0).max(axis=0).sum(axis=0)
+        return np.where(changes > 0, changes, 1.0)
+
+    @cached_property
     def has_far_range(self) -> bool:
         """Whether some state or input has two limits that are too far apart to give its scale."""
         ranges = self.limits.upper / 2 - self.limits.lower / 2
@@ -204,7 +249,11 @@ class System:
     def least_margin(self, x: Array, u: Array) -> float:
         """Return the least distance to a limit, as a share of its scale: negative if broken."""
         rows, bounds = self._scaled_sides
-        return min((bounds - rows.dot(np.concatenate((x, u)))).tolist())
+        margins = (bounds - rows.dot(np.concatenate((x, u)))).tolist()
+        if (expressions := self.limits.expressions) is not None:
+            own = expressions.margins(x[: self.measured], self.acting_input(x, u))
+            margins += (own / self.expression_scale).tolist()
+        return min(margins)
 
     def target(self, state_target: Array) -> Array:
         """Return the (x, u) of least stage cost for a target on the plant's own state."""

@@ -1,8 +1,9 @@
-"""The problem's own model as a plant."""
+"""The simulated plant: the problem's own model, with its true unknowns and its disturbances."""
 
+import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,15 +14,20 @@ from safe_rlmpc_ros.simulation.noise import uniform_noise
 
 LOST = 1e100
 
+# From the state, the input, the disturbances and the unknowns to the next state.
+Physics = Callable[[Array, Array, Array, Array], Array]
+
 
 class Plant:
-    """s+ = A s + B a + offset + w, where a is the command of `model.delay` samples ago.
+    """s+ = F(s, a, d, p) + w, where a is the command of `model.delay` samples ago.
 
     Args:
         problem: The plant.
-        seed: For the noise of `simulation.noise`.
+        seed: For the noise of `simulation.noise`, and for the disturbances.
         noise: Residuals to use instead.
         state: Where to start instead of `simulation.initial_state`, or of the first reference.
+        disturbances: Values of d to use instead of uniform ones.
+        unknowns: The true p instead of `simulation.unknowns`. The attribute may be set at any time.
     """
 
     def __init__(
@@ -30,19 +36,24 @@ class Plant:
         seed: int = 0,
         noise: Iterator[Array] | None = None,
         state: Array | None = None,
+        disturbances: Iterator[Array] | None = None,
+        unknowns: Array | None = None,
     ) -> None:
-        self._model = problem.model
+        self._physics = _physics(problem)
         self._noise = noise or seeded_noise(problem, seed)
+        self._disturbances = disturbances or seeded_disturbances(problem, seed)
         self._pending = deque([problem.safety.idle_command] * problem.delay)
-        self.state = np.array(_initial_state(problem) if state is None else state)
+        self.unknowns = np.array(problem.simulation.unknowns if unknowns is None else unknowns)
+        self.state = np.array(initial_state(problem) if state is None else state)
 
     def step(self, command: Array) -> Array:
         """Advance by one sample, and return the new state."""
         self._pending.append(command)
         applied, noise = self._pending.popleft(), next(self._noise)
+        disturbances = next(self._disturbances)
         # An unstable plant that has been lost stops far away, short of an overflow.
         if math.hypot(*self.state.tolist()) < LOST:
-            self.state = self._model.predict(self.state, applied) + noise
+            self.state = self._physics(self.state, applied, disturbances, self.unknowns) + noise
         return self.state
 
 
@@ -51,8 +62,24 @@ def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
     return uniform_noise(problem, np.random.default_rng([seed, 0]))
 
 
-def _initial_state(problem: Problem) -> Array:
+def seeded_disturbances(problem: Problem, seed: int) -> Iterator[Array]:
+    """Return the disturbances that a `Plant` with this seed meets."""
+    if problem.equations is None:
+        return itertools.repeat(np.zeros(0))
+    bound, generator = problem.equations.half_widths, np.random.default_rng([seed, 3])
+    return (generator.uniform(-bound, bound) for _ in itertools.count())
+
+
+def initial_state(problem: Problem) -> Array:
+    """Return where a simulation starts, shape (n,)."""
     if problem.simulation.initial_state is not None:
         return problem.simulation.initial_state
-    reference, n = family_of(problem).build().parameters.reference, len(problem.states)
+    family, n = family_of(problem), len(problem.states)
+    reference = family.resting_point(family.build())
     return np.zeros(n) if reference is None else reference[:n]
+
+
+def _physics(problem: Problem) -> Physics:
+    if (equations := problem.equations) is None:
+        return lambda state, action, *_: problem.model.predict(state, action)
+    return lambda *arguments: equations.advance(*map(np.asarray, arguments))[0]

@@ -1,0 +1,257 @@
+"""The keys of a model with equations, and of limits as expressions, to CasADi functions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.equations import EquationModel, Equations, Switches, Unknown
+from safe_rlmpc_ros.problem.expressions import (
+    NAME,
+    Expression,
+    ExpressionError,
+    parse_expression,
+    parse_inequality,
+)
+from safe_rlmpc_ros.problem.integration import Region, enough_substeps, tangent
+from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.problem.section import Section
+from safe_rlmpc_ros.problem.symbolic import OPERATIONS, Batched, Symbol, column, symbols
+from safe_rlmpc_ros.problem.system import ExpressionLimits, Model
+
+MAX_STATES, MAX_UNKNOWNS, MAX_DISTURBANCES, MAX_TERMS, MAX_LIMITS = 30, 16, 30, 500, 100
+MAX_OPERATIONS, MAX_SUBSTEPS = 10_000, 64
+# A tanh is a switch if its argument crosses this many units over half of the limits' range.
+STEEP = 20.0
+
+Parsed = TypeVar("Parsed")
+
+
+class EquationReader:
+    """Reads `model` in order: the names that it declares, the terms, then the equations.
+
+    Args:
+        section: `model`.
+        outline: The states and inputs.
+        region: Where the plant works.
+    """
+
+    def __init__(self, section: Section, outline: Outline, region: Region) -> None:
+        self._section, self._outline, self._region = section, outline, region
+        if len(outline.states) > MAX_STATES:
+            cause = f"{len(outline.states)} are over the limit of {MAX_STATES} for equations"
+            raise section.document.error("states", cause)
+        self._names = [*outline.states, *outline.inputs]
+        self._constants = self._declared("constants", MAX_TERMS, Section.number)
+        self._unknowns = tuple(self._declared("unknowns", MAX_UNKNOWNS, _unknown).values())
+        self._disturbances = self._declared("disturbances", MAX_DISTURBANCES, _half_width)
+        self._operations = 0
+        self._terms = self._declared("let", MAX_TERMS, self._expression)
+        sizes = (outline.states, outline.inputs, self._disturbances, self._unknowns)
+        self._symbols = symbols(*map(len, sizes))
+
+    def model(self, noise: Array, linear: Model | None = None) -> EquationModel:
+        """Return the model, from its equations or else from `linear`.
+
+        `noise`, shape (n,), is the size of W, which the integration's error must fit into.
+        """
+        section, switches = self._section, None
+        if linear is not None:
+            right = casadi.DM(linear.matrix) @ column(self._symbols[:2]) + linear.offset
+        elif callable(function := section.raw("equations")):
+            right = self._traced(function)
+        else:
+            given = section.section("equations", self._outline.states)
+            expressions = [self._expression(given, state) for state in self._outline.states]
+            right, switches = self._evaluated(expressions, OPERATIONS), self._switches(expressions)
+        right_side = Batched.of(self._symbols, [right]).function
+        is_continuous = linear is None and section.flag("continuous", False)
+        equations = Equations(
+            right_side=right_side,
+            unknowns=self._unknowns,
+            disturbances=self._disturbances,
+            duration=self._outline.sample_time if is_continuous else None,
+            substeps=1,
+            switches=switches,
+            identity="",
+        )
+        self._require_usable(equations, right)
+        substeps = section.integer("substeps", 0, (0, MAX_SUBSTEPS))
+        if not (substeps := substeps or enough_substeps(equations, self._region, noise)):
+            raise section.error(
+                "equations",
+                f"{MAX_SUBSTEPS} Runge-Kutta steps a sample are too few for so fast a motion. "
+                "Check the units, shorten sample_time, or leave the fastest state out.",
+            )
+        equations = replace(equations, substeps=substeps, identity=self._identity(equations))
+        return EquationModel(*tangent(equations, self._region), equations)
+
+    def limits(self, constraints: Section) -> ExpressionLimits | None:
+        """Return the limits of `constraints.expressions`."""
+        given = constraints.raw("expressions", [])
+        texts = [given] if isinstance(given, str) else given
+        if not isinstance(texts, (list, tuple)) or len(texts) > MAX_LIMITS:
+            cause = f"expected a list of at most {MAX_LIMITS} inequalities, as in [x + y <= 1]"
+            raise constraints.error("expressions", cause)
+        names, rows, (s, a, d, p) = [], [], self._symbols
+        for index, text in enumerate(texts):
+            key = f"expressions[{index}]"
+            sides = self._parsed(constraints, key, text, parse_inequality)
+            for row in casadi.vertsplit(self._evaluated(sides, OPERATIONS)):
+                if _depends(row, column([d, p])) or not _depends(row, column([s, a])):
+                    cause = "a limit depends on states or inputs, and on no unknown or disturbance"
+                    raise constraints.error(key, cause)
+                if not np.isfinite(self._region.values(Batched.of([s, a], [row]))).any():
+                    raise constraints.error(key, "it is not finite anywhere within the limits")
+                names.append(" ".join(text.split()))
+                rows.append(row)
+        if not rows:
+            return None
+        excess = Batched.of([s, a], [column(rows)])
+        return ExpressionLimits(tuple(names), excess, _digits(_probed(excess)))
+
+    def _declared(
+        self, key: str, most: int, read: Callable[[Section, str], Parsed]
+    ) -> dict[str, Parsed]:
+        given = self._section.raw(key, {})
+        if not isinstance(given, Mapping):
+            raise self._section.error(key, "expected names, each with a colon and its value")
+        if len(given) > most:
+            raise self._section.error(key, f"{len(given)} names are over the limit of {most}")
+        section, values = self._section.section(key, list(given)), {}
+        for name in given:
+            if not (isinstance(name, str) and NAME.fullmatch(name)):
+                raise section.error(name, "a name has only letters, digits and _, a letter first")
+            if name in self._names:
+                raise section.error(name, "this name is taken already. Rename it.")
+            values[name] = read(section, name)
+            self._names.append(name)
+        return values
+
+    def _expression(self, section: Section, key: str) -> Expression:
+        return self._parsed(section, key, section.raw(key), lambda *a: [parse_expression(*a)])[0]
+
+    def _parsed(
+        self, section: Section, key: str, text: Any, parse: Callable[..., list[Expression]]
+    ) -> list[Expression]:
+        if isinstance(text, bool) or not isinstance(text, (str, int, float)):
+            raise section.error(key, "expected an expression. If it is one, put it in quotes.")
+        try:
+            expressions = parse(str(text), self._names)
+        except ExpressionError as error:
+            is_cut = "never closed" in str(error)
+            hint = ". Within [ ] or { }, put an expression with a comma in quotes" * is_cut
+            raise section.error(key, f"{error}{hint}") from None
+        self._operations += sum(len(expression.steps) for expression in expressions)
+        if self._operations > MAX_OPERATIONS:
+            cause = f"all expressions together are over the limit of {MAX_OPERATIONS:,} symbols"
+            raise section.error(key, cause)
+        return expressions
+
+    def _evaluated(self, expressions: list[Expression], operations: Mapping[str, Any]) -> Symbol:
+        outline, (s, a, d, p) = self._outline, self._symbols
+        names = [*outline.states, *outline.inputs, *self._disturbances]
+        names += [unknown.name for unknown in self._unknowns]
+        values = dict(zip(names, casadi.vertsplit(column([s, a, d, p])), strict=True))
+        values |= {name: casadi.SX(value) for name, value in self._constants.items()}
+        for name, term in self._terms.items():
+            values[name] = term.evaluate(values, operations)
+        return column([expression.evaluate(values, operations) for expression in expressions])
+
+    def _switches(self, expressions: list[Expression]) -> Switches | None:
+        s, a, d, p = self._symbols
+        pair, values, arguments = column([s, a]), [], []
+
+        def free(name: str, y: Symbol) -> Symbol:
+            if _depends(y, column([d, p, *values])) or not _depends(y, pair):
+                return OPERATIONS[name](y)
+            crossing = casadi.fabs(casadi.jacobian(y, pair)) @ self._region.half_range
+            if (
+                name == "tanh"
+                and not self._region.values(Batched.of([s, a], [crossing])).min() > STEEP
+            ):
+                return casadi.tanh(y)
+            values.append(casadi.SX.sym("switch"))
+            # A sign is the steepest of tanh.
+            arguments.append(y if name == "tanh" else 1e30 * y)
+            return values[-1]
+
+        freed = {"tanh": lambda y: free("tanh", y), "sign": lambda y: free("sign", y)}
+        right = self._evaluated(expressions, OPERATIONS | freed)
+        if not values:
+            return None
+        right_side = Batched.of([*self._symbols, column(values)], [right]).function
+        return Switches(right_side, Batched.of([s, a], [column(arguments)]))
+
+    def _traced(self, function: Callable[..., Any]) -> Symbol:
+        n = len(self._outline.states)
+        try:
+            result = function(*self._symbols)
+            is_matrix = isinstance(result, (casadi.SX, casadi.DM))
+            right = casadi.vec(casadi.SX(result)) if is_matrix else column(list(result))
+            operations = Batched.of(self._symbols, [right]).function.n_instructions()
+        except Exception as error:
+            cause = f"the function fails on CasADi's symbols: {type(error).__name__}: {error}"
+            raise self._section.error("equations", cause[:400]) from error
+        if right.numel() != n:
+            cause = f"the function returns {right.numel()} values, but there are {n} states"
+            raise self._section.error("equations", cause)
+        if operations > MAX_OPERATIONS:
+            cause = f"{operations:,} operations are over the limit of {MAX_OPERATIONS:,}"
+            raise self._section.error("equations", cause)
+        return right
+
+    def _require_usable(self, equations: Equations, right: Symbol) -> None:
+        section, a = self._section, self._symbols[1]
+        if not _depends(right, a):
+            raise section.error("equations", "no input appears in them, so none moves the plant")
+        calm, evaluate = 0 * equations.half_widths, Batched(equations.right_side)
+        for unknowns in (equations.values, equations.low, equations.high):
+            is_finite = np.isfinite(self._region.values(evaluate, calm, unknowns)).any(axis=0)
+            if not is_finite.all():
+                pairs = zip(self._unknowns, unknowns, strict=True)
+                where = "".join(f", with {unknown.name} = {value:g}" for unknown, value in pairs)
+                raise section.error(
+                    f"equations.{self._outline.states[is_finite.argmin()]}",
+                    f"it is not finite within the limits{where}. Look for a division by zero, "
+                    "or a root or a logarithm of a negative number.",
+                )
+
+    def _identity(self, equations: Equations) -> str:
+        """Go by what the equations compute, so that their spelling does not matter."""
+        unknowns = [(unknown.name, unknown.changes) for unknown in self._unknowns]
+        values = _digits(_probed(Batched(equations.right_side)))
+        return repr((unknowns, equations.half_widths.tolist(), equations.duration, values))
+
+
+def _unknown(section: Section, name: str) -> Unknown:
+    entry = section.section(name, ("min", "max", "value", "changes"))
+    low, high = entry.number("min"), entry.number("max")
+    if low > high:
+        raise entry.error("min", f"{low:g} is above the maximum of {high:g}")
+    value = entry.number("value", (low + high) / 2, (low, high))
+    return Unknown(name, low, high, value, entry.flag("changes", False))
+
+
+def _half_width(section: Section, name: str) -> float:
+    return section.number(name, within=(0, np.inf))
+
+
+def _depends(expression: Symbol, variables: Symbol) -> bool:
+    return bool(variables.numel() and casadi.depends_on(expression, variables))
+
+
+def _probed(function: Batched) -> Array:
+    """Return a function's values at fixed points of many sizes, which no setting moves."""
+    sizes = [function.function.nnz_in(index) for index in range(function.function.n_in())]
+    shares = np.arange(1, 1 + 12 * sum(sizes)).reshape(12, -1) * 0.6180339887498949 % 1 + 0.1
+    points = shares * np.tile([0.1, 1.0, 10.0, 300.0, -1.0, -10.0], 2)[:, None]
+    return frozen(function(*np.split(points, np.cumsum(sizes)[:-1], axis=1))[0])
+
+
+def _digits(values: Array) -> str:
+    # Few enough that another machine's sine and exponential give the same.
+    return " ".join(f"{value + 0.0:.6e}" for value in values.flat)

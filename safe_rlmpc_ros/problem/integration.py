@@ -1,0 +1,89 @@
+"""How finely a model's equations are integrated, and their tangent where the plant works."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.equations import Equations
+from safe_rlmpc_ros.problem.symbolic import Batched, column, symbols
+
+SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+POINTS = 40
+# The integration's error may take this share of W at all but the worst tenth of the points, which
+# pair full speed with full input. Where W is zero, it may take this share of a state's range.
+SHARE_OF_NOISE, WORST_SHARE, SHARE_OF_RANGE = 0.5, 0.1, 1e-7
+# An open or a very distant limit says nothing about where the plant goes.
+FAR = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The box of (s, a) that the limits allow, and the target. All of shape (n + m,)."""
+
+    lower: Array
+    upper: Array
+    target: Array
+    states: int
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The limits, with each open side closed near the target."""
+        inside = np.clip(self.target, self.lower, self.upper)
+        size = np.maximum(np.abs(inside), 1.0)
+        lower = np.where(inside - self.lower < FAR * size, self.lower, inside - size)
+        return lower, np.where(self.upper - inside < FAR * size, self.upper, inside + size)
+
+    @property
+    def half_range(self) -> Array:
+        """Half the width of `box`."""
+        return (self.box[1] - self.box[0]) / 2
+
+    @cached_property
+    def points(self) -> Array:
+        """The middle of `box`, then points spread over it, shape (POINTS, n + m)."""
+        shares = np.random.default_rng(0).uniform(size=(POINTS, len(self.lower)))
+        shares[0] = 0.5
+        return self.box[0] + 2 * shares * self.half_range
+
+    def values(self, function: Batched, *rest: Array) -> Array:
+        """Return a function of (s, a, *rest) at each of `points`."""
+        return function(*np.split(self.points, [self.states], axis=1), *rest)[0]
+
+
+def enough_substeps(equations: Equations, region: Region, noise: Array) -> int | None:
+    """Return the fewest Runge-Kutta steps whose error fits a W of size `noise`, shape (n,)."""
+    if equations.duration is None:
+        return 1
+    allowed = np.maximum(SHARE_OF_NOISE * noise, SHARE_OF_RANGE * region.half_range[: len(noise)])
+    calm = 0 * equations.bounded_half_widths
+    ends = np.array([equations.low, equations.high])[np.arange(POINTS) % 2]
+
+    def moved(substeps: int) -> Array:
+        arguments = symbols(len(noise), len(region.lower) - len(noise), len(calm), ends.shape[1])
+        step = replace(equations, substeps=substeps).bounded_step(*arguments)
+        return region.values(Batched.of(arguments, [step]), calm, ends)
+
+    for substeps in SUBSTEPS:
+        with np.errstate(all="ignore"):
+            errors = (np.abs(moved(substeps) - moved(2 * substeps)) / allowed).max(axis=1)
+        # Where the equations are not defined, no number of steps helps.
+        errors = errors[np.isfinite(errors)]
+        if len(errors) and (errors > 1).mean() <= WORST_SHARE:
+            return substeps
+    return None
+
+
+def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
+    """Return A, B and the offset at the first of the region's points where they are finite."""
+    n, calm = region.states, 0 * equations.bounded_half_widths
+    s, a = symbols(n, len(region.lower) - n)
+    step = equations.bounded_step(s, a, casadi.DM(calm), casadi.DM(equations.values))
+    slopes = casadi.jacobian(step, column([s, a]))
+    rows = region.values(Batched.of([s, a], [casadi.horzcat(slopes, step)]))
+    first = int(np.isfinite(rows).all(axis=1).argmax())
+    found = np.nan_to_num(rows[first].reshape(-1, n).T, posinf=0.0, neginf=0.0)
+    offset = found[:, -1] - found[:, :-1] @ region.points[first]
+    return frozen(found[:, :n]), frozen(found[:, n:-1]), frozen(offset)

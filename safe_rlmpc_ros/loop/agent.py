@@ -61,6 +61,11 @@ class SafeAgent:
         return self.controller.mpc.parameters
 
     @property
+    def unknowns(self) -> dict[str, tuple[float, float]]:
+        """The present range (low, high) of each of the model's unknowns, by name."""
+        return self.controller.unknowns
+
+    @property
     def mode(self) -> str:
         """How the last command was found: `optimal`, `backup`, `recovery` or `idle`."""
         return self.controller.mode

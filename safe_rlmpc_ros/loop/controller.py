@@ -76,7 +76,7 @@ class Controller:
         self.problem, self.version = problem, start.version
         self._family = family_of(problem)
         self.policy = self._family.policy(start.mpc, start.evidence)
-        self.monitor = ResidualMonitor(problem, start.evidence, start.mpc.noise)
+        self.monitor = ResidualMonitor(problem, start.evidence, start.mpc)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self.mode = "idle"
         self.decision: Decision | None = None
@@ -84,7 +84,7 @@ class Controller:
         self._key = key_of(self.mpc.parameters, self.version)
         self._generator = np.random.default_rng([seed, 2])
         self._session, self._statuses, self._ticks, self._time = secrets.randbits(48), 0, 0, 0.0
-        self._has_news, self._aimed_at_tick = False, -math.inf
+        self._has_news, self._aimed_at_tick, self._reopened_until = False, -math.inf, 0
         self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
@@ -101,6 +101,13 @@ class Controller:
     def plan(self) -> Solution | None:
         """The plan behind the last command, if it had one."""
         return None if self.decision is None else self.decision.plan
+
+    @property
+    def unknowns(self) -> dict[str, tuple[float, float]]:
+        """The range of each of the model's unknowns that plans are verified for now."""
+        theta = self.mpc.parameters
+        is_contradicted = self.monitor.is_contradicted
+        return self._family.unknowns(self._family.unlearned(theta) if is_contradicted else theta)
 
     def act(self, state: ArrayLike, time: float) -> Array:
         """Return the command for a state of shape (n,): always finite and within the limits.
@@ -134,6 +141,8 @@ class Controller:
         errors, warnings, decision = [], [], self.decision
         if self.monitor.is_breached:
             errors.append(faults.BREACHED)
+        if self.monitor.is_contradicted or self._ticks < self._reopened_until:
+            warnings.append(faults.REOPENED)
         if self.monitor.response.is_ignoring:
             errors.append(faults.IGNORED)
         if self.mode == "recovery":
@@ -247,7 +256,11 @@ class Controller:
     def _situation(self, served: Target, fits: bool, deadline: float | None) -> Situation:
         target = self.orders.target
         unserved = None if target.revision == served.revision else target.state
-        return Situation(unserved, target.revision, self._bias, fits, self.monitor.quiet, deadline)
+        follows = self._previous is not None and self._previous.promise is not None
+        quiet, estimate = self.monitor.quiet, self.monitor.predictor.estimate
+        return Situation(
+            unserved, target.revision, self._bias, fits, quiet, deadline, follows, estimate
+        )
 
     def _check_residual(self, measured: Array, time: float) -> bool:
         """Check the residual of the transition into `measured`, and say whether it is a breach."""
@@ -274,9 +287,11 @@ class Controller:
         return self.policy.decide(state, situation, self.decision)
 
     def _switch(self, proposal: Proposal, policy: Policy) -> None:
+        if policy.mpc.parameters.epoch > self.mpc.parameters.epoch:
+            self._reopened_until = self._ticks + faults.reopening_samples(self.problem.sample_time)
         self.policy, self.version, self._key = policy, proposal.version, proposal.key
         self._served = proposal.served or self._served
-        self.monitor.watch(policy.mpc.noise)
+        self.monitor.watch(policy.mpc)
         self._candidate, self._has_news = None, True
 
     def _candidate_decision(
@@ -288,7 +303,7 @@ class Controller:
         newest residual. What is lost already is asked only of a learning step.
         """
         is_repair = candidate.proposal.purpose != "learning"
-        fits = self.monitor.allows(candidate.policy.mpc.noise)
+        fits = self.monitor.holds(candidate.policy.mpc)
         need_not_fit = is_repair and not self.monitor.fits
         if not (fits or need_not_fit):
             return None

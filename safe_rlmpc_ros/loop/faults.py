@@ -12,8 +12,19 @@ IGNORED = (
 )
 UNVOUCHED = "the first W leaves no plan from here, so the learned one is trusted in motion"
 STALLED = "stalled: the limits let the plan come no closer to the target"
+REOPENED = (
+    "reopened: the plant has contradicted the learned ranges of its unknowns, as when a load "
+    "changes, so they are learned again"
+)
+# A reopening is reported for this many seconds, but at least this many samples.
+REOPENING_TIME, REOPENING_SAMPLES = 3.0, 20
 # Seconds without progress that make a stall, but at least this many samples.
 STALL_TIME, STALL_SAMPLES = 0.7, 3
+
+
+def reopening_samples(sample_time: float) -> int:
+    """Return for how many samples a reopening is reported."""
+    return max(math.ceil(REOPENING_TIME / sample_time), REOPENING_SAMPLES)
 
 
 class Progress:

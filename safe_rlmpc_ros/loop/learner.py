@@ -1,13 +1,12 @@
 """The learner: turns transitions into proposals, and shortens those that the gate holds back."""
 
-from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
-from safe_rlmpc_ros.learning.estimator import Batch, Estimator
+from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.loop.messages import (
     Message,
     Proposal,
@@ -18,6 +17,7 @@ from safe_rlmpc_ros.loop.messages import (
     received_mpc,
 )
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -62,7 +62,7 @@ class Learner:
         self._status: Status | None = None
         self._tried: Status | None = None
         self._attempt: _Attempt | None = None
-        self._transitions: deque[Tick] = deque(maxlen=problem.learning.batch)
+        self._transitions = TransitionWindow(problem.learning.batch)
         self._unused = 0
         self._is_outgrown = self._is_streaming = False
         # After a dead end, nothing is tried again until a status brings news.
@@ -86,7 +86,8 @@ class Learner:
         if has_switched:
             self._mpc = received_mpc(self.problem, status.parameters, "status")
         self._status, self._is_stuck = status, False
-        self._is_outgrown = not self._family.rules.allows(self._mpc.noise, status.evidence)
+        self._is_outgrown = not self._family.holds(self._mpc, status.evidence)
+        self._transitions.on_status(status)
         revision = status.orders.target.revision
         self._is_streaming = known is not None and revision > known.orders.target.revision + 1
         if not (self._is_outgrown or status.orders.restore or status.is_ahead_of_reference):
@@ -99,9 +100,7 @@ class Learner:
 
     def _on_tick(self, tick: Tick) -> list[Message]:
         tick.require_origin(self.problem)
-        if tick.follows and not tick.breach:
-            self._transitions.append(tick)
-            self._unused += 1
+        self._unused += self._transitions.add(tick)
         if self._attempt is not None:
             self._attempt.age += 1
             return [] if self._attempt.age % RESEND_TICKS else [self._attempt.proposal]
@@ -156,11 +155,11 @@ class Learner:
         settings = self.problem.learning
         is_constrained = settings.update == "constrained"
         is_due = self._unused >= (1 if is_constrained else settings.batch)
-        is_full = len(self._transitions) == settings.batch
-        if not (self._step and is_due and is_full) or status.orders.paused:
+        if not (self._step and is_due and self._transitions.is_full) or status.orders.paused:
             return []
-        self._unused = 0
-        goal, self.td_error = self._step.improve(self._mpc, self._batch(status), status.evidence)
+        self._unused, batch = 0, self._transitions.batch(status)
+        assert batch is not None
+        goal, self.td_error = self._step.improve(self._mpc, batch, status.evidence)
         if np.array_equal(goal.vector, self._mpc.parameters.vector):
             return []
         proposal = replace(_proposal(status, goal, "learning"), td_error=self.td_error)
@@ -230,15 +229,6 @@ class Learner:
         target = status.orders.target.state
         theta = self._family.aimed(self._mpc.parameters, target, status.evidence)
         return self._family.build(theta).parameters
-
-    def _batch(self, status: Status) -> Batch:
-        ticks = self._transitions
-        return Batch(
-            np.array([tick.previous_state for tick in ticks]),
-            np.array([tick.previous_action for tick in ticks]),
-            np.array([tick.state for tick in ticks]),
-            status.served.state,
-        )
 
 
 def _proposal(

@@ -1,11 +1,14 @@
 """The controller's watch on residuals. It is kept here so that no lost message can lose one."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.response import Residual, ResponseCheck
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Breach, Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -18,22 +21,23 @@ class ResidualMonitor:
     Args:
         problem: The plant.
         evidence: The residuals of earlier runs.
-        noise: The active θ's W.
+        mpc: The active θ's.
 
     Attributes:
         counting: Turned off when residuals are known to be in the evidence already.
-        fits: Whether the active θ's W holds every residual so far.
-        quiet: How many residuals have come since one was outside it.
+        fits: Whether the active θ's model and W hold every transition so far.
+        quiet: How many transitions have come since one was outside them.
         folded: The evidence as it was last read. Any thread may read this.
     """
 
-    def __init__(self, problem: Problem, evidence: Evidence, noise: Polytope) -> None:
+    def __init__(self, problem: Problem, evidence: Evidence, mpc: Mpc) -> None:
         self._system, self._rules, self.folded = problem.system, noise_rules(problem), evidence
         self._unfolded: list[Array] = []
         self._last = np.full((1, len(problem.states)), np.inf)
+        self.predictor = family_of(problem).predictor_type(problem)
         self.response = ResponseCheck(problem)
         self.counting, self.quiet = True, math.inf
-        self.watch(noise)
+        self.watch(mpc)
 
     @property
     def evidence(self) -> Evidence:
@@ -53,35 +57,44 @@ class ResidualMonitor:
         """Whether a residual is on record that the guarantee did not cover, and W has not grown."""
         return not self.fits and self._rules.is_breached(self._noise, self.evidence)
 
-    def watch(self, noise: Polytope) -> None:
-        """Take `noise` as the active θ's W from now on."""
-        self._noise, self.fits = noise, self.allows(noise)
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether a transition has ruled out the active θ's ranges of the unknowns."""
+        return self._mpc.parameters.epoch < self.folded.contradictions
+
+    def watch(self, mpc: Mpc) -> None:
+        """Take `mpc` as the active θ's from now on."""
+        self._mpc, self._noise, self.fits = mpc, mpc.noise, self.holds(mpc)
+
+    def holds(self, mpc: Mpc) -> bool:
+        """Say whether the model and the W of `mpc` hold every transition so far."""
+        return mpc.parameters.epoch >= self.folded.contradictions and self.allows(mpc.noise)
 
     def merge(self, other: Evidence) -> bool:
         """Take in another's evidence, and say whether it held anything new."""
         is_news = not self.evidence.includes(other)
         self.folded = self.evidence.merged(other)
-        self.watch(self._noise)
+        self.watch(self._mpc)
         return is_news
 
     def expect(self, state: Array, action: Array) -> None:
         """Predict from a sample's x and u now, so that the next command need not wait for it."""
-        system, n = self._system, self._system.measured
-        predicted = system.model.predict_pair(np.concatenate((state, action)))
-        self._expected = (state[:n], system.acting_input(state, action), predicted[:n])
+        self._before = (state[: self._system.measured], self._system.acting_input(state, action))
+        self.predictor.expect(*self._before)
 
     def add(self, measured: Array, planned: Polytope, time: float) -> bool:
         """Take in the state that followed `expect`, and say whether a breach went on record.
 
         `planned` is the W that the plan was made for. Only what escapes that too is a breach.
         """
-        before, acting, predicted = self._expected
-        value = measured - predicted
+        theta = self._mpc.parameters
+        value, contradicts = self.predictor.explain(measured, theta)
+        self.predictor.track(measured, theta, contradicts or not self.fits)
         escapes = self._escapes(value, self._noise)
-        self.quiet = 0 if escapes else self.quiet + 1
-        residual = Residual(value, time, escapes and self._escapes(value, planned))
-        counted = self.response.screen(before, acting, measured, residual)
-        return self._record(counted, escapes or len(counted) > 1)
+        self.quiet = 0 if escapes or contradicts else self.quiet + 1
+        residual = Residual(value, time, escapes and self._escapes(value, planned), contradicts)
+        counted = self.response.screen(*self._before, measured, residual)
+        return self._record(counted, escapes or contradicts or len(counted) > 1)
 
     def settle(self) -> None:
         """Count what was withheld for no lasting reason, since no more will come to decide it."""
@@ -99,13 +112,15 @@ class ResidualMonitor:
         has_breach = False
         for residual in residuals:
             has_breach |= residual.is_breach
+            if residual.contradicts and not self.is_contradicted:
+                self.folded = replace(self.folded, contradictions=self._mpc.parameters.epoch + 1)
             if self.counting and residual.is_breach:
                 breach = Breach(residual.time, tuple(residual.value.tolist()))
                 self.folded = self.evidence.with_breach(breach)
             elif self.counting:
                 self._unfolded.append(residual.value)
         if may_escape and self.fits:
-            self.watch(self._noise)
+            self.watch(self._mpc)
         return has_breach
 
     def _escapes(self, residual: Array, noise: Polytope) -> bool:

@@ -6,10 +6,12 @@ from collections import Counter, deque
 from pathlib import Path
 from typing import IO, Any
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick, breaks_promise
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.storage import save_parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -38,6 +40,8 @@ class Recorder:
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
         self.modes: Counter[str] = Counter()
         self.counting = True
+        self._family = family_of(problem)
+        self._predictor = self._family.predictor_type(problem)
         self.status: Status | None = None
         self._tick: Tick | None = None
         self._last_event: dict[type, tuple[int, str]] = {}
@@ -68,6 +72,7 @@ class Recorder:
             "final_cost": sum(self._costs) / len(self._costs) if self._costs else None,
             "escape_bound": status.evidence.escape_bound(confidence) if status else 1.0,
             "escape_confidence": confidence,
+            **self._learned_model(),
         }
 
     def save(self, **extra: Any) -> None:
@@ -88,6 +93,12 @@ class Recorder:
         for file in self._files:
             file.close()
         self._files = []
+
+    def _learned_model(self) -> dict[str, Any]:
+        if self.status is None or not self._family.learns_model:
+            return {}
+        theta = self.status.parameters
+        return {"unknowns": self._family.unknowns(theta), "reopenings": theta.epoch}
 
     def _open(self, folder: Path, append: bool) -> None:
         try:
@@ -147,11 +158,17 @@ class Recorder:
         n = len(self.problem.states)
         numbers = [tick.time, *tick.state[:n].tolist(), *tick.action.tolist(), tick.cost]
         self._trajectory.writerow([*numbers, tick.version, tick.mode])
-        predicted = self.problem.system.model.predict(tick.previous_state, tick.previous_action)
-        residual = (tick.state - predicted)[:n].tolist() if tick.follows else [""] * n
+        residual = self._residual(tick).tolist() if tick.follows else [""] * n
         self._stability.writerow([tick.time, tick.v_hat, tick.v_hat_bound, tick.margin, *residual])
         if tick.breach:
             self._event("breach", tick.time, residual=residual)
+
+    def _residual(self, tick: Tick) -> Array:
+        system, n = self.problem.system, len(self.problem.states)
+        acting = system.acting_input(tick.previous_state, tick.previous_action)
+        self._predictor.expect(tick.previous_state[:n], acting)
+        theta = (self.status or self._family.build()).parameters
+        return self._predictor.explain(tick.state[:n], theta)[0]
 
     def _on_status(self, status: Status) -> None:
         known = self.status

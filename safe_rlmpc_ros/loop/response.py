@@ -21,11 +21,15 @@ MAX_WITHHELD = 256
 
 @dataclass(eq=False, slots=True)
 class Residual:
-    """s+ less its prediction, shape (n,), and whether that is outside the W of the plan."""
+    """s+ less its prediction, shape (n,), and whether that is outside the W of the plan.
+
+    `contradicts` says that it took more than the learned ranges of the unknowns to explain s+.
+    """
 
     value: Array
     time: float
     is_breach: bool
+    contradicts: bool = False
 
 
 class ResponseCheck:

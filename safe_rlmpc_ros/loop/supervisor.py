@@ -19,6 +19,7 @@ from safe_rlmpc_ros.loop.messages import (
     received_mpc,
 )
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -26,6 +27,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 COST_TOLERANCE = 1e-6
+# A step's batch is still in the supervisor's window if the learner is up to three batches late.
+BATCHES_KEPT = 4
 
 
 @dataclass
@@ -58,12 +61,12 @@ class Supervisor:
         self._previous: Parameters | None = None
         self._candidate: _Candidate | None = None
         self._superseded: deque[Status] = deque(maxlen=8)
+        self._transitions = TransitionWindow(BATCHES_KEPT * problem.learning.batch)
 
     @property
     def is_outgrown(self) -> bool:
-        """Whether the active W leaves out a residual, so that it must grow."""
-        rules = self._family.rules
-        return self.status is not None and not rules.allows(self._active.noise, self.evidence)
+        """Whether the active W or ranges leave out a transition, so that they must grow."""
+        return self.status is not None and not self._family.holds(self._active, self.evidence)
 
     @property
     def is_breached(self) -> bool:
@@ -150,6 +153,7 @@ class Supervisor:
             self._active = received_mpc(self.problem, status.parameters, "status")
         self.status, self.evidence = status, status.evidence.merged(self.evidence)
         self.orders = status.orders.updated(self.orders)
+        self._transitions.on_status(status)
         if known is not None and status.session != known.session:
             self._superseded.append(known)
             self._candidate = None
@@ -182,6 +186,8 @@ class Supervisor:
         try:
             mpc = self._vetted(proposal)
             self._require_wanted(proposal, mpc)
+            if self._family.learns_model and not self.orders.restore:
+                self._family.require_support(mpc, self._active, self._transitions.batch(status))
         except ParameterError as error:
             return [Verdict(proposal, "refused", str(error))]
         is_proven = proposal.witness is not None and mpc.admits(*proposal.witness)
@@ -215,7 +221,7 @@ class Supervisor:
         if mpc.parameters.has_policy_of(self._active.parameters):
             return
         self._family.require_robustness(mpc, self._active)
-        if not self.problem.learning.refuse_worse:
+        if self._family.learns_model or not self.problem.learning.refuse_worse:
             return
         after, before = self._cost(mpc), self._cost(self._active)
         ceiling = after - COST_TOLERANCE * abs(after)
@@ -237,6 +243,7 @@ class Supervisor:
 
     def _on_tick(self, tick: Tick) -> list[Message]:
         tick.require_origin(self.problem)
+        self._transitions.add(tick)
         candidate = self._candidate
         if candidate is None or not candidate.is_open_for(tick.candidate):
             return []

@@ -15,6 +15,7 @@ from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.geometry import Geometry
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import DirectPolicy, Policy
+from safe_rlmpc_ros.mpc.predictor import Predictor
 from safe_rlmpc_ros.problem.kinds import KINDS
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -41,11 +42,14 @@ class Family(ABC):
         follows_targets: Whether its policy takes a target, and `aimed` moves θ to one.
         has_v_hat: Whether its plans carry a Lyapunov function.
         takes_estimator: Whether `learning_step` can follow a user's estimator.
+        predictor_type: What turns its transitions into residuals.
+        learns_model: Whether its steps change the model. They then answer to the transitions,
+            through `require_support`, and not to a cost that the model predicts.
     """
 
     parameter_type: type[Parameters]
-    geometry_type = Geometry
-    follows_targets = has_v_hat = takes_estimator = False
+    geometry_type, predictor_type = Geometry, Predictor
+    follows_targets = has_v_hat = takes_estimator = learns_model = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.rules = problem, noise_rules(problem)
@@ -71,7 +75,17 @@ class Family(ABC):
                 "the noise set leaves out a residual or noise.floor, or has shrunk before "
                 "noise.min_samples"
             )
+        if theta.epoch < evidence.contradictions:
+            raise ParameterError("a transition has contradicted these ranges of the unknowns")
         return mpc
+
+    def holds(self, mpc: Mpc, evidence: Evidence) -> bool:
+        """Say whether the model and the W of `mpc` hold all the evidence."""
+        is_current = mpc.parameters.epoch >= evidence.contradictions
+        return is_current and self.rules.allows(mpc.noise, evidence)
+
+    def require_support(self, mpc: Any, parent: Any, seen: Batch | None) -> None:  # noqa: B027
+        """Raise `ParameterError` if `mpc` rules out a model that `parent` and `seen` allow."""
 
     def require_robustness(self, mpc: Any, parent: Any) -> None:  # noqa: B027
         """Raise `ParameterError` if a learning step from `parent` to `mpc` gives up robustness."""
@@ -123,6 +137,10 @@ class Family(ABC):
     def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep | None:
         """Return the step for `learning.method`, or for `estimator`. Only a learner calls this."""
         return None
+
+    def unknowns(self, theta: Any) -> dict[str, tuple[float, float]]:
+        """Return the range of each of the model's unknowns, by name."""
+        return {}
 
     def limit_responses(self, mpc: Any, steps: int) -> Array | None:
         """Return a residual's effect on each limit as it ages, shape (steps, limits, n)."""

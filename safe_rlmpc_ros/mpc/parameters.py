@@ -78,6 +78,11 @@ class Parameters:
         """The steady state (x, u) that the MPC steers to, if θ names one."""
         return None
 
+    @property
+    def epoch(self) -> int:
+        """How many contradictions of a learned model θ has answered, by starting afresh."""
+        return 0
+
     def as_dict(self) -> dict[str, Any]:
         """Return plain lists and numbers, under the names that `parameters.json` uses."""
         return {name: np.asarray(value).tolist() for name, value in self._parts.items()}

@@ -17,9 +17,11 @@ class Situation:
         target: A state target that θ's own reference does not serve yet, or `None`.
         revision: Counts the targets that were given.
         bias: The mean residual, shape (nx,), which the aim at `target` makes up for.
-        fits: Whether θ's W holds every residual so far.
-        quiet: Samples since a residual was last outside θ's W.
+        fits: Whether θ's model and W hold every transition so far.
+        quiet: Samples since one was last outside them.
         deadline: The reading of `time.perf_counter` after which no solver runs, or `None`.
+        follows: Whether the state is one sample after the last decision's command was applied.
+        estimate: The best guess at the model's unknowns, if there is one.
     """
 
     target: Array | None
@@ -28,6 +30,8 @@ class Situation:
     fits: bool = True
     quiet: float = math.inf
     deadline: float | None = None
+    follows: bool = False
+    estimate: Array | None = None
 
 
 @dataclass(eq=False, slots=True)

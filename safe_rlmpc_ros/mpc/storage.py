@@ -40,6 +40,8 @@ def save_parameters(
         "parameters": parameters.as_dict(),
         "evidence": evidence_to_dict(evidence),
     }
+    if unknowns := family_of(problem).unknowns(parameters):
+        content["unknowns"] = unknowns
     if not noise_rules(problem).allows(
         Polytope(parameters.M, parameters.m), replace(evidence, breaches=())
     ):
@@ -103,7 +105,7 @@ def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Star
     try:
         parameters = family.build(parameters).parameters
         evidence = evidence_from_dict(origin.evidence, evidence.template)
-        held = replace(evidence, breaches=())
+        held = replace(evidence, breaches=(), contradictions=0)
         if origin.is_outgrown:
             held = replace(held, extremes=held.extremes[:0])
         mpc = family.vetted(replace(parameters, origin=None), held)

@@ -41,6 +41,7 @@ class Evidence:
         scatter: Their summed squared deviations, shape (n, n).
         breaches: The latest breaches. Older ones are folded into `extremes`.
         dismissed: Breaches that an operator has ruled out.
+        contradictions: How often a transition has contradicted the learned ranges of the unknowns.
     """
 
     template: Template
@@ -50,6 +51,7 @@ class Evidence:
     scatter: Array
     breaches: tuple[Breach, ...] = ()
     dismissed: tuple[Breach, ...] = ()
+    contradictions: int = 0
 
     @classmethod
     def empty(cls, template: Template) -> Evidence:
@@ -127,13 +129,14 @@ class Evidence:
             extremes=self._furthest(self.extremes, other.extremes, folded),
             breaches=tuple(breaches[-MAX_BREACHES:]),
             dismissed=dismissed,
+            contradictions=max(self.contradictions, other.contradictions),
         )
 
     def includes(self, other: Evidence) -> bool:
         """Say whether merging `other` in would add nothing."""
         merged = self.merged(other)
         return merged is self or (
-            merged.count == self.count
+            (merged.count, merged.contradictions) == (self.count, self.contradictions)
             and set(merged.dismissed) == set(self.dismissed)
             and np.array_equal(merged.points, self.points)
         )
@@ -171,6 +174,7 @@ class Evidence:
         """Spot the usual case cheaply: the other is this evidence a little earlier."""
         return (
             self.count >= other.count
+            and self.contradictions >= other.contradictions
             and (self.breaches, self.dismissed) == (other.breaches, other.dismissed)
             and self.extremes.tobytes() == other.extremes.tobytes()
         )

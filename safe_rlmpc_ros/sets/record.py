@@ -25,6 +25,7 @@ def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
         "scatter": evidence.scatter.tolist(),
         "breaches": [{"time": b.time, "residual": list(b.residual)} for b in evidence.breaches],
         "dismissed": [{"time": b.time, "residual": list(b.residual)} for b in evidence.dismissed],
+        **({"contradictions": evidence.contradictions} if evidence.contradictions else {}),
     }
 
 
@@ -39,6 +40,9 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
     count, scatter = record.get("count"), _numbers(record, "scatter", (n, n))
     if type(count) is not int or not 0 <= count < 2**53 or np.diag(scatter).min() < 0:
         raise SetError("evidence: count and the diagonal of scatter must not be negative")
+    contradictions = record.get("contradictions", 0)
+    if type(contradictions) is not int or not 0 <= contradictions < 2**48:
+        raise SetError("evidence.contradictions: expected a whole number")
     if len(extremes) not in (0, len(directions)) or (count and not len(extremes)):
         raise SetError("evidence.extremes: expected one residual for each direction")
     is_same_template = directions.shape == template.directions.shape and np.allclose(
@@ -56,6 +60,7 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
         scatter=scatter,
         breaches=_breaches(record, "breaches", n, MAX_BREACHES),
         dismissed=_breaches(record, "dismissed", n, MAX_DISMISSED),
+        contradictions=contradictions,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.mpc.tube.riccati import solve_riccati
+from safe_rlmpc_ros.mpc.riccati import solve_riccati
 from safe_rlmpc_ros.problem.system import System
 
 MAX_SPECTRAL_RADIUS = 1 - 1e-7

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from sparse_mpc import SparseMpc
 
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
-from safe_rlmpc_ros.mpc.tube.riccati import solve_riccati
+from safe_rlmpc_ros.mpc.riccati import solve_riccati
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

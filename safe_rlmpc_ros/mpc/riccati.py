@@ -38,7 +38,7 @@ def solve_riccati(system: System, H: Array) -> Array:
         weight[nx:, nx:],
         weight[:nx, nx:],
     )
-    for method, tolerance in ((_by_doubling, 1e-13), (_by_schur, 1e-6)):
+    for method, tolerance in ((by_doubling, 1e-13), (_by_schur, 1e-6)):
         with suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             P = symmetric(method(*blocks))
@@ -53,7 +53,7 @@ def solve_riccati(system: System, H: Array) -> Array:
     )
 
 
-def _by_doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
+def by_doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     """Double the horizon at each round: the structure-preserving doubling algorithm."""
     inverse, identity = np.linalg.inv(R), np.eye(len(A))
     pull = inverse.dot(S.T)

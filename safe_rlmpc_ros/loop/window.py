@@ -1,0 +1,48 @@
+"""The latest transitions that the active parameters' model must explain."""
+
+from collections import deque
+
+import numpy as np
+
+from safe_rlmpc_ros.learning.estimator import Batch
+from safe_rlmpc_ros.loop.messages import Status
+from safe_rlmpc_ros.loop.tick import Tick
+
+
+class TransitionWindow:
+    """Keeps at most `size`. Those from before a reopening were another plant's, and are dropped."""
+
+    def __init__(self, size: int) -> None:
+        self._ticks: deque[Tick] = deque(maxlen=size)
+        self._epoch = self._first_version = 0
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it holds `size` transitions."""
+        return len(self._ticks) == self._ticks.maxlen
+
+    def on_status(self, status: Status) -> None:
+        """Take in the controller's latest status."""
+        if status.parameters.epoch != self._epoch:
+            self._ticks.clear()
+            self._epoch, self._first_version = status.parameters.epoch, status.version
+        # A restarted controller may count its versions from an earlier one.
+        self._first_version = min(self._first_version, status.version)
+
+    def add(self, tick: Tick) -> bool:
+        """Keep a tick if it has a transition to learn from, and say whether it has."""
+        is_usable = tick.follows and not tick.breach and tick.version >= self._first_version
+        if is_usable:
+            self._ticks.append(tick)
+        return is_usable
+
+    def batch(self, status: Status) -> Batch | None:
+        """Return the transitions, oldest first, or `None` if there is none."""
+        if not (ticks := self._ticks):
+            return None
+        return Batch(
+            np.array([tick.previous_state for tick in ticks]),
+            np.array([tick.previous_action for tick in ticks]),
+            np.array([tick.state for tick in ticks]),
+            status.served.state,
+        )

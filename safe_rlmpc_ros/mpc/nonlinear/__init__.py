@@ -1,0 +1,1 @@
+"""Plan, then verify: a robust MPC for equations with unknowns and disturbances."""

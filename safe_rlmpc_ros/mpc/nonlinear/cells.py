@@ -1,0 +1,55 @@
+"""The unknowns' ranges, cut into cells so small that a second-order expansion serves in each."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Boxes of p, by their centres and their half-widths, both of shape (cells, np)."""
+
+    centres: Array
+    radii: Array
+
+    @classmethod
+    def covering(cls, dynamics: Dynamics, low: Array, high: Array, counts: Array) -> Cells:
+        """Cover the ranges with as few cells as are no wider than `counts` make the first ones."""
+        sides = _sides(dynamics, low, high, counts)
+        return cls._of(dynamics, list(itertools.product(*sides)))
+
+    @classmethod
+    def outermost(cls, dynamics: Dynamics, low: Array, high: Array, counts: Array) -> Cells:
+        """Return a few of those cells, at the corners, which tell what the rest would."""
+        sides, count = _sides(dynamics, low, high, counts), min(2**dynamics.np, 4)
+        corners = [
+            [side[-(corner >> i % 2 & 1)] for i, side in enumerate(sides)]
+            for corner in range(count)
+        ]
+        return cls._of(dynamics, corners)
+
+    @classmethod
+    def _of(cls, dynamics: Dynamics, boxes: list) -> Cells:
+        ends = np.reshape(boxes, (len(boxes), dynamics.np, 2))
+        low, high = dynamics.scaled_unknowns(ends[..., 0]), dynamics.scaled_unknowns(ends[..., 1])
+        return cls((high + low) / 2, (high - low) / 2)
+
+
+def _sides(dynamics: Dynamics, low: Array, high: Array, counts: Array) -> list[list[tuple]]:
+    sides = []
+    for first, start, end, most in zip(dynamics.equations.unknowns, low, high, counts, strict=True):
+        # A mass or an inertia matters by its ratio to the truth, so its cells widen with it.
+        is_ratio = 0 < first.high / 100 < first.low
+        measure = np.log if is_ratio else float
+        whole = measure(first.high) - measure(first.low)
+        share = (measure(end) - measure(start)) / whole if whole else 0.0
+        count = max(int(np.ceil(most * share - 1e-9)), 1)
+        edges = (np.geomspace if is_ratio else np.linspace)(start, end, count + 1)
+        sides.append(list(itertools.pairwise(edges)))
+    return sides

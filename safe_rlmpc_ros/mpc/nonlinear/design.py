@@ -1,0 +1,153 @@
+"""The tube's own feedback and the number of cells, found once for a problem.
+
+The cost's LQR often has too high a gain to leave a tube. So a search looks for the weights whose
+tubes take the least of the limits, at steady states across the working range.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.plan import resting_near, riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+
+COUNTS, MAX_CELLS = (1, 2, 3, 4, 6, 8, 12, 16), 32
+# Fewer cells are quicker, and are worth a tube this many times as large.
+PRICE_OF_FEWER_CELLS = 1.3
+INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
+POINTS, UNBOUNDED, WORTHWHILE = 5, 10.0, 0.98
+# A limit that is nearer than this to a point is one that the plan can back away from.
+LEAST_ROOM = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The choices, and the steady states at which they were judged.
+
+    Attributes:
+        weights: On z, for the Riccati recursion, shape (nz,).
+        counts: Into how many cells each first range is cut, shape (np,).
+        points: Shape (points, nz). The first is the nearest to the start.
+        gains: K at each, shape (points, m, nx).
+    """
+
+    weights: Array
+    counts: Array
+    points: Array
+    gains: Array
+
+
+def resting_points(dynamics: Dynamics) -> Array:
+    """Return steady states near the start and the target, and across the limits."""
+    problem, nz, n = dynamics.problem, dynamics.nz, dynamics.n
+    target = problem.system.operating_point / dynamics.scale
+    upper, lower = dynamics.bounds[:, :nz]
+    lower, upper = np.maximum(lower, target - 2), np.minimum(upper, target + 2)
+    start = target.copy()
+    if problem.simulation.initial_state is not None:
+        start[:n] = problem.simulation.initial_state / dynamics.scale[:n]
+    spread = np.random.default_rng(0).uniform(size=(4 * POINTS, nz))
+    spread[0] = 0.5
+    p, found = dynamics.scaled_unknowns(dynamics.equations.values), []
+    for guess in (start, target, *(lower + (upper - lower) * spread)):
+        inside = np.clip(guess, 0.95 * lower + 0.05 * upper, 0.05 * lower + 0.95 * upper)
+        point, is_steady = resting_near(dynamics, inside, p)
+        if is_steady and all(np.abs(point - other).max() > 0.01 for other in found):
+            found.append(point)
+        if len(found) == POINTS:
+            break
+    return np.reshape(found, (-1, nz))
+
+
+def shares(dynamics: Dynamics, points: Array, tube: Tube) -> Array:
+    """Return the share of each limit's room that `tube` takes at each point, (points, nz + ng)."""
+    (upper, lower), nx, nz = dynamics.bounds, dynamics.nx, dynamics.nz
+    taken = np.where(np.isfinite(upper) | np.isfinite(lower), 0.5, 0.05) * np.subtract(*tube.extent)
+    inputs = points[:, nx:]
+    rooms = np.maximum([upper[nx:nz] - inputs, inputs - lower[nx:nz]], LEAST_ROOM)
+    used = (np.abs(tube.extent[:, :, nx:nz] - inputs) / rooms).max(axis=0)
+    taken[:, nx:nz] = np.maximum(taken[:, nx:nz], used)
+    return taken
+
+
+class Search:
+    """Finds the `Design` for the first ranges and a box |w| <= `noise`, shape (n,), in scales."""
+
+    def __init__(self, dynamics: Dynamics, points: Array, noise: Array) -> None:
+        self._dynamics, self._points, self._noise = dynamics, points, noise
+        p = dynamics.scaled_unknowns(dynamics.equations.values)
+        self._transitions = dynamics.transition(dynamics.tangent(dynamics.arguments(points, p))[1])
+
+    def run(self) -> Design:
+        """Tune the weights on fine cells, take as few cells as will do, and tune again."""
+        dynamics, equations = self._dynamics, self._dynamics.equations
+        is_cut = ~equations.changes & (equations.high > equations.low)
+        levels = np.where(is_cut, len(COUNTS) - 1, 0)
+        first = [np.append(np.ones(dynamics.n), [weight] * dynamics.m) for weight in INPUT_WEIGHTS]
+        weights = min(first, key=lambda each: self._score(each, levels))
+        weights = self._tuned(weights, levels, 10.0)
+        levels = self._coarsened(weights, levels)
+        weights = self._tuned(weights, levels, 4.0)
+        return Design(
+            self._on_z(weights), np.take(COUNTS, levels), self._points, self._gains(weights)
+        )
+
+    def _tuned(self, weights: Array, levels: Array, factor: float) -> Array:
+        """Move each weight in turn by `factor`, for as long as that pays."""
+        best = self._score(weights, levels)
+        for unit in np.eye(len(weights)):
+            for move in (factor**unit, factor**-unit):
+                start = weights
+                for _ in range(3):
+                    if not (score := self._score(weights * move, levels)) < WORTHWHILE * best:
+                        break
+                    weights, best = weights * move, score
+                if weights is not start:
+                    break
+        return weights
+
+    def _coarsened(self, weights: Array, levels: Array) -> Array:
+        """Cut less finely where that harms least, until the harm counts and the cells are few."""
+        allowed, units = (
+            PRICE_OF_FEWER_CELLS * self._score(weights, levels),
+            np.eye(len(levels), dtype=int),
+        )
+        for unit in units:
+            # An unknown that hardly matters needs no more than this one try.
+            if self._score(weights, levels * (1 - unit)) * PRICE_OF_FEWER_CELLS <= 1.02 * allowed:
+                levels = levels * (1 - unit)
+        while levels.any():
+            options = [levels - unit for unit in units[levels > 0]]
+            scores = [self._score(weights, option) for option in options]
+            if min(scores) > allowed and math.prod(COUNTS[i] for i in levels) <= MAX_CELLS:
+                break
+            levels = options[int(np.argmin(scores))]
+        return levels
+
+    def _score(self, weights: Array, levels: Array) -> float:
+        """Return the mean size of the tubes. One that is not bounded counts for far more."""
+        dynamics, equations = self._dynamics, self._dynamics.equations
+        cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
+        with suppress(np.linalg.LinAlgError):
+            tube = Verifier(dynamics, cells, self._noise).at_rest(
+                self._points, self._gains(weights)
+            )
+            if tube is not None:
+                sizes = np.linalg.norm(shares(dynamics, self._points, tube), axis=1)
+                lost = UNBOUNDED * (1 + np.log1p(sizes))
+                return float(np.where(tube.is_bounded, np.minimum(sizes, UNBOUNDED), lost).mean())
+        return math.inf
+
+    def _gains(self, weights: Array) -> Array:
+        on_z = self._on_z(weights)
+        with np.errstate(all="ignore"):
+            return np.array([riccati_gains(each[None], on_z)[0] for each in self._transitions])
+
+    def _on_z(self, weights: Array) -> Array:
+        """Put in the pending inputs, which cost nothing."""
+        return np.insert(weights, self._dynamics.n, np.zeros(self._dynamics.nx - self._dynamics.n))

@@ -1,0 +1,162 @@
+"""The equations and the limits as the planner and the verifier see them.
+
+All is in units of each signal's scale, with each disturbance and each first range within ±1:
+
+    z = (x, u)        the state, any pending inputs and the command
+    v = (s, a, d, p)  what one step depends on; (s, a) are the first entries of z
+    y = (F, g)        the next s, and each limit g <= 0 that is more than a bound on one signal
+"""
+
+from functools import cached_property
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, column, symbols
+
+
+class Dynamics:
+    """One problem's functions of v, each for any number of points at once.
+
+    Attributes:
+        n: With `m`, `nd`, `np`, `ng`, `nx` and `nz`, the sizes of s, a, d, p, g, x and z.
+        stages: How many points a plan has. The last is held for ever.
+        bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
+        names: Of the entries of (z, g).
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.equations is not None
+        self.problem, self.equations = problem, problem.equations
+        system, limits, equations = problem.system, problem.limits, problem.equations
+        self.n, self.m, self.nx, self.nz = system.measured, system.nu, system.nx, len(system.scale)
+        self.nd, self.np = len(equations.bounded_half_widths), len(equations.unknowns)
+        self.stages, self.scale = problem.mpc.horizon + 1, system.scale
+        self._middle, half = (
+            (equations.high + equations.low) / 2,
+            (equations.high - equations.low) / 2,
+        )
+        self._half = np.where(half > 0, half, 1.0)
+
+        (self._v,) = symbols(self.n + self.m + self.nd + self.np)
+        sizes = [self.scale[: self.n + self.m], equations.bounded_half_widths, self._half]
+        ends = np.cumsum([0, self.n, self.m, self.nd, self.np]).tolist()
+        s, a, d, p = casadi.vertsplit(self._v * np.concatenate(sizes), ends)
+        step = equations.bounded_step(s, a, d, p + self._middle.reshape(-1, 1))
+        g, limit_names = self._general_limits(s, a)
+        self._y, self.ng = column([step / self.scale[: self.n], g]), g.numel()
+        self._slope = casadi.jacobian(self._y, self._v)
+        self._value = Batched.of([self._v], [self._y])
+        self._tangent = Batched.of([self._v], [self._y, self._slope.T])
+
+        free, ng = np.full(self.nx - self.n, np.inf), self.ng
+        upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
+        lower = np.concatenate([limits.state_min, -free, limits.input_min]) / self.scale
+        self.bounds = np.array([[*upper, *[0.0] * ng], [*lower, *[-np.inf] * ng]])
+        self.names = (*problem.states, *problem.inputs * (problem.delay + 1), *limit_names)
+        self._rollout = self._rollout_function()
+
+    def scaled_unknowns(self, values: Array) -> Array:
+        """Return p for unknowns in their own units."""
+        return (values - self._middle) / self._half
+
+    def unknowns(self, p: Array) -> Array:
+        """Return the unknowns in their own units."""
+        return self._middle + p * self._half
+
+    def arguments(self, z: Array, p: Array) -> Array:
+        """Return v with no disturbance, for z of shape (..., nz) and a p that broadcasts to it."""
+        own = self.n + self.m
+        v = np.zeros((*z.shape[:-1], own + self.nd + self.np))
+        v[..., :own], v[..., own + self.nd :] = z[..., :own], p
+        return v
+
+    def value(self, v: Array) -> Array:
+        """Return y, shape (..., n + ng)."""
+        return self._value(v)[0]
+
+    def tangent(self, v: Array) -> tuple[Array, Array]:
+        """Return y and its Jacobian, shape (..., n + ng, len(v))."""
+        y, slope = self._tangent(v)
+        return y, slope.reshape(*y.shape, v.shape[-1])
+
+    def expansion(self, v: Array) -> tuple[Array, Array, Array]:
+        """Return y, its Jacobian and its Hessians, shape (..., n + ng, len(v), len(v))."""
+        (y, slope, curvature), size = self._expansion(v), v.shape[-1]
+        return y, slope.reshape(*y.shape, size), curvature.reshape(*y.shape, size, size)
+
+    def third_order(self, v: Array, radii: Array) -> Array:
+        """Bound what `expansion` leaves out of y within `radii` of v. NaN if no bound is known."""
+        return self._third_order(v, radii)[0]
+
+    def transition(self, slope: Array) -> Array:
+        """Return the slope of the next x in z, shape (..., nx, nz), from the Jacobian of y."""
+        n, own = self.n, self.n + self.m
+        matrix = np.zeros((*slope.shape[:-2], self.nx, self.nz))
+        matrix[..., :n, :own], matrix[..., n:, own:] = slope[..., :n, :own], np.eye(self.nx - n)
+        return matrix
+
+    def drift(self, z: Array, y: Array) -> Array:
+        """Return x+ - x, shape (..., nx)."""
+        return np.concatenate([y[..., : self.n], z[..., self.n + self.m :]], -1) - z[..., : self.nx]
+
+    def rollout(self, x: Array, points: Array, gains: Array, p: Array, clip: bool = False) -> Array:
+        """Follow u = ū + K (x - x̄) from x, and return each z, shape (..., stages, nz).
+
+        Args:
+            x: Shape (..., nx).
+            points: (x̄, ū), shape (..., stages, nz).
+            gains: K, shape (..., stages, m, nx).
+            p: Shape (..., np).
+            clip: Whether u stops at its limits.
+        """
+        bounds = self.bounds[:, self.nx : self.nz] if clip else np.repeat([np.inf, -np.inf], self.m)
+        flat = points.reshape(*points.shape[:-2], -1), gains.reshape(*gains.shape[:-3], -1)
+        (z,) = self._rollout(x, *flat, p, bounds.ravel())
+        return z.reshape(*z.shape[:-1], self.stages, self.nz)
+
+    @cached_property
+    def _expansion(self) -> Batched:
+        # Reverse mode keeps each Hessian's symmetry, so half of it is computed.
+        curvatures = [casadi.hessian(entry, self._v)[0] for entry in casadi.vertsplit(self._y)]
+        return Batched.of([self._v], [self._y, self._slope.T, casadi.horzcat(*curvatures)])
+
+    @cached_property
+    def _third_order(self) -> Batched:
+        (radii,) = symbols(self._v.numel())
+        bound = third_order_bound(self._value.function, self._v, radii)
+        return Batched.of([self._v, radii], [bound])
+
+    def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str]]:
+        limits, system = self.problem.limits, self.problem.system
+        lower = np.append(limits.state_min, limits.input_min)
+        upper = np.append(limits.state_max, limits.input_max)
+        first_mixed = int((np.isfinite(lower) | np.isfinite(upper)).sum())
+        rows = [
+            (casadi.dot(limits.C[i], s) + casadi.dot(limits.D[i], a) - limits.upper[i]) / size
+            for i, size in enumerate(system.limit_scale)
+            if i >= first_mixed
+        ]
+        names = list(limits.names[first_mixed:])
+        if (expressions := limits.expressions) is not None:
+            assert isinstance(expressions.function, Batched)
+            rows.append(expressions.function.function(s, a) / system.expression_scale)
+            names += expressions.names
+        return column(rows), names
+
+    def _rollout_function(self) -> Batched:
+        n, m, nx, nz = self.n, self.m, self.nx, self.nz
+        x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.np, 2 * m)
+        u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
+        z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])
+        y = self._value.function(column([z[: n + m], casadi.SX.zeros(self.nd), p]))
+        stage = Batched.of([x, point, gain, p, bounds], [column([y[:n], z[n + m :, 0]]), z])
+        chain = stage.function.mapaccum("chain", self.stages)
+        start, points, gains, _, _ = chain.mx_in()
+        *_, held, limits = stage.function.mx_in()
+        tiled = (casadi.repmat(each, 1, self.stages) for each in (held, limits))
+        path = chain(start, points, gains, *tiled)[1]
+        return Batched(casadi.Function("rollout", [start, points, gains, held, limits], [path]))

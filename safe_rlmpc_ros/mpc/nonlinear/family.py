@@ -1,0 +1,57 @@
+"""The nonlinear MPC as the higher layers see it."""
+
+from dataclasses import replace
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.learning.estimator import Batch, Estimator
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.family import Family, LearningStep
+from safe_rlmpc_ros.mpc.nonlinear.explanation import EquationPredictor
+from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
+from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
+from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
+from safe_rlmpc_ros.mpc.nonlinear.step import NarrowingStep, reopened, require_refuted
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import Policy
+from safe_rlmpc_ros.sets.evidence import Evidence
+
+
+class NonlinearFamily(Family):
+    """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
+
+    parameter_type, predictor_type = NonlinearParameters, EquationPredictor
+    follows_targets = learns_model = True
+
+    def build(self, theta: Parameters | None = None) -> NonlinearMpc:
+        return NonlinearMpc(self.problem, theta)
+
+    def policy(
+        self, mpc: NonlinearMpc, evidence: Evidence, predecessor: Policy | None = None
+    ) -> Policy:
+        return NonlinearPolicy(mpc)
+
+    def require_support(self, mpc: NonlinearMpc, parent: NonlinearMpc, seen: Batch | None) -> None:
+        require_refuted(mpc.parameters, parent, seen)
+
+    def repaired(self, theta: Parameters, evidence: Evidence) -> Mpc:
+        assert isinstance(theta, NonlinearParameters) and self.problem.equations is not None
+        if theta.epoch < evidence.contradictions:
+            theta = reopened(theta, self.problem.equations, evidence.contradictions)
+        return super().repaired(theta, evidence)
+
+    def resting_point(self, mpc: NonlinearMpc) -> Array:
+        return mpc.resting_point(mpc.parameters.aim)
+
+    def unlearned(self, theta: NonlinearParameters) -> NonlinearParameters:
+        return replace(self.build().parameters, aim=theta.aim, reopenings=theta.reopenings)
+
+    def aimed(self, theta: NonlinearParameters, target: Array, evidence: Evidence) -> Parameters:
+        return replace(theta, aim=target)
+
+    def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep:
+        return NarrowingStep()
+
+    def unknowns(self, theta: NonlinearParameters) -> dict[str, tuple[float, float]]:
+        assert self.problem.equations is not None
+        ranges = zip(self.problem.equations.unknowns, theta.low, theta.high, strict=True)
+        return {unknown.name: (float(low), float(high)) for unknown, low, high in ranges}

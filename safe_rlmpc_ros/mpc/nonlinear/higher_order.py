@@ -1,0 +1,58 @@
+"""Whether a tube leaves room for the terms above second order: by proof, or else by sampling."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.expansion import MARGIN, Expansion
+
+CORNERS = 8
+# The samples may miss the worst corner, so what they show counts this many times.
+SAMPLING_FACTOR = 1.25
+
+
+def is_proved(expansion: Expansion, radii: Array) -> bool:
+    """Say whether a rigorous bound fits the allowance, for `radii` (cells, stages, rows)."""
+    bound = expansion.dynamics.third_order(expansion.v, _box(expansion, radii))
+    return bool((bound <= expansion.allowance).all())
+
+
+def shortfall(expansion: Expansion, radii: Array, room: Array) -> Array:
+    """Return by how much the equations at some corners of the tube exceed the room for them.
+
+    Args:
+        expansion: The equations around the path.
+        radii: Shape (cells, stages, rows).
+        room: What the tube adds to the bare second-order terms, shape (cells, stages, n + ng).
+
+    Returns:
+        Along the axes, in the shape of `room`. Zero wherever the allowance makes up for it.
+    """
+    box = _box(expansion, radii)
+    stages, size = box.shape[1:]
+    moves = _signs(stages, size) * box[:, :, None]
+    values = expansion.dynamics.value(expansion.v[:, :, None] + moves).swapaxes(2, 3)
+    moves = moves.swapaxes(2, 3)
+    bent = (expansion.curvature @ moves[:, :, None] * moves[:, :, None]).sum(axis=3) / 2
+    rest = values - expansion.y[..., None] - expansion.slope @ moves - bent
+    lacking = np.maximum(SAMPLING_FACTOR * np.abs(expansion.turn @ rest).max(axis=3) - room, 0.0)
+    boxed = (np.abs(expansion.turn).swapaxes(1, 2) @ lacking[..., None])[..., 0]
+    is_allowed = (boxed <= expansion.allowance).all(axis=2, keepdims=True)
+    return np.where(is_allowed, 0.0, lacking)
+
+
+def margin_of(remainder: Array) -> Array:
+    """Return the part of a second-order bound that is its margin."""
+    return remainder * (1 - 1 / MARGIN)
+
+
+def _box(expansion: Expansion, radii: Array) -> Array:
+    """Return the half-widths of v."""
+    own = radii[..., : expansion.dynamics.n + expansion.dynamics.m]
+    spread = np.broadcast_to(expansion.spread, (*own.shape[:2], expansion.spread.shape[2]))
+    return np.concatenate([own, spread], axis=2)
+
+
+def _signs(stages: int, size: int) -> Array:
+    """Return opposite pairs of corners, others at each stage, shape (stages, CORNERS, size)."""
+    half = np.where(np.random.default_rng(0).random((stages, CORNERS // 2, size)) < 0.5, -1.0, 1.0)
+    return np.concatenate([half, -half], axis=1)

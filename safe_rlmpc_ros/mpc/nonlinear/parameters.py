@@ -1,0 +1,41 @@
+"""θ of the nonlinear MPC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearParameters(Parameters):
+    """The model is among the parameters, as the ranges of its unknowns.
+
+    Attributes:
+        low: With `high`, those ranges, each in its own unit. Shape (unknowns,).
+        reopenings: How often data has contradicted the ranges, so that they were opened again.
+        aim: The state target that the plans head for, shape (n,).
+    """
+
+    low: Array
+    high: Array
+    reopenings: float
+    aim: Array
+
+    @property
+    def epoch(self) -> int:
+        """`reopenings`."""
+        return int(self.reopenings)
+
+    def towards(self, goal: NonlinearParameters, alpha: float) -> NonlinearParameters:
+        """Return θ + α (goal - θ). Ranges that data has contradicted reopen whole."""
+        between = super().towards(goal, alpha)
+        if goal.reopenings != self.reopenings:
+            return replace(between, low=goal.low, high=goal.high, reopenings=goal.reopenings)
+        # Rounding must not carry an end past both of those that it lies between.
+        low = np.maximum(between.low, np.minimum(self.low, goal.low))
+        high = np.minimum(between.high, np.maximum(self.high, goal.high))
+        return replace(between, low=low, high=high)

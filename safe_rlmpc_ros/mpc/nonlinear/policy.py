@@ -1,0 +1,178 @@
+"""The nonlinear MPC's control law: a new verified plan, or the last one, or else a recovery."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, riccati_gains, shifted
+from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch, Verified
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
+from safe_rlmpc_ros.mpc.policy import Decision, Situation
+
+if TYPE_CHECKING:
+    from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
+
+# How many programs may look for a way to rest: with no plan to go by, and with one.
+COLD_ROUNDS, WARM_ROUNDS = 6, 2
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class NonlinearDecision(Decision):
+    """A decision, with all that the next sample's search starts from.
+
+    Attributes:
+        state: The one that it was made in.
+        course: The plan in scales, with this sample as its first stage.
+        tube: What it was verified with `age` samples ago, or `None` in recovery.
+        search: How this sample's search ended.
+        refuge: In recovery, the steady state that it heads for.
+    """
+
+    state: Array
+    course: Plan
+    tube: Tube | None
+    age: int
+    search: PlanSearch
+    refuge: Array | None = None
+
+
+class NonlinearPolicy:
+    """Plans with the best guess at the unknowns, and verifies for all of their ranges."""
+
+    def __init__(self, mpc: NonlinearMpc) -> None:
+        self.mpc, self._dynamics = mpc, mpc.verifier.dynamics
+
+    def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
+        """Return the command for `state`, shape (nx,), one sample after `last`."""
+        assert last is None or isinstance(last, NonlinearDecision)
+        search = self._search(state, situation, last)
+        # A candidate is asked about the very sample that the active parameters have just decided.
+        is_repeat = last is not None and last.state is state
+        if last is None:
+            course = self._holding(search)
+        elif is_repeat and last.tube is not None and (same := search.verified(last.course)):
+            return self._decision("optimal", state, search, same.plan, same.tube)
+        else:
+            course = last.course if is_repeat else last.course.shifted()
+        start = course.followed(self._dynamics, search.x, search.p)
+        is_warm = last is not None and last.tube is not None
+        target = self.mpc.parameters.aim if situation.target is None else situation.target
+        target = self.mpc.problem.system.target(target) / self._dynamics.scale
+
+        if is_warm and (found := search.improved(start, target)):
+            return self._decision("optimal", state, search, found.plan, found.tube)
+        if last is not None and is_warm and not is_repeat and _still_holds(last, situation):
+            return self._decision("backup", state, search, course, last.tube, last.age + 1)
+        refuge = None if last is None else last.refuge
+        if (fallback := search.verified(start)) is None:
+            refuge = self._refuge(search) if refuge is None else refuge
+            fallback = search.settled(start, refuge, COLD_ROUNDS if last is None else WARM_ROUNDS)
+            if fallback is None:
+                return self._recovery(state, search, start, refuge)
+        has_planned = fallback.plan is not start
+        found = None if is_warm else search.improved(fallback.plan, target)
+        best: Verified = found or fallback
+        mode = "optimal" if found or has_planned else "backup"
+        return self._decision(mode, state, search, best.plan, best.tube)
+
+    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
+        """Return the decision for `action` if the plan, started so, is verified too."""
+        assert isinstance(decision, NonlinearDecision)
+        search, points, nx = (
+            replace(decision.search),
+            decision.course.points.copy(),
+            len(decision.state),
+        )
+        points[0] = np.concatenate([decision.state, action]) / self._dynamics.scale
+        plan = Plan(points, decision.course.gains)
+        is_within = (plan.followed(self._dynamics, search.x, search.p).points[0] == points[0])[
+            nx:
+        ].all()
+        if not (is_within and (found := search.verified(plan))):
+            return decision
+        return self._decision("optimal", decision.state, decision.search, plan, found.tube)
+
+    def _search(
+        self, state: Array, situation: Situation, last: NonlinearDecision | None
+    ) -> PlanSearch:
+        mpc, dynamics = self.mpc, self._dynamics
+        # Until the learner answers a contradiction, the first ranges are all that is known.
+        verifier, low, high = mpc.verifier, mpc.parameters.low, mpc.parameters.high
+        if not situation.fits:
+            verifier, low, high = mpc.open_verifier, dynamics.equations.low, dynamics.equations.high
+        estimate = mpc.best_guess if situation.estimate is None else situation.estimate
+        p = dynamics.scaled_unknowns(np.clip(estimate, low, high))
+        back_offs, damping = np.zeros((2, dynamics.stages, len(dynamics.names))), 0.0
+        if last is not None:
+            back_offs, damping = last.search.back_offs, last.search.damping
+            if last.state is not state:
+                back_offs = shifted(back_offs.swapaxes(0, 1)).swapaxes(0, 1)
+        x = state / dynamics.scale[: dynamics.nx]
+        return PlanSearch(
+            verifier, mpc.design.weights, x, p, situation.deadline, back_offs, damping
+        )
+
+    def _refuge(self, search: PlanSearch) -> Array:
+        """Return the steady state nearest to the plant, or else one that the design knows."""
+        dynamics, points = self._dynamics, self.mpc.design.points
+        known = points[np.abs(points[:, : dynamics.nx] - search.x).sum(axis=1).argmin()]
+        guess = np.concatenate([search.x[: dynamics.n], known[dynamics.n :]])
+        point, is_steady = resting_near(dynamics, guess, search.p)
+        return point if is_steady else known
+
+    def _holding(self, search: PlanSearch) -> Plan:
+        dynamics, design, point = self._dynamics, self.mpc.design, self._refuge(search)
+        transition = dynamics.transition(dynamics.tangent(dynamics.arguments(point, search.p))[1])
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            gain = riccati_gains(transition[None], design.weights)[0]
+            if np.isfinite(gain).all():
+                return Plan.holding(point, gain, dynamics.stages)
+        return Plan.holding(design.points[0], design.gains[0], dynamics.stages)
+
+    def _recovery(self, state: Array, search: PlanSearch, start: Plan, refuge: Array) -> Decision:
+        course = search.latest or start
+        if not np.abs(course.points - refuge).max() < 1e3:
+            course = self._holding(search)
+        decision = self._decision("recovery", state, search, course, None)
+        decision.refuge = refuge
+        return decision
+
+    def _decision(
+        self,
+        mode: str,
+        state: Array,
+        search: PlanSearch,
+        course: Plan,
+        tube: Tube | None,
+        age: int = 0,
+    ) -> NonlinearDecision:
+        problem, scale, nx = self.mpc.problem, self._dynamics.scale, len(state)
+        action = problem.limits.clip(course.action(search.x) * scale[nx:])
+        points = course.points * scale
+        value = float(
+            problem.cost.stage(points[:, :nx], points[:, nx:], self.mpc.parameters.aim).sum()
+        )
+        return NonlinearDecision(
+            mode,
+            action,
+            None if tube is None else Solution(True, action, value, state, reference=points[-1]),
+            self.mpc.noise,
+            is_vouched=tube is not None,
+            remaining=float(mode == "backup"),
+            state=state,
+            course=course,
+            tube=tube,
+            age=age,
+            search=search,
+        )
+
+
+def _still_holds(last: NonlinearDecision, situation: Situation) -> bool:
+    """Say whether all that has happened since the last plan was verified is what its tube covers."""
+    return situation.follows and situation.quiet > last.age

@@ -1,0 +1,137 @@
+"""The verifier, on which safety rests: the tube around a plan, and whether it keeps the limits.
+
+It takes the plan as a given policy, and believes nothing else that the planner says.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.expansion import Expansion, Step
+from safe_rlmpc_ros.mpc.nonlinear.higher_order import is_proved, margin_of, shortfall
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.tail import HOPELESS, Tail, bound_tail
+
+# How often the tube is widened for what sampling finds, and by how many times that.
+WIDENINGS, WIDENING = 3, 2.0
+TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """Where (z, g) can be at each stage, over all cells. The last stage is all later time.
+
+    Attributes:
+        extent: The greatest and the least values, shape (2, stages, nz + ng).
+        is_bounded: For each stage, whether `extent` is a bound, and not just a hint.
+        is_proved: Whether the terms above second order are covered by proof, not by a margin.
+        is_safe: Whether it is bounded and within every limit.
+    """
+
+    extent: Array
+    is_bounded: Array
+    is_proved: bool
+    is_safe: bool
+
+
+class Verifier:
+    """Tubes for one set of cells, and for the box |w| <= `noise`, shape (n,), in scales."""
+
+    def __init__(self, dynamics: Dynamics, cells: Cells, noise: Array) -> None:
+        self.dynamics, self.cells, self.noise = dynamics, cells, noise
+
+    def tube(self, x: Array, plan: Plan) -> Tube | None:
+        """Return the tube of `plan` from the state x, or `None` if it grows beyond all use."""
+        paths = self.dynamics.rollout(x, plan.points, plan.gains, self.cells.centres)
+        return self._tube(paths, plan.gains, _along_the_plan)
+
+    def at_rest(self, points: Array, gains: Array) -> Tube | None:
+        """Return, as if they were stages, the lasting tubes that holding some points leaves.
+
+        Shapes (points, nz) and (points, m, nx). This guides the design, and verifies no plan.
+        """
+        dynamics, centres = self.dynamics, self.cells.centres[:, None]
+        held = [np.repeat(each[:, None], dynamics.stages, axis=1) for each in (points, gains)]
+        paths = dynamics.rollout(points[:, : dynamics.nx], *held, centres)[:, :, -1]
+        # A cell that runs away still leaves the other points their say.
+        is_near = np.abs(paths - points).max(axis=2, keepdims=True) < HOPELESS
+        return self._tube(np.where(is_near, paths, points), gains, _each_held)
+
+    def _tube(
+        self, paths: Array, gains: Array, propagate: Callable[[Step, Array], Tail | None]
+    ) -> Tube | None:
+        dynamics = self.dynamics
+        with np.errstate(all="ignore"):
+            expansion = Expansion(dynamics, self.cells, self.noise, paths, gains)
+            if not expansion.is_finite:
+                return None
+            step, drift = expansion.step(), dynamics.drift(paths, expansion.y)
+            extra = np.zeros_like(step.constant)
+            for _ in range(WIDENINGS):
+                widened = replace(step, constant=step.constant + extra)
+                if (bounds := propagate(widened, drift)) is None:
+                    return None
+                is_bounded, remainder = bounds.is_bounded, step.remainder(bounds.radii)
+                proved = bool(is_bounded.all()) and is_proved(expansion, bounds.radii)
+                if proved or not is_bounded.all(axis=0).any():
+                    break
+                lacking = shortfall(expansion, bounds.radii, margin_of(remainder) + extra)
+                lacking[~is_bounded] = 0.0
+                is_bounded = is_bounded & ~lacking.any(axis=2)
+                if not lacking.any():
+                    break
+                extra = extra + WIDENING * np.nan_to_num(lacking, nan=HOPELESS, posinf=HOPELESS)
+        n, nz = dynamics.n, dynamics.nz
+        values = np.concatenate([paths, expansion.y[..., n:]], axis=2)
+        reach = bounds.reach[..., : nz + dynamics.ng].copy()
+        reach[..., nz:] += (remainder + extra + expansion.allowance)[..., n:]
+        extent = np.array([(values + reach[0]).max(axis=0), (values - reach[1]).min(axis=0)])
+        if not np.isfinite(extent).all():
+            return None
+        upper, lower = dynamics.bounds
+        is_within = (extent[0] <= upper + TOLERANCE).all() and (
+            extent[1] >= lower - TOLERANCE
+        ).all()
+        return Tube(extent, is_bounded.all(axis=0), proved, bool(is_within and is_bounded.all()))
+
+
+def _along_the_plan(step: Step, drift: Array) -> Tail | None:
+    """Carry a zonotope from the measured state to the last stage, and bound the tail from there."""
+    cells, stages, nx, kept = step.persistent.shape
+    n, fresh = step.axes.shape[3], step.fresh.shape[3]
+    columns = np.zeros((cells, nx, kept + (stages - 1) * (fresh + n)))
+    radii, used = np.empty(step.rows.shape[:3]), kept
+    for k in range(stages - 1):
+        here, known = step.at(k), columns[:, :, :used]
+        radii[:, k] = np.abs(here.rows @ known).sum(axis=2)
+        known[...] = here.closed @ known
+        known[:, :, :kept] += here.persistent
+        columns[:, :, used : used + fresh] = here.fresh
+        used += fresh + n
+        columns[:, :, used - n : used] = here.axes * here.remainder(radii[:, k])[:, None, :n]
+    if not np.abs(columns).sum(axis=2).max() < HOPELESS:
+        return None
+    tail = bound_tail(step.at(-1), drift[:, -1], columns[:, :, :kept], columns[:, :, kept:])
+    radii[:, -1] = tail.radii
+    reach = np.array([radii, radii])
+    reach[:, :, -1] = tail.reach
+    return Tail(reach, radii, np.repeat(tail.is_bounded[:, None], stages, axis=1))
+
+
+def _each_held(step: Step, drift: Array) -> Tail:
+    """Bound the tail of each stage on its own, from e = 0."""
+    shape = drift.shape[:2]
+    flat = Step(
+        *(each.reshape(shape[0] * shape[1], *each.shape[2:]) for each in vars(step).values())
+    )
+    drift = drift.reshape(-1, drift.shape[2])
+    tail = bound_tail(flat, drift, 0 * flat.persistent, 0 * flat.axes)
+    return Tail(
+        tail.reach.reshape(2, *shape, -1),
+        tail.radii.reshape(*shape, -1),
+        tail.is_bounded.reshape(shape),
+    )

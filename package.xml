@@ -24,8 +24,9 @@
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- cvxpy, daqp, osqp and rosbags come from pip, as docs/install.md shows. Through rosdep, the
-       newest cvxpy would replace the distribution's numpy. -->
+  <!-- casadi, cvxpy, daqp, osqp and rosbags come from pip, as docs/install.md shows. Through
+       rosdep, the newest cvxpy would replace the distribution's numpy, and casadi-pip would
+       install outside the virtual environment. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-scipy</exec_depend>

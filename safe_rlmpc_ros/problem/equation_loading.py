@@ -1,7 +1,10 @@
 """The keys of a model with equations, and of limits as expressions, to CasADi functions."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from numbers import Real
 from typing import Any, TypeVar
 
 import casadi
@@ -19,13 +22,20 @@ from safe_rlmpc_ros.problem.expressions import (
 from safe_rlmpc_ros.problem.integration import Region, enough_substeps, tangent
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.section import Section
-from safe_rlmpc_ros.problem.symbolic import OPERATIONS, Batched, Symbol, column, symbols
+from safe_rlmpc_ros.problem.switches import find_switches
+from safe_rlmpc_ros.problem.symbolic import OPERATIONS, Batched, Symbol, column, depends, symbols
 from safe_rlmpc_ros.problem.system import ExpressionLimits, Model
 
 MAX_STATES, MAX_UNKNOWNS, MAX_DISTURBANCES, MAX_TERMS, MAX_LIMITS = 30, 16, 30, 500, 100
 MAX_OPERATIONS, MAX_SUBSTEPS = 10_000, 64
-# A tanh is a switch if its argument crosses this many units over half of the limits' range.
-STEEP = 20.0
+# The controller differentiates all of a sample's steps twice.
+MAX_OPERATIONS_TIMES_SUBSTEPS = 100_000
+# The sizes of the points at which two models are compared.
+PROBE_SIZES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 300.0, 1e4)
+_FUNCTION_HINT = (
+    "It gets four columns, (state, input, disturbances, unknowns), and returns a list. Index them, "
+    "as in state[0], and use casadi.sin and casadi.if_else in place of math.sin and if."
+)
 
 Parsed = TypeVar("Parsed")
 
@@ -79,13 +89,7 @@ class EquationReader:
             identity="",
         )
         self._require_usable(equations, right)
-        substeps = section.integer("substeps", 0, (0, MAX_SUBSTEPS))
-        if not (substeps := substeps or enough_substeps(equations, self._region, noise)):
-            raise section.error(
-                "equations",
-                f"{MAX_SUBSTEPS} Runge-Kutta steps a sample are too few for so fast a motion. "
-                "Check the units, shorten sample_time, or leave the fastest state out.",
-            )
+        substeps = self._substeps(equations, noise)
         equations = replace(equations, substeps=substeps, identity=self._identity(equations))
         return EquationModel(*tangent(equations, self._region), equations)
 
@@ -96,22 +100,48 @@ class EquationReader:
         if not isinstance(texts, (list, tuple)) or len(texts) > MAX_LIMITS:
             cause = f"expected a list of at most {MAX_LIMITS} inequalities, as in [x + y <= 1]"
             raise constraints.error("expressions", cause)
-        names, rows, (s, a, d, p) = [], [], self._symbols
+        names: list[str] = []
+        rows: list[Symbol] = []
+        s, a, d, p = self._symbols
         for index, text in enumerate(texts):
             key = f"expressions[{index}]"
             sides = self._parsed(constraints, key, text, parse_inequality)
+            if len(rows) + len(sides) > MAX_LIMITS:
+                cause = f"over the limit of {MAX_LIMITS} inequalities, with each link of a chain"
+                raise constraints.error(key, cause)
+            names += [side.text for side in sides]
             for row in casadi.vertsplit(self._evaluated(sides, OPERATIONS)):
-                if _depends(row, column([d, p])) or not _depends(row, column([s, a])):
+                if depends(row, column([d, p])) or not depends(row, column([s, a])):
                     cause = "a limit depends on states or inputs, and on no unknown or disturbance"
                     raise constraints.error(key, cause)
                 if not np.isfinite(self._region.values(Batched.of([s, a], [row]))).any():
                     raise constraints.error(key, "it is not finite anywhere within the limits")
-                names.append(" ".join(text.split()))
                 rows.append(row)
         if not rows:
             return None
         excess = Batched.of([s, a], [column(rows)])
         return ExpressionLimits(tuple(names), excess, _digits(_probed(excess)))
+
+    def _substeps(self, equations: Equations, noise: Array) -> int:
+        section = self._section
+        if "substeps" not in section:
+            substeps = enough_substeps(equations, self._region, noise)
+        elif equations.duration is None:
+            raise section.error("substeps", "only a model with continuous: true is integrated")
+        else:
+            substeps = section.integer("substeps", 1, (1, MAX_SUBSTEPS))
+        remedy = "Check the units, shorten sample_time, or leave the fastest state out."
+        if substeps is None:
+            cause = f"{MAX_SUBSTEPS} Runge-Kutta steps a sample are too few for so fast a motion"
+            raise section.error("equations", f"{cause}. {remedy}")
+        operations = equations.right_side.n_instructions()
+        if operations * substeps > MAX_OPERATIONS_TIMES_SUBSTEPS:
+            raise section.error(
+                "equations",
+                f"{operations:,} operations in each of {substeps} Runge-Kutta steps a sample are "
+                f"over the limit of {MAX_OPERATIONS_TIMES_SUBSTEPS:,}. {remedy}",
+            )
+        return substeps
 
     def _declared(
         self, key: str, most: int, read: Callable[[Section, str], Parsed]
@@ -122,7 +152,7 @@ class EquationReader:
         if len(given) > most:
             raise self._section.error(key, f"{len(given)} names are over the limit of {most}")
         section, values = self._section.section(key, list(given)), {}
-        for name in given:
+        for name in filter(section.__contains__, given):
             if not (isinstance(name, str) and NAME.fullmatch(name)):
                 raise section.error(name, "a name has only letters, digits and _, a letter first")
             if name in self._names:
@@ -132,18 +162,24 @@ class EquationReader:
         return values
 
     def _expression(self, section: Section, key: str) -> Expression:
-        return self._parsed(section, key, section.raw(key), lambda *a: [parse_expression(*a)])[0]
+        text, terms = section.raw(key), self._section.raw("let", {})
+        if isinstance(text, Real) and not isinstance(text, bool):
+            text = repr(section.number(key))
+        later = [name for name in terms if terms[name] is not None]
+        return self._parsed(
+            section, key, text, lambda t, names: [parse_expression(t, names, later)]
+        )[0]
 
     def _parsed(
         self, section: Section, key: str, text: Any, parse: Callable[..., list[Expression]]
     ) -> list[Expression]:
-        if isinstance(text, bool) or not isinstance(text, (str, int, float)):
+        if not isinstance(text, str):
             raise section.error(key, "expected an expression. If it is one, put it in quotes.")
         try:
-            expressions = parse(str(text), self._names)
+            expressions = parse(text, self._names)
         except ExpressionError as error:
-            is_cut = "never closed" in str(error)
-            hint = ". Within [ ] or { }, put an expression with a comma in quotes" * is_cut
+            is_cut = "never closed" in str(error) and re.search(r"(min|max|atan2)\s*\(", text)
+            hint = ". Within [ ] or { }, put an expression with a comma in quotes" if is_cut else ""
             raise section.error(key, f"{error}{hint}") from None
         self._operations += sum(len(expression.steps) for expression in expressions)
         if self._operations > MAX_OPERATIONS:
@@ -155,6 +191,7 @@ class EquationReader:
         outline, (s, a, d, p) = self._outline, self._symbols
         names = [*outline.states, *outline.inputs, *self._disturbances]
         names += [unknown.name for unknown in self._unknowns]
+        values: dict[str, Symbol]
         values = dict(zip(names, casadi.vertsplit(column([s, a, d, p])), strict=True))
         values |= {name: casadi.SX(value) for name, value in self._constants.items()}
         for name, term in self._terms.items():
@@ -162,40 +199,24 @@ class EquationReader:
         return column([expression.evaluate(values, operations) for expression in expressions])
 
     def _switches(self, expressions: list[Expression]) -> Switches | None:
-        s, a, d, p = self._symbols
-        pair, values, arguments = column([s, a]), [], []
-
-        def free(name: str, y: Symbol) -> Symbol:
-            if _depends(y, column([d, p, *values])) or not _depends(y, pair):
-                return OPERATIONS[name](y)
-            crossing = casadi.fabs(casadi.jacobian(y, pair)) @ self._region.half_range
-            if (
-                name == "tanh"
-                and not self._region.values(Batched.of([s, a], [crossing])).min() > STEEP
-            ):
-                return casadi.tanh(y)
-            values.append(casadi.SX.sym("switch"))
-            # A sign is the steepest of tanh.
-            arguments.append(y if name == "tanh" else 1e30 * y)
-            return values[-1]
-
-        freed = {"tanh": lambda y: free("tanh", y), "sign": lambda y: free("sign", y)}
-        right = self._evaluated(expressions, OPERATIONS | freed)
-        if not values:
-            return None
-        right_side = Batched.of([*self._symbols, column(values)], [right]).function
-        return Switches(right_side, Batched.of([s, a], [column(arguments)]))
+        try:
+            return find_switches(partial(self._evaluated, expressions), self._symbols, self._region)
+        except ExpressionError as error:
+            raise self._section.error("equations", str(error)) from None
 
     def _traced(self, function: Callable[..., Any]) -> Symbol:
         n = len(self._outline.states)
         try:
             result = function(*self._symbols)
+            if isinstance(result, Mapping):
+                result = [result[state] for state in self._outline.states]
             is_matrix = isinstance(result, (casadi.SX, casadi.DM))
             right = casadi.vec(casadi.SX(result)) if is_matrix else column(list(result))
             operations = Batched.of(self._symbols, [right]).function.n_instructions()
         except Exception as error:
-            cause = f"the function fails on CasADi's symbols: {type(error).__name__}: {error}"
-            raise self._section.error("equations", cause[:400]) from error
+            reason = f"{type(error).__name__}: {error}".splitlines()[0][:200].rstrip(".")
+            cause = f"the function fails on CasADi's symbols: {reason}. {_FUNCTION_HINT}"
+            raise self._section.error("equations", cause) from error
         if right.numel() != n:
             cause = f"the function returns {right.numel()} values, but there are {n} states"
             raise self._section.error("equations", cause)
@@ -206,10 +227,13 @@ class EquationReader:
 
     def _require_usable(self, equations: Equations, right: Symbol) -> None:
         section, a = self._section, self._symbols[1]
-        if not _depends(right, a):
-            raise section.error("equations", "no input appears in them, so none moves the plant")
         calm, evaluate = 0 * equations.half_widths, Batched(equations.right_side)
-        for unknowns in (equations.values, equations.low, equations.high):
+        # A range that spans zero is the usual way to divide by it.
+        nearest_zero = np.clip(0.0, equations.low, equations.high)
+        zeroed = np.where(np.eye(len(nearest_zero)), nearest_zero, equations.values)
+        # math.sin of a symbol is NaN, and raises nothing.
+        hint = f" {_FUNCTION_HINT}" if callable(section.raw("equations", None)) else ""
+        for unknowns in (equations.values, equations.low, equations.high, *zeroed):
             is_finite = np.isfinite(self._region.values(evaluate, calm, unknowns)).any(axis=0)
             if not is_finite.all():
                 pairs = zip(self._unknowns, unknowns, strict=True)
@@ -217,8 +241,10 @@ class EquationReader:
                 raise section.error(
                     f"equations.{self._outline.states[is_finite.argmin()]}",
                     f"it is not finite within the limits{where}. Look for a division by zero, "
-                    "or a root or a logarithm of a negative number.",
+                    f"an overflow, or a root or a logarithm of a negative number.{hint}",
                 )
+        if not depends(right, a):
+            raise section.error("equations", "no input appears in them, so none moves the plant")
 
     def _identity(self, equations: Equations) -> str:
         """Go by what the equations compute, so that their spelling does not matter."""
@@ -240,15 +266,20 @@ def _half_width(section: Section, name: str) -> float:
     return section.number(name, within=(0, np.inf))
 
 
-def _depends(expression: Symbol, variables: Symbol) -> bool:
-    return bool(variables.numel() and casadi.depends_on(expression, variables))
-
-
 def _probed(function: Batched) -> Array:
     """Return a function's values at fixed points of many sizes, which no setting moves."""
     sizes = [function.function.nnz_in(index) for index in range(function.function.n_in())]
-    shares = np.arange(1, 1 + 12 * sum(sizes)).reshape(12, -1) * 0.6180339887498949 % 1 + 0.1
-    points = shares * np.tile([0.1, 1.0, 10.0, 300.0, -1.0, -10.0], 2)[:, None]
+    # Not a generator's numbers, which numpy may change between releases.
+    counts = np.arange(1, 1 + 8 * len(PROBE_SIZES) * sum(sizes)).reshape(8, len(PROBE_SIZES), -1)
+    # Evenly spaced ones would leave only rounding error of a - 2 b + c.
+    shares = np.sqrt(counts) * 618.0339887498949 % 1 + 0.1
+    signs = np.where(counts**2 * 0.7548776662466927 % 1 < 0.5, 1.0, -1.0)
+    # Roots and logarithms need some points that are positive throughout.
+    signs[:2] = 1.0
+    scales = np.broadcast_to(np.array(PROBE_SIZES)[:, None], counts.shape).copy()
+    # A term in one small signal shows only beside others of ordinary size.
+    scales[1::2][counts[1::2] ** 2 * 0.5698402909980532 % 1 < 0.5] = 1.0
+    points = (shares * signs * scales).reshape(-1, sum(sizes))
     return frozen(function(*np.split(points, np.cumsum(sizes)[:-1], axis=1))[0])
 
 

@@ -112,7 +112,7 @@ class Equations:
         if self.duration is None:
             return Batched(self.right_side)
         s, *rest = symbols(*map(self.right_side.nnz_in, range(4)))
-        moved = _runge_kutta(lambda x, _: self.right_side(x, *rest), s, self.duration / steps, 1)
+        moved = runge_kutta(lambda x, _: self.right_side(x, *rest), s, self.duration / steps, 1)
         step = casadi.Function("step", [s, *rest], [casadi.densify(moved)])
         state, *held = step.mx_in()
         end = state
@@ -134,7 +134,7 @@ class Equations:
 
         if self.duration is None:
             return slope(s, 0.0)
-        return _runge_kutta(slope, s, self.duration, self.substeps)
+        return runge_kutta(slope, s, self.duration, self.substeps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,7 @@ class EquationModel(Model):
         return self.predict(*np.split(pair, [len(self.A)]))
 
 
-def _runge_kutta(slope: Symbol, state: Symbol, duration: float, steps: int) -> Symbol:
+def runge_kutta(slope: Symbol, state: Symbol, duration: float, steps: int) -> Symbol:
     """Integrate ds/dt = slope(s, t / duration) by the classical fourth-order rule."""
     h = duration / steps
     for step in range(steps):

@@ -61,8 +61,12 @@ class ExpressionError(ValueError):
 
 @dataclass(frozen=True)
 class Expression:
-    """Steps in postfix order: a number, a name, or an operation with its number of operands."""
+    """A formula as it was written, on one line, and its steps in postfix order.
 
+    A step is a number, a name, or an operation with its number of operands.
+    """
+
+    text: str
     steps: tuple[float | str | tuple[str, int], ...]
 
     def evaluate(self, values: Mapping[str, Any], operations: Mapping[str, Callable]) -> Any:
@@ -77,9 +81,9 @@ class Expression:
         return stack[0]
 
 
-def parse_expression(text: str, names: Collection[str]) -> Expression:
-    """Read a formula in `names`, or raise `ExpressionError`."""
-    parser = _Parser(text, names)
+def parse_expression(text: str, names: Collection[str], later: Collection[str] = ()) -> Expression:
+    """Read a formula in `names`, or raise `ExpressionError`. `later` are not yet defined."""
+    parser = _Parser(text, names, later)
     expression = parser.expression()
     parser.require_end()
     return expression
@@ -95,27 +99,38 @@ def parse_inequality(text: str, names: Collection[str]) -> list[Expression]:
     parser.require_end()
     if not relations:
         raise ExpressionError(f"a limit needs <= or >=, and {text[:60]!r} has neither")
-    pairs = zip(pairwise(sides), relations, strict=True)
-    ordered = [pair if relation == "<=" else pair[::-1] for pair, relation in pairs]
-    return [Expression((*less.steps, *more.steps, ("-", 2))) for less, more in ordered]
+    limits = []
+    for (left, right), relation in zip(pairwise(sides), relations, strict=True):
+        less, more = (left, right) if relation == "<=" else (right, left)
+        steps = (*less.steps, *more.steps, ("-", 2))
+        limits.append(Expression(f"{left.text} {relation} {right.text}", steps))
+    return limits
 
 
 class _Parser:
-    def __init__(self, text: str, names: Collection[str]) -> None:
+    def __init__(self, text: str, names: Collection[str], later: Collection[str] = ()) -> None:
         if len(text) > MAX_LENGTH:
             raise ExpressionError(
                 f"{len(text):,} characters are over the limit of {MAX_LENGTH:,}. "
                 "Name its parts under model.let."
             )
-        self._text, self._names = text, names
+        self._text, self._names, self._later = text, names, later
+        for name in names:
+            # Otherwise a state called `joint-1` would be read as a difference.
+            if not NAME.fullmatch(name) and name in text:
+                raise ExpressionError(
+                    f"column {text.index(name) + 1}: {name!r} cannot stand in an expression. "
+                    "Rename it with only letters, digits and _, a letter first."
+                )
         self._tokens = list(_TOKEN.finditer(text.rstrip()))
         self._next = self._depth = 0
         self._steps: list[float | str | tuple[str, int]] = []
 
     def expression(self) -> Expression:
-        self._steps = []
+        self._steps, first = [], self._next
         self._sum()
-        return Expression(tuple(self._steps))
+        text = "".join(token[0] for token in self._tokens[first : self._next])
+        return Expression(" ".join(text.split()), tuple(self._steps))
 
     def take(self, *symbols: str) -> str | None:
         word = self._word(self._next)
@@ -169,6 +184,10 @@ class _Parser:
             self._call(place, word)
         elif word in self._names or word == "pi":
             self._steps.append(word if word in self._names else math.pi)
+        elif word in self._later:
+            self._fail(place, f"{word[:40]} is not defined yet. A term may use only those above it")
+        elif word[-1] in "²³":
+            self._fail(place, f"{word[:40]} is not defined. Write a power with ^, as in x^2")
         elif word in FUNCTIONS:
             self._fail(place, f"{word} is a function. Write {word}(...)")
         else:
@@ -201,6 +220,8 @@ class _Parser:
     def _unexpected(self, wanted: str) -> NoReturn:
         word = self._word(self._next)
         hint = f". {_HINTS[word]}" if word in _HINTS else ""
+        if word == "(" or word in self._names or word in FUNCTIONS:
+            hint = ". Multiply with *"
         found = repr(word[:40]) if word else "the end"
         self._fail(self._next, f"expected {wanted}, found {found}{hint}")
 
@@ -212,5 +233,6 @@ class _Parser:
 
 
 def _nearest(word: str, options: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(word[:40], list(options), n=1, cutoff=0.5)
+    nearest = [option for option in options if option.lower() == word.lower()]
+    nearest += difflib.get_close_matches(word[:40], list(options), n=1, cutoff=0.5)
     return f"Did you mean {nearest[0]}?" if nearest else f"Choose from {', '.join(options)[:400]}"

@@ -1,14 +1,14 @@
 """How finely a model's equations are integrated, and their tangent where the plant works."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
-from safe_rlmpc_ros.problem.equations import Equations
-from safe_rlmpc_ros.problem.symbolic import Batched, column, symbols
+from safe_rlmpc_ros.problem.equations import Equations, runge_kutta
+from safe_rlmpc_ros.problem.symbolic import Batched
 
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 POINTS = 40
@@ -58,20 +58,14 @@ def enough_substeps(equations: Equations, region: Region, noise: Array) -> int |
     if equations.duration is None:
         return 1
     allowed = np.maximum(SHARE_OF_NOISE * noise, SHARE_OF_RANGE * region.half_range[: len(noise)])
-    calm = 0 * equations.bounded_half_widths
-    ends = np.array([equations.low, equations.high])[np.arange(POINTS) % 2]
-
-    def moved(substeps: int) -> Array:
-        arguments = symbols(len(noise), len(region.lower) - len(noise), len(calm), ends.shape[1])
-        step = replace(equations, substeps=substeps).bounded_step(*arguments)
-        return region.values(Batched.of(arguments, [step]), calm, ends)
-
+    moved = cache(lambda substeps: _moved(equations, region, substeps))
     for substeps in SUBSTEPS:
         with np.errstate(all="ignore"):
             errors = (np.abs(moved(substeps) - moved(2 * substeps)) / allowed).max(axis=1)
-        # Where the equations are not defined, no number of steps helps.
-        errors = errors[np.isfinite(errors)]
-        if len(errors) and (errors > 1).mean() <= WORST_SHARE:
+        if np.isnan(errors).any():
+            # Where the motion leaves the equations' domain, no number of steps helps.
+            errors = errors[~np.isnan(moved(2 * SUBSTEPS[-1])).any(axis=1)]
+        if len(errors) and (errors <= 1).mean() >= 1 - WORST_SHARE:
             return substeps
     return None
 
@@ -79,11 +73,33 @@ def enough_substeps(equations: Equations, region: Region, noise: Array) -> int |
 def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
     """Return A, B and the offset at the first of the region's points where they are finite."""
     n, calm = region.states, 0 * equations.bounded_half_widths
-    s, a = symbols(n, len(region.lower) - n)
-    step = equations.bounded_step(s, a, casadi.DM(calm), casadi.DM(equations.values))
-    slopes = casadi.jacobian(step, column([s, a]))
-    rows = region.values(Batched.of([s, a], [casadi.horzcat(slopes, step)]))
-    first = int(np.isfinite(rows).all(axis=1).argmax())
-    found = np.nan_to_num(rows[first].reshape(-1, n).T, posinf=0.0, neginf=0.0)
-    offset = found[:, -1] - found[:, :-1] @ region.points[first]
-    return frozen(found[:, :n]), frozen(found[:, n:-1]), frozen(offset)
+    # MX calls the right side, where SX would copy it into each stage of each step.
+    pair = casadi.MX.sym("pair", len(region.lower))
+    step = equations.bounded_step(pair[:n], pair[n:], casadi.DM(calm), casadi.DM(equations.values))
+    evaluate = Batched.of([pair], [casadi.horzcat(casadi.jacobian(step, pair), step)])
+    point = next((p for p in region.points if np.isfinite(evaluate(p)[0]).all()), region.points[0])
+    found = np.nan_to_num(evaluate(point)[0].reshape(-1, n).T, posinf=0.0, neginf=0.0)
+    slopes, value = found[:, :-1], found[:, -1]
+    return frozen(slopes[:, :n]), frozen(slopes[:, n:]), frozen(value - slopes @ point)
+
+
+def _moved(equations: Equations, region: Region, substeps: int) -> Array:
+    """Return the controller's next state from each point, shape (POINTS, n).
+
+    A row is infinite if its integration diverges, and NaN if it leaves the equations' domain.
+    """
+    start, action = np.split(region.points, [region.states], axis=1)
+    ends = np.array([equations.low, equations.high])[np.arange(POINTS) % 2]
+    held, switches = [action, 0 * equations.half_widths, ends], equations.switches
+    right_side = Batched(switches.right_side if switches else equations.right_side)
+    held += [np.zeros(switches.count)] if switches else []
+    far = FAR**2 * region.half_range[: region.states]
+    has_diverged = np.zeros(POINTS, dtype=bool)
+
+    def slope(state: Array, _: float) -> Array:
+        has_diverged[(np.abs(state - start) > far).any(axis=1)] = True
+        return right_side(state, *held)[0]
+
+    with np.errstate(all="ignore"):
+        end = runge_kutta(slope, start, equations.duration or 0.0, substeps)
+    return np.where(has_diverged[:, None], np.inf, end)

@@ -11,27 +11,25 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.kinds import KINDS
+from safe_rlmpc_ros.problem.noise_loading import parse_noise
 from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
 from safe_rlmpc_ros.problem.scales import axis_reach
 from safe_rlmpc_ros.problem.schema import (
-    Halfspaces,
     LearningSettings,
     MpcSettings,
-    NoiseSettings,
     Outline,
     Problem,
     ProjectionSettings,
     SafetySettings,
-    SimulationSettings,
 )
-from safe_rlmpc_ros.problem.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.section import MAX_ROWS, REQUIRED, Section
+from safe_rlmpc_ros.problem.simulation_loading import parse_simulation
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equation_loading import EquationReader
 
 MAX_HORIZON = 2000
-MAX_ROWS = 1000
 
 
 def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Problem:
@@ -53,14 +51,12 @@ def parse_problem(document: Document) -> Problem:
     section = sections_of(document)
     n, m = len(outline.states), len(outline.inputs)
     given, constraints = section("model", REQUIRED), section("constraints", REQUIRED)
-    linear = None if "equations" in given else _linear_model(given, outline)
+    has_expressions = bool(constraints.raw("expressions", None))
+    linear = None if "equations" in given else _linear_model(given, outline, has_expressions)
     limits = _limits(constraints, outline)
-    needs_equations = linear is None or bool(constraints.raw("expressions", None))
-    mpc = _mpc(section("mpc", REQUIRED), n, needs_equations)
-    cost, noise = (
-        _cost(section("cost", REQUIRED), n, m),
-        _noise(section("noise", REQUIRED), outline),
-    )
+    mpc = _mpc(section("mpc", REQUIRED), n, linear is None or has_expressions)
+    cost = _cost(section("cost", REQUIRED), n, m)
+    noise = parse_noise(section("noise", REQUIRED), outline)
     if linear is not None and not KINDS[mpc.kind].takes_equations:
         model = linear
     else:
@@ -76,7 +72,7 @@ def parse_problem(document: Document) -> Problem:
         mpc=mpc,
         learning=_learning(section("learning", None), mpc),
         safety=_safety(section("safety", None), outline, limits),
-        simulation=_simulation(section("simulation", None), outline, model),
+        simulation=parse_simulation(section("simulation", None), outline, model),
     )
     if mpc.kind == "projection":
         _require_scalar_plant(document, problem)
@@ -99,9 +95,10 @@ def _equation_reader(
     return EquationReader(section, outline, Region(lower, upper, target, len(outline.states)))
 
 
-def _linear_model(section: Section, outline: Outline) -> Model:
+def _linear_model(section: Section, outline: Outline, has_expressions: bool) -> Model:
     n, m = len(outline.states), len(outline.inputs)
-    for key in ("unknowns", "disturbances", "let", "constants", "substeps"):
+    terms = () if has_expressions else ("let", "constants")
+    for key in ("unknowns", "disturbances", "substeps", *terms):
         if key in section:
             raise section.error(key, "this key needs model.equations, in place of A and B")
     model = Model(
@@ -141,6 +138,7 @@ def _limits(section: Section, outline: Outline) -> Limits:
         D=frozen(rows[kept, n:]),
         lower=frozen(lower[kept]),
         upper=frozen(upper[kept]),
+        expressions=None,
         **bounds,
     )
 
@@ -174,45 +172,6 @@ def _cost(section: Section, n: int, m: int) -> Cost:
     if not (cost.state_weight.any() or cost.input_weight.any()):
         raise section.error("state_weight", "every weight is zero, so no input beats another")
     return cost
-
-
-def _box(section: Section, outline: Outline) -> tuple[Array, Array]:
-    n = len(outline.states)
-    lower, upper = section.vector("min", n), section.vector("max", n)
-    for name, low, high in zip(outline.states, lower, upper, strict=True):
-        if low > high:
-            raise section.error("min", f"{name}'s {low:g} is above its maximum of {high:g}")
-    return lower, upper
-
-
-def _noise_set(section: Section, outline: Outline) -> Halfspaces:
-    if "M" not in section and "m" not in section:
-        return Halfspaces.box(*_box(section, outline))
-    if "min" in section or "max" in section:
-        raise section.error("M", "give either min and max, or M and m, but not both")
-    normals = section.matrix("M", None, len(outline.states))
-    if len(normals) > MAX_ROWS:
-        raise section.error("M", f"{len(normals)} rows are over the limit of {MAX_ROWS}")
-    if not normals.any(axis=1).all():
-        raise section.error("M", f"row {normals.any(axis=1).argmin() + 1} is all zeros")
-    return Halfspaces(normals, section.vector("m", len(normals)))
-
-
-def _floor(noise: Section, outline: Outline) -> Halfspaces:
-    if isinstance(noise.raw("floor"), dict):
-        return _noise_set(noise.section("floor", ("min", "max", "M", "m")), outline)
-    half_widths = np.abs(noise.vector("floor", len(outline.states)))
-    return Halfspaces.box(-half_widths, half_widths)
-
-
-def _noise(section: Section, outline: Outline) -> NoiseSettings:
-    return NoiseSettings(
-        first=_noise_set(section, outline),
-        margin=section.number("margin", 0.2, (0, 100)),
-        min_samples=section.integer("min_samples", 100, (1, 10**12)),
-        floor=_floor(section, outline) if "floor" in section else None,
-        confidence=section.number("confidence", 0.95, (0, 1), "()"),
-    )
 
 
 def _mpc(section: Section, n: int, needs_equations: bool) -> MpcSettings:
@@ -278,28 +237,6 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
         cause = f"{command:g} s is less than a watchdog can keep to. Give it 0.02 s or more."
         raise section.error("command_timeout", cause)
     return SafetySettings(state, idle, section.number("jitter", 0.25, (0, 0.5), "(]"), command)
-
-
-def _simulation(section: Section, outline: Outline, model: Model) -> SimulationSettings:
-    n = len(outline.states)
-    noise = section.section("noise", ("min", "max", "vertices"))
-    has_box = "min" in noise or "max" in noise
-    if has_box and "vertices" in noise:
-        raise noise.error("vertices", "give either min and max, or vertices, but not both")
-    return SimulationSettings(
-        initial_state=section.vector("initial_state", n) if "initial_state" in section else None,
-        noise_box=_box(noise, outline) if has_box else None,
-        noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
-        unknowns=_true_unknowns(section, model),
-    )
-
-
-def _true_unknowns(simulation: Section, model: Model) -> Array:
-    unknowns = model.equations.unknowns if hasattr(model, "equations") else ()
-    if not unknowns and simulation.raw("unknowns", None):
-        raise simulation.error("unknowns", "the model has no unknowns")
-    section = simulation.section("unknowns", [unknown.name for unknown in unknowns])
-    return frozen([section.number(unknown.name, unknown.value) for unknown in unknowns])
 
 
 def _require_scalar_plant(document: Document, problem: Problem) -> None:

@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -112,6 +113,26 @@ class Signals:
 
 
 @dataclass(frozen=True, eq=False)
+class MujocoSettings:
+    """MuJoCo as the plant. Each mapping is from a name of the problem to one in MuJoCo's file.
+
+    Attributes:
+        paths: Absolute places at which to look for the file, in order.
+        positions: States to joints. With `velocities`, it has every state or none.
+        actuators: Every input to an actuator, or none.
+        forces: Disturbances to joints.
+        masses: Unknowns to bodies.
+    """
+
+    paths: tuple[Path, ...]
+    positions: dict[str, str]
+    velocities: dict[str, str]
+    actuators: dict[str, str]
+    forces: dict[str, str]
+    masses: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
 class SimulationSettings:
     """The simulated plant. Its noise is uniform on the box, or on the hull of the vertices.
 
@@ -122,6 +143,7 @@ class SimulationSettings:
     noise_box: tuple[Array, Array] | None
     noise_vertices: Array | None
     unknowns: Array
+    mujoco: MujocoSettings | None
 
 
 @dataclass(frozen=True, eq=False)

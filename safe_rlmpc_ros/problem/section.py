@@ -15,6 +15,7 @@ from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.problem.document import Document
 
 LARGEST_NUMBER = 1e15
+MAX_ROWS = 1000
 REQUIRED: Any = object()
 
 
@@ -29,7 +30,7 @@ class Section:
             raise document.error(path, f"expected keys ({', '.join(keys)}), found {_show(data)}")
         for key in self._data:
             if key not in keys:
-                raise self.error(key, f"unknown key. {_suggest(str(key), keys)}")
+                raise self.error(key, f"unknown key. {suggestion(str(key), keys)}")
 
     def __contains__(self, key: str) -> bool:
         return self._data.get(key) is not None
@@ -70,7 +71,7 @@ class Section:
         """Return one of `options`, written in any letter case. The default is the first."""
         value = self.text(key, default or options[0])
         if value.lower() not in options:
-            raise self.error(key, f"{value!r} is not an option. {_suggest(value, options)}")
+            raise self.error(key, f"{value!r} is not an option. {suggestion(value, options)}")
         return value.lower()
 
     def flag(self, key: str, default: bool) -> bool:
@@ -180,7 +181,8 @@ def _show(value: Any) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def _suggest(word: str, options: Sequence[str]) -> str:
+def suggestion(word: str, options: Sequence[str]) -> str:
+    """Return a sentence that offers the option nearest to `word`, or else all of them."""
     by_lower_case = {option.lower(): option for option in options}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
     if nearest:

@@ -13,7 +13,7 @@ from safe_rlmpc_ros.problem.expressions import FUNCTIONS
 Symbol = Any
 
 OPERATIONS: dict[str, Callable[..., Symbol]] = {
-    **{name: getattr(casadi, name, None) for name in FUNCTIONS},  # type: ignore[dict-item]
+    **{name: getattr(casadi, name) for name in FUNCTIONS.keys() - {"abs", "min", "max"}},
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -51,6 +51,8 @@ class Batched:
         shape = np.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))
         results = [np.empty((*shape, size)) for size in self._results]
         if count := int(np.prod(shape)):
+            # CasADi's stubs give the buffer's methods their C++ arguments.
+            buffer: Any
             buffer, evaluate = self._mapped(count).buffer()
             # The buffer only points into these, so they must outlive the call.
             rows = [np.empty((*shape, size)) for size in self._sizes]
@@ -80,3 +82,8 @@ def symbols(*sizes: int) -> list[Symbol]:
 def column(entries: Sequence[Symbol]) -> Symbol:
     """Return the entries as one symbolic column, even if all are numbers or there is none."""
     return casadi.vertcat(casadi.SX(0, 1), *entries)
+
+
+def depends(expression: Symbol, variables: Symbol) -> bool:
+    """Return whether any of a column of symbols, which may be empty, appears in an expression."""
+    return bool(variables.numel() and casadi.depends_on(expression, variables))

@@ -1,0 +1,48 @@
+"""The `noise` section, and the boxes and sets in which noise is written."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.schema import Halfspaces, NoiseSettings, Outline
+from safe_rlmpc_ros.problem.section import MAX_ROWS, Section
+
+
+def parse_box(section: Section, outline: Outline) -> tuple[Array, Array]:
+    """Return a section's `min` and `max`, each of shape (n,)."""
+    n = len(outline.states)
+    lower, upper = section.vector("min", n), section.vector("max", n)
+    for name, low, high in zip(outline.states, lower, upper, strict=True):
+        if low > high:
+            raise section.error("min", f"{name}'s {low:g} is above its maximum of {high:g}")
+    return lower, upper
+
+
+def _noise_set(section: Section, outline: Outline) -> Halfspaces:
+    if "M" not in section and "m" not in section:
+        return Halfspaces.box(*parse_box(section, outline))
+    if "min" in section or "max" in section:
+        raise section.error("M", "give either min and max, or M and m, but not both")
+    normals = section.matrix("M", None, len(outline.states))
+    if len(normals) > MAX_ROWS:
+        raise section.error("M", f"{len(normals)} rows are over the limit of {MAX_ROWS}")
+    if not normals.any(axis=1).all():
+        raise section.error("M", f"row {normals.any(axis=1).argmin() + 1} is all zeros")
+    return Halfspaces(normals, section.vector("m", len(normals)))
+
+
+def _floor(noise: Section, outline: Outline) -> Halfspaces:
+    if isinstance(noise.raw("floor"), dict):
+        return _noise_set(noise.section("floor", ("min", "max", "M", "m")), outline)
+    half_widths = np.abs(noise.vector("floor", len(outline.states)))
+    return Halfspaces.box(-half_widths, half_widths)
+
+
+def parse_noise(section: Section, outline: Outline) -> NoiseSettings:
+    """Validate `noise`."""
+    return NoiseSettings(
+        first=_noise_set(section, outline),
+        margin=section.number("margin", 0.2, (0, 100)),
+        min_samples=section.integer("min_samples", 100, (1, 10**12)),
+        floor=_floor(section, outline) if "floor" in section else None,
+        confidence=section.number("confidence", 0.95, (0, 1), "()"),
+    )

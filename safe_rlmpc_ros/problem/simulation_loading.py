@@ -1,0 +1,80 @@
+"""The `simulation` section to the settings of the simulated plant."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from safe_rlmpc_ros.arrays import frozen
+from safe_rlmpc_ros.problem.noise_loading import parse_box
+from safe_rlmpc_ros.problem.schema import MujocoSettings, Outline, SimulationSettings
+from safe_rlmpc_ros.problem.section import Section
+from safe_rlmpc_ros.problem.system import Model
+
+MUJOCO_KEYS = ("file", "positions", "velocities", "actuators", "forces", "masses")
+
+
+def parse_simulation(section: Section, outline: Outline, model: Model) -> SimulationSettings:
+    """Validate `simulation`. MuJoCo's file is not opened: a robot need not have it."""
+    n, equations = len(outline.states), getattr(model, "equations", None)
+    noise = section.section("noise", ("min", "max", "vertices"))
+    has_box = "min" in noise or "max" in noise
+    if has_box and "vertices" in noise:
+        raise noise.error("vertices", "give either min and max, or vertices, but not both")
+    estimates = {unknown.name: unknown.value for unknown in equations.unknowns} if equations else {}
+    true = _by_name(section, "unknowns", list(estimates), "unknowns")
+    mujoco = None
+    if "mujoco" in section:
+        disturbances = list(equations.disturbances) if equations else []
+        given = section.section("mujoco", MUJOCO_KEYS)
+        mujoco = _mujoco(given, outline, disturbances, list(estimates))
+    return SimulationSettings(
+        initial_state=section.vector("initial_state", n) if "initial_state" in section else None,
+        noise_box=parse_box(noise, outline) if has_box else None,
+        noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
+        unknowns=frozen([true.number(name, value) for name, value in estimates.items()]),
+        mujoco=mujoco,
+    )
+
+
+def _mujoco(
+    section: Section, outline: Outline, disturbances: list[str], unknowns: list[str]
+) -> MujocoSettings:
+    # Unlike Path's, this leaves an unknown user's ~ as it is.
+    file = os.path.expanduser(section.text("file"))  # noqa: PTH111
+    paths = [(Path(outline.source).parent / file).absolute(), Path(file).absolute()]
+    settings = MujocoSettings(
+        paths=tuple(dict.fromkeys(paths)),
+        positions=_mapping(section, "positions", outline.states, "states"),
+        velocities=_mapping(section, "velocities", outline.states, "states"),
+        actuators=_mapping(section, "actuators", outline.inputs, "inputs"),
+        forces=_mapping(section, "forces", disturbances, "disturbances", may_share=True),
+        masses=_mapping(section, "masses", unknowns, "unknowns"),
+    )
+    mapped = [*settings.positions, *settings.velocities]
+    for state in outline.states if mapped else ():
+        if mapped.count(state) != 1:
+            where = "both" if state in mapped else "neither"
+            cause = f"each state is under either positions or velocities, but {state} is in {where}"
+            raise section.error("positions", cause)
+    for name in outline.inputs if settings.actuators else ():
+        if name not in settings.actuators:
+            raise section.error("actuators", f"each input needs an actuator, but {name} has none")
+    return settings
+
+
+def _mapping(
+    mujoco: Section, key: str, names: Sequence[str], kind: str, may_share: bool = False
+) -> dict[str, str]:
+    section = _by_name(mujoco, key, names, kind)
+    mapping: dict[str, str] = {}
+    for name in filter(section.__contains__, names):
+        if (part := section.text(name)) in mapping.values() and not may_share:
+            raise section.error(name, f"{part} is given for another of the {kind} already")
+        mapping[name] = part
+    return mapping
+
+
+def _by_name(section: Section, key: str, names: Sequence[str], kind: str) -> Section:
+    if not names and section.raw(key, None):
+        raise section.error(key, f"the model has no {kind}")
+    return section.section(key, names)

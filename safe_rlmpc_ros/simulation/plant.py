@@ -1,4 +1,4 @@
-"""The simulated plant: the problem's own model, with its true unknowns and its disturbances."""
+"""The simulated plant: the problem's own model or MuJoCo, with true unknowns and disturbances."""
 
 import itertools
 import math
@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.noise import uniform_noise
@@ -43,7 +44,8 @@ class Plant:
         self._noise = noise or seeded_noise(problem, seed)
         self._disturbances = disturbances or seeded_disturbances(problem, seed)
         self._pending = deque([problem.safety.idle_command] * problem.delay)
-        self.unknowns = np.array(problem.simulation.unknowns if unknowns is None else unknowns)
+        true = problem.simulation.unknowns if unknowns is None else unknowns
+        self.unknowns = np.array(true, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
 
     def step(self, command: Array) -> Array:
@@ -59,6 +61,10 @@ class Plant:
 
 def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
     """Return the noise that a `Plant` with this seed meets."""
+    settings = problem.simulation
+    if settings.mujoco and settings.noise_box is None and settings.noise_vertices is None:
+        # W is there for the difference between MuJoCo and the model, which needs all of it.
+        return itertools.repeat(frozen(np.zeros(len(problem.states))))
     return uniform_noise(problem, np.random.default_rng([seed, 0]))
 
 
@@ -79,7 +85,35 @@ def initial_state(problem: Problem) -> Array:
     return np.zeros(n) if reference is None else reference[:n]
 
 
+def mujoco_warnings(problem: Problem) -> list[str]:
+    """Return a line for each disturbance and unknown that MuJoCo ignores. It needs no MuJoCo."""
+    settings, equations = problem.simulation.mujoco, problem.equations
+    if settings is None or equations is None:
+        return []
+    return [
+        f"the disturbance {name} has no effect on MuJoCo. "
+        "Give it a joint under simulation.mujoco.forces."
+        for name in equations.disturbances
+        if name not in settings.forces
+    ] + [
+        f"the unknown {unknown.name} has no effect on MuJoCo, whose file sets the true value. "
+        "If it is a mass, give it a body under simulation.mujoco.masses."
+        for unknown in equations.unknowns
+        if unknown.name not in settings.masses
+    ]
+
+
 def _physics(problem: Problem) -> Physics:
+    if problem.simulation.mujoco is not None:
+        try:
+            from safe_rlmpc_ros.simulation.mujoco_plant import MujocoPhysics
+        except ImportError as error:
+            raise ProblemError(
+                f"{problem.source}: simulation.mujoco: MuJoCo cannot be imported ({error}). "
+                "Install safe_rlmpc_ros[mujoco], or simulate the model itself with "
+                "--set simulation.mujoco=null."
+            ) from None
+        return MujocoPhysics(problem, problem.simulation.mujoco)
     if (equations := problem.equations) is None:
         return lambda state, action, *_: problem.model.predict(state, action)
     return lambda *arguments: equations.advance(*map(np.asarray, arguments))[0]

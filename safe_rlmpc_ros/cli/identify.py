@@ -10,16 +10,21 @@ from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.identification.fit import LOOKAHEAD, Identification, identify
+from safe_rlmpc_ros.identification.fit import identify
 from safe_rlmpc_ros.identification.problem_file import (
     as_yaml,
     completed,
     floor_remedies,
     floor_warnings,
     gentler_input_weight,
+    has_equations,
+    moved_to,
     provisional_problem,
+    simulation_warnings,
     with_steady_reference,
 )
+from safe_rlmpc_ros.identification.result import Identification
+from safe_rlmpc_ros.identification.score import LOOKAHEAD
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.loading import parse_problem
@@ -44,13 +49,21 @@ def run(arguments: argparse.Namespace) -> int:
     if out.is_dir():
         raise SafeRlmpcError(f"{out}: --out is a folder, and must name a file")
     refuse_to_replace([out], [Path(arguments.problem), *arguments.logs])
-    result = identify(read_logs(arguments, problem), problem, problem.noise.margin)
-    table = _table(result, problem)
+    recordings = read_logs(arguments, problem)
+    if has_equations(document):
+        # Imported here, so that a linear problem needs no CasADi.
+        from safe_rlmpc_ros.identification.equations.fit import identify_unknowns
+
+        result = identify_unknowns(recordings, document)
+    else:
+        result = identify(recordings, problem, problem.noise.margin)
+    table = _table(result, problem) + _unknowns_table(result, problem)
     print("\n".join(table), end="\n\n")
     data = completed(document, result.model, result.noise, result.floor).data
     data = {"version": data["version"], "name": problem.name, **data}
-    document, moves = with_steady_reference(Document(data, str(out)))
-    for warning in (*result.warnings, *floor_warnings(problem, result.floor), *moves):
+    document, moves = with_steady_reference(moved_to(Document(data, document.source), out))
+    kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_problem(document))]
+    for warning in (*result.warnings, *kept, *moves):
         print(f"warning: {warning}", file=sys.stderr)
     origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
     text = as_yaml(document, [origin, *table])
@@ -73,7 +86,12 @@ def _remedies(result: Identification, problem: Problem, document: Document) -> l
     extremes = zip(problem.states, result.extremes, strict=True)
     lines = [f"{place} has the largest residual of {name}." for name, place in extremes]
     lines += floor_remedies(problem, result.noise)
-    if (weight := gentler_input_weight(document)) is not None:
+    if has_equations(document):
+        lines.append(
+            "A log with larger and more varied inputs narrows the ranges. A force that the "
+            "equations lack costs less tube in model.disturbances than in the noise set."
+        )
+    elif (weight := gentler_input_weight(document)) is not None:
         lines.append(f"A gentler feedback fits: --set 'cost.input_weight={weight}'")
     else:
         lines.append("If the residuals are mostly sensor noise, try a longer sample_time.")
@@ -95,3 +113,15 @@ def _table(result: Identification, problem: Problem) -> list[str]:
             f"{score.escapes / score.count:.2%} ({score.escapes:,} outside the noise set)"
         )
     return lines + aligned(list(zip(*columns, strict=True)))
+
+
+def _unknowns_table(result: Identification, problem: Problem) -> list[str]:
+    fitted = getattr(result.model, "equations", None)
+    if fitted is None or problem.equations is None or not fitted.unknowns:
+        return []
+    rows = [["unknown", "value", "min", "max", "share of first range"]]
+    for new, old in zip(fitted.unknowns, problem.equations.unknowns, strict=True):
+        share = f"{(new.high - new.low) / (old.high - old.low):.1%}" if old.high > old.low else "-"
+        numbers = (f"{value:.6g}" for value in (new.value, new.low, new.high))
+        rows.append([new.name, *numbers, "changes" if new.changes else share])
+    return ["", *aligned(rows)]

@@ -1,7 +1,9 @@
-"""A problem that lacks `model` and `noise`, completed and written out again."""
+"""A problem that lacks its model's numbers and `noise`, completed and written out again."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,10 +24,17 @@ from safe_rlmpc_ros.text import printable
 _REPLACED = {"model": ("A", "B", "offset", "continuous"), "noise": ("min", "max", "M", "m")}
 
 
+def has_equations(document: Document) -> bool:
+    """Whether the model is given as equations, so that its unknowns are to fit, and not A and B."""
+    return "equations" in sections_of(document)("model", None)
+
+
 def provisional_problem(document: Document) -> Problem:
     """Validate all but the model and the noise set, so that a typo shows before a long read."""
     outline = parse_outline(document)
     n, m = len(outline.states), len(outline.inputs)
+    if has_equations(document):
+        return parse_problem(with_noise(document, np.ones(n)))
     return parse_problem(
         completed(document, Model(np.eye(n), np.ones((n, m)), np.zeros(n)), np.ones(n))
     )
@@ -36,23 +45,56 @@ def completed(
 ) -> Document:
     """Return the document with this model and the noise set |w| <= `noise`, shape (n,).
 
-    `floor`, shape (n,), becomes `noise.floor` unless the document has one. Other keys stay.
+    Of equations, only the unknowns are written. `floor` is as in `with_noise`. Other keys stay.
+    """
+    if not has_equations(document):
+        found = {"A": model.A.tolist(), "B": model.B.tolist(), "offset": model.offset.tolist()}
+        return with_noise(_with_keys(document, "model", found), noise, floor)
+    section = dict(document.data["model"])
+    for unknown in model.equations.unknowns if hasattr(model, "equations") else ():
+        entry = {**section["unknowns"][unknown.name], "value": unknown.value}
+        entry |= {"min": unknown.low, "max": unknown.high}
+        section["unknowns"] = {**section["unknowns"], unknown.name: entry}
+    data = {**document.data, "model": section}
+    return with_noise(Document(data, document.source, document.lines), noise, floor)
+
+
+def with_noise(document: Document, noise: Array, floor: Array | None = None) -> Document:
+    """Return the document with the noise set |w| <= `noise`, shape (n,).
+
+    `floor`, shape (n,), becomes `noise.floor` unless the document has one.
     """
     bound = _rounded_outwards(noise)
-    found: dict[str, dict[str, Any]] = {
-        "model": {"A": model.A.tolist(), "B": model.B.tolist(), "offset": model.offset.tolist()},
-        "noise": {"min": [0.0 - value for value in bound], "max": bound},
-    }
-    for name, replaced in _REPLACED.items():
-        sections_of(document)(name, None)
-        given = document.data.get(name) or {}
-        found[name].update({key: value for key, value in given.items() if key not in replaced})
-    if floor is not None and found["noise"].get("floor") is None:
-        found["noise"]["floor"] = _rounded_outwards(floor)
-    merged = {**document.data, **found}
-    order = [*(key for key in merged if key not in SECTION_KEYS), *SECTION_KEYS]
-    data = {key: merged[key] for key in order if key in merged}
-    return Document(data, document.source, document.lines)
+    result = _with_keys(document, "noise", {"min": [0.0 - value for value in bound], "max": bound})
+    if floor is not None and result.data["noise"].get("floor") is None:
+        result.data["noise"]["floor"] = _rounded_outwards(floor)
+    return result
+
+
+def moved_to(document: Document, out: Path) -> Document:
+    """Return the document as the file `out`, in which a relative path still finds its file."""
+    data, simulation = document.data, document.data.get("simulation") or {}
+    mujoco = simulation.get("mujoco")
+    file = mujoco.get("file") if isinstance(mujoco, dict) else None
+    old, new = Path(document.source).parent.resolve(), out.parent.resolve()
+    if isinstance(file, str) and old != new and not file.startswith(("/", "~")):
+        # As the simulation does: beside the problem file, or else in the working folder.
+        path = Path(file) if Path(file).exists() and not (old / file).exists() else old / file
+        mujoco = {**simulation["mujoco"], "file": os.path.relpath(path.resolve(), new)}
+        data = {**data, "simulation": {**simulation, "mujoco": mujoco}}
+    return Document(data, str(out))
+
+
+def simulation_warnings(problem: Problem) -> list[str]:
+    """Warn of each value of `simulation.unknowns` that its unknown's range leaves out."""
+    unknowns = problem.equations.unknowns if problem.equations else ()
+    return [
+        f"simulation.unknowns.{unknown.name} was kept, but its {value:g} is outside the range of "
+        f"{unknown.low:g} to {unknown.high:g}, so a simulation is not of the logged plant. "
+        "--set simulation.unknowns=null simulates the fitted values."
+        for unknown, value in zip(unknowns, problem.simulation.unknowns, strict=True)
+        if not unknown.low <= value <= unknown.high
+    ]
 
 
 def floor_warnings(problem: Problem, floor: Array) -> list[str]:
@@ -85,7 +127,8 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
     """
     problem = parse_problem(document)
     given, system = problem.mpc.state_reference, problem.system
-    if given is None:
+    # A and B are only a tangent of equations, so their steady states are not the plant's.
+    if given is None or has_equations(document):
         return document, []
     n = len(given)
     try:
@@ -116,10 +159,32 @@ def gentler_input_weight(document: Document) -> Any:
 
 def as_yaml(document: Document, comments: Sequence[str]) -> str:
     """Return the text of a problem file that begins with `comments`."""
+    data, width = document.data, None
+    if has_equations(document):
+        # One expression a line, unbroken.
+        keys = [key for key in ("let", "equations") if data["model"].get(key)]
+        model = {**data["model"], **{key: _Lines(data["model"][key]) for key in keys}}
+        data, width = {**data, "model": model}, 10**6
     body = yaml.dump(
-        document.data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
+        data,
+        Dumper=_Dumper,
+        sort_keys=False,
+        default_flow_style=None,
+        allow_unicode=True,
+        width=width,
     )
     return "".join(f"# {printable(line)}".rstrip() + "\n" for line in comments) + body
+
+
+def _with_keys(document: Document, name: str, found: dict[str, Any]) -> Document:
+    """Put `found` first in a section, in place of the keys that it replaces."""
+    sections_of(document)(name, None)
+    given = document.data.get(name) or {}
+    kept = {key: value for key, value in given.items() if key not in _REPLACED[name]}
+    merged = {**document.data, name: {**found, **kept}}
+    order = [*(key for key in merged if key not in SECTION_KEYS), *SECTION_KEYS]
+    data = {key: merged[key] for key in order if key in merged}
+    return Document(data, document.source, document.lines)
 
 
 def _own_floor_reach(problem: Problem) -> Array:
@@ -141,6 +206,10 @@ def _rounded_outwards(bounds: Array) -> list[float]:
     return [float(f"{value * (1 + 1e-5):.6g}") for value in bounds]
 
 
+class _Lines(dict[str, Any]):
+    """A mapping that is written with one key a line."""
+
+
 class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -150,5 +219,9 @@ class _Dumper(yaml.SafeDumper):
         is_plain = data[:1].isalpha() and data.lower() not in ("null", "true", "false")
         return self.represent_scalar("tag:yaml.org,2002:str", data, None if is_plain else "'")
 
+    def represent_lines(self, data: _Lines) -> yaml.MappingNode:
+        return self.represent_mapping("tag:yaml.org,2002:map", data, flow_style=False)
+
 
 _Dumper.add_representer(str, _Dumper.represent_str)
+_Dumper.add_representer(_Lines, _Dumper.represent_lines)

@@ -1,0 +1,132 @@
+"""Values, ranges and w from one set of transitions, and what to tell the user about them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.identification.equations.disturbances import explain
+from safe_rlmpc_ros.identification.equations.prediction import Predictor
+from safe_rlmpc_ros.identification.equations.ranges import SIGMAS, Ranges, ranges_around
+from safe_rlmpc_ros.identification.equations.regression import Fit, descend, local_fits, thinned
+from safe_rlmpc_ros.logs.transitions import Transitions
+from safe_rlmpc_ros.problem.equations import Equations, Unknown
+
+ON_BOUND = 1e-4  # of the first range
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The best z, its ranges, and the w that the disturbances leave there, shape (N, n).
+
+    Attributes:
+        equations: With those values and ranges.
+    """
+
+    z: Array
+    ranges: Ranges
+    w: Array
+    equations: Equations
+    warnings: list[str]
+
+
+def estimate(predictor: Predictor, data: Transitions, least: Array) -> Estimate | None:
+    """Fit the unknowns, or return None if no values were found that predict finite states.
+
+    `least`, shape (n,), is the size of a residual that says nothing.
+    """
+    minima = local_fits(predictor.for_search(), thinned(data), least)
+    polished = (descend(predictor, data, minimum.z, least) for minimum in minima)
+    if (fit := next((fit for fit in polished if np.isfinite(fit.cost)), None)) is None:
+        return None
+    ranges, ambiguous = ranges_around(predictor, data, fit), set()
+    for minimum in minima:
+        # Unknowns that may swap places, or one whose sign does not matter, have several minima.
+        is_apart = (minimum.z < ranges.low) | (minimum.z > ranges.high)
+        if is_apart.any() and _is_as_good(minimum, minima[0]):
+            rival = descend(predictor, data, minimum.z, least)
+            is_apart = (rival.z < ranges.low) | (rival.z > ranges.high)
+            if is_apart.any() and _is_as_good(rival, fit):
+                ambiguous |= set(np.flatnonzero(is_apart).tolist())
+                other = ranges_around(predictor, data, rival)
+                low, high = np.minimum(ranges.low, other.low), np.maximum(ranges.high, other.high)
+                ranges = replace(ranges, low=low, high=high)
+                fit = min(fit, rival, key=lambda fit: fit.cost)
+    found, z = explain(predictor, data, fit, ranges, least), fit.z.copy()
+    z[predictor.constant] = found.z[0, predictor.constant]
+    warnings = _bound_warnings(predictor, fit, ranges)
+    warnings += _range_warnings(predictor, ranges, sorted(ambiguous))
+    return Estimate(z, ranges, found.w, _fitted(predictor.equations, z, ranges), warnings)
+
+
+def _is_as_good(rival: Fit, best: Fit) -> bool:
+    return len(best.residuals) * (rival.cost - best.cost) < SIGMAS**2 / 2
+
+
+def _fitted(equations: Equations, z: Array, ranges: Ranges) -> Equations:
+    rows = np.column_stack([ranges.low, ranges.high, z])[len(equations.disturbances) :].tolist()
+    pairs = zip(equations.unknowns, rows, strict=True)
+    return replace(equations, unknowns=tuple(_rounded(first, *row) for first, row in pairs))
+
+
+def _rounded(first: Unknown, low: float, high: float, value: float) -> Unknown:
+    """Drop the digits that mean nothing. The range is rounded outwards, within the first one."""
+    if high <= low:
+        return first
+    places = 2 - math.floor(math.log10(high - low))
+
+    def to_places(direction: Callable[[float], int], number: float) -> float:
+        return round(direction(number * 10.0**places) / 10.0**places, places)
+
+    low = max(to_places(math.floor, low), first.low)
+    high = min(to_places(math.ceil, high), first.high)
+    # W was measured at the value itself, so that keeps more digits.
+    value = min(max(float(f"{round(value, places + 6):.15g}"), low), high)
+    return replace(first, low=low, high=high, value=value)
+
+
+def _bound_warnings(predictor: Predictor, fit: Fit, ranges: Ranges) -> list[str]:
+    return [
+        f"the best fit of {predictor.names[i]} is at its {key} of {ends[i]:g}, so that range may "
+        "be wrong. Widen it unless it is certain, or look for a term that the equations lack."
+        for i in predictor.fitted
+        for key, ends in (("min", predictor.low), ("max", predictor.high))
+        if abs(fit.z[i] - ends[i]) < ON_BOUND * predictor.width[i] and i not in ranges.unexcited
+    ]
+
+
+def _range_warnings(predictor: Predictor, ranges: Ranges, ambiguous: list[int]) -> list[str]:
+    is_kept = (ranges.low == predictor.low) & (ranges.high == predictor.high)
+
+    def listed(indices: list[int]) -> str:
+        *most, last = (predictor.names[i] for i in indices)
+        return f"{', '.join(most)} and {last}" if most else last
+
+    def keep(indices: list[int]) -> str:
+        words = "keep their first ranges" if len(indices) > 1 else "keeps its first range"
+        return f"{listed(indices)} {words}"
+
+    warnings = [
+        f"the logs cannot tell {listed(group)} apart, so {keep([i for i in group if is_kept[i]])}. "
+        "Make one a constant, or record a motion in which they act differently."
+        for group in ranges.confounded
+    ]
+    if ranges.unexcited:
+        warnings.append(
+            f"the logs do not excite {listed(ranges.unexcited)}: any value fits as well, so "
+            f"{keep(ranges.unexcited)}. Record a motion in which each has an effect."
+        )
+    if ambiguous:
+        warnings.append(
+            f"separate values of {listed(ambiguous)} fit equally well, and the result spans them. "
+            "Give a first range that holds only the true one."
+        )
+    told = {*ranges.unexcited, *ambiguous, *(i for group in ranges.confounded for i in group)}
+    if hidden := [i for i in predictor.constant.tolist() if is_kept[i] and i not in told]:
+        warnings.append(
+            f"{keep(hidden)}: the disturbances and the residuals can hide as large an effect. "
+            "Record larger motions."
+        )
+    return warnings

@@ -1,0 +1,142 @@
+"""How far the true unknowns can be from a fit, and which of them the logs do not determine.
+
+Near the fit, residual_k = J_k (p - fit) + G_k d_k + w_k. With K the pseudo-inverse of J,
+
+    p - fit = Σ K_k residual_k - Σ K_k G_k d_k - Σ K_k w_k.
+
+The first sum is known. The second is bounded for the worst disturbances. The third is taken to be
+within `SIGMAS` standard errors. Here states are in units of the fit's scale, and unknowns in units
+of their first ranges.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.identification.equations.prediction import Predictor
+from safe_rlmpc_ros.identification.equations.regression import Fit
+from safe_rlmpc_ros.logs.transitions import Transitions
+
+SIGMAS = 5.0
+SINGULAR = 1e-8  # a singular value of J with unit columns
+OWN_SHARE = 0.3  # of a column of J, which the other columns cannot imitate
+RELATED = 0.3  # the correlation of two estimates
+STRETCHES = 1.05 * 1.25 ** np.arange(8)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """The range of z, and the indices of z that keep their first one for want of data.
+
+    Attributes:
+        unexcited: Unknowns whose whole range moves the predictions by less than the noise does.
+        confounded: Groups of unknowns whose effects the logs cannot tell apart.
+    """
+
+    low: Array
+    high: Array
+    unexcited: list[int]
+    confounded: list[list[int]]
+
+
+def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
+    """Return the range of each constant unknown, within its first one."""
+    low, high, constant = predictor.low.copy(), predictor.high.copy(), predictor.constant
+    if not len(constant):
+        return Ranges(low, high, [], [])
+    slopes = predictor.slopes(data, fit.z, constant) / fit.scale[:, None]
+    norms = np.sqrt((slopes**2).sum(axis=(0, 1)))
+    is_excited = norms > SIGMAS
+    excited, unexcited, norms = constant[is_excited], constant[~is_excited], norms[is_excited]
+    if not len(excited):
+        return Ranges(low, high, unexcited.tolist(), [])
+
+    columns = slopes[..., is_excited].reshape(-1, len(excited)) / norms
+    left, sizes, axes = np.linalg.svd(columns, full_matrices=False)
+    is_lost, groups = _confounded(sizes, axes, norms)
+    inverse = axes.T * np.where(sizes > SINGULAR, 1 / np.maximum(sizes, SINGULAR), 0.0)
+    inverse /= norms[:, None]
+    covariance = inverse @ inverse.T
+    # K, for residuals in the states' own units: shape (N, n, excited).
+    gain = (left @ inverse.T).reshape(len(data), -1, len(excited)) / fit.scale[:, None]
+
+    terms = np.einsum("kni,kn->ki", gain, fit.residuals)
+    # An unknown that one sample decides leaves no residual there, so `terms` alone will not do.
+    error = np.sqrt(np.maximum(np.diag(covariance), _variance_of_sum(terms)))
+    centre = predictor.rough(data, fit.z)
+    bias = _worst_bias(predictor, data, fit.z, centre, gain, unexcited)
+    # The residuals include the disturbances, so the two bounds overlap.
+    bias = np.maximum(bias, _memory_bias(data, fit, gain))
+    for i in np.flatnonzero(~is_lost):
+        # The direction in which the other unknowns best hide a change of this one.
+        valley = np.zeros(len(low))
+        valley[excited] = covariance[i] / covariance[i, i] * predictor.width[excited]
+        for side, ends in ((-1, low), (1, high)):
+            reach = bias[i] + SIGMAS * error[i] + max(side * terms[:, i].sum(), 0.0)
+            # J holds only near the fit, so go on until the equations themselves give that reach.
+            for stretch in STRETCHES:
+                z = np.clip(fit.z + side * stretch * reach * valley, predictor.low, predictor.high)
+                if z[excited[i]] == ends[excited[i]]:
+                    break
+                if side * np.vdot(gain[..., i], predictor.rough(data, z) - centre) >= reach:
+                    ends[excited[i]] = z[excited[i]]
+                    break
+    return Ranges(low, high, unexcited.tolist(), [excited[group].tolist() for group in groups])
+
+
+def _confounded(sizes: Array, axes: Array, norms: Array) -> tuple[Array, list[Array]]:
+    """From the SVD of J / `norms`, return which columns the others hide, and in which groups."""
+    inverse = axes.T / np.maximum(sizes, 1e-4 * SINGULAR)
+    inflation = np.linalg.norm(inverse, axis=1)
+    is_lost = (SIGMAS * inflation / norms > 0.5) & (1 / inflation < OWN_SHARE)
+    correlation = np.abs(inverse @ inverse.T) / np.outer(inflation, inflation)
+    np.fill_diagonal(correlation, 0.0)
+    links = (correlation > RELATED) & np.outer(is_lost, is_lost)
+    # One with a narrow range can be hidden by another that is still narrowed itself.
+    alone = np.flatnonzero(is_lost & ~links.any(axis=1))
+    links[alone, correlation[alone].argmax(axis=1)] = True
+    labels = connected_components(links, directed=False)[1]
+    return is_lost, [np.flatnonzero(labels == label) for label in np.unique(labels[is_lost])]
+
+
+def _variance_of_sum(terms: Array) -> Array:
+    """Estimate it for each column of correlated terms, shape (N, columns).
+
+    This is the largest of the Newey-West estimates over windows of 1, 2, 4, ... N / 4 samples.
+    """
+    count, variance = len(terms), np.zeros(terms.shape[1])
+    totals = np.cumsum(terms - terms.mean(axis=0), axis=0)
+    for window in (2**power for power in range(max(count // 4, 1).bit_length())):
+        padded = np.pad(totals, ((window, window), (0, 0)))
+        sums = padded[window:] - padded[:-window]
+        # The fit has taken the terms' mean out, and with it a share of each window's sum.
+        variance = np.maximum(variance, (sums**2).sum(axis=0) / window / (1 - window / count))
+    return variance
+
+
+def _memory_bias(data: Transitions, fit: Fit, gain: Array) -> Array:
+    """Return how far the part of each residual that the last one predicts can move each estimate.
+
+    The last residual has moved the state, and so J. That part therefore never averages out.
+    """
+    rows = data.chained(1)
+    last, following = fit.residuals[rows], fit.residuals[rows + 1]
+    correlation = (last * following).sum(axis=0) / len(data) / fit.scale**2
+    return np.abs(np.einsum("kni,kn->ki", gain[rows + 1], correlation * last)).sum(axis=0)
+
+
+def _worst_bias(
+    predictor: Predictor, data: Transitions, z: Array, centre: Array, gain: Array, unexcited: Array
+) -> Array:
+    """Return how far the entries of z that are not in J can move each estimate, at worst."""
+    bias = np.zeros(gain.shape[2])
+    for index in (*predictor.varying, *unexcited):
+        effects = []
+        # Its ends, and not its slope: a load that changes may well be in a denominator.
+        for end in (predictor.low, predictor.high):
+            moved = np.where(np.arange(len(z)) == index, end, z)
+            effects.append(np.einsum("kni,kn->ki", gain, predictor.rough(data, moved) - centre))
+        bias += np.nansum(np.fmax(*np.abs(effects)), axis=0)
+    return bias

@@ -1,0 +1,26 @@
+"""What a fit returns, for A and B as for equations."""
+
+from dataclasses import dataclass
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.identification.score import Score
+from safe_rlmpc_ros.problem.system import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """The model from all transitions, and the box |w| <= `noise`, shape (n,), around its residuals.
+
+    Attributes:
+        score: None if the first part of the logs does not determine a model.
+        extremes: For each state, the words that name the sample that sets its bound.
+        floor: The largest residual of each state, shape (n,): `noise` without its margin.
+    """
+
+    model: Model
+    noise: Array
+    transitions: int
+    score: Score | None
+    extremes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    floor: Array

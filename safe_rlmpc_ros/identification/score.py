@@ -1,0 +1,66 @@
+"""How a fit does on the part of the logs that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.logs.transitions import Transitions
+from safe_rlmpc_ros.problem.system import Model
+
+HELD_OUT = 0.25  # the last share of each log
+LOOKAHEAD = 10  # samples
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """How a model and a noise set from the first part of each log do on the last part.
+
+    A fit is 1 - rms(error) / std(state): 1 is perfect, and 0 is no better than a constant.
+
+    Attributes:
+        error: The root mean square of the residual, shape (n,), in each state's unit.
+        idle_error: The same for the guess that the state does not change.
+        fit: One sample ahead, shape (n,).
+        far_fit: `LOOKAHEAD` samples ahead, from the inputs alone. NaN if no run is that long.
+        escapes: How many of the `count` residuals are outside the noise set.
+    """
+
+    count: int
+    error: Array
+    idle_error: Array
+    fit: Array
+    far_fit: Array
+    escapes: int
+
+
+def split(data: Transitions) -> tuple[Transitions, Transitions]:
+    """Return the first part of each log, to fit, and the last part, to score."""
+    counts = np.bincount(data.logs)
+    from_end = np.cumsum(counts)[data.logs] - np.arange(len(data))
+    is_held = from_end <= HELD_OUT * counts[data.logs]
+    return data.rows(~is_held), data.rows(is_held)
+
+
+def score_of(model: Model, held: Transitions, w: Array, bound: Array) -> Score:
+    """Score a model on N transitions whose w, shape (N, n), should be within ±`bound`."""
+    residuals = held.residuals(model)
+    rows = held.chained(LOOKAHEAD - 1)
+    predicted = held.states[rows]
+    with np.errstate(all="ignore"):
+        for step in range(LOOKAHEAD):
+            predicted = model.predict(predicted, held.actions[rows + step])
+    reached = held.next_states[rows + LOOKAHEAD - 1]
+    return Score(
+        count=len(held),
+        error=np.sqrt((residuals**2).mean(axis=0)),
+        idle_error=np.sqrt(((held.next_states - held.states) ** 2).mean(axis=0)),
+        fit=_fit(residuals, held.next_states),
+        far_fit=_fit(reached - predicted, held.next_states),
+        escapes=int((np.abs(w) > bound).any(axis=1).sum()),
+    )
+
+
+def _fit(errors: Array, signal: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return 1 - np.sqrt((errors**2).sum(axis=0) / len(errors)) / signal.std(axis=0)

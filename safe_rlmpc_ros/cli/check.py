@@ -13,7 +13,7 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import true_noise_set
-from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.plant import initial_state, mujoco_warnings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,8 @@ def describe(mpc: Mpc, evidence: Evidence | None = None) -> str:
 
 
 def _floor_note(problem: Problem) -> list[str]:
-    if problem.noise.floor is not None or problem.learning.method == "none":
+    keeps_noise = problem.learning.method == "none" or family_of(problem).learns_model
+    if problem.noise.floor is not None or keeps_noise:
         return []
     return [
         "",
@@ -54,7 +55,7 @@ def _floor_note(problem: Problem) -> list[str]:
 
 def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem, lines = mpc.problem, []
-    state = np.concatenate([Plant(problem).state, problem.idle_queue])
+    state = np.concatenate([initial_state(problem), problem.idle_queue])
     situation = Situation(None, 0, np.zeros(len(state)))
     if family_of(problem).policy(mpc, evidence).decide(state, situation, None).plan is None:
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
@@ -62,4 +63,4 @@ def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     reach = true_noise_set(problem).maximise(normals).value
     if (reach > mpc.noise.m + 1e-9 * np.abs(normals) @ mpc.noise.radius).any():
         lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
-    return lines
+    return lines + [f"warning: {line}" for line in mujoco_warnings(problem)]

@@ -77,12 +77,19 @@ def load_vetted(arguments: argparse.Namespace) -> tuple[Problem, Parameters | No
     return problem, parameters
 
 
+def print_unknowns(summary: Mapping[str, Any]) -> None:
+    """Print the range that a run has left for each of the model's unknowns."""
+    for name, (low, high) in summary.get("unknowns", {}).items():
+        print(f"{name}: {low:.6g} to {high:.6g}")
+
+
 def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
     """Print a run's outcome, with the cost and the violations last."""
     print(
         f"{summary['problem']}: {summary['steps']} steps, {summary['updates_applied']} updates, "
         f"{summary['backtracks']} backtracks, {summary['breaches']} breaches"
     )
+    print_unknowns(summary)
     if folder is not None:
         print(f"results in {folder}")
     if summary.get("baseline_cost") is not None:

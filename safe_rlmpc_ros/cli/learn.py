@@ -81,7 +81,9 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
             "no update was applied. The logs may be too short, or outside the MPC's "
             "feasible set, or the first parameters may be the best already."
         )
-    if summary["expected_cost_after"] > summary["expected_cost_before"]:
+    # A learned model predicts another cost than the first one, and that may be higher.
+    is_comparable = "unknowns" not in summary or summary["breaches"]
+    if is_comparable and summary["expected_cost_after"] > summary["expected_cost_before"]:
         yield (
             "the expected cost rose, because safety needs it: the logs have residuals outside the "
             "starting W, and the wider tube keeps the plant further from its limits."
@@ -91,6 +93,7 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
 def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
     for warning in _warnings(summary):
         print(f"warning: {warning}", file=sys.stderr)
+    common.print_unknowns(summary)
     print(
         f"{summary['problem']}: {summary['transitions']:,} transitions, {summary['passes']} passes "
         f"of {summary['method']}, {summary['updates_applied']} updates, "

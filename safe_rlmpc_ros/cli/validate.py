@@ -9,6 +9,8 @@ from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
 from safe_rlmpc_ros.simulation.parallel import spread
 
 FOUND_VIOLATIONS = 1
+# Runs, and samples in each. A verified plan takes a hundred times as long as a linear one.
+SIZE, SIZE_FOR_EQUATIONS = (300, 1000), (24, 300)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,9 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_problem(parser)
     common.add_parameters(parser)
     parser.add_argument(
-        "--runs", metavar="N", type=common.at_least(1), default=300, help="how many (default: 300)"
+        "--runs",
+        metavar="N",
+        type=common.at_least(1),
+        help="how many (default: 300, or 24 for equations)",
     )
-    common.add_steps(parser, 1000, "samples a run (default: 1000)")
+    common.add_steps(parser, None, "samples a run (default: 1000, or 300 for equations)")
     common.add_seed(parser)
     parser.add_argument("--learn", action="store_true", help="learn during each run")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -30,9 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     problem, parameters = common.load_vetted(arguments)
-    study = Study(problem, parameters, arguments.steps, arguments.seed, arguments.learn)
-    runs = spread(study, range(arguments.runs), arguments.workers, arguments.scheduler)
-    finished = list(tqdm(runs, total=arguments.runs, unit="run", disable=None))
+    count, steps = SIZE if problem.equations is None else SIZE_FOR_EQUATIONS
+    count, steps = arguments.runs or count, arguments.steps or steps
+    study = Study(problem, parameters, steps, arguments.seed, arguments.learn)
+    runs = spread(study, range(count), arguments.workers, arguments.scheduler)
+    finished = list(tqdm(runs, total=count, unit="run", disable=None))
     result = conclude(finished, problem.noise.confidence)
     print(json.dumps(result, indent=1) if arguments.json else _describe(problem.name, result))
     return FOUND_VIOLATIONS if result["violations"] else 0
@@ -54,5 +61,6 @@ def _describe(name: str, result: dict[str, Any]) -> str:
         lines.append(
             f"{result['runs_with_violations']} runs broke a limit. The first was run "
             f"{first['run']}, under {first['noise']} noise from {first['start']}"
+            + "".join(f", {name} = {p:.6g}" for name, p in first.get("true_unknowns", {}).items())
         )
     return "\n".join([*lines, f"violations: {result['violations']}"])

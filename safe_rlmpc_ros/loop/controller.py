@@ -67,6 +67,7 @@ class Controller:
         mode: How the last command was found: `optimal`, `backup`, `recovery` or `idle`.
         policy: The active parameters' control law.
         decision: What stands behind the last command, unless that was the idle one.
+        retry_time: For how many seconds of a sample a policy may try again after a failed plan.
     """
 
     def __init__(
@@ -79,6 +80,7 @@ class Controller:
         self.monitor = ResidualMonitor(problem, start.evidence, start.mpc)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self.mode = "idle"
+        self.retry_time: float | None = None
         self.decision: Decision | None = None
         self._served, self._bias = self.orders.target, np.zeros(problem.system.nx)
         self._key = key_of(self.mpc.parameters, self.version)
@@ -257,9 +259,16 @@ class Controller:
         target = self.orders.target
         unserved = None if target.revision == served.revision else target.state
         follows = self._previous is not None and self._previous.promise is not None
-        quiet, estimate = self.monitor.quiet, self.monitor.predictor.estimate
         return Situation(
-            unserved, target.revision, self._bias, fits, quiet, deadline, follows, estimate
+            unserved,
+            target.revision,
+            self._bias,
+            fits,
+            self.monitor.quiet,
+            deadline,
+            follows,
+            self.monitor.predictor.estimate,
+            _deadline(self.retry_time),
         )
 
     def _check_residual(self, measured: Array, time: float) -> bool:

@@ -74,6 +74,10 @@ class Geometry:
         """Return the sets behind a decision of `mpc`'s policy. This may take many solves."""
         return None
 
+    def sample_plan(self, theta: Any, state: Array) -> PlanSets | None:
+        """Return a plan from `state` to the file's target, if its tube depends on the plan."""
+        return None
+
     def _minimal_error_set(self, closed_loop: ArrayLike, theta: Parameters) -> MinimalSet:
         """Return the minimal invariant set of e+ = closed_loop e + w, for θ's W."""
         system, noise = self.problem.system, Polytope(theta.M, theta.m)

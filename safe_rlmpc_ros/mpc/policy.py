@@ -21,6 +21,7 @@ class Situation:
         quiet: Samples since one was last outside them.
         deadline: The reading of `time.perf_counter` after which no solver runs, or `None`.
         follows: Whether the state is one sample after the last decision's command was applied.
+        last_retry: The reading of that clock after which a failed plan is not tried again.
         estimate: The best guess at the model's unknowns, if there is one.
     """
 
@@ -32,6 +33,7 @@ class Situation:
     deadline: float | None = None
     follows: bool = False
     estimate: Array | None = None
+    last_retry: float | None = None
 
 
 @dataclass(eq=False, slots=True)

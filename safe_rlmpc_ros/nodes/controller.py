@@ -13,6 +13,7 @@ from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import BEAT_SHARE
@@ -112,6 +113,8 @@ class ControllerNode(LifecycleNode):
         elif (path := settings.path("parameters")) is not None:
             parameters = load_parameters(path)
         controller = Controller(problem, parameters, settings["seed"])
+        if (reason := family_of(problem).prepare()) is not None:
+            self.get_logger().warning(reason)
         warm_up(problem)
         return ControlLoop(
             self, self.diagnostics, controller, settings["shadow"], settings["steps"]

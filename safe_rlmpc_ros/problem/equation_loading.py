@@ -19,7 +19,7 @@ from safe_rlmpc_ros.problem.expressions import (
     parse_expression,
     parse_inequality,
 )
-from safe_rlmpc_ros.problem.integration import Region, enough_substeps, tangent
+from safe_rlmpc_ros.problem.integration import Region, enough_substeps, spread, tangent
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.section import Section
 from safe_rlmpc_ros.problem.switches import find_switches
@@ -91,7 +91,9 @@ class EquationReader:
         self._require_usable(equations, right)
         substeps = self._substeps(equations, noise)
         equations = replace(equations, substeps=substeps, identity=self._identity(equations))
-        return EquationModel(*tangent(equations, self._region), equations)
+        return EquationModel(
+            *tangent(equations, self._region), equations, spread(equations, self._region)
+        )
 
     def limits(self, constraints: Section) -> ExpressionLimits | None:
         """Return the limits of `constraints.expressions`."""

@@ -142,6 +142,12 @@ class EquationModel(Model):
     """A, B and the offset are the equations' tangent at one point. They only give sizes."""
 
     equations: Equations
+    spread: Array
+
+    @property
+    def uncertainty(self) -> Array:
+        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
+        return self.spread
 
     @property
     def digits(self) -> list[list[str]]:

@@ -17,6 +17,8 @@ POINTS = 40
 SHARE_OF_NOISE, WORST_SHARE, SHARE_OF_RANGE = 0.5, 0.1, 1e-7
 # An open or a very distant limit says nothing about where the plant goes.
 FAR = 1e4
+# A step may always be off by this share of a state's size, or of its unit, as far as sizes go.
+PLAUSIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,25 @@ def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
     found = np.nan_to_num(evaluate(point)[0].reshape(-1, n).T, posinf=0.0, neginf=0.0)
     slopes, value = found[:, :-1], found[:, -1]
     return frozen(slopes[:, :n]), frozen(slopes[:, n:]), frozen(value - slopes @ point)
+
+
+def spread(equations: Equations, region: Region) -> Array:
+    """Return how far the disturbances and the unknowns typically move a step, shape (n,).
+
+    Such a model's W is tiny, and beside W alone every limit would seem too far away to matter.
+    """
+    calm, n = 0 * equations.half_widths, region.states
+    cases = [(push, equations.values) for push in np.diag(equations.half_widths)]
+    cases += [
+        (calm, np.where(one, equations.high, equations.low)) for one in np.eye(len(equations.low))
+    ]
+    usual, total = region.values(equations.advance, calm, equations.values), np.zeros(n)
+    for case in cases:
+        with np.errstate(all="ignore"):
+            change = np.abs(region.values(equations.advance, *case) - usual)
+        total += np.median(np.nan_to_num(change, posinf=0.0), axis=0)
+    plausible = PLAUSIBLE * np.maximum(np.abs(np.clip(region.target, *region.box)[:n]), 1.0)
+    return frozen(np.minimum(total + plausible, region.half_range[:n]))
 
 
 def _moved(equations: Equations, region: Region, substeps: int) -> Array:

@@ -183,7 +183,7 @@ class Problem(Outline):
     @cached_property
     def system(self) -> System:
         """The plant as the MPC sees it, with delayed inputs appended to the state."""
-        noise = axis_reach(self.noise.first.M, self.noise.first.m)
+        noise = axis_reach(self.noise.first.M, self.noise.first.m) + self.model.uncertainty
         return build_system(self.model, self.limits, self.cost, self.delay, noise)
 
     @property

@@ -31,6 +31,11 @@ class Model:
         """What tells this model from another."""
         return [digits(part) for part in (self.A, self.B, self.offset)]
 
+    @property
+    def uncertainty(self) -> Array:
+        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
+        return np.zeros(len(self.A))
+
     @cached_property
     def matrix(self) -> Array:
         """[A B], shape (n, n + m)."""

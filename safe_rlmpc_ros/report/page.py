@@ -9,9 +9,11 @@ from html import escape
 import numpy as np
 
 from safe_rlmpc_ros.errors import ParameterError, SetError
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.report import (
     canvas,
     plot_learning,
+    plot_model,
     plot_noise,
     plot_sets,
     plot_signals,
@@ -81,13 +83,17 @@ def page(run: Run) -> str:
 
 def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
     has_rows, has_parameters = run.steps > 0, bool(run.updates)
+    family = family_of(run.problem)
+    has_promises = run.steps > 1 and not run.is_offline and not family.learns_model
     wanted = (
         (plot_signals.trajectories, has_rows),
         (plot_signals.cost, has_rows),
-        (plot_sets.invariant_sets, has_parameters),
+        (plot_model.unknowns, has_parameters and bool(family.unknowns(run.parameters(-1)))),
+        (plot_model.tube, has_parameters and has_rows and family.learns_model),
+        (plot_sets.invariant_sets, has_parameters and not family.learns_model),
         (plot_noise.noise, has_parameters),
         (plot_learning.parameters, has_parameters),
-        (plot_learning.lyapunov, has_parameters and run.steps > 1 and not run.is_offline),
+        (plot_learning.lyapunov, has_parameters and has_promises),
         (plot_learning.timeline, len(run.events) > 1),
     )
     return [draw for draw, is_wanted in wanted if is_wanted]

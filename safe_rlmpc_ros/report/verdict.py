@@ -62,7 +62,9 @@ def statements(findings: Findings) -> list[Statement]:
     found = [_limits(findings), _cost(findings), _updates(findings), _noise(findings)]
     if findings.has_v_hat:
         found += [_decrease(findings), _joint(findings), _iss(findings)]
-    if run.updates and not run.is_offline:
+    if run.updates and findings.family.learns_model:
+        found += _unknowns(findings)
+    elif run.updates and not run.is_offline:
         found.append(_convergence(findings))
     if lost := run.figure("ticks_lost"):
         text = f"{count(int(lost), 'tick')} never reached the recorder, and are not judged here."
@@ -83,9 +85,14 @@ def percent(share: float) -> str:
 def _limits(findings: Findings) -> Statement:
     run, limits, broken = findings.run, findings.problem.limits, findings.violations
     worst = int(run.margin.argmin())
-    margins = findings.problem.system.limits.margins(*_augmented(findings, worst))
-    row = int((margins / findings.problem.system.limit_scale).argmin())
-    name, when = limits.names[row], f"at {run.time[worst]:.6g} s"
+    system, (x, u) = findings.problem.system, _augmented(findings, worst)
+    names, margins = limits.names, system.limits.margins(x, u)
+    if limits.expressions is not None:
+        names += limits.expressions.names
+        own = limits.expressions.margins(run.states[worst], system.acting_input(x, u))
+        margins = np.append(margins, own)
+    row = int((margins / np.append(system.limit_scale, system.expression_scale)).argmin())
+    name, when = names[row], f"at {run.time[worst]:.6g} s"
     if len(broken):
         text = f"Broken at {count(len(broken), 'step')}, first at {run.time[broken[0]]:.6g} s. The "
         text += f"worst was {name}, {abs(margins[row]):.3g} past its limit {when}."
@@ -95,7 +102,7 @@ def _limits(findings: Findings) -> Statement:
         text = f"None broken, though {name} was at its limit {when}."
     room = np.minimum(limits.state_max - run.states.max(0), run.states.min(0) - limits.state_min)
     nearest = int((room / findings.problem.system.scale[: len(room)]).argmin())
-    if not limits.C[row].any() and 0 <= room[nearest] < np.inf:
+    if row < len(limits.C) and not limits.C[row].any() and 0 <= room[nearest] < np.inf:
         text += f" Of the states, {findings.problem.states[nearest]} came closest, to within "
         text += f"{room[nearest]:.3g}."
     grade = BAD if len(broken) else GOOD
@@ -151,6 +158,21 @@ def _updates(findings: Findings) -> Statement:
     return Statement(
         "Updates", NEUTRAL, text + f"shortened, and the supervisor refused {refused:,}."
     )
+
+
+def _unknowns(findings: Findings) -> list[Statement]:
+    first, last = findings.run.parameters(0), findings.run.parameters(-1)
+    before, parts = findings.family.unknowns(first), []
+    for name, (low, high) in findings.family.unknowns(last).items():
+        parts.append(f"{name} is within {low:.5g} to {high:.5g}")
+        if width := before[name][1] - before[name][0]:
+            parts[-1] += f", {percent((high - low) / width)} of its width at the start"
+    text = f"{'; '.join(parts)}."
+    if reopenings := max(last.epoch - first.epoch, 0):
+        text += f" The plant contradicted the ranges {count(reopenings, 'time')}, and they"
+        text += " reopened. The guarantee lapses at such a change, unless that unknown is marked"
+        text += " with changes: true."
+    return [Statement("Unknowns", WARNING if reopenings else NEUTRAL, text)] if parts else []
 
 
 def _noise(findings: Findings) -> Statement:

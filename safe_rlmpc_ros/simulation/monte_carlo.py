@@ -24,7 +24,8 @@ from safe_rlmpc_ros.simulation.noise import (
     true_noise_set,
     uniform_noise,
 )
-from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.plant import Plant, adds_noise, initial_state
+from safe_rlmpc_ros.simulation.truth import DrawnTruth
 
 NOISE_KINDS = ("random", "corners", "aimed")
 # Where the feasible set is unbounded, starts are drawn from this many scales around the reference.
@@ -47,14 +48,18 @@ class Study:
         seed, kind = int(generator.integers(2**32)), NOISE_KINDS[run % len(NOISE_KINDS)]
         controller = Controller(problem, self.parameters, seed)
         start = feasible_start(controller.mpc, generator)
-        plant = Plant(problem, noise=self._noise(kind, controller.mpc, generator), state=start)
+        noise = self._noise(kind, controller.mpc, generator) if adds_noise(problem) else None
+        truth = DrawnTruth(problem, controller.unknowns, run, generator)
+        pushes = None if kind == "random" else truth.lingering_disturbances()
+        plant = Plant(problem, seed, noise, start, pushes, truth.unknowns())
         if self.learn:
             recorder = Recorder(problem)
             agent = SafeAgent(problem, seed, parameters=self.parameters, listener=recorder)
             run_agent(agent, plant, range(self.steps))
         else:
             recorder = run_fixed(controller, plant, self.steps)
-        return {**recorder.summary(), "run": run, "noise": kind, "start": start.tolist()}
+        drawn = {"run": run, "noise": kind, "start": start.tolist(), **truth.account()}
+        return {**recorder.summary(), **drawn}
 
     def _noise(self, kind: str, mpc: Mpc, generator: np.random.Generator) -> Iterator[Array]:
         if kind == "random":
@@ -63,7 +68,8 @@ class Study:
         if kind == "corners":
             return corner_noise(truth, generator)
         # Fixed parameters answer for all of their W. A learner fits W to what it meets.
-        noise = truth if self.learn else mpc.noise
+        # The W of equations is partly spent on their integration.
+        noise = truth if self.learn or self.problem.equations is not None else mpc.noise
         if (responses := family_of(self.problem).limit_responses(mpc, MAX_AIM)) is not None:
             return aimed_noise(noise, responses, generator)
         return corner_noise(noise, generator)
@@ -88,17 +94,23 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
         inside, outside = (
             (middle, outside) if is_feasible(centre + middle * ray) else (inside, middle)
         )
-    return centre + generator.uniform() ** (1 / n) * inside * ray
+    distance = generator.uniform() ** (1 / n) * inside
+    # Only a linear model's feasible set is sure to be convex.
+    while distance and not is_feasible(centre + distance * ray):
+        distance = distance / 2 if distance > inside / 100 else 0.0
+    return centre + distance * ray
 
 
 def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     """Yield the reference, the file's start, and then states further from the limits."""
     problem, theta = mpc.problem, mpc.parameters
     if theta.reference is None:
-        yield Plant(problem).state
+        yield initial_state(problem)
+        if (rest := family_of(problem).resting_point(mpc)) is not None:
+            yield rest[: len(problem.states)]
         return
     model, reference = problem.model, theta.reference[: len(problem.states)]
-    yield from (reference, Plant(problem).state)
+    yield from (reference, initial_state(problem))
     # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
     lower, upper = problem.system.near_state_limits
     is_bounded = np.isfinite(upper - lower)
@@ -124,7 +136,8 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
         costs.setdefault(run["noise"], []).append(run["final_cost"])
     # Clopper and Pearson's one-sided bound.
     bound = float(betaincinv(len(failed) + 1, passed, confidence)) if passed else 1.0
-    first = {key: failed[0][key] for key in ("run", "noise", "start")} if failed else None
+    keys = ("run", "noise", "start", "true_unknowns")
+    first = {key: failed[0][key] for key in keys if key in failed[0]} if failed else None
     return {
         "runs": len(runs),
         **{name: sum(run[name] for run in runs) for name in ("steps", "violations", "breaches")},

@@ -28,7 +28,8 @@ class Plant:
         noise: Residuals to use instead.
         state: Where to start instead of `simulation.initial_state`, or of the first reference.
         disturbances: Values of d to use instead of uniform ones.
-        unknowns: The true p instead of `simulation.unknowns`. The attribute may be set at any time.
+        unknowns: The true p instead of `simulation.unknowns`. The attribute may be set at any time,
+            and an iterator sets it at each sample.
     """
 
     def __init__(
@@ -38,12 +39,15 @@ class Plant:
         noise: Iterator[Array] | None = None,
         state: Array | None = None,
         disturbances: Iterator[Array] | None = None,
-        unknowns: Array | None = None,
+        unknowns: Array | Iterator[Array] | None = None,
     ) -> None:
         self._physics = _physics(problem)
         self._noise = noise or seeded_noise(problem, seed)
         self._disturbances = disturbances or seeded_disturbances(problem, seed)
         self._pending = deque([problem.safety.idle_command] * problem.delay)
+        self._changes: Iterator[Array] = iter(())
+        if isinstance(unknowns, Iterator):
+            self._changes, unknowns = unknowns, None
         true = problem.simulation.unknowns if unknowns is None else unknowns
         self.unknowns = np.array(true, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
@@ -52,7 +56,7 @@ class Plant:
         """Advance by one sample, and return the new state."""
         self._pending.append(command)
         applied, noise = self._pending.popleft(), next(self._noise)
-        disturbances = next(self._disturbances)
+        disturbances, self.unknowns = next(self._disturbances), next(self._changes, self.unknowns)
         # An unstable plant that has been lost stops far away, short of an overflow.
         if math.hypot(*self.state.tolist()) < LOST:
             self.state = self._physics(self.state, applied, disturbances, self.unknowns) + noise
@@ -61,11 +65,16 @@ class Plant:
 
 def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
     """Return the noise that a `Plant` with this seed meets."""
-    settings = problem.simulation
-    if settings.mujoco and settings.noise_box is None and settings.noise_vertices is None:
-        # W is there for the difference between MuJoCo and the model, which needs all of it.
+    if not adds_noise(problem):
         return itertools.repeat(frozen(np.zeros(len(problem.states))))
     return uniform_noise(problem, np.random.default_rng([seed, 0]))
+
+
+def adds_noise(problem: Problem) -> bool:
+    """Say whether the plant gets noise. MuJoCo's difference from the model may need all of W."""
+    settings = problem.simulation
+    is_given = settings.noise_box is not None or settings.noise_vertices is not None
+    return is_given or settings.mujoco is None
 
 
 def seeded_disturbances(problem: Problem, seed: int) -> Iterator[Array]:

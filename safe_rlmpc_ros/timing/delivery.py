@@ -6,6 +6,8 @@ from collections import deque
 import numpy as np
 
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.timing.sampler import Sample
@@ -26,6 +28,7 @@ class Delivery:
         self._problem, self._settling = problem, 0.0 if is_simulated else SETTLING
         self._ticks: deque[Tick] = deque(maxlen=3)
         self._heard_from = math.inf
+        self._predictor = family_of(problem).predictor_type(problem)
 
     def on_match(self, is_heard: bool, steady: float) -> None:
         """Note whether every command topic has a subscriber."""
@@ -39,7 +42,7 @@ class Delivery:
         """Say whether commands have had a subscriber for long enough to reach it."""
         return steady >= self._heard_from
 
-    def was_held(self, sample: Sample, noise: Polytope) -> bool:
+    def was_held(self, sample: Sample, noise: Polytope, theta: Parameters) -> bool:
         """Say whether the plant seems to have kept an earlier command, because ours came late.
 
         That takes three signs together: the timing has just been unsteady, the residual is outside
@@ -47,8 +50,12 @@ class Delivery:
         """
         if sample.is_steady or not self._ticks:
             return False
-        model, system = self._problem.model, self._problem.system
-        inputs = np.array([system.acting_input(tick.state, tick.action) for tick in self._ticks])
-        residuals = sample.state - model.predict(self._ticks[-1].state[: system.measured], inputs)
-        *earlier, sent = ((noise.M @ w <= noise.m).all() for w in residuals)
-        return not sent and any(earlier)
+        system, (*earlier, last) = self._problem.system, self._ticks
+
+        def fits(tick: Tick) -> bool:
+            acting = system.acting_input(tick.state, tick.action)
+            self._predictor.expect(last.state[: system.measured], acting)
+            w, contradicts = self._predictor.explain(np.array(sample.state), theta)
+            return not contradicts and bool((noise.M @ w <= noise.m).all())
+
+        return not fits(last) and any(map(fits, earlier))

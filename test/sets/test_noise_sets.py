@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 from safe_rlmpc_ros import Polytope
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, Breach, Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.template import Template
@@ -141,7 +142,7 @@ def test_a_floor_may_be_a_list_of_half_widths():
 def test_the_monitor_holds_the_newest_residual_against_a_candidate_at_once():
     problem = published("double_integrator", "noise.min_samples=2")
     rules = noise_rules(problem)
-    monitor = ResidualMonitor(problem, Evidence.empty(rules.template), rules.first)
+    monitor = ResidualMonitor(problem, Evidence.empty(rules.template), family_of(problem).build())
     candidate = Polytope.box([-0.02, -0.02], [0.02, 0.02])
     assert not monitor.allows(candidate)
 

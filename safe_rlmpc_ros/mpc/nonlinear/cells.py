@@ -10,6 +10,9 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 
+# No cell is cut that is narrower than this share of its first range, and none beyond this many.
+NARROW, MOST_CELLS = 0.02, 64
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -33,6 +36,16 @@ class Cells:
             for corner in range(count)
         ]
         return cls._of(dynamics, corners)
+
+    def halved(self, dynamics: Dynamics) -> Cells:
+        """Return cells that are cut in two along the widest unknowns, or else these."""
+        widths, cells = self.radii.max(axis=0) * ~dynamics.equations.changes, self
+        for index in np.argsort(-widths):
+            if widths[index] > NARROW and 2 * len(cells.radii) <= MOST_CELLS:
+                half = cells.radii * (np.arange(dynamics.np) == index) / 2
+                centres = np.vstack([cells.centres - half, cells.centres + half])
+                cells = Cells(centres, np.tile(cells.radii - half, (2, 1)))
+        return cells
 
     @classmethod
     def _of(cls, dynamics: Dynamics, boxes: list) -> Cells:

@@ -7,6 +7,7 @@ tubes take the least of the limits, at steady states across the working range.
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
 
 COUNTS, MAX_CELLS = (1, 2, 3, 4, 6, 8, 12, 16), 32
 # Fewer cells are quicker, and are worth a tube this many times as large.
-PRICE_OF_FEWER_CELLS = 1.3
+PRICE_OF_FEWER_CELLS = 1.6
 INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
-POINTS, UNBOUNDED, WORTHWHILE = 5, 10.0, 0.98
+# The second-order terms count this many times, since a plan in motion has a larger tube.
+HEADROOM = 1.3
+POINTS, UNBOUNDED, WORTHWHILE, MOVES = 8, 10.0, 0.98, 3
 # A limit that is nearer than this to a point is one that the plan can back away from.
 LEAST_ROOM = 0.25
 
@@ -53,7 +56,8 @@ def resting_points(dynamics: Dynamics) -> Array:
         start[:n] = problem.simulation.initial_state / dynamics.scale[:n]
     spread = np.random.default_rng(0).uniform(size=(4 * POINTS, nz))
     spread[0] = 0.5
-    p, found = dynamics.scaled_unknowns(dynamics.equations.values), []
+    p = dynamics.scaled_unknowns(dynamics.equations.values)
+    found: list[Array] = []
     for guess in (start, target, *(lower + (upper - lower) * spread)):
         inside = np.clip(guess, 0.95 * lower + 0.05 * upper, 0.05 * lower + 0.95 * upper)
         point, is_steady = resting_near(dynamics, inside, p)
@@ -92,19 +96,20 @@ class Search:
         weights = min(first, key=lambda each: self._score(each, levels))
         weights = self._tuned(weights, levels, 10.0)
         levels = self._coarsened(weights, levels)
-        weights = self._tuned(weights, levels, 4.0)
-        return Design(
-            self._on_z(weights), np.take(COUNTS, levels), self._points, self._gains(weights)
-        )
+        weights = self._on_z(self._tuned(weights, levels, 4.0))
+        gains = _resting_gains(self._transitions, weights)
+        return Design(weights, np.take(COUNTS, levels), self._points, gains)
 
     def _tuned(self, weights: Array, levels: Array, factor: float) -> Array:
         """Move each weight in turn by `factor`, for as long as that pays."""
-        best = self._score(weights, levels)
+        chosen = self._hardest(weights, levels)
+        best = self._score(weights, levels, chosen)
         for unit in np.eye(len(weights)):
+            start = weights
             for move in (factor**unit, factor**-unit):
-                start = weights
-                for _ in range(3):
-                    if not (score := self._score(weights * move, levels)) < WORTHWHILE * best:
+                for _ in range(MOVES):
+                    score = self._score(weights * move, levels, chosen)
+                    if not score < WORTHWHILE * best:
                         break
                     weights, best = weights * move, score
                 if weights is not start:
@@ -113,41 +118,49 @@ class Search:
 
     def _coarsened(self, weights: Array, levels: Array) -> Array:
         """Cut less finely where that harms least, until the harm counts and the cells are few."""
-        allowed, units = (
-            PRICE_OF_FEWER_CELLS * self._score(weights, levels),
-            np.eye(len(levels), dtype=int),
-        )
+        score = partial(self._score, weights, chosen=self._hardest(weights, levels))
+        finest, units = score(levels), np.eye(len(levels), dtype=int)
         for unit in units:
             # An unknown that hardly matters needs no more than this one try.
-            if self._score(weights, levels * (1 - unit)) * PRICE_OF_FEWER_CELLS <= 1.02 * allowed:
+            if WORTHWHILE * score(levels * (1 - unit)) <= finest:
                 levels = levels * (1 - unit)
         while levels.any():
             options = [levels - unit for unit in units[levels > 0]]
-            scores = [self._score(weights, option) for option in options]
-            if min(scores) > allowed and math.prod(COUNTS[i] for i in levels) <= MAX_CELLS:
+            scores = [score(option) for option in options]
+            is_few = math.prod(COUNTS[level] for level in levels) <= MAX_CELLS
+            if is_few and min(scores) > PRICE_OF_FEWER_CELLS * finest:
                 break
             levels = options[int(np.argmin(scores))]
         return levels
 
-    def _score(self, weights: Array, levels: Array) -> float:
-        """Return the mean size of the tubes. One that is not bounded counts for far more."""
-        dynamics, equations = self._dynamics, self._dynamics.equations
+    def _hardest(self, weights: Array, levels: Array) -> Array:
+        """Return a few points that stand for all: the worst, and the worst that has a tube."""
+        sizes = self._sizes(weights, levels, slice(None))
+        order, bounded = np.argsort(sizes), int((sizes < UNBOUNDED).sum())
+        return np.unique(order[[max(bounded - 1, 0), min(bounded, len(order) - 1), -1]])
+
+    def _score(self, weights: Array, levels: Array, chosen: Array | slice = slice(None)) -> float:
+        return float(self._sizes(weights, levels, chosen).mean())
+
+    def _sizes(self, weights: Array, levels: Array, chosen: Array | slice) -> Array:
+        """Return the size of each tube. One that is not bounded counts for far more."""
+        dynamics, equations, points = self._dynamics, self._dynamics.equations, self._points[chosen]
         cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
         with suppress(np.linalg.LinAlgError):
-            tube = Verifier(dynamics, cells, self._noise).at_rest(
-                self._points, self._gains(weights)
-            )
-            if tube is not None:
-                sizes = np.linalg.norm(shares(dynamics, self._points, tube), axis=1)
+            gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
+            if tube := Verifier(dynamics, cells, self._noise).at_rest(points, gains, HEADROOM):
+                taken = np.minimum(shares(dynamics, points, tube), 1e6)
+                # It is worth much to keep any one limit from being used up.
+                sizes = np.linalg.norm(taken, axis=1) * (1 + np.minimum(taken.max(axis=1), 2) ** 4)
                 lost = UNBOUNDED * (1 + np.log1p(sizes))
-                return float(np.where(tube.is_bounded, np.minimum(sizes, UNBOUNDED), lost).mean())
-        return math.inf
-
-    def _gains(self, weights: Array) -> Array:
-        on_z = self._on_z(weights)
-        with np.errstate(all="ignore"):
-            return np.array([riccati_gains(each[None], on_z)[0] for each in self._transitions])
+                return np.where(tube.is_bounded, UNBOUNDED * sizes / (UNBOUNDED + sizes), lost)
+        return np.full(len(points), 100 * UNBOUNDED)
 
     def _on_z(self, weights: Array) -> Array:
         """Put in the pending inputs, which cost nothing."""
         return np.insert(weights, self._dynamics.n, np.zeros(self._dynamics.nx - self._dynamics.n))
+
+
+def _resting_gains(transitions: Array, weights: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.array([riccati_gains(each[None], weights)[0] for each in transitions])

@@ -7,12 +7,13 @@ All is in units of each signal's scale, with each disturbance and each first ran
     y = (F, g)        the next s, and each limit g <= 0 that is more than a bound on one signal
 """
 
-from functools import cached_property
+import time
 
 import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.compiled import Compiled
 from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, column, symbols
@@ -25,7 +26,7 @@ class Dynamics:
         n: With `m`, `nd`, `np`, `ng`, `nx` and `nz`, the sizes of s, a, d, p, g, x and z.
         stages: How many points a plan has. The last is held for ever.
         bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
-        names: Of the entries of (z, g).
+        names: With `sizes`, those of the entries of (z, g).
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -46,17 +47,19 @@ class Dynamics:
         ends = np.cumsum([0, self.n, self.m, self.nd, self.np]).tolist()
         s, a, d, p = casadi.vertsplit(self._v * np.concatenate(sizes), ends)
         step = equations.bounded_step(s, a, d, p + self._middle.reshape(-1, 1))
-        g, limit_names = self._general_limits(s, a)
+        g, limit_names, limit_sizes = self._general_limits(s, a)
         self._y, self.ng = column([step / self.scale[: self.n], g]), g.numel()
         self._slope = casadi.jacobian(self._y, self._v)
         self._value = Batched.of([self._v], [self._y])
-        self._tangent = Batched.of([self._v], [self._y, self._slope.T])
+        self._tangent = Compiled(Batched.of([self._v], [self._y, self._slope.T]))
+        self._expansion, self._third_order = self._expansion_function(), self._bound_function()
 
         free, ng = np.full(self.nx - self.n, np.inf), self.ng
         upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
         lower = np.concatenate([limits.state_min, -free, limits.input_min]) / self.scale
         self.bounds = np.array([[*upper, *[0.0] * ng], [*lower, *[-np.inf] * ng]])
         self.names = (*problem.states, *problem.inputs * (problem.delay + 1), *limit_names)
+        self.sizes = np.append(self.scale, limit_sizes)
         self._rollout = self._rollout_function()
 
     def scaled_unknowns(self, values: Array) -> Array:
@@ -118,19 +121,30 @@ class Dynamics:
         (z,) = self._rollout(x, *flat, p, bounds.ravel())
         return z.reshape(*z.shape[:-1], self.stages, self.nz)
 
-    @cached_property
-    def _expansion(self) -> Batched:
-        # Reverse mode keeps each Hessian's symmetry, so half of it is computed.
-        curvatures = [casadi.hessian(entry, self._v)[0] for entry in casadi.vertsplit(self._y)]
-        return Batched.of([self._v], [self._y, self._slope.T, casadi.horzcat(*curvatures)])
+    def compile(self, seconds: float) -> bool:
+        """Compile the costly functions now, and say whether that was done within `seconds`."""
+        functions, deadline = (
+            (self._expansion, self._tangent, self._third_order),
+            time.monotonic() + seconds,
+        )
+        for function in functions:
+            function.start()
+        for function in functions:
+            function.collect(max(deadline - time.monotonic(), 0.0))
+        return all(function.is_compiled for function in functions)
 
-    @cached_property
-    def _third_order(self) -> Batched:
+    def _expansion_function(self) -> Compiled:
+        curvatures = [casadi.hessian(entry, self._v)[0] for entry in casadi.vertsplit(self._y)]
+        return Compiled(
+            Batched.of([self._v], [self._y, self._slope.T, casadi.horzcat(*curvatures)])
+        )
+
+    def _bound_function(self) -> Compiled:
         (radii,) = symbols(self._v.numel())
         bound = third_order_bound(self._value.function, self._v, radii)
-        return Batched.of([self._v, radii], [bound])
+        return Compiled(Batched.of([self._v, radii], [bound]))
 
-    def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str]]:
+    def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
         limits, system = self.problem.limits, self.problem.system
         lower = np.append(limits.state_min, limits.input_min)
         upper = np.append(limits.state_max, limits.input_max)
@@ -145,7 +159,11 @@ class Dynamics:
             assert isinstance(expressions.function, Batched)
             rows.append(expressions.function.function(s, a) / system.expression_scale)
             names += expressions.names
-        return column(rows), names
+        return (
+            column(rows),
+            names,
+            np.append(system.limit_scale[first_mixed:], system.expression_scale),
+        )
 
     def _rollout_function(self) -> Batched:
         n, m, nx, nz = self.n, self.m, self.nx, self.nz

@@ -9,7 +9,7 @@ principal axes, since a box along the states would forget that a model's error a
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +26,7 @@ ROUNDING = 1e-12
 TYPICAL_RADIUS = 0.05
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Step:
     """The terms of the step, each with the leading axes (cells, stages).
 
@@ -50,7 +50,7 @@ class Step:
 
     def at(self, stage: int) -> Step:
         """Return one stage, with the cells as its only leading axis."""
-        return Step(*(getattr(self, field.name)[:, stage] for field in fields(self)))
+        return Step(*[terms[:, stage] for terms in vars(self).values()])
 
     def remainder(self, radii: Array) -> Array:
         """Return ρ, then the same bound for each g, from `radii` of shape (..., rows)."""
@@ -96,7 +96,7 @@ class Expansion:
 
     def step(self) -> Step:
         """Return the terms of each cell's step at each stage."""
-        dynamics, (cells, stages, outputs, size, _) = self.dynamics, self.curvature.shape
+        dynamics, (cells, stages, outputs) = self.dynamics, self.y.shape
         n, nx, nd, own = dynamics.n, dynamics.nx, dynamics.nd, dynamics.n + dynamics.m
         feedback = np.concatenate([np.tile(np.eye(nx), (stages, 1, 1)), self._gains], axis=1)
         flat = self.curvature.reshape(cells, stages, outputs, -1)

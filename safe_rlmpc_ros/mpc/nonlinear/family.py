@@ -6,7 +6,10 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import Family, LearningStep
+from safe_rlmpc_ros.mpc.nonlinear.description import describe
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.explanation import EquationPredictor
+from safe_rlmpc_ros.mpc.nonlinear.geometry import NonlinearGeometry
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
@@ -15,11 +18,14 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Policy
 from safe_rlmpc_ros.sets.evidence import Evidence
 
+COMPILE_SECONDS = 30.0
+
 
 class NonlinearFamily(Family):
     """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
 
-    parameter_type, predictor_type = NonlinearParameters, EquationPredictor
+    parameter_type, geometry_type = NonlinearParameters, NonlinearGeometry
+    predictor_type = EquationPredictor
     follows_targets = learns_model = True
 
     def build(self, theta: Parameters | None = None) -> NonlinearMpc:
@@ -29,6 +35,17 @@ class NonlinearFamily(Family):
         self, mpc: NonlinearMpc, evidence: Evidence, predecessor: Policy | None = None
     ) -> Policy:
         return NonlinearPolicy(mpc)
+
+    def prepare(self) -> str | None:
+        if self.problem.derived(Dynamics).compile(COMPILE_SECONDS):
+            return None
+        return (
+            "the equations are not compiled, so each sample takes longer. That needs a C compiler "
+            f"named cc or $CC, and up to {COMPILE_SECONDS:g} s"
+        )
+
+    def describe(self, mpc: NonlinearMpc) -> list[str]:
+        return describe(mpc)
 
     def require_support(self, mpc: NonlinearMpc, parent: NonlinearMpc, seen: Batch | None) -> None:
         require_refuted(mpc.parameters, parent, seen)

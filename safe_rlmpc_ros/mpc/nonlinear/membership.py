@@ -81,8 +81,8 @@ def _strips(dynamics: Dynamics, batch: Batch, cells: Cells, noise: Array) -> tup
     )
 
     box = np.broadcast_to(np.diag(inflation * noise + 1e-9), (*v.shape[:2], n, n))
-    others = [slope[..., :nd], slope[..., nd:][..., changes], MARGIN / 2 * terms, box]
-    others, effect = np.concatenate(others, axis=3), slope[..., nd:] * ~changes
+    parts = [slope[..., :nd], slope[..., nd:][..., changes], MARGIN / 2 * terms, box]
+    others, effect = np.concatenate(parts, axis=3), slope[..., nd:] * ~changes
     # Generalised least squares finds the directions in which p shows best: alone, and together.
     clearest = np.linalg.pinv(others @ others.swapaxes(2, 3), 1e-14, hermitian=True) @ effect
     apart = clearest @ np.linalg.pinv(effect.swapaxes(2, 3) @ clearest, 1e-10, hermitian=True)

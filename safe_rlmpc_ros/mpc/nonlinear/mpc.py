@@ -111,12 +111,8 @@ class NonlinearMpc:
 
     def resting_point(self, state_target: Array) -> Array:
         """Return the (x, u) in which plans for a target end, starting each where the last ended."""
-        scale, nx, points = self._dynamics.scale, self._dynamics.nx, self.design.points
-        misses = self.problem.cost.stage(
-            points[:, :nx] * scale[:nx], points[:, nx:] * scale[nx:], state_target
-        )
-        is_bounded = self.resting_tube is not None and self.resting_tube.is_bounded
-        end = points[np.where(is_bounded, misses, np.inf).argmin()] * scale
+        scale, nx = self._dynamics.scale, self._dynamics.nx
+        end = self.design.points[self.nearest_held(state_target)] * scale
         for _ in range(SETTLING_ROUNDS):
             plan = self.decision(end[:nx], state_target).plan
             if plan is None or plan.reference is None:
@@ -125,6 +121,13 @@ class NonlinearMpc:
             if moved < 1e-3:
                 break
         return end
+
+    def nearest_held(self, state_target: Array) -> int:
+        """Return which of the design's steady states costs least, among those with a tube."""
+        states, inputs = np.split(self.design.points * self._dynamics.scale, [self._dynamics.nx], 1)
+        costs = self.problem.cost.stage(states, inputs, state_target)
+        is_bounded = self.resting_tube is not None and self.resting_tube.is_bounded
+        return int(np.where(is_bounded, costs, np.inf).argmin())
 
     def _verifier(self, low: Array, high: Array) -> Verifier:
         cells = Cells.covering(self._dynamics, low, high, self.design.counts)
@@ -173,8 +176,8 @@ def _lack_of_room(dynamics: Dynamics, design: Design, tube: Tube | None) -> str 
     if taken[point, row := int(taken[point].argmax())] < 1:
         return None
     return (
-        f"the tube needs {width[point, row] * dynamics.scale[row]:.3g} of {dynamics.names[row]}'s "
-        f"range of {room[row] * dynamics.scale[row]:.3g}, so no safe plan exists."
+        f"the tube needs {width[point, row] * dynamics.sizes[row]:.3g} of {dynamics.names[row]}'s "
+        f"range of {room[row] * dynamics.sizes[row]:.3g}, so no safe plan exists."
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
@@ -59,11 +60,11 @@ def riccati_gains(transitions: Array, weights: Array) -> Array:
     P = symmetric(by_doubling(A, B, weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]))
     gains = np.empty((stages, nz - nx, nx))
     for k in reversed(range(stages)):
-        total = weight + transitions[k].T.dot(P).dot(transitions[k])
-        gains[k] = gain = -np.linalg.solve(total[nx:, nx:], total[nx:, :nx])
-        P = total[:nx, :nx] + total[nx:, :nx].T.dot(gain)
-        P = (P + P.T) / 2
-    return gains
+        onward = transitions[k].T.dot(P).dot(transitions[k])
+        total = weight + (onward + onward.T) / 2
+        gains[k] = gain = dgesv(total[nx:, nx:], total[nx:, :nx])[2]
+        P = total[:nx, :nx] - total[:nx, nx:].dot(gain)
+    return -gains
 
 
 def resting_near(dynamics: Dynamics, z: Array, p: Array) -> tuple[Array, bool]:

@@ -43,9 +43,9 @@ class Planner:
 
         # One more row than stages: the steady state in which the held stage ends.
         effects = np.zeros((stages + 1, nz + dynamics.ng, stages * m))
+        effects[:-1, nx:nz] = np.eye(stages * m).reshape(stages, m, -1)
         for k, gain in enumerate(gains):
-            effects[k, nx:nz] = gain.dot(effects[k, :nx])
-            effects[k, nx:nz, k * m : (k + 1) * m] += np.eye(m)
+            effects[k, nx:nz] += gain.dot(effects[k, :nx])
             effects[k + 1, :nx] = transitions[k].dot(effects[k, :nz])
         feedback = np.vstack([np.eye(nx), gains[-1]])
         settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)

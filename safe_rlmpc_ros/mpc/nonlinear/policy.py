@@ -114,9 +114,8 @@ class NonlinearPolicy:
             if last.state is not state:
                 back_offs = shifted(back_offs.swapaxes(0, 1)).swapaxes(0, 1)
         x = state / dynamics.scale[: dynamics.nx]
-        return PlanSearch(
-            verifier, mpc.design.weights, x, p, situation.deadline, back_offs, damping
-        )
+        times = (situation.deadline, situation.last_retry)
+        return PlanSearch(verifier, mpc.design.weights, x, p, *times, back_offs, damping)
 
     def _refuge(self, search: PlanSearch) -> Array:
         """Return the steady state nearest to the plant, or else one that the design knows."""
@@ -174,5 +173,5 @@ class NonlinearPolicy:
 
 
 def _still_holds(last: NonlinearDecision, situation: Situation) -> bool:
-    """Say whether all that has happened since the last plan was verified is what its tube covers."""
+    """Say whether the last plan's tube covers all that has happened since it was verified."""
     return situation.follows and situation.quiet > last.age

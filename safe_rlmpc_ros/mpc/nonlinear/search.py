@@ -16,6 +16,8 @@ CAUTION, CLEARANCE = 1.1, 2e-4
 SHORTER_STEPS = (0.4, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR, LEAST_DAMPING, MOST_DAMPING = 4.0, 1e-3, 1e3
+# From this damping on, finer cells are worth their time.
+STALLING = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class PlanSearch:
 
     Attributes:
         weights: For the tube's feedback.
+        deadline: With `last_retry`, as in `Situation`.
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
         damping: How short the steps are kept. Both go on to the next sample.
         latest: The last plan that was suggested, whether it is safe or not.
@@ -42,9 +45,11 @@ class PlanSearch:
     x: Array
     p: Array
     deadline: float | None
+    last_retry: float | None
     back_offs: Array
     damping: float
     latest: Plan | None = None
+    _has_new_tube: bool = False
 
     def improved(self, plan: Plan, target: Array) -> Verified | None:
         """Return a verified plan that is nearer to the z `target` than `plan` is."""
@@ -55,12 +60,13 @@ class PlanSearch:
             self.damping *= (self.damping > LEAST_DAMPING) / DAMPING_FACTOR
             return found
         # The failed plan's tube and path show what the first program could not know.
-        if self._has_new_tube and (second := self._suggestion(full, target, self.damping)):
-            if found := self.verified(self._moved(*second)):
-                return found
+        may_retry = self._has_new_tube and not _is_past(self.last_retry)
+        second = self._suggestion(full, target, self.damping) if may_retry else None
+        if second and (found := self.verified(self._moved(*second))):
+            return found
         for share in SHORTER_STEPS:
             self.damping = min(DAMPING_FACTOR * max(self.damping, LEAST_DAMPING), MOST_DAMPING)
-            if self._is_late():
+            if _is_past(self.deadline) or _is_past(self.last_retry):
                 break
             if found := self.verified(self._moved(start, share * step)):
                 return found
@@ -80,6 +86,9 @@ class PlanSearch:
     def verified(self, plan: Plan) -> Verified | None:
         """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
         dynamics, tube = self.verifier.dynamics, self.verifier.tube(self.x, plan)
+        is_unbounded = tube is None or not tube.is_bounded.all()
+        if is_unbounded and self.damping >= STALLING and (finer := self.verifier.finer):
+            tube = finer.tube(self.x, plan)
         self._has_new_tube = tube is not None
         if tube is None:
             return None
@@ -90,7 +99,7 @@ class PlanSearch:
         return Verified(plan, tube) if tube.is_safe else None
 
     def _suggestion(self, plan: Plan, target: Array, damping: float) -> tuple[Plan, Array] | None:
-        if self._is_late():
+        if _is_past(self.deadline):
             return None
         back_offs = self.back_offs + (CAUTION - 1) * self.back_offs.mean(axis=0) + CLEARANCE
         back_offs[:, 0] = CLEARANCE
@@ -107,5 +116,6 @@ class PlanSearch:
         self.latest = moved.followed(self.verifier.dynamics, self.x, self.p)
         return self.latest
 
-    def _is_late(self) -> bool:
-        return self.deadline is not None and time.perf_counter() > self.deadline
+
+def _is_past(moment: float | None) -> bool:
+    return moment is not None and time.perf_counter() > moment

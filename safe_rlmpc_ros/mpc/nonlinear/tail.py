@@ -14,6 +14,8 @@ from safe_rlmpc_ros.mpc.nonlinear.expansion import ROUNDING, Step
 # Responses are summed term by term until A^t is this small. The rest is bounded through A^t.
 DECAYED, MAX_STEPS, MAX_ENTRIES = 0.01, 2**14, 2**23
 ROUNDS, INFLATION = 40, 1.04
+# So many of a plan's columns for each state go into the tail as they are.
+KEPT = 4
 # No tube is of use beyond this many scales.
 HOPELESS = 10.0
 
@@ -45,26 +47,15 @@ def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Tai
     """
     responses, beyond, has_decayed = _responses(step)
     batch, steps, rows, nx = responses.shape
-    parts = [
-        _ellipsoid(fresh),
-        persistent,
-        step.persistent,
-        drift[..., None],
-        step.fresh,
-        step.axes,
-    ]
-    # With time last, each sum below runs over neighbouring entries.
-    effects = np.concatenate(parts, axis=2).swapaxes(1, 2) @ responses.reshape(
-        batch, -1, nx
-    ).swapaxes(1, 2)
+    parts = [*_reduced(fresh), persistent, step.persistent, drift[..., None], step.fresh, step.axes]
+    flat = responses.reshape(batch, -1, nx).swapaxes(1, 2)
+    effects = (np.concatenate(parts, axis=2).swapaxes(1, 2) @ flat).reshape(batch, -1, steps, rows)
     ends = np.cumsum([part.shape[2] for part in parts])[:-1]
-    start, held, unknown, drifting, noise, bent = np.split(
-        effects.reshape(batch, -1, steps, rows), ends, axis=1
-    )
+    kept, ellipsoid, held, unknown, drifting, noise, bent = np.split(effects, ends, axis=1)
     unknown, centre = _so_far(unknown), _so_far(drifting[:, 0])
     unknown[:, :, :-1] += held
     spread = np.abs(unknown).sum(axis=1) + _so_far(np.abs(noise).sum(axis=1))
-    spread[:, :-1] += np.sqrt((start * start).sum(axis=1))
+    spread[:, :-1] += np.abs(kept).sum(axis=1) + np.sqrt((ellipsoid * ellipsoid).sum(axis=1))
 
     # Time goes in blocks of doubling length, and the last block is all later time.
     blocks = np.append(0, 2 ** np.arange(steps.bit_length()))
@@ -113,20 +104,27 @@ def _so_far(terms: Array) -> Array:
     return sums
 
 
-def _ellipsoid(columns: Array) -> Array:
-    """Return E with Σ |c'z| <= |E'c| over the columns z, for every c. Shape (batch, nx, nx).
+def _reduced(columns: Array) -> tuple[Array, Array]:
+    """Return the longest columns, and E with Σ |c'z| <= |E'c| over the others, for every c.
 
     By Cauchy and Schwarz, E E' = (Σ w) Σ z z' / w serves for any positive weights w. It is
     tightest where each is its column's length as E itself measures it.
     """
-    identity = np.eye(columns.shape[1])
+    batch, nx, count = columns.shape
+    if count <= KEPT * nx:
+        return columns, columns[:, :, :0]
     sizes = np.abs(columns).sum(axis=2, keepdims=True) + ROUNDING
     columns = columns / sizes
-    weights = np.sqrt((columns * columns).sum(axis=1, keepdims=True)) + ROUNDING
-    for is_last in (False, True):
-        scatter = (columns / weights) @ columns.swapaxes(1, 2) * weights.sum(axis=2, keepdims=True)
-        factor = np.linalg.cholesky(scatter + 1e-10 * identity)
-        if not is_last:
-            whitened = np.linalg.inv(factor) @ columns
-            weights = np.sqrt((whitened * whitened).sum(axis=1, keepdims=True)) + ROUNDING
-    return sizes * factor
+    lengths = np.linalg.norm(
+        np.linalg.inv(_factor(columns, np.linalg.norm(columns, axis=1))) @ columns, axis=1
+    )
+    longest = (np.arange(batch)[:, None], slice(None), np.argsort(lengths, axis=1)[:, -KEPT * nx :])
+    kept = columns[longest].swapaxes(1, 2)
+    columns[longest] = lengths[longest[::2]] = 0.0
+    return sizes * kept, sizes * _factor(columns, lengths)
+
+
+def _factor(columns: Array, lengths: Array) -> Array:
+    weights = lengths[:, None] + ROUNDING
+    scatter = (columns / weights) @ columns.swapaxes(1, 2) * weights.sum(axis=2, keepdims=True)
+    return np.linalg.cholesky(scatter + 1e-10 * np.eye(columns.shape[1]))

@@ -4,7 +4,9 @@ It takes the plan as a given policy, and believes nothing else that the planner 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +21,9 @@ from safe_rlmpc_ros.mpc.nonlinear.tail import HOPELESS, Tail, bound_tail
 # How often the tube is widened for what sampling finds, and by how many times that.
 WIDENINGS, WIDENING = 3, 2.0
 TOLERANCE = 1e-10
+
+# From the steps and the drift at each stage to bounds at each stage.
+Propagation = Callable[[Step, Array], Tail | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,59 +49,72 @@ class Verifier:
     def __init__(self, dynamics: Dynamics, cells: Cells, noise: Array) -> None:
         self.dynamics, self.cells, self.noise = dynamics, cells, noise
 
+    @cached_property
+    def finer(self) -> "Verifier | None":
+        """The verifier with the cells cut in two along each unknown, as far as that can be."""
+        cells = self.cells.halved(self.dynamics)
+        return None if cells is self.cells else Verifier(self.dynamics, cells, self.noise)
+
     def tube(self, x: Array, plan: Plan) -> Tube | None:
         """Return the tube of `plan` from the state x, or `None` if it grows beyond all use."""
         paths = self.dynamics.rollout(x, plan.points, plan.gains, self.cells.centres)
         return self._tube(paths, plan.gains, _along_the_plan)
 
-    def at_rest(self, points: Array, gains: Array) -> Tube | None:
+    def at_rest(self, points: Array, gains: Array, headroom: float = 1.0) -> Tube | None:
         """Return, as if they were stages, the lasting tubes that holding some points leaves.
 
-        Shapes (points, nz) and (points, m, nx). This guides the design, and verifies no plan.
+        Shapes (points, nz) and (points, m, nx). The second-order terms count `headroom` times.
+        This guides the design, and verifies no plan.
         """
         dynamics, centres = self.dynamics, self.cells.centres[:, None]
-        held = [np.repeat(each[:, None], dynamics.stages, axis=1) for each in (points, gains)]
-        paths = dynamics.rollout(points[:, : dynamics.nx], *held, centres)[:, :, -1]
+        held, steady = (
+            np.repeat(each[:, None], dynamics.stages, axis=1) for each in (points, gains)
+        )
+        paths = dynamics.rollout(points[:, : dynamics.nx], held, steady, centres)[:, :, -1]
         # A cell that runs away still leaves the other points their say.
         is_near = np.abs(paths - points).max(axis=2, keepdims=True) < HOPELESS
-        return self._tube(np.where(is_near, paths, points), gains, _each_held)
+        return self._tube(np.where(is_near, paths, points), gains, partial(_each_held, headroom))
 
-    def _tube(
-        self, paths: Array, gains: Array, propagate: Callable[[Step, Array], Tail | None]
-    ) -> Tube | None:
-        dynamics = self.dynamics
-        with np.errstate(all="ignore"):
+    def _tube(self, paths: Array, gains: Array, propagate: Propagation) -> Tube | None:
+        dynamics, n, nz = self.dynamics, self.dynamics.n, self.dynamics.nz
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             expansion = Expansion(dynamics, self.cells, self.noise, paths, gains)
-            if not expansion.is_finite:
+            if not expansion.is_finite or (found := _widened(expansion, propagate)) is None:
                 return None
-            step, drift = expansion.step(), dynamics.drift(paths, expansion.y)
-            extra = np.zeros_like(step.constant)
-            for _ in range(WIDENINGS):
-                widened = replace(step, constant=step.constant + extra)
-                if (bounds := propagate(widened, drift)) is None:
-                    return None
-                is_bounded, remainder = bounds.is_bounded, step.remainder(bounds.radii)
-                proved = bool(is_bounded.all()) and is_proved(expansion, bounds.radii)
-                if proved or not is_bounded.all(axis=0).any():
-                    break
-                lacking = shortfall(expansion, bounds.radii, margin_of(remainder) + extra)
-                lacking[~is_bounded] = 0.0
-                is_bounded = is_bounded & ~lacking.any(axis=2)
-                if not lacking.any():
-                    break
-                extra = extra + WIDENING * np.nan_to_num(lacking, nan=HOPELESS, posinf=HOPELESS)
-        n, nz = dynamics.n, dynamics.nz
-        values = np.concatenate([paths, expansion.y[..., n:]], axis=2)
-        reach = bounds.reach[..., : nz + dynamics.ng].copy()
-        reach[..., nz:] += (remainder + extra + expansion.allowance)[..., n:]
-        extent = np.array([(values + reach[0]).max(axis=0), (values - reach[1]).min(axis=0)])
-        if not np.isfinite(extent).all():
+            bounds, remainder, proved = found
+            values = np.concatenate([paths, expansion.y[..., n:]], axis=2)
+            reach = bounds.reach[..., : values.shape[2]].copy()
+            reach[..., nz:] += (remainder + expansion.allowance)[..., n:]
+            most, least = (values + reach[0]).max(axis=0), (values - reach[1]).min(axis=0)
+            if np.isfinite(most - least).all():
+                upper, lower = dynamics.bounds
+                is_within = np.maximum(most - upper, lower - least).max() <= TOLERANCE
+                is_bounded = np.array(bounds.is_bounded.all(axis=0))
+                is_safe = bool(is_within and is_bounded.all())
+                return Tube(np.array([most, least]), is_bounded, proved, is_safe)
+        return None
+
+
+def _widened(expansion: Expansion, propagate: Propagation) -> tuple[Tail, Array, bool] | None:
+    """Return bounds with room for the higher-order terms, their ρ, and whether that is proved."""
+    step, drift = expansion.step(), expansion.dynamics.drift(expansion.path, expansion.y)
+    extra, found = np.zeros_like(step.constant), None
+    for _ in range(WIDENINGS):
+        bounds = propagate(replace(step, constant=step.constant + extra), drift)
+        if bounds is None:
             return None
-        upper, lower = dynamics.bounds
-        is_within = (extent[0] <= upper + TOLERANCE).all() and (
-            extent[1] >= lower - TOLERANCE
-        ).all()
-        return Tube(extent, is_bounded.all(axis=0), proved, bool(is_within and is_bounded.all()))
+        remainder, is_bounded = step.remainder(bounds.radii), bounds.is_bounded
+        proved = bool(is_bounded.all()) and is_proved(expansion, bounds.radii)
+        if proved or not is_bounded.all(axis=0).any():
+            return bounds, remainder + extra, proved
+        lacking = shortfall(expansion, bounds.radii, margin_of(remainder) + extra)
+        lacking[~is_bounded] = 0.0
+        is_covered = is_bounded & ~lacking.any(axis=2)
+        found = (replace(bounds, is_bounded=is_covered), remainder + extra, False)
+        if not lacking.any():
+            break
+        extra = extra + WIDENING * np.nan_to_num(lacking, nan=HOPELESS, posinf=HOPELESS)
+    return found
 
 
 def _along_the_plan(step: Step, drift: Array) -> Tail | None:
@@ -122,14 +140,15 @@ def _along_the_plan(step: Step, drift: Array) -> Tail | None:
     return Tail(reach, radii, np.repeat(tail.is_bounded[:, None], stages, axis=1))
 
 
-def _each_held(step: Step, drift: Array) -> Tail:
+def _each_held(headroom: float, step: Step, drift: Array) -> Tail:
     """Bound the tail of each stage on its own, from e = 0."""
     shape = drift.shape[:2]
     flat = Step(
         *(each.reshape(shape[0] * shape[1], *each.shape[2:]) for each in vars(step).values())
     )
+    flat.axes = headroom * flat.axes
     drift = drift.reshape(-1, drift.shape[2])
-    tail = bound_tail(flat, drift, 0 * flat.persistent, 0 * flat.axes)
+    tail = bound_tail(flat, drift, 0 * flat.persistent, flat.axes[:, :, :0])
     return Tail(
         tail.reach.reshape(2, *shape, -1),
         tail.radii.reshape(*shape, -1),

@@ -29,6 +29,8 @@ STATUS_PERIOD = 1.0
 IDLE_PERIOD = 1.0
 # Seconds for which a command has the cores to itself, before the reports wake two more processes.
 HEAD_START = 5e-4
+# In real time, a search for a plan that has taken this share of a sample is not taken up again.
+RETRY_SHARE = 0.2
 
 
 class ControlLoop:
@@ -54,6 +56,7 @@ class ControlLoop:
         self._clock = node.get_clock()
         self._is_simulated = bool(node.get_parameter("use_sim_time").value)
         self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
+        controller.retry_time = None if self._is_simulated else RETRY_SHARE * problem.sample_time
         self._delivery = Delivery(problem, self._is_simulated)
         self._builder = CandidateBuilder(controller)
         self._arrived = self._ticked = self._reported = -math.inf
@@ -185,6 +188,7 @@ class ControlLoop:
     def _on_sample(self, sample: Sample) -> None:
         controller = self.controller
         planned_for = (controller.decision or controller.mpc).noise
+        theta = controller.mpc.parameters
         if self._applied is not None:
             # What the plant got in the last sample is known only now that it is over.
             applied = self._applied.take(self._now() or 0.0)
@@ -197,7 +201,7 @@ class ControlLoop:
             self.statistics.on_late_command()
         elif not self._delivery.is_connected(self._arrived):
             sample.follows = False
-        elif sample.follows and self._delivery.was_held(sample, planned_for):
+        elif sample.follows and self._delivery.was_held(sample, planned_for, theta):
             sample.follows = False
             self.statistics.on_late_command()
         if not sample.follows:

@@ -62,6 +62,7 @@ class Statistics:
             "breaches": self._breaches,
             "escape bound": evidence.escape_bound(problem.noise.confidence),
         }
+        values |= {f"unknown {name}": list(ends) for name, ends in controller.unknowns.items()}
         self._solve_time = 0.0
         errors, warnings = controller.faults()
         diagnosis = Diagnosis(
@@ -70,7 +71,9 @@ class Statistics:
         if now - self._violated < MEMORY:
             diagnosis.errors.append("a limit was broken")
         if controller.mode == "backup":
-            diagnosis.warnings.append("backup: the solver failed, so the last plan is followed")
+            diagnosis.warnings.append(
+                "backup: the solver failed or found no safe plan, so the last plan is followed"
+            )
         elif controller.mode == "idle" and is_active:
             topics = ", ".join(signal.topic for signal in problem.signals.state)
             text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"

@@ -6,7 +6,7 @@ from safe_rlmpc_ros.loop import codec
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.plant import initial_state
 
 
 def warm_up(problem: Problem) -> None:
@@ -14,7 +14,7 @@ def warm_up(problem: Problem) -> None:
 
     Parts of scipy are imported on first use, which would hold a command up for many samples.
     """
-    controller, state = Controller(problem), Plant(problem, noise=iter(())).state
+    controller, state = Controller(problem), initial_state(problem)
     scale, generator = problem.system.scale[: len(state)], np.random.default_rng(0)
     if family_of(problem).follows_targets:
         controller.set_target(state + 10 * scale)

@@ -9,8 +9,8 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import linprog
 from sparse_mpc import SparseMpc
 
-from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.riccati import solve_riccati
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -1,0 +1,61 @@
+"""The tube around a plan, in the forms that a plot needs."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.geometry import Geometry, PlanSets
+from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
+from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
+from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.schema import Problem
+
+# How many times a plan is improved in place, as it would be over as many samples.
+IMPROVEMENTS = 10
+
+
+class NonlinearGeometry(Geometry):
+    """There is no invariant set to draw but each plan's own tail."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.titles = {"aim": "the aim", **self.titles}
+        self.sizes["aim"] = problem.system.scale[: len(problem.states)]
+
+    def plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
+        if isinstance(decision, NonlinearDecision) and decision.tube is not None:
+            return self._sets(mpc, decision.course, decision.tube, decision.age)
+        centre = self.problem.system.operating_point[: min(mpc.noise.dimension, 2)]
+        return PlanSets(centre, centre[None], 0 * centre[None], np.zeros((0, 2, len(centre))))
+
+    def sample_plan(self, theta: NonlinearParameters, state: Array) -> PlanSets:
+        mpc, system = NonlinearMpc(self.problem, theta), self.problem.system
+        decision = mpc.decision(state, target := self.problem.cost.state_target)
+        for _ in range(IMPROVEMENTS if decision.tube is not None else 0):
+            found = decision.search.improved(decision.course, system.target(target) / system.scale)
+            if found is not None:
+                decision.course, decision.tube = found.plan, found.tube
+        return self.plan_sets(mpc, decision)
+
+    def _sets(self, mpc: NonlinearMpc, plan: Plan, tube: Tube, age: int) -> PlanSets:
+        shown, stages = min(mpc.noise.dimension, 2), len(plan.points)
+        scale = self.problem.system.scale[:shown]
+        path = plan.points[:, :shown] * scale
+        upper, lower = (
+            tube.extent[:, np.minimum(np.arange(stages) + age, stages - 1), :shown] * scale
+        )
+        radius = mpc.noise.radius[:shown]
+        return PlanSets(
+            centre=path[-1],
+            terminal=_corners(lower[-1], upper[-1]),
+            noise=_corners(-radius, radius),
+            reach=np.stack([upper - path, path - lower], axis=1),
+            path=path,
+        )
+
+
+def _corners(lower: Array, upper: Array) -> Array:
+    is_upper = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=bool)[:, : len(lower)]
+    return np.where(is_upper, upper, lower)

@@ -1,0 +1,65 @@
+"""The true unknowns and the disturbances of one run of a study."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.simulation.noise import MEAN_LINGER
+
+# Up to this many corners are taken in turn. Of more, each run draws one.
+MOST_CORNERS = 8
+
+
+class DrawnTruth:
+    """Even runs are at the corners of the ranges, and odd ones anywhere within them.
+
+    Args:
+        problem: The plant.
+        ranges: Each unknown's (low, high), in the model's order.
+        run: The run's number.
+        generator: For all that is random.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        ranges: dict[str, tuple[float, float]],
+        run: int,
+        generator: np.random.Generator,
+    ) -> None:
+        self._equations, self._generator, self._names = problem.equations, generator, list(ranges)
+        self._low, self._high = np.reshape(list(ranges.values()), (-1, 2)).T
+        count = len(ranges)
+        if run % 2:
+            self._values = generator.uniform(self._low, self._high)
+        else:
+            corner = run // 2 if 2**count <= MOST_CORNERS else generator.integers(2**count)
+            self._values = np.where(corner >> np.arange(count) & 1, self._high, self._low)
+
+    def unknowns(self) -> Iterator[Array]:
+        """Return p for each sample. Those that change jump between the ends of their ranges."""
+        if self._equations is None or not self._equations.changes.any():
+            return itertools.repeat(self._values)
+        changes = self._equations.changes
+        ends = self._lingering(self._low, self._high)
+        return (np.where(changes, end, self._values) for end in ends)
+
+    def lingering_disturbances(self) -> Iterator[Array] | None:
+        """Return d for each sample, lingering at the corners, if the model has equations."""
+        if self._equations is None:
+            return None
+        return self._lingering(-self._equations.half_widths, self._equations.half_widths)
+
+    def account(self) -> dict[str, Any]:
+        """Return what a run's summary says about them."""
+        values = dict(zip(self._names, self._values.tolist(), strict=True))
+        return {"true_unknowns": values} if values else {}
+
+    def _lingering(self, low: Array, high: Array) -> Iterator[Array]:
+        while True:
+            corner = np.where(self._generator.random(len(low)) < 0.5, low, high)
+            yield from itertools.repeat(corner, self._generator.geometric(1 / MEAN_LINGER))

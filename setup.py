@@ -68,7 +68,7 @@ setup(
             GYM,
         ],
         "lint": ["ruff==0.17.8", "mypy==2.5.*", "import-linter>=2.18", "types-PyYAML"],
-        "bench": ["mpcrl", "do-mpc"],
+        "bench": ["mpcrl", "do-mpc", MUJOCO, GYM],
     },
     entry_points={
         "console_scripts": [

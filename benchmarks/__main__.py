@@ -5,7 +5,9 @@ import sys
 
 from benchmarks.common import ROOT
 
-for name in ("solve", "learning", "quality", "growth", "latency", "endurance", "reading"):
+NAMES = ("solve", "learning", "quality", "growth", "latency", "endurance", "reading", "nonlinear")
+
+for name in NAMES:
     command = [sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as process:
         for line in process.stdout or ():

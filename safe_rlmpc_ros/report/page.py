@@ -92,7 +92,7 @@ def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
         (plot_model.tube, has_parameters and has_rows and family.learns_model),
         (plot_sets.invariant_sets, has_parameters and not family.learns_model),
         (plot_noise.noise, has_parameters),
-        (plot_learning.parameters, has_parameters),
+        (plot_learning.parameters, has_parameters and not family.learns_model),
         (plot_learning.lyapunov, has_parameters and has_promises),
         (plot_learning.timeline, len(run.events) > 1),
     )

@@ -31,7 +31,7 @@ def draw_range(findings: Findings, name: str, panel: Axes) -> None:
     )
     panel.fill_between(times, low, high, step="post", fc="#cfe6f5", ec=canvas.BLUE, label="range")
     title = f"{canvas.label(name)}: {low[-1]:.4g} to {high[-1]:.4g}"
-    panel.set(title=title, xlabel="time (s)")
+    panel.set(title=title, xlabel="running time, s")
 
 
 def tube(findings: Findings) -> Exhibit:
@@ -43,20 +43,22 @@ def tube(findings: Findings) -> Exhibit:
         for name, update, colour in (("first", 0, canvas.ORANGE), ("last", -1, canvas.BLUE))
         if (sets := findings.family.geometry.sample_plan(run.parameters(update), state))
     }
-    figure, axes = canvas.panels(shown, 2, 2.3)
+    figure, axes = canvas.panels(2 * shown, shown)
     for name, (sets, colour) in plans.items():
-        for index, panel in enumerate(axes if sets.path is not None else []):
+        for index, panel in enumerate(axes[:shown] if sets.path is not None else []):
             assert sets.path is not None
             times, path = np.arange(len(sets.path)) * problem.sample_time, sets.path[:, index]
             above, below = sets.reach[:, :, index].T
             panel.fill_between(times, path - below, path + above, color=colour, alpha=0.25, lw=0)
             panel.plot(times, path, color=colour, label=f"{name} parameters")
+            axes[shown + index].plot(times, above + below, color=colour)
     if not axes[0].lines:
         raise SetError("the run's first state has no plan.")
-    for index, panel in enumerate(axes):
+    for index, panel in enumerate(axes[:shown]):
         for limit in filter(np.isfinite, problem.system.near_state_limits[:, index]):
             panel.axhline(limit, color=canvas.RED, ls="--", lw=0.9, label="limit")
-        panel.set(title=canvas.label(problem.states[index]), xlabel="time ahead (s)")
+        panel.set(title=(title := canvas.label(problem.states[index])))
+        axes[shown + index].set(title=f"The tube's width in {title}", xlabel="time ahead, s")
     caption = (
         "A plan from the run's first state to the file's target. Its tube holds the plant for "
     )

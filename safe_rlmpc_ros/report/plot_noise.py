@@ -34,6 +34,11 @@ def noise(findings: Findings) -> Exhibit:
         "A residual is the measured state less the model's prediction. The limits are guaranteed "
         "while every residual lies in the noise set W, which learning fits to those seen so far."
     )
+    if findings.family.learns_model:
+        caption = (
+            "A residual is what the equations leave unexplained, for the disturbances and the "
+            "unknowns that fit best. The limits are guaranteed while every one lies in W."
+        )
     return Exhibit("Noise", caption, canvas.legend(figure))
 
 

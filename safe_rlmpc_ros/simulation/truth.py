@@ -35,7 +35,7 @@ class DrawnTruth:
         self._low, self._high = np.reshape(list(ranges.values()), (-1, 2)).T
         count = len(ranges)
         if run % 2:
-            self._values = generator.uniform(self._low, self._high)
+            self._values: Array = self._low + generator.random(count) * (self._high - self._low)
         else:
             corner = run // 2 if 2**count <= MOST_CORNERS else generator.integers(2**count)
             self._values = np.where(corner >> np.arange(count) & 1, self._high, self._low)

@@ -57,11 +57,11 @@ def _table(mpc: NonlinearMpc, point: int) -> list[str]:
     g = dynamics.value(dynamics.arguments(z, dynamics.scaled_unknowns(mpc.best_guess)))
     values, ways = np.append(z, g[dynamics.n :]), np.array([[1.0], [-1.0]])
     room = ways * (dynamics.bounds - values) * dynamics.sizes
-    needs = ways * (mpc.resting_tube.extent[:, point] - values) * dynamics.sizes
+    needs = np.subtract(*mpc.resting_tube.extent[:, point]) / 2 * dynamics.sizes
     table = [["limit", "room there", "the tube needs"]]
     for row, side in np.argwhere(np.isfinite(room.T)):
         bound = f" {('<=', '>=')[side]} {dynamics.bounds[side, row] * dynamics.sizes[row]:g}"
         name = dynamics.names[row] + (bound if row < dynamics.nz else "")
-        table.append([name, f"{room[side, row]:.4g}", f"{needs[side, row]:.4g}"])
+        table.append([name, f"{room[side, row]:.4g}", f"{needs[row]:.4g}"])
     state = ", ".join(f"{value + 0.0:.4g}" for value in (z * system.scale)[: dynamics.n].round(6))
     return [f"holding the state [{state}]:", *aligned(table)]

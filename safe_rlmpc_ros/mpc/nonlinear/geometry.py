@@ -10,7 +10,6 @@ from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision
-from safe_rlmpc_ros.problem.schema import Problem
 
 # How many times a plan is improved in place, as it would be over as many samples.
 IMPROVEMENTS = 10
@@ -18,11 +17,6 @@ IMPROVEMENTS = 10
 
 class NonlinearGeometry(Geometry):
     """There is no invariant set to draw but each plan's own tail."""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.titles = {"aim": "the aim", **self.titles}
-        self.sizes["aim"] = problem.system.scale[: len(problem.states)]
 
     def plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
         if isinstance(decision, NonlinearDecision) and decision.tube is not None:

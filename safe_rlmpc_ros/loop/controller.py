@@ -67,7 +67,8 @@ class Controller:
         mode: How the last command was found: `optimal`, `backup`, `recovery` or `idle`.
         policy: The active parameters' control law.
         decision: What stands behind the last command, unless that was the idle one.
-        retry_time: For how many seconds of a sample a policy may try again after a failed plan.
+        planning_time: In real time, for how many seconds of a sample a policy may search for a
+            plan. A slow one then commands by its last plan, and `report` makes the next.
     """
 
     def __init__(
@@ -80,13 +81,15 @@ class Controller:
         self.monitor = ResidualMonitor(problem, start.evidence, start.mpc)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self.mode = "idle"
-        self.retry_time: float | None = None
+        self.planning_time: float | None = None
         self.decision: Decision | None = None
         self._served, self._bias = self.orders.target, np.zeros(problem.system.nx)
         self._key = key_of(self.mpc.parameters, self.version)
         self._generator = np.random.default_rng([seed, 2])
         self._session, self._statuses, self._ticks, self._time = secrets.randbits(48), 0, 0, 0.0
         self._has_news, self._aimed_at_tick, self._reopened_until = False, -math.inf, 0
+        self._is_committed = self._is_promised = self._follows = False
+        self._last_retry: float | None = None
         self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
@@ -123,12 +126,17 @@ class Controller:
             return self.idle()
         breach = self._check_residual(measured, time)
         x = np.concatenate([measured, self._pending_inputs]) if problem.delay else measured
-        planned = self._decide(x, deadline)
-        decision = self._explored(planned, deadline)
+        self._last_retry, self._is_committed = _deadline(self.planning_time), False
+        if (committed := self._committed(x)) is not None:
+            decision = planned = committed
+        else:
+            planned = self._decide(x, deadline)
+            decision = self._explored(planned, deadline)
         if not is_finite(decision.action):
             return self.idle()
-        action = problem.limits.clip(decision.action)
-        self.mode, self.decision = decision.mode, decision
+        action, self._is_committed = problem.limits.clip(decision.action), committed is not None
+        if not self._is_committed:
+            self.mode, self.decision = decision.mode, decision
         v_hat = math.inf if planned.plan is None else planned.plan.lyapunov
         spare_time = None if deadline is None else deadline - perf_counter()
         self._sample = _Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
@@ -164,6 +172,8 @@ class Controller:
         sample, self._sample = self._sample, None
         if sample is None:
             return []
+        if self._is_committed:
+            self._plan_after(sample)
         if applied is not None:
             sample.action, sample.promise = as_vector(applied, len(sample.action), "action"), None
             if not is_finite(sample.action):
@@ -175,7 +185,7 @@ class Controller:
         messages: list[Message] = [self.status()] if is_due else []
         messages.append(self._tick(sample))
         self._ticks += 1
-        self._previous = sample
+        self._previous, self._is_promised = sample, sample.promise is not None
         self.monitor.expect(sample.state, sample.action)
         if self.problem.delay:
             self._pending_inputs = np.append(
@@ -258,7 +268,6 @@ class Controller:
     def _situation(self, served: Target, fits: bool, deadline: float | None) -> Situation:
         target = self.orders.target
         unserved = None if target.revision == served.revision else target.state
-        follows = self._previous is not None and self._previous.promise is not None
         return Situation(
             unserved,
             target.revision,
@@ -266,16 +275,21 @@ class Controller:
             fits,
             self.monitor.quiet,
             deadline,
-            follows,
+            self._follows,
             self.monitor.predictor.estimate,
-            _deadline(self.retry_time),
+            self._last_retry,
+            self._is_committed,
         )
 
     def _check_residual(self, measured: Array, time: float) -> bool:
         """Check the residual of the transition into `measured`, and say whether it is a breach."""
         if self._sample is not None:
             self.interrupt()
+        self._follows, self._is_promised = self._is_promised, False
         if (previous := self._previous) is None:
+            # A tube holds for any step that the model covers, however doubtful its timing was.
+            is_asked = self._follows and self.planning_time is not None
+            self._follows = is_asked and self.monitor.explains(measured)
             return False
         monitor, fitted = self.monitor, self.monitor.fits
         breach = monitor.add(measured, previous.decision.noise, time)
@@ -283,6 +297,27 @@ class Controller:
         if monitor.response.is_discarding:
             self._previous = None
         return breach
+
+    def _committed(self, state: Array) -> Decision | None:
+        """Return the command to send now, if the plan behind it is to be made after it has left."""
+        if self.planning_time is None or self.problem.learning.exploration:
+            return None
+        situation = self._situation(self._served, self.monitor.fits, None)
+        action = self.policy.committed(state, situation, self.decision)
+        return None if action is None else Decision("backup", action, None, self.mpc.noise)
+
+    def _plan_after(self, sample: _Sample) -> None:
+        """Make the plan that starts with the command of `sample`."""
+        deadline = _deadline(sample.spare_time)
+        decision = self.decision = sample.decision = self._decide(sample.state, deadline)
+        sample.spare_time = None if deadline is None else deadline - perf_counter()
+        error = (decision.action - sample.action) / self.problem.system.scale[-len(sample.action) :]
+        # A plan that starts otherwise promises nothing for the command that was sent.
+        self.mode, sample.promise = (
+            decision.mode,
+            decision.plan if np.abs(error).max() < 1e-9 else None,
+        )
+        sample.v_hat = math.inf if decision.plan is None else decision.plan.lyapunov
 
     def _decide(self, state: Array, deadline: float | None) -> Decision:
         """Switch to the candidate if it is granted and safe here, and decide with the active θ."""

@@ -96,6 +96,11 @@ class ResidualMonitor:
         counted = self.response.screen(*self._before, measured, residual)
         return self._record(counted, escapes or contradicts or len(counted) > 1)
 
+    def explains(self, measured: Array) -> bool:
+        """Say whether θ covers a step from the last `expect` to `measured`. Nothing is recorded."""
+        value, contradicts = self.predictor.explain(measured, self._mpc.parameters)
+        return not (contradicts or self._escapes(value, self._noise))
+
     def settle(self) -> None:
         """Count what was withheld for no lasting reason, since no more will come to decide it."""
         if not self.response.is_ignoring and (counted := self.response.release()):

@@ -171,7 +171,7 @@ def parameters_from_dict(values: Any) -> Parameters:
         types.append(resolve_name(kind.family).parameter_type)
         # A later family may need a library that this process should not hold.
         if given.keys() == types[-1].names().keys():
-            break
+            return types[-1].from_dict(values)
     return max(types, key=lambda each: len(given.keys() & each.names())).from_dict(values)
 
 

@@ -21,6 +21,8 @@ class Situation:
         quiet: Samples since one was last outside them.
         deadline: The reading of `time.perf_counter` after which no solver runs, or `None`.
         follows: Whether the state is one sample after the last decision's command was applied.
+        is_committed: Whether the command of `Policy.committed` has left already, so that the plan
+            must start with it.
         last_retry: The reading of that clock after which a failed plan is not tried again.
         estimate: The best guess at the model's unknowns, if there is one.
     """
@@ -34,6 +36,7 @@ class Situation:
     follows: bool = False
     estimate: Array | None = None
     last_retry: float | None = None
+    is_committed: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -70,6 +73,9 @@ class Policy(Protocol):
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
 
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array | None:
+        """Return the command to send at once, if `decide` is too slow to be waited for."""
+
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return `decision` with `action` as its command if that is as safe, or else unchanged."""
 
@@ -86,6 +92,9 @@ class DirectPolicy:
         if plan.feasible:
             return Decision("optimal", plan.action, plan, self.mpc.noise)
         return Decision("recovery", self.mpc.recover(state), None, self.mpc.noise, False)
+
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> None:
+        """Return nothing: the command waits for the solve."""
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return the decision for `action` if the MPC has a plan that starts so."""

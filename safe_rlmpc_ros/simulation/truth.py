@@ -38,7 +38,8 @@ class DrawnTruth:
             self._values: Array = self._low + generator.random(count) * (self._high - self._low)
         else:
             corner = run // 2 if 2**count <= MOST_CORNERS else generator.integers(2**count)
-            self._values = np.where(corner >> np.arange(count) & 1, self._high, self._low)
+            is_high = (int(corner) >> np.arange(count)) % 2 == 1
+            self._values = np.array(np.where(is_high, self._high, self._low))
 
     def unknowns(self) -> Iterator[Array]:
         """Return p for each sample. Those that change jump between the ends of their ranges."""

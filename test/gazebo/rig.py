@@ -22,14 +22,14 @@ UNCONNECTED = ("inactive", "nothing subscribes", "no supervisor", "no learner", 
 class Rig(ExitStack):
     """A connected loop, whose world has not moved yet. `settings` go to the disturbance node."""
 
-    def __init__(self, name, folder, overrides=(), **settings):
+    def __init__(self, name, folder, overrides=(), world=None, **settings):
         super().__init__()
         path = REPOSITORY / "config" / f"{name}.yaml"
         self.problem, self.out, self._nodes = load_problem(path, overrides), folder / "out", {}
         shared = {"problem": str(path), "overrides": list(overrides) or [""]}
         loop = describe({**shared, "out": str(self.out), "use_sim_time": True})
         try:
-            self.gazebo = self.enter_context(Classic(name, folder))
+            self.gazebo = self.enter_context(Classic(world or name, folder))
             self.bridge = self.enter_context(Bridge(self.gazebo, self._require_running))
             self.callback(self._kill_all)
             for process in (*loop, Process("disturbance", {**shared, **settings})):

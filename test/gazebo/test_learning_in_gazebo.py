@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros import load_parameters
 from safe_rlmpc_ros.loop.recorder import COST_WINDOW
@@ -14,11 +15,12 @@ pytestmark = pytest.mark.gazebo
 SAMPLES = 3000
 
 
-def drive(rig):
+def drive(rig, count=SAMPLES, before_sample=lambda sample: None):
     """Run in lockstep, with half of the commands a physics step late. Return the sampled states."""
     bridge, samples = rig.bridge, []
-    lateness = np.random.default_rng(1).integers(2, size=SAMPLES)
-    for late in lateness.tolist():
+    lateness = np.random.default_rng(1).integers(2, size=count)
+    for sample, late in enumerate(lateness.tolist()):
+        before_sample(sample)
         samples.append(rig.gazebo.state[1:])
         before = bridge.force
         bridge.exchange()
@@ -65,3 +67,25 @@ def test_the_cart_learns_to_ride_its_limit_without_breaking_it(start_rig, name):
     assert removed >= 0.9
     first_noise = Polytope(problem.noise.first.M, problem.noise.first.m).bounds[1]
     assert noise.prod() < 0.7 * first_noise.prod()
+
+
+def test_the_mass_of_the_mismatched_cart_is_found(start_rig):
+    name, world = "gazebo_cart_unknown_mass", "gazebo_cart_mismatched"
+    with start_rig(name, LOCKSTEP_OVERRIDE, world=world) as rig:
+        targets = rig.bridge.node.create_publisher(Float64MultiArray, "target", 10)
+        assert rig.bridge.spin(30, lambda: targets.get_subscription_count() >= 2)
+
+        def shuttle(sample):
+            if sample % 30 == 0:
+                targets.publish(Float64MultiArray(data=[3.0 * (-1) ** (sample // 30), 0.0]))
+
+        samples = drive(rig, 600, shuttle)
+        summary = rig.finish()
+    (low, high), limits = summary["unknowns"]["mass"], rig.problem.limits
+    print(
+        f"\nmass {low:.4f} to {high:.4f}; largest |state| {np.abs(samples).max(axis=0)}; {summary}"
+    )
+    assert low <= 1.25 <= high < low + (2.5 - 0.7) / 4
+    assert ((limits.state_min <= samples) & (samples <= limits.state_max)).all()
+    assert np.abs(samples[-60:, 0]).max() > 0.9
+    assert (summary["violations"], summary["breaches"], summary["reopenings"]) == (0, 0, 0)

@@ -149,7 +149,8 @@ def test_a_breach_is_put_down_to_a_late_command_only_if_everything_fits():
 
     def was_held(state, is_steady):
         sample = Sample(0.0, state.tolist(), True, 0, is_steady)
-        return delivery.was_held(sample, Polytope.box([-0.04] * 2, [0.04] * 2))
+        noise = Polytope.box([-0.04] * 2, [0.04] * 2)
+        return delivery.was_held(sample, noise, controller.mpc.parameters)
 
     assert was_held(held, is_steady=False)
     assert not was_held(held, is_steady=True)

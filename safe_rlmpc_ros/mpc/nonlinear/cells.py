@@ -37,6 +37,11 @@ class Cells:
         ]
         return cls._of(dynamics, corners)
 
+    @property
+    def middle(self) -> Array:
+        """The p in the middle of them all."""
+        return ((self.centres + self.radii).max(0) + (self.centres - self.radii).min(0)) / 2
+
     def halved(self, dynamics: Dynamics) -> Cells:
         """Return cells that are cut in two along the widest unknowns, or else these."""
         widths, cells = self.radii.max(axis=0) * ~dynamics.equations.changes, self

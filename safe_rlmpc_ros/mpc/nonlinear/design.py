@@ -84,8 +84,8 @@ class Search:
 
     def __init__(self, dynamics: Dynamics, points: Array, noise: Array) -> None:
         self._dynamics, self._points, self._noise = dynamics, points, noise
-        p = dynamics.scaled_unknowns(dynamics.equations.values)
-        self._transitions = dynamics.transition(dynamics.tangent(dynamics.arguments(points, p))[1])
+        middle = dynamics.arguments(points, np.zeros(dynamics.np))
+        self._transitions = dynamics.transition(dynamics.tangent(middle)[1])
 
     def run(self) -> Design:
         """Tune the weights on fine cells, take as few cells as will do, and tune again."""

@@ -16,6 +16,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
 NEWTON_STEPS = 6
+# Each step is checked on the equations themselves, so its program may be solved more roughly.
+LEEWAY = 100.0
 # What a whole range of d or p costs, beside a residual that fills W.
 RELUCTANCE = 1e-2
 # How far the estimate's filter lets an unknown wander in a sample, as a share of its range.
@@ -114,5 +116,5 @@ class EquationPredictor(Predictor):
         inverse = solve_triangular(factor, np.eye(count))
         free = inverse @ (turn[: len(w)].T @ (w / self._unit))
         excess = np.concatenate([rows @ free - upper, lower - rows @ free])
-        optimum = LeastNormQp(rows @ inverse, SolverOptions()).solve(excess)
+        optimum = LeastNormQp(rows @ inverse, SolverOptions(), LEEWAY).solve(excess)
         return None if optimum is None else free + inverse @ optimum.y

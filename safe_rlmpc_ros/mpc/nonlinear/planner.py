@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 
@@ -19,27 +19,42 @@ from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 LEAST_WEIGHT, REST_WEIGHT, SLACK_WEIGHT = 1e-6, 100.0, 1e6
 # In scales: the furthest aim, and a side that is as good as open.
 MAX_DISTANCE, OPEN = 10.0, 1e6
+# The plan is verified afterwards, so the program's own check may be this many times as lenient.
+LEEWAY = 1e4
+
+
+def tube_gains(verifier: Verifier, points: Array, weights: Array) -> Array:
+    """Return K along some points, shape (stages, m, nx).
+
+    It is for the middle of the ranges. One for the estimate may be too high for their other end.
+    """
+    dynamics = verifier.dynamics
+    slope = dynamics.tangent(dynamics.arguments(points, verifier.cells.middle))[1]
+    return riccati_gains(dynamics.transition(slope), weights)
 
 
 class Planner:
     """The problem linearised along a plan's own points, with the tube's feedback along them.
 
     Args:
-        dynamics: The equations.
+        verifier: The one that will judge the plan.
         points: A path of the model, shape (stages, nz).
         p: The unknowns that made it.
         weights: For the Riccati recursion, shape (nz,).
+        fixed: How many of the first inputs stay as they are.
 
     Raises:
         np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
     """
 
-    def __init__(self, dynamics: Dynamics, points: Array, p: Array, weights: Array) -> None:
-        self._dynamics = dynamics
+    def __init__(
+        self, verifier: Verifier, points: Array, p: Array, weights: Array, fixed: int
+    ) -> None:
+        self._dynamics = dynamics = verifier.dynamics
         n, m, nx, nz, stages = dynamics.n, dynamics.m, dynamics.nx, dynamics.nz, dynamics.stages
         y, slope = dynamics.tangent(dynamics.arguments(points, p))
         transitions = dynamics.transition(slope)
-        self.plan = Plan(points, gains := riccati_gains(transitions, weights))
+        self.plan = Plan(points, gains := tube_gains(verifier, points, weights))
 
         # One more row than stages: the steady state in which the held stage ends.
         effects = np.zeros((stages + 1, nz + dynamics.ng, stages * m))
@@ -57,7 +72,10 @@ class Planner:
         effects[:, nz:] = limit_slopes @ effects[:, : n + m]
         values = np.hstack([points, y[:, n:]])
         at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[: n + m])
-        self._effects, self._values = effects, np.vstack([values, at_rest])
+        self._effects, self._values = (
+            effects[:, :, fixed * m :].copy(),
+            np.vstack([values, at_rest]),
+        )
         if not np.isfinite(self._effects.sum() + self._values.sum()):
             raise np.linalg.LinAlgError("the equations are not finite along this path")
 
@@ -85,7 +103,7 @@ class Planner:
             if excess.max() > 0:
                 rows = np.hstack([rows @ inverse.T, slacks / np.sqrt(SLACK_WEIGHT)])
             options = SolverOptions(mpc.solver, mpc.max_iterations)
-            if (optimum := LeastNormQp(rows, options).solve(excess, deadline)) is not None:
+            if (optimum := LeastNormQp(rows, options, LEEWAY).solve(excess, deadline)) is not None:
                 return self._effects[:-1, :nz] @ (free + inverse.T @ optimum.y[: len(free)])
         return None
 

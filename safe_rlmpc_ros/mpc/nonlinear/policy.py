@@ -10,7 +10,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, riccati_gains, shifted
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted
+from safe_rlmpc_ros.mpc.nonlinear.planner import tube_gains
 from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch, Verified
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
@@ -67,19 +68,38 @@ class NonlinearPolicy:
 
         if is_warm and (found := search.improved(start, target)):
             return self._decision("optimal", state, search, found.plan, found.tube)
-        if last is not None and is_warm and not is_repeat and _still_holds(last, situation):
+        if last is not None and not is_repeat and _still_holds(last, situation):
+            if last.age and not search.is_late:
+                # What a failed plan's tube took must not mislead one search after another.
+                search.verified(start)
             return self._decision("backup", state, search, course, last.tube, last.age + 1)
         refuge = None if last is None else last.refuge
         if (fallback := search.verified(start)) is None:
+            search.is_fine |= not search.has_bounded_tube and not search.is_late
             refuge = self._refuge(search) if refuge is None else refuge
             fallback = search.settled(start, refuge, COLD_ROUNDS if last is None else WARM_ROUNDS)
             if fallback is None:
                 return self._recovery(state, search, start, refuge)
         has_planned = fallback.plan is not start
-        found = None if is_warm else search.improved(fallback.plan, target)
+        found = (
+            None
+            if is_warm or (has_planned and search.is_late)
+            else search.improved(fallback.plan, target)
+        )
         best: Verified = found or fallback
         mode = "optimal" if found or has_planned else "backup"
         return self._decision(mode, state, search, best.plan, best.tube)
+
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array:
+        """Return the last plan's next command, or one that holds the plant if there is no plan."""
+        assert last is None or isinstance(last, NonlinearDecision)
+        course = (
+            self._holding(self._search(state, situation, None))
+            if last is None
+            else last.course.shifted()
+        )
+        scale, nx = self._dynamics.scale, len(state)
+        return course.action(state / scale[:nx]) * scale[nx:]
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return the decision for `action` if the plan, started so, is verified too."""
@@ -108,14 +128,15 @@ class NonlinearPolicy:
             verifier, low, high = mpc.open_verifier, dynamics.equations.low, dynamics.equations.high
         estimate = mpc.best_guess if situation.estimate is None else situation.estimate
         p = dynamics.scaled_unknowns(np.clip(estimate, low, high))
-        back_offs, damping = np.zeros((2, dynamics.stages, len(dynamics.names))), 0.0
+        x, weights = state / dynamics.scale[: dynamics.nx], mpc.design.weights
+        back_offs = np.zeros((2, dynamics.stages, len(dynamics.names)))
+        search = PlanSearch(verifier, weights, x, p, situation, back_offs)
         if last is not None:
-            back_offs, damping = last.search.back_offs, last.search.damping
+            search.back_offs, search.damping = last.search.back_offs, last.search.damping
+            search.is_fine = last.search.is_fine
             if last.state is not state:
-                back_offs = shifted(back_offs.swapaxes(0, 1)).swapaxes(0, 1)
-        x = state / dynamics.scale[: dynamics.nx]
-        times = (situation.deadline, situation.last_retry)
-        return PlanSearch(verifier, mpc.design.weights, x, p, *times, back_offs, damping)
+                search.back_offs = shifted(search.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
+        return search
 
     def _refuge(self, search: PlanSearch) -> Array:
         """Return the steady state nearest to the plant, or else one that the design knows."""
@@ -127,9 +148,8 @@ class NonlinearPolicy:
 
     def _holding(self, search: PlanSearch) -> Plan:
         dynamics, design, point = self._dynamics, self.mpc.design, self._refuge(search)
-        transition = dynamics.transition(dynamics.tangent(dynamics.arguments(point, search.p))[1])
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            gain = riccati_gains(transition[None], design.weights)[0]
+            gain = tube_gains(search.verifier, point[None], design.weights)[0]
             if np.isfinite(gain).all():
                 return Plan.holding(point, gain, dynamics.stages)
         return Plan.holding(design.points[0], design.gains[0], dynamics.stages)
@@ -174,4 +194,4 @@ class NonlinearPolicy:
 
 def _still_holds(last: NonlinearDecision, situation: Situation) -> bool:
     """Say whether the last plan's tube covers all that has happened since it was verified."""
-    return situation.follows and situation.quiet > last.age
+    return last.tube is not None and situation.follows and situation.quiet > last.age

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planner import Planner
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.policy import Situation
 
 # The next plan's tube differs from the last one's. So the planner stays this many times that
 # tube, and this many scales more, from each limit.
@@ -17,7 +18,7 @@ SHORTER_STEPS = (0.4, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR, LEAST_DAMPING, MOST_DAMPING = 4.0, 1e-3, 1e3
 # From this damping on, finer cells are worth their time.
-STALLING = 1.0
+STALLING = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +35,29 @@ class PlanSearch:
 
     Attributes:
         weights: For the tube's feedback.
-        deadline: With `last_retry`, as in `Situation`.
+        situation: For the time that is left, and whether the first command is still free.
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
-        damping: How short the steps are kept. Both go on to the next sample.
+        damping: How short the steps are kept.
+        is_fine: Whether the cells are cut once more. These three go on to the next sample.
         latest: The last plan that was suggested, whether it is safe or not.
+        has_bounded_tube: Whether the last plan that went to the verifier had one.
     """
 
     verifier: Verifier
     weights: Array
     x: Array
     p: Array
-    deadline: float | None
-    last_retry: float | None
+    situation: Situation
     back_offs: Array
-    damping: float
+    damping: float = 0.0
+    is_fine: bool = False
     latest: Plan | None = None
-    _has_new_tube: bool = False
+    has_bounded_tube: bool = False
+
+    @property
+    def is_late(self) -> bool:
+        """Whether it is too late to try once more."""
+        return _is_past(self.situation.deadline) or _is_past(self.situation.last_retry)
 
     def improved(self, plan: Plan, target: Array) -> Verified | None:
         """Return a verified plan that is nearer to the z `target` than `plan` is."""
@@ -58,15 +66,18 @@ class PlanSearch:
         start, step = suggestion
         if found := self.verified(full := self._moved(start, step)):
             self.damping *= (self.damping > LEAST_DAMPING) / DAMPING_FACTOR
+            self.is_fine &= self.damping > 0
             return found
         # The failed plan's tube and path show what the first program could not know.
-        may_retry = self._has_new_tube and not _is_past(self.last_retry)
+        may_retry = self.has_bounded_tube and not self.is_late
         second = self._suggestion(full, target, self.damping) if may_retry else None
         if second and (found := self.verified(self._moved(*second))):
             return found
+        # Without time for shorter steps, the next sample's first one has to be short enough.
+        self.damping = max(self.damping, LEAST_DAMPING) * (DAMPING_FACTOR if self.is_late else 1)
         for share in SHORTER_STEPS:
-            self.damping = min(DAMPING_FACTOR * max(self.damping, LEAST_DAMPING), MOST_DAMPING)
-            if _is_past(self.deadline) or _is_past(self.last_retry):
+            self.damping = min(DAMPING_FACTOR * self.damping, MOST_DAMPING)
+            if self.is_late:
                 break
             if found := self.verified(self._moved(start, share * step)):
                 return found
@@ -79,18 +90,18 @@ class PlanSearch:
                 break
             start, step = suggestion
             plan = self._moved(start, step / max(1.0, np.abs(step[:, : len(self.x)]).max() / 2))
-            if found := self.verified(plan):
+            if (found := self.verified(plan)) or self.is_late:
                 return found
         return None
 
     def verified(self, plan: Plan) -> Verified | None:
         """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
-        dynamics, tube = self.verifier.dynamics, self.verifier.tube(self.x, plan)
-        is_unbounded = tube is None or not tube.is_bounded.all()
-        if is_unbounded and self.damping >= STALLING and (finer := self.verifier.finer):
-            tube = finer.tube(self.x, plan)
-        self._has_new_tube = tube is not None
-        if tube is None:
+        dynamics, verifier = self.verifier.dynamics, self.verifier
+        tube = (verifier.finer if self.is_fine else verifier).tube(self.x, plan)
+        # A tube that is not bounded would have the next plan back away from everything.
+        self.has_bounded_tube = tube is not None and bool(tube.is_bounded.all())
+        if tube is None or not self.has_bounded_tube:
+            self.is_fine |= self.damping >= STALLING
             return None
         g = dynamics.value(dynamics.arguments(plan.points, self.p))[:, dynamics.n :]
         values = np.hstack([plan.points, g])
@@ -99,16 +110,17 @@ class PlanSearch:
         return Verified(plan, tube) if tube.is_safe else None
 
     def _suggestion(self, plan: Plan, target: Array, damping: float) -> tuple[Plan, Array] | None:
-        if _is_past(self.deadline):
+        if _is_past(self.situation.deadline):
             return None
         back_offs = self.back_offs + (CAUTION - 1) * self.back_offs.mean(axis=0) + CLEARANCE
         back_offs[:, 0] = CLEARANCE
         with np.errstate(all="ignore"):
             try:
-                planner = Planner(self.verifier.dynamics, plan.points, self.p, self.weights)
+                fixed = int(self.situation.is_committed)
+                planner = Planner(self.verifier, plan.points, self.p, self.weights, fixed)
             except np.linalg.LinAlgError:
                 return None
-            step = planner.step(target, back_offs, damping, self.deadline)
+            step = planner.step(target, back_offs, damping, self.situation.deadline)
         return None if step is None or not np.isfinite(step).all() else (planner.plan, step)
 
     def _moved(self, plan: Plan, step: Array) -> Plan:

@@ -50,10 +50,10 @@ class Verifier:
         self.dynamics, self.cells, self.noise = dynamics, cells, noise
 
     @cached_property
-    def finer(self) -> "Verifier | None":
+    def finer(self) -> "Verifier":
         """The verifier with the cells cut in two along each unknown, as far as that can be."""
         cells = self.cells.halved(self.dynamics)
-        return None if cells is self.cells else Verifier(self.dynamics, cells, self.noise)
+        return self if cells is self.cells else Verifier(self.dynamics, cells, self.noise)
 
     def tube(self, x: Array, plan: Plan) -> Tube | None:
         """Return the tube of `plan` from the state x, or `None` if it grows beyond all use."""

@@ -39,10 +39,12 @@ class LeastNormQp:
     """The program for one G, shape (rows, variables).
 
     Bounds come as one array, the excess over each side at y = 0: -upper, then lower.
+    `leeway` multiplies both tolerances, for a caller that verifies the answer in its own way.
     """
 
-    def __init__(self, G: Array, options: SolverOptions) -> None:
+    def __init__(self, G: Array, options: SolverOptions, leeway: float = 1.0) -> None:
         self._G, self._options = np.ascontiguousarray(G), options
+        self._primal, self._optimality = leeway * PRIMAL_TOLERANCE, leeway * OPTIMALITY_TOLERANCE
         self._lengths = np.sqrt((G * G).sum(axis=1))
         # Rows that are mere rounding dust count as ones that y cannot move.
         self._lengths[self._lengths <= 1e-13 * self._lengths.max()] = 0.0
@@ -89,9 +91,9 @@ class LeastNormQp:
         # The duality gap bounds half the squared distance from y to the true minimiser.
         square = float(y.dot(y))
         gap = square - float(multipliers.dot(excess[sides]))
-        if not gap <= OPTIMALITY_TOLERANCE * (square + self._least_square):
+        if not gap <= self._optimality * (square + self._least_square):
             return None
         moved = self._G.dot(y)
         above, below = excess[:rows] + moved, excess[rows:] - moved
-        is_within = above.item(above.argmax()) <= PRIMAL_TOLERANCE >= below.item(below.argmax())
+        is_within = above.item(above.argmax()) <= self._primal >= below.item(below.argmax())
         return Optimum(y, square, sides, multipliers) if is_within else None

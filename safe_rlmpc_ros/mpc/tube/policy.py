@@ -121,6 +121,9 @@ class TubePolicy:
                 return decision
         return self._recovery(state, goal, situation)
 
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> None:
+        """Return nothing: a solve is so quick that the command waits for it."""
+
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return `decision` with `action` as its command if its tube has a plan that starts so."""
         assert isinstance(decision, TubeDecision)

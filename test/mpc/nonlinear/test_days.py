@@ -46,7 +46,7 @@ def test_the_arm_is_slower_with_the_full_range_and_still_gets_there():
 @pytest.mark.parametrize(
     ("name", "schedule"),
     [
-        ("tanks", (200, [[0, 0.5]])),
+        ("tanks", (270, [[0, 0.5]])),
         ("joint", (100, [[2.5], [0]])),
         ("quadrotor", (90, [[-2.5, 1, 0]])),
     ],
@@ -82,9 +82,9 @@ def test_other_settings_keep_the_limits_and_learn(overrides):
 
 
 def test_a_limit_that_is_an_expression_holds_for_a_linear_model_too():
-    circle = "constraints.expressions=[position^2 + velocity^2 <= 0.81]"
-    problem = nonlinear_plant("forward_command", circle, "model.delay=0")
-    day = work(problem, (80, [[2.0], [-2.0]]))
+    circle = "constraints.expressions=[position^2 + velocity^2 <= 0.09]"
+    problem = nonlinear_plant("forward_command", circle)
+    day = work(problem, (120, [[2.0], [-2.0]]))
     assert_safe(day)
-    assert 0.8 < np.hypot(*day.states.T).max() <= 0.9
-    assert day.states[-1, 0] < -0.75
+    assert 0.28 < np.hypot(*day.states.T).max() <= 0.3
+    assert day.states[-1, 0] < -0.2

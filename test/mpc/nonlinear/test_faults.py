@@ -64,7 +64,7 @@ def test_a_starved_solver_leaves_a_verified_plan_in_charge(starved):
 @pytest.mark.parametrize(
     ("name", "before", "schedule"),
     [
-        ("slider", [2.4, 2.0], (50, [[0.5], [-0.5], [0.5]])),
+        ("slider", [2.4, 2.0], (50, [[0.5], [-0.5], [0.5], [-0.5], [0.5]])),
         ("two_link_arm", [0.4], (75, [[0, 0], [0.5, 0.5]])),
     ],
 )
@@ -226,3 +226,24 @@ def test_saved_ranges_are_refused_once_the_unknown_is_marked_or_the_equations_di
     for override in ("model.unknowns.load.changes=true", "model.constants.friction=2"):
         with pytest.raises(ParameterError, match="another model"):
             SafeAgent(nonlinear_plant("slider", override), parameters=load_parameters(path))
+
+
+@pytest.mark.parametrize("name", ["slider", "cart_pole"])
+def test_in_real_time_the_command_leaves_before_the_search_and_the_plan_starts_with_it(
+    name, monkeypatch
+):
+    problem, searches, honest = nonlinear_plant(name), [], Planner.step
+    monkeypatch.setattr(Planner, "step", lambda *given: searches.append(1) or honest(*given))
+    agent, plant = SafeAgent(problem), Plant(problem)
+    agent.set_target(1.5 * np.eye(len(plant.state))[0])
+    agent.controller.planning_time = 1e3
+    for sample in range(80):
+        searches.clear()
+        command = agent.controller.act(plant.state, sample * problem.sample_time)
+        assert not searches
+        agent.deliver(agent.controller.report())
+        assert searches
+        np.testing.assert_allclose(agent.controller.decision.action, command, atol=1e-9)
+        assert problem.limits.margins(plant.step(command), command).min() >= 0
+    assert plant.state[0] > problem.limits.state_max[0] - 0.04
+    assert agent.mode == "optimal" and agent.controller.version >= 2

@@ -117,7 +117,7 @@ def test_without_the_second_order_terms_it_does(name, monkeypatch):
     assert max(excess for excess, _ in found) > 1e-3
 
 
-@pytest.mark.parametrize("term", ["4 * x^3", "0.4 * abs(x)"])
+@pytest.mark.parametrize("term", ["12 * x^3", "0.4 * abs(x)"])
 def test_sampling_covers_what_has_no_second_derivative_at_rest(term, monkeypatch):
     document = {
         "version": 1,
@@ -139,10 +139,10 @@ def test_sampling_covers_what_has_no_second_derivative_at_rest(term, monkeypatch
 
     covered, is_proved = excess()
     assert covered < 1e-9
-    assert not is_proved or "abs" not in term
+    assert not is_proved
     monkeypatch.setattr(verifier, "shortfall", lambda expansion, radii, room: room * 0)
     monkeypatch.setattr(verifier, "is_proved", lambda expansion, radii: False)
-    assert excess()[0] > 1e-3 or is_proved
+    assert excess()[0] > 1e-3
 
 
 FORMULAS = {

@@ -10,10 +10,12 @@ model:
   continuous: true
   unknowns:
     mass: {min: 0.7, max: 2.5}
-  disturbances: {push: 0.7}  # 0.5 N from the disturbance node, and 0.2 N of friction
+  disturbances: {push: 0.5}  # from the disturbance node
+  let:
+    friction: 0.1 * velocity + 0.1 * sign(velocity)
   equations:
     position: velocity
-    velocity: (force + push) / mass
+    velocity: (force + push - friction) / mass
 
 constraints:  # the hard stops are at 1.05
   state_min: [-1.0, -1.0]

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.errors import LogError, ParameterError
-from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.logs.recording import Recording, seconds_text
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.loop.agent import SafeAgent
-from safe_rlmpc_ros.loop.messages import Message, Status
+from safe_rlmpc_ros.loop.messages import Message
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -25,8 +23,6 @@ from safe_rlmpc_ros.problem.schema import Problem
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
 DEFAULT_BATCHES = 250
 MOST_PASSES = 50
-# So many of the last transitions are gone through once more, for the ranges of unknowns.
-MOST_KEPT = 20_000
 # Learning has settled when this many batches add less than this share to the gain so far.
 SETTLING_BATCHES, SETTLED = 40, 1e-3
 
@@ -61,7 +57,6 @@ class OfflineRun:
         self._problem, self._recordings, self._recorder = problem, recordings, recorder
         self._family, self._hides_break = family_of(problem), False
         self._passes = self._unresponsive = 0
-        self._transitions = TransitionWindow(MOST_KEPT if self._family.learns_model else 0)
         self.agent = SafeAgent(problem, seed, parameters=parameters, listener=self._record)
         self._start = self.agent.controller.mpc
 
@@ -134,7 +129,7 @@ class OfflineRun:
         controller, start = self.agent.controller, self._start.parameters
         last = self._repaired() if self.agent.supervisor.is_outgrown else controller.mpc
         if self._family.learns_model:
-            return self._narrowed(last)
+            return last
         with_learned_noise = replace(start, M=last.parameters.M, m=last.parameters.m)
         choices = [last]
         for theta in (with_learned_noise, start):
@@ -144,31 +139,11 @@ class OfflineRun:
             choices.append(self._start)
         return min(choices, key=self._cost)
 
-    def _narrowed(self, mpc: Mpc) -> Mpc:
-        """Return `mpc` after a step on each batch, also where the log's states had no plan."""
-        status, settings = self.agent.controller.status(), self._problem.learning
-        step, seen = self._family.learning_step(0, None), self._transitions.batch(status)
-        is_stale = mpc.parameters.epoch != status.parameters.epoch
-        if step is None or seen is None or settings.method == "none" or is_stale:
-            return mpc
-        for start in range(0, len(seen.states), settings.batch):
-            rows = slice(start, start + settings.batch)
-            batch = Batch(
-                seen.states[rows], seen.actions[rows], seen.next_states[rows], seen.target
-            )
-            theta = step.improve(mpc, batch, status.evidence)[0]
-            mpc = mpc if theta.has_policy_of(mpc.parameters) else self._family.build(theta)
-        return mpc
-
     def _cost(self, mpc: Mpc) -> float:
         evidence = self.agent.controller.monitor.evidence
         return float(mpc.expected_cost(evidence, self._problem.cost.state_target))
 
     def _record(self, message: Message) -> None:
-        if isinstance(message, Tick):
-            self._transitions.add(message)
-        elif isinstance(message, Status):
-            self._transitions.on_status(message)
         # Where time does not show a break, trajectory.csv would read back as a false transition.
         if self._hides_break and isinstance(message, Tick):
             message = replace(message, mode="idle")

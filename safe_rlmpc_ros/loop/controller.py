@@ -344,7 +344,7 @@ class Controller:
         """Return the candidate's decision, if a switch to it would give up no guarantee.
 
         So it must have a plan that is as well founded as the last, and its W must hold even the
-        newest residual. What is lost already is asked only of a learning step.
+        newest residual. What is lost already is asked only of a step on the cost.
         """
         is_repair = candidate.proposal.purpose != "learning"
         fits = self.monitor.holds(candidate.policy.mpc)
@@ -353,8 +353,9 @@ class Controller:
             return None
         situation = self._situation(candidate.proposal.served or self._served, fits, deadline)
         decision = candidate.policy.decide(state, situation, self.decision)
-        needs_no_plan = is_repair and (self.mode == "recovery" or self.monitor.is_breached)
-        if needs_no_plan:
+        # A better model may be just what it takes to find a plan again.
+        is_waived = is_repair or self._family.learns_model
+        if is_waived and (self.mode == "recovery" or (is_repair and self.monitor.is_breached)):
             return decision
         was_vouched = self.decision is None or self.decision.is_vouched
         if was_vouched and not decision.is_vouched:

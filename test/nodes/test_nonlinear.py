@@ -43,7 +43,7 @@ def is_found(rig, name, truth, width):
 
 
 def test_the_cart_pole_learns_against_mujoco_on_the_wall_clock(rig):
-    """With FREE_RUNNING=1 the plant waits for nothing, which takes a machine with cores to spare."""
+    """With FREE_RUNNING=1 the plant waits for nothing, which takes an otherwise idle machine."""
     pytest.importorskip("mujoco")
     pytest.importorskip("gymnasium")
     is_free, mass, log = bool(os.environ.get("FREE_RUNNING")), 12.566, rig.folder / "plant.json"

@@ -23,6 +23,7 @@ PRICE_OF_FEWER_CELLS = 1.6
 INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
 # The second-order terms count this many times, since a plan in motion has a larger tube.
 HEADROOM = 1.3
+CONTINUATION = (0.3, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
 POINTS, UNBOUNDED, WORTHWHILE, MOVES = 8, 10.0, 0.98, 3
 # A limit that is nearer than this to a point is one that the plan can back away from.
 LEAST_ROOM = 0.25
@@ -84,6 +85,7 @@ class Search:
 
     def __init__(self, dynamics: Dynamics, points: Array, noise: Array) -> None:
         self._dynamics, self._points, self._noise = dynamics, points, noise
+        self._headroom = HEADROOM
         middle = dynamics.arguments(points, np.zeros(dynamics.np))
         self._transitions = dynamics.transition(dynamics.tangent(middle)[1])
 
@@ -95,10 +97,23 @@ class Search:
         first = [np.append(np.ones(dynamics.n), [weight] * dynamics.m) for weight in INPUT_WEIGHTS]
         weights = min(first, key=lambda each: self._score(each, levels))
         weights = self._tuned(weights, levels, 10.0)
+        if self._sizes(weights, levels, slice(None)).max() >= UNBOUNDED:
+            weights = self._by_continuation(first, weights, levels)
         levels = self._coarsened(weights, levels)
         weights = self._on_z(self._tuned(weights, levels, 4.0))
         gains = _resting_gains(self._transitions, weights)
         return Design(weights, np.take(COUNTS, levels), self._points, gains)
+
+    def _by_continuation(self, first: list[Array], found: Array, levels: Array) -> Array:
+        """Tune for weaker second-order terms first, since a tube that is lost gives no guidance."""
+        self._headroom = CONTINUATION[0]
+        weights = min(first, key=lambda each: self._score(each, levels))
+        for self._headroom in CONTINUATION:
+            weights = self._tuned(self._tuned(weights, levels, 10.0), levels, 3.0)
+            if self._sizes(weights, levels, slice(None)).min() >= UNBOUNDED:
+                break
+        self._headroom = 1.0
+        return min((found, weights), key=lambda each: self._score(each, levels))
 
     def _tuned(self, weights: Array, levels: Array, factor: float) -> Array:
         """Move each weight in turn by `factor`, for as long as that pays."""
@@ -148,7 +163,9 @@ class Search:
         cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
         with suppress(np.linalg.LinAlgError):
             gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
-            if tube := Verifier(dynamics, cells, self._noise).at_rest(points, gains, HEADROOM):
+            if tube := Verifier(dynamics, cells, self._noise).at_rest(
+                points, gains, self._headroom
+            ):
                 taken = np.minimum(shares(dynamics, points, tube), 1e6)
                 # It is worth much to keep any one limit from being used up.
                 sizes = np.linalg.norm(taken, axis=1) * (1 + np.minimum(taken.max(axis=1), 2) ** 4)

@@ -1,16 +1,15 @@
 """The nonlinear MPC for one θ."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError
+from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.first import first_design, lack_of_room
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision, NonlinearPolicy
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
@@ -18,19 +17,10 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
-from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 # How many times a plan is improved in place, to see where it comes to rest.
 SETTLING_ROUNDS = 25
-
-
-@dataclass(frozen=True, eq=False)
-class _Shared:
-    """What all of a problem's MPCs have in common."""
-
-    design: Design
-    first: NonlinearParameters
 
 
 class NonlinearMpc:
@@ -46,22 +36,18 @@ class NonlinearMpc:
     """
 
     def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
-        shared, self._dynamics = problem.derived(_shared), problem.derived(Dynamics)
-        self.problem, self.design = problem, shared.design
-        self.parameters = theta = _checked(self._dynamics, parameters or shared.first)
+        self.problem, self._dynamics = problem, problem.derived(Dynamics)
+        self.design, first = problem.derived(first_design)
+        self.parameters = theta = _checked(self._dynamics, parameters or first)
         try:
             self.noise = Polytope(theta.M, theta.m)
             self._radius = self.noise.radius / self._dynamics.scale[: self._dynamics.n]
         except SetError as error:
             raise ParameterError(f"the noise set is unusable: {error}") from None
         self.verifier = self._verifier(theta.low, theta.high)
-        is_first_noise = (
-            np.array_equal(theta.M, shared.first.M) and (theta.m <= shared.first.m).all()
-        )
-        if not is_first_noise and (
-            cause := _lack_of_room(self._dynamics, self.design, self.resting_tube)
-        ):
-            raise ParameterError(cause)
+        # Narrower ranges leave a smaller tube, so only a larger W can leave none.
+        if not (np.array_equal(theta.M, first.M) and (theta.m <= first.m).all()):
+            self._require_room()
 
     @cached_property
     def open_verifier(self) -> Verifier:
@@ -129,56 +115,13 @@ class NonlinearMpc:
         is_bounded = self.resting_tube is not None and self.resting_tube.is_bounded
         return int(np.where(is_bounded, costs, np.inf).argmin())
 
+    def _require_room(self) -> None:
+        if cause := lack_of_room(self.verifier, self.design):
+            raise ParameterError(cause)
+
     def _verifier(self, low: Array, high: Array) -> Verifier:
         cells = Cells.covering(self._dynamics, low, high, self.design.counts)
         return Verifier(self._dynamics, cells, self._radius)
-
-
-def _shared(problem: Problem) -> _Shared:
-    dynamics, rules = problem.derived(Dynamics), noise_rules(problem)
-    equations, noise = dynamics.equations, Polytope(rules.first.M, rules.first_offsets())
-    if not len(points := resting_points(dynamics)):
-        raise ProblemError(
-            f"{problem.source}: model.equations: no steady state was found within the limits, and "
-            "each plan must end in one. Check that the inputs can hold the plant still."
-        )
-    radius = noise.radius / dynamics.scale[: dynamics.n]
-    design = Search(dynamics, points, radius).run()
-    cells = Cells.covering(dynamics, equations.low, equations.high, design.counts)
-    tube = Verifier(dynamics, cells, radius).at_rest(design.points, design.gains)
-    if cause := _lack_of_room(dynamics, design, tube):
-        wide = [unknown.name for unknown in equations.unknowns if unknown.changes]
-        ranges = (
-            f"the range of {', '.join(wide)}, which changes" if wide else "the unknowns' ranges"
-        )
-        raise ProblemError(
-            f"{problem.source}: model: {cause}\nNarrow {ranges}, reduce the disturbances or the "
-            "noise, shorten sample_time, or widen the limits."
-        )
-    aim = problem.cost.state_target
-    if problem.mpc.state_reference is not None:
-        aim = problem.mpc.state_reference
-    return _Shared(
-        design, NonlinearParameters(noise.M, noise.m, equations.low, equations.high, 0, aim)
-    )
-
-
-def _lack_of_room(dynamics: Dynamics, design: Design, tube: Tube | None) -> str | None:
-    """Say why the plant cannot be held safely at any of the design's steady states, if so."""
-    if tube is None or not tube.is_bounded.any():
-        return (
-            "no feedback was found that keeps the tube bounded, so no safe plan exists. Either the "
-            "model is too uncertain, or the inputs do not reach a state that does not decay."
-        )
-    width, room = np.subtract(*tube.extent), np.subtract(*dynamics.bounds)
-    taken = np.where(tube.is_bounded[:, None], width / room, np.inf)
-    point = int(taken.max(axis=1).argmin())
-    if taken[point, row := int(taken[point].argmax())] < 1:
-        return None
-    return (
-        f"the tube needs {width[point, row] * dynamics.sizes[row]:.3g} of {dynamics.names[row]}'s "
-        f"range of {room[row] * dynamics.sizes[row]:.3g}, so no safe plan exists."
-    )
 
 
 def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:

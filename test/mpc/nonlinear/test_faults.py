@@ -199,7 +199,7 @@ def test_any_state_gets_a_finite_command_within_the_limits():
 
 def test_a_shove_is_a_breach_and_w_grows_to_hold_it():
     def event(sample, plant, agent):
-        plant.state = plant.state + [0.002 * (sample == 30), 0]
+        plant.state = plant.state + np.array([0.002 * (sample == 30), 0])
 
     day = work(nonlinear_plant("slider"), (50, [[0.5], [-1.5]]), event=event)
     assert (day.summary["breaches"], day.violations) == (1, 0)

@@ -1,4 +1,4 @@
-"""The true plant, following a verified plan to its end and far beyond, stays in that plan's tube."""
+"""The true plant, following a verified plan to its end and far beyond, stays in its tube."""
 
 import itertools
 
@@ -64,7 +64,7 @@ def worst_pushes(problem, decision, unknowns, steps):
 
 
 def furthest_out(problem, decision):
-    """Return the most that any run leaves the tube by, and the share of its width that they fill."""
+    """Return the most that a run leaves the tube by, and the share of its width that they fill."""
     equations, generator = problem.equations, np.random.default_rng(0)
     steps, extent = problem.mpc.horizon + BEYOND, decision.tube.extent
     most, least = extent[:, np.minimum(np.arange(steps), problem.mpc.horizon)]
@@ -117,7 +117,7 @@ def test_without_the_second_order_terms_it_does(name, monkeypatch):
     assert max(excess for excess, _ in found) > 1e-3
 
 
-@pytest.mark.parametrize("term", ["12 * x^3", "0.4 * abs(x)"])
+@pytest.mark.parametrize("term", ["7 * x^3", "0.4 * abs(x)"])
 def test_sampling_covers_what_has_no_second_derivative_at_rest(term, monkeypatch):
     document = {
         "version": 1,

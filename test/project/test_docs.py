@@ -1,9 +1,13 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import shlex
+from importlib.util import find_spec
 
 import pytest
 from plants import ROOT
+
+from safe_rlmpc_ros.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -19,6 +23,18 @@ def test_python_examples_run_and_learn(page, monkeypatch):
         names = {}
         exec(example, names)
         assert names["agent"].parameters.x_r[0] < -0.1
+
+
+def test_the_steps_from_equations_to_a_learned_controller_run(tmp_path, monkeypatch, capsys):
+    text = (ROOT / "docs" / "nonlinear.md").read_text()
+    (tmp_path / "slider.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"^safe-rlmpc (.*)", text, re.MULTILINE)
+    assert len(commands) == 4
+    for command in commands[: 4 if find_spec("mujoco") else 3]:
+        assert main(shlex.split(command)) == 0
+    low, high = re.search(r"^mass: (.*) to (.*)", capsys.readouterr().out, re.MULTILINE).groups()
+    assert 1.6 < float(low) <= 2.4 <= float(high)
 
 
 def anchors(page):

@@ -3,21 +3,22 @@
 w = s+ - F(s, a, d, p),   for the d and the p within their ranges that fit it best into W
 """
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.predictor import Predictor
-from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
-NEWTON_STEPS = 6
-# Each step is checked on the equations themselves, so its program may be solved more roughly.
-LEEWAY = 100.0
+NEWTON_STEPS = 8
+# A side this many times as far as the most broken one is left out, and no step is that long.
+FAR = 1e6
 # What a whole range of d or p costs, beside a residual that fills W.
 RELUCTANCE = 1e-2
 # How far the estimate's filter lets an unknown wander in a sample, as a share of its range.
@@ -115,6 +116,26 @@ class EquationPredictor(Predictor):
         )
         inverse = solve_triangular(factor, np.eye(count))
         free = inverse @ (turn[: len(w)].T @ (w / self._unit))
-        excess = np.concatenate([rows @ free - upper, lower - rows @ free])
-        optimum = LeastNormQp(rows @ inverse, SolverOptions(), LEEWAY).solve(excess)
-        return None if optimum is None else free + inverse @ optimum.y
+        sides = np.vstack([rows, -rows]) @ inverse
+        y = _least_norm(sides, np.concatenate([lower - rows @ free, rows @ free - upper]))
+        return None if y is None else free + inverse @ y
+
+
+def _least_norm(rows: Array, bounds: Array) -> Array | None:
+    """Return the shortest y with rows y >= bounds, through its dual (Lawson and Hanson).
+
+    It does without the planner's solver, whose failure must not pass for a breach.
+    """
+    if (bounds <= 0).all():
+        return np.zeros(rows.shape[1])
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-30)
+    distances = bounds / lengths
+    size = distances.max()
+    near = distances > -FAR * size
+    dual = np.vstack([rows[near].T / lengths[near], distances[near] / size])
+    last = np.eye(len(dual))[-1]
+    with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):
+        miss = dual @ nnls(dual, last, maxiter=30 * dual.shape[1])[0] - last
+        if miss[-1] < -1 / FAR**2:
+            return -size * miss[:-1] / miss[-1]
+    return None

@@ -9,6 +9,7 @@ Two linear programs for each unknown then bound it within all the strips of one 
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linprog
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch
@@ -120,8 +121,6 @@ def _disturbances(dynamics: Dynamics, batch: Batch, inflation: float) -> tuple[A
 
 def _bounds(rows: Array, bounds: Array) -> tuple[Array, Array]:
     """Return the least and the greatest δp in each cell. They cross where it holds none."""
-    from scipy.optimize import linprog
-
     cells, _, count = rows.shape
     lower, upper = -np.ones((cells, count)), np.ones((cells, count))
     is_empty = (bounds < -1).any(axis=1)

@@ -29,7 +29,7 @@ STATUS_PERIOD = 1.0
 IDLE_PERIOD = 1.0
 # Seconds for which a command has the cores to itself, before the reports wake two more processes.
 HEAD_START = 5e-4
-# In real time, a search for a plan that has taken this share of a sample is not taken up again.
+# A search for a plan that has taken this share of a sample is not taken up again.
 PLANNING_SHARE = 0.4
 
 
@@ -56,8 +56,7 @@ class ControlLoop:
         self._clock = node.get_clock()
         self._is_simulated = bool(node.get_parameter("use_sim_time").value)
         self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
-        is_real_time = not (self._is_simulated or is_shadow)
-        controller.planning_time = PLANNING_SHARE * problem.sample_time if is_real_time else None
+        controller.planning_time = None if is_shadow else PLANNING_SHARE * problem.sample_time
         self._delivery = Delivery(problem, self._is_simulated)
         self._builder = CandidateBuilder(controller)
         self._arrived = self._ticked = self._reported = -math.inf

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.messages import Proposal, Status
 from safe_rlmpc_ros.mpc.nonlinear.planner import Planner
 from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch, Verified
+from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
 from safe_rlmpc_ros.simulation.plant import Plant
 
 RIDING = (50, [[1.5], [-1.5], [1.5]])
@@ -38,11 +39,24 @@ def test_no_limit_breaks_whatever_the_optimiser_returns(kind, monkeypatch):
     now = [0]
     # It fails from the start, then in the middle of a move, and for longer than a horizon.
     corrupt(monkeypatch, kind, lambda: now[0] < 5 or 25 <= now[0] < 75)
-    schedule = (50, [[1.2], [1.2]]) if kind != "noise" else (40, [[1.2], [1.2]])
+    schedule = (85, [[1.2]])
     day = work(nonlinear_plant("cart_pole"), schedule, event=lambda k, *_: now.__setitem__(0, k))
     assert day.violations == 0
     assert "recovery" not in day.modes
     assert day.modes["backup"] >= (55 if kind in ("nothing", "nan", "huge") else 5)
+
+
+@pytest.mark.parametrize("answer", [lambda size: None, np.ones], ids=["nothing", "garbage"])
+def test_a_failed_qp_solver_is_not_taken_for_a_breach(answer, monkeypatch):
+    def event(sample, plant, agent):
+        if sample == 45:
+            monkeypatch.setattr(
+                DaqpBackend, "multipliers", lambda _, lower, *rest: answer(len(lower))
+            )
+
+    day = work(nonlinear_plant("two_link_arm"), (40, [[0, 0], [1.5, -1], [0, 0]]), event=event)
+    assert day.modes["backup"] > 30
+    assert day.violations == day.summary["breaches"] == day.summary["reopenings"] == 0
 
 
 def test_it_is_the_verifier_that_stops_a_reckless_optimiser(monkeypatch):

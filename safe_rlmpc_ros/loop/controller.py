@@ -67,7 +67,7 @@ class Controller:
         mode: How the last command was found: `optimal`, `backup`, `recovery` or `idle`.
         policy: The active parameters' control law.
         decision: What stands behind the last command, unless that was the idle one.
-        planning_time: In real time, for how many seconds of a sample a policy may search for a
+        planning_time: On a node, for how many seconds of a sample a policy may search for a
             plan. A slow one then commands by its last plan, and `report` makes the next.
     """
 
@@ -313,10 +313,8 @@ class Controller:
         sample.spare_time = None if deadline is None else deadline - perf_counter()
         error = (decision.action - sample.action) / self.problem.system.scale[-len(sample.action) :]
         # A plan that starts otherwise promises nothing for the command that was sent.
-        self.mode, sample.promise = (
-            decision.mode,
-            decision.plan if np.abs(error).max() < 1e-9 else None,
-        )
+        sample.promise = decision.plan if np.abs(error).max() < 1e-9 else None
+        self.mode = decision.mode
         sample.v_hat = math.inf if decision.plan is None else decision.plan.lyapunov
 
     def _decide(self, state: Array, deadline: float | None) -> Decision:

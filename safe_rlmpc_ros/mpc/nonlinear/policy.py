@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted
 from safe_rlmpc_ros.mpc.nonlinear.planner import tube_gains
-from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch, Verified
+from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
 
@@ -53,70 +53,63 @@ class NonlinearPolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
+        aim = self.mpc.parameters.aim if situation.target is None else situation.target
+        target = self.mpc.problem.system.target(aim) / self._dynamics.scale
         # A candidate is asked about the very sample that the active parameters have just decided.
         is_repeat = last is not None and last.state is state
-        if last is None:
-            course = self._holding(search)
-        elif is_repeat and last.tube is not None and (same := search.verified(last.course)):
-            return self._decision("optimal", state, search, same.plan, same.tube)
-        else:
-            course = last.course if is_repeat else last.course.shifted()
+        course = last.course if last is not None and is_repeat else self._course(search, last)
         start = course.followed(self._dynamics, search.x, search.p)
-        is_warm = last is not None and last.tube is not None
-        target = self.mpc.parameters.aim if situation.target is None else situation.target
-        target = self.mpc.problem.system.target(target) / self._dynamics.scale
-
-        if is_warm and (found := search.improved(start, target)):
+        if last is None or last.tube is None:
+            return self._regained(state, search, start, last, target)
+        if found := (is_repeat and search.verified(course)) or search.improved(start, target):
             return self._decision("optimal", state, search, found.plan, found.tube)
-        if last is not None and not is_repeat and _still_holds(last, situation):
-            if last.age and not search.is_late:
-                # What a failed plan's tube took must not mislead one search after another.
-                search.verified(start)
-            return self._decision("backup", state, search, course, last.tube, last.age + 1)
-        refuge = None if last is None else last.refuge
-        if (fallback := search.verified(start)) is None:
-            search.is_fine |= not search.has_bounded_tube and not search.is_late
-            refuge = self._refuge(search) if refuge is None else refuge
-            fallback = search.settled(start, refuge, COLD_ROUNDS if last is None else WARM_ROUNDS)
-            if fallback is None:
-                return self._recovery(state, search, start, refuge)
-        has_planned = fallback.plan is not start
-        found = (
-            None
-            if is_warm or (has_planned and search.is_late)
-            else search.improved(fallback.plan, target)
-        )
-        best: Verified = found or fallback
-        mode = "optimal" if found or has_planned else "backup"
-        return self._decision(mode, state, search, best.plan, best.tube)
+        if is_repeat or not _still_holds(last, search):
+            return self._regained(state, search, start, last, None)
+        if last.age and not search.is_late:
+            # What a failed plan's tube took must not mislead one search after another.
+            search.verified(start)
+        return self._decision("backup", state, search, course, last.tube, last.age + 1)
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array:
         """Return the last plan's next command, or one that holds the plant if there is no plan."""
         assert last is None or isinstance(last, NonlinearDecision)
-        course = (
-            self._holding(self._search(state, situation, None))
-            if last is None
-            else last.course.shifted()
-        )
-        scale, nx = self._dynamics.scale, len(state)
-        return course.action(state / scale[:nx]) * scale[nx:]
+        search = self._search(state, situation, last)
+        return self._course(search, last).action(search.x) * self._dynamics.scale[len(state) :]
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return the decision for `action` if the plan, started so, is verified too."""
         assert isinstance(decision, NonlinearDecision)
-        search, points, nx = (
-            replace(decision.search),
-            decision.course.points.copy(),
-            len(decision.state),
-        )
+        points = decision.course.points.copy()
         points[0] = np.concatenate([decision.state, action]) / self._dynamics.scale
-        plan = Plan(points, decision.course.gains)
-        is_within = (plan.followed(self._dynamics, search.x, search.p).points[0] == points[0])[
-            nx:
-        ].all()
-        if not (is_within and (found := search.verified(plan))):
+        found = replace(decision.search).verified(Plan(points, decision.course.gains))
+        if found is None:
             return decision
-        return self._decision("optimal", decision.state, decision.search, plan, found.tube)
+        return self._decision("optimal", decision.state, decision.search, found.plan, found.tube)
+
+    def _course(self, search: PlanSearch, last: NonlinearDecision | None) -> Plan:
+        """Return the plan that this sample begins with."""
+        return self._holding(search) if last is None else last.course.shifted()
+
+    def _regained(
+        self,
+        state: Array,
+        search: PlanSearch,
+        start: Plan,
+        last: NonlinearDecision | None,
+        target: Array | None,
+    ) -> Decision:
+        """Decide with no guarantee to fall back on: first find one, then head for any `target`."""
+        mode, found = "backup", search.verified(start)
+        if found is None:
+            search.is_fine |= not search.has_bounded_tube and not search.is_late
+            refuge = self._refuge(search) if last is None or last.refuge is None else last.refuge
+            rounds = COLD_ROUNDS if last is None else WARM_ROUNDS
+            if (found := search.settled(start, refuge, rounds)) is None:
+                return self._recovery(state, search, start, refuge)
+            mode, target = "optimal", None if search.is_late else target
+        if target is not None and (better := search.improved(found.plan, target)):
+            mode, found = "optimal", better
+        return self._decision(mode, state, search, found.plan, found.tube)
 
     def _search(
         self, state: Array, situation: Situation, last: NonlinearDecision | None
@@ -174,13 +167,12 @@ class NonlinearPolicy:
         problem, scale, nx = self.mpc.problem, self._dynamics.scale, len(state)
         action = problem.limits.clip(course.action(search.x) * scale[nx:])
         points = course.points * scale
-        value = float(
-            problem.cost.stage(points[:, :nx], points[:, nx:], self.mpc.parameters.aim).sum()
-        )
+        costs = problem.cost.stage(points[:, :nx], points[:, nx:], self.mpc.parameters.aim)
+        plan = Solution(True, action, float(costs.sum()), state, reference=points[-1])
         return NonlinearDecision(
             mode,
             action,
-            None if tube is None else Solution(True, action, value, state, reference=points[-1]),
+            None if tube is None else plan,
             self.mpc.noise,
             is_vouched=tube is not None,
             remaining=float(mode == "backup"),
@@ -192,6 +184,7 @@ class NonlinearPolicy:
         )
 
 
-def _still_holds(last: NonlinearDecision, situation: Situation) -> bool:
+def _still_holds(last: NonlinearDecision, search: PlanSearch) -> bool:
     """Say whether the last plan's tube covers all that has happened since it was verified."""
-    return last.tube is not None and situation.follows and situation.quiet > last.age
+    has_same_noise = np.array_equal(last.search.verifier.noise, search.verifier.noise)
+    return has_same_noise and search.situation.follows and search.situation.quiet > last.age

@@ -65,8 +65,10 @@ class PlanSearch:
             return None
         start, step = suggestion
         if found := self.verified(full := self._moved(start, step)):
-            self.damping *= (self.damping > LEAST_DAMPING) / DAMPING_FACTOR
-            self.is_fine &= self.damping > 0
+            if self.damping > LEAST_DAMPING:
+                self.damping /= DAMPING_FACTOR
+            else:
+                self.damping, self.is_fine = 0.0, False
             return found
         # The failed plan's tube and path show what the first program could not know.
         may_retry = self.has_bounded_tube and not self.is_late

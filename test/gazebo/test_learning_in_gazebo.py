@@ -76,10 +76,11 @@ def test_the_mass_of_the_mismatched_cart_is_found(start_rig):
         assert rig.bridge.spin(30, lambda: targets.get_subscription_count() >= 2)
 
         def shuttle(sample):
-            if sample % 30 == 0:
-                targets.publish(Float64MultiArray(data=[3.0 * (-1) ** (sample // 30), 0.0]))
+            # Turning round at speed takes the most force. The last target stays.
+            if sample % 10 == 0 and sample < 950:
+                targets.publish(Float64MultiArray(data=[3.0 * (-1) ** (sample // 10), 0.0]))
 
-        samples = drive(rig, 600, shuttle)
+        samples = drive(rig, 1000, shuttle)
         summary = rig.finish()
     (low, high), limits = summary["unknowns"]["mass"], rig.problem.limits
     print(

@@ -101,14 +101,16 @@ def test_a_load_that_doubles_is_noticed_and_learned_again(name, before, schedule
     assert day.misses[-1] < 0.04
 
 
-def test_a_drift_that_no_single_sample_shows_reopens_the_range_too():
-    def event(sample, plant, agent):
-        plant.unknowns[1] += 0.01 * (sample > 60)
-
-    day = work(nonlinear_plant("slider"), (60, [[0.5], [-0.5], [0.5]]), event=event)
-    assert day.summary["reopenings"] >= 1
-    assert day.agent.unknowns["load"][1] > 2.8
-    assert day.violations == 0
+def test_a_batch_that_no_constant_explains_reopens_the_range_though_each_sample_fits():
+    problem = nonlinear_plant("slider")
+    theta = replace(SafeAgent(problem).parameters, low=[2.3, 1.0], high=[2.5, 3.0])
+    agent, plant = SafeAgent(problem, parameters=theta), Plant(problem)
+    for sample in range(30):
+        plant.unknowns[1] = (1.1, 2.9)[sample % 2]
+        plant.step(agent.step(plant.state))
+    assert agent.controller.monitor.evidence.contradictions == 0
+    assert agent.unknowns["load"] == (0, 5)
+    assert agent.faults == [faults.REOPENED]
 
 
 @pytest.mark.parametrize(

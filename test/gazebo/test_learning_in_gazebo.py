@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros import load_parameters
 from safe_rlmpc_ros.loop.recorder import COST_WINDOW
@@ -70,6 +69,8 @@ def test_the_cart_learns_to_ride_its_limit_without_breaking_it(start_rig, name):
 
 
 def test_the_mass_of_the_mismatched_cart_is_found(start_rig):
+    from std_msgs.msg import Float64MultiArray  # here, so that collection needs no ROS
+
     name, world = "gazebo_cart_unknown_mass", "gazebo_cart_mismatched"
     with start_rig(name, LOCKSTEP_OVERRIDE, world=world) as rig:
         targets = rig.bridge.node.create_publisher(Float64MultiArray, "target", 10)

@@ -74,8 +74,11 @@ def test_run_guards_its_controller_through_a_restart_and_is_quiet_on_ctrl_c(rig)
     overrides = [part for entry in rig.settings["overrides"] for part in ("--set", entry)]
     run = rig.cli("run", "forward_command", "--no-plant", *overrides)
     await_control(rig, driver)
+    # The restart is held back: a successor that is active soon enough leaves no silence.
+    run.signal(signal.SIGSTOP)
     assert_idles_in_time(rig, driver, lambda: run.signal_node("controller", signal.SIGKILL))
     rig.wait(rig.says("watchdog", "fell silent"))
+    run.signal(signal.SIGCONT)
     await_control(rig, driver)
 
     interrupted = time.monotonic()

@@ -51,8 +51,11 @@ class Tick:
         v_hat_bound: What the previous plan promised it would not exceed; infinite if nothing.
         margin: The least distance to a limit as a share of its scale; negative if one is broken.
         cost: The stage cost.
-        state: With `previous_state`, shape (nx,): the plant's state, then any pending inputs.
+        state: With `previous_state`, shape (nx,): the plant's state, with its angles
+            unwrapped, then any past commands. With sensors it is the estimate.
         action: With `previous_action`, shape (nu,): the input that the plant was really given.
+        measurement: What the sensors gave, if the problem has any.
+        desired: The command that the safety filter was asked for, if it was. Shape (nu,).
     """
 
     fingerprint: str
@@ -73,6 +76,13 @@ class Tick:
     action: Array
     previous_state: Array
     previous_action: Array
+    measurement: Array | None = None
+    desired: Array | None = None
+
+    @property
+    def is_intervention(self) -> bool:
+        """Whether the safety filter changed a desired command."""
+        return self.desired is not None and self.desired.tolist() != self.action.tolist()
 
     def require_origin(self, problem: Problem) -> None:
         """Raise `MessageError` unless the sender has the same model and limits."""
@@ -82,12 +92,13 @@ class Tick:
             )
 
     def to_array(self) -> list[float]:
-        """Return the format number, then the fields in order. Every integer fits a float."""
+        """Return the format number, then the fields that are set. Every integer fits a float."""
         header = (FORMAT, int(self.fingerprint, 16), self.sequence, self.time)
         switch = (MODES.index(self.mode), self.version, self.active, self.candidate)
         flags = (self.candidate_feasible, self.follows, self.breach)
         figures = (self.v_hat, self.v_hat_bound, self.margin, self.cost)
-        vectors = (self.state, self.action, self.previous_state, self.previous_action)
+        vectors = [self.state, self.action, self.previous_state, self.previous_action]
+        vectors += [each for each in (self.measurement, self.desired) if each is not None]
         return [*map(float, header + switch + flags + figures), *np.concatenate(vectors).tolist()]
 
     @classmethod
@@ -98,10 +109,12 @@ class Tick:
             MessageError: If the numbers cannot be a tick of a plant of this size.
         """
         nu = len(outline.inputs)
-        nx = len(outline.states) + outline.delay * nu
-        if len(data) != _HEADER + 2 * (nx + nu) or data[0] != FORMAT:
+        nx = len(outline.states) + outline.memory * nu
+        pairs = 2 * (nx + nu)
+        size = pairs + len(outline.sensors)
+        if len(data) - _HEADER not in (size, size + nu) or data[0] != FORMAT:
             raise MessageError(
-                f"a transition of this plant has {_HEADER + 2 * (nx + nu)} numbers and starts with "
+                f"a transition of this plant has {_HEADER + size} numbers and starts with "
                 f"{FORMAT}, but this one has {len(data)}"
             )
         values = np.array(data, dtype=float)
@@ -135,6 +148,8 @@ class Tick:
             cost=figures[3],
             state=vectors[:nx],
             action=vectors[nx : nx + nu],
-            previous_state=vectors[nx + nu : -nu],
-            previous_action=vectors[-nu:],
+            previous_state=vectors[nx + nu : pairs - nu],
+            previous_action=vectors[pairs - nu : pairs],
+            measurement=vectors[pairs:size] if outline.sensors else None,
+            desired=vectors[size:] if len(vectors) > size else None,
         )

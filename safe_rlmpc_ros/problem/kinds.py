@@ -11,17 +11,20 @@ class Kind:
         family: The subclass of `mpc.family.Family`, as `module:Class`.
         methods: The choices for `learning.method`, with the default first.
         takes_equations: Whether it works on equations and on limits as expressions.
+        takes_sensors: Whether it keeps the limits on a state that an observer estimates.
     """
 
     family: str
     methods: tuple[str, ...]
     takes_equations: bool = False
+    takes_sensors: bool = False
 
 
 KINDS = {
     "tube": Kind(
         "safe_rlmpc_ros.mpc.tube.family:TubeFamily",
         ("q_learning", "policy_gradient", "policy_search", "none"),
+        takes_sensors=True,
     ),
     "projection": Kind(
         "safe_rlmpc_ros.mpc.projection.family:ProjectionFamily", ("policy_gradient", "none")

@@ -29,7 +29,7 @@ from safe_rlmpc_ros.problem.system import Cost, Limits, Model
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equation_loading import EquationReader
 
-MAX_HORIZON = 2000
+MAX_HORIZON, MAX_LATE_SAMPLES = 2000, 20
 
 
 def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Problem:
@@ -57,6 +57,14 @@ def parse_problem(document: Document) -> Problem:
     mpc = _mpc(section("mpc", REQUIRED), n, linear is None or has_expressions)
     cost = _cost(section("cost", REQUIRED), n, m)
     noise = parse_noise(section("noise", REQUIRED), outline)
+    safety = _safety(section("safety", None), outline, limits)
+    if outline.sensors and not KINDS[mpc.kind].takes_sensors:
+        raise document.error(
+            "sensors",
+            f"an MPC of kind {mpc.kind} needs every state measured, since no bound on an "
+            "observer's error is known for it. Use a linear model (A and B) with linear limits, "
+            "or estimate the state outside and let the noise cover the estimate's jitter.",
+        )
     if linear is not None and not KINDS[mpc.kind].takes_equations:
         model = linear
     else:
@@ -71,11 +79,14 @@ def parse_problem(document: Document) -> Problem:
         noise=noise,
         mpc=mpc,
         learning=_learning(section("learning", None), mpc),
-        safety=_safety(section("safety", None), outline, limits),
+        safety=safety,
         simulation=parse_simulation(section("simulation", None), outline, model),
     )
     if mpc.kind == "projection":
         _require_scalar_plant(document, problem)
+    if problem.wrapping is not None:
+        target = problem.wrapping.target(cost.state_target, cost.state_target)
+        problem = replace(problem, cost=replace(cost, state_target=frozen(target)))
     return problem
 
 
@@ -123,6 +134,10 @@ def _limits(section: Section, outline: Outline) -> Limits:
             if low >= high:
                 cause = f"{name}'s minimum of {low:g} is not below its maximum of {high:g}"
                 raise section.error(f"{kind}_min", cause)
+    rates = section.bounds("input_rate", m, math.inf)
+    for name, rate in zip(outline.inputs, rates, strict=True):
+        if rate <= 0:
+            raise section.error("input_rate", f"{name}'s {rate:g} is not above zero")
     mixed_rows, mixed_max = _mixed_limits(section, n, m)
     mixed = len(mixed_max)
     names = [*outline.states, *outline.inputs, *(f"mixed limit {i + 1}" for i in range(mixed))]
@@ -138,6 +153,7 @@ def _limits(section: Section, outline: Outline) -> Limits:
         D=frozen(rows[kept, n:]),
         lower=frozen(lower[kept]),
         upper=frozen(upper[kept]),
+        input_step=frozen(rates * outline.sample_time),
         expressions=None,
         **bounds,
     )
@@ -229,24 +245,33 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
     state = section.number("state_timeout", max(3 * period, 0.1))
     # The default follows the state's, which is raised for a plant that waits for its commands.
     command = section.number("command_timeout", max(2 * state, 0.25))
-    for key, timeout in (("state_timeout", state), ("command_timeout", command)):
+    desired = section.number("desired_timeout", max(3 * period, 0.5))
+    for key, timeout in (("state", state), ("command", command), ("desired", desired)):
         if timeout <= period:
             cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
-            raise section.error(key, cause)
+            raise section.error(f"{key}_timeout", cause)
     if command < 0.02:
         cause = f"{command:g} s is less than a watchdog can keep to. Give it 0.02 s or more."
         raise section.error("command_timeout", cause)
-    return SafetySettings(state, idle, section.number("jitter", 0.25, (0, 0.5), "(]"), command)
+    jitter = section.number("jitter", 0.25, (0, 0.5), "(]")
+    lateness = section.number("lateness", 0, (0, MAX_LATE_SAMPLES * period))
+    if lateness and not np.isfinite(limits.input_step).all():
+        raise section.error(
+            "lateness",
+            "a late command does as much harm as it differs from the one before, so this needs "
+            f"constraints.input_rate for {outline.inputs[limits.input_step.argmax()]}",
+        )
+    return SafetySettings(state, idle, jitter, command, desired, lateness)
 
 
 def _require_scalar_plant(document: Document, problem: Problem) -> None:
     model, limits = problem.model, problem.limits
     bounded = np.isfinite([limits.state_max[0], limits.input_min[0], limits.input_max[0]]).all()
-    if model.B.shape != (1, 1) or problem.delay or len(limits.names) != 2 or not bounded:
+    if model.B.shape != (1, 1) or problem.memory or len(limits.names) != 2 or not bounded:
         raise document.error(
             "mpc.kind",
             "projection needs one state with a maximum, one input with both limits, no mixed "
-            "limit and no delay. Use kind: tube.",
+            "limit, no rate limit and no delay. Use kind: tube.",
         )
     if model.A[0, 0] <= 0 or model.B[0, 0] <= 0:
         raise document.error("mpc.kind", "projection needs a positive A and B. Use kind: tube.")

@@ -1,5 +1,6 @@
 """The file's keys, and the part of a problem that needs no model: names, timing and signals."""
 
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.document import Document
 from safe_rlmpc_ros.problem.schema import Outline, Signal, Signals
-from safe_rlmpc_ros.problem.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.section import REQUIRED, Section, suggestion
 from safe_rlmpc_ros.problem.signals import WholeArray, parse_path
 
 FORMAT_VERSION = 1
@@ -19,7 +20,7 @@ ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
 
 SECTION_KEYS = {
     "model": "A B offset continuous delay equations constants unknowns disturbances let substeps",
-    "constraints": "state_min state_max input_min input_max mixed expressions",
+    "constraints": "state_min state_max input_min input_max input_rate mixed expressions",
     "cost": "state_weight input_weight state_target input_target discount",
     "noise": "min max M m margin min_samples floor confidence",
     "mpc": "horizon state_reference solver kind max_iterations time_limit "
@@ -27,11 +28,14 @@ SECTION_KEYS = {
     "learning": (
         "method update batch rate progress exploration patience shrink refuse_worse gain_margin"
     ),
-    "safety": "state_timeout command_timeout idle_command jitter",
+    "safety": "state_timeout command_timeout desired_timeout idle_command jitter lateness",
     "signals": "state command",
     "simulation": "initial_state noise unknowns mujoco",
 }
-_TOP_KEYS = ("version", "name", "sample_time", "states", "inputs", *SECTION_KEYS)
+_TOP_KEYS = (
+    *("version", "name", "sample_time", "states", "inputs", "angles", "sensors"),
+    *SECTION_KEYS,
+)
 _LOG_COLUMNS = ("time", "cost", "version", "mode")
 _TOPIC = re.compile(r"(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 _TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)", re.ASCII)
@@ -54,10 +58,13 @@ def parse_outline(document: Document) -> Outline:
     states = _names(top, "states", MAX_STATES, _LOG_COLUMNS)
     inputs = _names(top, "inputs", MAX_INPUTS, _LOG_COLUMNS + states)
     delay = section("model", None).integer("delay", 0, (0, MAX_DELAY))
-    if len(states) + delay * len(inputs) > MAX_STATES:
+    rates = section("constraints", None).bounds("input_rate", len(inputs), math.inf)
+    memory = max(delay, int(rates.min() < math.inf))
+    if len(states) + memory * len(inputs) > MAX_STATES:
         cause = f"the states and pending inputs together are over the limit of {MAX_STATES}"
-        raise document.error("model.delay", cause)
-    signals = section("signals", None)
+        raise document.error("model.delay" if delay else "constraints.input_rate", cause)
+    signals, sensors = section("signals", None), _sensors(top, states)
+    sensed = tuple(sensors) or states
     return Outline(
         source=document.source,
         name=top.text("name", Path(document.source).stem),
@@ -65,8 +72,33 @@ def parse_outline(document: Document) -> Outline:
         states=states,
         inputs=inputs,
         delay=delay,
-        signals=Signals(_signals(signals, "state", states), _signals(signals, "command", inputs)),
+        signals=Signals(_signals(signals, "state", sensed), _signals(signals, "command", inputs)),
+        memory=memory,
+        angles=_angles(top, states),
+        sensors=sensors,
     )
+
+
+def _angles(top: Section, states: tuple[str, ...]) -> tuple[int, ...]:
+    given = top.raw("angles", [])
+    names = (top.text("angles"),) if isinstance(given, str) else given and top.texts("angles")
+    for name in names or ():
+        if name not in states:
+            raise top.error("angles", f"{name!r} is not a state. {suggestion(name, states)}")
+    return tuple(index for index, name in enumerate(states) if name in (names or ()))
+
+
+def _sensors(top: Section, states: tuple[str, ...]) -> dict[str, float]:
+    section = top.section("sensors", states)
+    sensors = {
+        name: section.section(name, ("noise",)).number("noise", 0, (0, math.inf))
+        for name in top.raw("sensors", {})
+        if name in section
+    }
+    if "sensors" in top and not sensors:
+        cause = f"name the measured states, as in {{{states[0]}: {{noise: 0.001}}}}"
+        raise top.error("sensors", cause)
+    return sensors
 
 
 def _names(top: Section, key: str, most: int, taken: tuple[str, ...]) -> tuple[str, ...]:

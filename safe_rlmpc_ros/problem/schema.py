@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.problem.scales import axis_reach
-from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, build_system, digits
+from safe_rlmpc_ros.problem.angles import Angles
+from safe_rlmpc_ros.problem.augmentation import build_system
+from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, digits
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equations import Equations
@@ -87,12 +88,14 @@ class LearningSettings:
 
 @dataclass(frozen=True, eq=False)
 class SafetySettings:
-    """The time-outs are in seconds, and `jitter` is a share of the sample time."""
+    """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time."""
 
     state_timeout: float
     idle_command: Array
     jitter: float
     command_timeout: float
+    desired_timeout: float
+    lateness: float
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,13 @@ class SimulationSettings:
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """What reading a log needs to know: all of it is known before the model is."""
+    """What reading a log needs to know: all of it is known before the model is.
+
+    Attributes:
+        memory: How many past commands the MPC's state holds: `delay`, or one for a limited rate.
+        angles: The indices of the states that wrap at ±π.
+        sensors: The largest error of each measured state, by name. Empty if all are exact.
+    """
 
     source: str
     name: str
@@ -157,6 +166,24 @@ class Outline:
     inputs: tuple[str, ...]
     delay: int
     signals: Signals
+    memory: int
+    angles: tuple[int, ...]
+    sensors: dict[str, float]
+
+    @property
+    def sensed(self) -> tuple[str, ...]:
+        """The states that a measurement holds, in its order."""
+        return tuple(self.sensors) or self.states
+
+    @property
+    def sensed_indices(self) -> list[int]:
+        """Their places among the states."""
+        return [self.states.index(name) for name in self.sensed]
+
+    @property
+    def sensed_angles(self) -> tuple[int, ...]:
+        """The places in a measurement of the states that wrap."""
+        return tuple(i for i, index in enumerate(self.sensed_indices) if index in self.angles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,9 +209,15 @@ class Problem(Outline):
 
     @cached_property
     def system(self) -> System:
-        """The plant as the MPC sees it, with delayed inputs appended to the state."""
-        noise = axis_reach(self.noise.first.M, self.noise.first.m) + self.model.uncertainty
-        return build_system(self.model, self.limits, self.cost, self.delay, noise)
+        """The plant as the MPC sees it, with past commands appended to the state."""
+        return build_system(self)
+
+    @cached_property
+    def wrapping(self) -> Angles | None:
+        """How the angles are unwrapped, if there are any."""
+        if not self.angles:
+            return None
+        return Angles.of(self.angles, self.model, self.limits, self.cost.state_target)
 
     @property
     def equations(self) -> Equations | None:
@@ -193,12 +226,12 @@ class Problem(Outline):
 
     @property
     def idle_queue(self) -> Array:
-        """The pending inputs of a plant that has been idle, shape (delay · m,)."""
-        return np.tile(self.safety.idle_command, self.delay)
+        """The past commands of a plant that has been idle, shape (memory · m,)."""
+        return np.tile(self.safety.idle_command, self.memory)
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of what safety rests on: the model, its delay, the limits and the MPC's kind."""
+        """A digest of what safety rests on: the model, its timing and sensors, limits and kind."""
         limits = self.limits
         parts = [limits.C, limits.D, limits.lower, limits.upper]
         if self.mpc.projection is not None:
@@ -206,4 +239,9 @@ class Problem(Outline):
         numbers = [*self.model.digits, *map(digits, parts)]
         if limits.expressions is not None:
             numbers.append([limits.expressions.identity])
+        # Each of these is left out where it is unused, as it was before it existed.
+        if np.isfinite(limits.input_step).any():
+            numbers.append(digits(np.append(limits.input_step, self.safety.lateness)))
+        if self.sensors:
+            numbers.append(digits(np.array([self.sensed_indices, list(self.sensors.values())])))
         return hashlib.sha256(repr((self.mpc.kind, self.delay, numbers)).encode()).hexdigest()[:12]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, expm, null_space
 
 from safe_rlmpc_ros.arrays import Array, frozen
-from safe_rlmpc_ros.problem.scales import FAR, signal_scales
+from safe_rlmpc_ros.problem.scales import FAR
 
 
 def digits(values: Array) -> list[str]:
@@ -20,11 +20,15 @@ def digits(values: Array) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """s+ = A s + B a + offset + w, with A (n, n), B (n, m) and offset (n,)."""
+    """s+ = A s + B a + offset + w, with A (n, n), B (n, m) and offset (n,).
+
+    `continuous` is the model of ds/dt that this one was made from, if it was.
+    """
 
     A: Array
     B: Array
     offset: Array
+    continuous: Model | None = field(default=None, kw_only=True)
 
     @property
     def digits(self) -> list[list[str]]:
@@ -58,7 +62,7 @@ class Model:
             held = expm(generator * sample_time)[:n]
         # Rounding dust in place of a zero differs between machines, and so would the fingerprint.
         held[np.abs(held) < 1e-15 * np.abs(held).max(axis=1, keepdims=True)] = 0.0
-        return Model(frozen(held[:, :n]), frozen(held[:, n:-1]), frozen(held[:, -1]))
+        return Model(*map(frozen, (held[:, :n], held[:, n:-1], held[:, -1])), continuous=self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +88,7 @@ class Limits:
     """lower <= C s + D a <= upper, one named row a limit. One side of a row may be infinite.
 
     `expressions` are further limits, on the plant's own state and the input that acts on it.
+    `input_step` is each input's largest change from one sample to the next, shape (m,).
     """
 
     names: tuple[str, ...]
@@ -95,6 +100,7 @@ class Limits:
     state_max: Array
     input_min: Array
     input_max: Array
+    input_step: Array
     expressions: ExpressionLimits | None = None
 
     def margins(self, state: Array, action: Array) -> Array:
@@ -147,10 +153,13 @@ class Cost:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A plant without delay, whose state is x = (s, oldest pending input, ..., newest).
+    """A plant without delay, whose state is x = (s, oldest past command, ..., newest).
+
+    The past commands are those that are still pending, or else the last, if rates are limited.
 
     Attributes:
         measured: How many entries of x are the plant's own state. Noise enters only these.
+        acting: Where in (x, u) the input is that drives the plant in this sample.
         weight: The stage cost's weight on (x, u), for designing feedback and references.
         scale: A typical size for each entry of (x, u). It changes with the units as they do, so
             dividing by it makes tolerances and learning rates free of units.
@@ -160,6 +169,7 @@ class System:
     model: Model
     limits: Limits
     measured: int
+    acting: slice
     weight: Array
     cost: Cost
     scale: Array
@@ -249,7 +259,19 @@ class System:
 
     def acting_input(self, x: Array, u: Array) -> Array:
         """Return the input that drives the plant in this sample: the oldest pending one, or u."""
-        return x[self.measured : self.measured + self.nu] if self.nx > self.measured else u
+        return x[self.acting] if self.acting.start < self.nx else u
+
+    @cached_property
+    def limits_rates(self) -> bool:
+        """Whether some input's rate is limited."""
+        return bool(np.isfinite(self.limits.input_step).any())
+
+    def clip(self, x: Array, u: Array) -> Array:
+        """Return the input nearest to u within its rate's limit, and above all within its own."""
+        if self.limits_rates:
+            last, step = x[-self.nu :], self.limits.input_step
+            u = np.minimum(np.maximum(u, last - step), last + step)
+        return self.limits.clip(u)
 
     def least_margin(self, x: Array, u: Array) -> float:
         """Return the least distance to a limit, as a share of its scale: negative if broken."""
@@ -264,36 +286,3 @@ class System:
         """Return the (x, u) of least stage cost for a target on the plant's own state."""
         copies = (self.nx + self.nu - self.measured) // self.nu
         return np.concatenate([state_target, *[self.cost.input_target] * copies])
-
-
-def build_system(model: Model, limits: Limits, cost: Cost, delay: int, noise: Array) -> System:
-    """Return the plant with its `delay` pending inputs appended to the state.
-
-    `noise` is the size of the first noise set along each state, shape (n,).
-    """
-    n, m = model.B.shape
-    pending = delay * m
-    lower = np.concatenate([limits.state_min, limits.input_min])
-    upper = np.concatenate([limits.state_max, limits.input_max])
-    scale = signal_scales(model.A, model.B, np.diag(cost.weight), upper / 2 - lower / 2, noise)
-    point = np.clip(np.concatenate([cost.state_target, cost.input_target]), lower, upper)
-    # The plant and the mixed limits see the oldest input; the queue moves up by one.
-    dynamics = block_diag(model.matrix, np.eye(pending))
-    rows = np.hstack([limits.C, limits.D, np.zeros((len(limits.names), pending))])
-    on_inputs_alone = ~limits.C.any(axis=1)
-    rows[on_inputs_alone] = np.roll(rows[on_inputs_alone], pending, axis=1)
-    return System(
-        model=Model(
-            frozen(dynamics[:, :-m]),
-            frozen(dynamics[:, -m:]),
-            frozen(np.pad(model.offset, (0, pending))),
-        ),
-        limits=Limits(**{**vars(limits), "C": frozen(rows[:, :-m]), "D": frozen(rows[:, -m:])}),
-        measured=n,
-        weight=frozen(
-            block_diag(cost.state_weight, np.zeros((pending, pending)), cost.input_weight)
-        ),
-        cost=cost,
-        scale=frozen(np.concatenate([scale[:n], np.tile(scale[n:], delay + 1)])),
-        operating_point=frozen(np.concatenate([point[:n], np.tile(point[n:], delay + 1)])),
-    )

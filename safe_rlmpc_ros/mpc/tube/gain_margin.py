@@ -25,8 +25,8 @@ def scaled_plants(feedback: Feedback, factors: Array) -> Array:
     inputs = np.vstack([np.ones(nu), np.eye(nu)])[: len(factors) // 2]
     gains = factors[:, :, None] ** np.vstack([inputs, -inputs])[:, None, :]
     plants = np.tile(system.model.matrix, (*factors.shape, 1, 1))
-    # With a delay it is the oldest pending input that acts, and the queue itself is exact.
-    plants[:, :, :n, n : n + nu] *= gains[:, :, None, :]
+    # The queue of past commands is exact.
+    plants[:, :, :n, system.acting] *= gains[:, :, None, :]
     return plants
 
 

@@ -1,0 +1,98 @@
+"""States that wrap at ±π. The MPC sees them unwrapped, so that no step jumps by a turn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.system import Limits, Model
+
+TURN = 2 * math.pi
+
+
+def wrapped(states: Array, angles: tuple[int, ...]) -> Array:
+    """Return states of shape (..., n) with the entries `angles` within ±π, as a sensor has them."""
+    if not angles:
+        return states
+    states = np.array(states, dtype=float)
+    states[..., angles] -= TURN * np.round(states[..., angles] / TURN)
+    return states
+
+
+def unwrapped(rows: Array, angles: tuple[int, ...]) -> Array:
+    """Return successive states, shape (k, n), with no step over π in the entries `angles`."""
+    if not angles:
+        return rows
+    rows = np.array(rows, dtype=float)
+    rows[1:, angles] -= TURN * np.round(np.diff(rows[:, angles], axis=0) / TURN).cumsum(axis=0)
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Angles:
+    """Which of an angle's values, a whole number of turns apart, is meant. All have shape (n,).
+
+    Attributes:
+        is_free: No limit and no equation tells one turn from the next, so the short way is best.
+        is_pinned: It works within one turn, which lies around its entry of `centre`.
+        is_counted: Its limits are more than a turn apart, so its turns are counted from the start.
+    """
+
+    is_free: Array
+    is_pinned: Array
+    is_counted: Array
+    centre: Array
+
+    @classmethod
+    def of(cls, indices: tuple[int, ...], model: Model, limits: Limits, target: Array) -> Angles:
+        """Sort the states at `indices`. One with no limit is centred on the state `target`."""
+        is_free, is_pinned, is_counted = np.zeros((3, len(target)), dtype=bool)
+        centre = np.array(target)
+        for i in indices:
+            low, high = limits.state_min[i], limits.state_max[i]
+            if math.isfinite(high - low):
+                centre[i] = (low + high) / 2
+            elif math.isfinite(low) or math.isfinite(high):
+                centre[i] = np.clip(target[i], low, high)
+            if math.isfinite(low) or math.isfinite(high):
+                (is_counted if high - low > TURN else is_pinned)[i] = True
+            else:
+                (is_free if _is_periodic(i, model, limits, target) else is_pinned)[i] = True
+        return cls(is_free, is_pinned, is_counted, centre)
+
+    def first_state(self, measured: Array, target: Array) -> Array:
+        """Return the state that a run starts in."""
+        anchor = np.where(self.is_free, target, self.centre)
+        return self._nearest(measured, anchor, self.is_free | self.is_pinned | self.is_counted)
+
+    def next_state(self, measured: Array, before: Array) -> Array:
+        """Return the state that follows the unwrapped state `before`."""
+        anchor = np.where(self.is_pinned, self.centre, before)
+        return self._nearest(measured, anchor, self.is_free | self.is_pinned | self.is_counted)
+
+    def target(self, target: Array, state: Array) -> Array:
+        """Return the target as seen from an unwrapped state: itself, if no turn is to be added."""
+        anchor = np.where(self.is_pinned, self.centre, state)
+        return self._nearest(target, anchor, self.is_free | self.is_pinned)
+
+    def _nearest(self, values: Array, anchor: Array, chosen: Array) -> Array:
+        turns = np.round((anchor - values) / TURN) * chosen
+        return values + TURN * turns if turns.any() else values
+
+
+def _is_periodic(index: int, model: Model, limits: Limits, target: Array) -> bool:
+    """Say whether a whole turn of one state changes neither the motion nor any limit's margin."""
+    turn = TURN * np.eye(len(target))[index]
+    generator = np.random.default_rng(0)
+    near = target + generator.uniform(-1, 1, (8, len(target)))
+    states = np.clip(near, limits.state_min, limits.state_max)
+    actions = limits.clip(generator.uniform(-1, 1, (8, len(limits.input_min))))
+    with np.errstate(all="ignore"):
+        changes = [model.predict(states + turn, actions) - model.predict(states, actions) - turn]
+    if limits.expressions is not None:
+        margins = limits.expressions.margins
+        changes.append(margins(states + turn, actions) - margins(states, actions))
+    return not limits.C[:, index].any() and not any((np.abs(each) > 1e-7).any() for each in changes)

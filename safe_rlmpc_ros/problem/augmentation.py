@@ -1,0 +1,83 @@
+"""From a problem to its `System`: past commands join the state, and rate limits the rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.scales import axis_reach, signal_scales
+from safe_rlmpc_ros.problem.system import Limits, Model, System
+
+if TYPE_CHECKING:
+    from safe_rlmpc_ros.problem.schema import Problem
+
+
+def build_system(problem: Problem) -> System:
+    """Return the plant with its `memory` past commands appended to the state."""
+    model, limits, cost = problem.model, problem.limits, problem.cost
+    (n, m), past = model.B.shape, problem.memory * len(problem.inputs)
+    # With a delay it is the oldest past command that acts, and otherwise the present one.
+    acting = slice(n, n + m) if problem.delay else slice(n + past, n + past + m)
+
+    def spread(rows: Array) -> Array:
+        """Take rows on (s, a) to rows on (x, u)."""
+        wide = np.zeros((len(rows), n + past + m))
+        wide[:, :n], wide[:, acting] = rows[:, :n], rows[:, n:]
+        return wide
+
+    def repeated(values: Array) -> Array:
+        return frozen(np.concatenate([values[:n], np.tile(values[n:], problem.memory + 1)]))
+
+    dynamics = np.vstack([spread(model.matrix), np.eye(n + past + m)[n + m :]])
+    rows = spread(np.hstack([limits.C, limits.D]))
+    # A limit on inputs alone binds when the command is given.
+    alone = ~limits.C.any(axis=1)
+    rows[alone] = np.pad(limits.D[alone], ((0, 0), (n + past, 0)))
+    lower = np.concatenate([limits.state_min, limits.input_min])
+    upper = np.concatenate([limits.state_max, limits.input_max])
+    point = np.clip(np.concatenate([cost.state_target, cost.input_target]), lower, upper)
+    return System(
+        model=Model(
+            frozen(dynamics[:, :-m]),
+            frozen(dynamics[:, -m:]),
+            frozen(np.pad(model.offset, (0, past))),
+        ),
+        limits=_with_rates(limits, rows, problem.inputs),
+        measured=n,
+        acting=acting,
+        weight=frozen(block_diag(cost.state_weight, np.zeros((past, past)), cost.input_weight)),
+        cost=cost,
+        scale=repeated(_scales(problem, upper / 2 - lower / 2)),
+        operating_point=repeated(point),
+    )
+
+
+def _scales(problem: Problem, half_ranges: Array) -> Array:
+    model, first = problem.model, problem.noise.first
+    noise = axis_reach(first.M, first.m) + model.uncertainty
+    scale = signal_scales(model.A, model.B, np.diag(problem.cost.weight), half_ranges, noise)
+    for index in problem.angles:
+        scale[index] = min(scale[index], math.pi)
+    return scale
+
+
+def _with_rates(limits: Limits, rows: Array, inputs: tuple[str, ...]) -> Limits:
+    """Return the limits with `rows` on (x, u), and after those a row for each limited rate."""
+    m, limited = len(inputs), np.flatnonzero(np.isfinite(limits.input_step))
+    changes, step = np.zeros((len(limited), rows.shape[1])), limits.input_step[limited]
+    for row, index in zip(changes, limited, strict=True):
+        row[index - m], row[index - 2 * m] = 1.0, -1.0
+    rows = np.vstack([rows, changes])
+    return replace(
+        limits,
+        names=(*limits.names, *(f"{inputs[index]}'s change in a sample" for index in limited)),
+        C=frozen(rows[:, :-m]),
+        D=frozen(rows[:, -m:]),
+        lower=frozen(np.append(limits.lower, -step)),
+        upper=frozen(np.append(limits.upper, step)),
+    )

@@ -30,7 +30,7 @@ SECTION_KEYS = {
     ),
     "safety": "state_timeout command_timeout desired_timeout idle_command jitter lateness",
     "signals": "state command",
-    "simulation": "initial_state noise unknowns mujoco",
+    "simulation": "initial_state noise unknowns mujoco schedule",
 }
 _TOP_KEYS = (
     *("version", "name", "sample_time", "states", "inputs", "angles", "sensors"),

@@ -14,6 +14,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import Angles
 from safe_rlmpc_ros.problem.augmentation import build_system
+from safe_rlmpc_ros.problem.schedule import ScheduleEntry
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, digits
 
 if TYPE_CHECKING:
@@ -147,6 +148,12 @@ class SimulationSettings:
     noise_vertices: Array | None
     unknowns: Array
     mujoco: MujocoSettings | None
+    schedule: tuple[ScheduleEntry, ...]
+
+    @property
+    def cycle(self) -> int:
+        """The samples after which the schedule repeats, or zero without one."""
+        return sum(entry.samples for entry in self.schedule)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,21 @@
 """The `simulation` section to the settings of the simulated plant."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from safe_rlmpc_ros.arrays import frozen
 from safe_rlmpc_ros.problem.noise_loading import parse_box
+from safe_rlmpc_ros.problem.schedule import ScheduleEntry
 from safe_rlmpc_ros.problem.schema import MujocoSettings, Outline, SimulationSettings
-from safe_rlmpc_ros.problem.section import Section
+from safe_rlmpc_ros.problem.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.system import Model
 
 MUJOCO_KEYS = ("file", "positions", "velocities", "actuators", "forces", "masses")
+ACTIVITIES = ("target", "trajectory", "desired")
+# Samples in a cycle, times states. A cycle's targets are held in memory.
+MAX_SCHEDULE_NUMBERS = 20_000_000
 
 
 def parse_simulation(section: Section, outline: Outline, model: Model) -> SimulationSettings:
@@ -33,7 +38,43 @@ def parse_simulation(section: Section, outline: Outline, model: Model) -> Simula
         noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
         unknowns=frozen([true.number(name, value) for name, value in estimates.items()]),
         mujoco=mujoco,
+        schedule=_schedule(section, outline),
     )
+
+
+def _schedule(simulation: Section, outline: Outline) -> tuple[ScheduleEntry, ...]:
+    given = simulation.raw("schedule", [])
+    if not isinstance(given, (list, tuple)):
+        cause = "expected a list of entries, such as [{duration: 5, target: [...]}]"
+        raise simulation.error("schedule", cause)
+    entries = tuple(
+        _entry(simulation, f"schedule[{index}]", data, outline) for index, data in enumerate(given)
+    )
+    samples, most = sum(e.samples for e in entries), MAX_SCHEDULE_NUMBERS // len(outline.states)
+    if samples > most:
+        cause = f"a cycle of {samples:,} samples is over the limit of {most:,} for this plant"
+        raise simulation.error("schedule", f"{cause}. Durations are in seconds.")
+    return entries
+
+
+def _entry(simulation: Section, key: str, data: object, outline: Outline) -> ScheduleEntry:
+    entry = Section(simulation.document, simulation.place(key), data, ("duration", *ACTIVITIES))
+    given = [name for name in ACTIVITIES if name in entry]
+    if len(given) != 1:
+        found = " and ".join(given) or "none"
+        raise simulation.error(key, f"give one of target, trajectory and desired. It has {found}.")
+    duration, period = entry.number("duration", REQUIRED, (0, math.inf), "(]"), outline.sample_time
+    if (samples := round(min(duration / period, 1e18))) < 1:
+        raise entry.error("duration", f"{duration:g} s is less than a sample of {period:g} s")
+    n, m = len(outline.states), len(outline.inputs)
+    if "target" in entry:
+        return ScheduleEntry(samples, target=entry.vector("target", n))
+    if "desired" in entry:
+        return ScheduleEntry(samples, desired=entry.vector("desired", m))
+    waypoints = entry.matrix("trajectory", None, n)
+    if len(waypoints) < 2:
+        raise entry.error("trajectory", "it needs two waypoints or more. Give one as a target.")
+    return ScheduleEntry(samples, waypoints=waypoints)
 
 
 def _mujoco(

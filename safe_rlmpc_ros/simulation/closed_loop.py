@@ -15,7 +15,7 @@ def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
     """Run one sample for each of `steps`, then have the controller state its last evidence."""
     try:
         for _ in steps:
-            plant.step(agent.step(plant.state))
+            plant.step(agent.step(plant.measurement))
     finally:
         agent.deliver([agent.controller.status()])
 
@@ -24,7 +24,7 @@ def run_fixed(controller: Controller, plant: Plant, steps: int) -> Recorder:
     """Run a controller with no learner, and return the record."""
     recorder = Recorder(controller.problem)
     for step in range(steps):
-        plant.step(controller.act(plant.state, step * controller.problem.sample_time))
+        plant.step(controller.act(plant.measurement, step * controller.problem.sample_time))
         for message in controller.report():
             recorder(message)
     return recorder

@@ -10,8 +10,10 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.noise import uniform_noise
+from safe_rlmpc_ros.simulation.lateness import LateLink, seeded_lateness
+from safe_rlmpc_ros.simulation.noise import sensor_bounds, uniform_noise
 
 LOST = 1e100
 
@@ -30,6 +32,11 @@ class Plant:
         disturbances: Values of d to use instead of uniform ones.
         unknowns: The true p instead of `simulation.unknowns`. The attribute may be set at any time,
             and an iterator sets it at each sample.
+        sensor_noise: Each measurement's errors, shape (p,), instead of uniform ones.
+        lateness: Each command's lateness in seconds, instead of uniform up to `safety.lateness`.
+
+    Attributes:
+        state: The true state, shape (n,). Its angles do not wrap.
     """
 
     def __init__(
@@ -40,8 +47,17 @@ class Plant:
         state: Array | None = None,
         disturbances: Iterator[Array] | None = None,
         unknowns: Array | Iterator[Array] | None = None,
+        *,
+        sensor_noise: Iterator[Array] | None = None,
+        lateness: Iterator[float] | None = None,
     ) -> None:
         self._physics = _physics(problem)
+        self._sensed, self._sensed_angles = problem.sensed_indices, problem.sensed_angles
+        self._sensor_noise = sensor_noise or seeded_sensor_noise(problem, seed)
+        self._sensor_error = next(self._sensor_noise)
+        if lateness is None and problem.safety.lateness:
+            lateness = seeded_lateness(problem, seed)
+        self._link = None if lateness is None else LateLink(problem, lateness)
         self._noise = noise or seeded_noise(problem, seed)
         self._disturbances = disturbances or seeded_disturbances(problem, seed)
         self._pending = deque([problem.safety.idle_command] * problem.delay)
@@ -52,9 +68,15 @@ class Plant:
         self.unknowns = np.array(true, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
 
+    @property
+    def measurement(self) -> Array:
+        """What the sensors give in this sample: `problem.sensed`, with angles within ±π."""
+        return wrapped(self.state[self._sensed] + self._sensor_error, self._sensed_angles)
+
     def step(self, command: Array) -> Array:
-        """Advance by one sample, and return the new state."""
-        self._pending.append(command)
+        """Advance by one sample, and return the new true state."""
+        self._pending.append(command if self._link is None else self._link.send(command))
+        self._sensor_error = next(self._sensor_noise)
         applied, noise = self._pending.popleft(), next(self._noise)
         disturbances, self.unknowns = next(self._disturbances), next(self._changes, self.unknowns)
         # An unstable plant that has been lost stops far away, short of an overflow.
@@ -68,6 +90,14 @@ def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
     if not adds_noise(problem):
         return itertools.repeat(frozen(np.zeros(len(problem.states))))
     return uniform_noise(problem, np.random.default_rng([seed, 0]))
+
+
+def seeded_sensor_noise(problem: Problem, seed: int) -> Iterator[Array]:
+    """Return the sensors' errors that a `Plant` with this seed meets."""
+    if not problem.sensors:
+        return itertools.repeat(frozen(np.zeros(len(problem.states))))
+    bound, generator = sensor_bounds(problem), np.random.default_rng([seed, 4])
+    return (generator.uniform(-bound, bound) for _ in itertools.count())
 
 
 def adds_noise(problem: Problem) -> bool:

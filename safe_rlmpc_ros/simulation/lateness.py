@@ -1,0 +1,42 @@
+"""Commands that reach a simulated plant late, by up to `safety.lateness`."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.schema import Problem
+
+
+class LateLink:
+    """Delivers one command a sample, in order. The plant holds the last that has arrived.
+
+    Args:
+        problem: The plant.
+        lateness: Seconds for each command. One that would overtake another waits for it.
+    """
+
+    def __init__(self, problem: Problem, lateness: Iterator[float]) -> None:
+        self._period, self._lateness = problem.sample_time, lateness
+        self._held = problem.safety.idle_command
+        # Each command on its way, with its arrival in samples from the start of the present one.
+        self._under_way: deque[tuple[float, Array]] = deque()
+
+    def send(self, command: Array) -> Array:
+        """Return the mean over this sample of the input that the plant holds, shape (m,)."""
+        self._under_way.append((next(self._lateness) / self._period, np.array(command)))
+        mean, now = np.zeros_like(self._held), 0.0
+        while self._under_way and self._under_way[0][0] < 1:
+            arrival, arrived = self._under_way.popleft()
+            mean += max(arrival - now, 0.0) * self._held
+            now, self._held = max(arrival, now), arrived
+        self._under_way = deque((arrival - 1, each) for arrival, each in self._under_way)
+        return mean + (1 - now) * self._held
+
+
+def seeded_lateness(problem: Problem, seed: int) -> Iterator[float]:
+    """Return the uniform lateness, in seconds, that a `Plant` with this seed meets."""
+    generator = np.random.default_rng([seed, 5])
+    return (generator.uniform(0, problem.safety.lateness) for _ in itertools.count())

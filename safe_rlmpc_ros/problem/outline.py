@@ -1,22 +1,19 @@
 """The file's keys, and the part of a problem that needs no model: names, timing and signals."""
 
 import math
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.document import Document
-from safe_rlmpc_ros.problem.schema import Outline, Signal, Signals
+from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.section import REQUIRED, Section, suggestion
-from safe_rlmpc_ros.problem.signals import WholeArray, parse_path
+from safe_rlmpc_ros.problem.signal_loading import parse_signals
 
 FORMAT_VERSION = 1
 MAX_STATES = 200
 MAX_INPUTS = 100
 MAX_DELAY = 100
-ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
 
 SECTION_KEYS = {
     "model": "A B offset continuous delay equations constants unknowns disturbances let substeps",
@@ -29,7 +26,7 @@ SECTION_KEYS = {
         "method update batch rate progress exploration patience shrink refuse_worse gain_margin"
     ),
     "safety": "state_timeout command_timeout desired_timeout idle_command jitter lateness",
-    "signals": "state command",
+    "signals": "state command desired trajectory",
     "simulation": "initial_state noise unknowns mujoco schedule",
 }
 _TOP_KEYS = (
@@ -37,8 +34,6 @@ _TOP_KEYS = (
     *SECTION_KEYS,
 )
 _LOG_COLUMNS = ("time", "cost", "version", "mode")
-_TOPIC = re.compile(r"(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
-_TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)", re.ASCII)
 
 
 def sections_of(document: Document) -> Callable[[str, Any], Section]:
@@ -72,7 +67,7 @@ def parse_outline(document: Document) -> Outline:
         states=states,
         inputs=inputs,
         delay=delay,
-        signals=Signals(_signals(signals, "state", sensed), _signals(signals, "command", inputs)),
+        signals=parse_signals(signals, states, sensed, inputs),
         memory=memory,
         angles=_angles(top, states),
         sensors=sensors,
@@ -109,47 +104,3 @@ def _names(top: Section, key: str, most: int, taken: tuple[str, ...]) -> tuple[s
         if name in taken + names[:index]:
             raise top.error(key, f"{name!r} already names another column of a log. Rename it.")
     return names
-
-
-def _signals(section: Section, side: str, names: tuple[str, ...]) -> tuple[Signal, ...]:
-    value = section.raw(side, {})
-    is_list = isinstance(value, (list, tuple))
-    signals = tuple(
-        _signal(
-            Section(
-                section.document,
-                section.place(f"{side}[{index}]" if is_list else side),
-                entry,
-                ("topic", "type", "fields"),
-            ),
-            side,
-            len(names),
-        )
-        for index, entry in enumerate(value if is_list else [value])
-    )
-    count = sum(len(signal.fields) for signal in signals)
-    if count != len(names):
-        cause = f"found {count} fields, but needs one for each of {', '.join(names)}"
-        raise section.error(side, cause)
-    return signals
-
-
-def _signal(section: Section, default_topic: str, size: int) -> Signal:
-    topic = section.text("topic", default_topic)
-    if not _TOPIC.fullmatch(topic):
-        raise section.error("topic", f"{topic!r} is not a ROS topic name")
-    match = _TYPE.fullmatch(section.text("type", ARRAY_TYPE))
-    if not match:
-        raise section.error("type", "expected a type such as sensor_msgs/msg/JointState")
-    type_name = f"{match[1]}/msg/{match[2]}"
-    if "fields" not in section and type_name == ARRAY_TYPE:
-        return WholeArray(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
-    if "fields" not in section and type_name == "std_msgs/msg/Float64":
-        return Signal(topic, type_name, ("data",))
-    fields = section.texts("fields")
-    for path in fields:
-        try:
-            parse_path(path)
-        except MessageError as error:
-            raise section.error("fields", str(error)) from None
-    return Signal(topic, type_name, fields)

@@ -109,11 +109,30 @@ class Signal:
 
 
 @dataclass(frozen=True)
+class TrajectorySignal:
+    """Where the states live in each point of a JointTrajectory or a Path.
+
+    Attributes:
+        fields: One for each state, or `None`. With none at all, joints are named after states.
+        is_derived: Whether they come from `signals.state`, since the file gives none.
+        speed: In metres a second, along a Path that has no times, if the file gives it.
+    """
+
+    topic: str
+    type: str
+    fields: tuple[str | None, ...]
+    is_derived: bool
+    speed: float | None
+
+
+@dataclass(frozen=True)
 class Signals:
-    """The topics that carry the state and the command."""
+    """The topics that carry the state, the command, and any desired command or trajectory."""
 
     state: tuple[Signal, ...]
     command: tuple[Signal, ...]
+    desired: tuple[Signal, ...] = ()
+    trajectory: TrajectorySignal | None = None
 
 
 @dataclass(frozen=True, eq=False)

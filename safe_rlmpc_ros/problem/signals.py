@@ -2,7 +2,8 @@
 
 A field path is dotted names, each with an optional subscript: `linear.x`, `data[0]` or
 `position[slider]`. A name in brackets is looked up in the nearest enclosing list of names, so the
-order of joints does not matter. Messages are duck-typed: rclpy's and rosbags' both work.
+order of joints does not matter. After a quaternion may come `roll`, `pitch` or `yaw`. Messages are
+duck-typed: rclpy's and rosbags' both work.
 """
 
 import math
@@ -13,6 +14,12 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.problem.quaternions import (
+    EULER_ANGLES,
+    euler_angles,
+    is_quaternion,
+    set_euler_angles,
+)
 from safe_rlmpc_ros.problem.schema import Signal
 
 NAME_LISTS = ("name", "joint_names", "interface_names")
@@ -129,22 +136,32 @@ class SignalWriter:
     def write(self, message: Any, values: Iterable[float]) -> Any:
         """Set each field to its value, and return the message. Integer fields are rounded.
 
+        The angles of one quaternion combine, and those without a field are zero.
+
         Raises:
             MessageError: Names the field that the message's type cannot hold.
         """
+        angles: dict[tuple[Step, ...], dict[str, float]] = {}
         for (path, steps), value in zip(self._paths, values, strict=True):
             try:
-                self._set(message, steps, float(value))
+                self._set(message, steps, float(value), angles.setdefault(steps[:-1], {}))
             except (AttributeError, LookupError, TypeError) as error:
                 raise MessageError(f"{self.signal.topic}: {path}: {_cause(error)}") from None
             except (AssertionError, OverflowError, ValueError):  # rclpy asserts a field's range
                 raise MessageError(f"{self.signal.topic}: {path}: cannot hold {value:g}") from None
         return message
 
-    def _set(self, message: Any, steps: Sequence[Step], value: float) -> None:
+    def _set(
+        self, message: Any, steps: Sequence[Step], value: float, angles: dict[str, float]
+    ) -> None:
+        """Set one field. `angles` collects those that its quaternion has been given so far."""
         owners = [message]
         for position, (attribute, key) in enumerate(steps, start=1):
             owner, is_last = owners[-1], position == len(steps)
+            if is_last and key is None and _is_euler_angle(owner, attribute):
+                angles[attribute] = value
+                set_euler_angles(owner, **angles)
+                return
             child = getattr(owner, attribute)
             if key is None and is_last:
                 setattr(owner, attribute, _like(child, value))
@@ -168,8 +185,27 @@ class SignalWriter:
         return self._create(f"{match[1]}/msg/{match[2]}")
 
 
+def _is_euler_angle(owner: Any, attribute: str) -> bool:
+    """Say whether this is an angle of a quaternion. A message's own field of that name is not."""
+    return attribute in EULER_ANGLES and not hasattr(owner, attribute) and is_quaternion(owner)
+
+
 def _getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
-    if all(step.key is None for step in steps):
+    *before, (last, key) = steps
+    if last not in EULER_ANGLES or key is not None:
+        return _plain_getter(steps)
+    get_owner, index = _plain_getter(before), EULER_ANGLES.index(last)
+
+    def get(message: Any) -> Any:
+        if (owner := get_owner(message)) is None:
+            return None
+        return euler_angles(owner)[index] if _is_euler_angle(owner, last) else getattr(owner, last)
+
+    return get
+
+
+def _plain_getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
+    if steps and all(step.key is None for step in steps):
         return attrgetter(".".join(step.attribute for step in steps))
 
     def get(value: Any) -> Any:

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from rosbags.typesys import Stores, get_typestore
+from scipy.spatial.transform import Rotation
 
 from safe_rlmpc_ros.errors import MessageError, ProblemError
 from safe_rlmpc_ros.problem.document import read_document
@@ -122,3 +123,113 @@ def test_a_trajectory_gains_its_point_and_its_joint_names():
 def test_a_field_that_the_command_lacks_is_named(path):
     with pytest.raises(MessageError, match="topic: linear"):
         written("geometry_msgs/msg/Twist", (path,), [1])
+
+
+ANGLES = ("orientation.roll", "orientation.pitch", "orientation.yaw")
+
+
+def oriented(x, y, z, w):
+    return SimpleNamespace(orientation=STORE.types["geometry_msgs/msg/Quaternion"](x, y, z, w))
+
+
+def test_the_angles_of_a_quaternion_of_any_length_are_scipys():
+    generator = np.random.default_rng(0)
+    for parts in generator.normal(size=(200, 4)) * 10 ** generator.uniform(-6, 6, (200, 1)):
+        expected = Rotation.from_quat(parts).as_euler("xyz")
+        np.testing.assert_allclose(read(oriented(*parts), *ANGLES), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("pitch", [math.pi / 2, -math.pi / 2, math.pi / 2 - 1e-6])
+def test_the_angles_of_a_body_that_points_straight_up_still_give_its_rotation(pitch):
+    rotation = Rotation.from_euler("xyz", [0.4, pitch, -2.0])
+    angles = read(oriented(*rotation.as_quat()), *ANGLES)
+    assert (Rotation.from_euler("xyz", angles) * rotation.inv()).magnitude() < 1e-7
+
+
+@pytest.mark.parametrize("w", [0.0, math.nan, math.inf])
+def test_a_quaternion_that_is_no_rotation_is_refused(w):
+    with pytest.raises(MessageError, match=r"topic: orientation\.yaw: the quaternion .* no rota"):
+        read(oriented(0.0, 0.0, 0.0, w), "orientation.yaw")
+
+
+def test_only_a_quaternion_gains_angles():
+    assert read(SimpleNamespace(x=0, y=0, z=0, w=1, yaw=0.5), "yaw") == [0.5]
+    assert read(oriented(0.0, 0.0, 1.0, 1.0).orientation, "yaw") == [pytest.approx(math.pi / 2)]
+    with pytest.raises(MessageError, match="no field yaw"):
+        read(SimpleNamespace(position=SimpleNamespace(x=0, y=0, z=0)), "position.yaw")
+
+
+@pytest.mark.parametrize("chosen", [[2], [2, 0], [1, 2, 0]])
+def test_the_angles_written_to_one_quaternion_combine(chosen):
+    angles = np.zeros(3)
+    angles[chosen] = np.array([0.3, 2.0, -2.9])[chosen]
+    fields = [f"pose.pose.{ANGLES[index]}" for index in chosen]
+    q = written("nav_msgs/msg/Odometry", fields, angles[chosen]).pose.pose.orientation
+    expected = Rotation.from_euler("xyz", angles).as_quat()
+    assert abs(expected @ [q.x, q.y, q.z, q.w]) == pytest.approx(1, abs=1e-12)
+
+
+def signals(**given):
+    return parse_outline(read_document({**OUTLINE, "signals": given})).signals
+
+
+CMD_VEL = {"topic": "cmd_vel", "type": "geometry_msgs/TwistStamped", "fields": ["twist.linear.x"]}
+SLIDER = {"type": JOINTS, "fields": ["position[slider]", "velocity[slider]"]}
+ODOM = {"type": "nav_msgs/Odometry", "fields": ["pose.pose.position.x", "twist.twist.linear.x"]}
+
+
+@pytest.mark.parametrize(
+    ("desired", "kind", "field"),
+    [
+        ("joy", "TwistStamped", "twist.linear.x"),
+        ({"type": "geometry_msgs/msg/Twist"}, "Twist", "linear.x"),
+        ({"fields": ["angular.z"]}, "Twist", "angular.z"),
+        ({"type": "std_msgs/msg/Float64MultiArray"}, "Float64MultiArray", "data[0]"),
+        ([{"type": "sensor_msgs/msg/Joy", "fields": ["axes[1]"]}], "Joy", "axes[1]"),
+    ],
+)
+def test_a_desired_command_has_the_commands_form_unless_it_says_otherwise(desired, kind, field):
+    (signal,) = signals(command=CMD_VEL, desired=desired).desired
+    assert (signal.type.split("/")[-1], signal.fields) == (kind, (field,))
+
+
+@pytest.mark.parametrize(
+    ("state", "trajectory", "kind", "fields"),
+    [
+        (SLIDER, {}, "JointTrajectory", ("positions[slider]", "velocities[slider]")),
+        (ODOM, "plan", "Path", ("pose.position.x", None)),
+        ({}, {}, "JointTrajectory", (None, None)),
+        ({}, {"fields": ["points.positions[0]", None]}, "JointTrajectory", ("positions[0]", None)),
+        ({}, {"fields": {"v": "velocity[a]"}}, "JointTrajectory", (None, "velocities[a]")),
+        ({}, {"fields": ["poses[].pose.position.y", None]}, "Path", ("pose.position.y", None)),
+        ({}, {"fields": {"p": "orientation.yaw"}}, "Path", ("pose.orientation.yaw", None)),
+    ],
+)
+def test_a_trajectorys_type_and_fields_are_inferred(state, trajectory, kind, fields):
+    signal = signals(state=state, trajectory=trajectory).trajectory
+    assert (signal.type.split("/")[-1], signal.fields) == (kind, fields)
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"command": CMD_VEL, "desired": "cmd_vel"}, "desired.topic: cmd_vel is the command's"),
+        ({"desired": {"fields": ["data[0]", "data[1]"]}}, "desired: found 2 fields"),
+        ({"trajectory": {"type": "nav_msgs/msg/Odometry"}}, "trajectory.type: expected"),
+        ({"trajectory": {"type": "nav_msgs/msg/Path"}}, "reads no pose"),
+        ({"trajectory": {"fields": ["positions[a]"]}}, "Write null"),
+        ({"trajectory": {"fields": [None, None]}}, "no state has a field"),
+        ({"trajectory": {"fields": ["speed[a]", None]}}, "a JointTrajectory has no speed"),
+        ({"trajectory": {"fields": ["positions[-1]", None]}}, "an index must be"),
+        ({"trajectory": {"fields": ["position.x", "positions[a]"]}}, "a Path has no positions"),
+        ({"trajectory": {"type": "JointTrajectory", "speed": 1}}, "only a Path"),
+        ({"state": ODOM, "trajectory": {"speed": 0}}, "trajectory.speed: 0 is outside"),
+    ],
+)
+def test_a_task_signal_that_cannot_work_is_refused(given, cause):
+    with pytest.raises(ProblemError, match=cause):
+        signals(**given)
+
+
+def test_there_are_no_task_signals_unless_the_file_gives_them():
+    assert (signals().desired, signals().trajectory) == ((), None)

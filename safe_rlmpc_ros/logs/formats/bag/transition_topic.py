@@ -9,8 +9,8 @@ from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.problem.outline import ARRAY_TYPE
 from safe_rlmpc_ros.problem.schema import Outline, Signal
+from safe_rlmpc_ros.problem.signal_loading import ARRAY_TYPE
 from safe_rlmpc_ros.timing.rules import TimingRules
 
 TRANSITION = Signal("transition", ARRAY_TYPE, ())

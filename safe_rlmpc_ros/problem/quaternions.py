@@ -1,0 +1,46 @@
+"""Roll, pitch and yaw, in radians: turns about the fixed x, y and z axes in that order, as tf2."""
+
+import math
+from typing import Any
+
+EULER_ANGLES = ("roll", "pitch", "yaw")
+# Below this cosine of the pitch, rounding decides how a turn is split between roll and yaw.
+UPRIGHT = 1e-8
+
+
+def is_quaternion(value: Any) -> bool:
+    """Say whether a message has the fields x, y, z and w."""
+    return all(hasattr(value, name) for name in "wxyz")
+
+
+def euler_angles(quaternion: Any) -> tuple[float, float, float]:
+    """Return roll and yaw within ±π, and pitch within ±π/2. The quaternion may have any length.
+
+    Raises:
+        LookupError: If it is zero or not finite.
+    """
+    parts = (float(quaternion.x), float(quaternion.y), float(quaternion.z), float(quaternion.w))
+    length = math.hypot(*parts)
+    if not 0 < length < math.inf:
+        shown = ", ".join(f"{part:g}" for part in parts)
+        raise LookupError(f"the quaternion ({shown}) is no rotation: it is all zero or not finite")
+    x, y, z, w = (part / length for part in parts)
+    # The first column of the rotation matrix, which is where the body's x axis points.
+    ahead, left, up = 1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)
+    level = math.hypot(ahead, left)
+    pitch = math.atan2(0.0 - up, level)
+    if level < UPRIGHT:
+        return math.remainder(2 * math.atan2(x, w), math.tau), pitch, 0.0
+    return math.atan2(2 * (y * z + w * x), 1 - 2 * (x * x + y * y)), pitch, math.atan2(left, ahead)
+
+
+def set_euler_angles(
+    quaternion: Any, roll: float = 0.0, pitch: float = 0.0, yaw: float = 0.0
+) -> None:
+    """Make `quaternion` the unit quaternion of these angles."""
+    cr, cp, cy = (math.cos(angle / 2) for angle in (roll, pitch, yaw))
+    sr, sp, sy = (math.sin(angle / 2) for angle in (roll, pitch, yaw))
+    quaternion.x = sr * cp * cy - cr * sp * sy
+    quaternion.y = cr * sp * cy + sr * cp * sy
+    quaternion.z = cr * cp * sy - sr * sp * cy
+    quaternion.w = cr * cp * cy + sr * sp * sy

@@ -1,0 +1,174 @@
+"""The problem file's `signals`: which topics carry the state, the command and the tasks."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.problem.schema import Signal, Signals, TrajectorySignal
+from safe_rlmpc_ros.problem.section import Section
+from safe_rlmpc_ros.problem.signals import WholeArray, parse_path
+from safe_rlmpc_ros.problem.trajectory_fields import (
+    JOINT_TRAJECTORY,
+    PATH,
+    derived_fields,
+    point_field,
+    pose_field,
+)
+
+ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
+TWIST, STAMPED_TWIST = "geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped"
+
+_KEYS = ("topic", "type", "fields")
+_TOPIC = re.compile(r"(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+_TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)", re.ASCII)
+
+
+def parse_signals(
+    section: Section, states: tuple[str, ...], sensed: tuple[str, ...], inputs: tuple[str, ...]
+) -> Signals:
+    """Validate `signals`. The state's topics carry only the `sensed` states."""
+    state, command = _vector(section, "state", sensed), _vector(section, "command", inputs)
+    desired = _desired(section, inputs, command) if "desired" in section else ()
+    trajectory = None
+    if "trajectory" in section:
+        paths = (path for signal in state for path in signal.fields)
+        trajectory = _trajectory(section, states, dict(zip(sensed, paths, strict=True)))
+    return Signals(state, command, desired, trajectory)
+
+
+def _vector(section: Section, side: str, names: tuple[str, ...]) -> tuple[Signal, ...]:
+    signals = tuple(_signal(entry, side, len(names)) for entry in _entries(section, side))
+    return _counted(section, side, signals, names)
+
+
+def _entries(section: Section, side: str) -> list[Section]:
+    value = section.raw(side, {})
+    if not isinstance(value, (list, tuple)):
+        return [_entry(section, side, value, _KEYS)]
+    return [_entry(section, f"{side}[{i}]", entry, _KEYS) for i, entry in enumerate(value)]
+
+
+def _entry(section: Section, key: str, value: Any, keys: tuple[str, ...]) -> Section:
+    """Return one entry, for which its topic's name alone may stand."""
+    data = {"topic": value} if isinstance(value, str) else value
+    return Section(section.document, section.place(key), data, keys)
+
+
+def _counted(
+    section: Section, side: str, signals: tuple[Signal, ...], names: tuple[str, ...]
+) -> tuple[Signal, ...]:
+    count = sum(len(signal.fields) for signal in signals)
+    if count != len(names):
+        cause = f"found {count} fields, but needs one for each of {', '.join(names)}"
+        raise section.error(side, cause)
+    return signals
+
+
+def _topic(entry: Section, default: str) -> str:
+    topic = entry.text("topic", default)
+    if not _TOPIC.fullmatch(topic):
+        raise entry.error("topic", f"{topic!r} is not a ROS topic name")
+    return topic
+
+
+def _type(entry: Section, default: str) -> str:
+    match = _TYPE.fullmatch(entry.text("type", default))
+    if not match:
+        raise entry.error("type", "expected a type such as sensor_msgs/msg/JointState")
+    return f"{match[1]}/msg/{match[2]}"
+
+
+def _signal(entry: Section, default_topic: str, size: int, default: str = ARRAY_TYPE) -> Signal:
+    topic, type_name = _topic(entry, default_topic), _type(entry, default)
+    if "fields" not in entry and type_name == ARRAY_TYPE:
+        return WholeArray(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
+    if "fields" not in entry and type_name == "std_msgs/msg/Float64":
+        return Signal(topic, type_name, ("data",))
+    fields = entry.texts("fields")
+    for path in fields:
+        try:
+            parse_path(path)
+        except MessageError as error:
+            raise entry.error("fields", str(error)) from None
+    return Signal(topic, type_name, fields)
+
+
+def _desired(
+    section: Section, inputs: tuple[str, ...], command: tuple[Signal, ...]
+) -> tuple[Signal, ...]:
+    entries, signals = _entries(section, "desired"), []
+    for index, entry in enumerate(entries):
+        if len(entries) == len(command):
+            signal = _like_command(entry, command[index], len(inputs))
+        else:
+            signal = _signal(entry, "desired", len(inputs))
+        if any(signal.topic == other.topic for other in command):
+            raise entry.error(
+                "topic",
+                f"{signal.topic} is the command's topic, so the filter would hear itself and be "
+                f"bypassed. Have the source publish on another, such as {signal.topic}_desired.",
+            )
+        signals.append(signal)
+    return _counted(section, "desired", tuple(signals), inputs)
+
+
+def _like_command(entry: Section, command: Signal, size: int) -> Signal:
+    """Return a desired command's entry, which has the command's form unless it says otherwise."""
+    if "fields" in entry:
+        is_twist = command.type in (TWIST, STAMPED_TWIST)
+        root = entry.texts("fields")[0].split(".")[0]
+        implied = {"linear": TWIST, "angular": TWIST, "twist": STAMPED_TWIST}.get(root)
+        return _signal(entry, "desired", size, implied if implied and is_twist else command.type)
+    topic, type_name = _topic(entry, "desired"), _type(entry, command.type)
+    if type_name == command.type:
+        return replace(command, topic=topic)
+    if {type_name, command.type} == {TWIST, STAMPED_TWIST}:
+        prefix = "twist." if type_name == STAMPED_TWIST else ""
+        fields = tuple(prefix + path.removeprefix("twist.") for path in command.fields)
+        return Signal(topic, type_name, fields)
+    return _signal(entry, "desired", size)
+
+
+def _trajectory(
+    section: Section, states: tuple[str, ...], state_paths: dict[str, str]
+) -> TrajectorySignal:
+    entry = _entry(section, "trajectory", section.raw("trajectory"), (*_KEYS, "speed"))
+    given = _given_fields(entry, states, tuple(state_paths)) if "fields" in entry else None
+    has_pose = any(pose_field(path) for path in (given or state_paths).values())
+    written = entry.text("type", PATH if has_pose or "speed" in entry else JOINT_TRAJECTORY)
+    type_name = {"Path": PATH, "JointTrajectory": JOINT_TRAJECTORY}.get(written.split("/")[-1])
+    if type_name is None:
+        raise entry.error("type", f"expected {JOINT_TRAJECTORY} or {PATH}, found {written}")
+    if given is None:
+        fields = derived_fields(type_name, states, state_paths)
+        if type_name == PATH and not any(fields):
+            cause = "signals.state reads no pose, so say which states a Path gives"
+            raise entry.error("fields", f"{cause}, as in {{{states[0]}: pose.position.x}}")
+    else:
+        try:
+            known = {name: point_field(type_name, path) for name, path in given.items()}
+        except MessageError as error:
+            raise entry.error("fields", str(error)) from None
+        fields = tuple(known.get(name) for name in states)
+    speed = entry.number("speed", within=(0, 1e9), ends="(]") if "speed" in entry else None
+    if speed is not None and type_name != PATH:
+        raise entry.error("speed", "only a Path needs it: a JointTrajectory has its own times")
+    return TrajectorySignal(_topic(entry, "trajectory"), type_name, fields, given is None, speed)
+
+
+def _given_fields(
+    entry: Section, states: tuple[str, ...], sensed: tuple[str, ...]
+) -> dict[str, str]:
+    """Return the field of each state that has one, from a list or from a mapping by name."""
+    value = entry.raw("fields")
+    if isinstance(value, (list, tuple)):
+        names = states if len(value) == len(states) else sensed
+        if len(value) != len(names):
+            cause = f"found {len(value)} fields, but needs one for each of {', '.join(states)}"
+            raise entry.error("fields", f"{cause}. Write null for a state that has none.")
+        value = dict(zip(names, value, strict=True))
+    fields = Section(entry.document, entry.place("fields"), value, states)
+    if not any(name in fields for name in states):
+        raise entry.error("fields", "no state has a field. Give one, or leave this key out.")
+    return {name: fields.text(name) for name in states if name in fields}

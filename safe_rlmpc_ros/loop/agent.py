@@ -76,9 +76,15 @@ class SafeAgent:
         errors, warnings = self.controller.faults()
         return [*errors, *filter(None, [self.learner.error]), *warnings]
 
-    def step(self, state: ArrayLike) -> Array:
-        """Return the command for a state of shape (n,). Successive calls are successive samples."""
-        action = self.controller.act(state, self._next_time())
+    def step(self, state: ArrayLike, desired: ArrayLike | None = None) -> Array:
+        """Return the command for a state of shape (n,). Successive calls are successive samples.
+
+        Args:
+            state: With `sensors`, only the measured states, in that key's order.
+            desired: A command of shape (m,), which comes back unchanged if it is safe, and else
+                changed as little as can be. At the first step without one the plant comes to rest.
+        """
+        action = self.controller.act(state, self._next_time(), desired)
         self.deliver(self.controller.report())
         return action
 
@@ -99,6 +105,17 @@ class SafeAgent:
         It counts from the next `step`, and may change at every one.
         """
         self.controller.set_target(target)
+
+    def set_trajectory(self, states: ArrayLike) -> None:
+        """Follow states of shape (k, n) as closely as is safe, looking a horizon ahead.
+
+        Row 0 is for the next `step`, and the last row is held as the target.
+        """
+        self.controller.set_trajectory(states)
+
+    def stop(self) -> None:
+        """Drop the target or the trajectory, and come to rest near where the plant is."""
+        self.controller.stop()
 
     def save(self, path: str | Path) -> None:
         """Write the active parameters and the evidence as a `parameters.json`."""

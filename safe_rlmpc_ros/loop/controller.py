@@ -11,18 +11,11 @@ from numpy.typing import ArrayLike
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.loop import faults
 from safe_rlmpc_ros.loop.faults import Progress
-from safe_rlmpc_ros.loop.messages import (
-    Briefing,
-    Message,
-    Orders,
-    Proposal,
-    Status,
-    Target,
-    Verdict,
-    key_of,
-    received_mpc,
-)
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Target, Verdict
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
+from safe_rlmpc_ros.loop.sensing import Sensing
+from safe_rlmpc_ros.loop.switch import Switch
+from safe_rlmpc_ros.loop.task import Task
 from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.family import family_of
@@ -32,13 +25,6 @@ from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 
 TICKS_PER_STATUS = 20
-
-
-@dataclass
-class _Candidate:
-    proposal: Proposal
-    policy: Policy
-    granted: bool = False
 
 
 @dataclass(slots=True)
@@ -51,6 +37,8 @@ class _Sample:
     promise: Solution | None
     breach: bool
     spare_time: float | None
+    measurement: Array | None = None
+    desired: Array | None = None
 
 
 class Controller:
@@ -65,7 +53,6 @@ class Controller:
 
     Attributes:
         mode: How the last command was found: `optimal`, `backup`, `recovery` or `idle`.
-        policy: The active parameters' control law.
         decision: What stands behind the last command, unless that was the idle one.
         planning_time: On a node, for how many seconds of a sample a policy may search for a
             plan. A slow one then commands by its last plan, and `report` makes the next.
@@ -75,27 +62,40 @@ class Controller:
         self, problem: Problem, parameters: Parameters | None = None, seed: int = 0
     ) -> None:
         start = vetted_start(problem, parameters)
-        self.problem, self.version = problem, start.version
-        self._family = family_of(problem)
-        self.policy = self._family.policy(start.mpc, start.evidence)
+        self.problem, self._family = problem, family_of(problem)
         self.monitor = ResidualMonitor(problem, start.evidence, start.mpc)
-        self.orders = Orders(0, Target(problem.cost.state_target))
+        policy = self._family.policy(start.mpc, start.evidence)
+        self.switch = Switch(policy, start.version, self.monitor)
+        self.task, self.sensing = Task(problem), Sensing(problem)
         self.mode = "idle"
         self.planning_time: float | None = None
         self.decision: Decision | None = None
-        self._served, self._bias = self.orders.target, np.zeros(problem.system.nx)
-        self._key = key_of(self.mpc.parameters, self.version)
+        self._aimed, self._bias = self.orders.target, np.zeros(problem.system.nx)
         self._generator = np.random.default_rng([seed, 2])
         self._session, self._statuses, self._ticks, self._time = secrets.randbits(48), 0, 0, 0.0
         self._has_news, self._aimed_at_tick, self._reopened_until = False, -math.inf, 0
         self._is_committed = self._is_promised = self._follows = False
         self._last_retry: float | None = None
-        self._candidate: _Candidate | None = None
         self._sample: _Sample | None = None
         self._previous: _Sample | None = None
         self._progress = Progress(problem.sample_time)
-        self._pending_inputs = problem.idle_queue
+        self._past_commands = problem.idle_queue
         self._unknown_inputs = problem.delay
+
+    @property
+    def policy(self) -> Policy:
+        """The active parameters' control law."""
+        return self.switch.policy
+
+    @property
+    def version(self) -> int:
+        """How many switches led to the active parameters."""
+        return self.switch.version
+
+    @property
+    def orders(self) -> Orders:
+        """What the operator wants."""
+        return self.task.orders
 
     @property
     def mpc(self) -> Mpc:
@@ -114,37 +114,55 @@ class Controller:
         is_contradicted = self.monitor.is_contradicted
         return self._family.unknowns(self._family.unlearned(theta) if is_contradicted else theta)
 
-    def act(self, state: ArrayLike, time: float) -> Array:
-        """Return the command for a state of shape (n,): always finite and within the limits.
+    def act(self, state: ArrayLike, time: float, desired: ArrayLike | None = None) -> Array:
+        """Return the command for a sample: always finite and within the limits.
 
-        A state that is not finite gets the idle command.
+        Args:
+            state: One entry for each of `problem.sensed`. One that is not finite gets idle.
+            time: In seconds.
+            desired: A command for the safety filter, shape (m,).
         """
-        problem = self.problem
+        problem, task = self.problem, self.task
         deadline = _deadline(problem.mpc.time_limit)
-        measured = as_vector(state, len(problem.states), "state")
-        if not is_finite(measured):
+        measurement, wanted = as_vector(state, len(problem.sensed), "state"), task.checked(desired)
+        if not is_finite(measurement):
             return self.idle()
-        breach = self._check_residual(measured, time)
-        x = np.concatenate([measured, self._pending_inputs]) if problem.delay else measured
+        s = self._sensed(measurement)
+        breach, asked_before = self._check_residual(s, time), task.desired
+        self._begin(s, time, wanted)
+        x = np.concatenate([s, self._past_commands]) if problem.memory else s
         self._last_retry, self._is_committed = _deadline(self.planning_time), False
         if (committed := self._committed(x)) is not None:
             decision = planned = committed
+            wanted = asked_before
         else:
             planned = self._decide(x, deadline)
             decision = self._explored(planned, deadline)
         if not is_finite(decision.action):
             return self.idle()
-        action, self._is_committed = problem.limits.clip(decision.action), committed is not None
+        self._is_committed = committed is not None
         if not self._is_committed:
             self.mode, self.decision = decision.mode, decision
+        action = self._command(x, decision.action, wanted)
         v_hat = math.inf if planned.plan is None else planned.plan.lyapunov
         spare_time = None if deadline is None else deadline - perf_counter()
         self._sample = _Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
+        self._sample.measurement, self._sample.desired = measurement, wanted
         return action.copy()
 
     def set_target(self, target: ArrayLike) -> None:
         """Head for a state target of shape (n,) from the next sample on. Any rate will do."""
-        self._follow(self.orders.aimed_at(target, self.problem))
+        self.task.set_target(target)
+        self._note_target()
+
+    def set_trajectory(self, states: ArrayLike) -> None:
+        """Follow states of shape (k, n), one row a sample from the next on, and hold the last."""
+        self.task.set_trajectory(states)
+        self._note_target()
+
+    def stop(self) -> None:
+        """Come to rest near where the plant is."""
+        self.task.stop()
 
     def faults(self) -> tuple[list[str], list[str]]:
         """Return what has ended the guarantee, and what else keeps the plant from its goal."""
@@ -155,6 +173,8 @@ class Controller:
             warnings.append(faults.REOPENED)
         if self.monitor.response.is_ignoring:
             errors.append(faults.IGNORED)
+        if decision is not None and not self.sensing.is_settled:
+            warnings.append(faults.SETTLING)
         if self.mode == "recovery":
             errors.append(faults.RECOVERY)
         elif decision is not None and not decision.is_vouched:
@@ -180,17 +200,20 @@ class Controller:
                 self.interrupt()
                 return []
         self._time = sample.time
-        self._progress.note(sample.decision)
+        self._progress.note(sample.decision, is_filtered=sample.desired is not None)
         is_due, self._has_news = self._has_news or self._ticks % TICKS_PER_STATUS == 0, False
         messages: list[Message] = [self.status()] if is_due else []
+        if is_due and self.task.preview is not None:
+            self._take_bias()
         messages.append(self._tick(sample))
         self._ticks += 1
         self._previous, self._is_promised = sample, sample.promise is not None
         self.monitor.expect(sample.state, sample.action)
-        if self.problem.delay:
-            self._pending_inputs = np.append(
-                self._pending_inputs[len(sample.action) :], sample.action
-            )
+        self.sensing.expect(self.problem.system.acting_input(sample.state, sample.action))
+        if self.problem.memory:
+            self._past_commands = np.append(self._past_commands, sample.action)[
+                len(sample.action) :
+            ]
         if self._unknown_inputs:
             self._unknown_inputs -= 1
             self._previous = None
@@ -206,7 +229,8 @@ class Controller:
         self.interrupt()
         self.monitor.settle()
         self.mode, self.decision = "idle", None
-        self._pending_inputs = self.problem.idle_queue
+        self.sensing.forget()
+        self._past_commands = self.problem.idle_queue
         return self.problem.safety.idle_command.copy()
 
     def status(self) -> Status:
@@ -220,56 +244,56 @@ class Controller:
             self.mpc.parameters,
             self.monitor.evidence,
             self.orders,
-            self._served,
+            self.task.served,
         )
-
-    def needs_building(self, verdict: Verdict) -> bool:
-        """Say whether `verdict` names a candidate for the active parameters that is new here."""
-        is_new = self._candidate is None or self._candidate.proposal.key != verdict.proposal.key
-        return is_new and verdict.is_open and verdict.proposal.follows(self._key, self.version)
-
-    def build(self, verdict: Verdict) -> Policy:
-        """Build a verdict's policy. This is the slow part of `receive`, and any thread may do it.
-
-        Raises:
-            MessageError: If the parameters give no guarantee, whatever the verdict says.
-        """
-        mpc = received_mpc(self.problem, verdict.proposal.parameters, "candidate")
-        return self._family.policy(mpc, self.monitor.folded, self.policy)
 
     def receive(self, message: Message, built: Policy | None = None) -> list[Message]:
         """Take in a verdict, with its policy if already `built`, or a briefing."""
         if isinstance(message, Briefing):
             is_news, orders = self.monitor.merge(message.evidence), self.orders
-            self._follow(orders.updated(message.orders))
+            self.task.follow(message.orders)
+            self._note_target()
             return [self.status()] if is_news or self.orders is not orders else []
         if isinstance(message, Verdict):
-            proposal = message.proposal
-            if self.needs_building(message):
-                self._candidate = _Candidate(proposal, built or self.build(message))
-            if self._candidate is not None and self._candidate.proposal.key == proposal.key:
-                self._candidate.proposal = proposal
-                if message.decision == "granted":
-                    self._candidate.granted = True
-                elif not message.is_open:
-                    self._candidate = None
+            self.switch.receive(message, built)
         return []
 
-    def _follow(self, orders: Orders) -> None:
-        """Take `orders` as the latest. A new target is news unless it is one of a stream."""
-        known, self.orders = self.orders.target, orders
-        if orders.target is known:
+    def _sensed(self, measurement: Array) -> Array:
+        """Return s. No transition leads from an estimate that has not settled."""
+        if self._sample is not None:
+            self.interrupt()
+        follows, was_settled = self._previous is not None, self.sensing.is_settled
+        s = self.sensing.state(measurement, self.orders.target.state, follows)
+        if not was_settled:
+            self._previous = None
+        return s
+
+    def _begin(self, s: Array, time: float, desired: Array | None) -> None:
+        plan = self.plan
+        self.task.begin(s, time, desired, None if plan is None else plan.reference)
+        if self.problem.angles:
+            self.task.unwind(s, self._family.aim(self.mpc.parameters))
+        self._note_target()
+
+    def _note_target(self) -> None:
+        """A new target is news, unless it is one of a stream."""
+        known, self._aimed = self._aimed, self.orders.target
+        if self._aimed is known:
             return
         if self._ticks - self._aimed_at_tick >= TICKS_PER_STATUS:
             self._has_news = True
-            self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._pending_inputs))
+            self._take_bias()
         self._aimed_at_tick = self._ticks
 
-    def _situation(self, served: Target, fits: bool, deadline: float | None) -> Situation:
-        target = self.orders.target
-        unserved = None if target.revision == served.revision else target.state
-        return Situation(
-            unserved,
+    def _take_bias(self) -> None:
+        self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._past_commands))
+
+    def _situation(
+        self, state: Array, served: Target | None, fits: bool, deadline: float | None
+    ) -> Situation:
+        task, target = self.task, self.orders.target
+        situation = Situation(
+            None if target.revision == (served or task.served).revision else target.state,
             target.revision,
             self._bias,
             fits,
@@ -280,11 +304,14 @@ class Controller:
             self._last_retry,
             self._is_committed,
         )
+        if self.sensing.is_settled:
+            situation.preview, situation.desired = task.preview, task.desired
+        else:
+            situation.target = state[: len(target.state)]
+        return situation
 
     def _check_residual(self, measured: Array, time: float) -> bool:
         """Check the residual of the transition into `measured`, and say whether it is a breach."""
-        if self._sample is not None:
-            self.interrupt()
         self._follows, self._is_promised = self._is_promised, False
         if (previous := self._previous) is None:
             # A tube holds for any step that the model covers, however doubtful its timing was.
@@ -302,7 +329,7 @@ class Controller:
         """Return the command to send now, if the plan behind it is to be made after it has left."""
         if self.planning_time is None or self.problem.learning.exploration:
             return None
-        situation = self._situation(self._served, self.monitor.fits, None)
+        situation = self._situation(state, None, self.monitor.fits, None)
         action = self.policy.committed(state, situation, self.decision)
         return None if action is None else Decision("backup", action, None, self.mpc.noise)
 
@@ -319,62 +346,47 @@ class Controller:
 
     def _decide(self, state: Array, deadline: float | None) -> Decision:
         """Switch to the candidate if it is granted and safe here, and decide with the active θ."""
-        candidate = self._candidate
-        if candidate is not None and candidate.granted:
-            decision = self._candidate_decision(candidate, state, deadline)
-            if decision is not None:
-                self._switch(candidate.proposal, candidate.policy)
-                return decision
-        situation = self._situation(self._served, self.monitor.fits, deadline)
+        candidate, epoch = self.switch.candidate, self.mpc.parameters.epoch
+        is_granted = candidate is not None and candidate.granted
+        if is_granted and (decision := self._trial(state, deadline)) is not None:
+            self.task.served, self._has_news = self.switch.adopt().served or self.task.served, True
+            if self.mpc.parameters.epoch > epoch:
+                samples = faults.reopening_samples(self.problem.sample_time)
+                self._reopened_until = self._ticks + samples
+            return decision
+        situation = self._situation(state, None, self.monitor.fits, deadline)
         return self.policy.decide(state, situation, self.decision)
 
-    def _switch(self, proposal: Proposal, policy: Policy) -> None:
-        if policy.mpc.parameters.epoch > self.mpc.parameters.epoch:
-            self._reopened_until = self._ticks + faults.reopening_samples(self.problem.sample_time)
-        self.policy, self.version, self._key = policy, proposal.version, proposal.key
-        self._served = proposal.served or self._served
-        self.monitor.watch(policy.mpc)
-        self._candidate, self._has_news = None, True
+    def _trial(self, state: Array, deadline: float | None) -> Decision | None:
+        def ask(policy: Policy, served: Target | None, fits: bool) -> Decision:
+            situation = self._situation(state, served, fits, deadline)
+            return policy.decide(state, situation, self.decision)
 
-    def _candidate_decision(
-        self, candidate: _Candidate, state: Array, deadline: float | None
-    ) -> Decision | None:
-        """Return the candidate's decision, if a switch to it would give up no guarantee.
+        return self.switch.trial(ask, self.decision)
 
-        So it must have a plan that is as well founded as the last, and its W must hold even the
-        newest residual. What is lost already is asked only of a step on the cost.
-        """
-        is_repair = candidate.proposal.purpose != "learning"
-        fits = self.monitor.holds(candidate.policy.mpc)
-        need_not_fit = is_repair and not self.monitor.fits
-        if not (fits or need_not_fit):
-            return None
-        situation = self._situation(candidate.proposal.served or self._served, fits, deadline)
-        decision = candidate.policy.decide(state, situation, self.decision)
-        # A better model may be just what it takes to find a plan again.
-        is_waived = is_repair or self._family.learns_model
-        if is_waived and (self.mode == "recovery" or (is_repair and self.monitor.is_breached)):
-            return decision
-        was_vouched = self.decision is None or self.decision.is_vouched
-        if was_vouched and not decision.is_vouched:
-            return None
-        return decision if decision.mode == "optimal" else None
+    def _command(self, state: Array, action: Array, desired: Array | None) -> Array:
+        """Return `action` within its limits. A desired command is not changed by mere rounding."""
+        system = self.problem.system
+        if (
+            desired is not None
+            and (abs(action - desired) < 1e-10 * system.scale[len(state) :]).all()
+        ):
+            action = desired
+        return system.clip(state, action)
 
     def _explored(self, decision: Decision, deadline: float | None) -> Decision:
         share = self.problem.learning.exploration
-        if not share or decision.mode != "optimal" or self.orders.paused:
+        is_free = self.task.desired is None and not self.orders.paused
+        if not (share and is_free and decision.mode == "optimal"):
             return decision
         size = share * self.problem.system.scale[-len(decision.action) :]
         perturbed = decision.action + size * self._generator.uniform(-1, 1, len(size))
         return self.policy.perturbed(decision, self.problem.limits.clip(perturbed), deadline)
 
     def _tick(self, sample: _Sample) -> Tick:
-        problem, candidate, previous = self.problem, self._candidate, self._previous
+        problem, candidate, previous = self.problem, self.switch.candidate, self._previous
         deadline = _deadline(sample.spare_time)
-        feasible = (
-            candidate is not None
-            and self._candidate_decision(candidate, sample.state, deadline) is not None
-        )
+        feasible = candidate is not None and self._trial(sample.state, deadline) is not None
         promise = previous.promise if previous is not None and sample.decision.continues else None
         return Tick(
             fingerprint=problem.fingerprint,
@@ -382,7 +394,7 @@ class Controller:
             time=sample.time,
             mode=self.mode,
             version=self.version,
-            active=self._key,
+            active=self.switch.key,
             candidate=0 if candidate is None else candidate.proposal.key,
             candidate_feasible=feasible,
             follows=previous is not None,
@@ -390,11 +402,13 @@ class Controller:
             v_hat=sample.v_hat,
             v_hat_bound=math.inf if promise is None else promise.lyapunov - promise.decrease,
             margin=problem.system.least_margin(sample.state, sample.action),
-            cost=float(problem.cost.stage(sample.state, sample.action, self.orders.target.state)),
+            cost=float(problem.cost.stage(sample.state, sample.action, self.task.target_now)),
             state=sample.state,
             action=sample.action,
             previous_state=(previous or sample).state,
             previous_action=(previous or sample).action,
+            measurement=sample.measurement if problem.sensors else None,
+            desired=sample.desired,
         )
 
 

@@ -11,6 +11,7 @@ IGNORED = (
     "active, and that it is not braked or stuck"
 )
 UNVOUCHED = "the first W leaves no plan from here, so the learned one is trusted in motion"
+SETTLING = "settling: the observer has just started, so the plant is held, with no guarantee yet"
 STALLED = "stalled: the limits let the plan come no closer to the target"
 REOPENED = (
     "reopened: the plant has contradicted the learned ranges of its unknowns, as when a load "
@@ -39,8 +40,8 @@ class Progress:
         """Whether they have not, for a while."""
         return self._waited >= self._patience
 
-    def note(self, decision: Decision) -> None:
-        """Take in one sample's decision."""
+    def note(self, decision: Decision, is_filtered: bool) -> None:
+        """Take in one sample's decision. The safety filter has no goal, and so no stall."""
         # A goal that moves away is no stall, so it is the plan's own end that counts.
-        is_waiting = decision.remaining > 0 and decision.advance <= 0
+        is_waiting = decision.remaining > 0 and decision.advance <= 0 and not is_filtered
         self._waited = self._waited + 1 if is_waiting else 0

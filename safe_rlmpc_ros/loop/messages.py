@@ -67,7 +67,7 @@ class Orders:
             raise StateError(f"the target {state.tolist()} is not finite")
         if not family_of(problem).follows_targets:
             raise MessageError("this kind of MPC has no reference to move")
-        if state.tolist() == known.state.tolist():
+        if _is_same_place(state, known.state, problem):
             # After a rollback, which pauses, the same target again undoes its reference.
             if known.revision and not self.paused:
                 return self
@@ -168,6 +168,13 @@ class Briefing:
 
 
 Message = Tick | Status | Proposal | Verdict | Briefing
+
+
+def _is_same_place(target: Array, known: Array, problem: Problem) -> bool:
+    """Say whether two targets differ at most by turns that the controller would add."""
+    if problem.wrapping is None or (turned := problem.wrapping.target(target, known)) is target:
+        return target.tolist() == known.tolist()
+    return bool(abs(turned - known).max() < 1e-9)
 
 
 def is_stale(status: Status, known: Status | None) -> bool:

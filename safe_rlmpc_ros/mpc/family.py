@@ -39,7 +39,8 @@ class Family(ABC):
     Attributes:
         parameter_type: Its θ, which reads and writes itself.
         geometry: Its sets, for the report and for RViz.
-        follows_targets: Whether its policy takes a target, and `aimed` moves θ to one.
+        follows_targets: Whether its policy takes a target, a trajectory and a desired command,
+            and `aimed` moves θ to a target.
         has_v_hat: Whether its plans carry a Lyapunov function.
         takes_estimator: Whether `learning_step` can follow a user's estimator.
         predictor_type: What turns its transitions into residuals.
@@ -125,6 +126,10 @@ class Family(ABC):
     def resting_point(self, mpc: Any) -> Array | None:
         """Return the steady state (x, u) that `mpc` holds if no target comes, if it has one."""
         return mpc.parameters.reference
+
+    def aim(self, theta: Any) -> Array | None:
+        """Return the state, shape (n,), that θ heads for by itself, if it names one."""
+        return None if theta.reference is None else theta.reference[: len(self.problem.states)]
 
     def with_room(self, theta: Any) -> Parameters:
         """Return θ, changed no more than its W needs to leave a plan."""

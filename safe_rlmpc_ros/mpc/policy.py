@@ -25,6 +25,8 @@ class Situation:
             must start with it.
         last_retry: The reading of that clock after which a failed plan is not tried again.
         estimate: The best guess at the model's unknowns, if there is one.
+        preview: A trajectory to follow in place of the target, shape (horizon + 1, n).
+        desired: A command to keep as near to as is safe, in place of either. Shape (nu,).
     """
 
     target: Array | None
@@ -37,6 +39,8 @@ class Situation:
     estimate: Array | None = None
     last_retry: float | None = None
     is_committed: bool = False
+    preview: Array | None = None
+    desired: Array | None = None
 
 
 @dataclass(eq=False, slots=True)

@@ -5,13 +5,18 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.lateness import lateness_of
+from safe_rlmpc_ros.sets.noise import noise_rules
 
 
 class Predictor:
     """Call `expect` for a sample, and `explain` for the state that follows it.
 
-    This one is for a model with nothing unknown in it: w = s+ - (A s + B a + offset).
+    This one is for a model with nothing unknown in it: w = s+ - (A s + B a + offset), less as
+    little as brings it into W of what a late command can explain.
 
     Attributes:
         estimate: The best guess at the model's unknowns so far, if there is one.
@@ -20,6 +25,7 @@ class Predictor:
     def __init__(self, problem: Problem) -> None:
         self._model = problem.model
         self.estimate: Array | None = None
+        self._problem = problem
 
     def expect(self, state: Array, action: Array) -> None:
         """Predict from s and the input that acts on it, so that the next command need not wait."""
@@ -27,7 +33,27 @@ class Predictor:
 
     def explain(self, measured: Array, theta: Any) -> tuple[Array, bool]:
         """Return w, shape (n,), and whether the transition contradicts what θ has learned."""
-        return measured - self._expected, False
+        w = measured - self._expected
+        if self._problem.safety.lateness and not self._problem.sensors:
+            first = noise_rules(self._problem).first
+            for M, m in ((theta.M, theta.m), (first.M, first.m)):
+                if (rest := _less_lateness(w, lateness_of(self._problem), M, m)) is not None:
+                    return rest, False
+        return w, False
 
     def track(self, measured: Array, theta: Any, is_contradicted: bool) -> None:
         """Move `estimate` by the transition into `measured`."""
+
+
+def _less_lateness(w: Array, G: Array, M: Array, m: Array) -> Array | None:
+    """Return w - G ξ in {w : M w <= m}, for the shortest ξ within ±1, if there is one."""
+    if (outside := M @ w - m).max() <= 0:
+        return w
+    effects, ones = M @ G, np.ones(G.shape[1])
+    sizes = np.abs(effects).sum(axis=1) + np.abs(m) + 1e-300
+    rows = np.vstack([effects / sizes[:, None], np.diag(ones)])
+    # The solver's tolerance must not leave it outside.
+    inside = outside / sizes + 1e-8 * (m > 0)
+    excess = np.concatenate([np.full(len(m), -np.inf), -ones, inside, -ones])
+    optimum = LeastNormQp(rows, SolverOptions()).solve(excess)
+    return None if optimum is None else w - G @ optimum.y

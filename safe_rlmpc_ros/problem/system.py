@@ -269,7 +269,8 @@ class System:
     def clip(self, x: Array, u: Array) -> Array:
         """Return the input nearest to u within its rate's limit, and above all within its own."""
         if self.limits_rates:
-            last, step = x[-self.nu :], self.limits.input_step
+            # A hair less, so that rounding does not carry the difference past it.
+            last, step = x[-self.nu :], (1 - 1e-12) * self.limits.input_step
             u = np.minimum(np.maximum(u, last - step), last + step)
         return self.limits.clip(u)
 

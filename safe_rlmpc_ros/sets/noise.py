@@ -6,6 +6,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError, SetError
 from safe_rlmpc_ros.problem.schema import Halfspaces, Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.template import Template
 
@@ -19,15 +20,20 @@ class NoiseRules:
     """The rules that W obeys for one problem.
 
     Attributes:
-        first: The engineer's first noise set.
+        process: The engineer's first noise set.
+        first: The first W. With sensors it holds the estimate's residual, and else it is `process`.
         resolution: Residuals that differ by less than this, shape (n,), differ by rounding alone.
         learns_normals: Whether the evidence is fine enough for M to be learned.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._settings = settings = problem.noise
-        self.first = _bounded(problem, "noise.M", settings.first)
+        self.first = self.process = _bounded(problem, "noise.M", settings.first)
         self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
+        if problem.sensors:
+            residuals = observer_of(problem).residuals
+            self.first = _bounded(problem, "sensors", residuals(settings.first))
+            self._floor = _bounded(problem, "sensors", residuals(settings.floor))
         scale = problem.system.scale[: len(problem.states)]
         magnitude = np.maximum(problem.system.state_magnitude, np.abs(problem.model.offset))
         self.resolution = 1e-10 * scale + 1e-14 * magnitude
@@ -35,7 +41,7 @@ class NoiseRules:
         is_full = radius > self.resolution
         normals = [self.first.M] if self._floor is None else [self.first.M, self._floor.M]
         self.template = Template(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
-        self.learns_normals = self.template.is_dense and bool(is_full.all())
+        self.learns_normals = self.template.is_dense and bool(is_full.all()) and not problem.sensors
         self._last_answer: tuple[object, bool] = (None, False)
 
     def first_offsets(self) -> Array:

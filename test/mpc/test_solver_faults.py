@@ -63,7 +63,7 @@ def test_a_solver_that_runs_out_of_iterations_leaves_the_shifted_plan_in_charge(
         if step == 1:
             # The same tube and the same last plan, with solvers that get one iteration each.
             controller = agent.controller
-            controller.policy = Controller(cart(solver, "mpc.max_iterations=1")).policy
+            controller.switch.policy = Controller(cart(solver, "mpc.max_iterations=1")).policy
             at_rest = controller.policy.decide(np.zeros(2), Situation(None, 0, np.zeros(2)), None)
             controller.decision.tracker = at_rest.tracker
 

@@ -59,6 +59,9 @@ class NonlinearFamily(Family):
     def resting_point(self, mpc: NonlinearMpc) -> Array:
         return mpc.resting_point(mpc.parameters.aim)
 
+    def aim(self, theta: NonlinearParameters) -> Array:
+        return theta.aim
+
     def unlearned(self, theta: NonlinearParameters) -> NonlinearParameters:
         return replace(self.build().parameters, aim=theta.aim, reopenings=theta.reopenings)
 

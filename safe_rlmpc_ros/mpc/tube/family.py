@@ -52,7 +52,7 @@ class TubeFamily(Family):
         return mpc.feedback.responses(steps)[..., : mpc.noise.dimension]
 
     def describe(self, mpc: TubeMpc) -> list[str]:
-        theta, tightening, limits = mpc.parameters, mpc.tube.tightening, self.problem.limits
+        theta, tightening, limits = mpc.parameters, mpc.tube.tightening, self.problem.system.limits
         room, width = tightening.room(theta.reference), tightening.width
         table = [["limit", "room at the reference", "the tube needs", "margin"]]
         for row, side in np.argwhere(np.isfinite(room.T)):

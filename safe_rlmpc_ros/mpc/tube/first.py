@@ -1,5 +1,7 @@
 """The tube MPC's first parameters, as the problem file describes them."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -15,6 +17,8 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 
 # A singular weight gets the least of these that gives a tube, as a share of each signal's scale.
 _WEIGHT_FLOORS = (1e-10, 1e-6, 1e-3)
+# The weights to try on a whole step of a limited rate, until the tube takes this share of it.
+_RATE_WEIGHTS, _RATE_SHARE = (0.0, *np.logspace(-6, 3, 19)), 0.4
 
 
 def first_tube_parameters(problem: Problem) -> TubeParameters:
@@ -26,8 +30,9 @@ def first_tube_parameters(problem: Problem) -> TubeParameters:
     rules, nx = noise_rules(problem), problem.system.nx
     M, m = rules.first.M, rules.first_offsets()
     errors = []
-    for H in _stage_weights(problem.system):
+    for weight in _stage_weights(problem.system):
         try:
+            H = _sparing_rates(problem, weight, M, m)
             x_r, u_r = np.split(_first_reference(problem, H, M, m), [nx])
             return TubeParameters(M, m, np.zeros((nx, nx)), np.zeros(nx), 0.0, H, x_r, u_r)
         except ProblemError as error:
@@ -43,6 +48,30 @@ def _stage_weights(system: System) -> list[Array]:
     diagonal = np.diag(scaled)
     sizes = np.where(diagonal > 0, diagonal, diagonal[diagonal > 0].min())
     return [system.weight + np.diag(floor * sizes / system.scale**2) for floor in _WEIGHT_FLOORS]
+
+
+def _sparing_rates(problem: Problem, weight: Array, M: Array, m: Array) -> Array:
+    """Return `weight`, with as much on each limited rate as leaves a plan room to use it.
+
+    The cost's own feedback knows nothing of rates, and may spend them all on the noise.
+    """
+    system, limits = problem.system, problem.system.limits
+    if not system.limits_rates:
+        return weight
+    rates = slice(len(problem.limits.names), None)
+    rows = system.limit_rows[rates] / limits.upper[rates, None]
+    size = np.abs(weight * np.outer(system.scale, system.scale)).max()
+    best, least = weight, np.inf
+    for share in _RATE_WEIGHTS:
+        H = weight + share * size * rows.T @ rows
+        with suppress(ParameterError):
+            widths = tightening_for(problem, H, M, m).width.sum(axis=0)
+            taken = widths / (limits.upper - limits.lower)
+            if taken.max() < least:
+                best, least = H, taken.max()
+            if taken[rates].max() <= _RATE_SHARE:
+                break
+    return best
 
 
 def _first_reference(problem: Problem, H: Array, M: Array, m: Array) -> Array:

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
 from safe_rlmpc_ros.sets.noise import EXTRAPOLATION
 
 # In scales. A target further from the state is drawn in to this, which spares the QP's digits.
-FARTHEST_TARGET = 1e4
+FARTHEST_TARGET, FARTHEST_END = 1e4, 3.0
 
 
 class ReferenceGovernor:
@@ -39,6 +39,21 @@ class ReferenceGovernor:
                 near = self._drawn_in(state, target)
                 self._goal = tracker.references.best(reference, near, situation.bias)
         return self._goal
+
+    def resting_place(self, state: Array, situation: Situation) -> Array:
+        """Return where a task's plan had best end: near the trajectory, or else near the plant."""
+        if situation.desired is not None or situation.preview is None:
+            return self.nearest(state)
+        end, scale = situation.preview[-1], self._system.scale[: situation.preview.shape[1]]
+        here = state[: len(end)]
+        near = np.clip(end, here - FARTHEST_END * scale, here + FARTHEST_END * scale)
+        return self.nearest(np.append(near, state[len(end) :]))
+
+    def admissible(self, place: Array) -> Array:
+        """Return the steady state nearest to `place` that leaves this tube room."""
+        with suppress(ParameterError):
+            return self.tracker.references.nearest(place, place)
+        return self.tracker.mpc.parameters.reference
 
     def distance(self, start: Array, goal: Array) -> float:
         """Return the greatest difference in any signal, as a share of its scale."""

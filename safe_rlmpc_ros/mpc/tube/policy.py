@@ -67,6 +67,8 @@ class TubePolicy:
     3. The other tube, which creeps back from a limit until moving is feasible.
     4. Recovery.
 
+    A trajectory and a desired command are always a move. They change only the plan's cost.
+
     Args:
         mpc: θ's own MPC.
         evidence: The residuals so far.
@@ -94,14 +96,20 @@ class TubePolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, TubeDecision)
         moving, own, reference = self._moving, self._own, self.mpc.parameters.reference
-        goal = moving.goal(state, situation, reference)
-        rest = self._rest(state, goal, situation, last)
+        if has_task := situation.preview is not None or situation.desired is not None:
+            goal = moving.resting_place(state, situation)
+        else:
+            goal = moving.goal(state, situation, reference)
+        rest = self._rest(state, goal, situation, None if has_task else last)
         has_backup = last is not None and last.plan is not None
         # With no plan to fall back on, recovery must have time left.
         deadline = situation.deadline if has_backup else _halfway(situation.deadline)
 
         def attempt(tube: ReferenceGovernor, aim: Array, is_vouched: bool) -> TubeDecision | None:
             creeps = tube is own and self._can_hold
+            if has_task and not creeps:
+                return _for_task(tube.tracker, state, goal, situation, rest, last, deadline)
+            aim = moving.admissible(goal) if has_task else aim
             return self._attempt(tube, creeps, state, aim, rest, last, deadline, is_vouched)
 
         is_rested = rest.samples >= DWELL and situation.quiet >= self._problem.noise.min_samples
@@ -236,6 +244,40 @@ class TubePolicy:
             tracker=tube.tracker,
             rest=rest,
         )
+
+
+def _for_task(
+    tracker: TrackingMpc,
+    state: Array,
+    goal: Array,
+    situation: Situation,
+    rest: Rest,
+    last: TubeDecision | None,
+    deadline: float | None,
+) -> TubeDecision | None:
+    """Return one tube's decision for a desired command or a trajectory."""
+    scale, mode = tracker.problem.system.scale, "optimal"
+    if situation.desired is not None:
+        desired = _within(situation.desired, goal[len(state) :], LEAD * scale[len(state) :])
+        plan = tracker.solve_near(state, goal, desired, _halfway(deadline))
+    else:
+        assert situation.preview is not None
+        n = situation.preview.shape[1]
+        preview = _within(situation.preview, state[:n], LEAD * scale[:n])
+        plan = tracker.solve_along(state, goal, preview, situation.bias, _halfway(deadline))
+    if not plan.feasible and last is not None and last.plan is not None and last.tracker is tracker:
+        plan, mode = tracker.shifted(last.plan, state), "backup"
+    if not plan.feasible:
+        plan, mode = tracker.solve_towards(state, goal, deadline), "backup"
+    if not plan.feasible:
+        return None
+    return TubeDecision(
+        mode, plan.action, plan, tracker.noise, continues=False, tracker=tracker, rest=rest
+    )
+
+
+def _within(values: Array, centre: Array, most: Array) -> Array:
+    return np.minimum(np.maximum(values, centre - most), centre + most)
 
 
 def _planned(

@@ -13,7 +13,7 @@ SOFTNESS = 1e-2
 
 
 class Recovery:
-    """Input limits stay hard. The tightened state limits share one penalised slack a step."""
+    """Inputs and rates keep hard limits. The tightened state limits share one slack a step."""
 
     def __init__(self, rows: CondensedRows, options: SolverOptions) -> None:
         system, self._rows = rows.system, rows
@@ -21,7 +21,7 @@ class Recovery:
         # One more step than inputs, so that the last input has a state to answer for.
         self._count = (horizon + 1) * limits
         G = rows.G[: self._count, : horizon * system.nu]
-        is_hard = np.tile(~system.limits.C.any(axis=1), horizon + 1)
+        is_hard = np.tile(~system.limits.C[:, : system.measured].any(axis=1), horizon + 1)
         is_hard[-limits:] = False
         slack = np.kron(np.eye(horizon + 1), np.ones((limits, 1))) * ~is_hard[:, None]
         slack *= SOFTNESS * np.linalg.norm(G[~is_hard], axis=1).max() or 1.0

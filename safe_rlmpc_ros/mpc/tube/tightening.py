@@ -8,6 +8,8 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.tube.feedback import Feedback
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.lateness import lateness_of
+from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 MAX_RESPONSE_ENTRIES = 2**23
@@ -48,14 +50,20 @@ class Tightening:
         self.problem, self.feedback, self.noise = problem, feedback, noise
         system, horizon = problem.system, problem.mpc.horizon
         self.sides = np.stack([system.limits.upper, -system.limits.lower])
+        # With sensors, W holds the estimate's residual, and the lateness is part of that.
+        self._lateness, self._error = lateness_of(problem), np.zeros(len(system.limits.names))
+        if problem.sensors:
+            observer, self._lateness = observer_of(problem), self._lateness[:, :0]
+            rows = system.limits.C[:, : system.measured]
+            self._error = observer.excess(noise) * observer.error(rows)
         self.steps, tail = self._summable_steps()
-        self._back_offs = back_offs(feedback.responses(self.steps), noise)
+        self._back_offs = self._summed(self.steps)
         self.width = self._back_offs[-1] + tail + ROUNDING_MARGIN * horizon * system.limit_scale
 
     def at(self, steps: int) -> Array:
         """Return c_k with the margin for rounding, for k < steps, shape (steps, 2, limits)."""
         if steps > len(self._back_offs):
-            self._back_offs = back_offs(self.feedback.responses(2 * steps), self.noise)
+            self._back_offs = self._summed(2 * steps)
         growth = np.minimum(np.arange(steps), self.problem.mpc.horizon)[:, None, None]
         return self._back_offs[:steps] + ROUNDING_MARGIN * growth * self.problem.system.limit_scale
 
@@ -82,6 +90,15 @@ class Tightening:
                 f"{self.width[side, row] - room[side, row]:.4g} too much, so no safe plan exists."
             )
 
+    def _summed(self, steps: int) -> Array:
+        """Return c_k for k <= steps: of W, of late commands, and of the estimate's error."""
+        responses = self.feedback.responses(steps)
+        total = back_offs(responses, self.noise) + self._error
+        if self._lateness.size:
+            late = np.abs(responses[..., : self.noise.dimension] @ self._lateness).sum(axis=2)
+            total[1:] += late.cumsum(axis=0)[:, None]
+        return total
+
     def _summable_steps(self) -> tuple[int, Array]:
         """Return T, and a bound on the sum over j >= T of |h_W(f A_K^j)| for each limit f.
 
@@ -90,7 +107,8 @@ class Tightening:
         """
         feedback, system = self.feedback, self.problem.system
         eta = (1 + feedback.spectral_radius) / 2
-        radius = np.append(self.noise.radius, np.zeros(system.nx - system.measured))
+        radius = self.noise.radius + np.abs(self._lateness).sum(axis=1)
+        radius = np.append(radius, np.zeros(system.nx - system.measured))
         spread = feedback.lyapunov_sum(np.diag(radius**2), 1 / eta) * system.measured / (1 - eta**2)
         steps = 63
         while True:

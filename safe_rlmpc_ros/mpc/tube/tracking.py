@@ -11,17 +11,16 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
-from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.constraints import MAX_TERMINAL_STEPS
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
-from safe_rlmpc_ros.mpc.tube.reference import LEAST_CLEARANCE, AdmissibleReferences
-from safe_rlmpc_ros.mpc.tube.tail import Tail
+from safe_rlmpc_ros.mpc.tube.programs import Programs
+from safe_rlmpc_ros.mpc.tube.reference import AdmissibleReferences
 
 # A plan's corrections y, and the steady state that it ends in.
 _Found = tuple[Array | None, Array] | None
@@ -37,7 +36,7 @@ class TrackingMpc:
         self.mpc, self.problem, self.noise = mpc, mpc.problem, mpc.noise
         self.tightening, self.feedback = mpc.tube.tightening, mpc.feedback
         self._nx, self._nu = mpc.problem.system.nx, mpc.problem.system.nu
-        self._programs = _Programs(mpc.tube, mpc)
+        self._programs = Programs(mpc.tube, mpc)
 
     @cached_property
     def references(self) -> AdmissibleReferences:
@@ -58,7 +57,7 @@ class TrackingMpc:
         if reference is self.mpc.parameters.reference:
             return self.mpc.solve(state, action, deadline=deadline)
 
-        def search(programs: _Programs) -> _Found:
+        def search(programs: Programs) -> _Found:
             excess = programs.excess(state, reference)
             if action is None:
                 if excess.item(excess.argmax()) <= 0.0:
@@ -75,15 +74,41 @@ class TrackingMpc:
     def solve_towards(self, state: Array, goal: Array, deadline: float | None) -> Solution:
         """Return the plan and its steady state r that minimise |y|² + |r - goal|²_(P, S)."""
 
-        def search(programs: _Programs) -> _Found:
+        def search(programs: Programs) -> _Found:
             has_room = (programs.room(goal) > self.tightening.width).all()
             if has_room and programs.excess(state, goal).max() <= 0.0:
                 return None, goal
             optimum = programs.joint.solve(programs.joint_excess(state, goal), deadline)
-            if optimum is None:
-                return None
-            y, offset = np.split(optimum.y, [programs.rows.G.shape[1]])
-            return y, goal + programs.offsets.dot(offset)
+            return None if optimum is None else programs.split(goal, optimum.y)
+
+        return self._verified(state, search)
+
+    def solve_along(
+        self, state: Array, goal: Array, preview: Array, bias: Array, deadline: float | None
+    ) -> Solution:
+        """Return the plan of least stage cost along `preview`, if w has the mean `bias`.
+
+        Of the steady states that it could end in, it prefers those near `goal`.
+        """
+
+        def search(programs: Programs) -> _Found:
+            excess = programs.joint_excess(state, goal)
+            found = programs.following.solve(excess, state, goal, preview, bias, deadline)
+            return None if found is None else programs.split(goal, found)
+
+        return self._verified(state, search)
+
+    def solve_near(
+        self, state: Array, goal: Array, desired: Array, deadline: float | None
+    ) -> Solution:
+        """Return a plan whose first input is nearest to `desired`, and which ends near `goal`."""
+        change = desired - self._feedback_input(state, goal)
+        allowed = change + (self.problem.system.clip(state, desired) - desired)
+
+        def search(programs: Programs) -> _Found:
+            excess = programs.joint_excess(state, goal)
+            found = programs.filtering.solve(excess, change, allowed, deadline)
+            return None if found is None else programs.split(goal, found)
 
         return self._verified(state, search)
 
@@ -94,7 +119,7 @@ class TrackingMpc:
         if reference is self.mpc.parameters.reference:
             return self.mpc.shifted(plan, state)
 
-        def search(programs: _Programs) -> _Found:
+        def search(programs: Programs) -> _Found:
             moved = programs.rows.G @ y
             excess = programs.excess(state, reference) + np.concatenate([moved, -moved])
             return (y, reference) if excess.max() <= PRIMAL_TOLERANCE else None
@@ -104,7 +129,7 @@ class TrackingMpc:
     def _feedback_input(self, state: Array, reference: Array) -> Array:
         return reference[self._nx :] - self.feedback.K.dot(state - reference[: self._nx])
 
-    def _verified(self, state: Array, search: Callable[[_Programs], _Found]) -> Solution:
+    def _verified(self, state: Array, search: Callable[[Programs], _Found]) -> Solution:
         """Search with more and more rows, until the plan keeps those that were left out too."""
         programs = self._programs
         with suppress(ParameterError):
@@ -119,7 +144,7 @@ class TrackingMpc:
                 if terminal > 2 * MAX_TERMINAL_STEPS or (room <= self.tightening.width).any():
                     break
                 longer = CondensedRows(self.tightening, rows.horizon + terminal)
-                programs = _Programs(longer, self.mpc)
+                programs = Programs(longer, self.mpc)
         return no_plan(self.problem, state)
 
     def _solution(self, state: Array, reference: Array, y: Array | None) -> Solution:
@@ -130,64 +155,3 @@ class TrackingMpc:
         value = float(error.dot(self.feedback.P).dot(error)) + square
         action = self.problem.limits.clip(action)
         return Solution(True, action, value, state, y, square, None, reference)
-
-
-class _Programs:
-    """The QPs on one set of rows. Each is made when it is first needed."""
-
-    def __init__(self, rows: CondensedRows, mpc: TubeMpc) -> None:
-        self.rows, self._mpc, self._options = rows, mpc, mpc.options
-        self._reference: Array | None = None
-
-    @cached_property
-    def tail(self) -> Tail:
-        return Tail(self.rows)
-
-    @cached_property
-    def fixed(self) -> LeastNormQp:
-        is_shared = self.rows is self._mpc.tube
-        return self._mpc.program if is_shared else LeastNormQp(self.rows.G, self._options)
-
-    @cached_property
-    def after_first(self) -> LeastNormQp:
-        return LeastNormQp(self.rows.G[:, self.rows.system.nu :], self._options)
-
-    @cached_property
-    def offsets(self) -> Array:
-        """Columns that span the moves between steady states, each of length one in (P, S)."""
-        basis, feedback = self.rows.system.steady_basis, self.rows.feedback
-        curvature = basis.T @ block_diag(feedback.P, feedback.S) @ basis
-        curvature += 1e-9 * np.trace(curvature) * np.eye(len(curvature))
-        return basis @ np.linalg.inv(np.linalg.cholesky(curvature)).T
-
-    @cached_property
-    def joint(self) -> LeastNormQp:
-        """In y and the steady state's offset from the goal. Its last rows leave the tube room."""
-        rows, system = self.rows, self.rows.system
-        settled = (system.limit_rows / system.limit_scale[:, None]) @ self.offsets
-        along = np.tile(settled, (rows.steps, 1)) - rows.E @ self.offsets[: system.nx]
-        # No choice of a steady state moves the present state.
-        along[: len(settled)][~system.limits.D.any(axis=1)] = 0.0
-        still = np.zeros((len(settled), rows.G.shape[1]))
-        return LeastNormQp(np.block([[rows.G, along], [still, settled]]), self._options)
-
-    def room(self, reference: Array) -> Array:
-        if reference is not self._reference:
-            self._reference, self._room = reference, self.rows.tightening.room(reference)
-            self._lower, self._upper = self.rows.row_bounds(self._room - self._back_offs)
-        return self._room
-
-    def excess(self, state: Array, reference: Array) -> Array:
-        self.room(reference)
-        values = self.rows.E.dot(state - reference[: len(state)])
-        return np.concatenate([values - self._upper, self._lower - values])
-
-    def joint_excess(self, state: Array, goal: Array) -> Array:
-        tightening = self.rows.tightening
-        needed = tightening.width + LEAST_CLEARANCE / 2 * tightening.clearance
-        settled = (needed - self.room(goal)) / self.rows.system.limit_scale
-        return np.hstack([self.excess(state, goal).reshape(2, -1), settled]).ravel()
-
-    @cached_property
-    def _back_offs(self) -> Array:
-        return self.rows.tightening.at(self.rows.steps)

@@ -18,7 +18,7 @@ class CandidateBuilder:
 
     def receive(self, verdict: Verdict) -> None:
         """Pass a verdict on, or keep it until its MPC is built."""
-        if self._controller.needs_building(verdict):
+        if self._controller.switch.needs_building(verdict):
             self._waiting = verdict
             return
         if self._waiting is not None and self._waiting.proposal.key == verdict.proposal.key:
@@ -46,7 +46,7 @@ class CandidateBuilder:
     def start(self) -> None:
         """Start on the waiting candidate. Just after a tick, it has the most time to itself."""
         if self._job is None and self._waiting is not None:
-            job = self._worker.submit(self._controller.build, self._waiting)
+            job = self._worker.submit(self._controller.switch.build, self._waiting)
             self._job = (self._waiting.proposal.key, job)
 
     def close(self) -> None:

@@ -1,0 +1,80 @@
+"""From a measurement to the state that the MPC plans from: unwrapped, and estimated if need be."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.observer import observer_of
+
+
+class Sensing:
+    """Call `state` for each measurement, and `expect` once its command is known.
+
+    Attributes:
+        is_settled: Whether the last state's error is within the bound that the limits allow for.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._angles = problem, problem.wrapping
+        self._sensed = problem.sensed_indices
+        self._observer = observer_of(problem) if problem.sensors else None
+        self.is_settled = self._observer is None
+        self._last: Array | None = None
+        self._expected: Array | None = None
+        self._samples = 0
+        if self._observer is not None:
+            self._innovations = self._observer.innovations(problem.noise.first)
+
+    def state(self, measurement: Array, target: Array, follows: bool) -> Array:
+        """Return s, shape (n,).
+
+        Args:
+            measurement: One entry for each of `problem.sensed`.
+            target: The first state's angles are unwrapped towards this, shape (n,).
+            follows: Whether it is sure to be one sample after the last.
+        """
+        if self._observer is None:
+            self._last = self._unwrapped(measurement, target)
+            return self._last
+        prior, self._expected, gains = self._expected, None, self._observer.first_gains
+        whole = np.array(target if self._last is None else self._last)
+        whole[self._sensed] = measurement
+        measured = self._unwrapped(whole, target)[self._sensed]
+        # Doubtful timing is no reason to start again, as long as the model explains what came.
+        if prior is None or not (follows or self._is_expected(measured, prior)):
+            prior, self._samples = self._at_rest(measured), 0
+        gain = gains[self._samples] if self._samples < len(gains) else self._observer.gain
+        self._last = prior + gain.dot(measured - prior[self._sensed])
+        self.is_settled = self._samples >= self._observer.settling
+        self._samples += 1
+        return self._last
+
+    def expect(self, action: Array) -> None:
+        """Predict the next state from the last one, and the input that acts on it."""
+        if self._observer is not None and self._last is not None:
+            self._expected = self._problem.model.predict(self._last, action)
+
+    def forget(self) -> None:
+        """Start the estimate again at the next measurement. The count of turns is kept."""
+        self._expected = None
+
+    def _unwrapped(self, state: Array, target: Array) -> Array:
+        if self._angles is None:
+            return state
+        if self._last is None:
+            return self._angles.first_state(state, target)
+        return self._angles.next_state(state, self._last)
+
+    def _is_expected(self, measured: Array, prior: Array) -> bool:
+        is_within = (np.abs(measured - prior[self._sensed]) <= self._innovations).all()
+        return bool(is_within) or not self.is_settled
+
+    def _at_rest(self, measured: Array) -> Array:
+        """Return the first guess: the state with this measurement that comes nearest to rest."""
+        system = self._problem.system
+        point, ease = system.operating_point.copy(), system.scale.copy()
+        point[self._sensed], ease[self._sensed] = measured, 0.0
+        sizes = system.scale[: system.nx]
+        drift = (system.steady_rows @ point + system.model.offset) / sizes
+        move = np.linalg.lstsq(system.steady_rows * ease / sizes[:, None], drift, rcond=1e-9)[0]
+        return (point - ease * move)[: system.measured]

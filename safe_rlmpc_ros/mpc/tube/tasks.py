@@ -1,0 +1,127 @@
+"""The costs of a trajectory and of the safety filter, over the tracking MPC's joint rows.
+
+Each returns ξ = (y, σ) for the `excess` of those rows. Safety rests on the rows alone.
+"""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
+
+# What |ξ| counts beside the task. It only chooses among plans that serve the task equally well.
+TIE_BREAK = 1e-3
+# The root of the share of its weight that an input keeps while a motion is fitted to a preview.
+FEEDFORWARD = 0.1
+
+
+class Following:
+    """Minimises Σ_k ℓ(z_k - m_k) over the horizon, and the feedback's cost from there on.
+
+    m is the model's motion that fits the preview best. It supplies the inputs that the trajectory
+    takes, so that the input's weight holds back the feedback, and not the motion itself.
+    """
+
+    def __init__(
+        self, rows: CondensedRows, joint: Array, offsets: Array, options: SolverOptions
+    ) -> None:
+        self._system = system = rows.system
+        feedback, nx, nu, horizon = rows.feedback, system.nx, system.nu, rows.horizon
+        # The path's response to x - x_r, to the mean of w, and to y.
+        error = np.eye(nx, 2 * nx + horizon * nu)
+        path = np.empty((horizon + 1, nx + nu, error.shape[1]))
+        for k in range(horizon + 1):
+            path[k] = feedback.lift @ error
+            if k < horizon:
+                path[k, nx:, 2 * nx + k * nu : 2 * nx + (k + 1) * nu] += rows.R
+            error = system.model.matrix @ path[k]
+            error[:, nx : 2 * nx] += np.eye(nx)
+        self._from_state, self._from_bias, from_y = np.split(path, [nx, 2 * nx], axis=2)
+        effects = np.concatenate([from_y, offsets - self._from_state @ offsets[:nx]], axis=2)
+        stage = _root(system.weight, system.scale)
+        last = _root(np.pad(feedback.true_cost_to_go, (0, nu)), system.scale)
+        self._roots = np.array([*[stage] * horizon, last])
+        weighted = (self._roots @ effects).reshape(-1, effects.shape[2])
+        self._program = _LeastSquares(joint, weighted, options)
+        # A motion may start anywhere. Its variables are that start, in scales, and y.
+        self._motions = np.concatenate([self._from_state * system.scale[:nx], from_y], axis=2)
+        self._fit_root = stage * np.append(np.ones(nx), np.full(nu, FEEDFORWARD))
+        fitted = (self._fit_root @ self._motions).reshape(-1, self._motions.shape[2])
+        unit = np.append(np.full(nx, np.abs(stage * system.scale).max()), np.ones(horizon * nu))
+        self._fit = np.linalg.pinv(np.vstack([fitted, TIE_BREAK * np.diag(unit)]))[:, : len(fitted)]
+
+    def solve(
+        self,
+        excess: Array,
+        state: Array,
+        goal: Array,
+        preview: Array,
+        bias: Array,
+        deadline: float | None,
+    ) -> Array | None:
+        """Return ξ for a `preview` of shape (horizon + 1, n)."""
+        wanted = np.tile(self._system.target(preview[0]), (len(preview), 1))
+        wanted[:, : preview.shape[1]] = preview
+        drift = self._from_bias.dot(bias)
+        fitted = self._fit.dot((wanted - goal - drift).dot(self._fit_root.T).ravel())
+        apart = self._motions.dot(fitted) - self._from_state.dot(state - goal[: len(state)])
+        misses = (self._roots @ apart[..., None]).ravel()
+        return self._program.solve(excess, misses, deadline)
+
+
+class Filtering:
+    """Finds a plan that starts with a given input, or else with the nearest one, in scales."""
+
+    def __init__(
+        self, rows: CondensedRows, joint: Array, offsets: Array, options: SolverOptions
+    ) -> None:
+        nx, nu, count = rows.system.nx, rows.system.nu, rows.G.shape[1]
+        # The first input's response to ξ.
+        first = np.zeros((nu, joint.shape[1]))
+        first[:, :nu], first[:, count:] = rows.R, offsets[nx:] + rows.feedback.K @ offsets[:nx]
+        self._whiten, self._rest = rows.whiten, rows.whiten @ first[:, nu:]
+        self._first_rows = np.vstack([joint[:, :nu], -joint[:, :nu]])
+        others = joint[:, nu:] - joint[:, :nu] @ self._rest
+        self._exact = LeastNormQp(np.where(np.abs(others) > 1e-14, others, 0.0), options)
+        scale = rows.system.scale[nx:]
+        self._weight = np.linalg.norm(rows.whiten * scale) / scale
+        self._nearest = _LeastSquares(joint, self._weight[:, None] * first, options)
+
+    def solve(
+        self, excess: Array, change: Array, allowed: Array, deadline: float | None
+    ) -> Array | None:
+        """Return ξ for the first input's desired `change` from the feedback's, shape (nu,).
+
+        `allowed` is the nearest change that the input's own limits allow.
+        """
+        first = self._whiten.dot(allowed)
+        pinned = excess + self._first_rows.dot(first)
+        if (optimum := self._exact.solve(pinned, deadline)) is not None:
+            return np.concatenate([first - self._rest.dot(optimum.y), optimum.y])
+        return self._nearest.solve(excess, self._weight * change, deadline)
+
+
+class _LeastSquares:
+    """Minimises |F ξ - f|² + |TIE_BREAK ξ|² within some rows, as a least-norm program."""
+
+    def __init__(self, rows: Array, F: Array, options: SolverOptions) -> None:
+        turn, factor = np.linalg.qr(np.vstack([F, TIE_BREAK * np.eye(F.shape[1])]))
+        self._inverse = np.linalg.inv(factor)
+        self._rows, self._pull = rows, self._inverse @ turn[: len(F)].T
+        self._program = LeastNormQp(rows @ self._inverse, options)
+
+    def solve(self, excess: Array, f: Array, deadline: float | None) -> Array | None:
+        free = self._pull.dot(f)
+        moved = self._rows.dot(free)
+        excess = excess + np.concatenate([moved, -moved])
+        if excess.max() <= 0.0:
+            return free
+        optimum = self._program.solve(excess, deadline)
+        return None if optimum is None else free + self._inverse.dot(optimum.y)
+
+
+def _root(weight: Array, scale: Array) -> Array:
+    """Return a matrix whose square, root' root, is a positive semidefinite `weight`."""
+    values, vectors = np.linalg.eigh(weight * np.outer(scale, scale))
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T / scale

@@ -25,6 +25,7 @@ from safe_rlmpc_ros.identification.problem_file import (
 )
 from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import LOOKAHEAD
+from safe_rlmpc_ros.identification.states import as_states, sensor_warnings
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.loading import parse_problem
@@ -49,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
     if out.is_dir():
         raise SafeRlmpcError(f"{out}: --out is a folder, and must name a file")
     refuse_to_replace([out], [Path(arguments.problem), *arguments.logs])
-    recordings = read_logs(arguments, problem)
+    recordings = as_states(read_logs(arguments, problem), problem)
     if has_equations(document):
         # Imported here, so that a linear problem needs no CasADi.
         from safe_rlmpc_ros.identification.equations.fit import identify_unknowns
@@ -63,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     data = {"version": data["version"], "name": problem.name, **data}
     document, moves = with_steady_reference(moved_to(Document(data, document.source), out))
     kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_problem(document))]
-    for warning in (*result.warnings, *kept, *moves):
+    for warning in (*result.warnings, *sensor_warnings(problem), *kept, *moves):
         print(f"warning: {warning}", file=sys.stderr)
     origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
     text = as_yaml(document, [origin, *table])

@@ -11,6 +11,7 @@ import yaml
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError
+from safe_rlmpc_ros.identification.states import require_every_state
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.steady_state import steady_state_at
 from safe_rlmpc_ros.problem.document import Document
@@ -32,6 +33,7 @@ def has_equations(document: Document) -> bool:
 def provisional_problem(document: Document) -> Problem:
     """Validate all but the model and the noise set, so that a typo shows before a long read."""
     outline = parse_outline(document)
+    require_every_state(outline)
     n, m = len(outline.states), len(outline.inputs)
     if has_equations(document):
         return parse_problem(with_noise(document, np.ones(n)))

@@ -1,20 +1,49 @@
 """Least squares for s+ = A s + B a + offset + w, and whether the data can support it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.identification.residuals import rounding
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.problem.system import Model
 
+# The rise in a residual's variance that still says an angle has no effect on the motion.
+NO_EFFECT = 0.05
 
-def fit_model(data: Transitions) -> Model:
-    """Return the least-squares model. Centring and scaling make it indifferent to units."""
+
+def fit_model(data: Transitions, idle: Sequence[int] = ()) -> Model:
+    """Return the least-squares model. Centring and scaling make it indifferent to units.
+
+    The states at `idle` have no effect on the motion: their columns of A are the identity's.
+    """
     regressors, centre, scale = _standardised(data)
-    target = data.next_states.mean(axis=0)
-    solution = np.linalg.lstsq(regressors, data.next_states - target, rcond=None)[0]
+    n = data.states.shape[1]
+    is_idle = np.isin(np.arange(n), idle)
+    regressors[:, list(idle)], scale[list(idle)] = 0.0, np.inf
+    moved = data.next_states - data.states * is_idle
+    target = moved.mean(axis=0)
+    solution = np.linalg.lstsq(regressors, moved - target, rcond=None)[0]
     gains = (solution / scale[:, None]).T
-    n = len(target)
-    return Model(frozen(gains[:, :n]), frozen(gains[:, n:]), frozen(target - gains @ centre))
+    A = gains[:, :n] + np.diag(is_idle)
+    return Model(frozen(A), frozen(gains[:, n:]), frozen(target - gains @ centre))
+
+
+def idle_angles(data: Transitions, angles: Sequence[int]) -> list[int]:
+    """Return those of `angles` on which the motion does not depend, as far as the data tell.
+
+    A fit would give such an angle some tiny effect, and the model would then hold for one turn.
+    """
+
+    def variances(idle: Sequence[int]) -> Array:
+        return data.residuals(fit_model(data, idle)).var(axis=0) + rounding(data) ** 2
+
+    if not angles:
+        return []
+    # One useless regressor takes about 1 / N of the variance by chance.
+    allowed = (1 + NO_EFFECT + 10 / len(data)) * variances(())
+    return [angle for angle in angles if (variances([angle]) <= allowed).all()]
 
 
 def own_variation(data: Transitions) -> Array:

@@ -65,6 +65,8 @@ def numeric_fields(value: Any, path: str = "", names: Sequence[str] = ()) -> Ite
                 name.isupper() and field.default is not dataclasses.MISSING
             ):
                 yield from numeric_fields(getattr(value, name), f"{path}.{name}".lstrip("."), names)
+        if {field.name for field in dataclasses.fields(value)} >= set("xyzw"):
+            yield from (f"{path}.{angle}".lstrip(".") for angle in ("yaw", "pitch", "roll"))
     elif isinstance(value, (list, np.ndarray)) and len(value):
         keys: Sequence[Any] = range(len(value))
         if len(names) == len(value):

@@ -165,7 +165,9 @@ class OfflineRun:
             places = zip(data.logs, data.samples, strict=True)
             times = np.array([self._recordings[log].times[sample] for log, sample in places])
             # Several logs may have a sample at that time.
-            misses = np.abs(data.residuals(problem.model) - breach.residual).max(axis=1)
+            misses = np.zeros(len(data))
+            if not problem.sensors:
+                misses = np.abs(data.residuals(problem.model) - breach.residual).max(axis=1)
             row = int(np.where(times == breach.time, misses, np.inf).argmin())
             recording, index = self._recordings[data.logs[row]], data.samples[row]
             if recording.times[index] == breach.time:

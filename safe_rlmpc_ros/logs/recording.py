@@ -26,11 +26,11 @@ REASONS = {
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """N samples of a plant with n states and m inputs.
+    """N samples of a plant with p measured states and m inputs.
 
     Attributes:
         times: On the log's own clock, in seconds, shape (N,).
-        states: Shape (N, n).
+        states: The problem's `sensed`, with angles unwrapped, shape (N, p).
         actions: The command from each sample on, shape (N, m).
         follows: Whether a sample comes one sample time after the one before it, shape (N,).
         messages: How many messages or rows the log holds.

@@ -19,7 +19,7 @@ class Channel:
 
     Attributes:
         name: The topic or the columns, for messages.
-        columns: Which states or inputs the fields are.
+        columns: Which measured states or inputs the fields are.
         epochs: Shape (N,). The count rises whenever the recorder's own clock starts afresh.
         received: The recorder's time in seconds, shape (N,).
         stamps: The sender's time in seconds, or NaN, shape (N,).

@@ -11,6 +11,8 @@ from safe_rlmpc_ros.logs.alignment.clock import Series, Stretch, split_at_jumps
 from safe_rlmpc_ros.logs.alignment.commands import as_replies, held_inputs, locked_phase
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
 from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
+from safe_rlmpc_ros.logs.wraps import wrap_hints
+from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.timing.rules import TimingRules
 
@@ -29,6 +31,8 @@ def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Re
         for i in range(len(streams.states))
     ]
     _check_rates(streams, intervals, outline, source, rules)
+    for channel in streams.states:
+        streams.warnings += wrap_hints(channel.values, channel.columns, outline)
     # Rounding in the stamps must not decide whether an interval on the edge counts.
     sampler = _Sampler(streams, outline, intervals, TimingRules(rules.period, jitter + 1e-3))
     parts = [sampler.sample(stretch) for stretch in stretches]
@@ -43,7 +47,7 @@ def _check_rates(
 ) -> None:
     period = outline.sample_time
     for channel, interval in zip(streams.states, intervals, strict=True):
-        names = ", ".join(outline.states[column] for column in channel.columns)
+        names = ", ".join(outline.sensed[column] for column in channel.columns)
         if np.isnan(interval):
             raise LogError(f"{source}: time never advances from one sample of {names} to the next")
         found = f"{names} is sampled every {interval:.4g} s, but sample_time is {period:g} s"
@@ -63,7 +67,11 @@ class _Sampler:
         self, streams: Streams, outline: Outline, intervals: list[float], rules: TimingRules
     ) -> None:
         self._streams = streams
-        self._sizes = len(outline.states), len(outline.inputs)
+        self._sizes = len(outline.sensed), len(outline.inputs)
+        self._angles = [
+            tuple(i for i, column in enumerate(channel.columns) if column in outline.sensed_angles)
+            for channel in streams.states
+        ]
         self._rules, self._period, self._slack = rules, rules.period, rules.slack
         self._intervals = intervals
         self._lead = int(np.argmax(intervals))
@@ -88,8 +96,10 @@ class _Sampler:
         states = _joined(
             self._streams.states,
             [
-                self._states_at(ticks, series, interval)
-                for series, interval in zip(stretch.states, self._intervals, strict=True)
+                self._states_at(ticks, Series(each.times, unwrapped(each.values, angles)), interval)
+                for each, angles, interval in zip(
+                    stretch.states, self._angles, self._intervals, strict=True
+                )
             ],
         )
         replies = [as_replies(series, ticks, self._rules, spread) for series in stretch.commands]

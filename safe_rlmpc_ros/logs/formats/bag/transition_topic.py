@@ -1,14 +1,17 @@
 """Our own controller's `transition` topic to samples. It pairs states and inputs exactly."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.errors import LogError, MessageError
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
+from safe_rlmpc_ros.logs.wraps import wrap_hints
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.problem.angles import unwrapped, wrapped
 from safe_rlmpc_ros.problem.schema import Outline, Signal
 from safe_rlmpc_ros.problem.signal_loading import ARRAY_TYPE
 from safe_rlmpc_ros.timing.rules import TimingRules
@@ -21,8 +24,9 @@ class TickLog:
 
     def __init__(self, reader: TopicReader, outline: Outline) -> None:
         self._reader, self._outline = reader, outline
-        self._n, self._m = len(outline.states), len(outline.inputs)
-        width = 3 + 2 * (self._n + self._m)
+        self._before_rates = replace(outline, memory=outline.delay)
+        self._sensed, self._p = outline.sensed_indices, len(outline.sensed)
+        width = 3 + 2 * (self._p + len(outline.inputs))
         self._request = reader.request(TRANSITION, lambda: Collector(self._row, width, False))
 
     def recording(self, jitter: float) -> Recording | None:
@@ -40,6 +44,11 @@ class TickLog:
             )
         if not len(rows):
             return None
+        if self._outline.sensors and not self._has_measurements(rows):
+            inventory.warnings.append(
+                f"{source}: {name} is from a controller with other sensors, and was not used."
+            )
+            return None
         unique = rows[np.sort(np.unique(rows[:, :2], axis=0, return_index=True)[1])]
         times, states, actions, follows = linked_samples(*self._samples(unique))
         self._check_rate(np.diff(times)[follows[1:]], jitter)
@@ -49,17 +58,40 @@ class TickLog:
             "unusable": collector.unusable,
         }
         dropped = {reason: count for reason, count in dropped.items() if count}
-        return Recording(source, times, states, actions, follows, 0, dropped, ())
+        hints = wrap_hints(states, range(self._p), self._outline)
+        states = unwrapped(states, self._outline.sensed_angles)
+        warnings = tuple(f"{source}: {hint}" for hint in hints)
+        return Recording(source, times, states, actions, follows, 0, dropped, warnings)
+
+    def _tick(self, message: Any) -> Tick:
+        try:
+            return Tick.from_array(message.data, self._outline)
+        except MessageError:
+            if self._outline.memory == self._outline.delay:
+                raise
+        # A tick from before the file had `input_rate` lacks only the last command in its state.
+        return Tick.from_array(message.data, self._before_rates)
 
     def _row(self, message: Any) -> list[float]:
-        tick, n = Tick.from_array(message.data, self._outline), self._n
+        """Return the sample, then the one before. With sensors, the estimate replaces that one."""
+        tick = self._tick(message)
+        now, beside = tick.state[self._sensed], tick.previous_state[self._sensed]
+        if tick.measurement is not None:
+            now, beside = tick.measurement, now
         return [
             *(tick.sequence, tick.time, tick.follows),
-            *tick.state[:n].tolist(),
+            *now.tolist(),
             *tick.action.tolist(),
-            *tick.previous_state[:n].tolist(),
+            *beside.tolist(),
             *tick.previous_action.tolist(),
         ]
+
+    def _has_measurements(self, rows: Array) -> bool:
+        """Say whether the measurements are such. A tick's desired command can have their size."""
+        measured, estimated = (half[:, : self._p] for half in np.hsplit(rows[:, 3:], 2))
+        gaps = np.median(np.abs(wrapped(measured - estimated, self._outline.sensed_angles)), axis=0)
+        errors = np.array(list(self._outline.sensors.values()))
+        return bool((gaps <= 10 * errors + 0.05 * np.ptp(estimated, axis=0) + 1e-9).all())
 
     def _topic(self) -> str | None:
         """Return the topic of the robot that `signals.state` names, in a bag of several."""
@@ -78,9 +110,11 @@ class TickLog:
         sequence, times, follows = rows[:, 0], rows[:, 1], rows[:, 2] == 1
         now, before = np.hsplit(rows[:, 3:], 2)
         is_next = np.append(False, np.diff(sequence) == 1)
-        linked = follows & is_next & (before == np.roll(now, 1, axis=0)).all(axis=1)
-        # A tick carries the sample before it, so its transition survives the loss of that tick.
-        orphans = np.flatnonzero(follows & ~linked)
+        # With sensors a tick carries only the estimate before it, so just the inputs can match.
+        compared = slice(self._p if self._outline.sensors else 0, None)
+        linked = follows & is_next & (before == np.roll(now, 1, axis=0))[:, compared].all(axis=1)
+        # Otherwise it carries the sample before it, so its transition survives that tick's loss.
+        orphans = np.flatnonzero(follows & ~linked & (not self._outline.sensors))
         # With a delay, a tick follows only after that many more consecutive samples.
         for _ in range(self._outline.delay):
             linked[:-1] |= linked[1:] & is_next[:-1]
@@ -88,8 +122,8 @@ class TickLog:
         samples = np.insert(now, orphans, before[orphans], axis=0)
         return (
             np.insert(times, orphans, times[orphans] - self._outline.sample_time),
-            samples[:, : self._n],
-            samples[:, self._n :],
+            samples[:, : self._p],
+            samples[:, self._p :],
             np.insert(linked, orphans, False),
         )
 

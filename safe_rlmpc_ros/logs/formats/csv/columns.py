@@ -1,4 +1,4 @@
-"""A CSV log to streams: a `time` column in seconds, and a column for each state and input."""
+"""A CSV log to streams: a `time` column in seconds, and one for each measured state and input."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,7 +17,7 @@ _BLOCK = 50_000  # cells converted at a time
 
 def read_csv(path: Path, outline: Outline) -> Streams:
     """Return the streams. An empty cell gives nothing, so columns may differ in rate."""
-    names = ("time", *outline.states, *outline.inputs)
+    names = ("time", *outline.sensed, *outline.inputs)
     table = open_table(path, names)
     columns = [table.column(name) for name in names]
     for name, column in zip(names, columns, strict=True):
@@ -36,7 +36,7 @@ def read_csv(path: Path, outline: Outline) -> Streams:
         ((np.isinf(numbers).any(axis=1) | ~is_timed) & ~is_idle).sum()
     )
     numbers, is_idle = numbers[is_timed], is_idle[is_timed]
-    times, n = numbers[:, 0].copy(), len(outline.states)
+    times, n = numbers[:, 0].copy(), len(outline.sensed)
     states, commands = numbers[:, 1 : 1 + n], numbers[:, 1 + n :]
     states[np.isinf(states) | is_idle[:, None]] = np.nan
     commands[is_idle] = UNUSABLE

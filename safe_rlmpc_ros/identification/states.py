@@ -1,0 +1,46 @@
+"""From what logs measure to the states that a model is fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.logs.recording import Recording
+from safe_rlmpc_ros.problem.schema import Outline, Problem
+
+
+def require_every_state(outline: Outline) -> None:
+    """Raise `ProblemError` if `sensors` leaves a state out."""
+    if missing := [name for name in outline.states if name not in outline.sensed]:
+        raise ProblemError(
+            f"{outline.source}: sensors: identify needs every state in the log, but none measures "
+            f"{', '.join(missing)}. Record a run that has them all, and pass --set sensors=null "
+            "with signals.state to match. Or write the model yourself: `learn` needs only the "
+            "measured states."
+        )
+
+
+def as_states(recordings: Sequence[Recording], problem: Problem) -> list[Recording]:
+    """Return recordings in the order of the states, with angles in the controller's turn."""
+    return [_as_states(recording, problem) for recording in recordings]
+
+
+def sensor_warnings(outline: Outline) -> list[str]:
+    """Say that the fitted noise set holds the sensors' errors too, if they have any."""
+    warning = (
+        "the residuals include the sensors' errors, which the observer allows for again. The "
+        "noise set is therefore larger than the plant's own noise needs."
+    )
+    return [warning] if any(outline.sensors.values()) else []
+
+
+def _as_states(recording: Recording, problem: Problem) -> Recording:
+    if not problem.sensors and problem.wrapping is None:
+        return recording
+    states = recording.states[:, np.argsort(problem.sensed_indices)]
+    if problem.wrapping is not None and len(states):
+        # A linear model is only right in one turn, and a log may start in any.
+        for run in np.split(states, np.flatnonzero(~recording.follows)[1:]):
+            run += problem.wrapping.first_state(run[0], problem.cost.state_target) - run[0]
+    return replace(recording, states=states)

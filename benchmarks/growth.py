@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import mass_chain, print_table
 from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
-from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
 from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.starts import feasible_start
 
 SIZES = [(4, horizon) for horizon in (10, 50, 200, 500)] + [(n, 50) for n in (2, 12, 24, 40)]
 UPDATES = 8

@@ -14,8 +14,8 @@ from benchmarks import peers
 from benchmarks.common import plant, print_table
 from safe_rlmpc_ros import Problem, TubeMpc
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
 from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.starts import feasible_start
 
 PLANTS = ("double_integrator", "afti16", "quadcopter")
 EPISODE_STEPS, TIMED_EPISODES = 40, 60

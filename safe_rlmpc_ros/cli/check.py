@@ -12,8 +12,11 @@ from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import initial_state, mujoco_warnings
+from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
+from safe_rlmpc_ros.text import aligned
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,8 +40,46 @@ def describe(mpc: Mpc, evidence: Evidence | None = None) -> str:
         f"fingerprint: {problem.fingerprint}"
     ]
     lines += family_of(problem).describe(mpc)
+    lines += _observer_lines(problem) + _lateness_lines(problem) + _schedule_lines(problem)
     evidence = evidence or Evidence.empty(noise_rules(problem).template)
     return "\n".join(lines + _floor_note(problem) + _warnings(mpc, evidence))
+
+
+def _observer_lines(problem: Problem) -> list[str]:
+    if not problem.sensors:
+        return []
+    observer, limits = observer_of(problem), problem.limits
+    errors, rooms = observer.error(np.eye(len(problem.states))), limits.state_max - limits.state_min
+    table = [["state", "sensor's error", "estimate's error", "share of its range"]]
+    for name, error, room in zip(problem.states, errors, rooms, strict=True):
+        sensor = f"{problem.sensors[name]:.4g}" if name in problem.sensors else "not measured"
+        share = f"{2 * error / room:.1%}" if np.isfinite(room) else "-"
+        table.append([name, sensor, f"{error:.4g}", share])
+    settling = observer.settling
+    return [
+        "",
+        f"observer: settles in {settling} sample{'s' * (settling != 1)} "
+        f"({settling * problem.sample_time:g} s), and the guarantee starts then.",
+        "Each limit retreats by the bound on the estimate's error:",
+        *aligned(table),
+    ]
+
+
+def _lateness_lines(problem: Problem) -> list[str]:
+    if not (lateness := problem.safety.lateness):
+        return []
+    return [
+        "",
+        f"lateness: the tube covers commands that are up to {lateness:g} s late "
+        f"({lateness / problem.sample_time:.3g} samples)",
+    ]
+
+
+def _schedule_lines(problem: Problem) -> list[str]:
+    if not (cycle := problem.simulation.cycle):
+        return []
+    SchedulePlayer(problem)  # refuses an MPC that cannot follow it
+    return ["", f"schedule: a cycle of {cycle * problem.sample_time:g} s ({cycle:,} samples)"]
 
 
 def _floor_note(problem: Problem) -> list[str]:
@@ -55,12 +96,16 @@ def _floor_note(problem: Problem) -> list[str]:
 
 def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem, lines = mpc.problem, []
-    state = np.concatenate([initial_state(problem), problem.idle_queue])
+    start = initial_state(problem)
+    if problem.wrapping is not None:
+        start = problem.wrapping.first_state(start, problem.cost.state_target)
+    state = np.concatenate([start, problem.idle_queue])
     situation = Situation(None, 0, np.zeros(len(state)))
     if family_of(problem).policy(mpc, evidence).decide(state, situation, None).plan is None:
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
-    normals = mpc.noise.M
-    reach = true_noise_set(problem).maximise(normals).value
-    if (reach > mpc.noise.m + 1e-9 * np.abs(normals) @ mpc.noise.radius).any():
+    # With sensors, W is about the estimate.
+    allowed = noise_rules(problem).process if problem.sensors else mpc.noise
+    reach = true_noise_set(problem).maximise(allowed.M).value
+    if (reach > allowed.m + 1e-9 * np.abs(allowed.M) @ allowed.radius).any():
         lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
     return lines + [f"warning: {line}" for line in mujoco_warnings(problem)]

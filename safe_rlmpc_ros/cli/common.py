@@ -83,6 +83,20 @@ def print_unknowns(summary: Mapping[str, Any]) -> None:
         print(f"{name}: {low:.6g} to {high:.6g}")
 
 
+def schedule_start(problem: Problem, time: float) -> dict[str, float]:
+    """Return the summary's entry that says from when on a run played the schedule, if any."""
+    return {"schedule_start": time} if problem.simulation.schedule else {}
+
+
+def filter_lines(summary: Mapping[str, Any]) -> list[str]:
+    """Return a line on how often the safety filter stepped in, if it was used."""
+    if not (filtered := summary.get("filtered_samples")):
+        return []
+    changed = summary["interventions"]
+    share = changed / filtered
+    return [f"safety filter: changed {changed} of {filtered} desired commands ({share:.1%})"]
+
+
 def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
     """Print a run's outcome, with the cost and the violations last."""
     print(
@@ -90,6 +104,8 @@ def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
         f"{summary['backtracks']} backtracks, {summary['breaches']} breaches"
     )
     print_unknowns(summary)
+    for line in filter_lines(summary):
+        print(line)
     if folder is not None:
         print(f"results in {folder}")
     if summary.get("baseline_cost") is not None:

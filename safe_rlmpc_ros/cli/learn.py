@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from safe_rlmpc_ros.logs.offline import DEFAULT_METHOD, OfflineRun, default_passes
-    from safe_rlmpc_ros.loop.recorder import STREAMS, Recorder
+    from safe_rlmpc_ros.loop.recorder import SIDE_TABLES, STREAMS, Recorder
     from safe_rlmpc_ros.problem.document import read_document
     from safe_rlmpc_ros.report import write_report
 
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         problem = replace(problem, learning=replace(problem.learning, method=DEFAULT_METHOD))
     if out.exists() and not out.is_dir():
         raise SafeRlmpcError(f"{out}: --out is a file, and must name a folder")
-    refuse_to_replace([out / name for name in STREAMS], arguments.logs)
+    refuse_to_replace([out / name for name in STREAMS + SIDE_TABLES], arguments.logs)
     recordings = read_logs(arguments, problem)
     passes = arguments.passes or default_passes(problem, recordings)
     samples = passes * sum(len(recording.times) for recording in recordings)
@@ -63,6 +63,8 @@ def run(arguments: argparse.Namespace) -> int:
             extra = offline.finish()
         finally:
             recorder.close(**extra)
+        for name in SIDE_TABLES:
+            (out / name).unlink(missing_ok=True)
         for file in sorted(Path(draft).iterdir()):
             file.replace(out / file.name)
     write_report(problem, out)

@@ -8,15 +8,19 @@ from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
-from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, run_agent
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, default_steps, run_agent
 from safe_rlmpc_ros.simulation.plant import Plant
+
+STEPS = 3000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     common.add_problem(parser)
     common.add_parameters(parser)
-    common.add_steps(parser, 3000, "samples to run (default: 3000)")
+    common.add_steps(
+        parser, None, f"samples to run (default: {STEPS}, or two cycles of a longer schedule)"
+    )
     common.add_seed(parser)
     parser.add_argument("--out", metavar="DIR", type=Path, help="write the results here")
 
@@ -26,14 +30,16 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import trange
 
     problem, parameters = common.load_vetted(arguments)
+    # The first cycle is for learning, and the second is judged.
+    steps = arguments.steps or default_steps(problem, STEPS, cycles=2)
     plant = Plant(problem, arguments.seed)
-    baseline = baseline_cost(problem, parameters, arguments.steps, arguments.seed)
-    recorder = Recorder(problem, arguments.out)
+    baseline = baseline_cost(problem, parameters, steps, arguments.seed)
+    recorder = Recorder(problem, arguments.out, truth=lambda: plant.state)
     agent = SafeAgent(problem, arguments.seed, parameters=parameters, listener=recorder)
     try:
-        run_agent(agent, plant, trange(arguments.steps, unit="step", disable=None))
+        run_agent(agent, plant, trange(steps, unit="step", disable=None))
     finally:
-        recorder.close(baseline_cost=baseline)
+        recorder.close(baseline_cost=baseline, **common.schedule_start(problem, 0.0))
     if arguments.out is not None:
         write_report(problem, arguments.out)
     if agent.learner.error:

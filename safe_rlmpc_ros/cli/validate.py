@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.simulation.closed_loop import default_steps
 from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
 from safe_rlmpc_ros.simulation.parallel import spread
 
@@ -23,7 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=common.at_least(1),
         help="how many (default: 300, or 24 for equations)",
     )
-    common.add_steps(parser, None, "samples a run (default: 1000, or 300 for equations)")
+    common.add_steps(
+        parser,
+        None,
+        "samples a run (default: 1000, or 300 for equations, or a longer schedule's cycle)",
+    )
     common.add_seed(parser)
     parser.add_argument("--learn", action="store_true", help="learn during each run")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -36,7 +41,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     problem, parameters = common.load_vetted(arguments)
     count, steps = SIZE if problem.equations is None else SIZE_FOR_EQUATIONS
-    count, steps = arguments.runs or count, arguments.steps or steps
+    count, steps = (
+        arguments.runs or count,
+        arguments.steps or default_steps(problem, steps, cycles=1),
+    )
     study = Study(problem, parameters, steps, arguments.seed, arguments.learn)
     runs = spread(study, range(count), arguments.workers, arguments.scheduler)
     finished = list(tqdm(runs, total=count, unit="run", disable=None))
@@ -53,6 +61,7 @@ def _describe(name: str, result: dict[str, Any]) -> str:
             f"  {kind + ' noise':14} {cost['min']:10.4g} {cost['median']:10.4g} {cost['max']:10.4g}"
             for kind, cost in result["cost"].items()
         ),
+        *common.filter_lines(result),
         f"least margin: {result['least_margin']:.3g} of a limit's scale",
         f"chance that a run breaks a limit: below {result['violation_bound']:.3g}, "
         f"with {100 * result['confidence']:g}% confidence",

@@ -19,6 +19,7 @@ from safe_rlmpc_ros.logs.formats.csv.columns import data_rows
 from safe_rlmpc_ros.logs.formats.csv.numerals import Numerals, is_number
 from safe_rlmpc_ros.logs.formats.csv.table import open_table
 from safe_rlmpc_ros.logs.streams import typical_interval
+from safe_rlmpc_ros.problem.quaternions import EULER_ANGLES, is_quaternion
 from safe_rlmpc_ros.problem.signals import header_stamp, names_in
 
 LISTED_ENTRIES = 12  # a longer array without names is shown as a range
@@ -65,8 +66,8 @@ def numeric_fields(value: Any, path: str = "", names: Sequence[str] = ()) -> Ite
                 name.isupper() and field.default is not dataclasses.MISSING
             ):
                 yield from numeric_fields(getattr(value, name), f"{path}.{name}".lstrip("."), names)
-        if {field.name for field in dataclasses.fields(value)} >= set("xyzw"):
-            yield from (f"{path}.{angle}".lstrip(".") for angle in ("yaw", "pitch", "roll"))
+        if is_quaternion(value):
+            yield from (f"{path}.{angle}".lstrip(".") for angle in EULER_ANGLES)
     elif isinstance(value, (list, np.ndarray)) and len(value):
         keys: Sequence[Any] = range(len(value))
         if len(names) == len(value):

@@ -2,17 +2,23 @@
 
 import csv
 import json
+import math
 from collections import Counter, deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
+
+import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
+from safe_rlmpc_ros.loop.side_table import SideTable, as_text, drop_partial_line
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick, breaks_promise
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.storage import save_parameters
+from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 
 COST_WINDOW = 400
@@ -21,6 +27,15 @@ COUNTS = (
     *("backtracks", "refusals", "v_hat_rises", "ticks_lost"),
 )
 STREAMS = ("trajectory.csv", "stability.csv", "events.jsonl")
+# These counts and files are only there once a run has something to put in them.
+FILTER_COUNTS = ("filtered_samples", "interventions")
+DESIRED, TRUTH = SIDE_TABLES = ("desired.csv", "truth.csv")
+
+
+def cost_window(problem: Problem) -> int:
+    """Return how many samples the final cost is the mean of: whole cycles of any schedule."""
+    cycle = problem.simulation.cycle or 1
+    return math.ceil(COST_WINDOW / cycle) * cycle
 
 
 class Recorder:
@@ -30,13 +45,22 @@ class Recorder:
         problem: The plant.
         folder: Where `STREAMS`, `parameters.json` and `summary.json` go.
         append: Carry on the streams and counts that are in the folder, as after a restart.
+        truth: Returns a simulated plant's state, shape (n,), in the sample being recorded. With
+            sensors, the limits are then judged on it instead of the estimate.
 
     Attributes:
         counting: Turned off while samples that were already recorded come round again.
     """
 
-    def __init__(self, problem: Problem, folder: Path | None = None, append: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        folder: Path | None = None,
+        append: bool = False,
+        truth: Callable[[], Array] | None = None,
+    ) -> None:
         self.problem, self.folder = problem, folder
+        self._truth = truth if problem.sensors else None
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
         self.modes: Counter[str] = Counter()
         self.counting = True
@@ -45,9 +69,10 @@ class Recorder:
         self.status: Status | None = None
         self._tick: Tick | None = None
         self._last_event: dict[type, tuple[int, str]] = {}
-        self._costs: deque[float] = deque(maxlen=COST_WINDOW)
+        self._costs: deque[float] = deque(maxlen=cost_window(problem))
         self._margin: float | None = None
         self._files: list[IO[str]] = []
+        self._side_tables: dict[str, SideTable] = {}
         if folder is not None:
             self._open(folder, append)
 
@@ -81,6 +106,8 @@ class Recorder:
             return
         for file in self._files:
             file.flush()
+        for table in self._side_tables.values():
+            table.flush()
         if (status := self.status) is not None:
             path = self.folder / "parameters.json"
             save_parameters(path, self.problem, status.parameters, status.evidence, status.version)
@@ -92,6 +119,8 @@ class Recorder:
         self.save(**extra)
         for file in self._files:
             file.close()
+        for table in self._side_tables.values():
+            table.close()
         self._files = []
 
     def _learned_model(self) -> dict[str, Any]:
@@ -105,10 +134,12 @@ class Recorder:
             folder.mkdir(parents=True, exist_ok=True)
             for name in STREAMS:
                 if append:
-                    _drop_partial_line(folder / name)
+                    drop_partial_line(folder / name)
                 self._files.append(
                     (folder / name).open("a" if append else "w", encoding="utf-8", newline="")
                 )
+            for name, columns in ((DESIRED, self.problem.inputs), (TRUTH, self.problem.states)):
+                self._side_tables[name] = SideTable(folder / name, columns, append)
         except OSError as error:
             raise SafeRlmpcError(f"{error.filename}: cannot be written: {error.strerror}") from None
         self._trajectory, self._stability = (
@@ -117,7 +148,7 @@ class Recorder:
         states, inputs = self.problem.states, self.problem.inputs
         if not self._files[0].tell():
             self._trajectory.writerow(
-                ["time", *map(_as_text, states + inputs), "cost", "version", "mode"]
+                ["time", *map(as_text, states + inputs), "cost", "version", "mode"]
             )
         if not self._files[1].tell():
             self._stability.writerow(
@@ -130,6 +161,7 @@ class Recorder:
         try:
             earlier = json.loads(path.read_text(encoding="utf-8"))
             self.counts.update({name: int(earlier[name]) for name in COUNTS})
+            self.counts.update({n: int(earlier[n]) for n in FILTER_COUNTS if n in earlier})
             self.modes.update({mode: int(count) for mode, count in earlier["modes"].items()})
             self._margin = earlier["least_margin"] and float(earlier["least_margin"])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
@@ -139,10 +171,16 @@ class Recorder:
         last, self._tick, counts = self._tick, tick, self.counts
         if not self.counting:
             return
+        true_state, margin = self._judged(tick)
+        if self._files:
+            self._write_side_tables(tick, true_state)
         counts["steps"] += 1
         counts["transitions"] += tick.follows
-        counts["violations"] += tick.margin < VIOLATION
+        counts["violations"] += margin < VIOLATION
         counts["breaches"] += tick.breach
+        if tick.desired is not None:
+            counts["filtered_samples"] += 1
+            counts["interventions"] += tick.is_intervention
         self.modes[tick.mode] += 1
         if last is not None:
             counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
@@ -150,16 +188,38 @@ class Recorder:
                 rises = breaks_promise(tick.v_hat, last.v_hat, tick.v_hat_bound, tick.cost)
                 counts["v_hat_rises"] += rises
         self._costs.append(tick.cost)
-        self._margin = tick.margin if self._margin is None else min(self._margin, tick.margin)
+        self._margin = margin if self._margin is None else min(self._margin, margin)
         if self._files:
-            self._write_tick(tick)
+            self._write_tick(tick, margin)
 
-    def _write_tick(self, tick: Tick) -> None:
+    def _judged(self, tick: Tick) -> tuple[Array | None, float]:
+        """Return the true state if it is known and not the tick's own, and the least margin."""
+        if self._truth is None:
+            return None, tick.margin
+        problem, n = self.problem, len(self.problem.states)
+        state = _in_turn_of(self._truth(), tick.state[:n], problem.angles)
+        return state, problem.system.least_margin(np.append(state, tick.state[n:]), tick.action)
+
+    def _write_side_tables(self, tick: Tick, true_state: Array | None) -> None:
+        for name, values in ((DESIRED, tick.desired), (TRUTH, true_state)):
+            if values is not None:
+                self._side_tables[name].write(tick.time, self.counts["steps"], values)
+
+    def _logged_state(self, tick: Tick) -> Array:
+        """Return the estimate, with the measurement in its place: `learn` estimates afresh."""
+        problem = self.problem
+        state = tick.state[: len(problem.states)]
+        if tick.measurement is not None:
+            state, sensed = state.copy(), problem.sensed_indices
+            state[sensed] = _in_turn_of(tick.measurement, state[sensed], problem.sensed_angles)
+        return state
+
+    def _write_tick(self, tick: Tick, margin: float) -> None:
         n = len(self.problem.states)
-        numbers = [tick.time, *tick.state[:n].tolist(), *tick.action.tolist(), tick.cost]
+        numbers = [tick.time, *self._logged_state(tick).tolist(), *tick.action.tolist(), tick.cost]
         self._trajectory.writerow([*numbers, tick.version, tick.mode])
         residual = self._residual(tick).tolist() if tick.follows else [""] * n
-        self._stability.writerow([tick.time, tick.v_hat, tick.v_hat_bound, tick.margin, *residual])
+        self._stability.writerow([tick.time, tick.v_hat, tick.v_hat_bound, margin, *residual])
         if tick.breach:
             self._event("breach", tick.time, residual=residual)
 
@@ -212,15 +272,7 @@ class Recorder:
             self._files[2].write(json.dumps(entry) + "\n")
 
 
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
-
-
-def _drop_partial_line(path: Path) -> None:
-    """Cut off what a kill left of the last line, which would otherwise read as a wrong number."""
-    if path.exists():
-        with path.open("rb+") as file:
-            start = max(file.seek(0, 2) - 2**24, 0)
-            file.seek(start)
-            file.truncate(start + file.read().rfind(b"\n") + 1)
+def _in_turn_of(values: Array, estimate: Array, angles: tuple[int, ...]) -> Array:
+    """Return `values` with whole turns added to its angles, so that they are near `estimate`."""
+    gap = values - estimate
+    return values - (gap - wrapped(gap, angles))

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
-from safe_rlmpc_ros.loop.recorder import COST_WINDOW
+from safe_rlmpc_ros.loop.recorder import cost_window
 from safe_rlmpc_ros.loop.tick import VIOLATION
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.report import stability
@@ -67,7 +67,7 @@ class Findings:
     def costs(self) -> tuple[float, float, int]:
         """The mean stage cost of the first and of the last ticks, and how many the last are."""
         cost = self.run.cost
-        last = cost[-COST_WINDOW:]
+        last = cost[-cost_window(self.problem) :]
         return float(cost[: self.problem.learning.batch].mean()), float(last.mean()), len(last)
 
     @cached_property

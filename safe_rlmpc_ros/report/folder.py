@@ -11,6 +11,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.files import read_text
+from safe_rlmpc_ros.loop.recorder import DESIRED, TRUTH
 from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.mpc.storage import MAX_FILE_BYTES
 from safe_rlmpc_ros.problem.schema import Problem
@@ -37,6 +38,10 @@ def read_run(problem: Problem, folder: Path) -> Run:
         trajectory = _read_table(folder / "trajectory.csv", n + m + 4)
         stability = _read_table(folder / "stability.csv", n + 4)
         events = _read_events(folder / "events.jsonl")
+        truth, desired = (
+            _read_table(folder / name, 2 + size) if (folder / name).exists() else None
+            for name, size in ((TRUTH, n), (DESIRED, m))
+        )
     except OSError as error:
         raise LogError(
             f"{error.filename}: cannot be read: {error.strerror}. Give a folder that simulate, "
@@ -60,7 +65,28 @@ def read_run(problem: Problem, folder: Path) -> Run:
         residuals=stability[:, 4:],
         events=events,
         summary=_read_json(folder / "summary.json"),
+        truth=_by_row(truth, trajectory[:, 0]),
+        desired=_by_row(desired, trajectory[:, 0]),
     )
+
+
+def _by_row(table: Array | None, stamps: Array) -> Array | None:
+    """Spread a side table over the rows, with NaN where it has nothing, or None if it never has.
+
+    The count of steps drifts when a kill loses rows, and a stamp may come round again. So an
+    entry goes to the row that has its stamp, and of several to the nearest to its step.
+    """
+    if table is None or not len(stamps):
+        return None
+    times, steps = table[:, 0], table[:, 1]
+    order = np.argsort(stamps, kind="stable")
+    after = np.searchsorted(stamps[order] + 1j * order, times + 1j * steps)
+    neighbours = order[np.clip([after - 1, after], 0, len(order) - 1)]
+    distances = np.where(stamps[neighbours] == times, np.abs(neighbours - steps), np.inf)
+    rows, is_found = np.choose(distances.argmin(axis=0), neighbours), distances.min(axis=0) < np.inf
+    values = np.full((len(stamps), table.shape[1] - 2), np.nan)
+    values[rows[is_found]] = table[is_found, 2:]
+    return values if is_found.any() else None
 
 
 def _in_both(first: Array, second: Array) -> tuple[Array, Array]:

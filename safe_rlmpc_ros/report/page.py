@@ -12,9 +12,11 @@ from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.report import (
     canvas,
+    plot_filter,
     plot_learning,
     plot_model,
     plot_noise,
+    plot_path,
     plot_sets,
     plot_signals,
     verdict,
@@ -87,6 +89,8 @@ def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
     has_promises = run.steps > 1 and not run.is_offline and not family.learns_model
     wanted = (
         (plot_signals.trajectories, has_rows),
+        (plot_path.path, has_rows and plot_path.obstacles(run.problem) is not None),
+        (plot_filter.safety_filter, run.desired is not None),
         (plot_signals.cost, has_rows),
         (plot_model.unknowns, has_parameters and bool(family.unknowns(run.parameters(-1)))),
         (plot_model.tube, has_parameters and has_rows and family.learns_model),
@@ -123,6 +127,8 @@ def _setting(run: Run) -> str:
     ]
     if problem.delay:
         parts.insert(3, f"delay of {verdict.count(problem.delay, 'sample')}")
+    if problem.sensors:
+        parts.insert(1, verdict.count(len(problem.sensors), "sensor"))
     return " · ".join(parts)
 
 
@@ -142,7 +148,7 @@ def _refusals(run: Run) -> str:
 
 def _signals(run: Run) -> str:
     (lower, upper), (least, most) = plot_signals.signal_limits(run), plot_signals.signal_ranges(run)
-    last = np.concatenate([run.states[-1], run.inputs[-1]])
+    last = np.concatenate([run.judged[-1], run.inputs[-1]])
     rows = [
         (name, *(f"{value:.5g}" if np.isfinite(value) else "none" for value in values))
         for name, *values in zip(

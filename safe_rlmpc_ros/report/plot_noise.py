@@ -34,6 +34,12 @@ def noise(findings: Findings) -> Exhibit:
         "A residual is the measured state less the model's prediction. The limits are guaranteed "
         "while every residual lies in the noise set W, which learning fits to those seen so far."
     )
+    if findings.problem.sensors:
+        caption = (
+            "A residual is the observer's correction: the estimate less the model's prediction. "
+            "The limits are guaranteed while every one lies in the noise set W, and the plant "
+            "and its sensors keep to their declared noise."
+        )
     if findings.family.learns_model:
         caption = (
             "A residual is what the equations leave unexplained, for the disturbances and the "
@@ -67,7 +73,8 @@ def _draw_scatter(
         low, high = (side[kept] for side in simulation.noise_box)
         true, kept = np.array([low, [low[0], high[1]], high, [high[0], low[1]]]), [0, 1]
     # Only a simulation has a baseline, and only there is the true noise known.
-    if true is not None and run.figure("baseline_cost") is not None:
+    is_residual = not run.problem.sensors
+    if true is not None and is_residual and run.figure("baseline_cost") is not None:
         panel.fill(*hull(true[:, kept]).T, fill=False, ec=canvas.GREEN, label="simulated noise")
     samples = residuals[:, list(plane)]
     if len(samples):

@@ -28,8 +28,8 @@ def signal_limits(run: Run) -> tuple[Array, Array]:
 def signal_ranges(run: Run) -> tuple[Array, Array]:
     """Return the least and the greatest value of each state, then of each input."""
     return (
-        np.concatenate([run.states.min(axis=0), run.inputs.min(axis=0)]),
-        np.concatenate([run.states.max(axis=0), run.inputs.max(axis=0)]),
+        np.concatenate([run.judged.min(axis=0), run.inputs.min(axis=0)]),
+        np.concatenate([run.judged.max(axis=0), run.inputs.max(axis=0)]),
     )
 
 
@@ -54,7 +54,9 @@ def trajectories(findings: Findings) -> Exhibit:
     figure, axes = canvas.panels(count, 2 if count <= 6 else 3, 1.7 if count <= 6 else 1.1)
     time, levels = _levels(findings)
     for panel, index in zip(axes, shown, strict=False):
-        values = run.states[:, index] if index < n else run.inputs[:, index - n]
+        values = run.judged[:, index] if index < n else run.inputs[:, index - n]
+        if index < n:
+            _draw_beside_state(panel, run, index)
         canvas.line(panel, run.time, values, canvas.BLUE if index < n else canvas.GREEN, lw=0.8)
         panel.set_title(canvas.label(names[index]))
         for (name, first), colour in zip(levels[0].items(), LEVEL_COLOURS, strict=False):
@@ -73,7 +75,11 @@ def trajectories(findings: Findings) -> Exhibit:
     for panel in axes[-min(count, 2 if count <= 6 else 3) :]:
         panel.set_xlabel("running time, s")
     caption = "States are blue and inputs green. A limit far from the signal is outside its panel."
-    if _starts_abruptly(run):
+    if run.truth is not None:
+        caption += " The states are the simulated plant's true ones."
+    elif problem.sensors:
+        caption += " A state with a sensor is its measurement, and any other is the estimate."
+    if run.targets is None and _starts_abruptly(run):
         knee = 10.0 ** np.ceil(np.log10(10 * problem.sample_time))
         caption += f" To show the start, time is logarithmic after {knee:g} s."
         for panel in axes:
@@ -124,11 +130,21 @@ def cost(findings: Findings) -> Exhibit:
     return Exhibit("Cost", caption, canvas.legend(figure))
 
 
+def _draw_beside_state(panel: Axes, run: Run, index: int) -> None:
+    """Draw what the schedule asked of a state, and what the controller knew of it."""
+    if run.targets is not None and np.isfinite(asked := run.targets[:, index]).any():
+        canvas.line(panel, run.time, asked, canvas.ORANGE, lw=2, zorder=1.8, label="asked for")
+    if run.truth is not None:
+        name = "measured or estimated"
+        canvas.line(panel, run.time, run.states[:, index], canvas.SKY, lw=0.6, label=name)
+
+
 def _levels(findings: Findings) -> tuple[Array, list[dict[str, dict[int, float]]]]:
     """Return the times at which parameters change, and the last, with the family's levels there."""
     run = findings.run
     rows = np.flatnonzero((np.diff(run.active, prepend=-1) != 0) & (run.active >= 0))
-    if run.is_offline or not len(rows):
+    # Beside a schedule's own targets, θ's reference would only confuse.
+    if run.is_offline or run.targets is not None or not len(rows):
         return run.time[:0], [{}]
     rows = rows[early_and_even(len(rows), 400)]
     levels = [findings.family.geometry.levels(run.parameters(i)) for i in run.active[rows]]

@@ -12,7 +12,9 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +42,9 @@ class Run:
 
     Attributes:
         stamps: The times as recorded, in seconds.
+        states: Shape (steps, n). With sensors, the measurement or else the estimate.
+        truth: A simulated plant's own states, if it has sensors. Shape (steps, n).
+        desired: Shape (steps, m); NaN where the filter had no command. None if it never had.
         residuals: Shape (steps, n); NaN where a row does not follow from the one before.
         mode: Indices into `MODES`.
         summary: Empty if the run ended before it wrote one.
@@ -59,6 +64,8 @@ class Run:
     residuals: Array
     events: list[Event]
     summary: dict[str, Any]
+    truth: Array | None = None
+    desired: Array | None = None
     _parameters: dict[int, Parameters] = field(default_factory=dict, repr=False)
 
     @property
@@ -90,6 +97,41 @@ class Run:
                 row = int(rows[np.abs(rows - row).argmin()]) if len(rows) else -1
             breach[row : row + 1] = True
         return breach
+
+    @cached_property
+    def judged(self) -> Array:
+        """The states that the limits were checked on: the true ones wherever they are known."""
+        if self.truth is None:
+            return self.states
+        return np.where(np.isnan(self.truth), self.states, self.truth)
+
+    @cached_property
+    def is_filtered(self) -> Array:
+        """Whether each row had a desired command."""
+        if self.desired is None:
+            return np.zeros(self.steps, dtype=bool)
+        return ~np.isnan(self.desired[:, 0])
+
+    @cached_property
+    def is_intervention(self) -> Array:
+        """Whether the safety filter changed it."""
+        if self.desired is None:
+            return self.is_filtered
+        return self.is_filtered & (self.desired != self.inputs).any(axis=1)
+
+    @cached_property
+    def targets(self) -> Array | None:
+        """What the schedule asked for, shape (steps, n), if it was played. NaN if no state."""
+        problem, start = self.problem, self.figure("schedule_start")
+        if start is None or not problem.simulation.schedule:
+            return None
+        samples = np.round((self.stamps - start) / problem.sample_time).astype(np.int64)
+        targets = SchedulePlayer(problem).targets(samples)
+        if problem.wrapping is None:
+            return targets
+        # The states are unwrapped, so a free angle's target is shown in the nearest turn.
+        free = tuple(np.flatnonzero(problem.wrapping.is_free).tolist())
+        return self.states + wrapped(targets - self.states, free)
 
     @cached_property
     def is_offline(self) -> bool:

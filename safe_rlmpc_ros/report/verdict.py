@@ -11,6 +11,8 @@ from safe_rlmpc_ros.report.findings import Findings
 GOOD, NEUTRAL, WARNING, BAD = "good", "neutral", "warning", "bad"
 # A change in the mean cost below this share is not called one.
 SAME_COST = 0.001
+# The same with a schedule, whose own ups and downs say nothing about chance.
+SAME_COST_OF_A_DAY = 0.01
 # A margin below this is only the back-off that guards against rounding.
 TOUCHING = 1e-6
 
@@ -60,11 +62,17 @@ def statements(findings: Findings) -> list[Statement]:
     if not run.steps:
         return []
     found = [_limits(findings), _cost(findings), _updates(findings), _noise(findings)]
+    if run.desired is not None:
+        found.insert(1, _filter(findings))
+    # Convergence is towards one target, which a schedule or a filter does not have.
+    has_one_target = run.targets is None and run.desired is None
     if findings.has_v_hat:
-        found += [_decrease(findings), _joint(findings), _iss(findings)]
+        found.append(_decrease(findings))
+    if findings.has_v_hat and has_one_target:
+        found += [_joint(findings), _iss(findings)]
     if run.updates and findings.family.learns_model:
         found += _unknowns(findings)
-    elif run.updates and not run.is_offline:
+    elif run.updates and has_one_target and not run.is_offline:
         found.append(_convergence(findings))
     if lost := run.figure("ticks_lost"):
         text = f"{count(int(lost), 'tick')} never reached the recorder, and are not judged here."
@@ -86,12 +94,15 @@ def _limits(findings: Findings) -> Statement:
     run, limits, broken = findings.run, findings.problem.limits, findings.violations
     worst = int(run.margin.argmin())
     system, (x, u) = findings.problem.system, _augmented(findings, worst)
-    names, margins = limits.names, system.limits.margins(x, u)
+    names, margins = system.limits.names, system.limits.margins(x, u)
     if limits.expressions is not None:
         names += limits.expressions.names
-        own = limits.expressions.margins(run.states[worst], system.acting_input(x, u))
+        own = limits.expressions.margins(run.judged[worst], system.acting_input(x, u))
         margins = np.append(margins, own)
     row = int((margins / np.append(system.limit_scale, system.expression_scale)).argmin())
+    if findings.problem.sensors and run.truth is None:
+        # The margin is the estimate's, and the row holds the measurement.
+        margins = run.margin[worst] * np.append(system.limit_scale, system.expression_scale)
     name, when = names[row], f"at {run.time[worst]:.6g} s"
     if len(broken):
         text = f"Broken at {count(len(broken), 'step')}, first at {run.time[broken[0]]:.6g} s. The "
@@ -100,11 +111,14 @@ def _limits(findings: Findings) -> Statement:
         text = f"None broken. The closest was {name}, {margins[row]:.3g} from its limit {when}."
     else:
         text = f"None broken, though {name} was at its limit {when}."
-    room = np.minimum(limits.state_max - run.states.max(0), run.states.min(0) - limits.state_min)
+    room = np.minimum(limits.state_max - run.judged.max(0), run.judged.min(0) - limits.state_min)
     nearest = int((room / findings.problem.system.scale[: len(room)]).argmin())
-    if row < len(limits.C) and not limits.C[row].any() and 0 <= room[nearest] < np.inf:
+    rows = system.limits.C[:, : system.measured]
+    if row < len(rows) and not rows[row].any() and 0 <= room[nearest] < np.inf:
         text += f" Of the states, {findings.problem.states[nearest]} came closest, to within "
         text += f"{room[nearest]:.3g}."
+    if findings.problem.sensors:
+        text += f" This is judged on the {'estimate' if run.truth is None else 'true state'}."
     grade = BAD if len(broken) else GOOD
     if run.is_offline:
         return Statement("Limits, in the log", WARNING if len(broken) else NEUTRAL, text)
@@ -117,11 +131,26 @@ def _limits(findings: Findings) -> Statement:
 
 
 def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:
-    """Return a row's state with the pending inputs appended, and its input."""
+    """Return a row's state with the past commands appended, and its input."""
     run, problem = findings.run, findings.problem
-    earlier = range(row - problem.delay, row)
+    earlier = range(row - problem.memory, row)
     pending = [run.inputs[i] if i >= 0 else problem.safety.idle_command for i in earlier]
-    return np.concatenate([run.states[row], *pending]), run.inputs[row]
+    return np.concatenate([run.judged[row], *pending]), run.inputs[row]
+
+
+def _filter(findings: Findings) -> Statement:
+    run, problem = findings.run, findings.problem
+    assert run.desired is not None
+    filtered, changed = int(run.is_filtered.sum()), int(run.is_intervention.sum())
+    text = f"Of {count(filtered, 'desired command')}, it changed "
+    if not changed:
+        return Statement("Safety filter", NEUTRAL, text + "none.")
+    changes = np.nan_to_num(np.abs(run.inputs - run.desired))
+    shares = changes / problem.system.scale[problem.system.nx :]
+    row, column = np.unravel_index(shares.argmax(), shares.shape)
+    text += f"{changed:,} ({percent(changed / filtered)}). The largest change was "
+    text += f"{changes[row, column]:.3g} in {problem.inputs[column]}, at {run.time[row]:.6g} s."
+    return Statement("Safety filter", NEUTRAL, text)
 
 
 def _cost(findings: Findings) -> Statement:
@@ -141,7 +170,9 @@ def _cost(findings: Findings) -> Statement:
     # The two means may cover different stretches of noise, so a small gap can be chance.
     parts = np.array_split(run.cost[-window:], min(window, 10))
     chance = 3 * np.std([part.mean() for part in parts]) / np.sqrt(len(parts))
-    is_comparable = run.of("switch") and not run.of("target") and baseline > 0
+    if is_scheduled := run.targets is not None:
+        chance = SAME_COST_OF_A_DAY * baseline
+    is_comparable = run.of("switch") and (is_scheduled or not run.of("target")) and baseline > 0
     if not is_comparable or abs(last - baseline) <= max(SAME_COST * baseline, chance):
         return Statement("Cost", NEUTRAL, text)
     return Statement("Cost", GOOD if last < baseline else WARNING, text)

@@ -1,41 +1,87 @@
-"""Closed-loop runs in one process."""
+"""Closed-loop runs in one process. Each plays the problem's schedule, if it has one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import TypeVar
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.recorder import COST_WINDOW, Recorder
+from safe_rlmpc_ros.loop.recorder import COST_WINDOW, Recorder, cost_window
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.plant import Plant, seeded_noise
+from safe_rlmpc_ros.simulation.lateness import seeded_lateness
+from safe_rlmpc_ros.simulation.plant import (
+    Plant,
+    seeded_disturbances,
+    seeded_noise,
+    seeded_sensor_noise,
+)
+from safe_rlmpc_ros.simulation.schedule import Cue, SchedulePlayer
+
+# Samples in which the baseline forgets its start, before those that count.
+WARM_UP = 2 * COST_WINDOW
+
+Drawn = TypeVar("Drawn")
 
 
 def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
     """Run one sample for each of `steps`, then have the controller state its last evidence."""
+    player = SchedulePlayer(agent.problem)
     try:
-        for _ in steps:
-            plant.step(agent.step(plant.measurement))
+        for sample, _ in enumerate(steps):
+            desired = _give(player.cue(sample), agent)
+            plant.step(agent.step(plant.measurement, desired))
     finally:
         agent.deliver([agent.controller.status()])
 
 
 def run_fixed(controller: Controller, plant: Plant, steps: int) -> Recorder:
     """Run a controller with no learner, and return the record."""
-    recorder = Recorder(controller.problem)
-    for step in range(steps):
-        plant.step(controller.act(plant.measurement, step * controller.problem.sample_time))
+    problem = controller.problem
+    recorder, player = Recorder(problem, truth=lambda: plant.state), SchedulePlayer(problem)
+    for sample in range(steps):
+        desired = _give(player.cue(sample), controller)
+        command = controller.act(plant.measurement, sample * problem.sample_time, desired)
         for message in controller.report():
             recorder(message)
+        plant.step(command)
     return recorder
+
+
+def default_steps(problem: Problem, usual: int, cycles: int) -> int:
+    """Return `usual`, or the samples in that many cycles of the schedule if those are more."""
+    return max(usual, cycles * problem.simulation.cycle)
 
 
 def baseline_cost(
     problem: Problem, parameters: Parameters | None, steps: int, seed: int
 ) -> float | None:
-    """Return the final mean stage cost without learning, under the noise that ends a run."""
-    length = min(steps, 3 * COST_WINDOW)
-    noise = islice(seeded_noise(problem, seed), steps - length, None)
-    recorder = run_fixed(Controller(problem, parameters, seed), Plant(problem, noise=noise), length)
+    """Return the final mean stage cost without learning, on the stretch that ends a run."""
+    skipped, cycle = max(steps - cost_window(problem) - WARM_UP, 0), problem.simulation.cycle
+    if cycle:
+        skipped -= skipped % cycle
+
+    def rest(stream: Iterator[Drawn]) -> Iterator[Drawn]:
+        return islice(stream, skipped, None)
+
+    plant = Plant(
+        problem,
+        noise=rest(seeded_noise(problem, seed)),
+        # Without a schedule they stay those of seed 0, so that a seed's baseline is as released.
+        disturbances=rest(seeded_disturbances(problem, seed)) if cycle else None,
+        sensor_noise=rest(seeded_sensor_noise(problem, seed)),
+        lateness=rest(seeded_lateness(problem, seed)) if problem.safety.lateness else None,
+    )
+    recorder = run_fixed(Controller(problem, parameters, seed), plant, steps - skipped)
     cost: float | None = recorder.summary()["final_cost"]
     return cost
+
+
+def _give(cue: Cue, follower: SafeAgent | Controller) -> Array | None:
+    """Pass on any new target or trajectory, and return the desired command."""
+    if cue.target is not None:
+        follower.set_target(cue.target)
+    if cue.trajectory is not None:
+        follower.set_trajectory(cue.trajectory)
+    return cue.desired

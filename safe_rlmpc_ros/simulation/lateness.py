@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.simulation.noise import MEAN_LINGER
 
 
 class LateLink:
@@ -40,3 +41,9 @@ def seeded_lateness(problem: Problem, seed: int) -> Iterator[float]:
     """Return the uniform lateness, in seconds, that a `Plant` with this seed meets."""
     generator = np.random.default_rng([seed, 5])
     return (generator.uniform(0, problem.safety.lateness) for _ in itertools.count())
+
+
+def lingering_lateness(problem: Problem, generator: np.random.Generator) -> Iterator[float]:
+    """Yield no lateness and the greatest by turns, lingering at each."""
+    for lateness in itertools.cycle((problem.safety.lateness, 0.0)):
+        yield from itertools.repeat(lateness, generator.geometric(1 / MEAN_LINGER))

@@ -1,5 +1,6 @@
 """Many seeded closed-loop runs from across the feasible set, under random and worst-case noise."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,28 +9,35 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.recorder import FILTER_COUNTS, Recorder
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.simulation.closed_loop import run_agent, run_fixed
+from safe_rlmpc_ros.simulation.lateness import lingering_lateness
 from safe_rlmpc_ros.simulation.noise import (
     MAX_AIM,
+    Hull,
+    NoiseSet,
     aimed_noise,
     corner_noise,
+    sensor_bounds,
     true_noise_set,
     uniform_noise,
 )
-from safe_rlmpc_ros.simulation.plant import Plant, adds_noise, initial_state
+from safe_rlmpc_ros.simulation.plant import Plant, adds_noise
+from safe_rlmpc_ros.simulation.sensor_noise import JointNoise, joint_responses
+from safe_rlmpc_ros.simulation.starts import feasible_centre, feasible_start
 from safe_rlmpc_ros.simulation.truth import DrawnTruth
 
 NOISE_KINDS = ("random", "corners", "aimed")
-# Where the feasible set is unbounded, starts are drawn from this many scales around the reference.
-MAX_START_DISTANCE = 100.0
+# With sensors: the shares of a start's distance from the centre that are tried in turn.
+SETTLING_SHARES = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,83 +53,104 @@ class Study:
     def __call__(self, run: int) -> dict[str, Any]:
         """Run once, under the kind of noise whose turn it is."""
         problem, generator = self.problem, np.random.default_rng([self.seed, run])
-        seed, kind = int(generator.integers(2**32)), NOISE_KINDS[run % len(NOISE_KINDS)]
+        seed = int(generator.integers(2**32))
         controller = Controller(problem, self.parameters, seed)
-        start = feasible_start(controller.mpc, generator)
-        noise = self._noise(kind, controller.mpc, generator) if adds_noise(problem) else None
-        truth = DrawnTruth(problem, controller.unknowns, run, generator)
-        pushes = None if kind == "random" else truth.lingering_disturbances()
-        plant = Plant(problem, seed, noise, start, pushes, truth.unknowns())
+        start = self._covered_start(controller, run, seed, generator)
+        plant, truth = self._plant(controller, run, seed, start, generator)
         if self.learn:
-            recorder = Recorder(problem)
+            recorder = Recorder(problem, truth=lambda: plant.state)
             agent = SafeAgent(problem, seed, parameters=self.parameters, listener=recorder)
             run_agent(agent, plant, range(self.steps))
         else:
             recorder = run_fixed(controller, plant, self.steps)
-        drawn = {"run": run, "noise": kind, "start": start.tolist(), **truth.account()}
+        drawn = {"run": run, "noise": _kind(run), "start": start.tolist(), **truth.account()}
         return {**recorder.summary(), **drawn}
 
-    def _noise(self, kind: str, mpc: Mpc, generator: np.random.Generator) -> Iterator[Array]:
+    def _covered_start(
+        self, controller: Controller, run: int, seed: int, generator: np.random.Generator
+    ) -> Array:
+        """Return a start from which the guarantee holds.
+
+        With sensors it begins at the first settled sample, if that has a plan. So those first
+        samples are tried under the run's own noise, from ever nearer the centre. If no start will
+        do, the run has the last, and its violations count.
+        """
+        problem = self.problem
+        start = feasible_start(controller.mpc, generator)
+        if not problem.sensors:
+            return start
+        centre = feasible_centre(controller.mpc)
+        for share in SETTLING_SHARES:
+            nearer = centre + share * (start - centre)
+            trial = Controller(problem, self.parameters, seed)
+            plant, _ = self._plant(trial, run, seed, nearer, copy.deepcopy(generator))
+            record = run_fixed(trial, plant, observer_of(problem).settling + 1)
+            if trial.mode == "optimal" and not record.counts["violations"]:
+                break
+        return nearer
+
+    def _plant(
+        self,
+        controller: Controller,
+        run: int,
+        seed: int,
+        start: Array,
+        generator: np.random.Generator,
+    ) -> tuple[Plant, DrawnTruth]:
+        problem, kind = self.problem, _kind(run)
+        noise, errors = self._noise(kind, controller.mpc, generator)
+        truth = DrawnTruth(problem, controller.unknowns, run, generator)
+        pushes = None if kind == "random" else truth.lingering_disturbances()
+        late = None
+        if kind != "random" and problem.safety.lateness:
+            late = lingering_lateness(problem, generator)
+        unknowns = truth.unknowns()
+        plant = Plant(
+            problem, seed, noise, start, pushes, unknowns, sensor_noise=errors, lateness=late
+        )
+        return plant, truth
+
+    def _noise(
+        self, kind: str, mpc: Mpc, generator: np.random.Generator
+    ) -> tuple[Iterator[Array] | None, Iterator[Array] | None]:
+        """Return the plant's noise and the sensors'. None leaves either to the plant."""
+        problem = self.problem
         if kind == "random":
-            return uniform_noise(self.problem, generator)
-        truth = true_noise_set(self.problem)
-        if kind == "corners":
-            return corner_noise(truth, generator)
+            return uniform_noise(problem, generator) if adds_noise(problem) else None, None
+        noise = self._extreme_set(kind, mpc)
+        responses = family_of(problem).limit_responses(mpc, MAX_AIM) if kind == "aimed" else None
+        if not problem.sensors:
+            return _extremes(noise, responses, generator) if adds_noise(problem) else None, None
+        joint = JointNoise(noise, sensor_bounds(problem))
+        if responses is not None:
+            responses = joint_responses(problem, responses)
+        return joint.split(_extremes(joint, responses, generator))
+
+    def _extreme_set(self, kind: str, mpc: Mpc) -> NoiseSet:
+        """Return the set at whose corners the plant's own noise stays."""
+        problem = self.problem
+        if not adds_noise(problem):
+            return Hull(np.zeros((1, len(problem.states))))
         # Fixed parameters answer for all of their W. A learner fits W to what it meets.
         # The W of equations is partly spent on their integration.
-        noise = truth if self.learn or self.problem.equations is not None else mpc.noise
-        if (responses := family_of(self.problem).limit_responses(mpc, MAX_AIM)) is not None:
-            return aimed_noise(noise, responses, generator)
+        if kind == "corners" or self.learn or problem.equations is not None:
+            return true_noise_set(problem)
+        if not problem.sensors:
+            return mpc.noise
+        # W is then about the estimate. Only the first is known to cover all of the file's noise.
+        return noise_rules(problem).process if self.parameters is None else true_noise_set(problem)
+
+
+def _kind(run: int) -> str:
+    return NOISE_KINDS[run % len(NOISE_KINDS)]
+
+
+def _extremes(
+    noise: NoiseSet, responses: Array | None, generator: np.random.Generator
+) -> Iterator[Array]:
+    if responses is None:
         return corner_noise(noise, generator)
-
-
-def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
-    """Return a feasible state on a random ray, at a distance that spreads starts by volume."""
-    problem = mpc.problem
-    n, pending = len(problem.states), problem.idle_queue
-
-    def is_feasible(state: Array) -> bool:
-        return mpc.solve(np.concatenate([state, pending])).feasible
-
-    centre = next(filter(is_feasible, _likely_feasible(mpc)), None)
-    if centre is None:
-        raise ProblemError(f"{problem.source}: simulation.initial_state: give a feasible state")
-    ray = generator.normal(size=n)
-    ray *= problem.system.scale[:n] / np.linalg.norm(ray)
-    inside, outside = 0.0, MAX_START_DISTANCE
-    for _ in range(20):
-        middle = (inside + outside) / 2
-        inside, outside = (
-            (middle, outside) if is_feasible(centre + middle * ray) else (inside, middle)
-        )
-    distance = generator.uniform() ** (1 / n) * inside
-    # Only a linear model's feasible set is sure to be convex.
-    while distance and not is_feasible(centre + distance * ray):
-        distance = distance / 2 if distance > inside / 100 else 0.0
-    return centre + distance * ray
-
-
-def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
-    """Yield the reference, the file's start, and then states further from the limits."""
-    problem, theta = mpc.problem, mpc.parameters
-    if theta.reference is None:
-        yield initial_state(problem)
-        if (rest := family_of(problem).resting_point(mpc)) is not None:
-            yield rest[: len(problem.states)]
-        return
-    model, reference = problem.model, theta.reference[: len(problem.states)]
-    yield from (reference, initial_state(problem))
-    # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
-    lower, upper = problem.system.near_state_limits
-    is_bounded = np.isfinite(upper - lower)
-    middle = reference.copy()
-    middle[is_bounded] = (lower[is_bounded] + upper[is_bounded]) / 2
-    drift = model.predict(np.zeros_like(reference), problem.safety.idle_command)
-    for share in np.linspace(0, 1, 11):
-        yield (state := reference + share * (middle - reference))
-        for _ in range(problem.delay):
-            state = np.linalg.lstsq(model.A, state - drift, rcond=1e-6)[0]
-        yield state
+    return aimed_noise(noise, responses, generator)
 
 
 def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any]:
@@ -141,6 +170,7 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
     return {
         "runs": len(runs),
         **{name: sum(run[name] for run in runs) for name in ("steps", "violations", "breaches")},
+        **_filter_counts(runs),
         "modes": dict(sum((Counter(run["modes"]) for run in runs), Counter[str]())),
         "least_margin": min(margins),
         "runs_with_violations": len(failed),
@@ -152,3 +182,8 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
         },
         "first_violation": first,
     }
+
+
+def _filter_counts(runs: Sequence[dict[str, Any]]) -> dict[str, int]:
+    names = [name for name in FILTER_COUNTS if any(name in run for run in runs)]
+    return {name: sum(run.get(name, 0) for run in runs) for name in names}

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import null_space
@@ -38,14 +39,25 @@ class Hull:
         return Support(reach.max(axis=1), self.vertices[reach.argmax(axis=1)], reach[:, :0])
 
 
+class NoiseSet(Protocol):
+    """What worst-case noise asks of a set."""
+
+    @property
+    def radius(self) -> Array:
+        """The greatest magnitude of each coordinate."""
+
+    def maximise(self, directions: Array) -> Support:
+        """Return the point that reaches furthest along each direction."""
+
+
 def true_noise_set(problem: Problem) -> Hull | Polytope:
-    """Return the set of `simulation.noise`. Without that key it is half of the first W."""
+    """Return the set of `simulation.noise`. Without that key it is half of the file's `noise`."""
     settings = problem.simulation
     if settings.noise_vertices is not None:
         return Hull(settings.noise_vertices)
     if settings.noise_box is not None:
         return Polytope.box(*settings.noise_box)
-    return _halved(noise_rules(problem).first)
+    return _halved(noise_rules(problem).process)
 
 
 def sensor_bounds(problem: Problem) -> Array:
@@ -65,7 +77,7 @@ def uniform_noise(problem: Problem, generator: np.random.Generator) -> Iterator[
     return itertools.chain.from_iterable(draw() for _ in itertools.count())
 
 
-def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iterator[Array]:
+def corner_noise(noise: NoiseSet, generator: np.random.Generator) -> Iterator[Array]:
     """Yield random corners of `noise`, lingering at each."""
     unit = np.where(noise.radius > 0, noise.radius, 1.0)
     while True:
@@ -74,7 +86,7 @@ def corner_noise(noise: Hull | Polytope, generator: np.random.Generator) -> Iter
 
 
 def aimed_noise(
-    noise: Hull | Polytope, responses: Array, generator: np.random.Generator
+    noise: NoiseSet, responses: Array, generator: np.random.Generator
 ) -> Iterator[Array]:
     """Yield, for one random limit after another, the worst sequence for that limit.
 

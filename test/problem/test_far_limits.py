@@ -10,7 +10,7 @@ from runs import run
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_parameters, load_problem
 from safe_rlmpc_ros.loop.recorder import Recorder
-from safe_rlmpc_ros.simulation.monte_carlo import feasible_start
+from safe_rlmpc_ros.simulation.starts import feasible_start
 
 DATA = ROOT / "test" / "data"
 CART = DATA / "cart.yaml"

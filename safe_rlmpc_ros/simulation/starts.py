@@ -1,0 +1,78 @@
+"""Where the runs of a study start: across the states that have a plan."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.simulation.plant import initial_state
+
+# Where the feasible set is unbounded, starts are drawn from this many scales around the reference.
+MAX_START_DISTANCE = 100.0
+
+
+def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
+    """Return a feasible state on a random ray, at a distance that spreads starts by volume."""
+    problem = mpc.problem
+    n, centre = len(problem.states), feasible_centre(mpc)
+
+    def is_feasible(state: Array) -> bool:
+        # A controller cannot know of a start in another turn than the one it assumes.
+        return np.array_equal(_first_state(mpc, state), state) and _has_plan(mpc, state)
+
+    ray = generator.normal(size=n)
+    ray *= problem.system.scale[:n] / np.linalg.norm(ray)
+    inside, outside = 0.0, MAX_START_DISTANCE
+    for _ in range(20):
+        middle = (inside + outside) / 2
+        inside, outside = (
+            (middle, outside) if is_feasible(centre + middle * ray) else (inside, middle)
+        )
+    distance = generator.uniform() ** (1 / n) * inside
+    # Only a linear model's feasible set is sure to be convex.
+    while distance and not is_feasible(centre + distance * ray):
+        distance = distance / 2 if distance > inside / 100 else 0.0
+    return centre + distance * ray
+
+
+def feasible_centre(mpc: Mpc) -> Array:
+    """Return the feasible state from which the rays start, shape (n,)."""
+    for state in _likely_feasible(mpc):
+        if _has_plan(mpc, centre := _first_state(mpc, state)):
+            return centre
+    raise ProblemError(f"{mpc.problem.source}: simulation.initial_state: give a feasible state")
+
+
+def _has_plan(mpc: Mpc, state: Array) -> bool:
+    return mpc.solve(np.concatenate([state, mpc.problem.idle_queue])).feasible
+
+
+def _first_state(mpc: Mpc, state: Array) -> Array:
+    wrapping, target = mpc.problem.wrapping, mpc.problem.cost.state_target
+    return state if wrapping is None else wrapping.first_state(state, target)
+
+
+def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
+    """Yield the reference, the file's start, and then states further from the limits."""
+    problem, theta = mpc.problem, mpc.parameters
+    if theta.reference is None:
+        yield initial_state(problem)
+        if (rest := family_of(problem).resting_point(mpc)) is not None:
+            yield rest[: len(problem.states)]
+        return
+    model, reference = problem.model, theta.reference[: len(problem.states)]
+    yield from (reference, initial_state(problem))
+    # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
+    lower, upper = problem.system.near_state_limits
+    is_bounded = np.isfinite(upper - lower)
+    middle = reference.copy()
+    middle[is_bounded] = (lower[is_bounded] + upper[is_bounded]) / 2
+    drift = model.predict(np.zeros_like(reference), problem.safety.idle_command)
+    for share in np.linspace(0, 1, 11):
+        yield (state := reference + share * (middle - reference))
+        for _ in range(problem.delay):
+            state = np.linalg.lstsq(model.A, state - drift, rcond=1e-6)[0]
+        yield state

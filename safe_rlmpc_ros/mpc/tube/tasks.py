@@ -7,13 +7,14 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
 
 # What |ξ| counts beside the task. It only chooses among plans that serve the task equally well.
 TIE_BREAK = 1e-3
-# The root of the share of its weight that an input keeps while a motion is fitted to a preview.
-FEEDFORWARD = 0.1
+# While a motion is fitted to a preview: what an input and its change count, beside its own weight.
+FEEDFORWARD, SMOOTHING = 0.01, 0.5
+LEEWAY = 1e4
 
 
 class Following:
@@ -48,8 +49,10 @@ class Following:
         self._motions = np.concatenate([self._from_state * system.scale[:nx], from_y], axis=2)
         self._fit_root = stage * np.append(np.ones(nx), np.full(nu, FEEDFORWARD))
         fitted = (self._fit_root @ self._motions).reshape(-1, self._motions.shape[2])
+        changes = SMOOTHING * stage[:, nx:] @ np.diff(self._motions[:-1, nx:], axis=0)
         unit = np.append(np.full(nx, np.abs(stage * system.scale).max()), np.ones(horizon * nu))
-        self._fit = np.linalg.pinv(np.vstack([fitted, TIE_BREAK * np.diag(unit)]))[:, : len(fitted)]
+        terms = [fitted, changes.reshape(-1, len(unit)), TIE_BREAK * FEEDFORWARD * np.diag(unit)]
+        self._fit = np.linalg.pinv(np.vstack(terms))[:, : len(fitted)]
 
     def solve(
         self,
@@ -103,22 +106,34 @@ class Filtering:
 
 
 class _LeastSquares:
-    """Minimises |F ξ - f|² + |TIE_BREAK ξ|² within some rows, as a least-norm program."""
+    """Minimises |F ξ - f|² + |TIE_BREAK ξ|² within some rows, as a least-norm program.
+
+    That one is ill conditioned. So its answer is only a guess, and the nearest point that keeps
+    the rows is found from there, and verified.
+    """
 
     def __init__(self, rows: Array, F: Array, options: SolverOptions) -> None:
         turn, factor = np.linalg.qr(np.vstack([F, TIE_BREAK * np.eye(F.shape[1])]))
         self._inverse = np.linalg.inv(factor)
         self._rows, self._pull = rows, self._inverse @ turn[: len(F)].T
-        self._program = LeastNormQp(rows @ self._inverse, options)
+        self._program = LeastNormQp(rows @ self._inverse, options, LEEWAY)
+        self._projection = LeastNormQp(rows, options)
 
     def solve(self, excess: Array, f: Array, deadline: float | None) -> Array | None:
         free = self._pull.dot(f)
-        moved = self._rows.dot(free)
-        excess = excess + np.concatenate([moved, -moved])
-        if excess.max() <= 0.0:
+        if (left := self._excess_at(free, excess)).max() <= 0.0:
             return free
-        optimum = self._program.solve(excess, deadline)
-        return None if optimum is None else free + self._inverse.dot(optimum.y)
+        if (optimum := self._program.solve(left, deadline)) is None:
+            return None
+        guess = free + self._inverse.dot(optimum.y)
+        if (left := self._excess_at(guess, excess)).max() <= PRIMAL_TOLERANCE:
+            return guess
+        optimum = self._projection.solve(left, deadline)
+        return None if optimum is None else guess + optimum.y
+
+    def _excess_at(self, variables: Array, excess: Array) -> Array:
+        moved = self._rows.dot(variables)
+        return excess + np.concatenate([moved, -moved])
 
 
 def _root(weight: Array, scale: Array) -> Array:

@@ -120,17 +120,21 @@ class Equations:
             end = step(end, *held)
         return Batched(casadi.Function("advance", [state, *held], [end]))
 
-    def bounded_step(self, s: Symbol, a: Symbol, d: Symbol, p: Symbol) -> Symbol:
-        """Return the controller's F, in which each switch is a disturbance."""
+    def bounded_step(self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, ramp: Symbol = 0) -> Symbol:
+        """Return the controller's F, in which each switch is a disturbance.
+
+        Over the sample, the input goes from a - `ramp` to a + `ramp`.
+        """
         own, switches = len(self.disturbances), self.switches
 
         def slope(x: Symbol, share: float) -> Symbol:
+            acting = a + (2 * share - 1) * ramp
             if switches is None:
-                return self.right_side(x, a, d, p)
+                return self.right_side(x, acting, d, p)
             values = d[own : own + switches.count]
             if self.duration is not None:
                 values = values + RAMP * (2 * share - 1) * d[own + switches.count :]
-            return switches.right_side(x, a, d[:own, 0], p, values)
+            return switches.right_side(x, acting, d[:own, 0], p, values)
 
         if self.duration is None:
             return slope(s, 0.0)

@@ -20,6 +20,8 @@ def describe(mpc: NonlinearMpc) -> list[str]:
     ]
     steps = f", Runge-Kutta steps a sample: {equations.substeps}" if equations.duration else ""
     lines.append(f"horizon: {mpc.problem.mpc.horizon}, cells: {len(cells.centres)}{steps}")
+    if mpc.verifier.dynamics.standstill is not None:
+        lines.append("each plan ends standing still, where the noise is taken to be zero too")
     if equations.switches is not None:
         lines.append(
             f"terms bounded as disturbances, like dry friction: {equations.switches.count}"
@@ -61,7 +63,8 @@ def _table(mpc: NonlinearMpc, point: int) -> list[str]:
     table = [["limit", "room there", "the tube needs"]]
     for row, side in np.argwhere(np.isfinite(room.T)):
         bound = f" {('<=', '>=')[side]} {dynamics.bounds[side, row] * dynamics.sizes[row]:g}"
-        name = dynamics.names[row] + (bound if row < dynamics.nz else "")
+        is_expression = row >= dynamics.nz and not np.isfinite(dynamics.bounds[1, row])
+        name = dynamics.names[row] + ("" if is_expression else bound)
         table.append([name, f"{room[side, row]:.4g}", f"{needs[row]:.4g}"])
     state = ", ".join(f"{value + 0.0:.4g}" for value in (z * system.scale)[: dynamics.n].round(6))
     return [f"holding the state [{state}]:", *aligned(table)]

@@ -21,6 +21,7 @@ COUNTS, MAX_CELLS = (1, 2, 3, 4, 6, 8, 12, 16), 32
 # Fewer cells are quicker, and are worth a tube this many times as large.
 PRICE_OF_FEWER_CELLS = 1.6
 INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
+STANDSTILL_WEIGHT = 0.1
 # The second-order terms count this many times, since a plan in motion has a larger tube.
 HEADROOM = 1.3
 CONTINUATION = (0.3, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
@@ -92,6 +93,11 @@ class Search:
     def run(self) -> Design:
         """Tune the weights on fine cells, take as few cells as will do, and tune again."""
         dynamics, equations = self._dynamics, self._dynamics.equations
+        if dynamics.standstill is not None:
+            # Its tubes at rest are the same for any choice, so there is nothing to search by.
+            weights = self._on_z(np.append(np.ones(dynamics.n), [STANDSTILL_WEIGHT] * dynamics.m))
+            gains = np.zeros((len(self._points), dynamics.m, dynamics.nx))
+            return Design(weights, np.ones(dynamics.np, dtype=int), self._points, gains)
         is_cut = ~equations.changes & (equations.high > equations.low)
         levels = np.where(is_cut, len(COUNTS) - 1, 0)
         first = [np.append(np.ones(dynamics.n), [weight] * dynamics.m) for weight in INPUT_WEIGHTS]

@@ -2,9 +2,10 @@
 
 All is in units of each signal's scale, with each disturbance and each first range within ±1:
 
-    z = (x, u)        the state, any pending inputs and the command
-    v = (s, a, d, p)  what one step depends on; (s, a) are the first entries of z
-    y = (F, g)        the next s, and each limit g <= 0 that is more than a bound on one signal
+    z = (x, u)        the state, any past commands and the command
+    v = (z', d, p)    what one step depends on. z' is (s, a), the first entries of z, or all of z
+                      if rates are limited. The last of d stand for a late command
+    y = (F, g)        the next s, and each limit that is more than a bound on one signal
 """
 
 import time
@@ -14,6 +15,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.compiled import Compiled
+from safe_rlmpc_ros.mpc.nonlinear.standstill import Standstill
 from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, column, symbols
@@ -24,6 +26,8 @@ class Dynamics:
 
     Attributes:
         n: With `m`, `nd`, `np`, `ng`, `nx` and `nz`, the sizes of s, a, d, p, g, x and z.
+        own: The size of z'.
+        standstill: How plans end, if not by holding a point.
         stages: How many points a plan has. The last is held for ever.
         bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
         names: With `sizes`, those of the entries of (z, g).
@@ -34,7 +38,9 @@ class Dynamics:
         self.problem, self.equations = problem, problem.equations
         system, limits, equations = problem.system, problem.limits, problem.equations
         self.n, self.m, self.nx, self.nz = system.measured, system.nu, system.nx, len(system.scale)
-        self.nd, self.np = len(equations.bounded_half_widths), len(equations.unknowns)
+        self.own = self.nz if system.limits_rates else self.n + self.m
+        self.standstill, late = Standstill.of(problem), _late_half_widths(problem)
+        self.nd, self.np = len(equations.bounded_half_widths) + late.size, len(equations.unknowns)
         self.stages, self.scale = problem.mpc.horizon + 1, system.scale
         self._middle, half = (
             (equations.high + equations.low) / 2,
@@ -42,24 +48,33 @@ class Dynamics:
         )
         self._half = np.where(half > 0, half, 1.0)
 
-        (self._v,) = symbols(self.n + self.m + self.nd + self.np)
-        sizes = [self.scale[: self.n + self.m], equations.bounded_half_widths, self._half]
-        ends = np.cumsum([0, self.n, self.m, self.nd, self.np]).tolist()
-        s, a, d, p = casadi.vertsplit(self._v * np.concatenate(sizes), ends)
-        step = equations.bounded_step(s, a, d, p + self._middle.reshape(-1, 1))
+        (self._v,) = symbols(self.own + self.nd + self.np)
+        sizes = [self.scale[: self.own], equations.bounded_half_widths, *late, self._half]
+        ends = np.cumsum([0, *map(len, sizes)]).tolist()
+        z, d, *lag, p = casadi.vertsplit(self._v * np.concatenate(sizes), ends)
+        s, a = z[: self.n], z[system.acting]
+        level, ramp = [*lag, 0, 0][:2]
+        step = equations.bounded_step(s, a + level, d, p + self._middle.reshape(-1, 1), ramp)
         g, limit_names, limit_sizes = self._general_limits(s, a)
+        rates = slice(len(limits.names), None)
+        steps, one_sided = system.limits.upper[rates], g.numel()
+        if len(steps):
+            g = column([g, casadi.DM(system.limit_rows[rates] / steps[:, None]) @ z])
         self._y, self.ng = column([step / self.scale[: self.n], g]), g.numel()
         self._slope = casadi.jacobian(self._y, self._v)
         self._value = Batched.of([self._v], [self._y])
         self._tangent = Compiled(Batched.of([self._v], [self._y, self._slope.T]))
         self._expansion, self._third_order = self._expansion_function(), self._bound_function()
 
-        free, ng = np.full(self.nx - self.n, np.inf), self.ng
+        free, ones = np.full(self.nx - self.n, np.inf), np.ones(len(steps))
         upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
         lower = np.concatenate([limits.state_min, -free, limits.input_min]) / self.scale
-        self.bounds = np.array([[*upper, *[0.0] * ng], [*lower, *[-np.inf] * ng]])
-        self.names = (*problem.states, *problem.inputs * (problem.delay + 1), *limit_names)
-        self.sizes = np.append(self.scale, limit_sizes)
+        self.bounds = np.array(
+            [[*upper, *[0.0] * one_sided, *ones], [*lower, *[-np.inf] * one_sided, *-ones]]
+        )
+        signals = (*problem.states, *problem.inputs * (problem.memory + 1))
+        self.names = (*signals, *limit_names, *system.limits.names[rates])
+        self.sizes = np.concatenate([self.scale, limit_sizes, steps])
         self._rollout = self._rollout_function()
 
     def scaled_unknowns(self, values: Array) -> Array:
@@ -72,7 +87,7 @@ class Dynamics:
 
     def arguments(self, z: Array, p: Array) -> Array:
         """Return v with no disturbance, for z of shape (..., nz) and a p that broadcasts to it."""
-        own = self.n + self.m
+        own = self.own
         v = np.zeros((*z.shape[:-1], own + self.nd + self.np))
         v[..., :own], v[..., own + self.nd :] = z[..., :own], p
         return v
@@ -97,9 +112,10 @@ class Dynamics:
 
     def transition(self, slope: Array) -> Array:
         """Return the slope of the next x in z, shape (..., nx, nz), from the Jacobian of y."""
-        n, own = self.n, self.n + self.m
+        n, own = self.n, self.own
         matrix = np.zeros((*slope.shape[:-2], self.nx, self.nz))
-        matrix[..., :n, :own], matrix[..., n:, own:] = slope[..., :n, :own], np.eye(self.nx - n)
+        matrix[..., :n, :own] = slope[..., :n, :own]
+        matrix[..., n:, n + self.m :] = np.eye(self.nx - n)
         return matrix
 
     def drift(self, z: Array, y: Array) -> Array:
@@ -170,7 +186,7 @@ class Dynamics:
         x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.np, 2 * m)
         u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
         z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])
-        y = self._value.function(column([z[: n + m], casadi.SX.zeros(self.nd), p]))
+        y = self._value.function(column([z[: self.own], casadi.SX.zeros(self.nd), p]))
         stage = Batched.of([x, point, gain, p, bounds], [column([y[:n], z[n + m :, 0]]), z])
         chain = stage.function.mapaccum("chain", self.stages)
         start, points, gains, _, _ = chain.mx_in()
@@ -178,3 +194,19 @@ class Dynamics:
         tiled = (casadi.repmat(each, 1, self.stages) for each in (held, limits))
         path = chain(start, points, gains, *tiled)[1]
         return Batched(casadi.Function("rollout", [start, points, gains, held, limits], [path]))
+
+
+def _late_half_widths(problem: Problem) -> Array:
+    """Return how far a late command moves the input's mean over a sample, and then its ramp.
+
+    An earlier command stays in force, which differs by a rate step for each sample between them.
+    The shape is (2, m), or (1, m) if the model knows only whole samples, or (0, m).
+    """
+    assert problem.equations is not None
+    whole, share = divmod(problem.safety.lateness / problem.sample_time, 1.0)
+    if not whole + share:
+        return np.zeros((0, len(problem.inputs)))
+    # The integral of |2 t - 1| up to the share.
+    early = (1 + (2 * share - 1) * abs(2 * share - 1)) / 4
+    sizes = [whole + share, 3 * (whole / 2 + early)][: 2 if problem.equations.duration else 1]
+    return np.outer(sizes, problem.limits.input_step)

@@ -80,7 +80,7 @@ class Expansion:
         self, dynamics: Dynamics, cells: Cells, noise: Array, path: Array, gains: Array
     ) -> None:
         self.dynamics, self.path, self._gains, self._noise = dynamics, path, gains, noise
-        n, own = dynamics.n, dynamics.n + dynamics.m
+        n, own = dynamics.n, dynamics.own
         self.v = dynamics.arguments(path, cells.centres[:, None])
         self.y, self.slope, self.curvature = dynamics.expansion(self.v)
         self.is_finite = bool(np.isfinite(self.slope.sum() + self.curvature.sum() + self.y.sum()))
@@ -97,7 +97,7 @@ class Expansion:
     def step(self) -> Step:
         """Return the terms of each cell's step at each stage."""
         dynamics, (cells, stages, outputs) = self.dynamics, self.y.shape
-        n, nx, nd, own = dynamics.n, dynamics.nx, dynamics.nd, dynamics.n + dynamics.m
+        n, nx, nd, own = dynamics.n, dynamics.nx, dynamics.nd, dynamics.own
         feedback = np.concatenate([np.tile(np.eye(nx), (stages, 1, 1)), self._gains], axis=1)
         flat = self.curvature.reshape(cells, stages, outputs, -1)
         turned = MARGIN * (self.turn @ flat).reshape(self.curvature.shape)
@@ -129,7 +129,7 @@ class Expansion:
 
     def _principal_axes(self) -> Array:
         """Return an orthonormal basis for each stage, shape (stages, n, n). Any would be sound."""
-        n, own = self.dynamics.n, self.dynamics.n + self.dynamics.m
+        n, own = self.dynamics.n, self.dynamics.own
         radii = np.append(np.full(own, TYPICAL_RADIUS), self.spread.max(axis=(0, 1)))
         terms = (self.curvature[:, :, :n] * np.outer(radii, radii)).reshape(
             *self.y.shape[:2], n, -1

@@ -42,8 +42,11 @@ class EquationPredictor(Predictor):
 
     def expect(self, state: Array, action: Array) -> None:
         """Note a sample's s and the input that acts in it."""
-        pair = np.concatenate([state, action])
-        self._pair = pair / self._dynamics.scale[: len(pair)]
+        own = self._dynamics.own
+        # Only the acting one of the commands moves the plant, so it can stand for them all.
+        self._pair = (
+            np.append(state, np.resize(action, own - len(state))) / self._dynamics.scale[:own]
+        )
 
     def explain(self, measured: Array, theta: NonlinearParameters) -> tuple[Array, bool]:
         """Return w, shape (n,), and whether only ranges wider than θ's could leave it in W."""

@@ -13,6 +13,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope
 
+# In scales. A W of zero still has to hold this, the error of the controller's own integration.
+INTEGRATION_ERROR = 1e-6
 UNBOUNDED = (
     "no feedback was found that keeps the tube bounded, so no safe plan exists. Either the model "
     "is too uncertain, or the inputs do not reach a state that does not decay."
@@ -22,7 +24,11 @@ UNBOUNDED = (
 def first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
     """Return what all of a problem's MPCs have in common, or raise `ProblemError`."""
     dynamics, rules = problem.derived(Dynamics), noise_rules(problem)
-    equations, noise = dynamics.equations, Polytope(rules.first.M, rules.first_offsets())
+    equations, offsets = dynamics.equations, rules.first_offsets()
+    if equations.duration is not None:
+        least = np.abs(rules.first.M) @ (INTEGRATION_ERROR * dynamics.scale[: dynamics.n])
+        offsets = np.where(offsets == 0, least, offsets)
+    noise = Polytope(rules.first.M, offsets)
     if not len(points := resting_points(dynamics)):
         raise ProblemError(
             f"{problem.source}: model.equations: no steady state was found within the limits, and "

@@ -5,6 +5,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.geometry import Geometry, PlanSets
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
+from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
@@ -25,10 +26,11 @@ class NonlinearGeometry(Geometry):
         return PlanSets(centre, centre[None], 0 * centre[None], np.zeros((0, 2, len(centre))))
 
     def sample_plan(self, theta: NonlinearParameters, state: Array) -> PlanSets:
-        mpc, system = NonlinearMpc(self.problem, theta), self.problem.system
-        decision = mpc.decision(state, target := self.problem.cost.state_target)
+        mpc = NonlinearMpc(self.problem, theta)
+        decision = mpc.decision(state, self.problem.cost.state_target)
+        objective = Objective.of(mpc.verifier.dynamics, decision.search.situation, theta.aim)
         for _ in range(IMPROVEMENTS if decision.tube is not None else 0):
-            found = decision.search.improved(decision.course, system.target(target) / system.scale)
+            found = decision.search.improved(decision.course, objective)
             if found is not None:
                 decision.course, decision.tube = found.plan, found.tube
         return self.plan_sets(mpc, decision)

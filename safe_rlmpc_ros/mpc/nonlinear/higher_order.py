@@ -47,7 +47,7 @@ def margin_of(remainder: Array) -> Array:
 
 def _box(expansion: Expansion, radii: Array) -> Array:
     """Return the half-widths of v."""
-    own = radii[..., : expansion.dynamics.n + expansion.dynamics.m]
+    own = radii[..., : expansion.dynamics.own]
     spread = np.broadcast_to(expansion.spread, (*own.shape[:2], expansion.spread.shape[2]))
     return np.concatenate([own, spread], axis=2)
 

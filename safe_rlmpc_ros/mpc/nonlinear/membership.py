@@ -59,7 +59,7 @@ def _strips(dynamics: Dynamics, batch: Batch, cells: Cells, noise: Array) -> tup
     n, nd, own, changes = (
         dynamics.n,
         dynamics.nd,
-        dynamics.n + dynamics.m,
+        dynamics.own,
         dynamics.equations.changes,
     )
     z = np.hstack([batch.states, batch.actions]) / dynamics.scale
@@ -107,7 +107,7 @@ def _disturbances(dynamics: Dynamics, batch: Batch, inflation: float) -> tuple[A
     middle = np.zeros((len(batch.states), dynamics.nd))
     half = middle + inflation
     if (switches := equations.switches) is not None:
-        acting = np.hstack([batch.states, batch.actions])[:, n : n + dynamics.m]
+        acting = np.hstack([batch.states, batch.actions])[:, dynamics.problem.system.acting]
         before, after = (
             switches.arguments(s[:, :n], acting)[0] for s in (batch.states, batch.next_states)
         )
@@ -115,7 +115,7 @@ def _disturbances(dynamics: Dynamics, batch: Batch, inflation: float) -> tuple[A
         least = np.where(nearest > 0, np.tanh(nearest), -1.0)
         own, copies = len(equations.disturbances), 2 if equations.duration else 1
         middle[:, own : own + switches.count] = np.sign(before) * (1 + least) / 2
-        half[:, own:] = np.tile((1 - least) / 2, copies)
+        half[:, own : own + copies * switches.count] = np.tile((1 - least) / 2, copies)
     return middle, half
 
 

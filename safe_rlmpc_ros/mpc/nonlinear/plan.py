@@ -45,21 +45,23 @@ def shifted(stages: Array) -> Array:
     return np.concatenate([stages[1:], stages[-1:]])
 
 
-def riccati_gains(transitions: Array, weights: Array) -> Array:
+def riccati_gains(transitions: Array, weights: Array, idle: int = 0) -> Array:
     """Return the LQR's K at each stage, with the last stage lasting for ever.
 
     Args:
         transitions: [A B] at each stage, shape (stages, nx, nz).
         weights: The diagonal of the weight on z, shape (nz,).
+        idle: For how many last stages the plant stands still, with no feedback.
 
     Raises:
         np.linalg.LinAlgError: If the slopes are not finite.
     """
     (stages, nx, nz), weight = transitions.shape, np.diag(weights)
-    A, B = np.split(transitions[-1], [nx], axis=1)
-    P = symmetric(by_doubling(A, B, weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]))
-    gains = np.empty((stages, nz - nx, nx))
-    for k in reversed(range(stages)):
+    (A, B), P = np.split(transitions[-1], [nx], axis=1), weight[:nx, :nx]
+    if not idle:
+        P = symmetric(by_doubling(A, B, P, weight[nx:, nx:], weight[:nx, nx:]))
+    gains = np.zeros((stages, nz - nx, nx))
+    for k in reversed(range(stages - idle)):
         onward = transitions[k].T.dot(P).dot(transitions[k])
         total = weight + (onward + onward.T) / 2
         gains[k] = gain = dgesv(total[nx:, nx:], total[nx:, :nx])[2]
@@ -75,6 +77,9 @@ def resting_near(dynamics: Dynamics, z: Array, p: Array) -> tuple[Array, bool]:
     upper, lower = dynamics.bounds[:, : dynamics.nz]
     ease = np.where(np.arange(dynamics.nz) < dynamics.n, 1.0, 30.0)
     z = np.clip(z, lower, upper)
+    if dynamics.standstill is not None:
+        z[dynamics.n :] = np.resize(dynamics.standstill.input, dynamics.nz - dynamics.n)
+        return z, True
     for _ in range(NEWTON_STEPS):
         y, slope = dynamics.tangent(dynamics.arguments(z, p))
         drift = dynamics.drift(z, y)

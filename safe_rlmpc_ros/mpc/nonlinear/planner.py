@@ -9,16 +9,16 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, riccati_gains
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 
-# Weights, beside the largest of the stage cost: on any signal, on not being at rest at the end
-# (for each stage of the horizon), and on a slack.
-LEAST_WEIGHT, REST_WEIGHT, SLACK_WEIGHT = 1e-6, 100.0, 1e6
-# In scales: the furthest aim, and a side that is as good as open.
-MAX_DISTANCE, OPEN = 10.0, 1e6
+# The weight on a slack, beside the largest of the stage cost.
+SLACK_WEIGHT = 1e6
+# In scales: how far plans keep from a limit besides the tube, and a side that is as good as open.
+CLEARANCE, OPEN = 2e-4, 1e6
 # The plan is verified afterwards, so the program's own check may be this many times as lenient.
 LEEWAY = 1e4
 
@@ -28,9 +28,11 @@ def tube_gains(verifier: Verifier, points: Array, weights: Array) -> Array:
 
     It is for the middle of the ranges. One for the estimate may be too high for their other end.
     """
-    dynamics = verifier.dynamics
+    dynamics, standstill = verifier.dynamics, verifier.dynamics.standstill
     slope = dynamics.tangent(dynamics.arguments(points, verifier.cells.middle))[1]
-    return riccati_gains(dynamics.transition(slope), weights)
+    return riccati_gains(
+        dynamics.transition(slope), weights, standstill.stages if standstill else 0
+    )
 
 
 class Planner:
@@ -42,19 +44,30 @@ class Planner:
         p: The unknowns that made it.
         weights: For the Riccati recursion, shape (nz,).
         fixed: How many of the first inputs stay as they are.
+        objective: What the plan is for.
 
     Raises:
         np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
     """
 
     def __init__(
-        self, verifier: Verifier, points: Array, p: Array, weights: Array, fixed: int
+        self,
+        verifier: Verifier,
+        points: Array,
+        p: Array,
+        weights: Array,
+        fixed: int,
+        objective: Objective,
     ) -> None:
         self._dynamics = dynamics = verifier.dynamics
+        self._fixed, self._objective, standstill = fixed, objective, dynamics.standstill
         n, m, nx, nz, stages = dynamics.n, dynamics.m, dynamics.nx, dynamics.nz, dynamics.stages
         y, slope = dynamics.tangent(dynamics.arguments(points, p))
-        transitions = dynamics.transition(slope)
+        transitions, own = dynamics.transition(slope), dynamics.own
         self.plan = Plan(points, gains := tube_gains(verifier, points, weights))
+        if objective.desired is not None:
+            # Feedback would change a desired command that is sent a sample from now.
+            gains[fixed] = 0.0
 
         # One more row than stages: the steady state in which the held stage ends.
         effects = np.zeros((stages + 1, nz + dynamics.ng, stages * m))
@@ -62,70 +75,72 @@ class Planner:
         for k, gain in enumerate(gains):
             effects[k, nx:nz] += gain.dot(effects[k, :nx])
             effects[k + 1, :nx] = transitions[k].dot(effects[k, :nz])
-        feedback = np.vstack([np.eye(nx), gains[-1]])
-        settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)
-        self._steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
-        effects[-1, :nz] = 0.0
-        effects[-1, :nz, -m:] = self._steady
-        to_rest = settling @ dynamics.drift(points[-1], y[-1])
-        limit_slopes = np.concatenate([slope, slope[-1:]])[:, n:, : n + m]
-        effects[:, nz:] = limit_slopes @ effects[:, : n + m]
+        self._steady: Array | None = None
+        effects[-1], to_rest = effects[-2], np.zeros(nz)
+        if standstill is None:
+            feedback = np.vstack([np.eye(nx), gains[-1]])
+            settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)
+            self._steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
+            effects[-1] = 0.0
+            effects[-1, :nz, -m:] = self._steady
+            to_rest = settling @ dynamics.drift(points[-1], y[-1])
+        limit_slopes = np.concatenate([slope, slope[-1:]])[:, n:, :own]
+        effects[:, nz:] = limit_slopes @ effects[:, :own]
         values = np.hstack([points, y[:, n:]])
-        at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[: n + m])
-        self._effects, self._values = (
-            effects[:, :, fixed * m :].copy(),
-            np.vstack([values, at_rest]),
-        )
+        at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[:own])
+        free = slice(fixed * m, (stages - (standstill.stages if standstill else 0)) * m)
+        self._effects, self._values = effects[:, :, free].copy(), np.vstack([values, at_rest])
         if not np.isfinite(self._effects.sum() + self._values.sum()):
             raise np.linalg.LinAlgError("the equations are not finite along this path")
 
     def step(
-        self, target: Array, back_offs: Array, damping: float, deadline: float | None
+        self, back_offs: Array, damping: float, deadline: float | None, is_exact: bool
     ) -> Array | None:
         """Return the change of the plan's points, shape (stages, nz), or `None` if none is found.
 
         Args:
-            target: The z of least stage cost, shape (nz,).
             back_offs: How far (z, g) must stay from the upper and the lower limits, shape
                 (2, stages, nz + ng).
             damping: A weight on the change itself, which keeps it short.
             deadline: A reading of `time.perf_counter`.
+            is_exact: Whether the first free input must be the desired one.
         """
-        mpc, nz = self._dynamics.problem.mpc, self._dynamics.nz
+        nx, nz, objective = self._dynamics.nx, self._dynamics.nz, self._objective
+        effects, z = self._effects[:, :nz], self._values[:, :nz]
+        given = objective.allowed(z[self._fixed]) - z[self._fixed, nx:] if is_exact else np.zeros(0)
         with suppress(np.linalg.LinAlgError, ValueError):
-            hessian, gradient = self._cost(target, damping)
-            factor = cholesky(hessian, lower=True)
-            inverse = solve_triangular(factor, np.eye(len(factor)), lower=True)
-            free = -inverse.T @ (inverse @ gradient)
-            rows, slacks, upper, lower = self._limits(back_offs)
-            reached = rows @ free
-            excess = np.concatenate([reached - upper, lower - reached])
-            if excess.max() > 0:
-                rows = np.hstack([rows @ inverse.T, slacks / np.sqrt(SLACK_WEIGHT)])
-            options = SolverOptions(mpc.solver, mpc.max_iterations)
-            if (optimum := LeastNormQp(rows, options, LEEWAY).solve(excess, deadline)) is not None:
-                return self._effects[:-1, :nz] @ (free + inverse.T @ optimum.y[: len(free)])
+            cost = objective.quadratic(z, effects, self._steady, self._fixed, damping)
+            if (change := self._solved(*cost, given, back_offs, deadline)) is not None:
+                return effects[:-1] @ change
         return None
 
-    def _cost(self, target: Array, damping: float) -> tuple[Array, Array]:
-        """Return H and f of v'Hv / 2 + f'v."""
-        dynamics, stages = self._dynamics, self._dynamics.stages
-        nz, scale = dynamics.nz, dynamics.scale
-        weight = dynamics.problem.system.weight * np.outer(scale, scale)
-        weight = weight / weight.max() + LEAST_WEIGHT * np.eye(nz)
-        effects, z = self._effects[:, :nz], self._values[:, :nz]
-        # Aiming at the best steady state, not at the target itself, makes rest the best motion.
-        pull = self._steady.T @ weight
-        onward = self._steady @ np.linalg.solve(pull @ self._steady, pull @ (target - z[-1]))
-        aim = z[-1] + onward * min(1.0, MAX_DISTANCE / max(np.abs(onward).max(), 1e-300))
-
-        counts = np.append(np.ones(stages), stages)[:, None, None]
-        weighted, flat = counts * (weight @ effects), effects.reshape(-1, effects.shape[2])
-        hessian = flat.T @ (weighted + damping * counts * effects).reshape(flat.shape)
-        gradient = (z - aim).ravel() @ weighted.reshape(flat.shape)
-        unrest, stiffness = effects[-1] - effects[-2], REST_WEIGHT * stages
-        hessian += stiffness * unrest.T @ unrest
-        return hessian, gradient + stiffness * (z[-1] - z[-2]) @ unrest
+    def _solved(
+        self,
+        hessian: Array,
+        gradient: Array,
+        given: Array,
+        back_offs: Array,
+        deadline: float | None,
+    ) -> Array | None:
+        """Return the v of least cost within the limits, whose first entries are `given`."""
+        mpc, count = self._dynamics.problem.mpc, len(given)
+        factor = cholesky(hessian[count:, count:], lower=True)
+        inverse = solve_triangular(factor, np.eye(len(factor)), lower=True)
+        pull = gradient[count:] + hessian[count:, :count] @ given
+        free = np.append(given, -inverse.T @ (inverse @ pull))
+        rows, slacks, upper, lower = self._limits(back_offs)
+        reached, rows = rows @ free, rows[:, count:]
+        # What the given input alone decides needs no clearance, since no later plan will move it.
+        eased = np.where(np.abs(rows).max(axis=1) > 1e-12, 0.0, CLEARANCE + 1e-9)
+        excess = np.concatenate([reached - upper - eased, lower - eased - reached])
+        if excess.max(initial=0.0) <= 0:
+            return free
+        rows = np.hstack([rows @ inverse.T, slacks / np.sqrt(SLACK_WEIGHT)])
+        options = SolverOptions(mpc.solver, mpc.max_iterations)
+        if (optimum := LeastNormQp(rows, options, LEEWAY).solve(excess, deadline)) is None:
+            return None
+        free[count:] += inverse.T @ optimum.y[: len(inverse)]
+        return free
 
     def _limits(self, back_offs: Array) -> tuple[Array, Array, Array, Array]:
         """Return lower <= rows v + slacks σ <= upper, with one slack for each block of time.

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted
 from safe_rlmpc_ros.mpc.nonlinear.planner import tube_gains
 from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch
@@ -53,15 +54,14 @@ class NonlinearPolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        aim = self.mpc.parameters.aim if situation.target is None else situation.target
-        target = self.mpc.problem.system.target(aim) / self._dynamics.scale
+        objective = Objective.of(self._dynamics, situation, self.mpc.parameters.aim)
         # A candidate is asked about the very sample that the active parameters have just decided.
         is_repeat = last is not None and last.state is state
         course = last.course if last is not None and is_repeat else self._course(search, last)
         start = course.followed(self._dynamics, search.x, search.p)
         if last is None or last.tube is None:
-            return self._regained(state, search, start, last, target)
-        if found := (is_repeat and search.verified(course)) or search.improved(start, target):
+            return self._regained(state, search, start, last, objective)
+        if found := (is_repeat and search.verified(course)) or search.improved(start, objective):
             return self._decision("optimal", state, search, found.plan, found.tube)
         if is_repeat or not _still_holds(last, search):
             return self._regained(state, search, start, last, None)
@@ -96,18 +96,18 @@ class NonlinearPolicy:
         search: PlanSearch,
         start: Plan,
         last: NonlinearDecision | None,
-        target: Array | None,
+        objective: Objective | None,
     ) -> Decision:
-        """Decide with no guarantee to fall back on: first find one, then head for any `target`."""
+        """Decide with no guarantee to fall back on: first find one, then serve any `objective`."""
         mode, found = "backup", search.verified(start)
         if found is None:
             search.is_fine |= not search.has_bounded_tube and not search.is_late
             refuge = self._refuge(search) if last is None or last.refuge is None else last.refuge
             rounds = COLD_ROUNDS if last is None else WARM_ROUNDS
-            if (found := search.settled(start, refuge, rounds)) is None:
+            if (found := search.settled(start, Objective(self._dynamics, refuge), rounds)) is None:
                 return self._recovery(state, search, start, refuge)
-            mode, target = "optimal", None if search.is_late else target
-        if target is not None and (better := search.improved(found.plan, target)):
+            mode, objective = "optimal", None if search.is_late else objective
+        if objective is not None and (better := search.improved(found.plan, objective)):
             mode, found = "optimal", better
         return self._decision(mode, state, search, found.plan, found.tube)
 
@@ -126,7 +126,7 @@ class NonlinearPolicy:
         search = PlanSearch(verifier, weights, x, p, situation, back_offs)
         if last is not None:
             search.back_offs, search.damping = last.search.back_offs, last.search.damping
-            search.is_fine = last.search.is_fine
+            search.is_fine, search.turn = last.search.is_fine, last.search.turn + 1
             if last.state is not state:
                 search.back_offs = shifted(search.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
         return search

@@ -1,24 +1,29 @@
 """One sample's search for a verified plan: suggest, verify, and shorten the step if that fails."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.manoeuvres import Manoeuvres
+from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.planner import Planner
+from safe_rlmpc_ros.mpc.nonlinear.planner import CLEARANCE, Planner, tube_gains
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.policy import Situation
 
 # The next plan's tube differs from the last one's. So the planner stays this many times that
-# tube, and this many scales more, from each limit.
-CAUTION, CLEARANCE = 1.1, 2e-4
+# tube from each limit.
+CAUTION = 1.1
 SHORTER_STEPS = (0.4, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR, LEAST_DAMPING, MOST_DAMPING = 4.0, 1e-3, 1e3
 # From this damping on, finer cells are worth their time.
 STALLING = 4.0
+# Every so many samples a plant that ends standing still tries manoeuvres. One that costs less than
+# this share of its plan gets this many programs to become safe.
+MANOEUVRE_PERIOD, WORTHWHILE, MANOEUVRE_ROUNDS = 3, 0.95, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,7 @@ class PlanSearch:
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
         damping: How short the steps are kept.
         is_fine: Whether the cells are cut once more. These three go on to the next sample.
+        turn: Counts the samples.
         latest: The last plan that was suggested, whether it is safe or not.
         has_bounded_tube: Whether the last plan that went to the verifier had one.
     """
@@ -51,6 +57,7 @@ class PlanSearch:
     back_offs: Array
     damping: float = 0.0
     is_fine: bool = False
+    turn: int = 0
     latest: Plan | None = None
     has_bounded_tube: bool = False
 
@@ -59,20 +66,61 @@ class PlanSearch:
         """Whether it is too late to try once more."""
         return _is_past(self.situation.deadline) or _is_past(self.situation.last_retry)
 
-    def improved(self, plan: Plan, target: Array) -> Verified | None:
-        """Return a verified plan that is nearer to the z `target` than `plan` is."""
-        if (suggestion := self._suggestion(plan, target, self.damping)) is None:
+    def improved(self, plan: Plan, objective: Objective) -> Verified | None:
+        """Return a verified plan that serves `objective` better than `plan` does."""
+        if objective.desired is not None:
+            return self._exact(plan, objective) or self._stepped(plan, objective)
+        found = self._stepped(plan, objective)
+        is_due = self.turn % MANOEUVRE_PERIOD == 0 and not self.is_late
+        if is_due and self.verifier.dynamics.standstill is not None:
+            return self._manoeuvre(plan if found is None else found.plan, objective) or found
+        return found
+
+    def _exact(self, plan: Plan, objective: Objective) -> Verified | None:
+        """Return a verified plan whose first free input is the desired one."""
+        for _ in range(2):
+            if (suggestion := self._suggestion(plan, objective, self.damping, True)) is None:
+                break
+            if found := self.verified(plan := self._moved(*suggestion)):
+                self._relax()
+                return found
+            if self.is_late or not self.has_bounded_tube:
+                break
+        return None
+
+    def _manoeuvre(self, plan: Plan, objective: Objective) -> Verified | None:
+        """Return a verified plan of another shape altogether, if one is clearly cheaper."""
+        judge = Manoeuvres(objective, self.x, self.p, np.full_like(self.back_offs, CLEARANCE))
+        drawn = judge.best_drawn(plan, int(self.situation.is_committed), self.turn)
+        ceiling, trial = WORTHWHILE * judge.merit(plan.points), replace(self)
+        if not judge.merit(drawn.points) < ceiling:
+            return None
+        found = trial.verified(
+            drawn := Plan(drawn.points, tube_gains(self.verifier, drawn.points, self.weights))
+        )
+        found = found or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
+        if found is None or not judge.merit(found.plan.points) < ceiling:
+            return None
+        self.back_offs, self.damping = trial.back_offs, 0.0
+        return found
+
+    def _relax(self) -> None:
+        if self.damping > LEAST_DAMPING:
+            self.damping /= DAMPING_FACTOR
+        else:
+            self.damping, self.is_fine = 0.0, False
+
+    def _stepped(self, plan: Plan, objective: Objective) -> Verified | None:
+        """Return the planner's step from `plan`, as far as it can be verified."""
+        if (suggestion := self._suggestion(plan, objective, self.damping)) is None:
             return None
         start, step = suggestion
         if found := self.verified(full := self._moved(start, step)):
-            if self.damping > LEAST_DAMPING:
-                self.damping /= DAMPING_FACTOR
-            else:
-                self.damping, self.is_fine = 0.0, False
+            self._relax()
             return found
         # The failed plan's tube and path show what the first program could not know.
         may_retry = self.has_bounded_tube and not self.is_late
-        second = self._suggestion(full, target, self.damping) if may_retry else None
+        second = self._suggestion(full, objective, self.damping) if may_retry else None
         if second and (found := self.verified(self._moved(*second))):
             return found
         # Without time for shorter steps, the next sample's first one has to be short enough.
@@ -85,10 +133,10 @@ class PlanSearch:
                 return found
         return None
 
-    def settled(self, plan: Plan, point: Array, rounds: int) -> Verified | None:
-        """Return a verified plan that comes to rest near `point`, from one that may be far off."""
+    def settled(self, plan: Plan, objective: Objective, rounds: int) -> Verified | None:
+        """Return a verified plan for `objective`, from one that may be far from safe."""
         for _ in range(rounds):
-            if (suggestion := self._suggestion(plan, point, LEAST_DAMPING)) is None:
+            if (suggestion := self._suggestion(plan, objective, LEAST_DAMPING)) is None:
                 break
             start, step = suggestion
             plan = self._moved(start, step / max(1.0, np.abs(step[:, : len(self.x)]).max() / 2))
@@ -111,19 +159,30 @@ class PlanSearch:
             self.back_offs = np.array([tube.extent[0] - values, values - tube.extent[1]])
         return Verified(plan, tube) if tube.is_safe else None
 
-    def _suggestion(self, plan: Plan, target: Array, damping: float) -> tuple[Plan, Array] | None:
+    def _suggestion(
+        self, plan: Plan, objective: Objective, damping: float, is_exact: bool = False
+    ) -> tuple[Plan, Array] | None:
         if _is_past(self.situation.deadline):
             return None
         back_offs = self.back_offs + (CAUTION - 1) * self.back_offs.mean(axis=0) + CLEARANCE
         back_offs[:, 0] = CLEARANCE
+        dynamics, fixed = self.verifier.dynamics, int(self.situation.is_committed)
+        if objective.desired is not None:
+            # No feedback changes the desired command, so it has no tube.
+            back_offs[:, fixed, dynamics.nx : dynamics.nz] = CLEARANCE
         with np.errstate(all="ignore"):
             try:
-                fixed = int(self.situation.is_committed)
-                planner = Planner(self.verifier, plan.points, self.p, self.weights, fixed)
+                planner = Planner(
+                    self.verifier, plan.points, self.p, self.weights, fixed, objective
+                )
             except np.linalg.LinAlgError:
                 return None
-            step = planner.step(target, back_offs, damping, self.situation.deadline)
-        return None if step is None or not np.isfinite(step).all() else (planner.plan, step)
+            step = planner.step(back_offs, damping, self.situation.deadline, is_exact)
+        if step is None or not np.isfinite(step).all():
+            return None
+        if dynamics.standstill is not None and objective.desired is None:
+            step *= Manoeuvres(objective, self.x, self.p, back_offs).best_share(planner.plan, step)
+        return planner.plan, step
 
     def _moved(self, plan: Plan, step: Array) -> Plan:
         moved = Plan(plan.points + step, plan.gains)

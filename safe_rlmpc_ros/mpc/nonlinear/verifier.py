@@ -57,8 +57,11 @@ class Verifier:
 
     def tube(self, x: Array, plan: Plan) -> Tube | None:
         """Return the tube of `plan` from the state x, or `None` if it grows beyond all use."""
+        standstill, inputs = self.dynamics.standstill, plan.points[:, self.dynamics.nx :]
+        if standstill is not None and not standstill.ends(inputs, plan.gains):
+            return None
         paths = self.dynamics.rollout(x, plan.points, plan.gains, self.cells.centres)
-        return self._tube(paths, plan.gains, _along_the_plan)
+        return self._tube(paths, plan.gains, partial(_along_the_plan, standstill is not None))
 
     def at_rest(self, points: Array, gains: Array, headroom: float = 1.0) -> Tube | None:
         """Return, as if they were stages, the lasting tubes that holding some points leaves.
@@ -67,6 +70,8 @@ class Verifier:
         This guides the design, and verifies no plan.
         """
         dynamics, centres = self.dynamics, self.cells.centres[:, None]
+        if dynamics.standstill is not None:
+            return self._standing(points, gains)
         held, steady = (
             np.repeat(each[:, None], dynamics.stages, axis=1) for each in (points, gains)
         )
@@ -74,6 +79,23 @@ class Verifier:
         # A cell that runs away still leaves the other points their say.
         is_near = np.abs(paths - points).max(axis=2, keepdims=True) < HOPELESS
         return self._tube(np.where(is_near, paths, points), gains, partial(_each_held, headroom))
+
+    def _standing(self, points: Array, gains: Array) -> Tube | None:
+        """Return the last stage of each plan that stands still from its start."""
+        plans = (
+            Plan.holding(*each, self.dynamics.stages) for each in zip(points, gains, strict=True)
+        )
+        tubes = [
+            tube for plan in plans if (tube := self.tube(plan.points[0, : self.dynamics.nx], plan))
+        ]
+        if len(tubes) < len(points):
+            return None
+        return Tube(
+            np.stack([tube.extent[:, -1] for tube in tubes], axis=1),
+            np.array([tube.is_bounded.all() for tube in tubes]),
+            all(tube.is_proved for tube in tubes),
+            all(tube.is_safe for tube in tubes),
+        )
 
     def _tube(self, paths: Array, gains: Array, propagate: Propagation) -> Tube | None:
         dynamics, n, nz = self.dynamics, self.dynamics.n, self.dynamics.nz
@@ -117,7 +139,7 @@ def _widened(expansion: Expansion, propagate: Propagation) -> tuple[Tail, Array,
     return found
 
 
-def _along_the_plan(step: Step, drift: Array) -> Tail | None:
+def _along_the_plan(stands_still: bool, step: Step, drift: Array) -> Tail | None:
     """Carry a zonotope from the measured state to the last stage, and bound the tail from there."""
     cells, stages, nx, kept = step.persistent.shape
     n, fresh = step.axes.shape[3], step.fresh.shape[3]
@@ -133,6 +155,9 @@ def _along_the_plan(step: Step, drift: Array) -> Tail | None:
         columns[:, :, used - n : used] = here.axes * here.remainder(radii[:, k])[:, None, :n]
     if not np.abs(columns).sum(axis=2).max() < HOPELESS:
         return None
+    if stands_still:
+        radii[:, -1] = np.abs(step.at(-1).rows @ columns).sum(axis=2)
+        return Tail(np.array([radii, radii]), radii, np.ones((cells, stages), dtype=bool))
     tail = bound_tail(step.at(-1), drift[:, -1], columns[:, :, :kept], columns[:, :, kept:])
     radii[:, -1] = tail.radii
     reach = np.array([radii, radii])

@@ -1,0 +1,128 @@
+"""What the planner is after: a target, a trajectory or a desired command. All is in scales."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.policy import Situation
+
+# Weights, beside the largest of the stage cost: on any signal, and on not being at rest at the end
+# (for each stage of the horizon).
+LEAST_WEIGHT, REST_WEIGHT = 1e-6, 100.0
+# The safety filter's: on the desired command, and on any signal of the plan that follows it.
+DESIRED_WEIGHT, CALM_WEIGHT = 1e3, 0.05
+# A plan must come to rest where a trajectory need not, so its last stage counts only this much.
+LAST_SHARE = 0.02
+MAX_DISTANCE = 10.0
+# The verifier keeps this share of a rate's limit for rounding.
+RATE_MARGIN = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A cost on a plan's points z, shape (stages + 1, nz), of which the last is the lasting one.
+
+    Attributes:
+        target: The z of least stage cost, shape (nz,), or one for each stage of a trajectory.
+        desired: The first free input to keep near to, in place of any target. Shape (m,).
+    """
+
+    dynamics: Dynamics
+    target: Array
+    desired: Array | None = None
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, situation: Situation, aim: Array) -> Objective:
+        """Return the objective of a sample, given the state that θ heads for by itself."""
+        target = dynamics.problem.system.target(
+            aim if situation.target is None else situation.target
+        )
+        if situation.desired is not None:
+            desired = situation.desired / dynamics.scale[dynamics.nx :]
+            return cls(dynamics, target / dynamics.scale, desired)
+        if situation.preview is not None:
+            target = np.tile(target, (dynamics.stages, 1))
+            target[:, : dynamics.n] = situation.preview
+        return cls(dynamics, target / dynamics.scale)
+
+    def allowed(self, point: Array) -> Array:
+        """Return the input nearest to the desired one that its own limits allow at a point z."""
+        dynamics, nx = self.dynamics, self.dynamics.nx
+        assert self.desired is not None
+        command, system = self.desired, dynamics.problem.system
+        if system.limits_rates:
+            step = (1 - RATE_MARGIN) * system.limits.input_step / dynamics.scale[nx:]
+            last = point[nx - dynamics.m : nx]
+            command = np.clip(command, last - step, last + step)
+        return np.clip(command, *dynamics.bounds[::-1, nx : dynamics.nz])
+
+    def quadratic(
+        self, z: Array, effects: Array, steady: Array | None, first: int, damping: float
+    ) -> tuple[Array, Array]:
+        """Return H and f of v'Hv / 2 + f'v.
+
+        Args:
+            z: The points.
+            effects: That of v on them, shape (stages + 1, nz, len(v)).
+            steady: Columns that span the moves of the lasting point, unless the plant stands still.
+            first: The first stage whose input is free.
+            damping: A weight on the change itself, which keeps it short.
+        """
+        counts, flat = self._counts[:, None, None], effects.reshape(-1, effects.shape[2])
+        # The filter's plan is to come to rest wherever that is quickest.
+        moves = effects if self.desired is None else effects - effects[-1]
+        weighted = (counts * (self._weight @ moves)).reshape(flat.shape)
+        stages = np.append(np.ones(len(z) - 1), len(z) - 1)[:, None, None]
+        hessian = moves.reshape(flat.shape).T @ weighted
+        hessian += (damping + LEAST_WEIGHT) * flat.T @ (stages * effects).reshape(flat.shape)
+        gradient = (z - self._aim(z, steady)).ravel() @ weighted
+        if self.desired is not None:
+            nx = self.dynamics.nx
+            miss = np.clip(z[first, nx:] - self.desired, -MAX_DISTANCE, MAX_DISTANCE)
+            # However far off it is, it must not outweigh a limit.
+            miss /= max(1.0, np.abs(miss).max() / 2)
+            hessian += DESIRED_WEIGHT * effects[first, nx:].T @ effects[first, nx:]
+            gradient += DESIRED_WEIGHT * miss @ effects[first, nx:]
+        unrest, stiffness = effects[-1] - effects[-2], REST_WEIGHT * (len(z) - 1)
+        hessian += stiffness * unrest.T @ unrest
+        return hessian, gradient + stiffness * (z[-1] - z[-2]) @ unrest
+
+    def value(self, paths: Array, start: Array) -> Array:
+        """Return the cost of paths from `start` that end standing still: (..., stages, nz)."""
+        z = np.concatenate([paths, paths[..., -1:, :]], axis=-2)
+        misses = z - self._aim(start[None], None)
+        return (misses @ self._weight * misses).sum(axis=-1) @ self._counts
+
+    def _aim(self, z: Array, steady: Array | None) -> Array:
+        if self.desired is not None:
+            return z[-1]
+        if self.target.ndim > 1:
+            path = np.vstack([self.target, self.target[-1]])
+            return np.clip(path, z[0] - MAX_DISTANCE, z[0] + MAX_DISTANCE)
+        if steady is None:
+            origin, onward = z[0], self.target - z[0]
+        else:
+            # Aiming at the best steady state, not at the target itself, makes rest the best motion.
+            origin, pull = z[-1], steady.T @ self._weight
+            onward = steady @ np.linalg.solve(pull @ steady, pull @ (self.target - origin))
+        return origin + onward * min(1.0, MAX_DISTANCE / max(np.abs(onward).max(), 1e-300))
+
+    @cached_property
+    def _weight(self) -> Array:
+        scale = self.dynamics.scale
+        weight = self.dynamics.problem.system.weight * np.outer(scale, scale)
+        least = LEAST_WEIGHT if self.desired is None else CALM_WEIGHT
+        return weight / weight.max() + least * np.eye(len(scale))
+
+    @cached_property
+    def _counts(self) -> Array:
+        """How many times each point counts."""
+        stages = self.dynamics.stages
+        if self.target.ndim == 1 or self.dynamics.standstill is not None:
+            return np.append(np.ones(stages), stages if self.target.ndim == 1 else 1.0)
+        return LAST_SHARE ** np.maximum(np.linspace(-1, 1, stages + 1), 0.0)

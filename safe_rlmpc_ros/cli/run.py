@@ -23,7 +23,7 @@ from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
-from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, default_steps
 
 DEFAULT_STEPS = 3000
 # Samples a second that leave the learner time for each batch of a small plant.
@@ -55,7 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="let the simulation use the shell's network settings, which may reach a robot",
     )
     common.add_steps(
-        parser, None, f"samples to run (default: {DEFAULT_STEPS}, or until Ctrl-C with --no-plant)"
+        parser,
+        None,
+        f"samples to run (default: {DEFAULT_STEPS}, or two cycles of a longer schedule, "
+        "or until Ctrl-C with --no-plant)",
     )
     common.add_seed(parser)
     parser.add_argument(
@@ -72,9 +75,12 @@ def run(arguments: argparse.Namespace) -> int:
             "safe_rlmpc_ros[ros], or use `simulate`, which needs no ROS."
         )
     _vet_checkpoint(problem, arguments)
-    steps = arguments.steps or (0 if arguments.no_plant else DEFAULT_STEPS)
+    usual = 0 if arguments.no_plant else default_steps(problem, DEFAULT_STEPS, cycles=2)
+    steps = arguments.steps or usual
     baseline = None
-    if not arguments.no_plant:
+    # The plant node gives no preview of a trajectory, and its desired commands may time out.
+    is_same_day = all(entry.target is not None for entry in problem.simulation.schedule)
+    if is_same_day and not arguments.no_plant:
         baseline = baseline_cost(problem, parameters, steps, arguments.seed)
     with ExitStack() as stack:
         folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -89,6 +95,9 @@ def run(arguments: argparse.Namespace) -> int:
         summary = _summary(folder)
         if status != BAD_INPUT and summary:
             summary["baseline_cost"] = baseline
+            if not arguments.no_plant:
+                # The plant node's clock starts one sample in.
+                summary |= common.schedule_start(problem, problem.sample_time)
             write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n")
             if arguments.out is not None and summary["steps"]:
                 write_report(problem, folder)

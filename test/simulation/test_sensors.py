@@ -110,15 +110,16 @@ def test_corner_and_aimed_runs_are_at_the_ends_of_all_that_is_declared(plants, r
     assert np.abs(seen["noise"]).max(axis=0) == pytest.approx([0.0002, 0.008])
 
 
-def test_validate_starts_where_the_settled_estimate_has_a_plan(capsys):
-    words = ["--runs", 30, "--steps", 60, "--workers", 1, "--json"]
-    assert command("validate", *ENCODER, AT_THE_LIMIT, words=words) == 0
-    result = json.loads(capsys.readouterr().out)
-    assert (result["violations"], result["breaches"]) == (0, 0)
-    assert (
-        result["modes"].get("recovery", 0)
-        <= 30 * observer_of(example("forward_command", *ENCODER)).settling
-    )
+def test_a_start_that_settling_would_lose_is_moved_inwards(monkeypatch):
+    problem = example("forward_command", *ENCODER, AT_THE_LIMIT)
+    study = monte_carlo.Study(problem, None, 20, 0, learn=False)
+    # These starts are fast and close to a limit, and the first guess is that they are at rest.
+    moved = [study(run) for run in (27, 140)]
+    monkeypatch.setattr(monte_carlo, "SETTLING_SHARES", (1.0,))
+    assert sum(study(run)["modes"].get("recovery", 0) for run in (27, 140)) > 2
+    for result in moved:
+        assert result["violations"] == 0 and result["start"][0] > 0.3
+        assert result["modes"].get("recovery", 0) <= observer_of(problem).settling
 
 
 def test_check_gives_the_observers_share_and_the_lateness(capsys):

@@ -117,6 +117,8 @@ def _limits(findings: Findings) -> Statement:
     if row < len(rows) and not rows[row].any() and 0 <= room[nearest] < np.inf:
         text += f" Of the states, {findings.problem.states[nearest]} came closest, to within "
         text += f"{room[nearest]:.3g}."
+    if row < len(rows) and limits.expressions is not None:
+        text += f" {_nearest_expression(findings)}"
     if findings.problem.sensors:
         text += f" This is judged on the {'estimate' if run.truth is None else 'true state'}."
     grade = BAD if len(broken) else GOOD
@@ -128,6 +130,18 @@ def _limits(findings: Findings) -> Statement:
     if backups := int((run.mode == MODES.index("backup")).sum()):
         text += f" At {count(backups, 'step')} the solver gave no plan, and the last one was used."
     return Statement("Limits", grade, text)
+
+
+def _nearest_expression(findings: Findings) -> str:
+    """Name the expression with the least margin. An input at its limit would hide an obstacle."""
+    run, problem = findings.run, findings.problem
+    expressions = problem.limits.expressions
+    assert expressions is not None
+    idle = np.tile(problem.safety.idle_command, (problem.delay, 1))
+    acting = np.vstack([idle, run.inputs])[: run.steps]
+    least = expressions.margins(run.judged, acting).min(axis=0)
+    row = int((least / problem.system.expression_scale).argmin())
+    return f"The least margin of {expressions.names[row]} was {least[row]:.3g}."
 
 
 def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:

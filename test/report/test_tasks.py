@@ -28,6 +28,7 @@ BASE = {
     "constraints": {
         "state_min": [-1, -1, -1],
         "state_max": [3, 1, 1],
+        "input_max": [0.1, 1, 1],
         "expressions": ["(x - 1.5)^2 + (y - 0.1)^2 >= 0.4^2"],
     },
     "cost": {"state_weight": [1, 1, 1], "input_weight": [1, 1, 1], "state_target": [0.5, 0, 0]},
@@ -118,6 +119,8 @@ def test_the_path_is_drawn_among_the_obstacles(tmp_path):
     assert curves(panel)["path"].tolist() == run.states[:, :2].tolist()
     edge = np.vstack([each.vertices for each in panel.collections[-1].get_paths()])
     assert np.hypot(*(edge - [1.5, 0.1]).T) == pytest.approx(0.4, abs=0.005)
+    least = (((run.states[:, :2] - [1.5, 0.1]) ** 2).sum(axis=1) - 0.4**2).min()
+    assert f"0.4^2 was {least:.3g}." in statement(run, "Limits").text
     assert '<img alt="Path"' in write_report(run.problem, tmp_path).read_text()
 
 

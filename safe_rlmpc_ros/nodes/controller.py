@@ -32,10 +32,10 @@ SWITCH_INTERVAL = 5e-5
 class ControllerNode(LifecycleNode):
     """Answers each state that is due with a command, while it is active.
 
-    Subscribes: the state topics, `target`, `verdict`, `briefing`; in shadow mode the command
-    topics too.
+    Subscribes: the state topics, `target`, `verdict`, `briefing`, any trajectory and desired
+    topics; in shadow mode the command topics too.
     Publishes: the command topics or `shadow_command`, `transition`, `status`, `heartbeat`,
-    `markers`, `/diagnostics`.
+    `markers`, `planned_path`, `/diagnostics`.
     """
 
     def __init__(self) -> None:
@@ -116,6 +116,7 @@ class ControllerNode(LifecycleNode):
         if (reason := family_of(problem).prepare()) is not None:
             self.get_logger().warning(reason)
         warm_up(problem)
+        self._markers.prepare(problem)
         return ControlLoop(
             self, self.diagnostics, controller, settings["shadow"], settings["steps"]
         )
@@ -128,7 +129,7 @@ class ControllerNode(LifecycleNode):
                 self.trigger_activate()
             loop.watch()
             if self._settings["markers"]:
-                self._markers.update(loop.controller)
+                self._markers.update(loop.controller, loop.tasks.frame)
         self.diagnostics.publish_if_due()
 
     def _examine(self) -> Diagnosis:

@@ -10,6 +10,7 @@ from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.schedule import SchedulePublisher
 from safe_rlmpc_ros.nodes.common.settings import Settings
 from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
 from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
@@ -19,13 +20,15 @@ from safe_rlmpc_ros.simulation.plant import Plant
 
 # Seconds until an unanswered state is sent again, as to a controller that has just started.
 RESEND_AFTER = 0.25
+FRAME = "odom"
 
 
 class PlantNode(ServedNode):
     """Steps the problem's model once for each command, and no faster than `speed` allows.
 
     Subscribes: the problem's command topics.
-    Publishes: its state topics, `/clock`, `/diagnostics`.
+    Publishes: its state topics, `/clock`, `/diagnostics`; for a schedule, `target` and the
+    desired topics.
     """
 
     def __init__(self) -> None:
@@ -38,7 +41,8 @@ class PlantNode(ServedNode):
         self._sent = self._due = -math.inf
         self.diagnostics = Diagnostics(self, lambda: Diagnosis("running", {"steps": self._steps}))
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
-        self._states = SignalPublisher(self, problem, "state")
+        self._states = SignalPublisher(self, problem, "state", FRAME)
+        self._schedule = SchedulePublisher(self, problem)
         subscribe_signals(self, self.diagnostics, problem, "command", self._on_command)
         self._pace = steady_timer(self, 1.0, self._step)
         self._pace.cancel()
@@ -65,8 +69,9 @@ class PlantNode(ServedNode):
         # Time starts one sample in, because a stamp of zero means none.
         nanoseconds = round((self._steps + 1) * self._problem.sample_time * 1e9)
         stamp = Time(nanoseconds=nanoseconds).to_msg()
+        self._schedule.publish(self._steps, stamp)
         self._clock_publisher.publish(Clock(clock=stamp))
-        self._states.publish(self._plant.state.tolist(), stamp)
+        self._states.publish(self._plant.measurement.tolist(), stamp)
         self._sent = time.monotonic()
 
     def _require_no_robot(self) -> None:
@@ -82,7 +87,7 @@ class PlantNode(ServedNode):
         now = time.monotonic()
         is_ready = self._states.is_heard and (
             self._steps
-            or self.count_subscribers("transition") >= 2
+            or (self.count_subscribers("transition") >= 2 and self._schedule.is_heard)
             or now - self._started > PEER_TIMEOUT
         )
         if is_ready and self._pace.is_canceled() and now - self._sent > RESEND_AFTER:

@@ -46,16 +46,19 @@ class Delivery:
         """Say whether the plant seems to have kept an earlier command, because ours came late.
 
         That takes three signs together: the timing has just been unsteady, the residual is outside
-        W, and an earlier command would put it inside.
+        W, and an earlier command would put it inside. With sensors there is no residual to go by.
         """
-        if sample.is_steady or not self._ticks:
+        if sample.is_steady or not self._ticks or self._problem.sensors:
             return False
         system, (*earlier, last) = self._problem.system, self._ticks
+        before, state = last.state[: system.measured], np.array(sample.state)
+        if (angles := self._problem.wrapping) is not None:
+            state = angles.next_state(state, before)
 
         def fits(tick: Tick) -> bool:
             acting = system.acting_input(tick.state, tick.action)
-            self._predictor.expect(last.state[: system.measured], acting)
-            w, contradicts = self._predictor.explain(np.array(sample.state), theta)
+            self._predictor.expect(before, acting)
+            w, contradicts = self._predictor.explain(state, theta)
             return not contradicts and bool((noise.M @ w <= noise.m).all())
 
         return not fits(last) and any(map(fits, earlier))

@@ -9,10 +9,11 @@ class TimingRules:
     Attributes:
         slack: How far an interval may be from the period: the share `jitter` of it.
         latest_command: A command that trails its state by more is no answer to that state.
+            It is at least the `lateness` that the tube covers.
     """
 
-    def __init__(self, period: float, jitter: float) -> None:
-        self.period, self.latest_command = period, 0.6 * period
+    def __init__(self, period: float, jitter: float, lateness: float = 0.0) -> None:
+        self.period, self.latest_command = period, max(0.6 * period, lateness)
         self.slack = jitter * period
 
     def is_one_sample(self, interval: Any) -> Any:

@@ -28,6 +28,7 @@ class Sample:
     """A state to act on.
 
     Attributes:
+        state: One entry for each of `problem.sensed`, with angles as they came.
         follows: Whether it came one sample time after the last, whose command left in time.
         missed: How many samples should have come in between.
         is_steady: Whether the last `STEADY_AFTER` samples all came close to their time.
@@ -58,9 +59,10 @@ class Sampler:
         self, problem: Problem, is_simulated: bool, on_sample: Callable[[Sample], None]
     ) -> None:
         self._problem, self._is_simulated, self._on_sample = problem, is_simulated, on_sample
-        self._rules = rules = TimingRules(problem.sample_time, problem.safety.jitter)
+        safety = problem.safety
+        self._rules = rules = TimingRules(problem.sample_time, safety.jitter, safety.lateness)
         self._period, self._slack = rules.period, rules.slack
-        self._values = [0.0] * len(problem.states)
+        self._values = [0.0] * len(problem.sensed)
         self.offset = self.clock_step = 0.0
         self.clock_fault = (-math.inf, "")
         self._clock = self._accepted = self._held_since = self._jumped_from = -math.inf
@@ -71,7 +73,7 @@ class Sampler:
     @property
     def missing(self) -> list[str]:
         """The names of the states that the next sample still waits for."""
-        return [name for i, name in enumerate(self._problem.states) if i not in self._fresh]
+        return [name for i, name in enumerate(self._problem.sensed) if i not in self._fresh]
 
     def receive(
         self, entries: dict[int, float], stamp: float | None, now: float | None, steady: float

@@ -190,3 +190,50 @@ def test_run_says_so_where_there_is_no_ros(tmp_path):
     assert result.returncode == 2
     assert "needs ROS 2" in result.stderr and "simulate" in result.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_a_late_command_is_recognised_across_the_wrap_of_an_angle():
+    problem = load_problem(
+        {
+            "version": 1,
+            "sample_time": 0.05,
+            "states": ["angle"],
+            "inputs": ["speed"],
+            "angles": ["angle"],
+            "model": {"A": [[1]], "B": [[0.05]]},
+            "constraints": {"input_min": [-1], "input_max": [1]},
+            "cost": {"state_weight": [1], "input_weight": [0.01], "state_target": [3.1]},
+            "noise": {"min": [-0.002], "max": [0.002]},
+            "mpc": {"horizon": 20},
+        }
+    )
+    delivery, controller, commands = Delivery(problem, False), Controller(problem), []
+    for angle in (2.9, 3.13):
+        commands.append(controller.act([angle], 0.0)[0])
+        delivery.on_tick(controller.report()[-1])
+    held = 3.13 + 0.05 * commands[0]
+    assert held > np.pi
+    sample = Sample(0.0, [held - 2 * np.pi], True, 0, False)
+    assert delivery.was_held(sample, Polytope.box([-0.002], [0.002]), controller.mpc.parameters)
+
+
+@pytest.mark.parametrize(
+    ("lateness", "delay", "counts"), [(0, 0.9, False), (1, 0.9, True), (1, 1.1, False)]
+)
+def test_a_command_within_the_declared_lateness_makes_a_transition(lateness, delay, counts):
+    overrides = ["constraints.input_rate=[10]", f"safety.lateness={lateness * T}"]
+    problem, samples = load_problem(ROOT / "config" / "double_integrator.yaml", overrides), []
+    sampler = Sampler(problem, False, samples.append)
+    for k in (1, 2):
+        sampler.receive({0: k, 1: 0}, k * T, k * T, k * T)
+        assert sampler.answered(delay * T) == counts
+    assert samples[1].follows == counts
+
+
+def test_a_sample_holds_only_what_the_sensors_give():
+    overrides = ["sensors={position: {noise: 0.0005}}", "signals=null"]
+    problem, samples = load_problem(ROOT / "config" / "forward_command.yaml", overrides), []
+    sampler = Sampler(problem, False, samples.append)
+    assert sampler.missing == ["position"]
+    sampler.receive({0: 0.1}, 1.0, 1.0, 1.0)
+    assert [sample.state for sample in samples] == [[0.1]]

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rclpy.node import Node
@@ -14,6 +14,7 @@ from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
 from safe_rlmpc_ros.problem.schema import Problem, Signal
 from safe_rlmpc_ros.problem.signals import SignalReader, SignalWriter, header_stamp, parse_path
+from safe_rlmpc_ros.problem.trajectory_fields import POSE_FIELDS, pose_field
 
 # Publishers that each send some of the joints share one queue. Otherwise only the newest matters.
 SHARED_DEPTH = 16
@@ -26,6 +27,12 @@ class _Channel:
     topic: str
     kind: Any
     signals: list[tuple[int, Signal]]
+
+    @property
+    def has_position(self) -> bool:
+        """Whether some field is a coordinate of a pose."""
+        paths = (path for _, signal in self.signals for path in signal.fields)
+        return any(pose_field(path) in POSE_FIELDS[:3] for path in paths)
 
 
 def message_class(name: str) -> Any:
@@ -48,17 +55,22 @@ def subscribe_signals(
     problem: Problem,
     side: str,
     callback: Callable[[dict[int, float], float | None], None],
+    on_frame: Callable[[str], None] | None = None,
 ) -> list[Subscription]:
-    """Subscribe to the `state` or the `command` topics, whatever their publishers' reliability.
+    """Subscribe to the `state`, `command` or `desired` topics, whatever their reliability.
 
-    `callback` gets the entries of the vector that a message holds, by index, and its stamp.
+    `callback` gets the entries of the vector that a message holds, by index, and its stamp. Before
+    that, `on_frame` gets the frame of each message that the vector's first position comes from.
     """
 
     def listen(channel: _Channel) -> Subscription:
         readers = [(start, SignalReader(signal)) for start, signal in channel.signals]
         is_stamped = hasattr(channel.kind, "header")
+        has_frame = is_stamped and channel is pose_channel
 
         def on_message(message: Any) -> None:
+            if has_frame and on_frame is not None:
+                on_frame(message.header.frame_id)
             entries = {
                 index: value
                 for start, reader in readers
@@ -76,34 +88,43 @@ def subscribe_signals(
         )
         return subscribe(node, diagnostics, channel.kind, channel.topic, qos, on_message)
 
-    return [listen(channel) for channel in _channels(problem, side)]
+    channels = _channels(problem, side)
+    pose_channel = next((channel for channel in channels if channel.has_position), None)
+    return [listen(channel) for channel in channels]
 
 
 class SignalPublisher:
-    """Publishes a vector on the `state` or the `command` topics, stamped where there is a header.
+    """Publishes a vector on one side's topics, stamped where there is a header.
+
+    A message that holds a position is given the frame `frame`.
 
     Raises:
         ProblemError: If a field cannot be written, so that this shows before the first command.
     """
 
-    def __init__(self, node: Node, problem: Problem, side: str) -> None:
+    def __init__(self, node: Node, problem: Problem, side: str, frame: str = "") -> None:
         self._node, self._outlets = node, []
         prepared = []
         for channel in _channels(problem, side):
             message = channel.kind()
-            writers = [
-                (start, start + len(signal.fields), SignalWriter(signal, _empty))
+            if channel.has_position and hasattr(message, "header"):
+                message.header.frame_id = frame
+            # One writer for the topic, so that the angles of a quaternion combine across entries.
+            paths = {
+                index: path
                 for start, signal in channel.signals
-            ]
+                for index, path in enumerate(signal.fields, start)
+            }
+            whole = replace(channel.signals[0][1], fields=tuple(paths.values()))
+            writer = SignalWriter(whole, _empty)
             try:
-                for start, end, writer in writers:
-                    writer.write(message, [0.0] * (end - start))
+                writer.write(message, [0.0] * len(paths))
             except MessageError as error:
                 raise ProblemError(f"{problem.source}: signals.{side}: {error}") from None
-            prepared.append((channel, message, writers))
-        for channel, message, writers in prepared:
+            prepared.append((channel, message, writer, list(paths)))
+        for channel, message, writer, indices in prepared:
             publisher = node.create_publisher(channel.kind, channel.topic, 10)
-            self._outlets.append((publisher, message, writers, hasattr(message, "header")))
+            self._outlets.append((publisher, message, writer, indices, hasattr(message, "header")))
 
     @property
     def is_heard(self) -> bool:
@@ -112,9 +133,8 @@ class SignalPublisher:
 
     def publish(self, values: Sequence[float], stamp: Any = None) -> None:
         """Publish `values`, stamped with `stamp` or else with the node's clock."""
-        for publisher, message, writers, is_stamped in self._outlets:
-            for start, end, writer in writers:
-                writer.write(message, values[start:end])
+        for publisher, message, writer, indices, is_stamped in self._outlets:
+            writer.write(message, [values[index] for index in indices])
             if is_stamped:
                 message.header.stamp = stamp or self._node.get_clock().now().to_msg()
             publisher.publish(message)

@@ -31,11 +31,28 @@ def subscribe(
     Messages are taken as bytes, so that one that cannot be converted is refused like any other.
     """
 
+    def convert(data: bytes) -> None:
+        callback(deserialize_message(data, kind))
+
+    return subscribe_bytes(node, diagnostics, kind, topic, qos, convert, max_bytes)
+
+
+def subscribe_bytes(
+    node: Node,
+    diagnostics: Diagnostics,
+    kind: type,
+    topic: str,
+    qos: QoSProfile,
+    callback: Callable[[bytes], None],
+    max_bytes: int,
+) -> Subscription:
+    """Subscribe likewise, for a `callback` that converts the messages itself."""
+
     def on_bytes(data: bytes) -> None:
         try:
             if len(data) > max_bytes:
                 raise MessageError(f"{topic}: {len(data)} bytes are over the limit of {max_bytes}")
-            callback(deserialize_message(data, kind))
+            callback(data)
         except Exception as error:
             diagnostics.refuse(topic, error)
 

@@ -16,9 +16,9 @@ from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
 from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
-from safe_rlmpc_ros.nodes.common.topics import subscribe_targets
 from safe_rlmpc_ros.nodes.control.builder import CandidateBuilder
 from safe_rlmpc_ros.nodes.control.statistics import Statistics
+from safe_rlmpc_ros.nodes.control.task_topics import TaskTopics
 from safe_rlmpc_ros.timing.delivery import Delivery
 from safe_rlmpc_ros.timing.held_command import HeldCommand
 from safe_rlmpc_ros.timing.rules import TimingRules
@@ -63,9 +63,10 @@ class ControlLoop:
         self._idled, self._is_overdue = math.inf, False
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
+        # These come before the state, so that a request counts in the sample that it came with.
+        self.tasks = TaskTopics(node, diagnostics, controller, self._now, self._is_simulated)
         self._heartbeat = Heartbeat(node, problem)
-        # This comes before the state, so that a target counts in the sample that it came with.
-        self._subscriptions = [subscribe_targets(node, diagnostics, controller.set_target)]
+        self._subscriptions = []
         if is_shadow:
             slack = TimingRules(problem.sample_time, problem.safety.jitter).slack
             self._applied = HeldCommand(len(problem.inputs), slack)
@@ -77,7 +78,7 @@ class ControlLoop:
         else:
             self._commands = SignalPublisher(node, problem, "command")
         self._subscriptions += subscribe_signals(
-            node, diagnostics, problem, "state", self._on_state
+            node, diagnostics, problem, "state", self._on_state, self._on_frame
         )
         self.protocol = ProtocolTopics(
             node, diagnostics, problem, (Tick, Status), (Verdict, Briefing), self._on_order
@@ -104,6 +105,7 @@ class ControlLoop:
         if self.is_active:
             self.is_active, self._idled = False, math.inf
             self._command(self.controller.idle())
+            self.tasks.cancel()
             self._heartbeat.set_active(False)
             self._send([self.controller.status()])
 
@@ -111,6 +113,7 @@ class ControlLoop:
         """Send the idle command if the state has stopped, and keep the status fresh."""
         now = time.monotonic()
         self._heartbeat.beat()
+        self.tasks.watch()
         if self._commands is not None:
             self._delivery.on_match(self._commands.is_heard, now)
         if self.is_active:
@@ -145,6 +148,7 @@ class ControlLoop:
         self.deactivate()
         self._jumps.unregister()
         self._builder.close()
+        self.tasks.close()
         for subscription in self._subscriptions:
             self._node.destroy_subscription(subscription)
         if self._commands is not None:
@@ -174,6 +178,9 @@ class ControlLoop:
         if self.is_active:
             self._arrived = time.monotonic()
             self._sampler.receive(entries, stamp, self._now(), self._arrived)
+
+    def _on_frame(self, frame: str) -> None:
+        self.tasks.frame = frame
 
     def _on_command(self, entries: dict[int, float], _: float | None) -> None:
         assert self._applied is not None
@@ -207,7 +214,7 @@ class ControlLoop:
         if not sample.follows:
             controller.interrupt()
         started = time.monotonic()
-        command = controller.act(sample.state, sample.time)
+        command = controller.act(sample.state, sample.time, self.tasks.prepare(sample))
         solved = time.monotonic()
         self._command(command)
         self._ticked, self._idled = time.monotonic(), math.inf
@@ -239,6 +246,7 @@ class ControlLoop:
             if isinstance(message, Tick):
                 self.statistics.on_tick(message)
                 self._delivery.on_tick(message)
+                self.tasks.on_tick(message)
             else:
                 self._reported = time.monotonic()
         self.protocol.send(messages)

@@ -1,11 +1,16 @@
-"""RViz markers: the plan, its tube and the sets, in the plane of the first two states."""
+"""RViz markers: the plan, its tube and the sets, in the plane of the first two states.
+
+Where those are the x and y of a pose, they are drawn in its frame, and the plan is a Path too.
+"""
 
 import math
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import Point
+from geometry_msgs.msg import Point, PoseStamped
+from nav_msgs.msg import Path
 from rclpy.node import Node
 from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker, MarkerArray
@@ -16,8 +21,13 @@ from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
+from safe_rlmpc_ros.nodes.control.contours import limit_contours
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.trajectory_fields import POSE_FIELDS, pose_field
 
 FRAME = "state_space"
+# Nav2 has `plan` and `local_plan`, and the first may well be our trajectory.
+PATH_TOPIC = "planned_path"
 PERIOD = 0.2
 MAX_BOXES = 25
 COLOURS = {
@@ -33,38 +43,62 @@ class Markers:
     """Draws on a thread of its own, since an outline takes many solves."""
 
     def __init__(self, node: Node, diagnostics: Diagnostics) -> None:
-        self._publisher, self._diagnostics = (
-            node.create_publisher(MarkerArray, "markers", 1),
-            diagnostics,
-        )
+        self._node, self._diagnostics = node, diagnostics
+        self._publisher = node.create_publisher(MarkerArray, "markers", 1)
+        self._paths: Any = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="markers")
-        self._job: Future[MarkerArray | None] | None = None
+        self._job: Future[tuple[MarkerArray, Path] | None] | None = None
         self._started = -math.inf
 
-    def update(self, controller: Controller) -> None:
-        """Publish a finished drawing, and start the next when it is due."""
+    def prepare(self, problem: Problem) -> None:
+        """Do what would hold a command up, and offer the Path if the problem has one."""
+        problem.derived(limit_contours)
+        if self._paths is None and is_planar(problem):
+            self._paths = self._node.create_publisher(Path, PATH_TOPIC, 1)
+
+    def update(self, controller: Controller, frame: str) -> None:
+        """Publish a finished drawing, and start the next when it is due. `frame` is the pose's."""
         if self._job is not None and self._job.done():
             job, self._job = self._job, None
             try:
                 if (markers := job.result()) is not None:
-                    self._publisher.publish(markers)
+                    self._publish(*markers)
             except Exception as error:
                 self._diagnostics.refuse("markers", error)
         if self._job is None and time.monotonic() - self._started >= PERIOD:
             self._started = time.monotonic()
-            self._job = self._worker.submit(drawing, controller.mpc, controller.decision)
+            frame = frame if frame and is_planar(controller.problem) else FRAME
+            self._job = self._worker.submit(drawing, controller.mpc, controller.decision, frame)
+
+    def _publish(self, markers: MarkerArray, path: Path) -> None:
+        self._publisher.publish(markers)
+        if self._paths is not None:
+            path.header.stamp = self._node.get_clock().now().to_msg()
+            self._paths.publish(path)
 
 
-def drawing(mpc: Mpc, decision: Decision | None) -> MarkerArray | None:
-    """Return one marker for each of `COLOURS`. Those that need a plan are deleted without one."""
+def is_planar(problem: Problem) -> bool:
+    """Say whether the first two states are the x and y of a pose."""
+    paths = (path for signal in problem.signals.state for path in signal.fields)
+    by_name = dict(zip(problem.sensed, paths, strict=True))
+    fields = tuple(pose_field(by_name.get(name, "")) for name in problem.states[:2])
+    return fields == POSE_FIELDS[:2]
+
+
+def drawing(mpc: Mpc, decision: Decision | None, frame: str) -> tuple[MarkerArray, Path] | None:
+    """Return one marker for each of `COLOURS`, and the plan's positions.
+
+    The markers that need a plan are deleted without one.
+    """
     problem, limits = mpc.problem, mpc.problem.limits
     if (sets := family_of(problem).geometry.plan_sets(mpc, decision)) is None:
         return None
     shown = len(sets.centre)
     ends = np.array([limits.state_min[:shown], limits.state_max[:shown]])
     far = sets.centre + np.outer([-10, 10], problem.system.scale[:shown])
+    box, path = _box(*_flat(np.where(np.isfinite(ends), ends, far))), np.zeros((0, 2))
     lines = {
-        "limits": _box(*_flat(np.where(np.isfinite(ends), ends, far))),
+        "limits": np.vstack([box, problem.derived(limit_contours)]),
         "terminal set": _edges(_flat(sets.terminal)),
     }
     if sets.path is not None:
@@ -76,7 +110,8 @@ def drawing(mpc: Mpc, decision: Decision | None) -> MarkerArray | None:
         )
         lines["noise set"] = _edges(_flat(sets.noise)) + path[1]
     thickness = 0.005 * float(problem.system.scale[:2].min())
-    return MarkerArray(markers=[_marker(name, lines.get(name), thickness) for name in COLOURS])
+    markers = [_marker(name, lines.get(name), thickness, frame) for name in COLOURS]
+    return MarkerArray(markers=markers), _path(path if is_planar(problem) else path[:0], frame)
 
 
 def _flat(points: Array) -> Array:
@@ -92,12 +127,21 @@ def _edges(corners: Array) -> Array:
     return np.stack([corners, np.roll(corners, -1, axis=0)], axis=1).reshape(-1, 2)
 
 
-def _marker(name: str, points: Array | None, thickness: float) -> Marker:
+def _marker(name: str, points: Array | None, thickness: float, frame: str) -> Marker:
     red, green, blue = COLOURS[name]
     marker = Marker(ns=name, type=Marker.LINE_LIST, color=ColorRGBA(r=red, g=green, b=blue, a=1.0))
-    marker.header.frame_id, marker.scale.x = FRAME, thickness
+    marker.header.frame_id, marker.scale.x = frame, thickness
     if points is None:
         marker.action = Marker.DELETE
     else:
         marker.points = [Point(x=x, y=y) for x, y in points.tolist()]
     return marker
+
+
+def _path(points: Array, frame: str) -> Path:
+    poses = [PoseStamped() for _ in points]
+    for pose, (x, y) in zip(poses, points.tolist(), strict=True):
+        pose.header.frame_id, pose.pose.position.x, pose.pose.position.y = frame, x, y
+    path = Path(poses=poses)
+    path.header.frame_id = frame
+    return path

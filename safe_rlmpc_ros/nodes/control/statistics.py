@@ -18,7 +18,7 @@ class Statistics:
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
         self.ticks = self._missed = self._late = self._transitions = 0
-        self._breaches = self._violations = 0
+        self._breaches = self._violations = self._filtered = self._interventions = 0
         self._solve_time = self._unusable = 0.0
         self._margin = math.nan
         self._violated = self._was_late = -math.inf
@@ -39,6 +39,8 @@ class Statistics:
         """Count what the controller reported about it."""
         self._transitions += tick.follows
         self._breaches += tick.breach
+        self._filtered += tick.desired is not None
+        self._interventions += tick.is_intervention
         self._margin = tick.margin
         if tick.margin < VIOLATION:
             self._violations += 1
@@ -51,6 +53,7 @@ class Statistics:
         values = {
             "mode": controller.mode,
             "active version": controller.version,
+            "task": self._task(),
             "target": controller.orders.target.state.tolist(),
             "solve time": self._solve_time,
             "ticks": self.ticks,
@@ -62,6 +65,11 @@ class Statistics:
             "breaches": self._breaches,
             "escape bound": evidence.escape_bound(problem.noise.confidence),
         }
+        if problem.signals.trajectory is not None:
+            values["trajectory time left"] = controller.task.rows_left * problem.sample_time
+        if problem.signals.desired:
+            values["filtered"], values["interventions"] = self._filtered, self._interventions
+            values["intervention share"] = self._interventions / max(self._filtered, 1)
         values |= {f"unknown {name}": list(ends) for name, ends in controller.unknowns.items()}
         self._solve_time = 0.0
         errors, warnings = controller.faults()
@@ -79,7 +87,11 @@ class Statistics:
             text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"
             (diagnosis.errors if self.ticks else diagnosis.warnings).append(text)
         if now - self._was_late < MEMORY:
-            diagnosis.warnings.append("a command was late, and the guarantee assumes that none is")
+            diagnosis.warnings.append(
+                f"a command was late by more than safety.lateness, {problem.safety.lateness:g} s"
+                if problem.safety.lateness
+                else "a command was late, and the guarantee assumes that none is"
+            )
         if now - sampler.clock_fault[0] < MEMORY:
             diagnosis.warnings.append(sampler.clock_fault[1])
         if abs(sampler.offset) > max(problem.safety.state_timeout, 1.0):
@@ -93,3 +105,9 @@ class Statistics:
                 "or the plant ignores it"
             )
         return diagnosis
+
+    def _task(self) -> str:
+        task = self._controller.task
+        if task.desired is not None:
+            return "filter"
+        return "trajectory" if task.rows_left else "target"

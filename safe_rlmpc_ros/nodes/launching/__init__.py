@@ -107,8 +107,10 @@ def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
 
 
 def signal_topics(problem: Problem) -> list[str]:
-    """Return the state and the command topics."""
-    return [signal.topic for signal in problem.signals.state + problem.signals.command]
+    """Return the topics of the state, the command, and any desired command or trajectory."""
+    signals = problem.signals
+    topics = [signal.topic for signal in signals.state + signals.command + signals.desired]
+    return topics if signals.trajectory is None else [*topics, signals.trajectory.topic]
 
 
 def _switch(name: str, text: str) -> bool:

@@ -177,7 +177,7 @@ def test_an_empty_message_is_a_stop():
         (joints([0, 0], positions=[0, 0]), "must rise"),
         (joints([1], positions=[[0, 0]]), "point 0 has 2 positions for 1 joints"),
         (joints([1], velocities=[0]), "point 0 has no positions"),
-        (joints([1e9], positions=[0]), "over this plant's limit of 4000 s"),
+        (joints([1e9], positions=[0]), "over this plant's limit of 2000 s"),
         (joints([1], stamp=NOW - 60, positions=[0]), "ended 59 s ago"),
     ],
 )

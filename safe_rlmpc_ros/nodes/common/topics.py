@@ -44,7 +44,7 @@ def subscribe_bytes(
     topic: str,
     qos: QoSProfile,
     callback: Callable[[bytes], None],
-    max_bytes: int,
+    max_bytes: int = MAX_BYTES,
 ) -> Subscription:
     """Subscribe likewise, for a `callback` that converts the messages itself."""
 

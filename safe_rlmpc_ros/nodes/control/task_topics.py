@@ -21,7 +21,6 @@ from safe_rlmpc_ros.problem.schema import Problem, TrajectorySignal
 from safe_rlmpc_ros.timing.desired import DesiredCommand
 from safe_rlmpc_ros.timing.sampler import Sample
 
-MAX_TRAJECTORY_BYTES = 2**22
 # A command waits for a new trajectory for this share of a sample. On a simulated clock it is a
 # share of the time-outs, so that a run in lockstep does not depend on the machine's speed.
 PATIENCE = 0.1
@@ -115,11 +114,9 @@ class TaskTopics:
         patience = PATIENCE * (timeout if self._is_simulated else problem.sample_time)
         self._queue = queue = TrajectoryQueue(problem, kind, min(patience, LONGEST_WAIT))
         # Reliable, since a trajectory is sent once.
-        qos, limit = QoSProfile(depth=DEPTH), MAX_TRAJECTORY_BYTES
+        qos = QoSProfile(depth=DEPTH)
         self._subscriptions.append(
-            subscribe_bytes(
-                self._node, self._diagnostics, kind, signal.topic, qos, queue.receive, limit
-            )
+            subscribe_bytes(self._node, self._diagnostics, kind, signal.topic, qos, queue.receive)
         )
 
     def _on_target(self, target: ArrayLike) -> None:

@@ -101,7 +101,13 @@ class TrajectoryQueue:
         self._worker.shutdown(wait=False, cancel_futures=True)
 
     def _read(self, data: bytes) -> Trajectory | None:
-        return read_trajectory(deserialize_message(data, self._kind), self._problem)
+        message = deserialize_message(data, self._kind)
+        trajectory = read_trajectory(message, self._problem)
+        # To free all points at once would keep the interpreter from the command thread.
+        points = message.points if hasattr(message, "points") else message.poses
+        while points:
+            points.pop()
+        return trajectory
 
 
 def _rows(read: Future[Trajectory | None], present: Array, now: float, frame: str) -> Array | None:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +14,7 @@ from safe_rlmpc_ros.loop.tick import LARGEST_STATE
 from safe_rlmpc_ros.problem.schema import Problem
 
 # Samples times states. The controller copies and checks them all between two commands.
-MAX_NUMBERS = 400_000
+MAX_NUMBERS = 200_000
 # A trajectory that ended less than this long ago, and a sample, still gives its last point.
 GRACE = 0.5
 
@@ -68,6 +69,17 @@ class Trajectory(ABC):
     def _slope(self, values: Array) -> Array:
         """Return the rate of change of one number a sample, which is zero at the last."""
         return np.append(np.gradient(values, self._problem.sample_time)[:-1], 0.0)
+
+
+def table_of(rows: Iterable[Iterable[float]], width: int) -> Array:
+    """Return rows of `width` numbers as an array.
+
+    numpy would convert them all in one call, during which the command thread could not run.
+    """
+    numbers = array("d")
+    for row in rows:
+        numbers.extend(row)
+    return np.frombuffer(numbers).reshape(-1, width)
 
 
 def seconds(times: Iterable[Any], origin: int = 0) -> Array:

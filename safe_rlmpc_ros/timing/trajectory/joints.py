@@ -8,7 +8,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals import header_stamp, parse_path
-from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds
+from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of
 
 ARRAYS = ("positions", "velocities", "accelerations", "effort")
@@ -95,7 +95,7 @@ class JointTrajectory(Trajectory):
             raise self._error(f"point {index} has {lengths[index]} {array} for {width} joints")
         table = np.zeros((len(points), width))
         if lengths.any():
-            table[lengths > 0] = [entry for entry in entries if len(entry)]
+            table[lengths > 0] = table_of(entries, width)
         self._require_finite(table, f"points[{{}}].{array}")
         table[lengths == 0] = np.nan
         return table

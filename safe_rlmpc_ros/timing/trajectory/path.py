@@ -9,7 +9,7 @@ from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.quaternions import euler_angles
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.trajectory_fields import POSE_FIELDS
-from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds
+from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_speeds
 
 # A pose is a row of x, y, z, roll, pitch and yaw.
@@ -65,8 +65,8 @@ class PathTrajectory(Trajectory):
     def _read(self, poses: list[Any]) -> Array:
         """Return the poses, shape (k, 6). If unset, every yaw is NaN but perhaps the goal's."""
         points, turns = [pose.position for pose in poses], [pose.orientation for pose in poses]
-        table = np.array(
-            [(p.x, p.y, p.z, q.x, q.y, q.z, q.w) for p, q in zip(points, turns, strict=True)]
+        table = table_of(
+            ((p.x, p.y, p.z, q.x, q.y, q.z, q.w) for p, q in zip(points, turns, strict=True)), 7
         )
         self._require_finite(table, "pose {}")
         is_turned = np.abs(table[:, 3:6]).max(axis=1) > 0

@@ -165,9 +165,10 @@ class Dynamics:
         lower = np.append(limits.state_min, limits.input_min)
         upper = np.append(limits.state_max, limits.input_max)
         first_mixed = int((np.isfinite(lower) | np.isfinite(upper)).sum())
+        sizes = system.limit_scale[: len(limits.names)]
         rows = [
             (casadi.dot(limits.C[i], s) + casadi.dot(limits.D[i], a) - limits.upper[i]) / size
-            for i, size in enumerate(system.limit_scale)
+            for i, size in enumerate(sizes)
             if i >= first_mixed
         ]
         names = list(limits.names[first_mixed:])
@@ -178,7 +179,7 @@ class Dynamics:
         return (
             column(rows),
             names,
-            np.append(system.limit_scale[first_mixed:], system.expression_scale),
+            np.append(sizes[first_mixed:], system.expression_scale),
         )
 
     def _rollout_function(self) -> Batched:

@@ -14,7 +14,7 @@ from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 COUNT, PARTS = 96, 3
 SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
 # What one scale past a limit costs at one stage, beside a stage's largest weight.
-PENALTY = 30.0
+PENALTY = 1e4
 
 
 class Manoeuvres:

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.nonlinear.detour import Detours
 from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted
 from safe_rlmpc_ros.mpc.nonlinear.planner import tube_gains
@@ -49,12 +50,18 @@ class NonlinearPolicy:
 
     def __init__(self, mpc: NonlinearMpc) -> None:
         self.mpc, self._dynamics = mpc, mpc.verifier.dynamics
+        self._detours = mpc.problem.derived(Detours)
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        objective = Objective.of(self._dynamics, situation, self.mpc.parameters.aim)
+        objective, search.waypoints = self._detours.guided(
+            Objective.of(self._dynamics, situation, self.mpc.parameters.aim),
+            search.x,
+            None if last is None else last.search.waypoints,
+            search.turn,
+        )
         # A candidate is asked about the very sample that the active parameters have just decided.
         is_repeat = last is not None and last.state is state
         course = last.course if last is not None and is_repeat else self._course(search, last)

@@ -45,6 +45,7 @@ class PlanSearch:
         damping: How short the steps are kept.
         is_fine: Whether the cells are cut once more. These three go on to the next sample.
         turn: Counts the samples.
+        waypoints: Of any detour that the plant is on.
         latest: The last plan that was suggested, whether it is safe or not.
         has_bounded_tube: Whether the last plan that went to the verifier had one.
     """
@@ -58,6 +59,7 @@ class PlanSearch:
     damping: float = 0.0
     is_fine: bool = False
     turn: int = 0
+    waypoints: Array | None = None
     latest: Plan | None = None
     has_bounded_tube: bool = False
 

@@ -45,7 +45,7 @@ def test_a_flood_is_thinned_and_a_bad_last_message_leaves_the_one_before(queue):
     for position in [*np.linspace(0.0, 0.3, 50).tolist(), math.nan]:
         queue.receive(move_to(position))
     queue.start(np.zeros(2), 100.0, "")
-    assert [queue.take(100.0)[-1, 0] for _ in range(2)] == [0.0, 0.3]
+    assert [queue.take(100.0)[-1, 0] for _ in range(2)] == pytest.approx([0.0, 0.3])
     with pytest.raises(MessageError, match="not finite"):
         queue.take(100.0)
     assert queue.is_empty

@@ -11,6 +11,7 @@ from scipy.interpolate import BPoly
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.timing.trajectory import read_trajectory
+from safe_rlmpc_ros.timing.trajectory.motion import rates_of
 
 NOW = 1.7e9
 ENCODER = [
@@ -135,6 +136,19 @@ def test_a_missing_velocity_is_the_slope_unless_its_field_is_null(problem, names
 def test_a_velocity_alone_can_be_followed(arrays):
     problem = bundled("forward_command", trajectory="{fields: {velocity: 'velocities[slider]'}}")
     assert rows_of(joints([0.0, 2.0], **arrays), problem)[50] == pytest.approx([0.0, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("name", "rates"),
+    [
+        ("two_link_arm", {2: 0, 3: 1}),
+        ("afti16", {2: 3}),
+        ("gazebo_cart_unknown_mass", {1: 0}),
+        ("diff_drive", {}),
+    ],
+)
+def test_the_model_tells_which_states_are_the_rates_of_others(name, rates):
+    assert rates_of(bundled(name)) == rates
 
 
 def test_joints_are_matched_by_name_and_an_omitted_one_stays():

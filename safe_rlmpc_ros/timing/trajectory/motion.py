@@ -14,19 +14,19 @@ def rates_of(problem: Problem) -> dict[int, int]:
     limits, n = problem.limits, len(problem.states)
     scale = problem.system.scale[:n]
     # It must be so everywhere: a base's speed is the rate of x only while it faces that way.
-    offsets = scale * np.linspace(-0.9, 0.9, 5)[:, None]
+    # The target itself is left out, since dry friction jumps at rest.
+    offsets = scale * np.linspace(-0.9, 0.9, 4)[:, None]
     states = np.clip(problem.cost.state_target + offsets, limits.state_min, limits.state_max)
     actions = np.tile(limits.clip(problem.cost.input_target), (len(states), 1))
-    rates = {}
+    misses = np.full((n, n), np.inf)
     with np.errstate(all="ignore"):
         after = problem.model.predict(states, actions)
         for index, step in enumerate(1e-3 * scale):
             moved = problem.model.predict(states + step * np.eye(n)[index], actions) - after
-            misses = np.abs(moved / (step * problem.sample_time) - 1).max(axis=0)
-            misses[index] = np.inf
-            if misses.min() < TOLERANCE:
-                rates[index] = int(misses.argmin())
-    return rates
+            misses[index] = np.abs(moved / (step * problem.sample_time) - 1).max(axis=0)
+    np.fill_diagonal(misses, np.inf)
+    best = misses.argmin(axis=0).tolist()
+    return {rate: state for state, rate in enumerate(best) if misses[rate, state] < TOLERANCE}
 
 
 def top_speeds(problem: Problem) -> Array:

@@ -84,7 +84,7 @@ def _schedule_lines(problem: Problem) -> list[str]:
 
 def _floor_note(problem: Problem) -> list[str]:
     keeps_noise = problem.learning.method == "none" or family_of(problem).learns_model
-    if problem.noise.floor is not None or keeps_noise:
+    if problem.noise.floor is not None or problem.sensors or keeps_noise:
         return []
     return [
         "",

@@ -80,7 +80,7 @@ class Controller:
         self._previous: _Sample | None = None
         self._progress = Progress(problem.sample_time)
         self._past_commands = problem.idle_queue
-        self._unknown_inputs = problem.delay
+        self._unknown_inputs, self._is_first = problem.delay, True
 
     @property
     def policy(self) -> Policy:
@@ -199,6 +199,9 @@ class Controller:
             if not is_finite(sample.action):
                 self.interrupt()
                 return []
+            if self._is_first and self.problem.system.limits_rates:
+                # The command before this one is not known, so it has no rate to answer for.
+                sample.state = np.append(sample.state[: -len(sample.action)], sample.action)
         self._time = sample.time
         self._progress.note(sample.decision, is_filtered=sample.desired is not None)
         is_due, self._has_news = self._has_news or self._ticks % TICKS_PER_STATUS == 0, False
@@ -208,6 +211,7 @@ class Controller:
         messages.append(self._tick(sample))
         self._ticks += 1
         self._previous, self._is_promised = sample, sample.promise is not None
+        self._is_first = False
         self.monitor.expect(sample.state, sample.action)
         self.sensing.expect(self.problem.system.acting_input(sample.state, sample.action))
         if self.problem.memory:
@@ -222,7 +226,7 @@ class Controller:
     def interrupt(self) -> None:
         """Note that the next state will not be one sample after the last."""
         self._previous = self._sample = None
-        self._unknown_inputs = self.problem.delay
+        self._unknown_inputs, self._is_first = self.problem.delay, True
 
     def idle(self) -> Array:
         """Stop controlling until the next state, and return the idle command."""

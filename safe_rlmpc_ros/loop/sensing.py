@@ -22,8 +22,6 @@ class Sensing:
         self._last: Array | None = None
         self._expected: Array | None = None
         self._samples = 0
-        if self._observer is not None:
-            self._innovations = self._observer.innovations(problem.noise.first)
 
     def state(self, measurement: Array, target: Array, follows: bool) -> Array:
         """Return s, shape (n,).
@@ -66,7 +64,8 @@ class Sensing:
         return self._angles.next_state(state, self._last)
 
     def _is_expected(self, measured: Array, prior: Array) -> bool:
-        is_within = (np.abs(measured - prior[self._sensed]) <= self._innovations).all()
+        assert self._observer is not None
+        is_within = (np.abs(measured - prior[self._sensed]) <= self._observer.innovations).all()
         return bool(is_within) or not self.is_settled
 
     def _at_rest(self, measured: Array) -> Array:

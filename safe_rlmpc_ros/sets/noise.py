@@ -31,9 +31,10 @@ class NoiseRules:
         self.first = self.process = _bounded(problem, "noise.M", settings.first)
         self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
         if problem.sensors:
-            residuals = observer_of(problem).residuals
-            self.first = _bounded(problem, "sensors", residuals(settings.first))
-            self._floor = _bounded(problem, "sensors", residuals(settings.floor))
+            # An innovation sums the noise of many samples, so those seen say little of the worst.
+            self.first = self._floor = _bounded(
+                problem, "sensors", observer_of(problem).residuals()
+            )
         scale = problem.system.scale[: len(problem.states)]
         magnitude = np.maximum(problem.system.state_magnitude, np.abs(problem.model.offset))
         self.resolution = 1e-10 * scale + 1e-14 * magnitude

@@ -32,7 +32,8 @@ class Observer:
 
     Attributes:
         gain: L, shape (n, p).
-        first_gains: Those of the samples in which the estimate settles, shape (settling, n, p).
+        first_gains: Those of the first samples, shape (settling + 1, n, p).
+        innovations: The bound on |ν|, shape (p,).
 
     Raises:
         ProblemError: If the sensors do not reveal the state.
@@ -46,15 +47,20 @@ class Observer:
         self._A = problem.model.A * scale / scale[:, None]
         self._C = np.eye(n)[problem.sensed_indices]
         self._v = np.array(list(problem.sensors.values())) / self._sensor_scale
-        self._w = self._process(problem.noise.first)
+        self._w = self._process()
         self._Q = self._w @ self._w.T + LEAST_NOISE**2 * np.eye(n)
         self._R = np.diag(np.maximum(SENSOR_WEIGHT * self._v, LEAST_NOISE) ** 2)
         self._L = self._steady_gain()
         self._powers = self._error_powers()
-        self._lasting = self._errors(self._w)
+        # The columns that each earlier sample's noise has left in e, shape (steps, n, columns).
+        fresh = np.hstack([self._w - self._L @ self._C @ self._w, self._L * self._v])
+        self._lasting = self._powers @ fresh
         units = scale[:, None] / self._sensor_scale
         self.gain, self.first_gains = self._L * units, self._settling_gains() * units
-        self._first_innovations = self.innovations(problem.noise.first)
+        surprise = np.abs(self._C @ self._w).sum(axis=1) + self._v
+        bound = _reach(self._C @ self._A, self._lasting) + surprise
+        self.innovations = bound * self._sensor_scale
+        self._to_innovations = np.linalg.pinv(self._L) / scale / bound[:, None]
 
     @property
     def settling(self) -> int:
@@ -65,29 +71,22 @@ class Observer:
         """Bound |d'e| for directions d of shape (..., n): the states, or the limits' rows."""
         return _reach(directions * self._scale, self._lasting)
 
-    def innovations(self, process: Halfspaces | None) -> Array:
-        """Bound |ν|, shape (p,), for the noise in `process` and what else the problem declares."""
-        w = self._process(process)
-        before = _reach(self._C @ self._A, self._errors(w))
-        return (before + np.abs(self._C @ w).sum(axis=1) + self._v) * self._sensor_scale
-
-    def residuals(self, process: Halfspaces | None) -> Halfspaces:
-        """Return the set of L ν for those innovations. It is flat unless all states are sensed."""
-        along = np.linalg.pinv(self._L) / self._scale
-        bounds = self.innovations(process) / self._sensor_scale
+    def residuals(self) -> Halfspaces:
+        """Return the set of L ν. It is flat unless every state is measured."""
         across = null_space(self._L.T).T / self._scale
-        normals, offsets = np.vstack([along, across]), np.pad(bounds, (0, len(across)))
+        normals = np.vstack([self._to_innovations, across])
+        offsets = np.pad(np.ones(len(self._v)), (0, len(across)))
         return Halfspaces(np.vstack([normals, -normals]), np.tile(offsets, 2))
 
     def excess(self, noise: Polytope) -> float:
-        """Return by what factor, at least 1, a set of L ν reaches past the declared noise's."""
-        along = np.linalg.pinv(self._L) / self._scale * self._sensor_scale[:, None]
-        reach = noise.support(np.array([along, -along])).max(axis=0)
-        return max(float((reach / self._first_innovations).max()), 1.0)
+        """Return by what factor, at least 1, a set of L ν reaches past `residuals`."""
+        along = np.array([self._to_innovations, -self._to_innovations])
+        return max(float(noise.support(along).max()), 1.0)
 
-    def _process(self, noise: Halfspaces | None) -> Array:
-        """Return the columns of a zonotope that holds w."""
-        radius = 0 * self._scale if noise is None else Polytope(noise.M, noise.m).radius
+    def _process(self) -> Array:
+        """Return the columns of a zonotope that holds w and what a late command does."""
+        sets = filter(None, (self._problem.noise.first, self._problem.noise.floor))
+        radius = np.max([Polytope(each.M, each.m).radius for each in sets], axis=0)
         return np.hstack([np.diag(radius), lateness_of(self._problem)]) / self._scale[:, None]
 
     def _gain(self, P: Array) -> Array:
@@ -112,14 +111,6 @@ class Observer:
                 raise self._unobservable()
             powers, power = np.concatenate([powers, powers @ power]), power @ power
         return powers
-
-    def _fresh(self, L: Array, w: Array) -> Array:
-        """Return the columns that one sample's noise adds to e."""
-        return np.hstack([w - L @ self._C @ w, L * self._v])
-
-    def _errors(self, w: Array) -> Array:
-        """Return the columns of e for ever, shape (steps, n, columns)."""
-        return self._powers @ self._fresh(self._L, w)
 
     def _settling_gains(self) -> Array:
         """Run the Kalman filter from a vague guess, until L can take over within the bounds."""

@@ -84,7 +84,7 @@ class Detours:
         return int(np.flatnonzero(is_early).max(initial=0))
 
     def _exit(self, rows: Array) -> Array | None:
-        """Return the last row, or where a trajectory that goes straight on from it is free again."""
+        """Return the last row, or where a trajectory that goes straight on is free again."""
         if self._are_free(rows[-1]):
             return rows[-1]
         if len(rows) < 2 or not (step := rows[-1] - rows[-2]).any():
@@ -122,7 +122,7 @@ class Detours:
 
     def _are_open(self, starts: Array, ends: Array) -> Array:
         shares = np.linspace(0, 1, CHECKS + 1)[1:, None, None]
-        return self._are_free(starts + shares * (ends - starts)).all(axis=0)
+        return np.asarray(self._are_free(starts + shares * (ends - starts)).all(axis=0))
 
     def _are_free(self, points: Array) -> Array:
         states = np.zeros((*points.shape[:-1], self._dynamics.n))

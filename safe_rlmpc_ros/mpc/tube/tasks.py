@@ -47,12 +47,11 @@ class Following:
         self._program = _LeastSquares(joint, weighted, options)
         # A motion may start anywhere. Its variables are that start, in scales, and y.
         self._motions = np.concatenate([self._from_state * system.scale[:nx], from_y], axis=2)
-        self._fit_root = stage * np.append(np.ones(nx), np.full(nu, FEEDFORWARD))
-        fitted = (self._fit_root @ self._motions).reshape(-1, self._motions.shape[2])
-        changes = SMOOTHING * stage[:, nx:] @ np.diff(self._motions[:-1, nx:], axis=0)
+        self._stage = stage
+        terms = self._fit_terms(self._motions)
         unit = np.append(np.full(nx, np.abs(stage * system.scale).max()), np.ones(horizon * nu))
-        terms = [fitted, changes.reshape(-1, len(unit)), TIE_BREAK * FEEDFORWARD * np.diag(unit)]
-        self._fit = np.linalg.pinv(np.vstack(terms))[:, : len(fitted)]
+        tie_break = TIE_BREAK * FEEDFORWARD * np.diag(unit)
+        self._fit = np.linalg.pinv(np.vstack([terms, tie_break]))[:, : len(terms)]
 
     def solve(
         self,
@@ -66,11 +65,18 @@ class Following:
         """Return ξ for a `preview` of shape (horizon + 1, n)."""
         wanted = np.tile(self._system.target(preview[0]), (len(preview), 1))
         wanted[:, : preview.shape[1]] = preview
-        drift = self._from_bias.dot(bias)
-        fitted = self._fit.dot((wanted - goal - drift).dot(self._fit_root.T).ravel())
+        wanted -= goal + self._from_bias.dot(bias)
+        fitted = self._fit.dot(self._fit_terms(wanted[..., None])[:, 0])
         apart = self._motions.dot(fitted) - self._from_state.dot(state - goal[: len(state)])
         misses = (self._roots @ apart[..., None]).ravel()
         return self._program.solve(excess, misses, deadline)
+
+    def _fit_terms(self, paths: Array) -> Array:
+        """Return what is squared to judge paths of shape (horizon + 1, nx + nu, count)."""
+        nx = self._system.nx
+        states, inputs = self._stage[:, :nx] @ paths[:, :nx], self._stage[:, nx:] @ paths[:, nx:]
+        terms = (states + FEEDFORWARD * inputs, SMOOTHING * np.diff(inputs[:-1], axis=0))
+        return np.concatenate(terms).reshape(-1, paths.shape[2])
 
 
 class Filtering:

@@ -22,12 +22,12 @@ RIDING = (50, [[1.5], [-1.5], [1.5]])
 def corrupt(monkeypatch, kind, is_on):
     honest, generator = Planner.step, np.random.default_rng(0)
 
-    def step(self, target, back_offs, damping, deadline):
-        found = honest(self, target, back_offs, damping, deadline)
+    def step(self, back_offs, damping, deadline, is_exact):
+        found = honest(self, back_offs, damping, deadline, is_exact)
         if not is_on() or found is None:
             return found
         if kind == "reckless":
-            return honest(self, target, back_offs - 1.0, 0.0, deadline)
+            return honest(self, back_offs - 1.0, 0.0, deadline, is_exact)
         noise = generator.normal(size=found.shape) * 10 ** generator.uniform(-3, 3)
         return {"nothing": None, "noise": noise, "nan": found * np.nan, "huge": found + 1e200}[kind]
 

@@ -25,6 +25,13 @@ def test_python_examples_run_and_learn(page, monkeypatch):
         assert names["agent"].parameters.x_r[0] < -0.1
 
 
+def test_the_trajectory_example_runs_up_to_the_limit(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tasks.md").read_text(), re.DOTALL)
+    exec(example, names := {})
+    assert names["state"][0] < -0.2
+
+
 def test_the_steps_from_equations_to_a_learned_controller_run(tmp_path, monkeypatch, capsys):
     text = (ROOT / "docs" / "nonlinear.md").read_text()
     (tmp_path / "slider.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])

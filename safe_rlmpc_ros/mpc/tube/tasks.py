@@ -53,6 +53,10 @@ class Following:
         tie_break = TIE_BREAK * FEEDFORWARD * np.diag(unit)
         self._fit = np.linalg.pinv(np.vstack([terms, tie_break]))[:, : len(terms)]
 
+    def prepare(self) -> None:
+        """Set the solvers up now, so that no sample has to."""
+        self._program.prepare()
+
     def solve(
         self,
         excess: Array,
@@ -97,6 +101,11 @@ class Filtering:
         self._weight = np.linalg.norm(rows.whiten * scale) / scale
         self._nearest = _LeastSquares(joint, self._weight[:, None] * first, options)
 
+    def prepare(self) -> None:
+        """Set the solvers up now, so that no sample has to."""
+        self._exact.prepare()
+        self._nearest.prepare()
+
     def solve(
         self, excess: Array, change: Array, allowed: Array, deadline: float | None
     ) -> Array | None:
@@ -124,6 +133,10 @@ class _LeastSquares:
         self._rows, self._pull = rows, self._inverse @ turn[: len(F)].T
         self._program = LeastNormQp(rows @ self._inverse, options, LEEWAY)
         self._projection = LeastNormQp(rows, options)
+
+    def prepare(self) -> None:
+        self._program.prepare()
+        self._projection.prepare()
 
     def solve(self, excess: Array, f: Array, deadline: float | None) -> Array | None:
         free = self._pull.dot(f)

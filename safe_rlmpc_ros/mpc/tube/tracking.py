@@ -49,6 +49,10 @@ class TrackingMpc:
         for program in (self._programs.joint, self.mpc.recovery.program):
             program.prepare()
         _ = self.references, self._programs.tail
+        if self.problem.signals.trajectory:
+            self._programs.following.prepare()
+        if self.problem.signals.desired:
+            self._programs.filtering.prepare()
 
     def solve(
         self, state: Array, reference: Array, deadline: float | None, action: Array | None = None

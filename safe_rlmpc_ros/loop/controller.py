@@ -2,7 +2,6 @@
 
 import math
 import secrets
-from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
@@ -13,6 +12,7 @@ from safe_rlmpc_ros.loop import faults
 from safe_rlmpc_ros.loop.faults import Progress
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Target, Verdict
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
+from safe_rlmpc_ros.loop.sample import Sample
 from safe_rlmpc_ros.loop.sensing import Sensing
 from safe_rlmpc_ros.loop.switch import Switch
 from safe_rlmpc_ros.loop.task import Task
@@ -25,20 +25,6 @@ from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 
 TICKS_PER_STATUS = 20
-
-
-@dataclass(slots=True)
-class _Sample:
-    time: float
-    state: Array
-    action: Array
-    decision: Decision
-    v_hat: float
-    promise: Solution | None
-    breach: bool
-    spare_time: float | None
-    measurement: Array | None = None
-    desired: Array | None = None
 
 
 class Controller:
@@ -76,8 +62,8 @@ class Controller:
         self._has_news, self._aimed_at_tick, self._reopened_until = False, -math.inf, 0
         self._is_committed = self._is_promised = self._follows = False
         self._last_retry: float | None = None
-        self._sample: _Sample | None = None
-        self._previous: _Sample | None = None
+        self._sample: Sample | None = None
+        self._previous: Sample | None = None
         self._progress = Progress(problem.sample_time)
         self._past_commands = problem.idle_queue
         self._unknown_inputs, self._is_first = problem.delay, True
@@ -146,7 +132,7 @@ class Controller:
         action = self._command(x, decision.action, wanted)
         v_hat = math.inf if planned.plan is None else planned.plan.lyapunov
         spare_time = None if deadline is None else deadline - perf_counter()
-        self._sample = _Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
+        self._sample = Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
         self._sample.measurement, self._sample.desired = measurement, wanted
         return action.copy()
 
@@ -337,7 +323,7 @@ class Controller:
         action = self.policy.committed(state, situation, self.decision)
         return None if action is None else Decision("backup", action, None, self.mpc.noise)
 
-    def _plan_after(self, sample: _Sample) -> None:
+    def _plan_after(self, sample: Sample) -> None:
         """Make the plan that starts with the command of `sample`."""
         deadline = _deadline(sample.spare_time)
         decision = self.decision = sample.decision = self._decide(sample.state, deadline)
@@ -387,33 +373,10 @@ class Controller:
         perturbed = decision.action + size * self._generator.uniform(-1, 1, len(size))
         return self.policy.perturbed(decision, self.problem.limits.clip(perturbed), deadline)
 
-    def _tick(self, sample: _Sample) -> Tick:
-        problem, candidate, previous = self.problem, self.switch.candidate, self._previous
-        deadline = _deadline(sample.spare_time)
-        feasible = candidate is not None and self._trial(sample.state, deadline) is not None
-        promise = previous.promise if previous is not None and sample.decision.continues else None
-        return Tick(
-            fingerprint=problem.fingerprint,
-            sequence=self._ticks,
-            time=sample.time,
-            mode=self.mode,
-            version=self.version,
-            active=self.switch.key,
-            candidate=0 if candidate is None else candidate.proposal.key,
-            candidate_feasible=feasible,
-            follows=previous is not None,
-            breach=sample.breach,
-            v_hat=sample.v_hat,
-            v_hat_bound=math.inf if promise is None else promise.lyapunov - promise.decrease,
-            margin=problem.system.least_margin(sample.state, sample.action),
-            cost=float(problem.cost.stage(sample.state, sample.action, self.task.target_now)),
-            state=sample.state,
-            action=sample.action,
-            previous_state=(previous or sample).state,
-            previous_action=(previous or sample).action,
-            measurement=sample.measurement if problem.sensors else None,
-            desired=sample.desired,
-        )
+    def _tick(self, sample: Sample) -> Tick:
+        switch, deadline = self.switch, _deadline(sample.spare_time)
+        feasible = switch.candidate is not None and self._trial(sample.state, deadline) is not None
+        return sample.tick(self._ticks, self._previous, self.task.target_now, switch, feasible)
 
 
 def _deadline(seconds: float | None) -> float | None:

@@ -51,22 +51,22 @@ class Manoeuvres:
         merits = self.merit(paths)
         return float(SHARES[np.argmax(merits <= 1.001 * merits.min())])
 
-    def best_drawn(self, plan: Plan, fixed: int, seed: int) -> Plan:
+    def best_drawn(self, plan: Plan, fixed: int, idle: int, seed: int) -> Plan:
         """Return the best of some random manoeuvres. The first `fixed` inputs stay `plan`'s."""
         dynamics = self._dynamics
         points = np.zeros((COUNT, dynamics.stages, dynamics.nz))
-        points[..., dynamics.nx :] = self._inputs(plan, fixed, np.random.default_rng(seed))
+        points[..., dynamics.nx :] = self._inputs(plan, fixed, idle, np.random.default_rng(seed))
         paths = dynamics.rollout(self._x, points, 0 * plan.gains, self._p)
         return Plan(paths[self.merit(paths).argmin()], 0 * plan.gains)
 
-    def _inputs(self, plan: Plan, fixed: int, generator: np.random.Generator) -> Array:
+    def _inputs(self, plan: Plan, fixed: int, idle: int, generator: np.random.Generator) -> Array:
         """Return inputs that are constant in `PARTS` parts, shape (COUNT, stages, m)."""
         dynamics, standstill = self._dynamics, self._dynamics.standstill
         assert standstill is not None
         nx, m, free, stop = (
             dynamics.nx,
             dynamics.m,
-            dynamics.stages - standstill.stages,
+            dynamics.stages - idle,
             standstill.input,
         )
         upper, lower = np.clip(dynamics.bounds[:, nx : dynamics.nz] - stop, -2.0, 2.0)

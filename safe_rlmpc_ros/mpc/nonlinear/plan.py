@@ -40,6 +40,14 @@ class Plan:
         return Plan(dynamics.rollout(x, self.points, self.gains, p, clip=True), self.gains)
 
 
+def stopped(dynamics: Dynamics, plan: Plan, stage: int, x: Array, p: Array) -> Plan:
+    """Return the plan from x that gives the input for standing still from `stage` on."""
+    assert dynamics.standstill is not None
+    points, gains = plan.points.copy(), plan.gains.copy()
+    points[stage:, dynamics.nx :], gains[stage:] = dynamics.standstill.input, 0.0
+    return Plan(points, gains).followed(dynamics, x, p)
+
+
 def shifted(stages: Array) -> Array:
     """Drop the first stage, and repeat the last."""
     return np.concatenate([stages[1:], stages[-1:]])

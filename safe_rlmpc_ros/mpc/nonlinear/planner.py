@@ -23,16 +23,14 @@ CLEARANCE, OPEN = 2e-4, 1e6
 LEEWAY = 1e4
 
 
-def tube_gains(verifier: Verifier, points: Array, weights: Array) -> Array:
-    """Return K along some points, shape (stages, m, nx).
+def tube_gains(verifier: Verifier, points: Array, weights: Array, idle: int) -> Array:
+    """Return K along some points, shape (stages, m, nx), of which the last `idle` stand still.
 
     It is for the middle of the ranges. One for the estimate may be too high for their other end.
     """
-    dynamics, standstill = verifier.dynamics, verifier.dynamics.standstill
+    dynamics = verifier.dynamics
     slope = dynamics.tangent(dynamics.arguments(points, verifier.cells.middle))[1]
-    return riccati_gains(
-        dynamics.transition(slope), weights, standstill.stages if standstill else 0
-    )
+    return riccati_gains(dynamics.transition(slope), weights, idle)
 
 
 class Planner:
@@ -44,6 +42,7 @@ class Planner:
         p: The unknowns that made it.
         weights: For the Riccati recursion, shape (nz,).
         fixed: How many of the first inputs stay as they are.
+        idle: For how many last stages the plant stands still. Zero if it is held instead.
         objective: What the plan is for.
 
     Raises:
@@ -57,14 +56,15 @@ class Planner:
         p: Array,
         weights: Array,
         fixed: int,
+        idle: int,
         objective: Objective,
     ) -> None:
         self._dynamics = dynamics = verifier.dynamics
-        self._fixed, self._objective, standstill = fixed, objective, dynamics.standstill
+        self._fixed, self._objective = fixed, objective
         n, m, nx, nz, stages = dynamics.n, dynamics.m, dynamics.nx, dynamics.nz, dynamics.stages
         y, slope = dynamics.tangent(dynamics.arguments(points, p))
         transitions, own = dynamics.transition(slope), dynamics.own
-        self.plan = Plan(points, gains := tube_gains(verifier, points, weights))
+        self.plan = Plan(points, gains := tube_gains(verifier, points, weights, idle))
         if objective.desired is not None:
             # Feedback would change a desired command that is sent a sample from now.
             gains[fixed] = 0.0
@@ -77,7 +77,7 @@ class Planner:
             effects[k + 1, :nx] = transitions[k].dot(effects[k, :nz])
         self._steady: Array | None = None
         effects[-1], to_rest = effects[-2], np.zeros(nz)
-        if standstill is None:
+        if not idle:
             feedback = np.vstack([np.eye(nx), gains[-1]])
             settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)
             self._steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
@@ -88,7 +88,7 @@ class Planner:
         effects[:, nz:] = limit_slopes @ effects[:, :own]
         values = np.hstack([points, y[:, n:]])
         at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[:own])
-        free = slice(fixed * m, (stages - (standstill.stages if standstill else 0)) * m)
+        free = slice(fixed * m, (stages - idle) * m)
         self._effects, self._values = effects[:, :, free].copy(), np.vstack([values, at_rest])
         if not np.isfinite(self._effects.sum() + self._values.sum()):
             raise np.linalg.LinAlgError("the equations are not finite along this path")

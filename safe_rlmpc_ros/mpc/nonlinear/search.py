@@ -8,7 +8,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.manoeuvres import Manoeuvres
 from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, stopped
 from safe_rlmpc_ros.mpc.nonlinear.planner import CLEARANCE, Planner, tube_gains
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.policy import Situation
@@ -24,6 +24,9 @@ STALLING = 4.0
 # Every so many samples a plant that ends standing still tries manoeuvres. One that costs less than
 # this share of its plan gets this many programs to become safe.
 MANOEUVRE_PERIOD, WORTHWHILE, MANOEUVRE_ROUNDS = 3, 0.95, 3
+# Its tube grows for as long as it moves. Its plans are cut short to keep that to so many scales,
+# but to no fewer stages than this.
+WIDEST_TUBE, FEWEST_MOVING = 0.15, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class PlanSearch:
         damping: How short the steps are kept.
         is_fine: Whether the cells are cut once more. These three go on to the next sample.
         turn: Counts the samples.
+        cut: By how many stages a plan that ends standing still is cut short.
         waypoints: Of any detour that the plant is on.
         latest: The last plan that was suggested, whether it is safe or not.
         has_bounded_tube: Whether the last plan that went to the verifier had one.
@@ -59,6 +63,7 @@ class PlanSearch:
     damping: float = 0.0
     is_fine: bool = False
     turn: int = 0
+    cut: int = 0
     waypoints: Array | None = None
     latest: Plan | None = None
     has_bounded_tube: bool = False
@@ -68,15 +73,30 @@ class PlanSearch:
         """Whether it is too late to try once more."""
         return _is_past(self.situation.deadline) or _is_past(self.situation.last_retry)
 
+    @property
+    def idle(self) -> int:
+        """For how many last stages a new plan stands still. Zero if plans end otherwise."""
+        standstill = self.verifier.dynamics.standstill
+        return 0 if standstill is None else standstill.stages + self.cut
+
     def improved(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan that serves `objective` better than `plan` does."""
-        if objective.desired is not None:
-            return self._exact(plan, objective) or self._stepped(plan, objective)
-        found = self._stepped(plan, objective)
-        is_due = self.turn % MANOEUVRE_PERIOD == 0 and not self.is_late
-        if is_due and self.verifier.dynamics.standstill is not None:
-            return self._manoeuvre(plan if found is None else found.plan, objective) or found
+        found = None if objective.desired is None else self._exact(plan, objective)
+        found = found or self._stepped(plan, objective)
+        if self.idle:
+            if objective.desired is None and self.turn % MANOEUVRE_PERIOD == 0 and not self.is_late:
+                found = self._manoeuvre(plan if found is None else found.plan, objective) or found
+            self._fit_length(found is not None)
         return found
+
+    def _fit_length(self, has_found: bool) -> None:
+        dynamics = self.verifier.dynamics
+        width = self.back_offs[:, -1, : dynamics.n].mean(axis=0).max()
+        moving = dynamics.stages - self.idle
+        if width > WIDEST_TUBE or not has_found:
+            self.cut += max(min(1 + moving // 8, moving - FEWEST_MOVING), 0)
+        elif width < 0.8 * WIDEST_TUBE:
+            self.cut = max(self.cut - 1, 0)
 
     def _exact(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan whose first free input is the desired one."""
@@ -93,12 +113,14 @@ class PlanSearch:
     def _manoeuvre(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan of another shape altogether, if one is clearly cheaper."""
         judge = Manoeuvres(objective, self.x, self.p, np.full_like(self.back_offs, CLEARANCE))
-        drawn = judge.best_drawn(plan, int(self.situation.is_committed), self.turn)
+        drawn = judge.best_drawn(plan, int(self.situation.is_committed), self.idle, self.turn)
         ceiling, trial = WORTHWHILE * judge.merit(plan.points), replace(self)
         if not judge.merit(drawn.points) < ceiling:
             return None
         found = trial.verified(
-            drawn := Plan(drawn.points, tube_gains(self.verifier, drawn.points, self.weights))
+            drawn := Plan(
+                drawn.points, tube_gains(self.verifier, drawn.points, self.weights, self.idle)
+            )
         )
         found = found or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
         if found is None or not judge.merit(found.plan.points) < ceiling:
@@ -169,13 +191,15 @@ class PlanSearch:
         back_offs = self.back_offs + (CAUTION - 1) * self.back_offs.mean(axis=0) + CLEARANCE
         back_offs[:, 0] = CLEARANCE
         dynamics, fixed = self.verifier.dynamics, int(self.situation.is_committed)
+        if self.cut:
+            plan = stopped(dynamics, plan, dynamics.stages - self.idle, self.x, self.p)
         if objective.desired is not None:
             # No feedback changes the desired command, so it has no tube.
             back_offs[:, fixed, dynamics.nx : dynamics.nz] = CLEARANCE
         with np.errstate(all="ignore"):
             try:
                 planner = Planner(
-                    self.verifier, plan.points, self.p, self.weights, fixed, objective
+                    self.verifier, plan.points, self.p, self.weights, fixed, self.idle, objective
                 )
             except np.linalg.LinAlgError:
                 return None

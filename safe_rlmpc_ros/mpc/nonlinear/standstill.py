@@ -21,9 +21,9 @@ from safe_rlmpc_ros.problem.symbolic import symbols
 
 @dataclass(frozen=True, eq=False)
 class Standstill:
-    """The `input` that stops the plant, in scales, and for how many last `stages` a plan gives it.
+    """The `input` that stops the plant, in scales, and for how many `stages` a plan must give it.
 
-    By the very last, every command that may still act is that one.
+    By the last of those, every command that may still act is that one.
     """
 
     input: Array
@@ -46,11 +46,13 @@ class Standstill:
                 return cls(command / problem.system.scale[-len(command) :], stages)
         return None
 
-    def ends(self, inputs: Array, gains: Array) -> bool:
-        """Say whether a plan with these ū and K, shapes (stages, m) and (stages, m, nx), does."""
-        return bool(
-            (inputs[-self.stages :] == self.input).all() and not gains[-self.stages :].any()
-        )
+    def stands_from(self, inputs: Array, gains: Array) -> int:
+        """Return the stage from which a plan's plant stands, which may be past its last.
+
+        ū and K have shapes (stages, m) and (stages, m, nx).
+        """
+        is_moving = (inputs != self.input).any(axis=1) | gains.any(axis=(1, 2))
+        return int(np.flatnonzero(is_moving).max(initial=-1)) + self.stages
 
 
 def _stops(problem: Problem, command: Array) -> bool:

@@ -57,11 +57,13 @@ class Verifier:
 
     def tube(self, x: Array, plan: Plan) -> Tube | None:
         """Return the tube of `plan` from the state x, or `None` if it grows beyond all use."""
-        standstill, inputs = self.dynamics.standstill, plan.points[:, self.dynamics.nx :]
-        if standstill is not None and not standstill.ends(inputs, plan.gains):
-            return None
+        stands_from = None
+        if (standstill := self.dynamics.standstill) is not None:
+            stands_from = standstill.stands_from(plan.points[:, self.dynamics.nx :], plan.gains)
+            if stands_from >= self.dynamics.stages:
+                return None
         paths = self.dynamics.rollout(x, plan.points, plan.gains, self.cells.centres)
-        return self._tube(paths, plan.gains, partial(_along_the_plan, standstill is not None))
+        return self._tube(paths, plan.gains, partial(_along_the_plan, stands_from))
 
     def at_rest(self, points: Array, gains: Array, headroom: float = 1.0) -> Tube | None:
         """Return, as if they were stages, the lasting tubes that holding some points leaves.
@@ -139,13 +141,13 @@ def _widened(expansion: Expansion, propagate: Propagation) -> tuple[Tail, Array,
     return found
 
 
-def _along_the_plan(stands_still: bool, step: Step, drift: Array) -> Tail | None:
+def _along_the_plan(stands_from: int | None, step: Step, drift: Array) -> Tail | None:
     """Carry a zonotope from the measured state to the last stage, and bound the tail from there."""
     cells, stages, nx, kept = step.persistent.shape
     n, fresh = step.axes.shape[3], step.fresh.shape[3]
     columns = np.zeros((cells, nx, kept + (stages - 1) * (fresh + n)))
     radii, used = np.empty(step.rows.shape[:3]), kept
-    for k in range(stages - 1):
+    for k in range(stages - 1 if stands_from is None else stands_from):
         here, known = step.at(k), columns[:, :, :used]
         radii[:, k] = np.abs(here.rows @ known).sum(axis=2)
         known[...] = here.closed @ known
@@ -155,8 +157,8 @@ def _along_the_plan(stands_still: bool, step: Step, drift: Array) -> Tail | None
         columns[:, :, used - n : used] = here.axes * here.remainder(radii[:, k])[:, None, :n]
     if not np.abs(columns).sum(axis=2).max() < HOPELESS:
         return None
-    if stands_still:
-        radii[:, -1] = np.abs(step.at(-1).rows @ columns).sum(axis=2)
+    if stands_from is not None:
+        radii[:, stands_from:] = np.abs(step.rows[:, stands_from:] @ columns[:, None]).sum(axis=3)
         return Tail(np.array([radii, radii]), radii, np.ones((cells, stages), dtype=bool))
     tail = bound_tail(step.at(-1), drift[:, -1], columns[:, :, :kept], columns[:, :, kept:])
     radii[:, -1] = tail.radii

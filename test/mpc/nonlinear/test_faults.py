@@ -263,3 +263,11 @@ def test_in_real_time_the_command_leaves_before_the_search_and_the_plan_starts_w
         assert problem.limits.margins(plant.step(command), command).min() >= 0
     assert plant.state[0] > problem.limits.state_max[0] - 0.04
     assert agent.mode == "optimal" and agent.controller.version >= 2
+
+
+def test_a_noise_set_of_zero_still_holds_the_error_of_the_integration():
+    equations = "{position: velocity, velocity: force / 2 - 5 * sin(position) - velocity}"
+    model = f"model={{continuous: true, equations: {equations}}}"
+    exact = ("noise={min: [0, 0], max: [0, 0]}", "simulation.unknowns=null")
+    day = work(nonlinear_plant("slider", model, *exact), (40, [[0.8], [-0.8]]))
+    assert day.summary["breaches"] == 0 and day.violations == 0

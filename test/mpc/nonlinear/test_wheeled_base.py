@@ -101,6 +101,34 @@ def test_odometry_that_errs_in_motion_widens_the_noise_set_and_the_base_arrives(
     assert run.violations == 0 and np.linalg.norm(run.states[-1, :2] - [3, 0]) < 0.1
 
 
+@pytest.mark.parametrize("is_declared", [False, True])
+def test_wheels_that_lag_touch_nothing_and_are_no_breach_if_declared(is_declared):
+    keys = ("constraints.input_rate=[1, 3]", "safety.lateness=0.05") if is_declared else ()
+    agent, wheel = SafeAgent(bundled("diff_drive", *keys)), np.zeros(2)
+
+    def lagging(state, action):
+        for _ in range(20):
+            wheel[:] += 0.1 * (action - wheel)
+            ahead = 1.1 * wheel[0] * np.array([np.cos(state[2]), np.sin(state[2])])
+            state = state + 0.005 * np.append(ahead, 0.8 * wheel[1])
+        return state
+
+    agent.set_trajectory(straight_path(0.3))
+    run = drive(agent, lagging, np.zeros(3), 150)
+    assert run.violations == 0 and "recovery" not in run.modes
+    assert np.linalg.norm(run.states[-1, :2] - [3, 0]) < 0.1 or not is_declared
+    assert bool(agent.controller.monitor.evidence.breaches) != is_declared
+
+
+def test_with_much_noise_plans_are_cut_short_and_the_base_arrives():
+    problem = bundled(
+        "diff_drive", "noise={min: [-0.015, -0.015, -0.03], max: [0.015, 0.015, 0.03]}"
+    )
+    run = drive(agent := SafeAgent(problem), wheels(1, 1), np.zeros(3), 150)
+    assert agent.controller.decision.search.cut > 10
+    assert run.violations == 0 and np.linalg.norm(run.states[-1, :2] - [3, 0]) < 0.1
+
+
 def test_a_base_that_drifts_at_rest_has_no_such_ending():
     problem = bundled("diff_drive", "model.equations.y=speed * sin(heading) + 0.01 * slip")
     assert problem.derived(Dynamics).standstill is None

@@ -252,9 +252,8 @@ class Controller:
         """Return s. No transition leads from an estimate that has not settled."""
         if self._sample is not None:
             self.interrupt()
-        follows, was_settled = self._previous is not None, self.sensing.is_settled
-        s = self.sensing.state(measurement, self.orders.target.state, follows)
-        if not was_settled:
+        s = self.sensing.state(measurement, self.orders.target.state, not self._is_first)
+        if not self.sensing.continues:
             self._previous = None
         return s
 
@@ -309,7 +308,11 @@ class Controller:
             self._follows = is_asked and self.monitor.explains(measured)
             return False
         monitor, fitted = self.monitor, self.monitor.fits
-        breach = monitor.add(measured, previous.decision.noise, time)
+        was_discarding = monitor.response.is_discarding
+        breach = monitor.add(measured, previous.decision.noise, time, self.sensing.measured)
+        if was_discarding and not monitor.response.is_discarding:
+            # The estimate has followed commands that the plant never got.
+            self.sensing.forget()
         self._has_news |= breach or monitor.fits != fitted
         if monitor.response.is_discarding:
             self._previous = None

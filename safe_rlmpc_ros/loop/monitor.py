@@ -82,10 +82,13 @@ class ResidualMonitor:
         self._before = (state[: self._system.measured], self._system.acting_input(state, action))
         self.predictor.expect(*self._before)
 
-    def add(self, measured: Array, planned: Polytope, time: float) -> bool:
+    def add(
+        self, measured: Array, planned: Polytope, time: float, sensed: Array | None = None
+    ) -> bool:
         """Take in the state that followed `expect`, and say whether a breach went on record.
 
         `planned` is the W that the plan was made for. Only what escapes that too is a breach.
+        Where `measured` is an estimate, `sensed` is what the sensors gave.
         """
         theta = self._mpc.parameters
         value, contradicts = self.predictor.explain(measured, theta)
@@ -93,7 +96,8 @@ class ResidualMonitor:
         escapes = self._escapes(value, self._noise)
         self.quiet = 0 if escapes or contradicts else self.quiet + 1
         residual = Residual(value, time, escapes and self._escapes(value, planned), contradicts)
-        counted = self.response.screen(*self._before, measured, residual)
+        before, after = (self._before[0], measured) if sensed is None else (sensed, sensed)
+        counted = self.response.screen(before, self._before[1], after, residual)
         return self._record(counted, escapes or contradicts or len(counted) > 1)
 
     def explains(self, measured: Array) -> bool:

@@ -45,12 +45,15 @@ class ResponseCheck:
 
     def __init__(self, problem: Problem) -> None:
         self._unit = noise_rules(problem).template.unit
+        self._sensed_unit = self._unit[problem.sensed_indices]
+        self._flicker = 2 * np.array(list(problem.sensors.values()) or [0.0])
+        self._is_estimated = bool(problem.sensors)
         self._effect, self._idle = problem.model.B, problem.safety.idle_command
         samples = math.ceil(PATIENCE / problem.sample_time)
         self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)
         self._withheld: deque[Residual] = deque(maxlen=MAX_WITHHELD)
         self._last = np.zeros(len(self._unit))
-        # The state, the input and the residual when the plant last moved.
+        # The measurement, the input and the residual when the plant last moved.
         self._moved: tuple[Array, Array, Array] | None = None
         self._signs = self._breaches = 0
         self._has_stirred = self.is_ignoring = False
@@ -64,15 +67,21 @@ class ResponseCheck:
     def screen(
         self, before: Array, action: Array, after: Array, residual: Residual
     ) -> list[Residual]:
-        """Take in the transition that `action` drove, and return the residuals that now count."""
+        """Take in the transition that `action` drove, and return the residuals that now count.
+
+        `before` and `after` are measurements, since an estimate moves with the commands alone.
+        """
         if self._moved is None:
-            self._moved = (before, self._idle, np.zeros(len(before)))
-        w, distance = residual.value, self._size(after - self._moved[0])
-        has_moved = distance > SHARE * max(self._size(w), NOTICEABLE)
+            self._moved = (before, self._idle, np.zeros(len(self._unit)))
+        moves = (np.abs(after - self._moved[0]) - self._flicker) / self._sensed_unit
+        w, distance = residual.value, max(0.0, *moves.tolist())
+        # An estimate that has followed ignored commands leaves residuals that say nothing.
+        is_astray = self._is_estimated and self.is_discarding
+        has_moved = distance > SHARE * max(0.0 if is_astray else self._size(w), NOTICEABLE)
         if has_moved:
             self._moved = (after, action, w)
         is_sign = not has_moved and self._stood_still(distance, action, residual)
-        is_sign = is_sign or (residual.is_breach and self._coasted(action, w))
+        is_sign = is_sign or (residual.is_breach and not is_astray and self._coasted(action, w))
         self._last = w
         self._has_stirred |= distance > 0
         if is_sign or (self.is_ignoring and not has_moved):
@@ -83,7 +92,8 @@ class ResponseCheck:
             self._breaches += residual.is_breach
             self.is_ignoring = self._signs >= self._patience
             return []
-        return [*self.release(), residual] if self._signs else [residual]
+        earlier = self.release() if self._signs else []
+        return earlier if is_astray else [*earlier, residual]
 
     def release(self) -> list[Residual]:
         """End the doubt, and return the withheld residuals that count after all.

@@ -12,16 +12,19 @@ class Sensing:
 
     Attributes:
         is_settled: Whether the last state's error is within the bound that the limits allow for.
+        continues: Whether that held for the state before too, and the last one follows from it.
+        measured: With sensors, their last values, with the angles unwrapped.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._angles = problem, problem.wrapping
         self._sensed = problem.sensed_indices
         self._observer = observer_of(problem) if problem.sensors else None
-        self.is_settled = self._observer is None
+        self.is_settled = self.continues = self._observer is None
+        self.measured: Array | None = None
         self._last: Array | None = None
         self._expected: Array | None = None
-        self._samples = 0
+        self._samples, self._is_lost = 0, False
 
     def state(self, measurement: Array, target: Array, follows: bool) -> Array:
         """Return s, shape (n,).
@@ -37,13 +40,14 @@ class Sensing:
         prior, self._expected, gains = self._expected, None, self._observer.first_gains
         whole = np.array(target if self._last is None else self._last)
         whole[self._sensed] = measurement
-        measured = self._unwrapped(whole, target)[self._sensed]
+        self.measured = measured = self._unwrapped(whole, target)[self._sensed]
         # Doubtful timing is no reason to start again, as long as the model explains what came.
-        if prior is None or not (follows or self._is_expected(measured, prior)):
-            prior, self._samples = self._at_rest(measured), 0
+        if self._is_lost or prior is None or not (follows or self._is_expected(measured, prior)):
+            prior, self._samples, self._is_lost = self._at_rest(measured), 0, False
         gain = gains[self._samples] if self._samples < len(gains) else self._observer.gain
         self._last = prior + gain.dot(measured - prior[self._sensed])
         self.is_settled = self._samples >= self._observer.settling
+        self.continues = self._samples > self._observer.settling
         self._samples += 1
         return self._last
 
@@ -54,7 +58,7 @@ class Sensing:
 
     def forget(self) -> None:
         """Start the estimate again at the next measurement. The count of turns is kept."""
-        self._expected = None
+        self._is_lost = True
 
     def _unwrapped(self, state: Array, target: Array) -> Array:
         if self._angles is None:

@@ -22,6 +22,8 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 SENSOR_WEIGHT = 2.0
 # In scales: how far the first guess may be off, and the least noise that the gains are made for.
 FIRST_ERROR, LEAST_NOISE = 10.0, 1e-6
+# The plant's noise counts as at least this share of the sensors', or settling would take ages.
+LEAST_SHARE = 0.1
 # The bounds are this many times the lasting ones. The estimate has settled once it is within them.
 SLACK = 1.03
 MAX_SETTLING, MAX_ENTRIES, NEGLIGIBLE = 2000, 2**22, 1e-9
@@ -48,7 +50,8 @@ class Observer:
         self._C = np.eye(n)[problem.sensed_indices]
         self._v = np.array(list(problem.sensors.values())) / self._sensor_scale
         self._w = self._process()
-        self._Q = self._w @ self._w.T + LEAST_NOISE**2 * np.eye(n)
+        self._Q, least = self._w @ self._w.T, max(LEAST_SHARE * self._v.max(), LEAST_NOISE)
+        self._Q += np.diag(np.maximum(least**2 - self._Q.diagonal(), LEAST_NOISE**2))
         self._R = np.diag(np.maximum(SENSOR_WEIGHT * self._v, LEAST_NOISE) ** 2)
         self._L = self._steady_gain()
         self._powers = self._error_powers()

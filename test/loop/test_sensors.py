@@ -155,6 +155,24 @@ def test_a_load_beyond_the_declared_noise_is_a_breach_and_widens_the_error_bound
     assert agent.controller.mpc.tube.tightening.at(1)[0, 0, 1] > 1.3 * first
 
 
+@pytest.mark.parametrize("flicker", [0.0, 0.3])
+def test_a_plant_that_ignores_its_commands_is_named_and_leaves_no_evidence(flicker):
+    problem, generator = bundled("forward_command", *ENCODER), np.random.default_rng(0)
+    agent = SafeAgent(problem)
+    agent.set_target([0.3, 0])
+    for _ in range(100):
+        agent.step([0.001 * (generator.random() < flicker)])
+    assert any("does not respond" in fault for fault in agent.faults)
+    run = drive(agent, linear(problem, itertools.repeat(0)), [0.0005, 0], 150, sensor=encoder)
+    assert not agent.faults and run.states[-1, 0] == pytest.approx(0.3, abs=0.005)
+    assert not agent.controller.monitor.evidence.breaches
+
+
+def test_a_plant_without_noise_of_its_own_settles_soon():
+    problem = bundled("forward_command", *ENCODER, "noise={min: [0, 0], max: [0, 0]}")
+    assert observer_of(problem).settling < 200
+
+
 @pytest.mark.parametrize(
     ("name", "sensors", "cause"),
     [

@@ -145,8 +145,11 @@ def test_the_simulated_plant_sends_its_sensors_readings_and_plays_the_schedule(r
     rig.load(*ENCODER, schedule, "signals.desired={}", problem=SLIDER)
     heard = []
     rig.node.create_subscription(JointState, "joint_states", heard.append, 10)
-    rig.start("controller", "learner", "supervisor", "plant", speed=3.0)
-    rig.wait(lambda: len(rig.ticks) >= 300)
+    rig.start()
+    # The plant would not wait for this test to find the controller.
+    rig.discover(lambda: rig.status is not None and rig.node.count_publishers("transition"))
+    rig.start("plant", speed=3.0)
+    rig.wait(lambda: len(rig.ticks) >= 300 and heard)
     ticks = {round(tick.time / 0.02) - 1: tick for tick in rig.ticks}
     assert [ticks[k].state[0] for k in (149, 200)] == pytest.approx([-0.2, -0.1], abs=0.03)
     assert (ticks[240].desired, ticks[260].desired) == (None, [0.25])

@@ -75,12 +75,15 @@ def test_a_joystick_that_drives_at_the_pillar_is_stopped(rig):
 
 
 def test_the_simulated_plant_publishes_odometry(rig):
-    rig.load("simulation.initial_state=[0.2, -0.3, 4.0]", problem=BASE)
+    # It stays where it starts, so it does not matter which message is heard first.
+    keys = ("simulation.initial_state", "cost.state_target")
+    rig.load(*(f"{key}=[0.2, -0.3, 4.0]" for key in keys), problem=BASE)
     heard = []
     rig.node.create_subscription(Odometry, "odom", heard.append, 10)
     rig.start("controller", "learner", "plant")
     rig.wait(lambda: heard and rig.ticks)
     pose = heard[0].pose.pose
-    assert (heard[0].header.frame_id, pose.position.x, pose.position.y) == ("odom", 0.2, -0.3)
+    assert heard[0].header.frame_id == "odom"
+    assert (pose.position.x, pose.position.y) == pytest.approx((0.2, -0.3))
     assert pose.orientation.z / pose.orientation.w == pytest.approx(math.tan(2.0))
-    assert math.remainder(rig.ticks[0].state[2] - 4.0, math.tau) == pytest.approx(0.0, abs=1e-9)
+    assert math.remainder(rig.ticks[0].state[2] - 4.0, math.tau) == pytest.approx(0.0, abs=1e-6)

@@ -4,6 +4,8 @@ VENV ?= .venv
 
 # The ROS wheels restart Python to set their library path, unless they inherit this.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
+# Tests start hundreds of processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
 PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check

@@ -76,6 +76,7 @@ def test_the_controller_imports_nothing_heavy():
     assert subprocess.check_output(command, cwd=ROOT, text=True) == "[]\n"
 
 
+@pytest.mark.slow
 def test_the_same_log_learned_twice_once_under_load_gives_the_same_parameters(tmp_path):
     record = ["--steps", "300", "--set", "learning.method=none", "--out", str(tmp_path / "log")]
     assert main(["simulate", "double_integrator", *record]) == 0

@@ -53,6 +53,7 @@ def test_a_bag_of_the_first_controller_teaches_a_better_one(tmp_path):
     assert np.abs(states).max() <= 1 and np.abs(forces).max() <= 10
 
 
+@pytest.mark.slow
 def test_later_passes_and_copies_of_a_log_add_no_evidence(learn, tmp_path):
     log = logs.write_csv(tmp_path / "log.csv", STATES, FORCES)
     once, saved_once = learn(log)
@@ -131,6 +132,7 @@ def test_the_manual_s_examples_on_public_logs(tmp_path, capsys, name, log, least
     assert summary["breaches"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["policy_search", "q_learning", "policy_gradient"])
 @pytest.mark.parametrize("plant", ["motor", "cart"])
 def test_learning_returns_nothing_worse_than_its_start(tmp_path, capsys, plant, method):

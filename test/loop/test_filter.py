@@ -26,6 +26,7 @@ def filtered(problem, driver, steps, start=None):
     return drive(SafeAgent(problem), linear(problem, corners(problem)), start, steps, driver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*LINEAR, "afti16", "quadcopter"])
 def test_no_desired_command_breaks_a_limit(name):
     problem = bundled(name)
@@ -111,6 +112,7 @@ def test_it_takes_over_from_a_plant_that_holds_close_to_a_limit():
     assert run.violations == 0 and "recovery" not in run.modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 1], ids=["in process", "as on a node"])
 def test_on_equations_a_balancing_policy_passes_and_a_reckless_one_breaks_no_limit(lag):
     problem = bundled("cart_pole")

@@ -33,6 +33,7 @@ def after_a_slope(name, steps, also=lambda step, agent: None):
     return problem, result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIDERS)
 def test_a_slope_leaves_the_plant_outside_its_limit_for_a_second_at_most(name):
     problem, result = after_a_slope(name, 1600)
@@ -42,6 +43,7 @@ def test_a_slope_leaves_the_plant_outside_its_limit_for_a_second_at_most(name):
     assert result.agent.controller.mpc.noise.bounds[0][1] <= RIDERS[name][2][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIDERS)
 def test_a_target_and_a_rollback_are_obeyed_just_as_a_slope_begins(name):
     def aim(step, agent):
@@ -69,6 +71,7 @@ MOVERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("name", "overrides", "noise", "gain", "target"), MOVERS)
 def test_a_move_after_a_quiet_spell_breaks_no_limit(name, overrides, noise, gain, target, seed):
@@ -99,6 +102,7 @@ def test_a_flickering_sensor_earns_a_narrow_tube_but_not_a_vanishing_one(name):
     assert gap < 0.5 * first.tube.tightening.width[1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 2])
 @pytest.mark.parametrize(
     ("name", "noise", "gain", "hertz"),

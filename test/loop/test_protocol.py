@@ -95,6 +95,7 @@ def in_the_papers_feasible_set(controller, state):
     return TubeMpc(controller.problem, theta).solve(state).feasible
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(FAULTS, st.integers(0, 1000))
 def test_the_scalar_example_survives_any_network(faults, seed):
@@ -104,6 +105,7 @@ def test_the_scalar_example_survives_any_network(faults, seed):
     assert pytest.approx(11, abs=1e-6) == network.roles["controller"].mpc.parameters.K
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(FAULTS, st.integers(0, 1000), st.sampled_from(["backtracking", "constrained"]))
 def test_a_tube_with_moving_targets_survives_any_network(faults, seed, update):

@@ -28,6 +28,7 @@ def live(seed, load_share=0.0, loads=lambda step: 0):
     return result, np.abs(misses / (2 * robot.problem.limits.state_max)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_no_limit_breaks_and_every_reachable_target_is_reached(seed):
     result, miss = live(seed)
@@ -37,6 +38,7 @@ def test_no_limit_breaks_and_every_reachable_target_is_reached(seed):
     assert result.agent.faults == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12, 21))
 def test_after_each_new_load_the_plant_is_within_its_limits_in_a_second_and_stays(seed):
     # Both come after a long rest at a limit. The second reverses the first.

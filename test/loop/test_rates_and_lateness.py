@@ -50,6 +50,7 @@ def back_and_forth(agent, far, samples):
     return driver
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [(), ("model.delay=2",), ("learning.exploration=0.3",)])
 @pytest.mark.parametrize("rate", [30, 200])
 def test_targets_beyond_the_limits_are_approached_within_the_rate(rate, more):
@@ -100,6 +101,7 @@ def test_the_set_for_late_commands_holds_every_late_step_and_little_more(latenes
     assert 0.9 < shares.max() <= 1.0001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lateness", [0.01, 0.03])
 def test_late_commands_break_a_limit_only_without_the_key(lateness):
     def run(*key):
@@ -117,6 +119,7 @@ def test_late_commands_break_a_limit_only_without_the_key(lateness):
     assert bare.violations > 0 or lateness > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [(), ("model.delay=1",)])
 def test_equations_keep_a_rate(more):
     problem = load_problem(SLIDER, ["constraints.input_rate=[60]", *more])
@@ -126,6 +129,7 @@ def test_equations_keep_a_rate(more):
     assert np.abs(np.diff(run.actions[:, 0])).max() > 0.9 * 60 * problem.sample_time
 
 
+@pytest.mark.slow
 def test_equations_cover_late_commands_only_with_the_key():
     def run(*key):
         problem = load_problem(SLIDER, ["constraints.input_rate=[60]", *key])

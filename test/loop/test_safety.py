@@ -25,6 +25,7 @@ def run_at_corners(plant):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", PLANTS)
 def test_noise_that_lingers_at_corners_breaks_no_limit(plant):
     result = run_at_corners(plant)
@@ -34,6 +35,7 @@ def test_noise_that_lingers_at_corners_breaks_no_limit(plant):
     assert result.summary["v_hat_rises"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", PLANTS)
 def test_the_same_noise_breaks_a_limit_when_the_tightening_is_halved(plant, monkeypatch):
     whole = tightening.back_offs

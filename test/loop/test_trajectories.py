@@ -111,6 +111,7 @@ def test_a_family_without_a_reference_refuses_tasks():
             ask()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "centre", "radius"),
     [("two_link_arm", (0.7, 0), 0.7), ("planar_quadrotor", (0.6, 1), 0.6)],

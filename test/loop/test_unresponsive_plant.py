@@ -61,6 +61,7 @@ def test_a_driver_that_drops_out_and_comes_back_leaves_the_evidence_as_it_was(na
     assert plant.state[0] == pytest.approx(0.3, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 @pytest.mark.parametrize("share", [0.0, 0.5, -0.8])
 def test_a_plant_that_holds_a_load_or_has_a_wrong_gain_is_not_named(name, share):

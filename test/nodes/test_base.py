@@ -28,6 +28,7 @@ def straight_path(end, frame):
     return path
 
 
+@pytest.mark.slow
 def test_a_path_through_the_pillar_is_followed_round_it_and_drawn(rig):
     rig.load("signals.trajectory={topic: plan}", "cost.state_target=[0, 0, 0]", problem=BASE)
     plant, drawings, plans = Base(rig), [], []
@@ -56,6 +57,7 @@ def test_a_path_through_the_pillar_is_followed_round_it_and_drawn(rig):
     assert np.ptp(edge, axis=0) == pytest.approx(2 * RADIUS, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_joystick_that_drives_at_the_pillar_is_stopped(rig):
     rig.load("signals.desired={topic: joystick, type: geometry_msgs/msg/Twist}", problem=BASE)
     plant, forwards = Base(rig, state=(0.0, 0.1, 0.0)), Twist()

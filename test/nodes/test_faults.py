@@ -93,6 +93,7 @@ def test_joints_are_matched_by_name_and_bad_fields_are_named(rig):
     assert len(plant.commands) == answered
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_stamped", [True, False], ids=["stamps", "zero stamps"])
 def test_no_transition_crosses_a_gap_or_a_jump_of_the_clock(rig, is_stamped):
     rig.load(*JOINTS)
@@ -179,6 +180,7 @@ def test_a_fast_odometry_stream_is_thinned_into_stamped_twists(rig):
     assert [twist.twist.linear.x for twist in twists] == pytest.approx([expected] * 11)
 
 
+@pytest.mark.slow
 def test_bad_messages_on_every_topic_are_refused_and_counted(rig):
     rig.load()
     plant = ForeignPlant(rig)

@@ -46,6 +46,7 @@ def test_pause_and_rollback_pass_the_gate(rig):
     plant.assert_within_limits()
 
 
+@pytest.mark.slow
 def test_targets_that_jump_between_the_limits_with_a_delay_and_the_worst_noise(rig):
     rig.load(
         "model.delay=2", "learning.method=none", "noise.min=[-0.02,-0.02]", "noise.max=[0.02,0.02]"

@@ -18,6 +18,7 @@ from safe_rlmpc_ros import TubeMpc, load_parameters
 pytestmark = pytest.mark.ros
 
 
+@pytest.mark.slow
 def test_learns_against_a_plant_that_it_did_not_start(rig):
     rig.load()
     plant = ForeignPlant(rig)
@@ -38,9 +39,10 @@ def test_learns_against_a_plant_that_it_did_not_start(rig):
     assert (rig.out / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_a_second_run_carries_on_from_the_first(rig):
     rig.out = rig.folder / "a: 'b' #1e3 é"
-    arguments = ["run", "double_integrator", "--steps", 300, "--out", rig.out]
+    arguments = ["run", "double_integrator", "--steps", 1000, "--out", rig.out]
     first = rig.cli(*arguments)
     assert rig.finish(first) == 0
     assert "before learning" in first.output and "violations: 0" in first.output
@@ -48,7 +50,7 @@ def test_a_second_run_carries_on_from_the_first(rig):
     assert learned["version"] > 0
 
     assert rig.finish(rig.cli(*arguments, "--set", "learning.method=none")) == 0
-    assert rig.saved()["steps"] == 600
+    assert rig.saved()["steps"] == 2000
     assert rig.saved("parameters.json")["parameters"] == learned["parameters"]
     assert rig.saved("parameters.json")["evidence"]["count"] > learned["evidence"]["count"]
     assert (rig.out / "trajectory.csv").read_text().startswith(rows)
@@ -86,6 +88,7 @@ def test_a_signal_idles_the_plant_saves_and_leaves_nothing(rig, number, times, w
     TubeMpc(rig.problem, load_parameters(rig.out / "parameters.json"))
 
 
+@pytest.mark.slow
 def test_a_dead_node_is_restarted_and_none_outlives_a_killed_run(rig):
     rig.load()
     run = rig.cli("run", EXAMPLE, "--steps", 10**6)
@@ -117,6 +120,7 @@ ProcessGroup(os.environ).start(Process("learner", {"problem": sys.argv[1]}))
     assert not run.group()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signals", "cause"),
     [

@@ -33,6 +33,7 @@ def follow_a_sine(rig, plant, target, hertz, every=1):
     return np.sqrt(np.mean((positions - sine) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "hertz", "noise", "ending"),
     [
@@ -58,6 +59,7 @@ def test_a_stream_of_targets_needs_neither_learner_nor_supervisor(rig, name, her
         rig.children[node].kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 def test_the_last_of_a_stream_is_reached_by_a_controller_that_missed_it(rig, fault):
     load(rig, "double_integrator", "cost.state_target=[0, 0]")
@@ -80,6 +82,7 @@ def test_the_last_of_a_stream_is_reached_by_a_controller_that_missed_it(rig, fau
     plant.assert_within_limits()
 
 
+@pytest.mark.slow
 def test_a_rollback_that_no_learner_serves_is_reported_as_a_stall(rig):
     rig.load()
     plant = ForeignPlant(rig)
@@ -92,6 +95,7 @@ def test_a_rollback_that_no_learner_serves_is_reported_as_a_stall(rig):
     plant.run_until(lambda: rig.health["supervisor"]["message"] == "learning is paused")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "flicker"), [("forward_command", 0.0), ("mobile_base", 1e-5)])
 def test_a_subscriber_that_ignores_commands_is_named_and_ruins_no_checkpoint(rig, name, flicker):
     load(rig, name)

@@ -77,6 +77,7 @@ def test_a_joint_trajectory_is_followed_until_it_is_replaced(rig):
     plant.assert_within_limits()
 
 
+@pytest.mark.slow
 def test_the_filter_passes_safe_commands_and_rests_when_they_stop(rig):
     rig.load("signals.desired={topic: joystick}", "safety.desired_timeout=0.1", problem=SLIDER)
     plant = Slider(rig, state=(-0.2, 0.0))
@@ -122,6 +123,7 @@ def test_a_desired_topic_that_is_remapped_onto_the_command_is_refused(rig):
     assert "is the command's topic" in rig.children["controller"].output
 
 
+@pytest.mark.slow
 def test_an_encoder_alone_keeps_the_true_state_within_its_limits(rig):
     rig.load(*ENCODER, problem=SLIDER)
     plant = Slider(rig, state=(0.2, 0.0), encoder=0.001)
@@ -156,6 +158,7 @@ def test_the_simulated_plant_sends_its_sensors_readings_and_plays_the_schedule(r
     assert (len(heard[-1].position), len(heard[-1].velocity)) == (1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_declared", [True, False], ids=["declared", "undeclared"])
 def test_late_commands_break_a_limit_unless_their_lateness_is_declared(rig, is_declared):
     """A command may be a sample and a half late. The noise is small, so that W leaves no room."""

@@ -69,6 +69,7 @@ def test_a_frozen_or_killed_controller_is_followed_by_the_idle_command(rig, name
     assert driver.commands[-1][1] == IDLE
 
 
+@pytest.mark.slow
 def test_run_guards_its_controller_through_a_restart_and_is_quiet_on_ctrl_c(rig):
     driver = load(rig, "forward_command")
     overrides = [part for entry in rig.settings["overrides"] for part in ("--set", entry)]
@@ -121,6 +122,7 @@ def test_a_watchdog_that_starts_after_the_freeze_and_one_that_is_stopped_with_it
     assert rig.finish(rig.children["watchdog"]) == 0
 
 
+@pytest.mark.slow
 def test_it_is_quiet_after_a_deactivation_and_after_a_shutdown(rig):
     driver = load(rig, "mobile_base")
     rig.start("controller", "watchdog")
@@ -153,6 +155,7 @@ def test_it_is_quiet_in_shadow_mode(rig):
     assert not driver.commands
 
 
+@pytest.mark.slow
 def test_a_paused_clock_is_no_silence_and_an_idle_step_is_no_transition(rig):
     rig.load(*SETTINGS)
     plant = ForeignPlant(rig)

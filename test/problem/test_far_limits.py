@@ -98,6 +98,7 @@ def test_the_cart_s_controller_is_that_of_open_limits(limits, weights):
         assert TubeMpc(cart(far)).parameters.x_r == pytest.approx([0.5, 0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", CART_LIMITS)
 @pytest.mark.parametrize("far", [1e3, 1e15])
 def test_the_cart_explores_and_learns_as_with_open_limits(limits, far):
@@ -108,6 +109,7 @@ def test_the_cart_explores_and_learns_as_with_open_limits(limits, far):
     assert_same_learning(*carts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_far_sides_of_random_plants_in_mixed_units_are_as_open_ones(seed):
     plant = random_plant(seed, 2 + seed % 4, beyond=True)

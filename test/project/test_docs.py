@@ -32,6 +32,7 @@ def test_the_trajectory_example_runs_up_to_the_limit(monkeypatch):
     assert names["state"][0] < -0.2
 
 
+@pytest.mark.slow
 def test_the_steps_from_equations_to_a_learned_controller_run(tmp_path, monkeypatch, capsys):
     text = (ROOT / "docs" / "nonlinear.md").read_text()
     (tmp_path / "slider.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])

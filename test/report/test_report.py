@@ -126,6 +126,7 @@ def test_every_figure_is_drawn_for(make, tmp_path):
     assert "Not computed" not in page.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [SCALAR, DOUBLE_INTEGRATOR], ids=["scalar", "tube"])
 @pytest.mark.parametrize(("steps", "verdict"), [(0, "No sample"), (1, "held for 1 step.")])
 def test_the_shortest_runs(path, steps, verdict, tmp_path):
@@ -219,6 +220,7 @@ def test_thinning_a_million_samples_keeps_every_lone_extreme():
     assert {0, len(values) - 1, *spikes} <= set(kept)
 
 
+@pytest.mark.slow
 def test_reproduce_finds_the_papers_numbers(tmp_path, capsys):
     assert main(["reproduce", "--out", str(tmp_path)]) == 0
     table = (tmp_path / "comparison.md").read_text(encoding="utf-8")

@@ -7,6 +7,7 @@ import pytest
 from plants import ROOT
 
 
+@pytest.mark.slow
 def test_random_actions_drop_the_pole_only_without_the_filter(monkeypatch, capsys):
     pytest.importorskip("mujoco")
     pytest.importorskip("imageio")  # which Gymnasium's MuJoCo environments import

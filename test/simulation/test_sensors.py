@@ -42,6 +42,7 @@ def test_a_sensor_that_lies_breaks_a_limit_which_the_estimate_keeps():
     assert summary["violations"] > 100 and summary["least_margin"] < -0.05
 
 
+@pytest.mark.slow
 def test_simulate_logs_the_measurement_judges_the_truth_and_learn_reads_it_back(tmp_path):
     run, learned = tmp_path / "run", tmp_path / "learned"
     settings = (

@@ -40,6 +40,7 @@ def test_twice_the_noise_is_found_out(capsys):
     ) == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_the_learning_loop_and_the_scalar_example_can_be_validated(capsys):
     status, result = validate(capsys, "double_integrator", "--learn")
     assert status == 0
@@ -58,6 +59,7 @@ def test_local_processes_give_the_same_numbers(capsys):
     assert validate(capsys, *AT_THE_LIMIT, workers=2) == validate(capsys, *AT_THE_LIMIT)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     study, runs = Study(published("double_integrator"), None, 150, 0, learn=True), range(16)
@@ -69,6 +71,7 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
         assert [first, *results] == list(spread(study, runs, workers=1))
 
 
+@pytest.mark.slow
 def test_a_fleets_logs_give_the_same_parameters_wherever_they_are_read(tmp_path):
     distributed = pytest.importorskip("distributed")
     logs = []

@@ -79,6 +79,7 @@ def test_check_says_what_is_proved_and_what_rests_on_a_margin(capsys):
     assert "covered by proof" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_validate_draws_the_unknowns_with_every_corner_among_them():
     study = Study(nonlinear_plant("slider"), None, 12, 0, False)
     runs = [study(run) for run in range(7)]
@@ -90,6 +91,7 @@ def test_validate_draws_the_unknowns_with_every_corner_among_them():
     )
 
 
+@pytest.mark.slow
 def test_validate_names_the_truth_of_a_run_that_breaks_a_limit(capsys):
     noise = "simulation.noise={min: [0.2, 0.0], max: [0.3, 0.0]}"
     arguments = ["--runs", "2", "--steps", "25", "--workers", "2", "--set", noise]

@@ -16,6 +16,7 @@ def assert_safe(day):
     assert "recovery" not in day.modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COSTS)
 def test_a_bundled_plant_learns_its_unknowns_and_reaches_every_target(name):
     in_mujoco = []
@@ -30,6 +31,7 @@ def test_a_bundled_plant_learns_its_unknowns_and_reaches_every_target(name):
     assert day.agent.controller.decision.tube.is_proved or name == "planar_quadrotor"
 
 
+@pytest.mark.slow
 def test_the_arm_is_slower_with_the_full_range_and_still_gets_there():
     schedule, costs = (100, [[0, 0], [1, -1.5]]), {}
     for method in ("none", "set_membership"):
@@ -43,6 +45,7 @@ def test_the_arm_is_slower_with_the_full_range_and_still_gets_there():
     assert costs["set_membership"] < 0.97 * costs["none"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "schedule"),
     [
@@ -60,6 +63,7 @@ def test_other_plants_run_untuned_at_a_corner_of_their_ranges(name, schedule):
     assert day.width(truth) < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -81,6 +85,7 @@ def test_other_settings_keep_the_limits_and_learn(overrides):
     assert day.width(problem.simulation.unknowns) < 0.25
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_an_expression_holds_for_a_linear_model_too():
     circle = "constraints.expressions=[position^2 + velocity^2 <= 0.09]"
     problem = nonlinear_plant("forward_command", circle)

@@ -34,6 +34,7 @@ def corrupt(monkeypatch, kind, is_on):
     monkeypatch.setattr(Planner, "step", step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nothing", "noise", "nan", "huge", "reckless"])
 def test_no_limit_breaks_whatever_the_optimiser_returns(kind, monkeypatch):
     now = [0]
@@ -46,6 +47,7 @@ def test_no_limit_breaks_whatever_the_optimiser_returns(kind, monkeypatch):
     assert day.modes["backup"] >= (55 if kind in ("nothing", "nan", "huge") else 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("answer", [lambda size: None, np.ones], ids=["nothing", "garbage"])
 def test_a_failed_qp_solver_is_not_taken_for_a_breach(answer, monkeypatch):
     def event(sample, plant, agent):
@@ -67,6 +69,7 @@ def test_it_is_the_verifier_that_stops_a_reckless_optimiser(monkeypatch):
     assert work(nonlinear_plant("slider"), (40, [[1.5]])).violations > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starved", ["mpc.max_iterations=1", "mpc.time_limit=1.0e-6"])
 def test_a_starved_solver_leaves_a_verified_plan_in_charge(starved):
     day = work(nonlinear_plant("slider", starved), RIDING)
@@ -75,6 +78,7 @@ def test_a_starved_solver_leaves_a_verified_plan_in_charge(starved):
     assert "recovery" not in day.modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "before", "schedule"),
     [
@@ -113,6 +117,7 @@ def test_a_batch_that_no_constant_explains_reopens_the_range_though_each_sample_
     assert agent.faults == [faults.REOPENED]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "declared", "loads", "schedule"),
     [

@@ -85,6 +85,7 @@ def furthest_out(problem, decision):
     return np.maximum(high - most, least - low).max(), filled.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
@@ -108,6 +109,7 @@ def test_the_state_never_leaves_the_tube(name, overrides):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cart_pole", "two_link_arm"])
 def test_without_the_second_order_terms_it_does(name, monkeypatch):
     monkeypatch.setattr(Step, "remainder", lambda self, radii: self.constant * 0)

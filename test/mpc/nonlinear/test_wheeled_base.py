@@ -21,6 +21,7 @@ def along_the_path(problem, gains, speed=0.3, is_node=False):
     return drive(agent, wheels(*gains), np.zeros(3), len(rows) + 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gains", CORNERS)
 def test_it_goes_round_the_pillar_to_the_end_of_the_path(gains):
     run = along_the_path(bundled("diff_drive"), gains, is_node=gains[1] > 1)
@@ -31,6 +32,7 @@ def test_it_goes_round_the_pillar_to_the_end_of_the_path(gains):
         assert low <= truth <= high and high - low < 0.15
 
 
+@pytest.mark.slow
 def test_a_wide_pillar_dead_ahead_on_a_slow_path_is_passed_forwards():
     problem = bundled("diff_drive", "constraints.expressions=['(x - 1.5)^2 + y^2 >= 0.7^2']")
     run = along_the_path(problem, (1.1, 0.8), 0.2)
@@ -89,6 +91,7 @@ def test_a_plan_that_ends_in_motion_is_not_verified():
     assert tubes[0].is_safe and tubes[1:] == [None, None]
 
 
+@pytest.mark.slow
 def test_odometry_that_errs_in_motion_widens_the_noise_set_and_the_base_arrives():
     physics, generator = wheels(1.0, 1.0), np.random.default_rng(0)
 
@@ -101,6 +104,7 @@ def test_odometry_that_errs_in_motion_widens_the_noise_set_and_the_base_arrives(
     assert run.violations == 0 and np.linalg.norm(run.states[-1, :2] - [3, 0]) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_declared", [False, True])
 def test_wheels_that_lag_touch_nothing_and_are_no_breach_if_declared(is_declared):
     keys = ("constraints.input_rate=[1, 3]", "safety.lateness=0.05") if is_declared else ()

@@ -30,6 +30,7 @@ def test_the_printed_noise_gives_other_regions_and_no_offset():
     assert with_gain(problem, 11, 0).region == pytest.approx((-3.5, 0.1))
 
 
+@pytest.mark.slow
 def test_both_update_rules_reach_the_optimum_and_the_constrained_one_is_slower():
     arrivals = {}
     for update in ("backtracking", "constrained"):

@@ -14,6 +14,7 @@ METHODS = ["q_learning", "policy_gradient", "policy_search"]
 NO_LEARNING = "learning.method=none"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_default_settings_come_close_to_the_bound(seed):
     result = run(published("double_integrator"), 3000, seed)
@@ -24,6 +25,7 @@ def test_default_settings_come_close_to_the_bound(seed):
     assert result.summary["v_hat_rises"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("update", "steps"), [("backtracking", 2000), ("constrained", 600)])
 def test_every_method_learns_under_both_update_rules(method, update, steps):
@@ -74,17 +76,20 @@ def assert_most_of_the_cost_is_removed(make_problem):
     assert fixed.final_cost - learned.final_cost >= 0.8 * (fixed.final_cost - best.final_cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLISHED[1:])
 def test_published_plants_approach_a_target_beyond_a_limit(name):
     target = target_beyond_a_limit(name)
     assert_most_of_the_cost_is_removed(lambda *settings: published(name, *target, *settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [1, 2, 3, 5, 8, 12])
 def test_random_plants_approach_a_target_beyond_a_limit(states):
     assert_most_of_the_cost_is_removed(lambda *settings: random_plant(0, states, True, settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [*PUBLISHED[1:], 1, 2, 4, 12])
 def test_learning_does_no_harm(plant):
     def make(*settings):

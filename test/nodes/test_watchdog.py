@@ -161,9 +161,11 @@ def test_a_paused_clock_is_no_silence_and_an_idle_step_is_no_transition(rig):
     plant = ForeignPlant(rig)
     rig.start("controller", "watchdog")
     rig.wait(rig.says("watchdog", "watching"))
-    plant.run(20)
+    # The first samples may all be over before the controller has noticed who hears it.
+    plant.run_until(lambda: rig.ticks and rig.ticks[-1].follows)
+    samples = len(plant.states)
     rig.pause(2 * TIMEOUT)
-    assert len(plant.commands) == 20
+    assert len(plant.commands) == samples
 
     rig.children["controller"].signal(signal.SIGSTOP)
     rig.wait(lambda: plant.commands[-1][0] == IDLE)
@@ -171,7 +173,7 @@ def test_a_paused_clock_is_no_silence_and_an_idle_step_is_no_transition(rig):
     rig.wait(rig.says("watchdog", "fell silent"))
     rig.wait(rig.says("watchdog", "watching"))
     plant.run(3)
-    rig.wait(lambda: len(rig.ticks) == 23)
+    rig.wait(lambda: rig.ticks[-1].sequence == samples + 2)
     # The simulated clock shows no gap, so only the controller's own silence can tell.
     assert [tick.follows for tick in rig.ticks[-4:]] == [True, False, True, True]
 

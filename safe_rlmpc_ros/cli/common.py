@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import argparse
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -83,6 +84,25 @@ def print_unknowns(summary: Mapping[str, Any]) -> None:
         print(f"{name}: {low:.6g} to {high:.6g}")
 
 
+def print_tuning(summary: Mapping[str, Any]) -> None:
+    """Print what a run has learned of a true cost, if it had one."""
+    if "aim_offset" not in summary:
+        return
+    print(f"steps kept: {summary['steps_kept']}, taken back: {summary['steps_taken_back']}")
+    for name in ("aim_offset", "weight_factors"):
+        print(f"{name.replace('_', ' ')}: {', '.join(f'{each:.4g}' for each in summary[name])}")
+
+
+def warn_of_simulated_cost(problem: Problem) -> None:
+    """Say that the simulated plant has no meter."""
+    if problem.cost.measured:
+        print(
+            "warning: the simulated plant measures no cost, so the aim and the weights are not "
+            "learned. To rehearse that, pass --set cost.measured=false --set cost.expression=...",
+            file=sys.stderr,
+        )
+
+
 def schedule_start(problem: Problem, time: float) -> dict[str, float]:
     """Return the summary's entry that says from when on a run played the schedule, if any."""
     return {"schedule_start": time} if problem.simulation.schedule else {}
@@ -104,6 +124,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
         f"{summary['backtracks']} backtracks, {summary['breaches']} breaches"
     )
     print_unknowns(summary)
+    print_tuning(summary)
     for line in filter_lines(summary):
         print(line)
     if folder is not None:

@@ -11,6 +11,7 @@ from typing import Any
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.loop.escape import WITHHELD
 from safe_rlmpc_ros.problem.kinds import KINDS
 
 
@@ -83,6 +84,13 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
             "no update was applied. The logs may be too short, or outside the MPC's "
             "feasible set, or the first parameters may be the best already."
         )
+    if summary["final_cost"] is None:
+        yield (
+            "the logs hold no measured cost, so the aim was not learned. A CSV file needs a column "
+            "`cost`, and a bag the topic of signals.cost."
+        )
+    if "expected_cost_before" not in summary:
+        return
     # A learned model predicts another cost than the first one, and that may be higher.
     is_comparable = "unknowns" not in summary or summary["breaches"]
     if is_comparable and summary["expected_cost_after"] > summary["expected_cost_before"]:
@@ -100,10 +108,15 @@ def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
         f"{summary['problem']}: {summary['transitions']:,} transitions, {summary['passes']} passes "
         f"of {summary['method']}, {summary['updates_applied']} updates, "
         f"{summary['backtracks']} backtracks, {summary['breaches']} breaches\n"
-        f"results in {folder}\n"
-        f"chance that a residual escapes: at most {summary['escape_bound']:.2%}, with "
-        f"{summary['escape_confidence']:.0%} confidence, if residuals are independent\n"
-        f"expected stage cost before learning: {summary['expected_cost_before']:.4g}\n"
-        f"expected stage cost after learning:  {summary['expected_cost_after']:.4g}\n"
-        f"violations in the logs: {summary['violations']}"
+        f"results in {folder}"
     )
+    chance = summary["escape_premise"]
+    if not chance.startswith(WITHHELD):
+        bound, confidence = summary["escape_bound"], summary["escape_confidence"]
+        chance = f"at most {bound:.2%}, with {confidence:.0%} confidence ({chance})"
+    print(f"chance that a residual escapes: {chance}")
+    common.print_tuning(summary)
+    if "expected_cost_before" in summary:
+        print(f"expected stage cost before learning: {summary['expected_cost_before']:.4g}")
+        print(f"expected stage cost after learning:  {summary['expected_cost_after']:.4g}")
+    print(f"violations in the logs: {summary['violations']}")

@@ -23,7 +23,7 @@ from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
-from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, default_steps
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps
 
 DEFAULT_STEPS = 3000
 # Samples a second that leave the learner time for each batch of a small plant.
@@ -75,9 +75,11 @@ def run(arguments: argparse.Namespace) -> int:
             "safe_rlmpc_ros[ros], or use `simulate`, which needs no ROS."
         )
     _vet_checkpoint(problem, arguments)
-    usual = 0 if arguments.no_plant else default_steps(problem, DEFAULT_STEPS, cycles=2)
+    usual = 0 if arguments.no_plant else learning_steps(problem, DEFAULT_STEPS)
     steps = arguments.steps or usual
     baseline = None
+    if not arguments.no_plant:
+        common.warn_of_simulated_cost(problem)
     # The plant node gives no preview of a trajectory, and its desired commands may time out.
     is_same_day = all(entry.target is not None for entry in problem.simulation.schedule)
     if is_same_day and not arguments.no_plant:

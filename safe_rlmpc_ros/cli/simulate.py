@@ -8,7 +8,7 @@ from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
-from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, default_steps, run_agent
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps, run_agent
 from safe_rlmpc_ros.simulation.plant import Plant
 
 STEPS = 3000
@@ -19,7 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_problem(parser)
     common.add_parameters(parser)
     common.add_steps(
-        parser, None, f"samples to run (default: {STEPS}, or two cycles of a longer schedule)"
+        parser,
+        None,
+        f"samples to run (default: {STEPS}, or more for a true cost or a long schedule)",
     )
     common.add_seed(parser)
     parser.add_argument("--out", metavar="DIR", type=Path, help="write the results here")
@@ -30,8 +32,8 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import trange
 
     problem, parameters = common.load_vetted(arguments)
-    # The first cycle is for learning, and the second is judged.
-    steps = arguments.steps or default_steps(problem, STEPS, cycles=2)
+    common.warn_of_simulated_cost(problem)
+    steps = arguments.steps or learning_steps(problem, STEPS)
     plant = Plant(problem, arguments.seed)
     baseline = baseline_cost(problem, parameters, steps, arguments.seed)
     recorder = Recorder(problem, arguments.out, truth=lambda: plant.state)

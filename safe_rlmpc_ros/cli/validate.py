@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _describe(name: str, result: dict[str, Any]) -> str:
     lines = [
         f"{name}: {result['runs']} runs, {result['steps']} steps, {result['breaches']} breaches",
-        "mean stage cost at the end of a run (least, median, greatest):",
+        *["mean stage cost at the end of a run (least, median, greatest):"] * bool(result["cost"]),
         *(
             f"  {kind + ' noise':14} {cost['min']:10.4g} {cost['median']:10.4g} {cost['max']:10.4g}"
             for kind, cost in result["cost"].items()

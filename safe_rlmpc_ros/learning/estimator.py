@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from safe_rlmpc_ros.arrays import Array
 
 
@@ -14,12 +16,14 @@ class Batch:
         states: With `next_states`, shape (samples, nx).
         actions: Shape (samples, nu).
         target: The state target, shape (n,), for `problem.cost.stage`.
+        costs: With `cost.measured`, each transition's, shape (samples,). NaN where none came.
     """
 
     states: Array
     actions: Array
     next_states: Array
     target: Array
+    costs: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,13 @@ class Estimate:
     jacobian: Array | None = None
     initial_cost: tuple[Array, Array, float] | None = None
     td_error: float | None = None
+
+    def checked_gradient(self, size: int) -> Array:
+        """Return the gradient, or raise `ValueError` unless it and J have `size` coordinates."""
+        gradient, jacobian = np.asarray(self.gradient, dtype=float), self.jacobian
+        if gradient.shape != (size,) or (jacobian is not None and jacobian.shape[1:] != (size,)):
+            raise ValueError(f"an estimate needs {size} entries a row, one for each coordinate")
+        return gradient
 
 
 class Estimator(Protocol):

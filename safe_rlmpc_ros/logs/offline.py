@@ -29,8 +29,8 @@ SETTLING_BATCHES, SETTLED = 40, 1e-3
 
 def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
     """Return enough passes for `DEFAULT_BATCHES` batches, so that a short log converges too."""
-    if family_of(problem).learns_model:
-        return 1  # what a transition rules out, it rules out the first time
+    if family_of(problem).learns_model or not problem.cost.is_quadratic:
+        return 1  # a transition or a reading says all that it has to say the first time
     transitions = sum(recording.transitions for recording in recordings)
     return min(math.ceil(DEFAULT_BATCHES * problem.learning.batch / transitions), MOST_PASSES)
 
@@ -90,11 +90,14 @@ class OfflineRun:
         dropped: dict[str, int] = {}
         for recording in self._recordings:
             dropped |= {key: dropped.get(key, 0) + n for key, n in recording.dropped.items()}
+        expected = {
+            "expected_cost_before": self._cost(self._start),
+            "expected_cost_after": self._cost(mpc),
+        }
         return {
             "method": self._problem.learning.method,
             "passes": self._passes,
-            "expected_cost_before": self._cost(self._start),
-            "expected_cost_after": self._cost(mpc),
+            **(expected if self._problem.cost.is_quadratic else {}),
             "unresponsive_samples": self._unresponsive,
             "dropped": dropped,
             "logs": [recording.account() for recording in self._recordings],
@@ -112,7 +115,11 @@ class OfflineRun:
                 if not recording.follows[index]:
                     agent.reset()
                 self._hides_break = next(hides_break)
-                agent.observe(recording.states[index], recording.actions[index], float(time))
+                # A reading that came round again would pass for more evidence.
+                cost = (
+                    None if recording.costs is None or self._passes > 1 else recording.costs[index]
+                )
+                agent.observe(recording.states[index], recording.actions[index], float(time), cost)
                 if self._passes == 1:
                     self._unresponsive += agent.controller.monitor.response.is_ignoring
                 if agent.learner.error and agent.supervisor.is_outgrown:
@@ -128,7 +135,7 @@ class OfflineRun:
         """
         controller, start = self.agent.controller, self._start.parameters
         last = self._repaired() if self.agent.supervisor.is_outgrown else controller.mpc
-        if self._family.learns_model:
+        if self._family.learns_model or not self._problem.cost.is_quadratic:
             return last
         with_learned_noise = replace(start, M=last.parameters.M, m=last.parameters.m)
         choices = [last]

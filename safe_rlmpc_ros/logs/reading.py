@@ -35,7 +35,9 @@ def read_log(path: str | Path, outline: Outline, jitter: float = 0.25) -> Record
     reader.run(tolerance=outline.sample_time)
     inventory = reader.inventory
     try:
-        recording = ticks.recording(jitter) or sample(signals.streams(), outline, str(path), jitter)
+        recording = ticks.recording(jitter)
+        if recording is None or (recording.costs is None and signals.has_costs):
+            recording = sample(signals.streams(), outline, str(path), jitter)
     except LogError as error:  # damage may be why a topic is missing
         raise LogError("\n".join([str(error), *inventory.warnings])) from None
     warnings = (*inventory.warnings, *recording.warnings)

@@ -35,6 +35,7 @@ class Recording:
         follows: Whether a sample comes one sample time after the one before it, shape (N,).
         messages: How many messages or rows the log holds.
         dropped: Counts by the keys of `REASONS`.
+        costs: With `cost.measured`, the reading at each sample or NaN, shape (N,).
     """
 
     source: str
@@ -45,6 +46,7 @@ class Recording:
     messages: int
     dropped: Mapping[str, int]
     warnings: tuple[str, ...]
+    costs: Array | None = None
 
     @property
     def transitions(self) -> int:
@@ -62,9 +64,11 @@ class Recording:
         is_cut = self.follows & (self.times >= start) & (self.times <= end)
         if not is_cut.any():
             return self
-        arrays = linked_samples(self.times, self.states, self.actions, self.follows & ~is_cut)
+        follows = self.follows & ~is_cut
+        arrays = linked_samples(self.times, self.states, self.actions, follows)
+        costs = None if self.costs is None else self.costs[is_linked(follows)]
         dropped = {**self.dropped, "excluded": self.dropped.get("excluded", 0) + int(is_cut.sum())}
-        return Recording(self.source, *arrays, self.messages, dropped, self.warnings)
+        return Recording(self.source, *arrays, self.messages, dropped, self.warnings, costs)
 
     def place(self, index: int) -> str:
         """Return the words that name one sample in a message."""
@@ -94,6 +98,11 @@ def seconds_text(time: float) -> str:
     return f"{time:.6f}".rstrip("0").rstrip(".")
 
 
+def is_linked(follows: Array) -> Array:
+    """Say of each sample whether it is part of a transition."""
+    return follows | np.append(follows[1:], False)
+
+
 def linked_samples(
     times: Array, states: Array, actions: Array, follows: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -103,5 +112,5 @@ def linked_samples(
     """
     unknown = np.flatnonzero(follows & np.isnan(actions).any(axis=1))
     actions[unknown] = actions[unknown - 1]
-    kept = follows | np.append(follows[1:], False)
+    kept = is_linked(follows)
     return times[kept], states[kept], actions[kept], follows[kept]

@@ -65,12 +65,14 @@ class Streams:
     """Everything that one log says about the plant, before it is put on one clock.
 
     Attributes:
+        costs: The measured cost, if the problem and the log have one.
         clock: The simulator's `/clock`, where the bag has it.
         dropped: Counts by the reasons of `recording.REASONS`.
     """
 
     states: list[Channel] = field(default_factory=list)
     commands: list[Channel] = field(default_factory=list)
+    costs: list[Channel] = field(default_factory=list)
     clock: Channel | None = None
     messages: int = 0
     dropped: Counter[str] = field(default_factory=Counter)

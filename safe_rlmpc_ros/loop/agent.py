@@ -76,21 +76,30 @@ class SafeAgent:
         errors, warnings = self.controller.faults()
         return [*errors, *filter(None, [self.learner.error]), *warnings]
 
-    def step(self, state: ArrayLike, desired: ArrayLike | None = None) -> Array:
+    def step(
+        self, state: ArrayLike, desired: ArrayLike | None = None, cost: float | None = None
+    ) -> Array:
         """Return the command for a state of shape (n,). Successive calls are successive samples.
 
         Args:
             state: With `sensors`, only the measured states, in that key's order.
             desired: A command of shape (m,), which comes back unchanged if it is safe, and else
                 changed as little as can be. At the first step without one the plant comes to rest.
+            cost: With `cost.measured`, that of the sample which has just ended, if it is known.
         """
-        action = self.controller.act(state, self._next_time(), desired)
+        action = self.controller.act(state, self._next_time(), desired, cost)
         self.deliver(self.controller.report())
         return action
 
-    def observe(self, state: ArrayLike, action: ArrayLike, time: float | None = None) -> None:
+    def observe(
+        self,
+        state: ArrayLike,
+        action: ArrayLike,
+        time: float | None = None,
+        cost: float | None = None,
+    ) -> None:
         """Learn from a sample in which another controller gave the plant `action`."""
-        self.controller.act(state, self._next_time() if time is None else time)
+        self.controller.act(state, self._next_time() if time is None else time, cost=cost)
         self.deliver(self.controller.report(action))
 
     def reset(self) -> None:
@@ -120,7 +129,8 @@ class SafeAgent:
     def save(self, path: str | Path) -> None:
         """Write the active parameters and the evidence as a `parameters.json`."""
         status = self.controller.status()
-        save_parameters(path, self.problem, status.parameters, status.evidence, status.version)
+        theta = status.proven_parameters(self.problem)
+        save_parameters(path, self.problem, theta, status.evidence, status.version)
 
     def deliver(self, messages: Iterable[Message]) -> None:
         """Hand messages to their readers, and then the answers, until none is left."""

@@ -22,6 +22,7 @@ from safe_rlmpc_ros.loop.messages import (
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tuning import MAX_FACTOR, Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -79,6 +80,7 @@ def _plain(value: Any) -> Any:
     fields = {name: getattr(value, name) for name in value.__dataclass_fields__}
     if isinstance(value, Orders):
         fields |= {"target": value.target.state, "target_revision": value.target.revision}
+        fields["target_is_stop"] = value.target.is_stop
         fields["errand"] = fields.pop("restore")  # its name in format 1
     return fields
 
@@ -131,11 +133,13 @@ class _Reader:
                 target=Target(
                     _vector(orders["target"], len(self._problem.states)),
                     _whole(orders.get("target_revision", 0)),
+                    orders.get("target_is_stop") is True,
                 ),
                 paused=bool(_one_of(orders["paused"], (False, True))),
                 restore=_one_of(orders["errand"], (None, *RESTORES)),
                 goal=None if orders["goal"] is None else self._parameters(orders["goal"]),
                 overrules=self._target(orders.get("overrules")),
+                proven=self._tuning(orders.get("proven")),
             ),
             evidence_from_dict(content["evidence"], noise_rules(self._problem).template),
         )
@@ -144,7 +148,16 @@ class _Reader:
         if content is None:
             return None
         state = _vector(content["state"], len(self._problem.states))
-        return Target(state, _whole(content["revision"]))
+        return Target(state, _whole(content["revision"]), content.get("is_stop") is True)
+
+    def _tuning(self, content: Any) -> Tuning | None:
+        if content is None:
+            return None
+        n, m = len(self._problem.states), len(self._problem.inputs)
+        factors = _vector(content["weight_factors"], n + m, MAX_FACTOR)
+        if factors.min() < 1 / MAX_FACTOR:
+            raise ValueError("a weight's factor is too small")
+        return Tuning(_vector(content["aim_offset"], n), factors)
 
 
 def _whole(value: Any) -> int:

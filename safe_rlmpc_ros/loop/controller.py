@@ -12,7 +12,7 @@ from safe_rlmpc_ros.loop import faults
 from safe_rlmpc_ros.loop.faults import Progress
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Target, Verdict
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
-from safe_rlmpc_ros.loop.sample import Sample
+from safe_rlmpc_ros.loop.sample import Sample, cost_reading
 from safe_rlmpc_ros.loop.sensing import Sensing
 from safe_rlmpc_ros.loop.switch import Switch
 from safe_rlmpc_ros.loop.task import Task
@@ -61,6 +61,7 @@ class Controller:
         self._session, self._statuses, self._ticks, self._time = secrets.randbits(48), 0, 0, 0.0
         self._has_news, self._aimed_at_tick, self._reopened_until = False, -math.inf, 0
         self._is_committed = self._is_promised = self._follows = False
+        self._costed = 0
         self._last_retry: float | None = None
         self._sample: Sample | None = None
         self._previous: Sample | None = None
@@ -100,17 +101,25 @@ class Controller:
         is_contradicted = self.monitor.is_contradicted
         return self._family.unknowns(self._family.unlearned(theta) if is_contradicted else theta)
 
-    def act(self, state: ArrayLike, time: float, desired: ArrayLike | None = None) -> Array:
+    def act(
+        self,
+        state: ArrayLike,
+        time: float,
+        desired: ArrayLike | None = None,
+        cost: float | None = None,
+    ) -> Array:
         """Return the command for a sample: always finite and within the limits.
 
         Args:
             state: One entry for each of `problem.sensed`. One that is not finite gets idle.
             time: In seconds.
             desired: A command for the safety filter, shape (m,).
+            cost: The measured cost of the sample that has just ended.
         """
         problem, task = self.problem, self.task
         deadline = _deadline(problem.mpc.time_limit)
         measurement, wanted = as_vector(state, len(problem.sensed), "state"), task.checked(desired)
+        reading = cost_reading(cost, problem)
         if not is_finite(measurement):
             return self.idle()
         s = self._sensed(measurement)
@@ -134,6 +143,8 @@ class Controller:
         spare_time = None if deadline is None else deadline - perf_counter()
         self._sample = Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
         self._sample.measurement, self._sample.desired = measurement, wanted
+        self._sample.reading = reading
+        self._costed = self._costed if math.isnan(reading) else self._ticks
         return action.copy()
 
     def set_target(self, target: ArrayLike) -> None:
@@ -167,6 +178,8 @@ class Controller:
             warnings.append(faults.UNVOUCHED)
         if decision is not None and self._progress.is_stalled:
             warnings.append(faults.STALLED)
+        if self.problem.cost.measured and self._ticks - self._costed > faults.NO_COST_SAMPLES:
+            warnings.append(faults.NO_COST)
         return errors, warnings
 
     def report(self, applied: ArrayLike | None = None) -> list[Message]:
@@ -182,6 +195,7 @@ class Controller:
             self._plan_after(sample)
         if applied is not None:
             sample.action, sample.promise = as_vector(applied, len(sample.action), "action"), None
+            sample.is_observed = True
             if not is_finite(sample.action):
                 self.interrupt()
                 return []
@@ -278,11 +292,16 @@ class Controller:
         self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._past_commands))
 
     def _situation(
-        self, state: Array, served: Target | None, fits: bool, deadline: float | None
+        self,
+        state: Array,
+        policy: Policy,
+        served: Target | None,
+        fits: bool,
+        deadline: float | None,
     ) -> Situation:
-        task, target = self.task, self.orders.target
+        task, target, theta = self.task, self.orders.target, policy.mpc.parameters
         situation = Situation(
-            None if target.revision == (served or task.served).revision else target.state,
+            None if target.revision == (served or task.served).revision else task.aim(theta),
             target.revision,
             self._bias,
             fits,
@@ -294,7 +313,7 @@ class Controller:
             self._is_committed,
         )
         if self.sensing.is_settled:
-            situation.preview, situation.desired = task.preview, task.desired
+            situation.preview, situation.desired = task.aimed_preview(theta), task.desired
         else:
             situation.target = state[: len(target.state)]
         return situation
@@ -322,7 +341,7 @@ class Controller:
         """Return the command to send now, if the plan behind it is to be made after it has left."""
         if self.planning_time is None or self.problem.learning.exploration:
             return None
-        situation = self._situation(state, None, self.monitor.fits, None)
+        situation = self._situation(state, self.policy, None, self.monitor.fits, None)
         action = self.policy.committed(state, situation, self.decision)
         return None if action is None else Decision("backup", action, None, self.mpc.noise)
 
@@ -347,12 +366,12 @@ class Controller:
                 samples = faults.reopening_samples(self.problem.sample_time)
                 self._reopened_until = self._ticks + samples
             return decision
-        situation = self._situation(state, None, self.monitor.fits, deadline)
+        situation = self._situation(state, self.policy, None, self.monitor.fits, deadline)
         return self.policy.decide(state, situation, self.decision)
 
     def _trial(self, state: Array, deadline: float | None) -> Decision | None:
         def ask(policy: Policy, served: Target | None, fits: bool) -> Decision:
-            situation = self._situation(state, served, fits, deadline)
+            situation = self._situation(state, policy, served, fits, deadline)
             return policy.decide(state, situation, self.decision)
 
         return self.switch.trial(ask, self.decision)
@@ -379,7 +398,7 @@ class Controller:
     def _tick(self, sample: Sample) -> Tick:
         switch, deadline = self.switch, _deadline(sample.spare_time)
         feasible = switch.candidate is not None and self._trial(sample.state, deadline) is not None
-        return sample.tick(self._ticks, self._previous, self.task.target_now, switch, feasible)
+        return sample.tick(self._ticks, self._previous, self.task, switch, feasible)
 
 
 def _deadline(seconds: float | None) -> float | None:

@@ -13,6 +13,12 @@ IGNORED = (
 UNVOUCHED = "the first W leaves no plan from here, so the learned one is trusted in motion"
 SETTLING = "settling: the observer has just started, so the plant is held, with no guarantee yet"
 STALLED = "stalled: the limits let the plan come no closer to the target"
+NO_COST = (
+    "no measured cost has come lately, so the aim and the weights are not learned. Check "
+    "signals.cost and its type, or pass `cost` to `step`"
+)
+# Samples without a reading that are reported.
+NO_COST_SAMPLES = 500
 REOPENED = (
     "reopened: the plant has contradicted the learned ranges of its unknowns, as when a load "
     "changes, so they are learned again"

@@ -17,6 +17,7 @@ from safe_rlmpc_ros.loop.messages import (
     received_mpc,
 )
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.trials.tuner import Tuner
 from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
@@ -48,21 +49,27 @@ class Learner:
     Attributes:
         error: Why the breach or the restore at hand cannot be served, or `None`.
         td_error: Of the last batch, if the estimator has one.
+        tuner: What learns a true cost, if there is one.
     """
 
     def __init__(self, problem: Problem, seed: int = 0, estimator: Estimator | None = None) -> None:
         self.problem, self._family = problem, family_of(problem)
         self.error: str | None = None
         self.td_error: float | None = None
-        if estimator is not None and not self._family.takes_estimator:
-            raise ProblemError(f"{problem.source}: mpc.kind: this kind of MPC takes no estimator")
+        is_quadratic = problem.cost.is_quadratic
+        if estimator is not None and is_quadratic and not self._family.takes_estimator:
+            raise ProblemError(
+                f"{problem.source}: mpc.kind: this kind of MPC takes no estimator, unless the "
+                "cost is measured or an expression"
+            )
         learns = estimator is not None or problem.learning.method != "none"
         self._step = self._family.learning_step(seed, estimator) if learns else None
+        self.tuner = Tuner(problem, seed, estimator) if learns and not is_quadratic else None
         self._mpc = self._family.build()
         self._status: Status | None = None
         self._tried: Status | None = None
         self._attempt: _Attempt | None = None
-        self._transitions = TransitionWindow(problem.learning.batch)
+        self._transitions = TransitionWindow(problem, problem.learning.batch)
         self._unused = 0
         self._is_outgrown = self._is_streaming = False
         # After a dead end, nothing is tried again until a status brings news.
@@ -101,6 +108,8 @@ class Learner:
     def _on_tick(self, tick: Tick) -> list[Message]:
         tick.require_origin(self.problem)
         self._unused += self._transitions.add(tick)
+        if self.tuner is not None and self._status is not None:
+            self.tuner.add(tick, self._status, self._mpc)
         if self._attempt is not None:
             self._attempt.age += 1
             return [] if self._attempt.age % RESEND_TICKS else [self._attempt.proposal]
@@ -140,7 +149,7 @@ class Learner:
                 goal = self._target_goal(status)
                 return self._propose(goal, _proposal(status, goal, purpose, orders.target))
             if not self._is_outgrown:
-                return self._learn(status, tick)
+                return self._try_tuning(status) or self._learn(status, tick)
         except ParameterError as error:
             self.error = f"no parameters serve the {purpose}: {error}"
         self._is_stuck = self._is_outgrown or purpose != "target"
@@ -151,6 +160,11 @@ class Learner:
         tried, self._tried = self._tried, status
         return tried is not status
 
+    def _try_tuning(self, status: Status) -> list[Message]:
+        if self.tuner is None or (goal := self.tuner.next_trial()) is None:
+            return []
+        return self._propose(goal, _proposal(status, goal, "learning"))
+
     def _learn(self, status: Status, tick: Tick) -> list[Message]:
         settings = self.problem.learning
         is_constrained = settings.update == "constrained"
@@ -159,6 +173,7 @@ class Learner:
             return []
         self._unused, batch = 0, self._transitions.batch(status)
         assert batch is not None
+        batch = replace(batch, target=status.served.aim(self._mpc.parameters, self.problem))
         goal, self.td_error = self._step.improve(self._mpc, batch, status.evidence)
         if np.array_equal(goal.vector, self._mpc.parameters.vector):
             return []
@@ -226,7 +241,7 @@ class Learner:
         raise ParameterError("they leave no tube for the residuals so far")
 
     def _target_goal(self, status: Status) -> Parameters:
-        target = status.orders.target.state
+        target = status.orders.target.aim(self._mpc.parameters, self.problem)
         theta = self._family.aimed(self._mpc.parameters, target, status.evidence)
         return self._family.build(theta).parameters
 

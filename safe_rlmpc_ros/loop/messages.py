@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,10 +15,11 @@ from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tuning import Tuning, offset_target
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
-RESTORES = ("rollback", "rejoin")
+RESTORES = ("rollback", "rejoin", "revert")
 PURPOSES = ("learning", "breach", "target", *RESTORES)
 DECISIONS = ("candidate", "granted", "backtrack", "refused")
 
@@ -30,10 +32,20 @@ def key_of(parameters: Parameters, version: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The cost's state target, shape (n,), and how many were given up to it."""
+    """The cost's state target, shape (n,), and how many were given up to it.
+
+    One that `is_stop` is only where the plant came to rest, so nothing is learned by leaving it.
+    """
 
     state: Array
     revision: int = 0
+    is_stop: bool = False
+
+    def aim(self, theta: Parameters, problem: Problem) -> Array:
+        """Return the state that θ heads for, given this target."""
+        if self.is_stop:
+            return self.state
+        return offset_target(self.state, theta.aim_offset, problem.limits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +57,8 @@ class Orders:
         target: It has a revision of its own, since the controller takes it at first hand too.
         restore: A return to earlier parameters, before any learning: one of `RESTORES`.
         goal: The parameters that the restore heads for.
-        overrules: The target that a rollback's reference takes the place of.
+        overrules: The target that the goal's reference takes the place of.
+        proven: With a true cost, the last tuning that stood its trial.
     """
 
     revision: int
@@ -54,6 +67,7 @@ class Orders:
     restore: str | None = None
     goal: Parameters | None = None
     overrules: Target | None = None
+    proven: Tuning | None = None
 
     def aimed_at(self, target: ArrayLike, problem: Problem) -> Orders:
         """Return these orders with another target of shape (n,), or unchanged for a repeat.
@@ -69,7 +83,7 @@ class Orders:
             raise MessageError("this kind of MPC has no reference to move")
         if _is_same_place(state, known.state, problem):
             # After a rollback, which pauses, the same target again undoes its reference.
-            if known.revision and not self.paused:
+            if known.revision and not (self.paused or known.is_stop):
                 return self
             state = known.state
         return replace(self, target=Target(state, known.revision + 1))
@@ -111,6 +125,21 @@ class Status:
     def key(self) -> int:
         """Names the active parameters."""
         return key_of(self.parameters, self.version)
+
+    def retuned(self, tuning: Tuning, problem: Problem) -> Parameters:
+        """Return the active parameters with another tuning, or raise `ParameterError`."""
+        family = family_of(problem)
+        theta = family.tuned(self.parameters, tuning)
+        theta = family.aimed(theta, self.served.aim(theta, problem), self.evidence)
+        return family.build(theta).parameters
+
+    def proven_parameters(self, problem: Problem) -> Parameters:
+        """Return the parameters that are worth saving: without a tuning that is still on trial."""
+        if (proven := self.orders.proven) not in (None, self.parameters.tuning(problem)):
+            assert proven is not None
+            with suppress(ParameterError):
+                return self.retuned(proven, problem)
+        return self.parameters
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from safe_rlmpc_ros.loop.response import Residual, ResponseCheck
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.dependence import MAX_COLUMNS, columns
 from safe_rlmpc_ros.sets.evidence import Breach, Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope
@@ -33,6 +34,8 @@ class ResidualMonitor:
     def __init__(self, problem: Problem, evidence: Evidence, mpc: Mpc) -> None:
         self._system, self._rules, self.folded = problem.system, noise_rules(problem), evidence
         self._unfolded: list[Array] = []
+        self._transitions: list[Array] | None = [] if columns(problem) <= MAX_COLUMNS else None
+        self._residual_before = np.zeros(len(problem.states))
         self._last = np.full((1, len(problem.states)), np.inf)
         self.predictor = family_of(problem).predictor_type(problem)
         self.response = ResponseCheck(problem)
@@ -50,6 +53,9 @@ class ResidualMonitor:
             self._last = residuals[-1:]
             if is_new.any():
                 self.folded = self.folded.with_residuals(residuals[is_new])
+        if self._transitions:
+            rows = np.concatenate(self._transitions).reshape(len(self._transitions) // 4, -1)
+            self.folded, self._transitions = self.folded.with_transitions(rows), []
         return self.folded
 
     @property
@@ -98,6 +104,9 @@ class ResidualMonitor:
         residual = Residual(value, time, escapes and self._escapes(value, planned), contradicts)
         before, after = (self._before[0], measured) if sensed is None else (sensed, sensed)
         counted = self.response.screen(before, self._before[1], after, residual)
+        if self._transitions is not None and counted and self.counting and not residual.is_breach:
+            self._transitions += (value, *self._before, self._residual_before)
+        self._residual_before = value
         return self._record(counted, escapes or contradicts or len(counted) > 1)
 
     def explains(self, measured: Array) -> bool:

@@ -13,7 +13,16 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
+from safe_rlmpc_ros.loop.escape import EscapeClaim, escape_claim, withheld
+from safe_rlmpc_ros.loop.messages import (
+    Briefing,
+    Message,
+    Orders,
+    Proposal,
+    Status,
+    Verdict,
+    is_stale,
+)
 from safe_rlmpc_ros.loop.side_table import SideTable, as_text, drop_partial_line
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick, breaks_promise
 from safe_rlmpc_ros.mpc.family import family_of
@@ -29,6 +38,7 @@ COUNTS = (
 STREAMS = ("trajectory.csv", "stability.csv", "events.jsonl")
 # These counts and files are only there once a run has something to put in them.
 FILTER_COUNTS = ("filtered_samples", "interventions")
+TRIAL_COUNTS = ("steps_kept", "steps_taken_back")
 DESIRED, TRUTH = SIDE_TABLES = ("desired.csv", "truth.csv")
 
 
@@ -62,12 +72,15 @@ class Recorder:
         self.problem, self.folder = problem, folder
         self._truth = truth if problem.sensors else None
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
+        if not problem.cost.is_quadratic:
+            self.counts.update(dict.fromkeys(TRIAL_COUNTS, 0))
         self.modes: Counter[str] = Counter()
         self.counting = True
         self._family = family_of(problem)
         self._predictor = self._family.predictor_type(problem)
         self.status: Status | None = None
         self._tick: Tick | None = None
+        self._orders: Orders | None = None
         self._last_event: dict[type, tuple[int, str]] = {}
         self._costs: deque[float] = deque(maxlen=cost_window(problem))
         self._margin: float | None = None
@@ -84,10 +97,12 @@ class Recorder:
             self._on_status(message)
         elif isinstance(message, (Proposal, Verdict)):
             self._on_decision(message)
+        if isinstance(message, (Briefing, Status)) and not self.problem.cost.is_quadratic:
+            self._on_orders(message.orders)
 
     def summary(self) -> dict[str, Any]:
         """Return what `summary.json` holds."""
-        status, confidence = self.status, self.problem.noise.confidence
+        status, claim = self.status, self.escape_claim()
         return {
             "problem": self.problem.name,
             **self.counts,
@@ -95,10 +110,18 @@ class Recorder:
             "version": status.version if status else 0,
             "least_margin": self._margin,
             "final_cost": sum(self._costs) / len(self._costs) if self._costs else None,
-            "escape_bound": status.evidence.escape_bound(confidence) if status else 1.0,
-            "escape_confidence": confidence,
+            "escape_bound": claim.bound,
+            "escape_confidence": self.problem.noise.confidence,
+            "escape_premise": claim.premise,
             **self._learned_model(),
+            **self._learned_tuning(),
         }
+
+    def escape_claim(self) -> EscapeClaim:
+        """Return the escape bound after the latest sample, if its premise stands."""
+        if (status := self.status) is None:
+            return withheld("no controller was heard")
+        return escape_claim(self.problem, status.evidence, status.parameters, self._tick)
 
     def save(self, **extra: Any) -> None:
         """Write `parameters.json` and `summary.json`, the latter with any `extra` entries."""
@@ -110,7 +133,8 @@ class Recorder:
             table.flush()
         if (status := self.status) is not None:
             path = self.folder / "parameters.json"
-            save_parameters(path, self.problem, status.parameters, status.evidence, status.version)
+            theta = status.proven_parameters(self.problem)
+            save_parameters(path, self.problem, theta, status.evidence, status.version)
         text = json.dumps({**self.summary(), **extra}, indent=1)
         write_atomically(self.folder / "summary.json", text + "\n")
 
@@ -128,6 +152,12 @@ class Recorder:
             return {}
         theta = self.status.parameters
         return {"unknowns": self._family.unknowns(theta), "reopenings": theta.epoch}
+
+    def _learned_tuning(self) -> dict[str, Any]:
+        if self.status is None or self.problem.cost.is_quadratic:
+            return {}
+        tuning = self.status.orders.proven or self.status.parameters.tuning(self.problem)
+        return {name: values.tolist() for name, values in vars(tuning).items()}
 
     def _open(self, folder: Path, append: bool) -> None:
         try:
@@ -161,7 +191,8 @@ class Recorder:
         try:
             earlier = json.loads(path.read_text(encoding="utf-8"))
             self.counts.update({name: int(earlier[name]) for name in COUNTS})
-            self.counts.update({n: int(earlier[n]) for n in FILTER_COUNTS if n in earlier})
+            optional = earlier.keys() & {*FILTER_COUNTS, *TRIAL_COUNTS}
+            self.counts.update({name: int(earlier[name]) for name in sorted(optional)})
             self.modes.update({mode: int(count) for mode, count in earlier["modes"].items()})
             self._margin = earlier["least_margin"] and float(earlier["least_margin"])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
@@ -186,8 +217,9 @@ class Recorder:
             counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
             if last.active == tick.active and not tick.breach:
                 rises = breaks_promise(tick.v_hat, last.v_hat, tick.v_hat_bound, tick.cost)
-                counts["v_hat_rises"] += rises
-        self._costs.append(tick.cost)
+                counts["v_hat_rises"] += bool(rises)
+        if not math.isnan(tick.cost):
+            self._costs.append(tick.cost)
         self._margin = margin if self._margin is None else min(self._margin, margin)
         if self._files:
             self._write_tick(tick, margin)
@@ -216,8 +248,9 @@ class Recorder:
 
     def _write_tick(self, tick: Tick, margin: float) -> None:
         n = len(self.problem.states)
-        numbers = [tick.time, *self._logged_state(tick).tolist(), *tick.action.tolist(), tick.cost]
-        self._trajectory.writerow([*numbers, tick.version, tick.mode])
+        numbers = [tick.time, *self._logged_state(tick).tolist(), *tick.action.tolist()]
+        cost = "" if math.isnan(tick.cost) else tick.cost
+        self._trajectory.writerow([*numbers, cost, tick.version, tick.mode])
         residual = self._residual(tick).tolist() if tick.follows else [""] * n
         self._stability.writerow([tick.time, tick.v_hat, tick.v_hat_bound, margin, *residual])
         if tick.breach:
@@ -247,6 +280,21 @@ class Recorder:
             self._event(
                 kind, status.time, version=status.version, parameters=status.parameters.as_dict()
             )
+
+    def _on_orders(self, orders: Orders) -> None:
+        """Record how each trial ends."""
+        known = self._orders
+        if known is not None and orders.revision <= known.revision:
+            return
+        self._orders, time = orders, self._tick.time if self._tick else 0.0
+        if known is None or known.proven is None:
+            return
+        if orders.restore == "revert" != known.restore:
+            self.counts["steps_taken_back"] += 1
+            self._event("taken_back", time)
+        elif orders.proven != known.proven and not orders.restore:
+            self.counts["steps_kept"] += 1
+            self._event("kept", time)
 
     def _on_decision(self, message: Proposal | Verdict) -> None:
         proposal = message if isinstance(message, Proposal) else message.proposal

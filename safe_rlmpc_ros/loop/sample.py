@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import StateError
 from safe_rlmpc_ros.loop.switch import Switch
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.task import Task
+from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.schema import Problem
 
 
 @dataclass(slots=True)
@@ -19,6 +22,8 @@ class Sample:
     Attributes:
         promise: The plan that starts with the command which the plant got, if one does.
         spare_time: The seconds that are left of `mpc.time_limit`, if there is one.
+        reading: The measured cost of the sample before, or NaN.
+        is_observed: Whether another controller gave the plant `action`.
     """
 
     time: float
@@ -31,13 +36,18 @@ class Sample:
     spare_time: float | None
     measurement: Array | None = None
     desired: Array | None = None
+    reading: float = math.nan
+    is_observed: bool = False
 
     def tick(
-        self, sequence: int, previous: Sample | None, target: Array, switch: Switch, feasible: bool
+        self, sequence: int, previous: Sample | None, task: Task, switch: Switch, feasible: bool
     ) -> Tick:
         """Return the report on this sample, given whether the candidate is `feasible` in it."""
         problem, candidate = switch.policy.mpc.problem, switch.candidate
         promise = previous.promise if previous is not None and self.decision.continues else None
+        cost, target = self.reading, task.target_now
+        if not problem.cost.measured:
+            cost = float(problem.cost.stage(self.state, self.action, target))
         return Tick(
             fingerprint=problem.fingerprint,
             sequence=sequence,
@@ -52,11 +62,23 @@ class Sample:
             v_hat=self.v_hat,
             v_hat_bound=math.inf if promise is None else promise.lyapunov - promise.decrease,
             margin=problem.system.least_margin(self.state, self.action),
-            cost=float(problem.cost.stage(self.state, self.action, target)),
+            cost=cost if abs(cost) < math.inf else math.nan,
             state=self.state,
             action=self.action,
             previous_state=(previous or self).state,
             previous_action=(previous or self).action,
             measurement=self.measurement if problem.sensors else None,
             desired=self.desired,
+            target=None if problem.cost.is_quadratic else target,
+            driver="other" if self.is_observed else "task" if task.is_set else "none",
         )
+
+
+def cost_reading(cost: float | None, problem: Problem) -> float:
+    """Return a measured cost as a number, which is NaN if there is no usable one."""
+    if cost is None:
+        return math.nan
+    if not problem.cost.measured:
+        raise StateError(f"a cost was given, but {problem.source} does not say cost.measured: true")
+    reading = as_vector(cost, 1, "cost")
+    return float(reading[0]) if is_finite(reading) else math.nan

@@ -19,6 +19,7 @@ from safe_rlmpc_ros.loop.messages import (
     received_mpc,
 )
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.trials.judge import Judge
 from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
@@ -48,6 +49,7 @@ class Supervisor:
     Attributes:
         status: The controller's latest, or `None` before the first.
         evidence: Everything that any controller has reported, across restarts.
+        judge: With a true cost, what compares each tuning with the proven one.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -61,7 +63,8 @@ class Supervisor:
         self._previous: Parameters | None = None
         self._candidate: _Candidate | None = None
         self._superseded: deque[Status] = deque(maxlen=8)
-        self._transitions = TransitionWindow(BATCHES_KEPT * problem.learning.batch)
+        self._transitions = TransitionWindow(problem, BATCHES_KEPT * problem.learning.batch)
+        self.judge = None if problem.cost.is_quadratic else Judge(problem)
 
     @property
     def is_outgrown(self) -> bool:
@@ -116,7 +119,10 @@ class Supervisor:
         goal = self._first if to_first else self._previous
         if goal is None:
             raise MessageError("this supervisor has seen no earlier parameters")
-        return self._order(paused=True, restore="rollback", goal=goal, overrules=self.orders.target)
+        proven = None if self.judge is None else goal.tuning(self.problem)
+        return self._order(
+            paused=True, restore="rollback", goal=goal, overrules=self.orders.target, proven=proven
+        )
 
     def dismiss_breach(self) -> list[Message]:
         """Strike the breach that lies furthest outside W from the evidence, or else the latest."""
@@ -161,13 +167,18 @@ class Supervisor:
                 self._order(restore="rejoin", goal=self.orders.goal or known.parameters)
         elif known is not None and has_switched:
             self._on_switch(known, status)
+        if self.judge is not None and self.orders.proven is None:
+            self._order(proven=status.parameters.tuning(self.problem))
+        if self.orders.paused:
+            self._take_back()
         briefing, self._is_target_fresh = self._briefing(), False
         is_behind = status.orders.updated(briefing.orders) is not status.orders
         return [briefing] if is_behind or not status.evidence.includes(self.evidence) else []
 
     def _on_switch(self, before: Status, status: Status) -> None:
         candidate, self._candidate = self._candidate, None
-        if not before.parameters.has_policy_of(status.parameters):
+        was_proven = self.orders.proven in (None, before.parameters.tuning(self.problem))
+        if was_proven and not before.parameters.has_policy_of(status.parameters):
             self._previous = before.parameters
         if candidate is None or candidate.verdict.proposal.key != status.key:
             return
@@ -221,7 +232,8 @@ class Supervisor:
         if mpc.parameters.has_policy_of(self._active.parameters):
             return
         self._family.require_robustness(mpc, self._active)
-        if self._family.learns_model or not self.problem.learning.refuse_worse:
+        # A true cost is not predicted. It is judged by what happens.
+        if self._family.learns_model or self.judge or not self.problem.learning.refuse_worse:
             return
         after, before = self._cost(mpc), self._cost(self._active)
         ceiling = after - COST_TOLERANCE * abs(after)
@@ -244,6 +256,36 @@ class Supervisor:
     def _on_tick(self, tick: Tick) -> list[Message]:
         tick.require_origin(self.problem)
         self._transitions.add(tick)
+        return self._judged(tick) + self._gated(tick)
+
+    def _judged(self, tick: Tick) -> list[Message]:
+        """Keep a tuning that has proved better than its parent, and take back one that has not."""
+        if self.judge is None or self.status is None or self.orders.proven is None:
+            return []
+        tuning = self.status.parameters.tuning(self.problem)
+        if (is_better := self.judge.add(tick, tuning, self.orders.proven)) is None:
+            return []
+        if self.orders.restore:
+            return []
+        is_kept = is_better or not self.problem.learning.refuse_worse
+        return self._order(proven=tuning) if is_kept else self._take_back()
+
+    def _take_back(self) -> list[Message]:
+        """Order a return to the proven tuning, if another is active."""
+        status, proven = self.status, self.orders.proven
+        assert status is not None
+        if proven is None or self.orders.restore:
+            return []
+        if (tuning := status.parameters.tuning(self.problem)) == proven:
+            return []
+        try:
+            goal = status.retuned(proven, self.problem)
+        except ParameterError:
+            # W has grown, and leaves those weights no tube.
+            return self._order(proven=tuning)
+        return self._order(restore="revert", goal=goal, overrules=status.served)
+
+    def _gated(self, tick: Tick) -> list[Message]:
         candidate = self._candidate
         if candidate is None or not candidate.is_open_for(tick.candidate):
             return []

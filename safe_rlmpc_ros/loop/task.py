@@ -10,6 +10,8 @@ from safe_rlmpc_ros.errors import MessageError, StateError
 from safe_rlmpc_ros.loop.messages import Orders, Target
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE, is_finite
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tuning import offset_target
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -33,6 +35,7 @@ class Task:
         self._rows: Array | None = None
         self._row, self._is_stopping = 0, False
         self._time: float | None = None
+        self._aimed: tuple[object, object, Array] = (None, None, self.served.state)
 
     @property
     def rows_left(self) -> int:
@@ -43,6 +46,25 @@ class Task:
     def target_now(self) -> Array:
         """The trajectory's present row, or else the target. Shape (n,)."""
         return self.orders.target.state if self.preview is None else self.preview[0]
+
+    @property
+    def is_set(self) -> bool:
+        """Whether the plant is to be at a target or on a trajectory, which a cost can judge."""
+        return self.desired is None and not self.orders.target.is_stop
+
+    def aim(self, theta: Parameters) -> Array:
+        """Return the target with θ's offset: the same array for as long as neither changes."""
+        target, (known, offset, aim) = self.orders.target, self._aimed
+        if not (target is known and theta.aim_offset is offset):
+            aim = target.aim(theta, self._problem)
+            self._aimed = (target, theta.aim_offset, aim)
+        return aim
+
+    def aimed_preview(self, theta: Parameters) -> Array | None:
+        """Return `preview` with θ's offset."""
+        if self.preview is None:
+            return None
+        return offset_target(self.preview, theta.aim_offset, self._problem.limits)
 
     def set_target(self, target: ArrayLike) -> None:
         """Head for a state target of shape (n,)."""
@@ -92,7 +114,7 @@ class Task:
             self._rows, self._is_stopping = None, True
         elif self._is_stopping:
             self._is_stopping = False
-            self._aim(np.array(state if rest is None else rest[: len(state)]))
+            self._aim(np.array(state if rest is None else rest[: len(state)]), is_stop=True)
         elif self._rows is not None:
             self._advance(self._rows, state, time)
 
@@ -104,7 +126,7 @@ class Task:
         is_served = self.orders.target.revision == self.served.revision
         is_wound = is_served and aim is not None and angles.target(aim, state) is not aim
         if (nearest := angles.target(target, state)) is not target or is_wound:
-            self._aim(nearest)
+            self._aim(nearest, self.orders.target.is_stop)
 
     def _advance(self, rows: Array, state: Array, time: float) -> None:
         if self._time is not None:
@@ -119,8 +141,9 @@ class Task:
         if (angles := self._problem.wrapping) is not None:
             preview += angles.target(preview[0], state) - preview[0]
 
-    def _aim(self, state: Array) -> None:
-        self.orders = replace(self.orders, target=Target(state, self.orders.target.revision + 1))
+    def _aim(self, state: Array, is_stop: bool) -> None:
+        target = Target(state, self.orders.target.revision + 1, is_stop)
+        self.orders = replace(self.orders, target=target)
 
     def _require_tasks(self) -> None:
         if not self._family.follows_targets:

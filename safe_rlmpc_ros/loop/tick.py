@@ -13,7 +13,9 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 
-FORMAT = 1
+# The second is for a true cost. It ends in the target and the driver.
+FORMAT, FORMAT_WITH_TARGET = 1, 2
+DRIVERS = ("task", "other", "none")
 MODES = ("optimal", "backup", "recovery", "idle")
 LARGEST_STATE = 1e15
 # A limit counts as broken when exceeded by more than rounding, as a share of its scale.
@@ -30,7 +32,7 @@ def is_finite(vector: Array) -> bool:
 
 def breaks_promise(v_hat: Any, before: Any, bound: Any, cost: Any) -> Any:
     """Say whether V-hat is above its bound by more than rounding, for numbers or for arrays."""
-    return v_hat > bound + (V_HAT_TOLERANCE * (before + bound) + 1e-12 * abs(cost))
+    return v_hat > bound + (V_HAT_TOLERANCE * (before + bound) + 1e-12 * np.fmax(abs(cost), 0))
 
 
 # Not frozen, because that would take as long as a solve.
@@ -50,12 +52,15 @@ class Tick:
         v_hat: The Lyapunov function; infinite outside the feasible set.
         v_hat_bound: What the previous plan promised it would not exceed; infinite if nothing.
         margin: The least distance to a limit as a share of its scale; negative if one is broken.
-        cost: The stage cost.
+        cost: The stage cost, or the measured one of the sample before. NaN if there is none.
         state: With `previous_state`, shape (nx,): the plant's state, with its angles
             unwrapped, then any past commands. With sensors it is the estimate.
         action: With `previous_action`, shape (nu,): the input that the plant was really given.
         measurement: What the sensors gave, if the problem has any.
         desired: The command that the safety filter was asked for, if it was. Shape (nu,).
+        target: With a true cost, the target or the trajectory's present row. Shape (n,).
+        driver: With a true cost, what the plant obeys: the `task`, an `other` controller, or
+            `none` of these, as when it is stopped or filtered.
     """
 
     fingerprint: str
@@ -78,6 +83,8 @@ class Tick:
     previous_action: Array
     measurement: Array | None = None
     desired: Array | None = None
+    target: Array | None = None
+    driver: str = "task"
 
     @property
     def is_intervention(self) -> bool:
@@ -93,12 +100,15 @@ class Tick:
 
     def to_array(self) -> list[float]:
         """Return the format number, then the fields that are set. Every integer fits a float."""
-        header = (FORMAT, int(self.fingerprint, 16), self.sequence, self.time)
+        form = FORMAT if self.target is None else FORMAT_WITH_TARGET
+        header = (form, int(self.fingerprint, 16), self.sequence, self.time)
         switch = (MODES.index(self.mode), self.version, self.active, self.candidate)
         flags = (self.candidate_feasible, self.follows, self.breach)
         figures = (self.v_hat, self.v_hat_bound, self.margin, self.cost)
         vectors = [self.state, self.action, self.previous_state, self.previous_action]
         vectors += [each for each in (self.measurement, self.desired) if each is not None]
+        if self.target is not None:
+            vectors.append(np.append(self.target, DRIVERS.index(self.driver)))
         return [*map(float, header + switch + flags + figures), *np.concatenate(vectors).tolist()]
 
     @classmethod
@@ -112,7 +122,9 @@ class Tick:
         nx = len(outline.states) + outline.memory * nu
         pairs = 2 * (nx + nu)
         size = pairs + len(outline.sensors)
-        if len(data) - _HEADER not in (size, size + nu) or data[0] != FORMAT:
+        has_target = len(data) > 0 and data[0] == FORMAT_WITH_TARGET
+        end = len(data) - _HEADER - has_target * (len(outline.states) + 1)
+        if end not in (size, size + nu) or not (has_target or data[0] == FORMAT):
             raise MessageError(
                 f"a transition of this plant has {_HEADER + size} numbers and starts with "
                 f"{FORMAT}, but this one has {len(data)}"
@@ -126,8 +138,10 @@ class Tick:
             all(number.is_integer() and 0 <= number < 2**53 for number in whole)
             and mode < len(MODES)
             and all(flag in (0, 1) for flag in flags)
-            and not any(map(math.isnan, figures))
-            and all(map(math.isfinite, (time, *figures[2:])))
+            and not any(map(math.isnan, figures[:2]))
+            and all(map(math.isfinite, (time, figures[2])))
+            and (math.isfinite(figures[3]) or (has_target and math.isnan(figures[3])))
+            and (not has_target or vectors[-1] in range(len(DRIVERS)))
             and np.abs(vectors).max() <= LARGEST_STATE
         ):
             raise MessageError("a transition holds a number that is not finite, or out of range")
@@ -151,5 +165,7 @@ class Tick:
             previous_state=vectors[nx + nu : pairs - nu],
             previous_action=vectors[pairs - nu : pairs],
             measurement=vectors[pairs:size] if outline.sensors else None,
-            desired=vectors[size:] if len(vectors) > size else None,
+            desired=vectors[size:end] if end > size else None,
+            target=vectors[end:-1] if has_target else None,
+            driver=DRIVERS[int(vectors[-1]) if has_target else 0],
         )

@@ -7,12 +7,14 @@ import numpy as np
 from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.loop.messages import Status
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.problem.schema import Problem
 
 
 class TransitionWindow:
     """Keeps at most `size`. Those from before a reopening were another plant's, and are dropped."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._is_measured = problem.cost.measured
         self._ticks: deque[Tick] = deque(maxlen=size)
         self._epoch = self._first_version = 0
 
@@ -45,4 +47,5 @@ class TransitionWindow:
             np.array([tick.previous_action for tick in ticks]),
             np.array([tick.state for tick in ticks]),
             status.served.state,
+            np.array([tick.cost for tick in ticks]) if self._is_measured else None,
         )

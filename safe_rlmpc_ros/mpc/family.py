@@ -13,9 +13,10 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.geometry import Geometry
-from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.parameters import OPTIONAL, Parameters
 from safe_rlmpc_ros.mpc.policy import DirectPolicy, Policy
 from safe_rlmpc_ros.mpc.predictor import Predictor
+from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.kinds import KINDS
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -143,6 +144,18 @@ class Family(ABC):
         """Return θ with the reference of least cost for a state target of shape (n,)."""
         return theta
 
+    def tuned(self, theta: Any, tuning: Tuning) -> Parameters:
+        """Return θ with another tuning. It is then for `aimed` to move the reference.
+
+        Raises:
+            ParameterError: If those weights leave no tube.
+        """
+        return theta.with_tuning(tuning)
+
+    def steady_moves(self, mpc: Any, point: Array) -> Array:
+        """Return columns that span the moves between steady states near the point (x, u)."""
+        return self.problem.system.steady_basis
+
     def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep | None:
         """Return the step for `learning.method`, or for `estimator`. Only a learner calls this."""
         return None
@@ -175,7 +188,7 @@ def parameters_from_dict(values: Any) -> Parameters:
     for kind in KINDS.values():
         types.append(resolve_name(kind.family).parameter_type)
         # A later family may need a library that this process should not hold.
-        if given.keys() == types[-1].names().keys():
+        if given.keys() - OPTIONAL == types[-1].names().keys() - OPTIONAL:
             return types[-1].from_dict(values)
     return max(types, key=lambda each: len(given.keys() & each.names())).from_dict(values)
 

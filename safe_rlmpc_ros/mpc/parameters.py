@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,10 +12,12 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.tuning import MAX_FACTOR, Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
 Theta = TypeVar("Theta", bound="Parameters")
+OPTIONAL = frozenset({"aim_offset", "weight_factors"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +43,17 @@ class Parameters:
     """What every family has: the noise set W = {w : M w <= m}, with M of shape (facets, n).
 
     `value_only` names the parts that shape the value and not the policy.
+
+    Attributes:
+        aim_offset: With `weight_factors`, its `Tuning`. Both are empty until one is learned.
     """
 
     value_only = frozenset[str]()
 
     M: Array
     m: Array
+    aim_offset: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    weight_factors: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
     origin: Origin | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -69,9 +76,9 @@ class Parameters:
         """Return the parameters that `as_dict` describes."""
         if not isinstance(values, Mapping):
             raise ParameterError("the parameters are not a mapping from names to numbers")
-        if missing := [name for name in cls.names() if name not in values]:
+        if missing := [name for name in cls.names() if name not in OPTIONAL.union(values)]:
             raise ParameterError(f"the parameters lack {', '.join(missing)}")
-        return cls(**{attribute: values[name] for name, attribute in cls.names().items()})
+        return cls(**{field: values[name] for name, field in cls.names().items() if name in values})
 
     @property
     def reference(self) -> Array | None:
@@ -94,9 +101,19 @@ class Parameters:
 
     def towards(self: Theta, goal: Theta, alpha: float) -> Theta:
         """Return θ + α (goal - θ)."""
-        if alpha == 1 or self.M.shape != goal.M.shape:
+        if alpha == 1 or self.vector.shape != goal.vector.shape:
             return goal
         return self.from_dict({n: v + alpha * (goal._parts[n] - v) for n, v in self._parts.items()})
+
+    def tuning(self, problem: Problem) -> Tuning:
+        """Return how θ aims and weighs, which is as the problem file says until that is learned."""
+        if self.aim_offset.size:
+            return Tuning(self.aim_offset, self.weight_factors)
+        return Tuning.neutral(len(problem.states), len(problem.states) + len(problem.inputs))
+
+    def with_tuning(self: Theta, tuning: Tuning) -> Theta:
+        """Return θ with these two fields changed. `Family.tuned` changes what follows from them."""
+        return replace(self, aim_offset=tuning.aim_offset, weight_factors=tuning.weight_factors)
 
     def has_policy_of(self, other: Parameters) -> bool:
         """Say whether `other` differs at most in what shapes the value alone."""
@@ -110,6 +127,22 @@ class Parameters:
                 raise ParameterError(
                     f"{name.rstrip('_')} has shape {found}, but this problem needs {shape}"
                 )
+
+    def require_tuning(self, problem: Problem) -> None:
+        """Raise `ParameterError` unless the tuning is absent, or fits the problem."""
+        if np.shape(self.aim_offset) == np.shape(self.weight_factors) == (0,):
+            return
+        n, m = len(problem.states), len(problem.inputs)
+        self.require_shapes(aim_offset=(n,), weight_factors=(n + m,))
+        if (
+            not 1 / MAX_FACTOR
+            <= self.weight_factors.min()
+            <= self.weight_factors.max()
+            <= MAX_FACTOR
+        ):
+            raise ParameterError(
+                f"weight_factors must lie between {1 / MAX_FACTOR:g} and {MAX_FACTOR:g}"
+            )
 
     def require_origin(self, problem: Problem) -> None:
         """Raise `ParameterError` if these come from a file that contradicts them or the problem."""
@@ -133,4 +166,5 @@ class Parameters:
 
     @cached_property
     def _parts(self) -> dict[str, Any]:
-        return {name: getattr(self, attribute) for name, attribute in self.names().items()}
+        parts = {name: getattr(self, attribute) for name, attribute in self.names().items()}
+        return {name: part for name, part in parts.items() if name not in OPTIONAL or np.size(part)}

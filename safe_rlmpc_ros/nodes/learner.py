@@ -55,12 +55,14 @@ class LearnerNode(ServedNode):
 
     def _examine(self) -> Diagnosis:
         learner = self._learner
-        values = {
+        values: dict[str, object] = {
             "transitions": self._transitions,
             "proposals": self._proposals,
             "update time": self._update_time,
             "td error": learner.td_error,
         }
+        if learner.tuner is not None:
+            values["stage"] = learner.tuner.stage
         diagnosis = Diagnosis("running", values, errors=[learner.error] if learner.error else [])
         if not self._transitions:
             diagnosis.warnings.append("no transition has come from a controller")

@@ -14,7 +14,7 @@ from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
 from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.recorder import TRIAL_COUNTS, Recorder
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.storage import vetted_start
@@ -95,9 +95,8 @@ class SupervisorNode(ServedNode):
         if isinstance(message, Status):
             if self._supervisor.status is not message:
                 raise MessageError("a status is stale: a later one has come")
-            orders = self._supervisor.orders
             # What a restarted controller says must not replace a checkpoint while it catches up.
-            is_rejoining = orders.goal is not None and orders.restore != "rollback"
+            is_rejoining = self._supervisor.orders.restore == "rejoin"
             if not (is_rejoining or any(isinstance(answer, Briefing) for answer in answers)):
                 self._kept = message
         self._record([message, *answers])
@@ -172,7 +171,7 @@ class SupervisorNode(ServedNode):
 
     def _examine(self) -> Diagnosis:
         supervisor, counts = self._supervisor, self._recorder.counts
-        orders, confidence = supervisor.orders, supervisor.problem.noise.confidence
+        orders = supervisor.orders
         values = {
             "active version": supervisor.status.version if supervisor.status else 0,
             "paused": orders.paused,
@@ -183,8 +182,11 @@ class SupervisorNode(ServedNode):
             "proposals refused": counts["refusals"],
             "breaches": counts["breaches"],
             "ticks lost": counts["ticks_lost"],
-            "escape bound": supervisor.evidence.escape_bound(confidence),
+            **self._recorder.escape_claim().values,
         }
+        if (judge := supervisor.judge) is not None:
+            values |= {name.replace("_", " "): counts[name] for name in TRIAL_COUNTS}
+            values["last trial"] = "none" if judge.last is None else str(judge.last)
         diagnosis = Diagnosis("learning is paused" if orders.paused else "running", values)
         if supervisor.is_breached:
             diagnosis.errors.append(BREACHED)

@@ -18,6 +18,7 @@ class Kind:
     methods: tuple[str, ...]
     takes_equations: bool = False
     takes_sensors: bool = False
+    takes_true_cost: bool = False
 
 
 KINDS = {
@@ -25,11 +26,15 @@ KINDS = {
         "safe_rlmpc_ros.mpc.tube.family:TubeFamily",
         ("q_learning", "policy_gradient", "policy_search", "none"),
         takes_sensors=True,
+        takes_true_cost=True,
     ),
     "projection": Kind(
         "safe_rlmpc_ros.mpc.projection.family:ProjectionFamily", ("policy_gradient", "none")
     ),
     "nonlinear": Kind(
-        "safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily", ("set_membership", "none"), True
+        "safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily",
+        ("set_membership", "none"),
+        takes_equations=True,
+        takes_true_cost=True,
     ),
 }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.cost_loading import parse_cost_expression, require_finite
 from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.kinds import KINDS
 from safe_rlmpc_ros.problem.noise_loading import parse_noise
@@ -48,14 +49,16 @@ def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str
 def parse_problem(document: Document) -> Problem:
     """Validate a whole document."""
     outline = parse_outline(document)
-    section = sections_of(document)
-    n, m = len(outline.states), len(outline.inputs)
+    section, n = sections_of(document), len(outline.states)
     given, constraints = section("model", REQUIRED), section("constraints", REQUIRED)
     has_expressions = bool(constraints.raw("expressions", None))
-    linear = None if "equations" in given else _linear_model(given, outline, has_expressions)
+    has_terms = has_expressions or "expression" in section("cost", None)
+    linear = None if "equations" in given else _linear_model(given, outline, has_terms)
     limits = _limits(constraints, outline)
     mpc = _mpc(section("mpc", REQUIRED), n, linear is None or has_expressions)
-    cost = _cost(section("cost", REQUIRED), n, m)
+    if "cost" in section("signals", None) and "measured" not in section("cost", None):
+        raise document.error("signals.cost", "this key needs cost.measured: true")
+    cost = _cost(section("cost", REQUIRED), given, outline, limits, mpc.kind)
     noise = parse_noise(section("noise", REQUIRED), outline)
     safety = _safety(section("safety", None), outline, limits)
     if outline.sensors and not KINDS[mpc.kind].takes_sensors:
@@ -106,9 +109,9 @@ def _equation_reader(
     return EquationReader(section, outline, Region(lower, upper, target, len(outline.states)))
 
 
-def _linear_model(section: Section, outline: Outline, has_expressions: bool) -> Model:
+def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Model:
     n, m = len(outline.states), len(outline.inputs)
-    terms = () if has_expressions else ("let", "constants")
+    terms = () if has_terms else ("let", "constants")
     for key in ("unknowns", "disturbances", "substeps", *terms):
         if key in section:
             raise section.error(key, "this key needs model.equations, in place of A and B")
@@ -177,14 +180,25 @@ def _mixed_limits(constraints: Section, n: int, m: int) -> tuple[Array, Array]:
     return rows, upper
 
 
-def _cost(section: Section, n: int, m: int) -> Cost:
+def _cost(section: Section, model: Section, outline: Outline, limits: Limits, kind: str) -> Cost:
+    n, m = len(outline.states), len(outline.inputs)
     cost = Cost(
         state_weight=section.weight("state_weight", n),
         input_weight=section.weight("input_weight", m),
         state_target=section.vector("state_target", n, [0] * n),
         input_target=section.vector("input_target", m, [0] * m),
         discount=section.number("discount", 0.9, (0, 1), "()"),
+        measured=section.flag("measured", False),
     )
+    if "expression" in section:
+        if cost.measured:
+            raise section.error("measured", "the cost is either an expression or measured")
+        expression = parse_cost_expression(section, model, outline)
+        require_finite(expression, section, limits, cost)
+        cost = replace(cost, expression=expression)
+    if not (cost.is_quadratic or KINDS[kind].takes_true_cost):
+        key = "measured" if cost.measured else "expression"
+        raise section.error(key, f"an MPC of kind {kind} learns only its own cost. Use kind: tube.")
     if not (cost.state_weight.any() or cost.input_weight.any()):
         raise section.error("state_weight", "every weight is zero, so no input beats another")
     return cost
@@ -231,6 +245,7 @@ def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
         shrink=section.number("shrink", 0.5, (0, 1), "()"),
         refuse_worse=section.flag("refuse_worse", True),
         gain_margin=section.number("gain_margin", 2, (1, 100)),
+        max_offset=section.number("max_offset", 2, (0, 1000)),
     )
 
 

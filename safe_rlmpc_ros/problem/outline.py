@@ -18,15 +18,16 @@ MAX_DELAY = 100
 SECTION_KEYS = {
     "model": "A B offset continuous delay equations constants unknowns disturbances let substeps",
     "constraints": "state_min state_max input_min input_max input_rate mixed expressions",
-    "cost": "state_weight input_weight state_target input_target discount",
+    "cost": "state_weight input_weight state_target input_target discount expression measured",
     "noise": "min max M m margin min_samples floor confidence",
     "mpc": "horizon state_reference solver kind max_iterations time_limit "
     "gain offset derating region",
     "learning": (
-        "method update batch rate progress exploration patience shrink refuse_worse gain_margin"
+        "method update batch rate progress exploration patience shrink refuse_worse gain_margin "
+        "max_offset"
     ),
     "safety": "state_timeout command_timeout desired_timeout idle_command jitter lateness",
-    "signals": "state command desired trajectory",
+    "signals": "state command desired trajectory cost",
     "simulation": "initial_state noise unknowns mujoco schedule",
 }
 _TOP_KEYS = (
@@ -59,7 +60,7 @@ def parse_outline(document: Document) -> Outline:
         cause = f"the states and pending inputs together are over the limit of {MAX_STATES}"
         raise document.error("model.delay" if delay else "constraints.input_rate", cause)
     signals, sensors = section("signals", None), _sensors(top, states)
-    sensed = tuple(sensors) or states
+    sensed, has_cost = tuple(sensors) or states, section("cost", None).flag("measured", False)
     return Outline(
         source=document.source,
         name=top.text("name", Path(document.source).stem),
@@ -67,7 +68,7 @@ def parse_outline(document: Document) -> Outline:
         states=states,
         inputs=inputs,
         delay=delay,
-        signals=parse_signals(signals, states, sensed, inputs),
+        signals=parse_signals(signals, states, sensed, inputs, has_cost),
         memory=memory,
         angles=_angles(top, states),
         sensors=sensors,

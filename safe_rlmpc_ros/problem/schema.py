@@ -85,6 +85,7 @@ class LearningSettings:
     shrink: float
     refuse_worse: bool
     gain_margin: float
+    max_offset: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,12 +128,13 @@ class TrajectorySignal:
 
 @dataclass(frozen=True)
 class Signals:
-    """The topics that carry the state, the command, and any desired command or trajectory."""
+    """The topics that carry the state, the command, and any task or measured cost."""
 
     state: tuple[Signal, ...]
     command: tuple[Signal, ...]
     desired: tuple[Signal, ...] = ()
     trajectory: TrajectorySignal | None = None
+    cost: tuple[Signal, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,9 @@ class Section:
 
     def __contains__(self, key: str) -> bool:
         return self._data.get(key) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return filter(self.__contains__, self._data)
 
     def place(self, key: str) -> str:
         """Return the dotted path of `key`."""

@@ -1,4 +1,4 @@
-"""The problem file's `signals`: which topics carry the state, the command and the tasks."""
+"""The problem file's `signals`: which topics carry the state, the command, tasks and the cost."""
 
 import re
 from dataclasses import replace
@@ -16,7 +16,7 @@ from safe_rlmpc_ros.problem.trajectory_fields import (
     pose_field,
 )
 
-ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
+ARRAY_TYPE, NUMBER_TYPE = "std_msgs/msg/Float64MultiArray", "std_msgs/msg/Float64"
 TWIST, STAMPED_TWIST = "geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped"
 
 _KEYS = ("topic", "type", "fields")
@@ -25,7 +25,11 @@ _TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)", re.ASCII)
 
 
 def parse_signals(
-    section: Section, states: tuple[str, ...], sensed: tuple[str, ...], inputs: tuple[str, ...]
+    section: Section,
+    states: tuple[str, ...],
+    sensed: tuple[str, ...],
+    inputs: tuple[str, ...],
+    has_cost: bool,
 ) -> Signals:
     """Validate `signals`. The state's topics carry only the `sensed` states."""
     state, command = _vector(section, "state", sensed), _vector(section, "command", inputs)
@@ -34,7 +38,14 @@ def parse_signals(
     if "trajectory" in section:
         paths = (path for signal in state for path in signal.fields)
         trajectory = _trajectory(section, states, dict(zip(sensed, paths, strict=True)))
-    return Signals(state, command, desired, trajectory)
+    return Signals(state, command, desired, trajectory, _cost(section, has_cost))
+
+
+def _cost(section: Section, is_measured: bool) -> tuple[Signal, ...]:
+    """Return the cost's topic if it is measured. So `--set cost.measured=false` needs no more."""
+    signals = tuple(_signal(entry, "cost", 1, NUMBER_TYPE) for entry in _entries(section, "cost"))
+    counted = _counted(section, "cost", signals, ("cost",))
+    return counted if is_measured else ()
 
 
 def _vector(section: Section, side: str, names: tuple[str, ...]) -> tuple[Signal, ...]:
@@ -83,7 +94,7 @@ def _signal(entry: Section, default_topic: str, size: int, default: str = ARRAY_
     topic, type_name = _topic(entry, default_topic), _type(entry, default)
     if "fields" not in entry and type_name == ARRAY_TYPE:
         return WholeArray(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
-    if "fields" not in entry and type_name == "std_msgs/msg/Float64":
+    if "fields" not in entry and type_name == NUMBER_TYPE:
         return Signal(topic, type_name, ("data",))
     fields = entry.texts("fields")
     for path in fields:

@@ -10,7 +10,11 @@ import numpy as np
 from scipy.linalg import block_diag, expm, null_space
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.cost_expression import CostExpression
 from safe_rlmpc_ros.problem.scales import FAR
+
+# What a weight of zero counts as when it is raised, as a share of the largest, in scales.
+LEAST_WEIGHT = 1e-3
 
 
 def digits(values: Array) -> list[str]:
@@ -115,13 +119,23 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """The stage cost |s - state_target|²_Q + |a - input_target|²_R, and its discount."""
+    """The stage cost |s - state_target|²_Q + |a - input_target|²_R, and its discount.
+
+    With an `expression`, or if the cost is `measured`, that quadratic is only the first guess.
+    """
 
     state_weight: Array
     input_weight: Array
     state_target: Array
     input_target: Array
     discount: float
+    expression: CostExpression | None = None
+    measured: bool = False
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the MPC's own cost is the true one."""
+        return self.expression is None and not self.measured
 
     @cached_property
     def weight(self) -> Array:
@@ -129,6 +143,14 @@ class Cost:
         return frozen(block_diag(self.state_weight, self.input_weight))
 
     def stage(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
+        """Return the `expression` if there is one, and else `quadratic`."""
+        if self.expression is None:
+            return self.quadratic(state, action, state_target)
+        return self.expression(
+            state, action, self.state_target if state_target is None else state_target
+        )
+
+    def quadratic(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
         """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
         miss = self._miss(state, action, state_target)
         if miss.ndim == 1:
@@ -139,7 +161,7 @@ class Cost:
     def gradient(
         self, state: Array, action: Array, state_target: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the slopes of `stage` in s and in a, shapes (..., n) and (..., m)."""
+        """Return the slopes of `quadratic` in s and in a, shapes (..., n) and (..., m)."""
         slope, n = (
             2 * self._miss(state, action, state_target).dot(self.weight),
             len(self.state_target),
@@ -256,6 +278,19 @@ class System:
             np.append(self.limits.upper, -self.limits.lower),
         )
         return np.vstack([self.limit_rows, -self.limit_rows]) / scale[:, None], bounds / scale
+
+    def reweighted(self, factors: Array) -> Array:
+        """Return `weight` with each state's and input's part multiplied by its factor.
+
+        `factors` has shape (n + m,), or (0,) for none.
+        """
+        if not factors.size:
+            return self.weight
+        n, diagonal = self.measured, np.diag(self.weight)
+        spread = np.concatenate([factors[:n], np.ones(self.nx - n), factors[n:]])
+        least = LEAST_WEIGHT * (diagonal * self.scale**2).max() / self.scale**2
+        raised = np.where(diagonal > 0, 0.0, least * np.maximum(spread - 1, 0.0))
+        return self.weight * np.sqrt(np.outer(spread, spread)) + np.diag(raised)
 
     def acting_input(self, x: Array, u: Array) -> Array:
         """Return the input that drives the plant in this sample: the oldest pending one, or u."""

@@ -66,7 +66,7 @@ class Findings:
     @cached_property
     def costs(self) -> tuple[float, float, int]:
         """The mean stage cost of the first and of the last ticks, and how many the last are."""
-        cost = self.run.cost
+        cost = self.run.readings
         last = cost[-cost_window(self.problem) :]
         return float(cost[: self.problem.learning.batch].mean()), float(last.mean()), len(last)
 
@@ -111,7 +111,7 @@ class Findings:
 
     @cached_property
     def iss(self) -> stability.IssTerms:
-        """γ, δ and β."""
+        """γ and β, and the ticks that refute them."""
         return stability.iss_terms(self.run.v_hat, self.distance, self.steady, self.switches)
 
     @cached_property

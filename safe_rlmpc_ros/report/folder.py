@@ -48,7 +48,11 @@ def read_run(problem: Problem, folder: Path) -> Run:
             "run, learn or the launch file wrote."
         ) from None
     trajectory, stability = _in_both(trajectory, stability)
-    if not (np.isfinite(trajectory).all() and np.isin(trajectory[:, -1], range(len(MODES))).all()):
+    # A sample may have no measured cost.
+    is_whole = np.isfinite(np.delete(trajectory, -3, axis=1)).all()
+    if problem.cost.is_quadratic or np.isinf(trajectory[:, -3]).any():
+        is_whole &= np.isfinite(trajectory[:, -3]).all()
+    if not (is_whole and np.isin(trajectory[:, -1], range(len(MODES))).all()):
         raise LogError(f"{folder / 'trajectory.csv'}: a cell is empty, not finite or not a mode")
     return Run(
         problem,

@@ -87,16 +87,17 @@ def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
     has_rows, has_parameters = run.steps > 0, bool(run.updates)
     family = family_of(run.problem)
     has_promises = run.steps > 1 and not run.is_offline and not family.learns_model
+    has_weights = not (family.learns_model and run.problem.cost.is_quadratic)
     wanted = (
         (plot_signals.trajectories, has_rows),
         (plot_path.path, has_rows and plot_path.obstacles(run.problem) is not None),
         (plot_filter.safety_filter, run.desired is not None),
-        (plot_signals.cost, has_rows),
+        (plot_signals.cost, len(run.readings) > 0),
         (plot_model.unknowns, has_parameters and bool(family.unknowns(run.parameters(-1)))),
         (plot_model.tube, has_parameters and has_rows and family.learns_model),
         (plot_sets.invariant_sets, has_parameters and not family.learns_model),
         (plot_noise.noise, has_parameters),
-        (plot_learning.parameters, has_parameters and not family.learns_model),
+        (plot_learning.parameters, has_parameters and has_weights),
         (plot_learning.lyapunov, has_parameters and has_promises),
         (plot_learning.timeline, len(run.events) > 1),
     )

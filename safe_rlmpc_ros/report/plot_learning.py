@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.parameters import OPTIONAL
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import Exhibit
 from safe_rlmpc_ros.report.findings import Findings, spread_over
@@ -15,6 +16,8 @@ LANES = {
     "backtrack": ("held back", canvas.ORANGE),
     "refused": ("refused", canvas.RED),
     "switch": ("switched", canvas.GREEN),
+    "kept": ("step kept", canvas.GREEN),
+    "taken_back": ("taken back", canvas.ORANGE),
     "breach": ("breach", canvas.PINK),
     "target": ("new target", canvas.INK),
     "start": ("start", canvas.GREY),
@@ -34,6 +37,8 @@ def parameters(findings: Findings) -> Exhibit:
     records = [run.parameters(update).as_dict() for update in updates]
     geometry, histories = findings.family.geometry, {}
     titles = geometry.titles | {name: name for name in records[0] if name not in geometry.titles}
+    if run.problem.cost.is_quadratic:
+        titles = {name: title for name, title in titles.items() if name not in OPTIONAL}
     for name in titles:
         if len({np.shape(record[name]) for record in records}) == 1:
             histories[name] = np.array([np.ravel(record[name]) for record in records])
@@ -143,6 +148,8 @@ def timeline(findings: Findings) -> Exhibit:
         "The supervisor refuses a proposal that is unsafe or predicted to cost more. One that is "
         "not feasible in the plant's present state is held back, and returns with a smaller α."
     )
+    if not run.problem.cost.is_quadratic:
+        caption += " The true cost is not predicted: a step is tried, and then kept or taken back."
     return Exhibit("Timeline", caption, canvas.legend(figure))
 
 

@@ -100,7 +100,8 @@ def batch_costs(run: Run) -> tuple[int, Array, Array]:
     batch = run.problem.learning.batch
     # A batch of one sample is just the stage cost, which says little about J.
     size = min(batch if batch > 1 else 20, run.steps)
-    batches = run.cost[: run.steps // size * size].reshape(-1, size)
+    costs = np.interp(run.time, run.time[np.isfinite(run.cost)], run.readings)
+    batches = costs[: run.steps // size * size].reshape(-1, size)
     return size, batches.mean(axis=1), batches @ run.problem.cost.discount ** np.arange(size)
 
 

@@ -46,6 +46,7 @@ class Run:
         truth: A simulated plant's own states, if it has sensors. Shape (steps, n).
         desired: Shape (steps, m); NaN where the filter had no command. None if it never had.
         residuals: Shape (steps, n); NaN where a row does not follow from the one before.
+        cost: NaN where none was measured.
         mode: Indices into `MODES`.
         summary: Empty if the run ended before it wrote one.
     """
@@ -72,6 +73,11 @@ class Run:
     def steps(self) -> int:
         """The number of rows."""
         return len(self.cost)
+
+    @cached_property
+    def readings(self) -> Array:
+        """The costs that are known."""
+        return self.cost[np.isfinite(self.cost)]
 
     @cached_property
     def time(self) -> Array:
@@ -179,7 +185,8 @@ class Run:
                 file.seek(offset)
                 try:
                     values = json.loads(file.readline())["parameters"]
-                    self._parameters[offset] = parameter_type.from_dict(values)
+                    theta = parameter_type.from_dict(values)
                 except (ValueError, KeyError, ParameterError) as error:
                     raise LogError(f"{path}: byte {offset}: bad parameters: {error}") from None
+            self._parameters[offset] = theta.with_tuning(theta.tuning(self.problem))
         return self._parameters[offset]

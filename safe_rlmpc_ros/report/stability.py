@@ -5,7 +5,6 @@ is zero on the maximal invariant set, which is the paper's level set, and infini
 A mask says which ticks to compare with the tick before; its first entry is ignored.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,18 +46,17 @@ class JointWeight:
         return None if len(self.failures) else self.least
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class IssTerms:
-    """V-hat(s+) <= γ V-hat(s) + δ + β |θ - θ*|, where the last term counts only at a switch."""
+    """V-hat(s+) <= γ V-hat(s) + β |θ - θ*|, where the last term counts only at a switch.
+
+    Attributes:
+        failures: The ticks that no γ < 1 and no finite β cover. The terms are for the others.
+    """
 
     gamma: float
-    delta: float
     beta: float
-
-    @property
-    def level(self) -> float:
-        """δ/(1 - γ), to which V-hat falls once the parameters rest."""
-        return self.delta / (1 - self.gamma)
+    failures: Array
 
 
 def check_decrease(v_hat: Array, bound: Array, mask: Array, cost: Array) -> Decrease:
@@ -90,21 +88,24 @@ def joint_weight(v_hat: Array, distance: Array, switches: Array) -> JointWeight:
 
 
 def iss_terms(v_hat: Array, distance: Array, steady: Array, switches: Array) -> IssTerms:
-    """Return the least γ, then δ, then β with which the ISS inequality holds on this run.
+    """Return the least γ, and then β, with which the ISS inequality holds where it can.
 
-    γ is the slowest contraction at a `steady` tick, δ covers the steady ticks that did not
-    contract, and β what is left at the `switches`. It is infinite if V-hat jumps from θ = θ*.
+    Its premises are that V-hat contracts at every `steady` tick, that a plan is never lost, and
+    that V-hat does not jump from θ = θ*. No constant is fitted to a tick that breaks one.
     """
+    finite = v_hat[np.isfinite(v_hat)]
+    rounding = V_HAT_TOLERANCE**2 * finite.max(initial=0.0)
     ticks = _finite_pairs(v_hat, steady)
-    before, after = v_hat[ticks - 1], v_hat[ticks]
-    contracts = after < before
-    gamma = float((after[contracts] / before[contracts]).max(initial=0.0))
-    delta = float((after - gamma * before)[~contracts].max(initial=0.0))
-    ticks = _finite_pairs(v_hat, switches)
-    jump, away = v_hat[ticks] - gamma * v_hat[ticks - 1] - delta, distance[ticks - 1]
-    if (away[jump > 0] == 0).any():
-        return IssTerms(gamma, delta, math.inf)
-    return IssTerms(gamma, delta, float((jump[jump > 0] / away[jump > 0]).max(initial=0.0)))
+    ticks = ticks[v_hat[ticks] > rounding]
+    contracts = v_hat[ticks] < v_hat[ticks - 1]
+    gamma = float((v_hat[ticks[contracts]] / v_hat[ticks[contracts] - 1]).max(initial=0.0))
+    jumps = _finite_pairs(v_hat, switches)
+    jumps = jumps[v_hat[jumps] > gamma * v_hat[jumps - 1] + rounding]
+    rise, away = v_hat[jumps] - gamma * v_hat[jumps - 1], distance[jumps - 1]
+    beta = float((rise[away > 0] / away[away > 0]).max(initial=0.0))
+    lost = np.flatnonzero((steady | switches)[1:] & np.isinf(v_hat[1:])) + 1
+    failures = np.concatenate([ticks[~contracts], jumps[away == 0], lost])
+    return IssTerms(gamma, beta, np.sort(failures))
 
 
 def distance_outside(points: Array, directions: Array, support: Array, unit: Array) -> Array:

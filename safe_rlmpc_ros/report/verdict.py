@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.escape import UNTESTED, WITHHELD
 from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.report.findings import Findings
 
@@ -168,9 +169,11 @@ def _filter(findings: Findings) -> Statement:
 
 
 def _cost(findings: Findings) -> Statement:
+    if not len(findings.run.readings):
+        return Statement("Cost", NEUTRAL, "No cost was measured.")
     run, (first, last, window) = findings.run, findings.costs
     if run.is_offline:
-        text = f"The logged controller's mean stage cost is {run.cost.mean():.4g}."
+        text = f"The logged controller's mean stage cost is {run.readings.mean():.4g}."
         before, after = run.figure("expected_cost_before"), run.figure("expected_cost_after")
         if before is not None and after is not None:
             text += f" The model predicts {before:.4g} for the first parameters, and {after:.4g}"
@@ -182,7 +185,7 @@ def _cost(findings: Findings) -> Statement:
         return Statement("Cost", NEUTRAL, f"{text}, against {first:.5g} in the first batch.")
     text += f", against {baseline:.5g} in a simulation without learning."
     # The two means may cover different stretches of noise, so a small gap can be chance.
-    parts = np.array_split(run.cost[-window:], min(window, 10))
+    parts = np.array_split(run.readings[-window:], min(window, 10))
     chance = 3 * np.std([part.mean() for part in parts]) / np.sqrt(len(parts))
     if is_scheduled := run.targets is not None:
         chance = SAME_COST_OF_A_DAY * baseline
@@ -200,9 +203,11 @@ def _updates(findings: Findings) -> Statement:
     if not proposed and not switched:
         return Statement("Updates", NEUTRAL, "None was proposed, so the first parameters remain.")
     text = f"Of {count(proposed, 'proposal')}, {switched:,} took effect, {held:,} had to be "
-    return Statement(
-        "Updates", NEUTRAL, text + f"shortened, and the supervisor refused {refused:,}."
-    )
+    text += f"shortened, and the supervisor refused {refused:,}."
+    if not run.problem.cost.is_quadratic:
+        text += f" Of the steps that were tried on the true cost, it kept {len(run.of('kept')):,}"
+        text += f" and took back {len(run.of('taken_back')):,}."
+    return Statement("Updates", NEUTRAL, text)
 
 
 def _unknowns(findings: Findings) -> list[Statement]:
@@ -227,14 +232,16 @@ def _noise(findings: Findings) -> Statement:
     if breaches and not run.is_offline:
         text += " The guarantee lapses at such a breach until a larger set is active."
     bound, confidence = run.figure("escape_bound"), run.figure("escape_confidence")
+    premise = str(run.summary.get("escape_premise", UNTESTED))
     if bound is None or confidence is None:
         text += " The run left no summary, so there is no bound on the next one escaping."
+    elif premise.startswith(WITHHELD):
+        text += f" The bound on the chance that the next one escapes is {premise}."
     elif bound >= 1:
         text += " These are too few to bound the chance that the next one escapes."
     else:
         text += f" With {100 * confidence:g}% confidence, the chance that the next one escapes"
-        text += f" a set that holds them all is at most {percent(bound)}. This assumes that"
-        text += " residuals are independent and identically distributed."
+        text += f" a set that holds them all is at most {percent(bound)}. Its premise: {premise}."
     return Statement("Noise", WARNING if breaches else GOOD if run.follows.any() else NEUTRAL, text)
 
 
@@ -275,18 +282,20 @@ def _joint(findings: Findings) -> Statement:
 
 
 def _iss(findings: Findings) -> Statement:
-    iss = findings.iss
-    if not (iss.gamma or iss.delta or iss.beta):
-        return Statement(
-            "ISS bound",
-            NEUTRAL,
-            "V-hat was never above zero after a step, so γ, δ and β are all zero.",
-        )
-    text = "V-hat(next) ≤ γ V-hat + δ + β |θ − θ*| holds on this run, the last term only at a "
-    text += f"switch, with γ = {iss.gamma:.4g}, δ = {iss.delta:.3g} and β = {iss.beta:.3g}. "
-    return Statement(
-        "ISS bound", NEUTRAL, text + f"With θ at rest, that bound tends to {iss.level:.3g}."
-    )
+    iss, run, topic = findings.iss, findings.run, "ISS bound"
+    if len(iss.failures):
+        text = f"Withheld. At {count(len(iss.failures), 'step')}, first at "
+        text += f"{run.time[iss.failures[0]]:.6g} s, V-hat did not contract, and no change of θ "
+        text += "accounts for that."
+        if np.isinf(run.v_hat_bound[iss.failures]).all() and np.isfinite(run.v_hat).all():
+            text += " Each came with a change of the plan's tube or steady state, or of θ itself."
+            return Statement(topic, NEUTRAL, text)
+        return Statement(topic, WARNING, text)
+    if not (iss.gamma or iss.beta):
+        return Statement(topic, NEUTRAL, "V-hat was never above zero after a step.")
+    text = "V-hat contracted at every step between switches. So V-hat(next) ≤ γ V-hat + β |θ − θ*| "
+    text += f"holds on this run, the last term only at a switch, with γ = {iss.gamma:.4g} and "
+    return Statement(topic, NEUTRAL, text + f"β = {iss.beta:.3g}.")
 
 
 def _convergence(findings: Findings) -> Statement:

@@ -13,12 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.sets.moments import Moments
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.template import Template
 
 MAX_BREACHES = 32
 MAX_DISMISSED = 256
 SIGNIFICANT_STANDARD_ERRORS = 4.0
+TRANSITIONS_REMEMBERED = 20_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Evidence:
         breaches: The latest breaches. Older ones are folded into `extremes`.
         dismissed: Breaches that an operator has ruled out.
         contradictions: How often a transition has contradicted the learned ranges of the unknowns.
+        transitions: Of the rows (w, s, a, the w before), leaving out breaches. Old ones fade.
     """
 
     template: Template
@@ -52,6 +55,7 @@ class Evidence:
     breaches: tuple[Breach, ...] = ()
     dismissed: tuple[Breach, ...] = ()
     contradictions: int = 0
+    transitions: Moments | None = None
 
     @classmethod
     def empty(cls, template: Template) -> Evidence:
@@ -96,17 +100,21 @@ class Evidence:
 
     def with_residuals(self, residuals: Array) -> Evidence:
         """Return the evidence with some more residuals, shape (samples, n), counted in."""
-        added, count = len(residuals), self.count + len(residuals)
-        centre = residuals.sum(axis=0) / added
-        deviations, shift = residuals - centre, centre - self.mean
-        between = shift[:, None] * shift * (self.count * added / count)
+        moments = Moments(self.count, self.mean, self.scatter).with_rows(residuals)
         return replace(
             self,
-            count=count,
+            count=moments.count,
             extremes=self._furthest(self.extremes, residuals),
-            mean=self.mean + shift * (added / count),
-            scatter=self.scatter + deviations.T.dot(deviations) + between,
+            mean=moments.mean,
+            scatter=moments.scatter,
         )
+
+    def with_transitions(self, rows: Array) -> Evidence:
+        """Return the evidence with some more rows of `transitions` counted in."""
+        known, size = self.transitions, rows.shape[1]
+        if known is None or len(known.mean) != size:
+            known = Moments.empty(size)
+        return replace(self, transitions=known.with_rows(rows).faded(TRANSITIONS_REMEMBERED))
 
     def with_breach(self, breach: Breach) -> Evidence:
         """Return the evidence with one more breach."""

@@ -8,7 +8,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.sets.dependence import MAX_COLUMNS
 from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, Breach, Evidence
+from safe_rlmpc_ros.sets.moments import Moments
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.template import Template
 
@@ -26,6 +28,7 @@ def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
         "breaches": [{"time": b.time, "residual": list(b.residual)} for b in evidence.breaches],
         "dismissed": [{"time": b.time, "residual": list(b.residual)} for b in evidence.dismissed],
         **({"contradictions": evidence.contradictions} if evidence.contradictions else {}),
+        **({"transitions": _moments_to_dict(evidence.transitions)} if evidence.transitions else {}),
     }
 
 
@@ -61,6 +64,7 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
         breaches=_breaches(record, "breaches", n, MAX_BREACHES),
         dismissed=_breaches(record, "dismissed", n, MAX_DISMISSED),
         contradictions=contradictions,
+        transitions=_moments(record["transitions"]) if "transitions" in record else None,
     )
 
 
@@ -70,6 +74,20 @@ def recorded_residuals(record: Any, n: int) -> Array:
     return np.vstack(
         [extremes, *(b.residual for b in _breaches(record, "breaches", n, MAX_BREACHES))]
     )
+
+
+def _moments_to_dict(moments: Moments) -> dict[str, Any]:
+    triangle = moments.scatter[np.tri(len(moments.mean), dtype=bool)]
+    return {"count": moments.count, "mean": moments.mean.tolist(), "triangle": triangle.tolist()}
+
+
+def _moments(record: Any) -> Moments:
+    size = len(_list(record, "mean", MAX_COLUMNS))
+    scatter, lower = np.zeros((size, size)), np.tri(size, dtype=bool)
+    scatter[lower] = scatter.T[lower] = _numbers(record, "triangle", (size * (size + 1) // 2,))
+    if type(count := record.get("count")) is not int or not 0 <= count < 2**53:
+        raise SetError("evidence.transitions.count: expected a whole number")
+    return Moments(count, _numbers(record, "mean", (size,)), scatter)
 
 
 def _breaches(record: Any, key: str, n: int, most: int) -> tuple[Breach, ...]:

@@ -21,6 +21,8 @@ from safe_rlmpc_ros.simulation.schedule import Cue, SchedulePlayer
 
 # Samples in which the baseline forgets its start, before those that count.
 WARM_UP = 2 * COST_WINDOW
+# Learning by trial takes longer.
+TRIAL_STEPS, TRIAL_CYCLES = 8000, 30
 
 Drawn = TypeVar("Drawn")
 
@@ -52,6 +54,13 @@ def run_fixed(controller: Controller, plant: Plant, steps: int) -> Recorder:
 def default_steps(problem: Problem, usual: int, cycles: int) -> int:
     """Return `usual`, or the samples in that many cycles of the schedule if those are more."""
     return max(usual, cycles * problem.simulation.cycle)
+
+
+def learning_steps(problem: Problem, usual: int) -> int:
+    """Return the length of a run that learns first, and is judged on its last cycle."""
+    if problem.cost.expression is None:
+        return default_steps(problem, usual, cycles=2)
+    return default_steps(problem, max(usual, TRIAL_STEPS), cycles=TRIAL_CYCLES)
 
 
 def baseline_cost(

@@ -162,7 +162,8 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
     margins = [run["least_margin"] for run in runs]
     costs: dict[str, list[float]] = {}
     for run in runs:
-        costs.setdefault(run["noise"], []).append(run["final_cost"])
+        if run["final_cost"] is not None:
+            costs.setdefault(run["noise"], []).append(run["final_cost"])
     # Clopper and Pearson's one-sided bound.
     bound = float(betaincinv(len(failed) + 1, passed, confidence)) if passed else 1.0
     keys = ("run", "noise", "start", "true_unknowns")

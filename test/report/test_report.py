@@ -239,3 +239,24 @@ def test_reproduce_finds_the_papers_numbers(tmp_path, capsys):
     assert (tmp_path / "double_integrator.png").read_bytes().startswith(b"\x89PNG")
     pages = [Page(path) for path in tmp_path.glob("*/report.html")]
     assert [set(page.figures) > ALWAYS for page in pages] == [True] * 3
+
+
+def test_a_true_cost_shows_what_was_tried_and_learned(tmp_path, capsys):
+    words = ["forward_command", "--set", "cost.expression=abs(position - 0.2)"]
+    assert main(["simulate", *words, "--steps", "1500", "--out", str(tmp_path)]) == 0
+    page, summary = (
+        Page(tmp_path / "report.html"),
+        json.loads((tmp_path / "summary.json").read_text()),
+    )
+    assert summary["aim_offset"][0] == pytest.approx(0.2, abs=0.01)
+    assert f"it kept {summary['steps_kept']} and took back" in page.text and summary["steps_kept"]
+    assert "Learning lowered the cost" in page.text and "step kept" in page.figures["Timeline"]
+    assert "aim offset: 0." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", [["simulate"], ["validate", "--runs", "1", "--workers", "1"]])
+def test_a_simulated_plant_has_no_meter(command, capsys):
+    assert main([*command, "forward_command", "--set", "cost.measured=true", "--steps", "50"]) == 0
+    printed = capsys.readouterr()
+    assert "mean stage cost" not in printed.out
+    assert ("measures no cost" in printed.err) == (command == ["simulate"])

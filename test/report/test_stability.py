@@ -1,6 +1,7 @@
 """The stability evidence: on sequences worked by hand, by brute force, and on real runs."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import stability
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.folder import read_run
+from safe_rlmpc_ros.report.verdict import WARNING, statements
 from safe_rlmpc_ros.simulation.closed_loop import run_agent
 from safe_rlmpc_ros.simulation.noise import corner_noise
 from safe_rlmpc_ros.simulation.plant import Plant
@@ -60,18 +62,18 @@ def test_the_iss_terms_of_a_known_recursion_are_recovered():
     for tick in range(1, 60):
         v_hat.append(0.6 * v_hat[-1] + 2.5 * distance[tick - 1] * switches[tick])
     found = stability.iss_terms(np.array(v_hat), distance, ~switches, switches)
-    assert (found.gamma, found.delta, found.beta) == pytest.approx((0.6, 0, 2.5))
+    assert (found.gamma, found.beta, len(found.failures)) == pytest.approx((0.6, 2.5, 0))
 
 
-def test_a_rise_between_switches_goes_into_delta():
+def test_no_term_is_fitted_to_a_rise_between_switches_or_to_a_lost_plan():
     v_hat, steady = arrays([4.0, 2, 3, INF, 1, 0], [False] + [True] * 5)
     found = stability.iss_terms(v_hat, np.zeros(6), steady, ~steady)
-    assert (found.gamma, found.delta, found.beta, found.level) == (0.5, 2, 0, 4)
+    assert (found.gamma, found.beta, found.failures.tolist()) == (0.5, 0, [2, 3])
 
 
 def test_no_beta_covers_a_jump_from_the_optimum():
     v_hat, distance, switches = arrays([0.0, 1.0], [0.0, 0.0], [False, True])
-    assert stability.iss_terms(v_hat, distance, ~switches, switches).beta == INF
+    assert stability.iss_terms(v_hat, distance, ~switches, switches).failures.tolist() == [1]
 
 
 def test_the_distance_from_a_box_is_the_maximum_norm():
@@ -103,9 +105,22 @@ def test_under_the_worst_noise_v_hat_falls_and_the_state_reaches_the_minimal_set
     assert findings.run.v_hat[1] > 0
     assert (findings.decrease.checked, len(findings.decrease.failures)) == (299, 0)
     assert 0 < findings.iss.gamma < 1
-    assert findings.iss.delta == 0
+    assert not len(findings.iss.failures)
     assert findings.outside[0] > 0.5
     assert findings.outside[100:].max() < 1e-9
+
+
+def test_the_iss_bound_is_withheld_if_v_hat_doubles_at_every_step(tmp_path):
+    problem = published("double_integrator", "learning.method=none")
+    noise = corner_noise(TubeMpc(problem).noise, np.random.default_rng(0))
+    findings = record(tmp_path, problem, Plant(problem, noise=noise, state=[0.99, 0.9]), 30)
+
+    def verdict(run):
+        return next(each for each in statements(Findings(run)) if each.topic == "ISS bound")
+
+    assert "holds" in verdict(findings.run).text
+    doubled = verdict(replace(findings.run, v_hat=2.0 ** np.arange(30)))
+    assert doubled.grade == WARNING and doubled.text.startswith("Withheld. At 29 steps")
 
 
 def test_w_on_a_run_whose_switch_raises_v_hat(tmp_path):

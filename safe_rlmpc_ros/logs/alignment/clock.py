@@ -31,13 +31,14 @@ class Stretch:
 
     states: list[Series]
     commands: list[Series]
+    costs: list[Series]
 
 
 def split_at_jumps(streams: Streams, period: float, slack: float) -> list[Stretch]:
     """Return the stretches in the order of recording, and count what is dropped in `streams`."""
-    channels = [channel.in_order() for channel in (*streams.states, *streams.commands)]
+    channels = [each.in_order() for each in (*streams.states, *streams.commands, *streams.costs)]
     stamped = [_is_stamped(channel) for channel in channels]
-    count = len(streams.states)
+    count, end = len(streams.states), len(streams.states) + len(streams.commands)
     keeper = next((c for c, s in zip(channels[:count], stamped, strict=False) if s), None)
     if keeper is None and streams.clock is not None and _is_stamped(streams.clock):
         slowest = max(typical_interval(channel.received) for channel in streams.states)
@@ -54,7 +55,7 @@ def split_at_jumps(streams: Streams, period: float, slack: float) -> list[Stretc
             else:
                 order = np.argsort(times, kind="stable")
                 series.append(Series(times[order], values[order]))
-        stretches.append(Stretch(series[:count], series[count:]))
+        stretches.append(Stretch(series[:count], series[count:end], series[end:]))
     return stretches
 
 

@@ -26,13 +26,13 @@ def as_replies(commands: Series, ticks: Array, rules: TimingRules, spread: float
     the previous command into every input, which the loop on the robot does not do either.
     """
     times, period = commands.times, rules.period
-    phases = (times - ticks[_nearest(ticks, times)]) / period
+    phases = (times - ticks[nearest_tick(ticks, times)]) / period
     phase = locked_phase(phases[np.abs(phases) <= 0.75], spread)
     if phase is None:
         return commands
     trails_earlier_tick = (phase + 1) * period < rules.latest_command
     expected = times - (phase + trails_earlier_tick) * period
-    answered = ticks[_nearest(ticks, expected)]
+    answered = ticks[nearest_tick(ticks, expected)]
     moved = np.where(np.abs(expected - answered) <= period / 2, answered, expected)
     return Series(np.maximum.accumulate(moved), commands.values)
 
@@ -91,5 +91,6 @@ def _lifetimes(times: Array, end: float, slack: float, outages: Array) -> Array:
     return np.minimum(lives, next_outage - times)
 
 
-def _nearest(ticks: Array, times: Array) -> Array:
+def nearest_tick(ticks: Array, times: Array) -> Array:
+    """Return the index of the tick that each time is nearest to."""
     return ((ticks[1:] + ticks[:-1]) / 2).searchsorted(times)

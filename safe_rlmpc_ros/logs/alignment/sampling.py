@@ -1,6 +1,7 @@
 """Streams to samples one sample time apart, with no transition across a gap or a jump."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +9,12 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.alignment.clock import Series, Stretch, split_at_jumps
-from safe_rlmpc_ros.logs.alignment.commands import as_replies, held_inputs, locked_phase
+from safe_rlmpc_ros.logs.alignment.commands import (
+    as_replies,
+    held_inputs,
+    locked_phase,
+    nearest_tick,
+)
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
 from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
 from safe_rlmpc_ros.logs.wraps import wrap_hints
@@ -39,7 +45,25 @@ def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Re
     times, states, actions, follows = map(np.concatenate, zip(*parts, strict=True))
     dropped = {reason: count for reason, count in streams.dropped.items() if count > 0}
     warnings = tuple(f"{source}: {warning}" for warning in streams.warnings)
-    return Recording(source, times, states, actions, follows, streams.messages, dropped, warnings)
+    recording = Recording(
+        source, times, states, actions, follows, streams.messages, dropped, warnings
+    )
+    if not streams.costs:
+        return recording
+    pairs = zip(stretches, parts, strict=True)
+    costs = [_mean_readings(stretch.costs[0], part[0], rules.period) for stretch, part in pairs]
+    return replace(recording, costs=np.concatenate(costs))
+
+
+def _mean_readings(series: Series, ticks: Array, period: float) -> Array:
+    """Return the mean of the readings within half a sample of each tick, or NaN if it has none."""
+    if not len(ticks):
+        return ticks
+    nearest = nearest_tick(ticks, series.times)
+    is_near = np.abs(series.times - ticks[nearest]) <= period / 2 * (1 + 1e-6)
+    sums = np.bincount(nearest[is_near], series.values[is_near, 0], len(ticks))
+    counts = np.bincount(nearest[is_near], minlength=len(ticks))
+    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
 def _check_rates(

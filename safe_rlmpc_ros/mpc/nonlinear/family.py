@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+from scipy.linalg import null_space
+
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.base import Mpc
@@ -63,10 +66,20 @@ class NonlinearFamily(Family):
         return theta.aim
 
     def unlearned(self, theta: NonlinearParameters) -> NonlinearParameters:
-        return replace(self.build().parameters, aim=theta.aim, reopenings=theta.reopenings)
+        first = self.build().parameters
+        # The tuning shapes only the planner's cost, so it never stands in a tube's way.
+        return replace(theta, M=first.M, m=first.m, low=first.low, high=first.high, origin=None)
 
     def aimed(self, theta: NonlinearParameters, target: Array, evidence: Evidence) -> Parameters:
         return replace(theta, aim=target)
+
+    def steady_moves(self, mpc: NonlinearMpc, point: Array) -> Array:
+        dynamics = mpc.verifier.dynamics
+        at = dynamics.arguments(point / dynamics.scale, dynamics.scaled_unknowns(mpc.best_guess))
+        rows = dynamics.transition(dynamics.tangent(at)[1]) - np.eye(dynamics.nx, dynamics.nz)
+        if not np.isfinite(rows).all():
+            return super().steady_moves(mpc, point)
+        return dynamics.scale[:, None] * null_space(rows, rcond=1e-9)
 
     def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep:
         return NarrowingStep()

@@ -28,7 +28,7 @@ class NonlinearGeometry(Geometry):
     def sample_plan(self, theta: NonlinearParameters, state: Array) -> PlanSets:
         mpc = NonlinearMpc(self.problem, theta)
         decision = mpc.decision(state, self.problem.cost.state_target)
-        objective = Objective.of(mpc.verifier.dynamics, decision.search.situation, theta.aim)
+        objective = Objective.of(mpc.verifier.dynamics, decision.search.situation, theta)
         for _ in range(IMPROVEMENTS if decision.tube is not None else 0):
             found = decision.search.improved(decision.course, objective)
             if found is not None:

@@ -111,7 +111,7 @@ class NonlinearMpc:
     def nearest_held(self, state_target: Array) -> int:
         """Return which of the design's steady states costs least, among those with a tube."""
         states, inputs = np.split(self.design.points * self._dynamics.scale, [self._dynamics.nx], 1)
-        costs = self.problem.cost.stage(states, inputs, state_target)
+        costs = self.problem.cost.quadratic(states, inputs, state_target)
         is_bounded = self.resting_tube is not None and self.resting_tube.is_bounded
         return int(np.where(is_bounded, costs, np.inf).argmin())
 
@@ -128,6 +128,7 @@ def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:
     if not isinstance(theta, NonlinearParameters):
         raise ParameterError("these parameters are for another kind of MPC")
     theta.require_origin(dynamics.problem)
+    theta.require_tuning(dynamics.problem)
     n, count = dynamics.n, dynamics.np
     theta.require_shapes(
         M=(np.size(theta.m), n), low=(count,), high=(count,), reopenings=(), aim=(n,)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.policy import Situation
 
 # Weights, beside the largest of the stage cost: on any signal, and on not being at rest at the end
@@ -30,17 +31,19 @@ class Objective:
     Attributes:
         target: The z of least stage cost, shape (nz,), or one for each stage of a trajectory.
         desired: The first free input to keep near to, in place of any target. Shape (m,).
+        factors: On the stage cost's weights, as `System.reweighted` takes them.
     """
 
     dynamics: Dynamics
     target: Array
     desired: Array | None = None
+    factors: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(cls, dynamics: Dynamics, situation: Situation, aim: Array) -> Objective:
-        """Return the objective of a sample, given the state that θ heads for by itself."""
+    def of(cls, dynamics: Dynamics, situation: Situation, theta: NonlinearParameters) -> Objective:
+        """Return the objective of a sample."""
         target = dynamics.problem.system.target(
-            aim if situation.target is None else situation.target
+            theta.aim if situation.target is None else situation.target
         )
         if situation.desired is not None:
             desired = situation.desired / dynamics.scale[dynamics.nx :]
@@ -48,7 +51,7 @@ class Objective:
         if situation.preview is not None:
             target = np.tile(target, (dynamics.stages, 1))
             target[:, : dynamics.n] = situation.preview
-        return cls(dynamics, target / dynamics.scale)
+        return cls(dynamics, target / dynamics.scale, factors=theta.weight_factors)
 
     def allowed(self, point: Array) -> Array:
         """Return the input nearest to the desired one that its own limits allow at a point z."""
@@ -115,7 +118,7 @@ class Objective:
     @cached_property
     def _weight(self) -> Array:
         scale = self.dynamics.scale
-        weight = self.dynamics.problem.system.weight * np.outer(scale, scale)
+        weight = self.dynamics.problem.system.reweighted(self.factors) * np.outer(scale, scale)
         least = LEAST_WEIGHT if self.desired is None else CALM_WEIGHT
         return weight / weight.max() + least * np.eye(len(scale))
 

@@ -57,7 +57,7 @@ class NonlinearPolicy:
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
         objective, search.waypoints = self._detours.guided(
-            Objective.of(self._dynamics, situation, self.mpc.parameters.aim),
+            Objective.of(self._dynamics, situation, self.mpc.parameters),
             search.x,
             None if last is None else last.search.waypoints,
             search.turn,
@@ -179,7 +179,7 @@ class NonlinearPolicy:
         problem, scale, nx = self.mpc.problem, self._dynamics.scale, len(state)
         action = problem.limits.clip(course.action(search.x) * scale[nx:])
         points = course.points * scale
-        costs = problem.cost.stage(points[:, :nx], points[:, nx:], self.mpc.parameters.aim)
+        costs = problem.cost.quadratic(points[:, :nx], points[:, nx:], self.mpc.parameters.aim)
         plan = Solution(True, action, float(costs.sum()), state, reference=points[-1])
         return NonlinearDecision(
             mode,

@@ -1,5 +1,7 @@
 """The tube MPC as the higher layers see it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -13,6 +15,7 @@ from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.policy import TubePolicy
 from safe_rlmpc_ros.mpc.tube.reference import towards_target, with_room
+from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.text import aligned
 
@@ -37,7 +40,17 @@ class TubeFamily(Family):
         return with_room(self.problem, theta)
 
     def unlearned(self, theta: TubeParameters) -> TubeParameters:
-        return self.build().parameters.with_reference(theta.reference)
+        first = self.build().parameters.with_reference(theta.reference)
+        if not theta.aim_offset.size:
+            return first
+        return first.with_tuning(Tuning(theta.aim_offset, np.ones_like(theta.weight_factors)))
+
+    def tuned(self, theta: TubeParameters, tuning: Tuning) -> TubeParameters:
+        first, system = self.build().parameters, self.problem.system
+        H = first.H + (system.reweighted(tuning.weight_factors) - system.weight)
+        # Moves are made with the first W, so it must leave these weights room too.
+        self.build(self.with_room(replace(first, H=H)))
+        return self.with_room(replace(theta.with_tuning(tuning), H=H))
 
     def aimed(self, theta: TubeParameters, target: Array, evidence: Evidence) -> TubeParameters:
         return towards_target(self.problem, theta, target, evidence)
@@ -46,7 +59,7 @@ class TubeFamily(Family):
         # Imported here, so that the controller's process holds no conic solver.
         from safe_rlmpc_ros.mpc.tube.learning.methods import step_for
 
-        return step_for(self.problem.learning.method, seed, estimator)
+        return step_for(self.problem, seed, estimator)
 
     def limit_responses(self, mpc: TubeMpc, steps: int) -> Array:
         return mpc.feedback.responses(steps)[..., : mpc.noise.dimension]

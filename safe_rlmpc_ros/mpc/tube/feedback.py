@@ -62,17 +62,12 @@ class Feedback:
 
     def lyapunov_sum(self, terms: Array, growth: float = 1.0) -> Array:
         """Return the sum over j >= 0 of Â^j X Â^j', Â = growth · A_K, for X in (..., nx, nx)."""
-        for power in self._squares if growth == 1 else self._squares_of(growth * self.A_K):
-            terms = terms + power @ terms @ power.T
-        return terms
+        squares = self.squares if growth == 1 else repeated_squares(growth * self.A_K, self.system)
+        return forward_sum(terms, squares)
 
-    @cached_property
-    def true_cost_to_go(self) -> Array:
-        """The sum over j >= 0 of A_K^j' X A_K^j, with X the problem's own weight on x - x_r."""
-        weight = self.lift.T @ self.system.weight @ self.lift
-        for power in self._squares:
-            weight = weight + power.T.dot(weight).dot(power)
-        return weight
+    def cost_to_go(self, stage_weight: Array) -> Array:
+        """Return the sum over j >= 0 of A_K^j' X A_K^j, with X that weight on x - x_r."""
+        return backward_sum(self.lift.T @ stage_weight @ self.lift, self.squares)
 
     def sums_ahead(self, terms: Array) -> Array:
         """Return Z_j, the sum over k >= j of G_k (A_K')^(k - j), for G in (steps, ..., nx)."""
@@ -84,17 +79,33 @@ class Feedback:
         return sums
 
     @cached_property
-    def _squares(self) -> list[Array]:
-        return self._squares_of(self.A_K)
+    def squares(self) -> list[Array]:
+        """The repeated squares of A_K."""
+        return repeated_squares(self.A_K, self.system)
 
-    def _squares_of(self, matrix: Array) -> list[Array]:
-        """Return matrix^(2^i) until the rest is below rounding. No solve means no conditioning."""
-        scale = self.system.scale[: self.system.nx]
-        ratios = scale / scale[:, None]
-        squares = [matrix]
-        while np.abs(squares[-1] * ratios).max() > 1e-9 and len(squares) < 64:
-            squares.append(squares[-1].dot(squares[-1]))
-        return squares
+
+def forward_sum(terms: Array, squares: list[Array]) -> Array:
+    """Return the sum over j >= 0 of A^j X A^j', given A's repeated squares."""
+    for power in squares:
+        terms = terms + power @ terms @ power.T
+    return terms
+
+
+def backward_sum(weight: Array, squares: list[Array]) -> Array:
+    """Return the sum over j >= 0 of A^j' X A^j, likewise."""
+    for power in squares:
+        weight = weight + power.T.dot(weight).dot(power)
+    return weight
+
+
+def repeated_squares(matrix: Array, system: System) -> list[Array]:
+    """Return matrix^(2^i) until the rest is below rounding. No solve means no conditioning."""
+    scale = system.scale[: system.nx]
+    ratios = scale / scale[:, None]
+    squares = [matrix]
+    while np.abs(squares[-1] * ratios).max() > 1e-9 and len(squares) < 64:
+        squares.append(squares[-1].dot(squares[-1]))
+    return squares
 
 
 def _require_positive_definite(H: Array) -> None:

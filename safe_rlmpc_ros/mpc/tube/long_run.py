@@ -1,23 +1,32 @@
-"""The mean stage cost of a closed loop that has settled at its reference."""
+"""The mean stage cost of a closed loop that has settled at its reference.
+
+The state converges to the minimal invariant set, where no limit is active and the MPC is its
+feedback. So J = ℓ(mean of (x, u)) + tr(weight · covariance of (x, u)).
+"""
+
+import math
+from functools import cached_property
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.tube.feedback import Feedback
+from safe_rlmpc_ros.mpc.tube.feedback import (
+    MAX_SPECTRAL_RADIUS,
+    Feedback,
+    backward_sum,
+    forward_sum,
+    repeated_squares,
+)
+from safe_rlmpc_ros.mpc.tube.fitted_plant import fitted_plant
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 
-def noise_moments(tightening: Tightening, evidence: Evidence) -> tuple[Array, Array]:
-    """Return the mean and the covariance of w, shapes (nx,) and (nx, nx)."""
-    n, nx = tightening.noise.dimension, tightening.problem.system.nx
-    mean, covariance = np.zeros(nx), np.zeros((nx, nx))
-    mean[:n] = evidence.bias
-    is_known = evidence.count > 1
-    covariance[:n, :n] = (
-        evidence.covariance if is_known else np.diag(tightening.noise.radius**2 / 3)
-    )
-    return mean, covariance
+def noise_mean(tightening: Tightening, evidence: Evidence) -> Array:
+    """Return the mean of w, shape (nx,)."""
+    mean = np.zeros(tightening.problem.system.nx)
+    mean[: tightening.noise.dimension] = evidence.bias
+    return mean
 
 
 def settled_error(feedback: Feedback, bias: Array) -> Array:
@@ -31,14 +40,57 @@ def settled_mean(feedback: Feedback, reference: Array, bias: Array) -> tuple[Arr
     return mean[: len(bias)], mean[len(bias) :]
 
 
-def long_run_cost(
-    feedback: Feedback, reference: Array, target: Array, moments: tuple[Array, Array]
-) -> float:
-    """Return the mean stage cost once the closed loop has settled.
+def cost_at_mean(feedback: Feedback, reference: Array, target: Array, bias: Array) -> float:
+    """Return the first term of J."""
+    return float(feedback.system.cost.quadratic(*settled_mean(feedback, reference, bias), target))
 
-    The state converges to the minimal invariant set, where no limit is active and the MPC is its
-    feedback. So J = ℓ(mean of (x, u)) + tr(weight · covariance of (x, u)).
+
+class Fluctuation:
+    """The second term of J: on the fitted plant if there is one, and else on the model.
+
+    Attributes:
+        is_fitted: Which of the two.
     """
-    bias, covariance = moments
-    at_mean = feedback.system.cost.stage(*settled_mean(feedback, reference, bias), target)
-    return float(at_mean + np.vdot(feedback.true_cost_to_go, covariance))
+
+    def __init__(self, tightening: Tightening, evidence: Evidence) -> None:
+        self._feedback = feedback = tightening.feedback
+        system, n = feedback.system, tightening.noise.dimension
+        plant = fitted_plant(tightening.problem, evidence)
+        self.is_fitted, self._is_stable = plant is not None, True
+        if plant is None:
+            self._matrix, self._squares = system.model.matrix, feedback.squares
+            self._noise = np.zeros((system.nx, system.nx))
+            uniform = np.diag(tightening.noise.radius**2 / 3)
+            self._noise[:n, :n] = evidence.covariance if evidence.count > 1 else uniform
+            return
+        self._matrix, self._noise = plant.matrix, plant.covariance
+        loop = plant.matrix @ feedback.lift
+        self._is_stable = np.abs(np.linalg.eigvals(loop)).max() < MAX_SPECTRAL_RADIUS
+        self._squares = repeated_squares(loop, system) if self._is_stable else []
+
+    @property
+    def cost(self) -> float:
+        """tr(weight · covariance), which is infinite if the feedback would not hold the plant."""
+        return float(np.vdot(self._cost_to_go, self._noise)) if self._is_stable else math.inf
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of x, shape (nx, nx)."""
+        return forward_sum(self._noise, self._squares)
+
+    @cached_property
+    def action_value(self) -> Array:
+        """The input's rows of the feedback's Q-function, a quadratic in (x, u): (nu, nx + nu)."""
+        system = self._feedback.system
+        B = self._matrix[:, system.nx :]
+        return system.weight[system.nx :] + B.T @ self._cost_to_go @ self._matrix
+
+    @property
+    def slope(self) -> Array:
+        """Of `cost` in K, shape (nu, nx)."""
+        return -2 * self.action_value @ self._feedback.lift @ self.covariance
+
+    @cached_property
+    def _cost_to_go(self) -> Array:
+        lift = self._feedback.lift
+        return backward_sum(lift.T @ self._feedback.system.weight @ lift, self._squares)

@@ -18,7 +18,7 @@ from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp, Optimum
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_error
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
 from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
-from safe_rlmpc_ros.mpc.tube.long_run import long_run_cost, noise_moments
+from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation, cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.recovery import Recovery
 from safe_rlmpc_ros.mpc.tube.reference import with_room
@@ -141,8 +141,11 @@ class TubeMpc:
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return the long-run mean stage cost that the model and the evidence predict."""
-        moments = noise_moments(self.tube.tightening, evidence)
-        return long_run_cost(self.feedback, self.parameters.reference, state_target, moments)
+        tightening, reference = self.tube.tightening, self.parameters.reference
+        settled = cost_at_mean(
+            self.feedback, reference, state_target, noise_mean(tightening, evidence)
+        )
+        return settled + Fluctuation(tightening, evidence).cost
 
     def trajectory(self, solution: Solution) -> tuple[Array, Array]:
         """Return a plan's nominal states and inputs, shapes (horizon + 1, nx) and (horizon, nu)."""
@@ -219,6 +222,7 @@ def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
     if not isinstance(theta, TubeParameters):
         raise ParameterError("these parameters are not those of a tube MPC")
     theta.require_origin(problem)
+    theta.require_tuning(problem)
     system, facets = problem.system, max(np.size(theta.m), 1)
     nx, nu = system.nx, system.nu
     theta.require_shapes(Lambda=(nx, nx), lambda_=(nx,), l=(), H=(nx + nu, nx + nu))

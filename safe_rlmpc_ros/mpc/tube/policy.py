@@ -62,10 +62,12 @@ class TubePolicy:
 
     1. *Holding*, with θ's tube, once the plant has rested at its goal for `DWELL` samples. The
        reference only creeps, which is how it comes closer to a limit than the first W allows.
-    2. *Moving*, with the first parameters' tube, widened to hold θ's W. If θ's W holds the first
-       one, it is θ's own tube, and there is no holding.
-    3. The other tube, which creeps back from a limit until moving is feasible.
-    4. Recovery.
+    2. *Moving*, with the first parameters' tube, widened to hold θ's W, and with θ's weights if
+       those were tuned on the task. If θ's W holds the first one, it is θ's own tube, and there
+       is no holding.
+    3. The first parameters' own tube, so that learning costs no start its plan.
+    4. θ's tube, which creeps back from a limit until moving is feasible.
+    5. Recovery.
 
     A trajectory and a desired command are always a move. They change only the plan's cost.
 
@@ -82,11 +84,11 @@ class TubePolicy:
             self._first: ReferenceGovernor = predecessor._first
         else:
             self._first = ReferenceGovernor(TrackingMpc(TubeMpc(mpc.problem)))
-        self._moving = self._moving_tube(evidence)
+        self._moving = self._moving_tube(evidence, predecessor)
         self._can_hold = self._moving is not self._own
         # Learned weights may have no plan where the first ones, whose W is no larger, have one.
-        has_other_tube = self._first.tracker.tightening is not self._own.tracker.tightening
-        self._has_fallback = has_other_tube and not (self._can_hold or self._sticks_out)
+        has_other_tube = self._first.tracker.tightening is not self._moving.tracker.tightening
+        self._has_fallback = has_other_tube and not self._sticks_out
         mpc.prepare(None if predecessor is None else predecessor.mpc)
         self._moving.tracker.prepare()
         if self._has_fallback:
@@ -119,13 +121,13 @@ class TubePolicy:
             return decision
         if decision := attempt(moving, goal, True):
             return decision
-        if self._can_hold and situation.fits:
-            was_vouched = last is not None and last.creeps and last.is_vouched
-            if decision := attempt(own, goal, was_vouched):
-                return decision
         if self._has_fallback:
             first = self._first
             if decision := attempt(first, first.goal(state, situation, reference), True):
+                return decision
+        if self._can_hold and situation.fits:
+            was_vouched = last is not None and last.creeps and last.is_vouched
+            if decision := attempt(own, goal, was_vouched):
                 return decision
         return self._recovery(state, goal, situation)
 
@@ -141,22 +143,28 @@ class TubePolicy:
         )
         return replace(decision, action=plan.action, plan=plan) if plan.feasible else decision
 
-    def _moving_tube(self, evidence: Evidence) -> ReferenceGovernor:
+    def _moving_tube(self, evidence: Evidence, predecessor: TubePolicy | None) -> ReferenceGovernor:
         """Return the tube for a W that holds both the first one and θ's."""
         problem, rules, noise = self._problem, noise_rules(self._problem), self.mpc.noise
         first = self._first.tracker.noise
         self._sticks_out = not rules.holds(first, noise)
         if rules.holds(noise, first):
             return self._own
-        if not self._sticks_out:
+        untuned, own = self._first.tracker.mpc.parameters, self.mpc.parameters
+        is_reweighted = (own.weight_factors != 1).any()
+        if not (self._sticks_out or is_reweighted):
             return self._first
-        offsets = np.maximum(first.m, noise.support(first.M))
-        for theta in (self._first.tracker.mpc.parameters, self.mpc.parameters):
+        offsets = np.maximum(first.m, noise.support(first.M)) if self._sticks_out else first.m
+        for theta in (own, untuned) if is_reweighted else (untuned, own):
             try:
                 widened = with_room(problem, replace(theta, M=first.M, m=offsets, origin=None))
-                return ReferenceGovernor(TrackingMpc(TubeMpc(problem, widened)))
+                mpc = TubeMpc(problem, widened)
             except ParameterError:
                 continue
+            # A plan can be its own backup only in the tube that made it.
+            if predecessor and predecessor._moving.tracker.tightening is mpc.tube.tightening:
+                return predecessor._moving
+            return ReferenceGovernor(TrackingMpc(mpc))
         return self._first if rules.allows(first, evidence) else self._own
 
     def _rest(

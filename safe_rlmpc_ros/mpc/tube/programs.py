@@ -67,7 +67,8 @@ class Programs:
     @cached_property
     def following(self) -> Following:
         """For a trajectory."""
-        return Following(self.rows, self.joint_rows, self.offsets, self._options)
+        weight = self.rows.system.reweighted(self._mpc.parameters.weight_factors)
+        return Following(self.rows, self.joint_rows, self.offsets, weight, self._options)
 
     @cached_property
     def filtering(self) -> Filtering:

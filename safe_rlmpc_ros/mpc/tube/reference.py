@@ -8,7 +8,7 @@ from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for
-from safe_rlmpc_ros.mpc.tube.long_run import noise_moments, settled_error
+from safe_rlmpc_ros.mpc.tube.long_run import noise_mean, settled_error
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 from safe_rlmpc_ros.problem.schema import Problem
@@ -105,7 +105,7 @@ def towards_target(
 ) -> TubeParameters:
     """Return θ with its reference a `share` of the way to the admissible one of least cost."""
     tightening = tightening_for(problem, theta.H, theta.M, theta.m)
-    bias = noise_moments(tightening, evidence)[0]
+    bias = noise_mean(tightening, evidence)
     move = best_reference(tightening, theta.reference, target, bias) - theta.reference
     # Creeping on by ever smaller amounts would rebuild the tube at every batch.
     distance = np.abs(move / problem.system.scale).max()

@@ -25,7 +25,12 @@ class Following:
     """
 
     def __init__(
-        self, rows: CondensedRows, joint: Array, offsets: Array, options: SolverOptions
+        self,
+        rows: CondensedRows,
+        joint: Array,
+        offsets: Array,
+        weight: Array,
+        options: SolverOptions,
     ) -> None:
         self._system = system = rows.system
         feedback, nx, nu, horizon = rows.feedback, system.nx, system.nu, rows.horizon
@@ -40,8 +45,8 @@ class Following:
             error[:, nx : 2 * nx] += np.eye(nx)
         self._from_state, self._from_bias, from_y = np.split(path, [nx, 2 * nx], axis=2)
         effects = np.concatenate([from_y, offsets - self._from_state @ offsets[:nx]], axis=2)
-        stage = _root(system.weight, system.scale)
-        last = _root(np.pad(feedback.true_cost_to_go, (0, nu)), system.scale)
+        stage = _root(weight, system.scale)
+        last = _root(np.pad(feedback.cost_to_go(weight), (0, nu)), system.scale)
         self._roots = np.array([*[stage] * horizon, last])
         weighted = (self._roots @ effects).reshape(-1, effects.shape[2])
         self._program = _LeastSquares(joint, weighted, options)

@@ -57,7 +57,7 @@ def subscribe_signals(
     callback: Callable[[dict[int, float], float | None], None],
     on_frame: Callable[[str], None] | None = None,
 ) -> list[Subscription]:
-    """Subscribe to the `state`, `command` or `desired` topics, whatever their reliability.
+    """Subscribe to the topics of one key of `signals`, whatever their reliability.
 
     `callback` gets the entries of the vector that a message holds, by index, and its stamp. Before
     that, `on_frame` gets the frame of each message that the vector's first position comes from.

@@ -17,6 +17,7 @@ from safe_rlmpc_ros.nodes.common.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
 from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
 from safe_rlmpc_ros.nodes.control.builder import CandidateBuilder
+from safe_rlmpc_ros.nodes.control.cost_topic import CostTopic
 from safe_rlmpc_ros.nodes.control.statistics import Statistics
 from safe_rlmpc_ros.nodes.control.task_topics import TaskTopics
 from safe_rlmpc_ros.timing.delivery import Delivery
@@ -66,7 +67,8 @@ class ControlLoop:
         # These come before the state, so that a request counts in the sample that it came with.
         self.tasks = TaskTopics(node, diagnostics, controller, self._now, self._is_simulated)
         self._heartbeat = Heartbeat(node, problem)
-        self._subscriptions = []
+        self._cost = CostTopic(node, diagnostics, problem)
+        self._subscriptions = list(self._cost.subscriptions)
         if is_shadow:
             slack = TimingRules(problem.sample_time, problem.safety.jitter).slack
             self._applied = HeldCommand(len(problem.inputs), slack)
@@ -133,6 +135,8 @@ class ControlLoop:
         """Return the controller's diagnostics."""
         diagnosis = self.statistics.examine(self._sampler, self.is_active)
         diagnosis.values["watchdog"] = self._heartbeat.is_heard
+        if self._problem.cost.measured:
+            diagnosis.values["cost readings"] = self._cost.readings
         if self._is_simulated and self._now() is None:
             diagnosis.warnings.append("use_sim_time is set, but no clock is published on /clock")
         elif self._is_simulated and self.is_active and self.controller.mode == "idle":
@@ -214,7 +218,8 @@ class ControlLoop:
         if not sample.follows:
             controller.interrupt()
         started = time.monotonic()
-        command = controller.act(sample.state, sample.time, self.tasks.prepare(sample))
+        desired, cost = self.tasks.prepare(sample), self._cost.take()
+        command = controller.act(sample.state, sample.time, desired, cost)
         solved = time.monotonic()
         self._command(command)
         self._ticked, self._idled = time.monotonic(), math.inf

@@ -4,6 +4,7 @@ import math
 import time
 
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.escape import escape_claim
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis
 from safe_rlmpc_ros.timing.sampler import Sample, Sampler
@@ -20,7 +21,7 @@ class Statistics:
         self.ticks = self._missed = self._late = self._transitions = 0
         self._breaches = self._violations = self._filtered = self._interventions = 0
         self._solve_time = self._unusable = 0.0
-        self._margin = math.nan
+        self._tick: Tick | None = None
         self._violated = self._was_late = -math.inf
 
     def on_sample(self, sample: Sample, solve_time: float) -> None:
@@ -41,7 +42,7 @@ class Statistics:
         self._breaches += tick.breach
         self._filtered += tick.desired is not None
         self._interventions += tick.is_intervention
-        self._margin = tick.margin
+        self._tick = tick
         if tick.margin < VIOLATION:
             self._violations += 1
             self._violated = time.monotonic()
@@ -60,11 +61,15 @@ class Statistics:
             "transitions": self._transitions,
             "missed ticks": self._missed,
             "late commands": self._late,
-            "margin": self._margin,
+            "margin": math.nan if self._tick is None else self._tick.margin,
             "violations": self._violations,
             "breaches": self._breaches,
-            "escape bound": evidence.escape_bound(problem.noise.confidence),
+            **escape_claim(problem, evidence, controller.mpc.parameters, self._tick).values,
         }
+        if not problem.cost.is_quadratic:
+            tuning = controller.mpc.parameters.tuning(problem)
+            values["aim offset"] = tuning.aim_offset.round(6).tolist()
+            values["weight factors"] = tuning.weight_factors.round(6).tolist()
         if problem.signals.trajectory is not None:
             values["trajectory time left"] = controller.task.rows_left * problem.sample_time
         if problem.signals.desired:

@@ -5,6 +5,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop import codec
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.escape import escape_claim
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.plant import initial_state
@@ -29,7 +30,7 @@ def warm_up(problem: Problem) -> None:
         controller.act((state + size * scale * generator.uniform(-1, 1, len(state)))[sensed], 0.0)
         controller.report()
     controller.monitor.allows(controller.mpc.noise)
-    controller.monitor.evidence.escape_bound(problem.noise.confidence)
+    escape_claim(problem, controller.monitor.evidence, controller.mpc.parameters, None)
     codec.encode(controller.status(), problem)
 
 

@@ -107,9 +107,10 @@ def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
 
 
 def signal_topics(problem: Problem) -> list[str]:
-    """Return the topics of the state, the command, and any desired command or trajectory."""
+    """Return the topics of the state, the command, and any task or measured cost."""
     signals = problem.signals
-    topics = [signal.topic for signal in signals.state + signals.command + signals.desired]
+    vectors = signals.state + signals.command + signals.desired + signals.cost
+    topics = [signal.topic for signal in vectors]
     return topics if signals.trajectory is None else [*topics, signals.trajectory.topic]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.errors import LogError
-from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader
+from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.streams import Channel, Streams
 from safe_rlmpc_ros.problem.schema import Outline, Signal
 from safe_rlmpc_ros.problem.signals import SignalReader
@@ -18,13 +18,22 @@ class SignalStreams:
         self._reader = reader
         self._states = [(s, self._request(s, holds=False)) for s in outline.signals.state]
         self._commands = [(s, self._request(s, holds=True)) for s in outline.signals.command]
+        self._costs = [(s, self._request(s, holds=False)) for s in outline.signals.cost]
         self._clock = self._request(CLOCK, holds=False)
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the cost is measured, and the bag has its topic."""
+        topics = self._reader.inventory.topics
+        return any(matching(signal.topic, topics) for signal, _ in self._costs)
 
     def streams(self) -> Streams:
         """Return the streams, or say which topic or field the bag lacks."""
         streams = Streams()
         streams.states = self._channels(self._states, "signals.state", streams)
         streams.commands = self._channels(self._commands, "signals.command", streams)
+        if self.has_costs:
+            streams.costs = self._channels(self._costs, "signals.cost", streams)
         for name, collector in self._reader.candidates(self._clock).items():
             raw = collector.channel(name)
             stamps = raw.values @ [1.0, 1e-9]

@@ -8,7 +8,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, MessageError
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
-from safe_rlmpc_ros.logs.recording import Recording, linked_samples
+from safe_rlmpc_ros.logs.recording import Recording, is_linked, linked_samples
 from safe_rlmpc_ros.logs.wraps import wrap_hints
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.problem.angles import unwrapped, wrapped
@@ -26,7 +26,7 @@ class TickLog:
         self._reader, self._outline = reader, outline
         self._before_rates = replace(outline, memory=outline.delay)
         self._sensed, self._p = outline.sensed_indices, len(outline.sensed)
-        width = 3 + 2 * (self._p + len(outline.inputs))
+        width = 4 + 2 * (self._p + len(outline.inputs))
         self._request = reader.request(TRANSITION, lambda: Collector(self._row, width, False))
 
     def recording(self, jitter: float) -> Recording | None:
@@ -36,7 +36,7 @@ class TickLog:
         if name is None:
             return None
         collector = self._reader.candidates(self._request)[name]
-        rows = collector.channel(name).values
+        rows, costs = np.hsplit(collector.channel(name).values, [-1])
         if collector.unusable:
             inventory.warnings.append(
                 f"{source}: {collector.unusable:,} messages on {name} were unusable, first "
@@ -49,8 +49,10 @@ class TickLog:
                 f"{source}: {name} is from a controller with other sensors, and was not used."
             )
             return None
-        unique = rows[np.sort(np.unique(rows[:, :2], axis=0, return_index=True)[1])]
-        times, states, actions, follows = linked_samples(*self._samples(unique))
+        unique = np.sort(np.unique(rows[:, :2], axis=0, return_index=True)[1])
+        *samples, costs = self._samples(rows[unique], costs[unique, 0])
+        times, states, actions, follows = linked_samples(*samples)
+        readings = None if np.isnan(costs).all() else costs[is_linked(samples[-1])]
         self._check_rate(np.diff(times)[follows[1:]], jitter)
         dropped = {
             "gap": max(int((~follows).sum()) - 1, 0),
@@ -61,7 +63,7 @@ class TickLog:
         hints = wrap_hints(states, range(self._p), self._outline)
         states = unwrapped(states, self._outline.sensed_angles)
         warnings = tuple(f"{source}: {hint}" for hint in hints)
-        return Recording(source, times, states, actions, follows, 0, dropped, warnings)
+        return Recording(source, times, states, actions, follows, 0, dropped, warnings, readings)
 
     def _tick(self, message: Any) -> Tick:
         try:
@@ -73,7 +75,7 @@ class TickLog:
         return Tick.from_array(message.data, self._before_rates)
 
     def _row(self, message: Any) -> list[float]:
-        """Return the sample, then the one before. With sensors, the estimate replaces that one."""
+        """Return the sample, the one before or with sensors the estimate, and any measured cost."""
         tick = self._tick(message)
         now, beside = tick.state[self._sensed], tick.previous_state[self._sensed]
         if tick.measurement is not None:
@@ -84,6 +86,7 @@ class TickLog:
             *tick.action.tolist(),
             *beside.tolist(),
             *tick.previous_action.tolist(),
+            tick.cost if self._outline.signals.cost and tick.target is not None else np.nan,
         ]
 
     def _has_measurements(self, rows: Array) -> bool:
@@ -106,7 +109,7 @@ class TickLog:
             )
         return names[0] if names else None
 
-    def _samples(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+    def _samples(self, rows: Array, costs: Array) -> tuple[Array, ...]:
         sequence, times, follows = rows[:, 0], rows[:, 1], rows[:, 2] == 1
         now, before = np.hsplit(rows[:, 3:], 2)
         is_next = np.append(False, np.diff(sequence) == 1)
@@ -125,6 +128,7 @@ class TickLog:
             samples[:, : self._p],
             samples[:, self._p :],
             np.insert(linked, orphans, False),
+            np.insert(costs, orphans, np.nan),
         )
 
     def _check_rate(self, intervals: Array, jitter: float) -> None:

@@ -24,7 +24,9 @@ def read_csv(path: Path, outline: Outline) -> Streams:
         if (first := names[columns.index(column)]) != name:
             raise LogError(f"{path}:{table.line}: column {column + 1} could be {first} or {name}")
     streams = Streams()
-    numbers, is_idle = _read_numbers(table, columns, streams)
+    cost = table.find("cost") if outline.signals.cost else None
+    numbers, is_idle = _read_numbers(table, columns if cost is None else [*columns, cost], streams)
+    numbers, costs = np.hsplit(numbers, [len(names)])
     for name, values in zip(names, numbers.T, strict=True):
         if not np.isfinite(values[~is_idle]).any():
             rows = "that is not idle " if is_idle.any() else ""
@@ -45,6 +47,9 @@ def read_csv(path: Path, outline: Outline) -> Streams:
     for side, values in ((streams.states, states), (streams.commands, commands)):
         indices = tuple(range(values.shape[1]))
         side += Channel(path.name, indices, epochs, times, stamps, values).by_publisher()
+    if np.isfinite(costs := costs[is_timed]).any():
+        channel = Channel(path.name, (0,), epochs, times, stamps, costs)
+        streams.costs = [channel.rows(np.isfinite(costs[:, 0]))]
     return streams
 
 

@@ -29,7 +29,7 @@ class Coordinates:
     """
 
     def __init__(self, mpc: TubeMpc, evidence: Evidence) -> None:
-        self.mpc, self._evidence = mpc, evidence
+        self.mpc, self.evidence = mpc, evidence
         problem, theta = mpc.problem, mpc.parameters
         self._rules, self._basis = noise_rules(problem), problem.system.steady_basis
         self._root = np.linalg.cholesky(theta.H)
@@ -79,7 +79,7 @@ class Coordinates:
             unit = self._rules.template.unit
             M = M + N.reshape(M.shape) * self._lengths / unit
             M = M * self._lengths / np.linalg.norm(M * unit, axis=1, keepdims=True)
-            m = self._rules.fitted_offsets(M, self._evidence)[0]
+            m = self._rules.fitted_offsets(M, self.evidence)[0]
         return with_room(
             problem, replace(theta, H=H, M=M, m=m, x_r=reference[:nx], u_r=reference[nx:])
         )

@@ -7,7 +7,7 @@ from safe_rlmpc_ros.learning.estimator import Estimate
 from safe_rlmpc_ros.mpc.tube.gain_margin import gain_margins, scaled_plants
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import gain_to_weight, width_gradient
-from safe_rlmpc_ros.mpc.tube.long_run import noise_moments, settled_error, settled_mean
+from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation, noise_mean, settled_error, settled_mean
 from safe_rlmpc_ros.problem.scales import FAR
 from safe_rlmpc_ros.sets.evidence import Evidence
 
@@ -18,13 +18,7 @@ def loss_model(
     estimate: Estimate, coordinates: Coordinates, free: Array
 ) -> tuple[Array, Array] | None:
     """Return the gradient and the Jacobian in the `free` coordinates, without the loss's unit."""
-    gradient, jacobian = np.asarray(estimate.gradient, dtype=float), estimate.jacobian
-    if gradient.shape != (coordinates.size,) or (
-        jacobian is not None and jacobian.shape[1:] != (coordinates.size,)
-    ):
-        raise ValueError(
-            f"an estimate needs {coordinates.size} entries a row, one for each coordinate"
-        )
+    gradient, jacobian = estimate.checked_gradient(coordinates.size), estimate.jacobian
     size = np.linalg.norm(gradient if jacobian is None else jacobian)
     if not (0 < size < np.inf and np.isfinite(gradient).all()):
         return None
@@ -82,20 +76,19 @@ def cost_model(
 ) -> tuple[Array, Array]:
     """Model the long-run cost's relative change: exactly in the reference, linearly in H."""
     mpc, system = coordinates.mpc, coordinates.mpc.problem.system
-    if not (mpc.problem.learning.refuse_worse and cost > 0):
+    if not (mpc.problem.learning.refuse_worse and 0 < cost < np.inf):
         return np.zeros((coordinates.references, coordinates.references)), np.zeros(
             coordinates.size
         )
     feedback, nx, B = mpc.feedback, system.nx, system.model.B
-    bias, covariance = noise_moments(mpc.tube.tightening, evidence)
+    bias = noise_mean(mpc.tube.tightening, evidence)
     error = settled_error(feedback, bias)
     mean = settled_mean(feedback, mpc.parameters.reference, bias)
     in_state, in_input = system.cost.gradient(*mean, target)
     pull = np.concatenate([in_state, np.zeros(nx - system.measured), in_input])
     settled_pull = np.linalg.solve((np.eye(nx) - feedback.A_K).T, feedback.lift.T @ pull)
     in_gain = -np.outer(pull[nx:] + B.T @ settled_pull, error)
-    coupling = system.weight[nx:] @ feedback.lift + B.T @ feedback.true_cost_to_go @ feedback.A_K
-    in_gain -= 2 * coupling @ feedback.lyapunov_sum(covariance)
+    in_gain += Fluctuation(mpc.tube.tightening, evidence).slope
     gradient = {"x_r": pull[:nx], "u_r": pull[nx:], "H": gain_to_weight(feedback, in_gain)}
     slope = coordinates.project({name: value[None] for name, value in gradient.items()})[0]
     values, vectors = np.linalg.eigh(system.steady_basis.T @ system.weight @ system.steady_basis)

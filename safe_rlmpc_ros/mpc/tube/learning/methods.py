@@ -5,14 +5,19 @@ import numpy as np
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.mpc.family import LearningStep
 from safe_rlmpc_ros.mpc.tube.learning.policy_gradient import PolicyGradient
+from safe_rlmpc_ros.mpc.tube.learning.policy_iteration import PolicyIteration
 from safe_rlmpc_ros.mpc.tube.learning.policy_search import PolicySearch
 from safe_rlmpc_ros.mpc.tube.learning.q_learning import QLearning
 from safe_rlmpc_ros.mpc.tube.learning.schedule import RestSchedule
 from safe_rlmpc_ros.mpc.tube.learning.step import TubeStep
+from safe_rlmpc_ros.problem.schema import Problem
 
 
-def step_for(method: str, seed: int, estimator: Estimator | None) -> LearningStep:
+def step_for(problem: Problem, seed: int, estimator: Estimator | None) -> LearningStep:
     """Return the step that follows `estimator`, or else the built-in one that `method` names."""
+    if not problem.cost.is_quadratic:
+        # The estimators answer to the quadratic. H and the aim are then for trials to find.
+        return RestSchedule(TubeStep(None))
     if estimator is not None:
         # A user's estimator may keep a critic of its own, so it sees every batch.
         return TubeStep(estimator)
@@ -22,4 +27,4 @@ def step_for(method: str, seed: int, estimator: Estimator | None) -> LearningSte
         "policy_gradient": PolicyGradient(),
         "policy_search": PolicySearch(generator),
     }
-    return RestSchedule(TubeStep(built_in[method]))
+    return RestSchedule(TubeStep(PolicyIteration(built_in[problem.learning.method])))

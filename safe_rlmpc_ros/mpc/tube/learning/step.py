@@ -19,7 +19,7 @@ from safe_rlmpc_ros.mpc.tube.learning.local_models import (
     loss_model,
     room_model,
 )
-from safe_rlmpc_ros.mpc.tube.long_run import long_run_cost, noise_moments
+from safe_rlmpc_ros.mpc.tube.long_run import cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import towards_target, with_room
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -39,7 +39,7 @@ class TubeStep:
     the estimator on its own.
     """
 
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: Estimator | None) -> None:
         self._estimator, self.has_critic = estimator, False
         self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
         self._turns, self._program = itertools.cycle(TURNS), StepProgram()
@@ -50,7 +50,7 @@ class TubeStep:
         """Return better parameters, and the batch's TD error if the estimator has one."""
         stepped = anchor = _anchor(mpc, batch.target, evidence)
         coordinates = Coordinates(mpc, evidence)
-        estimate = self._estimator.estimate(coordinates, batch)
+        estimate = None if self._estimator is None else self._estimator.estimate(coordinates, batch)
         if estimate is not None:
             coordinates = coordinates if anchor is mpc else Coordinates(anchor, evidence)
             stepped = self._follow(estimate, coordinates, batch.target, evidence)
@@ -113,11 +113,11 @@ def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
         moved = towards_target(problem, fitted, target, evidence, problem.learning.progress)
         if moved.has_policy_of(theta):
             return mpc
-        moments = noise_moments(mpc.tube.tightening, evidence)
+        bias = noise_mean(mpc.tube.tightening, evidence)
         # A reference that has crept into its clearance is already better than the aim.
         best = min(
             (fitted, moved),
-            key=lambda each: long_run_cost(mpc.feedback, each.reference, target, moments),
+            key=lambda each: cost_at_mean(mpc.feedback, each.reference, target, bias),
         )
         return mpc if best.has_policy_of(theta) else TubeMpc(problem, best)
     except ParameterError:

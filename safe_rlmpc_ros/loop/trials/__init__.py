@@ -1,0 +1,1 @@
+"""Learning a true cost by trial: the learner tries tunings, and the supervisor judges them."""

@@ -1,0 +1,143 @@
+"""Coordinates for a tuning, free of units: one step along an axis is a cautious first probe."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert, orth, qr
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tuning import Tuning
+from safe_rlmpc_ros.problem.schema import Problem
+
+# In scales. While the plant has work to do, its aim is moved only a little.
+RESTING_STEP, MOVING_STEP = 0.1, 0.02
+# In the weights' logarithms: a step of a whole group, and one within a group.
+GROUP_STEP, SINGLE_STEP = 1.2, 0.6
+MAX_WEIGHT_STEPS = 7.0
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """z moves one field of a tuning, within `lower` and `upper`.
+
+    Attributes:
+        basis: The effect of z on the offset, or on the factors' logarithms. Shape (entries, size).
+        inverse: Takes those back to z.
+        leading: How many of the first axes are worth a probe of their own.
+    """
+
+    is_aim: bool
+    basis: Array
+    inverse: Array
+    lower: Array
+    upper: Array
+    leading: int
+
+    @property
+    def size(self) -> int:
+        """The length of z."""
+        return len(self.lower)
+
+    def place(self, tuning: Tuning) -> Array:
+        """Return z."""
+        return self.inverse @ (tuning.aim_offset if self.is_aim else np.log(tuning.weight_factors))
+
+    def moved(self, tuning: Tuning, z: Array) -> Tuning:
+        """Return `tuning` at z."""
+        if self.is_aim:
+            return replace(tuning, aim_offset=self.basis @ z)
+        return replace(tuning, weight_factors=np.exp(self.basis @ z))
+
+    def reaches(self, tuning: Tuning, other: Tuning) -> bool:
+        """Say whether the two differ only in the field that z moves."""
+        field = "weight_factors" if self.is_aim else "aim_offset"
+        return np.array_equal(getattr(tuning, field), getattr(other, field))
+
+
+def aim_axes(problem: Problem, target: Array | None) -> Axes:
+    """Return an axis for each state that can rest anywhere, given the `target` if there is one."""
+    n, limits = len(problem.states), problem.limits
+    moves, free = _free_states(problem)
+    scale = problem.system.scale[:n]
+    step = (MOVING_STEP if target is None else RESTING_STEP) * scale[free]
+    most = problem.learning.max_offset * scale[free]
+    lower, upper = -most, most
+    if target is not None:
+        within = np.clip(target, limits.state_min, limits.state_max)
+        lower = np.maximum(lower, (limits.state_min - within)[free])
+        upper = np.minimum(upper, (limits.state_max - within)[free])
+    basis = scale[:, None] * moves / scale[free] * step
+    return Axes(True, basis, np.eye(n)[free] / step[:, None], lower / step, upper / step, len(free))
+
+
+def weight_axes(problem: Problem) -> Axes:
+    """Return axes for effort and for damping, and then for the shares within each group.
+
+    The groups are the inputs, the states that can rest anywhere, and the other states. The second
+    has no axis as a whole, since scaling every weight changes nothing.
+    """
+    n, size = len(problem.states), len(problem.states) + len(problem.inputs)
+    free = _free_states(problem)[1]
+    groups = [np.arange(n, size), np.setdiff1d(np.arange(n), free), free]
+    members = [np.eye(size)[:, group] for group in groups if len(group)]
+    whole = [GROUP_STEP * each.sum(axis=1, keepdims=True) for each in members[:-1]]
+    within = [SINGLE_STEP * each @ helmert(each.shape[1]).T for each in members]
+    basis = np.hstack(whole + within)
+    most = np.full(basis.shape[1], MAX_WEIGHT_STEPS)
+    most[len(whole) :] /= np.sqrt(max(len(group) for group in groups))
+    return Axes(False, basis, np.linalg.pinv(basis), -most, most, len(whole))
+
+
+def _free_states(problem: Problem) -> tuple[Array, Array]:
+    """Return some states that fix a steady state, and before them all states' moves with each."""
+    n, system = len(problem.states), problem.system
+    moves = system.steady_basis[:n] / system.scale[:n, None]
+    span = orth(moves, 1e-6) if np.abs(moves).max() > 1e-6 else np.zeros((n, 0))
+    free = np.sort(qr(span.T, pivoting=True)[2][: span.shape[1]]) if span.size else np.zeros(0, int)
+    return (span @ np.linalg.inv(span[free])).round(9), free
+
+
+class TuningCoordinates:
+    """What a user's estimator gets with a true cost: a step in the aim, and then in the weights.
+
+    Its members are those of `Coordinates`.
+    """
+
+    def __init__(self, mpc: Any, target: Array | None) -> None:
+        self.mpc, problem = mpc, mpc.problem
+        self._aim, self._weights = aim_axes(problem, target), weight_axes(problem)
+        self.references = self._aim.size
+        self.size = self.references + self._weights.size
+
+    def project(self, gradient: Mapping[str, Array]) -> Array:
+        """Turn gradients in `x_r` and `H`, with a leading axis, into shape (samples, size)."""
+        system, n = self.mpc.problem.system, len(self._aim.basis)
+        rows = np.zeros((len(next(iter(gradient.values()))), self.size))
+        if "x_r" in gradient:
+            rows[:, : self.references] = gradient["x_r"][:, :n] @ self._aim.basis
+        if "H" in gradient:
+            terms = gradient["H"] * system.reweighted(self.mpc.parameters.weight_factors)
+            slopes = (terms.sum(axis=1) + terms.sum(axis=2)) / 2
+            own = np.delete(slopes, np.s_[n : system.nx], axis=1)
+            rows[:, self.references :] = own @ self._weights.basis
+        return rows
+
+    def move(self, step: Array) -> Parameters:
+        """Return θ after `step`, or raise `ParameterError` if that leaves no tube."""
+        return family_of(self.mpc.problem).tuned(self.mpc.parameters, self.tuning(step))
+
+    def tuning(self, step: Array) -> Tuning:
+        """Return the tuning after `step`."""
+        tuning = self.mpc.parameters.tuning(self.mpc.problem)
+        for axes, part in zip(
+            (self._aim, self._weights), np.split(step, [self.references]), strict=True
+        ):
+            if part.any():
+                tuning = axes.moved(
+                    tuning, np.clip(axes.place(tuning) + part, axes.lower, axes.upper)
+                )
+        return tuning

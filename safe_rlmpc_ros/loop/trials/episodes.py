@@ -1,0 +1,197 @@
+"""Cuts the stream of ticks into episodes, each with one tuning and one mean cost."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.mpc.tuning import Tuning
+from safe_rlmpc_ros.problem.schema import Problem
+
+# A target that stands for fewer samples is one of a stream.
+LEAST_DWELL = 10
+# The last share of a move, in which the next one's tuning is switched to.
+HANDOVER = 0.15
+# A plant that is still not calm after so many blocks is measured as it is.
+MAX_SETTLING_BLOCKS = 15
+# In scales: a drift within one block that counts as none.
+CALM = 0.002
+# How much it matters where a move is made, beside how far it goes.
+PLACE_SHARE = 0.3
+SAMPLES_KEPT = 100
+
+
+class Activity(Enum):
+    """What the plant is doing. Costs are compared only within one of these."""
+
+    RESTING = "holding one target"
+    MOVING = "moving between targets, or along a trajectory"
+    OBSERVED = "driven by another controller"
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """One move, or one stretch of a trajectory or of rest.
+
+    Attributes:
+        tuning: What it was driven with. If it was only observed, the aim is where the plant was.
+        context: What else its cost is known to depend on, in scales.
+        cost: The mean over its `length` samples.
+        error: The standard error that the readings' own noise gives that mean.
+        states: With `actions` and `targets`, some of its samples, a row each.
+        distance: Of a move, in scales. It is from where the one before really left the plant.
+    """
+
+    activity: Activity
+    tuning: Tuning
+    context: Array
+    cost: float
+    error: float
+    length: int
+    states: Array
+    actions: Array
+    targets: Array
+    distance: float = 0.0
+
+    @property
+    def demand(self) -> Array:
+        """What a move's mean cost is nearly linear in: (d, d², 1) / length, for a distance d."""
+        if self.activity is not Activity.MOVING:
+            return np.zeros(3)
+        return self.distance ** np.array([1, 2, 0]) / self.length
+
+    def is_like(self, other: "Episode") -> bool:
+        """Say whether the two can be compared: the same activity, and at rest the same target."""
+        if self.activity is not other.activity:
+            return False
+        return self.activity is Activity.MOVING or np.allclose(self.targets[-1], other.targets[-1])
+
+
+class Episodes:
+    """A move runs from one target to the next. Rest is measured once the plant has settled."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._n, horizon = len(problem.states), problem.mpc.horizon
+        self._scale = problem.system.scale[: self._n]
+        self._block, self._stretch = max(20, horizon // 2), max(100, 3 * horizon)
+        self._ticks: list[Tick] = []
+        self._activity: Activity | None = None
+        self._tuning: Tuning | None = None
+        self._target: Array | None = None
+        # The target before this move, and the tuning that the move began with, if both are known.
+        self._start: tuple[Array, Tuning] | None = None
+        self._held = self._settling_blocks = 0
+        self._dwells: deque[int] = deque(maxlen=8)
+        self._moves: deque[tuple[Array, int]] = deque(maxlen=32)
+        self._expected = 0
+
+    @property
+    def is_handing_over(self) -> bool:
+        """Whether a move is so near its expected end that a new tuning would serve the next one."""
+        is_timed = self._activity is Activity.MOVING and self._start is not None
+        left = self._expected - len(self._ticks)
+        return is_timed and self._expected > 0 and left <= max(5, HANDOVER * self._expected)
+
+    def add(self, tick: Tick, tuning: Tuning) -> Episode | None:
+        """Take in a sample that was driven with `tuning`, and return any episode that it ends."""
+        if tick.target is None or tick.driver == "none":
+            self._ticks, self._activity, self._target, self._start = [], None, None, None
+            return None
+        before, dwell = self._target, self._held
+        self._target, self._held = tick.target, self._held + 1
+        if is_changed := before is None or before.tolist() != tick.target.tolist():
+            self._held = 1
+            if before is not None and dwell >= LEAST_DWELL:
+                self._dwells.append(dwell)
+        is_retuned, self._tuning = tuning != self._tuning, tuning
+        if (activity := self._activity_at(tick)) is not self._activity:
+            self._activity, self._ticks, self._start, is_retuned = activity, [], None, True
+        if activity is not Activity.MOVING:
+            return self._at_rest(tick, activity, tuning, is_retuned)
+        episode, count = None, len(self._ticks)
+        if is_changed and before is not None:
+            is_jump = dwell >= LEAST_DWELL and not 0 < count < LEAST_DWELL
+            if is_jump or count >= self._stretch:
+                episode = self._next_move(before, tick.target, tuning)
+        elif is_retuned and self._start is not None and count < (1 - 2 * HANDOVER) * self._expected:
+            self._start = None
+        self._ticks.append(tick)
+        return episode
+
+    def _activity_at(self, tick: Tick) -> Activity:
+        if tick.driver == "other":
+            return Activity.OBSERVED
+        usual = min(max(self._stretch, *self._dwells, 0), 5 * self._stretch)
+        return Activity.RESTING if self._held > 2 * usual else Activity.MOVING
+
+    def _next_move(self, before: Array, target: Array, tuning: Tuning) -> Episode | None:
+        """End the move under way, and begin the one from `before` to `target`."""
+        ticks, start = self._ticks, self._start
+        self._ticks, self._start = [], (before, tuning)
+        if ticks:
+            self._moves.appendleft((_target_of(ticks[0]), len(ticks)))
+        lengths = [n for earlier, n in self._moves if np.array_equal(earlier, target)]
+        self._expected = min(lengths[:2] or [n for _, n in self._moves][:8], default=0)
+        if start is None or not ticks:
+            return None
+        path = np.array([start[0], *map(_target_of, ticks)]) / self._scale
+        places = PLACE_SHARE * path[[0, len(path) // 2, -1]].ravel()
+        context = np.append([_length(path), np.log(len(ticks))], places)
+        episode = self._episode(Activity.MOVING, start[1], context, ticks)
+        path[0] = ticks[0].state[: self._n] / self._scale
+        # Within a move, the cost's changes are the move's own and no sign of noise.
+        return episode and replace(episode, error=0.0, distance=_length(path))
+
+    def _at_rest(
+        self, tick: Tick, activity: Activity, tuning: Tuning, is_retuned: bool
+    ) -> Episode | None:
+        if is_retuned and activity is Activity.RESTING:
+            self._ticks, self._settling_blocks = [], MAX_SETTLING_BLOCKS
+        self._ticks.append(tick)
+        is_settling = activity is Activity.RESTING and self._settling_blocks > 0
+        if len(self._ticks) < (1 if is_settling else 2) * self._block:
+            return None
+        ticks, self._ticks = self._ticks, []
+        states = np.array([each.state[: self._n] for each in ticks]) / self._scale
+        if is_settling:
+            self._settling_blocks = 0 if _is_calm(states) else self._settling_blocks - 1
+            return None
+        if activity is Activity.RESTING:
+            return self._episode(activity, tuning, np.zeros(1), ticks)
+        place = replace(tuning, aim_offset=states.mean(axis=0) * self._scale - _target_of(tick))
+        motion = np.array([np.linalg.norm(states.std(axis=0))])
+        return self._episode(activity, place, motion, ticks)
+
+    def _episode(
+        self, activity: Activity, tuning: Tuning, context: Array, ticks: list[Tick]
+    ) -> Episode | None:
+        costs = np.array([tick.cost for tick in ticks])
+        if not len(costs := costs[np.isfinite(costs)]):
+            return None
+        error = np.sqrt(np.square(np.diff(costs)).sum() / 2) / len(costs)
+        kept = ticks[:: -(-len(ticks) // SAMPLES_KEPT)]
+        return Episode(
+            *(activity, tuning, context, float(costs.mean()), float(error), len(ticks)),
+            states=np.array([tick.state for tick in kept]),
+            actions=np.array([tick.action for tick in kept]),
+            targets=np.array([_target_of(tick) for tick in kept]),
+        )
+
+
+def _target_of(tick: Tick) -> Array:
+    assert tick.target is not None
+    return tick.target
+
+
+def _length(path: Array) -> float:
+    return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
+
+
+def _is_calm(states: Array) -> bool:
+    """Say whether the drift is within the noise. A ramp's is 3.5 times its deviation."""
+    early, late = np.array_split(states, 2)
+    drift = np.abs(late.mean(axis=0) - early.mean(axis=0))
+    return bool((drift <= 2.5 * late.std(axis=0) + CALM).all())

@@ -1,0 +1,49 @@
+"""What the state, the input and the residual before say about the next residual."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from safe_rlmpc_ros.arrays import Array, symmetric
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.moments import Moments
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+# Every status carries the moments, so those of a larger plant are not kept.
+MAX_COLUMNS = 64
+ROWS_PER_COLUMN = 10
+# Noise is taken to be at least this share of the first W.
+QUIETEST = 1e-3
+
+
+def columns(problem: Problem) -> int:
+    """Return the length of a row (w, s, a, the w before) of `Evidence.transitions`."""
+    return 3 * len(problem.states) + len(problem.inputs)
+
+
+def units(problem: Problem) -> tuple[Array, Array]:
+    """Return the size of w, shape (n,), and that of (s, a), shape (n + m,)."""
+    system = problem.system
+    signals = np.delete(system.scale, np.s_[system.measured : system.nx])
+    return noise_rules(problem).template.unit, signals
+
+
+def scaled_scatter(problem: Problem, moments: Moments) -> Array | None:
+    """Return the scatter in those units, made definite, or `None` if the rows are too few."""
+    if len(moments.mean) != columns(problem) or moments.count < ROWS_PER_COLUMN * columns(problem):
+        return None
+    residual, signals = units(problem)
+    n, unit = len(residual), np.concatenate([residual, signals, residual])
+    scatter = moments.scatter / np.outer(unit, unit)
+    quiet = np.diag(moments.count * QUIETEST**2 + 1e-10 * np.diag(scatter)[:n])
+    return scatter + block_diag(quiet, 1e-10 * np.diag(np.diag(scatter)[n:-n] + 1), quiet)
+
+
+def unexplained(scatter: Array, size: int) -> Array:
+    """Return the scatter of the first `size` columns that a regression on the others leaves."""
+    cross, others = scatter[size:, :size], scatter[size:, size:]
+    return symmetric(scatter[:size, :size] - cross.T @ np.linalg.solve(others, cross))
+
+
+def explained(before: Array, after: Array) -> float:
+    """Return tr(after^-1 before) - n. Times the count, it is χ² if the regression tells nothing."""
+    return float(np.trace(np.linalg.solve(after, before))) - len(before)

@@ -5,7 +5,10 @@ import sys
 
 from benchmarks.common import ROOT
 
-NAMES = ("solve", "learning", "quality", "growth", "latency", "endurance", "reading", "nonlinear")
+NAMES = (
+    *("solve", "learning", "quality", "contributions", "growth", "latency", "endurance"),
+    *("reading", "nonlinear", "trials"),
+)
 
 for name in NAMES:
     command = [sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"]

@@ -13,11 +13,13 @@ from csnlp import Nlp
 from csnlp.wrappers import Mpc
 from mpcrl import LearnableParameter, LearnableParametersDict, LstdQLearningAgent
 from mpcrl.core.experience import ExperienceReplay
+from mpcrl.core.exploration import GreedyExploration
 from mpcrl.optim import Adam
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import plant, print_table
 from benchmarks.peers import MPCRL_BACK_ENDS
+from benchmarks.true_costs import HiddenOptimum
 from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.tick import VIOLATION
@@ -28,10 +30,16 @@ BACK_END = "osqp"  # its fastest here
 
 
 class Environment(gymnasium.Env):
-    """The simulated plant, which keeps every sample to be judged afterwards."""
+    """The simulated plant, which keeps every sample to be judged afterwards.
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    With a `hidden` cost, the learner gets its noisy reading in place of the problem's own.
+    """
+
+    def __init__(
+        self, problem: Problem, seed: int, steps: int = STEPS, hidden: HiddenOptimum | None = None
+    ) -> None:
         self.problem, self.plant = problem, Plant(problem, seed)
+        self._steps, self._hidden, self._generator = steps, hidden, np.random.default_rng(seed)
         self.costs: list[float] = []
         self.samples: list[tuple[Array, Array]] = []
 
@@ -48,9 +56,13 @@ class Environment(gymnasium.Env):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Apply one input."""
         state, action = self.plant.state, np.array(action, dtype=float).ravel()
-        self.costs.append(float(self.problem.cost.stage(state, action)))
+        cost = reading = float(self.problem.cost.stage(state, action))
+        if self._hidden is not None:
+            cost = self._hidden.cost(state)
+            reading = cost + self._hidden.noise * self._generator.normal()
+        self.costs.append(cost)
         self.samples.append((state, action))
-        return self.plant.step(action), self.costs[-1], False, len(self.costs) >= STEPS, {}
+        return self.plant.step(action), reading, False, len(self.costs) >= self._steps, {}
 
 
 def train_ours(environment: Environment, seed: int) -> float:
@@ -62,17 +74,21 @@ def train_ours(environment: Environment, seed: int) -> float:
     return time.perf_counter() - start
 
 
-def train_mpcrl(environment: Environment, seed: int) -> float:
+def train_mpcrl(
+    environment: Environment, seed: int, rate: float = 0.05, exploration: float = 0.0
+) -> float:
     """Learn the same θ except M, within bounds that keep the first tube valid.
 
     mpcrl has no tube of its own, so it gets our first tightening, and may move the reference as far
     as that allows. The weights stay within a factor of ten, since K cannot follow them.
+    `exploration` is the strength of its perturbation of the objective.
     """
     problem = environment.problem
     ours, N = TubeMpc(problem), problem.mpc.horizon
-    weights, reach = np.diag(ours.parameters.H), 1 - ours.tube.tightening.width[0, 0]
+    weights, start = np.diag(ours.parameters.H), ours.parameters.x_r[0]
+    reach = problem.limits.state_max[0] - ours.tube.tightening.width[0, 0]
     learned = [
-        LearnableParameter("position", (1, 1), 0.0, -reach, reach),
+        LearnableParameter("position", (1, 1), start, -reach, reach),
         LearnableParameter("H", (3, 1), *(weights[:, None] * s for s in (1, 0.1, 10))),
         LearnableParameter("Lambda", (2, 2), 0.0),
         LearnableParameter("slope", (2, 1), 0.0),
@@ -98,7 +114,8 @@ def train_mpcrl(environment: Environment, seed: int) -> float:
         update_strategy=batch,
         experience=ExperienceReplay(maxlen=batch, sample_size=batch),
         # Its Newton and plain gradient steps were erratic here at every rate that we tried.
-        optimizer=Adam(learning_rate=0.05),
+        optimizer=Adam(learning_rate=rate),
+        exploration=GreedyExploration(exploration, seed=seed) if exploration else None,
         remove_bounds_on_initial_action=True,
     )
     start = time.perf_counter()

@@ -149,7 +149,9 @@ def gentler_input_weight(document: Document) -> Any:
 
     A slow plant with a noisy sensor fails when the feedback chases the noise into its input limits.
     """
-    weight = np.array(document.data["cost"]["input_weight"], dtype=float)
+    weight = parse_problem(document).cost.input_weight
+    if np.array_equal(weight, np.diag(weight.diagonal())):
+        weight = weight.diagonal()
     for factor in (3, 10, 30, 100, 1e3, 1e4):
         scaled = np.vectorize(lambda value: float(f"{value:.6g}"))(factor * weight).tolist()
         data = {**document.data, "cost": {**document.data["cost"], "input_weight": scaled}}

@@ -62,6 +62,9 @@ def load_parameters(path: str | Path) -> Parameters:
         raise ParameterError(f"{path}: not valid JSON: {error}") from None
     if not isinstance(content, dict) or "format" not in content:
         raise ParameterError(f"{path}: format: missing, so this is not a parameters file")
+    if isinstance(content["format"], str):
+        found = f"found the text {content['format']!r}. Write it without quotes."
+        raise ParameterError(f"{path}: format: expected the number {FORMAT}, {found}")
     if content["format"] != FORMAT:
         raise ParameterError(
             f"{path}: format: this release reads {FORMAT}, not {content['format']}"

@@ -55,6 +55,9 @@ class Document:
         key = key.strip()
         if not equals or not key:
             raise ProblemError(f"--set {assignment}: write key.path=value, as in mpc.horizon=20")
+        if not text.strip():
+            cause = f"the value is empty. To remove the key, write {key}=null"
+            raise ProblemError(f"--set {assignment}: {cause}")
         *parents, last = key.split(".")
         section = self.data
         for parent in parents:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.arrays import frozen
 from safe_rlmpc_ros.problem.cost_loading import parse_cost_expression, require_finite
 from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.kinds import KINDS
+from safe_rlmpc_ros.problem.limit_loading import parse_limits
 from safe_rlmpc_ros.problem.noise_loading import parse_noise
 from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
 from safe_rlmpc_ros.problem.scales import axis_reach
@@ -23,7 +24,7 @@ from safe_rlmpc_ros.problem.schema import (
     ProjectionSettings,
     SafetySettings,
 )
-from safe_rlmpc_ros.problem.section import MAX_ROWS, REQUIRED, Section
+from safe_rlmpc_ros.problem.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.simulation_loading import parse_simulation
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model
 
@@ -49,13 +50,13 @@ def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str
 def parse_problem(document: Document) -> Problem:
     """Validate a whole document."""
     outline = parse_outline(document)
-    section, n = sections_of(document), len(outline.states)
+    section = sections_of(document)
     given, constraints = section("model", REQUIRED), section("constraints", REQUIRED)
     has_expressions = bool(constraints.raw("expressions", None))
     has_terms = has_expressions or "expression" in section("cost", None)
     linear = None if "equations" in given else _linear_model(given, outline, has_terms)
-    limits = _limits(constraints, outline)
-    mpc = _mpc(section("mpc", REQUIRED), n, linear is None or has_expressions)
+    limits = parse_limits(constraints, outline)
+    mpc = _mpc(section("mpc", REQUIRED), outline, linear is None or has_expressions)
     if "cost" in section("signals", None) and "measured" not in section("cost", None):
         raise document.error("signals.cost", "this key needs cost.measured: true")
     cost = _cost(section("cost", REQUIRED), given, outline, limits, mpc.kind)
@@ -116,7 +117,9 @@ def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Model:
         if key in section:
             raise section.error(key, "this key needs model.equations, in place of A and B")
     model = Model(
-        section.matrix("A", n, n), section.matrix("B", n, m), section.vector("offset", n, [0] * n)
+        section.matrix("A", n, n),
+        section.matrix("B", n, m),
+        section.vector("offset", outline.states, [0] * n),
     )
     if section.flag("continuous", False):
         model = model.discretised(outline.sample_time)
@@ -127,66 +130,13 @@ def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Model:
     return model
 
 
-def _limits(section: Section, outline: Outline) -> Limits:
-    n, m = len(outline.states), len(outline.inputs)
-    bounds = {}
-    for kind, signals in (("state", outline.states), ("input", outline.inputs)):
-        lower = bounds[f"{kind}_min"] = section.bounds(f"{kind}_min", len(signals), -math.inf)
-        upper = bounds[f"{kind}_max"] = section.bounds(f"{kind}_max", len(signals), math.inf)
-        for name, low, high in zip(signals, lower, upper, strict=True):
-            if low >= high:
-                cause = f"{name}'s minimum of {low:g} is not below its maximum of {high:g}"
-                raise section.error(f"{kind}_min", cause)
-    rates = section.bounds("input_rate", m, math.inf)
-    for name, rate in zip(outline.inputs, rates, strict=True):
-        if rate <= 0:
-            raise section.error("input_rate", f"{name}'s {rate:g} is not above zero")
-    mixed_rows, mixed_max = _mixed_limits(section, n, m)
-    mixed = len(mixed_max)
-    names = [*outline.states, *outline.inputs, *(f"mixed limit {i + 1}" for i in range(mixed))]
-    rows = np.vstack([np.eye(n + m), mixed_rows])
-    lower = np.concatenate([bounds["state_min"], bounds["input_min"], np.full(mixed, -math.inf)])
-    upper = np.concatenate([bounds["state_max"], bounds["input_max"], mixed_max])
-    kept = np.isfinite(lower) | np.isfinite(upper)
-    if not (kept.any() or section.raw("expressions", None)):
-        raise section.document.error("constraints", "no limit is given, so there is none to keep")
-    return Limits(
-        names=tuple(name for name, keep in zip(names, kept, strict=True) if keep),
-        C=frozen(rows[kept, :n]),
-        D=frozen(rows[kept, n:]),
-        lower=frozen(lower[kept]),
-        upper=frozen(upper[kept]),
-        input_step=frozen(rates * outline.sample_time),
-        expressions=None,
-        **bounds,
-    )
-
-
-def _mixed_limits(constraints: Section, n: int, m: int) -> tuple[Array, Array]:
-    if "mixed" not in constraints:
-        return np.zeros((0, n + m)), np.zeros(0)
-    section = constraints.section("mixed", ("C", "D", "max"))
-    count = len(section.raw("max")) if isinstance(section.raw("max"), (list, tuple)) else 1
-    if count > MAX_ROWS:
-        raise section.error("max", f"{count} rows are over the limit of {MAX_ROWS}")
-    upper = section.bounds("max", count, math.inf)
-    blocks = [
-        section.matrix(key, count, size) if key in section else np.zeros((count, size))
-        for key, size in (("C", n), ("D", m))
-    ]
-    rows = np.hstack(blocks)
-    if not rows.any(axis=1).all():
-        raise section.error("C", f"row {rows.any(axis=1).argmin() + 1} of C and D is all zeros")
-    return rows, upper
-
-
 def _cost(section: Section, model: Section, outline: Outline, limits: Limits, kind: str) -> Cost:
     n, m = len(outline.states), len(outline.inputs)
     cost = Cost(
-        state_weight=section.weight("state_weight", n),
-        input_weight=section.weight("input_weight", m),
-        state_target=section.vector("state_target", n, [0] * n),
-        input_target=section.vector("input_target", m, [0] * m),
+        state_weight=section.weight("state_weight", outline.states),
+        input_weight=section.weight("input_weight", outline.inputs),
+        state_target=section.vector("state_target", outline.states, [0] * n),
+        input_target=section.vector("input_target", outline.inputs, [0] * m),
         discount=section.number("discount", 0.9, (0, 1), "()"),
         measured=section.flag("measured", False),
     )
@@ -204,7 +154,7 @@ def _cost(section: Section, model: Section, outline: Outline, limits: Limits, ki
     return cost
 
 
-def _mpc(section: Section, n: int, needs_equations: bool) -> MpcSettings:
+def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettings:
     suited = [name for name, kind in KINDS.items() if kind.takes_equations or not needs_equations]
     if (kind := section.choice("kind", tuple(KINDS), suited[0])) not in suited:
         cause = f"{kind} takes no equations and no limit as an expression. Use {suited[0]}."
@@ -224,7 +174,9 @@ def _mpc(section: Section, n: int, needs_equations: bool) -> MpcSettings:
         kind=kind,
         horizon=section.integer("horizon", 1 if projection else REQUIRED, (1, MAX_HORIZON)),
         state_reference=(
-            section.vector("state_reference", n) if "state_reference" in section else None
+            section.vector("state_reference", outline.states)
+            if "state_reference" in section
+            else None
         ),
         solver=section.choice("solver", ("daqp", "osqp")),
         max_iterations=section.integer("max_iterations", 0, (0, 10**9)) or None,
@@ -251,7 +203,7 @@ def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
 
 def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySettings:
     m, period = len(outline.inputs), outline.sample_time
-    idle = section.vector("idle_command", m, limits.clip(np.zeros(m)))
+    idle = section.vector("idle_command", outline.inputs, limits.clip(np.zeros(m)))
     for name, value, allowed in zip(outline.inputs, idle, limits.clip(idle), strict=True):
         if value != allowed:
             raise section.error(

@@ -9,8 +9,7 @@ from safe_rlmpc_ros.problem.section import MAX_ROWS, Section
 
 def parse_box(section: Section, outline: Outline) -> tuple[Array, Array]:
     """Return a section's `min` and `max`, each of shape (n,)."""
-    n = len(outline.states)
-    lower, upper = section.vector("min", n), section.vector("max", n)
+    lower, upper = section.vector("min", outline.states), section.vector("max", outline.states)
     for name, low, high in zip(outline.states, lower, upper, strict=True):
         if low > high:
             raise section.error("min", f"{name}'s {low:g} is above its maximum of {high:g}")
@@ -31,9 +30,10 @@ def _noise_set(section: Section, outline: Outline) -> Halfspaces:
 
 
 def _floor(noise: Section, outline: Outline) -> Halfspaces:
-    if isinstance(noise.raw("floor"), dict):
-        return _noise_set(noise.section("floor", ("min", "max", "M", "m")), outline)
-    half_widths = np.abs(noise.vector("floor", len(outline.states)))
+    given, keys = noise.raw("floor"), ("min", "max", "M", "m")
+    if isinstance(given, dict) and set(given).isdisjoint(set(outline.states).difference(keys)):
+        return _noise_set(noise.section("floor", keys), outline)
+    half_widths = np.abs(noise.vector("floor", outline.states))
     return Halfspaces.box(-half_widths, half_widths)
 
 

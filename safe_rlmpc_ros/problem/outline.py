@@ -40,7 +40,14 @@ _LOG_COLUMNS = ("time", "cost", "version", "mode")
 def sections_of(document: Document) -> Callable[[str, Any], Section]:
     """Return a function from a section's name, and `REQUIRED` or `None`, to that section."""
     top = Section(document, "", document.data, _TOP_KEYS)
-    return lambda name, default: top.section(name, SECTION_KEYS[name].split(), default)
+
+    def section(name: str, default: Any) -> Section:
+        keys = SECTION_KEYS[name].split()
+        if name == "constraints":  # which also takes limits under a signal's own name
+            keys += [each for key in ("states", "inputs") for each in _listed_names(top, key)]
+        return top.section(name, keys, default)
+
+    return section
 
 
 def parse_outline(document: Document) -> Outline:
@@ -54,7 +61,7 @@ def parse_outline(document: Document) -> Outline:
     states = _names(top, "states", MAX_STATES, _LOG_COLUMNS)
     inputs = _names(top, "inputs", MAX_INPUTS, _LOG_COLUMNS + states)
     delay = section("model", None).integer("delay", 0, (0, MAX_DELAY))
-    rates = section("constraints", None).bounds("input_rate", len(inputs), math.inf)
+    rates = section("constraints", None).bounds("input_rate", inputs, math.inf)
     memory = max(delay, int(rates.min() < math.inf))
     if len(states) + memory * len(inputs) > MAX_STATES:
         cause = f"the states and pending inputs together are over the limit of {MAX_STATES}"
@@ -76,12 +83,11 @@ def parse_outline(document: Document) -> Outline:
 
 
 def _angles(top: Section, states: tuple[str, ...]) -> tuple[int, ...]:
-    given = top.raw("angles", [])
-    names = (top.text("angles"),) if isinstance(given, str) else given and top.texts("angles")
-    for name in names or ():
+    names = _listed_names(top, "angles") if top.raw("angles", None) else ()
+    for name in names:
         if name not in states:
             raise top.error("angles", f"{name!r} is not a state. {suggestion(name, states)}")
-    return tuple(index for index, name in enumerate(states) if name in (names or ()))
+    return tuple(index for index, name in enumerate(states) if name in names)
 
 
 def _sensors(top: Section, states: tuple[str, ...]) -> dict[str, float]:
@@ -97,8 +103,16 @@ def _sensors(top: Section, states: tuple[str, ...]) -> dict[str, float]:
     return sensors
 
 
+def _listed_names(top: Section, key: str) -> tuple[str, ...]:
+    """Return the names, which need no brackets."""
+    if isinstance(top.raw(key), str):
+        return tuple(name.strip() for name in top.text(key).split(",") if name.strip())
+    return top.texts(key)
+
+
 def _names(top: Section, key: str, most: int, taken: tuple[str, ...]) -> tuple[str, ...]:
-    names = top.texts(key)
+    if not (names := _listed_names(top, key)):
+        raise top.error(key, "expected a list of names, such as [a, b]")
     if len(names) > most:
         raise top.error(key, f"{len(names)} {key} are over the limit of {most}")
     for index, name in enumerate(names):

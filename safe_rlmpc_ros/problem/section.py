@@ -13,10 +13,14 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array, frozen, symmetric
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.problem.document import Document
+from safe_rlmpc_ros.problem.expressions import ExpressionError
+from safe_rlmpc_ros.problem.notation import as_lists, constant
 
 LARGEST_NUMBER = 1e15
 MAX_ROWS = 1000
 REQUIRED: Any = object()
+# How many entries a list has, or their names, by which they may then be given too.
+Entries = int | Sequence[str]
 
 
 class Section:
@@ -64,8 +68,9 @@ class Section:
         return self._text(key, self.raw(key, default))
 
     def texts(self, key: str) -> tuple[str, ...]:
-        """Return a non-empty list of texts."""
+        """Return a non-empty list of texts. One may stand alone."""
         values = self.raw(key)
+        values = [values] if isinstance(values, str) else values
         if not isinstance(values, (list, tuple)) or not values:
             raise self.error(key, f"expected a list such as [a, b], found {_show(values)}")
         return tuple(self._text(key, value) for value in values)
@@ -108,21 +113,25 @@ class Section:
             raise self.error(key, f"{value:.0f} is outside the limits, {within[0]} to {within[1]}")
         return int(value)
 
-    def vector(self, key: str, size: int, default: Any = REQUIRED) -> Array:
-        """Return finite numbers, shape (size,)."""
-        values = self._list(key, self.raw(key, default), size, "numbers")
-        return frozen([self._number(key, value) for value in values])
+    def listed(self, key: str, default: Any = REQUIRED) -> Any:
+        """Return the unchecked value, with MATLAB's notation turned into lists."""
+        return self._as_lists(key, self.raw(key, default))
 
-    def bounds(self, key: str, size: int, unbounded: float) -> Array:
-        """Return limits, shape (size,), in which `null` and `.inf` become `unbounded`."""
-        values = self._list(key, self.raw(key, [None] * size), size, "numbers")
+    def vector(self, key: str, entries: Entries, default: Any = REQUIRED) -> Array:
+        """Return finite numbers, shape (size,)."""
+        return frozen([self._number(key, value) for value in self._entries(key, entries, default)])
+
+    def bounds(self, key: str, entries: Entries, unbounded: float) -> Array:
+        """Return limits, shape (size,), in which `null` and `inf` become `unbounded`."""
+        size = entries if isinstance(entries, int) else len(entries)
+        values = [self._evaluated(key, v) for v in self._entries(key, entries, [None] * size)]
         free = (None, math.inf, unbounded)
         return frozen([unbounded if v in free else self._number(key, v) for v in values])
 
     def matrix(self, key: str, rows: int | None, columns: int) -> Array:
         """Return finite numbers, shape (rows, columns). `None` allows any number of rows."""
-        values = self.raw(key)
-        is_flat = isinstance(values, (list, tuple)) and not any(np.iterable(v) for v in values)
+        values = self.listed(key)
+        is_flat = isinstance(values, (list, tuple)) and not any(map(_is_list, values))
         if is_flat and columns > 1 and rows in (1, None) and len(values) == columns:
             values = [values]
         return frozen(
@@ -132,13 +141,13 @@ class Section:
             ]
         )
 
-    def weight(self, key: str, size: int) -> Array:
+    def weight(self, key: str, names: Sequence[str]) -> Array:
         """Return a positive semidefinite matrix, shape (size, size). A list is its diagonal."""
-        values = self.raw(key)
-        if isinstance(values, (list, tuple)) and any(isinstance(v, (list, tuple)) for v in values):
+        values, size = self.listed(key), len(names)
+        if isinstance(values, (list, tuple)) and any(map(_is_list, values)):
             weight = self.matrix(key, size, size)
         else:
-            weight = np.diag(self.vector(key, size))
+            weight = np.diag(self.vector(key, names))
         unit = np.sqrt(np.where(np.diag(weight) > 0, np.diag(weight), 1.0))
         balanced = weight / np.outer(unit, unit)
         if not np.allclose(balanced, balanced.T, rtol=0, atol=1e-9):
@@ -147,8 +156,25 @@ class Section:
             raise self.error(key, "a weight must be positive semidefinite, or cost has no minimum")
         return frozen(symmetric(weight))
 
+    def _entries(self, key: str, entries: Entries, default: Any) -> Sequence[Any]:
+        if not isinstance(entries, int) and isinstance(self.raw(key, default), dict):
+            named = self.section(key, entries)
+            defaults = [REQUIRED] * len(entries) if default is REQUIRED else default
+            return [named.raw(name, each) for name, each in zip(entries, defaults, strict=True)]
+        values = self.listed(key, default)
+        if _is_list(values) and all(_is_list(row) and len(row) == 1 for row in values):
+            values = [row[0] for row in values]
+        size = entries if isinstance(entries, int) else len(entries)
+        return self._list(key, values, size, "numbers")
+
+    def _as_lists(self, key: str, value: Any) -> Any:
+        try:
+            return as_lists(value)
+        except ExpressionError as error:
+            raise self.error(key, f"{error}.") from None
+
     def _list(self, key: str, values: Any, size: int | None, what: str) -> Sequence[Any]:
-        if not isinstance(values, (list, tuple, np.ndarray)):
+        if not _is_list(values := self._as_lists(key, values)):
             if size == 1:
                 return [values]
             raise self.error(key, f"expected a list of {what}, found {_show(values)}")
@@ -158,12 +184,26 @@ class Section:
             raise self.error(key, f"expected {size or 'some'} {what}, found {len(values)}.{hint}")
         return list(values)
 
+    def _evaluated(self, key: str, value: Any) -> Any:
+        """Return the number that a text such as `pi/4` stands for, and any other value as it is."""
+        if not isinstance(value, str):
+            return value
+        if re.search(r"^[^(]*\d,\d|^0\d", value):
+            hint = "If that is part of a decimal comma, write a point"
+        elif re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", value):
+            hint = "Write numbers without quotes"
+        else:
+            try:
+                return constant(value)
+            except ExpressionError as error:
+                hint = f"Write it without a unit, or as a formula of numbers and pi: {error}"
+        raise self.error(key, f"expected a number, found {_show(value)}. {hint}.")
+
     def _number(self, key: str, value: Any) -> float:
+        value = self._evaluated(key, value)
         if isinstance(value, bool) or not isinstance(value, (int, float, np.number)):
-            comma = isinstance(value, str) and re.search(r"\d,\d|^0\d", value)
-            hint = " If that is part of a decimal comma, write a point." if comma else ""
-            if not comma and isinstance(value, str) and re.fullmatch(r"[-+]?\.?\d[\d.]*", value):
-                hint = " Write numbers without quotes."
+            is_cut = isinstance(value, list) and any(type(v) is int for v in value)
+            hint = " Decimals are written with a point, not a comma." if is_cut else ""
             raise self.error(key, f"expected a number, found {_show(value)}.{hint}")
         number = float(value)
         if not abs(number) <= LARGEST_NUMBER:
@@ -177,6 +217,10 @@ class Section:
         if not text or re.search(r"[\x00-\x1f\x7f]", text):
             raise self.error(key, f"expected one line of text, found {_show(value)}")
         return text
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, (list, tuple, np.ndarray))
 
 
 def _show(value: Any) -> str:

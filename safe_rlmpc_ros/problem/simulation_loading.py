@@ -33,7 +33,9 @@ def parse_simulation(section: Section, outline: Outline, model: Model) -> Simula
         given = section.section("mujoco", MUJOCO_KEYS)
         mujoco = _mujoco(given, outline, disturbances, list(estimates))
     return SimulationSettings(
-        initial_state=section.vector("initial_state", n) if "initial_state" in section else None,
+        initial_state=section.vector("initial_state", outline.states)
+        if "initial_state" in section
+        else None,
         noise_box=parse_box(noise, outline) if has_box else None,
         noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
         unknowns=frozen([true.number(name, value) for name, value in estimates.items()]),
@@ -66,12 +68,11 @@ def _entry(simulation: Section, key: str, data: object, outline: Outline) -> Sch
     duration, period = entry.number("duration", REQUIRED, (0, math.inf), "(]"), outline.sample_time
     if (samples := round(min(duration / period, 1e18))) < 1:
         raise entry.error("duration", f"{duration:g} s is less than a sample of {period:g} s")
-    n, m = len(outline.states), len(outline.inputs)
     if "target" in entry:
-        return ScheduleEntry(samples, target=entry.vector("target", n))
+        return ScheduleEntry(samples, target=entry.vector("target", outline.states))
     if "desired" in entry:
-        return ScheduleEntry(samples, desired=entry.vector("desired", m))
-    waypoints = entry.matrix("trajectory", None, n)
+        return ScheduleEntry(samples, desired=entry.vector("desired", outline.inputs))
+    waypoints = entry.matrix("trajectory", None, len(outline.states))
     if len(waypoints) < 2:
         raise entry.error("trajectory", "it needs two waypoints or more. Give one as a target.")
     return ScheduleEntry(samples, waypoints=waypoints)

@@ -54,7 +54,7 @@ def test_each_form_gives_the_clean_problem(load, form):
         ("sample_time: 0.1", "sample_time: 0,1", "sample_time: .*decimal comma"),
         ("max: [0.04, 0.04]", "max: [0,04, 0,04]", "noise.max: .*not a comma"),
         ("max: [0.04, 0.04]", "max: [0,04]", "noise.max: .*decimal comma"),
-        ("max: [0.04, 0.04]", "max: [0.04; 0.04]", "noise.max: expected 2 numbers"),
+        ("max: [0.04, 0.04]", "max: [0.04 0.04 1]", "noise.max: expected 2 numbers"),
         ("horizon: 50", "horizon: '50'", "mpc.horizon: .*without quotes"),
         ("horizon: 50", "Horizon: 50", "mpc.Horizon: unknown key. Did you mean horizon"),
         ("  A:", "  a:", "model.a: unknown key. Did you mean A"),

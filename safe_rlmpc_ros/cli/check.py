@@ -32,12 +32,12 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def describe(mpc: Mpc, evidence: Evidence | None = None) -> str:
+def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid") -> str:
     """Return the margins that an MPC leaves, and any warning about its noise or its simulation."""
     problem = mpc.problem
     lines = [
-        f"{problem.name}: valid. States: {len(problem.states)}, inputs: {len(problem.inputs)}, "
-        f"fingerprint: {problem.fingerprint}"
+        f"{problem.name}: {verdict}. States: {len(problem.states)}, "
+        f"inputs: {len(problem.inputs)}, fingerprint: {problem.fingerprint}"
     ]
     lines += family_of(problem).describe(mpc)
     lines += _observer_lines(problem) + _lateness_lines(problem) + _schedule_lines(problem)

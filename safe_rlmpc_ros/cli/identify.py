@@ -24,7 +24,7 @@ from safe_rlmpc_ros.identification.problem_file import (
     with_steady_reference,
 )
 from safe_rlmpc_ros.identification.result import Identification
-from safe_rlmpc_ros.identification.score import LOOKAHEAD
+from safe_rlmpc_ros.identification.score import LOOKAHEAD, score_doubts
 from safe_rlmpc_ros.identification.states import as_states, sensor_warnings
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.document import Document, read_document
@@ -64,13 +64,16 @@ def run(arguments: argparse.Namespace) -> int:
     data = {"version": data["version"], "name": problem.name, **data}
     document, moves = with_steady_reference(moved_to(Document(data, document.source), out))
     kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_problem(document))]
-    for warning in (*result.warnings, *sensor_warnings(problem), *kept, *moves):
+    doubts = [*result.doubts, *score_doubts(result.score, problem.states)]
+    for warning in (*doubts, *result.warnings, *sensor_warnings(problem), *kept, *moves):
         print(f"warning: {warning}", file=sys.stderr)
+    doubts += [doubt for recording in recordings for doubt in recording.doubts]
     origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
-    text = as_yaml(document, [origin, *table])
+    text = as_yaml(document, [origin, *table, *(f"in doubt: {doubt}" for doubt in doubts)])
     out.parent.mkdir(parents=True, exist_ok=True)
     try:
-        description = describe(family_of(parse_problem(document)).build())
+        mpc = family_of(parse_problem(document)).build()
+        description = describe(mpc, verdict="in doubt, see the warnings" if doubts else "valid")
     except ProblemError as error:
         # A new file is worth having, to edit. One that is there may be in use.
         outcome = f"{out} was left as it was." if out.exists() else f"{out} was written, to edit."

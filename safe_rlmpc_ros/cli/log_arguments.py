@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING
 
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import LogError, SafeRlmpcError
+from safe_rlmpc_ros.logs.options import NO_TIME, SECONDS_IN, TableOptions
 from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.text import printable
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.logs.recording import Recording
@@ -29,18 +31,49 @@ def add_logs(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="leave out the transitions into and out of this time, or range of times, in seconds",
     )
+    add_table_options(parser)
     common.add_workers(parser)
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    """Add `--time-column`, `--time-unit` and `--column`."""
+    group = parser.add_argument_group("CSV files", "HEADER may also be a column's number, from 1")
+    group.add_argument(
+        "--time-column", metavar="HEADER", help=f"or {NO_TIME}, for rows one sample time apart"
+    )
+    group.add_argument("--time-unit", choices=SECONDS_IN, help="of that column")
+    group.add_argument(
+        "--column",
+        metavar="SIGNAL=HEADER",
+        type=_pair,
+        action="append",
+        default=[],
+        help="the column of a state, an input or the cost; once for each",
+    )
+
+
+def table_options(arguments: argparse.Namespace) -> TableOptions:
+    """Return what those arguments say."""
+    columns: dict[str, str] = {}
+    for signal, header in arguments.column:
+        if columns.setdefault(signal, header) != header:
+            raise SafeRlmpcError(f"--column {signal}: given as {columns[signal]} and as {header}")
+    time = columns.pop("time", None)
+    return TableOptions(arguments.time_column or time, arguments.time_unit, columns)
 
 
 def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording]:
     """Read the logs, and print what each holds and what was dropped."""
     from safe_rlmpc_ros.logs.reading import read_log, without_copies
+    from safe_rlmpc_ros.logs.saturation import on_limits
 
     period = problem.sample_time
-    read = partial(read_log, outline=problem, jitter=problem.safety.jitter)
+    options = table_options(arguments)
+    read = partial(read_log, outline=problem, jitter=problem.safety.jitter, options=options)
     # A cluster's workers have their own working folder.
     paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
     recordings = without_copies(spread(read, paths, arguments.workers, arguments.scheduler))
+    recordings = [on_limits(recording, problem) for recording in recordings]
     for start, end in arguments.exclude:
         trimmed = [log.excluding(start - period / 2, end + 1.5 * period) for log in recordings]
         if all(after is before for after, before in zip(trimmed, recordings, strict=True)):
@@ -48,7 +81,9 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
         recordings = trimmed
     for recording in recordings:
         print(recording.describe())
-        for warning in recording.warnings:
+        for assumption in recording.assumptions:
+            print(printable(assumption))
+        for warning in (*recording.warnings, *recording.doubts):
             print(f"warning: {warning}", file=sys.stderr)
     if not any(len(recording.arrivals(problem.delay)) for recording in recordings):
         lines = [recording.describe() for recording in recordings]
@@ -62,6 +97,13 @@ def refuse_to_replace(outputs: Iterable[Path], inputs: list[Path]) -> None:
     for output in outputs:
         if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
             raise SafeRlmpcError(f"{output}: --out would replace this input. Choose another.")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    signal, _, header = (part.strip() for part in text.partition("="))
+    if not (signal and header):
+        raise argparse.ArgumentTypeError(f"expected SIGNAL=HEADER, such as force=4, not {text!r}")
+    return signal, header
 
 
 def _time_range(text: str) -> tuple[float, float]:

@@ -23,6 +23,7 @@ from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.system import Model
 
 UNIDENTIFIABLE, POORLY_EXCITED = 1e-5, 0.1  # bounds on `own_variation`
+SIGNIFICANT = 2.0  # standard errors
 
 
 def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -> Identification:
@@ -43,8 +44,16 @@ def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -
     residuals = data.residuals(model)
     extremes = extremes_of(recordings, data, residuals)
     score = _held_out_score(data, margin, idle)
+    own = variation[len(outline.states) :]
+    certainty = _certainty(data, own, model)
+    doubts = tuple(
+        f"the logs show no effect of {name} that can be told from zero. Check its column and its "
+        "sign, or record larger changes of it."
+        for name, ratio in zip(outline.inputs, certainty, strict=True)
+        if ratio < SIGNIFICANT
+    )
     warnings = [
-        *_excitation_warnings(data, variation, model, outline),
+        *_excitation_warnings(own, certainty, outline),
         *residual_warnings(data, residuals, extremes, outline),
         *delay_warnings(recordings, outline, _spread),
     ]
@@ -52,7 +61,7 @@ def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -
         warnings.append(NONE_HELD_OUT)
     # The floor is what did happen. The margin is a guess, which later evidence may take back.
     noise, floor = noise_box(residuals, margin), noise_box(residuals, 0.0)
-    return Identification(model, noise, len(data), score, extremes, tuple(warnings), floor)
+    return Identification(model, noise, len(data), score, extremes, tuple(warnings), floor, doubts)
 
 
 def _require_excitation(data: Transitions, variation: Array, outline: Outline, source: str) -> None:
@@ -76,13 +85,14 @@ def _require_excitation(data: Transitions, variation: Array, outline: Outline, s
     )
 
 
-def _excitation_warnings(
-    data: Transitions, variation: Array, model: Model, outline: Outline
-) -> list[str]:
-    own = variation[len(outline.states) :]
+def _certainty(data: Transitions, own: Array, model: Model) -> Array:
+    """Return each input's clearest effect in standard errors, given its `own_variation`."""
     noise = np.maximum(data.residuals(model).std(axis=0), rounding(data))
     errors = np.outer(noise, 1 / (own * data.actions.std(axis=0) * np.sqrt(len(data))))
-    certainty = (np.abs(model.B) / errors).max(axis=0)
+    return (np.abs(model.B) / errors).max(axis=0)
+
+
+def _excitation_warnings(own: Array, certainty: Array, outline: Outline) -> list[str]:
     return [
         f"poor excitation: {name} may not be exciting enough. {share:.1%} of its spread is "
         f"independent of the other signals, and its clearest effect is known to ±{2 / ratio:.0%}. "

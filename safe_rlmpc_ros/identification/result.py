@@ -15,6 +15,7 @@ class Identification:
         score: None if the first part of the logs does not determine a model.
         extremes: For each state, the words that name the sample that sets its bound.
         floor: The largest residual of each state, shape (n,): `noise` without its margin.
+        doubts: Warnings so grave that the model is not called valid.
     """
 
     model: Model
@@ -24,3 +25,4 @@ class Identification:
     extremes: tuple[str, ...]
     warnings: tuple[str, ...]
     floor: Array
+    doubts: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """How a fit does on the part of the logs that it has not seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,6 +60,19 @@ def score_of(model: Model, held: Transitions, w: Array, bound: Array) -> Score:
         far_fit=_fit(reached - predicted, held.next_states),
         escapes=int((np.abs(w) > bound).any(axis=1).sum()),
     )
+
+
+def score_doubts(score: Score | None, states: Sequence[str]) -> list[str]:
+    """Name each state that moves in the held-out part, and that the model predicts in vain."""
+    if score is None:
+        return []
+    return [
+        f'the model predicts {name} worse than the guess that it "stays put": its rms error is '
+        f"{error:.4g}, against {idle:.4g}. An input, its sign or a state may be missing from the "
+        "logs, the plant may have changed, or the sample_time may be too short for the sensor."
+        for name, error, idle in zip(states, score.error, score.idle_error, strict=True)
+        if error > idle > 0
+    ]
 
 
 def _fit(errors: Array, signal: Array) -> Array:

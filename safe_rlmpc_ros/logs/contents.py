@@ -11,15 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.errors import LogError, MessageError
 from safe_rlmpc_ros.logs.formats.bag.decoding import Decoders
 from safe_rlmpc_ros.logs.formats.bag.records import is_bag, read_records
 from safe_rlmpc_ros.logs.formats.bag.storage import Inventory, Topic
-from safe_rlmpc_ros.logs.formats.csv.columns import data_rows
-from safe_rlmpc_ros.logs.formats.csv.numerals import Numerals, is_number
-from safe_rlmpc_ros.logs.formats.csv.table import open_table
+from safe_rlmpc_ros.logs.formats.csv.cells import is_number
+from safe_rlmpc_ros.logs.formats.csv.columns import layout_for, read_numbers
+from safe_rlmpc_ros.logs.formats.csv.header import open_table
+from safe_rlmpc_ros.logs.formats.csv.layout import Layout, UnmatchedError, find_layout
+from safe_rlmpc_ros.logs.formats.csv.table import Table
+from safe_rlmpc_ros.logs.options import NO_OPTIONS, TableOptions
 from safe_rlmpc_ros.logs.streams import typical_interval
+from safe_rlmpc_ros.logs.suggestion import suggested_signals
 from safe_rlmpc_ros.problem.quaternions import EULER_ANGLES, is_quaternion
+from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.signals import header_stamp, names_in
 
 LISTED_ENTRIES = 12  # a longer array without names is shown as a range
@@ -30,7 +35,7 @@ _BULKY = 2**16  # bytes: images and clouds are counted, and only their first is 
 @dataclasses.dataclass
 class _Tally:
     times: array[int] = dataclasses.field(default_factory=lambda: array("q"))
-    fields: dict[str, None] = dataclasses.field(default_factory=dict)
+    fields: dict[str, str] = dataclasses.field(default_factory=dict)
     stamped: bool = False
     note: str | None = None
 
@@ -44,12 +49,21 @@ class _Tally:
             self.note = str(error).removeprefix(f"{topic.name}: ")
             return
         self.stamped |= header_stamp(message) is not None
-        self.fields.update(dict.fromkeys(numeric_fields(message)))
+        for path in numeric_fields(message):
+            # An array whose length varies is listed once, at its longest.
+            key = re.sub(r"\[0\.\.\d+\]", "[]", path)
+            self.fields[key] = max(path, self.fields.get(key, ""), key=lambda p: (len(p), p))
 
 
-def describe_log(path: Path) -> dict[str, Any]:
-    """Return plain data: `messages` really read, `duration` in seconds, `topics` and `warnings`."""
-    return _describe_bag(path) if is_bag(path) else _describe_table(path)
+def describe_log(
+    path: Path, options: TableOptions = NO_OPTIONS, outline: Outline | None = None
+) -> dict[str, Any]:
+    """Return plain data: `messages` really read, `duration` in seconds, `topics` and `warnings`.
+
+    A bag also has `signals`, as YAML or `None`. A table has `assumptions`, and the `options` with
+    which it gives the signals of `outline`.
+    """
+    return _describe_bag(path) if is_bag(path) else _describe_table(path, options, outline)
 
 
 def numeric_fields(value: Any, path: str = "", names: Sequence[str] = ()) -> Iterator[str]:
@@ -62,6 +76,7 @@ def numeric_fields(value: Any, path: str = "", names: Sequence[str] = ()) -> Ite
             name = field.name
             # Constants are in capitals, and neither they nor a message's plumbing are signals.
             is_plumbing = name in ("header", "layout") or name.startswith(("__", "structure_needs"))
+            is_plumbing |= name == "fields" and hasattr(value, "point_step")
             if not is_plumbing and not (
                 name.isupper() and field.default is not dataclasses.MISSING
             ):
@@ -96,7 +111,7 @@ def _describe_bag(path: Path) -> dict[str, Any]:
                 "messages": len(times),
                 "rate": _rate((times - times[:1]) / 1e9),
                 "stamped": tally.stamped,
-                "fields": list(tally.fields),
+                "fields": list(tally.fields.values()),
                 "note": tally.note,
             }
         )
@@ -108,33 +123,49 @@ def _describe_bag(path: Path) -> dict[str, Any]:
         "duration": (max(ends) - min(ends)) / 1e9,
         "topics": topics,
         "warnings": inventory.warnings,
+        "signals": suggested_signals(topics),
     }
 
 
-def _describe_table(path: Path) -> dict[str, Any]:
-    table = open_table(path)
-    time = table.find("time")
-    warnings = [] if time is not None else ["no column is named time, and learning needs one."]
-    unseen = set(range(len(table.header))) - {time}
-    lines: list[int] = []
-    cells = []
-    for line, row in data_rows(table, warnings):
-        lines.append(line)
-        cells.append("" if time is None else row[time])
+def _describe_table(path: Path, options: TableOptions, outline: Outline | None) -> dict[str, Any]:
+    table, warnings = open_table(path), list[str]()
+    unseen, rows = set(range(len(table.header))), 0
+    for _, row in table.data_rows(warnings):
         unseen -= {column for column in unseen if is_number(row[column])}
-    numerals = Numerals(table, [time or 0])
-    times = numerals.convert(lines, cells)[:, 0]
-    times = times[np.isfinite(times)]
-    fields = [name for i, name in enumerate(table.header) if i not in unseen and i != time]
-    topic = {"name": path.name, "type": "CSV", "messages": len(lines), "rate": _rate(times)}
+        rows += 1
+    layout, options = _likely_layout(table, options, outline, warnings)
+    time, times = layout.time if layout else None, np.zeros(0)
+    if time and (seconds := read_numbers(table, time, [], [])[0]) is not None:
+        times = seconds[np.isfinite(seconds)]
+        unseen.update(time.columns)
+    fields = [name for index, name in enumerate(table.header) if index not in unseen]
+    topic = {"name": path.name, "type": "CSV", "messages": rows, "rate": _rate(times)}
     return {
         "log": str(path),
-        "messages": len(lines),
+        "messages": rows,
         "declared": None,
         "duration": float(np.ptp(times)) if len(times) else 0.0,
-        "topics": [{**topic, "stamped": time is not None, "fields": fields, "note": None}],
-        "warnings": [f"{path}: {warning}" for warning in warnings],
+        "topics": [{**topic, "stamped": bool(time), "fields": fields, "note": None}],
+        "warnings": [w if w.startswith(str(path)) else f"{path}: {w}" for w in warnings],
+        "assumptions": layout.assumptions(table) if layout else [],
+        "options": options.words(),
     }
+
+
+def _likely_layout(
+    table: Table, options: TableOptions, outline: Outline | None, warnings: list[str]
+) -> tuple[Layout | None, TableOptions]:
+    """Take up the columns that an error suggests. What is still open becomes a warning."""
+    try:
+        if outline is None:
+            return find_layout(table, list(options.columns), options), options
+        return layout_for(table, outline, options), options
+    except LogError as error:
+        warnings.append(str(error))
+        if not (isinstance(error, UnmatchedError) and error.guess):
+            return None, options
+        options = dataclasses.replace(options, columns={**options.columns, **error.guess})
+        return _likely_layout(table, options, outline, warnings)
 
 
 def _rate(times: Any) -> float | None:

@@ -12,24 +12,28 @@ from safe_rlmpc_ros.logs.formats.bag.signal_topics import SignalStreams
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import TopicReader
 from safe_rlmpc_ros.logs.formats.bag.transition_topic import TickLog
 from safe_rlmpc_ros.logs.formats.csv.columns import read_csv
+from safe_rlmpc_ros.logs.options import NO_OPTIONS, TableOptions
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.problem.schema import Outline
 
 
-def read_log(path: str | Path, outline: Outline, jitter: float = 0.25) -> Recording:
+def read_log(
+    path: str | Path, outline: Outline, jitter: float = 0.25, options: TableOptions = NO_OPTIONS
+) -> Recording:
     """Return a bag's or a CSV file's samples. It has no side effects, and its result pickles.
 
     Args:
         path: A bag's folder, a storage file, a ROS 1 bag or a CSV file.
         outline: The names, the sample time and the signals. A problem is an outline too.
         jitter: The share of the sample time by which an interval may differ from it.
+        options: For a CSV file.
 
     Raises:
         LogError: With the file, the place and the cause.
     """
     path = Path(path)
     if not is_bag(path):
-        return sample(read_csv(path, outline), outline, str(path), jitter)
+        return sample(read_csv(path, outline, options), outline, str(path), jitter)
     reader = TopicReader(path)
     ticks, signals = TickLog(reader, outline), SignalStreams(reader, outline)
     reader.run(tolerance=outline.sample_time)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ class Recording:
         messages: How many messages or rows the log holds.
         dropped: Counts by the keys of `REASONS`.
         costs: With `cost.measured`, the reading at each sample or NaN, shape (N,).
+        doubts: Warnings so grave that no model from this log is called valid.
+        assumptions: How the log was read, where it did not spell that out.
     """
 
     source: str
@@ -47,6 +49,8 @@ class Recording:
     dropped: Mapping[str, int]
     warnings: tuple[str, ...]
     costs: Array | None = None
+    doubts: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
 
     @property
     def transitions(self) -> int:
@@ -65,10 +69,12 @@ class Recording:
         if not is_cut.any():
             return self
         follows = self.follows & ~is_cut
+        names = ("times", "states", "actions", "follows")
         arrays = linked_samples(self.times, self.states, self.actions, follows)
+        kept: dict[str, Any] = dict(zip(names, arrays, strict=True))
         costs = None if self.costs is None else self.costs[is_linked(follows)]
         dropped = {**self.dropped, "excluded": self.dropped.get("excluded", 0) + int(is_cut.sum())}
-        return Recording(self.source, *arrays, self.messages, dropped, self.warnings, costs)
+        return replace(self, **kept, dropped=dropped, costs=costs)
 
     def place(self, index: int) -> str:
         """Return the words that name one sample in a message."""
@@ -83,7 +89,8 @@ class Recording:
             "messages": self.messages,
             "transitions": self.transitions,
             "dropped": dict(self.dropped),
-            "warnings": list(self.warnings),
+            "warnings": [*self.warnings, *self.doubts],
+            "assumptions": list(self.assumptions),
         }
 
     def describe(self) -> str:

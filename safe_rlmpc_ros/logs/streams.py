@@ -68,6 +68,8 @@ class Streams:
         costs: The measured cost, if the problem and the log have one.
         clock: The simulator's `/clock`, where the bag has it.
         dropped: Counts by the reasons of `recording.REASONS`.
+        doubts: With `assumptions`, as in a `Recording`.
+        is_unit_assumed: Whether the times were taken for seconds with nothing to say so.
     """
 
     states: list[Channel] = field(default_factory=list)
@@ -77,6 +79,9 @@ class Streams:
     messages: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    is_unit_assumed: bool = False
 
 
 def typical_interval(times: Array) -> float:

@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.logs.alignment.conflicts import require_one_source
 from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
 
 SAME_CLOCK = 1.0  # seconds by which stamps may differ from the states' and still share their clock
@@ -51,7 +52,7 @@ def split_at_jumps(streams: Streams, period: float, slack: float) -> list[Stretc
             part = _during(channel, epoch, start, stop)
             times, values = _place(part, pairs, stamped[index], period, streams)
             if index < count:
-                series.append(_advancing(times, values, streams))
+                series.append(_advancing(channel.name, times, values, streams))
             else:
                 order = np.argsort(times, kind="stable")
                 series.append(Series(times[order], values[order]))
@@ -113,14 +114,16 @@ def _place(
     return channel.stamps[kept], channel.values[kept]
 
 
-def _advancing(times: Array, values: Array, streams: Streams) -> Series:
+def _advancing(name: str, times: Array, values: Array, streams: Streams) -> Series:
     """Keep the states whose time is later than all before it."""
     is_new = np.concatenate([[True], times[1:] > np.maximum.accumulate(times)[:-1]])[: len(times)]
     if is_new.all():
         return Series(times, values)
     stale = np.flatnonzero(~is_new)
     owners = np.flatnonzero(is_new)[np.cumsum(is_new)[stale] - 1]
-    contested = np.unique(owners[(values[stale] != values[owners]).any(axis=1)])
+    differs = (values[stale] != values[owners]).any(axis=1)
+    contested, firsts = np.unique(owners[differs], return_index=True)
+    require_one_source(name, times[contested], values[contested], values[stale[differs][firsts]])
     # Two states at one time: the clock slipped, and either could make a false transition. If that
     # is the rule, the clock is merely coarse, and the first state after each tick is the one.
     if len(contested) < 0.2 * is_new.sum():

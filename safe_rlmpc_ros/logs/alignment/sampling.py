@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.alignment.clock import Series, Stretch, split_at_jumps
 from safe_rlmpc_ros.logs.alignment.commands import (
     as_replies,
@@ -15,6 +14,8 @@ from safe_rlmpc_ros.logs.alignment.commands import (
     locked_phase,
     nearest_tick,
 )
+from safe_rlmpc_ros.logs.alignment.conflicts import turn_taking
+from safe_rlmpc_ros.logs.alignment.rates import RESAMPLE_BELOW, check_rates
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
 from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
 from safe_rlmpc_ros.logs.wraps import wrap_hints
@@ -22,7 +23,6 @@ from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.timing.rules import TimingRules
 
-RESAMPLE_BELOW = 0.9  # states closer together than this many sample times are interpolated
 OUTAGE = 3.0  # sample times without a state after which commands may have been missed too
 GRID_SPREAD = 0.1  # how closely, in sample times, commands must keep to a grid to set its phase
 
@@ -36,17 +36,24 @@ def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Re
         typical_interval(np.concatenate([stretch.states[i].times for stretch in stretches]))
         for i in range(len(streams.states))
     ]
-    _check_rates(streams, intervals, outline, source, rules)
-    for channel in streams.states:
+    check_rates(streams, intervals, outline, source, rules)
+    for index, channel in enumerate(streams.states):
         streams.warnings += wrap_hints(channel.values, channel.columns, outline)
+        kept = np.concatenate([stretch.states[index].values for stretch in stretches])
+        streams.doubts += turn_taking(channel.name, kept)
     # Rounding in the stamps must not decide whether an interval on the edge counts.
     sampler = _Sampler(streams, outline, intervals, TimingRules(rules.period, jitter + 1e-3))
     parts = [sampler.sample(stretch) for stretch in stretches]
     times, states, actions, follows = map(np.concatenate, zip(*parts, strict=True))
     dropped = {reason: count for reason, count in streams.dropped.items() if count > 0}
-    warnings = tuple(f"{source}: {warning}" for warning in streams.warnings)
+    warnings, doubts, assumptions = (
+        tuple(f"{source}: {line}" for line in lines)
+        for lines in (streams.warnings, streams.doubts, streams.assumptions)
+    )
     recording = Recording(
-        source, times, states, actions, follows, streams.messages, dropped, warnings
+        *(source, times, states, actions, follows, streams.messages, dropped, warnings),
+        doubts=doubts,
+        assumptions=assumptions,
     )
     if not streams.costs:
         return recording
@@ -64,24 +71,6 @@ def _mean_readings(series: Series, ticks: Array, period: float) -> Array:
     sums = np.bincount(nearest[is_near], series.values[is_near, 0], len(ticks))
     counts = np.bincount(nearest[is_near], minlength=len(ticks))
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-
-
-def _check_rates(
-    streams: Streams, intervals: list[float], outline: Outline, source: str, rules: TimingRules
-) -> None:
-    period = outline.sample_time
-    for channel, interval in zip(streams.states, intervals, strict=True):
-        names = ", ".join(outline.sensed[column] for column in channel.columns)
-        if np.isnan(interval):
-            raise LogError(f"{source}: time never advances from one sample of {names} to the next")
-        found = f"{names} is sampled every {interval:.4g} s, but sample_time is {period:g} s"
-        if interval > period + rules.slack:
-            # Interpolating would invent smooth states, and so a noise set that is too small.
-            raise LogError(
-                f"{source}: {found}. Raise sample_time, or check that the log's time is in seconds."
-            )
-        if interval >= RESAMPLE_BELOW * period and abs(interval / period - 1) > 0.03:
-            streams.warnings.append(f"{found}. The samples were used as they are.")
 
 
 class _Sampler:

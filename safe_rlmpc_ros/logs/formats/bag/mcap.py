@@ -6,7 +6,9 @@ The record layouts are those of the MCAP specification, https://mcap.dev/spec.
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import lz4.frame
 
@@ -24,6 +26,7 @@ MAGIC = b"\x89MCAP0\r\n"
 _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS = 2, 3, 4, 5, 6, 11
 _PREFIX = struct.Struct("<BQ")  # opcode, length
 _MESSAGE_HEAD = struct.Struct("<HIqQ")  # channel, sequence, log time, publish time
+_TAIL = struct.Struct("<BQQQI8s")  # the footer: its prefix, two offsets, a checksum; the magic
 _CHUNK_HEAD = struct.Struct("<QQQI")  # first time, last time, size, checksum
 
 
@@ -31,7 +34,7 @@ def scan(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
     """Yield the wanted messages, and count the others. A damaged chunk is skipped."""
     parser = _Parser(wanted, inventory)
     size, before = path.stat().st_size, inventory.found
-    faults = []
+    faults: list[str] = []
     with path.open("rb") as file:
         file.seek(len(MAGIC))
         while True:
@@ -48,6 +51,8 @@ def scan(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
                     file.seek(length, 1)
             except (DamagedError, struct.error, RuntimeError) as error:  # lz4 raises the last
                 if is_whole:
+                    if not faults:
+                        _declare_from_summary(file, size, parser)
                     faults.append(f"the record at byte {start:,} is damaged ({error})")
             if not is_whole:
                 faults.append(f"it is truncated inside or before the record at byte {start:,}")
@@ -58,6 +63,18 @@ def scan(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
         faults.append(f"{parser.declared - found:,} of its {parser.declared:,} messages are lost")
     if faults:
         raise DamagedError("; ".join(faults if len(faults) <= 3 else [*faults[:2], faults[-1]]))
+
+
+def _declare_from_summary(file: BinaryIO, size: int, parser: "_Parser") -> None:
+    """Read the schemas and channels from their copy at the end, since a lost chunk may own them."""
+    place = file.tell()
+    with suppress(DamagedError, struct.error):
+        file.seek(max(size - _TAIL.size, 0))
+        opcode, _, start, _, _, magic = _TAIL.unpack(file.read())
+        if (opcode, magic) == (_FOOTER, MAGIC) and 0 < start < size - _TAIL.size:
+            file.seek(start)
+            list(parser.records(file.read(size - _TAIL.size - start)))
+    file.seek(place)
 
 
 def _chunk_records(content: bytes, is_whole: bool) -> bytes:

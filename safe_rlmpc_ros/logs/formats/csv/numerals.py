@@ -1,21 +1,18 @@
 """Cells of text to numbers, with one decimal mark a file and no guess between marks."""
 
-import math
 import re
 from collections.abc import Sequence
-from datetime import datetime, timezone
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.formats.csv.cells import is_moment, is_number, value_of
 from safe_rlmpc_ros.logs.formats.csv.table import Table
 from safe_rlmpc_ros.logs.streams import UNUSABLE
 
-_NOT_NUMBERS = {"na", "n/a", "#n/a", "null", "none", "-", "#num!", "#div/0!", "#value!"}
 _MARKS = {".": "point", ",": "comma"}
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)([.,]\d+)?(Z|[-+]\d\d:\d\d)?")
 
 
 class Numerals:
@@ -50,7 +47,7 @@ class Numerals:
             values = np.array(
                 [self._number(cell, lines[i // width], i % width) for i, cell in enumerate(cells)]
             )
-        return values.reshape(-1, width)
+        return values.reshape(len(lines), width)
 
     def finish(self) -> None:
         """Refuse the file if its decimal mark is still in doubt."""
@@ -64,7 +61,7 @@ class Numerals:
 
     def _note(self, mark: str, lines: Sequence[int], cells: Sequence[str]) -> None:
         for index, cell in enumerate(cells):
-            if mark not in cell or not is_number(cell) or _DATE.match(cell):
+            if mark not in cell or not is_number(cell) or is_moment(cell):
                 continue
             self._first.setdefault(mark, (lines[index // len(self._names)], cell))
             if not _GROUPED.fullmatch(cell.strip()):
@@ -79,33 +76,10 @@ class Numerals:
             )
 
     def _number(self, cell: str, line: int, column: int) -> float:
-        value = _value(cell)
+        value = value_of(cell)
         if value is None:
             raise LogError(
                 f"{self._table.path}:{line}: {self._names[column]}: {cell[:40]!r} is not a number. "
-                "Write plain numbers, without units or thousands separators, and time in seconds."
+                "Write plain numbers, without units or thousands separators."
             )
         return value
-
-
-def is_number(cell: str) -> bool:
-    """Return whether a cell holds a finite number or a date, with either decimal mark."""
-    value = _value(cell)
-    return value is not None and math.isfinite(value)
-
-
-def _value(cell: str) -> float | None:
-    text = cell.strip().lstrip("'").replace("−", "-")
-    if not text:
-        return math.nan
-    if text.lower() in _NOT_NUMBERS:
-        return UNUSABLE
-    try:
-        if date := _DATE.fullmatch(text):
-            moment = datetime.fromisoformat(date[1] + (date[3] or "").replace("Z", ""))
-            seconds = moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
-            return seconds + float((date[2] or "0").replace(",", "."))
-        value = float(text.replace(",", ".").replace("_", "?"))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else UNUSABLE

@@ -1,57 +1,94 @@
-"""A CSV file as people save it: its encoding, its delimiter, its header and its rows of text."""
+"""A CSV file whose header is known, as rows of text."""
 
 import csv
-import difflib
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.files import detect_encoding
+from safe_rlmpc_ros.logs.formats.csv.cells import is_number
+from safe_rlmpc_ros.logs.formats.csv.names import matches
 
 MAX_LINE = 2**20  # characters
-MAX_TITLE_LINES = 200
-DELIMITERS = (",", ";", "\t", "|", " ")
-
-_NUMERIC = re.compile(r"[-+−]?[.,]?\d")
-_SECONDS = re.compile(r"time_?[(\[]?(s|sec|secs|seconds)[)\]]?")
+PREVIEW = 200  # rows
 
 
 @dataclass(frozen=True)
 class Table:
-    """A CSV file whose header, on line `line`, has been found."""
+    """The rows begin after line `line`. Without a header, the columns are `column1` and so on."""
 
     path: Path
     delimiter: str
     line: int
     header: tuple[str, ...]
+    has_header: bool = True
 
-    def find(self, name: str) -> int | None:
-        """Return a column's index. Letter case and spaces matter only to tell two apart."""
-        found = _matches(self.header, name)
-        if len(found) > 1:
-            columns = " and ".join(str(index + 1) for index in found)
-            raise LogError(f"{self.path}:{self.line}: columns {columns} could each be {name}")
-        return found[0] if found else None
+    def error(self, cause: str) -> LogError:
+        """Return an error about the header."""
+        return LogError(f"{self.path}:{self.line + (not self.has_header)}: {cause}")
 
-    def column(self, name: str) -> int:
-        """Return a column's index, or say which columns there are."""
-        index = self.find(name)
-        if index is not None:
-            return index
-        hint = f"The header has {', '.join(self.header)[:200]}."
-        if any("\ufffd" in cell for cell in self.header):
-            hint = "The header is neither UTF-8 nor UTF-16, so it is ambiguous. Save it as UTF-8."
-        elif nearest := difflib.get_close_matches(name, self.header, n=1):
-            hint += f" If {nearest[0]!r} is meant, and its unit is right, rename it."
-        raise LogError(f"{self.path}:{self.line}: no column is named {name}. {hint}")
+    def chosen(self, option: str, text: str) -> int:
+        """Return the index of the column that an option gives by its header or its number."""
+        found = matches(self.header, text) or matches(self.header, text.lstrip("#% "))
+        if text.isdecimal() and text not in self.header:
+            found = [int(text) - 1] if 1 <= int(text) <= len(self.header) else []
+        if len(found) == 1:
+            return found[0]
+        if found:
+            cause = f"columns {numbered(found)} could each be {text}. Give the column's number."
+            raise self.error(f"{option}: {cause}")
+        raise self.error(f"{option}: there is no column {text}. {self.listing()}")
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the line number and the cells of each row below the header that is not blank."""
-        lines: Iterator[str] = islice(_lines(self.path), self.line, None)
+    def listing(self) -> str:
+        """Return a sentence that names the columns."""
+        if not self.has_header:
+            return f"The file has no header, and columns 1 to {len(self.header)}."
+        return f"The header has {', '.join(self.header)[:400]}."
+
+    def label(self, index: int) -> str:
+        """Return what an option must say to choose a column."""
+        cell = self.header[index]
+        is_plain = self.has_header and cell.isprintable() and cell[:1] not in ("", "-")
+        return cell if is_plain and matches(self.header, cell) == [index] else str(index + 1)
+
+    @cached_property
+    def units(self) -> list[str]:
+        """The row below the header if it holds no number, or else empty cells."""
+        _, cells = next(self._rows(), (0, []))
+        cells = [] if any(map(is_number, cells)) else cells
+        return [cell.strip() for cell in cells] + [""] * (len(self.header) - len(cells))
+
+    @cached_property
+    def preview(self) -> list[list[str]]:
+        """Each column's first cells that are not empty."""
+        rows = [cells for _, cells in islice(self.data_rows([]), PREVIEW)]
+        columns = range(len(self.header))
+        return [[cell for row in rows if (cell := row[index].strip())] for index in columns]
+
+    def data_rows(self, warnings: list[str]) -> Iterator[tuple[int, list[str]]]:
+        """Yield the line number and the cells of each row of data, with one for every column."""
+        width, is_first = len(self.header), True
+        short: tuple[int, int] | None = None
+        for line, cells in self._rows():
+            if short:
+                raise self._wrong_width(*short)
+            if is_first and not any(map(is_number, cells)):
+                warnings.append(f"line {line} holds no number, and was taken for units.")
+            elif len(cells) < width:
+                short = line, len(cells)
+            elif len(cells) > width and "".join(cells[width:]).strip():
+                raise self._wrong_width(line, len(cells))
+            elif cells[1].strip() != self.header[1] or any(map(is_number, cells)):
+                yield line, cells  # the others are headers of files that were joined
+            is_first = False
+        if short:
+            warnings.append(f"the last row, on line {short[0]}, is cut short, and was left out.")
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        lines: Iterator[str] = islice(read_lines(self.path), self.line, None)
         if self.delimiter == " ":
             lines = (line.strip() for line in lines)
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
@@ -70,34 +107,23 @@ class Table:
         is_full = len(cells) == len(self.header)
         return cells[0].startswith("# " if is_full else "#")
 
-
-def open_table(path: Path, names: Sequence[str] = ("time",)) -> Table:
-    """Find the header: the line above the numbers that has most of `names`, and most cells."""
-    best, best_score = None, (0, 1)
-    lines = list(islice(_lines(path), MAX_TITLE_LINES))
-    if not any(line.strip() for line in lines):
-        raise LogError(f"{path}: No messages. The file is empty.")
-    if "\0" in lines[0]:
-        raise LogError(f"{path}: neither a bag nor a CSV file. Export a spreadsheet as CSV.")
-    for number, line in enumerate(lines, start=1):
-        for delimiter in DELIMITERS:
-            cells = _header_cells(line, delimiter)
-            words = [cell for cell in cells if cell and not _NUMERIC.match(cell)]
-            named = sum(bool(_matches(cells, name)) for name in names)
-            is_above_numbers = _numbers_follow(lines[number:], delimiter, len(cells))
-            score = (2 * named + is_above_numbers, len(cells))
-            if (named or 2 * len(words) > len(cells)) and len(cells) > 1 and score > best_score:
-                best, best_score = Table(path, delimiter, number, cells), score
-        if best_score[0] > 2 * len(names):
-            break
-    if best is None or not best_score[0]:
-        raise LogError(
-            f"{path}: neither a bag nor a CSV file with a header such as {','.join(names)}"
+    def _wrong_width(self, line: int, found: int) -> LogError:
+        has_commas = self.delimiter == "," and found > len(self.header)
+        hint = " Decimal commas between commas are ambiguous: write points." if has_commas else ""
+        first = f"the header on line {self.line}" if self.has_header else "the first"
+        return LogError(
+            f"{self.path}:{line}: the row has {found} cells, but {first} has "
+            f"{len(self.header)}.{hint}"
         )
-    return best
 
 
-def _lines(path: Path) -> Iterator[str]:
+def numbered(indices: Sequence[int]) -> str:
+    """Return `2 and 4` for the indices 1 and 3."""
+    return " and ".join(str(index + 1) for index in indices)
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Yield a file's lines, in whichever Unicode encoding it has."""
     try:
         with path.open("rb") as raw:
             encoding = detect_encoding(raw.read(256))
@@ -110,40 +136,3 @@ def _lines(path: Path) -> Iterator[str]:
                 yield line
     except OSError as error:
         raise LogError(f"{path}: cannot be read: {error.strerror}") from None
-
-
-def _header_cells(line: str, delimiter: str) -> tuple[str, ...]:
-    text = line.strip(" \n\ufeff").lstrip("#% ")  # numpy and rostopic mark their headers
-    try:
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return ()
-    while cells and not cells[-1].strip():
-        cells.pop()
-    return tuple(cell.strip() for cell in cells)
-
-
-def _numbers_follow(lines: Sequence[str], delimiter: str, width: int) -> bool:
-    """Return whether one of the next two rows, since the first may give units, holds numbers."""
-    for line in islice((line for line in lines if line.strip(" \n\t,;")), 2):
-        cells = _header_cells(line, delimiter)
-        if len(cells) <= width and sum(bool(_NUMERIC.match(cell)) for cell in cells) > 1:
-            return True
-    return False
-
-
-def _matches(header: Sequence[str], name: str) -> list[int]:
-    # A leading apostrophe keeps a name such as =x from being run as a formula.
-    exact = [index for index, cell in enumerate(header) if cell in (name, f"'{name}")]
-    if exact:
-        return exact
-    folded = [_folded(cell) for cell in header]
-    return [
-        index
-        for index, cell in enumerate(folded)
-        if cell == _folded(name) or (name == "time" and _SECONDS.fullmatch(cell))
-    ]
-
-
-def _folded(name: str) -> str:
-    return "_".join(unicodedata.normalize("NFKC", name).lstrip("'").casefold().split())

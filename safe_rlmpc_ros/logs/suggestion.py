@@ -1,0 +1,62 @@
+"""A first `signals` section for a bag, from its topics' types and names."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import yaml
+
+MOST_FIELDS = 24
+_COMMAND = re.compile(r"cmd|command|control\b|effort|force|torque|thrust|input|duty|pwm")
+_PLUMBING = re.compile(r"/(clock|rosout|tf|tf_static|parameter_events|diagnostics|transition)$")
+# The fields that are usually meant, by type. The first type that a bag has gives the states.
+_USUAL = {
+    "JointState": r"(position|velocity)\[.*",
+    "Odometry": r"pose\.pose\.(position\.[xy]|orientation\.yaw)",
+    "PoseStamped": r"pose\.(position\.[xy]|orientation\.yaw)",
+    "Twist": r"linear\.x|angular\.z",
+    "TwistStamped": r"twist\.(linear\.x|angular\.z)",
+}
+Topic = Mapping[str, Any]
+
+
+def suggested_signals(topics: Sequence[Topic]) -> str | None:
+    """Return `states`, `inputs` and `signals` as YAML, or `None` if no two topics suit."""
+    usable = [t for t in topics if _fields(t) and not _PLUMBING.search(t["name"])]
+    commands = [t for t in usable if _COMMAND.search(t["name"].lower())]
+    states = [t for t in usable if t not in commands]
+    if not (commands and states):
+        return None
+    order = [*_USUAL, None]
+    state = min(states, key=lambda t: (order.index(_known_type(t)), "state" not in t["name"]))
+    command = max(commands, key=lambda t: t["messages"])
+    signals = {
+        key: {"topic": topic["name"], "type": topic["type"], "fields": _fields(topic)}
+        for key, topic in (("state", state), ("command", command))
+    }
+    names = {"states": _names(state), "inputs": _names(command)}
+    if len({*names["states"], *names["inputs"]}) < len(names["states"]) + len(names["inputs"]):
+        names = {key: [f"{key[:-1]}{i}" for i in range(len(each))] for key, each in names.items()}
+    section = {**names, "signals": signals}
+    return yaml.safe_dump(section, default_flow_style=None, sort_keys=False, width=100).rstrip()
+
+
+def _known_type(topic: Topic) -> str | None:
+    name = topic["type"].rpartition("/")[2]
+    return name if name in _USUAL else None
+
+
+def _fields(topic: Topic) -> list[str]:
+    pattern = _USUAL.get(_known_type(topic) or "", r"(?!.*\[\d+\.\.\d+\]).*")
+    fields = [field for field in topic["fields"] if re.fullmatch(pattern, field)]
+    return fields if len(fields) <= MOST_FIELDS else []
+
+
+def _names(topic: Topic) -> list[str]:
+    """Return `slider_position` for `position[slider]`, and the topic's own name for `data`."""
+    names = []
+    for field in _fields(topic):
+        words = re.findall(r"\w+", re.sub(r"^data\b", topic["name"].rpartition("/")[2], field))[-2:]
+        is_joint = field.endswith("]") and not words[-1].isdecimal()
+        names.append("_".join(reversed(words) if is_joint else words))
+    return names

@@ -6,6 +6,9 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.schema import Halfspaces, NoiseSettings, Outline
 from safe_rlmpc_ros.problem.section import MAX_ROWS, Section
 
+# A support of such a set is a linear program, and a tube needs thousands.
+MAX_SET_SIZE = 1_000_000
+
 
 def parse_box(section: Section, outline: Outline) -> tuple[Array, Array]:
     """Return a section's `min` and `max`, each of shape (n,)."""
@@ -24,6 +27,11 @@ def _noise_set(section: Section, outline: Outline) -> Halfspaces:
     normals = section.matrix("M", None, len(outline.states))
     if len(normals) > MAX_ROWS:
         raise section.error("M", f"{len(normals)} rows are over the limit of {MAX_ROWS}")
+    n = len(outline.states)
+    is_box = np.array_equal(normals, np.vstack([np.eye(n), -np.eye(n)]))
+    if len(normals) * n**2 > MAX_SET_SIZE and not is_box:
+        cause = f"its rows times the square of the states are over the limit of {MAX_SET_SIZE:,}"
+        raise section.error("M", f"{cause}. Give fewer rows, or a box: min and max.")
     if not normals.any(axis=1).all():
         raise section.error("M", f"row {normals.any(axis=1).argmin() + 1} is all zeros")
     return Halfspaces(normals, section.vector("m", len(normals)))

@@ -12,8 +12,12 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.sets.simplex import dual_simplex
 
 MAX_ENUMERATED_BASES = 5000
+BATCH_ENTRIES = 2**17
+# In balanced units, in which the furthest facet is at one. A set that reaches past it is only slow.
+START_RADIUS = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,36 +167,53 @@ class _Corners:
 
 
 class _LinearProgram:
-    """One block-diagonal program for all directions, where corners are too many to list."""
+    """Where corners are too many to list. HiGHS takes what the simplex method leaves unproven."""
 
     def __init__(self, balanced: _Balanced) -> None:
-        self._balanced = balanced
+        self._balanced, (facets, n) = balanced, balanced.M.shape
+        self._batch = max(BATCH_ENTRIES // max(facets, n * n), 1)
 
     def values(self, directions: Array) -> Array:
-        return (directions * self.solve(directions)[0]).sum(axis=1)
+        return np.concatenate(
+            [(part * self._solve(part)[0]).sum(axis=1) for part in self._batches(directions)]
+        )
 
     def solve(self, directions: Array) -> tuple[Array, Array]:
-        from scipy import sparse
-        from scipy.optimize import linprog
+        points, weights = zip(*map(self._solve, self._batches(directions)), strict=True)
+        return np.concatenate(points), np.concatenate(weights)
 
-        balanced, count = self._balanced, len(directions)
+    def _batches(self, directions: Array) -> list[Array]:
+        return np.array_split(directions, len(directions) // self._batch + 1)
+
+    def _solve(self, directions: Array) -> tuple[Array, Array]:
+        balanced = self._balanced
         scaled = directions * balanced.unit
         sizes = np.maximum(np.abs(scaled).max(axis=1, keepdims=True), np.finfo(float).tiny)
-        result = linprog(
-            -(scaled / sizes).ravel(),
-            A_ub=sparse.kron(sparse.identity(count), sparse.csr_matrix(balanced.M), "csr"),
-            b_ub=np.tile(balanced.m, count),
-            bounds=(None, None),
-            method="highs",
-            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-        )
-        if result.status != 0:
-            raise SetError("the set is empty or unbounded")
-        points = result.x.reshape(count, -1)
-        weights = -result.ineqlin.marginals.reshape(count, -1)
-        # Dual feasibility with no gap proves that no point of the set reaches further.
-        gap = weights @ balanced.m - (scaled / sizes * points).sum(axis=1)
-        imbalance = weights @ balanced.M - scaled / sizes
-        if max(np.abs(gap).max(), np.abs(imbalance).max(), -weights.min()) > 1e-8:
-            raise SetError("the linear program for the set's support did not converge")
+        scaled /= sizes
+        points, weights = dual_simplex(balanced.M, balanced.m, START_RADIUS, scaled)
+        if (unproven := ~self._is_proven(scaled, points, weights, 1e-10)).any():
+            points[unproven], weights[unproven] = self._by_highs(scaled[unproven])
         return points * balanced.unit, weights * sizes / balanced.lengths
+
+    def _by_highs(self, directions: Array) -> tuple[Array, Array]:
+        from scipy.optimize import linprog
+
+        M, m = self._balanced.M, self._balanced.m
+        options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        points, weights = np.zeros_like(directions), np.zeros((len(directions), len(m)))
+        for row, direction in enumerate(directions):
+            result = linprog(-direction, M, m, bounds=(None, None), method="highs", options=options)
+            if result.status != 0:
+                raise SetError("the set is empty or unbounded")
+            points[row], weights[row] = result.x, -result.ineqlin.marginals
+        if not self._is_proven(directions, points, weights, 1e-8).all():
+            raise SetError("the linear program for the set's support did not converge")
+        return points, weights
+
+    def _is_proven(self, directions: Array, points: Array, weights: Array, error: float) -> Array:
+        """Dual feasibility with no gap proves that no point of the set reaches further."""
+        M, m = self._balanced.M, self._balanced.m
+        gap = np.abs(weights @ m - (directions * points).sum(axis=1))
+        imbalance = np.abs(weights @ M - directions).max(axis=1)
+        excess = (points @ M.T - m).max(axis=1)
+        return np.max([gap, imbalance, excess, -weights.min(axis=1)], axis=0) <= error

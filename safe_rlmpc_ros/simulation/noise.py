@@ -16,6 +16,8 @@ from safe_rlmpc_ros.sets.polytope import Polytope, Support
 
 CHUNK = 256
 MAX_TRIANGULATED_DIMENSIONS = 6
+# By dimension. The simplices of a hull can grow with the cube of its vertices.
+MAX_VERTICES = {4: 5000, 5: 1000, 6: 300}
 MEAN_LINGER = 8
 MAX_AIM = 64
 # A set is flat along a normal when it is thinner than this share of its size.
@@ -174,6 +176,11 @@ def _hull_sampler(
         raise ProblemError(
             f"{problem.source}: simulation.noise.vertices: a hull in {rank} dimensions is over the "
             f"limit of {MAX_TRIANGULATED_DIMENSIONS}. Give min and max instead."
+        )
+    if len(vertices) > (most := MAX_VERTICES.get(rank, len(vertices))):
+        raise ProblemError(
+            f"{problem.source}: simulation.noise.vertices: {len(vertices):,} vertices in {rank} "
+            f"dimensions are over the limit of {most:,}. Give fewer, or min and max."
         )
     if rank <= 1:
         simplices, volumes = np.array([[left[:, 0].argmin(), left[:, 0].argmax()]]), np.ones(1)

@@ -15,8 +15,21 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
+from safe_rlmpc_ros.problem.schema import Problem
 
 MAX_MATRIX_ENTRIES = 2**27
+
+
+def require_size(problem: Problem, steps: int) -> None:
+    """Raise `ParameterError` if the limits over so many steps make too large a QP."""
+    system = problem.system
+    rows, variables = steps * len(system.limit_scale), problem.mpc.horizon * system.nu
+    # The solver's own factors are square in the variables.
+    if max(rows, variables) * variables > MAX_MATRIX_ENTRIES:
+        raise ParameterError(
+            f"the QP would have {rows} rows and {variables} variables, over the limit of "
+            f"{MAX_MATRIX_ENTRIES:,} entries. Shorten the horizon."
+        )
 
 
 class CondensedRows:
@@ -31,12 +44,7 @@ class CondensedRows:
     def __init__(self, tightening: Tightening, steps: int) -> None:
         self.tightening, self.feedback, self.steps = tightening, tightening.feedback, steps
         self.system, self.horizon = tightening.problem.system, tightening.problem.mpc.horizon
-        rows, variables = steps * len(self.system.limit_scale), self.horizon * self.system.nu
-        if rows * variables > MAX_MATRIX_ENTRIES:
-            raise ParameterError(
-                f"the QP would have {rows} rows and {variables} variables, over the limit of "
-                f"{MAX_MATRIX_ENTRIES:,} entries. Shorten the horizon."
-            )
+        require_size(tightening.problem, steps)
         self.whiten = np.linalg.cholesky(self.feedback.S).T
         self.R = np.linalg.inv(self.whiten)
         self._responses = self.feedback.responses(steps) / self.system.limit_scale[:, None]

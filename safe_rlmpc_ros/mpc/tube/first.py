@@ -8,6 +8,8 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_state_at
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.tube.condensed import require_size
+from safe_rlmpc_ros.mpc.tube.diagnosis import require_rest, require_steerable
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.reference import best_reference
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
@@ -27,6 +29,10 @@ def first_tube_parameters(problem: Problem) -> TubeParameters:
     Raises:
         ProblemError: If these give no safe plan. It names the limit that the noise uses up.
     """
+    try:
+        require_size(problem, problem.mpc.horizon)
+    except ParameterError as error:
+        raise ProblemError(f"{problem.source}: mpc: {error}") from None
     rules, nx = noise_rules(problem), problem.system.nx
     M, m = rules.first.M, rules.first_offsets()
     errors = []
@@ -37,6 +43,8 @@ def first_tube_parameters(problem: Problem) -> TubeParameters:
             return TubeParameters(M, m, np.zeros((nx, nx)), np.zeros(nx), 0.0, H, x_r, u_r)
         except ProblemError as error:
             errors.append(error)
+    require_steerable(problem)
+    require_rest(problem)
     raise errors[0]
 
 

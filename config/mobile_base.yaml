@@ -1,6 +1,6 @@
 # A base that takes velocity commands and drives along the x axis of its odometry frame, as in
 # docking. Its speed follows the command with a lag of 0.25 s. Replace the numbers with your own:
-# see docs/robot.md.
+# see docs/robot.md. For a diff_drive_controller, start from mobile_base_ros2_control.yaml.
 version: 1
 name: mobile base
 sample_time: 0.1

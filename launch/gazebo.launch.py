@@ -19,9 +19,19 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.nodes.disturbance import DEFAULT_BOUND
-from safe_rlmpc_ros.nodes.launching import launched_environment, launched_problem, loop_actions
-from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, LOCKSTEP_OVERRIDE, Process
+from safe_rlmpc_ros.nodes.launching import (
+    launched_document,
+    launched_environment,
+    loop_actions,
+    program,
+)
+from safe_rlmpc_ros.nodes.processes import (
+    DISTURBANCE_BOUND,
+    ENVIRONMENT,
+    LOCKSTEP_OVERRIDE,
+    Process,
+)
+from safe_rlmpc_ros.problem.timeouts import command_timeout
 from safe_rlmpc_ros.resources import share_folder
 
 SWITCH = ["true", "false", "True", "False"]
@@ -29,7 +39,7 @@ ARGUMENTS = {
     "world": ("gazebo_cart", "Also the default problem", ["gazebo_cart", "gazebo_cart_mismatched"]),
     "headless": ("false", "Run Gazebo without its window", SWITCH),
     "rviz": ("false", "Show the plan, its tube and the sets in RViz", SWITCH),
-    "disturbance": (str(DEFAULT_BOUND), "The largest disturbance, in newtons", None),
+    "disturbance": (str(DISTURBANCE_BOUND), "The largest disturbance, in newtons", None),
     "seed": ("0", "For the disturbance", None),
 }
 
@@ -38,7 +48,7 @@ def generate_launch_description() -> LaunchDescription:
     """Return everything, on simulated time. When one process ends, all do."""
     *loop_arguments, start_loop = loop_actions(
         defaults={"problem": LaunchConfiguration("world"), "markers": LaunchConfiguration("rviz")},
-        fixed={"use_sim_time": True, "shadow": False, "use_respawn": False},
+        fixed={"use_sim_time": True, "shadow": False, "simulated": True, "use_respawn": False},
         is_simulation=True,
     )
     return LaunchDescription(
@@ -59,7 +69,7 @@ def generate_launch_description() -> LaunchDescription:
 
 def _prepare(context: LaunchContext) -> None:
     values, distribution = context.launch_configurations, os.environ.get("ROS_DISTRO", "<distro>")
-    problem = launched_problem(context)
+    seconds = command_timeout(launched_document(context))
     if not (_is_installed("ros_gz_bridge") and shutil.which("gz")):
         raise SafeRlmpcError(
             "this needs Gazebo (`gz sim`, Harmonic or later) and ros_gz_bridge. Install them with "
@@ -70,7 +80,7 @@ def _prepare(context: LaunchContext) -> None:
         raise SafeRlmpcError(f"rviz: install it with `sudo apt install ros-{distribution}-rviz2`")
     # A paused world sends no new state. To go idle then would cut a braking force short.
     # But the world does not wait for a command, so the watchdog keeps its time-out.
-    timeout = f"safety.command_timeout={problem.safety.command_timeout!r}"
+    timeout = f"safety.command_timeout={seconds!r}"
     values["overrides"] = f"{LOCKSTEP_OVERRIDE} {timeout} {values['overrides']}"
 
 
@@ -111,8 +121,7 @@ def _start_simulation(context: LaunchContext) -> list[Action]:
             **common,
         ),
         Node(
-            executable=disturbance.command[0],
-            arguments=disturbance.command[1:],
+            **program(disturbance),
             ros_arguments=[*disturbance.ros_arguments, "--log-level", values["log_level"]],
             name=disturbance.name,
             exec_name=disturbance.name,

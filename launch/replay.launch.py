@@ -11,7 +11,7 @@ from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.nodes.launching import (
     full_topics,
     launched_environment,
-    launched_problem,
+    launched_outline,
     loop_actions,
     signal_topics,
 )
@@ -30,7 +30,7 @@ def _rate(context: LaunchContext) -> float:
 
 def player(context: LaunchContext) -> list[Action]:
     """Return the player. It leaves out a recorded run's protocol topics, which would interfere."""
-    values, problem = context.launch_configurations, launched_problem(context)
+    values, problem = context.launch_configurations, launched_outline(context)
     bag = Path(values["bag"]).absolute()
     if not bag.exists():
         raise SafeRlmpcError(f"bag: {bag} does not exist")

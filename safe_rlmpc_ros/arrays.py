@@ -33,3 +33,12 @@ def as_vector(values: ArrayLike, size: int, name: str) -> Array:
 def symmetric(matrices: Array) -> Array:
     """Return the symmetric part of each matrix in the last two axes."""
     return (matrices + np.swapaxes(matrices, -1, -2)) / 2
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    """Return square blocks along a diagonal."""
+    ends = np.cumsum([len(block) for block in blocks])
+    matrix = np.zeros((ends[-1], ends[-1]))
+    for block, end in zip(blocks, ends, strict=True):
+        matrix[end - len(block) : end, end - len(block) : end] = block
+    return matrix

@@ -1,6 +1,13 @@
+import sys
+from pathlib import Path
+
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+# pytest 6, which Ubuntu 22.04 has, knows no `pythonpath` setting.
+TESTS = Path(__file__).resolve().parent
+sys.path[:0] = [str(path) for path in (TESTS.parent, TESTS, TESTS / "support")]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -15,6 +22,7 @@ def one_blas_thread():
 @pytest.fixture
 def rig(tmp_path):
     """A ROS domain with a node of the test's own. Only tests that ask for it need ROS."""
+    pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
     from ros_rig import Rig
 
     made = Rig(tmp_path)

@@ -15,9 +15,10 @@ from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.settings import Settings
 from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
 from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
+from safe_rlmpc_ros.nodes.processes import DISTURBANCE_BOUND
 
 APPLIED_TOPIC = "applied_force"
-DEFAULT_BOUND = 0.5
+DEFAULT_BOUND = DISTURBANCE_BOUND
 # In sample times. The controller discards a transition this long, so letting go falsifies none.
 HOLD = 2.0
 

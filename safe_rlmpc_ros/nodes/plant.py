@@ -8,8 +8,11 @@ import time
 import numpy as np
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
+from std_msgs.msg import Float64MultiArray
 
+from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
+from safe_rlmpc_ros.nodes.common.protocol_topics import TOPICS
 from safe_rlmpc_ros.nodes.common.schedule import SchedulePublisher
 from safe_rlmpc_ros.nodes.common.settings import Settings
 from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
@@ -37,11 +40,13 @@ class PlantNode(ServedNode):
         self._problem = problem = self._settings.load_problem()
         self._plant = Plant(problem, self._settings["seed"])
         self._command: dict[int, float] = {}
-        self._steps, self._started = 0, time.monotonic()
+        self._steps, self._started, self._is_waiting = 0, time.monotonic(), True
         self._sent = self._due = -math.inf
         self.diagnostics = Diagnostics(self, lambda: Diagnosis("running", {"steps": self._steps}))
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         self._states = SignalPublisher(self, problem, "state", FRAME)
+        # A discovery server tells a node only of its own topics, so this one is joined to count.
+        self._peers = self.create_publisher(Float64MultiArray, TOPICS[Tick], 1)
         self._schedule = SchedulePublisher(self, problem)
         subscribe_signals(self, self.diagnostics, problem, "command", self._on_command)
         self._pace = steady_timer(self, 1.0, self._step)
@@ -85,11 +90,13 @@ class PlantNode(ServedNode):
         if is_isolated():
             self._require_no_robot()
         now = time.monotonic()
-        is_ready = self._states.is_heard and (
-            self._steps
-            or (self.count_subscribers("transition") >= 2 and self._schedule.is_heard)
-            or now - self._started > PEER_TIMEOUT
-        )
+        has_peers = self._peers.get_subscription_count() >= 2 and self._schedule.is_heard
+        if has_peers:
+            self._is_waiting = False
+        elif self._is_waiting and now - self._started > PEER_TIMEOUT:
+            self._is_waiting = False
+            self.get_logger().warning("starting without the learner or the supervisor")
+        is_ready = self._states.is_heard and not self._is_waiting
         if is_ready and self._pace.is_canceled() and now - self._sent > RESEND_AFTER:
             self._publish()
         self.diagnostics.publish_if_due()

@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
 from safe_rlmpc_ros.problem.scales import axis_reach, signal_scales
 from safe_rlmpc_ros.problem.system import Limits, Model, System
 
@@ -50,7 +49,7 @@ def build_system(problem: Problem) -> System:
         limits=_with_rates(limits, rows, problem.inputs),
         measured=n,
         acting=acting,
-        weight=frozen(block_diag(cost.state_weight, np.zeros((past, past)), cost.input_weight)),
+        weight=frozen(block_diagonal(cost.state_weight, np.zeros((past, past)), cost.input_weight)),
         cost=cost,
         scale=repeated(_scales(problem, upper / 2 - lower / 2)),
         operating_point=repeated(point),

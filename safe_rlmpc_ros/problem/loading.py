@@ -27,6 +27,7 @@ from safe_rlmpc_ros.problem.schema import (
 from safe_rlmpc_ros.problem.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.simulation_loading import parse_simulation
 from safe_rlmpc_ros.problem.system import Cost, Limits, Model
+from safe_rlmpc_ros.problem.timeouts import parse_timeouts
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equation_loading import EquationReader
@@ -209,17 +210,7 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
             raise section.error(
                 "idle_command", f"{name}'s {value:g} is past its limit, {allowed:g}"
             )
-    state = section.number("state_timeout", max(3 * period, 0.1))
-    # The default follows the state's, which is raised for a plant that waits for its commands.
-    command = section.number("command_timeout", max(2 * state, 0.25))
-    desired = section.number("desired_timeout", max(3 * period, 0.5))
-    for key, timeout in (("state", state), ("command", command), ("desired", desired)):
-        if timeout <= period:
-            cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
-            raise section.error(f"{key}_timeout", cause)
-    if command < 0.02:
-        cause = f"{command:g} s is less than a watchdog can keep to. Give it 0.02 s or more."
-        raise section.error("command_timeout", cause)
+    state, command, desired = parse_timeouts(section, period)
     jitter = section.number("jitter", 0.25, (0, 0.5), "(]")
     lateness = section.number("lateness", 0, (0, MAX_LATE_SAMPLES * period))
     if lateness and not np.isfinite(limits.input_step).all():

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, expm, null_space
 
-from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
 from safe_rlmpc_ros.problem.cost_expression import CostExpression
 from safe_rlmpc_ros.problem.scales import FAR
 
@@ -59,6 +58,9 @@ class Model:
 
     def discretised(self, sample_time: float) -> Model:
         """Read this model as ds/dt, and return its zero-order-hold equivalent."""
+        # Imported late, since launch files read problems in a Python that has only ROS.
+        from scipy.linalg import expm
+
         n, m = self.B.shape
         generator = np.zeros((n + m + 1, n + m + 1))
         generator[:n] = np.column_stack([self.matrix, self.offset])
@@ -140,7 +142,7 @@ class Cost:
     @cached_property
     def weight(self) -> Array:
         """The weight on (s, a), shape (n + m, n + m): half the stage cost's Hessian."""
-        return frozen(block_diag(self.state_weight, self.input_weight))
+        return frozen(block_diagonal(self.state_weight, self.input_weight))
 
     def stage(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
         """Return the `expression` if there is one, and else `quadratic`."""
@@ -268,6 +270,8 @@ class System:
     @cached_property
     def steady_basis(self) -> Array:
         """Columns that span the moves between steady states, each of length one in `scale`."""
+        from scipy.linalg import null_space
+
         scaled = self.steady_rows * self.scale / self.scale[: self.nx, None]
         return self.scale[:, None] * null_space(scaled, rcond=1e-12)
 

@@ -1,6 +1,18 @@
 import os
 
 import pytest
+from gazebo.classic import require_installation
+
+
+@pytest.fixture(autouse=True)
+def installed(request):
+    """Skip where Gazebo or ROS is absent, unless these tests were asked for with `-m gazebo`."""
+    if request.config.option.markexpr != "gazebo":
+        pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
+        try:
+            require_installation()
+        except RuntimeError as error:
+            pytest.skip(str(error))
 
 
 @pytest.fixture

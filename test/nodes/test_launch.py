@@ -1,11 +1,8 @@
 """The launch files, under the real `ros2 launch`."""
 
-import re
 import runpy
 import shutil
 import signal
-import subprocess
-import sys
 
 import pytest
 
@@ -109,12 +106,6 @@ def test_a_problem_that_is_refused_ends_the_launch(rig):
     assert not process.group()
 
 
-def test_launch_files_need_none_of_the_packages_that_come_from_pip():
-    code = "import sys, safe_rlmpc_ros.nodes.launching; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert not {"cvxpy", "daqp", "osqp", "rosbags", "threadpoolctl"} & set(modules)
-
-
 def test_the_player_leaves_out_the_protocol_topics(tmp_path):
     arguments = {"problem": "mobile_base", "bag": str(tmp_path), "isolate": "false"}
     (command,) = other_commands("replay", namespace="a", **arguments)
@@ -142,13 +133,13 @@ def test_a_replay_and_gazebo_drop_the_shells_peers(name, count, isolate, tmp_pat
         assert ("ROS_STATIC_PEERS" in variables) == (isolate == "false")
 
 
-def test_the_recorder_takes_the_signals_and_the_transitions():
+@pytest.mark.parametrize(("distribution", "option"), [("humble", []), ("jazzy", ["--topics"])])
+def test_the_recorder_takes_the_signals_and_transitions_by_name(distribution, option, monkeypatch):
+    monkeypatch.setenv("ROS_DISTRO", distribution)
     assert not other_commands("robot", problem="mobile_base")
     (command,) = other_commands("robot", problem="mobile_base", record="my bag", namespace="/a")
     assert command[:4] == ["ros2", "bag", "record", "--output=my bag"]
-    offered = ["/a/odom", "/a/cmd_vel", "/a/transition", "/a/odom/raw", "/b/odom", "/a/status"]
-    pattern = command[4].removeprefix("--regex=")
-    assert [topic for topic in offered if re.search(pattern, topic)] == offered[:3]
+    assert command[4:] == [*option, "/a/odom", "/a/cmd_vel", "/a/transition"]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 from rclpy.utilities import get_rmw_implementation_identifier
-from threadpoolctl import threadpool_limits
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
 from safe_rlmpc_ros.nodes.common.executor import LeanExecutor
@@ -42,6 +41,9 @@ def serve(create: Callable[[], Any]) -> int:
 
     The node's `close` is then called with the executor, while it can still publish.
     """
+    # Imported here, since a launch file may import a node in a Python that has only ROS.
+    from threadpoolctl import threadpool_limits
+
     signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))

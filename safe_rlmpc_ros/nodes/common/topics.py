@@ -1,5 +1,6 @@
 """Subscriptions that no message can break, and last messages that are not lost."""
 
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
@@ -15,6 +16,7 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 
 MAX_BYTES = 2**20
+LEAST_LINGER = 0.1  # seconds
 
 
 def subscribe(
@@ -71,7 +73,10 @@ def subscribe_targets(
 
 def flush(publishers: Iterable[Any]) -> None:
     """Give last messages a moment to arrive before their publishers go."""
+    started = time.monotonic()
     for publisher in publishers:
         # Not every middleware can wait for acknowledgements.
         with suppress(RuntimeError):
             publisher.wait_for_all_acked(Duration(seconds=0.5))
+    # rmw_zenoh says that all have arrived, without looking.
+    time.sleep(max(started + LEAST_LINGER - time.monotonic(), 0.0))

@@ -20,8 +20,9 @@ from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import read_text
 from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, absolute_topics, describe
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
-from safe_rlmpc_ros.problem.loading import load_problem
-from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.document import Document, read_document
+from safe_rlmpc_ros.problem.outline import parse_outline
+from safe_rlmpc_ros.problem.schema import Outline, Problem
 from safe_rlmpc_ros.resources import PACKAGE, find_problem
 
 ARGUMENTS = {
@@ -36,10 +37,14 @@ ARGUMENTS = {
     "use_respawn": ("false", "Restart a node that ends"),
     "log_level": ("info", "For every node"),
     "shadow": ("false", "Compute and learn, but send no command"),
+    "simulated": ("false", "Mark the evidence as simulated, as commanding on /clock does"),
     "markers": ("false", "Publish markers for RViz"),
     "record": ("", "Record the signals and the transitions in this new bag folder"),
 }
-_SWITCHES = ("use_sim_time", "autostart", "use_respawn", "shadow", "markers", "isolate")
+_SWITCHES = (
+    *("use_sim_time", "autostart", "use_respawn", "shadow"),
+    *("simulated", "markers", "isolate"),
+)
 RESPAWN_DELAY = 1.0
 
 
@@ -83,11 +88,23 @@ def loop_actions(
 
 
 def launched_problem(context: LaunchContext) -> Problem:
-    """Return the problem that the launch arguments name."""
+    """Return the problem that the launch arguments name. Its model may need packages from pip."""
+    from safe_rlmpc_ros.problem.loading import parse_problem
+
+    return parse_problem(launched_document(context))
+
+
+def launched_outline(context: LaunchContext) -> Outline:
+    """Return its names, timing and signals, for which ROS's own packages are enough."""
+    return parse_outline(launched_document(context))
+
+
+def launched_document(context: LaunchContext) -> Document:
+    """Return its content, with the overrides."""
     values = context.launch_configurations
     if not values["problem"]:
         raise SafeRlmpcError("problem: not set. Add problem:=FILE.")
-    return load_problem(find_problem(values["problem"]), shlex.split(values.get("overrides", "")))
+    return read_document(find_problem(values["problem"]), shlex.split(values.get("overrides", "")))
 
 
 def launched_environment(context: LaunchContext) -> dict[str, str]:
@@ -106,7 +123,7 @@ def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
     return absolute_topics(topics, prefix)
 
 
-def signal_topics(problem: Problem) -> list[str]:
+def signal_topics(problem: Outline) -> list[str]:
     """Return the topics of the state, the command, and any task or measured cost."""
     signals = problem.signals
     vectors = signals.state + signals.command + signals.desired + signals.cost
@@ -125,7 +142,7 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
         raise SafeRlmpcError("problem: not set. Add problem:=FILE, or set it in a params_file.")
     return [
         Node(
-            **_program(process),
+            **program(process),
             ros_arguments=[
                 *_file_arguments(values["params_file"], process.parameters),
                 *process.ros_arguments,
@@ -150,13 +167,16 @@ def _environment(values: Mapping[str, Any]) -> dict[str, str]:
 
 def _require_no_robot(context: LaunchContext, values: Mapping[str, Any]) -> None:
     # Only the plant knows the states of a problem that a `params_file` names.
-    states = launched_problem(context).signals.state if values["problem"] else ()
+    states = launched_outline(context).signals.state if values["problem"] else ()
     topics = full_topics(context, [*(signal.topic for signal in states), "transition"])
     require_no_robot(_environment(values), topics)
 
 
-def _program(process: Process) -> dict[str, Any]:
-    """Prefer the installed executable, whose Python may have packages that `ros2`'s lacks."""
+def program(process: Process) -> dict[str, Any]:
+    """Return the arguments of `Node` that say what to run.
+
+    The installed executable comes first, since its Python may have packages that `ros2`'s lacks.
+    """
     with suppress(PackageNotFoundError, OSError):
         if Path(get_package_prefix(PACKAGE), "lib", PACKAGE, process.name).is_file():
             return {"package": PACKAGE, "executable": process.name}
@@ -198,12 +218,16 @@ def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:
 
 
 def _recorder(context: LaunchContext, values: Mapping[str, Any]) -> Action:
-    topics = full_topics(context, [*signal_topics(launched_problem(context)), "transition"])
+    topics = full_topics(context, [*signal_topics(launched_outline(context)), "transition"])
     folder = context.launch_configurations["record"]
-    # Humble lacks --topics, and later releases deprecate a bare list.
-    choice = f"--regex=^({'|'.join(topics)})$"
+    environment = _environment(values)
+    # Humble and Iron lack --topics, and later releases deprecate a bare list.
+    option = [] if environment.get("ROS_DISTRO") in ("humble", "iron") else ["--topics"]
+    if environment.get("ROS_DISCOVERY_SERVER"):
+        # Even by name, the recorder looks each topic's type up in the whole graph.
+        environment["ROS_SUPER_CLIENT"] = "TRUE"
     return ExecuteProcess(
-        cmd=["ros2", "bag", "record", f"--output={folder}", choice],
-        env=_environment(values),
+        cmd=["ros2", "bag", "record", f"--output={folder}", *option, *topics],
+        env=environment,
         output="screen",
     )

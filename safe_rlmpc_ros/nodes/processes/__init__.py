@@ -18,10 +18,12 @@ ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THR
 LOCKSTEP_OVERRIDE = "safety.state_timeout=2e9"
 # Nor does it hold a command, and it would take the watchdog's for a step.
 NO_COMMAND_TIMEOUT = "safety.command_timeout=2e9"
+# In newtons, for the cart in Gazebo.
+DISTURBANCE_BOUND = 0.5
 
 # Only the nodes that stamp commands read the clock, since to follow a fast one is costly.
 _PARAMETERS = {
-    "controller": "parameters out seed autostart shadow markers steps use_sim_time",
+    "controller": "parameters out seed autostart shadow simulated markers steps use_sim_time",
     "learner": "seed",
     "supervisor": "out checkpoint_period",
     "watchdog": "use_sim_time",

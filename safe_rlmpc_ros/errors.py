@@ -2,6 +2,8 @@
 
 # The exit status of a command or a node that refused its input.
 BAD_INPUT = 2
+# And of a command that a Ctrl-C has ended.
+INTERRUPTED = 130
 
 
 class SafeRlmpcError(Exception):

@@ -8,6 +8,7 @@ from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Situation
+from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -42,6 +43,8 @@ def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid")
     lines += family_of(problem).describe(mpc)
     lines += _observer_lines(problem) + _lateness_lines(problem) + _schedule_lines(problem)
     evidence = evidence or Evidence.empty(noise_rules(problem).template)
+    if evidence.is_simulated:
+        lines += ["", f"note: {FROM_SIMULATION}"]
     return "\n".join(lines + _floor_note(problem) + _warnings(mpc, evidence))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.loop.folder import EARLIER_RUNS
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.storage import load_parameters, vetted_start
 from safe_rlmpc_ros.problem.loading import load_problem
@@ -117,6 +118,12 @@ def filter_lines(summary: Mapping[str, Any]) -> list[str]:
     return [f"safety filter: changed {changed} of {filtered} desired commands ({share:.1%})"]
 
 
+def results_line(folder: Path) -> str:
+    """Say where a run's files are, and any before them."""
+    earlier = folder / EARLIER_RUNS
+    return f"results in {folder}" + f", earlier ones in {earlier}" * earlier.is_dir()
+
+
 def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
     """Print a run's outcome, with the cost and the violations last."""
     print(
@@ -128,7 +135,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
     for line in filter_lines(summary):
         print(line)
     if folder is not None:
-        print(f"results in {folder}")
+        print(results_line(folder))
     if summary.get("baseline_cost") is not None:
         print(f"mean stage cost before learning: {summary['baseline_cost']:.4g}")
     if summary["final_cost"] is not None:

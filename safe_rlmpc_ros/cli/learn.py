@@ -2,16 +2,16 @@
 
 import argparse
 import sys
-import tempfile
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
-from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.escape import WITHHELD
+from safe_rlmpc_ros.loop.folder import SIDE_TABLES, STREAMS, new_run
 from safe_rlmpc_ros.problem.kinds import KINDS
 
 
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from safe_rlmpc_ros.logs.offline import DEFAULT_METHOD, OfflineRun, default_passes
-    from safe_rlmpc_ros.loop.recorder import SIDE_TABLES, STREAMS, Recorder
+    from safe_rlmpc_ros.loop.recorder import Recorder
     from safe_rlmpc_ros.problem.document import read_document
     from safe_rlmpc_ros.report import write_report
 
@@ -46,29 +46,21 @@ def run(arguments: argparse.Namespace) -> int:
     given = read_document(arguments.problem, arguments.overrides).data.get("learning") or {}
     if given.get("method") is None and DEFAULT_METHOD in KINDS[problem.mpc.kind].methods:
         problem = replace(problem, learning=replace(problem.learning, method=DEFAULT_METHOD))
-    if out.exists() and not out.is_dir():
-        raise SafeRlmpcError(f"{out}: --out is a file, and must name a folder")
     refuse_to_replace([out / name for name in STREAMS + SIDE_TABLES], arguments.logs)
     recordings = read_logs(arguments, problem)
     passes = arguments.passes or default_passes(problem, recordings)
     samples = passes * sum(len(recording.times) for recording in recordings)
-    out.mkdir(parents=True, exist_ok=True)
-    # A sample that leaves no tube may come last, and must not cost the results of an earlier run.
-    with tempfile.TemporaryDirectory(prefix=".learning-", dir=out) as draft:
-        recorder, extra = Recorder(problem, Path(draft)), {}
-        try:
-            offline = OfflineRun(problem, recordings, recorder, parameters, arguments.seed)
-            with tqdm(total=samples, unit="sample", disable=None) as bar:
-                offline.run(passes, arguments.passes is None, bar.update)
-                bar.total = bar.n  # it may have settled early
-            extra = offline.finish()
-        finally:
-            recorder.close(**extra)
-        for name in SIDE_TABLES:
-            (out / name).unlink(missing_ok=True)
-        for file in sorted(Path(draft).iterdir()):
-            file.replace(out / file.name)
-    write_report(problem, out)
+    with new_run(out) as draft, ExitStack() as stack:
+        recorder = Recorder(problem, draft)
+        stack.callback(recorder.abandon)
+        offline = OfflineRun(problem, recordings, recorder, parameters, arguments.seed)
+        for warning in offline.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+        with tqdm(total=samples, unit="sample", disable=None) as bar:
+            offline.run(passes, arguments.passes is None, bar.update)
+            bar.total = bar.n  # it may have settled early
+        recorder.close(**(extra := offline.finish()))
+        write_report(problem, draft)
     _print_outcome({**recorder.summary(), **extra}, out)
     return 0
 
@@ -108,7 +100,7 @@ def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
         f"{summary['problem']}: {summary['transitions']:,} transitions, {summary['passes']} passes "
         f"of {summary['method']}, {summary['updates_applied']} updates, "
         f"{summary['backtracks']} backtracks, {summary['breaches']} breaches\n"
-        f"results in {folder}"
+        f"{common.results_line(folder)}"
     )
     chance = summary["escape_premise"]
     if not chance.startswith(WITHHELD):

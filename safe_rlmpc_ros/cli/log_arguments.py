@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -30,6 +31,9 @@ def add_logs(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="leave out the transitions into and out of this time, or range of times, in seconds",
+    )
+    parser.add_argument(
+        "--simulated", action="store_true", help="the logs are a simulator's, and do not say so"
     )
     add_table_options(parser)
     common.add_workers(parser)
@@ -64,7 +68,8 @@ def table_options(arguments: argparse.Namespace) -> TableOptions:
 
 def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording]:
     """Read the logs, and print what each holds and what was dropped."""
-    from safe_rlmpc_ros.logs.reading import read_log, without_copies
+    from safe_rlmpc_ros.logs.copies import without_copies
+    from safe_rlmpc_ros.logs.reading import read_log
     from safe_rlmpc_ros.logs.saturation import on_limits
 
     period = problem.sample_time
@@ -74,6 +79,8 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
     paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
     recordings = without_copies(spread(read, paths, arguments.workers, arguments.scheduler))
     recordings = [on_limits(recording, problem) for recording in recordings]
+    if arguments.simulated:
+        recordings = [replace(recording, is_simulated=True) for recording in recordings]
     for start, end in arguments.exclude:
         trimmed = [log.excluding(start - period / 2, end + 1.5 * period) for log in recordings]
         if all(after is before for after, before in zip(trimmed, recordings, strict=True)):
@@ -81,6 +88,8 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
         recordings = trimmed
     for recording in recordings:
         print(recording.describe())
+        if recording.is_simulated:
+            print(f"{recording.source}: it is a simulated plant's, and no evidence on a robot.")
         for assumption in recording.assumptions:
             print(printable(assumption))
         for warning in (*recording.warnings, *recording.doubts):

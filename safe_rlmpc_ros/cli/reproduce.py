@@ -6,6 +6,7 @@ from pathlib import Path
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.folder import new_run
 from safe_rlmpc_ros.loop.messages import Message, Proposal
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.problem.loading import load_problem
@@ -47,8 +48,10 @@ def run(arguments: argparse.Namespace) -> int:
     for name, example, settings, steps in EXAMPLES:
         path, folder = share_folder() / "config" / f"{example}.yaml", arguments.out / name
         problem = load_problem(path, [f"learning.{setting}" for setting in settings])
-        proposals += _simulate(problem, steps, arguments.seed, folder)
-        print(write_report(problem, folder), flush=True)
+        with new_run(folder) as draft:
+            proposals += _simulate(problem, steps, arguments.seed, draft)
+            page = write_report(problem, draft)
+        print(folder / page.name, flush=True)
         runs.append(read_run(problem, folder))
     scalar = paper.scalar_rows(runs[0], runs[1], proposals[0].parameters)
     findings = Findings(runs[2])
@@ -73,7 +76,8 @@ def _simulate(problem: Problem, steps: int, seed: int, folder: Path) -> list[Pro
 
     baseline = baseline_cost(problem, None, steps, seed)
     try:
-        run_agent(SafeAgent(problem, seed, listener=listen), Plant(problem, seed), range(steps))
+        agent = SafeAgent(problem, seed, listener=listen, simulated=True)
+        run_agent(agent, Plant(problem, seed), range(steps))
     finally:
         recorder.close(baseline_cost=baseline)
     return proposals

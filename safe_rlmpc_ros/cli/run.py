@@ -17,7 +17,8 @@ from typing import Any
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.checkpoint import CHECKPOINT, load_checkpoint
+from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
+from safe_rlmpc_ros.loop.folder import CHECKPOINT, held
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, absolute_topics, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
@@ -86,7 +87,7 @@ def run(arguments: argparse.Namespace) -> int:
         baseline = baseline_cost(problem, parameters, steps, arguments.seed)
     with ExitStack() as stack:
         folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        folder.mkdir(parents=True, exist_ok=True)
+        stack.enter_context(held(folder, alone=False))
         signals = _catch_signals(stack)
         is_isolated = not (arguments.no_plant or arguments.no_isolation)
         environment = _private_environment(problem, stack) if is_isolated else dict(os.environ)

@@ -2,10 +2,16 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from threading import Event
 
 from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli.interruption import first_interrupt_noted
+from safe_rlmpc_ros.errors import INTERRUPTED
 from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.folder import new_run
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps, run_agent
@@ -29,22 +35,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Simulate, write the results, and print the outcome."""
-    from tqdm import trange
-
     problem, parameters = common.load_vetted(arguments)
     common.warn_of_simulated_cost(problem)
-    steps = arguments.steps or learning_steps(problem, STEPS)
-    plant = Plant(problem, arguments.seed)
-    baseline = baseline_cost(problem, parameters, steps, arguments.seed)
-    recorder = Recorder(problem, arguments.out, truth=lambda: plant.state)
-    agent = SafeAgent(problem, arguments.seed, parameters=parameters, listener=recorder)
-    try:
-        run_agent(agent, plant, trange(steps, unit="step", disable=None))
-    finally:
+    steps, plant = arguments.steps or learning_steps(problem, STEPS), Plant(problem, arguments.seed)
+    with ExitStack() as stack:
+        draft = arguments.out and stack.enter_context(new_run(arguments.out))
+        recorder = Recorder(problem, draft, truth=lambda: plant.state)
+        stack.callback(recorder.abandon)
+        baseline = baseline_cost(problem, parameters, steps, arguments.seed)
+        agent = SafeAgent(
+            problem, arguments.seed, parameters=parameters, listener=recorder, simulated=True
+        )
+        interrupt = stack.enter_context(first_interrupt_noted())
+        run_agent(agent, plant, _steps_until(interrupt, steps))
+        # A run that was cut short ends on another stretch than the baseline.
+        baseline = baseline if recorder.counts["steps"] == steps else None
         recorder.close(baseline_cost=baseline, **common.schedule_start(problem, 0.0))
-    if arguments.out is not None:
-        write_report(problem, arguments.out)
+        if draft is not None:
+            write_report(problem, draft)
     if agent.learner.error:
         print(f"error: {agent.learner.error}", file=sys.stderr)
     common.print_summary({**recorder.summary(), "baseline_cost": baseline}, arguments.out)
-    return 0
+    return INTERRUPTED if interrupt.is_set() else 0
+
+
+def _steps_until(interrupt: Event, steps: int) -> Iterator[int]:
+    from tqdm import trange
+
+    for step in trange(steps, unit="step", disable=None):
+        yield step
+        if interrupt.is_set():
+            return

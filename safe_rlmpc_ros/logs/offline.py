@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from safe_rlmpc_ros.errors import LogError, ParameterError
 from safe_rlmpc_ros.logs.recording import Recording, seconds_text
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.folder import CHECKPOINT, STREAMS
 from safe_rlmpc_ros.loop.messages import Message
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import MAX_LOGS, Evidence
 
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
 DEFAULT_BATCHES = 250
@@ -35,6 +39,13 @@ def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
     return min(math.ceil(DEFAULT_BATCHES * problem.learning.batch / transitions), MOST_PASSES)
 
 
+def _is_counted(recording: Recording, evidence: Evidence, parameters: Path) -> bool:
+    """Say whether the evidence has a log: from `learn`, or from the very run that wrote it."""
+    own = parameters.with_name(STREAMS[0])
+    is_own = parameters.name == CHECKPOINT and own.resolve() == Path(recording.source).resolve()
+    return is_own or recording.digest in evidence.logs
+
+
 class OfflineRun:
     """Feeds recordings to an agent that commands nothing.
 
@@ -44,6 +55,9 @@ class OfflineRun:
         recorder: Hears every message, and counts samples in the first pass only.
         parameters: What to start from.
         seed: For the estimator.
+
+    Attributes:
+        warnings: About what the starting evidence and the logs make of each other.
     """
 
     def __init__(
@@ -57,8 +71,23 @@ class OfflineRun:
         self._problem, self._recordings, self._recorder = problem, recordings, recorder
         self._family, self._hides_break = family_of(problem), False
         self._passes = self._unresponsive = 0
-        self.agent = SafeAgent(problem, seed, parameters=parameters, listener=self._record)
-        self._start = self.agent.controller.mpc
+        simulated = any(recording.is_simulated for recording in recordings)
+        self.agent = SafeAgent(
+            problem, seed, parameters=parameters, listener=self._record, simulated=simulated
+        )
+        self._start, self.warnings = self.agent.controller.mpc, list[str]()
+        origin, evidence = parameters and parameters.origin, self.agent.controller.monitor.evidence
+        if origin and is_simulated(parameters) and not simulated:
+            self.warnings.append(f"{origin.source}: {FROM_SIMULATION}")
+        self._counted = [
+            recording
+            for recording in recordings
+            if origin and evidence.count and _is_counted(recording, evidence, Path(origin.source))
+        ]
+        self.warnings += [
+            f"{recording.source}: the starting evidence holds this log, so it is not counted again."
+            for recording in self._counted
+        ]
 
     def run(self, passes: int, until_settled: bool, progress: Callable[[], object]) -> None:
         """Go through the samples `passes` times at most, and call `progress` after each.
@@ -83,6 +112,9 @@ class OfflineRun:
             Entries to add to the summary.
         """
         status, mpc = self.agent.controller.status(), self._best()
+        digests = [recording.digest for recording in self._recordings if recording.digest]
+        logs = tuple(dict.fromkeys([*status.evidence.logs, *digests]))[-MAX_LOGS:]
+        status = replace(status, evidence=replace(status.evidence, logs=logs))
         # No plant is running, so this switch needs no sample at which it is feasible.
         if mpc is not self.agent.controller.mpc:
             status = replace(status, parameters=mpc.parameters, version=status.version + 1)
@@ -105,12 +137,14 @@ class OfflineRun:
 
     def _run_pass(self, progress: Callable[[], object]) -> None:
         agent, period = self.agent, self._problem.sample_time
-        agent.controller.monitor.counting = self._recorder.counting = not self._passes
+        monitor, self._recorder.counting = agent.controller.monitor, not self._passes
         self._passes += 1
         steps = np.diff(np.concatenate([r.times for r in self._recordings]), append=np.inf)
         follows = np.concatenate([r.follows for r in self._recordings])
         hides_break = iter((steps > 0) & (steps < 1.5 * period) & ~np.roll(follows, -1))
         for recording in self._recordings:
+            monitor.settle()
+            monitor.counting = self._passes == 1 and recording not in self._counted
             for index, time in enumerate(recording.times):
                 if not recording.follows[index]:
                     agent.reset()

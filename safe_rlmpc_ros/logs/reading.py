@@ -1,19 +1,21 @@
 """The one way in: any log to a recording."""
 
-import hashlib
-from collections.abc import Iterable
+import json
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.files import read_text
 from safe_rlmpc_ros.logs.alignment.sampling import sample
 from safe_rlmpc_ros.logs.formats.bag.records import is_bag
-from safe_rlmpc_ros.logs.formats.bag.signal_topics import SignalStreams
+from safe_rlmpc_ros.logs.formats.bag.signal_topics import CLOCK, SignalStreams
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import TopicReader
 from safe_rlmpc_ros.logs.formats.bag.transition_topic import TickLog
 from safe_rlmpc_ros.logs.formats.csv.columns import read_csv
 from safe_rlmpc_ros.logs.options import NO_OPTIONS, TableOptions
 from safe_rlmpc_ros.logs.recording import Recording
+from safe_rlmpc_ros.loop.folder import STREAMS, SUMMARY
 from safe_rlmpc_ros.problem.schema import Outline
 
 
@@ -33,7 +35,8 @@ def read_log(
     """
     path = Path(path)
     if not is_bag(path):
-        return sample(read_csv(path, outline, options), outline, str(path), jitter)
+        table = sample(read_csv(path, outline, options), outline, str(path), jitter)
+        return replace(table, is_simulated=_is_from_simulation(path))
     reader = TopicReader(path)
     ticks, signals = TickLog(reader, outline), SignalStreams(reader, outline)
     reader.run(tolerance=outline.sample_time)
@@ -45,21 +48,14 @@ def read_log(
     except LogError as error:  # damage may be why a topic is missing
         raise LogError("\n".join([str(error), *inventory.warnings])) from None
     warnings = (*inventory.warnings, *recording.warnings)
-    return replace(recording, messages=inventory.found - inventory.repeated, warnings=warnings)
+    is_simulated = ticks.is_simulated or CLOCK.topic in inventory.topics
+    messages = inventory.found - inventory.repeated
+    return replace(recording, messages=messages, warnings=warnings, is_simulated=is_simulated)
 
 
-def without_copies(recordings: Iterable[Recording]) -> list[Recording]:
-    """Empty each recording that repeats an earlier one, which would count its evidence twice."""
-    sources: dict[bytes, str] = {}
-    kept = []
-    for recording in recordings:
-        digest = hashlib.sha256()
-        for array in (recording.times, recording.states, recording.actions):
-            digest.update(array.tobytes())
-        key = digest.digest()
-        if key in sources and recording.transitions:
-            warning = f"{recording.source}: the same samples as {sources[key]}, so it was left out."
-            recording = replace(recording.excluding(-1e300, 1e300), warnings=(warning,))
-        sources.setdefault(key, recording.source)
-        kept.append(recording)
-    return kept
+def _is_from_simulation(path: Path) -> bool:
+    """Say whether a table is a run's own, and that run's summary calls it simulated."""
+    with suppress(LogError, ValueError, AttributeError, RecursionError):
+        summary = json.loads(read_text(path.with_name(SUMMARY), 2**24, LogError))
+        return path.name in STREAMS and summary.get("simulated") is True
+    return False

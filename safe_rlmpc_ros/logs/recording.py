@@ -38,6 +38,8 @@ class Recording:
         costs: With `cost.measured`, the reading at each sample or NaN, shape (N,).
         doubts: Warnings so grave that no model from this log is called valid.
         assumptions: How the log was read, where it did not spell that out.
+        is_simulated: Whether it is known to come from a simulated plant.
+        digest: Names the log's samples, if `without_copies` has seen it.
     """
 
     source: str
@@ -51,6 +53,8 @@ class Recording:
     costs: Array | None = None
     doubts: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()
+    is_simulated: bool = False
+    digest: str = ""
 
     @property
     def transitions(self) -> int:
@@ -65,7 +69,10 @@ class Recording:
 
     def excluding(self, start: float, end: float) -> Recording:
         """Return the recording without the transitions that arrive from `start` to `end`."""
-        is_cut = self.follows & (self.times >= start) & (self.times <= end)
+        return self.without(self.follows & (self.times >= start) & (self.times <= end))
+
+    def without(self, is_cut: Array) -> Recording:
+        """Return the recording without the transitions into the marked samples, shape (N,)."""
         if not is_cut.any():
             return self
         follows = self.follows & ~is_cut

@@ -37,6 +37,8 @@ class SafeAgent:
         parameters: What to start from, as `load_parameters` returns.
         estimator: Replaces the one that `learning.method` names.
         listener: Is called with every protocol message.
+        simulated: `True` marks the evidence as a simulated plant's. `False` says that the plant is
+            a robot, which takes over no such evidence. By default `parameters` keep their mark.
     """
 
     def __init__(
@@ -47,9 +49,10 @@ class SafeAgent:
         parameters: Parameters | None = None,
         estimator: Estimator | None = None,
         listener: Callable[[Message], None] | None = None,
+        simulated: bool | None = None,
     ) -> None:
         self.problem, self._listener = problem, listener
-        self.controller = Controller(problem, parameters, seed)
+        self.controller = Controller(problem, parameters, seed, simulated)
         self.learner = Learner(problem, seed, estimator)
         self.supervisor = Supervisor(problem)
         self._samples = 0

@@ -92,10 +92,10 @@ class _Reader:
     def status(self, content: Any) -> Status:
         briefing = self.briefing(content)
         return Status(
-            session=_whole(content["session"]),
-            sequence=_whole(content["sequence"]),
+            session=read_whole(content["session"]),
+            sequence=read_whole(content["sequence"]),
             time=float(_vector(content["time"], 1)[0]),
-            version=_whole(content["version"]),
+            version=read_whole(content["version"]),
             parameters=self._parameters(content["parameters"]),
             evidence=briefing.evidence,
             orders=briefing.orders,
@@ -111,11 +111,11 @@ class _Reader:
             witness = (_vector(state, system.nx), _vector(action, system.nu))
         return Proposal(
             parameters=self._parameters(content["parameters"]),
-            version=_whole(content["version"]),
-            parent=_whole(content["parent"]),
+            version=read_whole(content["version"]),
+            parent=read_whole(content["parent"]),
             alpha=float(content["alpha"]),
             purpose=_one_of(content["purpose"], PURPOSES),
-            revision=_whole(content["revision"]),
+            revision=read_whole(content["revision"]),
             witness=witness,
             td_error=None if td_error is None else float(_vector(td_error, 1, 1e100)[0]),
             served=self._target(content.get("served")),
@@ -129,10 +129,10 @@ class _Reader:
         orders = content["orders"]
         return Briefing(
             Orders(
-                revision=_whole(orders["revision"]),
+                revision=read_whole(orders["revision"]),
                 target=Target(
                     _vector(orders["target"], len(self._problem.states)),
-                    _whole(orders.get("target_revision", 0)),
+                    read_whole(orders.get("target_revision", 0)),
                     orders.get("target_is_stop") is True,
                 ),
                 paused=bool(_one_of(orders["paused"], (False, True))),
@@ -145,10 +145,7 @@ class _Reader:
         )
 
     def _target(self, content: Any) -> Target | None:
-        if content is None:
-            return None
-        state = _vector(content["state"], len(self._problem.states))
-        return Target(state, _whole(content["revision"]), content.get("is_stop") is True)
+        return None if content is None else read_target(content, self._problem)
 
     def _tuning(self, content: Any) -> Tuning | None:
         if content is None:
@@ -160,7 +157,14 @@ class _Reader:
         return Tuning(_vector(content["aim_offset"], n), factors)
 
 
-def _whole(value: Any) -> int:
+def read_target(content: Any, problem: Problem) -> Target:
+    """Return a target from its plain form, or raise what `decode` catches."""
+    state = _vector(content["state"], len(problem.states))
+    return Target(state, read_whole(content["revision"]), content.get("is_stop") is True)
+
+
+def read_whole(value: Any) -> int:
+    """Return a count, or raise `ValueError`."""
     if type(value) is not int or not 0 <= value < 2**52:
         raise ValueError(f"{str(value)[:20]} is not a whole number in range")
     return value

@@ -36,6 +36,7 @@ class Controller:
         problem: The plant.
         parameters: What to start from, after vetting. By default the problem's first parameters.
         seed: For exploration.
+        simulated: Whether the plant is simulated, if that is known.
 
     Attributes:
         mode: How the last command was found: `optimal`, `backup`, `recovery` or `idle`.
@@ -45,9 +46,13 @@ class Controller:
     """
 
     def __init__(
-        self, problem: Problem, parameters: Parameters | None = None, seed: int = 0
+        self,
+        problem: Problem,
+        parameters: Parameters | None = None,
+        seed: int = 0,
+        simulated: bool | None = None,
     ) -> None:
-        start = vetted_start(problem, parameters)
+        start = vetted_start(problem, parameters, simulated)
         self.problem, self._family = problem, family_of(problem)
         self.monitor = ResidualMonitor(problem, start.evidence, start.mpc)
         policy = self._family.policy(start.mpc, start.evidence)

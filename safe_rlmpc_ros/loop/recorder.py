@@ -5,6 +5,7 @@ import json
 import math
 from collections import Counter, deque
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +15,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.escape import EscapeClaim, escape_claim, withheld
+from safe_rlmpc_ros.loop.folder import CHECKPOINT, DESIRED, STREAMS, SUMMARY, TRUTH
 from safe_rlmpc_ros.loop.messages import (
     Briefing,
     Message,
@@ -35,11 +37,9 @@ COUNTS = (
     *("steps", "transitions", "violations", "breaches", "proposals", "updates_applied"),
     *("backtracks", "refusals", "v_hat_rises", "ticks_lost"),
 )
-STREAMS = ("trajectory.csv", "stability.csv", "events.jsonl")
-# These counts and files are only there once a run has something to put in them.
+# These counts are only there once a run has something to put in them.
 FILTER_COUNTS = ("filtered_samples", "interventions")
 TRIAL_COUNTS = ("steps_kept", "steps_taken_back")
-DESIRED, TRUTH = SIDE_TABLES = ("desired.csv", "truth.csv")
 
 
 def cost_window(problem: Problem) -> int:
@@ -105,6 +105,7 @@ class Recorder:
         status, claim = self.status, self.escape_claim()
         return {
             "problem": self.problem.name,
+            "simulated": bool(status and status.evidence.is_simulated),
             **self.counts,
             "modes": dict(self.modes),
             "version": status.version if status else 0,
@@ -132,19 +133,24 @@ class Recorder:
         for table in self._side_tables.values():
             table.flush()
         if (status := self.status) is not None:
-            path = self.folder / "parameters.json"
+            path = self.folder / CHECKPOINT
             theta = status.proven_parameters(self.problem)
             save_parameters(path, self.problem, theta, status.evidence, status.version)
         text = json.dumps({**self.summary(), **extra}, indent=1)
-        write_atomically(self.folder / "summary.json", text + "\n")
+        write_atomically(self.folder / SUMMARY, text + "\n")
 
     def close(self, **extra: Any) -> None:
         """Save, and close the streams."""
-        self.save(**extra)
-        for file in self._files:
-            file.close()
-        for table in self._side_tables.values():
-            table.close()
+        try:
+            self.save(**extra)
+        finally:
+            self.abandon()
+
+    def abandon(self) -> None:
+        """Close the streams, and save nothing more."""
+        for close in [f.close for f in self._files] + [t.close for t in self._side_tables.values()]:
+            with suppress(OSError):  # whatever was to be kept, `save` has flushed
+                close()
         self._files = []
 
     def _learned_model(self) -> dict[str, Any]:
@@ -185,7 +191,7 @@ class Recorder:
                 ["time", "v_hat", "v_hat_bound", "margin", *(f"residual {name}" for name in states)]
             )
         if append:
-            self._carry_on(folder / "summary.json")
+            self._carry_on(folder / SUMMARY)
 
     def _carry_on(self, path: Path) -> None:
         try:

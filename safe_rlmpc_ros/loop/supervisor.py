@@ -157,6 +157,11 @@ class Supervisor:
             self._active = self._candidate.mpc
         elif has_switched:
             self._active = received_mpc(self.problem, status.parameters, "status")
+        if known is not None and known.evidence.is_simulated and not status.evidence.is_simulated:
+            # A robot has taken a simulation's place, and inherits neither its orders nor its θ.
+            self._superseded.append(known)
+            known = self._candidate = self._previous = None
+            self.orders = status.orders
         self.status, self.evidence = status, status.evidence.merged(self.evidence)
         self.orders = status.orders.updated(self.orders)
         self._transitions.on_status(status)

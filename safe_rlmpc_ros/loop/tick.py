@@ -20,6 +20,8 @@ MODES = ("optimal", "backup", "recovery", "idle")
 LARGEST_STATE = 1e15
 # A limit counts as broken when exceeded by more than rounding, as a share of its scale.
 VIOLATION = -1e-9
+# The label in the layout of a simulated plant's transitions.
+SIMULATED = "simulated"
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
 _HEADER = 15

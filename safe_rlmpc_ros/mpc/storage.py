@@ -9,6 +9,7 @@ from safe_rlmpc_ros.files import read_text, write_atomically
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of, parameters_from_dict
 from safe_rlmpc_ros.mpc.parameters import Origin, Parameters
+from safe_rlmpc_ros.mpc.provenance import for_robot
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -90,11 +91,29 @@ def load_parameters(path: str | Path) -> Parameters:
     return replace(parameters, origin=origin)
 
 
-def vetted_start(problem: Problem, parameters: Parameters | None = None) -> Start:
+def vetted_start(
+    problem: Problem, parameters: Parameters | None = None, simulated: bool | None = None
+) -> Start:
     """Return where a loop starts: the first parameters, or the given ones after vetting.
 
-    A residual that W had yet to grow for when the file was written is reported again. To refuse it
-    would leave the plant with no controller, and the operator with no way to dismiss a breach.
+    Args:
+        problem: The plant.
+        parameters: As `load_parameters` returns them.
+        simulated: Whether the plant to come is simulated. `None` leaves the evidence as it is.
+    """
+    start = _as_stored(problem, parameters)
+    if simulated:
+        return replace(start, evidence=replace(start.evidence, is_simulated=True))
+    if simulated is None or not start.evidence.is_simulated:
+        return start
+    empty = Evidence.empty(start.evidence.template)
+    return Start(for_robot(family_of(problem), start.mpc.parameters, empty), empty, start.version)
+
+
+def _as_stored(problem: Problem, parameters: Parameters | None) -> Start:
+    """A residual that W had yet to grow for when the file was written is reported again.
+
+    To refuse it would leave the plant with no controller, and no way to dismiss a breach.
     """
     family = family_of(problem)
     evidence = Evidence.empty(family.rules.template)

@@ -10,10 +10,12 @@ from rclpy.executors import Executor
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
+from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.messages import Briefing
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import BEAT_SHARE
@@ -40,9 +42,8 @@ class ControllerNode(LifecycleNode):
 
     def __init__(self) -> None:
         super().__init__("controller")
-        self._settings = Settings(
-            self, ("parameters", "out", "seed", "autostart", "shadow", "markers", "steps")
-        )
+        switches = ("autostart", "shadow", "simulated", "markers")
+        self._settings = Settings(self, ("parameters", "out", "seed", "steps", *switches))
         self.diagnostics = Diagnostics(self, self._examine)
         self._markers = Markers(self, self.diagnostics)
         self._loop: ControlLoop | None = None
@@ -112,7 +113,14 @@ class ControllerNode(LifecycleNode):
             self.get_logger().info(f"resuming from the checkpoint in {settings['out']}")
         elif (path := settings.path("parameters")) is not None:
             parameters = load_parameters(path)
-        controller = Controller(problem, parameters, settings["seed"])
+        # A shadow on /clock may be watching a robot's bag.
+        follows_clock = bool(self.get_parameter("use_sim_time").value)
+        simulated = settings["simulated"] or (follows_clock and not settings["shadow"])
+        if is_simulated(parameters) and not simulated:
+            self.get_logger().warning(FROM_SIMULATION)
+        controller = Controller(problem, parameters, settings["seed"], simulated)
+        orders = load_orders(problem, settings.path("out"), simulated)
+        controller.receive(Briefing(orders, controller.monitor.evidence))
         if (reason := family_of(problem).prepare()) is not None:
             self.get_logger().warning(reason)
         warm_up(problem)

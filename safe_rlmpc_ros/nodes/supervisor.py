@@ -4,15 +4,17 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from numpy.typing import ArrayLike
 from rclpy.executors import Executor
 from std_srvs.srv import SetBool, Trigger
 
-from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError
-from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
+from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError, explain
+from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders, save_orders
 from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
+from safe_rlmpc_ros.loop.folder import ORDERS, held, keep_copy
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
 from safe_rlmpc_ros.loop.recorder import TRIAL_COUNTS, Recorder
 from safe_rlmpc_ros.loop.supervisor import Supervisor
@@ -30,6 +32,8 @@ from safe_rlmpc_ros.nodes.common.topics import subscribe_targets
 SILENCE, LINGER = 0.5, 3.0
 # Seconds after a target in which the controller is left to report it, or another to replace it.
 RELAY_DELAY = 0.25
+# The least seconds between two saves of a changed target or pause.
+ORDERS_PERIOD = 0.5
 
 
 class SupervisorNode(ServedNode):
@@ -47,17 +51,20 @@ class SupervisorNode(ServedNode):
         problem, folder = self._settings.load_problem(), self._settings.path("out")
         self._supervisor = supervisor = Supervisor(problem)
         self._kept: Status | None = None
+        self._hold = ExitStack()
+        if folder is not None:
+            self._hold.enter_context(held(folder, alone=False))
         if (checkpoint := load_checkpoint(problem, folder)) is not None:
             # As if an earlier controller had said so: one that starts behind it is led back.
             start = vetted_start(problem, checkpoint)
-            theta, orders = start.mpc.parameters, supervisor.orders
-            self._kept = Status(
-                0, 0, 0.0, start.version, theta, start.evidence, orders, orders.target
-            )
+            theta, served = start.mpc.parameters, supervisor.orders.target
+            orders = load_orders(problem, folder, start.evidence.is_simulated)
+            self._kept = Status(0, 0, 0.0, start.version, theta, start.evidence, orders, served)
             supervisor.receive(self._kept)
         self._recorder = Recorder(problem, folder, append=True)
-        self._saved = self._heard = time.monotonic()
-        self._save_error = self._stall = ""
+        self._saved = self._heard = self._orders_saved = time.monotonic()
+        self._saved_orders = supervisor.orders
+        self._save_error = self._folder_error = self._stall = ""
         self._aimed = self._waiting_since = math.inf
         self.diagnostics = Diagnostics(self, self._examine)
         self._protocol = ProtocolTopics(
@@ -88,6 +95,8 @@ class SupervisorNode(ServedNode):
             raise SafeRlmpcError(self._save_error)
 
     def _receive(self, message: Message) -> None:
+        if isinstance(message, Status):
+            self._watch_provenance(message)
         answers = self._supervisor.receive(message)
         if not isinstance(message, Proposal):
             self._heard = time.monotonic()
@@ -100,6 +109,24 @@ class SupervisorNode(ServedNode):
             if not (is_rejoining or any(isinstance(answer, Briefing) for answer in answers)):
                 self._kept = message
         self._record([message, *answers])
+
+    def _watch_provenance(self, status: Status) -> None:
+        """Keep the run so far, before a simulation follows a robot, or a robot a simulation."""
+        known, folder = self._supervisor.status, self._recorder.folder
+        if not (known and folder) or known.evidence.is_simulated == status.evidence.is_simulated:
+            return
+        self._save()
+        try:
+            keep_copy(folder)
+            if not status.evidence.is_simulated:
+                self._recorder.abandon()
+                self._recorder = Recorder(self._supervisor.problem, folder)
+                self._kept = status
+        except (OSError, SafeRlmpcError) as error:
+            # To write on would destroy what could not be kept.
+            self._recorder.abandon()
+            self._recorder = Recorder(self._supervisor.problem)
+            self._folder_error = f"{explain(error)}. The earlier run stays, and nothing is saved"
 
     def _aim(self, target: ArrayLike) -> None:
         self._supervisor.keep_target(target)
@@ -140,17 +167,30 @@ class SupervisorNode(ServedNode):
 
     def _save(self) -> None:
         recorder = self._recorder
-        self._saved, self._save_error = time.monotonic(), ""
+        self._saved, self._save_error = time.monotonic(), self._folder_error
         latest, recorder.status = recorder.status, self._kept
         try:
             recorder.save()
+            self._save_orders()
         except OSError as error:
             self._save_error = f"{recorder.folder}: cannot be written: {error.strerror}"
         finally:
             recorder.status = latest
 
+    def _save_orders(self) -> None:
+        supervisor, folder = self._supervisor, self._recorder.folder
+        self._saved_orders, self._orders_saved = supervisor.orders, time.monotonic()
+        is_ordered = supervisor.orders.revision or supervisor.orders.target.revision
+        if folder is not None and (is_ordered or (folder / ORDERS).exists()):
+            is_simulated = supervisor.evidence.is_simulated
+            save_orders(supervisor.problem, folder, supervisor.orders, is_simulated)
+
     def _on_timer(self) -> None:
-        now = time.monotonic()
+        now, orders, saved = time.monotonic(), self._supervisor.orders, self._saved_orders
+        is_news = (orders.paused, orders.target.revision) != (saved.paused, saved.target.revision)
+        if is_news and self._kept is not None and now - self._orders_saved >= ORDERS_PERIOD:
+            with suppress(OSError):  # the next checkpoint reports it
+                self._save_orders()
         if now - self._aimed >= RELAY_DELAY:
             self._aimed = math.inf
             self._send(self._supervisor.relay_target())

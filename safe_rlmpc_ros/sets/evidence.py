@@ -19,6 +19,7 @@ from safe_rlmpc_ros.sets.template import Template
 
 MAX_BREACHES = 32
 MAX_DISMISSED = 256
+MAX_LOGS = 2000
 SIGNIFICANT_STANDARD_ERRORS = 4.0
 TRANSITIONS_REMEMBERED = 20_000
 
@@ -45,6 +46,8 @@ class Evidence:
         dismissed: Breaches that an operator has ruled out.
         contradictions: How often a transition has contradicted the learned ranges of the unknowns.
         transitions: Of the rows (w, s, a, the w before), leaving out breaches. Old ones fade.
+        is_simulated: Whether any of it comes from a simulated plant.
+        logs: The digests of the latest logs that were counted.
     """
 
     template: Template
@@ -56,6 +59,8 @@ class Evidence:
     dismissed: tuple[Breach, ...] = ()
     contradictions: int = 0
     transitions: Moments | None = None
+    is_simulated: bool = False
+    logs: tuple[str, ...] = ()
 
     @classmethod
     def empty(cls, template: Template) -> Evidence:
@@ -125,8 +130,11 @@ class Evidence:
         return self.merged(replace(self, dismissed=(breach,)))
 
     def merged(self, other: Evidence) -> Evidence:
-        """Return evidence that holds both. Merging the same twice changes nothing."""
-        if self._plainly_includes(other):
+        """Return evidence that holds both. Merging the same twice changes nothing.
+
+        A robot's evidence takes in nothing from a simulation's.
+        """
+        if self._plainly_includes(other) or (other.is_simulated and not self.is_simulated):
             return self
         dismissed = tuple(dict.fromkeys(self.dismissed + other.dismissed))[-MAX_DISMISSED:]
         breaches = [b for b in dict.fromkeys(self.breaches + other.breaches) if b not in dismissed]
@@ -138,6 +146,8 @@ class Evidence:
             breaches=tuple(breaches[-MAX_BREACHES:]),
             dismissed=dismissed,
             contradictions=max(self.contradictions, other.contradictions),
+            is_simulated=self.is_simulated,
+            logs=tuple(dict.fromkeys(self.logs + other.logs))[-MAX_LOGS:],
         )
 
     def includes(self, other: Evidence) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.sets.dependence import MAX_COLUMNS
-from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, Breach, Evidence
+from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, MAX_DISMISSED, MAX_LOGS, Breach, Evidence
 from safe_rlmpc_ros.sets.moments import Moments
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.template import Template
@@ -29,6 +29,8 @@ def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
         "dismissed": [{"time": b.time, "residual": list(b.residual)} for b in evidence.dismissed],
         **({"contradictions": evidence.contradictions} if evidence.contradictions else {}),
         **({"transitions": _moments_to_dict(evidence.transitions)} if evidence.transitions else {}),
+        **({"simulated": True} if evidence.is_simulated else {}),
+        **({"logs": list(evidence.logs)} if evidence.logs else {}),
     }
 
 
@@ -65,6 +67,8 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
         dismissed=_breaches(record, "dismissed", n, MAX_DISMISSED),
         contradictions=contradictions,
         transitions=_moments(record["transitions"]) if "transitions" in record else None,
+        is_simulated=bool(record.get("simulated")),
+        logs=tuple(map(str, _list(record, "logs", MAX_LOGS))) if "logs" in record else (),
     )
 
 

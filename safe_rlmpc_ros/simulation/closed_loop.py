@@ -1,30 +1,18 @@
 """Closed-loop runs in one process. Each plays the problem's schedule, if it has one."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
-from typing import TypeVar
+from collections.abc import Iterable
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.recorder import COST_WINDOW, Recorder, cost_window
+from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.lateness import seeded_lateness
-from safe_rlmpc_ros.simulation.plant import (
-    Plant,
-    seeded_disturbances,
-    seeded_noise,
-    seeded_sensor_noise,
-)
+from safe_rlmpc_ros.simulation.plant import Plant
 from safe_rlmpc_ros.simulation.schedule import Cue, SchedulePlayer
 
-# Samples in which the baseline forgets its start, before those that count.
-WARM_UP = 2 * COST_WINDOW
 # Learning by trial takes longer.
 TRIAL_STEPS, TRIAL_CYCLES = 8000, 30
-
-Drawn = TypeVar("Drawn")
 
 
 def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
@@ -66,23 +54,8 @@ def learning_steps(problem: Problem, usual: int) -> int:
 def baseline_cost(
     problem: Problem, parameters: Parameters | None, steps: int, seed: int
 ) -> float | None:
-    """Return the final mean stage cost without learning, on the stretch that ends a run."""
-    skipped, cycle = max(steps - cost_window(problem) - WARM_UP, 0), problem.simulation.cycle
-    if cycle:
-        skipped -= skipped % cycle
-
-    def rest(stream: Iterator[Drawn]) -> Iterator[Drawn]:
-        return islice(stream, skipped, None)
-
-    plant = Plant(
-        problem,
-        noise=rest(seeded_noise(problem, seed)),
-        # Without a schedule they stay those of seed 0, so that a seed's baseline is as released.
-        disturbances=rest(seeded_disturbances(problem, seed)) if cycle else None,
-        sensor_noise=rest(seeded_sensor_noise(problem, seed)),
-        lateness=rest(seeded_lateness(problem, seed)) if problem.safety.lateness else None,
-    )
-    recorder = run_fixed(Controller(problem, parameters, seed), plant, steps - skipped)
+    """Return the final mean stage cost of the same run without learning."""
+    recorder = run_fixed(Controller(problem, parameters, seed), Plant(problem, seed), steps)
     cost: float | None = recorder.summary()["final_cost"]
     return cost
 

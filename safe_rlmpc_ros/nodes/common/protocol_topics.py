@@ -7,11 +7,11 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.subscription import Subscription
-from std_msgs.msg import Float64MultiArray, String
+from std_msgs.msg import Float64MultiArray, MultiArrayDimension, String
 
 from safe_rlmpc_ros.loop import codec
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.tick import SIMULATED, Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
 from safe_rlmpc_ros.problem.schema import Problem
@@ -55,6 +55,10 @@ class ProtocolTopics:
             for kind in sends
         }
         self._subscriptions = [self._subscribe(diagnostics, kind) for kind in reads]
+
+    def mark_simulated(self) -> None:
+        """Label each transition from now on, so that a bag of them is not taken for a robot's."""
+        self._numbers.layout.dim = [MultiArrayDimension(label=SIMULATED)]
 
     def send(self, messages: Iterable[Message]) -> None:
         """Publish each message on its topic."""

@@ -85,6 +85,8 @@ class ControlLoop:
         self.protocol = ProtocolTopics(
             node, diagnostics, problem, (Tick, Status), (Verdict, Briefing), self._on_order
         )
+        if controller.monitor.evidence.is_simulated:
+            self.protocol.mark_simulated()
         any_move = JumpThreshold(
             min_forward=Duration(nanoseconds=1), min_backward=Duration(nanoseconds=-1)
         )

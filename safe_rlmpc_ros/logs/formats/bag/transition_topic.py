@@ -10,7 +10,7 @@ from safe_rlmpc_ros.errors import LogError, MessageError
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.recording import Recording, is_linked, linked_samples
 from safe_rlmpc_ros.logs.wraps import wrap_hints
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.tick import SIMULATED, Tick
 from safe_rlmpc_ros.problem.angles import unwrapped, wrapped
 from safe_rlmpc_ros.problem.schema import Outline, Signal
 from safe_rlmpc_ros.problem.signal_loading import ARRAY_TYPE
@@ -24,6 +24,7 @@ class TickLog:
 
     def __init__(self, reader: TopicReader, outline: Outline) -> None:
         self._reader, self._outline = reader, outline
+        self.is_simulated = False
         self._before_rates = replace(outline, memory=outline.delay)
         self._sensed, self._p = outline.sensed_indices, len(outline.sensed)
         width = 4 + 2 * (self._p + len(outline.inputs))
@@ -77,6 +78,7 @@ class TickLog:
     def _row(self, message: Any) -> list[float]:
         """Return the sample, the one before or with sensors the estimate, and any measured cost."""
         tick = self._tick(message)
+        self.is_simulated |= any(each.label == SIMULATED for each in message.layout.dim)
         now, beside = tick.state[self._sensed], tick.previous_state[self._sensed]
         if tick.measurement is not None:
             now, beside = tick.measurement, now

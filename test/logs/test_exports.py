@@ -52,6 +52,10 @@ AIDED = {
         "%time,field.header.seq,field.header.stamp,field.position0,field.velocity0,field.effort0",
         lambda k, s: f"{10**8 * k + 4 * 10**7 * (k % 2)},{k},{10**8 * k},{s}",
     ),
+    "px4 in capitals": (
+        "TIMESTAMP,TIMESTAMP_SAMPLE,X,VX,CONTROL[0]",
+        lambda k, s: f"{10**5 * k},{10**5 * k},{s}",
+    ),
     "ros2 topic echo": ("", lambda k, s: f"{EPOCH // 10**9 + k // 10},{k % 10 * 10**8},,j,{s}"),
     "no header": ("", lambda k, s: f"{k / 10},{s}"),
     "another language": (f"Zeit,{SIGNALS}", lambda k, s: f"{k / 10},{s}"),
@@ -99,6 +103,7 @@ def test_a_header_that_is_enough_needs_no_option(form, delimiter, tmp_path):
 def test_the_error_gives_the_options_that_read_the_rest(form, problem, tmp_path, capsys):
     plain, _ = identified(problem, logs.write_csv(tmp_path / "plain.csv", STATES, FORCES), capsys)
     model, options = identified(problem, export(tmp_path / "log.csv", *AIDED[form]), capsys)
+    assert ("--time-unit" in options) == (form == "an unstated unit")
     assert options and model == pytest.approx(plain, abs=1e-9)
 
 

@@ -32,7 +32,7 @@ def folded(name: str) -> str:
 
 def split_unit(cell: str) -> tuple[str, str]:
     """Return `speed` and `m/s` for `speed (m/s)`. The 0 of `data[0]` is no unit."""
-    found = _BRACKETED.fullmatch(cell)
+    found = _BRACKETED.fullmatch(unicodedata.normalize("NFKC", cell))
     return (found[1], found[2]) if found else (cell, "")
 
 

@@ -11,6 +11,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.logs.formats.csv.cells import is_moment, is_number, value_of
 from safe_rlmpc_ros.logs.formats.csv.names import (
     folded,
+    matches,
     tails,
     time_rank,
     time_unit,
@@ -88,8 +89,9 @@ def could_be_time(table: Table, index: int) -> bool:
 
 def _search(table: Table, free: list[int]) -> int | None:
     header = table.header
-    if ROSTOPIC_STAMP in header and could_be_time(table, header.index(ROSTOPIC_STAMP)):
-        return header.index(ROSTOPIC_STAMP)  # as in a bag, the stamp comes before the receipt
+    for index in matches(header, ROSTOPIC_STAMP):
+        if could_be_time(table, index):
+            return index  # as in a bag, the stamp comes before the receipt
     if not table.has_header and _begins_stamp(table, 0):
         return 0
     for rank in range(3):
@@ -154,7 +156,7 @@ def _stated_unit(table: Table, index: int, suffix: str) -> tuple[str, str] | Non
 
 
 def _implied_unit(table: Table, index: int) -> tuple[str, str]:
-    header = table.header
+    header = [folded(cell) for cell in table.header]
     is_rostopic = header[0] == "time" and all(re.match(r"field\b|field\d", c) for c in header[1:])
     if is_rostopic and header[index] in ("time", ROSTOPIC_STAMP):
         return "ns", "as rostopic writes it"

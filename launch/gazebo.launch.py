@@ -48,7 +48,7 @@ def generate_launch_description() -> LaunchDescription:
     """Return everything, on simulated time. When one process ends, all do."""
     *loop_arguments, start_loop = loop_actions(
         defaults={"problem": LaunchConfiguration("world"), "markers": LaunchConfiguration("rviz")},
-        fixed={"use_sim_time": True, "shadow": False, "simulated": True, "use_respawn": False},
+        fixed={"use_sim_time": True, "shadow": False, "use_respawn": False},
         is_simulation=True,
     )
     return LaunchDescription(

@@ -10,7 +10,7 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         loop_actions(
             defaults={"problem": "double_integrator"},
-            fixed={"use_sim_time": True, "shadow": False, "simulated": True},
+            fixed={"use_sim_time": True, "shadow": False},
             with_plant=True,
         )
     )

@@ -4,7 +4,7 @@ import pytest
 from gazebo.classic import require_installation
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="session")
 def installed(request):
     """Skip where Gazebo or ROS is absent, unless these tests were asked for with `-m gazebo`."""
     if request.config.option.markexpr != "gazebo":

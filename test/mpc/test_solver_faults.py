@@ -168,7 +168,7 @@ def test_a_closed_loop_too_slow_for_its_noise_is_refused():
 
 
 def test_an_unreachable_unstable_mode_is_refused():
-    with pytest.raises(ProblemError, match="inputs reach every"):
+    with pytest.raises(ProblemError, match="`position` cannot be steered"):
         TubeMpc(cart("daqp", "model.A=[[1.1, 0], [0, 1]]", "model.B=[[0], [1]]"))
 
 

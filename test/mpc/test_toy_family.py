@@ -7,6 +7,7 @@ import json
 import runpy
 import sys
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -82,7 +83,9 @@ class DeadBeat(Family):
         return self.with_room(replace(theta, m=offsets, aim=batch.target)), None
 
 
-KIND = Kind(f"{__name__}:DeadBeat", ("jump", "none"))
+# pytest 6 leaves a test's own module out of sys.modules.
+sys.modules["toy_family"] = SimpleNamespace(DeadBeat=DeadBeat)
+KIND = Kind("toy_family:DeadBeat", ("jump", "none"))
 PROBLEM = {
     "version": 1,
     "sample_time": 0.1,

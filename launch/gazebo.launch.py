@@ -87,7 +87,7 @@ def _prepare(context: LaunchContext) -> None:
 def _is_installed(package: str) -> bool:
     try:
         get_package_prefix(package)
-    except PackageNotFoundError:
+    except (PackageNotFoundError, OSError):  # the latter if no ROS is sourced
         return False
     return True
 

@@ -161,9 +161,10 @@ def test_a_robot_takes_no_evidence_from_a_simulation(name, steps, tmp_path):
     assert robot.unknowns == first.unknowns
     assert np.array_equal(robot.parameters.m, first.parameters.m)
     # Nor through a supervisor that outlives the simulation.
+    kept.supervisor.set_paused(True)
     robot.supervisor = kept.supervisor
     robot.deliver([robot.controller.status()])
-    assert robot.supervisor.orders.restore is None
+    assert not (robot.controller.orders.paused or robot.supervisor.orders.paused)
     for found in (robot.controller.monitor.evidence, robot.supervisor.evidence):
         assert (found.count, len(found.points), found.is_simulated) == (0, 0, False)
 

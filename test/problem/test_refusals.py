@@ -79,6 +79,6 @@ def test_a_set_of_many_rows_needs_no_general_solver(rows, n, monkeypatch):
     directions = np.vstack([ball(20, n), np.eye(n)[:2], np.zeros(n)])
     monkeypatch.delattr(polytope._LinearProgram, "_by_highs")
     found = Polytope(M, m).maximise(directions)
-    expected = [-linprog(-d, M, m, bounds=(None, None)).fun for d in directions]
+    expected = [-linprog(-d, M, m, bounds=(None, None), method="highs").fun for d in directions]
     assert found.value == pytest.approx(expected, rel=1e-6)
     assert found.multiplier @ M == pytest.approx(directions, abs=1e-7)

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -56,6 +57,19 @@ def test_the_base_for_ros2_control_has_the_stock_topics_and_the_same_plant():
     assert stock.fingerprint == plain.fingerprint
 
 
+def test_ctrl_c_while_a_node_loads_gives_no_traceback(tmp_path):
+    # Found in place of the real one, this is where the Ctrl-C arrives.
+    (tmp_path / "rclpy.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    ended = subprocess.run(
+        [sys.executable, "-m", "safe_rlmpc_ros.nodes.watchdog"],
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        cwd=tmp_path,
+        capture_output=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (ended.returncode, ended.stderr) == (-signal.SIGINT, b"")
+
+
 @pytest.mark.ros
 def test_last_messages_get_time_even_if_nothing_is_awaited(monkeypatch):
     pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
@@ -78,7 +92,9 @@ def test_the_plant_finds_its_peers_through_a_discovery_server(rig):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SYSTEM_DEFAULT"
-    rig.spawn("server", [server, "42", "-i", "0", "-l", "127.0.0.1", "-p", str(port)])
+    # Fast DDS 3 wants the code of its command first, which Fast DDS 2 refuses.
+    either = ["sh", "-c", '"$0" 42 "$@"; exec "$0" "$@"', server]
+    rig.spawn("server", [*either, "-i", "0", "-l", "127.0.0.1", "-p", str(port)])
     rig.environment["ROS_DISCOVERY_SERVER"] = f"127.0.0.1:{port}"
     run = rig.cli("run", "double_integrator", "--no-isolation", "--steps", 20, "--out", rig.out)
     assert rig.finish(run) == 0 and "starting without" not in run.output

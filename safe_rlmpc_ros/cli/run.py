@@ -19,6 +19,7 @@ from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
 from safe_rlmpc_ros.loop.folder import CHECKPOINT, held
+from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, absolute_topics, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
@@ -78,17 +79,12 @@ def run(arguments: argparse.Namespace) -> int:
     _vet_checkpoint(problem, arguments)
     usual = 0 if arguments.no_plant else learning_steps(problem, DEFAULT_STEPS)
     steps = arguments.steps or usual
-    baseline = None
     if not arguments.no_plant:
         common.warn_of_simulated_cost(problem)
-    # The plant node gives no preview of a trajectory, and its desired commands may time out.
-    is_same_day = all(entry.target is not None for entry in problem.simulation.schedule)
-    if is_same_day and not arguments.no_plant:
-        baseline = baseline_cost(problem, parameters, steps, arguments.seed)
     with ExitStack() as stack:
         folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(held(folder, alone=False))
-        signals = _catch_signals(stack)
+        signals, earlier = _catch_signals(stack), _summary(folder).get("steps", 0)
         is_isolated = not (arguments.no_plant or arguments.no_isolation)
         environment = _private_environment(problem, stack) if is_isolated else dict(os.environ)
         group = stack.enter_context(ProcessGroup(environment))
@@ -97,8 +93,10 @@ def run(arguments: argparse.Namespace) -> int:
             status = BAD_INPUT
         summary = _summary(folder)
         if status != BAD_INPUT and summary:
-            summary["baseline_cost"] = baseline
+            summary["baseline_cost"] = None
             if not arguments.no_plant:
+                done = summary["steps"] - earlier if signals or status else steps
+                summary["baseline_cost"] = _baseline(problem, parameters, done, arguments, signals)
                 # The plant node's clock starts one sample in.
                 summary |= common.schedule_start(problem, problem.sample_time)
             write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n")
@@ -106,6 +104,23 @@ def run(arguments: argparse.Namespace) -> int:
                 write_report(problem, folder)
             common.print_summary(summary, arguments.out)
     return status
+
+
+def _baseline(
+    problem: Problem,
+    parameters: Parameters | None,
+    steps: int,
+    arguments: argparse.Namespace,
+    signals: list[int],
+) -> float | None:
+    """Return the cost of as many steps without learning. A further signal gives it up."""
+    # The plant node gives no preview of a trajectory, and its desired commands may time out.
+    is_same_day = all(entry.target is not None for entry in problem.simulation.schedule)
+    # With equations this takes about as long as the run that was just stopped.
+    if not is_same_day or (signals and problem.equations is not None):
+        return None
+    known = len(signals)
+    return baseline_cost(problem, parameters, steps, arguments.seed, lambda: len(signals) > known)
 
 
 def _speed(text: str) -> float:

@@ -42,14 +42,12 @@ def run(arguments: argparse.Namespace) -> int:
         draft = arguments.out and stack.enter_context(new_run(arguments.out))
         recorder = Recorder(problem, draft, truth=lambda: plant.state)
         stack.callback(recorder.abandon)
-        baseline = baseline_cost(problem, parameters, steps, arguments.seed)
         agent = SafeAgent(
             problem, arguments.seed, parameters=parameters, listener=recorder, simulated=True
         )
         interrupt = stack.enter_context(first_interrupt_noted())
         run_agent(agent, plant, _steps_until(interrupt, steps))
-        # A run that was cut short ends on another stretch than the baseline.
-        baseline = baseline if recorder.counts["steps"] == steps else None
+        baseline = baseline_cost(problem, parameters, steps, arguments.seed, interrupt.is_set)
         recorder.close(baseline_cost=baseline, **common.schedule_start(problem, 0.0))
         if draft is not None:
             write_report(problem, draft)

@@ -1,6 +1,6 @@
 """Closed-loop runs in one process. Each plays the problem's schedule, if it has one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.agent import SafeAgent
@@ -26,11 +26,15 @@ def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
         agent.deliver([agent.controller.status()])
 
 
-def run_fixed(controller: Controller, plant: Plant, steps: int) -> Recorder:
+def run_fixed(
+    controller: Controller, plant: Plant, steps: int, is_cancelled: Callable[[], bool] = bool
+) -> Recorder:
     """Run a controller with no learner, and return the record."""
     problem = controller.problem
     recorder, player = Recorder(problem, truth=lambda: plant.state), SchedulePlayer(problem)
     for sample in range(steps):
+        if is_cancelled():
+            break
         desired = _give(player.cue(sample), controller)
         command = controller.act(plant.measurement, sample * problem.sample_time, desired)
         for message in controller.report():
@@ -52,12 +56,16 @@ def learning_steps(problem: Problem, usual: int) -> int:
 
 
 def baseline_cost(
-    problem: Problem, parameters: Parameters | None, steps: int, seed: int
+    problem: Problem,
+    parameters: Parameters | None,
+    steps: int,
+    seed: int,
+    is_cancelled: Callable[[], bool] = bool,
 ) -> float | None:
-    """Return the final mean stage cost of the same run without learning."""
-    recorder = run_fixed(Controller(problem, parameters, seed), Plant(problem, seed), steps)
-    cost: float | None = recorder.summary()["final_cost"]
-    return cost
+    """Return the final mean stage cost of the same run without learning, unless cancelled."""
+    controller, plant = Controller(problem, parameters, seed), Plant(problem, seed)
+    summary = run_fixed(controller, plant, steps, is_cancelled).summary()
+    return summary["final_cost"] if summary["steps"] == steps else None
 
 
 def _give(cue: Cue, follower: SafeAgent | Controller) -> Array | None:

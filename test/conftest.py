@@ -1,4 +1,5 @@
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -31,7 +32,9 @@ def rig(tmp_path):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.pluginmanager.hasplugin("rerunfailures"):
+    # Older releases, as Ubuntu has them, cannot be relied on to rerun only one kind of failure.
+    has_plugin = config.pluginmanager.hasplugin("rerunfailures")
+    if has_plugin and int(version("pytest-rerunfailures").split(".")[0]) >= 13:
         for item in items:
             if item.get_closest_marker("ros") or item.get_closest_marker("gazebo"):
                 item.add_marker(pytest.mark.flaky(reruns=1, only_rerun="^DiscoveryError"))

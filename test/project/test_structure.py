@@ -6,6 +6,7 @@ import subprocess
 import sys
 import weakref
 from gc import collect
+from importlib.metadata import version
 
 import pytest
 from plants import ROOT, example
@@ -54,6 +55,8 @@ def test_a_problem_owns_what_is_remembered_for_it_and_still_pickles():
 
 def test_only_a_failure_to_discover_peers_is_tried_again(tmp_path):
     pytest.importorskip("pytest_rerunfailures")
+    if int(version("pytest-rerunfailures").split(".")[0]) < 13:
+        pytest.skip("needs pytest-rerunfailures 13 or later")
     (tmp_path / "test_flaky.py").write_text(FLAKY)
     for path in (ROOT / "test" / "conftest.py", ROOT / "test" / "support" / "discovery.py"):
         (tmp_path / path.name).write_text(path.read_text())

@@ -1,6 +1,7 @@
 """Logs that repeat others, whose evidence must count once."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -15,21 +16,34 @@ FEWEST_SHARED = 10
 
 def without_copies(recordings: Iterable[Recording]) -> list[Recording]:
     """Give each recording its digest, and drop the transitions that an earlier one has too."""
+    named = [replace(recording, digest=_digest(recording)) for recording in recordings]
+    all_keys = [_transition_keys(recording) for recording in named]
+    values, counts = np.unique(np.concatenate(all_keys), return_counts=True)
+    repeated, digests = values[counts > 1], Counter(recording.digest for recording in named)
     earlier: list[tuple[Recording, Array]] = []
-    for recording in recordings:
-        recording = replace(recording, digest=_digest(recording))
-        keys = _transition_keys(recording)
-        for other, known in earlier:
-            is_copy = other.digest == recording.digest
-            shared = recording.follows & (is_copy or np.isin(keys, known))
-            if shared.sum() >= (1 if is_copy else FEWEST_SHARED):
-                what = "the same samples as" if is_copy else f"{shared.sum():,} transitions of"
-                warning = f"{recording.source}: it has {what} {other.source}, which count once."
-                warnings = (*recording.warnings, warning)
-                keys = keys[is_linked(recording.follows & ~shared)]
-                recording = replace(recording.without(shared), warnings=warnings)
-        earlier.append((recording, keys[recording.follows]))
-    return [recording for recording, _ in earlier]
+    kept = []
+    for recording, keys in zip(named, all_keys, strict=True):
+        # Most logs share nothing, and a fleet has too many to compare in pairs.
+        if digests[recording.digest] > 1 or np.isin(keys, repeated).sum() >= FEWEST_SHARED:
+            for other, known in earlier:
+                recording, keys = _without_shared(recording, keys, other, known)
+            earlier.append((recording, keys[recording.follows]))
+        kept.append(recording)
+    return kept
+
+
+def _without_shared(
+    recording: Recording, keys: Array, other: Recording, known: Array
+) -> tuple[Recording, Array]:
+    """Return a recording and its keys, less the transitions that `other` has under `known`."""
+    is_copy = other.digest == recording.digest
+    shared = recording.follows & (is_copy or np.isin(keys, known))
+    if shared.sum() < (1 if is_copy else FEWEST_SHARED):
+        return recording, keys
+    what = "the same samples as" if is_copy else f"{shared.sum():,} transitions of"
+    warning = f"{recording.source}: it has {what} {other.source}, which count once."
+    trimmed = replace(recording.without(shared), warnings=(*recording.warnings, warning))
+    return trimmed, keys[is_linked(recording.follows & ~shared)]
 
 
 def _digest(recording: Recording) -> str:

@@ -18,7 +18,7 @@ from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
-from safe_rlmpc_ros.loop.folder import CHECKPOINT, held
+from safe_rlmpc_ros.loop.folder import CHECKPOINT, SUMMARY, held
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, absolute_topics, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
@@ -99,7 +99,7 @@ def run(arguments: argparse.Namespace) -> int:
                 summary["baseline_cost"] = _baseline(problem, parameters, done, arguments, signals)
                 # The plant node's clock starts one sample in.
                 summary |= common.schedule_start(problem, problem.sample_time)
-            write_atomically(folder / "summary.json", json.dumps(summary, indent=1) + "\n")
+            write_atomically(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")
             if arguments.out is not None and summary["steps"]:
                 write_report(problem, folder)
             common.print_summary(summary, arguments.out)
@@ -229,7 +229,7 @@ def _bar_interval() -> float:
 
 def _summary(folder: Path) -> dict[str, Any]:
     with suppress(OSError, ValueError):
-        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
         if isinstance(summary, dict) and isinstance(summary.get("steps"), int):
             return summary
     return {}

@@ -122,14 +122,14 @@ class OfflineRun:
         dropped: dict[str, int] = {}
         for recording in self._recordings:
             dropped |= {key: dropped.get(key, 0) + n for key, n in recording.dropped.items()}
-        expected = {
-            "expected_cost_before": self._cost(self._start),
-            "expected_cost_after": self._cost(mpc),
-        }
+        expected = {}
+        if self._problem.cost.is_quadratic:
+            expected["expected_cost_before"] = self._cost(self._start)
+            expected["expected_cost_after"] = self._cost(mpc)
         return {
             "method": self._problem.learning.method,
             "passes": self._passes,
-            **(expected if self._problem.cost.is_quadratic else {}),
+            **expected,
             "unresponsive_samples": self._unresponsive,
             "dropped": dropped,
             "logs": [recording.account() for recording in self._recordings],

@@ -17,7 +17,8 @@ from safe_rlmpc_ros.errors import SafeRlmpcError
 CHECKPOINT, ORDERS, SUMMARY = "parameters.json", "orders.json", "summary.json"
 STREAMS = ("trajectory.csv", "stability.csv", "events.jsonl")
 DESIRED, TRUTH = SIDE_TABLES = ("desired.csv", "truth.csv")
-RUN_FILES = (CHECKPOINT, ORDERS, SUMMARY, *STREAMS, *SIDE_TABLES, "report.html")
+REPORT = "report.html"
+RUN_FILES = (CHECKPOINT, ORDERS, SUMMARY, *STREAMS, *SIDE_TABLES, REPORT)
 EARLIER_RUNS = "earlier_runs"
 _DRAFT, _OUTGOING, _CURRENT, _LINK = ".draft", ".outgoing", ".current", ".link"
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from safe_rlmpc_ros.files import write_atomically
+from safe_rlmpc_ros.loop.folder import REPORT
 from safe_rlmpc_ros.problem.schema import Problem
 
 
@@ -16,6 +17,6 @@ def write_report(problem: Problem, folder: str | Path) -> Path:
     from safe_rlmpc_ros.report.folder import read_run
     from safe_rlmpc_ros.report.page import page
 
-    path = Path(folder) / "report.html"
+    path = Path(folder) / REPORT
     write_atomically(path, page(read_run(problem, Path(folder))))
     return path

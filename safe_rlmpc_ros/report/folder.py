@@ -11,7 +11,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.files import read_text
-from safe_rlmpc_ros.loop.folder import DESIRED, TRUTH
+from safe_rlmpc_ros.loop.folder import CHECKPOINT, DESIRED, SUMMARY, TRUTH
 from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.mpc.storage import MAX_FILE_BYTES
 from safe_rlmpc_ros.problem.schema import Problem
@@ -26,7 +26,7 @@ def read_run(problem: Problem, folder: Path) -> Run:
     Raises:
         LogError: If the files are missing or malformed, or belong to another problem.
     """
-    fingerprint = _read_json(folder / "parameters.json").get("fingerprint", problem.fingerprint)
+    fingerprint = _read_json(folder / CHECKPOINT).get("fingerprint", problem.fingerprint)
     if fingerprint != problem.fingerprint:
         raise LogError(
             f"{folder / 'parameters.json'}: fingerprint: this run had another model or other "
@@ -68,7 +68,7 @@ def read_run(problem: Problem, folder: Path) -> Run:
         margin=stability[:, 3],
         residuals=stability[:, 4:],
         events=events,
-        summary=_read_json(folder / "summary.json"),
+        summary=_read_json(folder / SUMMARY),
         truth=_by_row(truth, trajectory[:, 0]),
         desired=_by_row(desired, trajectory[:, 0]),
     )

@@ -214,6 +214,7 @@ class Controller:
         if is_due and self.task.preview is not None:
             self._take_bias()
         messages.append(self._tick(sample))
+        self.policy.catch_up()
         self._ticks += 1
         self._previous, self._is_promised = sample, sample.promise is not None
         self._is_first = False

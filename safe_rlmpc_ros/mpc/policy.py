@@ -83,6 +83,9 @@ class Policy(Protocol):
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return `decision` with `action` as its command if that is as safe, or else unchanged."""
 
+    def catch_up(self) -> None:
+        """Do the work that could wait until the command had left."""
+
 
 class DirectPolicy:
     """Solves θ's own MPC at each sample: for one with no reference to move or solver to fail."""
@@ -105,3 +108,6 @@ class DirectPolicy:
         assert decision.plan is not None
         plan = self.mpc.solve(decision.plan.state, action)
         return Decision("optimal", plan.action, plan, self.mpc.noise) if plan.feasible else decision
+
+    def catch_up(self) -> None:
+        """Do nothing: no work is put off."""

@@ -93,6 +93,9 @@ class NonlinearPolicy:
             return decision
         return self._decision("optimal", decision.state, decision.search, found.plan, found.tube)
 
+    def catch_up(self) -> None:
+        """Do nothing: it is `committed` that lets a command leave before the search."""
+
     def _course(self, search: PlanSearch, last: NonlinearDecision | None) -> Plan:
         """Return the plan that this sample begins with."""
         return self._holding(search) if last is None else last.course.shifted()

@@ -143,6 +143,9 @@ class TubePolicy:
         )
         return replace(decision, action=plan.action, plan=plan) if plan.feasible else decision
 
+    def catch_up(self) -> None:
+        """Do nothing: no work is put off."""
+
     def _moving_tube(self, evidence: Evidence, predecessor: TubePolicy | None) -> ReferenceGovernor:
         """Return the tube for a W that holds both the first one and θ's."""
         problem, rules, noise = self._problem, noise_rules(self._problem), self.mpc.noise

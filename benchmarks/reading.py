@@ -24,8 +24,8 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from safe_rlmpc_ros.logs.reading import read_log
-from safe_rlmpc_ros.problem.document import read_document
-from safe_rlmpc_ros.problem.outline import parse_outline
+from safe_rlmpc_ros.problem.parsing.document import read_document
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 
 MOST_RATIO, MOST_MEGABYTES = 12, 500
 JOINTS, FORCE = "sensor_msgs/msg/JointState", "std_msgs/msg/Float64"

@@ -31,7 +31,7 @@ from safe_rlmpc_ros.nodes.processes import (
     LOCKSTEP_OVERRIDE,
     Process,
 )
-from safe_rlmpc_ros.problem.timeouts import command_timeout
+from safe_rlmpc_ros.problem.parsing.timeouts import command_timeout
 from safe_rlmpc_ros.resources import share_folder
 
 SWITCH = ["true", "false", "True", "False"]

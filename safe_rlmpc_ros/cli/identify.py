@@ -27,8 +27,8 @@ from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import LOOKAHEAD, score_doubts
 from safe_rlmpc_ros.identification.states import as_states, sensor_warnings
 from safe_rlmpc_ros.mpc.family import family_of
-from safe_rlmpc_ros.problem.document import Document, read_document
 from safe_rlmpc_ros.problem.loading import parse_problem
+from safe_rlmpc_ros.problem.parsing.document import Document, read_document
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.text import aligned
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.cli.log_arguments import add_table_options, table_options
-from safe_rlmpc_ros.problem.document import read_document
-from safe_rlmpc_ros.problem.outline import parse_outline
+from safe_rlmpc_ros.problem.parsing.document import read_document
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 from safe_rlmpc_ros.resources import find_problem
 from safe_rlmpc_ros.text import printable
 

@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from safe_rlmpc_ros.logs.offline import DEFAULT_METHOD, OfflineRun, default_passes
     from safe_rlmpc_ros.loop.recorder import Recorder
-    from safe_rlmpc_ros.problem.document import read_document
+    from safe_rlmpc_ros.problem.parsing.document import read_document
     from safe_rlmpc_ros.report import write_report
 
     out = arguments.out

@@ -19,8 +19,8 @@ from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import Score, score_of, split
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.logs.transitions import Transitions
+from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.system import Model
 
 UNIDENTIFIABLE, POORLY_EXCITED = 1e-5, 0.1  # bounds on `own_variation`
 SIGNIFICANT = 2.0  # standard errors

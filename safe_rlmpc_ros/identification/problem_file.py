@@ -14,11 +14,11 @@ from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError
 from safe_rlmpc_ros.identification.states import require_every_state
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.steady_state import steady_state_at
-from safe_rlmpc_ros.problem.document import Document
 from safe_rlmpc_ros.problem.loading import parse_problem
-from safe_rlmpc_ros.problem.outline import SECTION_KEYS, parse_outline, sections_of
+from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.parsing.document import Document
+from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS, parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.system import Model
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.text import printable
 

@@ -7,7 +7,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.identification.residuals import rounding
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.problem.model import Model
 
 # The rise in a residual's variance that still says an angle has no effect on the motion.
 NO_EFFECT = 0.05

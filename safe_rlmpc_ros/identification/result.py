@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.identification.score import Score
-from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.problem.model import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.problem.model import Model
 
 HELD_OUT = 0.25  # the last share of each log
 LOOKAHEAD = 10  # samples

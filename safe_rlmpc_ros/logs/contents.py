@@ -23,9 +23,10 @@ from safe_rlmpc_ros.logs.formats.csv.table import Table
 from safe_rlmpc_ros.logs.options import NO_OPTIONS, TableOptions
 from safe_rlmpc_ros.logs.streams import typical_interval
 from safe_rlmpc_ros.logs.suggestion import suggested_signals
-from safe_rlmpc_ros.problem.quaternions import EULER_ANGLES, is_quaternion
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.signals import header_stamp, names_in
+from safe_rlmpc_ros.problem.signals.paths import names_in
+from safe_rlmpc_ros.problem.signals.quaternions import EULER_ANGLES, is_quaternion
+from safe_rlmpc_ros.problem.signals.reader import header_stamp
 
 LISTED_ENTRIES = 12  # a longer array without names is shown as a range
 _DECODED = 200  # messages a topic: enough to meet each of its publishers

@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.logs.recording import Recording
-from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.problem.model import Model
 
 
 @dataclass(frozen=True, eq=False)

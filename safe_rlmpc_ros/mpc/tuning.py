@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.problem.system import Limits
+from safe_rlmpc_ros.problem.limits import Limits
 
 MAX_FACTOR = 1e6
 

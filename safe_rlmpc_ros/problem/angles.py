@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.problem.system import Limits, Model
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.model import Model
 
 TURN = 2 * math.pi
 

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.scales import axis_reach, signal_scales
-from safe_rlmpc_ros.problem.system import Limits, Model, System
+from safe_rlmpc_ros.problem.system import System
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.schema import Problem

@@ -9,8 +9,8 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, symbols
-from safe_rlmpc_ros.problem.system import Model
 
 # A value within ±1 that varies over a sample has the mean and the first moment of a ramp
 # c + RAMP · r · (2 t / T - 1), for some c and r within ±1.

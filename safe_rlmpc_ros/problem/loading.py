@@ -9,28 +9,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import frozen
-from safe_rlmpc_ros.problem.cost_loading import parse_cost_expression, require_finite
-from safe_rlmpc_ros.problem.document import Document, read_document
+from safe_rlmpc_ros.problem.cost import Cost
 from safe_rlmpc_ros.problem.kinds import KINDS
-from safe_rlmpc_ros.problem.limit_loading import parse_limits
-from safe_rlmpc_ros.problem.noise_loading import parse_noise
-from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.parsing.cost import parse_cost_expression, require_finite
+from safe_rlmpc_ros.problem.parsing.document import Document, read_document
+from safe_rlmpc_ros.problem.parsing.limits import parse_limits
+from safe_rlmpc_ros.problem.parsing.noise import parse_noise
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline, sections_of
+from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.parsing.simulation import parse_simulation
+from safe_rlmpc_ros.problem.parsing.timeouts import parse_timeouts
 from safe_rlmpc_ros.problem.scales import axis_reach
-from safe_rlmpc_ros.problem.schema import (
+from safe_rlmpc_ros.problem.schema import Outline, Problem
+from safe_rlmpc_ros.problem.settings import (
     LearningSettings,
     MpcSettings,
-    Outline,
-    Problem,
     ProjectionSettings,
     SafetySettings,
 )
-from safe_rlmpc_ros.problem.section import REQUIRED, Section
-from safe_rlmpc_ros.problem.simulation_loading import parse_simulation
-from safe_rlmpc_ros.problem.system import Cost, Limits, Model
-from safe_rlmpc_ros.problem.timeouts import parse_timeouts
 
 if TYPE_CHECKING:
-    from safe_rlmpc_ros.problem.equation_loading import EquationReader
+    from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
 MAX_HORIZON, MAX_LATE_SAMPLES = 2000, 20
 
@@ -99,8 +100,8 @@ def _equation_reader(
     section: Section, outline: Outline, limits: Limits, cost: Cost
 ) -> "EquationReader":
     # Imported here, so that a linear controller's process holds no CasADi.
-    from safe_rlmpc_ros.problem.equation_loading import EquationReader
     from safe_rlmpc_ros.problem.integration import Region
+    from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
     for key in ("A", "B", "offset") if "equations" in section else ():
         if key in section:

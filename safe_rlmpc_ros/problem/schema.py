@@ -6,7 +6,6 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -14,167 +13,23 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import Angles
 from safe_rlmpc_ros.problem.augmentation import build_system
-from safe_rlmpc_ros.problem.schedule import ScheduleEntry
-from safe_rlmpc_ros.problem.system import Cost, Limits, Model, System, digits
+from safe_rlmpc_ros.problem.cost import Cost
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.model import Model, digits
+from safe_rlmpc_ros.problem.settings import (
+    LearningSettings,
+    MpcSettings,
+    NoiseSettings,
+    SafetySettings,
+    SimulationSettings,
+)
+from safe_rlmpc_ros.problem.signals.mapping import Signals
+from safe_rlmpc_ros.problem.system import System
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equations import Equations
 
 Derived = TypeVar("Derived")
-
-
-@dataclass(frozen=True, eq=False)
-class Halfspaces:
-    """The set {w : M w <= m}, with M of shape (facets, n)."""
-
-    M: Array
-    m: Array
-
-    @classmethod
-    def box(cls, lower: Array, upper: Array) -> Halfspaces:
-        """Return {w : lower <= w <= upper}, upper facets first."""
-        identity = np.eye(len(lower))
-        return cls(np.vstack([identity, -identity]) + 0.0, np.concatenate([upper, -lower]) + 0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseSettings:
-    """The first noise set, and how far learning may shrink it."""
-
-    first: Halfspaces
-    margin: float
-    min_samples: int
-    floor: Halfspaces | None
-    confidence: float
-
-
-@dataclass(frozen=True, eq=False)
-class ProjectionSettings:
-    """The scalar MPC: its first K and a_s, the input lost per unit of K, and the states to keep."""
-
-    gain: float
-    offset: float
-    derating: float
-    region: Array
-
-
-@dataclass(frozen=True, eq=False)
-class MpcSettings:
-    """The MPC's structure. `time_limit` is in seconds."""
-
-    kind: str
-    horizon: int
-    state_reference: Array | None
-    solver: str
-    max_iterations: int | None
-    time_limit: float | None
-    projection: ProjectionSettings | None
-
-
-@dataclass(frozen=True)
-class LearningSettings:
-    """How parameters are improved. Every number is free of the plant's units."""
-
-    method: str
-    update: str
-    batch: int
-    rate: float
-    progress: float
-    exploration: float
-    patience: int
-    shrink: float
-    refuse_worse: bool
-    gain_margin: float
-    max_offset: float
-
-
-@dataclass(frozen=True, eq=False)
-class SafetySettings:
-    """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time."""
-
-    state_timeout: float
-    idle_command: Array
-    jitter: float
-    command_timeout: float
-    desired_timeout: float
-    lateness: float
-
-
-@dataclass(frozen=True)
-class Signal:
-    """Where some consecutive states or inputs live in the messages of one topic."""
-
-    topic: str
-    type: str
-    fields: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class TrajectorySignal:
-    """Where the states live in each point of a JointTrajectory or a Path.
-
-    Attributes:
-        fields: One for each state, or `None`. With none at all, joints are named after states.
-        is_derived: Whether they come from `signals.state`, since the file gives none.
-        speed: In metres a second, along a Path that has no times, if the file gives it.
-    """
-
-    topic: str
-    type: str
-    fields: tuple[str | None, ...]
-    is_derived: bool
-    speed: float | None
-
-
-@dataclass(frozen=True)
-class Signals:
-    """The topics that carry the state, the command, and any task or measured cost."""
-
-    state: tuple[Signal, ...]
-    command: tuple[Signal, ...]
-    desired: tuple[Signal, ...] = ()
-    trajectory: TrajectorySignal | None = None
-    cost: tuple[Signal, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class MujocoSettings:
-    """MuJoCo as the plant. Each mapping is from a name of the problem to one in MuJoCo's file.
-
-    Attributes:
-        paths: Absolute places at which to look for the file, in order.
-        positions: States to joints. With `velocities`, it has every state or none.
-        actuators: Every input to an actuator, or none.
-        forces: Disturbances to joints.
-        masses: Unknowns to bodies.
-    """
-
-    paths: tuple[Path, ...]
-    positions: dict[str, str]
-    velocities: dict[str, str]
-    actuators: dict[str, str]
-    forces: dict[str, str]
-    masses: dict[str, str]
-
-
-@dataclass(frozen=True, eq=False)
-class SimulationSettings:
-    """The simulated plant. Its noise is uniform on the box, or on the hull of the vertices.
-
-    `unknowns` are its true ones, in the model's order.
-    """
-
-    initial_state: Array | None
-    noise_box: tuple[Array, Array] | None
-    noise_vertices: Array | None
-    unknowns: Array
-    mujoco: MujocoSettings | None
-    schedule: tuple[ScheduleEntry, ...]
-
-    @property
-    def cycle(self) -> int:
-        """The samples after which the schedule repeats, or zero without one."""
-        return sum(entry.samples for entry in self.schedule)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,178 +1,20 @@
-"""The plant's model, limits and cost, and their delay-free form for the MPC."""
+"""The plant's model, limits and cost in the delay-free form that the MPC works on."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
-from safe_rlmpc_ros.problem.cost_expression import CostExpression
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.cost import Cost
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.scales import FAR
 
 # What a weight of zero counts as when it is raised, as a share of the largest, in scales.
 LEAST_WEIGHT = 1e-3
-
-
-def digits(values: Array) -> list[str]:
-    """Return ten digits of each: few enough that another machine's exponential gives the same."""
-    return [f"{value + 0.0:.9e}" for value in values.flat]
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """s+ = A s + B a + offset + w, with A (n, n), B (n, m) and offset (n,).
-
-    `continuous` is the model of ds/dt that this one was made from, if it was.
-    """
-
-    A: Array
-    B: Array
-    offset: Array
-    continuous: Model | None = field(default=None, kw_only=True)
-
-    @property
-    def digits(self) -> list[list[str]]:
-        """What tells this model from another."""
-        return [digits(part) for part in (self.A, self.B, self.offset)]
-
-    @property
-    def uncertainty(self) -> Array:
-        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
-        return np.zeros(len(self.A))
-
-    @cached_property
-    def matrix(self) -> Array:
-        """[A B], shape (n, n + m)."""
-        return np.hstack([self.A, self.B])
-
-    def predict(self, state: Array, action: Array) -> Array:
-        """Return the next state without noise, for one sample or for rows of samples."""
-        return np.dot(state, self.A.T) + np.dot(action, self.B.T) + self.offset
-
-    def predict_pair(self, pair: Array) -> Array:
-        """Return the same for one (s, a) in one array. One product suits the controller's pace."""
-        return self.matrix.dot(pair) + self.offset
-
-    def discretised(self, sample_time: float) -> Model:
-        """Read this model as ds/dt, and return its zero-order-hold equivalent."""
-        # Imported late, since launch files read problems in a Python that has only ROS.
-        from scipy.linalg import expm
-
-        n, m = self.B.shape
-        generator = np.zeros((n + m + 1, n + m + 1))
-        generator[:n] = np.column_stack([self.matrix, self.offset])
-        with np.errstate(all="ignore"):
-            held = expm(generator * sample_time)[:n]
-        # Rounding dust in place of a zero differs between machines, and so would the fingerprint.
-        held[np.abs(held) < 1e-15 * np.abs(held).max(axis=1, keepdims=True)] = 0.0
-        return Model(*map(frozen, (held[:, :n], held[:, n:-1], held[:, -1])), continuous=self)
-
-
-@dataclass(frozen=True, eq=False)
-class ExpressionLimits:
-    """g(s, a) <= 0, one named row a limit.
-
-    Attributes:
-        function: From s and a, or from rows of them, to a list that holds g.
-        identity: Text that differs whenever g does.
-    """
-
-    names: tuple[str, ...]
-    function: Callable[[Array, Array], list[Array]]
-    identity: str
-
-    def margins(self, state: Array, action: Array) -> Array:
-        """Return -g. A limit that cannot be evaluated counts as broken."""
-        return np.nan_to_num(-self.function(state, action)[0], nan=-1.0, posinf=1e15, neginf=-1e15)
-
-
-@dataclass(frozen=True, eq=False)
-class Limits:
-    """lower <= C s + D a <= upper, one named row a limit. One side of a row may be infinite.
-
-    `expressions` are further limits, on the plant's own state and the input that acts on it.
-    `input_step` is each input's largest change from one sample to the next, shape (m,).
-    """
-
-    names: tuple[str, ...]
-    C: Array
-    D: Array
-    lower: Array
-    upper: Array
-    state_min: Array
-    state_max: Array
-    input_min: Array
-    input_max: Array
-    input_step: Array
-    expressions: ExpressionLimits | None = None
-
-    def margins(self, state: Array, action: Array) -> Array:
-        """Return each row's distance to its nearer side, in its own unit: negative if broken."""
-        values = np.dot(state, self.C.T) + np.dot(action, self.D.T)
-        return np.minimum(self.upper - values, values - self.lower)
-
-    def clip(self, action: Array) -> Array:
-        """Return the nearest input within the input limits."""
-        return np.minimum(np.maximum(action, self.input_min), self.input_max)
-
-
-@dataclass(frozen=True, eq=False)
-class Cost:
-    """The stage cost |s - state_target|²_Q + |a - input_target|²_R, and its discount.
-
-    With an `expression`, or if the cost is `measured`, that quadratic is only the first guess.
-    """
-
-    state_weight: Array
-    input_weight: Array
-    state_target: Array
-    input_target: Array
-    discount: float
-    expression: CostExpression | None = None
-    measured: bool = False
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether the MPC's own cost is the true one."""
-        return self.expression is None and not self.measured
-
-    @cached_property
-    def weight(self) -> Array:
-        """The weight on (s, a), shape (n + m, n + m): half the stage cost's Hessian."""
-        return frozen(block_diagonal(self.state_weight, self.input_weight))
-
-    def stage(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
-        """Return the `expression` if there is one, and else `quadratic`."""
-        if self.expression is None:
-            return self.quadratic(state, action, state_target)
-        return self.expression(
-            state, action, self.state_target if state_target is None else state_target
-        )
-
-    def quadratic(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
-        """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
-        miss = self._miss(state, action, state_target)
-        if miss.ndim == 1:
-            return miss.dot(self.weight).dot(miss)
-        terms, n = miss.dot(self.weight) * miss, len(self.state_target)
-        return terms[..., :n].sum(axis=-1) + terms[..., n:].sum(axis=-1)
-
-    def gradient(
-        self, state: Array, action: Array, state_target: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Return the slopes of `quadratic` in s and in a, shapes (..., n) and (..., m)."""
-        slope, n = (
-            2 * self._miss(state, action, state_target).dot(self.weight),
-            len(self.state_target),
-        )
-        return slope[..., :n], slope[..., n:]
-
-    def _miss(self, state: Array, action: Array, state_target: Array | None) -> Array:
-        target = self.state_target if state_target is None else state_target
-        return np.concatenate((state[..., : len(target)] - target, action - self.input_target), -1)
 
 
 @dataclass(frozen=True, eq=False)

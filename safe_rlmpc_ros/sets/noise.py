@@ -4,7 +4,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError, SetError
-from safe_rlmpc_ros.problem.schema import Halfspaces, Problem
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.settings import Halfspaces
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.sets.polytope import Polytope

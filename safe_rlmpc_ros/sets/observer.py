@@ -13,7 +13,8 @@ from scipy.linalg import null_space, solve_discrete_are
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.problem.schema import Halfspaces, Problem
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.settings import Halfspaces
 from safe_rlmpc_ros.sets.lateness import lateness_of
 from safe_rlmpc_ros.sets.polytope import Polytope
 

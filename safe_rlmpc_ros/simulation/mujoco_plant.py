@@ -10,8 +10,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.problem.schema import MujocoSettings, Problem
-from safe_rlmpc_ros.problem.section import suggestion
+from safe_rlmpc_ros.problem.parsing.section import suggestion
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.settings import MujocoSettings
 
 MAX_STEPS = 100_000
 VELOCITY_SUFFIXES = ("_rate", "_velocity", "_vel", "_speed", "_dot")

@@ -9,8 +9,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.family import family_of
-from safe_rlmpc_ros.problem.schedule import ScheduleEntry
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.settings import ScheduleEntry
 
 
 @dataclass(frozen=True, eq=False)

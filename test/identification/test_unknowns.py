@@ -21,7 +21,7 @@ from safe_rlmpc_ros.identification.equations.box_least_squares import box_least_
 from safe_rlmpc_ros.identification.equations.fit import identify_unknowns
 from safe_rlmpc_ros.identification.problem_file import provisional_problem
 from safe_rlmpc_ros.logs.reading import read_log
-from safe_rlmpc_ros.problem.document import read_document
+from safe_rlmpc_ros.problem.parsing.document import read_document
 
 CART_POLE = yaml.safe_load("""
 version: 1

@@ -12,7 +12,7 @@ import yaml
 from plants import ROOT
 
 from safe_rlmpc_ros import TubeMpc, load_problem
-from safe_rlmpc_ros.problem.signals import parse_path
+from safe_rlmpc_ros.problem.signals.paths import parse_path
 
 NAMES = ("gazebo_cart", "gazebo_cart_mismatched")
 MODEL = ET.parse(ROOT / "gazebo" / "models" / "cart" / "model.sdf").find("model")

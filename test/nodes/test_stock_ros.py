@@ -37,7 +37,7 @@ def test_what_launch_files_import_and_read_needs_nothing_from_pip():
     lines = (line for path in sources for line in path.read_text().splitlines())
     modules = {line.split()[1] for line in lines if line.startswith("from safe_rlmpc_ros.")}
     code = f"import {', '.join(modules - {'safe_rlmpc_ros.nodes.launching'})}\n"
-    code += "from safe_rlmpc_ros.problem import document, timeouts\n"
+    code += "from safe_rlmpc_ros.problem.parsing import document, timeouts\n"
     code += "print(timeouts.command_timeout(document.read_document('config/cart_pole.yaml')))"
     assert float(with_only_ros(code)) == example("cart_pole").safety.command_timeout
 

@@ -8,7 +8,7 @@ import pytest
 
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.problem.outline import SECTION_KEYS
+from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS
 
 CLEAN = logs.DOUBLE_INTEGRATOR.read_text()
 

@@ -10,10 +10,11 @@ from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 from safe_rlmpc_ros.errors import MessageError, ProblemError
-from safe_rlmpc_ros.problem.document import read_document
-from safe_rlmpc_ros.problem.outline import parse_outline
-from safe_rlmpc_ros.problem.schema import Signal
-from safe_rlmpc_ros.problem.signals import SignalReader, SignalWriter, header_stamp
+from safe_rlmpc_ros.problem.parsing.document import read_document
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline
+from safe_rlmpc_ros.problem.signals.mapping import Signal
+from safe_rlmpc_ros.problem.signals.reader import SignalReader, header_stamp
+from safe_rlmpc_ros.problem.signals.writer import SignalWriter
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 JOINTS = "sensor_msgs/msg/JointState"

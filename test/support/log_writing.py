@@ -11,8 +11,8 @@ from plants import ROOT
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
-from safe_rlmpc_ros.problem.document import read_document
-from safe_rlmpc_ros.problem.outline import parse_outline
+from safe_rlmpc_ros.problem.parsing.document import read_document
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 
 DOUBLE_INTEGRATOR = ROOT / "config" / "double_integrator.yaml"
 A, B, PERIOD = np.array([[1.0, 0.1], [0.0, 1.0]]), np.array([0.05, 0.1]), 0.1

@@ -12,9 +12,12 @@ from rclpy.subscription import Subscription
 from safe_rlmpc_ros.errors import MessageError, ProblemError
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
-from safe_rlmpc_ros.problem.schema import Problem, Signal
-from safe_rlmpc_ros.problem.signals import SignalReader, SignalWriter, header_stamp, parse_path
-from safe_rlmpc_ros.problem.trajectory_fields import POSE_FIELDS, pose_field
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.signals.mapping import Signal
+from safe_rlmpc_ros.problem.signals.paths import parse_path
+from safe_rlmpc_ros.problem.signals.reader import SignalReader, header_stamp
+from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, pose_field
+from safe_rlmpc_ros.problem.signals.writer import SignalWriter
 
 # Publishers that each send some of the joints share one queue. Otherwise only the newest matters.
 SHARED_DEPTH = 16

@@ -23,7 +23,7 @@ from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.control.contours import limit_contours
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.trajectory_fields import POSE_FIELDS, pose_field
+from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, pose_field
 
 FRAME = "state_space"
 # Nav2 has `plan` and `local_plan`, and the first may well be our trajectory.

@@ -17,7 +17,8 @@ from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.signal_topics import message_class, subscribe_signals
 from safe_rlmpc_ros.nodes.common.topics import subscribe_bytes, subscribe_targets
 from safe_rlmpc_ros.nodes.control.trajectories import DEPTH, TrajectoryQueue
-from safe_rlmpc_ros.problem.schema import Problem, TrajectorySignal
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.signals.mapping import TrajectorySignal
 from safe_rlmpc_ros.timing.desired import DesiredCommand
 from safe_rlmpc_ros.timing.sampler import Sample
 

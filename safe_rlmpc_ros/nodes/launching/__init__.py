@@ -20,8 +20,8 @@ from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import read_text
 from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, absolute_topics, describe
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
-from safe_rlmpc_ros.problem.document import Document, read_document
-from safe_rlmpc_ros.problem.outline import parse_outline
+from safe_rlmpc_ros.problem.parsing.document import Document, read_document
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 from safe_rlmpc_ros.resources import PACKAGE, find_problem
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.trajectory_fields import PATH
+from safe_rlmpc_ros.problem.signals.trajectory_fields import PATH
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory
 from safe_rlmpc_ros.timing.trajectory.joints import JointTrajectory
 from safe_rlmpc_ros.timing.trajectory.path import PathTrajectory

@@ -7,7 +7,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.signals import header_stamp, parse_path
+from safe_rlmpc_ros.problem.signals.paths import parse_path
+from safe_rlmpc_ros.problem.signals.reader import header_stamp
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import unwrapped
-from safe_rlmpc_ros.problem.quaternions import euler_angles
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.trajectory_fields import POSE_FIELDS
+from safe_rlmpc_ros.problem.signals.quaternions import euler_angles
+from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_speeds
 

@@ -5,8 +5,9 @@ import numpy as np
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.streams import Channel, Streams
-from safe_rlmpc_ros.problem.schema import Outline, Signal
-from safe_rlmpc_ros.problem.signals import SignalReader
+from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.problem.signals.mapping import Signal
+from safe_rlmpc_ros.problem.signals.reader import SignalReader
 
 CLOCK = Signal("/clock", "rosgraph_msgs/msg/Clock", ("clock.sec", "clock.nanosec"))
 

@@ -14,8 +14,8 @@ from safe_rlmpc_ros.logs.formats.bag.decoding import Decoder, Decoders
 from safe_rlmpc_ros.logs.formats.bag.records import read_records
 from safe_rlmpc_ros.logs.formats.bag.storage import Inventory, Topic
 from safe_rlmpc_ros.logs.streams import UNUSABLE, Channel
-from safe_rlmpc_ros.problem.schema import Signal
-from safe_rlmpc_ros.problem.signals import header_stamp
+from safe_rlmpc_ros.problem.signals.mapping import Signal
+from safe_rlmpc_ros.problem.signals.reader import header_stamp
 
 
 class Collector:

@@ -12,8 +12,9 @@ from safe_rlmpc_ros.logs.recording import Recording, is_linked, linked_samples
 from safe_rlmpc_ros.logs.wraps import wrap_hints
 from safe_rlmpc_ros.loop.tick import SIMULATED, Tick
 from safe_rlmpc_ros.problem.angles import unwrapped, wrapped
-from safe_rlmpc_ros.problem.schema import Outline, Signal
-from safe_rlmpc_ros.problem.signal_loading import ARRAY_TYPE
+from safe_rlmpc_ros.problem.parsing.signals import ARRAY_TYPE
+from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.problem.signals.mapping import Signal
 from safe_rlmpc_ros.timing.rules import TimingRules
 
 TRANSITION = Signal("transition", ARRAY_TYPE, ())

@@ -6,8 +6,8 @@ A JointTrajectory's are as `positions[slider]`, and a Path's as `pose.position.x
 import re
 
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.problem.quaternions import EULER_ANGLES
-from safe_rlmpc_ros.problem.signals import parse_path
+from safe_rlmpc_ros.problem.signals.paths import parse_path
+from safe_rlmpc_ros.problem.signals.quaternions import EULER_ANGLES
 
 JOINT_TRAJECTORY, PATH = "trajectory_msgs/msg/JointTrajectory", "nav_msgs/msg/Path"
 POSE_FIELDS = (

@@ -12,9 +12,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen, symmetric
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.problem.document import Document
 from safe_rlmpc_ros.problem.expressions import ExpressionError
-from safe_rlmpc_ros.problem.notation import as_lists, constant
+from safe_rlmpc_ros.problem.parsing.document import Document
+from safe_rlmpc_ros.problem.parsing.notation import as_lists, constant
 
 LARGEST_NUMBER = 1e15
 MAX_ROWS = 1000

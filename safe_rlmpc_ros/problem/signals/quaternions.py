@@ -44,3 +44,8 @@ def set_euler_angles(
     quaternion.y = cr * sp * cy + sr * cp * sy
     quaternion.z = cr * cp * sy - sr * sp * cy
     quaternion.w = cr * cp * cy + sr * sp * sy
+
+
+def is_euler_angle(owner: Any, attribute: str) -> bool:
+    """Say whether this is an angle of a quaternion. A message's own field of that name is not."""
+    return attribute in EULER_ANGLES and not hasattr(owner, attribute) and is_quaternion(owner)

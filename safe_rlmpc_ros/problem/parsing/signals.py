@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.problem.schema import Signal, Signals, TrajectorySignal
-from safe_rlmpc_ros.problem.section import Section
-from safe_rlmpc_ros.problem.signals import WholeArray, parse_path
-from safe_rlmpc_ros.problem.trajectory_fields import (
+from safe_rlmpc_ros.problem.parsing.section import Section
+from safe_rlmpc_ros.problem.signals.mapping import Signal, Signals, TrajectorySignal, WholeArray
+from safe_rlmpc_ros.problem.signals.paths import parse_path
+from safe_rlmpc_ros.problem.signals.trajectory_fields import (
     JOINT_TRAJECTORY,
     PATH,
     derived_fields,

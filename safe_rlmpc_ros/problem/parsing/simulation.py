@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from safe_rlmpc_ros.arrays import frozen
-from safe_rlmpc_ros.problem.noise_loading import parse_box
-from safe_rlmpc_ros.problem.schedule import ScheduleEntry
-from safe_rlmpc_ros.problem.schema import MujocoSettings, Outline, SimulationSettings
-from safe_rlmpc_ros.problem.section import REQUIRED, Section
-from safe_rlmpc_ros.problem.system import Model
+from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.parsing.noise import parse_box
+from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.problem.settings import MujocoSettings, ScheduleEntry, SimulationSettings
 
 MUJOCO_KEYS = ("file", "positions", "velocities", "actuators", "forces", "masses")
 ACTIVITIES = ("target", "trajectory", "desired")

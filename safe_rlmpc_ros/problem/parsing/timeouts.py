@@ -1,8 +1,8 @@
 """The time-outs of the `safety` section, which need no model."""
 
-from safe_rlmpc_ros.problem.document import Document
-from safe_rlmpc_ros.problem.outline import parse_outline, sections_of
-from safe_rlmpc_ros.problem.section import Section
+from safe_rlmpc_ros.problem.parsing.document import Document
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline, sections_of
+from safe_rlmpc_ros.problem.parsing.section import Section
 
 
 def parse_timeouts(section: Section, period: float) -> tuple[float, float, float]:

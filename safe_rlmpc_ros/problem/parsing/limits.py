@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
-from safe_rlmpc_ros.problem.outline import SECTION_KEYS
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS
+from safe_rlmpc_ros.problem.parsing.section import MAX_ROWS, Section
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.section import MAX_ROWS, Section
-from safe_rlmpc_ros.problem.system import Limits
 
 
 def parse_limits(section: Section, outline: Outline) -> Limits:

@@ -5,11 +5,11 @@ from numbers import Real
 
 import numpy as np
 
-from safe_rlmpc_ros.problem.cost_expression import CostExpression
+from safe_rlmpc_ros.problem.cost import Cost, CostExpression
 from safe_rlmpc_ros.problem.expressions import Expression, ExpressionError, parse_expression
+from safe_rlmpc_ros.problem.limits import Limits
+from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.section import Section
-from safe_rlmpc_ros.problem.system import Cost, Limits
 
 CHECKED_POINTS = 64
 

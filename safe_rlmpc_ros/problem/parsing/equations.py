@@ -20,11 +20,12 @@ from safe_rlmpc_ros.problem.expressions import (
     parse_inequality,
 )
 from safe_rlmpc_ros.problem.integration import Region, enough_substeps, spread, tangent
+from safe_rlmpc_ros.problem.limits import ExpressionLimits
+from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.section import Section
 from safe_rlmpc_ros.problem.switches import find_switches
 from safe_rlmpc_ros.problem.symbolic import OPERATIONS, Batched, Symbol, column, depends, symbols
-from safe_rlmpc_ros.problem.system import ExpressionLimits, Model
 
 MAX_STATES, MAX_UNKNOWNS, MAX_DISTURBANCES, MAX_TERMS, MAX_LIMITS = 30, 16, 30, 500, 100
 MAX_OPERATIONS, MAX_SUBSTEPS = 10_000, 64

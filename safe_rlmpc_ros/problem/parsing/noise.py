@@ -3,8 +3,9 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.problem.schema import Halfspaces, NoiseSettings, Outline
-from safe_rlmpc_ros.problem.section import MAX_ROWS, Section
+from safe_rlmpc_ros.problem.parsing.section import MAX_ROWS, Section
+from safe_rlmpc_ros.problem.schema import Outline
+from safe_rlmpc_ros.problem.settings import Halfspaces, NoiseSettings
 
 # A support of such a set is a linear program, and a tube needs thousands.
 MAX_SET_SIZE = 1_000_000

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from safe_rlmpc_ros.problem.document import Document
+from safe_rlmpc_ros.problem.parsing.document import Document
+from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section, suggestion
+from safe_rlmpc_ros.problem.parsing.signals import parse_signals
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.section import REQUIRED, Section, suggestion
-from safe_rlmpc_ros.problem.signal_loading import parse_signals
 
 FORMAT_VERSION = 1
 MAX_STATES = 200

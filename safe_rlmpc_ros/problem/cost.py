@@ -1,0 +1,101 @@
+"""The stage cost: a quadratic, or an expression that numpy evaluates without CasADi."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
+from safe_rlmpc_ros.problem.expressions import FUNCTIONS, Expression
+
+_NUMPY_NAMES = {
+    **{name: name.replace("a", "arc", 1) for name in ("asin", "acos", "atan", "atan2")},
+    **{"min": "minimum", "max": "maximum", "negate": "negative", "number": "float64"},
+    **{"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"},
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in (*FUNCTIONS, *_NUMPY_NAMES)
+}
+
+
+@dataclass(frozen=True, eq=False)
+class CostExpression:
+    """ℓ(s, a, target).
+
+    Attributes:
+        names: Those of the states, the inputs and the target's entries, in that order.
+        terms: The model's named terms that the formula needs, each after those that it uses.
+    """
+
+    formula: Expression
+    names: tuple[str, ...]
+    constants: Mapping[str, float]
+    terms: Mapping[str, Expression]
+
+    def __call__(self, state: Array, action: Array, target: Array) -> Array:
+        """Return the cost of one sample, or of rows of samples. It may not be finite."""
+        parts = (state[..., : target.shape[-1]], action, target)
+        columns = [part[..., index] for part in parts for index in range(part.shape[-1])]
+        values: dict[str, Any] = {**self.constants, **dict(zip(self.names, columns, strict=True))}
+        with np.errstate(all="ignore"):
+            for name, term in self.terms.items():
+                values[name] = term.evaluate(values, OPERATIONS)
+            return self.formula.evaluate(values, OPERATIONS) + np.zeros(state.shape[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The stage cost |s - state_target|²_Q + |a - input_target|²_R, and its discount.
+
+    With an `expression`, or if the cost is `measured`, that quadratic is only the first guess.
+    """
+
+    state_weight: Array
+    input_weight: Array
+    state_target: Array
+    input_target: Array
+    discount: float
+    expression: CostExpression | None = None
+    measured: bool = False
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the MPC's own cost is the true one."""
+        return self.expression is None and not self.measured
+
+    @cached_property
+    def weight(self) -> Array:
+        """The weight on (s, a), shape (n + m, n + m): half the stage cost's Hessian."""
+        return frozen(block_diagonal(self.state_weight, self.input_weight))
+
+    def stage(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
+        """Return the `expression` if there is one, and else `quadratic`."""
+        if self.expression is None:
+            return self.quadratic(state, action, state_target)
+        return self.expression(
+            state, action, self.state_target if state_target is None else state_target
+        )
+
+    def quadratic(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
+        """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
+        miss = self._miss(state, action, state_target)
+        if miss.ndim == 1:
+            return miss.dot(self.weight).dot(miss)
+        terms, n = miss.dot(self.weight) * miss, len(self.state_target)
+        return terms[..., :n].sum(axis=-1) + terms[..., n:].sum(axis=-1)
+
+    def gradient(
+        self, state: Array, action: Array, state_target: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the slopes of `quadratic` in s and in a, shapes (..., n) and (..., m)."""
+        slope, n = (
+            2 * self._miss(state, action, state_target).dot(self.weight),
+            len(self.state_target),
+        )
+        return slope[..., :n], slope[..., n:]
+
+    def _miss(self, state: Array, action: Array, state_target: Array | None) -> Array:
+        target = self.state_target if state_target is None else state_target
+        return np.concatenate((state[..., : len(target)] - target, action - self.input_target), -1)

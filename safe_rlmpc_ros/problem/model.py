@@ -1,0 +1,65 @@
+"""A linear model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, frozen
+
+
+def digits(values: Array) -> list[str]:
+    """Return ten digits of each: few enough that another machine's exponential gives the same."""
+    return [f"{value + 0.0:.9e}" for value in values.flat]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """s+ = A s + B a + offset + w, with A (n, n), B (n, m) and offset (n,).
+
+    `continuous` is the model of ds/dt that this one was made from, if it was.
+    """
+
+    A: Array
+    B: Array
+    offset: Array
+    continuous: Model | None = field(default=None, kw_only=True)
+
+    @property
+    def digits(self) -> list[list[str]]:
+        """What tells this model from another."""
+        return [digits(part) for part in (self.A, self.B, self.offset)]
+
+    @property
+    def uncertainty(self) -> Array:
+        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
+        return np.zeros(len(self.A))
+
+    @cached_property
+    def matrix(self) -> Array:
+        """[A B], shape (n, n + m)."""
+        return np.hstack([self.A, self.B])
+
+    def predict(self, state: Array, action: Array) -> Array:
+        """Return the next state without noise, for one sample or for rows of samples."""
+        return np.dot(state, self.A.T) + np.dot(action, self.B.T) + self.offset
+
+    def predict_pair(self, pair: Array) -> Array:
+        """Return the same for one (s, a) in one array. One product suits the controller's pace."""
+        return self.matrix.dot(pair) + self.offset
+
+    def discretised(self, sample_time: float) -> Model:
+        """Read this model as ds/dt, and return its zero-order-hold equivalent."""
+        # Imported late, since launch files read problems in a Python that has only ROS.
+        from scipy.linalg import expm
+
+        n, m = self.B.shape
+        generator = np.zeros((n + m + 1, n + m + 1))
+        generator[:n] = np.column_stack([self.matrix, self.offset])
+        with np.errstate(all="ignore"):
+            held = expm(generator * sample_time)[:n]
+        # Rounding dust in place of a zero differs between machines, and so would the fingerprint.
+        held[np.abs(held) < 1e-15 * np.abs(held).max(axis=1, keepdims=True)] = 0.0
+        return Model(*map(frozen, (held[:, :n], held[:, n:-1], held[:, -1])), continuous=self)

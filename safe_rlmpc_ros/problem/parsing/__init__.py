@@ -1,0 +1,1 @@
+"""From YAML text to a document, and from each of its sections to validated values."""

@@ -1,0 +1,143 @@
+"""The values of the sections `noise`, `mpc`, `learning`, `safety` and `simulation`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Halfspaces:
+    """The set {w : M w <= m}, with M of shape (facets, n)."""
+
+    M: Array
+    m: Array
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> Halfspaces:
+        """Return {w : lower <= w <= upper}, upper facets first."""
+        identity = np.eye(len(lower))
+        return cls(np.vstack([identity, -identity]) + 0.0, np.concatenate([upper, -lower]) + 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseSettings:
+    """The first noise set, and how far learning may shrink it."""
+
+    first: Halfspaces
+    margin: float
+    min_samples: int
+    floor: Halfspaces | None
+    confidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectionSettings:
+    """The scalar MPC: its first K and a_s, the input lost per unit of K, and the states to keep."""
+
+    gain: float
+    offset: float
+    derating: float
+    region: Array
+
+
+@dataclass(frozen=True, eq=False)
+class MpcSettings:
+    """The MPC's structure. `time_limit` is in seconds."""
+
+    kind: str
+    horizon: int
+    state_reference: Array | None
+    solver: str
+    max_iterations: int | None
+    time_limit: float | None
+    projection: ProjectionSettings | None
+
+
+@dataclass(frozen=True)
+class LearningSettings:
+    """How parameters are improved. Every number is free of the plant's units."""
+
+    method: str
+    update: str
+    batch: int
+    rate: float
+    progress: float
+    exploration: float
+    patience: int
+    shrink: float
+    refuse_worse: bool
+    gain_margin: float
+    max_offset: float
+
+
+@dataclass(frozen=True, eq=False)
+class SafetySettings:
+    """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time."""
+
+    state_timeout: float
+    idle_command: Array
+    jitter: float
+    command_timeout: float
+    desired_timeout: float
+    lateness: float
+
+
+@dataclass(frozen=True, eq=False)
+class MujocoSettings:
+    """MuJoCo as the plant. Each mapping is from a name of the problem to one in MuJoCo's file.
+
+    Attributes:
+        paths: Absolute places at which to look for the file, in order.
+        positions: States to joints. With `velocities`, it has every state or none.
+        actuators: Every input to an actuator, or none.
+        forces: Disturbances to joints.
+        masses: Unknowns to bodies.
+    """
+
+    paths: tuple[Path, ...]
+    positions: dict[str, str]
+    velocities: dict[str, str]
+    actuators: dict[str, str]
+    forces: dict[str, str]
+    masses: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduleEntry:
+    """What a simulated plant is asked to do for some samples. Exactly one of the arrays is set.
+
+    Attributes:
+        target: A state, shape (n,).
+        waypoints: States spread evenly from the entry's start to its end, shape (k, n).
+        desired: A command for the safety filter, shape (m,).
+    """
+
+    samples: int
+    target: Array | None = None
+    waypoints: Array | None = None
+    desired: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationSettings:
+    """The simulated plant. Its noise is uniform on the box, or on the hull of the vertices.
+
+    `unknowns` are its true ones, in the model's order.
+    """
+
+    initial_state: Array | None
+    noise_box: tuple[Array, Array] | None
+    noise_vertices: Array | None
+    unknowns: Array
+    mujoco: MujocoSettings | None
+    schedule: tuple[ScheduleEntry, ...]
+
+    @property
+    def cycle(self) -> int:
+        """The samples after which the schedule repeats, or zero without one."""
+        return sum(entry.samples for entry in self.schedule)

@@ -1,0 +1,1 @@
+"""Where numbers live in messages: one mapping for live topics and for bags."""

@@ -1,0 +1,47 @@
+"""Which topics and fields carry a problem's signals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Where some consecutive states or inputs live in the messages of one topic."""
+
+    topic: str
+    type: str
+    fields: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class TrajectorySignal:
+    """Where the states live in each point of a JointTrajectory or a Path.
+
+    Attributes:
+        fields: One for each state, or `None`. With none at all, joints are named after states.
+        is_derived: Whether they come from `signals.state`, since the file gives none.
+        speed: In metres a second, along a Path that has no times, if the file gives it.
+    """
+
+    topic: str
+    type: str
+    fields: tuple[str | None, ...]
+    is_derived: bool
+    speed: float | None
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The topics that carry the state, the command, and any task or measured cost."""
+
+    state: tuple[Signal, ...]
+    command: tuple[Signal, ...]
+    desired: tuple[Signal, ...] = ()
+    trajectory: TrajectorySignal | None = None
+    cost: tuple[Signal, ...] = ()
+
+
+@dataclass(frozen=True)
+class WholeArray(Signal):
+    """A Float64MultiArray without `fields`: a message of any other length is refused."""

@@ -15,3 +15,13 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
         "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
         for name, *cells in rows
     ]
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """Return, say, "1 step" or "3,000 steps"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def percent(share: float) -> str:
+    """Return a share as a percentage with two significant digits or more."""
+    return f"{100 * share:.2g}%" if abs(share) < 0.1 else f"{100 * share:,.0f}%"

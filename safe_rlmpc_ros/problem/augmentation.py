@@ -25,7 +25,7 @@ def build_system(problem: Problem) -> System:
     # With a delay it is the oldest past command that acts, and otherwise the present one.
     acting = slice(n, n + m) if problem.delay else slice(n + past, n + past + m)
 
-    def spread(rows: Array) -> Array:
+    def augmented(rows: Array) -> Array:
         """Take rows on (s, a) to rows on (x, u)."""
         wide = np.zeros((len(rows), n + past + m))
         wide[:, :n], wide[:, acting] = rows[:, :n], rows[:, n:]
@@ -34,14 +34,12 @@ def build_system(problem: Problem) -> System:
     def repeated(values: Array) -> Array:
         return frozen(np.concatenate([values[:n], np.tile(values[n:], problem.memory + 1)]))
 
-    dynamics = np.vstack([spread(model.matrix), np.eye(n + past + m)[n + m :]])
-    rows = spread(np.hstack([limits.C, limits.D]))
+    dynamics = np.vstack([augmented(model.matrix), np.eye(n + past + m)[n + m :]])
+    rows = augmented(np.hstack([limits.C, limits.D]))
     # A limit on inputs alone binds when the command is given.
     alone = ~limits.C.any(axis=1)
     rows[alone] = np.pad(limits.D[alone], ((0, 0), (n + past, 0)))
-    lower = np.concatenate([limits.state_min, limits.input_min])
-    upper = np.concatenate([limits.state_max, limits.input_max])
-    point = np.clip(np.concatenate([cost.state_target, cost.input_target]), lower, upper)
+    lower, upper = limits.box
     return System(
         model=Model(
             frozen(dynamics[:, :-m]),
@@ -54,7 +52,7 @@ def build_system(problem: Problem) -> System:
         weight=frozen(block_diagonal(cost.state_weight, np.zeros((past, past)), cost.input_weight)),
         cost=cost,
         scale=repeated(_scales(problem, upper / 2 - lower / 2)),
-        operating_point=repeated(point),
+        operating_point=repeated(np.clip(cost.target, lower, upper)),
     )
 
 

@@ -65,6 +65,11 @@ class Cost:
         """Whether the MPC's own cost is the true one."""
         return self.expression is None and not self.measured
 
+    @property
+    def target(self) -> Array:
+        """The target for (s, a), shape (n + m,)."""
+        return np.append(self.state_target, self.input_target)
+
     @cached_property
     def weight(self) -> Array:
         """The weight on (s, a), shape (n + m, n + m): half the stage cost's Hessian."""
@@ -80,22 +85,20 @@ class Cost:
 
     def quadratic(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
         """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
-        miss = self._miss(state, action, state_target)
-        if miss.ndim == 1:
-            return miss.dot(self.weight).dot(miss)
-        terms, n = miss.dot(self.weight) * miss, len(self.state_target)
+        error = self._error(state, action, state_target)
+        if error.ndim == 1:
+            return error.dot(self.weight).dot(error)
+        terms, n = error.dot(self.weight) * error, len(self.state_target)
         return terms[..., :n].sum(axis=-1) + terms[..., n:].sum(axis=-1)
 
     def gradient(
         self, state: Array, action: Array, state_target: Array | None = None
     ) -> tuple[Array, Array]:
         """Return the slopes of `quadratic` in s and in a, shapes (..., n) and (..., m)."""
-        slope, n = (
-            2 * self._miss(state, action, state_target).dot(self.weight),
-            len(self.state_target),
-        )
+        slope = 2 * self._error(state, action, state_target).dot(self.weight)
+        n = len(self.state_target)
         return slope[..., :n], slope[..., n:]
 
-    def _miss(self, state: Array, action: Array, state_target: Array | None) -> Array:
+    def _error(self, state: Array, action: Array, state_target: Array | None) -> Array:
         target = self.state_target if state_target is None else state_target
         return np.concatenate((state[..., : len(target)] - target, action - self.input_target), -1)

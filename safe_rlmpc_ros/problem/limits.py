@@ -48,6 +48,11 @@ class Limits:
     input_step: Array
     expressions: ExpressionLimits | None = None
 
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The least and the greatest (s, a), each of shape (n + m,)."""
+        return np.append(self.state_min, self.input_min), np.append(self.state_max, self.input_max)
+
     def margins(self, state: Array, action: Array) -> Array:
         """Return each row's distance to its nearer side, in its own unit: negative if broken."""
         values = np.dot(state, self.C.T) + np.dot(action, self.D.T)

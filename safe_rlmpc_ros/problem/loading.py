@@ -103,13 +103,10 @@ def _equation_reader(
     from safe_rlmpc_ros.problem.integration import Region
     from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
-    for key in ("A", "B", "offset") if "equations" in section else ():
-        if key in section:
+    for key in ("A", "B", "offset"):
+        if key in section and "equations" in section:
             raise section.error(key, "give either equations, or A and B, but not both")
-    lower = np.append(limits.state_min, limits.input_min)
-    upper = np.append(limits.state_max, limits.input_max)
-    target = np.append(cost.state_target, cost.input_target)
-    return EquationReader(section, outline, Region(lower, upper, target, len(outline.states)))
+    return EquationReader(section, outline, Region(*limits.box, cost.target, len(outline.states)))
 
 
 def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Model:
@@ -158,7 +155,8 @@ def _cost(section: Section, model: Section, outline: Outline, limits: Limits, ki
 
 def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettings:
     suited = [name for name, kind in KINDS.items() if kind.takes_equations or not needs_equations]
-    if (kind := section.choice("kind", tuple(KINDS), suited[0])) not in suited:
+    kind = section.choice("kind", tuple(KINDS), suited[0])
+    if kind not in suited:
         cause = f"{kind} takes no equations and no limit as an expression. Use {suited[0]}."
         raise section.error("kind", cause)
     projection = None
@@ -169,7 +167,8 @@ def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettin
             derating=section.number("derating", 0, (0, math.inf)),
             region=section.vector("region", 2),
         )
-    for key in ("state_reference",) if projection else ("gain", "offset", "derating", "region"):
+    unused = ("state_reference",) if projection else ("gain", "offset", "derating", "region")
+    for key in unused:
         if key in section:
             raise section.error(key, f"an MPC of kind {kind} does not use this key")
     return MpcSettings(

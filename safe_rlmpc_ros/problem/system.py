@@ -119,10 +119,8 @@ class System:
 
     @cached_property
     def _scaled_sides(self) -> tuple[Array, Array]:
-        scale, bounds = (
-            np.tile(self.limit_scale, 2),
-            np.append(self.limits.upper, -self.limits.lower),
-        )
+        scale = np.tile(self.limit_scale, 2)
+        bounds = np.append(self.limits.upper, -self.limits.lower)
         return np.vstack([self.limit_rows, -self.limit_rows]) / scale[:, None], bounds / scale
 
     def reweighted(self, factors: Array) -> Array:
@@ -133,10 +131,10 @@ class System:
         if not factors.size:
             return self.weight
         n, diagonal = self.measured, np.diag(self.weight)
-        spread = np.concatenate([factors[:n], np.ones(self.nx - n), factors[n:]])
+        multiples = np.concatenate([factors[:n], np.ones(self.nx - n), factors[n:]])
         least = LEAST_WEIGHT * (diagonal * self.scale**2).max() / self.scale**2
-        raised = np.where(diagonal > 0, 0.0, least * np.maximum(spread - 1, 0.0))
-        return self.weight * np.sqrt(np.outer(spread, spread)) + np.diag(raised)
+        raised = np.where(diagonal > 0, 0.0, least * np.maximum(multiples - 1, 0.0))
+        return self.weight * np.sqrt(np.outer(multiples, multiples)) + np.diag(raised)
 
     def acting_input(self, x: Array, u: Array) -> Array:
         """Return the input that drives the plant in this sample: the oldest pending one, or u."""

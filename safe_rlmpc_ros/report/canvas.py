@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -51,7 +51,7 @@ _STYLE = {
 
 
 @dataclass(frozen=True)
-class Exhibit:
+class ReportSection:
     """One section of the page: plain text, and a figure unless there is nothing to draw."""
 
     title: str
@@ -148,6 +148,13 @@ def fill(panel: Axes, corners: Array, colour: str, name: str) -> None:
     pale = 1 - 0.22 * (1 - np.array(to_rgba(colour)))
     panel.fill(*corners.T, fc=pale, ec=colour, lw=1.2, label=name)
     panel.fill(*corners.T, fill=False, ec=colour, lw=1.2, zorder=1.5)
+
+
+def limit_lines(panel: Axes, x: Iterable[float] = (), y: Iterable[float] = ()) -> None:
+    """Draw a dashed line at each finite limit on either axis."""
+    for draw, limits in ((panel.axvline, x), (panel.axhline, y)):
+        for limit in filter(np.isfinite, limits):
+            draw(limit, color=RED, ls="--", lw=0.9, label="limit")
 
 
 def view(points: Array, scale: Array) -> Array:

@@ -64,11 +64,9 @@ class Findings:
         return np.flatnonzero(self.run.margin < VIOLATION)
 
     @cached_property
-    def costs(self) -> tuple[float, float, int]:
-        """The mean stage cost of the first and of the last ticks, and how many the last are."""
-        cost = self.run.readings
-        last = cost[-cost_window(self.problem) :]
-        return float(cost[: self.problem.learning.batch].mean()), float(last.mean()), len(last)
+    def final_readings(self) -> Array:
+        """The last stage costs, whose mean is the run's final cost."""
+        return self.run.readings[-cost_window(self.problem) :]
 
     @cached_property
     def sampled(self) -> Array:

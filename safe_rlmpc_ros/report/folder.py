@@ -29,7 +29,7 @@ def read_run(problem: Problem, folder: Path) -> Run:
     fingerprint = _read_json(folder / CHECKPOINT).get("fingerprint", problem.fingerprint)
     if fingerprint != problem.fingerprint:
         raise LogError(
-            f"{folder / 'parameters.json'}: fingerprint: this run had another model or other "
+            f"{folder / CHECKPOINT}: fingerprint: this run had another model or other "
             f"limits ({fingerprint}) than {problem.source} ({problem.fingerprint}). Give the same "
             "problem file and the same --set."
         )
@@ -48,29 +48,29 @@ def read_run(problem: Problem, folder: Path) -> Run:
             "run, learn or the launch file wrote."
         ) from None
     trajectory, stability = _in_both(trajectory, stability)
-    # A sample may have no measured cost.
-    is_whole = np.isfinite(np.delete(trajectory, -3, axis=1)).all()
-    if problem.cost.is_quadratic or np.isinf(trajectory[:, -3]).any():
-        is_whole &= np.isfinite(trajectory[:, -3]).all()
-    if not (is_whole and np.isin(trajectory[:, -1], range(len(MODES))).all()):
+    stamps, (cost, version, mode) = trajectory[:, 0], trajectory[:, -3:].T
+    is_valid = np.isfinite(trajectory)
+    if not problem.cost.is_quadratic:
+        is_valid[:, -3] |= np.isnan(cost)  # a sample may have no measured cost
+    if not (is_valid.all() and np.isin(mode, range(len(MODES))).all()):
         raise LogError(f"{folder / 'trajectory.csv'}: a cell is empty, not finite or not a mode")
     return Run(
         problem,
         folder,
-        stamps=trajectory[:, 0],
+        stamps=stamps,
         states=trajectory[:, 1 : 1 + n],
         inputs=trajectory[:, 1 + n : -3],
-        cost=trajectory[:, -3],
-        version=trajectory[:, -2].astype(np.int64),
-        mode=trajectory[:, -1].astype(int),
+        cost=cost,
+        version=version.astype(np.int64),
+        mode=mode.astype(int),
         v_hat=stability[:, 1],
         v_hat_bound=stability[:, 2],
         margin=stability[:, 3],
         residuals=stability[:, 4:],
         events=events,
         summary=_read_json(folder / SUMMARY),
-        truth=_by_row(truth, trajectory[:, 0]),
-        desired=_by_row(desired, trajectory[:, 0]),
+        truth=_by_row(truth, stamps),
+        desired=_by_row(desired, stamps),
     )
 
 
@@ -84,10 +84,12 @@ def _by_row(table: Array | None, stamps: Array) -> Array | None:
         return None
     times, steps = table[:, 0], table[:, 1]
     order = np.argsort(stamps, kind="stable")
+    # Complex numbers sort as pairs: by stamp, and then by step.
     after = np.searchsorted(stamps[order] + 1j * order, times + 1j * steps)
     neighbours = order[np.clip([after - 1, after], 0, len(order) - 1)]
     distances = np.where(stamps[neighbours] == times, np.abs(neighbours - steps), np.inf)
-    rows, is_found = np.choose(distances.argmin(axis=0), neighbours), distances.min(axis=0) < np.inf
+    rows = np.choose(distances.argmin(axis=0), neighbours)
+    is_found = distances.min(axis=0) < np.inf
     values = np.full((len(stamps), table.shape[1] - 2), np.nan)
     values[rows[is_found]] = table[is_found, 2:]
     return values if is_found.any() else None

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.obstacles import obstacle_plane
 from safe_rlmpc_ros.report import (
     canvas,
     plot_filter,
@@ -19,14 +20,17 @@ from safe_rlmpc_ros.report import (
     plot_path,
     plot_sets,
     plot_signals,
+    plot_stability,
     verdict,
 )
-from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
+from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING
+from safe_rlmpc_ros.text import counted
 
 # Each grade has a sign of its own, so that colour is never the only cue.
-SIGNS = {verdict.GOOD: "✓", verdict.NEUTRAL: "•", verdict.WARNING: "!", verdict.BAD: "✗"}
+SIGNS = {GOOD: "✓", NEUTRAL: "•", WARNING: "!", BAD: "✗"}
 MAX_CAUSES = 8
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff;
@@ -59,8 +63,8 @@ def page(run: Run) -> str:
         for each in verdict.statements(findings)
     ]
     with canvas.styled():
-        sections = dict(_section(draw, findings) for draw in _exhibits(run))
-    if run.of("refused"):
+        sections = dict(_as_html(draw, findings) for draw in _plots_for(run))
+    if run.events_of("refused"):
         sections["Refusals"] = _refusals(run)
     if run.steps:
         sections["Signals"] = _signals(run)
@@ -83,14 +87,14 @@ def page(run: Run) -> str:
     return "\n".join(parts)
 
 
-def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
+def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
     has_rows, has_parameters = run.steps > 0, bool(run.updates)
     family = family_of(run.problem)
     has_promises = run.steps > 1 and not run.is_offline and not family.learns_model
     has_weights = not (family.learns_model and run.problem.cost.is_quadratic)
     wanted = (
         (plot_signals.trajectories, has_rows),
-        (plot_path.path, has_rows and plot_path.obstacles(run.problem) is not None),
+        (plot_path.path, has_rows and obstacle_plane(run.problem.system) is not None),
         (plot_filter.safety_filter, run.desired is not None),
         (plot_signals.cost, len(run.readings) > 0),
         (plot_model.unknowns, has_parameters and bool(family.unknowns(run.parameters(-1)))),
@@ -98,38 +102,38 @@ def _exhibits(run: Run) -> list[Callable[[Findings], Exhibit]]:
         (plot_sets.invariant_sets, has_parameters and not family.learns_model),
         (plot_noise.noise, has_parameters),
         (plot_learning.parameters, has_parameters and has_weights),
-        (plot_learning.lyapunov, has_parameters and has_promises),
+        (plot_stability.lyapunov, has_parameters and has_promises),
         (plot_learning.timeline, len(run.events) > 1),
     )
     return [draw for draw, is_wanted in wanted if is_wanted]
 
 
-def _section(draw: Callable[[Findings], Exhibit], findings: Findings) -> tuple[str, str]:
+def _as_html(draw: Callable[[Findings], ReportSection], findings: Findings) -> tuple[str, str]:
     """Return a title and its HTML. A set that cannot be computed does not cost the whole page."""
     try:
-        exhibit = draw(findings)
+        section = draw(findings)
     except (SetError, ParameterError) as error:
-        exhibit = Exhibit(draw.__name__.replace("_", " ").capitalize(), f"Not drawn: {error}")
-    content = f"<p>{escape(exhibit.caption)}</p>"
-    if exhibit.figure is not None:
-        data = base64.b64encode(canvas.as_svg(exhibit.figure)).decode("ascii")
-        content += f'<img alt="{escape(exhibit.title)}" src="data:image/svg+xml;base64,{data}">'
-    return exhibit.title, content
+        section = ReportSection(draw.__name__.replace("_", " ").capitalize(), f"Not drawn: {error}")
+    content = f"<p>{escape(section.caption)}</p>"
+    if section.figure is not None:
+        data = base64.b64encode(canvas.as_svg(section.figure)).decode("ascii")
+        content += f'<img alt="{escape(section.title)}" src="data:image/svg+xml;base64,{data}">'
+    return section.title, content
 
 
 def _setting(run: Run) -> str:
     problem = run.problem
     parts = [
-        verdict.count(len(problem.states), "state"),
-        verdict.count(len(problem.inputs), "input"),
+        counted(len(problem.states), "state"),
+        counted(len(problem.inputs), "input"),
         f"sample time {problem.sample_time:g} s",
         f"{problem.mpc.kind} MPC",
         f"fingerprint {problem.fingerprint}",
     ]
     if problem.delay:
-        parts.insert(3, f"delay of {verdict.count(problem.delay, 'sample')}")
+        parts.insert(3, f"delay of {counted(problem.delay, 'sample')}")
     if problem.sensors:
-        parts.insert(1, verdict.count(len(problem.sensors), "sensor"))
+        parts.insert(1, counted(len(problem.sensors), "sensor"))
     return " · ".join(parts)
 
 
@@ -141,14 +145,16 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
 
 def _refusals(run: Run) -> str:
     """List the causes, counting those that differ only in their numbers as one."""
-    causes = [(re.sub(r"[-+.e\d]*\d", "", event.note), event.note) for event in run.of("refused")]
+    causes = [
+        (re.sub(r"[-+.e\d]*\d", "", event.note), event.note) for event in run.events_of("refused")
+    ]
     latest, counts = dict(causes), Counter(kind for kind, _ in causes)
     rows = [(f"{number:,}", latest[kind]) for kind, number in counts.most_common(MAX_CAUSES)]
     return _table(("Times", "Cause, as last given"), rows)
 
 
 def _signals(run: Run) -> str:
-    (lower, upper), (least, most) = plot_signals.signal_limits(run), plot_signals.signal_ranges(run)
+    (lower, upper), (least, most) = run.problem.limits.box, plot_signals.signal_ranges(run)
     last = np.concatenate([run.judged[-1], run.inputs[-1]])
     rows = [
         (name, *(f"{value:.5g}" if np.isfinite(value) else "none" for value in values))

@@ -54,11 +54,19 @@ def double_integrator_rows(findings: Findings) -> list[Row]:
     rises = np.count_nonzero(findings.switches[1:] & (np.diff(run.v_hat) > 0))
     settled = np.flatnonzero(run.v_hat > 0).max(initial=-1) + 1
     inside = np.flatnonzero(findings.outside > 0).max(initial=-1) + 1
-    costs = f"{run.figure('baseline_cost'):.4g}, {findings.costs[1]:.4g}"
+    costs = f"{run.summary_value('baseline_cost'):.4g}, {findings.final_readings.mean():.4g}"
     return [
         ("Steps with a limit broken", "0", f"{len(findings.violations)} of {run.steps}"),
-        ("Updates shortened", "0", f"{len(run.of('backtrack'))} of {len(run.of('proposal'))}"),
-        ("Updates refused", "0", f"{len(run.of('refused'))} of {len(run.of('proposal'))}"),
+        (
+            "Updates shortened",
+            "0",
+            f"{len(run.events_of('backtrack'))} of {len(run.events_of('proposal'))}",
+        ),
+        (
+            "Updates refused",
+            "0",
+            f"{len(run.events_of('refused'))} of {len(run.events_of('proposal'))}",
+        ),
         ("Facets of the noise set", "4", str(len(last.m))),
         ("Residuals outside the last noise set", "0", f"{escaped.sum()} of {escaped.size}"),
         ("V-hat rises between switches", "0", f"{len(decrease.failures)} of {decrease.checked}"),

@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.report import canvas
-from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
 
 MAX_INPUTS, STRETCHES = 5, 100
 
 
-def safety_filter(findings: Findings) -> Exhibit:
+def safety_filter(findings: Findings) -> ReportSection:
     """Draw the inputs that the filter changed most, and the share of commands that it changed."""
     run, problem = findings.run, findings.problem
     assert run.desired is not None
@@ -31,7 +31,7 @@ def safety_filter(findings: Findings) -> Exhibit:
     caption += " changed as little as possible. The curves are blank where none was desired."
     if len(shown) < len(problem.inputs):
         caption += f" These are the {len(shown)} inputs that were changed most."
-    return Exhibit("Safety filter", caption, canvas.legend(figure))
+    return ReportSection("Safety filter", caption, canvas.legend(figure))
 
 
 def _draw_shares(panel: Axes, run: Run) -> None:

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.report import canvas
-from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
 
 
-def unknowns(findings: Findings) -> Exhibit:
+def unknowns(findings: Findings) -> ReportSection:
     """Draw each unknown's range over time."""
     names = findings.family.unknowns(findings.run.parameters(-1))
     figure, axes = canvas.panels(len(names), 3)
@@ -17,7 +17,7 @@ def unknowns(findings: Findings) -> Exhibit:
         draw_range(findings, name, panel)
     caption = "Each plan keeps the limits for every value in the band. A range narrows as motion "
     caption += "rules values out, and reopens when the plant contradicts it."
-    return Exhibit("Unknowns", caption, canvas.legend(figure))
+    return ReportSection("Unknowns", caption, canvas.legend(figure))
 
 
 def draw_range(findings: Findings, name: str, panel: Axes) -> None:
@@ -25,28 +25,23 @@ def draw_range(findings: Findings, name: str, panel: Axes) -> None:
     run = findings.run
     steps = [*(run.updates[update].step for update in findings.sampled), run.steps]
     ranges = [findings.family.unknowns(run.parameters(update))[name] for update in findings.sampled]
-    times, (low, high) = (
-        np.array(steps) * run.problem.sample_time,
-        np.transpose([*ranges, ranges[-1]]),
-    )
+    times = np.array(steps) * run.problem.sample_time
+    low, high = np.transpose([*ranges, ranges[-1]])
     panel.fill_between(times, low, high, step="post", fc="#cfe6f5", ec=canvas.BLUE, label="range")
     title = f"{canvas.label(name)}: {low[-1]:.4g} to {high[-1]:.4g}"
     panel.set(title=title, xlabel="running time, s")
 
 
-def tube(findings: Findings) -> Exhibit:
+def tube(findings: Findings) -> ReportSection:
     """Draw a plan from the first state, for the first and the last parameters."""
     run, problem = findings.run, findings.problem
     state, shown = np.append(run.states[0], problem.idle_queue), min(len(problem.states), 2)
-    plans = {
-        name: (sets, colour)
-        for name, update, colour in (("first", 0, canvas.ORANGE), ("last", -1, canvas.BLUE))
-        if (sets := findings.family.geometry.sample_plan(run.parameters(update), state))
-    }
     figure, axes = canvas.panels(2 * shown, shown)
-    for name, (sets, colour) in plans.items():
-        for index, panel in enumerate(axes[:shown] if sets.path is not None else []):
-            assert sets.path is not None
+    for name, update, colour in (("first", 0, canvas.ORANGE), ("last", -1, canvas.BLUE)):
+        sets = findings.family.geometry.sample_plan(run.parameters(update), state)
+        if sets is None or sets.path is None:
+            continue
+        for index, panel in enumerate(axes[:shown]):
             times, path = np.arange(len(sets.path)) * problem.sample_time, sets.path[:, index]
             above, below = sets.reach[:, :, index].T
             panel.fill_between(times, path - below, path + above, color=colour, alpha=0.25, lw=0)
@@ -55,12 +50,12 @@ def tube(findings: Findings) -> Exhibit:
     if not axes[0].lines:
         raise SetError("the run's first state has no plan.")
     for index, panel in enumerate(axes[:shown]):
-        for limit in filter(np.isfinite, problem.system.near_state_limits[:, index]):
-            panel.axhline(limit, color=canvas.RED, ls="--", lw=0.9, label="limit")
-        panel.set(title=(title := canvas.label(problem.states[index])))
+        canvas.limit_lines(panel, y=problem.system.near_state_limits[:, index])
+        title = canvas.label(problem.states[index])
+        panel.set(title=title)
         axes[shown + index].set(title=f"The tube's width in {title}", xlabel="time ahead, s")
     caption = (
         "A plan from the run's first state to the file's target. Its tube holds the plant for "
+        "all of the disturbances and the ranges. The last stage stands for all later time."
     )
-    caption += "all of the disturbances and the ranges. The last stage stands for all later time."
-    return Exhibit("The tube around a plan", caption, canvas.legend(figure))
+    return ReportSection("The tube around a plan", caption, canvas.legend(figure))

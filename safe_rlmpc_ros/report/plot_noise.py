@@ -6,7 +6,7 @@ from matplotlib.colors import to_rgba
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.report import canvas
-from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings, early_and_even, spread_over
 from safe_rlmpc_ros.report.plot_sets import planes
 from safe_rlmpc_ros.report.run import Run
@@ -16,7 +16,7 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 MAX_SAMPLES = 1500
 
 
-def noise(findings: Findings) -> Exhibit:
+def noise(findings: Findings) -> ReportSection:
     """Draw the residuals and their hull, inside the first and the last W."""
     run, n = findings.run, len(findings.problem.states)
     first, last = (Polytope(t.M, t.m) for t in (run.parameters(0), run.parameters(-1)))
@@ -45,7 +45,7 @@ def noise(findings: Findings) -> Exhibit:
             "A residual is what the equations leave unexplained, for the disturbances and the "
             "unknowns that fit best. The limits are guaranteed while every one lies in W."
         )
-    return Exhibit("Noise", caption, canvas.legend(figure))
+    return ReportSection("Noise", caption, canvas.legend(figure))
 
 
 def _draw_histogram(panel: Axes, residuals: Array, first: Polytope, last: Polytope) -> None:
@@ -63,32 +63,38 @@ def _draw_histogram(panel: Axes, residuals: Array, first: Polytope, last: Polyto
 def _draw_scatter(
     panel: Axes, run: Run, residuals: Array, breaches: Array, first: Polytope, last: Polytope
 ) -> None:
-    plane, simulation = planes(run)[0], run.problem.simulation
+    plane = planes(run)[0]
     kept = list(plane)
     before, after = polytope_outline(first, plane), polytope_outline(last, plane)
     panel.fill(*before.T, fill=False, ec=canvas.GREY, ls="--", label="first W")
     canvas.fill(panel, after, canvas.SKY, "last W")
-    true = simulation.noise_vertices
-    if true is None and simulation.noise_box is not None:
-        low, high = (side[kept] for side in simulation.noise_box)
-        true, kept = np.array([low, [low[0], high[1]], high, [high[0], low[1]]]), [0, 1]
-    # Only a simulation has a baseline, and only there is the true noise known.
-    is_residual = not run.problem.sensors
-    if true is not None and is_residual and run.figure("baseline_cost") is not None:
-        panel.fill(*hull(true[:, kept]).T, fill=False, ec=canvas.GREEN, label="simulated noise")
-    samples = residuals[:, list(plane)]
+    if (corners := _simulated_corners(run, kept)) is not None:
+        panel.fill(*hull(corners).T, fill=False, ec=canvas.GREEN, label="simulated noise")
+    samples = residuals[:, kept]
     if len(samples):
         shown = samples[spread_over(len(samples), MAX_SAMPLES)]
         panel.plot(*shown.T, ".", color=canvas.INK, ms=1.5, label="residuals")
         panel.plot(*hull(samples).T, ".", color=canvas.RED, ms=5, label="hull")
     if len(breaches):
-        shown = breaches[spread_over(len(breaches), 200)][:, list(plane)]
+        shown = breaches[spread_over(len(breaches), 200)][:, kept]
         panel.plot(*shown.T, "x", color=canvas.PINK, label="breach")
-    across, up = canvas.view(
-        np.vstack([before, after, samples]), run.problem.system.scale[list(plane)]
-    ).T
+    across, up = canvas.view(np.vstack([before, after, samples]), run.problem.system.scale[kept]).T
     x_name, y_name = (canvas.label(run.problem.states[index]) for index in plane)
     panel.set(xlim=across, ylim=up, xlabel=x_name, ylabel=y_name, title="Residuals")
+
+
+def _simulated_corners(run: Run, plane: list[int]) -> Array | None:
+    """Return the corners of `simulation.noise` in a plane, if the residuals are that noise."""
+    simulation = run.problem.simulation
+    # Only a simulation has a baseline. With sensors, a residual is the observer's correction.
+    if run.summary_value("baseline_cost") is None or run.problem.sensors:
+        return None
+    if simulation.noise_vertices is not None:
+        return simulation.noise_vertices[:, plane]
+    if simulation.noise_box is None:
+        return None
+    low, high = (side[plane] for side in simulation.noise_box)
+    return np.array([low, [low[0], high[1]], high, [high[0], low[1]]])
 
 
 def _draw_widths(panel: Axes, run: Run) -> None:

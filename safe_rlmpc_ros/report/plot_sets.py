@@ -7,7 +7,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.mpc.geometry import FAR_AWAY
 from safe_rlmpc_ros.report import canvas
-from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.plot_signals import by_interest
 from safe_rlmpc_ros.report.run import Run
@@ -20,11 +20,11 @@ def planes(run: Run) -> list[Plane]:
     """Return one or two pairs of states to project on: those nearest to a limit, or most moved."""
     n = len(run.problem.states)
     order = [int(i) for i in by_interest(run) if i < n] if run.steps else list(range(n))
-    pairs = [order[:2], order[2:4]][: 1 + (4 <= n <= 20)]
+    pairs = [order[:2], order[2:4]] if 4 <= n <= 20 else [order[:2]]
     return [(min(pair), max(pair)) for pair in pairs]
 
 
-def invariant_sets(findings: Findings) -> Exhibit:
+def invariant_sets(findings: Findings) -> ReportSection:
     """Draw the family's invariant sets for the first and the last parameters."""
     run = findings.run
     if not findings.family.geometry.sets(run.parameters(-1)):
@@ -40,7 +40,7 @@ def invariant_sets(findings: Findings) -> Exhibit:
     if run.problem.system.nx > 2:
         caption += f" These are projections from {run.problem.system.nx} dimensions, on the states"
         caption += " that came nearest to a limit or moved most. A set may extend beyond its panel."
-    return Exhibit("Invariant sets", caption, canvas.legend(figure))
+    return ReportSection("Invariant sets", caption, canvas.legend(figure))
 
 
 def draw_plane(
@@ -51,12 +51,12 @@ def draw_plane(
     final = len(run.updates) - 1
     states, seen = run.states[:, kept], [run.states[:, kept]]
     for panels, update in (([first], 0), ([last] if near is None else [last, near], final)):
-        theta, sets = run.parameters(update), findings.family.geometry.sets(run.parameters(update))
+        theta = run.parameters(update)
+        sets = findings.family.geometry.sets(theta)
         corners = {name: outline(each, problem.system.nx, plane) for name, each in sets.items()}
         corners |= _minimal_outline(findings, update, plane)
-        centre = (problem.system.operating_point if theta.reference is None else theta.reference)[
-            kept
-        ]
+        reference = problem.system.operating_point if theta.reference is None else theta.reference
+        centre = reference[kept]
         seen.append(corners.get(MINIMAL, centre[None]))
         for panel in panels:
             for place, (name, polygon) in enumerate(corners.items()):
@@ -96,9 +96,7 @@ def _minimal_outline(findings: Findings, update: int, plane: Plane) -> dict[str,
 
 def _frame(panel: Axes, run: Run, plane: Plane, points: Array, scale: Array, title: str) -> None:
     limits, (across, up) = run.problem.limits, canvas.view(points, scale).T
-    for draw, index in zip((panel.axvline, panel.axhline), plane, strict=True):
-        for limit in filter(np.isfinite, (limits.state_min[index], limits.state_max[index])):
-            draw(limit, color=canvas.RED, ls="--", lw=0.9, label="limit")
+    canvas.limit_lines(panel, *((limits.state_min[i], limits.state_max[i]) for i in plane))
     x_name, y_name = (canvas.label(run.problem.states[index]) for index in plane)
     panel.set(xlim=across, ylim=up, xlabel=x_name, ylabel=y_name, title=title)
 
@@ -106,8 +104,9 @@ def _frame(panel: Axes, run: Run, plane: Plane, points: Array, scale: Array, tit
 def _spans(findings: Findings, update: int) -> dict[str, Array]:
     """Return the ends of each set of a plant with one state. An open end is infinite."""
     system, theta = findings.problem.system, findings.run.parameters(update)
-    ways, sets = np.outer([-1, 1], np.eye(system.nx)[0]), findings.family.geometry.sets(theta)
-    spans = {name: furthest(ways)[:, 0] for name, furthest in sets.items()}
+    directions = np.outer([-1, 1], np.eye(system.nx)[0])
+    sets = findings.family.geometry.sets(theta)
+    spans = {name: furthest(directions)[:, 0] for name, furthest in sets.items()}
     if theta.reference is not None:
         for span in spans.values():
             span[np.abs(span - theta.reference[0]) > 0.99 * FAR_AWAY * system.scale[0]] *= np.inf
@@ -116,7 +115,7 @@ def _spans(findings: Findings, update: int) -> dict[str, Array]:
     return spans
 
 
-def _intervals(findings: Findings) -> Exhibit:
+def _intervals(findings: Findings) -> ReportSection:
     """Draw the sets of a plant with one state, as bars."""
     problem, limits = findings.problem, findings.problem.limits
     last, first = rows = _spans(findings, len(findings.run.updates) - 1), _spans(findings, 0)
@@ -130,8 +129,7 @@ def _intervals(findings: Findings) -> Exhibit:
                 low, high = np.clip(span, *view)
                 height = row + 0.25 * ((len(spans) - 1) / 2 - place)
                 panel.barh(height, high - low, 0.22, low, color=_colour(place, name), label=name)
-        for limit in filter(np.isfinite, (*limits.state_min, *limits.state_max)):
-            panel.axvline(limit, color=canvas.RED, ls="--", lw=0.9, label="limit")
+        canvas.limit_lines(panel, x=(*limits.state_min, *limits.state_max))
         panel.set_yticks([0, 1], ["last", "first"])
         panel.set(xlim=view, title=title, xlabel=canvas.label(problem.states[0]))
     before, after = (
@@ -140,4 +138,4 @@ def _intervals(findings: Findings) -> Exhibit:
     )
     caption = f"First parameters: {before}. Last parameters: {after}. A switch waits until the"
     caption += " new MPC is feasible in the state at hand, and the state tends to the minimal set."
-    return Exhibit("Invariant sets", caption, canvas.legend(figure))
+    return ReportSection("Invariant sets", caption, canvas.legend(figure))

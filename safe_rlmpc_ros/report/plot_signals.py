@@ -6,23 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.report import canvas
-from safe_rlmpc_ros.report.canvas import Exhibit
+from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings, early_and_even
 from safe_rlmpc_ros.report.run import Run
 
 MAX_PANELS = 17
 LEVEL_COLOURS = (canvas.ORANGE, canvas.GREY, canvas.PINK)
-
-
-def signal_limits(run: Run) -> tuple[Array, Array]:
-    """Return the lower and the upper limit of each state, then of each input."""
-    limits = run.problem.limits
-    return (
-        np.concatenate([limits.state_min, limits.input_min]),
-        np.concatenate([limits.state_max, limits.input_max]),
-    )
 
 
 def signal_ranges(run: Run) -> tuple[Array, Array]:
@@ -37,17 +27,17 @@ def by_interest(run: Run) -> Array:
     """Order the states and inputs: nearest to a limit first, then those that moved most."""
     system = run.problem.system
     scale = np.concatenate([system.scale[: system.measured], system.scale[system.nx :]])
-    (lower, upper), (least, most) = signal_limits(run), signal_ranges(run)
+    (lower, upper), (least, most) = run.problem.limits.box, signal_ranges(run)
     room = np.minimum(upper - most, least - lower) / scale
     return np.lexsort([(least - most) / scale, np.minimum(room, 0.5)])
 
 
-def trajectories(findings: Findings) -> Exhibit:
+def trajectories(findings: Findings) -> ReportSection:
     """Draw each signal with its limits and its reference, and the least margin to any limit."""
     run, problem = findings.run, findings.problem
     names, n = problem.states + problem.inputs, len(problem.states)
     shown = np.sort(by_interest(run)[:MAX_PANELS])
-    lower, upper = signal_limits(run)
+    lower, upper = run.problem.limits.box
     # With no reference, one state may ride its limit more closely than its own panel shows.
     has_close_up = n == 1 and not findings.family.follows_targets and math.isfinite(upper[0])
     count = len(shown) + 1 + has_close_up
@@ -92,7 +82,7 @@ def trajectories(findings: Findings) -> Exhibit:
         caption += " limit or moved most; the table at the end has all."
     caption += " The margin is the least distance to any limit, as a share of that limit's scale,"
     caption += " which is half its range where it has two sides."
-    return Exhibit("Trajectories and limits", caption, canvas.legend(figure))
+    return ReportSection("Trajectories and limits", caption, canvas.legend(figure))
 
 
 def batch_costs(run: Run) -> tuple[int, Array, Array]:
@@ -105,14 +95,14 @@ def batch_costs(run: Run) -> tuple[int, Array, Array]:
     return size, batches.mean(axis=1), batches @ run.problem.cost.discount ** np.arange(size)
 
 
-def cost(findings: Findings) -> Exhibit:
+def cost(findings: Findings) -> ReportSection:
     """Draw the cost of each batch, with the range that all later batches stay within."""
     run = findings.run
     size, means, totals = batch_costs(run)
     batches = np.arange(1, len(means) + 1)
     figure, (left, right) = canvas.panels(2, 2, 2.1)
     canvas.line(left, batches, means)
-    if (baseline := run.figure("baseline_cost")) is not None:
+    if (baseline := run.summary_value("baseline_cost")) is not None:
         left.axhline(baseline, color=canvas.GREY, ls=":", label="final cost without learning")
     canvas.line(right, batches, totals)
     for extreme in (np.maximum, np.minimum):
@@ -128,7 +118,7 @@ def cost(findings: Findings) -> Exhibit:
     caption += f"{run.problem.cost.discount:g} a step."
     if run.is_offline:
         caption += " This is the logged controller's cost, not that of the learned parameters."
-    return Exhibit("Cost", caption, canvas.legend(figure))
+    return ReportSection("Cost", caption, canvas.legend(figure))
 
 
 def _draw_beside_state(panel: Axes, run: Run, index: int) -> None:
@@ -173,7 +163,7 @@ def _draw_margin(panel: Axes, findings: Findings) -> None:
     canvas.line(panel, run.time, run.margin, canvas.GREY, lw=0.8)
     panel.axhline(0, color=canvas.RED, ls="--", label="limit")
     panel.set_title("Margin")
-    recoveries = np.flatnonzero(run.mode == MODES.index("recovery"))
+    recoveries = np.flatnonzero(run.in_mode("recovery"))
     for ticks, name, colour, marker in (
         (recoveries, "recovery", canvas.PINK, "."),
         (findings.violations, "violation", canvas.RED, "x"),

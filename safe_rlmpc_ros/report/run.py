@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
+from safe_rlmpc_ros.loop.tick import MODES
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.angles import wrapped
@@ -95,7 +96,7 @@ class Run:
     def breach(self) -> Array:
         """Whether the residual into each row was outside the active W."""
         breach = np.zeros(self.steps, dtype=bool)
-        for event in self.of("breach"):
+        for event in self.events_of("breach"):
             # The count of steps drifts when a kill loses rows, and a stamp may come round again.
             row = event.step - 1
             if not (0 <= row < self.steps and self.stamps[row] == event.time):
@@ -128,7 +129,7 @@ class Run:
     @cached_property
     def targets(self) -> Array | None:
         """What the schedule asked for, shape (steps, n), if it was played. NaN if no state."""
-        problem, start = self.problem, self.figure("schedule_start")
+        problem, start = self.problem, self.summary_value("schedule_start")
         if start is None or not problem.simulation.schedule:
             return None
         samples = np.round((self.stamps - start) / problem.sample_time).astype(np.int64)
@@ -149,7 +150,7 @@ class Run:
     @cached_property
     def updates(self) -> list[Event]:
         """The events that carry parameters: each start and each switch."""
-        return self.of("start", "switch")
+        return self.events_of("start", "switch")
 
     @cached_property
     def active(self) -> Array:
@@ -167,11 +168,15 @@ class Run:
         ]
         return np.repeat(np.array(found, dtype=int), np.diff([*starts, self.steps]))
 
-    def of(self, *kinds: str) -> list[Event]:
+    def events_of(self, *kinds: str) -> list[Event]:
         """Return the events of some kinds, in order."""
         return [event for event in self.events if event.kind in kinds]
 
-    def figure(self, name: str) -> float | None:
+    def in_mode(self, mode: str) -> Array:
+        """Say of each row whether the controller was in that mode."""
+        return self.mode == MODES.index(mode)
+
+    def summary_value(self, name: str) -> float | None:
         """Return a number of the summary, if it has that one."""
         value = self.summary.get(name)
         return float(value) if isinstance(value, (int, float)) else None

@@ -12,7 +12,8 @@ from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import stability
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.folder import read_run
-from safe_rlmpc_ros.report.verdict import WARNING, statements
+from safe_rlmpc_ros.report.verdict import statements
+from safe_rlmpc_ros.report.verdict.statement import WARNING
 from safe_rlmpc_ros.simulation.closed_loop import run_agent
 from safe_rlmpc_ros.simulation.noise import corner_noise
 from safe_rlmpc_ros.simulation.plant import Plant

@@ -9,6 +9,8 @@ from plants import example
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.nodes.control.contours import limit_contours
+from safe_rlmpc_ros.problem.obstacles import is_in_plane, obstacle_plane
 from safe_rlmpc_ros.report import plot_path, plot_signals, verdict, write_report
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.folder import read_run
@@ -125,12 +127,21 @@ def test_the_path_is_drawn_among_the_obstacles(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("expressions", "found"),
+    ("expressions", "plane", "drawn"),
     [
-        (["speed * x <= 9", "x + y + heading <= 9"], None),
-        (["speed * x <= 9", "y^2 + heading^2 <= 9", "y^2 <= 4"], ([1, 2], [False, True, True])),
+        (["speed * x <= 9", "x + y + heading <= 9"], None, None),
+        (["speed * x <= 9", "y^2 + heading^2 <= 9", "y^2 <= 4"], [1, 2], [False, True, True]),
     ],
 )
-def test_only_limits_in_two_states_make_a_map(expressions, found):
-    result = plot_path.obstacles(load_problem(BASE, [f"constraints.expressions={expressions}"]))
-    assert (result and (result[0], result[1].tolist())) == found
+def test_only_limits_in_two_states_make_a_map(expressions, plane, drawn):
+    system = load_problem(BASE, [f"constraints.expressions={expressions}"]).system
+    assert obstacle_plane(system) == plane
+    assert plane is None or is_in_plane(system, plane).tolist() == drawn
+
+
+def test_a_limit_whose_edge_moves_with_the_inputs_has_no_contour():
+    """The inputs have one scale, so their effects cancel if both move by the same share."""
+    inputs = ["constraints.input_min=[-1, -1, -1]", "constraints.input_max=[1, 1, 1]"]
+    limits = "constraints.expressions=['x <= 2', 'x + y + sideways - turn <= 1']"
+    ends = limit_contours(load_problem(BASE, [*inputs, limits]))
+    assert len(ends) and ends[:, 0] == pytest.approx(2)

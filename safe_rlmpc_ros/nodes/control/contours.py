@@ -3,6 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.obstacles import margins_in_plane
 from safe_rlmpc_ros.problem.schema import Problem
 
 # Along each side of the grid. An obstacle that is smaller than a cell may be missed.
@@ -14,24 +15,16 @@ def limit_contours(problem: Problem) -> Array:
 
     A limit that also depends on another state, or on an input, has no fixed edge and is left out.
     """
-    system, n = problem.system, len(problem.states)
-    if (expressions := problem.limits.expressions) is None or n < 2:
+    system = problem.system
+    if problem.limits.expressions is None or len(problem.states) < 2:
         return np.zeros((0, 2))
     ends = system.near_state_limits[:, :2]
     far = system.operating_point[:2] + np.outer([-3, 3], system.scale[:2])
     lower, upper = np.where(np.isfinite(ends), ends, far)
     sides = np.linspace(lower, upper, POINTS).T
     grid = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
-
-    def margins(places: Array, shift: float) -> Array:
-        rows = np.tile(system.operating_point + shift * system.scale, (len(places), 1))
-        rows[:, :2] = places
-        return expressions.margins(rows[:, :n], rows[:, -system.nu :])
-
-    some = grid[::10, ::10].reshape(-1, 2)
-    is_fixed = np.isclose(margins(some, 0.0), margins(some, 0.37)).all(axis=0)
-    values = margins(grid.reshape(-1, 2), 0.0)[:, is_fixed].T.reshape(-1, POINTS, POINTS)
-    return np.vstack([np.zeros((0, 2)), *(_zero_line(grid, each) for each in values)])
+    margins = np.moveaxis(margins_in_plane(system, (0, 1), grid), -1, 0)
+    return np.vstack([np.zeros((0, 2)), *(_zero_line(grid, each) for each in margins)])
 
 
 def _zero_line(grid: Array, values: Array) -> Array:

@@ -47,9 +47,8 @@ def require_finite(
     expression: CostExpression, section: Section, limits: Limits, cost: Cost
 ) -> None:
     """Refuse an expression that has no value at some points within the limits."""
-    lower = np.append(limits.state_min, limits.input_min)
-    upper = np.append(limits.state_max, limits.input_max)
-    centre = np.clip(np.append(cost.state_target, cost.input_target), lower, upper)
+    lower, upper = limits.box
+    centre = np.clip(cost.target, lower, upper)
     # A side that is open, or too far to be meant, is looked at only nearby.
     ends = [
         np.where(abs(side - centre) < 1e3, side, centre + np.sign(side - centre))

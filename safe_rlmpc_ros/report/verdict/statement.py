@@ -1,0 +1,14 @@
+"""One finding on a run, with its grade."""
+
+from dataclasses import dataclass
+
+GOOD, NEUTRAL, WARNING, BAD = "good", "neutral", "warning", "bad"
+
+
+@dataclass(frozen=True)
+class Statement:
+    """One finding. `grade` is `GOOD`, `NEUTRAL`, `WARNING` or `BAD`."""
+
+    topic: str
+    grade: str
+    text: str

@@ -3,12 +3,25 @@
 import numpy as np
 
 from benchmarks.common import ROOT
-from benchmarks.days import DAYS, nonlinear_plant, work
+from benchmarks.days import DAYS, Day, nonlinear_plant, work
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.simulation.plant import Plant
 
 LOADS, PICK_UP = (0.4, 0.8), 180
+ARRIVED = 0.05  # radians
+
+
+def move_times(day: Day) -> list[float]:
+    """Return the seconds until both joints stay near each target, or near the limit before it.
+
+    A move that has not arrived when the next target comes counts with all of its time.
+    """
+    problem, (samples, targets) = day.agent.problem, DAYS["two_link_arm"]
+    goals = np.clip(targets, problem.limits.state_min[:2], problem.limits.state_max[:2])
+    errors = day.states[:, :2].reshape(len(goals), samples, 2) - goals[:, None]
+    is_away = np.abs(errors).max(axis=2) > ARRIVED
+    return [problem.sample_time * (np.flatnonzero(move).max(initial=-1) + 1) for move in is_away]
 
 
 def main() -> None:
@@ -31,15 +44,20 @@ def main() -> None:
         load.step(
             time, np.take(LOADS, samples >= PICK_UP), ":", color=canvas.INK, label="true load"
         )
-        load.set(title="What the load may be, kg", xlabel="time, s")
-        for panel, index, title in ((angle, 0, "Shoulder, rad"), (rate, 2, "Its rate, rad/s")):
+        load.set(title="Range of the unknown load, kg", xlabel="time, s")
+        for panel, index, title in (
+            (angle, 0, "Shoulder angle, rad"),
+            (rate, 2, "Shoulder speed, rad/s"),
+        ):
             panel.plot(time, days[0].states[:, index], color=canvas.ORANGE, label="no learning")
             panel.plot(time, days[1].states[:, index], color=canvas.BLUE, label="learning")
             for limit in (learning.limits.state_min[index], learning.limits.state_max[index]):
                 panel.axhline(limit, color=canvas.RED, ls="--", lw=0.9, label="limit")
             panel.set(title=title, xlabel="time, s")
         canvas.legend(figure).savefig(ROOT / "docs" / "images" / "two_link_arm.png", dpi=110)
-    print("violations:", [day.violations for day in days], "cost:", [day.cost for day in days])
+    for name, day in zip(("no learning", "learning"), days, strict=True):
+        moves = ", ".join(f"{seconds:.2f}" for seconds in move_times(day))
+        print(f"{name}: moves of {moves} s, cost {day.cost:.4g}, {day.violations} violations")
 
 
 if __name__ == "__main__":

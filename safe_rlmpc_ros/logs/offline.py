@@ -24,7 +24,7 @@ from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import MAX_LOGS, Evidence
 
-DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/offline.md
+DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/results.md
 DEFAULT_BATCHES = 250
 MOST_PASSES = 50
 # Learning has settled when this many batches add less than this share to the gain so far.

@@ -110,7 +110,7 @@ def test_a_delayed_input_is_not_taken_for_noise(learn, tmp_path):
 
 def example(name):
     """Return the problem file that the manual shows under this name."""
-    blocks = re.findall(r"(?s)```yaml\n(.*?)```", (logs.ROOT / "docs" / "offline.md").read_text())
+    blocks = re.findall(r"(?s)```yaml\n(.*?)```", (logs.ROOT / "docs" / "results.md").read_text())
     return next(block for block in blocks if f"name: {name}\n" in block)
 
 

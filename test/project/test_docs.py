@@ -1,64 +1,274 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The tutorial runs as written, and the reference names what the code has and nothing else."""
 
+import ast
 import re
 import shlex
-from importlib.util import find_spec
+import shutil
+from pathlib import Path
 
+import log_writing as logs
+import numpy as np
 import pytest
+import yaml
 from plants import ROOT
+from scipy.linalg import expm
 
-from safe_rlmpc_ros.cli import main
+import safe_rlmpc_ros
+from safe_rlmpc_ros import load_problem
+from safe_rlmpc_ros.cli import COMMANDS, main
+from safe_rlmpc_ros.logs.recording import REASONS
+from safe_rlmpc_ros.loop.folder import RUN_FILES
 
+PACKAGE = ROOT / "safe_rlmpc_ros"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", ROOT / "docs" / "python.md"], ids=["readme", "api"]
-)
-def test_python_examples_run_and_learn(page, monkeypatch):
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def commands(text):
+    """Return the words of each shell command."""
+    lines = "".join(blocks(text, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+def section(text, heading):
+    """Return what stands under a heading, up to the next of any level."""
+    return re.search(rf"^#+ {re.escape(heading)}.*?(?=^##|\Z)", text, re.DOTALL | re.MULTILINE)[0]
+
+
+def source(folder):
+    return "\n".join(path.read_text(encoding="utf-8") for path in sorted(folder.rglob("*.py")))
+
+
+def missing(names, text):
+    assert names
+    return [name for name in names if not re.search(rf"`[^`\n]*\b{re.escape(name)}\b.*?`", text)]
+
+
+# The tutorial
+
+TUTORIAL = page("tutorial")
+MASS, BAG, SIMULATED_LOG = 2.4, "slider_bag", "out/sim/trajectory.csv"
+
+
+def record_bag(topics):
+    """Stand in for `ros2 bag record`, on a slider that shares no code with the package."""
+    step = expm(0.05 * np.array([[0, 1, 0], [0, -1 / MASS, 1 / MASS], [0, 0, 0]]))[:2]
+    generator, state, events = np.random.default_rng(0), np.zeros(2), []
+    for time in logs.WALL + 0.05 * np.arange(200):
+        force = generator.uniform(-8, 8) - state @ [10, 5]
+        events.append((time + 0.001, topics[0], logs.joints(time, slider=state)))
+        events.append((time + 0.003, topics[1], logs.numbers([force])))
+        state = step @ [*state, force + generator.uniform(-0.4, 0.4)]
+    logs.write_bag(Path(BAG), events, "mcap")
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch, capsys):
+    """Start a reader off with the first step's file. Return a function that runs a later step."""
+    monkeypatch.chdir(tmp_path)
+    Path("outline.yaml").write_text(*blocks(section(TUTORIAL, "1."), "yaml"))
+
+    def run(heading, log=BAG):
+        printed = []
+        for program, *words in commands(section(TUTORIAL, heading)):
+            if words[:4] == ["bag", "record", "-o", BAG]:
+                record_bag(words[4:])
+            elif program == "safe-rlmpc":
+                assert main([log if word == BAG else word for word in words]) == 0
+                printed.append(capsys.readouterr().out)
+        return printed
+
+    return run
+
+
+def add_equations():
+    (model,) = blocks(section(TUTORIAL, "From equations"), "yaml")
+    Path("slider.yaml").write_text(Path("outline.yaml").read_text() + model)
+
+
+def position_tube(printed):
+    return float(re.search(r"^position <= 1 +\S+ +(\S+)", printed, re.MULTILINE)[1])
+
+
+def claim(pattern):
+    return float(re.search(pattern, " ".join(TUTORIAL.split()))[1])
+
+
+def simulate_and_learn(follow, log=BAG):
+    """Run steps 4 and 5, check what they promise, and return what `simulate` and `learn` say."""
+    checked, simulated = follow("4.")
+    assert position_tube(checked) < claim(r"under (\S+) cm") / 100
+    assert simulated.endswith("violations: 0\n") and Path("out/sim/report.html").exists()
+    learned, checked_again, validated = follow("5.", log)
+    assert position_tube(checked_again) < position_tube(checked)
+    assert validated.endswith("violations: 0\n")
+    return simulated, learned
+
+
+def test_the_tutorial_leads_from_equations_to_a_learned_controller(follow):
+    follow("2.")
+    add_equations()
+    assert claim(r"the true (\S+) kg") == MASS
+    for printed in simulate_and_learn(follow):
+        low, high = map(float, re.search(r"^mass: (.*) to (.*)", printed, re.MULTILINE).groups())
+        assert low <= MASS <= high < low + claim(r"under (\S+) kg")
+
+
+def test_the_tutorial_leads_from_a_bag_to_a_learned_controller(follow):
+    (inspected,) = follow("2.")
+    assert "position[slider]" in inspected and "signals:" in inspected
+    (identified,) = follow("From the bag")
+    assert blocks(TUTORIAL, "text")[0] in identified
+    simulate_and_learn(follow)
+    # The nodes leave the same files as `simulate` does, but no report.
+    shutil.copytree("out/sim", "out/robot", ignore=shutil.ignore_patterns("report.html"))
+    follow("8.")
+    assert Path("out/robot/report.html").exists()
+
+
+def test_the_tutorial_s_own_log_can_stand_in_for_the_bag(follow):
+    assert f"`{SIMULATED_LOG}`" in TUTORIAL
+    add_equations()
+    follow("4.")
+    follow("5.", SIMULATED_LOG)
+    follow("From the bag", SIMULATED_LOG)
+    shutil.copytree("out/sim", "first")
+    assert load_problem("slider.yaml").model.B[1, 0] == pytest.approx(0.05 / MASS, rel=0.1)
+    simulate_and_learn(follow, "first/trajectory.csv")
+
+
+def test_the_tutorial_has_no_block_that_those_tests_pass_over():
+    headings = ("1.", "2.", "From equations", "From the bag", "4.", "5.", "8.")
+    rest = TUTORIAL
+    for heading in headings:
+        rest = rest.replace(section(TUTORIAL, heading), "")
+    assert {words[0] for words in commands(rest)} == {"ros2"}
+    assert rest.count("```") == 2 * len(blocks(rest, "sh"))
+
+
+# What ROS is offered. It is read from the source, so that these tests need no ROS.
+
+
+def dictionary_keys(text, name):
+    (found,) = re.findall(rf"^{name}\b[^=\n]*= (\{{\n.*?^\}})", text, re.DOTALL | re.MULTILINE)
+    return [key.value for key in ast.parse(found, mode="eval").body.keys]
+
+
+NODES = source(PACKAGE / "nodes")
+SERVICES = {name: kind for kind, name in re.findall(r'\((SetBool|Trigger), "(\w+)"', NODES)}
+
+
+def launch_arguments(name):
+    text = (ROOT / "launch" / name).read_text()
+    own = re.findall(r'DeclareLaunchArgument\(\s*"(\w+)"', text)
+    own += dictionary_keys(text, "ARGUMENTS") if "\nARGUMENTS" in text else []
+    if "with_plant=True" in text or "is_simulation=True" in text:
+        own += ["isolate", *["speed"] * ("with_plant=True" in text)]
+    fixed = re.findall(r'"(\w+)":', "".join(re.findall(r"fixed ?= ?\{.*?\}", text)))
+    return {*own, *dictionary_keys(NODES, "ARGUMENTS")} - {*fixed}
+
+
+def test_ros_commands_name_things_that_exist():
+    found = [words for path in PAGES for words in commands(path.read_text(encoding="utf-8"))]
+    found = [words[1:] for words in found if words[0] == "ros2"]
+    assert {words[0] for words in found} == {"launch", "bag", "topic", "service", "lifecycle"}
+    signals = yaml.safe_load(blocks(TUTORIAL, "yaml")[0])["signals"]
+    for words in found:
+        match words:
+            case ["launch", "safe_rlmpc_ros", name, *arguments]:
+                assert {each.partition(":=")[0] for each in arguments} <= launch_arguments(name)
+            case ["bag", "record", "-o", _, *topics]:
+                assert topics == [f"/{signals[key]['topic']}" for key in ("state", "command")]
+            case ["topic", "echo", topic]:
+                assert f'"{topic}"' in NODES
+            case ["topic", "pub", "--once", topic, kind, _]:
+                assert f'{kind.removeprefix("std_msgs/msg/")}, "{topic[1:]}"' in NODES
+            case ["service", "call", name, kind, *_]:
+                assert kind == f"std_srvs/srv/{SERVICES[name.removeprefix('/supervisor/')]}"
+            case ["lifecycle", "set", "/controller", transition]:
+                assert f"def on_{transition}(" in NODES
+            case _:
+                pytest.fail(f"nothing checks: ros2 {shlex.join(words)}")
+
+
+# The reference. test/problem checks the problem file's keys.
+
+
+def test_every_launch_argument_is_documented():
+    text = section(page("nodes"), "Launch files") + page("gazebo")
+    for path in (ROOT / "launch").glob("*.launch.py"):
+        assert missing({path.name, *launch_arguments(path.name)}, text) == []
+
+
+def test_every_parameter_service_and_topic_is_documented():
+    text = page("nodes")
+    assert missing(dictionary_keys(NODES, "SETTINGS"), section(text, "Parameters")) == []
+    assert missing(SERVICES, section(text, "Services")) == []
+    topics = re.findall(r'(?:TOPIC = |create_publisher\(\w+, )"/?(\w+)"', NODES)
+    topics += re.findall(r'^    [A-Z]\w+: "(\w+)",$', NODES, re.MULTILINE)
+    assert {"heartbeat", "markers", "verdict"} <= {*topics}
+    assert missing(topics, text + page("gazebo")) == []
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_s_options_are_listed(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    usage = capsys.readouterr().out.partition("\n\n")[0]
+    rows = page("commands").splitlines()
+    (index,) = (i for i, row in enumerate(rows) if re.match(rf"\| `{command}\b", row))
+    listed = rows[index] + rows[index - 1] * ("Those" in rows[index] or "same" in rows[index])
+    assert set(re.findall(r"--[a-z-]+", listed)) == set(re.findall(r"--[a-z-]+", usage))
+
+
+def test_every_output_and_exported_name_is_documented():
+    assert missing([*RUN_FILES, *REASONS], page("outputs")) == []
+    assert missing(safe_rlmpc_ros.__all__, page("python")) == []
+
+
+def test_the_python_examples_run_and_learn(monkeypatch):
     monkeypatch.chdir(ROOT)
-    examples = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    examples = blocks(page("python"), "python")
     assert examples
     for example in examples:
-        names = {}
-        exec(example, names)
+        exec(example, names := {})
         assert names["agent"].parameters.x_r[0] < -0.1
 
 
-def test_the_trajectory_example_runs_up_to_the_limit(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tasks.md").read_text(), re.DOTALL)
-    exec(example, names := {})
-    assert names["state"][0] < -0.2
-
-
-@pytest.mark.slow
-def test_the_steps_from_equations_to_a_learned_controller_run(tmp_path, monkeypatch, capsys):
-    text = (ROOT / "docs" / "nonlinear.md").read_text()
-    (tmp_path / "slider.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])
-    monkeypatch.chdir(tmp_path)
-    commands = re.findall(r"^safe-rlmpc (.*)", text, re.MULTILINE)
-    assert len(commands) == 4
-    for command in commands[: 4 if find_spec("mujoco") else 3]:
-        assert main(shlex.split(command)) == 0
-    low, high = re.search(r"^mass: (.*) to (.*)", capsys.readouterr().out, re.MULTILINE).groups()
-    assert 1.6 < float(low) <= 2.4 <= float(high)
-
-
-def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        linked = page.parent / target if target else page
+@each_page
+def test_links_lead_somewhere(path):
+    text = path.read_text(encoding="utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = path.parent / target if target else path
         assert linked.exists(), target
         assert not anchor or anchor in anchors(linked), anchor
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_source_files_that_are_named_exist(page):
-    for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text()):
-        assert (ROOT / name).exists() or (ROOT / "safe_rlmpc_ros" / name).exists(), name
+@each_page
+def test_files_and_benchmarks_that_are_named_exist(path):
+    text = path.read_text(encoding="utf-8")
+    names = re.findall(r"`(\w+/[\w/]*(?:\.py|\.yaml|\.rviz|/))`", text)
+    names += [f"benchmarks/{name}.py" for name in re.findall(r"\bbenchmarks\.([a-z_]+)", text)]
+    for name in names:
+        assert (ROOT / name).exists() or (PACKAGE / name).exists(), name
+
+
+def test_the_readme_lists_every_page_and_the_code_names_no_other():
+    pages = {f"docs/{path.name}" for path in PAGES[1:]}
+    assert set(re.findall(r"docs/[\w-]+\.md", PAGES[0].read_text(encoding="utf-8"))) == pages
+    files = [ROOT / "package.xml", *(ROOT / "config").rglob("*.yaml")]
+    text = source(PACKAGE) + "".join(path.read_text(encoding="utf-8") for path in files)
+    assert set(re.findall(r"docs/[\w-]+\.md", text)) <= pages

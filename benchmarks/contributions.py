@@ -10,7 +10,7 @@ from benchmarks.common import plant, print_table
 from benchmarks.true_costs import HIDDEN, NO_LEARNING, SAMPLES, WINDOW, Blind, Outcome, Silent
 from benchmarks.wrong_model import WRONG
 from safe_rlmpc_ros import Estimator, SafeAgent
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 from safe_rlmpc_ros.simulation.plant import Plant
 
 SEEDS = range(3)
@@ -70,14 +70,16 @@ def _cell(runs: list[tuple[float, int]]) -> str:
 
 def main() -> None:
     """Print the range over the seeds."""
-    runs = spread(ours, list(itertools.product(PARTS, CASES, SEEDS)))
+    runs = parallel_map(ours, list(itertools.product(PARTS, CASES, SEEDS)))
     rows = [[part, *(_cell([next(runs) for _ in SEEDS]) for _ in CASES)] for part in PARTS]
     rows.append(["mpcrl's Q-learning", *[""] * (len(CASES) - len(METERED))])
     for case in METERED:
-        tried = list(spread(mpcrl, [(case, settings, 0) for settings in MPCRL_SETTINGS]))
+        tried = list(parallel_map(mpcrl, [(case, settings, 0) for settings in MPCRL_SETTINGS]))
         best = max(tried)
         settings = MPCRL_SETTINGS[tried.index(best)]
-        rows[-1].append(_cell([best, *spread(mpcrl, [(case, settings, s) for s in SEEDS[1:]])]))
+        rows[-1].append(
+            _cell([best, *parallel_map(mpcrl, [(case, settings, s) for s in SEEDS[1:]])])
+        )
     title = f"Per cent of the avoidable cost that is gone after {SAMPLES} samples"
     print_table(title, ("Part", *CASES), rows)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.days import ARM_IN_MUJOCO, DAYS, cart_pole_in_mujoco, nonlinear_plant, work
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 BUNDLED = ("cart_pole", "two_link_arm", "planar_quadrotor")
 UNTUNED = ("tanks", "joint", "quadrotor")
@@ -67,7 +67,7 @@ def outcome(task: tuple[Case, int]) -> tuple[float, ...]:
 def main() -> None:
     """Print the worst of each case's runs."""
     every = cases()
-    outcomes = spread(outcome, [(case, seed) for case in every for seed in range(case.runs)])
+    outcomes = parallel_map(outcome, [(case, seed) for case in every for seed in range(case.runs)])
 
     def row(case: Case) -> tuple[object, ...]:
         figures = np.array([next(outcomes) for _ in range(case.runs)])

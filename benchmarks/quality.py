@@ -8,7 +8,7 @@ from benchmarks.common import plant, print_table
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.simulation.closed_loop import run_agent
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 from safe_rlmpc_ros.simulation.plant import Plant
 
 METHODS = ("q_learning", "policy_gradient", "policy_search")
@@ -31,7 +31,7 @@ def outcome(task: tuple[str, str, int]) -> tuple[float, int]:
 
 def main() -> None:
     """Print the range of costs over the seeds."""
-    outcomes = spread(outcome, list(itertools.product(METHODS, VARIANTS, range(SEEDS))))
+    outcomes = parallel_map(outcome, list(itertools.product(METHODS, VARIANTS, range(SEEDS))))
     rows = []
     for method in METHODS:
         cells, violations = [], 0

@@ -25,7 +25,7 @@ from benchmarks.driving import (
 )
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 LINEAR = ("forward_command", "double_integrator", "mobile_base", "gazebo_cart")
 LARGE = ("afti16", "quadcopter")
@@ -143,7 +143,7 @@ def main() -> None:
         *(partial(encoder_inside, load) for load in (0.0, 0.006)),
         partial(round_the_pillar),
     ]
-    print_table("Tasks", ("Case", "Samples", "Violations", "Result"), spread(_call, cases))
+    print_table("Tasks", ("Case", "Samples", "Violations", "Result"), parallel_map(_call, cases))
 
 
 if __name__ == "__main__":

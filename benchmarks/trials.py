@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.true_costs import DAYS, HIDDEN, NO_LEARNING, WINDOW, HiddenOptimum
 from benchmarks.wrong_model import WRONG
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 LINEAR_SEEDS, NONLINEAR_SEEDS = 30, 1
 # With nothing to gain, any step that is kept does harm.
@@ -36,7 +36,7 @@ def main() -> None:
 
     def row(name: str) -> tuple[object, ...]:
         seeds = LINEAR_SEEDS if CASES[name].problem().equations is None else NONLINEAR_SEEDS
-        runs = spread(compared, [(name, seed) for seed in range(seeds)])
+        runs = parallel_map(compared, [(name, seed) for seed in range(seeds)])
         shares, rises, violations = np.transpose(list(runs))
         gains = (100 * float(figure(shares)) for figure in (np.min, np.median))
         return name, seeds, *gains, float(rises.max()), int(violations.sum())

@@ -17,7 +17,7 @@ from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import initial_state, mujoco_warnings
 from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
-from safe_rlmpc_ros.text import aligned
+from safe_rlmpc_ros.text import aligned, counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,7 +61,7 @@ def _observer_lines(problem: Problem) -> list[str]:
     settling = observer.settling
     return [
         "",
-        f"observer: settles in {settling} sample{'s' * (settling != 1)} "
+        f"observer: settles in {counted(settling, 'sample')} "
         f"({settling * problem.sample_time:g} s), and the guarantee starts then.",
         "Each limit retreats by the bound on the estimate's error:",
         *aligned(table),

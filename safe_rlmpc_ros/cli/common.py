@@ -1,12 +1,9 @@
-"""Arguments and output that several commands share."""
+"""Arguments that several commands share."""
 
 import argparse
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from safe_rlmpc_ros.loop.folder import EARLIER_RUNS
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.storage import load_parameters, vetted_start
 from safe_rlmpc_ros.problem.loading import load_problem
@@ -75,69 +72,11 @@ def load_vetted(arguments: argparse.Namespace) -> tuple[Problem, Parameters | No
     problem = load_problem(arguments.problem, arguments.overrides)
     parameters = load_parameters(arguments.parameters) if arguments.parameters else None
     vetted_start(problem)
-    vetted_start(problem, parameters)
+    if parameters is not None:
+        vetted_start(problem, parameters)
     return problem, parameters
-
-
-def print_unknowns(summary: Mapping[str, Any]) -> None:
-    """Print the range that a run has left for each of the model's unknowns."""
-    for name, (low, high) in summary.get("unknowns", {}).items():
-        print(f"{name}: {low:.6g} to {high:.6g}")
-
-
-def print_tuning(summary: Mapping[str, Any]) -> None:
-    """Print what a run has learned of a true cost, if it had one."""
-    if "aim_offset" not in summary:
-        return
-    print(f"steps kept: {summary['steps_kept']}, taken back: {summary['steps_taken_back']}")
-    for name in ("aim_offset", "weight_factors"):
-        print(f"{name.replace('_', ' ')}: {', '.join(f'{each:.4g}' for each in summary[name])}")
-
-
-def warn_of_simulated_cost(problem: Problem) -> None:
-    """Say that the simulated plant has no meter."""
-    if problem.cost.measured:
-        print(
-            "warning: the simulated plant measures no cost, so the aim and the weights are not "
-            "learned. To rehearse that, pass --set cost.measured=false --set cost.expression=...",
-            file=sys.stderr,
-        )
 
 
 def schedule_start(problem: Problem, time: float) -> dict[str, float]:
     """Return the summary's entry that says from when on a run played the schedule, if any."""
     return {"schedule_start": time} if problem.simulation.schedule else {}
-
-
-def filter_lines(summary: Mapping[str, Any]) -> list[str]:
-    """Return a line on how often the safety filter stepped in, if it was used."""
-    if not (filtered := summary.get("filtered_samples")):
-        return []
-    changed = summary["interventions"]
-    share = changed / filtered
-    return [f"safety filter: changed {changed} of {filtered} desired commands ({share:.1%})"]
-
-
-def results_line(folder: Path) -> str:
-    """Say where a run's files are, and any before them."""
-    earlier = folder / EARLIER_RUNS
-    return f"results in {folder}" + f", earlier ones in {earlier}" * earlier.is_dir()
-
-
-def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
-    """Print a run's outcome, with the cost and the violations last."""
-    print(
-        f"{summary['problem']}: {summary['steps']} steps, {summary['updates_applied']} updates, "
-        f"{summary['backtracks']} backtracks, {summary['breaches']} breaches"
-    )
-    print_unknowns(summary)
-    print_tuning(summary)
-    for line in filter_lines(summary):
-        print(line)
-    if folder is not None:
-        print(results_line(folder))
-    if summary.get("baseline_cost") is not None:
-        print(f"mean stage cost before learning: {summary['baseline_cost']:.4g}")
-    if summary["final_cost"] is not None:
-        print(f"mean stage cost after learning:  {summary['final_cost']:.4g}")
-    print(f"violations: {summary['violations']}")

@@ -2,30 +2,31 @@
 
 import argparse
 import math
-import sys
 from pathlib import Path
 
-from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.identification.fit import identify
-from safe_rlmpc_ros.identification.problem_file import (
-    as_yaml,
-    completed,
+from safe_rlmpc_ros.identification.advice import (
     floor_remedies,
     floor_warnings,
     gentler_input_weight,
+    simulation_warnings,
+)
+from safe_rlmpc_ros.identification.fit import identify
+from safe_rlmpc_ros.identification.problem_file import (
+    completed,
     has_equations,
     moved_to,
     provisional_problem,
-    simulation_warnings,
     with_steady_reference,
 )
 from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import LOOKAHEAD, score_doubts
 from safe_rlmpc_ros.identification.states import as_states, sensor_warnings
+from safe_rlmpc_ros.identification.writing import as_yaml
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.parsing.document import Document, read_document
@@ -66,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
     kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_problem(document))]
     doubts = [*result.doubts, *score_doubts(result.score, problem.states)]
     for warning in (*doubts, *result.warnings, *sensor_warnings(problem), *kept, *moves):
-        print(f"warning: {warning}", file=sys.stderr)
+        output.warn(warning)
     doubts += [doubt for recording in recordings for doubt in recording.doubts]
     origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
     text = as_yaml(document, [origin, *table, *(f"in doubt: {doubt}" for doubt in doubts)])
@@ -108,7 +109,7 @@ def _table(result: Identification, problem: Problem) -> list[str]:
     columns.append(["largest residual", *(f"{value:.4g}" for value in result.floor)])
     lines = [f"least squares on {result.transitions:,} transitions"]
     if score is not None:
-        for title, errors in (("rms error", score.error), ("rms change", score.idle_error)):
+        for title, errors in (("rms error", score.error), ("rms change", score.persistence_error)):
             columns.append([title, *(f"{value:.4g}" for value in errors)])
         for title, fits in (("fit, 1 step", score.fit), (f"fit, {LOOKAHEAD} steps", score.far_fit)):
             columns.append([title, *(f"{v:.1%}" if math.isfinite(v) else "-" for v in fits)])

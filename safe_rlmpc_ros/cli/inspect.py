@@ -3,16 +3,16 @@
 import argparse
 import json
 import shlex
-import sys
 import textwrap
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.cli import output
 from safe_rlmpc_ros.cli.log_arguments import add_table_options, table_options
 from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 from safe_rlmpc_ros.resources import find_problem
-from safe_rlmpc_ros.text import printable
+from safe_rlmpc_ros.text import counted, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,14 +36,14 @@ def run(arguments: argparse.Namespace) -> int:
     contents["command"] = shlex.join(["safe-rlmpc", "identify", *words])
     print(json.dumps(contents, indent=2) if arguments.json else _as_text(contents))
     for warning in contents["warnings"]:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+        output.warn(printable(warning))
     return 0
 
 
 def _as_text(contents: dict[str, Any]) -> str:
     lines = [f"{contents['log']}: {contents['messages']:,} messages in {contents['duration']:g} s"]
     for topic in contents["topics"]:
-        facts = [f"{topic['messages']:,} message{'s' * (topic['messages'] != 1)}"]
+        facts = [counted(topic["messages"], "message")]
         if topic["rate"]:
             facts.append(f"{topic['rate']:.4g} Hz")
         if topic["fields"]:

@@ -1,18 +1,20 @@
 """Learn parameters offline, from bags or CSV logs."""
 
 import argparse
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
 from safe_rlmpc_ros.loop.escape import WITHHELD
 from safe_rlmpc_ros.loop.folder import SIDE_TABLES, STREAMS, new_run
+from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.problem.kinds import KINDS
+from safe_rlmpc_ros.problem.parsing.document import read_document
+from safe_rlmpc_ros.report import write_report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +39,6 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     from safe_rlmpc_ros.logs.offline import DEFAULT_METHOD, OfflineRun, default_passes
-    from safe_rlmpc_ros.loop.recorder import Recorder
-    from safe_rlmpc_ros.problem.parsing.document import read_document
-    from safe_rlmpc_ros.report import write_report
 
     out = arguments.out
     problem, parameters = common.load_vetted(arguments)
@@ -55,11 +54,12 @@ def run(arguments: argparse.Namespace) -> int:
         stack.callback(recorder.abandon)
         offline = OfflineRun(problem, recordings, recorder, parameters, arguments.seed)
         for warning in offline.warnings:
-            print(f"warning: {warning}", file=sys.stderr)
+            output.warn(warning)
         with tqdm(total=samples, unit="sample", disable=None) as bar:
             offline.run(passes, arguments.passes is None, bar.update)
             bar.total = bar.n  # it may have settled early
-        recorder.close(**(extra := offline.finish()))
+        extra = offline.finish()
+        recorder.close(**extra)
         write_report(problem, draft)
     _print_outcome({**recorder.summary(), **extra}, out)
     return 0
@@ -94,20 +94,20 @@ def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
 
 def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
     for warning in _warnings(summary):
-        print(f"warning: {warning}", file=sys.stderr)
-    common.print_unknowns(summary)
+        output.warn(warning)
+    output.print_unknowns(summary)
     print(
         f"{summary['problem']}: {summary['transitions']:,} transitions, {summary['passes']} passes "
         f"of {summary['method']}, {summary['updates_applied']} updates, "
         f"{summary['backtracks']} backtracks, {summary['breaches']} breaches\n"
-        f"{common.results_line(folder)}"
+        f"{output.results_line(folder)}"
     )
     chance = summary["escape_premise"]
     if not chance.startswith(WITHHELD):
         bound, confidence = summary["escape_bound"], summary["escape_confidence"]
         chance = f"at most {bound:.2%}, with {confidence:.0%} confidence ({chance})"
     print(f"chance that a residual escapes: {chance}")
-    common.print_tuning(summary)
+    output.print_tuning(summary)
     if "expected_cost_before" in summary:
         print(f"expected stage cost before learning: {summary['expected_cost_before']:.4g}")
         print(f"expected stage cost after learning:  {summary['expected_cost_after']:.4g}")

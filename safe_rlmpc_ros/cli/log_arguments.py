@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.errors import LogError, SafeRlmpcError
 from safe_rlmpc_ros.logs.options import NO_TIME, SECONDS_IN, TableOptions
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 from safe_rlmpc_ros.text import printable
 
 if TYPE_CHECKING:
@@ -77,14 +76,14 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
     read = partial(read_log, outline=problem, jitter=problem.safety.jitter, options=options)
     # A cluster's workers have their own working folder.
     paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
-    recordings = without_copies(spread(read, paths, arguments.workers, arguments.scheduler))
+    recordings = without_copies(parallel_map(read, paths, arguments.workers, arguments.scheduler))
     recordings = [on_limits(recording, problem) for recording in recordings]
     if arguments.simulated:
         recordings = [replace(recording, is_simulated=True) for recording in recordings]
     for start, end in arguments.exclude:
         trimmed = [log.excluding(start - period / 2, end + 1.5 * period) for log in recordings]
         if all(after is before for after, before in zip(trimmed, recordings, strict=True)):
-            print(f"warning: --exclude={start:.16g} matches no transition", file=sys.stderr)
+            output.warn(f"--exclude={start:.16g} matches no transition")
         recordings = trimmed
     for recording in recordings:
         print(recording.describe())
@@ -93,7 +92,7 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
         for assumption in recording.assumptions:
             print(printable(assumption))
         for warning in (*recording.warnings, *recording.doubts):
-            print(f"warning: {warning}", file=sys.stderr)
+            output.warn(warning)
     if not any(len(recording.arrivals(problem.delay)) for recording in recordings):
         lines = [recording.describe() for recording in recordings]
         advice = "There is no transition to learn from. Check sample_time, delay and signals."
@@ -103,9 +102,9 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
 
 def refuse_to_replace(outputs: Iterable[Path], inputs: list[Path]) -> None:
     """Stop before an output takes the place of an input."""
-    for output in outputs:
-        if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-            raise SafeRlmpcError(f"{output}: --out would replace this input. Choose another.")
+    for target in outputs:
+        if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
+            raise SafeRlmpcError(f"{target}: --out would replace this input. Choose another.")
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -14,7 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     usual = 0 if arguments.no_plant else learning_steps(problem, DEFAULT_STEPS)
     steps = arguments.steps or usual
     if not arguments.no_plant:
-        common.warn_of_simulated_cost(problem)
+        output.warn_of_simulated_cost(problem)
     with ExitStack() as stack:
         folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(held(folder, alone=False))
@@ -102,7 +102,7 @@ def run(arguments: argparse.Namespace) -> int:
             write_atomically(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")
             if arguments.out is not None and summary["steps"]:
                 write_report(problem, folder)
-            common.print_summary(summary, arguments.out)
+            output.print_summary(summary, arguments.out)
     return status
 
 
@@ -115,9 +115,9 @@ def _baseline(
 ) -> float | None:
     """Return the cost of as many steps without learning. A further signal gives it up."""
     # The plant node gives no preview of a trajectory, and its desired commands may time out.
-    is_same_day = all(entry.target is not None for entry in problem.simulation.schedule)
+    is_reproducible = all(entry.target is not None for entry in problem.simulation.schedule)
     # With equations this takes about as long as the run that was just stopped.
-    if not is_same_day or (signals and problem.equations is not None):
+    if not is_reproducible or (signals and problem.equations is not None):
         return None
     known = len(signals)
     return baseline_cost(problem, parameters, steps, arguments.seed, lambda: len(signals) > known)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
 
-from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.interruption import first_interrupt_noted
 from safe_rlmpc_ros.errors import INTERRUPTED
 from safe_rlmpc_ros.loop.agent import SafeAgent
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Simulate, write the results, and print the outcome."""
     problem, parameters = common.load_vetted(arguments)
-    common.warn_of_simulated_cost(problem)
+    output.warn_of_simulated_cost(problem)
     steps, plant = arguments.steps or learning_steps(problem, STEPS), Plant(problem, arguments.seed)
     with ExitStack() as stack:
         draft = arguments.out and stack.enter_context(new_run(arguments.out))
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
             write_report(problem, draft)
     if agent.learner.error:
         print(f"error: {agent.learner.error}", file=sys.stderr)
-    common.print_summary({**recorder.summary(), "baseline_cost": baseline}, arguments.out)
+    output.print_summary({**recorder.summary(), "baseline_cost": baseline}, arguments.out)
     return INTERRUPTED if interrupt.is_set() else 0
 
 

@@ -4,10 +4,10 @@ import argparse
 import json
 from typing import Any
 
-from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.simulation.closed_loop import default_steps
 from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 FOUND_VIOLATIONS = 1
 # Runs, and samples in each. A verified plan takes a hundred times as long as a linear one.
@@ -40,13 +40,11 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     problem, parameters = common.load_vetted(arguments)
-    count, steps = SIZE if problem.equations is None else SIZE_FOR_EQUATIONS
-    count, steps = (
-        arguments.runs or count,
-        arguments.steps or default_steps(problem, steps, cycles=1),
-    )
+    usual_count, usual_steps = SIZE if problem.equations is None else SIZE_FOR_EQUATIONS
+    count = arguments.runs or usual_count
+    steps = arguments.steps or default_steps(problem, usual_steps, cycles=1)
     study = Study(problem, parameters, steps, arguments.seed, arguments.learn)
-    runs = spread(study, range(count), arguments.workers, arguments.scheduler)
+    runs = parallel_map(study, range(count), arguments.workers, arguments.scheduler)
     finished = list(tqdm(runs, total=count, unit="run", disable=None))
     result = conclude(finished, problem.noise.confidence)
     print(json.dumps(result, indent=1) if arguments.json else _describe(problem.name, result))
@@ -55,13 +53,15 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _describe(name: str, result: dict[str, Any]) -> str:
     lines = [
-        f"{name}: {result['runs']} runs, {result['steps']} steps, {result['breaches']} breaches",
-        *["mean stage cost at the end of a run (least, median, greatest):"] * bool(result["cost"]),
-        *(
-            f"  {kind + ' noise':14} {cost['min']:10.4g} {cost['median']:10.4g} {cost['max']:10.4g}"
-            for kind, cost in result["cost"].items()
-        ),
-        *common.filter_lines(result),
+        f"{name}: {result['runs']} runs, {result['steps']} steps, {result['breaches']} breaches"
+    ]
+    if result["cost"]:
+        lines.append("mean stage cost at the end of a run (least, median, greatest):")
+    for kind, cost in result["cost"].items():
+        numbers = " ".join(f"{cost[key]:10.4g}" for key in ("min", "median", "max"))
+        lines.append(f"  {kind + ' noise':14} {numbers}")
+    lines += [
+        *output.filter_lines(result),
         f"least margin: {result['least_margin']:.3g} of a limit's scale",
         f"chance that a run breaks a limit: below {result['violation_bound']:.3g}, "
         f"with {100 * result['confidence']:g}% confidence",

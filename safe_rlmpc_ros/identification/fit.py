@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
-from safe_rlmpc_ros.identification.regression import fit_model, idle_angles, own_variation
+from safe_rlmpc_ros.identification.regression import cyclic_angles, fit_model, own_variation
 from safe_rlmpc_ros.identification.residuals import (
     NONE_HELD_OUT,
     delay_warnings,
@@ -39,11 +39,11 @@ def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -
         raise LogError(f"{source}: {len(data)} transitions are too few: this model needs {needed}")
     variation = own_variation(data)
     _require_excitation(data, variation, outline, source)
-    idle = idle_angles(data, outline.angles)
-    model = fit_model(data, idle)
+    cyclic = cyclic_angles(data, outline.angles)
+    model = fit_model(data, cyclic)
     residuals = data.residuals(model)
     extremes = extremes_of(recordings, data, residuals)
-    score = _held_out_score(data, margin, idle)
+    score = _held_out_score(data, margin, cyclic)
     own = variation[len(outline.states) :]
     certainty = _certainty(data, own, model)
     doubts = tuple(
@@ -106,10 +106,10 @@ def _spread(data: Transitions) -> Array:
     return data.residuals(fit_model(data)).std(axis=0)
 
 
-def _held_out_score(data: Transitions, margin: float, idle: list[int]) -> Score | None:
+def _held_out_score(data: Transitions, margin: float, cyclic: list[int]) -> Score | None:
     seen, held = split(data)
     if not len(held) or own_variation(seen).min() < UNIDENTIFIABLE:
         return None
-    model = fit_model(seen, idle)
+    model = fit_model(seen, cyclic)
     bound = noise_box(seen.residuals(model), margin) + rounding(data)
     return score_of(model, held, held.residuals(model), bound)

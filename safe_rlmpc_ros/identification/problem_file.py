@@ -1,26 +1,20 @@
-"""A problem that lacks its model's numbers and `noise`, completed and written out again."""
+"""A problem that lacks its model's numbers and `noise`, and how a fit completes it."""
 
 import os
-from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError
+from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.identification.states import require_every_state
-from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.steady_state import steady_state_at
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS, parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.sets.polytope import Polytope
-from safe_rlmpc_ros.text import printable
 
 _REPLACED = {"model": ("A", "B", "offset", "continuous"), "noise": ("min", "max", "M", "m")}
 
@@ -66,10 +60,10 @@ def with_noise(document: Document, noise: Array, floor: Array | None = None) -> 
 
     `floor`, shape (n,), becomes `noise.floor` unless the document has one.
     """
-    bound = _rounded_outwards(noise)
+    bound = rounded_outwards(noise)
     result = _with_keys(document, "noise", {"min": [0.0 - value for value in bound], "max": bound})
     if floor is not None and result.data["noise"].get("floor") is None:
-        result.data["noise"]["floor"] = _rounded_outwards(floor)
+        result.data["noise"]["floor"] = rounded_outwards(floor)
     return result
 
 
@@ -85,40 +79,6 @@ def moved_to(document: Document, out: Path) -> Document:
         mujoco = {**simulation["mujoco"], "file": os.path.relpath(path.resolve(), new)}
         data = {**data, "simulation": {**simulation, "mujoco": mujoco}}
     return Document(data, str(out))
-
-
-def simulation_warnings(problem: Problem) -> list[str]:
-    """Warn of each value of `simulation.unknowns` that its unknown's range leaves out."""
-    unknowns = problem.equations.unknowns if problem.equations else ()
-    return [
-        f"simulation.unknowns.{unknown.name} was kept, but its {value:g} is outside the range of "
-        f"{unknown.low:g} to {unknown.high:g}, so a simulation is not of the logged plant. "
-        "--set simulation.unknowns=null simulates the fitted values."
-        for unknown, value in zip(unknowns, problem.simulation.unknowns, strict=True)
-        if not unknown.low <= value <= unknown.high
-    ]
-
-
-def floor_warnings(problem: Problem, floor: Array) -> list[str]:
-    """Warn if the problem's own `noise.floor` is below the logs' largest residuals, shape (n,)."""
-    shorter_side = _own_floor_reach(problem).min(axis=0) + 0.0
-    below = _listed(problem, shorter_side, floor, shorter_side < floor)
-    warning = (
-        f"noise.floor was kept, but is below the largest residual of {below}, so a "
-        "quiet spell can shrink W below what the logs show. --set noise.floor=null replaces it."
-    )
-    return [warning] if below else []
-
-
-def floor_remedies(problem: Problem, noise: Array) -> list[str]:
-    """Say so if the problem's own `noise.floor` makes W larger than the fit, |w| <= `noise`."""
-    radius, fitted = np.abs(_own_floor_reach(problem)).max(axis=0), _rounded_outwards(noise)
-    above = _listed(problem, radius, np.array(fitted), radius > fitted)
-    remedy = (
-        f"noise.floor was kept, and is above the noise bound of {above}. "
-        "If it is left from an earlier fit, --set noise.floor=null replaces it."
-    )
-    return [remedy] if above else []
 
 
 def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
@@ -144,42 +104,6 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
     return Document(data, document.source), [warning] if is_far else []
 
 
-def gentler_input_weight(document: Document) -> Any:
-    """Return a larger `cost.input_weight` that leaves a tube, or None.
-
-    A slow plant with a noisy sensor fails when the feedback chases the noise into its input limits.
-    """
-    weight = parse_problem(document).cost.input_weight
-    if np.array_equal(weight, np.diag(weight.diagonal())):
-        weight = weight.diagonal()
-    for factor in (3, 10, 30, 100, 1e3, 1e4):
-        scaled = np.vectorize(lambda value: float(f"{value:.6g}"))(factor * weight).tolist()
-        data = {**document.data, "cost": {**document.data["cost"], "input_weight": scaled}}
-        with suppress(ProblemError):
-            family_of(parse_problem(Document(data))).build()
-            return scaled
-    return None
-
-
-def as_yaml(document: Document, comments: Sequence[str]) -> str:
-    """Return the text of a problem file that begins with `comments`."""
-    data, width = document.data, None
-    if has_equations(document):
-        # One expression a line, unbroken.
-        keys = [key for key in ("let", "equations") if data["model"].get(key)]
-        model = {**data["model"], **{key: _Lines(data["model"][key]) for key in keys}}
-        data, width = {**data, "model": model}, 10**6
-    body = yaml.dump(
-        data,
-        Dumper=_Dumper,
-        sort_keys=False,
-        default_flow_style=None,
-        allow_unicode=True,
-        width=width,
-    )
-    return "".join(f"# {printable(line)}".rstrip() + "\n" for line in comments) + body
-
-
 def _with_keys(document: Document, name: str, found: dict[str, Any]) -> Document:
     """Put `found` first in a section, in place of the keys that it replaces."""
     sections_of(document)(name, None)
@@ -191,41 +115,6 @@ def _with_keys(document: Document, name: str, found: dict[str, Any]) -> Document
     return Document(data, document.source, document.lines)
 
 
-def _own_floor_reach(problem: Problem) -> Array:
-    """Return how far `noise.floor` reaches down and up, shape (2, n), or NaN without one."""
-    # The check of the completed problem says what is wrong with an unusable one.
-    with suppress(SetError):
-        if (floor := problem.noise.floor) is not None:
-            return np.array(Polytope(floor.M, floor.m).bounds) * [[-1], [1]]
-    return np.full((2, len(problem.states)), np.nan)
-
-
-def _listed(problem: Problem, kept: Array, other: Array, chosen: Array) -> str:
-    rows = np.flatnonzero(chosen)
-    return ", ".join(f"{problem.states[i]} ({kept[i]:.4g} against {other[i]:.4g})" for i in rows)
-
-
-def _rounded_outwards(bounds: Array) -> list[float]:
-    # Six digits are easier to read, and rounding outwards keeps every residual inside.
+def rounded_outwards(bounds: Array) -> list[float]:
+    """Return six digits of each, which are easier to read and still hold every residual."""
     return [float(f"{value * (1 + 1e-5):.6g}") for value in bounds]
-
-
-class _Lines(dict[str, Any]):
-    """A mapping that is written with one key a line."""
-
-
-class _Dumper(yaml.SafeDumper):
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-    def represent_str(self, data: str) -> yaml.ScalarNode:
-        # PyYAML follows YAML 1.1, and would leave a name such as 1e3 bare, to be read as a number.
-        is_plain = data[:1].isalpha() and data.lower() not in ("null", "true", "false")
-        return self.represent_scalar("tag:yaml.org,2002:str", data, None if is_plain else "'")
-
-    def represent_lines(self, data: _Lines) -> yaml.MappingNode:
-        return self.represent_mapping("tag:yaml.org,2002:map", data, flow_style=False)
-
-
-_Dumper.add_representer(str, _Dumper.represent_str)
-_Dumper.add_representer(_Lines, _Dumper.represent_lines)

@@ -13,31 +13,31 @@ from safe_rlmpc_ros.problem.model import Model
 NO_EFFECT = 0.05
 
 
-def fit_model(data: Transitions, idle: Sequence[int] = ()) -> Model:
+def fit_model(data: Transitions, cyclic: Sequence[int] = ()) -> Model:
     """Return the least-squares model. Centring and scaling make it indifferent to units.
 
-    The states at `idle` have no effect on the motion: their columns of A are the identity's.
+    The states at `cyclic` have no effect on the motion: their columns of A are the identity's.
     """
     regressors, centre, scale = _standardised(data)
     n = data.states.shape[1]
-    is_idle = np.isin(np.arange(n), idle)
-    regressors[:, list(idle)], scale[list(idle)] = 0.0, np.inf
-    moved = data.next_states - data.states * is_idle
+    is_cyclic = np.isin(np.arange(n), cyclic)
+    regressors[:, list(cyclic)], scale[list(cyclic)] = 0.0, np.inf
+    moved = data.next_states - data.states * is_cyclic
     target = moved.mean(axis=0)
     solution = np.linalg.lstsq(regressors, moved - target, rcond=None)[0]
     gains = (solution / scale[:, None]).T
-    A = gains[:, :n] + np.diag(is_idle)
+    A = gains[:, :n] + np.diag(is_cyclic)
     return Model(frozen(A), frozen(gains[:, n:]), frozen(target - gains @ centre))
 
 
-def idle_angles(data: Transitions, angles: Sequence[int]) -> list[int]:
+def cyclic_angles(data: Transitions, angles: Sequence[int]) -> list[int]:
     """Return those of `angles` on which the motion does not depend, as far as the data tell.
 
     A fit would give such an angle some tiny effect, and the model would then hold for one turn.
     """
 
-    def variances(idle: Sequence[int]) -> Array:
-        return data.residuals(fit_model(data, idle)).var(axis=0) + rounding(data) ** 2
+    def variances(cyclic: Sequence[int]) -> Array:
+        return data.residuals(fit_model(data, cyclic)).var(axis=0) + rounding(data) ** 2
 
     if not angles:
         return []

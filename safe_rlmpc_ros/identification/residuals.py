@@ -53,7 +53,8 @@ def residual_warnings(
                 "A state, a delay or a nonlinearity may be missing, or the sensor is noisy."
             )
         sizes = np.abs(residuals[:, index])
-        usual = np.partition(sizes, int(0.99 * (len(sizes) - 1)))[int(0.99 * (len(sizes) - 1))]
+        rank = int(0.99 * (len(sizes) - 1))
+        usual = np.partition(sizes, rank)[rank]
         if sizes.max() > 5 * usual:
             warnings.append(
                 f"{extremes[index]} sets the noise bound of {name} with a residual of "

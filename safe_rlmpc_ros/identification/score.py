@@ -21,7 +21,7 @@ class Score:
 
     Attributes:
         error: The root mean square of the residual, shape (n,), in each state's unit.
-        idle_error: The same for the guess that the state does not change.
+        persistence_error: The same for the guess that the state does not change.
         fit: One sample ahead, shape (n,).
         far_fit: `LOOKAHEAD` samples ahead, from the inputs alone. NaN if no run is that long.
         escapes: How many of the `count` residuals are outside the noise set.
@@ -29,7 +29,7 @@ class Score:
 
     count: int
     error: Array
-    idle_error: Array
+    persistence_error: Array
     fit: Array
     far_fit: Array
     escapes: int
@@ -55,7 +55,7 @@ def score_of(model: Model, held: Transitions, w: Array, bound: Array) -> Score:
     return Score(
         count=len(held),
         error=np.sqrt((residuals**2).mean(axis=0)),
-        idle_error=np.sqrt(((held.next_states - held.states) ** 2).mean(axis=0)),
+        persistence_error=np.sqrt(((held.next_states - held.states) ** 2).mean(axis=0)),
         fit=_fit(residuals, held.next_states),
         far_fit=_fit(reached - predicted, held.next_states),
         escapes=int((np.abs(w) > bound).any(axis=1).sum()),
@@ -68,10 +68,10 @@ def score_doubts(score: Score | None, states: Sequence[str]) -> list[str]:
         return []
     return [
         f'the model predicts {name} worse than the guess that it "stays put": its rms error is '
-        f"{error:.4g}, against {idle:.4g}. An input, its sign or a state may be missing from the "
+        f"{error:.4g}, against {change:.4g}. An input, its sign or a state may be missing from the "
         "logs, the plant may have changed, or the sample_time may be too short for the sensor."
-        for name, error, idle in zip(states, score.error, score.idle_error, strict=True)
-        if error > idle > 0
+        for name, error, change in zip(states, score.error, score.persistence_error, strict=True)
+        if error > change > 0
     ]
 
 

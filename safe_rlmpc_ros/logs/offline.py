@@ -1,6 +1,7 @@
 """Learning from recordings, with the same controller, learner and supervisor as on the robot."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -119,9 +120,9 @@ class OfflineRun:
         if mpc is not self.agent.controller.mpc:
             status = replace(status, parameters=mpc.parameters, version=status.version + 1)
         self._recorder(status)
-        dropped: dict[str, int] = {}
+        dropped = Counter[str]()
         for recording in self._recordings:
-            dropped |= {key: dropped.get(key, 0) + n for key, n in recording.dropped.items()}
+            dropped.update(recording.dropped)
         expected = {}
         if self._problem.cost.is_quadratic:
             expected["expected_cost_before"] = self._cost(self._start)
@@ -131,33 +132,33 @@ class OfflineRun:
             "passes": self._passes,
             **expected,
             "unresponsive_samples": self._unresponsive,
-            "dropped": dropped,
+            "dropped": dict(dropped),
             "logs": [recording.account() for recording in self._recordings],
         }
 
     def _run_pass(self, progress: Callable[[], object]) -> None:
         agent, period = self.agent, self._problem.sample_time
-        monitor, self._recorder.counting = agent.controller.monitor, not self._passes
+        monitor, is_first = agent.controller.monitor, self._passes == 0
         self._passes += 1
+        self._recorder.counting = is_first
         steps = np.diff(np.concatenate([r.times for r in self._recordings]), append=np.inf)
         follows = np.concatenate([r.follows for r in self._recordings])
         hides_break = iter((steps > 0) & (steps < 1.5 * period) & ~np.roll(follows, -1))
         for recording in self._recordings:
             monitor.settle()
-            monitor.counting = self._passes == 1 and recording not in self._counted
+            monitor.counting = is_first and recording not in self._counted
+            # A reading that came round again would pass for more evidence.
+            costs = recording.costs if is_first else None
             for index, time in enumerate(recording.times):
                 if not recording.follows[index]:
                     agent.reset()
                 self._hides_break = next(hides_break)
-                # A reading that came round again would pass for more evidence.
-                cost = (
-                    None if recording.costs is None or self._passes > 1 else recording.costs[index]
-                )
+                cost = None if costs is None else costs[index]
                 agent.observe(recording.states[index], recording.actions[index], float(time), cost)
-                if self._passes == 1:
+                if is_first:
                     self._unresponsive += agent.controller.monitor.response.is_ignoring
                 if agent.learner.error and agent.supervisor.is_outgrown:
-                    self._repaired()
+                    self._repaired()  # raises if no tube is left
                 progress()
         agent.reset()
         agent.deliver([agent.controller.status()])
@@ -196,9 +197,9 @@ class OfflineRun:
         try:
             return self._family.enlarged(self.agent.parameters, evidence)
         except ParameterError as error:
-            raise LogError(self._dead_end(error)) from None
+            raise LogError(self._why_no_tube(error)) from None
 
-    def _dead_end(self, error: ParameterError) -> str:
+    def _why_no_tube(self, error: ParameterError) -> str:
         problem, controller = self._problem, self.agent.controller
         breach = controller.monitor.evidence.worst_breach(controller.mpc.noise)
         data = Transitions.of(self._recordings, problem.delay)

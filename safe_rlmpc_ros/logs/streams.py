@@ -92,3 +92,14 @@ def typical_interval(times: Array) -> float:
         return np.nan
     middle = np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2]
     return float(steps[np.abs(steps - middle) < 0.6 * middle].mean())
+
+
+def message_rate(times: Array) -> float | None:
+    """Return messages a second, with gaps left out. Publishers that share a topic add up."""
+    steps = np.diff(times)
+    if np.isnan(typical_interval(times)):
+        return None
+    steps = steps[steps >= 0]
+    usual = steps[steps <= 3 * np.quantile(steps[steps > 0], 0.9)]
+    usual = usual if usual.sum() > steps.sum() / 100 else steps  # mere bursts have no rate
+    return float(len(usual) / usual.sum())

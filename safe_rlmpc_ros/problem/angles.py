@@ -54,14 +54,13 @@ class Angles:
         centre = np.array(target)
         for i in indices:
             low, high = limits.state_min[i], limits.state_max[i]
-            if math.isfinite(high - low):
-                centre[i] = (low + high) / 2
-            elif math.isfinite(low) or math.isfinite(high):
-                centre[i] = np.clip(target[i], low, high)
+            has_both_limits = math.isfinite(high - low)
+            centre[i] = (low + high) / 2 if has_both_limits else np.clip(target[i], low, high)
             if math.isfinite(low) or math.isfinite(high):
-                (is_counted if high - low > TURN else is_pinned)[i] = True
+                is_counted[i] = high - low > TURN
             else:
-                (is_free if _is_periodic(i, model, limits, target) else is_pinned)[i] = True
+                is_free[i] = _is_periodic(i, model, limits, target)
+            is_pinned[i] = not (is_counted[i] or is_free[i])
         return cls(is_free, is_pinned, is_counted, centre)
 
     def first_state(self, measured: Array, target: Array) -> Array:

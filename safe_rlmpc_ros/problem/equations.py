@@ -146,12 +146,12 @@ class EquationModel(Model):
     """A, B and the offset are the equations' tangent at one point. They only give sizes."""
 
     equations: Equations
-    spread: Array
+    typical_error: Array
 
     @property
     def uncertainty(self) -> Array:
         """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
-        return self.spread
+        return self.typical_error
 
     @property
     def digits(self) -> list[list[str]]:

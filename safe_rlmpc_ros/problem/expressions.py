@@ -20,25 +20,8 @@ MAX_NESTING = 50
 NAME = re.compile(r"[^\W\d]\w*")
 # How many arguments each function takes. `None` is two or more.
 FUNCTIONS: dict[str, int | None] = {
-    **dict.fromkeys(
-        [
-            "sin",
-            "cos",
-            "tan",
-            "asin",
-            "acos",
-            "atan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "exp",
-            "log",
-            "sqrt",
-            "abs",
-            "sign",
-        ],
-        1,
-    ),
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"), 1),
+    **dict.fromkeys(("exp", "log", "sqrt", "abs", "sign"), 1),
     "atan2": 2,
     "min": None,
     "max": None,
@@ -134,8 +117,10 @@ class _Parser:
 
     def take(self, *symbols: str) -> str | None:
         word = self._word(self._next)
-        self._next += word in symbols
-        return word if word in symbols else None
+        if word not in symbols:
+            return None
+        self._next += 1
+        return word
 
     def require_end(self) -> None:
         if self._next < len(self._tokens):
@@ -159,7 +144,8 @@ class _Parser:
             self._fail(self._next, f"nested deeper than the limit of {MAX_NESTING} levels")
         if sign := self.take("+", "-"):
             self._signed()
-            self._steps += [("negate", 1)] if sign == "-" else []
+            if sign == "-":
+                self._steps.append(("negate", 1))
         else:
             self._atom()
             if self.take("^", "**"):

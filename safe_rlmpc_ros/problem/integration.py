@@ -74,10 +74,12 @@ def enough_substeps(equations: Equations, region: Region, noise: Array) -> int |
 
 def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
     """Return A, B and the offset at the first of the region's points where they are finite."""
-    n, calm = region.states, 0 * equations.bounded_half_widths
+    n, zero_d = region.states, 0 * equations.bounded_half_widths
     # MX calls the right side, where SX would copy it into each stage of each step.
     pair = casadi.MX.sym("pair", len(region.lower))
-    step = equations.bounded_step(pair[:n], pair[n:], casadi.DM(calm), casadi.DM(equations.values))
+    step = equations.bounded_step(
+        pair[:n], pair[n:], casadi.DM(zero_d), casadi.DM(equations.values)
+    )
     evaluate = Batched.of([pair], [casadi.horzcat(casadi.jacobian(step, pair), step)])
     point = next((p for p in region.points if np.isfinite(evaluate(p)[0]).all()), region.points[0])
     found = np.nan_to_num(evaluate(point)[0].reshape(-1, n).T, posinf=0.0, neginf=0.0)
@@ -85,17 +87,17 @@ def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
     return frozen(slopes[:, :n]), frozen(slopes[:, n:]), frozen(value - slopes @ point)
 
 
-def spread(equations: Equations, region: Region) -> Array:
+def typical_error(equations: Equations, region: Region) -> Array:
     """Return how far the disturbances and the unknowns typically move a step, shape (n,).
 
     Such a model's W is tiny, and beside W alone every limit would seem too far away to matter.
     """
-    calm, n = 0 * equations.half_widths, region.states
-    cases = [(push, equations.values) for push in np.diag(equations.half_widths)]
+    zero_d, n = 0 * equations.half_widths, region.states
+    cases = [(d, equations.values) for d in np.diag(equations.half_widths)]
     cases += [
-        (calm, np.where(one, equations.high, equations.low)) for one in np.eye(len(equations.low))
+        (zero_d, np.where(one, equations.high, equations.low)) for one in np.eye(len(equations.low))
     ]
-    usual, total = region.values(equations.advance, calm, equations.values), np.zeros(n)
+    usual, total = region.values(equations.advance, zero_d, equations.values), np.zeros(n)
     for case in cases:
         with np.errstate(all="ignore"):
             change = np.abs(region.values(equations.advance, *case) - usual)

@@ -64,6 +64,11 @@ class Outline:
         return [self.states.index(name) for name in self.sensed]
 
     @property
+    def sensor_bounds(self) -> Array:
+        """Each sensor's largest error, in the order of `sensors`."""
+        return np.array(list(self.sensors.values()), dtype=float)
+
+    @property
     def sensed_angles(self) -> tuple[int, ...]:
         """The places in a measurement of the states that wrap."""
         return tuple(i for i, index in enumerate(self.sensed_indices) if index in self.angles)
@@ -88,7 +93,10 @@ class Problem(Outline):
     def derived(self, make: Callable[[Problem], Derived]) -> Derived:
         """Return make(self), made once. The problem owns it, and a copy starts without it."""
         made = vars(self).setdefault("_derived", {})
-        return made[make] if make in made else made.setdefault(make, make(self))
+        if make not in made:
+            # Of two threads that get here together, both return what the first one made.
+            made.setdefault(make, make(self))
+        return made[make]
 
     @cached_property
     def system(self) -> System:
@@ -126,5 +134,5 @@ class Problem(Outline):
         if np.isfinite(limits.input_step).any():
             numbers.append(digits(np.append(limits.input_step, self.safety.lateness)))
         if self.sensors:
-            numbers.append(digits(np.array([self.sensed_indices, list(self.sensors.values())])))
+            numbers.append(digits(np.array([self.sensed_indices, self.sensor_bounds])))
         return hashlib.sha256(repr((self.mpc.kind, self.delay, numbers)).encode()).hexdigest()[:12]

@@ -26,12 +26,12 @@ def find_switches(evaluate: Evaluate, symbols: Sequence[Symbol], region: Region)
         ExpressionError: If there are too many, or a sign can be bounded in no way.
     """
     s, a, d, p = symbols
-    verdicts = iter(_are_steep(evaluate, symbols, region))
+    are_switches = iter(_are_steep(evaluate, symbols, region))
     values: list[Symbol] = []
     arguments = []
 
-    def freed(name: str, y: Symbol) -> Symbol:
-        if not next(verdicts):
+    def as_free_value(name: str, y: Symbol) -> Symbol:
+        if not next(are_switches):
             return OPERATIONS[name](y)
         if depends(y, column([d, p, *values])):
             if name == "tanh":
@@ -46,7 +46,7 @@ def find_switches(evaluate: Evaluate, symbols: Sequence[Symbol], region: Region)
         arguments.append(y if name == "tanh" else 1e30 * y)
         return values[-1]
 
-    right = evaluate(_with(freed))
+    right = evaluate(_operations_with(as_free_value))
     if not values:
         return None
     right_side = Batched.of([*symbols, column(values)], [right]).function
@@ -61,24 +61,26 @@ def _are_steep(evaluate: Evaluate, symbols: Sequence[Symbol], region: Region) ->
         terms.append((name, y))
         return OPERATIONS[name](y)
 
-    evaluate(_with(noted))
+    evaluate(_operations_with(noted))
     if not terms:
         return []
     slopes = casadi.jacobian(column([y for _, y in terms]), column(symbols[:2]))
     crossings = Batched.of(symbols, [casadi.fabs(slopes) @ region.half_range])
     # Any d and p will do, since a tanh that depends on them stays as it is.
     least = region.values(crossings, *(np.ones(v.numel()) for v in symbols[2:])).min(axis=0)
-    verdicts = [
+    are_switches = [
         bool(crossing > STEEP) if name == "tanh" else not y.is_constant()
         for (name, y), crossing in zip(terms, least, strict=True)
     ]
-    if sum(verdicts) > MAX_SWITCHES:
+    if sum(are_switches) > MAX_SWITCHES:
         raise ExpressionError(
-            f"{sum(verdicts)} signs and steep tanh are over the limit of {MAX_SWITCHES}. "
+            f"{sum(are_switches)} signs and steep tanh are over the limit of {MAX_SWITCHES}. "
             "Name one that repeats under model.let."
         )
-    return verdicts
+    return are_switches
 
 
-def _with(replacement: Callable[[str, Symbol], Symbol]) -> dict[str, Callable[..., Symbol]]:
+def _operations_with(
+    replacement: Callable[[str, Symbol], Symbol],
+) -> dict[str, Callable[..., Symbol]]:
     return OPERATIONS | {name: partial(replacement, name) for name in ("sign", "tanh")}

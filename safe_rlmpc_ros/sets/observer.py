@@ -49,7 +49,7 @@ class Observer:
         self._sensor_scale = scale[problem.sensed_indices]
         self._A = problem.model.A * scale / scale[:, None]
         self._C = np.eye(n)[problem.sensed_indices]
-        self._v = np.array(list(problem.sensors.values())) / self._sensor_scale
+        self._v = problem.sensor_bounds / self._sensor_scale
         self._w = self._process()
         self._Q, least = self._w @ self._w.T, max(LEAST_SHARE * self._v.max(), LEAST_NOISE)
         self._Q += np.diag(np.maximum(least**2 - self._Q.diagonal(), LEAST_NOISE**2))

@@ -20,7 +20,7 @@ def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
     player = SchedulePlayer(agent.problem)
     try:
         for sample, _ in enumerate(steps):
-            desired = _give(player.cue(sample), agent)
+            desired = _apply_cue(player.cue(sample), agent)
             plant.step(agent.step(plant.measurement, desired))
     finally:
         agent.deliver([agent.controller.status()])
@@ -35,7 +35,7 @@ def run_fixed(
     for sample in range(steps):
         if is_cancelled():
             break
-        desired = _give(player.cue(sample), controller)
+        desired = _apply_cue(player.cue(sample), controller)
         command = controller.act(plant.measurement, sample * problem.sample_time, desired)
         for message in controller.report():
             recorder(message)
@@ -68,7 +68,7 @@ def baseline_cost(
     return summary["final_cost"] if summary["steps"] == steps else None
 
 
-def _give(cue: Cue, follower: SafeAgent | Controller) -> Array | None:
+def _apply_cue(cue: Cue, follower: SafeAgent | Controller) -> Array | None:
     """Pass on any new target or trajectory, and return the desired command."""
     if cue.target is not None:
         follower.set_target(cue.target)

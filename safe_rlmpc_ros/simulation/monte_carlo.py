@@ -26,7 +26,6 @@ from safe_rlmpc_ros.simulation.noise import (
     NoiseSet,
     aimed_noise,
     corner_noise,
-    sensor_bounds,
     true_noise_set,
     uniform_noise,
 )
@@ -100,13 +99,13 @@ class Study:
         problem, kind = self.problem, _kind(run)
         noise, errors = self._noise(kind, controller.mpc, generator)
         truth = DrawnTruth(problem, controller.unknowns, run, generator)
-        pushes = None if kind == "random" else truth.lingering_disturbances()
+        disturbances = None if kind == "random" else truth.lingering_disturbances()
         late = None
         if kind != "random" and problem.safety.lateness:
             late = lingering_lateness(problem, generator)
         unknowns = truth.unknowns()
         plant = Plant(
-            problem, seed, noise, start, pushes, unknowns, sensor_noise=errors, lateness=late
+            problem, seed, noise, start, disturbances, unknowns, sensor_noise=errors, lateness=late
         )
         return plant, truth
 
@@ -115,13 +114,15 @@ class Study:
     ) -> tuple[Iterator[Array] | None, Iterator[Array] | None]:
         """Return the plant's noise and the sensors'. None leaves either to the plant."""
         problem = self.problem
+        if not adds_noise(problem) and (kind == "random" or not problem.sensors):
+            return None, None
         if kind == "random":
-            return uniform_noise(problem, generator) if adds_noise(problem) else None, None
+            return uniform_noise(problem, generator), None
         noise = self._extreme_set(kind, mpc)
         responses = family_of(problem).limit_responses(mpc, MAX_AIM) if kind == "aimed" else None
         if not problem.sensors:
-            return _extremes(noise, responses, generator) if adds_noise(problem) else None, None
-        joint = JointNoise(noise, sensor_bounds(problem))
+            return _extremes(noise, responses, generator), None
+        joint = JointNoise(noise, problem.sensor_bounds)
         if responses is not None:
             responses = joint_responses(problem, responses)
         return joint.split(_extremes(joint, responses, generator))

@@ -62,11 +62,6 @@ def true_noise_set(problem: Problem) -> Hull | Polytope:
     return _halved(noise_rules(problem).process)
 
 
-def sensor_bounds(problem: Problem) -> Array:
-    """Return each sensor's largest error, shape (p,)."""
-    return np.array(list(problem.sensors.values()), dtype=float)
-
-
 def uniform_noise(problem: Problem, generator: np.random.Generator) -> Iterator[Array]:
     """Return noise that fills the true noise set: uniformly, if that is a box or a hull."""
     noise = true_noise_set(problem)

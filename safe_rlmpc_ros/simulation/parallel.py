@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 CONNECT_SECONDS = 10
 
 
-def spread(
+def parallel_map(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
     workers: int | None = None,

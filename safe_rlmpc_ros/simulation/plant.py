@@ -13,9 +13,10 @@ from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.lateness import LateLink, seeded_lateness
-from safe_rlmpc_ros.simulation.noise import sensor_bounds, uniform_noise
+from safe_rlmpc_ros.simulation.noise import uniform_noise
 
-LOST = 1e100
+# An unstable plant that has diverged stops this far away, short of an overflow.
+DIVERGED = 1e100
 
 # From the state, the input, the disturbances and the unknowns to the next state.
 Physics = Callable[[Array, Array, Array, Array], Array]
@@ -79,8 +80,7 @@ class Plant:
         self._sensor_error = next(self._sensor_noise)
         applied, noise = self._pending.popleft(), next(self._noise)
         disturbances, self.unknowns = next(self._disturbances), next(self._changes, self.unknowns)
-        # An unstable plant that has been lost stops far away, short of an overflow.
-        if math.hypot(*self.state.tolist()) < LOST:
+        if math.hypot(*self.state.tolist()) < DIVERGED:
             self.state = self._physics(self.state, applied, disturbances, self.unknowns) + noise
         return self.state
 
@@ -96,8 +96,7 @@ def seeded_sensor_noise(problem: Problem, seed: int) -> Iterator[Array]:
     """Return the sensors' errors that a `Plant` with this seed meets."""
     if not problem.sensors:
         return itertools.repeat(frozen(np.zeros(len(problem.states))))
-    bound, generator = sensor_bounds(problem), np.random.default_rng([seed, 4])
-    return (generator.uniform(-bound, bound) for _ in itertools.count())
+    return _uniform_within(problem.sensor_bounds, np.random.default_rng([seed, 4]))
 
 
 def adds_noise(problem: Problem) -> bool:
@@ -111,8 +110,7 @@ def seeded_disturbances(problem: Problem, seed: int) -> Iterator[Array]:
     """Return the disturbances that a `Plant` with this seed meets."""
     if problem.equations is None:
         return itertools.repeat(np.zeros(0))
-    bound, generator = problem.equations.half_widths, np.random.default_rng([seed, 3])
-    return (generator.uniform(-bound, bound) for _ in itertools.count())
+    return _uniform_within(problem.equations.half_widths, np.random.default_rng([seed, 3]))
 
 
 def initial_state(problem: Problem) -> Array:
@@ -140,6 +138,10 @@ def mujoco_warnings(problem: Problem) -> list[str]:
         for unknown in equations.unknowns
         if unknown.name not in settings.masses
     ]
+
+
+def _uniform_within(bound: Array, generator: np.random.Generator) -> Iterator[Array]:
+    return (generator.uniform(-bound, bound) for _ in itertools.count())
 
 
 def _physics(problem: Problem) -> Physics:

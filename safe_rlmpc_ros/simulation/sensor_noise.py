@@ -52,11 +52,11 @@ def joint_responses(problem: Problem, responses: Array) -> Array:
     gain, sensed = observer_of(problem).gain, problem.sensed_indices
     n, p = gain.shape
     effects = np.zeros((*responses.shape[:2], n + p))
-    surprise, v = np.eye(n, n + p), np.eye(p, n + p, n)
+    prior_error, v = np.eye(n, n + p), np.eye(p, n + p, n)
     for age in range(len(responses)):
-        residual = gain @ (surprise[sensed] + v)
-        error = surprise - residual
+        residual = gain @ (prior_error[sensed] + v)
+        error = prior_error - residual
         effects[age:] += responses[: len(responses) - age] @ residual
         effects[age] += problem.system.limits.C[:, :n] @ error
-        surprise, v = problem.model.A @ error, 0 * v
+        prior_error, v = problem.model.A @ error, 0 * v
     return effects

@@ -28,9 +28,10 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
     inside, outside = 0.0, MAX_START_DISTANCE
     for _ in range(20):
         middle = (inside + outside) / 2
-        inside, outside = (
-            (middle, outside) if is_feasible(centre + middle * ray) else (inside, middle)
-        )
+        if is_feasible(centre + middle * ray):
+            inside = middle
+        else:
+            outside = middle
     distance = generator.uniform() ** (1 / n) * inside
     # Only a linear model's feasible set is sure to be convex.
     while distance and not is_feasible(centre + distance * ray):
@@ -72,7 +73,8 @@ def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     middle[is_bounded] = (lower[is_bounded] + upper[is_bounded]) / 2
     drift = model.predict(np.zeros_like(reference), problem.safety.idle_command)
     for share in np.linspace(0, 1, 11):
-        yield (state := reference + share * (middle - reference))
+        state = reference + share * (middle - reference)
+        yield state
         for _ in range(problem.delay):
             state = np.linalg.lstsq(model.A, state - drift, rcond=1e-6)[0]
         yield state

@@ -2,8 +2,8 @@
 
 import math
 
-# An interval below this share of the sample time speaks for a faster stream.
-SHORT = 0.7
+from safe_rlmpc_ros.timing.rules import DECIMATE_BELOW
+
 # The score's range. A long run at the sample rate outweighs the burst that follows a stall.
 SURELY_AT_RATE, SURELY_FASTER = -30.0, 10.0
 # The grid leans towards the stream's phase, so that no state sits on the edge of being due.
@@ -40,13 +40,15 @@ class Decimator:
         After a yes, `is_sure` is false if states were dropped from a stream of doubtful kind.
         """
         interval, self._previous = time - self._previous, time
-        period, is_short = self._period, 0 <= interval < SHORT * self._period
+        period = self._period
+        is_short = 0 <= interval < DECIMATE_BELOW * period
         if math.isfinite(interval) and interval >= 0:
-            vote = max(1 - interval / (SHORT * period), -1.0)
+            vote = max(1 - interval / (DECIMATE_BELOW * period), -1.0)
             self._score = min(max(self._score + vote, SURELY_AT_RATE), SURELY_FASTER)
         if is_short:
             # The first short interval sets it, and later ones smooth it.
-            self._typical += (interval - self._typical) * (1 if self._typical == period else 0.2)
+            gain = 1.0 if self._typical == period else 0.2
+            self._typical += gain * (interval - self._typical)
         is_faster = is_short and self._score > 0
         if is_faster and time < self._due - self._typical / 2:
             self._has_thinned = True

@@ -1,4 +1,8 @@
-"""In shadow mode, the input that another controller gave the plant over each sample."""
+"""In shadow mode, the input that another controller gave the plant over each sample.
+
+It must decide as each sample ends. A log knows the whole stream's phase and period, and so has a
+rule of its own, in `logs/alignment/commands.py`.
+"""
 
 import math
 
@@ -18,7 +22,6 @@ class HeldCommand:
     def __init__(self, size: int, slack: float) -> None:
         self._slack = slack
         self._value = np.full(size, math.nan)
-        self._start, self._is_doubtful = math.nan, False
         self._begin(math.nan)
 
     @property
@@ -26,37 +29,37 @@ class HeldCommand:
         """Whether every input has been heard."""
         return not np.isnan(self._value).any()
 
-    def receive(self, entries: dict[int, float], now: float, blur: float) -> None:
-        """Take in some entries of the command, which came at most `blur` seconds before `now`."""
+    def receive(self, entries: dict[int, float], now: float, clock_step: float) -> None:
+        """Take in some entries of the command, which came up to `clock_step` before `now`."""
         self._advance(now)
         value = self._value.copy()
         value[list(entries)] = list(entries.values())
         if not np.array_equal(value, self._value):
-            self._value, self._run = value, 0.0
+            self._value, self._held_for = value, 0.0
             # A clock that leaps a whole sample cannot tell which state a command answers.
-            self._is_doubtful |= now > self._start and blur > self._slack
+            self._is_doubtful |= now > self._start and clock_step > self._slack
 
     def take(self, now: float) -> Array | None:
         """Return the input since the last call, shape (m,), or `None` if that is in doubt."""
         self._advance(now)
-        length, (longest, value), total = now - self._start, self._longest, self._total
-        is_doubtful = self._is_doubtful
+        length, integral, is_doubtful = now - self._start, self._integral, self._is_doubtful
+        longest, value = self._longest
         self._begin(now)
         if is_doubtful or not length > 0:
             return None
-        applied = value if longest >= length - self._slack else total / length
+        applied = value if longest >= length - self._slack else integral / length
         return applied if np.isfinite(applied).all() else None
 
     def _begin(self, now: float) -> None:
         self._start = self._time = now
-        self._total, self._run = np.zeros_like(self._value), 0.0
+        self._integral, self._held_for = np.zeros_like(self._value), 0.0
         self._longest = (0.0, self._value)
         self._is_doubtful = False
 
     def _advance(self, now: float) -> None:
         elapsed, self._time = now - self._time, now
         if elapsed > 0:
-            self._total += elapsed * self._value
-            self._run += elapsed
-            if self._run > self._longest[0]:
-                self._longest = (self._run, self._value)
+            self._integral += elapsed * self._value
+            self._held_for += elapsed
+            if self._held_for > self._longest[0]:
+                self._longest = (self._held_for, self._value)

@@ -2,6 +2,11 @@
 
 from typing import Any
 
+# When a stream is faster than the sample rate, as its interval's share of the sample time. The
+# controller can only drop states, which does harm if the stream is merely jittery, so it waits for
+# a clear case. A log is interpolated, and is judged by its typical interval.
+DECIMATE_BELOW, RESAMPLE_BELOW = 0.7, 0.9
+
 
 class TimingRules:
     """What passes for one sample time, and for an answer in time.

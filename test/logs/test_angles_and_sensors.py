@@ -74,7 +74,7 @@ def test_an_angle_is_unwrapped_before_it_is_interpolated(tmp_path, faster):
 
 
 def test_identify_and_learn_give_the_same_on_a_log_that_wraps(tmp_path, monkeypatch):
-    monkeypatch.setattr("safe_rlmpc_ros.report.write_report", lambda *_: None)
+    monkeypatch.setattr("safe_rlmpc_ros.cli.learn.write_report", lambda *_: None)
     results = []
     for wraps in (False, True):
         log = write_rows(tmp_path / "log.csv", spinning(4.0), wraps=wraps)

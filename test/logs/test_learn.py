@@ -18,7 +18,7 @@ STATES, FORCES = logs.rollout(150)
 @pytest.fixture
 def learn(tmp_path, monkeypatch):
     """Learn without the report, which takes longer than these short logs do."""
-    monkeypatch.setattr("safe_rlmpc_ros.report.write_report", lambda *_: None)
+    monkeypatch.setattr("safe_rlmpc_ros.cli.learn.write_report", lambda *_: None)
     problem = logs.write_problem(tmp_path / "problem.yaml")
 
     def learn(*words, out="out", passes=1):

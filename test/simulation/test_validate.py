@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.simulation.monte_carlo import Study
-from safe_rlmpc_ros.simulation.parallel import spread
+from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 AT_THE_LIMIT = ["double_integrator", "--set", "mpc.state_reference=null"]
 CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -64,11 +64,11 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     study, runs = Study(published("double_integrator"), None, 150, 0, learn=True), range(16)
     with distributed.LocalCluster(**CLUSTER) as cluster:
-        results = spread(study, runs, scheduler=cluster.scheduler_address)
+        results = parallel_map(study, runs, scheduler=cluster.scheduler_address)
         first = next(results)
         assert any(worker.processing for worker in cluster.scheduler.workers.values())
         os.kill(next(iter(cluster.workers.values())).pid, signal.SIGKILL)
-        assert [first, *results] == list(spread(study, runs, workers=1))
+        assert [first, *results] == list(parallel_map(study, runs, workers=1))
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
     floor = _with_integration_error(document, fitted, data, noise_box(found.w, 0.0), least, margin)
     extremes = extremes_of(recordings, data, found.w)
     score = _held_out_score(predictor, model, data, least, margin)
-    telling = np.where(noise_box(found.w, 0.0) > least, found.w, 0.0)
+    significant = np.where(noise_box(found.w, 0.0) > least, found.w, 0.0)
 
     def spread(delayed: Transitions) -> Array:
         fit = descend(predictor.for_search(), thinned(delayed), found.z, least)
@@ -69,7 +69,7 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
 
     warnings = [
         *found.warnings,
-        *residual_warnings(data, telling, extremes, problem),
+        *residual_warnings(data, significant, extremes, problem),
         *delay_warnings(recordings, problem, spread),
         *([NONE_HELD_OUT] if score is None else []),
     ]
@@ -116,23 +116,25 @@ def _with_integration_error(
     floor, substeps = np.maximum(largest, least), 0
     some = thinned(data, 10 * SEARCH_ROWS)
     # A wider W lets the controller take fewer steps, whose error is larger again.
-    while (
-        loaded := _model(completed(document, model, (1 + margin) * floor)).equations
-    ).substeps != substeps:
+    while True:
+        loaded = _model(completed(document, model, (1 + margin) * floor)).equations
+        if loaded.substeps == substeps:
+            return floor
         substeps = loaded.substeps
         floor = np.maximum(floor, largest + _integration_error(loaded, some))
-    return floor
 
 
 def _integration_error(equations: Equations, data: Transitions) -> Array:
     """Return its largest on these transitions, shape (n,), by Richardson's rule."""
-    calm = 0 * equations.bounded_half_widths
-    arguments = symbols(data.states.shape[1], data.actions.shape[1], len(calm), len(equations.low))
+    zero_d = 0 * equations.bounded_half_widths
+    arguments = symbols(
+        data.states.shape[1], data.actions.shape[1], len(zero_d), len(equations.low)
+    )
     halved = replace(equations, substeps=2 * equations.substeps)
     gap = Batched.of(
         arguments, [equations.bounded_step(*arguments) - halved.bounded_step(*arguments)]
     )
-    errors = np.abs(gap(data.states, data.actions, calm, equations.values)[0])
+    errors = np.abs(gap(data.states, data.actions, zero_d, equations.values)[0])
     return 16 / 15 * np.where(np.isfinite(errors), errors, 0.0).max(axis=0)
 
 

@@ -40,13 +40,13 @@ def split_at_jumps(streams: Streams, period: float, slack: float) -> list[Stretc
     channels = [each.in_order() for each in (*streams.states, *streams.commands, *streams.costs)]
     stamped = [_is_stamped(channel) for channel in channels]
     count, end = len(streams.states), len(streams.states) + len(streams.commands)
-    keeper = next((c for c, s in zip(channels[:count], stamped, strict=False) if s), None)
-    if keeper is None and streams.clock is not None and _is_stamped(streams.clock):
+    reference = next((c for c, s in zip(channels[:count], stamped, strict=False) if s), None)
+    if reference is None and streams.clock is not None and _is_stamped(streams.clock):
         slowest = max(typical_interval(channel.received) for channel in streams.states)
         # States that come once a sample time on the recorder's clock were paced by that clock.
-        keeper = None if abs(slowest / period - 1) < 0.02 else streams.clock.in_order()
+        reference = None if abs(slowest / period - 1) < 0.02 else streams.clock.in_order()
     stretches = []
-    for epoch, start, stop, pairs in _spans(channels[0], keeper, slack):
+    for epoch, start, stop, pairs in _spans(channels[0], reference, slack):
         series = []
         for index, channel in enumerate(channels):
             part = _during(channel, epoch, start, stop)
@@ -67,20 +67,20 @@ def _is_stamped(channel: Channel) -> bool:
 
 
 def _spans(
-    first: Channel, keeper: Channel | None, tolerance: float
+    first: Channel, reference: Channel | None, tolerance: float
 ) -> Iterator[tuple[int, float, float, Channel | None]]:
-    """Yield an epoch, a range of the recorder's time in it, and the keeper's messages there."""
-    if keeper is None:
+    """Yield an epoch, a range of the recorder's time in it, and the reference's messages there."""
+    if reference is None:
         yield from ((epoch, -np.inf, np.inf, None) for epoch in np.unique(first.epochs))
         return
-    if np.isnan(keeper.stamps).any():
-        keeper = keeper.rows(~np.isnan(keeper.stamps))
-    restarts = np.concatenate([[True], np.diff(keeper.epochs) > 0, [True]])
-    jumps = np.concatenate([[True], np.diff(keeper.stamps) < -tolerance, [True]])
+    if np.isnan(reference.stamps).any():
+        reference = reference.rows(~np.isnan(reference.stamps))
+    restarts = np.concatenate([[True], np.diff(reference.epochs) > 0, [True]])
+    jumps = np.concatenate([[True], np.diff(reference.stamps) < -tolerance, [True]])
     for low, high in pairwise(np.flatnonzero(restarts | jumps)):
-        start = -np.inf if restarts[low] else keeper.received[low]
-        stop = np.inf if restarts[high] else keeper.received[high]
-        yield keeper.epochs[low], start, stop, keeper.rows(slice(low, high))
+        start = -np.inf if restarts[low] else reference.received[low]
+        stop = np.inf if restarts[high] else reference.received[high]
+        yield reference.epochs[low], start, stop, reference.rows(slice(low, high))
 
 
 def _during(channel: Channel, epoch: int, start: float, stop: float) -> Channel:
@@ -91,7 +91,7 @@ def _during(channel: Channel, epoch: int, start: float, stop: float) -> Channel:
 def _place(
     channel: Channel, pairs: Channel | None, is_stamped: bool, period: float, streams: Streams
 ) -> tuple[Array, Array]:
-    """Return the times on the keeper's clock and the values, in the order of receipt."""
+    """Return the times on the reference's clock and the values, in the order of receipt."""
     received = channel.received
     if pairs is None or not len(received):
         return received, channel.values
@@ -120,13 +120,13 @@ def _advancing(name: str, times: Array, values: Array, streams: Streams) -> Seri
     if is_new.all():
         return Series(times, values)
     stale = np.flatnonzero(~is_new)
-    owners = np.flatnonzero(is_new)[np.cumsum(is_new)[stale] - 1]
-    differs = (values[stale] != values[owners]).any(axis=1)
-    contested, firsts = np.unique(owners[differs], return_index=True)
-    require_one_source(name, times[contested], values[contested], values[stale[differs][firsts]])
+    originals = np.flatnonzero(is_new)[np.cumsum(is_new)[stale] - 1]
+    differs = (values[stale] != values[originals]).any(axis=1)
+    ambiguous, firsts = np.unique(originals[differs], return_index=True)
+    require_one_source(name, times[ambiguous], values[ambiguous], values[stale[differs][firsts]])
     # Two states at one time: the clock slipped, and either could make a false transition. If that
     # is the rule, the clock is merely coarse, and the first state after each tick is the one.
-    if len(contested) < 0.2 * is_new.sum():
-        is_new[contested] = False
+    if len(ambiguous) < 0.2 * is_new.sum():
+        is_new[ambiguous] = False
     streams.dropped["repeated_time"] += int((~is_new).sum())
     return Series(times[is_new], values[is_new])

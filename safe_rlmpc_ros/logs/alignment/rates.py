@@ -8,9 +8,8 @@ from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.options import SECONDS_IN
 from safe_rlmpc_ros.logs.streams import Streams
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.timing.rules import TimingRules
+from safe_rlmpc_ros.timing.rules import RESAMPLE_BELOW, TimingRules
 
-RESAMPLE_BELOW = 0.9  # states closer together than this many sample times are interpolated
 HEAVY = 20  # rows to a sample
 
 
@@ -34,7 +33,7 @@ def check_rates(
             )
         if interval >= RESAMPLE_BELOW * period and abs(interval / period - 1) > 0.03:
             streams.warnings.append(f"{found}. The samples were used as they are.")
-        elif streams.is_unit_assumed and period >= HEAVY * interval == HEAVY * max(intervals):
+        elif streams.is_unit_assumed and interval == max(intervals) and HEAVY * interval <= period:
             heavy = (
                 f"{found}, so {period / interval:.0f} rows are resampled to one, and the log "
                 "states no unit of time. Confirm seconds with --time-unit s"

@@ -15,16 +15,17 @@ from safe_rlmpc_ros.logs.alignment.commands import (
     nearest_tick,
 )
 from safe_rlmpc_ros.logs.alignment.conflicts import turn_taking
-from safe_rlmpc_ros.logs.alignment.rates import RESAMPLE_BELOW, check_rates
+from safe_rlmpc_ros.logs.alignment.rates import check_rates
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
 from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
 from safe_rlmpc_ros.logs.wraps import wrap_hints
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.timing.rules import TimingRules
+from safe_rlmpc_ros.timing.rules import RESAMPLE_BELOW, TimingRules
 
 OUTAGE = 3.0  # sample times without a state after which commands may have been missed too
 GRID_SPREAD = 0.1  # how closely, in sample times, commands must keep to a grid to set its phase
+REPLY_SPREAD = 0.3  # and to the states' own times, to count as answers to them
 
 
 def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Recording:
@@ -51,7 +52,14 @@ def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Re
         for lines in (streams.warnings, streams.doubts, streams.assumptions)
     )
     recording = Recording(
-        *(source, times, states, actions, follows, streams.messages, dropped, warnings),
+        source,
+        times,
+        states,
+        actions,
+        follows,
+        streams.messages,
+        dropped,
+        warnings,
         doubts=doubts,
         assumptions=assumptions,
     )
@@ -105,16 +113,13 @@ class _Sampler:
             _unlink(follows, ~self._rules.is_one_sample(np.diff(lead)), "short_interval", dropped)
         ends = np.where(np.append(follows[1:], False), np.roll(ticks, -1), ticks + period)
         outages = lead[:-1][np.diff(lead) > OUTAGE * period] + period
-        spread = GRID_SPREAD if self._resamples else 0.3
-        states = _joined(
-            self._streams.states,
-            [
-                self._states_at(ticks, Series(each.times, unwrapped(each.values, angles)), interval)
-                for each, angles, interval in zip(
-                    stretch.states, self._angles, self._intervals, strict=True
-                )
-            ],
-        )
+        spread = GRID_SPREAD if self._resamples else REPLY_SPREAD
+        channels = zip(stretch.states, self._angles, self._intervals, strict=True)
+        blocks = [
+            self._states_at(ticks, Series(each.times, unwrapped(each.values, angles)), interval)
+            for each, angles, interval in channels
+        ]
+        states = _joined(self._streams.states, blocks)
         replies = [as_replies(series, ticks, self._rules, spread) for series in stretch.commands]
         actions = _joined(
             self._streams.commands,

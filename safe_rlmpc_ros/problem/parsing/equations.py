@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import casadi
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.equations import EquationModel, Equations, Switches, Unknown
 from safe_rlmpc_ros.problem.expressions import (
     NAME,
@@ -19,7 +19,8 @@ from safe_rlmpc_ros.problem.expressions import (
     parse_expression,
     parse_inequality,
 )
-from safe_rlmpc_ros.problem.integration import Region, enough_substeps, spread, tangent
+from safe_rlmpc_ros.problem.identity import identity_of
+from safe_rlmpc_ros.problem.integration import Region, enough_substeps, tangent, typical_error
 from safe_rlmpc_ros.problem.limits import ExpressionLimits
 from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.section import Section
@@ -31,8 +32,6 @@ MAX_STATES, MAX_UNKNOWNS, MAX_DISTURBANCES, MAX_TERMS, MAX_LIMITS = 30, 16, 30, 
 MAX_OPERATIONS, MAX_SUBSTEPS = 10_000, 64
 # The controller differentiates all of a sample's steps twice.
 MAX_OPERATIONS_TIMES_SUBSTEPS = 100_000
-# The sizes of the points at which two models are compared.
-PROBE_SIZES = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 300.0, 1e4)
 _FUNCTION_HINT = (
     "It gets four columns, (state, input, disturbances, unknowns), and returns a list. Index them, "
     "as in state[0], and use casadi.sin and casadi.if_else in place of math.sin and if."
@@ -93,7 +92,7 @@ class EquationReader:
         substeps = self._substeps(equations, noise)
         equations = replace(equations, substeps=substeps, identity=self._identity(equations))
         return EquationModel(
-            *tangent(equations, self._region), equations, spread(equations, self._region)
+            *tangent(equations, self._region), equations, typical_error(equations, self._region)
         )
 
     def limits(self, constraints: Section) -> ExpressionLimits | None:
@@ -123,7 +122,7 @@ class EquationReader:
         if not rows:
             return None
         excess = Batched.of([s, a], [column(rows)])
-        return ExpressionLimits(tuple(names), excess, _digits(_probed(excess)))
+        return ExpressionLimits(tuple(names), excess, identity_of(excess))
 
     def _substeps(self, equations: Equations, noise: Array) -> int:
         section = self._section
@@ -155,7 +154,7 @@ class EquationReader:
         if len(given) > most:
             raise self._section.error(key, f"{len(given)} names are over the limit of {most}")
         section, values = self._section.section(key, list(given)), {}
-        for name in filter(section.__contains__, given):
+        for name in section:
             if not (isinstance(name, str) and NAME.fullmatch(name)):
                 raise section.error(name, "a name has only letters, digits and _, a letter first")
             if name in self._names:
@@ -169,9 +168,11 @@ class EquationReader:
         if isinstance(text, Real) and not isinstance(text, bool):
             text = repr(section.number(key))
         later = [name for name in terms if terms[name] is not None]
-        return self._parsed(
-            section, key, text, lambda t, names: [parse_expression(t, names, later)]
-        )[0]
+
+        def parse(text: str, names: list[str]) -> list[Expression]:
+            return [parse_expression(text, names, later)]
+
+        return self._parsed(section, key, text, parse)[0]
 
     def _parsed(
         self, section: Section, key: str, text: Any, parse: Callable[..., list[Expression]]
@@ -230,14 +231,14 @@ class EquationReader:
 
     def _require_usable(self, equations: Equations, right: Symbol) -> None:
         section, a = self._section, self._symbols[1]
-        calm, evaluate = 0 * equations.half_widths, Batched(equations.right_side)
+        zero_d, evaluate = 0 * equations.half_widths, Batched(equations.right_side)
         # A range that spans zero is the usual way to divide by it.
         nearest_zero = np.clip(0.0, equations.low, equations.high)
         zeroed = np.where(np.eye(len(nearest_zero)), nearest_zero, equations.values)
         # math.sin of a symbol is NaN, and raises nothing.
         hint = f" {_FUNCTION_HINT}" if callable(section.raw("equations", None)) else ""
         for unknowns in (equations.values, equations.low, equations.high, *zeroed):
-            is_finite = np.isfinite(self._region.values(evaluate, calm, unknowns)).any(axis=0)
+            is_finite = np.isfinite(self._region.values(evaluate, zero_d, unknowns)).any(axis=0)
             if not is_finite.all():
                 pairs = zip(self._unknowns, unknowns, strict=True)
                 where = "".join(f", with {unknown.name} = {value:g}" for unknown, value in pairs)
@@ -252,7 +253,7 @@ class EquationReader:
     def _identity(self, equations: Equations) -> str:
         """Go by what the equations compute, so that their spelling does not matter."""
         unknowns = [(unknown.name, unknown.changes) for unknown in self._unknowns]
-        values = _digits(_probed(Batched(equations.right_side)))
+        values = identity_of(Batched(equations.right_side))
         return repr((unknowns, equations.half_widths.tolist(), equations.duration, values))
 
 
@@ -267,25 +268,3 @@ def _unknown(section: Section, name: str) -> Unknown:
 
 def _half_width(section: Section, name: str) -> float:
     return section.number(name, within=(0, np.inf))
-
-
-def _probed(function: Batched) -> Array:
-    """Return a function's values at fixed points of many sizes, which no setting moves."""
-    sizes = [function.function.nnz_in(index) for index in range(function.function.n_in())]
-    # Not a generator's numbers, which numpy may change between releases.
-    counts = np.arange(1, 1 + 8 * len(PROBE_SIZES) * sum(sizes)).reshape(8, len(PROBE_SIZES), -1)
-    # Evenly spaced ones would leave only rounding error of a - 2 b + c.
-    shares = np.sqrt(counts) * 618.0339887498949 % 1 + 0.1
-    signs = np.where(counts**2 * 0.7548776662466927 % 1 < 0.5, 1.0, -1.0)
-    # Roots and logarithms need some points that are positive throughout.
-    signs[:2] = 1.0
-    scales = np.broadcast_to(np.array(PROBE_SIZES)[:, None], counts.shape).copy()
-    # A term in one small signal shows only beside others of ordinary size.
-    scales[1::2][counts[1::2] ** 2 * 0.5698402909980532 % 1 < 0.5] = 1.0
-    points = (shares * signs * scales).reshape(-1, sum(sizes))
-    return frozen(function(*np.split(points, np.cumsum(sizes)[:-1], axis=1))[0])
-
-
-def _digits(values: Array) -> str:
-    # Few enough that another machine's sine and exponential give the same.
-    return " ".join(f"{value + 0.0:.6e}" for value in values.flat)

@@ -52,8 +52,10 @@ def _ranges(section: Section, kind: str, signals: Sequence[str]) -> tuple[Array,
         if name in section and name not in SECTION_KEYS["constraints"].split():
             if np.isfinite([lower[index], upper[index]]).any():
                 raise section.error(name, f"{kind}_min or {kind}_max limits it too. Keep one.")
-            key, (lower[index], upper[index]) = name, _own_range(section, name)
-        if (low := lower[index]) >= (high := upper[index]):
+            key = name
+            lower[index], upper[index] = _own_range(section, name)
+        low, high = lower[index], upper[index]
+        if low >= high:
             cause = f"{name}'s minimum of {low:g} is not below its maximum of {high:g}"
             raise section.error(key, cause)
     return frozen(lower), frozen(upper)
@@ -73,7 +75,8 @@ def _mixed_limits(constraints: Section, n: int, m: int) -> tuple[Array, Array]:
     if "mixed" not in constraints:
         return np.zeros((0, n + m)), np.zeros(0)
     section = constraints.section("mixed", ("C", "D", "max"))
-    count = len(given) if isinstance(given := section.listed("max"), (list, tuple)) else 1
+    given = section.listed("max")
+    count = len(given) if isinstance(given, (list, tuple)) else 1
     if count > MAX_ROWS:
         raise section.error("max", f"{count} rows are over the limit of {MAX_ROWS}")
     upper = section.bounds("max", count, math.inf)

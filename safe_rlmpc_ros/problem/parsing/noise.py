@@ -25,10 +25,10 @@ def _noise_set(section: Section, outline: Outline) -> Halfspaces:
         return Halfspaces.box(*parse_box(section, outline))
     if "min" in section or "max" in section:
         raise section.error("M", "give either min and max, or M and m, but not both")
-    normals = section.matrix("M", None, len(outline.states))
+    n = len(outline.states)
+    normals = section.matrix("M", None, n)
     if len(normals) > MAX_ROWS:
         raise section.error("M", f"{len(normals)} rows are over the limit of {MAX_ROWS}")
-    n = len(outline.states)
     is_box = np.array_equal(normals, np.vstack([np.eye(n), -np.eye(n)]))
     if len(normals) * n**2 > MAX_SET_SIZE and not is_box:
         cause = f"its rows times the square of the states are over the limit of {MAX_SET_SIZE:,}"

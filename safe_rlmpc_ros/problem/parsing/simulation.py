@@ -32,10 +32,9 @@ def parse_simulation(section: Section, outline: Outline, model: Model) -> Simula
         disturbances = list(equations.disturbances) if equations else []
         given = section.section("mujoco", MUJOCO_KEYS)
         mujoco = _mujoco(given, outline, disturbances, list(estimates))
+    start = section.vector("initial_state", outline.states) if "initial_state" in section else None
     return SimulationSettings(
-        initial_state=section.vector("initial_state", outline.states)
-        if "initial_state" in section
-        else None,
+        initial_state=start,
         noise_box=parse_box(noise, outline) if has_box else None,
         noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
         unknowns=frozen([true.number(name, value) for name, value in estimates.items()]),
@@ -93,13 +92,13 @@ def _mujoco(
         masses=_mapping(section, "masses", unknowns, "unknowns"),
     )
     mapped = [*settings.positions, *settings.velocities]
-    for state in outline.states if mapped else ():
-        if mapped.count(state) != 1:
+    for state in outline.states:
+        if mapped and mapped.count(state) != 1:
             where = "both" if state in mapped else "neither"
             cause = f"each state is under either positions or velocities, but {state} is in {where}"
             raise section.error("positions", cause)
-    for name in outline.inputs if settings.actuators else ():
-        if name not in settings.actuators:
+    for name in outline.inputs:
+        if settings.actuators and name not in settings.actuators:
             raise section.error("actuators", f"each input needs an actuator, but {name} has none")
     return settings
 

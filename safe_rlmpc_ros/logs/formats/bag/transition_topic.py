@@ -96,7 +96,7 @@ class TickLog:
         """Say whether the measurements are such. A tick's desired command can have their size."""
         measured, estimated = (half[:, : self._p] for half in np.hsplit(rows[:, 3:], 2))
         gaps = np.median(np.abs(wrapped(measured - estimated, self._outline.sensed_angles)), axis=0)
-        errors = np.array(list(self._outline.sensors.values()))
+        errors = self._outline.sensor_bounds
         return bool((gaps <= 10 * errors + 0.05 * np.ptp(estimated, axis=0) + 1e-9).all())
 
     def _topic(self) -> str | None:

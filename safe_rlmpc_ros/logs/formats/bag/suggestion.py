@@ -8,7 +8,7 @@ import yaml
 
 MOST_FIELDS = 24
 _COMMAND = re.compile(r"cmd|command|control\b|effort|force|torque|thrust|input|duty|pwm")
-_PLUMBING = re.compile(r"/(clock|rosout|tf|tf_static|parameter_events|diagnostics|transition)$")
+_NOT_SIGNALS = re.compile(r"/(clock|rosout|tf|tf_static|parameter_events|diagnostics|transition)$")
 # The fields that are usually meant, by type. The first type that a bag has gives the states.
 _USUAL = {
     "JointState": r"(position|velocity)\[.*",
@@ -22,7 +22,7 @@ Topic = Mapping[str, Any]
 
 def suggested_signals(topics: Sequence[Topic]) -> str | None:
     """Return `states`, `inputs` and `signals` as YAML, or `None` if no two topics suit."""
-    usable = [t for t in topics if _fields(t) and not _PLUMBING.search(t["name"])]
+    usable = [t for t in topics if _fields(t) and not _NOT_SIGNALS.search(t["name"])]
     commands = [t for t in usable if _COMMAND.search(t["name"].lower())]
     states = [t for t in usable if t not in commands]
     if not (commands and states):

@@ -1,0 +1,61 @@
+"""What a table holds, and the options with which it gives a problem's signals."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.formats.csv.cells import is_number
+from safe_rlmpc_ros.logs.formats.csv.columns import layout_for, read_numbers
+from safe_rlmpc_ros.logs.formats.csv.header import open_table
+from safe_rlmpc_ros.logs.formats.csv.layout import Layout, UnmatchedError, find_layout
+from safe_rlmpc_ros.logs.formats.csv.table import Table
+from safe_rlmpc_ros.logs.options import TableOptions
+from safe_rlmpc_ros.logs.streams import message_rate
+from safe_rlmpc_ros.problem.schema import Outline
+
+
+def describe_table(path: Path, options: TableOptions, outline: Outline | None) -> dict[str, Any]:
+    """Return what `describe_log` does, for a table."""
+    table, warnings = open_table(path), list[str]()
+    unseen, rows = set(range(len(table.header))), 0
+    for _, row in table.data_rows(warnings):
+        unseen -= {column for column in unseen if is_number(row[column])}
+        rows += 1
+    layout, options = _likely_layout(table, options, outline, warnings)
+    time, times = layout.time if layout else None, np.zeros(0)
+    if time and (seconds := read_numbers(table, time, [], [])[0]) is not None:
+        times = seconds[np.isfinite(seconds)]
+        unseen.update(time.columns)
+    fields = [name for index, name in enumerate(table.header) if index not in unseen]
+    topic = {"name": path.name, "type": "CSV", "messages": rows, "rate": message_rate(times)}
+    return {
+        "log": str(path),
+        "messages": rows,
+        "declared": None,
+        "duration": float(np.ptp(times)) if len(times) else 0.0,
+        "topics": [{**topic, "stamped": bool(time), "fields": fields, "note": None}],
+        "warnings": [w if w.startswith(str(path)) else f"{path}: {w}" for w in warnings],
+        "assumptions": layout.assumptions(table) if layout else [],
+        "options": options.words(),
+    }
+
+
+def _likely_layout(
+    table: Table, options: TableOptions, outline: Outline | None, warnings: list[str]
+) -> tuple[Layout | None, TableOptions]:
+    """Take up the columns that an error suggests. What is still open becomes a warning."""
+    try:
+        if outline is None:
+            return find_layout(table, list(options.columns), options), options
+        return layout_for(table, outline, options), options
+    except LogError as error:
+        warnings.append(str(error))
+        if not (isinstance(error, UnmatchedError) and error.guess):
+            return None, options
+        options = dataclasses.replace(options, columns={**options.columns, **error.guess})
+        return _likely_layout(table, options, outline, warnings)

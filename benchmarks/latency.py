@@ -1,21 +1,25 @@
 """State-to-command latency of the controller node, while it learns, beside a bare echo node.
 
-    python -m benchmarks.latency [--rate 250] [--seconds 60]
+    python -m benchmarks.latency [--rate 250] [--seconds 60] [--linear-only]
 
 One process plays the plant for both, in alternating blocks, so that both meet the same machine.
 It sends a state each period and times the answer. An answer that takes over a period is late.
+A moving target goes out just before each state, so the command waits for the target's work too.
+The plants with equations follow, at their own sample times.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import math
 import os
-import signal
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -24,13 +28,17 @@ from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Float64MultiArray
 
 from benchmarks.common import print_table
-from safe_rlmpc_ros import load_problem
+from safe_rlmpc_ros import Problem, load_problem
 from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.resources import find_problem
-from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.plant import Plant, initial_state
 
 BLOCK_SECONDS = 2.0
+NONLINEAR, NONLINEAR_SECONDS = ("cart_pole", "two_link_arm", "planar_quadrotor"), 20.0
+# The first state's target swings about its start by this much, and in this many seconds.
+SWING, SWING_SECONDS = 0.3, 4.0
+HEADER = ("Median, µs", "99th percentile, µs", "Worst, µs", "Late", "Memory, MB")
 ECHO = """
 import rclpy
 from rclpy.qos import qos_profile_sensor_data
@@ -47,89 +55,111 @@ rclpy.spin(node)
 class Client:
     """The plant's end of one node's topics."""
 
-    def __init__(self, namespace: str, plant: Plant) -> None:
-        self.node, self._plant = rclpy.create_node("plant", namespace=namespace), plant
+    def __init__(self, namespace: str, problem: Problem) -> None:
+        self.node, self._plant = rclpy.create_node("plant", namespace=namespace), Plant(problem)
+        self._problem, self._start = problem, initial_state(problem)
         self.latencies: list[float] = []
-        self._answer: tuple[float, float] | None = None
-        self._publisher = self.node.create_publisher(Float64MultiArray, "state", 10)
+        self._answer: tuple[float, Float64MultiArray] | None = None
+        self._states = self.node.create_publisher(Float64MultiArray, "state", 10)
+        self._targets = self.node.create_publisher(Float64MultiArray, "target", 1)
         self.node.create_subscription(Float64MultiArray, "command", self._on_command, 10)
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self.node)
 
     def exchange(self, patience: float) -> float | None:
-        """Send the state, step on the answer, and return how long that took to come."""
+        """Send a target and the state, step on the answer, and return how long that took."""
         message, self._answer = Float64MultiArray(data=self._plant.state.tolist()), None
+        self._targets.publish(Float64MultiArray(data=self._target()))
         sent = time.perf_counter()
-        self._publisher.publish(message)
+        self._states.publish(message)
         while self._answer is None and time.perf_counter() - sent < patience:
             self._executor.spin_once(patience)
         if self._answer is None:
             return None
-        self._plant.step(np.array(self._answer[1:]))
-        return self._answer[0] - sent
+        arrived, command = self._answer
+        self._plant.step(np.array(command.data[: len(self._problem.inputs)]))
+        return arrived - sent
 
-    def run(self, period: float, samples: int) -> None:
+    def run(self, seconds: float) -> None:
         """Time one block."""
-        due = time.perf_counter()
-        for _ in range(samples):
+        due, period = time.perf_counter(), self._problem.sample_time
+        for _ in range(round(seconds / period)):
             time.sleep(max(due - time.perf_counter(), 0))
             due = max(due, time.perf_counter() - period / 10) + period
             self.latencies.append(self.exchange(1.0) or 1.0)
 
+    def figures(self, pid: int) -> tuple[float, float, float, str, float]:
+        """Return the columns of `HEADER`, given the process that answers."""
+        median, tail, worst = 1e6 * np.percentile(self.latencies, [50, 99, 100])
+        late = np.mean(np.array(self.latencies) > self._problem.sample_time)
+        peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
+        return median, tail, worst, f"{late:.2%}", int(peak) * 1024 / 1e6
+
+    def _target(self) -> list[float]:
+        phase = math.tau * len(self.latencies) * self._problem.sample_time / SWING_SECONDS
+        first, *others = self._start.tolist()
+        return [first + SWING * math.sin(phase), *others]
+
     def _on_command(self, message: Float64MultiArray) -> None:
-        self._answer = (time.perf_counter(), message.data[0])
+        self._answer = (time.perf_counter(), message)
 
 
-def connect(clients: dict[str, Client], group: ProcessGroup) -> None:
-    """Wait until both nodes answer, and the learner and the supervisor listen."""
-    for _ in range(60):
-        if group.ended():
-            break
-        is_answered = all(client.exchange(1.0) for client in clients.values())
-        if is_answered and clients["controller"].node.count_subscribers("transition") >= 2:
-            return
-        time.sleep(0.5)
-    sys.exit("the nodes did not start")
+@contextmanager
+def loop(name: str, overrides: list[str], folder: str) -> Iterator[tuple[Client, int]]:
+    """Run a bundled problem's nodes, and give their plant and the controller's process id."""
+    path, overrides = find_problem(name), [*overrides, "signals=null", LOCKSTEP_OVERRIDE]
+    client = Client("", load_problem(path, overrides))
+    with ProcessGroup(os.environ) as group:
+        settings = {"problem": str(path), "overrides": overrides, "out": folder}
+        pids = {process.name: group.start(process) for process in describe(settings)}
+        # The learner and the supervisor must listen too.
+        while not (client.node.count_subscribers("transition") >= 2 and client.exchange(1.0)):
+            if group.ended():
+                sys.exit("the nodes did not start")
+            time.sleep(0.2)
+        yield client, pids["controller"]
+    client.node.destroy_node()
 
 
-def peak_megabytes(pid: int) -> float:
-    """Return a process's greatest resident memory so far."""
-    status = Path(f"/proc/{pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+@contextmanager
+def echo_node(problem: Problem) -> Iterator[tuple[Client, int]]:
+    """Run the echo node, and give its plant and its process id."""
+    client = Client("echo", problem)
+    with subprocess.Popen([sys.executable, "-c", ECHO]) as echo:
+        try:
+            while not client.exchange(1.0):
+                if echo.poll() is not None:
+                    sys.exit("the echo node did not start")
+            yield client, echo.pid
+        finally:
+            echo.kill()
 
 
-def measure(rate: float, seconds: float, folder: str) -> None:
-    """Run both nodes for `seconds` each, and print the table."""
-    path, overrides = find_problem("double_integrator"), [f"sample_time={1 / rate}"]
-    problem = load_problem(path, overrides)
-    settings = {"problem": str(path), "overrides": [*overrides, LOCKSTEP_OVERRIDE], "out": folder}
-    clients = {"echo": Client("echo", Plant(problem)), "controller": Client("", Plant(problem))}
-    echo = subprocess.Popen([sys.executable, "-c", ECHO])
-    try:
-        with ProcessGroup(os.environ) as group:
-            pids = {process.name: group.start(process) for process in describe(settings)}
-            connect(clients, group)
+def compare_with_echo(rate: float, seconds: float) -> None:
+    """Run the double integrator's controller and the echo node for `seconds` each."""
+    name, overrides = "double_integrator", [f"sample_time={1 / rate}"]
+    with tempfile.TemporaryDirectory() as folder:
+        with (
+            echo_node(load_problem(find_problem(name), overrides)) as (echo, echo_pid),
+            loop(name, overrides, folder) as (controller, pid),
+        ):
             for _ in range(max(round(seconds / BLOCK_SECONDS), 1)):
-                for client in clients.values():
-                    client.run(1 / rate, round(rate * BLOCK_SECONDS))
-            memory = {"echo": peak_megabytes(echo.pid)}
-            memory["controller"] = peak_megabytes(pids["controller"])
-    finally:
-        echo.send_signal(signal.SIGKILL)
-        echo.wait()
-    medians, late, rows = {}, {}, []
-    for name, client in clients.items():
-        medians[name], tail = 1e6 * np.percentile(client.latencies, [50, 99])
-        late[name] = 100 * np.mean(np.array(client.latencies) > 1 / rate)
-        rows.append((name, medians[name], tail, f"{late[name]:.2f}%", memory[name]))
-    header = ("Node", "Median, µs", "99th percentile, µs", "Late", "Memory, MB")
-    print_table("From a state to its command", header, rows)
-    summary = json.loads(Path(folder, "summary.json").read_text())
+                echo.run(BLOCK_SECONDS)
+                controller.run(BLOCK_SECONDS)
+            rows = [("Echo", *echo.figures(echo_pid)), ("Controller", *controller.figures(pid))]
+        summary = json.loads(Path(folder, "summary.json").read_text())
+    print_table("From a state to its command, with targets streaming", ("Node", *HEADER), rows)
     print(
-        f"\nMedian ratio {medians['controller'] / medians['echo']:.2f}; late commands "
-        f"{late['controller'] - late['echo']:+.2f} points; {summary['steps']} steps at "
-        f"{rate:g} Hz, {summary['updates_applied']} switches, {summary['violations']} violations."
+        f"\nMedian ratio {rows[1][1] / rows[0][1]:.2f}; {summary['steps']} steps at {rate:g} Hz, "
+        f"{summary['updates_applied']} switches, {summary['violations']} violations."
     )
+
+
+def nonlinear_row(name: str) -> tuple[object, ...]:
+    """Run the nodes of a plant with equations, and return its controller's figures."""
+    with tempfile.TemporaryDirectory() as folder, loop(name, [], folder) as (controller, pid):
+        controller.run(NONLINEAR_SECONDS)
+        return (name, *controller.figures(pid))
 
 
 def main() -> None:
@@ -137,12 +167,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--rate", type=float, default=250.0, help="states a second")
     parser.add_argument("--seconds", type=float, default=60.0, help="for each node")
+    parser.add_argument("--linear-only", action="store_true", help="leave out the second table")
     arguments = parser.parse_args()
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
     os.environ.setdefault("ROS_DOMAIN_ID", "69")
     rclpy.init()
-    with tempfile.TemporaryDirectory() as folder:
-        measure(arguments.rate, arguments.seconds, folder)
+    compare_with_echo(arguments.rate, arguments.seconds)
+    if not arguments.linear_only:
+        print_table("The same with equations", ("Plant", *HEADER), map(nonlinear_row, NONLINEAR))
 
 
 if __name__ == "__main__":

@@ -72,10 +72,9 @@ class PlantNode(ServedNode):
 
     def _publish(self) -> None:
         # Time starts one sample in, because a stamp of zero means none.
-        nanoseconds = round((self._steps + 1) * self._problem.sample_time * 1e9)
-        stamp = Time(nanoseconds=nanoseconds).to_msg()
+        stamp = round((self._steps + 1) * self._problem.sample_time * 1e9)
         self._schedule.publish(self._steps, stamp)
-        self._clock_publisher.publish(Clock(clock=stamp))
+        self._clock_publisher.publish(Clock(clock=Time(nanoseconds=stamp).to_msg()))
         self._states.publish(self._plant.measurement.tolist(), stamp)
         self._sent = time.monotonic()
 

@@ -1,6 +1,8 @@
 """A single-threaded executor that spends little time on each message."""
 
 import time
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 from rclpy.executors import SingleThreadedExecutor
@@ -27,41 +29,72 @@ class LeanExecutor(SingleThreadedExecutor):
     """Waits for a node's topics and timers itself, and leaves the rest to rclpy.
 
     For each message, rclpy's executor twice builds a wait set of every service and QoS event, which
-    takes many times as long as the solve. This one uses the calls of `rclpy.wait_for_message`. The
-    node needs a steady timer, and callbacks that are plain functions.
+    takes many times as long as the solve. This one uses the calls of `rclpy.wait_for_message`, and
+    does what it can before the wait. Even to wait for services delays each message, so they are
+    polled whenever a timer has run.
+
+    The node needs a steady timer, and callbacks that are plain functions.
     """
 
     def __init__(self, node: Node) -> None:
         super().__init__()
         self.add_node(cast(Node, _Services(node)))
         self._node, self._polled = node, 0.0
-        self._sizes: tuple[int, ...] = ()
-        self._wait_set: Any = None
+        self._topics, self._services = _WaitSet(node), _WaitSet(node)
+        self._subscriptions: list[Any] = []
+        self._readers: dict[int, tuple[Callable[[], Any], Callable[[Any], None]]] = {}
 
     def spin_once(self, timeout_sec: float | None = None) -> None:
         """Wait, take one message from each topic that has any, then run what else is due."""
         subscriptions, timers = list(self._node.subscriptions), list(self._node.timers)
-        wait_set = self._wait(subscriptions, timers, timeout_sec)
-        ready = wait_set.get_ready_entities("subscription")
-        for subscription in subscriptions:
-            if subscription.handle.pointer in ready:
-                _deliver(subscription)
+        if subscriptions != self._subscriptions:
+            self._subscriptions = subscriptions
+            self._readers = {each.handle.pointer: _reader(each) for each in subscriptions}
+        wait_set = self._topics.wait(timeout_sec, subscriptions, timers)
+        # They come in the order in which they were created.
+        for pointer in wait_set.get_ready_entities("subscription"):
+            take, callback = self._readers[pointer]
+            if (taken := take()) is not None:
+                callback(taken[0])
+        if wait_set.get_ready_entities("timer"):
+            self._run_timers(timers)
+            self._poll_services()
+
+    def _run_timers(self, timers: list[Any]) -> None:
         for timer in timers:
             if timer.is_ready():
                 timer.handle.call_timer()
-                cast(Any, timer).callback()
-        now = time.monotonic()
-        if wait_set.get_ready_entities("service") or now - self._polled >= EVENT_PERIOD:
+                timer.callback()
+
+    def _poll_services(self) -> None:
+        now, services = time.monotonic(), list(self._node.services)
+        requests = services and self._services.wait(0, services=services)
+        count = len(requests.get_ready_entities("service")) if requests else 0
+        for _ in range(max(count, now - self._polled >= EVENT_PERIOD)):
             self._polled = now
             super().spin_once(0)
 
-    def _wait(self, subscriptions: list[Any], timers: list[Any], timeout: float | None) -> Any:
-        services: list[Any] = list(self._node.services)
+
+class _WaitSet:
+    """An rcl wait set, made anew only when it must hold other numbers of entities."""
+
+    def __init__(self, node: Node) -> None:
+        self._context: Any = node.context.handle
+        self._sizes: tuple[int, ...] = ()
+        self._wait_set: Any = None
+
+    def wait(
+        self,
+        timeout: float | None,
+        subscriptions: Sequence[Any] = (),
+        timers: Sequence[Any] = (),
+        services: Sequence[Any] = (),
+    ) -> Any:
+        """Wait until one of them is ready, and return the wait set to ask which."""
         # Subscriptions, guard conditions, timers, clients, services and events.
         sizes = (len(subscriptions), 0, len(timers), 0, len(services), 0)
         if sizes != self._sizes:
-            context: Any = self._node.context.handle
-            self._wait_set, self._sizes = rclpy_implementation.WaitSet(*sizes, context), sizes
+            self._wait_set, self._sizes = rclpy_implementation.WaitSet(*sizes, self._context), sizes
         wait_set = self._wait_set
         wait_set.clear_entities()
         for subscription in subscriptions:
@@ -74,7 +107,7 @@ class LeanExecutor(SingleThreadedExecutor):
         return wait_set
 
 
-def _deliver(subscription: Any) -> None:
-    taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
-    if taken is not None:
-        subscription.callback(taken[0])
+def _reader(subscription: Any) -> tuple[Callable[[], Any], Callable[[Any], None]]:
+    """Return what takes a subscription's next message, and its callback."""
+    take = partial(subscription.handle.take_message, subscription.msg_type, subscription.raw)
+    return take, subscription.callback

@@ -1,7 +1,5 @@
 """`simulation.schedule` on the topics that an operator would use."""
 
-from typing import Any
-
 import numpy as np
 from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
@@ -35,8 +33,8 @@ class SchedulePublisher:
             return False
         return self._targets is None or self._targets.get_subscription_count() >= 2
 
-    def publish(self, sample: int, stamp: Any) -> None:
-        """Send what the schedule has for a sample, counted from zero."""
+    def publish(self, sample: int, stamp: int) -> None:
+        """Send what the schedule has for a sample, counted from zero, at `stamp` nanoseconds."""
         if self._targets is None:
             return
         cue = self._player.cue(sample)

@@ -2,20 +2,23 @@
 
 import importlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
+from rclpy.time import Time
 
 from safe_rlmpc_ros.errors import MessageError, ProblemError
+from safe_rlmpc_ros.nodes.common.cdr import LayoutError, Read, Template
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
-from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
+from safe_rlmpc_ros.nodes.common.topics import flush, subscribe_numbers
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.mapping import Signal
 from safe_rlmpc_ros.problem.signals.paths import parse_path
-from safe_rlmpc_ros.problem.signals.reader import SignalReader, header_stamp
+from safe_rlmpc_ros.problem.signals.reader import SignalReader
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, pose_field
 from safe_rlmpc_ros.problem.signals.writer import SignalWriter
 
@@ -36,6 +39,21 @@ class _Channel:
         """Whether some field is a coordinate of a pose."""
         paths = (path for _, signal in self.signals for path in signal.fields)
         return any(pose_field(path) in POSE_FIELDS[:3] for path in paths)
+
+    @property
+    def is_stamped(self) -> bool:
+        """Whether its messages have a header."""
+        return hasattr(self.kind, "header")
+
+    def reader(self) -> Read:
+        """Return what gives the entries of the vector that a message holds, by index."""
+        readers = [(start, SignalReader(signal)) for start, signal in self.signals]
+        return lambda message: {
+            index: value
+            for start, reader in readers
+            for index, value in enumerate(reader.read(message), start)
+            if value is not None
+        }
 
 
 def message_class(name: str) -> Any:
@@ -67,29 +85,22 @@ def subscribe_signals(
     """
 
     def listen(channel: _Channel) -> Subscription:
-        readers = [(start, SignalReader(signal)) for start, signal in channel.signals]
-        is_stamped = hasattr(channel.kind, "header")
-        has_frame = is_stamped and channel is pose_channel
+        has_frame = channel is pose_channel and channel.is_stamped
 
-        def on_message(message: Any) -> None:
+        def on_numbers(entries: dict[int, float], stamp: float | None, frame: str) -> None:
             if has_frame and on_frame is not None:
-                on_frame(message.header.frame_id)
-            entries = {
-                index: value
-                for start, reader in readers
-                for index, value in enumerate(reader.read(message), start)
-                if value is not None
-            }
+                on_frame(frame)
             if entries:
-                stamp = header_stamp(message) if is_stamped else None
-                callback(entries, None if stamp is None else stamp / 1e9)
+                callback(entries, stamp)
 
         paths = (parse_path(path) for _, signal in channel.signals for path in signal.fields)
         is_shared = any(isinstance(step.key, str) for path in paths for step in path)
         qos = QoSProfile(
             depth=SHARED_DEPTH if is_shared else 1, reliability=ReliabilityPolicy.BEST_EFFORT
         )
-        return subscribe(node, diagnostics, channel.kind, channel.topic, qos, on_message)
+        return subscribe_numbers(
+            node, diagnostics, channel.kind, channel.topic, qos, channel.reader(), on_numbers
+        )
 
     channels = _channels(problem, side)
     pose_channel = next((channel for channel in channels if channel.has_position), None)
@@ -106,47 +117,56 @@ class SignalPublisher:
     """
 
     def __init__(self, node: Node, problem: Problem, side: str, frame: str = "") -> None:
-        self._node, self._outlets = node, []
-        prepared = []
-        for channel in _channels(problem, side):
-            message = channel.kind()
-            if channel.has_position and hasattr(message, "header"):
-                message.header.frame_id = frame
-            # One writer for the topic, so that the angles of a quaternion combine across entries.
-            paths = {
-                index: path
-                for start, signal in channel.signals
-                for index, path in enumerate(signal.fields, start)
-            }
-            whole = replace(channel.signals[0][1], fields=tuple(paths.values()))
-            writer = SignalWriter(whole, _empty)
-            try:
-                writer.write(message, [0.0] * len(paths))
-            except MessageError as error:
-                raise ProblemError(f"{problem.source}: signals.{side}: {error}") from None
-            prepared.append((channel, message, writer, list(paths)))
-        for channel, message, writer, indices in prepared:
-            publisher = node.create_publisher(channel.kind, channel.topic, 10)
-            self._outlets.append((publisher, message, writer, indices, hasattr(message, "header")))
+        self._node, self._clock = node, node.get_clock()
+        channels = _channels(problem, side)
+        try:
+            writers = [_writer(channel, frame) for channel in channels]
+        except MessageError as error:
+            raise ProblemError(f"{problem.source}: signals.{side}: {error}") from None
+        self._publishers = [node.create_publisher(c.kind, c.topic, 10) for c in channels]
+        stamped = [channel.is_stamped for channel in channels]
+        self._outlets = list(zip(self._publishers, writers, stamped, strict=True))
 
     @property
     def is_heard(self) -> bool:
         """Whether every topic has a subscriber."""
-        return all(publisher.get_subscription_count() for publisher, *_ in self._outlets)
+        return all(publisher.get_subscription_count() for publisher in self._publishers)
 
-    def publish(self, values: Sequence[float], stamp: Any = None) -> None:
-        """Publish `values`, stamped with `stamp` or else with the node's clock."""
-        for publisher, message, writer, indices, is_stamped in self._outlets:
-            writer.write(message, [values[index] for index in indices])
-            if is_stamped:
-                message.header.stamp = stamp or self._node.get_clock().now().to_msg()
-            publisher.publish(message)
+    def publish(self, values: Sequence[float], stamp: int | None = None) -> None:
+        """Publish `values`, stamped with `stamp` in nanoseconds or else with the node's clock."""
+        for publisher, write, is_stamped in self._outlets:
+            when = (stamp or self._clock.now().nanoseconds) if is_stamped else None
+            publisher.publish(write(values, when))
 
     def close(self) -> None:
         """Deliver what was sent, and leave the topics."""
-        flush(publisher for publisher, *_ in self._outlets)
-        for publisher, *_ in self._outlets:
+        flush(self._publishers)
+        for publisher in self._publishers:
             self._node.destroy_publisher(publisher)
+
+
+def _writer(channel: _Channel, frame: str) -> Callable[[Sequence[float], int | None], Any]:
+    """Return what makes the channel's message from the whole vector and any stamp."""
+    message = channel.kind()
+    if channel.has_position and channel.is_stamped:
+        message.header.frame_id = frame
+    paths = {
+        index: path
+        for start, signal in channel.signals
+        for index, path in enumerate(signal.fields, start)
+    }
+    # One writer for the topic, so that the angles of a quaternion combine across entries.
+    writer = SignalWriter(replace(channel.signals[0][1], fields=tuple(paths.values())), _empty)
+    writer.write(message, [0.0] * len(paths))
+    with suppress(LayoutError, MessageError):
+        return Template(message, channel.reader()).filled
+
+    def write(values: Sequence[float], stamp: int | None) -> Any:
+        if stamp is not None:
+            message.header.stamp = Time(nanoseconds=stamp).to_msg()
+        return writer.write(message, [values[index] for index in paths])
+
+    return write
 
 
 def _empty(name: str) -> Any:

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
-from safe_rlmpc_ros.loop import faults
-from safe_rlmpc_ros.loop.faults import Progress
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Target, Verdict
+from safe_rlmpc_ros.loop.faults import FaultMonitor
+from safe_rlmpc_ros.loop.history import History
+from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Verdict
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
-from safe_rlmpc_ros.loop.sample import Sample, cost_reading
+from safe_rlmpc_ros.loop.sample import SampleRecord, cost_reading
 from safe_rlmpc_ros.loop.sensing import Sensing
-from safe_rlmpc_ros.loop.switch import Switch
+from safe_rlmpc_ros.loop.status_schedule import StatusSchedule
+from safe_rlmpc_ros.loop.switch import Candidate, Switch
 from safe_rlmpc_ros.loop.task import Task
 from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
@@ -23,8 +24,6 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Decision, Policy, Situation
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
-
-TICKS_PER_STATUS = 20
 
 
 class Controller:
@@ -61,18 +60,15 @@ class Controller:
         self.mode = "idle"
         self.planning_time: float | None = None
         self.decision: Decision | None = None
-        self._aimed, self._bias = self.orders.target, np.zeros(problem.system.nx)
+        self._history, self._schedule = History(problem), StatusSchedule(self.orders.target)
+        self._faults = FaultMonitor(problem, self.monitor, self.sensing)
+        self._sample: SampleRecord | None = None
+        self._measured, self._bias = len(problem.sensed), np.zeros(problem.system.nx)
         self._generator = np.random.default_rng([seed, 2])
-        self._session, self._statuses, self._ticks, self._time = secrets.randbits(48), 0, 0, 0.0
-        self._has_news, self._aimed_at_tick, self._reopened_until = False, -math.inf, 0
-        self._is_committed = self._is_promised = self._follows = False
-        self._costed = 0
+        self._session, self._statuses, self._time = secrets.randbits(48), 0, 0.0
+        # Of the present sample, as in `Situation`.
+        self._is_committed = self._follows = False
         self._last_retry: float | None = None
-        self._sample: Sample | None = None
-        self._previous: Sample | None = None
-        self._progress = Progress(problem.sample_time)
-        self._past_commands = problem.idle_queue
-        self._unknown_inputs, self._is_first = problem.delay, True
 
     @property
     def policy(self) -> Policy:
@@ -123,33 +119,35 @@ class Controller:
         """
         problem, task = self.problem, self.task
         deadline = _deadline(problem.mpc.time_limit)
-        measurement, wanted = as_vector(state, len(problem.sensed), "state"), task.checked(desired)
-        reading = cost_reading(cost, problem)
+        measurement = as_vector(state, self._measured, "state")
+        wanted = None if desired is None else task.checked(desired)
+        reading = math.nan if cost is None else cost_reading(cost, problem)
         if not is_finite(measurement):
             return self.idle()
         s = self._sensed(measurement)
         breach, asked_before = self._check_residual(s, time), task.desired
         self._begin(s, time, wanted)
-        x = np.concatenate([s, self._past_commands]) if problem.memory else s
+        x = self._history.augmented(s)
         self._last_retry, self._is_committed = _deadline(self.planning_time), False
-        if (committed := self._committed(x)) is not None:
+        situation = self._situation(x, deadline)
+        if (committed := self._committed(x, situation)) is not None:
             decision = planned = committed
             wanted = asked_before
         else:
-            planned = self._decide(x, deadline)
-            decision = self._explored(planned, deadline)
+            decision = planned = self._decide(x, situation)
+            if problem.learning.exploration:
+                decision = self._explored(planned, deadline)
         if not is_finite(decision.action):
             return self.idle()
         self._is_committed = committed is not None
         if not self._is_committed:
             self.mode, self.decision = decision.mode, decision
         action = self._command(x, decision.action, wanted)
-        v_hat = math.inf if planned.plan is None else planned.plan.lyapunov
         spare_time = None if deadline is None else deadline - perf_counter()
-        self._sample = Sample(time, x, action, decision, v_hat, decision.plan, breach, spare_time)
-        self._sample.measurement, self._sample.desired = measurement, wanted
-        self._sample.reading = reading
-        self._costed = self._costed if math.isnan(reading) else self._ticks
+        self._sample = SampleRecord(
+            *(time, x, action, decision, planned.plan, decision.plan, breach, spare_time),
+            *(measurement, wanted, reading),
+        )
         return action.copy()
 
     def set_target(self, target: ArrayLike) -> None:
@@ -168,24 +166,7 @@ class Controller:
 
     def faults(self) -> tuple[list[str], list[str]]:
         """Return what has ended the guarantee, and what else keeps the plant from its goal."""
-        errors, warnings, decision = [], [], self.decision
-        if self.monitor.is_breached:
-            errors.append(faults.BREACHED)
-        if self.monitor.is_contradicted or self._ticks < self._reopened_until:
-            warnings.append(faults.REOPENED)
-        if self.monitor.response.is_ignoring:
-            errors.append(faults.IGNORED)
-        if decision is not None and not self.sensing.is_settled:
-            warnings.append(faults.SETTLING)
-        if self.mode == "recovery":
-            errors.append(faults.RECOVERY)
-        elif decision is not None and not decision.is_vouched:
-            warnings.append(faults.UNVOUCHED)
-        if decision is not None and self._progress.is_stalled:
-            warnings.append(faults.STALLED)
-        if self.problem.cost.measured and self._ticks - self._costed > faults.NO_COST_SAMPLES:
-            warnings.append(faults.NO_COST)
-        return errors, warnings
+        return self._faults.current(self.decision)
 
     def report(self, applied: ArrayLike | None = None) -> list[Message]:
         """Return the messages about the last `act`.
@@ -196,51 +177,39 @@ class Controller:
         sample, self._sample = self._sample, None
         if sample is None:
             return []
+        history, monitor = self._history, self.monitor
+        monitor.catch_up()
+        if monitor.response.is_discarding:
+            history.previous = None
         if self._is_committed:
             self._plan_after(sample)
-        if applied is not None:
-            sample.action, sample.promise = as_vector(applied, len(sample.action), "action"), None
-            sample.is_observed = True
-            if not is_finite(sample.action):
-                self.interrupt()
-                return []
-            if self._is_first and self.problem.system.limits_rates:
-                # The command before this one is not known, so it has no rate to answer for.
-                sample.state = np.append(sample.state[: -len(sample.action)], sample.action)
-        self._time = sample.time
-        self._progress.note(sample.decision, is_filtered=sample.desired is not None)
-        is_due, self._has_news = self._has_news or self._ticks % TICKS_PER_STATUS == 0, False
-        messages: list[Message] = [self.status()] if is_due else []
-        if is_due and self.task.preview is not None:
-            self._take_bias()
+        if applied is not None and not sample.observe(applied, self.problem, history.is_first):
+            self.interrupt()
+            return []
+        self._faults.note(sample)
+        self._time, messages = sample.time, list[Message]()
+        if self._schedule.take(history.count):
+            messages.append(self.status())
+            if self.task.preview is not None:
+                self._take_bias()
         messages.append(self._tick(sample))
         self.policy.catch_up()
-        self._ticks += 1
-        self._previous, self._is_promised = sample, sample.promise is not None
-        self._is_first = False
-        self.monitor.expect(sample.state, sample.action)
+        history.add(sample)
+        monitor.expect(sample.state, sample.action)
         self.sensing.expect(self.problem.system.acting_input(sample.state, sample.action))
-        if self.problem.memory:
-            self._past_commands = np.append(self._past_commands, sample.action)[
-                len(sample.action) :
-            ]
-        if self._unknown_inputs:
-            self._unknown_inputs -= 1
-            self._previous = None
         return messages
 
     def interrupt(self) -> None:
         """Note that the next state will not be one sample after the last."""
-        self._previous = self._sample = None
-        self._unknown_inputs, self._is_first = self.problem.delay, True
+        self._sample = None
+        self._history.interrupt()
 
     def idle(self) -> Array:
         """Stop controlling until the next state, and return the idle command."""
-        self.interrupt()
+        self.mode, self.decision, self._sample = "idle", None, None
+        self._history.idle()
         self.monitor.settle()
-        self.mode, self.decision = "idle", None
         self.sensing.forget()
-        self._past_commands = self.problem.idle_queue
         return self.problem.safety.idle_command.copy()
 
     def status(self) -> Status:
@@ -272,10 +241,29 @@ class Controller:
         """Return s. No transition leads from an estimate that has not settled."""
         if self._sample is not None:
             self.interrupt()
-        s = self.sensing.state(measurement, self.orders.target.state, not self._is_first)
+        history = self._history
+        s = self.sensing.state(measurement, self.task.orders.target.state, not history.is_first)
         if not self.sensing.continues:
-            self._previous = None
+            history.previous = None
         return s
+
+    def _check_residual(self, measured: Array, time: float) -> bool:
+        """Check the residual of the transition into `measured`, and say whether it is a breach."""
+        history, monitor = self._history, self.monitor
+        self._follows, history.is_promised = history.is_promised, False
+        if (previous := history.previous) is None:
+            # A tube holds for any step that the model covers, however doubtful its timing was.
+            is_asked = self._follows and self.planning_time is not None
+            self._follows = is_asked and monitor.explains(measured)
+            return False
+        fitted, was_discarding = monitor.fits, monitor.response.is_discarding
+        breach = monitor.add(measured, previous.decision.noise, time, self.sensing.measured)
+        if was_discarding and not monitor.response.is_discarding:
+            # The estimate has followed commands that the plant never got.
+            self.sensing.forget()
+        if breach or monitor.fits != fitted:
+            self._schedule.has_news = True
+        return breach
 
     def _begin(self, s: Array, time: float, desired: Array | None) -> None:
         plan = self.plan
@@ -285,36 +273,28 @@ class Controller:
         self._note_target()
 
     def _note_target(self) -> None:
-        """A new target is news, unless it is one of a stream."""
-        known, self._aimed = self._aimed, self.orders.target
-        if self._aimed is known:
-            return
-        if self._ticks - self._aimed_at_tick >= TICKS_PER_STATUS:
-            self._has_news = True
+        if self._schedule.note_target(self.task.orders.target, self._history.count):
             self._take_bias()
-        self._aimed_at_tick = self._ticks
 
     def _take_bias(self) -> None:
-        self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._past_commands))
+        self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._history.commands))
 
     def _situation(
-        self,
-        state: Array,
-        policy: Policy,
-        served: Target | None,
-        fits: bool,
-        deadline: float | None,
+        self, state: Array, deadline: float | None, candidate: Candidate | None = None
     ) -> Situation:
-        task, target, theta = self.task, self.orders.target, policy.mpc.parameters
+        """Return what the active policy is to know, or else a candidate's."""
+        task, monitor, target = self.task, self.monitor, self.task.orders.target
+        theta = (candidate or self.switch).policy.mpc.parameters
+        served = (candidate and candidate.proposal.served) or task.served
         situation = Situation(
-            None if target.revision == (served or task.served).revision else task.aim(theta),
+            None if target.revision == served.revision else task.aim(theta),
             target.revision,
             self._bias,
-            fits,
-            self.monitor.quiet,
+            (candidate or monitor).fits,
+            monitor.quiet,
             deadline,
             self._follows,
-            self.monitor.predictor.estimate,
+            monitor.predictor.estimate,
             self._last_retry,
             self._is_committed,
         )
@@ -324,61 +304,40 @@ class Controller:
             situation.target = state[: len(target.state)]
         return situation
 
-    def _check_residual(self, measured: Array, time: float) -> bool:
-        """Check the residual of the transition into `measured`, and say whether it is a breach."""
-        self._follows, self._is_promised = self._is_promised, False
-        if (previous := self._previous) is None:
-            # A tube holds for any step that the model covers, however doubtful its timing was.
-            is_asked = self._follows and self.planning_time is not None
-            self._follows = is_asked and self.monitor.explains(measured)
-            return False
-        monitor, fitted = self.monitor, self.monitor.fits
-        was_discarding = monitor.response.is_discarding
-        breach = monitor.add(measured, previous.decision.noise, time, self.sensing.measured)
-        if was_discarding and not monitor.response.is_discarding:
-            # The estimate has followed commands that the plant never got.
-            self.sensing.forget()
-        self._has_news |= breach or monitor.fits != fitted
-        if monitor.response.is_discarding:
-            self._previous = None
-        return breach
-
-    def _committed(self, state: Array) -> Decision | None:
+    def _committed(self, state: Array, situation: Situation) -> Decision | None:
         """Return the command to send now, if the plan behind it is to be made after it has left."""
         if self.planning_time is None or self.problem.learning.exploration:
             return None
-        situation = self._situation(state, self.policy, None, self.monitor.fits, None)
-        action = self.policy.committed(state, situation, self.decision)
+        action = self.switch.policy.committed(state, situation, self.decision)
         return None if action is None else Decision("backup", action, None, self.mpc.noise)
 
-    def _plan_after(self, sample: Sample) -> None:
+    def _plan_after(self, sample: SampleRecord) -> None:
         """Make the plan that starts with the command of `sample`."""
         deadline = _deadline(sample.spare_time)
-        decision = self.decision = sample.decision = self._decide(sample.state, deadline)
+        situation = self._situation(sample.state, deadline)
+        decision = self.decision = sample.decision = self._decide(sample.state, situation)
         sample.spare_time = None if deadline is None else deadline - perf_counter()
         error = (decision.action - sample.action) / self.problem.system.scale[-len(sample.action) :]
         # A plan that starts otherwise promises nothing for the command that was sent.
         sample.promise = decision.plan if np.abs(error).max() < 1e-9 else None
-        self.mode = decision.mode
-        sample.v_hat = math.inf if decision.plan is None else decision.plan.lyapunov
+        self.mode, sample.optimum = decision.mode, decision.plan
 
-    def _decide(self, state: Array, deadline: float | None) -> Decision:
+    def _decide(self, state: Array, situation: Situation) -> Decision:
         """Switch to the candidate if it is granted and safe here, and decide with the active θ."""
-        candidate, epoch = self.switch.candidate, self.mpc.parameters.epoch
-        is_granted = candidate is not None and candidate.granted
-        if is_granted and (decision := self._trial(state, deadline)) is not None:
-            self.task.served, self._has_news = self.switch.adopt().served or self.task.served, True
-            if self.mpc.parameters.epoch > epoch:
-                samples = faults.reopening_samples(self.problem.sample_time)
-                self._reopened_until = self._ticks + samples
-            return decision
-        situation = self._situation(state, self.policy, None, self.monitor.fits, deadline)
-        return self.policy.decide(state, situation, self.decision)
+        switch = self.switch
+        is_granted = switch.candidate is not None and switch.candidate.granted
+        if not is_granted or (decision := self._trial(state, situation.deadline)) is None:
+            return switch.policy.decide(state, situation, self.decision)
+        epoch = self.mpc.parameters.epoch
+        self.task.served, self._schedule.has_news = switch.adopt().served or self.task.served, True
+        if self.mpc.parameters.epoch > epoch:
+            self._faults.note_reopening()
+        return decision
 
     def _trial(self, state: Array, deadline: float | None) -> Decision | None:
-        def ask(policy: Policy, served: Target | None, fits: bool) -> Decision:
-            situation = self._situation(state, policy, served, fits, deadline)
-            return policy.decide(state, situation, self.decision)
+        def ask(candidate: Candidate) -> Decision:
+            situation = self._situation(state, deadline, candidate)
+            return candidate.policy.decide(state, situation, self.decision)
 
         return self.switch.trial(ask, self.decision)
 
@@ -395,16 +354,16 @@ class Controller:
     def _explored(self, decision: Decision, deadline: float | None) -> Decision:
         share = self.problem.learning.exploration
         is_free = self.task.desired is None and not self.orders.paused
-        if not (share and is_free and decision.mode == "optimal"):
+        if not (is_free and decision.mode == "optimal"):
             return decision
         size = share * self.problem.system.scale[-len(decision.action) :]
         perturbed = decision.action + size * self._generator.uniform(-1, 1, len(size))
         return self.policy.perturbed(decision, self.problem.limits.clip(perturbed), deadline)
 
-    def _tick(self, sample: Sample) -> Tick:
+    def _tick(self, sample: SampleRecord) -> Tick:
         switch, deadline = self.switch, _deadline(sample.spare_time)
         feasible = switch.candidate is not None and self._trial(sample.state, deadline) is not None
-        return sample.tick(self._ticks, self._previous, self.task, switch, feasible)
+        return sample.tick(self._history.count, self._history.previous, self.task, switch, feasible)
 
 
 def _deadline(seconds: float | None) -> float | None:

@@ -2,7 +2,11 @@
 
 import math
 
+from safe_rlmpc_ros.loop.monitor import ResidualMonitor
+from safe_rlmpc_ros.loop.sample import SampleRecord
+from safe_rlmpc_ros.loop.sensing import Sensing
 from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.schema import Problem
 
 BREACHED = "breach: a residual is outside W, so there is no guarantee"
 RECOVERY = "recovery: the state is outside the feasible set: no guarantee"
@@ -29,25 +33,45 @@ REOPENING_TIME, REOPENING_SAMPLES = 3.0, 20
 STALL_TIME, STALL_SAMPLES = 0.7, 3
 
 
-def reopening_samples(sample_time: float) -> int:
-    """Return for how many samples a reopening is reported."""
-    return max(math.ceil(REOPENING_TIME / sample_time), REOPENING_SAMPLES)
+class FaultMonitor:
+    """Call `note` for each sample, and `current` for the faults that stand."""
 
+    def __init__(self, problem: Problem, residuals: ResidualMonitor, sensing: Sensing) -> None:
+        self._residuals, self._sensing = residuals, sensing
+        self._is_cost_measured, period = problem.cost.measured, problem.sample_time
+        self._stall_samples = max(math.floor(STALL_TIME / period), STALL_SAMPLES)
+        self._reopening_samples = max(math.ceil(REOPENING_TIME / period), REOPENING_SAMPLES)
+        # Samples since the plan's end last came closer, a cost came, and the ranges reopened.
+        self._since_progress = self._since_cost = 0
+        self._since_reopening = math.inf
 
-class Progress:
-    """Watches whether plans that end short of their goal come closer to it."""
-
-    def __init__(self, sample_time: float) -> None:
-        self._patience = max(math.floor(STALL_TIME / sample_time), STALL_SAMPLES)
-        self._waited = 0
-
-    @property
-    def is_stalled(self) -> bool:
-        """Whether they have not, for a while."""
-        return self._waited >= self._patience
-
-    def note(self, decision: Decision, is_filtered: bool) -> None:
-        """Take in one sample's decision. The safety filter has no goal, and so no stall."""
+    def note(self, sample: SampleRecord) -> None:
+        """Take in one sample. The safety filter has no goal, and so no stall."""
+        decision = sample.decision
         # A goal that moves away is no stall, so it is the plan's own end that counts.
-        is_waiting = decision.remaining > 0 and decision.advance <= 0 and not is_filtered
-        self._waited = self._waited + 1 if is_waiting else 0
+        is_waiting = decision.remaining > 0 and decision.advance <= 0 and sample.desired is None
+        self._since_progress = self._since_progress + 1 if is_waiting else 0
+        self._since_cost = self._since_cost + 1 if math.isnan(sample.reading) else 1
+        self._since_reopening += 1
+
+    def note_reopening(self) -> None:
+        """Note a switch to the first ranges of the unknowns."""
+        self._since_reopening = 0
+
+    def current(self, decision: Decision | None) -> tuple[list[str], list[str]]:
+        """Return the errors and the warnings, given what stands behind the last command."""
+        residuals, is_acting = self._residuals, decision is not None
+        is_recovering = decision is not None and decision.mode == "recovery"
+        errors = {
+            BREACHED: residuals.is_breached,
+            IGNORED: residuals.response.is_ignoring,
+            RECOVERY: is_recovering,
+        }
+        warnings = {
+            REOPENED: residuals.is_contradicted or self._since_reopening < self._reopening_samples,
+            SETTLING: is_acting and not self._sensing.is_settled,
+            UNVOUCHED: decision is not None and not (is_recovering or decision.is_vouched),
+            STALLED: is_acting and self._since_progress >= self._stall_samples,
+            NO_COST: self._is_cost_measured and self._since_cost > NO_COST_SAMPLES,
+        }
+        return [*filter(errors.get, errors)], [*filter(warnings.get, warnings)]

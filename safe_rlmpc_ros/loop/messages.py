@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from numpy.typing import ArrayLike
@@ -86,13 +86,19 @@ class Orders:
             if known.revision and not (self.paused or known.is_stop):
                 return self
             state = known.state
-        return replace(self, target=Target(state, known.revision + 1))
+        return self.with_target(Target(state, known.revision + 1))
+
+    def with_target(self, target: Target) -> Orders:
+        """Return these orders with `target`. A command may be waiting, and `replace` is slow."""
+        orders = object.__new__(Orders)
+        vars(orders).update(vars(self), target=target)
+        return orders
 
     def updated(self, other: Orders) -> Orders:
         """Return these orders, with each part that `other` has in a later revision."""
         orders = other if other.revision > self.revision else self
         target = other.target if other.target.revision > self.target.revision else self.target
-        return orders if orders.target is target else replace(orders, target=target)
+        return orders if orders.target is target else orders.with_target(target)
 
 
 @dataclass(frozen=True, eq=False)

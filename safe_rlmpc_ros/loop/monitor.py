@@ -33,6 +33,7 @@ class ResidualMonitor:
 
     def __init__(self, problem: Problem, evidence: Evidence, mpc: Mpc) -> None:
         self._system, self._rules, self.folded = problem.system, noise_rules(problem), evidence
+        self._unscreened: tuple[Array, Array, Residual, bool] | None = None
         self._unfolded: list[Array] = []
         self._transitions: list[Array] | None = [] if columns(problem) <= MAX_COLUMNS else None
         self._residual_before = np.zeros(len(problem.states))
@@ -45,6 +46,7 @@ class ResidualMonitor:
     @property
     def evidence(self) -> Evidence:
         """Every residual so far."""
+        self.catch_up()
         if self._unfolded:
             residuals, self._unfolded = np.array(self._unfolded), []
             # A plant at rest repeats one residual, which says nothing new about the noise.
@@ -85,6 +87,7 @@ class ResidualMonitor:
 
     def expect(self, state: Array, action: Array) -> None:
         """Predict from a sample's x and u now, so that the next command need not wait for it."""
+        self.catch_up()
         self._before = (state[: self._system.measured], self._system.acting_input(state, action))
         self.predictor.expect(*self._before)
 
@@ -96,6 +99,7 @@ class ResidualMonitor:
         `planned` is the W that the plan was made for. Only what escapes that too is a breach.
         Where `measured` is an estimate, `sensed` is what the sensors gave.
         """
+        self.catch_up()
         theta = self._mpc.parameters
         value, contradicts = self.predictor.explain(measured, theta)
         self.predictor.track(measured, theta, contradicts or not self.fits)
@@ -103,11 +107,20 @@ class ResidualMonitor:
         self.quiet = 0 if escapes or contradicts else self.quiet + 1
         residual = Residual(value, time, escapes and self._escapes(value, planned), contradicts)
         before, after = (self._before[0], measured) if sensed is None else (sensed, sensed)
+        self._unscreened = (before, after, residual, escapes or contradicts)
+        # An ordinary residual changes nothing that this sample's decision depends on.
+        return (escapes or contradicts or self.response.is_in_doubt) and self.catch_up()
+
+    def catch_up(self) -> bool:
+        """Put the last residual on record if that has waited, and say whether a breach went on."""
+        if self._unscreened is None:
+            return False
+        (before, after, residual, is_outside), self._unscreened = self._unscreened, None
         counted = self.response.screen(before, self._before[1], after, residual)
         if self._transitions is not None and counted and self.counting and not residual.is_breach:
-            self._transitions += (value, *self._before, self._residual_before)
-        self._residual_before = value
-        return self._record(counted, escapes or contradicts or len(counted) > 1)
+            self._transitions += (residual.value, *self._before, self._residual_before)
+        self._residual_before = residual.value
+        return self._record(counted, is_outside or len(counted) > 1)
 
     def explains(self, measured: Array) -> bool:
         """Say whether θ covers a step from the last `expect` to `measured`. Nothing is recorded."""
@@ -116,11 +129,13 @@ class ResidualMonitor:
 
     def settle(self) -> None:
         """Count what was withheld for no lasting reason, since no more will come to decide it."""
+        self.catch_up()
         if not self.response.is_ignoring and (counted := self.response.release()):
             self._record(counted, True)
 
     def allows(self, noise: Polytope) -> bool:
         """Say whether `noise` holds every residual so far, and obeys the other rules."""
+        self.catch_up()
         if not self._rules.allows(noise, self.folded):
             return self._rules.allows(noise, self.evidence)
         # To check the newest few one by one is far quicker than to fold them in.

@@ -59,6 +59,11 @@ class ResponseCheck:
         self._has_stirred = self.is_ignoring = False
 
     @property
+    def is_in_doubt(self) -> bool:
+        """Whether there is any sign, so that residuals may be withheld."""
+        return self._signs > 0 or self._breaches > 0 or self.is_ignoring
+
+    @property
     def is_discarding(self) -> bool:
         """Whether the signs are so strong that the last transition is not worth reporting."""
         has_not_started = self._signs > 0 and not self._has_stirred

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import StateError
 from safe_rlmpc_ros.loop.switch import Switch
@@ -16,10 +19,11 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 
 @dataclass(slots=True)
-class Sample:
+class SampleRecord:
     """The fields that a `Tick` has too mean the same.
 
     Attributes:
+        optimum: The plan before any exploration, whose value is V-hat.
         promise: The plan that starts with the command which the plant got, if one does.
         spare_time: The seconds that are left of `mpc.time_limit`, if there is one.
         reading: The measured cost of the sample before, or NaN.
@@ -30,17 +34,31 @@ class Sample:
     state: Array
     action: Array
     decision: Decision
-    v_hat: float
+    optimum: Solution | None
     promise: Solution | None
     breach: bool
     spare_time: float | None
-    measurement: Array | None = None
-    desired: Array | None = None
-    reading: float = math.nan
+    measurement: Array
+    desired: Array | None
+    reading: float
     is_observed: bool = False
 
+    def observe(self, applied: ArrayLike, problem: Problem, is_first: bool) -> bool:
+        """Take another controller's input in place of ours, and say whether it is finite."""
+        self.action, self.promise = as_vector(applied, len(self.action), "action"), None
+        self.is_observed = True
+        if is_first and problem.system.limits_rates:
+            # The command before this one is not known, so it has no rate to answer for.
+            self.state = np.append(self.state[: -len(self.action)], self.action)
+        return is_finite(self.action)
+
     def tick(
-        self, sequence: int, previous: Sample | None, task: Task, switch: Switch, feasible: bool
+        self,
+        sequence: int,
+        previous: SampleRecord | None,
+        task: Task,
+        switch: Switch,
+        feasible: bool,
     ) -> Tick:
         """Return the report on this sample, given whether the candidate is `feasible` in it."""
         problem, candidate = switch.policy.mpc.problem, switch.candidate
@@ -59,7 +77,7 @@ class Sample:
             candidate_feasible=feasible,
             follows=previous is not None,
             breach=self.breach,
-            v_hat=self.v_hat,
+            v_hat=math.inf if self.optimum is None else self.optimum.lyapunov,
             v_hat_bound=math.inf if promise is None else promise.lyapunov - promise.decrease,
             margin=problem.system.least_margin(self.state, self.action),
             cost=cost if abs(cost) < math.inf else math.nan,
@@ -74,10 +92,8 @@ class Sample:
         )
 
 
-def cost_reading(cost: float | None, problem: Problem) -> float:
-    """Return a measured cost as a number, which is NaN if there is no usable one."""
-    if cost is None:
-        return math.nan
+def cost_reading(cost: float, problem: Problem) -> float:
+    """Return a measured cost as a number, which is NaN if it is not usable."""
     if not problem.cost.measured:
         raise StateError(f"a cost was given, but {problem.source} does not say cost.measured: true")
     reading = as_vector(cost, 1, "cost")

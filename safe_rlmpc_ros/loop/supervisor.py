@@ -136,7 +136,7 @@ class Supervisor:
         """Return the orders. A fresh target is left out: the controller may have a later one."""
         assert self.status is not None
         target = self.status.orders.target if self._is_target_fresh else self.orders.target
-        return Briefing(replace(self.orders, target=target), self.evidence)
+        return Briefing(self.orders.with_target(target), self.evidence)
 
     def _order(self, **changes: Any) -> list[Message]:
         if self.status is None:

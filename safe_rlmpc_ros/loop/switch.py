@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from safe_rlmpc_ros.loop.messages import Proposal, Target, Verdict, key_of, received_mpc
+from safe_rlmpc_ros.loop.messages import Proposal, Verdict, key_of, received_mpc
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Decision, Policy
 
-# Has a policy decide this sample, given the target that its θ serves and whether its W fits.
-Ask = Callable[[Policy, Target | None, bool], Decision]
-
 
 @dataclass
 class Candidate:
-    """A proposal that the supervisor has vetted, with its control law."""
+    """A proposal that the supervisor has vetted, with its control law.
+
+    Attributes:
+        fits: Whether its model and W held every transition at its last trial.
+    """
 
     proposal: Proposal
     policy: Policy
     granted: bool = False
+    fits: bool = False
 
 
 class Switch:
@@ -61,7 +63,7 @@ class Switch:
             elif not verdict.is_open:
                 self.candidate = None
 
-    def trial(self, ask: Ask, last: Decision | None) -> Decision | None:
+    def trial(self, ask: Callable[[Candidate], Decision], last: Decision | None) -> Decision | None:
         """Return the candidate's decision, if a switch to it would give up no guarantee.
 
         So it must have a plan that is as well founded as the `last`, and its W must hold even the
@@ -71,11 +73,11 @@ class Switch:
         if candidate is None:
             return None
         is_repair = candidate.proposal.purpose != "learning"
-        fits = monitor.holds(candidate.policy.mpc)
+        candidate.fits = monitor.holds(candidate.policy.mpc)
         need_not_fit = is_repair and not monitor.fits
-        if not (fits or need_not_fit):
+        if not (candidate.fits or need_not_fit):
             return None
-        decision = ask(candidate.policy, candidate.proposal.served, fits)
+        decision = ask(candidate)
         # A better model may be just what it takes to find a plan again.
         is_waived = is_repair or self._family.learns_model
         is_recovering = last is not None and last.mode == "recovery"

@@ -1,7 +1,5 @@
 """What the controller is asked to do: hold a target, follow a trajectory, or filter commands."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -92,10 +90,8 @@ class Task:
         if self.orders.target is not known:
             self._rows, self._is_stopping = None, False
 
-    def checked(self, desired: ArrayLike | None) -> Array | None:
+    def checked(self, desired: ArrayLike) -> Array | None:
         """Return a desired command as an array. One that is not finite counts as none."""
-        if desired is None:
-            return None
         self._require_tasks()
         command = as_vector(desired, len(self._problem.inputs), "desired command")
         return command if is_finite(command) else None
@@ -143,7 +139,7 @@ class Task:
 
     def _aim(self, state: Array, is_stop: bool) -> None:
         target = Target(state, self.orders.target.revision + 1, is_stop)
-        self.orders = replace(self.orders, target=target)
+        self.orders = self.orders.with_target(target)
 
     def _require_tasks(self) -> None:
         if not self._family.follows_targets:

@@ -21,7 +21,7 @@ CLOSED_PIPE = 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand, and return the exit status."""
     try:
-        return _run(argv)
+        return _run(sys.argv[1:] if argv is None else argv)
     except BrokenPipeError:
         # The reader has what it wanted, as with `| head`. Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
 
 
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str]) -> int:
     from threadpoolctl import threadpool_limits
 
     parser = argparse.ArgumentParser(
@@ -41,9 +41,11 @@ def _run(argv: Sequence[str] | None) -> int:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    # A command loads only its own libraries. The list of commands needs them all.
+    names = argv[:1] if argv and argv[0] in COMMANDS else COMMANDS
     # A library that is interrupted while it loads may report anything, or swallow the Ctrl-C.
     with first_interrupt_noted() as interrupt:
-        modules = {name: importlib.import_module(f"{__name__}.{name}") for name in COMMANDS}
+        modules = {name: importlib.import_module(f"{__name__}.{name}") for name in names}
     if interrupt.is_set():
         return INTERRUPTED
     for name, module in modules.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,9 @@ from safe_rlmpc_ros.text import printable
 if TYPE_CHECKING:
     from safe_rlmpc_ros.logs.recording import Recording
     from safe_rlmpc_ros.problem.schema import Problem
+
+# In bytes. Logs that are smaller together are read sooner than another process can start.
+SMALL_LOGS = 4 * 2**20
 
 
 def add_logs(parser: argparse.ArgumentParser) -> None:
@@ -76,7 +80,8 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
     read = partial(read_log, outline=problem, jitter=problem.safety.jitter, options=options)
     # A cluster's workers have their own working folder.
     paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
-    recordings = without_copies(parallel_map(read, paths, arguments.workers, arguments.scheduler))
+    workers = arguments.workers or (1 if _total_bytes(paths) < SMALL_LOGS else None)
+    recordings = without_copies(parallel_map(read, paths, workers, arguments.scheduler))
     recordings = [on_limits(recording, problem) for recording in recordings]
     if arguments.simulated:
         recordings = [replace(recording, is_simulated=True) for recording in recordings]
@@ -105,6 +110,16 @@ def refuse_to_replace(outputs: Iterable[Path], inputs: list[Path]) -> None:
     for target in outputs:
         if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
             raise SafeRlmpcError(f"{target}: --out would replace this input. Choose another.")
+
+
+def _total_bytes(logs: list[Path]) -> int:
+    """Return the size of files and of bags' folders. The reader says why any cannot be read."""
+    total = 0
+    for log in logs:
+        with suppress(OSError):
+            files = log.iterdir() if log.is_dir() else [log]
+            total += sum(file.stat().st_size for file in files)
+    return total
 
 
 def _pair(text: str) -> tuple[str, str]:

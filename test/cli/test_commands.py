@@ -11,6 +11,12 @@ from plants import DOUBLE_INTEGRATOR, PUBLISHED, ROOT, published_path
 from safe_rlmpc_ros.cli import main
 
 
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    """Drawing takes longer than these short runs do."""
+    monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
+
+
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_check_accepts_the_published_plants(name, capsys):
     assert main(["check", str(published_path(name))]) == 0
@@ -74,6 +80,18 @@ def test_the_controller_imports_nothing_heavy():
     )
     command = [sys.executable, "-c", program, DOUBLE_INTEGRATOR]
     assert subprocess.check_output(command, cwd=ROOT, text=True) == "[]\n"
+
+
+def test_run_says_so_where_there_is_no_ros_and_loads_no_other_command(tmp_path):
+    program = (
+        "import sys; sys.modules['rclpy'] = None; from safe_rlmpc_ros.cli import main;"
+        "status = main(); print('safe_rlmpc_ros.cli.identify' in sys.modules); sys.exit(status)"
+    )
+    command = [sys.executable, "-c", program, "run", "double_integrator", "--out", tmp_path / "out"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (2, "False\n")
+    assert "needs ROS 2" in result.stderr and "simulate" in result.stderr
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.slow

@@ -27,6 +27,12 @@ NEW = dict.fromkeys(["parameters.json", "trajectory.csv", "truth.csv"], "new")
 COMMAND = [sys.executable, "-m", "safe_rlmpc_ros", "simulate", "double_integrator"]
 
 
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    """Drawing takes longer than these short runs do."""
+    monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
+
+
 def run_in(folder):
     return {name: (folder / name).read_text() for name in RUN_FILES if (folder / name).exists()}
 

@@ -102,7 +102,8 @@ def test_a_floor_left_from_a_fit_with_an_outlier_is_named_when_no_tube_fits(file
     assert logs.command(*repaired, "--set", "noise.floor=null") == 0
 
 
-def test_the_written_problem_can_be_learned_and_then_simulated(files, tmp_path):
+def test_the_written_problem_can_be_learned_and_then_simulated(files, tmp_path, monkeypatch):
+    monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
     problem, log, out = files
     learned, simulated = tmp_path / "learned", tmp_path / "simulated"
     assert logs.command("identify", problem, log, "--out", out) == 0

@@ -13,18 +13,8 @@ from safe_rlmpc_ros.logs.contents import describe_log
 from safe_rlmpc_ros.logs.reading import read_log
 from safe_rlmpc_ros.loop.tick import Tick
 
-JOINT = {
-    "version": 1,
-    "sample_time": 0.05,
-    "states": ["angle"],
-    "inputs": ["speed"],
-    "angles": ["angle"],
-    "model": {"A": [[1]], "B": [[0.05]]},
-    "constraints": {"input_min": [-1], "input_max": [1]},
-    "cost": {"state_weight": [1], "input_weight": [0.1], "state_target": [3.14159]},
-    "noise": {"min": [-0.004], "max": [0.004]},
-    "mpc": {"horizon": 20},
-}
+JOINT = yaml.safe_load((logs.ROOT / "test" / "data" / "wrapped_joint.yaml").read_text())
+JOINT |= {"angles": ["angle"]}
 ENCODER = {"position": {"noise": 0.01}}
 STATES, FORCES = logs.rollout(150)
 

@@ -85,7 +85,8 @@ def test_an_input_without_a_clear_effect_is_in_doubt(identify, tmp_path):
 
 
 @pytest.mark.parametrize(("limit", "is_broken"), [(0.6, False), (0.5999, True)])
-def test_single_precision_on_a_limit_is_no_violation(limit, is_broken, tmp_path):
+def test_single_precision_on_a_limit_is_no_violation(limit, is_broken, tmp_path, monkeypatch):
+    monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
     generator = np.random.default_rng(0)
     states, forces = logs.rollout(
         100, lambda s: float(np.float32(np.clip(generator.normal() - s.sum(), -0.6, 0.6)))

@@ -16,9 +16,13 @@ STATES, FORCES = logs.rollout(150)
 
 
 @pytest.fixture
-def learn(tmp_path, monkeypatch):
-    """Learn without the report, which takes longer than these short logs do."""
+def no_report(monkeypatch):
+    """The report takes longer than these short logs do."""
     monkeypatch.setattr("safe_rlmpc_ros.cli.learn.write_report", lambda *_: None)
+
+
+@pytest.fixture
+def learn(tmp_path, no_report):
     problem = logs.write_problem(tmp_path / "problem.yaml")
 
     def learn(*words, out="out", passes=1):
@@ -135,7 +139,7 @@ def test_the_manual_s_examples_on_public_logs(tmp_path, capsys, name, log, least
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["policy_search", "q_learning", "policy_gradient"])
 @pytest.mark.parametrize("plant", ["motor", "cart"])
-def test_learning_returns_nothing_worse_than_its_start(tmp_path, capsys, plant, method):
+def test_learning_returns_nothing_worse_than_its_start(tmp_path, capsys, no_report, plant, method):
     data, problem = logs.ROOT / "test" / "data", tmp_path / "identified.yaml"
     outline, log = data / "motor.yaml", data / "motor.csv"
     if plant == "cart":

@@ -4,12 +4,12 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-import yaml
 from plants import ROOT, SCALAR, published_path, random_plant
 from runs import run
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_parameters, load_problem
 from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.simulation.starts import feasible_start
 
 DATA = ROOT / "test" / "data"
@@ -33,7 +33,7 @@ CART_LIMITS = {
 
 
 def changed(path, **sections):
-    content = yaml.safe_load(path.read_text())
+    content = read_document(path).data
     for name, keys in sections.items():
         content[name] = {**content.get(name, {}), **keys}
     return load_problem(content)
@@ -42,8 +42,7 @@ def changed(path, **sections):
 def with_sides(problem, sides, distances):
     """The problem with some sides, shape (2, n + m), moved out to `distances` from the origin."""
     limits, cost, n = problem.limits, problem.cost, len(problem.states)
-    given = [np.r_[limits.state_min, limits.input_min], np.r_[limits.state_max, limits.input_max]]
-    lower, upper = np.where(sides, np.array([[-1], [1]]) * distances, given)
+    lower, upper = np.where(sides, np.array([[-1], [1]]) * distances, limits.box)
     bounds = {"state_min": lower[:n], "state_max": upper[:n]}
     bounds |= {"input_min": lower[n:], "input_max": upper[n:]}
     content = {
@@ -74,8 +73,8 @@ def assert_same_controller(far, open_):
             assert np.abs((plan.action - expected.action) / scale[nx:]).max() < 1e-6
 
 
-def assert_same_learning(far, open_, steps=300):
-    found, expected = run(far, steps), run(open_, steps)
+def assert_same_learning(far, expected):
+    found = run(far, len(expected.actions))
     assert found.summary["version"] == expected.summary["version"] > 0
     assert (
         np.abs((found.actions - expected.actions) / far.system.scale[far.system.nx :]).max() < 1e-4
@@ -93,20 +92,22 @@ def test_the_cart_s_controller_is_that_of_open_limits(limits, weights):
     def cart(far):
         return changed(CART, constraints=CART_LIMITS[limits](far), cost={"state_weight": weights})
 
-    for far in DISTANCES:
-        assert_same_controller(cart(far), cart(np.inf))
-        assert TubeMpc(cart(far)).parameters.x_r == pytest.approx([0.5, 0], abs=1e-6)
+    open_ = cart(np.inf)
+    for far in map(cart, DISTANCES):
+        assert_same_controller(far, open_)
+        assert TubeMpc(far).parameters.x_r == pytest.approx([0.5, 0], abs=1e-6)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("limits", CART_LIMITS)
-@pytest.mark.parametrize("far", [1e3, 1e15])
-def test_the_cart_explores_and_learns_as_with_open_limits(limits, far):
+def test_the_cart_explores_and_learns_as_with_open_limits(limits):
     settings = {"cost": {"state_target": [-3, 0]}, "learning": {"exploration": 0.02}}
     if limits == "position":
         settings["cost"] = {"state_target": [3, 0]}
-    carts = (changed(CART, constraints=CART_LIMITS[limits](d), **settings) for d in (far, np.inf))
-    assert_same_learning(*carts)
+    expected = run(changed(CART, constraints=CART_LIMITS[limits](np.inf), **settings), 300)
+    for far in (1e3, 1e15):
+        cart = changed(CART, constraints=CART_LIMITS[limits](far), **settings)
+        assert_same_learning(cart, expected)
 
 
 @pytest.mark.slow
@@ -123,16 +124,14 @@ def test_far_sides_of_random_plants_in_mixed_units_are_as_open_ones(seed):
     distances = np.minimum(scale * 10 ** generator.uniform(3, 15, sides.shape), 1e15)
     far, open_ = with_sides(plant, sides, distances), with_sides(plant, sides, np.inf)
     assert_same_controller(far, open_)
-    assert_same_learning(far, open_, steps=200)
+    assert_same_learning(far, run(open_, 200))
 
 
 @pytest.mark.parametrize("name", ["afti16", "flat_noise", "mayne2005", "quadcopter"])
 @pytest.mark.parametrize("far", [1e6, 1e15])
 def test_a_published_plant_may_write_a_large_number_for_no_limit(name, far):
     plant = load_problem(published_path(name))
-    limits = plant.limits
-    given = [np.r_[limits.state_min, limits.input_min], np.r_[limits.state_max, limits.input_max]]
-    sides = np.isinf(given)
+    sides = np.isinf(plant.limits.box)
     sides[1, 0] = True
     assert_same_controller(with_sides(plant, sides, far), with_sides(plant, sides, np.inf))
 

@@ -6,22 +6,14 @@ import numpy as np
 import pytest
 from plants import example
 
-from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.simulation.plant import Plant
 
-# With B = 1 and no noise, each step of the angle is the input that acted in it.
-JOINT = {
-    "version": 1,
-    "sample_time": 0.1,
-    "states": ["angle"],
-    "inputs": ["speed"],
-    "model": {"A": [[1]], "B": [[1]]},
-    "constraints": {"input_min": [-1], "input_max": [1], "input_rate": [20]},
-    "cost": {"state_weight": [1], "input_weight": [0.1]},
-    "noise": {"min": [-0.01], "max": [0.01]},
-    "mpc": {"horizon": 10},
-    "simulation": {"initial_state": [0], "noise": {"min": [0], "max": [0]}},
-}
+
+def joint(*overrides):
+    """With B = 1 and no noise, each step of the angle is the input that acted in it."""
+    exact = "simulation={initial_state: [0], noise: {min: [0], max: [0]}}"
+    plant = ("sample_time=0.1", "model.B=[[1]]", "constraints.input_rate=[20]")
+    return example("wrapped_joint", *plant, exact, *overrides)
 
 
 def acted(plant, commands):
@@ -42,7 +34,7 @@ def test_a_measurement_has_the_sensors_order_and_their_errors_and_holds_for_a_sa
 
 
 def test_an_angle_wraps_in_the_measurement_only():
-    plant = Plant(load_problem(JOINT, ["angles=[angle]"]))
+    plant = Plant(joint("angles=[angle]"))
     acted(plant, [1.0] * 4)
     assert (plant.state[0], plant.measurement[0]) == pytest.approx((4, 4 - 2 * np.pi))
 
@@ -51,7 +43,7 @@ def test_an_angle_wraps_in_the_measurement_only():
 def test_late_commands_act_as_on_a_fine_clock(delay):
     generator = np.random.default_rng(0)
     commands, late = generator.uniform(-1, 1, 60), generator.integers(0, 26, 60)
-    problem = load_problem(JOINT, ["safety.lateness=0.25", f"model.delay={delay}"])
+    problem = joint("safety.lateness=0.25", f"model.delay={delay}")
     # In hundredths of a second. No command overtakes another.
     arrivals = np.maximum.accumulate(10 * (np.arange(60) + delay) + late)
     held = np.append(0.0, commands)[arrivals.searchsorted(np.arange(600), "right")]
@@ -61,7 +53,7 @@ def test_late_commands_act_as_on_a_fine_clock(delay):
 
 def test_the_declared_lateness_is_drawn_and_never_exceeded():
     commands = np.tile([1.0, 0.0], 200)
-    problem = load_problem(JOINT, ["safety.lateness=0.04"])
+    problem = joint("safety.lateness=0.04")
     late_shares = np.abs(acted(Plant(problem), commands) - commands)
     assert late_shares.min() < 0.02 and 0.38 < late_shares.max() <= 0.4
     assert acted(Plant(problem, lateness=itertools.repeat(0.0)), commands) == pytest.approx(

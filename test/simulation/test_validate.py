@@ -72,7 +72,8 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
 
 
 @pytest.mark.slow
-def test_a_fleets_logs_give_the_same_parameters_wherever_they_are_read(tmp_path):
+def test_a_fleets_logs_give_the_same_parameters_wherever_they_are_read(tmp_path, monkeypatch):
+    monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
     distributed = pytest.importorskip("distributed")
     logs = []
     for seed in "012":
@@ -88,5 +89,8 @@ def test_a_fleets_logs_give_the_same_parameters_wherever_they_are_read(tmp_path)
     alone = learned("--workers", "1")
     assert alone["evidence"]["count"] == 3 * 149
     assert learned("--workers", "2") == alone
+    # Such small logs are not worth a pool that nobody asked for.
+    monkeypatch.setattr("safe_rlmpc_ros.simulation.parallel.ProcessPoolExecutor", None)
+    assert learned() == alone
     with distributed.LocalCluster(**CLUSTER) as cluster:
         assert learned("--scheduler", cluster.scheduler_address) == alone

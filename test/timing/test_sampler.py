@@ -1,20 +1,17 @@
 """Which states the controller acts on, and which make transitions. All times are made up."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
-from plants import ROOT
+from plants import example
 
-from safe_rlmpc_ros import Polytope, load_problem
+from safe_rlmpc_ros import Polytope
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.timing.delivery import Delivery
 from safe_rlmpc_ros.timing.held_command import HeldCommand
 from safe_rlmpc_ros.timing.sampler import Sample, Sampler
 
-PROBLEM = load_problem(ROOT / "config" / "double_integrator.yaml")
+PROBLEM = example("double_integrator")
 T = PROBLEM.sample_time
 
 
@@ -159,7 +156,7 @@ def test_a_breach_is_put_down_to_a_late_command_only_if_everything_fits():
 
 
 @pytest.mark.parametrize(
-    ("changes", "blur", "applied"),
+    ("changes", "clock_step", "applied"),
     [
         ([], 0.0, 1.0),
         ([(0.1, 3.0)], 0.0, 3.0),
@@ -169,44 +166,18 @@ def test_a_breach_is_put_down_to_a_late_command_only_if_everything_fits():
         ([(1.0, 3.0)], 1.0, None),
     ],
 )
-def test_a_shadow_takes_the_input_that_was_held(changes, blur, applied):
+def test_a_shadow_takes_the_input_that_was_held(changes, clock_step, applied):
     held = HeldCommand(1, slack=0.25)
     held.receive({0: 1.0}, -0.5, 0.0)
     assert held.take(0.0) is None
     for time, value in changes:
-        held.receive({0: value}, time, blur)
+        held.receive({0: value}, time, clock_step)
     assert held.take(1.0) == applied
 
 
-def test_run_says_so_where_there_is_no_ros(tmp_path):
-    code = (
-        "import sys; sys.modules['rclpy'] = None; from safe_rlmpc_ros.cli import main;"
-        "sys.exit(main(sys.argv[1:]))"
-    )
-    arguments = ["run", "double_integrator", "--out", str(tmp_path / "out")]
-    result = subprocess.run(
-        [sys.executable, "-c", code, *arguments], cwd=ROOT, capture_output=True, text=True
-    )
-    assert result.returncode == 2
-    assert "needs ROS 2" in result.stderr and "simulate" in result.stderr
-    assert not (tmp_path / "out").exists()
-
-
 def test_a_late_command_is_recognised_across_the_wrap_of_an_angle():
-    problem = load_problem(
-        {
-            "version": 1,
-            "sample_time": 0.05,
-            "states": ["angle"],
-            "inputs": ["speed"],
-            "angles": ["angle"],
-            "model": {"A": [[1]], "B": [[0.05]]},
-            "constraints": {"input_min": [-1], "input_max": [1]},
-            "cost": {"state_weight": [1], "input_weight": [0.01], "state_target": [3.1]},
-            "noise": {"min": [-0.002], "max": [0.002]},
-            "mpc": {"horizon": 20},
-        }
-    )
+    cost = ("cost.input_weight=0.01", "cost.state_target=3.1")
+    problem = example("wrapped_joint", "angles=[angle]", *cost)
     delivery, controller, commands = Delivery(problem, False), Controller(problem), []
     for angle in (2.9, 3.13):
         commands.append(controller.act([angle], 0.0)[0])
@@ -222,7 +193,7 @@ def test_a_late_command_is_recognised_across_the_wrap_of_an_angle():
 )
 def test_a_command_within_the_declared_lateness_makes_a_transition(lateness, delay, counts):
     overrides = ["constraints.input_rate=[10]", f"safety.lateness={lateness * T}"]
-    problem, samples = load_problem(ROOT / "config" / "double_integrator.yaml", overrides), []
+    problem, samples = example("double_integrator", *overrides), []
     sampler = Sampler(problem, False, samples.append)
     for k in (1, 2):
         sampler.receive({0: k, 1: 0}, k * T, k * T, k * T)
@@ -232,7 +203,7 @@ def test_a_command_within_the_declared_lateness_makes_a_transition(lateness, del
 
 def test_a_sample_holds_only_what_the_sensors_give():
     overrides = ["sensors={position: {noise: 0.0005}}", "signals=null"]
-    problem, samples = load_problem(ROOT / "config" / "forward_command.yaml", overrides), []
+    problem, samples = example("forward_command", *overrides), []
     sampler = Sampler(problem, False, samples.append)
     assert sampler.missing == ["position"]
     sampler.receive({0: 0.1}, 1.0, 1.0, 1.0)

@@ -22,7 +22,8 @@ class History:
         self._problem = problem
         self.count, self.is_promised = 0, False
         self.previous: SampleRecord | None = None
-        self.idle()
+        self.commands = problem.idle_queue
+        self.interrupt()
 
     def augmented(self, state: Array) -> Array:
         """Return x, shape (nx,), for the plant's state s."""

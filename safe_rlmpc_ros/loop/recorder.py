@@ -1,21 +1,18 @@
-"""A run's output folder, written as the run goes, in memory that does not grow."""
+"""A run's counts, events and summary, taken from its messages in memory that does not grow."""
 
-import csv
 import json
 import math
 from collections import Counter, deque
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.escape import EscapeClaim, escape_claim, withheld
-from safe_rlmpc_ros.loop.folder import CHECKPOINT, DESIRED, STREAMS, SUMMARY, TRUTH
+from safe_rlmpc_ros.loop.folder import CHECKPOINT, SUMMARY
 from safe_rlmpc_ros.loop.messages import (
     Briefing,
     Message,
@@ -25,11 +22,10 @@ from safe_rlmpc_ros.loop.messages import (
     Verdict,
     is_stale,
 )
-from safe_rlmpc_ros.loop.side_table import SideTable, as_text, drop_partial_line
+from safe_rlmpc_ros.loop.streams import RunStreams, in_turn_of
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick, breaks_promise
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.storage import save_parameters
-from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 
 COST_WINDOW = 400
@@ -84,10 +80,9 @@ class Recorder:
         self._last_event: dict[type, tuple[int, str]] = {}
         self._costs: deque[float] = deque(maxlen=cost_window(problem))
         self._margin: float | None = None
-        self._files: list[IO[str]] = []
-        self._side_tables: dict[str, SideTable] = {}
-        if folder is not None:
-            self._open(folder, append)
+        self._streams = None if folder is None else RunStreams(problem, folder, append)
+        if folder is not None and append:
+            self._carry_on(folder / SUMMARY)
 
     def __call__(self, message: Message) -> None:
         """Record one message."""
@@ -128,10 +123,8 @@ class Recorder:
         """Write `parameters.json` and `summary.json`, the latter with any `extra` entries."""
         if self.folder is None:
             return
-        for file in self._files:
-            file.flush()
-        for table in self._side_tables.values():
-            table.flush()
+        if self._streams is not None:
+            self._streams.flush()
         if (status := self.status) is not None:
             path = self.folder / CHECKPOINT
             theta = status.proven_parameters(self.problem)
@@ -148,10 +141,9 @@ class Recorder:
 
     def abandon(self) -> None:
         """Close the streams, and save nothing more."""
-        for close in [f.close for f in self._files] + [t.close for t in self._side_tables.values()]:
-            with suppress(OSError):  # whatever was to be kept, `save` has flushed
-                close()
-        self._files = []
+        streams, self._streams = self._streams, None
+        if streams is not None:
+            streams.close()
 
     def _learned_model(self) -> dict[str, Any]:
         if self.status is None or not self._family.learns_model:
@@ -164,34 +156,6 @@ class Recorder:
             return {}
         tuning = self.status.orders.proven or self.status.parameters.tuning(self.problem)
         return {name: values.tolist() for name, values in vars(tuning).items()}
-
-    def _open(self, folder: Path, append: bool) -> None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            for name in STREAMS:
-                if append:
-                    drop_partial_line(folder / name)
-                self._files.append(
-                    (folder / name).open("a" if append else "w", encoding="utf-8", newline="")
-                )
-            for name, columns in ((DESIRED, self.problem.inputs), (TRUTH, self.problem.states)):
-                self._side_tables[name] = SideTable(folder / name, columns, append)
-        except OSError as error:
-            raise SafeRlmpcError(f"{error.filename}: cannot be written: {error.strerror}") from None
-        self._trajectory, self._stability = (
-            csv.writer(f, lineterminator="\n") for f in self._files[:2]
-        )
-        states, inputs = self.problem.states, self.problem.inputs
-        if not self._files[0].tell():
-            self._trajectory.writerow(
-                ["time", *map(as_text, states + inputs), "cost", "version", "mode"]
-            )
-        if not self._files[1].tell():
-            self._stability.writerow(
-                ["time", "v_hat", "v_hat_bound", "margin", *(f"residual {name}" for name in states)]
-            )
-        if append:
-            self._carry_on(folder / SUMMARY)
 
     def _carry_on(self, path: Path) -> None:
         try:
@@ -209,8 +173,6 @@ class Recorder:
         if not self.counting:
             return
         true_state, margin = self._judged(tick)
-        if self._files:
-            self._write_side_tables(tick, true_state)
         counts["steps"] += 1
         counts["transitions"] += tick.follows
         counts["violations"] += margin < VIOLATION
@@ -227,40 +189,20 @@ class Recorder:
         if not math.isnan(tick.cost):
             self._costs.append(tick.cost)
         self._margin = margin if self._margin is None else min(self._margin, margin)
-        if self._files:
-            self._write_tick(tick, margin)
+        if self._streams is not None:
+            residual = self._residual(tick) if tick.follows else None
+            self._streams.write_sample(tick, counts["steps"] - 1, margin, residual, true_state)
+            if tick.breach:
+                cells = [""] * len(self.problem.states) if residual is None else residual.tolist()
+                self._event("breach", tick.time, residual=cells)
 
     def _judged(self, tick: Tick) -> tuple[Array | None, float]:
         """Return the true state if it is known and not the tick's own, and the least margin."""
         if self._truth is None:
             return None, tick.margin
         problem, n = self.problem, len(self.problem.states)
-        state = _in_turn_of(self._truth(), tick.state[:n], problem.angles)
+        state = in_turn_of(self._truth(), tick.state[:n], problem.angles)
         return state, problem.system.least_margin(np.append(state, tick.state[n:]), tick.action)
-
-    def _write_side_tables(self, tick: Tick, true_state: Array | None) -> None:
-        for name, values in ((DESIRED, tick.desired), (TRUTH, true_state)):
-            if values is not None:
-                self._side_tables[name].write(tick.time, self.counts["steps"], values)
-
-    def _logged_state(self, tick: Tick) -> Array:
-        """Return the estimate, with the measurement in its place: `learn` estimates afresh."""
-        problem = self.problem
-        state = tick.state[: len(problem.states)]
-        if tick.measurement is not None:
-            state, sensed = state.copy(), problem.sensed_indices
-            state[sensed] = _in_turn_of(tick.measurement, state[sensed], problem.sensed_angles)
-        return state
-
-    def _write_tick(self, tick: Tick, margin: float) -> None:
-        n = len(self.problem.states)
-        numbers = [tick.time, *self._logged_state(tick).tolist(), *tick.action.tolist()]
-        cost = "" if math.isnan(tick.cost) else tick.cost
-        self._trajectory.writerow([*numbers, cost, tick.version, tick.mode])
-        residual = self._residual(tick).tolist() if tick.follows else [""] * n
-        self._stability.writerow([tick.time, tick.v_hat, tick.v_hat_bound, margin, *residual])
-        if tick.breach:
-            self._event("breach", tick.time, residual=residual)
 
     def _residual(self, tick: Tick) -> Array:
         system, n = self.problem.system, len(self.problem.states)
@@ -277,11 +219,10 @@ class Recorder:
         is_start = known is None or known.session != status.session
         if known is not None and not is_start:
             self.counts["updates_applied"] += status.version - known.version
-            if known.orders.target.state.tolist() != (
-                target := status.orders.target.state.tolist()
-            ):
+            target = status.orders.target.state.tolist()
+            if target != known.orders.target.state.tolist():
                 self._event("target", status.time, target=target)
-        if self._files and (known is None or is_start or known.key != status.key):
+        if self._streams and (known is None or is_start or known.key != status.key):
             kind = "start" if is_start else "switch"
             self._event(
                 kind, status.time, version=status.version, parameters=status.parameters.as_dict()
@@ -321,12 +262,6 @@ class Recorder:
         self._event(kind, self._tick.time if self._tick else 0.0, **details)
 
     def _event(self, kind: str, time: float, **details: Any) -> None:
-        if self._files:
+        if self._streams is not None:
             entry = {"event": kind, "time": time, "step": self.counts["steps"], **details}
-            self._files[2].write(json.dumps(entry) + "\n")
-
-
-def _in_turn_of(values: Array, estimate: Array, angles: tuple[int, ...]) -> Array:
-    """Return `values` with whole turns added to its angles, so that they are near `estimate`."""
-    gap = values - estimate
-    return values - (gap - wrapped(gap, angles))
+            self._streams.write_event(entry)

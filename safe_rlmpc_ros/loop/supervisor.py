@@ -94,6 +94,13 @@ class Supervisor:
             return self._on_proposal(message)
         return []
 
+    def is_overtaken(self, status: Status) -> bool:
+        """Say whether a later status has come from the same controller.
+
+        So one that was taken for gone is believed again as soon as it says something new.
+        """
+        return any(is_stale(status, earlier) for earlier in (self.status, *self._superseded))
+
     def set_target(self, target: ArrayLike) -> list[Message]:
         """Order a target of shape (n,) that the controller has not been given itself."""
         self.keep_target(target)
@@ -149,8 +156,7 @@ class Supervisor:
 
     def _on_status(self, status: Status) -> list[Message]:
         known = self.status
-        # A controller that was taken for gone is believed again as soon as it says something new.
-        if any(is_stale(status, earlier) for earlier in (known, *self._superseded)):
+        if self.is_overtaken(status):
             return []
         has_switched = known is None or status.key != known.key
         if self._candidate is not None and self._candidate.verdict.proposal.key == status.key:

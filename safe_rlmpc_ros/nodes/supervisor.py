@@ -4,22 +4,19 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
 from typing import Any
 
 from numpy.typing import ArrayLike
 from rclpy.executors import Executor
 from std_srvs.srv import SetBool, Trigger
 
-from safe_rlmpc_ros.errors import MessageError, SafeRlmpcError, explain
-from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders, save_orders
+from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
-from safe_rlmpc_ros.loop.folder import ORDERS, held, keep_copy
+from safe_rlmpc_ros.loop.live_run import LiveRun
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.recorder import TRIAL_COUNTS, Recorder
+from safe_rlmpc_ros.loop.recorder import TRIAL_COUNTS
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.priority import yield_to_control
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
@@ -48,23 +45,11 @@ class SupervisorNode(ServedNode):
     def __init__(self) -> None:
         super().__init__("supervisor")
         self._settings = Settings(self, ("out", "checkpoint_period"))
-        problem, folder = self._settings.load_problem(), self._settings.path("out")
+        problem = self._settings.load_problem()
         self._supervisor = supervisor = Supervisor(problem)
-        self._kept: Status | None = None
-        self._hold = ExitStack()
-        if folder is not None:
-            self._hold.enter_context(held(folder, alone=False))
-        if (checkpoint := load_checkpoint(problem, folder)) is not None:
-            # As if an earlier controller had said so: one that starts behind it is led back.
-            start = vetted_start(problem, checkpoint)
-            theta, served = start.mpc.parameters, supervisor.orders.target
-            orders = load_orders(problem, folder, start.evidence.is_simulated)
-            self._kept = Status(0, 0, 0.0, start.version, theta, start.evidence, orders, served)
-            supervisor.receive(self._kept)
-        self._recorder = Recorder(problem, folder, append=True)
+        self._run = LiveRun(supervisor, self._settings.path("out"))
         self._saved = self._heard = self._orders_saved = time.monotonic()
-        self._saved_orders = supervisor.orders
-        self._save_error = self._folder_error = self._stall = ""
+        self._stall = ""
         self._aimed = self._waiting_since = math.inf
         self.diagnostics = Diagnostics(self, self._examine)
         self._protocol = ProtocolTopics(
@@ -90,43 +75,16 @@ class SupervisorNode(ServedNode):
         self._heard = started = time.monotonic()
         while (now := time.monotonic()) - self._heard < SILENCE and now - started < LINGER:
             executor.spin_once()
-        self._save()
-        if self._save_error:
-            raise SafeRlmpcError(self._save_error)
+        self._run.close()
+        if self._run.error:
+            raise SafeRlmpcError(self._run.error)
 
     def _receive(self, message: Message) -> None:
-        if isinstance(message, Status):
-            self._watch_provenance(message)
-        answers = self._supervisor.receive(message)
+        answers = self._run.receive(message)
         if not isinstance(message, Proposal):
             self._heard = time.monotonic()
         self._protocol.send(answers)
-        if isinstance(message, Status):
-            if self._supervisor.status is not message:
-                raise MessageError("a status is stale: a later one has come")
-            # What a restarted controller says must not replace a checkpoint while it catches up.
-            is_rejoining = self._supervisor.orders.restore == "rejoin"
-            if not (is_rejoining or any(isinstance(answer, Briefing) for answer in answers)):
-                self._kept = message
-        self._record([message, *answers])
-
-    def _watch_provenance(self, status: Status) -> None:
-        """Keep the run so far, before a simulation follows a robot, or a robot a simulation."""
-        known, folder = self._supervisor.status, self._recorder.folder
-        if not (known and folder) or known.evidence.is_simulated == status.evidence.is_simulated:
-            return
-        self._save()
-        try:
-            keep_copy(folder)
-            if not status.evidence.is_simulated:
-                self._recorder.abandon()
-                self._recorder = Recorder(self._supervisor.problem, folder)
-                self._kept = status
-        except (OSError, SafeRlmpcError) as error:
-            # To write on would destroy what could not be kept.
-            self._recorder.abandon()
-            self._recorder = Recorder(self._supervisor.problem)
-            self._folder_error = f"{explain(error)}. The earlier run stays, and nothing is saved"
+        self._run.record([message, *answers])
 
     def _aim(self, target: ArrayLike) -> None:
         self._supervisor.keep_target(target)
@@ -134,14 +92,7 @@ class SupervisorNode(ServedNode):
 
     def _send(self, messages: list[Message]) -> None:
         self._protocol.send(messages)
-        self._record(messages)
-
-    def _record(self, messages: list[Message]) -> None:
-        try:
-            for message in messages:
-                self._recorder(message)
-        except OSError as error:
-            self._save_error = f"{self._recorder.folder}: cannot be written: {error.strerror}"
+        self._run.record(messages)
 
     def _offer(self, kind: Any, name: str, act: Callable[[Any], list[Message]]) -> None:
         def on_request(request: Any, response: Any) -> Any:
@@ -156,41 +107,23 @@ class SupervisorNode(ServedNode):
         self.create_service(kind, f"~/{name}", on_request)
 
     def _save_on_request(self) -> list[Message]:
-        if self._recorder.folder is None:
+        if self._run.recorder.folder is None:
             raise SafeRlmpcError("the parameter `out` is empty, so there is no folder to save in")
-        if self._kept is None:
+        if self._run.checkpoint is None:
             raise SafeRlmpcError("no controller has been heard from yet")
         self._save()
-        if self._save_error:
-            raise SafeRlmpcError(self._save_error)
+        if self._run.error:
+            raise SafeRlmpcError(self._run.error)
         return []
 
     def _save(self) -> None:
-        recorder = self._recorder
-        self._saved, self._save_error = time.monotonic(), self._folder_error
-        latest, recorder.status = recorder.status, self._kept
-        try:
-            recorder.save()
-            self._save_orders()
-        except OSError as error:
-            self._save_error = f"{recorder.folder}: cannot be written: {error.strerror}"
-        finally:
-            recorder.status = latest
-
-    def _save_orders(self) -> None:
-        supervisor, folder = self._supervisor, self._recorder.folder
-        self._saved_orders, self._orders_saved = supervisor.orders, time.monotonic()
-        is_ordered = supervisor.orders.revision or supervisor.orders.target.revision
-        if folder is not None and (is_ordered or (folder / ORDERS).exists()):
-            is_simulated = supervisor.evidence.is_simulated
-            save_orders(supervisor.problem, folder, supervisor.orders, is_simulated)
+        self._saved = time.monotonic()
+        self._run.save()
 
     def _on_timer(self) -> None:
-        now, orders, saved = time.monotonic(), self._supervisor.orders, self._saved_orders
-        is_news = (orders.paused, orders.target.revision) != (saved.paused, saved.target.revision)
-        if is_news and self._kept is not None and now - self._orders_saved >= ORDERS_PERIOD:
-            with suppress(OSError):  # the next checkpoint reports it
-                self._save_orders()
+        now = time.monotonic()
+        if now - self._orders_saved >= ORDERS_PERIOD and self._run.save_new_orders():
+            self._orders_saved = now
         if now - self._aimed >= RELAY_DELAY:
             self._aimed = math.inf
             self._send(self._supervisor.relay_target())
@@ -210,7 +143,7 @@ class SupervisorNode(ServedNode):
             self.diagnostics.publish()
 
     def _examine(self) -> Diagnosis:
-        supervisor, counts = self._supervisor, self._recorder.counts
+        supervisor, counts = self._supervisor, self._run.recorder.counts
         orders = supervisor.orders
         values = {
             "active version": supervisor.status.version if supervisor.status else 0,
@@ -222,7 +155,7 @@ class SupervisorNode(ServedNode):
             "proposals refused": counts["refusals"],
             "breaches": counts["breaches"],
             "ticks lost": counts["ticks_lost"],
-            **self._recorder.escape_claim().values,
+            **self._run.recorder.escape_claim().values,
         }
         if (judge := supervisor.judge) is not None:
             values |= {name.replace("_", " "): counts[name] for name in TRIAL_COUNTS}
@@ -230,11 +163,11 @@ class SupervisorNode(ServedNode):
         diagnosis = Diagnosis("learning is paused" if orders.paused else "running", values)
         if supervisor.is_breached:
             diagnosis.errors.append(BREACHED)
-        if self._save_error:
-            diagnosis.errors.append(self._save_error)
+        if self._run.error:
+            diagnosis.errors.append(self._run.error)
         if self._stall:
             diagnosis.warnings.append(self._stall)
-        if self._recorder.status is None or time.monotonic() - self._heard > MEMORY:
+        if self._run.recorder.status is None or time.monotonic() - self._heard > MEMORY:
             diagnosis.warnings.append("no controller is heard")
         if not self.count_publishers("proposal"):
             diagnosis.warnings.append("no learner is running, so W cannot grow after a breach")

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Generator, Iterator
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 
@@ -240,7 +240,7 @@ class Tuner:
         while True:
             self._gradients.clear()
             yield from self._measure(self._episodes[-1].activity)
-            yield from [self._proven] * (1 + patience)
+            yield from repeat(self._proven, 1 + patience)
             if not np.any(gradient := np.sum(self._gradients, axis=0)):
                 continue
             step = self._coordinates().tuning(-length * gradient / np.linalg.norm(gradient))

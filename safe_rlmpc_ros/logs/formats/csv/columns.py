@@ -76,7 +76,7 @@ def read_numbers(
         if suffix:
             row[columns[0]] = row[columns[0]].strip().removesuffix(suffix)
         lines.append(line)
-        cells += [row[column] for column in columns]
+        cells.extend(map(row.__getitem__, columns))
         is_idle.append(mode is not None and row[mode].strip().lower() == "idle")
         if len(cells) >= _BLOCK:
             blocks.append(numerals.convert(lines, cells))

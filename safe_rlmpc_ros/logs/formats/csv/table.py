@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
@@ -129,7 +129,7 @@ def read_lines(path: Path) -> Iterator[str]:
             encoding = detect_encoding(raw.read(256))
         # Numbers are ASCII in every code page, so a title or a note in one does no harm.
         with path.open(encoding=encoding, errors="replace") as file:
-            for number, line in enumerate(iter(lambda: file.readline(MAX_LINE), ""), start=1):
+            for number, line in enumerate(iter(partial(file.readline, MAX_LINE), ""), start=1):
                 if len(line) == MAX_LINE:
                     cause = f"the line is over the limit of {MAX_LINE:,} characters"
                     raise LogError(f"{path}:{number}: {cause}")

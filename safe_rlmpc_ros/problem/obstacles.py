@@ -20,7 +20,8 @@ def obstacle_plane(system: System) -> list[int] | None:
 
 def is_in_plane(system: System, plane: Sequence[int]) -> Array:
     """Say of each expression whether it depends on nothing but those two states."""
-    return ~np.delete(_dependence(system), plane, axis=1).any(axis=1)
+    on_others: Array = np.delete(_dependence(system), plane, axis=1)
+    return np.count_nonzero(on_others, axis=1) == 0
 
 
 def margins_in_plane(system: System, plane: Sequence[int], points: Array) -> Array:

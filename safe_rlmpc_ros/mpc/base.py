@@ -6,7 +6,7 @@ from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.qp.program import Optimum
+from safe_rlmpc_ros.mpc.qp.solver import Optimum
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.polytope import Polytope

@@ -1,5 +1,7 @@
 """Steady states (x, u) of the model."""
 
+from functools import cached_property
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -14,18 +16,35 @@ def steady_error(system: System, reference: Array) -> float:
     return float(max(map(abs, (error / size).tolist())))
 
 
+class SteadyProjection:
+    """Takes a point (x, u) to the nearest steady state. Stiffer entries move less."""
+
+    def __init__(self, system: System, stiffness: Array | float = 1.0) -> None:
+        self._system, self._unit = system, system.scale / stiffness
+        self._rounding = 1e-15 * system.scale[: system.nx]
+
+    def __call__(self, point: Array) -> Array:
+        """Return that steady state, or raise `ParameterError` if the model has none."""
+        system = self._system
+        for _ in range(2):
+            error = system.steady_rows.dot(point) + system.model.offset
+            if max((np.abs(error) - self._rounding).tolist()) <= 0:
+                return point
+            point = point - self._correction.dot(error)
+        if steady_error(system, point) > 1e-10:
+            raise ParameterError("no input balances the model's offset, so it has no steady state")
+        return point
+
+    @cached_property
+    def _correction(self) -> Array:
+        rows = self._system.scale[: self._system.nx]
+        matrix = self._system.steady_rows * self._unit / rows[:, None]
+        return self._unit[:, None] * np.linalg.pinv(matrix, 1e-13) / rows
+
+
 def nearest_steady_state(system: System, point: Array, stiffness: Array | float = 1.0) -> Array:
     """Return the steady state (x, u) nearest to `point`. Stiffer entries move less."""
-    unit, rows = system.scale / stiffness, system.scale[: system.nx]
-    matrix = system.steady_rows * unit / rows[:, None]
-    for _ in range(2):
-        error = system.steady_rows @ point + system.model.offset
-        if (np.abs(error) <= 1e-15 * rows).all():
-            return point
-        point = point - unit * np.linalg.lstsq(matrix, error / rows, rcond=1e-13)[0]
-    if steady_error(system, point) > 1e-10:
-        raise ParameterError("no input balances the model's offset, so it has no steady state")
-    return point
+    return SteadyProjection(system, stiffness)(point)
 
 
 def steady_state_at(system: System, state: Array) -> Array:

@@ -159,10 +159,11 @@ class _Corners:
         return (self._points @ directions.T).max(axis=0)
 
     def solve(self, directions: Array) -> tuple[Array, Array]:
-        weights = (directions * self._balanced.unit) @ self._inverses
-        best, each = weights.min(axis=2).argmax(axis=0), np.arange(len(directions))
+        # The best basis is the one that makes up a direction with no negative weight.
+        weights = self._inverses.transpose(2, 0, 1) @ (directions * self._balanced.unit).T
+        best, each = weights.min(axis=0).argmax(axis=0), np.arange(len(directions))
         multiplier = np.zeros((len(directions), len(self._balanced.m)))
-        multiplier[each[:, None], self._bases[best]] = weights[best, each]
+        multiplier[each[:, None], self._bases[best]] = weights[:, best, each].T
         return self._points[best], multiplier / self._balanced.lengths
 
 

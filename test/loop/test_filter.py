@@ -63,7 +63,8 @@ def test_the_change_is_the_least_that_leaves_a_plan(state):
     action, state = agent.step(state, desired=[20.0]), np.array(state)
     tracker = agent.controller.decision.tracker
     programs, goal, K = tracker._programs, np.zeros(3), tracker.feedback.K
-    rows, excess = programs.joint_rows, programs.joint_excess(state, goal)
+    joint, excess = programs.joint_rows, programs.joint_excess(state, goal)
+    rows = joint.take(np.arange(joint.shape[0]))
     gain = np.zeros(rows.shape[1])
     gain[0], gain[-1] = programs.rows.R.item(), np.append(K, 1) @ programs.offsets[:, 0]
     best = linprog(-gain, np.vstack([rows, -rows]), -excess, bounds=(None, None))

@@ -14,6 +14,8 @@ from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.qp.rows import Rows
+from safe_rlmpc_ros.mpc.qp.solver import Solver
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
 
@@ -103,18 +105,14 @@ def test_a_tiny_row_still_binds(solver):
     assert program.solve(np.array([-np.inf, -np.inf, np.nan, 0])) is None
 
 
-@pytest.mark.parametrize("claimed", [[0.0], [0.5], [2.0], [-1.0], [np.nan]])
-def test_a_wrong_answer_fails_verification(claimed):
-    program = LeastNormQp(np.ones((1, 1)), SolverOptions())
-    excess, lower_side = np.array([-5.0, 1.0]), np.array([1])
-    assert program._verified(lower_side, np.array([1.0]), excess) is not None
-    assert program._verified(lower_side, np.array(claimed), excess) is None
-
-
-def test_a_feasible_point_with_a_negative_multiplier_fails_verification():
-    program = LeastNormQp(np.ones((1, 1)), SolverOptions())
-    excess, upper_side = np.array([-5.0, 1.0]), np.array([0])
-    assert program._verified(upper_side, np.array([-5.0]), excess) is None
+@pytest.mark.parametrize("claimed", [-1.0, 0.0, -0.5, -2.0, -5.0, 1.0, np.nan])
+def test_only_the_right_multiplier_passes_verification(claimed):
+    """For 1 <= y <= 5, where y is minus the multiplier. At -5 it is on the wrong bound."""
+    G, excess = Rows(np.ones((1, 1))), np.array([-5.0, 1.0])
+    program = LeastNormQp(G, SolverOptions())
+    point = Solver(G, np.arange(1), SolverOptions()).point(np.array([claimed]))
+    passes = program._has_no_gap(point, excess) and program._broken(point.y, excess) is None
+    assert passes == (claimed == -1.0)
 
 
 def test_rounding_dust_in_a_row_is_no_way_to_mend_it(solver):

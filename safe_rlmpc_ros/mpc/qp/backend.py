@@ -19,6 +19,9 @@ class Backend(Protocol):
     """A solver for rows of length one. It is not trusted: it only proposes multipliers."""
 
     def multipliers(
-        self, lower: Array, upper: Array, warm: bool, seconds: float | None
+        self, lower: Array, upper: Array, start: Array | None, seconds: float | None
     ) -> Array | None:
-        """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found none in time."""
+        """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found none in time.
+
+        `start` is a guess at the signs of μ, or `None` to start from the last solution.
+        """

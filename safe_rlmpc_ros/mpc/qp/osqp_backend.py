@@ -38,9 +38,9 @@ class OsqpBackend:
         )
 
     def multipliers(
-        self, lower: Array, upper: Array, warm: bool, seconds: float | None
+        self, lower: Array, upper: Array, start: Array | None, seconds: float | None
     ) -> Array | None:
-        """Return the multipliers, starting from the last solution if `warm`."""
+        """Return the multipliers, starting from the last solution unless there is a `start`."""
         if (lower > upper).any():
             return None
         self._solver.update(l=np.maximum(lower, -_INFINITY), u=np.minimum(upper, _INFINITY))
@@ -49,7 +49,7 @@ class OsqpBackend:
             deadline = time.perf_counter() + seconds
             # OSQP 0.6 refuses a call that changes nothing but the time limit.
             self._solver.update_settings(time_limit=seconds, verbose=False)
-        if not warm:
+        if start is not None:
             self._solver.warm_start(x=np.zeros(self._rows.shape[1]), y=np.zeros(len(lower)))
         result = self._solver.solve(**({"raise_error": False} if osqp.__version__ >= "1" else {}))
         solved = result.info.status.startswith("solved")

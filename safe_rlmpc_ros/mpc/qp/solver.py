@@ -1,47 +1,86 @@
-"""The choice of a QP back end, and the scaling that it needs. Its answers are only proposals."""
+"""A back end for some of a QP's rows, and the scaling that it needs. It only makes proposals."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.backend import Backend, SolverOptions
+from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
+from safe_rlmpc_ros.mpc.qp.rows import Rows
+
+
+@dataclass(eq=False, slots=True)
+class Optimum:
+    """The minimiser y and |y|², with the active sides and their multipliers, which prove it.
+
+    A side is a place in the excess: see `LeastNormQp`.
+    """
+
+    y: Array
+    square: float
+    sides: Array
+    multipliers: Array
 
 
 class Solver:
-    """A back end for G, given its rows' `lengths`, which are zero for those to leave out.
+    """A back end for the `rows` of G, an ascending list, in the variables that they involve.
 
     Solvers drop or misjudge short rows, so the back end gets each at length one.
+
+    Attributes:
+        rows: Those that y can move.
     """
 
-    def __init__(self, G: Array, lengths: Array, options: SolverOptions) -> None:
+    def __init__(self, G: Rows, rows: Array, options: SolverOptions) -> None:
+        self.rows, self._count = rows[G.lengths[rows] > 0], G.shape[0]
         # One scale for y makes the longest row of length one.
-        size = float(lengths.max()) or 1.0
-        movable = np.flatnonzero(lengths)
-        stretch = size / lengths[movable]
-        self._sides = np.concatenate([movable, movable + len(G)])
-        self._side_factors = np.concatenate([-stretch, stretch])
-        self._multiplier_factors = -self._side_factors / size**2
-        rows = G[movable] / lengths[movable, None]
-        self.backend = _backend_class(options.name)(rows, options) if len(movable) else None
+        size, lengths = float(G.lengths.max()) or 1.0, G.lengths[self.rows]
+        self._sides = np.concatenate([self.rows, self.rows + self._count])
+        self._side_factors = np.concatenate([-size / lengths, size / lengths])
+        self._multiplier_factors = self._side_factors / -(size**2)
+        self._row_of_side = np.tile(np.arange(len(self.rows)), 2)
+        unit_rows = G.take(self.rows) / lengths[:, None]
+        self._inward = unit_rows / -size
+        self._bounds = np.empty(len(self._sides))
+        self._upper, self._lower = self._bounds.reshape(2, -1)
+        self._backend: Backend | None = None
+        if len(self.rows):
+            involved = np.ascontiguousarray(unit_rows[:, unit_rows.any(axis=0)])
+            self._backend = _backend_class(options.name)(involved, options)
 
-    def proposals(self, excess: Array, deadline: float | None) -> Iterator[tuple[Array, Array]]:
-        """Yield active sides and their multipliers: from a warm start, then from a cold one."""
-        if self.backend is None:
-            yield self._sides, np.zeros(0)
-            return
-        bounds, count = excess[self._sides], len(self._sides) // 2
-        bounds *= self._side_factors
-        for warm in (True, False):
-            seconds = None if deadline is None else deadline - time.perf_counter()
-            if seconds is not None and seconds <= 0:
-                return
-            signed = self.backend.multipliers(bounds[count:], bounds[:count], warm, seconds)
-            if signed is not None:
-                by_side = np.concatenate([signed, signed]) * self._multiplier_factors
-                (places,) = (by_side > 0.0).nonzero()
-                yield self._sides[places], by_side[places]
+    def propose(self, excess: Array, start: Array | None, deadline: float | None) -> Optimum | None:
+        """Return the back end's answer, or `None` if it has none in time.
+
+        Args:
+            excess: Over every side of G, at y = 0.
+            start: The sides to start from as active, or `None` for those of the last call.
+            deadline: A reading of `time.perf_counter`.
+        """
+        if self._backend is None:
+            return self.point(np.zeros(0))
+        seconds = None if deadline is None else deadline - time.perf_counter()
+        if seconds is not None and seconds <= 0:
+            return None
+        np.multiply(excess[self._sides], self._side_factors, self._bounds)
+        signs = None if start is None else self._signs(start)
+        signed = self._backend.multipliers(self._lower, self._upper, signs, seconds)
+        return None if signed is None else self.point(signed)
+
+    def point(self, signed: Array) -> Optimum:
+        """Return the point that is stationary for a back end's multipliers. None is negative."""
+        by_side = signed[self._row_of_side] * self._multiplier_factors
+        (places,) = (by_side > 0.0).nonzero()
+        y = signed.dot(self._inward)
+        return Optimum(y, float(y.dot(y)), self._sides[places], by_side[places])
+
+    def _signs(self, sides: Array) -> Array:
+        is_active = np.zeros(2 * self._count, dtype=np.int8)
+        is_active[sides] = 1
+        upper, lower = is_active[self._sides].reshape(2, -1)
+        return upper - lower
 
 
 def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:
@@ -49,6 +88,4 @@ def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:
         from safe_rlmpc_ros.mpc.qp.osqp_backend import OsqpBackend
 
         return OsqpBackend
-    from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
-
     return DaqpBackend

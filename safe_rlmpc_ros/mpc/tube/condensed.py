@@ -14,10 +14,11 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
+from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 from safe_rlmpc_ros.problem.schema import Problem
 
-MAX_MATRIX_ENTRIES = 2**27
+MAX_MATRIX_ENTRIES, MAX_DENSE_TERMINAL = 2**27, 20_000
 
 
 def require_size(problem: Problem, steps: int) -> None:
@@ -45,26 +46,42 @@ class CondensedRows:
         self.tightening, self.feedback, self.steps = tightening, tightening.feedback, steps
         self.system, self.horizon = tightening.problem.system, tightening.problem.mpc.horizon
         require_size(tightening.problem, steps)
+        self._variables = self.horizon * self.system.nu
         self.whiten = np.linalg.cholesky(self.feedback.S).T
         self.R = np.linalg.inv(self.whiten)
         self._responses = self.feedback.responses(steps) / self.system.limit_scale[:, None]
         self.E = self._responses.reshape(-1, self.system.nx)
 
     @cached_property
-    def G(self) -> Array:
-        """The effect of y on every row, shape (rows, horizon · nu): block Toeplitz."""
-        system = self.system
+    def G(self) -> Rows:
+        """The effect of y on every row, shape (rows, horizon · nu): block Toeplitz.
+
+        The terminal rows see y only through e_N, so where they are many they stay factored.
+        """
+        system, limits, variables = self.system, len(self.system.limit_scale), self._variables
+        terminal = len(self.E) - self.horizon * limits
+        steps = self.horizon if terminal * variables > MAX_DENSE_TERMINAL else self.steps
         direct = system.limits.D / system.limit_scale[:, None]
-        impulse = np.concatenate([direct[None], self._responses[:-1] @ system.model.B]) @ self.R
+        later = self._responses[: steps - 1] @ system.model.B
+        impulse = np.concatenate([direct[None], later]) @ self.R
         padded = np.concatenate([np.zeros((self.horizon - 1, *direct.shape)), impulse])
         windows = np.lib.stride_tricks.sliding_window_view(padded, self.horizon, axis=0)
         blocks = np.ascontiguousarray(windows[..., ::-1].transpose(0, 1, 3, 2))
-        return blocks.reshape(len(self.E), -1)
+        factors = None if steps == self.steps else (np.asfortranarray(self.E[:terminal]), self.end)
+        return Rows(blocks.reshape(-1, variables), factors, limits, self.horizon)
+
+    @cached_property
+    def end(self) -> Array:
+        """The effect of y on e_N = x_N - x_r, shape (nx, horizon · nu)."""
+        blocks, power = self.system.model.B @ self.R, self.feedback.A_K
+        while blocks.shape[1] < self._variables:
+            blocks, power = np.hstack([power @ blocks, blocks]), power @ power
+        return blocks[:, -self._variables :].copy()
 
     @cached_property
     def first_gain(self) -> Array:
         """The effect of y_0 on the excess over every upper side, then over every lower one."""
-        columns = self.G[:, : self.system.nu]
+        columns = self.G.first_columns(self.system.nu)
         return np.asfortranarray(np.vstack([columns, -columns]))
 
     def row_bounds(self, distances: Array) -> tuple[Array, Array]:
@@ -85,7 +102,7 @@ class CondensedRows:
 
     def shifted(self, y: Array | None) -> Array:
         """Return the corrections that are left after one sample, shape (horizon · nu,)."""
-        nu, left = self.system.nu, np.zeros(self.horizon * self.system.nu)
+        nu, left = self.system.nu, np.zeros(self._variables)
         if y is not None:
             left[:-nu] = y[nu:]
         return left

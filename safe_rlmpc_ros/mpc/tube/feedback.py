@@ -71,12 +71,7 @@ class Feedback:
 
     def sums_ahead(self, terms: Array) -> Array:
         """Return Z_j, the sum over k >= j of G_k (A_K')^(k - j), for G in (steps, ..., nx)."""
-        sums, power, shift = terms.copy(), self.A_K, 1
-        while shift < len(sums):
-            ahead = sums[shift:].reshape(-1, len(power)) @ power.T
-            sums[:-shift] += ahead.reshape(sums[shift:].shape)
-            power, shift = power @ power, 2 * shift
-        return sums
+        return _sums_ahead(terms, self.A_K.T.copy())
 
     @cached_property
     def squares(self) -> list[Array]:
@@ -106,6 +101,18 @@ def repeated_squares(matrix: Array, system: System) -> list[Array]:
     while np.abs(squares[-1] * ratios).max() > 1e-9 and len(squares) < 64:
         squares.append(squares[-1].dot(squares[-1]))
     return squares
+
+
+def _sums_ahead(terms: Array, power: Array) -> Array:
+    """Sum the terms in pairs first. The work is then linear in the steps, in few products."""
+    sums = terms.copy()
+    if len(sums) > 1:
+        even, odd = sums[::2], sums[1::2]
+        even[: len(odd)] += odd.reshape(-1, len(power)).dot(power).reshape(odd.shape)
+        even[:] = _sums_ahead(even, power.dot(power))
+        later = even[1:]
+        odd[: len(later)] += later.reshape(-1, len(power)).dot(power).reshape(later.shape)
+    return sums
 
 
 def _require_positive_definite(H: Array) -> None:

@@ -15,7 +15,7 @@ from safe_rlmpc_ros.mpc.tube.cache import feedback_for
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.policy import TubeDecision
-from safe_rlmpc_ros.mpc.tube.tightening import back_offs
+from safe_rlmpc_ros.mpc.tube.tightening import back_off_terms
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.invariant import MinimalSet
 from safe_rlmpc_ros.sets.outline import outline, polytope_outline
@@ -78,7 +78,7 @@ class TubeGeometry(Geometry):
             centre=theta.x_r[:shown],
             terminal=outline(self.sets(theta)["terminal set"], nx, plane)[:, :shown],
             noise=polytope_outline(mpc.noise, plane)[:, :shown],
-            reach=back_offs(np.array(rows), mpc.noise),
+            reach=back_off_terms(np.array(rows), mpc.noise).cumsum(axis=0),
         )
 
 

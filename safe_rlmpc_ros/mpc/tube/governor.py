@@ -46,8 +46,8 @@ class ReferenceGovernor:
             return self.nearest(state)
         end, scale = situation.preview[-1], self._system.scale[: situation.preview.shape[1]]
         here = state[: len(end)]
-        near = np.clip(end, here - FARTHEST_END * scale, here + FARTHEST_END * scale)
-        return self.nearest(np.append(near, state[len(end) :]))
+        near = within(end, here, FARTHEST_END * scale)
+        return self.nearest(np.concatenate([near, state[len(end) :]]))
 
     def admissible(self, place: Array) -> Array:
         """Return the steady state nearest to `place` that leaves this tube room."""
@@ -92,11 +92,11 @@ class ReferenceGovernor:
 
     def _drawn_in(self, state: Array, target: Array) -> Array:
         here, most = state[: len(target)], FARTHEST_TARGET * self._system.scale[: len(target)]
-        if (np.abs(target - here) <= most).all():
+        if max((np.abs(target - here) - most).tolist()) <= 0:
             return target
         # It moves on with the state, so it is no answer to keep.
         self._asked = (None, None)
-        return np.clip(target, here - most, here + most)
+        return within(target, here, most)
 
     @cached_property
     def _coordinates(self) -> Array:
@@ -118,3 +118,8 @@ class ReferenceGovernor:
         basis, P = self._system.steady_basis, self.tracker.feedback.P
         states = basis[: len(P)]
         return basis @ np.linalg.pinv(states.T @ P @ states, 1e-12, True) @ states.T @ P
+
+
+def within(values: Array, centre: Array, most: Array) -> Array:
+    """Return `values`, each drawn in to at most `most` from `centre`."""
+    return np.minimum(np.maximum(values, centre - most), centre + most)

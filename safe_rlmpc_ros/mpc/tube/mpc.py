@@ -14,7 +14,8 @@ from safe_rlmpc_ros.errors import ParameterError, StateError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp, Optimum
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
+from safe_rlmpc_ros.mpc.qp.solver import Optimum
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_error
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
 from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
@@ -54,7 +55,7 @@ class TubeMpc:
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
         tube, partial_slope = self.tube, theta.lambda_ + theta.Lambda.dot(theta.x_r)
         slope = partial_slope + theta.x_r.dot(theta.Lambda)
-        self._rows = len(tube.E)
+        self._sides, self._regions = 2 * len(tube.E), Regions(tube)
         gains = (tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda)
         self._gains = np.asfortranarray(np.concatenate(gains))
         self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
@@ -62,9 +63,16 @@ class TubeMpc:
 
     def prepare(self, sibling: TubeMpc | None = None) -> None:
         """Set the solver up now, or share that of a `sibling` that solves on the same thread."""
-        if sibling is not None and sibling.tube is self.tube:
-            self.program, self._regions = sibling.program, sibling._regions
+        if sibling is not None:
+            self.share_solvers(sibling)
         self.program.prepare()
+
+    def share_solvers(self, sibling: TubeMpc) -> None:
+        """Use those of an MPC that solves on the same thread, if it has the same tube."""
+        if sibling.tube is self.tube:
+            self.program, self._regions = sibling.program, sibling._regions
+            if "after_first" in vars(sibling):
+                self.after_first = sibling.after_first
 
     def solve(
         self, state: ArrayLike, action: ArrayLike | None = None, *, deadline: float | None = None
@@ -83,6 +91,7 @@ class TubeMpc:
             first = as_vector(action, self._nu, "action")
             return self._solve_from(x, first, excess, feedback_input, value, deadline)
         if excess.item(excess.argmax()) <= 0.0:
+            self._regions.demand -= 1
             return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
         if found := self._regions.find(error, excess):
             known, first = found[0], self.problem.limits.clip(feedback_input + found[1])
@@ -93,9 +102,13 @@ class TubeMpc:
         self._regions.add(excess, optimum)
         return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
 
+    def catch_up(self) -> None:
+        """Do the work that the last solve put off, so that none of it delays a later one."""
+        self._regions.catch_up()
+
     def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
         """Return `solve` of each row, in one product for all those that meet no limit."""
-        errors, sides = states - self.parameters.x_r, 2 * self._rows
+        errors, sides = states - self.parameters.x_r, self._sides
         outputs = errors.dot(self._gains.T)
         outputs += self._offsets
         excess, inputs = outputs[:, :sides], outputs[:, sides : -self._nx].copy()
@@ -120,7 +133,7 @@ class TubeMpc:
         """Return last sample's plan moved on by one step, checked in `state` without a solver."""
         excess, feedback_input, value = self._unconstrained(state - self.parameters.x_r)
         y = self.tube.shifted(plan.y)
-        moved = self.tube.G @ y
+        moved = self.tube.G.dot(y)
         if not (excess + np.concatenate([moved, -moved])).max() <= PRIMAL_TOLERANCE:
             return no_plan(self.problem, state)
         return self._solution(state, feedback_input, value, y, float(y @ y))
@@ -163,12 +176,9 @@ class TubeMpc:
         return LeastNormQp(self.tube.G, self.options)
 
     @cached_property
-    def _regions(self) -> Regions:
-        return Regions(self.tube)
-
-    @cached_property
-    def _program_after_first(self) -> LeastNormQp:
-        return LeastNormQp(self.tube.G[:, self._nu :], self.options)
+    def after_first(self) -> LeastNormQp:
+        """The same, with the first input given."""
+        return LeastNormQp(self.tube.G.without_first(self._nu), self.options)
 
     def _unconstrained(self, error: Array) -> tuple[Array, Array, float]:
         """Return the excess over each side, the input and the value, for x_r + error and v = 0."""
@@ -176,9 +186,8 @@ class TubeMpc:
             raise StateError(f"the state {(error + self.parameters.x_r).tolist()} is not finite")
         outputs = self._gains.dot(error)
         outputs += self._offsets
-        sides = 2 * self._rows
         value = float(error.dot(outputs[-self._nx :])) + self._value_at_reference
-        return outputs[:sides], outputs[sides : -self._nx], value
+        return outputs[: self._sides], outputs[self._sides : -self._nx], value
 
     def _solve_from(
         self,
@@ -195,7 +204,7 @@ class TubeMpc:
         y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
         excess += self.tube.first_gain.dot(first)
         if excess.item(excess.argmax()) > 0.0:
-            if (optimum := self._program_after_first.solve(excess, deadline)) is None:
+            if (optimum := self.after_first.solve(excess, deadline)) is None:
                 return no_plan(self.problem, state)
             y[self._nu :] = optimum.y
         return self._solution(state, feedback_input, value, y, float(y.dot(y)), optimum)

@@ -15,7 +15,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
-from safe_rlmpc_ros.mpc.tube.governor import ReferenceGovernor
+from safe_rlmpc_ros.mpc.tube.governor import ReferenceGovernor, within
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import with_room
 from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
@@ -144,7 +144,9 @@ class TubePolicy:
         return replace(decision, action=plan.action, plan=plan) if plan.feasible else decision
 
     def catch_up(self) -> None:
-        """Do nothing: no work is put off."""
+        """Derive what will spare the next solves a solver."""
+        for tube in (self._own, self._moving, self._first):
+            tube.tracker.mpc.catch_up()
 
     def _moving_tube(self, evidence: Evidence, predecessor: TubePolicy | None) -> ReferenceGovernor:
         """Return the tube for a W that holds both the first one and θ's."""
@@ -208,7 +210,11 @@ class TubePolicy:
         start = self._start(tube, creeps, state, last)
         # Where no limit holds the plan back, a scale says little about its pace, so the lead grows.
         lead = LEAD if last is None else max(LEAD, 2 * last.advance)
-        aim = tube.creep(start, goal) if creeps else tube.step(start, goal, lead)
+        distance = tube.distance(start, goal)
+        if creeps:
+            aim = tube.creep(start, goal)
+        else:
+            aim = goal if distance <= lead else tube.step(start, goal, lead)
         is_behind = last is not None and (before is None or (last.remaining > 0 and not creeps))
         plan = _planned(tracker, state, start, aim, is_behind, deadline)
         is_same_tube = last is not None and last.tracker is tracker
@@ -225,7 +231,7 @@ class TubePolicy:
             is_vouched,
             continues=is_same_tube and plan.reference is start,
             remaining=remaining,
-            advance=tube.distance(start, goal) - remaining,
+            advance=distance - remaining,
             tracker=tracker,
             rest=rest,
             creeps=creeps,
@@ -269,12 +275,12 @@ def _for_task(
     """Return one tube's decision for a desired command or a trajectory."""
     scale, mode = tracker.problem.system.scale, "optimal"
     if situation.desired is not None:
-        desired = _within(situation.desired, goal[len(state) :], LEAD * scale[len(state) :])
+        desired = within(situation.desired, goal[len(state) :], LEAD * scale[len(state) :])
         plan = tracker.solve_near(state, goal, desired, _halfway(deadline))
     else:
         assert situation.preview is not None
         n = situation.preview.shape[1]
-        preview = _within(situation.preview, state[:n], LEAD * scale[:n])
+        preview = within(situation.preview, state[:n], LEAD * scale[:n])
         plan = tracker.solve_along(state, goal, preview, situation.bias, _halfway(deadline))
     if not plan.feasible and last is not None and last.plan is not None and last.tracker is tracker:
         plan, mode = tracker.shifted(last.plan, state), "backup"
@@ -285,10 +291,6 @@ def _for_task(
     return TubeDecision(
         mode, plan.action, plan, tracker.noise, continues=False, tracker=tracker, rest=rest
     )
-
-
-def _within(values: Array, centre: Array, most: Array) -> Array:
-    return np.minimum(np.maximum(values, centre - most), centre + most)
 
 
 def _planned(

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import LEAST_CLEARANCE
@@ -22,7 +23,13 @@ class Programs:
 
     def __init__(self, rows: CondensedRows, mpc: TubeMpc) -> None:
         self.rows, self._mpc, self._options = rows, mpc, mpc.options
-        self._reference: Array | None = None
+        self._origin = mpc.parameters.reference
+        self._limit_rows = rows.system.limit_rows / rows.system.limit_scale[:, None]
+
+    def prepare(self) -> None:
+        """Set up what a plan towards any target needs."""
+        self.joint.prepare()
+        _ = self.tail, self._joint_excess_law
 
     @cached_property
     def tail(self) -> Tail:
@@ -38,7 +45,7 @@ class Programs:
     @cached_property
     def after_first(self) -> LeastNormQp:
         """The same, with the first input given too."""
-        return LeastNormQp(self.rows.G[:, self.rows.system.nu :], self._options)
+        return LeastNormQp(self.rows.G.without_first(self.rows.system.nu), self._options)
 
     @cached_property
     def offsets(self) -> Array:
@@ -49,15 +56,20 @@ class Programs:
         return basis @ np.linalg.inv(np.linalg.cholesky(curvature)).T
 
     @cached_property
-    def joint_rows(self) -> Array:
-        """The effect of (y, σ) on each row. The last rows leave the tube room."""
-        rows, system = self.rows, self.rows.system
-        settled = (system.limit_rows / system.limit_scale[:, None]) @ self.offsets
+    def joint_rows(self) -> Rows:
+        """The effect of (y, σ) on each row. The first rows, one a limit, leave the tube room."""
+        rows, system, G = self.rows, self.rows.system, self.rows.G
+        settled = self._limit_rows @ self.offsets
         along = np.tile(settled, (rows.steps, 1)) - rows.E @ self.offsets[: system.nx]
         # No choice of a steady state moves the present state.
         along[: len(settled)][~system.limits.D.any(axis=1)] = 0.0
-        still = np.zeros((len(settled), rows.G.shape[1]))
-        return np.block([[rows.G, along], [still, settled]])
+        still = np.zeros((len(settled), G.shape[1]))
+        head = np.block([[still, settled], [G.head, along[: len(G.head)]]])
+        factors = G.factors and (
+            np.asfortranarray(np.hstack([G.factors[0], along[len(G.head) :]])),
+            block_diag(G.factors[1], np.eye(along.shape[1])),
+        )
+        return Rows(head, factors, G.stage, G.stages + 1)
 
     @cached_property
     def joint(self) -> LeastNormQp:
@@ -80,26 +92,35 @@ class Programs:
         count = self.rows.G.shape[1]
         return variables[:count], goal + self.offsets.dot(variables[count:])
 
-    def room(self, reference: Array) -> Array:
-        """Return each side's distance from a steady state, shape (2, limits)."""
-        if reference is not self._reference:
-            self._reference, self._room = reference, self.rows.tightening.room(reference)
-            self._lower, self._upper = self.rows.row_bounds(self._room - self._back_offs)
-        return self._room
-
     def excess(self, state: Array, reference: Array) -> Array:
         """Return the excess over each side for y = 0."""
-        self.room(reference)
-        values = self.rows.E.dot(state - reference[: len(state)])
-        return np.concatenate([values - self._upper, self._lower - values])
+        return self._at(self._excess_law, state, reference)
 
     def joint_excess(self, state: Array, goal: Array) -> Array:
         """Return the same for the joint rows, for y = 0 and σ = 0."""
-        tightening = self.rows.tightening
-        needed = tightening.width + LEAST_CLEARANCE / 2 * tightening.clearance
-        settled = (needed - self.room(goal)) / self.rows.system.limit_scale
-        return np.hstack([self.excess(state, goal).reshape(2, -1), settled]).ravel()
+        return self._at(self._joint_excess_law, state, goal)
+
+    def _at(self, law: tuple[Array, Array], state: Array, reference: Array) -> Array:
+        point = np.concatenate([state - reference[: len(state)], reference - self._origin])
+        excess = law[0].dot(point)
+        excess += law[1]
+        return excess
 
     @cached_property
-    def _back_offs(self) -> Array:
-        return self.rows.tightening.at(self.rows.steps)
+    def _excess_law(self) -> tuple[Array, Array]:
+        """The gain on (x - x_r, r - θ's reference), and the offset."""
+        rows, tightening = self.rows, self.rows.tightening
+        lower, upper = rows.row_bounds(tightening.room(self._origin) - tightening.at(rows.steps))
+        gain = np.vstack([rows.E.T, np.tile(self._limit_rows.T, rows.steps)])
+        return np.hstack([gain, -gain]).T, np.concatenate([-upper, lower])
+
+    @cached_property
+    def _joint_excess_law(self) -> tuple[Array, Array]:
+        tightening, system = self.rows.tightening, self.rows.system
+        gain, offset = self._excess_law
+        upper, lower = np.hsplit(gain.T, 2)
+        settled = np.vstack([np.zeros((system.nx, len(self._limit_rows))), self._limit_rows.T])
+        needed = tightening.width + LEAST_CLEARANCE / 2 * tightening.clearance
+        lacking = (needed - tightening.room(self._origin)) / system.limit_scale
+        offset = np.hstack([lacking, offset.reshape(2, -1)]).ravel()
+        return np.hstack([settled, upper, -settled, lower]).T, offset

@@ -20,7 +20,7 @@ class Recovery:
         horizon, limits = min(rows.horizon, MAX_HORIZON), len(system.limits.names)
         # One more step than inputs, so that the last input has a state to answer for.
         self._count = (horizon + 1) * limits
-        G = rows.G[: self._count, : horizon * system.nu]
+        G = rows.G.take(np.arange(self._count))[:, : horizon * system.nu]
         is_hard = np.tile(~system.limits.C[:, : system.measured].any(axis=1), horizon + 1)
         is_hard[-limits:] = False
         slack = np.kron(np.eye(horizon + 1), np.ones((limits, 1))) * ~is_hard[:, None]

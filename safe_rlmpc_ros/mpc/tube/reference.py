@@ -1,12 +1,14 @@
 """The reference: steady states that leave room for the tube, and moves between them."""
 
+from functools import cached_property
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
-from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state
+from safe_rlmpc_ros.mpc.steady_state import SteadyProjection
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for
 from safe_rlmpc_ros.mpc.tube.long_run import noise_mean, settled_error
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
@@ -34,7 +36,14 @@ class AdmissibleReferences:
         self._whitened = basis @ np.linalg.inv(np.linalg.cholesky(curvature + tie_break)).T
         self._pull = self._whitened.T @ weight
         rows = system.limit_rows @ self._whitened / system.limit_scale[:, None]
-        self._program = LeastNormQp(rows, SolverOptions())
+        self._program, self._steady = LeastNormQp(rows, SolverOptions()), SteadyProjection(system)
+        # A tube that barely fits is better than none, so the clearance gives way first.
+        self._needs = [tightening.width + s * tightening.clearance for s in (1.0, LEAST_CLEARANCE)]
+
+    def prepare(self) -> None:
+        """Set the solver up now, so that no sample has to."""
+        self._program.prepare()
+        _ = self._settled_offset
 
     def nearest(self, start: Array, goal: Array) -> Array:
         """Return the one nearest to `goal`, shape (nx + nu,).
@@ -44,22 +53,25 @@ class AdmissibleReferences:
         Raises:
             ParameterError: If the tube fits around no steady state.
         """
-        tightening, system = self._tightening, self._system
-        free = start + self._whitened @ (self._pull @ (goal - start))
-        # A tube that barely fits is better than none, so the clearance gives way first.
-        for share in (1.0, LEAST_CLEARANCE):
-            spare = tightening.room(free) - tightening.width - share * tightening.clearance
-            if spare.min() >= 0:
-                return nearest_steady_state(system, free)
-            if optimum := self._program.solve(-(spare / system.limit_scale).ravel()):
-                return nearest_steady_state(system, free + self._whitened @ optimum.y)
-        raise ParameterError(_why_no_reference(tightening, start))
+        free = start + self._whitened.dot(self._pull.dot(goal - start))
+        room = self._tightening.room(free)
+        for need in self._needs:
+            lacking = need - room
+            if lacking.item(lacking.argmax()) <= 0:
+                return self._steady(free)
+            if optimum := self._program.solve((lacking / self._system.limit_scale).ravel()):
+                return self._steady(free + self._whitened.dot(optimum.y))
+        raise ParameterError(_why_no_reference(self._tightening, start))
 
     def best(self, start: Array, target: Array, bias: Array) -> Array:
         """Return the one around which the plant settles nearest `target`, if w has mean `bias`."""
+        return self.nearest(start, self._system.target(target) - self._settled_offset.dot(bias))
+
+    @cached_property
+    def _settled_offset(self) -> Array:
+        """Takes the mean of w to that of (x, u) - (x_r, u_r)."""
         feedback = self._tightening.feedback
-        offset = feedback.lift @ settled_error(feedback, bias)
-        return self.nearest(start, self._system.target(target) - offset)
+        return feedback.lift @ settled_error(feedback, np.eye(self._system.nx))
 
 
 def nearest_admissible(tightening: Tightening, reference: Array) -> Array:

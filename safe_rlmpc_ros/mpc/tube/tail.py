@@ -11,24 +11,36 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.tightening import MAX_RESPONSE_ENTRIES
 
+FIRST_LENGTH = 32
+
 
 class Tail:
-    """The rows f A_K^j e after a QP's last, where e is the error that the plan has left by then.
+    """The rows s_j = f A_K^j e after a QP's last, where e is the error that the plan has left.
 
-    The first L are computed. For the rest, |f A_K^j e| <= sqrt(g Z g') |e / scale|, with
-    g = f A_K^L and Z = Σ A_K^i scale² A_K^i'. L grows until that bound fits the room.
+    The first L are computed, and the rest are bounded. L is the least of 0, 32, 64, ... for which
+    that bound fits the room. With norms over j >= L,
+
+        s_j² = Σ_{i >= j} (s_i - s_{i+1}) (s_i + s_{i+1}) <= |s_i - s_{i+1}| |s_i + s_{i+1}|
+
+    which is exact for one mode, however slow. And |g A_K^i e| <= sqrt(g Z g') |e / scale|, with
+    Z = Σ A_K^i scale² A_K^i'.
     """
 
     def __init__(self, rows: CondensedRows) -> None:
         self._rows, feedback, system = rows, rows.feedback, rows.system
         self._scale = system.scale[: system.nx]
-        self._spread = feedback.lyapunov_sum(np.diag(self._scale**2))
+        terminal = np.linalg.matrix_power(feedback.A_K, rows.steps - rows.horizon)
         self._from_state = np.linalg.matrix_power(feedback.A_K, rows.steps)
-        blocks = [np.linalg.matrix_power(feedback.A_K, rows.steps - rows.horizon) @ system.model.B]
-        for _ in range(rows.horizon - 1):
-            blocks.append(feedback.A_K @ blocks[-1])
-        self._from_plan = np.hstack([block @ rows.R for block in blocks[::-1]])
-        self._compute(0)
+        self._from_plan = terminal @ rows.end
+        first, power = feedback.responses(1)[0], np.linalg.matrix_power(feedback.A_K, FIRST_LENGTH)
+        self._lengths, starts, length = [0], [first], FIRST_LENGTH
+        while length * first.size <= MAX_RESPONSE_ENTRIES:
+            self._lengths.append(length)
+            starts.append(first @ power)
+            length, power = 2 * length, power @ power
+        self._bounds = self._bounds_from(np.array(starts))
+        self._ceilings = np.array([rows.tightening.most(rows.steps + L) for L in self._lengths])
+        self._computed: dict[int, tuple[Array, Array]] = {}
 
     def holds(self, error: Array, y: Array | None, room: Array) -> bool:
         """Say whether it is proven that no later row is broken.
@@ -42,25 +54,39 @@ class Tail:
         if y is not None:
             left += self._from_plan.dot(y)
         size = math.hypot(*(left / self._scale).tolist())
-        spare = (room - self._rows.tightening.width).min(axis=0)
-        if not spare.min() > 0:
-            return False
-        if (size * self._whole_bound <= spare).all():
+        lacking = size * self._bounds + self._ceilings - room
+        if lacking.item(lacking[0].argmax()) < 0:
             return True
-        while not (size * self._bound <= spare).all():
-            if 2 * self._responses.size > MAX_RESPONSE_ENTRIES:
+        fits = lacking.max(axis=(1, 2)) < 0
+        if not fits[place := fits.argmax()]:
+            return False
+        responses, back_offs = self._first_rows(self._lengths[place])
+        # Most limits are far off, and their bound fits from the start.
+        for limit in np.flatnonzero(~(lacking[0] < 0).all(axis=0)).tolist():
+            values = left.dot(responses[limit])
+            above, below = back_offs[0, limit] + values, back_offs[1, limit] - values
+            if not (above.max() <= room[0, limit] and below.max() <= room[1, limit]):
                 return False
-            self._compute(max(2 * self._back_offs.shape[2], 32))
-        values = left.dot(self._responses).reshape(len(spare), -1)
-        above, below = self._back_offs[0] + values, self._back_offs[1] - values
-        return bool((above.max(axis=1) <= room[0]).all() and (below.max(axis=1) <= room[1]).all())
+        return True
 
-    def _compute(self, length: int) -> None:
-        rows = self._rows
-        responses = rows.feedback.responses(length + 1)
-        # A slow loop has thousands of steps, and numpy is quickest along the last axis.
-        self._responses = responses[:-1].T.reshape(rows.system.nx, -1)
-        back_offs = rows.tightening.at(rows.steps + length)[rows.steps :]
-        self._back_offs = np.ascontiguousarray(back_offs.transpose(1, 2, 0))
-        ends = responses[[0, -1]]
-        self._whole_bound, self._bound = np.sqrt(np.abs(((ends @ self._spread) * ends).sum(axis=2)))
+    def _bounds_from(self, starts: Array) -> Array:
+        """Return max |s_j| for |e / scale| = 1 from each f A_K^L on, shape (lengths, 1, limits)."""
+        feedback = self._rows.feedback
+        spread, following = feedback.lyapunov_sum(np.diag(self._scale**2)), starts @ feedback.A_K
+        difference, total = (
+            np.abs(((g @ spread) * g).sum(axis=2)) ** 0.5
+            for g in (starts - following, starts + following)
+        )
+        return np.sqrt(difference * total)[:, None]
+
+    def _first_rows(self, length: int) -> tuple[Array, Array]:
+        """Return f A_K^j and c_j, with j last: a slow loop has thousands, and numpy likes that."""
+        if length not in self._computed:
+            rows, tightening = self._rows, self._rows.tightening
+            responses = rows.feedback.responses(length).transpose(1, 2, 0).copy()
+            # Past the terms that the tightening has summed, its width bounds c_j closely.
+            back_offs = np.repeat(tightening.width[..., None], length, axis=2)
+            summed = tightening.at(tightening.steps + 1)[rows.steps :][:length]
+            back_offs[..., : len(summed)] = summed.transpose(1, 2, 0)
+            self._computed[length] = responses, back_offs
+        return self._computed[length]

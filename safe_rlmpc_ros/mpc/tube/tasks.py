@@ -8,6 +8,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
+from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
 
 # What |ξ| counts beside the task. It only chooses among plans that serve the task equally well.
@@ -27,7 +28,7 @@ class Following:
     def __init__(
         self,
         rows: CondensedRows,
-        joint: Array,
+        joint: Rows,
         offsets: Array,
         weight: Array,
         options: SolverOptions,
@@ -49,7 +50,7 @@ class Following:
         last = _root(np.pad(feedback.cost_to_go(weight), (0, nu)), system.scale)
         self._roots = np.array([*[stage] * horizon, last])
         weighted = (self._roots @ effects).reshape(-1, effects.shape[2])
-        self._program = _LeastSquares(joint, weighted, options)
+        self._program = _LeastSquares(joint, weighted, horizon * nu, options)
         # A motion may start anywhere. Its variables are that start, in scales, and y.
         self._motions = np.concatenate([self._from_state * system.scale[:nx], from_y], axis=2)
         self._stage = stage
@@ -92,19 +93,21 @@ class Filtering:
     """Finds a plan that starts with a given input, or else with the nearest one, in scales."""
 
     def __init__(
-        self, rows: CondensedRows, joint: Array, offsets: Array, options: SolverOptions
+        self, rows: CondensedRows, joint: Rows, offsets: Array, options: SolverOptions
     ) -> None:
         nx, nu, count = rows.system.nx, rows.system.nu, rows.G.shape[1]
         # The first input's response to ξ.
         first = np.zeros((nu, joint.shape[1]))
         first[:, :nu], first[:, count:] = rows.R, offsets[nx:] + rows.feedback.K @ offsets[:nx]
         self._whiten, self._rest = rows.whiten, rows.whiten @ first[:, nu:]
-        self._first_rows = np.vstack([joint[:, :nu], -joint[:, :nu]])
-        others = joint[:, nu:] - joint[:, :nu] @ self._rest
-        self._exact = LeastNormQp(np.where(np.abs(others) > 1e-14, others, 0.0), options)
+        columns = joint.first_columns(nu)
+        self._first_rows = np.vstack([columns, -columns])
+        others = joint.times(np.vstack([-self._rest, np.eye(joint.shape[1] - nu)]))
+        others.head[np.abs(others.head) <= 1e-14] = 0.0
+        self._exact = LeastNormQp(others, options)
         scale = rows.system.scale[nx:]
         self._weight = np.linalg.norm(rows.whiten * scale) / scale
-        self._nearest = _LeastSquares(joint, self._weight[:, None] * first, options)
+        self._nearest = _LeastSquares(joint, self._weight[:, None] * first, count, options)
 
     def prepare(self) -> None:
         """Set the solvers up now, so that no sample has to."""
@@ -129,14 +132,16 @@ class _LeastSquares:
     """Minimises |F ξ - f|² + |TIE_BREAK ξ|² within some rows, as a least-norm program.
 
     That one is ill conditioned. So its answer is only a guess, and the nearest point that keeps
-    the rows is found from there, and verified.
+    the rows is found from there, and verified. The first `count` of ξ are the plan's y.
     """
 
-    def __init__(self, rows: Array, F: Array, options: SolverOptions) -> None:
-        turn, factor = np.linalg.qr(np.vstack([F, TIE_BREAK * np.eye(F.shape[1])]))
-        self._inverse = np.linalg.inv(factor)
+    def __init__(self, rows: Rows, F: Array, count: int, options: SolverOptions) -> None:
+        # Factored from the plan's end backwards, an early row still involves few variables.
+        order = np.append(np.arange(count)[::-1], np.arange(count, F.shape[1]))
+        turn, factor = np.linalg.qr(np.vstack([F[:, order], TIE_BREAK * np.eye(len(order))]))
+        self._inverse = np.linalg.inv(factor)[order]
         self._rows, self._pull = rows, self._inverse @ turn[: len(F)].T
-        self._program = LeastNormQp(rows @ self._inverse, options, LEEWAY)
+        self._program = LeastNormQp(rows.times(self._inverse), options, LEEWAY)
         self._projection = LeastNormQp(rows, options)
 
     def prepare(self) -> None:

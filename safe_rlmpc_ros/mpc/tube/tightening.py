@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.tube.feedback import Feedback
 from safe_rlmpc_ros.problem.schema import Problem
@@ -20,8 +20,8 @@ TAIL_TOLERANCE = 1e-6
 CLEARANCE = 1e-4
 
 
-def back_offs(responses: Array, noise: Polytope) -> Array:
-    """Return c_k, the sum over j < k of h_W(±responses[j]), so that row 0 is zero.
+def back_off_terms(responses: Array, noise: Polytope) -> Array:
+    """Return a row of zeros and then each h_W(±responses[j]). Their running sum is c_k.
 
     Args:
         responses: (C - DK) A_K^j, shape (steps, limits, nx).
@@ -31,8 +31,9 @@ def back_offs(responses: Array, noise: Polytope) -> Array:
         Shape (steps + 1, 2, limits), upper sides first, each in its limit's unit.
     """
     directions = responses[..., : noise.dimension]
-    terms = noise.support(np.stack([directions, -directions], axis=1))
-    return np.concatenate([np.zeros_like(terms[:1]), np.cumsum(terms, axis=0)])
+    terms = np.zeros((len(responses) + 1, 2, responses.shape[1]))
+    terms[1:, 0], terms[1:, 1] = noise.support(directions), noise.support(-directions)
+    return terms
 
 
 class Tightening:
@@ -50,6 +51,7 @@ class Tightening:
         self.problem, self.feedback, self.noise = problem, feedback, noise
         system, horizon = problem.system, problem.mpc.horizon
         self.sides = np.stack([system.limits.upper, -system.limits.lower])
+        self._side_rows = np.vstack([system.limit_rows, -system.limit_rows])
         # With sensors, W holds the estimate's residual, and the lateness is part of that.
         self._lateness, self._error = lateness_of(problem), np.zeros(len(system.limits.names))
         if problem.sensors:
@@ -58,19 +60,25 @@ class Tightening:
             self._error = observer.excess(noise) * observer.error(rows)
         self.steps, tail = self._summable_steps()
         self._back_offs = self._summed(self.steps)
-        self.width = self._back_offs[-1] + tail + ROUNDING_MARGIN * horizon * system.limit_scale
+        margin_to_come = ROUNDING_MARGIN * max(horizon - self.steps, 0) * system.limit_scale
+        self.width = self._back_offs[-1] + tail + margin_to_come
 
     def at(self, steps: int) -> Array:
         """Return c_k with the margin for rounding, for k < steps, shape (steps, 2, limits)."""
         if steps > len(self._back_offs):
             self._back_offs = self._summed(2 * steps)
-        growth = np.minimum(np.arange(steps), self.problem.mpc.horizon)[:, None, None]
-        return self._back_offs[:steps] + ROUNDING_MARGIN * growth * self.problem.system.limit_scale
+        return self._back_offs[:steps]
+
+    def most(self, start: int) -> Array:
+        """Return a bound on c_k for all k >= start, shape (2, limits)."""
+        if self.noise.m.min() >= 0 or start > self.steps:
+            return self.width
+        # If W leaves the origin out, c_k may fall.
+        return np.maximum(self.width, self._back_offs[start : self.steps + 1].max(axis=0))
 
     def room(self, reference: Array) -> Array:
         """Return each side's distance from the steady state (x_r, u_r), shape (2, limits)."""
-        value = self.problem.system.limit_rows @ reference
-        return self.sides - np.array([value, -value])
+        return self.sides - self._side_rows.dot(reference).reshape(2, -1)
 
     @cached_property
     def clearance(self) -> Array:
@@ -91,13 +99,15 @@ class Tightening:
             )
 
     def _summed(self, steps: int) -> Array:
-        """Return c_k for k <= steps: of W, of late commands, and of the estimate's error."""
+        """Return c_k for k <= steps: of W, late commands, the estimate's error and rounding."""
         responses = self.feedback.responses(steps)
-        total = back_offs(responses, self.noise) + self._error
+        terms = back_off_terms(responses, self.noise)
+        terms[0] = self._error
         if self._lateness.size:
             late = np.abs(responses[..., : self.noise.dimension] @ self._lateness).sum(axis=2)
-            total[1:] += late.cumsum(axis=0)[:, None]
-        return total
+            terms[1:] += late[:, None]
+        terms[1 : self.problem.mpc.horizon + 1] += ROUNDING_MARGIN * self.problem.system.limit_scale
+        return frozen(terms.cumsum(axis=0))
 
     def _summable_steps(self) -> tuple[int, Array]:
         """Return T, and a bound on the sum over j >= T of |h_W(f A_K^j)| for each limit f.

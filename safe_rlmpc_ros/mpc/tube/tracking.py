@@ -17,10 +17,10 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
-from safe_rlmpc_ros.mpc.tube.constraints import MAX_TERMINAL_STEPS
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.programs import Programs
 from safe_rlmpc_ros.mpc.tube.reference import AdmissibleReferences
+from safe_rlmpc_ros.mpc.tube.terminal import MAX_TERMINAL_STEPS
 
 # A plan's corrections y, and the steady state that it ends in.
 _Found = tuple[Array | None, Array] | None
@@ -46,9 +46,9 @@ class TrackingMpc:
     def prepare(self) -> None:
         """Set every solver up now, so that no sample has to."""
         self.mpc.prepare()
-        for program in (self._programs.joint, self.mpc.recovery.program):
-            program.prepare()
-        _ = self.references, self._programs.tail
+        self.mpc.recovery.program.prepare()
+        self._programs.prepare()
+        self.references.prepare()
         if self.problem.signals.trajectory:
             self._programs.following.prepare()
         if self.problem.signals.desired:
@@ -79,10 +79,12 @@ class TrackingMpc:
         """Return the plan and its steady state r that minimise |y|² + |r - goal|²_(P, S)."""
 
         def search(programs: Programs) -> _Found:
-            has_room = (programs.room(goal) > self.tightening.width).all()
-            if has_room and programs.excess(state, goal).max() <= 0.0:
+            excess = programs.joint_excess(state, goal)
+            # The joint rows ask for clearance too, which the goal itself can do without.
+            along = excess.reshape(2, -1)[:, programs.joint_rows.stage :]
+            if along.max() <= 0.0 and (self.tightening.room(goal) > self.tightening.width).all():
                 return None, goal
-            optimum = programs.joint.solve(programs.joint_excess(state, goal), deadline)
+            optimum = programs.joint.solve(excess, deadline)
             return None if optimum is None else programs.split(goal, optimum.y)
 
         return self._verified(state, search)
@@ -124,7 +126,7 @@ class TrackingMpc:
             return self.mpc.shifted(plan, state)
 
         def search(programs: Programs) -> _Found:
-            moved = programs.rows.G @ y
+            moved = programs.rows.G.dot(y)
             excess = programs.excess(state, reference) + np.concatenate([moved, -moved])
             return (y, reference) if excess.max() <= PRIMAL_TOLERANCE else None
 
@@ -139,7 +141,7 @@ class TrackingMpc:
         with suppress(ParameterError):
             while found := search(programs):
                 y, reference = found
-                room = programs.room(reference)
+                room = self.tightening.room(reference)
                 if programs.tail.holds(state - reference[: self._nx], y, room):
                     self._programs = programs
                     return self._solution(state, reference, y)

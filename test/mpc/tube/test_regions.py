@@ -5,6 +5,7 @@ import pytest
 from plants import PUBLISHED, published, random_plant, states_across
 
 from safe_rlmpc_ros import TubeMpc
+from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
 from safe_rlmpc_ros.mpc.tube import regions
 
@@ -26,19 +27,45 @@ def test_a_remembered_region_gives_the_solvers_answer_and_breaks_no_row(plant):
         error = state - mpc.parameters.x_r
         recalled += mpc._regions.find(error, mpc._unconstrained(error)[0]) is not None
         solution, fresh = mpc.solve(state), TubeMpc(problem).solve(state)
+        mpc.catch_up()
         assert solution.feasible == fresh.feasible
         if solution.optimum is not None:
             assert np.abs((solution.action - fresh.action) / input_scale).max() < 1e-6
             assert solution.value == pytest.approx(fresh.value, rel=1e-6)
-            rows = tube.E @ error + tube.G @ solution.y
+            rows = tube.E @ error + tube.G.dot(solution.y)
             assert max((rows - tube.upper).max(), (tube.lower - rows).max()) <= PRIMAL_TOLERANCE
     assert recalled >= 10
 
 
 def test_a_state_just_outside_a_limit_is_not_let_in_by_its_neighbours_region():
     mpc = TubeMpc(published("double_integrator"))
-    assert all(mpc.solve([1 - gap, 0]).feasible for gap in (1e-6, 1e-7, 0))
+    for gap in (1e-6, 1e-7, 0):
+        assert mpc.solve([1 - gap, 0]).feasible
+        mpc.catch_up()
     assert not mpc.solve([1 + 1e-10, 0]).feasible
+
+
+def laws(mpc):
+    return sum("law" in vars(region) for each in mpc._regions._filed.values() for region in each)
+
+
+@pytest.mark.parametrize(("free_solves", "derives"), [(9, False), (1, True)])
+def test_a_solve_derives_a_law_only_where_limits_bind_often(free_solves, derives):
+    mpc = TubeMpc(published("double_integrator"))
+    for state in [[0.8, 0], *[[0, 0]] * free_solves] * 50:
+        mpc.solve(state)
+    assert laws(mpc) == derives
+
+
+def test_in_the_controller_laws_are_derived_after_the_command_has_left():
+    controller = Controller(published("double_integrator"))
+    for sample, state in enumerate(np.random.default_rng(0).uniform(0.6, 0.9, (60, 2)) * [1, -1]):
+        before = laws(controller.mpc)
+        controller.idle()
+        controller.act(state, sample)
+        assert laws(controller.mpc) == before
+        controller.report()
+    assert laws(controller.mpc) > 1
 
 
 def test_memory_is_bounded(monkeypatch):

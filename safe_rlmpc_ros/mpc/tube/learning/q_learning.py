@@ -1,5 +1,7 @@
 """Batch Q-learning with Gauss-Newton steps: fit Q_θ(s, a) to ℓ(s, a) + γ V_θ(s+)."""
 
+import math
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -9,6 +11,7 @@ from safe_rlmpc_ros.mpc.tube.learning.critic import fit_initial_cost, temporal_d
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import feedback_value_gradient, value_gradient
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 
+# For a whole batch.
 PROBES = 10
 
 
@@ -26,8 +29,9 @@ class QLearning:
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return -mean(δ ∇Q), with ∇Q as the Jacobian."""
         mpc, count = coordinates.mpc, len(batch.states)
-        picked = self._generator.integers(count, size=PROBES)
-        nudges = self._nudges(mpc)
+        probes = math.ceil(PROBES * min(count / mpc.problem.learning.batch, 1))
+        picked = self._generator.integers(count, size=probes)
+        nudges = self._nudges(mpc, probes)
         rows = np.concatenate([np.arange(count), picked, picked])
         changes = np.vstack([np.zeros_like(batch.actions), nudges, -nudges])
         differences = temporal_differences(
@@ -52,9 +56,9 @@ class QLearning:
         td_error = float(np.abs(errors[real]).mean()) if real.any() else None
         return Estimate(-unexplained @ jacobian, jacobian, initial_cost, td_error)
 
-    def _nudges(self, mpc: TubeMpc) -> Array:
+    def _nudges(self, mpc: TubeMpc, probes: int) -> Array:
         """Return input changes that cost a fraction of what the noise does."""
         system, radius = mpc.problem.system, mpc.noise.radius
         noise_cost = np.diag(mpc.feedback.P)[: len(radius)] @ radius**2
         size = 0.25 * np.sqrt(noise_cost / system.nu)
-        return size * self._generator.normal(size=(PROBES, system.nu)) @ mpc.tube.R.T
+        return size * self._generator.normal(size=(probes, system.nu)) @ mpc.tube.R.T

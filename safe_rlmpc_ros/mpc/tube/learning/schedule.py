@@ -5,7 +5,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.tube.learning.critic import refitted_value
+from safe_rlmpc_ros.mpc.tube.learning.critic import overload, refitted_value, thinned
 from safe_rlmpc_ros.mpc.tube.learning.step import TURNS, TubeStep
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -14,6 +14,9 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 WORTHWHILE = 1e-4
 # Each unpaid step past one round of turns doubles the rest, from two batches to 32.
 GRACE_STEPS, MAX_DOUBLINGS = len(TURNS), 5
+# A step's work grows with the loop's settling time, which the terminal set's length measures. So
+# there are at most this many in that time, and the work a sample does not grow.
+STEPS_WHILE_SETTLING = 256
 
 
 class RestSchedule:
@@ -22,7 +25,7 @@ class RestSchedule:
     def __init__(self, step: TubeStep) -> None:
         self._step = step
         self._unpaid_steps, self._batches_to_rest = 0.0, 0
-        self._circumstances = np.zeros(0)
+        self._circumstances, self._batches = np.zeros(0), 0
         # The active MPC, and the same with the value fitted since it became so.
         self._refitted: tuple[TubeMpc, TubeMpc] | None = None
 
@@ -30,15 +33,22 @@ class RestSchedule:
         self, mpc: TubeMpc, batch: Batch, evidence: Evidence
     ) -> tuple[Parameters, float | None]:
         """Take the step, unless it is resting."""
+        self._batches += 1
+        settling_batches = (mpc.tube.steps - mpc.tube.horizon) / len(batch.states)
+        if self._batches * STEPS_WHILE_SETTLING < settling_batches:
+            return mpc.parameters, None
+        batches, self._batches = self._batches, 0
         active = mpc
         if self._refitted is not None and self._refitted[0] is active:
             mpc = self._refitted[1]
         if not np.array_equal(_circumstances(mpc, batch, evidence), self._circumstances):
             self._unpaid_steps, self._batches_to_rest = 0.0, 0
         if self._batches_to_rest:
-            self._batches_to_rest -= 1
-            return self._rest(active, mpc, batch)
-        theta, td_error = self._step.improve(mpc, batch, evidence)
+            self._batches_to_rest = max(self._batches_to_rest - batches, 0)
+            if self._batches_to_rest % overload(mpc, len(batch.states)):
+                return active.parameters, None
+            return self._rest(active, mpc, thinned(mpc, batch))
+        theta, td_error = self._step.improve(mpc, thinned(mpc, batch), evidence, batches)
         stepped = TubeMpc(mpc.problem, theta)
         self._plan_rest(*(each.expected_cost(evidence, batch.target) for each in (mpc, stepped)))
         self._circumstances = _circumstances(stepped, batch, evidence)
@@ -60,6 +70,7 @@ class RestSchedule:
         if mpc.problem.learning.update == "constrained":
             return theta, td_error
         self._refitted = (active, TubeMpc(mpc.problem, theta))
+        self._refitted[1].share_solvers(mpc)
         return active.parameters, td_error
 
 

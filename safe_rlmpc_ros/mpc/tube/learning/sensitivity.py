@@ -20,6 +20,8 @@ from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 
 Gradient = dict[str, Array]
+# The share of the tube's width whose gradient is left out.
+NEGLIGIBLE = 1e-5
 
 
 def value_gradient(mpc: TubeMpc, solutions: Sequence[Solution]) -> Gradient:
@@ -90,8 +92,12 @@ def state_gradient(mpc: TubeMpc, solution: Solution) -> Array:
 
 def width_gradient(tightening: Tightening) -> Gradient:
     """Return the gradient of c_∞ in H, M and m, with one row for each side of each limit."""
-    limits = len(tightening.sides[0])
-    gain, M, m = _tightening_gradient(tightening, np.ones((tightening.steps, 2, limits)))
+    limits, back_offs = len(tightening.sides[0]), tightening.at(tightening.steps + 1)
+    # The tightening sums on until it has a proof, which is long after the terms cease to count.
+    stride = 1 + tightening.steps // 64
+    left = np.abs(back_offs[-1] - back_offs[::stride]) > NEGLIGIBLE * np.abs(back_offs[-1])
+    steps = stride * (1 + np.flatnonzero(left.any(axis=(1, 2))).max(initial=0))
+    gain, M, m = _tightening_gradient(tightening, np.ones((steps, 2, limits)))
     rows = {"H": gain_to_weight(tightening.feedback, gain), "M": M, "m": m}
     return {name: value.reshape(2 * limits, *value.shape[2:]) for name, value in rows.items()}
 

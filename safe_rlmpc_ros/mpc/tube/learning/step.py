@@ -45,10 +45,15 @@ class TubeStep:
         self._turns, self._program = itertools.cycle(TURNS), StepProgram()
 
     def improve(
-        self, mpc: TubeMpc, batch: Batch, evidence: Evidence
+        self, mpc: TubeMpc, batch: Batch, evidence: Evidence, batches: int = 1
     ) -> tuple[Parameters, float | None]:
-        """Return better parameters, and the batch's TD error if the estimator has one."""
-        stepped = anchor = _anchor(mpc, batch.target, evidence)
+        """Return better parameters, and the batch's TD error if the estimator has one.
+
+        A step that stands for several `batches` makes the progress of them all.
+        """
+        progress = mpc.problem.learning.progress
+        share = progress * sum((1 - progress) ** earlier for earlier in range(batches))
+        stepped = anchor = _anchor(mpc, batch.target, evidence, share)
         coordinates = Coordinates(mpc, evidence)
         estimate = None if self._estimator is None else self._estimator.estimate(coordinates, batch)
         if estimate is not None:
@@ -103,14 +108,14 @@ def _total_width(mpc: TubeMpc) -> float:
     return float(shares[system.near_sides].sum())
 
 
-def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence) -> TubeMpc:
+def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence, share: float) -> TubeMpc:
     """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
     problem, theta = mpc.problem, mpc.parameters
     offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
     fitted = theta if np.array_equal(offsets, theta.m) else replace(theta, m=offsets)
     try:
         fitted = with_room(problem, fitted)
-        moved = towards_target(problem, fitted, target, evidence, problem.learning.progress)
+        moved = towards_target(problem, fitted, target, evidence, share)
         if moved.has_policy_of(theta):
             return mpc
         bias = noise_mean(mpc.tube.tightening, evidence)

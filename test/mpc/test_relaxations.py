@@ -1,0 +1,68 @@
+"""Solves on a part of the rows, against one call to DAQP with them all."""
+
+import numpy as np
+import pytest
+from plants import PUBLISHED, example, published, states_across
+
+from safe_rlmpc_ros import TubeMpc
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.qp.rows import Rows
+from safe_rlmpc_ros.mpc.tube import condensed
+
+
+def dense(G):
+    return G.take(np.arange(G.shape[0]))
+
+
+def assert_same_optima(mpc, states):
+    """Return the levels of relaxation that the solves ended at."""
+    whole, levels = LeastNormQp(dense(mpc.tube.G), SolverOptions()), set()
+    for state in states:
+        excess = mpc.tube.excess_law @ np.append(state - mpc.parameters.x_r, 1)
+        found, expected = mpc.program.solve(excess), whole.solve(excess)
+        assert (found is None) == (expected is None)
+        if found is not None:
+            assert np.linalg.norm(found.y - expected.y) <= 1e-5 * np.linalg.norm(expected.y)
+            levels.add(mpc.program._relaxations.level)
+    return levels
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_unrelated_states_get_the_optimum_under_all_rows(name):
+    mpc = TubeMpc(published(name))
+    assert assert_same_optima(mpc, states_across(mpc, 30))
+
+
+def test_a_long_ride_along_a_limit_passes_through_every_level():
+    mpc, states = TubeMpc(published("afti16")), [np.array([0, 0, 0, 14.0])]
+    for _ in range(60):
+        action = TubeMpc(mpc.problem).solve(states[-1]).action
+        states.append(mpc.problem.model.A @ states[-1] + mpc.problem.model.B @ action)
+    assert assert_same_optima(mpc, states) == {0, 1, 2}
+
+
+def test_the_back_end_gets_few_of_a_slow_loops_terminal_rows():
+    mpc = TubeMpc(example("kilohertz", "mpc.state_reference=[0.9, 0]"))
+    states = np.column_stack([np.linspace(0.6, 0.9, 12), np.linspace(0.95, 0.5, 12)])
+    assert_same_optima(mpc, states)
+    relaxations = mpc.program._relaxations
+    assert mpc.tube.G.shape[0] > 5000
+    assert 0 < len(relaxations._tail) < 150
+
+
+def test_factored_terminal_rows_are_the_dense_ones(monkeypatch):
+    tube = TubeMpc(published("afti16")).tube
+    G = tube.G.head
+    monkeypatch.setattr(condensed, "MAX_DENSE_TERMINAL", 0)
+    factored = condensed.CondensedRows(tube.tightening, tube.steps).G
+    assert len(factored.head) < len(G) == factored.shape[0]
+    matrix = np.random.default_rng(0).normal(size=(G.shape[1], 3))
+    for found, expected in [
+        (dense(factored), G),
+        (factored.lengths, Rows(G).lengths),
+        (factored.dot(matrix), G @ matrix),
+        (dense(factored.times(matrix)), G @ matrix),
+        (dense(factored.without_first(2)), G[:, 2:]),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=1e-12)

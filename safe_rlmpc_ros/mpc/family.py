@@ -69,10 +69,6 @@ class Family(ABC):
         """Return the control law for `mpc`, ready for its first sample."""
         return DirectPolicy(mpc)
 
-    def prepare(self) -> str | None:
-        """Do now what makes later samples quick, and return why it could not be done, if so."""
-        return None
-
     def vetted(self, theta: Parameters, evidence: Evidence) -> Mpc:
         """Return the MPC for θ, or raise `ParameterError` unless θ is in Θ_L ∩ Θ_F ∩ Θ_D."""
         mpc = self.build(theta)

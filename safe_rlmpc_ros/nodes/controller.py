@@ -14,7 +14,6 @@ from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.messages import Briefing
 from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
@@ -121,8 +120,6 @@ class ControllerNode(LifecycleNode):
         controller = Controller(problem, parameters, settings["seed"], simulated)
         orders = load_orders(problem, settings.path("out"), simulated)
         controller.receive(Briefing(orders, controller.monitor.evidence))
-        if (reason := family_of(problem).prepare()) is not None:
-            self.get_logger().warning(reason)
         warm_up(problem)
         self._markers.prepare(problem)
         return ControlLoop(

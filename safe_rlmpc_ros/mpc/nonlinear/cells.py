@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 
 # No cell is cut that is narrower than this share of its first range, and none beyond this many.
 NARROW, MOST_CELLS = 0.02, 64
+# Up to this share of the cells, those at the corners are worth trying first.
+FEW_CORNERS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +40,24 @@ class Cells:
         ]
         return cls._of(dynamics, corners)
 
-    @property
+    @cached_property
     def middle(self) -> Array:
         """The p in the middle of them all."""
         return ((self.centres + self.radii).max(0) + (self.centres - self.radii).min(0)) / 2
 
-    def halved(self, dynamics: Dynamics) -> Cells:
-        """Return cells that are cut in two along the widest unknowns, or else these."""
+    @cached_property
+    def corners_first(self) -> tuple[Cells, ...]:
+        """The cells at the corners of the ranges and then the others, if those are few. Or all."""
+        least, most = self.centres.min(axis=0), self.centres.max(axis=0)
+        is_corner = ((self.centres == least) | (self.centres == most)).all(axis=1)
+        if is_corner.mean() > FEW_CORNERS:
+            return (self,)
+        return tuple(Cells(self.centres[i], self.radii[i]) for i in (is_corner, ~is_corner))
+
+    def halved(self, dynamics: Dynamics, axes: int) -> Cells:
+        """Return cells that are cut in two along so many of the widest unknowns, or else these."""
         widths, cells = self.radii.max(axis=0) * ~dynamics.equations.changes, self
-        for index in np.argsort(-widths):
+        for index in np.argsort(-widths)[:axes]:
             if widths[index] > NARROW and 2 * len(cells.radii) <= MOST_CELLS:
                 half = cells.radii * (np.arange(dynamics.np) == index) / 2
                 centres = np.vstack([cells.centres - half, cells.centres + half])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.expansion import MARGIN
+from safe_rlmpc_ros.mpc.nonlinear.constants import MARGIN
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.step import NARROWEST
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
@@ -20,6 +21,8 @@ def describe(mpc: NonlinearMpc) -> list[str]:
     ]
     steps = f", Runge-Kutta steps a sample: {equations.substeps}" if equations.duration else ""
     lines.append(f"horizon: {mpc.problem.mpc.horizon}, cells: {len(cells.centres)}{steps}")
+    if mpc.verifier.dynamics.kernels is None:
+        lines.append(f"warning: {slowness(mpc.verifier.dynamics)}")
     if mpc.verifier.dynamics.standstill is not None:
         lines.append("each plan ends standing still, where the noise is taken to be zero too")
     if equations.switches is not None:
@@ -36,6 +39,14 @@ def describe(mpc: NonlinearMpc) -> list[str]:
             "with these ranges, so the plant keeps away from them until the ranges are narrower"
         )
     return lines
+
+
+def slowness(dynamics: Dynamics) -> str:
+    """Say why the kernels are not in use, and what to do about it."""
+    return (
+        "the nonlinear MPC is not compiled, so each sample takes several times as long: "
+        f"{dynamics.why_not_compiled}. Install gcc, or name a C compiler in $CC."
+    )
 
 
 def _higher_order(mpc: NonlinearMpc, point: int) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import RESTING_POINTS, Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import resting_near, riccati_gains
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
 
@@ -25,7 +25,7 @@ STANDSTILL_WEIGHT = 0.1
 # The second-order terms count this many times, since a plan in motion has a larger tube.
 HEADROOM = 1.3
 CONTINUATION = (0.3, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
-POINTS, UNBOUNDED, WORTHWHILE, MOVES = 8, 10.0, 0.98, 3
+UNBOUNDED, WORTHWHILE, MOVES = 10.0, 0.98, 3
 # A limit that is nearer than this to a point is one that the plan can back away from.
 LEAST_ROOM = 0.25
 
@@ -56,7 +56,7 @@ def resting_points(dynamics: Dynamics) -> Array:
     start = target.copy()
     if problem.simulation.initial_state is not None:
         start[:n] = problem.simulation.initial_state / dynamics.scale[:n]
-    spread = np.random.default_rng(0).uniform(size=(4 * POINTS, nz))
+    spread = np.random.default_rng(0).uniform(size=(4 * RESTING_POINTS, nz))
     spread[0] = 0.5
     p = dynamics.scaled_unknowns(dynamics.equations.values)
     found: list[Array] = []
@@ -65,7 +65,7 @@ def resting_points(dynamics: Dynamics) -> Array:
         point, is_steady = resting_near(dynamics, inside, p)
         if is_steady and all(np.abs(point - other).max() > 0.01 for other in found):
             found.append(point)
-        if len(found) == POINTS:
+        if len(found) == RESTING_POINTS:
             break
     return np.reshape(found, (-1, nz))
 

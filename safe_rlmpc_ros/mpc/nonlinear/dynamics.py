@@ -8,17 +8,22 @@ All is in units of each signal's scale, with each disturbance and each first ran
     y = (F, g)        the next s, and each limit that is more than a bound on one signal
 """
 
-import time
+from functools import cached_property
 
 import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.compiled import Compiled
+from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
+from safe_rlmpc_ros.mpc.nonlinear.derivatives import Derivatives
+from safe_rlmpc_ros.mpc.nonlinear.native.kernels import Kernels
+from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError
 from safe_rlmpc_ros.mpc.nonlinear.standstill import Standstill
-from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, column, symbols
+
+# The design is judged at no more steady states than this.
+RESTING_POINTS = 8
 
 
 class Dynamics:
@@ -31,6 +36,7 @@ class Dynamics:
         stages: How many points a plan has. The last is held for ever.
         bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
         names: With `sizes`, those of the entries of (z, g).
+        why_not_compiled: Once `kernels` has turned out to be `None`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -48,10 +54,10 @@ class Dynamics:
         )
         self._half = np.where(half > 0, half, 1.0)
 
-        (self._v,) = symbols(self.own + self.nd + self.np)
+        (v,) = symbols(self.own + self.nd + self.np)
         sizes = [self.scale[: self.own], equations.bounded_half_widths, *late, self._half]
         ends = np.cumsum([0, *map(len, sizes)]).tolist()
-        z, d, *lag, p = casadi.vertsplit(self._v * np.concatenate(sizes), ends)
+        z, d, *lag, p = casadi.vertsplit(v * np.concatenate(sizes), ends)
         s, a = z[: self.n], z[system.acting]
         level, ramp = [*lag, 0, 0][:2]
         step = equations.bounded_step(s, a + level, d, p + self._middle.reshape(-1, 1), ramp)
@@ -60,11 +66,8 @@ class Dynamics:
         steps, one_sided = system.limits.upper[rates], g.numel()
         if len(steps):
             g = column([g, casadi.DM(system.limit_rows[rates] / steps[:, None]) @ z])
-        self._y, self.ng = column([step / self.scale[: self.n], g]), g.numel()
-        self._slope = casadi.jacobian(self._y, self._v)
-        self._value = Batched.of([self._v], [self._y])
-        self._tangent = Compiled(Batched.of([self._v], [self._y, self._slope.T]))
-        self._expansion, self._third_order = self._expansion_function(), self._bound_function()
+        self.symbolic = Derivatives(v, column([step / self.scale[: self.n], g]))
+        self.ng = g.numel()
 
         free, ones = np.full(self.nx - self.n, np.inf), np.ones(len(steps))
         upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
@@ -75,7 +78,25 @@ class Dynamics:
         signals = (*problem.states, *problem.inputs * (problem.memory + 1))
         self.names = (*signals, *limit_names, *system.limits.names[rates])
         self.sizes = np.concatenate([self.scale, limit_sizes, steps])
-        self._rollout = self._rollout_function()
+        self._input_bounds = self.bounds[:, self.nx : self.nz].copy()
+        self._no_bounds = np.outer([np.inf, -np.inf], np.ones(self.m))
+        self.why_not_compiled: str | None = None
+
+    @cached_property
+    def kernels(self) -> Kernels | None:
+        """The compiled versions of a sample's costly steps, where there is a C compiler."""
+        try:
+            return Kernels(self)
+        except NotCompiledError as error:
+            self.why_not_compiled = str(error)
+            return None
+
+    @cached_property
+    def corner_signs(self) -> Array:
+        """Opposite pairs of corners of v, others for each stage: shape (..., CORNERS, len(v))."""
+        shape = (max(self.stages, RESTING_POINTS), CORNERS // 2, self.own + self.nd + self.np)
+        half = np.where(np.random.default_rng(0).random(shape) < 0.5, -1.0, 1.0)
+        return np.concatenate([half, -half], axis=1)
 
     def scaled_unknowns(self, values: Array) -> Array:
         """Return p for unknowns in their own units."""
@@ -94,21 +115,23 @@ class Dynamics:
 
     def value(self, v: Array) -> Array:
         """Return y, shape (..., n + ng)."""
-        return self._value(v)[0]
+        return self.kernels.value(v) if self.kernels else self.symbolic.value_function(v)[0]
 
     def tangent(self, v: Array) -> tuple[Array, Array]:
         """Return y and its Jacobian, shape (..., n + ng, len(v))."""
-        y, slope = self._tangent(v)
+        if self.kernels:
+            return self.kernels.tangent(v)
+        y, slope = self.symbolic.tangent_function(v)
         return y, slope.reshape(*y.shape, v.shape[-1])
 
     def expansion(self, v: Array) -> tuple[Array, Array, Array]:
         """Return y, its Jacobian and its Hessians, shape (..., n + ng, len(v), len(v))."""
-        (y, slope, curvature), size = self._expansion(v), v.shape[-1]
+        (y, slope, curvature), size = self.symbolic.expansion_function(v), v.shape[-1]
         return y, slope.reshape(*y.shape, size), curvature.reshape(*y.shape, size, size)
 
     def third_order(self, v: Array, radii: Array) -> Array:
         """Bound what `expansion` leaves out of y within `radii` of v. NaN if no bound is known."""
-        return self._third_order(v, radii)[0]
+        return self.symbolic.third_order_function(v, radii)[0]
 
     def transition(self, slope: Array) -> Array:
         """Return the slope of the next x in z, shape (..., nx, nz), from the Jacobian of y."""
@@ -132,33 +155,12 @@ class Dynamics:
             p: Shape (..., np).
             clip: Whether u stops at its limits.
         """
-        bounds = self.bounds[:, self.nx : self.nz] if clip else np.repeat([np.inf, -np.inf], self.m)
+        bounds = self._input_bounds if clip else self._no_bounds
+        if self.kernels:
+            return self.kernels.rollout(x, points, gains, p, bounds)
         flat = points.reshape(*points.shape[:-2], -1), gains.reshape(*gains.shape[:-3], -1)
         (z,) = self._rollout(x, *flat, p, bounds.ravel())
         return z.reshape(*z.shape[:-1], self.stages, self.nz)
-
-    def compile(self, seconds: float) -> bool:
-        """Compile the costly functions now, and say whether that was done within `seconds`."""
-        functions, deadline = (
-            (self._expansion, self._tangent, self._third_order),
-            time.monotonic() + seconds,
-        )
-        for function in functions:
-            function.start()
-        for function in functions:
-            function.collect(max(deadline - time.monotonic(), 0.0))
-        return all(function.is_compiled for function in functions)
-
-    def _expansion_function(self) -> Compiled:
-        curvatures = [casadi.hessian(entry, self._v)[0] for entry in casadi.vertsplit(self._y)]
-        return Compiled(
-            Batched.of([self._v], [self._y, self._slope.T, casadi.horzcat(*curvatures)])
-        )
-
-    def _bound_function(self) -> Compiled:
-        (radii,) = symbols(self._v.numel())
-        bound = third_order_bound(self._value.function, self._v, radii)
-        return Compiled(Batched.of([self._v, radii], [bound]))
 
     def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
         limits, system = self.problem.limits, self.problem.system
@@ -182,12 +184,15 @@ class Dynamics:
             np.append(sizes[first_mixed:], system.expression_scale),
         )
 
-    def _rollout_function(self) -> Batched:
+    @cached_property
+    def _rollout(self) -> Batched:
         n, m, nx, nz = self.n, self.m, self.nx, self.nz
         x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.np, 2 * m)
         u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
         z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])
-        y = self._value.function(column([z[: self.own], casadi.SX.zeros(self.nd), p]))
+        y = self.symbolic.value_function.function(
+            column([z[: self.own], casadi.SX.zeros(self.nd), p])
+        )
         stage = Batched.of([x, point, gain, p, bounds], [column([y[:n], z[n + m :, 0]]), z])
         chain = stage.function.mapaccum("chain", self.stages)
         start, points, gains, _, _ = chain.mx_in()

@@ -10,20 +10,21 @@ principal axes, since a box along the states would forget that a model's error a
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.constants import (
+    ALLOWANCE,
+    FORCE_SHARE,
+    LIMIT_ALLOWANCE,
+    MARGIN,
+    ROUNDING,
+    TYPICAL_RADIUS,
+)
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
-
-# The second-order terms count this many times, which leaves room for those of higher order.
-MARGIN = 1.25
-# This share of one step's noise is set aside too, for the proof that it holds those higher terms.
-ALLOWANCE = 0.05
-ROUNDING = 1e-12
-# A typical radius of the tube, in scales. It only turns the axes.
-TYPICAL_RADIUS = 0.05
 
 
 @dataclass(eq=False)
@@ -48,9 +49,9 @@ class Step:
     linear: Array
     constant: Array
 
-    def at(self, stage: int) -> Step:
-        """Return one stage, with the cells as its only leading axis."""
-        return Step(*[terms[:, stage] for terms in vars(self).values()])
+    def take(self, index: Any) -> Step:
+        """Return each term at an index into the leading axes."""
+        return Step(*[terms[index] for terms in vars(self).values()])
 
     def remainder(self, radii: Array) -> Array:
         """Return ρ, then the same bound for each g, from `radii` of shape (..., rows)."""
@@ -89,7 +90,7 @@ class Expansion:
         self.spread = np.hstack([np.ones((len(path), dynamics.nd)), cells.radii])[:, None]
         self._pushes = self.slope[..., :n, own:] * self.spread[..., None, :]
         disturbed = np.abs(self._pushes[..., : dynamics.nd]).sum(axis=-1)
-        self.allowance = np.full(self.y.shape, 1e-6)
+        self.allowance = np.full(self.y.shape, LIMIT_ALLOWANCE)
         self.allowance[..., :n] = ALLOWANCE * (noise + disturbed) + ROUNDING
         self.turn = np.tile(np.eye(self.y.shape[-1]), (path.shape[1], 1, 1))
         self.turn[:, :n, :n] = self._principal_axes().swapaxes(1, 2)
@@ -135,7 +136,7 @@ class Expansion:
             *self.y.shape[:2], n, -1
         )
         # Where the Hessians vanish, what is left acts as the inputs and the disturbances do.
-        forces = 1e-3 * self.slope[:, :, :n, n:] * radii[n:]
+        forces = FORCE_SHARE * self.slope[:, :, :n, n:] * radii[n:]
         scatter = terms @ terms.swapaxes(2, 3) + forces @ forces.swapaxes(2, 3)
         return np.linalg.eigh(scatter.sum(axis=0))[1]
 

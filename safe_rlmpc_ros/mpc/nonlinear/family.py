@@ -1,6 +1,8 @@
 """The nonlinear MPC as the higher layers see it."""
 
+import logging
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.linalg import null_space
@@ -9,8 +11,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import Family, LearningStep
-from safe_rlmpc_ros.mpc.nonlinear.description import describe
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.description import describe, slowness
 from safe_rlmpc_ros.mpc.nonlinear.explanation import EquationPredictor
 from safe_rlmpc_ros.mpc.nonlinear.geometry import NonlinearGeometry
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
@@ -20,8 +21,6 @@ from safe_rlmpc_ros.mpc.nonlinear.step import NarrowingStep, reopened, require_r
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Policy
 from safe_rlmpc_ros.sets.evidence import Evidence
-
-COMPILE_SECONDS = 30.0
 
 
 class NonlinearFamily(Family):
@@ -37,15 +36,9 @@ class NonlinearFamily(Family):
     def policy(
         self, mpc: NonlinearMpc, evidence: Evidence, predecessor: Policy | None = None
     ) -> Policy:
+        if (dynamics := mpc.verifier.dynamics).kernels is None:
+            _warn_once(slowness(dynamics))
         return NonlinearPolicy(mpc)
-
-    def prepare(self) -> str | None:
-        if self.problem.derived(Dynamics).compile(COMPILE_SECONDS):
-            return None
-        return (
-            "the equations are not compiled, so each sample takes longer. That needs a C compiler "
-            f"named cc or $CC, and up to {COMPILE_SECONDS:g} s"
-        )
 
     def describe(self, mpc: NonlinearMpc) -> list[str]:
         return describe(mpc)
@@ -88,3 +81,8 @@ class NonlinearFamily(Family):
         assert self.problem.equations is not None
         ranges = zip(self.problem.equations.unknowns, theta.low, theta.high, strict=True)
         return {unknown.name: (float(low), float(high)) for unknown, low, high in ranges}
+
+
+@cache
+def _warn_once(text: str) -> None:
+    logging.getLogger(__name__).warning(text)

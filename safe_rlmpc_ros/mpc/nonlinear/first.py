@@ -65,5 +65,5 @@ def lack_of_room(verifier: Verifier, design: Design) -> str | None:
         )
     # The tail of a whole plan is a little larger, and it is that one which must be bounded.
     plan = Plan.holding(design.points[best], design.gains[best], dynamics.stages)
-    tubes = (each.tube(plan.points[0, : dynamics.nx], plan) for each in (verifier, verifier.finer))
-    return None if any(tube and tube.is_bounded.all() for tube in tubes) else UNBOUNDED
+    tubes = (each.tube(plan.points[0, : dynamics.nx], plan) for each in verifier.refinements)
+    return None if any(tubes) else UNBOUNDED

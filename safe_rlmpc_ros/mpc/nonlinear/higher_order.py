@@ -3,11 +3,8 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.expansion import MARGIN, Expansion
-
-CORNERS = 8
-# The samples may miss the worst corner, so what they show counts this many times.
-SAMPLING_FACTOR = 1.25
+from safe_rlmpc_ros.mpc.nonlinear.constants import MARGIN, SAMPLING_FACTOR
+from safe_rlmpc_ros.mpc.nonlinear.expansion import Expansion
 
 
 def is_proved(expansion: Expansion, radii: Array) -> bool:
@@ -28,8 +25,7 @@ def shortfall(expansion: Expansion, radii: Array, room: Array) -> Array:
         Along the axes, in the shape of `room`. Zero wherever the allowance makes up for it.
     """
     box = _box(expansion, radii)
-    stages, size = box.shape[1:]
-    moves = _signs(stages, size) * box[:, :, None]
+    moves = expansion.dynamics.corner_signs[: box.shape[1]] * box[:, :, None]
     values = expansion.dynamics.value(expansion.v[:, :, None] + moves).swapaxes(2, 3)
     moves = moves.swapaxes(2, 3)
     bent = (expansion.curvature @ moves[:, :, None] * moves[:, :, None]).sum(axis=3) / 2
@@ -50,9 +46,3 @@ def _box(expansion: Expansion, radii: Array) -> Array:
     own = radii[..., : expansion.dynamics.own]
     spread = np.broadcast_to(expansion.spread, (*own.shape[:2], expansion.spread.shape[2]))
     return np.concatenate([own, spread], axis=2)
-
-
-def _signs(stages: int, size: int) -> Array:
-    """Return opposite pairs of corners, others at each stage, shape (stages, CORNERS, size)."""
-    half = np.where(np.random.default_rng(0).random((stages, CORNERS // 2, size)) < 0.5, -1.0, 1.0)
-    return np.concatenate([half, -half], axis=1)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.policy import Situation
+from safe_rlmpc_ros.problem.schema import Problem
 
 # Weights, beside the largest of the stage cost: on any signal, and on not being at rest at the end
 # (for each stage of the horizon).
@@ -76,30 +78,38 @@ class Objective:
             first: The first stage whose input is free.
             damping: A weight on the change itself, which keeps it short.
         """
-        counts, flat = self._counts[:, None, None], effects.reshape(-1, effects.shape[2])
+        weights, stages, size = self._weights, len(z) - 1, effects.shape[2]
+        # H = S'S, since that product takes half the time of any other.
+        stiffness, change = (
+            (REST_WEIGHT * stages) ** 0.5,
+            (damping + LEAST_WEIGHT) * weights.lasting,
+        )
+        unrest = stiffness * (effects[-1] - effects[-2])
+        gradient = stiffness * (z[-1] - z[-2]).dot(unrest)
+        slopes = weights.counts[:, None] * (z - self._aim(z, steady)).dot(weights.matrix)
+        if self.desired is None:
+            S = (weights.root(change) @ effects).reshape(-1, size)
+            gradient += slopes.ravel().dot(effects.reshape(-1, size))
+            return S.T.dot(S) + unrest.T.dot(unrest), gradient
         # The filter's plan is to come to rest wherever that is quickest.
-        moves = effects if self.desired is None else effects - effects[-1]
-        weighted = (counts * (self._weight @ moves)).reshape(flat.shape)
-        stages = np.append(np.ones(len(z) - 1), len(z) - 1)[:, None, None]
-        hessian = moves.reshape(flat.shape).T @ weighted
-        hessian += (damping + LEAST_WEIGHT) * flat.T @ (stages * effects).reshape(flat.shape)
-        gradient = (z - self._aim(z, steady)).ravel() @ weighted
-        if self.desired is not None:
-            nx = self.dynamics.nx
-            miss = np.clip(z[first, nx:] - self.desired, -MAX_DISTANCE, MAX_DISTANCE)
-            # However far off it is, it must not outweigh a limit.
-            miss /= max(1.0, np.abs(miss).max() / 2)
-            hessian += DESIRED_WEIGHT * effects[first, nx:].T @ effects[first, nx:]
-            gradient += DESIRED_WEIGHT * miss @ effects[first, nx:]
-        unrest, stiffness = effects[-1] - effects[-2], REST_WEIGHT * (len(z) - 1)
-        hessian += stiffness * unrest.T @ unrest
-        return hessian, gradient + stiffness * (z[-1] - z[-2]) @ unrest
+        moves, commands = effects - effects[-1], effects[first, self.dynamics.nx :]
+        miss = np.clip(z[first, self.dynamics.nx :] - self.desired, -MAX_DISTANCE, MAX_DISTANCE)
+        # However far off it is, it must not outweigh a limit.
+        miss /= max(1.0, np.abs(miss).max() / 2)
+        gradient += slopes.ravel().dot(moves.reshape(-1, size)) + DESIRED_WEIGHT * miss.dot(
+            commands
+        )
+        parts = (weights.root(0 * change) @ moves, np.sqrt(change)[..., None] * effects)
+        S = np.vstack(
+            [*(part.reshape(-1, size) for part in parts), unrest, DESIRED_WEIGHT**0.5 * commands]
+        )
+        return S.T.dot(S), gradient
 
     def value(self, paths: Array, start: Array) -> Array:
         """Return the cost of paths from `start` that end standing still: (..., stages, nz)."""
         z = np.concatenate([paths, paths[..., -1:, :]], axis=-2)
         misses = z - self._aim(start[None], None)
-        return (misses @ self._weight * misses).sum(axis=-1) @ self._counts
+        return (misses @ self._weights.matrix * misses).sum(axis=-1) @ self._weights.counts
 
     def _aim(self, z: Array, steady: Array | None) -> Array:
         if self.desired is not None:
@@ -111,21 +121,43 @@ class Objective:
             origin, onward = z[0], self.target - z[0]
         else:
             # Aiming at the best steady state, not at the target itself, makes rest the best motion.
-            origin, pull = z[-1], steady.T @ self._weight
-            onward = steady @ np.linalg.solve(pull @ steady, pull @ (self.target - origin))
+            origin, pull = z[-1], steady.T.dot(self._weights.matrix)
+            onward = steady.dot(np.linalg.solve(pull.dot(steady), pull.dot(self.target - origin)))
         return origin + onward * min(1.0, MAX_DISTANCE / max(np.abs(onward).max(), 1e-300))
 
     @cached_property
-    def _weight(self) -> Array:
-        scale = self.dynamics.scale
-        weight = self.dynamics.problem.system.reweighted(self.factors) * np.outer(scale, scale)
-        least = LEAST_WEIGHT if self.desired is None else CALM_WEIGHT
-        return weight / weight.max() + least * np.eye(len(scale))
+    def _weights(self) -> Weights:
+        remembered = self.dynamics.problem.derived(_recent_weights)
+        return remembered(self.factors.tobytes(), self.desired is not None, self.target.ndim > 1)
 
-    @cached_property
-    def _counts(self) -> Array:
-        """How many times each point counts."""
-        stages = self.dynamics.stages
-        if self.target.ndim == 1 or self.dynamics.standstill is not None:
-            return np.append(np.ones(stages), stages if self.target.ndim == 1 else 1.0)
-        return LAST_SHARE ** np.maximum(np.linspace(-1, 1, stages + 1), 0.0)
+
+class Weights:
+    """The weights on a plan's stages + 1 points, for the `factors` as bytes.
+
+    Attributes:
+        matrix: On one z, shape (nz, nz).
+        counts: How many times each point counts.
+        lasting: For how many samples each stands, shape (stages + 1, 1).
+    """
+
+    def __init__(self, dynamics: Dynamics, factors: bytes, is_filter: bool, is_path: bool) -> None:
+        scale, stages = dynamics.scale, dynamics.stages
+        weight = dynamics.problem.system.reweighted(np.frombuffer(factors)) * np.outer(scale, scale)
+        least = CALM_WEIGHT if is_filter else LEAST_WEIGHT
+        self.matrix = weight / weight.max() + least * np.eye(len(scale))
+        self.counts = np.append(np.ones(stages), stages)
+        self.lasting = self.counts[:, None].copy()
+        if is_path and dynamics.standstill is not None:
+            self.counts = np.ones(stages + 1)
+        elif is_path:
+            self.counts = LAST_SHARE ** np.maximum(np.linspace(-1, 1, stages + 1), 0.0)
+        values, vectors = np.linalg.eigh(self.matrix)
+        self._values, self._axes = np.outer(self.counts, np.maximum(values, least)), vectors.T
+
+    def root(self, diagonal: Array) -> Array:
+        """Return R_k with R_k'R_k = counts[k] matrix + diagonal[k] I, for a column `diagonal`."""
+        return np.sqrt(self._values + diagonal)[..., None] * self._axes
+
+
+def _recent_weights(problem: Problem) -> Callable[[bytes, bool, bool], Weights]:
+    return lru_cache(8)(partial(Weights, problem.derived(Dynamics)))

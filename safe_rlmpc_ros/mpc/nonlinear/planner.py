@@ -6,14 +6,16 @@ Its variables are the changes v of the feedforward, δu_k = K_k δx_k + v_k, and
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.blas import dtrsm, dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.linearisation import Stages, linearised
 from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
 
 # The weight on a slack, beside the largest of the stage cost.
 SLACK_WEIGHT = 1e6
@@ -21,16 +23,9 @@ SLACK_WEIGHT = 1e6
 CLEARANCE, OPEN = 2e-4, 1e6
 # The plan is verified afterwards, so the program's own check may be this many times as lenient.
 LEEWAY = 1e4
-
-
-def tube_gains(verifier: Verifier, points: Array, weights: Array, idle: int) -> Array:
-    """Return K along some points, shape (stages, m, nx), of which the last `idle` stand still.
-
-    It is for the middle of the ranges. One for the estimate may be too high for their other end.
-    """
-    dynamics = verifier.dynamics
-    slope = dynamics.tangent(dynamics.arguments(points, verifier.cells.middle))[1]
-    return riccati_gains(dynamics.transition(slope), weights, idle)
+# The solver first gets only the rows that the plan is within so many scales of.
+NEAR = 0.02
+NO_EFFECT = 1e-12
 
 
 class Planner:
@@ -59,39 +54,14 @@ class Planner:
         idle: int,
         objective: Objective,
     ) -> None:
-        self._dynamics = dynamics = verifier.dynamics
-        self._fixed, self._objective = fixed, objective
-        n, m, nx, nz, stages = dynamics.n, dynamics.m, dynamics.nx, dynamics.nz, dynamics.stages
-        y, slope = dynamics.tangent(dynamics.arguments(points, p))
-        transitions, own = dynamics.transition(slope), dynamics.own
-        self.plan = Plan(points, gains := tube_gains(verifier, points, weights, idle))
-        if objective.desired is not None:
-            # Feedback would change a desired command that is sent a sample from now.
-            gains[fixed] = 0.0
-
-        # One more row than stages: the steady state in which the held stage ends.
-        effects = np.zeros((stages + 1, nz + dynamics.ng, stages * m))
-        effects[:-1, nx:nz] = np.eye(stages * m).reshape(stages, m, -1)
-        for k, gain in enumerate(gains):
-            effects[k, nx:nz] += gain.dot(effects[k, :nx])
-            effects[k + 1, :nx] = transitions[k].dot(effects[k, :nz])
-        self._steady: Array | None = None
-        effects[-1], to_rest = effects[-2], np.zeros(nz)
-        if not idle:
-            feedback = np.vstack([np.eye(nx), gains[-1]])
-            settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)
-            self._steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
-            effects[-1] = 0.0
-            effects[-1, :nz, -m:] = self._steady
-            to_rest = settling @ dynamics.drift(points[-1], y[-1])
-        limit_slopes = np.concatenate([slope, slope[-1:]])[:, n:, :own]
-        effects[:, nz:] = limit_slopes @ effects[:, :own]
-        values = np.hstack([points, y[:, n:]])
-        at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[:own])
-        free = slice(fixed * m, (stages - idle) * m)
-        self._effects, self._values = effects[:, :, free].copy(), np.vstack([values, at_rest])
-        if not np.isfinite(self._effects.sum() + self._values.sum()):
-            raise np.linalg.LinAlgError("the equations are not finite along this path")
+        self._dynamics, self._fixed, self._objective = verifier.dynamics, fixed, objective
+        # Feedback would change a desired command that is sent a sample from now.
+        special = Stages(fixed, idle, is_open=objective.desired is not None)
+        self._linear = linearised(
+            self._dynamics, points, p, verifier.cells.middle, weights, special
+        )
+        self._steady = None if idle else self._linear.steady
+        self.plan = Plan(points, self._linear.gains)
 
     def step(
         self, back_offs: Array, damping: float, deadline: float | None, is_exact: bool
@@ -106,12 +76,12 @@ class Planner:
             is_exact: Whether the first free input must be the desired one.
         """
         nx, nz, objective = self._dynamics.nx, self._dynamics.nz, self._objective
-        effects, z = self._effects[:, :nz], self._values[:, :nz]
+        effects, z = self._linear.effects[:, :nz], self._linear.values[:, :nz]
         given = objective.allowed(z[self._fixed]) - z[self._fixed, nx:] if is_exact else np.zeros(0)
         with suppress(np.linalg.LinAlgError, ValueError):
             cost = objective.quadratic(z, effects, self._steady, self._fixed, damping)
-            if (change := self._solved(*cost, given, back_offs, deadline)) is not None:
-                return effects[:-1] @ change
+            if (moved := self._solved(*cost, given, back_offs, deadline)) is not None:
+                return moved.reshape(len(z), -1)[:-1, :nz]
         return None
 
     def _solved(
@@ -122,42 +92,69 @@ class Planner:
         back_offs: Array,
         deadline: float | None,
     ) -> Array | None:
-        """Return the v of least cost within the limits, whose first entries are `given`."""
-        mpc, count = self._dynamics.problem.mpc, len(given)
-        factor = cholesky(hessian[count:, count:], lower=True)
-        inverse = solve_triangular(factor, np.eye(len(factor)), lower=True)
-        pull = gradient[count:] + hessian[count:, :count] @ given
-        free = np.append(given, -inverse.T @ (inverse @ pull))
-        rows, slacks, upper, lower = self._limits(back_offs)
-        reached, rows = rows @ free, rows[:, count:]
-        # What the given input alone decides needs no clearance, since no later plan will move it.
-        eased = np.where(np.abs(rows).max(axis=1) > 1e-12, 0.0, CLEARANCE + 1e-9)
-        excess = np.concatenate([reached - upper - eased, lower - eased - reached])
-        if excess.max(initial=0.0) <= 0:
-            return free
-        rows = np.hstack([rows @ inverse.T, slacks / np.sqrt(SLACK_WEIGHT)])
-        options = SolverOptions(mpc.solver, mpc.max_iterations)
-        if (optimum := LeastNormQp(rows, options, LEEWAY).solve(excess, deadline)) is None:
-            return None
-        free[count:] += inverse.T @ optimum.y[: len(inverse)]
-        return free
+        """Return how each value moves for the best v within the limits that starts with `given`.
 
-    def _limits(self, back_offs: Array) -> tuple[Array, Array, Array, Array]:
-        """Return lower <= rows v + slacks σ <= upper, with one slack for each block of time.
+        With L L' the Hessian, v = v_free + L'^-1 y, and the program is for the least |y|.
+        """
+        count, rows = len(given), self._linear.effects.reshape(-1, len(gradient))
+        factor, failure = dpotrf(hessian[count:, count:], lower=True)
+        if failure:
+            return None
+        pull = gradient[count:] + hessian[count:, :count].dot(given)
+        free = dtrsv(factor, dtrsv(factor, -pull, lower=True), lower=True, trans=True)
+        moved = reached = rows.dot(np.concatenate([given, free]))
+        room, rows = self._room(back_offs), rows[:, count:]
+        excess = np.array([reached, -reached]) - room
+        if count:
+            # What the given input alone decides needs no clearance: no later plan will move it.
+            excess -= np.where(np.abs(rows).max(axis=1) > NO_EFFECT, 0.0, CLEARANCE + 1e-9)
+        if not (is_broken := np.maximum(*excess) > 0).any():
+            return moved
+        # Most rows are far from binding, and are only checked afterwards.
+        is_chosen = np.minimum(*room) < NEAR
+        if not (is_chosen & is_broken).any():
+            is_chosen |= is_broken
+        while True:
+            (chosen,) = is_chosen.nonzero()
+            whitened = dtrsm(1.0, factor, rows[chosen].T, lower=True, overwrite_b=True).T
+            y = self._least_norm(whitened, self._slacks(room, chosen), excess[:, chosen], deadline)
+            if y is None:
+                return None
+            change = rows.dot(dtrsv(factor, y, lower=True, trans=True))
+            left = np.maximum(excess[0] + change, excess[1] - change)
+            if not ((left > LEEWAY * PRIMAL_TOLERANCE) & ~is_chosen).any():
+                return reached + change
+            is_chosen |= left > -NEAR
+
+    def _least_norm(
+        self, rows: Array, slacks: Array, excess: Array, deadline: float | None
+    ) -> Array | None:
+        mpc = self._dynamics.problem.mpc
+        options = SolverOptions(mpc.solver, mpc.max_iterations)
+        program = LeastNormQp(np.concatenate([rows, slacks], axis=1), options, LEEWAY)
+        program.prepare()
+        optimum = program.solve(excess.ravel(), deadline)
+        return None if optimum is None else optimum.y[: rows.shape[1]]
+
+    def _room(self, back_offs: Array) -> Array:
+        """Return how far each value may rise, and how far fall, shape (2, rows)."""
+        bounds, values = self._dynamics.bounds, self._linear.values
+        room = np.array([bounds[0] - values, values - bounds[1]])
+        room[:, :-1] -= back_offs
+        room[:, -1] -= back_offs[:, -1]
+        room = np.minimum(room.reshape(2, -1), OPEN)
+        # Back-offs that overlap leave their middle.
+        room -= np.minimum(room[0] + room[1], 0.0) / 2
+        return np.where(self._linear.sizes.ravel() > NO_EFFECT, room, OPEN)
+
+    def _slacks(self, room: Array, chosen: Array) -> Array:
+        """Return the chosen rows' columns for the slacks, one for each block of time.
 
         A slack eases each row by as much as the plan breaks it now. So there is always a solution,
         and none breaks a row that the plan keeps.
         """
-        bounds, values = self._dynamics.bounds, self._values
-        back_offs = np.concatenate([back_offs, back_offs[:, -1:]], axis=1)
-        upper = np.minimum(bounds[0] - back_offs[0] - values, OPEN)
-        lower = np.maximum(bounds[1] + back_offs[1] - values, -OPEN)
-        overlap = np.maximum(lower - upper, 0.0) / 2
-        upper, lower = upper + overlap, lower - overlap
-        is_kept = np.isfinite(bounds).any(axis=0) & (np.abs(self._effects).max(axis=2) > 1e-12)
-        upper, lower, stage = upper[is_kept], lower[is_kept], np.nonzero(is_kept)[0]
-        block = np.log2(np.maximum(stage, 1)).astype(int)
-        slacks = np.zeros((len(stage), block.max(initial=0) + 1))
-        slacks[np.arange(len(stage)), block] = np.minimum(upper, 0.0) + np.maximum(lower, 0.0)
-        slacks /= np.maximum(np.abs(slacks).max(axis=0, initial=0.0), 1e-300)
-        return self._effects[is_kept], slacks, upper, lower
+        upper, lower = np.minimum(room[:, chosen], 0.0)
+        block = np.frexp(np.maximum(chosen // self._linear.values.shape[1], 1))[1] - 1
+        slacks = np.zeros((len(chosen), block[-1] + 1))
+        slacks[np.arange(len(chosen)), block] = upper - lower
+        return slacks / (np.maximum(np.abs(slacks).max(axis=0), 1e-300) * SLACK_WEIGHT**0.5)

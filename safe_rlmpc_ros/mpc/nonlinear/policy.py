@@ -13,8 +13,7 @@ from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.detour import Detours
 from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted, stopped
-from safe_rlmpc_ros.mpc.nonlinear.planner import tube_gains
-from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.search import STALLING, PlanSearch
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
 
@@ -115,7 +114,8 @@ class NonlinearPolicy:
             start = stopped(self._dynamics, start, fixed, search.x, search.p)
             found = search.verified(start)
         if found is None:
-            search.is_fine |= not search.has_bounded_tube and not search.is_late
+            if not (search.has_bounded_tube or search.is_late):
+                search.fineness = len(STALLING)
             refuge = self._refuge(search) if last is None or last.refuge is None else last.refuge
             rounds = COLD_ROUNDS if last is None else WARM_ROUNDS
             if (found := search.settled(start, Objective(self._dynamics, refuge), rounds)) is None:
@@ -140,7 +140,7 @@ class NonlinearPolicy:
         search = PlanSearch(verifier, weights, x, p, situation, back_offs)
         if last is not None:
             search.back_offs, search.damping = last.search.back_offs, last.search.damping
-            search.is_fine, search.turn = last.search.is_fine, last.search.turn + 1
+            search.fineness, search.turn = last.search.fineness, last.search.turn + 1
             search.cut = last.search.cut
             if last.state is not state:
                 search.back_offs = shifted(search.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
@@ -157,7 +157,7 @@ class NonlinearPolicy:
     def _holding(self, search: PlanSearch) -> Plan:
         dynamics, design, point = self._dynamics, self.mpc.design, self._refuge(search)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            gain = tube_gains(search.verifier, point[None], design.weights, search.idle)[0]
+            gain = search.verifier.gains(point[None], design.weights, search.idle)[0]
             if np.isfinite(gain).all():
                 return Plan.holding(point, gain, dynamics.stages)
         return Plan.holding(design.points[0], design.gains[0], dynamics.stages)

@@ -1,5 +1,6 @@
 """One sample's search for a verified plan: suggest, verify, and shorten the step if that fails."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.manoeuvres import Manoeuvres
 from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, stopped
-from safe_rlmpc_ros.mpc.nonlinear.planner import CLEARANCE, Planner, tube_gains
+from safe_rlmpc_ros.mpc.nonlinear.planner import CLEARANCE, Planner
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.policy import Situation
 
@@ -19,8 +20,8 @@ CAUTION = 1.1
 SHORTER_STEPS = (0.4, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR, LEAST_DAMPING, MOST_DAMPING = 4.0, 1e-3, 1e3
-# From this damping on, finer cells are worth their time.
-STALLING = 4.0
+# From each of these dampings on, the next finer cells are worth their time.
+STALLING = (4.0, 256.0)
 # Every so many samples a plant that ends standing still tries manoeuvres. One that costs less than
 # this share of its plan gets this many programs to become safe.
 MANOEUVRE_PERIOD, WORTHWHILE, MANOEUVRE_ROUNDS = 3, 0.95, 3
@@ -46,7 +47,7 @@ class PlanSearch:
         situation: For the time that is left, and whether the first command is still free.
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
         damping: How short the steps are kept.
-        is_fine: Whether the cells are cut once more. These three go on to the next sample.
+        fineness: Which of the verifier's `refinements` serves. The next sample takes these three.
         turn: Counts the samples.
         cut: By how many stages a plan that ends standing still is cut short.
         waypoints: Of any detour that the plant is on.
@@ -61,7 +62,7 @@ class PlanSearch:
     situation: Situation
     back_offs: Array
     damping: float = 0.0
-    is_fine: bool = False
+    fineness: int = 0
     turn: int = 0
     cut: int = 0
     waypoints: Array | None = None
@@ -117,12 +118,8 @@ class PlanSearch:
         ceiling, trial = WORTHWHILE * judge.merit(plan.points), replace(self)
         if not judge.merit(drawn.points) < ceiling:
             return None
-        found = trial.verified(
-            drawn := Plan(
-                drawn.points, tube_gains(self.verifier, drawn.points, self.weights, self.idle)
-            )
-        )
-        found = found or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
+        drawn = Plan(drawn.points, self.verifier.gains(drawn.points, self.weights, self.idle))
+        found = trial.verified(drawn) or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
         if found is None or not judge.merit(found.plan.points) < ceiling:
             return None
         self.back_offs, self.damping = trial.back_offs, 0.0
@@ -132,7 +129,7 @@ class PlanSearch:
         if self.damping > LEAST_DAMPING:
             self.damping /= DAMPING_FACTOR
         else:
-            self.damping, self.is_fine = 0.0, False
+            self.damping, self.fineness = 0.0, 0
 
     def _stepped(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return the planner's step from `plan`, as far as it can be verified."""
@@ -170,16 +167,17 @@ class PlanSearch:
 
     def verified(self, plan: Plan) -> Verified | None:
         """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
-        dynamics, verifier = self.verifier.dynamics, self.verifier
-        tube = (verifier.finer if self.is_fine else verifier).tube(self.x, plan)
-        # A tube that is not bounded would have the next plan back away from everything.
-        self.has_bounded_tube = tube is not None and bool(tube.is_bounded.all())
-        if tube is None or not self.has_bounded_tube:
-            self.is_fine |= self.damping >= STALLING
+        dynamics = self.verifier.dynamics
+        tube = self.verifier.refinements[self.fineness].tube(self.x, plan)
+        self.has_bounded_tube = tube is not None
+        if tube is None:
+            self.fineness = max(self.fineness, sum(self.damping >= each for each in STALLING))
             return None
-        g = dynamics.value(dynamics.arguments(plan.points, self.p))[:, dynamics.n :]
-        values = np.hstack([plan.points, g])
-        if np.isfinite(values).all():
+        values = plan.points
+        if dynamics.ng:
+            g = dynamics.value(dynamics.arguments(values, self.p))[:, dynamics.n :]
+            values = np.concatenate([values, g], axis=1)
+        if math.isfinite(values.sum()):
             self.back_offs = np.array([tube.extent[0] - values, values - tube.extent[1]])
         return Verified(plan, tube) if tube.is_safe else None
 
@@ -188,7 +186,8 @@ class PlanSearch:
     ) -> tuple[Plan, Array] | None:
         if _is_past(self.situation.deadline):
             return None
-        back_offs = self.back_offs + (CAUTION - 1) * self.back_offs.mean(axis=0) + CLEARANCE
+        widths = self.back_offs[0] + self.back_offs[1]
+        back_offs = self.back_offs + ((CAUTION - 1) / 2 * widths + CLEARANCE)
         back_offs[:, 0] = CLEARANCE
         dynamics, fixed = self.verifier.dynamics, int(self.situation.is_committed)
         if self.cut:
@@ -204,7 +203,7 @@ class PlanSearch:
             except np.linalg.LinAlgError:
                 return None
             step = planner.step(back_offs, damping, self.situation.deadline, is_exact)
-        if step is None or not np.isfinite(step).all():
+        if step is None or not math.isfinite(step.sum()):
             return None
         if dynamics.standstill is not None and objective.desired is None:
             step *= Manoeuvres(objective, self.x, self.p, back_offs).best_share(planner.plan, step)

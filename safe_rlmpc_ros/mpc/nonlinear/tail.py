@@ -9,20 +9,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.expansion import ROUNDING, Step
+from safe_rlmpc_ros.mpc.nonlinear.constants import (
+    DECAYED,
+    HINT_DOUBLINGS,
+    HINT_ROUND,
+    HOPELESS,
+    INFLATION,
+    KEPT,
+    MAX_DOUBLINGS,
+    REGULARISER,
+    ROUNDING,
+    ROUNDS,
+)
+from safe_rlmpc_ros.mpc.nonlinear.expansion import Step
 
-# Responses are summed term by term until A^t is this small. The rest is bounded through A^t.
-DECAYED, MAX_STEPS, MAX_ENTRIES = 0.01, 2**14, 2**23
-ROUNDS, INFLATION = 40, 1.04
-# So many of a plan's columns for each state go into the tail as they are.
-KEPT = 4
-# No tube is of use beyond this many scales.
-HOPELESS = 10.0
+# At most so many responses are held at once.
+MAX_ENTRIES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Tail:
-    """For each member of a batch, how far each row may get from its value at the last stage.
+class Bounds:
+    """For each member of a batch, how far each watched row may get from its value on the path.
 
     Attributes:
         reach: Upwards and downwards, shape (2, batch, rows). Where the tail is not bounded, it is
@@ -36,7 +43,7 @@ class Tail:
     is_bounded: Array
 
 
-def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Tail:
+def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Bounds:
     """Bound e for e+ = A e + drift + ..., from e = persistent δp + fresh ξ.
 
     Args:
@@ -45,7 +52,24 @@ def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Tai
         persistent: Shape (batch, nx, np).
         fresh: Shape (batch, nx, columns).
     """
-    responses, beyond, has_decayed = _responses(step)
+    (batch, rows, nx), (doublings, has_decayed) = step.rows.shape, _doublings(step.closed)
+    whole = Bounds(np.empty((2, batch, rows)), np.empty((batch, rows)), np.empty(batch, dtype=bool))
+    for count in np.unique(doublings).tolist():
+        alike = np.flatnonzero(doublings == count)
+        size = max(MAX_ENTRIES // (rows * nx << count), 1)
+        for some in np.split(alike, range(size, len(alike), size)):
+            start = drift[some], persistent[some], fresh[some]
+            part = _fixed_point(step.take(some), *start, count, has_decayed[some])
+            whole.reach[:, some], whole.radii[some] = part.reach, part.radii
+            whole.is_bounded[some] = part.is_bounded
+    return whole
+
+
+def _fixed_point(
+    step: Step, drift: Array, persistent: Array, fresh: Array, doublings: int, has_decayed: Array
+) -> Bounds:
+    """Do the same for members whose responses are all summed over 2^`doublings` steps."""
+    responses, beyond = _responses(step, doublings)
     batch, steps, rows, nx = responses.shape
     parts = [*_reduced(fresh), persistent, step.persistent, drift[..., None], step.fresh, step.axes]
     flat = responses.reshape(batch, -1, nx).swapaxes(1, 2)
@@ -69,32 +93,35 @@ def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Tai
         added[:, -1] += (beyond @ radii[:, :nx, None])[..., 0]
         reach = (base + added).max(axis=2)
         needed = reach.max(axis=0)
-        if turn <= 2:
+        if turn <= HINT_ROUND:
             hint = reach
         holds = (needed <= radii).all(axis=1) & has_decayed
         is_open = ~holds & has_decayed & (needed[:, :nx].max(axis=1) < HOPELESS)
         if not is_open.any():
             break
         radii = np.where(is_open[:, None], INFLATION * needed + ROUNDING, radii)
-    return Tail(np.where(holds[:, None], reach, hint), radii, holds)
+    return Bounds(np.where(holds[:, None], reach, hint), radii, holds)
 
 
-def _responses(step: Step) -> tuple[Array, Array, Array]:
-    """Return rows A^t for t < T, shape (batch, T, rows, nx), |rows A^T|, and where A^T is small."""
-    batch, rows, nx = step.rows.shape
-    powers, most = [step.closed], min(MAX_STEPS, max(MAX_ENTRIES // step.rows.size, 256))
-    needed = np.full(batch, -1)
-    while True:
-        size = np.abs(powers[-1]).sum(axis=2).max(axis=1)
-        needed[(needed < 0) & (size <= DECAYED)] = len(powers) - 1
-        if 2 ** len(powers) > most or not ((needed < 0) & (size < 1e6)).any():
+def _doublings(closed: Array) -> tuple[Array, Array]:
+    """Return log2 T for the first power of two T at which each A^T has decayed, and if it does."""
+    doublings, has_decayed = np.full(len(closed), HINT_DOUBLINGS), np.zeros(len(closed), dtype=bool)
+    for count in range(MAX_DOUBLINGS + 1):
+        is_small = np.abs(closed).sum(axis=2).max(axis=1) <= DECAYED
+        doublings[is_small & ~has_decayed] = count
+        has_decayed |= is_small
+        if has_decayed.all():
             break
-        powers.append(powers[-1] @ powers[-1])
-    doublings, responses = max(needed.max(), 1 if len(powers) > 1 else 0), step.rows
-    for power in powers[:doublings]:
-        responses = np.concatenate([responses, responses @ power], axis=1)
-    beyond = np.abs(step.rows @ powers[doublings])
-    return responses.reshape(batch, -1, rows, nx), beyond, needed >= 0
+        closed = closed @ closed
+    return doublings, has_decayed
+
+
+def _responses(step: Step, doublings: int) -> tuple[Array, Array]:
+    """Return rows A^t for t < T, shape (batch, T, rows, nx), and |rows A^T|."""
+    (batch, rows, nx), responses, power = step.rows.shape, step.rows, step.closed
+    for _ in range(doublings):
+        responses, power = np.concatenate([responses, responses @ power], axis=1), power @ power
+    return responses.reshape(batch, -1, rows, nx), np.abs(step.rows @ power)
 
 
 def _so_far(terms: Array) -> Array:
@@ -127,4 +154,4 @@ def _reduced(columns: Array) -> tuple[Array, Array]:
 def _factor(columns: Array, lengths: Array) -> Array:
     weights = lengths[:, None] + ROUNDING
     scatter = (columns / weights) @ columns.swapaxes(1, 2) * weights.sum(axis=2, keepdims=True)
-    return np.linalg.cholesky(scatter + 1e-10 * np.eye(columns.shape[1]))
+    return np.linalg.cholesky(scatter + REGULARISER * np.eye(columns.shape[1]))

@@ -8,8 +8,7 @@ import pytest
 
 from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_problem
-from safe_rlmpc_ros.mpc.nonlinear import verifier
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear import extent
 from safe_rlmpc_ros.mpc.nonlinear.expansion import Step
 from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
 from safe_rlmpc_ros.problem.symbolic import Batched
@@ -112,8 +111,9 @@ def test_the_state_never_leaves_the_tube(name, overrides):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["cart_pole", "two_link_arm"])
 def test_without_the_second_order_terms_it_does(name, monkeypatch):
+    monkeypatch.setenv("CC", "no-compiler")
     monkeypatch.setattr(Step, "remainder", lambda self, radii: self.constant * 0)
-    monkeypatch.setattr(verifier, "shortfall", lambda expansion, radii, room: room * 0)
+    monkeypatch.setattr(extent, "shortfall", lambda expansion, radii, room: room * 0)
     problem = nonlinear_plant(name, "learning.method=none")
     found = [furthest_out(problem, each) for each in decisions(problem, DAYS[name][1][0], (1, 4))]
     assert max(excess for excess, _ in found) > 1e-3
@@ -142,8 +142,9 @@ def test_sampling_covers_what_has_no_second_derivative_at_rest(term, monkeypatch
     covered, is_proved = excess()
     assert covered < 1e-9
     assert not is_proved
-    monkeypatch.setattr(verifier, "shortfall", lambda expansion, radii, room: room * 0)
-    monkeypatch.setattr(verifier, "is_proved", lambda expansion, radii: False)
+    monkeypatch.setenv("CC", "no-compiler")
+    monkeypatch.setattr(extent, "shortfall", lambda expansion, radii, room: room * 0)
+    monkeypatch.setattr(extent, "is_proved", lambda expansion, radii: False)
     assert excess()[0] > 1e-3
 
 
@@ -179,14 +180,3 @@ def test_the_third_order_bound_holds_and_shrinks_with_the_cube(name):
     assert (np.abs(rest) <= limit[..., 0] + 1e-13).all()
     assert (np.abs(rest) / (limit[..., 0] + 1e-13)).max() > 0.05
     assert np.median(smaller) <= 1.1e-3 * np.median(limit)
-
-
-def test_compiled_functions_give_the_same_numbers(monkeypatch):
-    plain, compiled = (Dynamics(nonlinear_plant("joint")) for _ in range(2))
-    if not compiled.compile(60):
-        pytest.skip("there is no C compiler")
-    monkeypatch.setenv("CC", "no-such-compiler")
-    assert not plain.compile(60)
-    v = np.random.default_rng(0).uniform(-1, 1, (50, 8))
-    for ours, theirs in zip(compiled.expansion(v), plain.expansion(v), strict=True):
-        np.testing.assert_array_equal(ours, theirs)

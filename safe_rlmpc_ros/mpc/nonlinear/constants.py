@@ -1,0 +1,30 @@
+"""The verifier's constants. Its C gets each as a macro, so both versions share them."""
+
+ROUNDING = 1e-12
+# No tube is of use beyond this many scales.
+HOPELESS = 10.0
+
+# The second-order terms count this many times, which leaves room for those of higher order.
+MARGIN = 1.25
+# This share of one step's noise is set aside too, for the proof that it holds those higher terms.
+ALLOWANCE = 0.05
+# The same for a limit that is an expression, in scales.
+LIMIT_ALLOWANCE = 1e-6
+# These only turn the axes: a tube's radius in scales, and how much the first-order terms count.
+TYPICAL_RADIUS, FORCE_SHARE = 0.05, 1e-3
+
+# Samples at so many corners may miss the worst one, so what they show counts this many times.
+CORNERS, SAMPLING_FACTOR = 8, 1.25
+# How often the tube is widened for what sampling finds, and by how many times that.
+WIDENINGS, WIDENING = 3, 2.0
+
+# The tail's responses are summed until A^T is this small, and T doubles at most so often.
+DECAYED, MAX_DOUBLINGS = 0.01, 14
+# Its guess is raised by this factor in each round.
+ROUNDS, INFLATION = 40, 1.04
+# A tail that has no bound still gives a hint, from this many doublings and this round.
+HINT_DOUBLINGS, HINT_ROUND = 6, 2
+# So many of a plan's columns for each state go into the tail as they are.
+KEPT = 4
+# Keeps the ellipsoid around the other columns from being flat.
+REGULARISER = 1e-10

@@ -1,0 +1,196 @@
+/* `expansion.py`: how a departure from each cell's path grows in one step, to second order. */
+#include "matrix.h"
+#include "tube.h"
+
+/* Evaluate the equations along a cell's path, and say whether all is finite. */
+static int evaluate_along(const Expansion *expansion, Cell *cell, const double *centre,
+                          Arena *arena) {
+    const Model *model = expansion->model;
+    const int nv = model->nv, ny = model->ny, outputs = model->expansion.outputs;
+    vec *v = ZEROS(arena, vec, expansion->blocks * nv);
+    vec *results = NEW(arena, vec, expansion->blocks * outputs), sum = ZERO;
+    cell->steps = NEW(arena, Steps, expansion->blocks);
+    FOR(b, expansion->blocks) {
+        FOR(lane, LANES) {
+            const double *z =
+                cell->path + lesser(b * LANES + lane, expansion->stages - 1) * model->nz;
+            FOR(i, model->own) v[b * nv + i][lane] = z[i];
+        }
+        FOR(i, model->np) v[b * nv + model->own + model->nd + i] = each(centre[i]);
+        const vec *y = results + b * outputs;
+        cell->steps[b] =
+            (Steps){.v = v + b * nv, .y = y, .slope = y + ny, .curvature = y + ny + ny * nv};
+    }
+    run(&model->expansion, expansion->stages, v, results, *arena);
+    FOR(i, expansion->blocks * outputs) sum += results[i];
+    return isfinite(total(sum));
+}
+
+static void add_outer(int n, const vec *terms, int stride, double weight, vec *scatter) {
+    FOR(i, n) {
+        vec weighted = weight * terms[i * stride];
+        FOR(j, i + 1) scatter[i * n + j] += weighted * terms[j * stride];
+    }
+}
+
+/* The principal axes of all cells' second-order terms. Any orthonormal basis would be sound. */
+static void principal_axes(const Expansion *expansion, int block, vec *turn, Arena scratch) {
+    const Model *model = expansion->model;
+    const int n = model->n, own = model->own;
+    double *squares = ZEROS(&scratch, double, model->nv);
+    vec *scatter = ZEROS(&scratch, vec, n * n);
+    FOR(c, expansion->count)
+        FOR(i, model->nv) {
+            double radius = i < own ? TYPICAL_RADIUS : expansion->cells[c].spread[i - own];
+            squares[i] = greater(squares[i], radius * radius);
+        }
+    FOR(c, expansion->count) {
+        const Steps *steps = &expansion->cells[c].steps[block];
+        FOR(q, model->pairs) {
+            const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
+            double weight = (i == j ? 1 : 2) * squares[i] * squares[j];
+            add_outer(n, steps->curvature + q * model->ny, 1, weight, scatter);
+        }
+        for (int i = n; i < model->nv; i++)
+            add_outer(n, steps->slope + i, model->nv, FORCE_SHARE * FORCE_SHARE * squares[i],
+                      scatter);
+    }
+    FOR(i, n)
+        FOR(j, i) scatter[j * n + i] = scatter[i * n + j];
+    eigenvectors(n, scatter, turn);
+}
+
+/* Turn a row on z' into a row on e, through u = K e. `feedback` is [nz][nx]. */
+static void close_loop(const Model *model, const vec *slope, const vec *feedback, vec *row) {
+    FOR(i, model->nx) {
+        row[i] = i < model->own ? slope[i] : ZERO;
+        for (int j = model->nx; j < model->own; j++)
+            row[i] += slope[j] * feedback[j * model->nx + i];
+    }
+}
+
+/* Fill in `bends`, and the terms δp × e, which are linear in e: `crossed` is [n][np][own]. */
+static void bend(const Model *model, const double *spread, Steps *steps, vec *crossed) {
+    const int n = model->n, ny = model->ny, own = model->own, first_unknown = own + model->nd;
+    FOR(q, model->pairs) {
+        const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
+        const int is_crossed = i < own && j >= first_unknown;
+        const vec *curvature = steps->curvature + q * ny;
+        FOR(o, ny) {
+            vec turned = o < n ? ZERO : curvature[o];
+            if (o < n)
+                FOR(r, n) turned += steps->turn[o * n + r] * curvature[r];
+            turned *= MARGIN;
+            if (is_crossed && o < n)
+                crossed[(o * model->np + j - first_unknown) * own + i] = turned * spread[j - own];
+            steps->bends[q * ny + o] = is_crossed ? ZERO : magnitude(turned) * (i == j ? 0.5 : 1);
+        }
+    }
+}
+
+static void complete(const Expansion *expansion, const double *spread, const vec *feedback,
+                     Steps *steps, Arena *arena) {
+    const Model *model = expansion->model;
+    const int n = model->n, nx = model->nx, nz = model->nz, nv = model->nv, own = model->own;
+    steps->allowance = NEW(arena, vec, model->ny);
+    steps->pushes = NEW(arena, vec, (nv - own) * n);
+    steps->rows = NEW(arena, vec, (expansion->rows + nx) * nx);
+    steps->bends = NEW(arena, vec, model->pairs * model->ny);
+    steps->extra = ZEROS(arena, vec, model->ny);
+
+    FOR(j, nv - own)
+        FOR(i, n) steps->pushes[j * n + i] = steps->slope[i * nv + own + j] * spread[j];
+    FOR(i, n) {
+        vec disturbed = ZERO;
+        FOR(j, model->nd) disturbed += magnitude(steps->pushes[j * n + i]);
+        steps->allowance[i] = ALLOWANCE * (expansion->noise[i] + disturbed) + ROUNDING;
+    }
+    FOR(i, model->ng) steps->allowance[n + i] = each(LIMIT_ALLOWANCE);
+
+    Arena scratch = *arena;
+    vec *crossed = ZEROS(&scratch, vec, n * model->np * own), *row = steps->rows + nz * nx;
+    bend(model, spread, steps, crossed);
+    COPY(steps->rows, feedback, nz * nx);
+    FOR(i, model->ng) close_loop(model, steps->slope + (n + i) * nv, feedback, row), row += nx;
+    FOR(i, n * model->np) close_loop(model, crossed + i * own, feedback, row), row += nx;
+    FOR(i, n) close_loop(model, steps->slope + i * nv, feedback, row), row += nx;
+    /* The pending inputs move up by one sample. */
+    COPY(row, feedback + (n + model->m) * nx, (nx - n) * nx);
+}
+
+/* Fill in each cell's steps, and say whether the equations are finite along every path. */
+int expand(Expansion *expansion, const double *centres, const double *gains, Arena *arena) {
+    const Model *model = expansion->model;
+    const int nx = model->nx, entries = model->m * nx;
+    FOR(c, expansion->count)
+        if (!evaluate_along(expansion, &expansion->cells[c], centres + c * model->np, arena))
+            return 0;
+
+    vec *feedback = ZEROS(arena, vec, model->nz * nx);
+    FOR(i, nx) feedback[i * nx + i] = each(1);
+    FOR(b, expansion->blocks) {
+        FOR(lane, LANES) {
+            const double *gain = gains + lesser(b * LANES + lane, expansion->stages - 1) * entries;
+            FOR(i, entries) feedback[nx * nx + i][lane] = gain[i];
+        }
+        vec *turn = NEW(arena, vec, model->n * model->n);
+        principal_axes(expansion, b, turn, *arena);
+        FOR(c, expansion->count) {
+            Cell *cell = &expansion->cells[c];
+            cell->steps[b].turn = turn;
+            complete(expansion, cell->spread, feedback, &cell->steps[b], arena);
+        }
+    }
+    return 1;
+}
+
+Step new_step(const Expansion *expansion, Arena *arena) {
+    const Model *model = expansion->model;
+    const int nx = model->nx;
+    Step step = {
+        .rows = NEW(arena, double, (expansion->rows + nx) * nx),
+        .persistent =
+            ZEROS(arena, double, (expansion->constants + expansion->noises + model->n) * nx),
+        .bends = NEW(arena, double, model->pairs * model->ny),
+        .extra = NEW(arena, double, model->ny),
+    };
+    step.closed = step.rows + expansion->rows * nx;
+    step.fresh = step.persistent + expansion->constants * nx;
+    step.axes = step.fresh + expansion->noises * nx;
+    return step;
+}
+
+void step_at(const Expansion *expansion, const Cell *cell, int stage, Step *step) {
+    const Model *model = expansion->model;
+    const Steps *steps = &cell->steps[stage / LANES];
+    const int n = model->n, nx = model->nx, lane = stage % LANES;
+    FOR(i, (expansion->rows + nx) * nx) step->rows[i] = steps->rows[i][lane];
+    FOR(i, model->pairs * model->ny) step->bends[i] = steps->bends[i][lane];
+    FOR(i, model->ny) step->extra[i] = steps->extra[i][lane];
+    FOR(j, n)
+        FOR(i, n) step->axes[j * nx + i] = steps->turn[j * n + i][lane];
+    step->spread = cell->spread;
+
+    double *persistent = step->persistent, *fresh = step->fresh;
+    FOR(j, model->nd + model->np) {
+        double **column = j < model->nd || model->changes[j - model->nd] ? &fresh : &persistent;
+        FOR(i, n) (*column)[i] = steps->pushes[j * n + i][lane];
+        *column += nx;
+    }
+    FOR(i, n) fresh[i * nx + i] = expansion->noise[i] + steps->allowance[i][lane];
+}
+
+/* ρ, and then the same bound for each g, from the radii of the watched rows. */
+void bound_remainder(const Model *model, const Step *step, const double *radii, double *remainder) {
+    const int ny = model->ny, own = model->own;
+    const double *crossed = radii + model->nz + model->ng;
+    COPY(remainder, step->extra, ny);
+    FOR(o, model->n)
+        FOR(j, model->np) remainder[o] += crossed[o * model->np + j];
+    FOR(q, model->pairs) {
+        const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
+        double size = (i < own ? radii[i] : step->spread[i - own]) *
+                      (j < own ? radii[j] : step->spread[j - own]);
+        FOR(o, ny) remainder[o] += step->bends[q * ny + o] * size;
+    }
+}

@@ -1,0 +1,104 @@
+/* `extent.py`: where (z, g) can be at each stage, over all cells. */
+#include "tube.h"
+
+enum { PROVED = DONE + 1 };
+
+/* How bounds follow from the steps: along a plan, or by holding each stage on its own. */
+typedef struct {
+    int stands_from;
+    double headroom; /* zero along a plan */
+} Propagation;
+
+/* Fill in a cell's bounds. Returns 0 if they are of no use. */
+static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
+    if (how.headroom == 0) return carry(expansion, cell, how.stands_from, scratch);
+    Step step = new_step(expansion, &scratch);
+    FOR(k, expansion->stages) {
+        step_at(expansion, cell, k, &step);
+        FOR(i, expansion->model->n * expansion->model->nx) step.axes[i] *= how.headroom;
+        bound_tail(expansion, cell, k, &step, (Columns){0}, (Columns){0}, scratch);
+    }
+    return 1;
+}
+
+/* Propagate, with room for the terms of higher order. */
+static int bound_cells(const Expansion *expansion, Propagation how, const double *signs,
+                       Arena scratch) {
+    int has_proof = 1;
+    FOR(c, expansion->count) {
+        Cell *cell = &expansion->cells[c];
+        if (!propagate(expansion, cell, how, scratch)) return FAILED;
+        FOR(k, expansion->stages) has_proof &= cell->is_bounded[k];
+    }
+    FOR(c, expansion->count)
+        has_proof = has_proof && is_proved(expansion, &expansion->cells[c], scratch);
+    if (has_proof) return PROVED;
+    FOR(c, expansion->count) {
+        Cell *cell = &expansion->cells[c];
+        for (int tries = 1; widen(expansion, cell, signs, scratch) && tries < WIDENINGS; tries++)
+            if (!propagate(expansion, cell, how, scratch)) return FAILED;
+    }
+    return DONE;
+}
+
+static void include(const Expansion *expansion, const Cell *cell, double *extent,
+                    int32_t *is_bounded) {
+    const Model *model = expansion->model;
+    const int nz = model->nz, width = nz + model->ng, rows = expansion->rows;
+    FOR(k, expansion->stages) {
+        const Steps *steps = &cell->steps[k / LANES];
+        const double *reach = cell->reach + 2 * k * rows;
+        double *most = extent + k * width, *least = most + expansion->stages * width;
+        FOR(i, width) {
+            const int o = model->n + i - nz;
+            double value = i < nz ? cell->path[k * nz + i] : steps->y[o][k % LANES];
+            double bent =
+                i < nz ? 0 : cell->remainder[k * model->ny + o] + steps->allowance[o][k % LANES];
+            most[i] = greater(most[i], value + reach[i] + bent);
+            least[i] = -greater(-least[i], reach[rows + i] + bent - value);
+        }
+        is_bounded[k] &= cell->is_bounded[k];
+    }
+}
+
+/* `paths` is [count][stages][nz], and the result is [2][stages][nz + ng]. */
+EXPORT int extent(void *memory, size_t size, const Model *model, int count, int stages,
+                  const double *centres, const double *half_widths, const double *noise,
+                  const double *paths, const double *gains, const double *signs, int stands_from,
+                  double headroom, double *result, int32_t *is_bounded) {
+    OPEN_ARENA(arena, memory, size);
+    const int nd = model->nd, np = model->np, entries = stages * (model->nz + model->ng);
+    int constants = 0;
+    FOR(j, np) constants += !model->changes[j];
+    Expansion expansion = {
+        .model = model,
+        .stages = stages,
+        .blocks = blocks_for(stages),
+        .count = count,
+        .rows = model->nz + model->ng + model->n * np,
+        .constants = constants,
+        .noises = nd + np - constants + model->n,
+        .noise = noise,
+        .cells = NEW(&arena, Cell, count),
+    };
+    FOR(c, count) {
+        double *spread = NEW(&arena, double, nd + np);
+        FOR(j, nd + np) spread[j] = j < nd ? 1 : half_widths[c * np + j - nd];
+        expansion.cells[c] = (Cell){
+            .path = paths + (size_t)c * stages * model->nz,
+            .spread = spread,
+            .radii = NEW(&arena, double, stages *expansion.rows),
+            .reach = NEW(&arena, double, stages * 2 * expansion.rows),
+            .remainder = NEW(&arena, double, stages * model->ny),
+            .is_bounded = NEW(&arena, int, stages),
+        };
+    }
+    if (!expand(&expansion, centres, gains, &arena)) return FAILED;
+    const int status = bound_cells(&expansion, (Propagation){stands_from, headroom}, signs, arena);
+    if (status == FAILED) return FAILED;
+
+    FOR(i, entries) result[i] = -INFINITY, result[entries + i] = INFINITY;
+    FOR(k, stages) is_bounded[k] = 1;
+    FOR(c, count) include(&expansion, &expansion.cells[c], result, is_bounded);
+    return status;
+}

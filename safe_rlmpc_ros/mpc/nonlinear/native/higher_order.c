@@ -1,0 +1,116 @@
+/* `higher_order.py`: whether a tube leaves room for the terms above second order. */
+#include "tube.h"
+
+/* Put the first `count` entries of each stage's row into lanes. */
+static void to_lanes(const Expansion *expansion, int block, const double *table, int stride,
+                     int count, vec *out) {
+    FOR(lane, LANES) {
+        const double *row = table + lesser(block * LANES + lane, expansion->stages - 1) * stride;
+        FOR(i, count) out[i][lane] = row[i];
+    }
+}
+
+/* The half-widths of v. */
+static void box_of(const Expansion *expansion, const Cell *cell, int block, vec *box) {
+    const int own = expansion->model->own;
+    to_lanes(expansion, block, cell->radii, expansion->rows, own, box);
+    FOR(i, expansion->model->nv - own) box[own + i] = each(cell->spread[i]);
+}
+
+/* Say whether a rigorous bound fits the allowance at every stage. */
+int is_proved(const Expansion *expansion, const Cell *cell, Arena scratch) {
+    const int nv = expansion->model->nv, ny = expansion->model->ny;
+    vec *arguments = NEW(&scratch, vec, expansion->blocks * 2 * nv);
+    vec *bounds = NEW(&scratch, vec, expansion->blocks * ny);
+    FOR(b, expansion->blocks) {
+        COPY(arguments + 2 * b * nv, cell->steps[b].v, nv);
+        box_of(expansion, cell, b, arguments + (2 * b + 1) * nv);
+    }
+    run(&expansion->model->third_order, expansion->stages, arguments, bounds, scratch);
+    FOR(b, expansion->blocks)
+        FOR(o, ny)
+            if (any(~(mask)(bounds[b * ny + o] <= cell->steps[b].allowance[o]))) return 0;
+    return 1;
+}
+
+/* Raise `worst` to what the expansion misses of the `values` at v + move and v - move. */
+static void compare(const Model *model, const Steps *steps, const vec *move, const vec *values,
+                    vec *worst, Arena scratch) {
+    const int n = model->n, nv = model->nv, ny = model->ny;
+    vec *even = NEW(&scratch, vec, ny), *odd = ZEROS(&scratch, vec, ny),
+        *rest = NEW(&scratch, vec, ny);
+    COPY(even, steps->y, ny);
+    FOR(o, ny)
+        FOR(i, nv) odd[o] += steps->slope[o * nv + i] * move[i];
+    FOR(q, model->pairs) {
+        const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
+        const vec size = move[i] * move[j] * (i == j ? 0.5 : 1);
+        FOR(o, ny) even[o] += steps->curvature[q * ny + o] * size;
+    }
+    FOR(side, 2) {
+        FOR(o, ny) rest[o] = values[side * ny + o] - even[o] - (side ? -odd[o] : odd[o]);
+        FOR(o, ny) {
+            vec turned = o < n ? ZERO : rest[o];
+            if (o < n)
+                FOR(i, n) turned += steps->turn[o * n + i] * rest[i];
+            worst[o] = greatest(worst[o], magnitude(turned));
+        }
+    }
+}
+
+/* Write by how much the equations at some corners of the tube exceed the room for them. */
+static void shortfall(const Expansion *expansion, const Cell *cell, int block, const double *signs,
+                      vec *lacking, Arena scratch) {
+    const Model *model = expansion->model;
+    const Steps *steps = &cell->steps[block];
+    const int n = model->n, nv = model->nv, ny = model->ny, pairs = CORNERS / 2;
+    vec *box = NEW(&scratch, vec, nv), *moves = NEW(&scratch, vec, pairs * nv);
+    vec *corners = NEW(&scratch, vec, CORNERS * nv), *values = NEW(&scratch, vec, CORNERS * ny);
+    vec *worst = ZEROS(&scratch, vec, ny), *remainder = NEW(&scratch, vec, ny);
+    box_of(expansion, cell, block, box);
+    to_lanes(expansion, block, signs, CORNERS * nv, pairs * nv, moves);
+    to_lanes(expansion, block, cell->remainder, ny, ny, remainder);
+    FOR(c, pairs)
+        FOR(i, nv) {
+            moves[c * nv + i] *= box[i];
+            corners[2 * c * nv + i] = steps->v[i] + moves[c * nv + i];
+            corners[(2 * c + 1) * nv + i] = steps->v[i] - moves[c * nv + i];
+        }
+    run(&model->value, CORNERS * LANES, corners, values, scratch);
+    FOR(c, pairs) compare(model, steps, moves + c * nv, values + 2 * c * ny, worst, scratch);
+
+    FOR(o, ny) {
+        vec room = (remainder[o] - steps->extra[o]) * (1 - 1 / MARGIN) + steps->extra[o];
+        lacking[o] = greatest(SAMPLING_FACTOR * worst[o] - room, ZERO);
+    }
+    mask is_allowed = ~(mask){0};
+    FOR(i, ny) {
+        vec boxed = i < n ? ZERO : lacking[i];
+        if (i < n)
+            FOR(o, n) boxed += magnitude(steps->turn[o * n + i]) * lacking[o];
+        is_allowed &= (mask)(boxed <= steps->allowance[i]);
+    }
+    FOR(o, ny) lacking[o] = where(is_allowed, ZERO, lacking[o]);
+}
+
+/* Say whether sampling finds a lack of room. Such a stage is no longer bounded, and gets more room
+ * for the next try. `signs` is [stages][CORNERS][nv], and its second half negates the first.
+ */
+int widen(const Expansion *expansion, Cell *cell, const double *signs, Arena scratch) {
+    const int ny = expansion->model->ny;
+    vec *lacking = NEW(&scratch, vec, ny);
+    int is_widened = 0;
+    FOR(b, expansion->blocks) {
+        shortfall(expansion, cell, b, signs, lacking, scratch);
+        FOR(lane, lesser(LANES, expansion->stages - b * LANES)) {
+            int *is_bounded = &cell->is_bounded[b * LANES + lane];
+            if (*is_bounded)
+                FOR(o, ny) {
+                    const double lack = lacking[o][lane];
+                    cell->steps[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : HOPELESS);
+                    if (lack != 0) *is_bounded = 0, is_widened = 1;
+                }
+        }
+    }
+    return is_widened;
+}

@@ -1,0 +1,155 @@
+"""The library's functions for one problem, on numpy arrays. Any thread may call them."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import threading
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
+from safe_rlmpc_ros.mpc.nonlinear.native.library import load_library
+from safe_rlmpc_ros.mpc.nonlinear.native.model import ModelBuilder, Tape
+
+if TYPE_CHECKING:
+    from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+
+NEEDS_MEMORY, FAILED, DONE, PROVED = -1, 0, 1, 2
+FIRST_MEMORY = 2**20
+# After the scratch memory and its size, each argument is a pointer, an int or a double.
+SIGNATURES = {
+    "evaluate": "pipp",
+    "rollout": "pipipipipipp",
+    "linearise": "pppppiiippppp",
+    "extent": "piippppppidpp",
+}
+_TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int, "d": ctypes.c_double}
+
+
+class Kernels:
+    """The C trusts every size, so each method checks the shapes that it hands over.
+
+    Raises:
+        NotCompiledError: If there is no library, or it cannot evaluate these equations.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._library = library = load_library()
+        for name, signature in SIGNATURES.items():
+            types = (ctypes.c_void_p, ctypes.c_size_t, *(_TYPES[letter] for letter in signature))
+            getattr(library, name).argtypes = types
+        operations = ctypes.c_char_p.in_dll(library, "operations").value or b""
+        self._builder = ModelBuilder(operations.decode().split())
+        self._model = self._builder.model(dynamics)
+        self._address, self._local = ctypes.addressof(self._model), threading.local()
+        self._value, self._tangent = self._model.value, self._model.tangent
+
+    def value(self, v: Array) -> Array:
+        """As `Dynamics.value`."""
+        return self._evaluate(self._value, v)
+
+    def tangent(self, v: Array) -> tuple[Array, Array]:
+        """As `Dynamics.tangent`."""
+        both, count = self._evaluate(self._tangent, v), self._model.ny
+        return both[..., :count], both[..., count:].reshape(*v.shape[:-1], count, v.shape[-1])
+
+    def rollout(self, x: Array, points: Array, gains: Array, p: Array, bounds: Array) -> Array:
+        """As `Dynamics.rollout`, with the inputs' upper and lower `bounds`, shape (2, m)."""
+        model = self._model
+        stages, nx = model.stages, model.nx
+        given = ((x, (nx,)), (points, (stages, model.nz)), (gains, (stages, model.m, nx)))
+        rows = (*given, (p, (model.np,)))
+        batches = {array.shape[: -len(shape)] for array, shape in rows} - {()}
+        batch = np.broadcast_shapes(*batches) if len(batches) > 1 else next(iter(batches), ())
+        arguments: list[Any] = []
+        for array, shape in rows:
+            if array.ndim == len(shape):
+                arguments += (_checked(array, shape), 0)
+            else:
+                whole = array if len(batches) == 1 else np.broadcast_to(array, batch + shape)
+                arguments += (_checked(whole, batch + shape), math.prod(shape))
+        paths = np.empty((*batch, stages, model.nz))
+        limits = _checked(bounds, (2, model.m))
+        self._call(
+            self._library.rollout, self._address, math.prod(batch), *arguments, limits, paths
+        )
+        return paths
+
+    def linearise(
+        self, points: Array, p: Array, middle: Array, weights: Array, counts: tuple[int, int, bool]
+    ) -> list[Array]:
+        """As `linearisation.linearised`, with `Stages` and the result as plain sequences."""
+        model, (fixed, idle, _) = self._model, counts
+        stages, m, nz = model.stages, model.m, model.nz
+        if not (fixed >= 0 and idle >= 0 and fixed + idle < stages):
+            raise np.linalg.LinAlgError("no input is free")
+        rows, free = (stages + 1, nz + model.ng), (stages - fixed - idle) * m
+        shapes = ((stages, m, model.nx), rows, (*rows, free), rows, (nz, m))
+        results = [np.empty(shape) for shape in shapes]
+        status = self._call(
+            self._library.linearise,
+            self._address,
+            _checked(points, (stages, nz)),
+            *(_checked(each, (model.np,)) for each in (p, middle)),
+            _checked(weights, (nz,)),
+            *(*counts, *results),
+        )
+        if status == FAILED:
+            raise np.linalg.LinAlgError("the equations are not finite along this path")
+        return results
+
+    def extent(
+        self,
+        cells: tuple[Array, Array],
+        noise: Array,
+        paths: Array,
+        gains: Array,
+        signs: Array,
+        ending: tuple[int, float],
+    ) -> tuple[Array, Array, bool] | None:
+        """As `extent.extent_of`, for the cells' centres and radii, and `Ending`'s two numbers."""
+        model, (count, stages, _) = self._model, paths.shape
+        extent, is_bounded = np.empty((2, stages, model.nz + model.ng)), np.empty(stages, np.int32)
+        status = self._call(
+            self._library.extent,
+            *(self._address, count, stages),
+            *(_checked(each, (count, model.np)) for each in cells),
+            _checked(noise, (model.n,)),
+            _checked(paths, (count, stages, model.nz)),
+            _checked(gains, (stages, model.m, model.nx)),
+            _checked(signs, (stages, CORNERS, model.nv)),
+            *(*ending, extent, is_bounded),
+        )
+        return None if status == FAILED else (extent, is_bounded != 0, status == PROVED)
+
+    def _evaluate(self, tape: Tape, arguments: Array) -> Array:
+        batch = arguments.shape[:-1]
+        rows, results = _checked(arguments, (*batch, tape.inputs)), np.empty((*batch, tape.outputs))
+        self._call(self._library.evaluate, ctypes.addressof(tape), math.prod(batch), rows, results)
+        return results
+
+    def _call(self, function: Any, *arguments: Any) -> int:
+        """Call with this thread's scratch memory, which doubles until it suffices."""
+        plain = [_address(each) if type(each) is np.ndarray else each for each in arguments]
+        memory = vars(self._local)
+        while not memory or (status := function(*memory["span"], *plain)) == NEEDS_MEMORY:
+            block = np.empty(2 * memory["span"][1] if memory else FIRST_MEMORY, np.uint8)
+            memory.update(block=block, span=(_address(block), len(block)))
+        return int(status)
+
+
+def _checked(array: Array, shape: tuple[int, ...]) -> Array:
+    if array.shape != shape:
+        raise ValueError(f"an array has the shape {array.shape}, and needs {shape}")
+    return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def _address(array: Any) -> int:
+    try:
+        # This takes a third of the time of `array.ctypes.data`, but needs a writable, filled array.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return int(array.ctypes.data)

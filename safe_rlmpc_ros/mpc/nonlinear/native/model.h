@@ -1,0 +1,28 @@
+/* A problem's equations and sizes. `dynamics.py` defines the symbols, and `model.py` fills these.
+ */
+#pragma once
+
+#include "lanes.h"
+
+/* A CasADi function as a list of instructions: the operation, its result, and two operands. */
+typedef struct {
+    int length, slots, inputs, outputs;
+    const int32_t *code;
+    const double *constants;
+} Tape;
+
+typedef struct {
+    int n, m, nx, nz, own, nd, np, ng, stages;
+    int nv, ny; /* the sizes of v and y */
+    /* The (i, j), with i <= j, at which any entry of y has a second derivative in v. */
+    int pairs;
+    const int32_t *pair;
+    const int32_t *changes; /* for each unknown */
+    Tape value;             /* v to y */
+    Tape tangent;           /* v to y and its Jacobian */
+    Tape expansion;         /* v to those and the second derivatives, [pairs][ny] */
+    Tape third_order;       /* v and its radii to a bound on what those leave out */
+} Model;
+
+/* Evaluate at `points` points. `in` is [blocks][inputs], and `out` is [blocks][outputs]. */
+void run(const Tape *tape, int points, const vec *in, vec *out, Arena scratch);

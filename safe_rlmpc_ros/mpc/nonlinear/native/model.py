@@ -1,0 +1,84 @@
+"""A problem's equations and sizes, in the structures of `model.h`."""
+
+import ctypes
+from ctypes import c_int, c_void_p
+from typing import Any
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError
+from safe_rlmpc_ros.problem.symbolic import Symbol, column
+
+SIZES = ("n", "m", "nx", "nz", "own", "nd", "np", "ng", "stages")
+
+
+class Tape(ctypes.Structure):
+    """An expression in a column of symbols, as a list of instructions."""
+
+    _fields_ = (
+        *((name, c_int) for name in ("length", "slots", "inputs", "outputs")),
+        *((name, c_void_p) for name in ("code", "constants")),
+    )
+
+
+class Model(ctypes.Structure):
+    """The sizes, and a tape for each function of v."""
+
+    _fields_ = (
+        *((name, c_int) for name in (*SIZES, "nv", "ny", "pairs")),
+        *((name, c_void_p) for name in ("pair", "changes")),
+        *((name, Tape) for name in ("value", "tangent", "expansion", "third_order")),
+    )
+
+
+class ModelBuilder:
+    """Fills a `Model`, and owns all that it points to.
+
+    Args:
+        operations: CasADi's names for what the library can do, in the order of their codes.
+    """
+
+    def __init__(self, operations: list[str]) -> None:
+        known = ((getattr(casadi, name, None), code) for code, name in enumerate(operations))
+        self._codes, self._arrays = dict(known), list[np.ndarray]()
+
+    def model(self, dynamics: Any) -> Model:
+        """Return the model of a `Dynamics`, or raise `NotCompiledError`."""
+        symbolic = dynamics.symbolic
+        v, y, hessians = symbolic.v, symbolic.y, symbolic.hessians
+        places = (zip(*hessian.sparsity().get_triplet(), strict=True) for hessian in hessians)
+        pairs = sorted({(min(place), max(place)) for each in places for place in each})
+        tangent = [y, casadi.vec(symbolic.slope.T)]
+        curvature = [hessian[pair] for pair in pairs for hessian in hessians]
+        return Model(
+            *(getattr(dynamics, name) for name in SIZES),
+            *(v.numel(), y.numel(), len(pairs)),
+            self._kept(pairs, np.int32),
+            self._kept(dynamics.equations.changes, np.int32),
+            self._tape(v, y),
+            self._tape(v, column(tangent)),
+            self._tape(v, column([*tangent, *curvature])),
+            self._tape(column([v, symbolic.radii]), symbolic.third_order),
+        )
+
+    def _tape(self, arguments: Symbol, results: Symbol) -> Tape:
+        function = casadi.Function("f", [arguments], [casadi.densify(results)], {"cse": True})
+        code, constants = [], list[float]()
+        for index in range(function.n_instructions()):
+            operation = function.instruction_id(index)
+            if operation not in self._codes:
+                raise NotCompiledError(f"the equations use CasADi's operation {operation}")
+            target, sources = function.instruction_output(index)[-1], [len(constants)]
+            if operation == casadi.OP_CONST:
+                constants.append(function.instruction_constant(index))
+            else:
+                sources = function.instruction_input(index)
+            first = sources[-1 if operation == casadi.OP_INPUT else 0]
+            code.append((self._codes[operation], target, first, sources[-1]))
+        sizes = (len(code), function.sz_w(), arguments.numel(), results.numel())
+        return Tape(*sizes, self._kept(code, np.int32), self._kept(constants, np.float64))
+
+    def _kept(self, values: Any, dtype: type) -> int:
+        self._arrays.append(np.array(values, dtype=dtype))
+        return int(self._arrays[-1].ctypes.data)

@@ -7,7 +7,7 @@ from benchmarks.common import ROOT
 
 NAMES = (
     *("solve", "learning", "quality", "contributions", "growth", "latency", "endurance"),
-    *("reading", "nonlinear", "trials"),
+    *("reading", "nonlinear", "nonlinear_speed", "trials"),
 )
 
 for name in NAMES:

@@ -107,7 +107,7 @@ def work(
             action = agent.step(state)
             seconds.append(time.perf_counter() - started)
             plant.step(action)
-            violations += not _is_within(problem, state, action)
+            violations += not is_within(problem, state, action)
             states.append(state)
             costs.append((state - target) @ weight @ (state - target))
             modes[agent.mode] += 1
@@ -121,7 +121,8 @@ def work(
     )
 
 
-def _is_within(problem: Problem, state: Array, action: Array) -> bool:
+def is_within(problem: Problem, state: Array, action: Array) -> bool:
+    """Say whether a sample keeps every limit."""
     limits = problem.limits
     margins = limits.margins(state, action)
     if limits.expressions is not None and not problem.delay:

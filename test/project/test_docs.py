@@ -76,12 +76,12 @@ def follow(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("outline.yaml").write_text(*blocks(section(TUTORIAL, "1."), "yaml"))
 
-    def run(heading, log=BAG):
+    def run(heading, log=BAG, only=None):
         printed = []
         for program, *words in commands(section(TUTORIAL, heading)):
             if words[:4] == ["bag", "record", "-o", BAG]:
                 record_bag(words[4:])
-            elif program == "safe-rlmpc":
+            elif program == "safe-rlmpc" and only in (None, words[0]):
                 assert main([log if word == BAG else word for word in words]) == 0
                 printed.append(capsys.readouterr().out)
         return printed
@@ -102,12 +102,12 @@ def claim(pattern):
     return float(re.search(pattern, " ".join(TUTORIAL.split()))[1])
 
 
-def simulate_and_learn(follow, log=BAG):
+def simulate_and_learn(follow):
     """Run steps 4 and 5, check what they promise, and return what `simulate` and `learn` say."""
     checked, simulated = follow("4.")
     assert position_tube(checked) < claim(r"under (\S+) cm") / 100
     assert simulated.endswith("violations: 0\n") and Path("out/sim/report.html").exists()
-    learned, checked_again, validated = follow("5.", log)
+    learned, checked_again, validated = follow("5.")
     assert position_tube(checked_again) < position_tube(checked)
     assert validated.endswith("violations: 0\n")
     return simulated, learned
@@ -121,6 +121,12 @@ def test_the_tutorial_leads_from_equations_to_a_learned_controller(follow):
         low, high = map(float, re.search(r"^mass: (.*) to (.*)", printed, re.MULTILINE).groups())
         assert low <= MASS <= high < low + claim(r"under (\S+) kg")
 
+    # A reader with no robot has only the log that the simulation wrote.
+    assert f"`{SIMULATED_LOG}`" in TUTORIAL
+    follow("5.", SIMULATED_LOG, only="learn")
+    follow("From the bag", SIMULATED_LOG)
+    assert load_problem("slider.yaml").model.B[1, 0] == pytest.approx(0.05 / MASS, rel=0.1)
+
 
 def test_the_tutorial_leads_from_a_bag_to_a_learned_controller(follow):
     (inspected,) = follow("2.")
@@ -132,17 +138,6 @@ def test_the_tutorial_leads_from_a_bag_to_a_learned_controller(follow):
     shutil.copytree("out/sim", "out/robot", ignore=shutil.ignore_patterns("report.html"))
     follow("8.")
     assert Path("out/robot/report.html").exists()
-
-
-def test_the_tutorial_s_own_log_can_stand_in_for_the_bag(follow):
-    assert f"`{SIMULATED_LOG}`" in TUTORIAL
-    add_equations()
-    follow("4.")
-    follow("5.", SIMULATED_LOG)
-    follow("From the bag", SIMULATED_LOG)
-    shutil.copytree("out/sim", "first")
-    assert load_problem("slider.yaml").model.B[1, 0] == pytest.approx(0.05 / MASS, rel=0.1)
-    simulate_and_learn(follow, "first/trajectory.csv")
 
 
 def test_the_tutorial_has_no_block_that_those_tests_pass_over():

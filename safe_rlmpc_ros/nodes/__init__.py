@@ -1,5 +1,6 @@
 """The ROS 2 nodes, and what starts them. Importing this package does not import ROS."""
 
+import gc
 import signal
 import sys
 from pathlib import Path
@@ -14,6 +15,12 @@ def _is_a_node_starting() -> bool:
     return any(Path(program).name in _EXECUTABLES for program in sys.argv[:1])
 
 
-# Until `serve` takes the signals over there is nothing to save, and no cause for a traceback.
-if _is_a_node_starting() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+GC_THRESHOLDS = gc.get_threshold()
+
+# `serve` ends both of these.
+if _is_a_node_starting():
+    # Imports leave little garbage, and to look for it would take a fifth of their time.
+    gc.set_threshold(200_000)
+    # There is nothing to save yet, and no cause for a traceback.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)

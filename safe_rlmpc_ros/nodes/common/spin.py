@@ -1,5 +1,6 @@
 """What every node's process shares: start-up, signals, exit status and steady timers."""
 
+import gc
 import os
 import signal
 import sys
@@ -16,6 +17,7 @@ from rclpy.timer import Timer
 from rclpy.utilities import get_rmw_implementation_identifier
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
+from safe_rlmpc_ros.nodes import GC_THRESHOLDS
 from safe_rlmpc_ros.nodes.common.executor import LeanExecutor
 from safe_rlmpc_ros.nodes.common.transport import loopback_only, udp_only
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS
@@ -44,6 +46,9 @@ def serve(create: Callable[[], Any]) -> int:
     # Imported here, since a launch file may import a node in a Python that has only ROS.
     from threadpoolctl import threadpool_limits
 
+    # No collection need walk the imported modules, now or at the exit.
+    gc.freeze()
+    gc.set_threshold(*GC_THRESHOLDS)
     signals: list[int] = []
     for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: signals.append(received))

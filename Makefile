@@ -10,9 +10,13 @@ export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
 PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check
 SAFE_RLMPC := $(VENV)/bin/python -m safe_rlmpc_ros
+PYTEST := $(VENV)/bin/python -m pytest
+COMPUTING := -n auto --maxprocesses 4 --dist worksteal
+# Tests between ROS processes mostly wait, so several share the cores, each in its own domain.
+WAITING := -n 4 --maxschedchunk 1
 DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
 
-.PHONY: demo test lint test-gazebo bench clean
+.PHONY: demo test test-slow lint test-gazebo bench clean
 
 demo: $(VENV)/.has-base
 	@rm -rf out/demo
@@ -23,10 +27,15 @@ demo: $(VENV)/.has-base
 	  $(SAFE_RLMPC) simulate $(DEMO); \
 	fi
 
-# The tests between ROS processes run on their own, so that they do not fight for the cores.
+# Every test, but of a slow one only its first case.
 test: $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 -m "not ros and not gazebo"
-	$(VENV)/bin/python -m pytest -m "ros and not gazebo"
+	$(PYTEST) $(COMPUTING) -m "not (ros or gazebo or sweep)"
+	$(PYTEST) $(WAITING) -m "ros and not (gazebo or sweep)"
+
+# The other cases.
+test-slow: $(VENV)/.has-test
+	$(PYTEST) $(COMPUTING) -m "sweep and not (ros or gazebo)"
+	$(PYTEST) $(WAITING) -m "sweep and ros and not gazebo"
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(VENV)/bin/ruff check .
@@ -36,7 +45,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 
 test-gazebo: $(VENV)/.has-test
 	test/gazebo/install.sh
-	$(VENV)/bin/python -m pytest -m gazebo test/gazebo
+	$(PYTEST) -m gazebo test/gazebo
 
 bench: $(VENV)/.has-bench
 	$(VENV)/bin/python -m benchmarks

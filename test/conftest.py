@@ -31,7 +31,25 @@ def rig(tmp_path):
     made.close()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    _mark_sweeps(items)
+    _rerun_if_undiscovered(config, items)
+    # Workers that begin with the long ROS tests end at about the same time.
+    items.sort(key=lambda item: not all(map(item.get_closest_marker, ("ros", "slow"))))
+
+
+def _mark_sweeps(items):
+    """Mark each slow case but a test's first, so that `make test` still runs every test once."""
+    seen = set()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        if test in seen and item.get_closest_marker("slow"):
+            item.add_marker("sweep")
+        seen.add(test)
+
+
+def _rerun_if_undiscovered(config, items):
     # Older releases, as Ubuntu has them, cannot be relied on to rerun only one kind of failure.
     has_plugin = config.pluginmanager.hasplugin("rerunfailures")
     if has_plugin and int(version("pytest-rerunfailures").split(".")[0]) >= 13:

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.ros
 
 @pytest.mark.slow
 def test_learns_against_a_plant_that_it_did_not_start(rig):
-    rig.load()
+    rig.load(ticks=False)
     plant = ForeignPlant(rig)
     patient = ["--set", *rig.settings["overrides"]]
     run = rig.cli(
@@ -42,7 +42,7 @@ def test_learns_against_a_plant_that_it_did_not_start(rig):
 @pytest.mark.slow
 def test_a_second_run_carries_on_from_the_first(rig):
     rig.out = rig.folder / "a: 'b' #1e3 é"
-    arguments = ["run", "double_integrator", "--steps", 1000, "--out", rig.out]
+    arguments = ["run", "double_integrator", "--steps", 500, "--out", rig.out]
     first = rig.cli(*arguments)
     assert rig.finish(first) == 0
     assert "before learning" in first.output and "violations: 0" in first.output
@@ -50,7 +50,7 @@ def test_a_second_run_carries_on_from_the_first(rig):
     assert learned["version"] > 0
 
     assert rig.finish(rig.cli(*arguments, "--set", "learning.method=none")) == 0
-    assert rig.saved()["steps"] == 2000
+    assert rig.saved()["steps"] == 1000
     assert rig.saved("parameters.json")["parameters"] == learned["parameters"]
     assert rig.saved("parameters.json")["evidence"]["count"] > learned["evidence"]["count"]
     assert (rig.out / "trajectory.csv").read_text().startswith(rows)

@@ -121,14 +121,17 @@ class Rig:
         self.health = defaultdict(lambda: defaultdict(str))
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
 
-    def load(self, *overrides, problem=EXAMPLE, lockstep=True, namespace=""):
-        """Choose the problem, and follow the protocol in `namespace`."""
+    def load(self, *overrides, problem=EXAMPLE, lockstep=True, namespace="", ticks=True):
+        """Choose the problem, and follow the protocol in `namespace`.
+
+        A node that waits for its peers counts the readers of ticks, and would count this one too.
+        """
         self.settings = {"problem": problem, "out": str(self.out), "use_sim_time": lockstep}
         self.settings["overrides"] = [LOCKSTEP_OVERRIDE] * lockstep + list(overrides)
         self.problem = load_problem(problem, self.settings["overrides"])
-        self.node.create_subscription(
-            Float64MultiArray, f"{namespace}/transition", self._on_tick, 1000
-        )
+        if ticks:
+            topic = f"{namespace}/transition"
+            self.node.create_subscription(Float64MultiArray, topic, self._on_tick, 1000)
         self.node.create_subscription(String, f"{namespace}/status", self._on_status, LATCHED)
 
     def start(self, *names, prefix=(), ros_arguments=(), **settings):

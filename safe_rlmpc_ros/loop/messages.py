@@ -43,7 +43,7 @@ class Target:
 
     def aim(self, theta: Parameters, problem: Problem) -> Array:
         """Return the state that θ heads for, given this target."""
-        if self.is_stop:
+        if self.is_stop or not theta.aim_offset.size:
             return self.state
         return offset_target(self.state, theta.aim_offset, problem.limits)
 

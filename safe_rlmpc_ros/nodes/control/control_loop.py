@@ -200,23 +200,13 @@ class ControlLoop:
 
     def _on_sample(self, sample: Sample) -> None:
         controller = self.controller
-        planned_for = (controller.decision or controller.mpc).noise
-        theta = controller.mpc.parameters
         if self._applied is not None:
             # What the plant got in the last sample is known only now that it is over.
             applied = self._applied.take(self._now() or 0.0)
             if applied is not None:
                 self._send(controller.report(applied))
-        elif self._heartbeat.take_lapse():
-            # The plant has had the watchdog's idle command in place of ours.
-            controller.idle()
-            sample.follows = False
-            self.statistics.on_late_command()
-        elif not self._delivery.is_connected(self._arrived):
-            sample.follows = False
-        elif sample.follows and self._delivery.was_held(sample, planned_for, theta):
-            sample.follows = False
-            self.statistics.on_late_command()
+        else:
+            self._check_delivery(sample)
         if not sample.follows:
             controller.interrupt()
         started = time.monotonic()
@@ -224,10 +214,31 @@ class ControlLoop:
         command = controller.act(sample.state, sample.time, desired, cost)
         solved = time.monotonic()
         self._command(command)
+        self._after_command(sample, solved - started)
+
+    def _check_delivery(self, sample: Sample) -> None:
+        """Clear `sample.follows` if the plant may not have had our last command."""
+        controller = self.controller
+        if self._heartbeat.take_lapse():
+            # The plant has had the watchdog's idle command in place of ours.
+            controller.idle()
+            sample.follows = False
+            self.statistics.on_late_command()
+        elif not self._delivery.is_connected(self._arrived):
+            sample.follows = False
+        elif sample.follows and not sample.is_steady:
+            planned_for = (controller.decision or controller.mpc).noise
+            if self._delivery.was_held(sample, planned_for, controller.mpc.parameters):
+                sample.follows = False
+                self.statistics.on_late_command()
+
+    def _after_command(self, sample: Sample, solve_time: float) -> None:
+        """Do all that could wait until the command had left."""
+        controller = self.controller
         self._ticked, self._idled = time.monotonic(), math.inf
         if not self._sampler.answered(self._ticked - self._arrived):
             self.statistics.on_late_command()
-        self.statistics.on_sample(sample, solved - started)
+        self.statistics.on_sample(sample, solve_time)
         if not self._is_simulated:
             time.sleep(min(HEAD_START, self._problem.sample_time / 8))
         try:

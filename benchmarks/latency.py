@@ -137,7 +137,8 @@ def echo_node(problem: Problem) -> Iterator[tuple[Client, int]]:
 
 def compare_with_echo(rate: float, seconds: float) -> None:
     """Run the double integrator's controller and the echo node for `seconds` each."""
-    name, overrides = "double_integrator", [f"sample_time={1 / rate}"]
+    name = "double_integrator"
+    overrides = [f"sample_time={1 / rate}", "simulation.initial_state=[0, 0]"]
     with tempfile.TemporaryDirectory() as folder:
         with (
             echo_node(load_problem(find_problem(name), overrides)) as (echo, echo_pid),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
@@ -122,8 +123,8 @@ class Objective:
         else:
             # Aiming at the best steady state, not at the target itself, makes rest the best motion.
             origin, pull = z[-1], steady.T.dot(self._weights.matrix)
-            onward = steady.dot(np.linalg.solve(pull.dot(steady), pull.dot(self.target - origin)))
-        return origin + onward * min(1.0, MAX_DISTANCE / max(np.abs(onward).max(), 1e-300))
+            onward = steady.dot(dposv(pull.dot(steady), pull.dot(self.target - origin))[1])
+        return origin + onward * min(1.0, MAX_DISTANCE / max(*map(abs, onward.tolist()), 1e-300))
 
     @cached_property
     def _weights(self) -> Weights:

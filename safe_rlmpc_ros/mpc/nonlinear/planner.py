@@ -15,14 +15,14 @@ from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
+from safe_rlmpc_ros.mpc.qp.once import solve_once
 
 # The weight on a slack, beside the largest of the stage cost.
 SLACK_WEIGHT = 1e6
 # In scales: how far plans keep from a limit besides the tube, and a side that is as good as open.
 CLEARANCE, OPEN = 2e-4, 1e6
-# The plan is verified afterwards, so the program's own check may be this many times as lenient.
-LEEWAY = 1e4
+# The plan is verified afterwards, so the program's own check may be this lenient.
+TOLERANCE = 2e-5
 # The solver first gets only the rows that the plan is within so many scales of.
 NEAR = 0.02
 NO_EFFECT = 1e-12
@@ -114,27 +114,19 @@ class Planner:
         is_chosen = np.minimum(*room) < NEAR
         if not (is_chosen & is_broken).any():
             is_chosen |= is_broken
+        mpc = self._dynamics.problem.mpc
+        options = SolverOptions(mpc.solver, mpc.max_iterations)
         while True:
             (chosen,) = is_chosen.nonzero()
             whitened = dtrsm(1.0, factor, rows[chosen].T, lower=True, overwrite_b=True).T
-            y = self._least_norm(whitened, self._slacks(room, chosen), excess[:, chosen], deadline)
-            if y is None:
+            G = np.concatenate([whitened, self._slacks(room, chosen)], axis=1)
+            if (y := solve_once(G, excess[:, chosen], options, TOLERANCE, deadline)) is None:
                 return None
-            change = rows.dot(dtrsv(factor, y, lower=True, trans=True))
+            change = rows.dot(dtrsv(factor, y[: len(factor)], lower=True, trans=True))
             left = np.maximum(excess[0] + change, excess[1] - change)
-            if not ((left > LEEWAY * PRIMAL_TOLERANCE) & ~is_chosen).any():
+            if not ((left > TOLERANCE) & ~is_chosen).any():
                 return reached + change
             is_chosen |= left > -NEAR
-
-    def _least_norm(
-        self, rows: Array, slacks: Array, excess: Array, deadline: float | None
-    ) -> Array | None:
-        mpc = self._dynamics.problem.mpc
-        options = SolverOptions(mpc.solver, mpc.max_iterations)
-        program = LeastNormQp(np.concatenate([rows, slacks], axis=1), options, LEEWAY)
-        program.prepare()
-        optimum = program.solve(excess.ravel(), deadline)
-        return None if optimum is None else optimum.y[: rows.shape[1]]
 
     def _room(self, back_offs: Array) -> Array:
         """Return how far each value may rise, and how far fall, shape (2, rows)."""
@@ -153,8 +145,10 @@ class Planner:
         A slack eases each row by as much as the plan breaks it now. So there is always a solution,
         and none breaks a row that the plan keeps.
         """
-        upper, lower = np.minimum(room[:, chosen], 0.0)
-        block = np.frexp(np.maximum(chosen // self._linear.values.shape[1], 1))[1] - 1
-        slacks = np.zeros((len(chosen), block[-1] + 1))
-        slacks[np.arange(len(chosen)), block] = upper - lower
+        upper, lower = np.minimum(room.take(chosen, axis=1), 0.0)
+        if not (broken := upper - lower).any():
+            return np.zeros((len(chosen), 0))
+        # Stages 0 and 1 are the first block, and each later one is twice as long.
+        block = np.frexp(chosen // (2 * self._linear.values.shape[1]))[1]
+        slacks = broken[:, None] * (block[:, None] == np.arange(block[-1] + 1))
         return slacks / (np.maximum(np.abs(slacks).max(axis=0), 1e-300) * SLACK_WEIGHT**0.5)

@@ -49,7 +49,7 @@ class Solver:
         self._backend: Backend | None = None
         if len(self.rows):
             involved = np.ascontiguousarray(unit_rows[:, unit_rows.any(axis=0)])
-            self._backend = _backend_class(options.name)(involved, options)
+            self._backend = backend_class(options.name)(involved, options)
 
     def propose(self, excess: Array, start: Array | None, deadline: float | None) -> Optimum | None:
         """Return the back end's answer, or `None` if it has none in time.
@@ -83,7 +83,8 @@ class Solver:
         return upper - lower
 
 
-def _backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:
+def backend_class(name: str) -> Callable[[Array, SolverOptions], Backend]:
+    """Return the back end that `mpc.solver` names."""
     if name == "osqp":
         from safe_rlmpc_ros.mpc.qp.osqp_backend import OsqpBackend
 

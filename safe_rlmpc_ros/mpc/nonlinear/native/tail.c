@@ -118,8 +118,8 @@ static Sums sum_responses(const Model *model, const Sources *sources, int doubli
                  response};
     Arena scratch = *arena;
     vec *restrict effects = NEW(&scratch, vec, sources->count);
-    vec *restrict unknown = ZEROS(&scratch, vec, constants), *restrict bent =
-                                                                 ZEROS(&scratch, vec, n);
+    vec *restrict unknown = ZEROS(&scratch, vec, constants);
+    vec *restrict bent = ZEROS(&scratch, vec, n);
     vec noise = ZERO, centre = ZERO, up = each(-INFINITY), down = up;
     for (int t = 0, span = 0; t <= steps; t++) {
         /* After T steps, what the plan left in e counts through `beyond` instead. */

@@ -6,13 +6,15 @@
 #define WIDTH (64 / LANES)
 
 // clang-format off
-#define ON_VECTORS(X)                                                                             \
-    X(ADD, a + b) X(SUB, a - b) X(MUL, a * b) X(DIV, a / b) X(NEG, -a) X(TWICE, a + a)            \
-    X(SQ, a * a) X(INV, 1 / a) X(SQRT, root(a)) X(FABS, magnitude(a)) X(ASSIGN, a)                \
-    X(FMAX, where((mask)(a > b) | (mask)(b != b), a, b))                                          \
-    X(FMIN, where((mask)(a < b) | (mask)(b != b), a, b))
+#define ABSOLUTE(a) _Generic(a, double: fabs, default: magnitude)(a)
 
-#define ON_NUMBERS(X)                                                                             \
+/* What C does alike to numbers and to vectors, and what is done lane by lane. */
+#define ARITHMETIC(X)                                                                             \
+    X(ADD, a + b) X(SUB, a - b) X(MUL, a * b) X(DIV, a / b) X(NEG, -a) X(TWICE, a + a)            \
+    X(SQ, a * a) X(INV, 1 / a) X(ASSIGN, a) X(FABS, ABSOLUTE(a))
+
+#define FUNCTIONS(X)                                                                              \
+    X(SQRT, sqrt(a)) X(FMIN, fmin(a, b)) X(FMAX, fmax(a, b))                                      \
     X(SIN, sin(a)) X(COS, cos(a)) X(TAN, tan(a)) X(ASIN, asin(a)) X(ACOS, acos(a))                \
     X(ATAN, atan(a)) X(ATAN2, atan2(a, b)) X(SINH, sinh(a)) X(COSH, cosh(a)) X(TANH, tanh(a))     \
     X(ASINH, asinh(a)) X(ACOSH, acosh(a)) X(ATANH, atanh(a)) X(EXP, exp(a)) X(EXPM1, expm1(a))    \
@@ -22,69 +24,74 @@
     X(SIGN, a < 0 ? -1 : a > 0 ? 1 : a) X(IF_ELSE_ZERO, a != 0 ? b : 0) X(NOT, a == 0)            \
     X(LT, a < b) X(LE, a <= b) X(EQ, a == b) X(NE, a != b)                                        \
     X(AND, a != 0 && b != 0) X(OR, a != 0 || b != 0)
-// clang-format on
 
 #define CODE(name, result) OP_##name,
 #define NAME(name, result) " OP_" #name
-enum { OP_INPUT, OP_OUTPUT, OP_CONST, ON_VECTORS(CODE) ON_NUMBERS(CODE) };
+enum { OP_INPUT, OP_OUTPUT, OP_CONST, ARITHMETIC(CODE) FUNCTIONS(CODE) };
 
 /* CasADi's names for the operations, in the order of their codes. */
-EXPORT const char *operations = "OP_INPUT OP_OUTPUT OP_CONST" ON_VECTORS(NAME)
-ON_NUMBERS(NAME);
+EXPORT const char *operations = "OP_INPUT OP_OUTPUT OP_CONST" ARITHMETIC(NAME) FUNCTIONS(NAME);
 
-#define VECTOR_CASE(name, result)                                                                  \
-    case OP_##name:                                                                                \
-        FOR(w, width) {                                                                            \
-            vec a = slots[first + w], b = slots[second + w];                                       \
-            slots[target + w] = ((void)b, result);                                                 \
-        }                                                                                          \
+#define FOR_EACH_INSTRUCTION(at, tape)                                                            \
+    for (const int32_t *at = tape->code, *end = at + 4 * tape->length; at < end; at += 4)
+
+#define AT_ONE_POINT(name, result)                                                                \
+    case OP_##name: {                                                                             \
+        const double a = slots[at[2]], b = slots[at[3]];                                          \
+        slots[at[1]] = ((void)b, result);                                                         \
+        break;                                                                                    \
+    }
+
+/* A rollout has one point at a time, for which whole vectors would only be slower. */
+static void run_one(const Tape *tape, const vec *in, vec *out, double *slots) {
+    FOR_EACH_INSTRUCTION(at, tape) switch (at[0]) {
+    case OP_INPUT: slots[at[1]] = in[at[2]][0]; break;
+    case OP_OUTPUT: out[at[1]] = each(slots[at[2]]); break;
+    case OP_CONST: slots[at[1]] = tape->constants[at[2]]; break;
+    ARITHMETIC(AT_ONE_POINT)
+    FUNCTIONS(AT_ONE_POINT)
+    }
+}
+
+#define BY_VECTOR(name, result)                                                                   \
+    case OP_##name:                                                                               \
+        FOR(w, width) {                                                                           \
+            const vec a = slots[first + w], b = slots[second + w];                                \
+            slots[target + w] = ((void)b, result);                                                \
+        }                                                                                         \
+        break;
+#define BY_LANE(name, result)                                                                     \
+    case OP_##name:                                                                               \
+        FOR(k, points) {                                                                          \
+            const double a = lanes[first * LANES + k], b = lanes[second * LANES + k];             \
+            lanes[target * LANES + k] = ((void)b, result);                                        \
+        }                                                                                         \
+        for (int k = points; k < width * LANES; k++)                                              \
+            lanes[target * LANES + k] = lanes[target * LANES + points - 1];                       \
         break;
 
-#define NUMBER_CASE(name, result)                                                                  \
-    case OP_##name:                                                                                \
-        if (points == 1) {                                                                         \
-            double a = slots[first][0], b = slots[second][0];                                      \
-            slots[target] = each(((void)b, result));                                               \
-            break;                                                                                 \
-        }                                                                                          \
-        FOR(k, points) {                                                                           \
-            double a = numbers[first * LANES + k], b = numbers[second * LANES + k];                \
-            numbers[target * LANES + k] = ((void)b, result);                                       \
-        }                                                                                          \
-        for (int k = points; k < width * LANES; k++)                                               \
-            numbers[target * LANES + k] = numbers[target * LANES + points - 1];                    \
-        break;
-
-static inline __attribute__((always_inline)) void interpret(const Tape *tape, int points, int width,
-                                                            const vec *in, vec *out, vec *slots) {
-    double *numbers = (double *)slots;
-    const int inputs = tape->inputs, outputs = tape->outputs;
-    for (const int32_t *at = tape->code, *end = at + 4 * tape->length; at < end; at += 4) {
-        ptrdiff_t target = at[1] * width, first = at[2] * width, second = at[3] * width;
+static void run_many(const Tape *tape, int points, const vec *in, vec *out, vec *slots) {
+    const int width = blocks_for(points), inputs = tape->inputs, outputs = tape->outputs;
+    double *lanes = (double *)slots;
+    FOR_EACH_INSTRUCTION(at, tape) {
+        const ptrdiff_t target = at[1] * width, first = at[2] * width, second = at[3] * width;
         switch (at[0]) {
-        case OP_INPUT:
-            FOR(w, width) slots[target + w] = in[w * inputs + at[2]];
-            break;
-        case OP_OUTPUT:
-            FOR(w, width) out[w * outputs + at[1]] = slots[first + w];
-            break;
-        case OP_CONST:
-            FOR(w, width) slots[target + w] = each(tape->constants[at[2]]);
-            break;
-            ON_VECTORS(VECTOR_CASE)
-            ON_NUMBERS(NUMBER_CASE)
+        case OP_INPUT: FOR(w, width) slots[target + w] = in[w * inputs + at[2]]; break;
+        case OP_OUTPUT: FOR(w, width) out[w * outputs + at[1]] = slots[first + w]; break;
+        case OP_CONST: FOR(w, width) slots[target + w] = each(tape->constants[at[2]]); break;
+        ARITHMETIC(BY_VECTOR)
+        FUNCTIONS(BY_LANE)
         }
     }
 }
+// clang-format on
 
 void run(const Tape *tape, int points, const vec *in, vec *out, Arena scratch) {
     vec *slots = NEW(&scratch, vec, tape->slots * WIDTH);
     for (; points > 0; points -= WIDTH * LANES) {
-        int now = lesser(points, WIDTH * LANES), width = blocks_for(now);
-        if (now == 1) interpret(tape, 1, 1, in, out, slots);
-        else if (width == 1) interpret(tape, now, 1, in, out, slots);
-        else interpret(tape, now, width, in, out, slots);
-        in += width * tape->inputs, out += width * tape->outputs;
+        if (points == 1) run_one(tape, in, out, (double *)slots);
+        else run_many(tape, lesser(points, WIDTH * LANES), in, out, slots);
+        in += WIDTH * tape->inputs, out += WIDTH * tape->outputs;
     }
 }
 

@@ -1,5 +1,6 @@
 """The C gives the numbers of its twins in numpy, and its absence costs only time."""
 
+import operator
 import os
 import platform
 import shutil
@@ -137,6 +138,29 @@ def test_each_operation_gives_what_casadi_gives():
     tape = compiled._builder._tape(pair, results)
     np.testing.assert_allclose(compiled._evaluate(tape, pairs), expected, rtol=1e-13)
     np.testing.assert_allclose(compiled._evaluate(tape, pairs[46]), expected[46], rtol=1e-13)
+
+
+@needs_compiler
+def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
+    compiled, generator = Dynamics(nonlinear_plant("slider")).kernels, np.random.default_rng(0)
+    rules = (
+        *(operator.add, operator.sub, operator.mul) * 2,
+        lambda a, b: -a,
+        lambda a, b: 2 * a,
+        lambda a, b: a * a,
+        lambda a, b: a / -(2 + casadi.sin(b)),
+        lambda a, b: 1 / -(2 + casadi.cos(b)),
+    )
+    for count in range(1, 80):
+        v = casadi.SX.sym("v", 3)
+        parts = [*casadi.vertsplit(v), casadi.SX(-0.7)]
+        for _ in range(25):
+            first, second = generator.integers(len(parts), size=2)
+            parts.append(rules[generator.integers(len(rules))](parts[first], parts[second]))
+        results, points = casadi.vertcat(*parts[-6:]), generator.uniform(-1, 1, (count, 3))
+        expected = casadi.Function("f", [v], [results]).map(count)(points.T).full().T
+        found = compiled._evaluate(compiled._builder._tape(v, results), points)
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
 @needs_compiler

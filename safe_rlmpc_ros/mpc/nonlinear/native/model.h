@@ -4,10 +4,17 @@
 
 #include "lanes.h"
 
-/* A CasADi function as a list of instructions: the operation, its result, and two operands. */
+/* Writes the slot `result`. `detail` is the index of an input, an output or a constant, or else
+ * says whether c is subtracted.
+ */
+typedef struct {
+    int32_t operation, detail, result, a, b, c;
+} Instruction;
+
+/* A function, as `tape.py` translates it. */
 typedef struct {
     int length, slots, inputs, outputs;
-    const int32_t *code;
+    const Instruction *code;
     const double *constants;
 } Tape;
 

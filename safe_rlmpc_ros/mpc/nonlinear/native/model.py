@@ -7,7 +7,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError
+from safe_rlmpc_ros.mpc.nonlinear.native.tape import Translation
 from safe_rlmpc_ros.problem.symbolic import Symbol, column
 
 SIZES = ("n", "m", "nx", "nz", "own", "nd", "np", "ng", "stages")
@@ -36,12 +36,11 @@ class ModelBuilder:
     """Fills a `Model`, and owns all that it points to.
 
     Args:
-        operations: CasADi's names for what the library can do, in the order of their codes.
+        operations: The names of what the library can do, in the order of their codes.
     """
 
     def __init__(self, operations: list[str]) -> None:
-        known = ((getattr(casadi, name, None), code) for code, name in enumerate(operations))
-        self._codes, self._arrays = dict(known), list[np.ndarray]()
+        self._operations, self._arrays = operations, list[np.ndarray]()
 
     def model(self, dynamics: Any) -> Model:
         """Return the model of a `Dynamics`, or raise `NotCompiledError`."""
@@ -64,20 +63,10 @@ class ModelBuilder:
 
     def _tape(self, arguments: Symbol, results: Symbol) -> Tape:
         function = casadi.Function("f", [arguments], [casadi.densify(results)], {"cse": True})
-        code, constants = [], list[float]()
-        for index in range(function.n_instructions()):
-            operation = function.instruction_id(index)
-            if operation not in self._codes:
-                raise NotCompiledError(f"the equations use CasADi's operation {operation}")
-            target, sources = function.instruction_output(index)[-1], [len(constants)]
-            if operation == casadi.OP_CONST:
-                constants.append(function.instruction_constant(index))
-            else:
-                sources = function.instruction_input(index)
-            first = sources[-1 if operation == casadi.OP_INPUT else 0]
-            code.append((self._codes[operation], target, first, sources[-1]))
-        sizes = (len(code), function.sz_w(), arguments.numel(), results.numel())
-        return Tape(*sizes, self._kept(code, np.int32), self._kept(constants, np.float64))
+        translation = Translation(function, self._operations)
+        code, slots = translation.code()
+        arrays = self._kept(code, np.int32), self._kept(translation.constants, np.float64)
+        return Tape(len(code), slots, arguments.numel(), results.numel(), *arrays)
 
     def _kept(self, values: Any, dtype: type) -> int:
         self._arrays.append(np.array(values, dtype=dtype))

@@ -6,13 +6,7 @@
 #define WIDTH (64 / LANES)
 
 // clang-format off
-#define ABSOLUTE(a) _Generic(a, double: fabs, default: magnitude)(a)
-
-/* What C does alike to numbers and to vectors, and what is done lane by lane. */
-#define ARITHMETIC(X)                                                                             \
-    X(ADD, a + b) X(SUB, a - b) X(MUL, a * b) X(DIV, a / b) X(NEG, -a) X(TWICE, a + a)            \
-    X(SQ, a * a) X(INV, 1 / a) X(ASSIGN, a) X(FABS, ABSOLUTE(a))
-
+/* What is done lane by lane, under CasADi's names. */
 #define FUNCTIONS(X)                                                                              \
     X(SQRT, sqrt(a)) X(FMIN, fmin(a, b)) X(FMAX, fmax(a, b))                                      \
     X(SIN, sin(a)) X(COS, cos(a)) X(TAN, tan(a)) X(ASIN, asin(a)) X(ACOS, acos(a))                \
@@ -26,65 +20,67 @@
     X(AND, a != 0 && b != 0) X(OR, a != 0 || b != 0)
 
 #define CODE(name, result) OP_##name,
-#define NAME(name, result) " OP_" #name
-enum { OP_INPUT, OP_OUTPUT, OP_CONST, ARITHMETIC(CODE) FUNCTIONS(CODE) };
+#define NAME(name, result) " " #name
+enum { OP_MULTIPLY_ADD, OP_DIV, OP_NEG, OP_FABS, OP_INPUT, OP_OUTPUT, OP_CONST, FUNCTIONS(CODE) };
+EXPORT const char *operations = "MULTIPLY_ADD DIV NEG FABS INPUT OUTPUT CONST" FUNCTIONS(NAME);
 
-/* CasADi's names for the operations, in the order of their codes. */
-EXPORT const char *operations = "OP_INPUT OP_OUTPUT OP_CONST" ARITHMETIC(NAME) FUNCTIONS(NAME);
+static double apply(int operation, double a, double b) {
+#define CASE(name, result) case OP_##name: return result;
+    switch (operation) { FUNCTIONS(CASE) default: return NAN; }
+}
+// clang-format on
 
-#define FOR_EACH_INSTRUCTION(at, tape)                                                            \
-    for (const int32_t *at = tape->code, *end = at + 4 * tape->length; at < end; at += 4)
-
-#define AT_ONE_POINT(name, result)                                                                \
-    case OP_##name: {                                                                             \
-        const double a = slots[at[2]], b = slots[at[3]];                                          \
-        slots[at[1]] = ((void)b, result);                                                         \
-        break;                                                                                    \
-    }
+static const double SIGNS[] = {1, -1};
 
 /* A rollout has one point at a time, for which whole vectors would only be slower. */
 static void run_one(const Tape *tape, const vec *in, vec *out, double *slots) {
-    FOR_EACH_INSTRUCTION(at, tape) switch (at[0]) {
-    case OP_INPUT: slots[at[1]] = in[at[2]][0]; break;
-    case OP_OUTPUT: out[at[1]] = each(slots[at[2]]); break;
-    case OP_CONST: slots[at[1]] = tape->constants[at[2]]; break;
-    ARITHMETIC(AT_ONE_POINT)
-    FUNCTIONS(AT_ONE_POINT)
-    }
-}
-
-#define BY_VECTOR(name, result)                                                                   \
-    case OP_##name:                                                                               \
-        FOR(w, width) {                                                                           \
-            const vec a = slots[first + w], b = slots[second + w];                                \
-            slots[target + w] = ((void)b, result);                                                \
-        }                                                                                         \
-        break;
-#define BY_LANE(name, result)                                                                     \
-    case OP_##name:                                                                               \
-        FOR(k, points) {                                                                          \
-            const double a = lanes[first * LANES + k], b = lanes[second * LANES + k];             \
-            lanes[target * LANES + k] = ((void)b, result);                                        \
-        }                                                                                         \
-        for (int k = points; k < width * LANES; k++)                                              \
-            lanes[target * LANES + k] = lanes[target * LANES + points - 1];                       \
-        break;
-
-static void run_many(const Tape *tape, int points, const vec *in, vec *out, vec *slots) {
-    const int width = blocks_for(points), inputs = tape->inputs, outputs = tape->outputs;
-    double *lanes = (double *)slots;
-    FOR_EACH_INSTRUCTION(at, tape) {
-        const ptrdiff_t target = at[1] * width, first = at[2] * width, second = at[3] * width;
-        switch (at[0]) {
-        case OP_INPUT: FOR(w, width) slots[target + w] = in[w * inputs + at[2]]; break;
-        case OP_OUTPUT: FOR(w, width) out[w * outputs + at[1]] = slots[first + w]; break;
-        case OP_CONST: FOR(w, width) slots[target + w] = each(tape->constants[at[2]]); break;
-        ARITHMETIC(BY_VECTOR)
-        FUNCTIONS(BY_LANE)
+    for (const Instruction *at = tape->code, *end = at + tape->length; at < end; at++) {
+        double *result = slots + at->result, *a = slots + at->a, *b = slots + at->b;
+        if (at->operation == OP_MULTIPLY_ADD) {
+            const double c = SIGNS[at->detail] * slots[at->c];
+            *result = *a * *b + c;
+            continue;
+        }
+        switch (at->operation) {
+        case OP_DIV: *result = *a / *b; break;
+        case OP_NEG: *result = -*a; break;
+        case OP_FABS: *result = fabs(*a); break;
+        case OP_INPUT: *result = in[at->detail][0]; break;
+        case OP_OUTPUT: out[at->detail] = each(*a); break;
+        case OP_CONST: *result = tape->constants[at->detail]; break;
+        default: *result = apply(at->operation, *a, *b);
         }
     }
 }
-// clang-format on
+
+static void run_many(const Tape *tape, int points, const vec *in, vec *out, vec *slots) {
+    const int width = blocks_for(points), inputs = tape->inputs, outputs = tape->outputs;
+    for (const Instruction *at = tape->code, *end = at + tape->length; at < end; at++) {
+        const Instruction now = *at;
+        vec *result = slots + now.result * width;
+        const vec *a = slots + now.a * width, *b = slots + now.b * width,
+                  *c = slots + now.c * width;
+        if (now.operation == OP_MULTIPLY_ADD) {
+            const int64_t sign = now.detail * INT64_MIN;
+            FOR(w, width) result[w] = a[w] * b[w] + (vec)((mask)c[w] ^ sign);
+            continue;
+        }
+        double *lanes = (double *)result;
+        switch (now.operation) {
+            // clang-format off
+        case OP_DIV: FOR(w, width) result[w] = a[w] / b[w]; break;
+        case OP_NEG: FOR(w, width) result[w] = -a[w]; break;
+        case OP_FABS: FOR(w, width) result[w] = magnitude(a[w]); break;
+        case OP_INPUT: FOR(w, width) result[w] = in[w * inputs + now.detail]; break;
+        case OP_OUTPUT: FOR(w, width) out[w * outputs + now.detail] = a[w]; break;
+        case OP_CONST: FOR(w, width) result[w] = each(tape->constants[now.detail]); break;
+        // clang-format on
+        default:
+            FOR(k, points) lanes[k] = apply(now.operation, ((double *)a)[k], ((double *)b)[k]);
+            for (int k = points; k < width * LANES; k++) lanes[k] = lanes[points - 1];
+        }
+    }
+}
 
 void run(const Tape *tape, int points, const vec *in, vec *out, Arena scratch) {
     vec *slots = NEW(&scratch, vec, tape->slots * WIDTH);

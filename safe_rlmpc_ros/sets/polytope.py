@@ -156,6 +156,11 @@ class _Corners:
             raise SetError("the set is unbounded")
 
     def values(self, directions: Array) -> Array:
+        # In batches, a slow loop's many directions stay in the processor's cache.
+        batch = BATCH_ENTRIES // len(self._points) + 1
+        if len(directions) > batch:
+            starts = range(0, len(directions), batch)
+            return np.concatenate([self.values(directions[s : s + batch]) for s in starts])
         return (self._points @ directions.T).max(axis=0)
 
     def solve(self, directions: Array) -> tuple[Array, Array]:

@@ -45,6 +45,9 @@ class Relaxations:
     def first(self, excess: Array, last: Optimum | None) -> tuple[Solver, Array | None]:
         """Return the solver to try first and its start, given the `last` call's optimum."""
         before, level = self.level, 0
+        if before and last is None:
+            # One infeasible state is mostly followed by another, which no lower level would show.
+            return self._solver(before), COLD
         if before and last is not None and _is_near(last, excess):
             reach = int((last.sides % self._count).max()) + END_STAGES * self._G.stage
             self.level = level = min(bisect_right(self._ends, reach), before)

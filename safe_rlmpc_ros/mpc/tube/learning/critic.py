@@ -50,6 +50,15 @@ def thinned(mpc: TubeMpc, batch: Batch) -> Batch:
     return Batch(batch.states[kept], batch.actions[kept], batch.next_states[kept], batch.target)
 
 
+def is_within_reach(mpc: TubeMpc, batch: Batch) -> bool:
+    """Say whether the MPC has a plan where the batch ends or starts.
+
+    While the controller is still on its way to θ's reference it has none, and to find that out
+    is the slowest kind of solve.
+    """
+    return mpc.solve(batch.next_states[-1]).feasible or mpc.solve(batch.states[0]).feasible
+
+
 def temporal_differences(
     mpc: TubeMpc, states: Array, actions: Array, next_states: Array, target: Array
 ) -> Differences | None:
@@ -98,6 +107,8 @@ def fit_initial_cost(
 
 def refitted_value(mpc: TubeMpc, batch: Batch) -> tuple[TubeParameters, float | None]:
     """Return θ after a TD step in Λ, λ and l alone, and the batch's mean absolute TD error."""
+    if not is_within_reach(mpc, batch):
+        return mpc.parameters, None
     differences = temporal_differences(
         mpc, batch.states, batch.actions, batch.next_states, batch.target
     )

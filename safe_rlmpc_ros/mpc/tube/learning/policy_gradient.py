@@ -4,7 +4,11 @@ import numpy as np
 
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
-from safe_rlmpc_ros.mpc.tube.learning.critic import fit_initial_cost, temporal_differences
+from safe_rlmpc_ros.mpc.tube.learning.critic import (
+    fit_initial_cost,
+    is_within_reach,
+    temporal_differences,
+)
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import action_gradient, state_gradient
 
 
@@ -14,6 +18,8 @@ class PolicyGradient:
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return ∇J, and the critic's own TD step."""
         mpc = coordinates.mpc
+        if not is_within_reach(mpc, batch):
+            return None
         cost, B = mpc.problem.cost, mpc.problem.system.model.B
         plans = mpc.solve_each(batch.states)
         # Logged or exploring inputs are not the policy's, so the model replays each transition.

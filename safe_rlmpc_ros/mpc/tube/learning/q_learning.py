@@ -7,7 +7,11 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
-from safe_rlmpc_ros.mpc.tube.learning.critic import fit_initial_cost, temporal_differences
+from safe_rlmpc_ros.mpc.tube.learning.critic import (
+    fit_initial_cost,
+    is_within_reach,
+    temporal_differences,
+)
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import feedback_value_gradient, value_gradient
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 
@@ -29,6 +33,8 @@ class QLearning:
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return -mean(δ ∇Q), with ∇Q as the Jacobian."""
         mpc, count = coordinates.mpc, len(batch.states)
+        if not is_within_reach(mpc, batch):
+            return None
         probes = math.ceil(PROBES * min(count / mpc.problem.learning.batch, 1))
         picked = self._generator.integers(count, size=probes)
         nudges = self._nudges(mpc, probes)

@@ -17,11 +17,11 @@ from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.tube.feedback import Feedback
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
-from safe_rlmpc_ros.mpc.tube.tightening import Tightening
+from safe_rlmpc_ros.mpc.tube.tightening import Tightening, back_off_terms
 
 Gradient = dict[str, Array]
-# The share of the tube's width whose gradient is left out.
-NEGLIGIBLE = 1e-5
+# The share of the tube's width that its gradient may be wrong about.
+NEGLIGIBLE = 1e-6
 
 
 def value_gradient(mpc: TubeMpc, solutions: Sequence[Solution]) -> Gradient:
@@ -91,13 +91,18 @@ def state_gradient(mpc: TubeMpc, solution: Solution) -> Array:
 
 
 def width_gradient(tightening: Tightening) -> Gradient:
-    """Return the gradient of c_∞ in H, M and m, with one row for each side of each limit."""
-    limits, back_offs = len(tightening.sides[0]), tightening.at(tightening.steps + 1)
-    # The tightening sums on until it has a proof, which is long after the terms cease to count.
-    stride = 1 + tightening.steps // 64
-    left = np.abs(back_offs[-1] - back_offs[::stride]) > NEGLIGIBLE * np.abs(back_offs[-1])
-    steps = stride * (1 + np.flatnonzero(left.any(axis=(1, 2))).max(initial=0))
-    gain, M, m = _tightening_gradient(tightening, np.ones((steps, 2, limits)))
+    """Return the gradient of c_∞ in H, M and m, with one row for each side of each limit.
+
+    Once one corner of W maximises every later term, those sum to h_W(±f A_K^J (I - A_K)^-1).
+    """
+    feedback, limits = tightening.feedback, len(tightening.sides[0])
+    resolvent = np.linalg.inv(np.eye(len(feedback.A_K)) - feedback.A_K)
+    directions = feedback.responses(_steps_to_last_corner(tightening, resolvent) + 1).copy()
+    directions[-1] = directions[-1] @ resolvent
+    slopes, M, m = _support_gradient(tightening, directions, np.ones((len(directions), 2, limits)))
+    slopes[-1] = slopes[-1] @ resolvent.T
+    gain = _response_gradient(feedback, slopes)
+    gain -= (directions[-1] @ feedback.system.model.B)[:, :, None] * slopes[-1][:, :, None, :]
     rows = {"H": gain_to_weight(tightening.feedback, gain), "M": M, "m": m}
     return {name: value.reshape(2 * limits, *value.shape[2:]) for name, value in rows.items()}
 
@@ -148,8 +153,9 @@ def _lagrangian_gradient(
         # Term j of the tightening counts in every row after j.
         steps = 2 + np.flatnonzero(sides.any(axis=(1, 2))).max(initial=0)
         later = np.cumsum(sides[:steps][:0:-1], axis=0)[::-1]
-        gains, normals, offsets = _tightening_gradient(mpc.tube.tightening, later)
-        gain = gains.sum(axis=(0, 1))
+        responses = feedback.responses(len(later))
+        slopes, normals, offsets = _support_gradient(mpc.tube.tightening, responses, later)
+        gain = _response_gradient(feedback, slopes).sum(axis=(0, 1))
         if (terminal := sides[horizon:, 0] - sides[horizon:, 1]).any():
             reference[index] += terminal.sum(axis=0) @ system.limit_rows
             reference[index, :nx] -= np.tensordot(terminal, feedback.responses(len(terminal)), 2)
@@ -160,16 +166,27 @@ def _lagrangian_gradient(
     return {"H": H, "x_r": reference[:, :nx], "u_r": reference[:, nx:], "M": M, "m": m}
 
 
-def _tightening_gradient(tightening: Tightening, weights: Array) -> tuple[Array, Array, Array]:
-    """Return the gradients of Σ_j weights[j] h_W(±f A_K^j) in K, M and m, for each side and f."""
-    feedback, n = tightening.feedback, tightening.noise.dimension
-    responses = feedback.responses(len(weights))[..., :n]
-    support = tightening.noise.maximise(np.stack([responses, -responses], axis=1))
-    slopes = np.zeros((*weights.shape, feedback.system.nx))
+def _steps_to_last_corner(tightening: Tightening, resolvent: Array) -> int:
+    """Return a J from which the support of the terms' sum is the sum of their supports."""
+    steps = np.unique(np.geomspace(1, tightening.steps, 40).round().astype(int))
+    responses = tightening.feedback.responses(tightening.steps + 1)[steps]
+    back_offs = tightening.at(tightening.steps + 1)[steps]
+    together = back_off_terms((responses - responses[-1]) @ resolvent, tightening.noise)[1:]
+    error = np.abs(back_offs[-1] - back_offs - together)
+    return int(steps[(error <= NEGLIGIBLE * np.abs(back_offs[-1])).all(axis=(1, 2)).argmax()])
+
+
+def _support_gradient(
+    tightening: Tightening, directions: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Return the gradients of Σ_j weights[j] h_W(±directions[j]) in each direction, M and m."""
+    n = tightening.noise.dimension
+    support = tightening.noise.maximise(np.stack([directions, -directions], axis=1)[..., :n])
+    slopes = np.zeros((*weights.shape, directions.shape[-1]))
     slopes[..., :n] = support.point * (weights * [[1.0], [-1.0]])[..., None]
     multipliers = support.multiplier * weights[..., None]
     normals = -multipliers.transpose(1, 2, 3, 0) @ support.point.transpose(1, 2, 0, 3)
-    return _response_gradient(feedback, slopes), normals, multipliers.sum(axis=0)
+    return slopes, normals, multipliers.sum(axis=0)
 
 
 def _response_gradient(feedback: Feedback, slopes: Array) -> Array:

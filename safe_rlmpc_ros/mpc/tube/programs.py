@@ -45,6 +45,8 @@ class Programs:
     @cached_property
     def after_first(self) -> LeastNormQp:
         """The same, with the first input given too."""
+        if self.rows is self._mpc.tube:
+            return self._mpc.after_first
         return LeastNormQp(self.rows.G.without_first(self.rows.system.nu), self._options)
 
     @cached_property

@@ -13,9 +13,6 @@ from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 # No constraint involves Λ, λ and l, so they take far longer steps than the policy does.
 VALUE_RATE = 0.5
 RIDGE = 0.05
-# A solve reads every terminal row. Where those are many, the loop is slow and one sample is much
-# like the next. So a batch is thinned until it reads this many, but keeps a few transitions.
-TERMINAL_ROWS_A_BATCH, LEAST_TRANSITIONS = 30_000, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +29,6 @@ class Differences:
     errors: Array
     now: list[Solution]
     after: list[Solution]
-
-
-def overload(mpc: TubeMpc, transitions: int) -> int:
-    """Return by what factor so many transitions are too many to solve, or one."""
-    terminal_rows = (mpc.tube.steps - mpc.tube.horizon) * len(mpc.problem.system.limit_scale)
-    return transitions * terminal_rows // TERMINAL_ROWS_A_BATCH + 1
-
-
-def thinned(mpc: TubeMpc, batch: Batch) -> Batch:
-    """Return as many evenly spaced transitions as are worth their solves."""
-    count = len(batch.states)
-    stride = min(overload(mpc, count), count // LEAST_TRANSITIONS)
-    if stride <= 1:
-        return batch
-    kept = slice((count - 1) % stride, None, stride)
-    return Batch(batch.states[kept], batch.actions[kept], batch.next_states[kept], batch.target)
 
 
 def is_within_reach(mpc: TubeMpc, batch: Batch) -> bool:

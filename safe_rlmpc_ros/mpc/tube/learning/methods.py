@@ -27,4 +27,4 @@ def step_for(problem: Problem, seed: int, estimator: Estimator | None) -> Learni
         "policy_gradient": PolicyGradient(),
         "policy_search": PolicySearch(generator),
     }
-    return RestSchedule(TubeStep(PolicyIteration(built_in[problem.learning.method])))
+    return RestSchedule(TubeStep(PolicyIteration(built_in[problem.learning.method]), thins=True))

@@ -5,7 +5,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.tube.learning.critic import overload, refitted_value, thinned
+from safe_rlmpc_ros.mpc.tube.learning.critic import refitted_value
+from safe_rlmpc_ros.mpc.tube.learning.slow_loops import samples_between_steps, slowness, thinned
 from safe_rlmpc_ros.mpc.tube.learning.step import TURNS, TubeStep
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -14,9 +15,6 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 WORTHWHILE = 1e-4
 # Each unpaid step past one round of turns doubles the rest, from two batches to 32.
 GRACE_STEPS, MAX_DOUBLINGS = len(TURNS), 5
-# A step's work grows with the loop's settling time, which the terminal set's length measures. So
-# there are at most this many in that time, and the work a sample does not grow.
-STEPS_WHILE_SETTLING = 256
 
 
 class RestSchedule:
@@ -32,10 +30,9 @@ class RestSchedule:
     def improve(
         self, mpc: TubeMpc, batch: Batch, evidence: Evidence
     ) -> tuple[Parameters, float | None]:
-        """Take the step, unless it is resting."""
+        """Take the step, unless it is resting, or the last was too recent for so slow a loop."""
         self._batches += 1
-        settling_batches = (mpc.tube.steps - mpc.tube.horizon) / len(batch.states)
-        if self._batches * STEPS_WHILE_SETTLING < settling_batches:
+        if self._batches * len(batch.states) < samples_between_steps(mpc):
             return mpc.parameters, None
         batches, self._batches = self._batches, 0
         active = mpc
@@ -45,7 +42,7 @@ class RestSchedule:
             self._unpaid_steps, self._batches_to_rest = 0.0, 0
         if self._batches_to_rest:
             self._batches_to_rest = max(self._batches_to_rest - batches, 0)
-            if self._batches_to_rest % overload(mpc, len(batch.states)):
+            if self._batches_to_rest % slowness(mpc):
                 return active.parameters, None
             return self._rest(active, mpc, thinned(mpc, batch))
         theta, td_error = self._step.improve(mpc, thinned(mpc, batch), evidence, batches)

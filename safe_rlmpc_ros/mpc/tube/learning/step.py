@@ -19,6 +19,7 @@ from safe_rlmpc_ros.mpc.tube.learning.local_models import (
     loss_model,
     room_model,
 )
+from safe_rlmpc_ros.mpc.tube.learning.slow_loops import slowness
 from safe_rlmpc_ros.mpc.tube.long_run import cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import towards_target, with_room
@@ -36,11 +37,12 @@ class TubeStep:
 
     The middle part is what makes the cost fall on any plant. Fitting values does not promise that,
     and a discounted gradient stops short of the best steady state. `learning.progress: 0` leaves
-    the estimator on its own.
+    the estimator on its own. `thins` says that the caller thins a slow loop's batches.
     """
 
-    def __init__(self, estimator: Estimator | None) -> None:
+    def __init__(self, estimator: Estimator | None, thins: bool = False) -> None:
         self._estimator, self.has_critic = estimator, False
+        self._thins, self._followed_model = thins, False
         self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
         self._turns, self._program = itertools.cycle(TURNS), StepProgram()
 
@@ -54,6 +56,9 @@ class TubeStep:
         progress = mpc.problem.learning.progress
         share = progress * sum((1 - progress) ** earlier for earlier in range(batches))
         stepped = anchor = _anchor(mpc, batch.target, evidence, share)
+        if self._is_models_turn(mpc):
+            stepped = self._follow(None, Coordinates(anchor, evidence), batch.target, evidence)
+            return with_value_of(stepped, mpc, None), None
         coordinates = Coordinates(mpc, evidence)
         estimate = None if self._estimator is None else self._estimator.estimate(coordinates, batch)
         if estimate is not None:
@@ -64,19 +69,24 @@ class TubeStep:
         return theta, estimate.td_error if estimate else None
 
     def _follow(
-        self, estimate: Estimate, coordinates: Coordinates, target: Array, evidence: Evidence
+        self, estimate: Estimate | None, coordinates: Coordinates, target: Array, evidence: Evidence
     ) -> TubeMpc:
-        """Return the MPC after the constrained step, or the anchor if the exact check fails."""
+        """Return the MPC after the constrained step, or the anchor if the exact check fails.
+
+        With no `estimate`, the step descends the model of the long-run cost.
+        """
         anchor, problem = coordinates.mpc, coordinates.mpc.problem
-        turn = next(self._turns) if coordinates.normals else "H"
+        turn = next(self._turns) if estimate and coordinates.normals else "H"
         free = np.arange(coordinates.size - coordinates.normals)
         if turn == "M":
             free = np.append(free[: coordinates.references], np.arange(len(free), coordinates.size))
-        objective = loss_model(estimate, coordinates, free)
-        if objective is None:
+        objective = estimate and loss_model(estimate, coordinates, free)
+        if estimate and objective is None:
             return anchor
         cost = anchor.expected_cost(evidence, target)
         root, slope = cost_model(coordinates, target, evidence, cost)
+        if objective is None:
+            objective = slope[free], np.pad(np.sqrt(2) * root, [(0, 0), (0, len(free) - len(root))])
         rows, spare = map(
             np.concatenate,
             zip(room_model(coordinates), gain_margin_model(coordinates), strict=True),
@@ -99,6 +109,17 @@ class TubeStep:
             return anchor
         self._radii[turn] = min(self._radii[turn] * 1.5, MAX_RADIUS)
         return stepped
+
+    def _is_models_turn(self, mpc: TubeMpc) -> bool:
+        """Say whether to descend the long-run cost's model in place of the estimator's loss.
+
+        A slow loop's thinned batch says little about H, so there the two take turns.
+        """
+        settings = mpc.problem.learning
+        uses_model = settings.progress > 0 and settings.refuse_worse
+        takes_turns = self._thins and uses_model and slowness(mpc) > 1
+        self._followed_model = takes_turns and not self._followed_model
+        return self._followed_model
 
 
 def _total_width(mpc: TubeMpc) -> float:

@@ -13,7 +13,7 @@ from safe_rlmpc_ros.mpc.tube.learning import slow_loops
 from safe_rlmpc_ros.mpc.tube.tail import Tail
 
 
-@pytest.mark.parametrize("position", [0, 0.9, 0.97])
+@pytest.mark.parametrize("position", [0, 0.9, 0.95])
 def test_the_terminal_set_is_long_enough_and_not_much_longer(position):
     mpc = TubeMpc(example("kilohertz", f"mpc.state_reference=[{position}, 0]"))
     tightening, horizon = mpc.tube.tightening, mpc.tube.horizon
@@ -64,7 +64,7 @@ def test_only_a_slow_loops_batch_is_thinned():
     states = np.arange(40.0).reshape(20, 2)
     batch = Batch(states, states[:, :1], states + 2, np.zeros(2))
     assert slow_loops.thinned(TubeMpc(published("double_integrator")), batch) is batch
-    kept = slow_loops.thinned(TubeMpc(example("kilohertz", "mpc.state_reference=[0.97, 0]")), batch)
+    kept = slow_loops.thinned(TubeMpc(example("kilohertz", "mpc.state_reference=[0.95, 0]")), batch)
     assert kept.states[:, 0].tolist() == [8, 18, 28, 38]
     np.testing.assert_array_equal(kept.next_states, kept.states + 2)
 

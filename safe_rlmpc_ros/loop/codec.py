@@ -22,7 +22,7 @@ from safe_rlmpc_ros.loop.messages import (
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.tuning import MAX_FACTOR, Tuning
+from safe_rlmpc_ros.mpc.tuning import Tuning, require_factors
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -151,9 +151,8 @@ class _Reader:
         if content is None:
             return None
         n, m = len(self._problem.states), len(self._problem.inputs)
-        factors = _vector(content["weight_factors"], n + m, MAX_FACTOR)
-        if factors.min() < 1 / MAX_FACTOR:
-            raise ValueError("a weight's factor is too small")
+        factors = _vector(content["weight_factors"], n + m)
+        require_factors(factors)
         return Tuning(_vector(content["aim_offset"], n), factors)
 
 

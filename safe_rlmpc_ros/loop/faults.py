@@ -14,7 +14,7 @@ IGNORED = (
     "The plant does not respond to commands, so nothing is learned. Check that its driver is "
     "active, and that it is not braked or stuck"
 )
-UNVOUCHED = "the first W leaves no plan from here, so the learned one is trusted in motion"
+UNVALIDATED = "the first W leaves no plan from here, so the learned one is trusted in motion"
 SETTLING = "settling: the observer has just started, so the plant is held, with no guarantee yet"
 STALLED = "stalled: the limits let the plan come no closer to the target"
 NO_COST = (
@@ -70,7 +70,7 @@ class FaultMonitor:
         warnings = {
             REOPENED: residuals.is_contradicted or self._since_reopening < self._reopening_samples,
             SETTLING: is_acting and not self._sensing.is_settled,
-            UNVOUCHED: decision is not None and not (is_recovering or decision.is_vouched),
+            UNVALIDATED: decision is not None and not (is_recovering or decision.is_validated),
             STALLED: is_acting and self._since_progress >= self._stall_samples,
             NO_COST: self._is_cost_measured and self._since_cost > NO_COST_SAMPLES,
         }

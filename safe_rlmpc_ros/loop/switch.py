@@ -83,8 +83,8 @@ class Switch:
         is_recovering = last is not None and last.mode == "recovery"
         if is_waived and (is_recovering or (is_repair and monitor.is_breached)):
             return decision
-        was_vouched = last is None or last.is_vouched
-        if was_vouched and not decision.is_vouched:
+        was_validated = last is None or last.is_validated
+        if was_validated and not decision.is_validated:
             return None
         return decision if decision.mode == "optimal" else None
 

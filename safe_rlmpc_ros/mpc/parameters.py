@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.mpc.tuning import MAX_FACTOR, Tuning
+from safe_rlmpc_ros.mpc.tuning import Tuning, require_factors
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -134,15 +134,7 @@ class Parameters:
             return
         n, m = len(problem.states), len(problem.inputs)
         self.require_shapes(aim_offset=(n,), weight_factors=(n + m,))
-        if (
-            not 1 / MAX_FACTOR
-            <= self.weight_factors.min()
-            <= self.weight_factors.max()
-            <= MAX_FACTOR
-        ):
-            raise ParameterError(
-                f"weight_factors must lie between {1 / MAX_FACTOR:g} and {MAX_FACTOR:g}"
-            )
+        require_factors(self.weight_factors)
 
     def require_origin(self, problem: Problem) -> None:
         """Raise `ParameterError` if these come from a file that contradicts them or the problem."""

@@ -51,7 +51,7 @@ class Decision:
         mode: `optimal`, `backup` or `recovery`.
         plan: `None` in recovery.
         noise: The W that the plan was made for.
-        is_vouched: Whether the evidence or the first W vouches for `noise` along this plan.
+        is_validated: Whether the evidence or the first W shows that `noise` holds along this plan.
         continues: Whether it has the last plan's tube and steady state, so that V-hat must fall.
         remaining: How far the plan ends from where it should, in scales.
         advance: How much closer that is than where the last plan ended.
@@ -61,7 +61,7 @@ class Decision:
     action: Array
     plan: Solution | None
     noise: Polytope
-    is_vouched: bool = True
+    is_validated: bool = True
     continues: bool = True
     remaining: float = 0.0
     advance: float = 0.0

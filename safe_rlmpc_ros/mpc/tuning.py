@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.problem.limits import Limits
 
 MAX_FACTOR = 1e6
@@ -34,6 +35,14 @@ class Tuning:
             isinstance(other, Tuning)
             and self.aim_offset.tolist() == other.aim_offset.tolist()
             and self.weight_factors.tolist() == other.weight_factors.tolist()
+        )
+
+
+def require_factors(weight_factors: Array) -> None:
+    """Raise `ParameterError` unless each is within `MAX_FACTOR` of one."""
+    if not 1 / MAX_FACTOR <= weight_factors.min() <= weight_factors.max() <= MAX_FACTOR:
+        raise ParameterError(
+            f"weight_factors must lie between {1 / MAX_FACTOR:g} and {MAX_FACTOR:g}"
         )
 
 

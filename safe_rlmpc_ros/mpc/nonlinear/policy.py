@@ -189,7 +189,7 @@ class NonlinearPolicy:
             action,
             None if tube is None else plan,
             self.mpc.noise,
-            is_vouched=tube is not None,
+            is_validated=tube is not None,
             remaining=float(mode == "backup"),
             state=state,
             course=course,

@@ -36,7 +36,7 @@ class Rows:
         """Each row's norm. Rows that are mere rounding dust get zero: nothing can move them."""
         parts = [self.head]
         if self.factors is not None:
-            parts.append(self.factors[0] @ np.linalg.qr(self.factors[1].T, mode="r").T)
+            parts.append(self.factors[0] @ np.transpose(np.linalg.qr(self.factors[1].T, mode="r")))
         lengths = np.sqrt(np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts]))
         lengths[lengths <= 1e-13 * lengths.max()] = 0.0
         return lengths

@@ -1,6 +1,6 @@
 """The tube MPC's control law: move with the first W's room, and hold with the learned one's.
 
-Model error grows with the motion, so residuals seen so far vouch for θ's W only near where the
+Model error grows with the motion, so residuals seen so far validate θ's W only near where the
 plant has come to rest. Everywhere else only the engineer's first W does.
 """
 
@@ -18,6 +18,7 @@ from safe_rlmpc_ros.mpc.policy import Decision, Situation
 from safe_rlmpc_ros.mpc.tube.governor import ReferenceGovernor, within
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import with_room
+from safe_rlmpc_ros.mpc.tube.rest import Rest
 from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import EXTRAPOLATION, noise_rules
@@ -27,24 +28,6 @@ DWELL = 20
 # How far a goal may lead the plan, and lead a recovery, in scales. More would only cost digits in
 # the one case, and outweigh the soft limits in the other.
 LEAD, RECOVERY_LEAD = 30.0, 1.0
-
-
-@dataclass(eq=False, slots=True)
-class Rest:
-    """How far a move has died down.
-
-    Attributes:
-        place: The goal that the plant is settling at.
-        revision: Of the target that led there.
-        transient: The part of x - x_r that is the move's own, and not the noise's. `None` once
-            it is within `EXTRAPOLATION`.
-        samples: How long it has been `None`.
-    """
-
-    place: Array
-    revision: int
-    transient: Array | None
-    samples: int = 0
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -107,12 +90,12 @@ class TubePolicy:
         # With no plan to fall back on, recovery must have time left.
         deadline = situation.deadline if has_backup else _halfway(situation.deadline)
 
-        def attempt(tube: ReferenceGovernor, aim: Array, is_vouched: bool) -> TubeDecision | None:
+        def attempt(tube: ReferenceGovernor, aim: Array, is_validated: bool) -> TubeDecision | None:
             creeps = tube is own and self._can_hold
             if has_task and not creeps:
                 return _for_task(tube.tracker, state, goal, situation, rest, last, deadline)
             aim = moving.admissible(goal) if has_task else aim
-            return self._attempt(tube, creeps, state, aim, rest, last, deadline, is_vouched)
+            return self._attempt(tube, creeps, state, aim, rest, last, deadline, is_validated)
 
         is_rested = rest.samples >= DWELL and situation.quiet >= self._problem.noise.min_samples
         may_hold = self._can_hold and situation.fits and is_rested
@@ -126,8 +109,8 @@ class TubePolicy:
             if decision := attempt(first, first.goal(state, situation, reference), True):
                 return decision
         if self._can_hold and situation.fits:
-            was_vouched = last is not None and last.creeps and last.is_vouched
-            if decision := attempt(own, goal, was_vouched):
+            was_validated = last is not None and last.creeps and last.is_validated
+            if decision := attempt(own, goal, was_validated):
                 return decision
         return self._recovery(state, goal, situation)
 
@@ -177,21 +160,14 @@ class TubePolicy:
     ) -> Rest:
         """Return the progress towards rest at `goal`. A new target starts it again."""
         if last is None or last.plan is None:
-            return Rest(goal, situation.revision, state - goal[: len(state)])
+            return Rest.begun(state, goal, situation.revision)
         rest = last.rest
         # Learning nudges the reference all the time, which is no move.
         allowed = EXTRAPOLATION if rest.revision == situation.revision else 1e-9
         is_under_way = not last.is_holding and (last.creeps or last.remaining > 0)
         if is_under_way or self._own.distance(rest.place, goal) > allowed:
-            return Rest(goal, situation.revision, state - goal[: len(state)])
-        if rest.transient is None:
-            return Rest(rest.place, situation.revision, None, rest.samples + 1)
-        feedback, system = last.tracker.feedback, self._problem.system
-        transient = feedback.A_K.dot(rest.transient)
-        if last.plan.y is not None:
-            transient += system.model.B.dot(last.tracker.mpc.tube.corrections(last.plan.y)[0])
-        has_died = np.abs(feedback.lift.dot(transient) / system.scale).max() <= EXTRAPOLATION
-        return Rest(rest.place, situation.revision, None if has_died else transient)
+            return Rest.begun(state, goal, situation.revision)
+        return rest.next(situation.revision, last.tracker.mpc.tube, last.plan.y)
 
     def _attempt(
         self,
@@ -202,7 +178,7 @@ class TubePolicy:
         rest: Rest,
         last: TubeDecision | None,
         deadline: float | None,
-        is_vouched: bool,
+        is_validated: bool,
     ) -> TubeDecision | None:
         """Return one tube's decision: from its solver, or else from its own last plan."""
         tracker, mode = tube.tracker, "optimal"
@@ -228,7 +204,7 @@ class TubePolicy:
             plan.action,
             plan,
             tracker.noise,
-            is_vouched,
+            is_validated,
             continues=is_same_tube and plan.reference is start,
             remaining=remaining,
             advance=distance - remaining,
@@ -255,7 +231,7 @@ class TubePolicy:
         except ParameterError:
             lead = goal
         action = tube.tracker.mpc.recover(state, lead, situation.deadline)
-        rest = Rest(goal, situation.revision, state - goal[: len(state)])
+        rest = Rest.begun(state, goal, situation.revision)
         return TubeDecision(
             *("recovery", action, None, tube.tracker.noise, False),
             tracker=tube.tracker,

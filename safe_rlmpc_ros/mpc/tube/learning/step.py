@@ -80,8 +80,8 @@ class TubeStep:
         free = np.arange(coordinates.size - coordinates.normals)
         if turn == "M":
             free = np.append(free[: coordinates.references], np.arange(len(free), coordinates.size))
-        objective = estimate and loss_model(estimate, coordinates, free)
-        if estimate and objective is None:
+        objective = None if estimate is None else loss_model(estimate, coordinates, free)
+        if estimate is not None and objective is None:
             return anchor
         cost = anchor.expected_cost(evidence, target)
         root, slope = cost_model(coordinates, target, evidence, cost)

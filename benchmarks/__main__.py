@@ -6,7 +6,8 @@ import sys
 from benchmarks.common import ROOT
 
 NAMES = (
-    *("solve", "learning", "quality", "contributions", "growth", "latency", "endurance"),
+    *("release", "solve", "sample", "slow_loops"),
+    *("learning", "quality", "contributions", "growth", "latency", "endurance"),
     *("reading", "nonlinear", "nonlinear_speed", "trials"),
 )
 

@@ -7,7 +7,6 @@ from the reference. It is a function from a state to the first input.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import casadi as cs
@@ -18,10 +17,10 @@ from csnlp import Nlp
 from csnlp.wrappers import Mpc
 from scipy import sparse
 
+from benchmarks.solve_times import Policy
 from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.arrays import Array
 
-Policy = Callable[[Array], Array]
 MPCRL_BACK_ENDS: dict[str, dict[str, Any]] = {
     "daqp": {},
     "qpoases": {"printLevel": "none"},

@@ -2,142 +2,143 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
-import itertools
-import time
+import ctypes
+import importlib.util
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import peers
+import safe_rlmpc_ros
+from benchmarks import compiled_peers, peers, release
 from benchmarks.common import plant, print_table
-from safe_rlmpc_ros import Problem, TubeMpc
+from benchmarks.solve_times import (
+    EPISODE_STEPS,
+    FIGURES,
+    PLANTS,
+    Policy,
+    closed_loop,
+    figures,
+    in_turns,
+    timed,
+)
+from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.simulation.plant import Plant
-from safe_rlmpc_ros.simulation.starts import feasible_start
 
-PLANTS = ("double_integrator", "afti16", "quadcopter")
-EPISODE_STEPS, TIMED_EPISODES = 40, 60
-EARLIER_EPISODES, WARM_UP_SECONDS = 100, 0.05
-OURS, OURS_NEW = "this package", "the same, remembering nothing"
-TRIALS, USABLE_ERROR, CLOSE = 12, 1e-3, 1.5
+OURS, WARM_UP_SECONDS = "this package", 0.005
+# An input that is off by this share of its scale, or by this many times the least error, is wrong.
+USABLE_ERROR, WORSE = 1e-3, 3.0
 
 
-def closed_loop(mpc: TubeMpc) -> Array:
-    """Return states of shape (episodes, steps, n), from the file's start and from random ones."""
-    generator, episodes = np.random.default_rng(0), []
-    for episode in range(EARLIER_EPISODES + TIMED_EPISODES):
-        start = feasible_start(mpc, generator) if episode % 2 else None
-        simulated = Plant(mpc.problem, episode, state=start)
-        states = [simulated.state]
-        while len(states) < EPISODE_STEPS:
-            states.append(simulated.step(mpc.solve(states[-1]).action))
-        episodes.append(states)
-    return np.array(episodes)
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Discard what the peers print from C, whatever their options say."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
-def timed(policy: peers.Policy, states: Array) -> tuple[list[float], list[Array]]:
-    """Return the seconds and the input of each solve."""
-    seconds, actions = [], []
-    for state in states:
-        start = time.perf_counter()
-        action = policy(state)
-        seconds.append(time.perf_counter() - start)
-        actions.append(action)
-    return seconds, actions
+def tuned(
+    variants: dict[str, Callable[[], Policy]], mpc: TubeMpc, states: Array
+) -> dict[str, Policy]:
+    """Return the variants of least median and of least mean time, among those that are right."""
+    exact, scale = [mpc.solve(state).action for state in states], mpc.problem.system.scale
+    policies, seconds, errors = {}, {}, {}
+    for label, make in variants.items():
+        with suppress(RuntimeError):
+            policies[label] = make()
+            seconds[label], actions = timed(policies[label], states)
+            error = np.abs((np.array(actions) - exact) / scale[states.shape[1] :])
+            errors[label] = np.nan_to_num(error, nan=np.inf).max()
+    allowed = max(USABLE_ERROR, WORSE * min(errors.values()))
+    right = [label for label, error in errors.items() if error <= allowed]
+    best = [
+        right[np.argmin([of(seconds[label]) for label in right])] for of in (np.median, np.mean)
+    ]
+    return {label: policies[label] for label in best}
 
 
-def warm_up(policy: peers.Policy, states: Array) -> None:
-    """Run on other states than the timed ones, as a controller that is already running has."""
-    end = time.perf_counter() + WARM_UP_SECONDS
-    for state in states:
-        policy(state)
-        if time.perf_counter() > end:
-            return
+def rivals(mpc: TubeMpc, states: Array) -> dict[str, Policy]:
+    """Return every peer, with the settings that suit it best on these states."""
+    data = peers.Data(mpc)
+    choices = [
+        {
+            f"HPIPM ({mode}), through CasADi": partial(compiled_peers.with_hpipm, data, mode)
+            for mode in compiled_peers.HPIPM_MODES
+        },
+        {"fatrop, through CasADi": partial(compiled_peers.with_fatrop, data)},
+        {"sparse OSQP, 1e-6": partial(peers.with_osqp, data)},
+        {"cvxpy with OSQP": partial(peers.with_cvxpy, data)},
+        {
+            f"mpcrl ({back_end}, {shooting} shooting)": partial(
+                peers.with_mpcrl, data, back_end, shooting
+            )
+            for back_end in peers.MPCRL_BACK_ENDS
+            for shooting in ("multi", "single")
+        },
+        {"do-mpc": partial(peers.with_do_mpc, data)},
+    ]
+    if importlib.util.find_spec("tinympc"):
+        tinympc = {
+            f"TinyMPC (ρ = {rho:g}), no terminal set": partial(
+                compiled_peers.with_tinympc, data, rho
+            )
+            for rho in compiled_peers.TINYMPC_RHOS
+        }
+        choices.insert(0, tinympc)
+    return {label: each for choice in choices for label, each in tuned(choice, mpc, states).items()}
 
 
-def forgetful(problem: Problem) -> peers.Policy:
-    """Return our MPC as it is just after an update, with no region to try before DAQP."""
-    mpc = TubeMpc(problem)
-    mpc.prepare()
-    regions = mpc._regions._filed
-
-    def policy(state: Array) -> Array:
-        regions.clear()
-        return mpc.solve(state).action
-
-    return policy
-
-
-def fastest_mpcrl(mpc: TubeMpc, states: Array, shooting: str) -> dict[str, peers.Policy]:
-    """Keep each back end that is close to the quickest, with limits active or without.
-
-    Those whose inputs are wrong are left out, unless all are.
-    """
-    is_active = np.array([mpc.solve(state).optimum is not None for state in states])
-    states = np.vstack([states[is_active][:TRIALS], states[~is_active][:TRIALS]])
-    data, exact = peers.Data(mpc), [mpc.solve(state).action for state in states]
-    scale, policies, medians, right = mpc.problem.system.scale[data.n :], {}, {}, []
-    for back_end in peers.MPCRL_BACK_ENDS:
-        with contextlib.suppress(RuntimeError), contextlib.redirect_stdout(io.StringIO()):
-            label = f"mpcrl ({back_end}, {shooting} shooting)"
-            policies[label] = peers.with_mpcrl(data, back_end, shooting)
-            seconds, actions = timed(policies[label], states)
-            medians[label] = np.median(np.reshape(seconds, (2, -1)), axis=1)
-            if np.abs((np.array(actions) - exact) / scale).max() < USABLE_ERROR:
-                right.append(label)
-    labels = right or list(medians)
-    cutoff = CLOSE * np.min([medians[label] for label in labels], axis=0)
-    return {label: policies[label] for label in labels if (medians[label] <= cutoff).any()}
-
-
-def compare(name: str) -> None:
+def compare(name: str, released: ModuleType | None) -> None:
     """Print one plant's table. The solvers take turns, one new episode at a time."""
-    problem = plant(name)
-    driver, mpc = TubeMpc(problem), TubeMpc(problem)
-    mpc.prepare()
-    episodes, data = closed_loop(driver), peers.Data(driver)
-    earlier, rounds = np.vstack(episodes[:EARLIER_EPISODES]), episodes[EARLIER_EPISODES:]
-    solutions = [driver.solve(state) for state in np.vstack(rounds)]
-    exact = np.array([solution.action for solution in solutions])
-    active = np.array([solution.optimum is not None for solution in solutions])
-    policies = {
-        OURS: lambda state: mpc.solve(state).action,
-        OURS_NEW: forgetful(problem),
-        "cvxpy with OSQP": peers.with_cvxpy(data),
-        "sparse OSQP, 1e-6": peers.with_osqp(data),
-        **fastest_mpcrl(driver, earlier, "multi"),
-        **fastest_mpcrl(driver, earlier, "single"),
-        "do-mpc": peers.with_do_mpc(data),
-    }
-    results = {label: ([], []) for label in policies}
-    for states, (label, policy) in itertools.product(rounds, policies.items()):
-        warm_up(policy, earlier)
-        for kept, new in zip(results[label], timed(policy, states), strict=True):
-            kept += new
+    mpc = TubeMpc(plant(name))
+    earlier, episodes = closed_loop(mpc)
+    policies = {OURS: release.solver(safe_rlmpc_ros, name, earlier)}
+    if released is not None:
+        policies[f"commit {release.COMMIT}"] = release.solver(released, name, earlier)
+    with silenced():
+        policies.update(rivals(mpc, earlier[:EPISODE_STEPS]))
+        results = in_turns(policies, episodes, earlier, WARM_UP_SECONDS)
+    active = np.array([mpc.solve(state).optimum is not None for state in np.vstack(episodes)])
 
-    def figures(seconds: list[float]) -> Array:
-        both = (np.array(seconds), np.array(seconds)[active])
-        return np.concatenate([np.quantile(each, [0.5, 0.99]) for each in both])
+    def row(seconds: Array) -> Array:
+        return np.append(figures(seconds), figures(seconds[active])[0])
 
-    ours = figures(results.pop(OURS)[0])
-    rows = [(OURS, *(f"{1e6 * value:,.1f} µs" for value in ours), "")]
+    ours, exact = results.pop(OURS)
+    rows = [(OURS, *(f"{value:,.1f} µs" for value in row(ours)), "")]
     for label, (seconds, actions) in results.items():
-        ratios = (f"{ratio:,.{int(ratio < 10)}f}×" for ratio in figures(seconds) / ours)
-        rows.append((label, *ratios, f"{np.abs(np.array(actions) - exact).max():.0e}"))
+        ratios = (f"{ratio:,.{int(ratio < 10)}f}×" for ratio in row(seconds) / row(ours))
+        rows.append((label, *ratios, f"{np.abs(actions - exact).max():.0e}"))
     print_table(
-        f"{problem.name}: horizon {data.N}, limits active in {active.mean():.0%} of states",
-        ("Solver", "Median", "99th", "Active, median", "Active, 99th", "Largest input difference"),
+        f"{mpc.problem.name}: horizon {mpc.tube.horizon}, "
+        f"limits active in {active.mean():.0%} of states",
+        ("Solver", *FIGURES, "Active, median", "Largest input difference"),
         rows,
     )
 
 
 def main() -> None:
     """Print a table for each plant."""
-    with threadpool_limits(1):
+    if not importlib.util.find_spec("tinympc"):
+        # Its pin on an old scipy would downgrade numpy too, so it is in no extra.
+        print("\nTinyMPC is left out. Add it with `pip install --no-deps tinympc`.")
+    with threadpool_limits(1), release.released() as released:
         for name in PLANTS:
-            compare(name)
+            compare(name, released)
 
 
 if __name__ == "__main__":

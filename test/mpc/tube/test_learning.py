@@ -17,11 +17,12 @@ NO_LEARNING = "learning.method=none"
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_default_settings_come_close_to_the_bound(seed):
-    result = run(published("double_integrator"), 3000, seed)
+    errors = []
+    note_error = lambda step, agent, plant: errors.append(agent.learner.td_error)  # noqa: E731
+    result = run(published("double_integrator"), 3000, seed, before_step=note_error)
     assert result.violations == 0
     assert 4.07 < result.final_cost <= 4.12
-    errors = [proposal.td_error for proposal in result.sent(Proposal) if proposal.td_error]
-    assert max(errors[-10:]) < errors[0] / 10
+    assert max(errors[-1000:]) < next(filter(None, errors)) / 10
     assert result.summary["v_hat_rises"] == 0
 
 

@@ -33,11 +33,11 @@ class QLearning:
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return -mean(δ ∇Q), with ∇Q as the Jacobian."""
         mpc, count = coordinates.mpc, len(batch.states)
-        if not is_within_reach(mpc, batch):
-            return None
         probes = math.ceil(PROBES * min(count / mpc.problem.learning.batch, 1))
         picked = self._generator.integers(count, size=probes)
         nudges = self._nudges(mpc, probes)
+        if not is_within_reach(mpc, batch):
+            return None
         rows = np.concatenate([np.arange(count), picked, picked])
         changes = np.vstack([np.zeros_like(batch.actions), nudges, -nudges])
         differences = temporal_differences(

@@ -1,5 +1,8 @@
 """What an operator does to running nodes: targets, pauses, rollbacks, parameters and shadowing."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -84,6 +87,15 @@ def test_parameters_are_described_checked_and_read_as_numbers(rig):
     rig.start("learner", ros_arguments=["-p", "seed:=1.5"])
     assert rig.finish(rig.children["learner"]) == 2
     assert "seed: expected a whole number" in rig.children["learner"].output
+
+
+def test_every_thread_of_the_supervisor_yields_to_the_controller(rig):
+    rig.load()
+    rig.start("supervisor")
+    rig.wait(lambda: rig.health["supervisor"]["message"])
+    threads = Path(f"/proc/{rig.children['supervisor'].pid}/task").iterdir()
+    policies = [os.sched_getscheduler(int(thread.name)) for thread in threads]
+    assert len(policies) > 1 and set(policies) == {os.SCHED_BATCH}
 
 
 def test_markers_are_off_until_asked_for(rig):

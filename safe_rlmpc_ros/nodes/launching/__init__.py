@@ -1,15 +1,12 @@
 """What the launch files share. Another launch file can use `loop_actions` too."""
 
-import atexit
 import os
 import shlex
-import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
 from ament_index_python.packages import PackageNotFoundError, get_package_prefix
 from launch.action import Action
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
@@ -17,9 +14,9 @@ from launch.launch_context import LaunchContext
 from launch_ros.actions import Node
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
-from safe_rlmpc_ros.files import read_text
 from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, Process, absolute_topics, describe
 from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
+from safe_rlmpc_ros.nodes.processes.parameter_file import file_arguments
 from safe_rlmpc_ros.problem.parsing.document import Document, read_document
 from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 from safe_rlmpc_ros.problem.schema import Outline, Problem
@@ -144,7 +141,7 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
         Node(
             **program(process),
             ros_arguments=[
-                *_file_arguments(values["params_file"], process.parameters),
+                *file_arguments(values["params_file"], process.parameters),
                 *process.ros_arguments,
                 *("--log-level", values["log_level"]),
             ],
@@ -181,35 +178,6 @@ def program(process: Process) -> dict[str, Any]:
         if Path(get_package_prefix(PACKAGE), "lib", PACKAGE, process.name).is_file():
             return {"package": PACKAGE, "executable": process.name}
     return {"executable": process.command[0], "arguments": process.command[1:]}
-
-
-def _file_arguments(path: str, given: Mapping[str, Any]) -> list[str]:
-    """Return the arguments for a copy of a parameter file that lacks the `given` parameters.
-
-    ROS lets a file's section for one node beat `-p`, so `shadow:=true` could otherwise be ignored.
-    """
-    if not path:
-        return []
-    try:
-        # A tree of nodes keeps each value as it was written, which loading and dumping would not.
-        document = yaml.compose(read_text(Path(path), 2**24, SafeRlmpcError), yaml.SafeLoader)
-    except yaml.YAMLError as error:
-        raise SafeRlmpcError(f"{path}: not valid YAML: {error}") from None
-    if not isinstance(document, yaml.MappingNode):
-        raise SafeRlmpcError(f"{path}: expected node names, each with its ros__parameters")
-    sections = [document]
-    while sections:
-        for key, section in sections.pop().value:
-            if key.value == "ros__parameters" and isinstance(section, yaml.MappingNode):
-                for name, _ in section.value:
-                    # To delete it could leave an empty section, which ROS refuses.
-                    name.value += "_overridden" * (name.value in given)
-            elif isinstance(section, yaml.MappingNode):
-                sections.append(section)
-    with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".yaml", delete=False) as copy:
-        yaml.serialize(document, copy, allow_unicode=True)
-    atexit.register(Path(copy.name).unlink, missing_ok=True)
-    return ["--params-file", copy.name]
 
 
 def _stop_on_bad_input(event: Any, context: LaunchContext) -> list[Action]:

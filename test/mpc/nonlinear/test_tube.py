@@ -9,8 +9,10 @@ import pytest
 from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.mpc.nonlinear import extent
+from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.expansion import Step
 from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.problem.symbolic import Batched
 from safe_rlmpc_ros.simulation.plant import Plant
 
@@ -180,3 +182,17 @@ def test_the_third_order_bound_holds_and_shrinks_with_the_cube(name):
     assert (np.abs(rest) <= limit[..., 0] + 1e-13).all()
     assert (np.abs(rest) / (limit[..., 0] + 1e-13)).max() > 0.05
     assert np.median(smaller) <= 1.1e-3 * np.median(limit)
+
+
+def test_a_safe_tube_covers_every_cell_and_not_only_those_at_the_corners():
+    problem = nonlinear_plant("two_link_arm", "learning.method=none")
+    (decision,) = decisions(problem, [0.0, 0.0], (4,))
+    verifier, x, plan = decision.search.verifier, decision.search.x, decision.course
+    corners, others = verifier.cells.corners_first
+    assert len(corners.centres) + len(others.centres) == len(verifier.cells.centres) > 4
+    # An inner cell that is far too wide leaves the corners as they are.
+    radii = verifier.cells.radii.copy()
+    radii[2] *= 100
+    widened = Verifier(verifier.dynamics, Cells(verifier.cells.centres, radii), verifier.noise)
+    assert verifier.tube(x, plan).is_safe
+    assert not ((tube := widened.tube(x, plan)) and tube.is_safe)

@@ -38,8 +38,8 @@ def test_noise_that_lingers_at_corners_breaks_no_limit(plant):
 @pytest.mark.slow
 @pytest.mark.parametrize("plant", PLANTS)
 def test_the_same_noise_breaks_a_limit_when_the_tightening_is_halved(plant, monkeypatch):
-    whole = tightening.back_offs
-    monkeypatch.setattr(tightening, "back_offs", lambda *arguments: whole(*arguments) / 2)
+    whole = tightening.back_off_terms
+    monkeypatch.setattr(tightening, "back_off_terms", lambda *arguments: whole(*arguments) / 2)
     result = run_at_corners(plant)
     assert result.violations > 0
     assert result.summary["violations"] > 0

@@ -186,7 +186,7 @@ def test_the_third_order_bound_holds_and_shrinks_with_the_cube(name):
 
 def test_a_safe_tube_covers_every_cell_and_not_only_those_at_the_corners():
     problem = nonlinear_plant("two_link_arm", "learning.method=none")
-    (decision,) = decisions(problem, [0.0, 0.0], (4,))
+    decision, *_ = decisions(problem, [0.0, 0.0], (1, 4, 12))
     verifier, x, plan = decision.search.verifier, decision.search.x, decision.course
     corners, others = verifier.cells.corners_first
     assert len(corners.centres) + len(others.centres) == len(verifier.cells.centres) > 4

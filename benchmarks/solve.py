@@ -34,6 +34,8 @@ from safe_rlmpc_ros.arrays import Array
 OURS, WARM_UP_SECONDS = "this package", 0.005
 # An input that is off by this share of its scale, or by this many times the least error, is wrong.
 USABLE_ERROR, WORSE = 1e-3, 3.0
+# A sparse back end gets the sparse form, and a dense one the condensed. Else it can take seconds.
+SHOOTING = {"osqp": "multi", "qrqp": "multi", "daqp": "single", "qpoases": "single"}
 
 
 @contextmanager
@@ -87,8 +89,7 @@ def rivals(mpc: TubeMpc, states: Array) -> dict[str, Policy]:
             f"mpcrl ({back_end}, {shooting} shooting)": partial(
                 peers.with_mpcrl, data, back_end, shooting
             )
-            for back_end in peers.MPCRL_BACK_ENDS
-            for shooting in ("multi", "single")
+            for back_end, shooting in SHOOTING.items()
         },
         {"do-mpc": partial(peers.with_do_mpc, data)},
     ]

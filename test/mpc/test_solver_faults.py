@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from plants import DOUBLE_INTEGRATOR, published, states_across
+from plants import DOUBLE_INTEGRATOR, example, published, states_across
 from runs import run
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
@@ -18,6 +18,7 @@ from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.qp.solver import Solver
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
+from safe_rlmpc_ros.simulation.plant import Plant
 
 
 @pytest.fixture(params=["daqp", "osqp"])
@@ -209,3 +210,14 @@ def test_the_same_run_gives_the_same_parameters_whatever_ran_before():
     first = run(problem, 300).agent.parameters
     run(problem, 100, seed=1)
     np.testing.assert_array_equal(run(problem, 300).agent.parameters.vector, first.vector)
+
+
+def test_a_correction_of_a_millionth_is_not_taken_for_cycling():
+    """Saturating commands leave the filter's guess a hair outside many rows at once."""
+    problem = example("quadcopter")
+    controller, plant, limits = Controller(problem), Plant(problem), problem.limits
+    commands = np.random.default_rng(0).uniform(limits.input_min, limits.input_max, (3, 4))
+    for sample, desired in enumerate(commands.repeat(20, axis=0)):
+        plant.step(controller.act(plant.state, 0.1 * sample, desired))
+        controller.report()
+        assert controller.mode == "optimal"

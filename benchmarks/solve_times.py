@@ -57,8 +57,9 @@ def in_turns(
 ) -> dict[str, tuple[Array, Array]]:
     """Return each policy's seconds and inputs, from one episode at a time.
 
-    Before each turn a policy runs on `earlier` states for `warm_up` seconds, since a controller
-    that is running has its own data in the processor's caches.
+    Before each turn a policy runs on the last `earlier` states for about `warm_up` seconds, since a
+    controller that is running has its own data in the processor's caches. All end on the same
+    state, so that none gets a better warm start by chance.
     """
     results: dict[str, tuple[list, list]] = {label: ([], []) for label in policies}
     # A collection of the peers' many objects would fall on whoever happens to be running.
@@ -66,11 +67,9 @@ def in_turns(
     gc.freeze()
     for states in episodes:
         for label, policy in policies.items():
-            end = time.perf_counter() + warm_up
-            for state in earlier:
-                if time.perf_counter() >= end:
-                    break
-                policy(state)
+            so_far = results[label][0]
+            count = int(warm_up / np.mean(so_far)) + 1 if so_far else EPISODE_STEPS
+            timed(policy, earlier[-count:])
             for kept, new in zip(results[label], timed(policy, states), strict=True):
                 kept += new
     gc.unfreeze()

@@ -15,8 +15,9 @@ from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.qp.solver import Optimum, Solver
 
 COLD = np.zeros(0, dtype=int)
-# An iteration over this many entries takes no longer than a call to numpy.
-FIRST_ENTRIES = 1400
+# The first level: an iteration over this many entries takes no longer than a call to numpy, and
+# fewer stages than this seldom hold all that binds.
+FIRST_ENTRIES, FIRST_STAGES = 1400, 10
 # A relaxation's last stages are free of the limits that follow, so they show no lasting pattern.
 END_STAGES = 2
 # Of the tail: broken rows to add at a time, stages to add around the worst, and rows to keep.
@@ -110,7 +111,7 @@ def _ends(G: Rows) -> list[int]:
     ends: list[int] = []
     if G.stages:
         variables_a_stage = max(G.shape[1] / G.stages, 1)
-        stages = max(int((FIRST_ENTRIES / G.stage / variables_a_stage) ** 0.5), 2 * END_STAGES)
+        stages = max(int((FIRST_ENTRIES / G.stage / variables_a_stage) ** 0.5), FIRST_STAGES)
         while 1.5 * stages <= G.stages:
             ends.append(stages * G.stage)
             stages *= 2

@@ -23,8 +23,8 @@ from safe_rlmpc_ros.mpc.tube.constraints import Tube
 MAX_PATTERNS, MAX_REGIONS, MAX_ENTRIES = 64, 3, 10_000
 # Larger active sets seldom come back.
 MAX_SIDES = 20
-# Demand grows if over a quarter of the solves meet a limit, and must outlast one short move.
-DEMAND_RISE, DEMAND_TO_START = 3, 60
+# Demand grows if over two fifths of the solves meet a limit, and must outlast one short move.
+DEMAND_RISE, DEMAND_TO_START = 1.5, 30.0
 # A law checks G y without forming it, so it gets half the tolerance. The other half is for
 # rounding, which stays far smaller while no term of G y exceeds this many limit scales.
 TOLERANCE, MAX_TERM = PRIMAL_TOLERANCE / 2, 1e3

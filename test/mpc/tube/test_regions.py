@@ -49,7 +49,7 @@ def laws(mpc):
     return sum("law" in vars(region) for each in mpc._regions._filed.values() for region in each)
 
 
-@pytest.mark.parametrize(("free_solves", "derives"), [(9, False), (1, True)])
+@pytest.mark.parametrize(("free_solves", "derives"), [(2, False), (0, True)])
 def test_a_solve_derives_a_law_only_where_limits_bind_often(free_solves, derives):
     mpc = TubeMpc(published("double_integrator"))
     for state in [[0.8, 0], *[[0, 0]] * free_solves] * 50:
@@ -73,6 +73,7 @@ def test_memory_is_bounded(monkeypatch):
     mpc = TubeMpc(published("double_integrator"))
     for state in np.random.default_rng(0).uniform(-1, 1, (500, 2)):
         mpc.solve(state)
+        mpc.catch_up()
     filed = mpc._regions._filed
     assert len(filed) == 5
     assert max(map(len, filed.values())) <= regions.MAX_REGIONS

@@ -198,6 +198,7 @@ def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
         shrink=section.number("shrink", 0.5, (0, 1), "()"),
         refuse_worse=section.flag("refuse_worse", True),
         gain_margin=section.number("gain_margin", 2, (1, 100)),
+        bandwidth=section.number("bandwidth", 4, (1, 1e6)),
         max_offset=section.number("max_offset", 2, (0, 1000)),
     )
 

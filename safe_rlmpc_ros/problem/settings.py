@@ -72,6 +72,7 @@ class LearningSettings:
     shrink: float
     refuse_worse: bool
     gain_margin: float
+    bandwidth: float
     max_offset: float
 
 

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.mpc.family import Family, LearningStep
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Policy
+from safe_rlmpc_ros.mpc.tube.bandwidth import require_bandwidth
 from safe_rlmpc_ros.mpc.tube.gain_margin import require_gain_margin
 from safe_rlmpc_ros.mpc.tube.geometry import TubeGeometry
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
@@ -35,6 +36,7 @@ class TubeFamily(Family):
 
     def require_robustness(self, mpc: TubeMpc, parent: TubeMpc) -> None:
         require_gain_margin(mpc.feedback, parent.feedback, self.problem.learning.gain_margin)
+        require_bandwidth(self.problem, mpc.feedback, parent.feedback)
 
     def with_room(self, theta: TubeParameters) -> TubeParameters:
         return with_room(self.problem, theta)

@@ -24,7 +24,7 @@ SECTION_KEYS = {
     "gain offset derating region",
     "learning": (
         "method update batch rate progress exploration patience shrink refuse_worse gain_margin "
-        "max_offset"
+        "bandwidth max_offset"
     ),
     "safety": "state_timeout command_timeout desired_timeout idle_command jitter lateness",
     "signals": "state command desired trajectory cost",

@@ -1,4 +1,4 @@
-"""Learning keeps the first controller's gain margin, and the starts that were safe."""
+"""Learning keeps a gain margin, a bound on the bandwidth, and the starts that were safe."""
 
 from dataclasses import replace
 from functools import cache
@@ -10,7 +10,9 @@ from runs import run
 from scipy.linalg import solve_discrete_are
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_parameters
+from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.loop.messages import Proposal
+from safe_rlmpc_ros.mpc.family import family_of
 
 PLANTS = ["gazebo_cart", "gazebo_cart_mismatched", "double_integrator"]
 
@@ -76,3 +78,37 @@ def test_every_start_that_was_safe_stays_safe(name, tmp_path):
         agent.reset()
         agent.step(start)
         assert (agent.mode, agent.faults) == ("optimal", [])
+
+
+def behind_a_delay(*overrides):
+    """Return the top speed and the last gain on it, at 1 kHz with 5 ms that the model lacks."""
+    noise = "noise={min: [-1.0e-5, -1.0e-3], max: [1.0e-5, 1.0e-3]}"
+    problem, generator = example("kilohertz", noise, *overrides), np.random.default_rng(0)
+    agent, state, commands, top = SafeAgent(problem), np.array([0.5, 0.0]), [np.zeros(1)] * 5, 0.0
+    for sample in range(3200):
+        if sample == 2000:
+            agent.set_target([-2, 0])
+        commands.append(agent.step(state))
+        state = problem.model.predict(state, commands.pop(0))
+        state = state + generator.uniform(-0.5, 0.5, 2) * [1e-5, 1e-4]
+        top = max(top, abs(state[1]))
+    return top, agent.controller.mpc.feedback.K[0, 1] / TubeMpc(problem).feedback.K[0, 1]
+
+
+def test_learning_speeds_a_fast_loop_up_only_so_far_that_a_small_delay_breaks_no_limit():
+    top, factor = behind_a_delay()
+    assert top <= 1
+    # On a double integrator, the gain on the speed is about the crossover frequency.
+    assert 2 < factor < 5
+    assert behind_a_delay("learning.bandwidth=1000")[0] > 1
+
+
+def test_the_supervisor_vets_the_bandwidth_too():
+    problem = example("kilohertz")
+    first, family = TubeMpc(problem), family_of(problem)
+    faster = TubeMpc(
+        problem, replace(first.parameters, H=first.parameters.H * np.diag([1e4, 1, 1]))
+    )
+    with pytest.raises(ParameterError, match="over 4 times the first one's bandwidth"):
+        family.require_robustness(faster, first)
+    family.require_robustness(first, faster)

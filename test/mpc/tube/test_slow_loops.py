@@ -80,5 +80,5 @@ def test_learning_at_a_kilohertz_comes_close_to_the_limit_with_few_solves(monkey
     result = run(example("kilohertz"), 1000)
     assert result.violations == result.summary["breaches"] == 0
     assert result.summary["modes"] == {"optimal": 1000}
-    assert result.agent.parameters.x_r[0] > 0.995
+    assert result.agent.parameters.x_r[0] > 0.99
     assert sum(rows_read) < 3_000_000

@@ -55,7 +55,8 @@ class Translation:
             for place, each in enumerate(self._instructions)
             for operand in each.operands
         }
-        rows, slot_of, free, count = [], dict[int, int](), list[int](), 0
+        rows: list[tuple[int, ...]] = []
+        slot_of, free, count = dict[int, int](), list[int](), 0
         for place, each in enumerate(self._instructions):
             if place not in last_use and each.operation != "OUTPUT":
                 continue

@@ -10,6 +10,7 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
 from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tube.bandwidth import require_bandwidth
 from safe_rlmpc_ros.mpc.tube.gain_margin import require_gain_margin
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.learning.critic import with_value_of
@@ -99,6 +100,7 @@ class TubeStep:
         try:
             stepped = TubeMpc(problem, coordinates.move(step))
             require_gain_margin(stepped.feedback, anchor.feedback, problem.learning.gain_margin)
+            require_bandwidth(problem, stepped.feedback, anchor.feedback)
         except ParameterError:
             stepped = anchor
         is_worse = stepped.expected_cost(evidence, target) >= cost

@@ -5,9 +5,11 @@ from collections import deque
 
 import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.predictor import Predictor
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.timing.sampler import Sample
@@ -28,15 +30,16 @@ class Delivery:
         self._problem, self._settling = problem, 0.0 if is_simulated else SETTLING
         self._ticks: deque[Tick] = deque(maxlen=3)
         self._heard_from = math.inf
-        self._predictor = family_of(problem).predictor_type(problem)
+        self._latest, self._earlier = (family_of(problem).predictor_type(problem) for _ in range(2))
 
     def on_match(self, is_heard: bool, steady: float) -> None:
         """Note whether every command topic has a subscriber."""
         self._heard_from = min(self._heard_from, steady + self._settling) if is_heard else math.inf
 
     def on_tick(self, tick: Tick) -> None:
-        """Note a sample's state and command."""
+        """Note a sample's state and command, and predict now so that no command waits for it."""
         self._ticks.append(tick)
+        self._expect(self._latest, tick)
 
     def is_connected(self, steady: float) -> bool:
         """Say whether commands have had a subscriber for long enough to reach it."""
@@ -50,15 +53,24 @@ class Delivery:
         """
         if sample.is_steady or not self._ticks or self._problem.sensors:
             return False
-        system, (*earlier, last) = self._problem.system, self._ticks
-        before, state = last.state[: system.measured], np.array(sample.state)
+        state = np.array(sample.state)
         if (angles := self._problem.wrapping) is not None:
-            state = angles.next_state(state, before)
+            state = angles.next_state(state, self._ticks[-1].state[: len(state)])
+        if _fits(self._latest, state, noise, theta):
+            return False
+        for tick in list(self._ticks)[:-1]:
+            self._expect(self._earlier, tick)
+            if _fits(self._earlier, state, noise, theta):
+                return True
+        return False
 
-        def fits(tick: Tick) -> bool:
-            acting = system.acting_input(tick.state, tick.action)
-            self._predictor.expect(before, acting)
-            w, contradicts = self._predictor.explain(state, theta)
-            return not contradicts and bool((noise.M @ w <= noise.m).all())
+    def _expect(self, predictor: Predictor, tick: Tick) -> None:
+        """Predict from the latest state, under the command of `tick`."""
+        system = self._problem.system
+        acting = system.acting_input(tick.state, tick.action)
+        predictor.expect(self._ticks[-1].state[: system.measured], acting)
 
-        return not fits(last) and any(map(fits, earlier))
+
+def _fits(predictor: Predictor, state: Array, noise: Polytope, theta: Parameters) -> bool:
+    w, contradicts = predictor.explain(state, theta)
+    return not contradicts and max((noise.M.dot(w) - noise.m).tolist()) <= 0

@@ -1,5 +1,6 @@
 """Which steady state one tube's plan should end in. Safety never rests on this choice."""
 
+import math
 from contextlib import suppress
 from functools import cached_property
 
@@ -20,6 +21,7 @@ class ReferenceGovernor:
 
     def __init__(self, tracker: TrackingMpc) -> None:
         self.tracker, self._system = tracker, tracker.problem.system
+        self._surely_near = FARTHEST_TARGET * float(self._system.scale.min())
         self._asked: tuple[object, object] = (None, None)
         self._goal = tracker.mpc.parameters.reference
 
@@ -91,8 +93,10 @@ class ReferenceGovernor:
         return start + basis @ np.linalg.lstsq(effect, missing, rcond=1e-6)[0]
 
     def _drawn_in(self, state: Array, target: Array) -> Array:
+        if math.dist(target.tolist(), state.tolist()[: len(target)]) <= self._surely_near:
+            return target
         here, most = state[: len(target)], FARTHEST_TARGET * self._system.scale[: len(target)]
-        if max((np.abs(target - here) - most).tolist()) <= 0:
+        if (np.abs(target - here) <= most).all():
             return target
         # It moves on with the state, so it is no answer to keep.
         self._asked = (None, None)

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
+from safe_rlmpc_ros.mpc.tube.feedback_alone import FeedbackAlone
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import LEAST_CLEARANCE
 from safe_rlmpc_ros.mpc.tube.tail import Tail
@@ -29,12 +30,17 @@ class Programs:
     def prepare(self) -> None:
         """Set up what a plan towards any target needs."""
         self.joint.prepare()
-        _ = self.tail, self._joint_excess_law
+        _ = self.feedback_alone, self._joint_excess_law
 
     @cached_property
     def tail(self) -> Tail:
         """Checks the rows that are left out."""
         return Tail(self.rows)
+
+    @cached_property
+    def feedback_alone(self) -> FeedbackAlone:
+        """The quick answer where no limit is near."""
+        return FeedbackAlone(self.rows, self._excess_law, self.tail, self._origin)
 
     @cached_property
     def fixed(self) -> LeastNormQp:

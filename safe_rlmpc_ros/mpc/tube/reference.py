@@ -39,11 +39,12 @@ class AdmissibleReferences:
         self._program, self._steady = LeastNormQp(rows, SolverOptions()), SteadyProjection(system)
         # A tube that barely fits is better than none, so the clearance gives way first.
         self._needs = [tightening.width + s * tightening.clearance for s in (1.0, LEAST_CLEARANCE)]
+        self._known: tuple[object, object, Array] = (None, None, np.zeros(0))
 
     def prepare(self) -> None:
         """Set the solver up now, so that no sample has to."""
         self._program.prepare()
-        _ = self._settled_offset
+        _ = self._settled_offset, self._target_gain
 
     def nearest(self, start: Array, goal: Array) -> Array:
         """Return the one nearest to `goal`, shape (nx + nu,).
@@ -65,7 +66,25 @@ class AdmissibleReferences:
 
     def best(self, start: Array, target: Array, bias: Array) -> Array:
         """Return the one around which the plant settles nearest `target`, if w has mean `bias`."""
+        if start is not self._known[0] or bias is not self._known[1]:
+            self._known = start, bias, self._at_zero_target(start, bias)
+        # One product gives the best of all steady states, and what it lacks of each side's room.
+        outputs = self._target_gain.dot(target)
+        outputs += self._known[2]
+        if max(outputs.tolist()[len(start) :]) <= 0:
+            return self._steady(outputs[: len(start)])
         return self.nearest(start, self._system.target(target) - self._settled_offset.dot(bias))
+
+    def _at_zero_target(self, start: Array, bias: Array) -> Array:
+        goal = self._system.target(np.zeros(self._system.measured)) - self._settled_offset.dot(bias)
+        free = start + self._whitened.dot(self._pull.dot(goal - start))
+        return np.append(free, self._needs[0] - self._tightening.room(free))
+
+    @cached_property
+    def _target_gain(self) -> Array:
+        moves = self._whitened @ self._pull[:, : self._system.measured]
+        rows = self._system.limit_rows @ moves
+        return np.vstack([moves, rows, -rows])
 
     @cached_property
     def _settled_offset(self) -> Array:

@@ -69,6 +69,11 @@ class Tail:
                 return False
         return True
 
+    def first_bound(self) -> tuple[Array, Array, Array]:
+        """Return F, b and c: for y = 0, no row is broken if |F error| b + c < room."""
+        slopes = np.broadcast_to(self._bounds[0], self._ceilings[0].shape)
+        return self._from_state / self._scale[:, None], slopes, self._ceilings[0]
+
     def _bounds_from(self, starts: Array) -> Array:
         """Return max |s_j| for |e / scale| = 1 from each f A_K^L on, shape (lengths, 1, limits)."""
         feedback = self._rows.feedback

@@ -60,6 +60,9 @@ class TrackingMpc:
         """Return the best plan that ends in `reference`, from `action` if given."""
         if reference is self.mpc.parameters.reference:
             return self.mpc.solve(state, action, deadline=deadline)
+        if action is None and (found := self._programs.feedback_alone(state, reference)):
+            first = self.problem.limits.clip(found[0])
+            return Solution(True, first, found[1], state, None, 0.0, None, reference)
 
         def search(programs: Programs) -> _Found:
             excess = programs.excess(state, reference)

@@ -236,11 +236,11 @@ class ControlLoop:
         """Do all that could wait until the command had left."""
         controller = self.controller
         self._ticked, self._idled = time.monotonic(), math.inf
+        if not self._is_simulated:
+            time.sleep(min(HEAD_START, self._problem.sample_time / 8))
         if not self._sampler.answered(self._ticked - self._arrived):
             self.statistics.on_late_command()
         self.statistics.on_sample(sample, solve_time)
-        if not self._is_simulated:
-            time.sleep(min(HEAD_START, self._problem.sample_time / 8))
         try:
             self._builder.collect()
         except Exception as error:

@@ -6,6 +6,7 @@ from plants import example
 from sparse_mpc import SparseMpc
 
 from safe_rlmpc_ros import TubeMpc
+from safe_rlmpc_ros.mpc.tube.feedback_alone import FeedbackAlone
 from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
 
 
@@ -50,3 +51,25 @@ def test_where_the_goal_is_out_of_reach_the_chosen_steady_state_is_not(name):
             expected = papers_answer(tracker, inside, plan.reference)
             np.testing.assert_allclose(plan.action, expected[0], atol=1e-2)
     assert chosen
+
+
+@pytest.mark.parametrize(
+    "name", ["double_integrator", "forward_command", "quadcopter", "kilohertz"]
+)
+def test_the_quick_answer_is_the_full_checks_wherever_it_gives_one(name, monkeypatch):
+    tracker, generator = TrackingMpc(TubeMpc(example(name))), np.random.default_rng(0)
+    system, quick = tracker.problem.system, tracker._programs.feedback_alone
+    honest = FeedbackAlone.__call__
+    monkeypatch.setattr(FeedbackAlone, "__call__", lambda *_: None)
+    answered = 0
+    for _ in range(400):
+        place = system.scale * generator.uniform(-1.2, 1.2, len(system.scale))
+        reference = tracker.references.nearest(tracker.mpc.parameters.reference, place)
+        offset = generator.normal(size=system.nx) * 10 ** generator.uniform(-3, 0)
+        state = reference[: system.nx] + system.scale[: system.nx] * offset
+        if found := honest(quick, state, reference):
+            plan, answered = tracker.solve(state, reference, None), answered + 1
+            assert plan.feasible and plan.y is None
+            assert found[0] == pytest.approx(plan.action, abs=1e-9)
+            assert found[1] == pytest.approx(plan.value)
+    assert 20 < answered < 380

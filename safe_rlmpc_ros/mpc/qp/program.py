@@ -25,11 +25,13 @@ class LeastNormQp:
     """The program for one G, shape (rows, variables).
 
     Bounds come as one array, the excess over each side at y = 0: -upper, then lower.
+    `leeway` multiplies both tolerances, for a caller that verifies the answer in its own way.
     """
 
-    def __init__(self, G: Rows | Array, options: SolverOptions) -> None:
+    def __init__(self, G: Rows | Array, options: SolverOptions, leeway: float = 1.0) -> None:
         self._G = G = G if isinstance(G, Rows) else Rows(np.ascontiguousarray(G))
         self._time_limit, self._count = options.time_limit, G.shape[0]
+        self._primal, self._optimality = leeway * PRIMAL_TOLERANCE, leeway * OPTIMALITY_TOLERANCE
         self._least_square = OPTIMALITY_TOLERANCE / (float(G.lengths.max()) or 1.0) ** 2
         self._relaxations = Relaxations(G, options)
         self._last: Optimum | None = None
@@ -66,10 +68,10 @@ class LeastNormQp:
     def _has_no_gap(self, found: Optimum, excess: Array) -> bool:
         """The duality gap bounds half the squared distance from a feasible y to the minimiser."""
         gap = found.square - float(found.multipliers.dot(excess[found.sides]))
-        return gap <= OPTIMALITY_TOLERANCE * (found.square + self._least_square)
+        return gap <= self._optimality * (found.square + self._least_square)
 
     def _broken(self, y: Array, excess: Array) -> Array | None:
         """Return each row's excess at y, or `None` if y keeps them all."""
         moved = self._G.dot(y)
         after = np.maximum(excess[: self._count] + moved, excess[self._count :] - moved)
-        return None if after.item(after.argmax()) <= PRIMAL_TOLERANCE else after
+        return None if after.item(after.argmax()) <= self._primal else after

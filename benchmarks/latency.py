@@ -4,13 +4,15 @@
 
 One process plays the plant for both, in alternating blocks, so that both meet the same machine.
 It sends a state each period and times the answer. An answer that takes over a period is late.
-A moving target goes out just before each state, so the command waits for the target's work too.
+A new target goes out for each state: at a random time before it, as from a source with its own
+clock, or else just before it, so that the command always waits for the target's work too.
 The plants with equations follow, at their own sample times.
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -34,7 +36,8 @@ from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.resources import find_problem
 from safe_rlmpc_ros.simulation.plant import Plant, initial_state
 
-BLOCK_SECONDS = 2.0
+BLOCK_SECONDS = 1.0
+PHASES = {"at any time": False, "just before the state": True}
 NONLINEAR, NONLINEAR_SECONDS = ("cart_pole", "two_link_arm", "planar_quadrotor"), 20.0
 # The first state's target swings about its start by this much, and in this many seconds.
 SWING, SWING_SECONDS = 0.3, 4.0
@@ -58,7 +61,7 @@ class Client:
     def __init__(self, namespace: str, problem: Problem) -> None:
         self.node, self._plant = rclpy.create_node("plant", namespace=namespace), Plant(problem)
         self._problem, self._start = problem, initial_state(problem)
-        self.latencies: list[float] = []
+        self._phases, self._sent = np.random.default_rng(0), 0
         self._answer: tuple[float, Float64MultiArray] | None = None
         self._states = self.node.create_publisher(Float64MultiArray, "state", 10)
         self._targets = self.node.create_publisher(Float64MultiArray, "target", 1)
@@ -67,9 +70,8 @@ class Client:
         self._executor.add_node(self.node)
 
     def exchange(self, patience: float) -> float | None:
-        """Send a target and the state, step on the answer, and return how long that took."""
+        """Send the state, step on the answer, and return how long that took."""
         message, self._answer = Float64MultiArray(data=self._plant.state.tolist()), None
-        self._targets.publish(Float64MultiArray(data=self._target()))
         sent = time.perf_counter()
         self._states.publish(message)
         while self._answer is None and time.perf_counter() - sent < patience:
@@ -80,23 +82,31 @@ class Client:
         self._plant.step(np.array(command.data[: len(self._problem.inputs)]))
         return arrived - sent
 
-    def run(self, seconds: float) -> None:
-        """Time one block."""
+    def run(self, seconds: float, is_in_step: bool = False) -> list[float]:
+        """Return one block's latencies. `is_in_step` sends each target just before the state."""
+        latencies = []
         due, period = time.perf_counter(), self._problem.sample_time
         for _ in range(round(seconds / period)):
-            time.sleep(max(due - time.perf_counter(), 0))
+            time.sleep(
+                max(due - time.perf_counter(), 0) * (1 if is_in_step else self._phases.random())
+            )
+            self._targets.publish(Float64MultiArray(data=self._target()))
+            if (left := due - time.perf_counter()) > 0:
+                time.sleep(left)
             due = max(due, time.perf_counter() - period / 10) + period
-            self.latencies.append(self.exchange(1.0) or 1.0)
+            latencies.append(self.exchange(1.0) or 1.0)
+        return latencies
 
-    def figures(self, pid: int) -> tuple[float, float, float, str, float]:
+    def figures(self, latencies: list[float], pid: int) -> tuple[float, float, float, str, float]:
         """Return the columns of `HEADER`, given the process that answers."""
-        median, tail, worst = 1e6 * np.percentile(self.latencies, [50, 99, 100])
-        late = np.mean(np.array(self.latencies) > self._problem.sample_time)
+        median, tail, worst = 1e6 * np.percentile(latencies, [50, 99, 100])
+        late = np.mean(np.array(latencies) > self._problem.sample_time)
         peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
         return median, tail, worst, f"{late:.2%}", int(peak) * 1024 / 1e6
 
     def _target(self) -> list[float]:
-        phase = math.tau * len(self.latencies) * self._problem.sample_time / SWING_SECONDS
+        self._sent += 1
+        phase = math.tau * self._sent * self._problem.sample_time / SWING_SECONDS
         first, *others = self._start.tolist()
         return [first + SWING * math.sin(phase), *others]
 
@@ -144,14 +154,26 @@ def compare_with_echo(rate: float, seconds: float) -> None:
             echo_node(load_problem(find_problem(name), overrides)) as (echo, echo_pid),
             loop(name, overrides, folder) as (controller, pid),
         ):
-            for _ in range(max(round(seconds / BLOCK_SECONDS), 1)):
-                echo.run(BLOCK_SECONDS)
-                controller.run(BLOCK_SECONDS)
-            rows = [("Echo", *echo.figures(echo_pid)), ("Controller", *controller.figures(pid))]
+            nodes = {"Echo": (echo, echo_pid), "Controller": (controller, pid)}
+            times: dict[tuple[str, str], list[float]] = {
+                key: [] for key in itertools.product(PHASES, nodes)
+            }
+            for _ in range(max(round(seconds / BLOCK_SECONDS / len(PHASES)), 1)):
+                for (phase, node), kept in times.items():
+                    kept += nodes[node][0].run(BLOCK_SECONDS, PHASES[phase])
+            rows = [
+                (
+                    phase,
+                    node,
+                    *nodes[node][0].figures(kept, nodes[node][1]),
+                    np.median(kept) / np.median(times[phase, "Echo"]),
+                )
+                for (phase, node), kept in times.items()
+            ]
         summary = json.loads(Path(folder, "summary.json").read_text())
-    print_table("From a state to its command, with targets streaming", ("Node", *HEADER), rows)
+    print_table("From a state to its command", ("Targets", "Node", *HEADER, "Ratio"), rows)
     print(
-        f"\nMedian ratio {rows[1][1] / rows[0][1]:.2f}; {summary['steps']} steps at {rate:g} Hz, "
+        f"\n{summary['steps']} steps at {rate:g} Hz, "
         f"{summary['updates_applied']} switches, {summary['violations']} violations."
     )
 
@@ -159,8 +181,7 @@ def compare_with_echo(rate: float, seconds: float) -> None:
 def nonlinear_row(name: str) -> tuple[object, ...]:
     """Run the nodes of a plant with equations, and return its controller's figures."""
     with tempfile.TemporaryDirectory() as folder, loop(name, [], folder) as (controller, pid):
-        controller.run(NONLINEAR_SECONDS)
-        return (name, *controller.figures(pid))
+        return (name, *controller.figures(controller.run(NONLINEAR_SECONDS), pid))
 
 
 def main() -> None:

@@ -26,7 +26,10 @@ def test_the_terminal_set_is_long_enough_and_not_much_longer(position):
 
     def excess(kept, step):
         A, b = rows[:kept].reshape(-1, 2), bounds[:kept].ravel()
-        reach = [-linprog(-row, A, b, bounds=(None, None)).fun for row in rows[step, :, 0]]
+        reach = [
+            -linprog(-row, A, b, bounds=(None, None), method="highs").fun
+            for row in rows[step, :, 0]
+        ]
         return (reach - bounds[step, :, 0]).max()
 
     assert max(excess(steps, steps), excess(steps, 2 * steps - 1)) <= 1e-7

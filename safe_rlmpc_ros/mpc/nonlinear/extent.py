@@ -68,10 +68,14 @@ def _widened(expansion: Expansion, propagate: Propagation) -> tuple[Bounds, Arra
         if bounds is None:
             return None
         remainder, is_bounded = step.remainder(bounds.radii), bounds.is_bounded
-        if found is None and is_bounded.all() and is_proved(expansion, bounds.radii):
+        proofs = is_proved(expansion, bounds.radii) if found is None else None
+        if proofs is not None and proofs.all() and is_bounded.all():
             return bounds, remainder, True
         lacking = shortfall(expansion, bounds.radii, margin_of(remainder) + extra)
         lacking[~is_bounded] = 0.0
+        if proofs is not None and not (proofs[0] or propagate.headroom) and lacking[0].any():
+            # Cells need much the same room, so the C spares the others their first try.
+            lacking[1:] = lacking[0]
         is_covered = is_bounded & ~lacking.any(axis=2)
         found = (replace(bounds, is_bounded=is_covered), remainder + extra, False)
         if not lacking.any():

@@ -7,10 +7,10 @@ from safe_rlmpc_ros.mpc.nonlinear.constants import MARGIN, SAMPLING_FACTOR
 from safe_rlmpc_ros.mpc.nonlinear.expansion import Expansion
 
 
-def is_proved(expansion: Expansion, radii: Array) -> bool:
-    """Say whether a rigorous bound fits the allowance, for `radii` (cells, stages, rows)."""
+def is_proved(expansion: Expansion, radii: Array) -> Array:
+    """Say for each cell if a rigorous bound fits the allowance. `radii`: (cells, stages, rows)."""
     bound = expansion.dynamics.third_order(expansion.v, _box(expansion, radii))
-    return bool((bound <= expansion.allowance).all())
+    return np.asarray((bound <= expansion.allowance).all(axis=(1, 2)))
 
 
 def shortfall(expansion: Expansion, radii: Array, room: Array) -> Array:

@@ -146,7 +146,7 @@ def test_sampling_covers_what_has_no_second_derivative_at_rest(term, monkeypatch
     assert not is_proved
     monkeypatch.setenv("CC", "no-compiler")
     monkeypatch.setattr(extent, "shortfall", lambda expansion, radii, room: room * 0)
-    monkeypatch.setattr(extent, "is_proved", lambda expansion, radii: False)
+    monkeypatch.setattr(extent, "is_proved", lambda expansion, radii: np.array([False]))
     assert excess()[0] > 1e-3
 
 

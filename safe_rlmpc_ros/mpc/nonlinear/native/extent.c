@@ -21,22 +21,36 @@ static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Ar
     return 1;
 }
 
+/* Give every cell the room that the first one turned out to need, which spares the others a try. */
+static void share_room(const Expansion *expansion) {
+    for (int c = 1; c < expansion->count; c++)
+        FOR(b, expansion->blocks)
+            COPY(expansion->cells[c].steps[b].extra, expansion->cells[0].steps[b].extra,
+                 expansion->model->ny);
+}
+
 /* Propagate, with room for the terms of higher order. */
 static int bound_cells(const Expansion *expansion, Propagation how, const double *signs,
                        Arena scratch) {
-    int has_proof = 1;
+    int has_proof = 1, first_try = 1;
     FOR(c, expansion->count) {
         Cell *cell = &expansion->cells[c];
         if (!propagate(expansion, cell, how, scratch)) return FAILED;
         FOR(k, expansion->stages) has_proof &= cell->is_bounded[k];
+        has_proof = has_proof && is_proved(expansion, cell, scratch);
+        if (c == 0 && !has_proof && how.headroom == 0 && widen(expansion, cell, signs, scratch)) {
+            share_room(expansion);
+            first_try = 2;
+            if (!propagate(expansion, cell, how, scratch)) return FAILED;
+        }
     }
-    FOR(c, expansion->count)
-        has_proof = has_proof && is_proved(expansion, &expansion->cells[c], scratch);
     if (has_proof) return PROVED;
     FOR(c, expansion->count) {
         Cell *cell = &expansion->cells[c];
-        for (int tries = 1; widen(expansion, cell, signs, scratch) && tries < WIDENINGS; tries++)
+        for (int tries = first_try; widen(expansion, cell, signs, scratch); tries++) {
+            if (tries == WIDENINGS) break;
             if (!propagate(expansion, cell, how, scratch)) return FAILED;
+        }
     }
     return DONE;
 }

@@ -110,7 +110,7 @@ class Kernels:
         signs: Array,
         ending: tuple[int, float],
     ) -> tuple[Array, Array, bool] | None:
-        """As `extent.extent_of`, for the cells' centres and radii, and `Ending`'s two numbers."""
+        """As `extent.extent_of`, with `Cells` and `Propagation` as plain pairs."""
         model, (count, stages, _) = self._model, paths.shape
         extent, is_bounded = np.empty((2, stages, model.nz + model.ng)), np.empty(stages, np.int32)
         status = self._call(

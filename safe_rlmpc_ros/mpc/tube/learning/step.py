@@ -9,9 +9,8 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
 from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.tube.bandwidth import require_bandwidth
-from safe_rlmpc_ros.mpc.tube.gain_margin import require_gain_margin
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.learning.critic import with_value_of
 from safe_rlmpc_ros.mpc.tube.learning.local_models import (
@@ -99,8 +98,7 @@ class TubeStep:
         step[free] = found
         try:
             stepped = TubeMpc(problem, coordinates.move(step))
-            require_gain_margin(stepped.feedback, anchor.feedback, problem.learning.gain_margin)
-            require_bandwidth(problem, stepped.feedback, anchor.feedback)
+            family_of(problem).require_robustness(stepped, anchor)
         except ParameterError:
             stepped = anchor
         is_worse = stepped.expected_cost(evidence, target) >= cost

@@ -179,7 +179,8 @@ class Controller:
             return []
         history, monitor = self._history, self.monitor
         monitor.catch_up()
-        if monitor.response.is_discarding:
+        sample.is_undecided = monitor.is_undecided and history.previous is not None
+        if monitor.response.is_discarding or sample.is_undecided:
             history.previous = None
         if self._is_committed:
             self._plan_after(sample)

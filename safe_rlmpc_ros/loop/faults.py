@@ -15,6 +15,10 @@ IGNORED = (
     "active, and that it is not braked or stuck"
 )
 UNVALIDATED = "the first W leaves no plan from here, so the learned one is trusted in motion"
+UNPROVED = (
+    "not proved: this plan's tube rests on a sampled margin, which can miss a narrow term. "
+    "safety.require_proof forbids such plans"
+)
 SETTLING = "settling: the observer has just started, so the plant is held, with no guarantee yet"
 STALLED = "stalled: the limits let the plan come no closer to the target"
 NO_COST = (
@@ -71,6 +75,7 @@ class FaultMonitor:
             REOPENED: residuals.is_contradicted or self._since_reopening < self._reopening_samples,
             SETTLING: is_acting and not self._sensing.is_settled,
             UNVALIDATED: decision is not None and not (is_recovering or decision.is_validated),
+            UNPROVED: decision is not None and decision.rests_on_margin,
             STALLED: is_acting and self._since_progress >= self._stall_samples,
             NO_COST: self._is_cost_measured and self._since_cost > NO_COST_SAMPLES,
         }

@@ -28,6 +28,7 @@ class ResidualMonitor:
         counting: Turned off when residuals are known to be in the evidence already.
         fits: Whether the active θ's model and W hold every transition so far.
         quiet: How many transitions have come since one was outside them.
+        is_undecided: Whether the last transition was neither explained nor proved a breach.
         folded: The evidence as it was last read. Any thread may read this.
     """
 
@@ -41,6 +42,7 @@ class ResidualMonitor:
         self.predictor = family_of(problem).predictor_type(problem)
         self.response = ResponseCheck(problem)
         self.counting, self.quiet = True, math.inf
+        self.is_undecided = False
         self.watch(mpc)
 
     @property
@@ -88,6 +90,7 @@ class ResidualMonitor:
     def expect(self, state: Array, action: Array) -> None:
         """Predict from a sample's x and u now, so that the next command need not wait for it."""
         self.catch_up()
+        self.is_undecided = False
         self._before = (state[: self._system.measured], self._system.acting_input(state, action))
         self.predictor.expect(*self._before)
 
@@ -101,7 +104,12 @@ class ResidualMonitor:
         """
         self.catch_up()
         theta = self._mpc.parameters
-        value, contradicts = self.predictor.explain(measured, theta)
+        value, contradicts, is_decided = self.predictor.explain(measured, theta)
+        self.is_undecided = not is_decided
+        if self.is_undecided:
+            # It may have been a breach, so no tube from before it is relied on.
+            self.quiet = 0
+            return False
         self.predictor.track(measured, theta, contradicts or not self.fits)
         escapes = self._escapes(value, self._noise)
         self.quiet = 0 if escapes or contradicts else self.quiet + 1
@@ -124,7 +132,7 @@ class ResidualMonitor:
 
     def explains(self, measured: Array) -> bool:
         """Say whether θ covers a step from the last `expect` to `measured`. Nothing is recorded."""
-        value, contradicts = self.predictor.explain(measured, self._mpc.parameters)
+        value, contradicts, _ = self.predictor.explain(measured, self._mpc.parameters)
         return not (contradicts or self._escapes(value, self._noise))
 
     def settle(self) -> None:

@@ -36,6 +36,7 @@ COUNTS = (
 # These counts are only there once a run has something to put in them.
 FILTER_COUNTS = ("filtered_samples", "interventions")
 TRIAL_COUNTS = ("steps_kept", "steps_taken_back")
+PROOF_COUNTS = ("unproved", "undecided")
 
 
 def cost_window(problem: Problem) -> int:
@@ -70,6 +71,8 @@ class Recorder:
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
         if not problem.cost.is_quadratic:
             self.counts.update(dict.fromkeys(TRIAL_COUNTS, 0))
+        if problem.equations is not None:
+            self.counts.update(dict.fromkeys(PROOF_COUNTS, 0))
         self.modes: Counter[str] = Counter()
         self.counting = True
         self._family = family_of(problem)
@@ -103,6 +106,7 @@ class Recorder:
             "simulated": bool(status and status.evidence.is_simulated),
             **self.counts,
             "modes": dict(self.modes),
+            "proved_share": self._proved_share(),
             "version": status.version if status else 0,
             "least_margin": self._margin,
             "final_cost": sum(self._costs) / len(self._costs) if self._costs else None,
@@ -145,6 +149,11 @@ class Recorder:
         if streams is not None:
             streams.close()
 
+    def _proved_share(self) -> float | None:
+        planned = self.modes["optimal"] + self.modes["backup"]
+        steps = self.counts["steps"]
+        return (planned - self.counts["unproved"]) / steps if steps else None
+
     def _learned_model(self) -> dict[str, Any]:
         if self.status is None or not self._family.learns_model:
             return {}
@@ -161,7 +170,7 @@ class Recorder:
         try:
             earlier = json.loads(path.read_text(encoding="utf-8"))
             self.counts.update({name: int(earlier[name]) for name in COUNTS})
-            optional = earlier.keys() & {*FILTER_COUNTS, *TRIAL_COUNTS}
+            optional = earlier.keys() & {*FILTER_COUNTS, *TRIAL_COUNTS, *PROOF_COUNTS}
             self.counts.update({name: int(earlier[name]) for name in sorted(optional)})
             self.modes.update({mode: int(count) for mode, count in earlier["modes"].items()})
             self._margin = earlier["least_margin"] and float(earlier["least_margin"])
@@ -177,6 +186,7 @@ class Recorder:
         counts["transitions"] += tick.follows
         counts["violations"] += margin < VIOLATION
         counts["breaches"] += tick.breach
+        counts.update(tick.labels)
         if tick.desired is not None:
             counts["filtered_samples"] += 1
             counts["interventions"] += tick.is_intervention
@@ -209,7 +219,7 @@ class Recorder:
         acting = system.acting_input(tick.previous_state, tick.previous_action)
         self._predictor.expect(tick.previous_state[:n], acting)
         theta = (self.status or self._family.build()).parameters
-        return self._predictor.explain(tick.state[:n], theta)[0]
+        return self._predictor.explain(tick.state[:n], theta).residual
 
     def _on_status(self, status: Status) -> None:
         known = self.status

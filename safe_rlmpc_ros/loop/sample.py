@@ -42,6 +42,7 @@ class SampleRecord:
     desired: Array | None
     reading: float
     is_observed: bool = False
+    is_undecided: bool = False
 
     def observe(self, applied: ArrayLike, problem: Problem, is_first: bool) -> bool:
         """Take another controller's input in place of ours, and say whether it is finite."""
@@ -89,6 +90,8 @@ class SampleRecord:
             desired=self.desired,
             target=None if problem.cost.is_quadratic else target,
             driver="other" if self.is_observed else "task" if task.is_set else "none",
+            rests_on_margin=self.decision.rests_on_margin,
+            is_undecided=self.is_undecided,
         )
 
 

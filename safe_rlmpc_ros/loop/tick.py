@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,8 @@ LARGEST_STATE = 1e15
 VIOLATION = -1e-9
 # The label in the layout of a simulated plant's transitions.
 SIMULATED = "simulated"
+# Further labels. They are no numbers, so that a reader of the array finds it as it always was.
+UNPROVED, UNDECIDED = "unproved", "undecided"
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
 _HEADER = 15
@@ -63,6 +65,9 @@ class Tick:
         target: With a true cost, the target or the trajectory's present row. Shape (n,).
         driver: With a true cost, what the plant obeys: the `task`, an `other` controller, or
             `none` of these, as when it is stopped or filtered.
+        rests_on_margin: Whether the plan's tube is only partly proved.
+        is_undecided: Whether the transition into this sample was neither explained nor proved a
+            breach. It then does not count as one that `follows`.
     """
 
     fingerprint: str
@@ -87,6 +92,18 @@ class Tick:
     desired: Array | None = None
     target: Array | None = None
     driver: str = "task"
+    rests_on_margin: bool = False
+    is_undecided: bool = False
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether there was a plan, and its safety rested on proof alone."""
+        return self.mode in ("optimal", "backup") and not self.rests_on_margin
+
+    @property
+    def labels(self) -> list[str]:
+        """What goes into the message's layout, beside the numbers of `to_array`."""
+        return [UNPROVED] * self.rests_on_margin + [UNDECIDED] * self.is_undecided
 
     @property
     def is_intervention(self) -> bool:
@@ -114,8 +131,10 @@ class Tick:
         return [*map(float, header + switch + flags + figures), *np.concatenate(vectors).tolist()]
 
     @classmethod
-    def from_array(cls, data: Sequence[float] | Array, outline: Outline) -> Tick:
-        """Return the tick that `to_array` describes. Its fingerprint is for the reader to check.
+    def from_array(
+        cls, data: Sequence[float] | Array, outline: Outline, labels: Collection[str] = ()
+    ) -> Tick:
+        """Return the tick with these numbers and labels. The reader must check its fingerprint.
 
         Raises:
             MessageError: If the numbers cannot be a tick of a plant of this size.
@@ -170,4 +189,6 @@ class Tick:
             desired=vectors[size:end] if end > size else None,
             target=vectors[end:-1] if has_target else None,
             driver=DRIVERS[int(vectors[-1]) if has_target else 0],
+            rests_on_margin=UNPROVED in labels,
+            is_undecided=UNDECIDED in labels,
         )

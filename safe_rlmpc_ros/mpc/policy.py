@@ -55,6 +55,7 @@ class Decision:
         continues: Whether it has the last plan's tube and steady state, so that V-hat must fall.
         remaining: How far the plan ends from where it should, in scales.
         advance: How much closer that is than where the last plan ended.
+        rests_on_margin: Whether sampling stands in for a part of the proof of the plan's tube.
     """
 
     mode: str
@@ -65,6 +66,12 @@ class Decision:
     continues: bool = True
     remaining: float = 0.0
     advance: float = 0.0
+    rests_on_margin: bool = False
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether there is a plan, and its safety rests on proof alone."""
+        return self.plan is not None and not self.rests_on_margin
 
 
 class Policy(Protocol):

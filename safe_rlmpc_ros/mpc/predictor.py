@@ -1,6 +1,6 @@
 """From a transition to its residual, the part of it that W must hold."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,21 @@ from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.lateness import lateness_of
 from safe_rlmpc_ros.sets.noise import noise_rules
+
+
+class Explanation(NamedTuple):
+    """What a transition leaves for W.
+
+    Attributes:
+        residual: w, shape (n,).
+        contradicts: Whether the transition rules out what θ has learned about the model.
+        is_decided: False if w is outside W, but it was not proved that no better w exists. Such
+            a transition teaches nothing.
+    """
+
+    residual: Array
+    contradicts: bool = False
+    is_decided: bool = True
 
 
 class Predictor:
@@ -31,15 +46,15 @@ class Predictor:
         """Predict from s and the input that acts on it, so that the next command need not wait."""
         self._expected = self._model.predict_pair(np.concatenate((state, action)))
 
-    def explain(self, measured: Array, theta: Any) -> tuple[Array, bool]:
-        """Return w, shape (n,), and whether the transition contradicts what θ has learned."""
+    def explain(self, measured: Array, theta: Any) -> Explanation:
+        """Return what the transition into `measured`, shape (n,), leaves for W."""
         w = measured - self._expected
         if self._problem.safety.lateness and not self._problem.sensors:
             first = noise_rules(self._problem).first
             for M, m in ((theta.M, theta.m), (first.M, first.m)):
                 if (rest := _less_lateness(w, lateness_of(self._problem), M, m)) is not None:
-                    return rest, False
-        return w, False
+                    return Explanation(rest)
+        return Explanation(w)
 
     def track(self, measured: Array, theta: Any, is_contradicted: bool) -> None:
         """Move `estimate` by the transition into `measured`."""

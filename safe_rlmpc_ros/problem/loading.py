@@ -220,7 +220,15 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
             "a late command does as much harm as it differs from the one before, so this needs "
             f"constraints.input_rate for {outline.inputs[limits.input_step.argmax()]}",
         )
-    return SafetySettings(state, idle, jitter, command, desired, lateness)
+    return SafetySettings(
+        state_timeout=state,
+        idle_command=idle,
+        jitter=jitter,
+        command_timeout=command,
+        desired_timeout=desired,
+        lateness=lateness,
+        require_proof=section.flag("require_proof", False),
+    )
 
 
 def _require_scalar_plant(document: Document, problem: Problem) -> None:

@@ -78,7 +78,10 @@ class LearningSettings:
 
 @dataclass(frozen=True, eq=False)
 class SafetySettings:
-    """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time."""
+    """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time.
+
+    With `require_proof`, no plan is used whose tube rests on a sampled margin.
+    """
 
     state_timeout: float
     idle_command: Array
@@ -86,6 +89,7 @@ class SafetySettings:
     command_timeout: float
     desired_timeout: float
     lateness: float
+    require_proof: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,5 +72,5 @@ class Delivery:
 
 
 def _fits(predictor: Predictor, state: Array, noise: Polytope, theta: Parameters) -> bool:
-    w, contradicts = predictor.explain(state, theta)
+    w, contradicts, _ = predictor.explain(state, theta)
     return not contradicts and max((noise.M.dot(w) - noise.m).tolist()) <= 0

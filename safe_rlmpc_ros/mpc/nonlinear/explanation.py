@@ -13,7 +13,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.least_squares import bounded_least_squares, pinned_least_squares
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
-from safe_rlmpc_ros.mpc.predictor import Predictor
+from safe_rlmpc_ros.mpc.predictor import Explanation, Predictor
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -66,13 +66,13 @@ class EquationPredictor(Predictor):
         self._pair = np.concatenate([state, *commands]) / self._dynamics.scale[:own]
         self._tangents: dict[bytes, tuple[Array, Array]] = {}
 
-    def explain(self, measured: Array, theta: NonlinearParameters) -> tuple[Array, bool]:
+    def explain(self, measured: Array, theta: NonlinearParameters) -> Explanation:
         """Return w, shape (n,), and whether only ranges wider than θ's could leave it in W."""
         (own, first), after = self._sets(theta), measured / self._scale
         w, fits = self._fitted(after, own)
         if fits or not ((own.lower > first.lower).any() or (own.upper < first.upper).any()):
-            return w * self._scale, False
-        return self._fitted(after, first)[0] * self._scale, True
+            return Explanation(w * self._scale)
+        return Explanation(self._fitted(after, first)[0] * self._scale, contradicts=True)
 
     def track(self, measured: Array, theta: NonlinearParameters, is_contradicted: bool) -> None:
         """Move the estimate by the transition into `measured`."""

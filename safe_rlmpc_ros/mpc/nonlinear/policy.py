@@ -191,6 +191,7 @@ class NonlinearPolicy:
             self.mpc.noise,
             is_validated=tube is not None,
             remaining=float(mode == "backup"),
+            rests_on_margin=tube is not None and not tube.is_proved,
             state=state,
             course=course,
             tube=tube,

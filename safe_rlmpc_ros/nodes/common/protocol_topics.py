@@ -50,6 +50,7 @@ class ProtocolTopics:
     ) -> None:
         self._node, self._problem, self._callback = node, problem, callback
         self._numbers = Float64MultiArray()
+        self._lasting_labels: list[str] = []
         self._publishers = {
             kind: node.create_publisher(_carrier(kind), TOPICS[kind], _QOS.get(kind, _DEFAULT_QOS))
             for kind in sends
@@ -58,7 +59,7 @@ class ProtocolTopics:
 
     def mark_simulated(self) -> None:
         """Label each transition from now on, so that a bag of them is not taken for a robot's."""
-        self._numbers.layout.dim = [MultiArrayDimension(label=SIMULATED)]
+        self._lasting_labels = [SIMULATED]
 
     def send(self, messages: Iterable[Message]) -> None:
         """Publish each message on its topic."""
@@ -66,6 +67,7 @@ class ProtocolTopics:
             carrier: Any = self._numbers
             if isinstance(message, Tick):
                 carrier.data = array("d", message.to_array())
+                self._label(self._lasting_labels + message.labels)
             else:
                 carrier = String(data=codec.encode(message, self._problem))
             self._publishers[type(message)].publish(carrier)
@@ -82,11 +84,17 @@ class ProtocolTopics:
         for subscription in self._subscriptions:
             self._node.destroy_subscription(subscription)
 
+    def _label(self, labels: list[str]) -> None:
+        layout = self._numbers.layout
+        # They seldom change, and making them takes longer than the rest of the message.
+        if labels != _labels_of(layout):
+            layout.dim = [MultiArrayDimension(label=label) for label in labels]
+
     def _subscribe(self, diagnostics: Diagnostics, kind: Any) -> Subscription:
         def on_message(carrier: Any) -> None:
             if kind is not Tick:
                 return self._callback(codec.decode(carrier.data, kind, self._problem))
-            tick = Tick.from_array(carrier.data, self._problem)
+            tick = Tick.from_array(carrier.data, self._problem, _labels_of(carrier.layout))
             tick.require_origin(self._problem)
             return self._callback(tick)
 
@@ -94,6 +102,10 @@ class ProtocolTopics:
         return subscribe(
             self._node, diagnostics, _carrier(kind), TOPICS[kind], qos, on_message, limit
         )
+
+
+def _labels_of(layout: Any) -> list[str]:
+    return [dimension.label for dimension in layout.dim]
 
 
 def _carrier(kind: type) -> Any:

@@ -20,6 +20,7 @@ class Statistics:
         self._controller = controller
         self.ticks = self._missed = self._late = self._transitions = 0
         self._breaches = self._violations = self._filtered = self._interventions = 0
+        self._reported = self._proved = self._undecided = 0
         self._solve_time = self._unusable = 0.0
         self._tick: Tick | None = None
         self._violated = self._was_late = -math.inf
@@ -40,6 +41,9 @@ class Statistics:
         """Count what the controller reported about it."""
         self._transitions += tick.follows
         self._breaches += tick.breach
+        self._reported += 1
+        self._proved += tick.is_proved
+        self._undecided += tick.is_undecided
         self._filtered += tick.desired is not None
         self._interventions += tick.is_intervention
         self._tick = tick
@@ -64,6 +68,8 @@ class Statistics:
             "margin": math.nan if self._tick is None else self._tick.margin,
             "violations": self._violations,
             "breaches": self._breaches,
+            "undecided": self._undecided,
+            "proved share": self._proved / self._reported if self._reported else math.nan,
             **escape_claim(problem, evidence, controller.mpc.parameters, self._tick).values,
         }
         if not problem.cost.is_quadratic:

@@ -26,7 +26,9 @@ SECTION_KEYS = {
         "method update batch rate progress exploration patience shrink refuse_worse gain_margin "
         "bandwidth max_offset"
     ),
-    "safety": "state_timeout command_timeout desired_timeout idle_command jitter lateness",
+    "safety": (
+        "state_timeout command_timeout desired_timeout idle_command jitter lateness require_proof"
+    ),
     "signals": "state command desired trajectory cost",
     "simulation": "initial_state noise unknowns mujoco schedule",
 }

@@ -228,6 +228,7 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
         desired_timeout=desired,
         lateness=lateness,
         require_proof=section.flag("require_proof", False),
+        filter=section.choice("filter", ("nearest", "scale")),
     )
 
 

@@ -80,7 +80,9 @@ class LearningSettings:
 class SafetySettings:
     """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time.
 
-    With `require_proof`, no plan is used whose tube rests on a sampled margin.
+    With `require_proof`, no plan is used whose tube rests on a sampled margin. `filter` is how
+    a desired command is made safe: "nearest" takes the closest safe one, and "scale" only scales it
+    down, which keeps its direction.
     """
 
     state_timeout: float
@@ -90,6 +92,7 @@ class SafetySettings:
     desired_timeout: float
     lateness: float
     require_proof: bool = False
+    filter: str = "nearest"
 
 
 @dataclass(frozen=True, eq=False)

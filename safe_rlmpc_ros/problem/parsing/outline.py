@@ -27,7 +27,8 @@ SECTION_KEYS = {
         "bandwidth max_offset"
     ),
     "safety": (
-        "state_timeout command_timeout desired_timeout idle_command jitter lateness require_proof"
+        "state_timeout command_timeout desired_timeout idle_command jitter lateness require_proof "
+        "filter"
     ),
     "signals": "state command desired trajectory cost",
     "simulation": "initial_state noise unknowns mujoco schedule",

@@ -5,6 +5,7 @@ import math
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.sample import SampleRecord
 from safe_rlmpc_ros.loop.sensing import Sensing
+from safe_rlmpc_ros.loop.task import Task
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -40,7 +41,14 @@ STALL_TIME, STALL_SAMPLES = 0.7, 3
 class FaultMonitor:
     """Call `note` for each sample, and `current` for the faults that stand."""
 
-    def __init__(self, problem: Problem, residuals: ResidualMonitor, sensing: Sensing) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        residuals: ResidualMonitor,
+        sensing: Sensing,
+        task: Task | None = None,
+    ) -> None:
+        self._task = task
         self._residuals, self._sensing = residuals, sensing
         self._is_cost_measured, period = problem.cost.measured, problem.sample_time
         self._stall_samples = max(math.floor(STALL_TIME / period), STALL_SAMPLES)

@@ -61,7 +61,7 @@ class Controller:
         self.planning_time: float | None = None
         self.decision: Decision | None = None
         self._history, self._schedule = History(problem), StatusSchedule(self.orders.target)
-        self._faults = FaultMonitor(problem, self.monitor, self.sensing)
+        self._faults = FaultMonitor(problem, self.monitor, self.sensing, self.task)
         self._sample: SampleRecord | None = None
         self._measured, self._bias = len(problem.sensed), np.zeros(problem.system.nx)
         self._generator = np.random.default_rng([seed, 2])

@@ -13,8 +13,9 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.geometry import Geometry
+from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.parameters import OPTIONAL, Parameters
-from safe_rlmpc_ros.mpc.policy import DirectPolicy, Policy
+from safe_rlmpc_ros.mpc.policy import Decision, DirectPolicy, Policy
 from safe_rlmpc_ros.mpc.predictor import Predictor
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.kinds import KINDS
@@ -163,6 +164,10 @@ class Family(ABC):
     def limit_responses(self, mpc: Any, steps: int) -> Array | None:
         """Return a residual's effect on each limit as it ages, shape (steps, limits, n)."""
         return None
+
+    def limit_uses(self, decision: Decision) -> list[LimitUse]:
+        """Return how the plan behind `decision` uses each limit. It solves nothing."""
+        return []
 
     def describe(self, mpc: Any) -> list[str]:
         """Return the lines in which `check` shows the margins that `mpc` leaves."""

@@ -87,6 +87,7 @@ def parse_problem(document: Document) -> Problem:
         learning=_learning(section("learning", None), mpc),
         safety=safety,
         simulation=parse_simulation(section("simulation", None), outline, model),
+        document=document,
     )
     if mpc.kind == "projection":
         _require_scalar_plant(document, problem)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -28,6 +28,7 @@ from safe_rlmpc_ros.problem.system import System
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equations import Equations
+    from safe_rlmpc_ros.problem.parsing.document import Document
 
 Derived = TypeVar("Derived")
 
@@ -76,7 +77,11 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Problem(Outline):
-    """A plant, its limits and cost, and the settings of the loop around it."""
+    """A plant, its limits and cost, and the settings of the loop around it.
+
+    `document` is what it was read from, so that a change of keys can be tried. A pickled copy has
+    none.
+    """
 
     model: Model
     limits: Limits
@@ -86,9 +91,12 @@ class Problem(Outline):
     learning: LearningSettings
     safety: SafetySettings
     simulation: SimulationSettings
+    document: Document | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_derived"}
+        # A document may hold a Python function, which cannot be pickled.
+        left_out = ("_derived", "document")
+        return {name: value for name, value in vars(self).items() if name not in left_out}
 
     def derived(self, make: Callable[[Problem], Derived]) -> Derived:
         """Return make(self), made once. The problem owns it, and a copy starts without it."""

@@ -19,7 +19,8 @@ class DaqpBackend:
         # The workspace points into these arrays, so they must outlive it. A linear cost of zeros
         # in place of `None` would have every update multiply it by the rows.
         self._data = (np.eye(size), None, rows, np.ones(count), -np.ones(count))
-        self._model.setup(*self._data, np.zeros(count, dtype=np.intc))
+        flag, _ = self._model.setup(*self._data, np.zeros(count, dtype=np.intc))
+        self._is_set_up = flag >= 0
         self._seconds: float | None = None
         self._model.settings = {
             "primal_tol": 1e-10,
@@ -32,6 +33,9 @@ class DaqpBackend:
         self, lower: Array, upper: Array, start: Array | None, seconds: float | None
     ) -> Array | None:
         """Return the multipliers, starting from the active set of `start`, or else the last."""
+        if not self._is_set_up:
+            # DAQP would raise in mid-sample. Given no answer, a policy falls back safely.
+            return None
         if seconds != self._seconds:
             self._model.settings, self._seconds = {"time_limit": seconds or 0.0}, seconds
         sense = None if start is None else _SENSES.take(start)

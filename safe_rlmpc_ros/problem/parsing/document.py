@@ -1,6 +1,7 @@
 """YAML text to plain data, with the line of every key and with `--set` overrides applied.
 
-Scalars follow YAML 1.2: `1e-3` is a number, and a state called `on` or `y` is a name.
+Scalars follow YAML 1.2: `1e-3` is a number, and a state called `on` or `y` is a name. Of
+tags, only those of its core schema are read, so a file cannot build objects.
 """
 
 import copy
@@ -34,6 +35,9 @@ _WORDS: dict[str, Any] = {
     "-.inf": -math.inf,
     ".nan": math.nan,
 }
+_CORE_TAG = "tag:yaml.org,2002:"
+_SCALAR_TYPES = {"float": float, "int": int, "bool": bool, "null": type(None), "str": str}
+_COLLECTION_EVENTS = {"seq": yaml.SequenceStartEvent, "map": yaml.MappingStartEvent}
 
 
 @dataclass
@@ -128,12 +132,11 @@ class _Builder:
             if depth + levels > MAX_DEPTH:
                 raise self._error(event, f"aliases nest deeper than the limit of {MAX_DEPTH}")
             return value
-        if event.tag is not None:
-            raise self._error(event, f"YAML tags such as {event.tag} are not supported")
+        tag = self._tag(event)
         before = self._values
         self._count(event, 1)
         if isinstance(event, yaml.ScalarEvent):
-            value = event.value if event.style else _plain_scalar(event.value)
+            value = self._scalar(event, tag)
         elif isinstance(event, yaml.SequenceStartEvent):
             items = enumerate(self._until(yaml.SequenceEndEvent))
             value = [self._value(item, f"{key}[{index}]", depth + 1) for index, item in items]
@@ -141,6 +144,32 @@ class _Builder:
             value = self._mapping(key, depth)
         if event.anchor:
             self._anchors[event.anchor] = (value, self._values - before, _depth_of(value))
+        return value
+
+    def _tag(self, event: Any) -> str | None:
+        """Return a value's tag without its prefix, as `float` for `!!float`, if it has one."""
+        if event.tag is None:
+            return None
+        name = str(event.tag).removeprefix(_CORE_TAG)
+        known = (*_SCALAR_TYPES, *_COLLECTION_EVENTS)
+        if not event.tag.startswith(_CORE_TAG) or name not in known:
+            written = event.tag.replace(_CORE_TAG, "!!")
+            choices = ", ".join(f"!!{each}" for each in known)
+            raise self._error(event, f"{written} is not supported. The only tags are {choices}")
+        if not isinstance(event, _COLLECTION_EVENTS.get(name, yaml.ScalarEvent)):
+            raise self._error(event, f"the tag !!{name} does not fit this kind of value")
+        return name
+
+    def _scalar(self, event: Any, tag: str | None) -> Any:
+        if tag is None:
+            return event.value if event.style else _plain_scalar(event.value)
+        if tag == "str":
+            return event.value
+        value = _plain_scalar(event.value)
+        if tag == "float" and type(value) is int:
+            value = float(value)
+        if type(value) is not _SCALAR_TYPES[tag]:
+            raise self._error(event, f"{event.value[:40]!r} cannot be read as !!{tag}")
         return value
 
     def _mapping(self, parent: str, depth: int) -> dict[str, Any]:

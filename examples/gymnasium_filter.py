@@ -5,38 +5,12 @@ python examples/gymnasium_filter.py --steps 500
 """
 
 import argparse
-from typing import Any
 
 import gymnasium
-import numpy as np
 
 from safe_rlmpc_ros import SafeAgent, load_problem
+from safe_rlmpc_ros.gymnasium import SafetyFilter
 from safe_rlmpc_ros.resources import find_problem
-
-
-class SafetyFilter(gymnasium.Wrapper):
-    """Passes each action on unchanged while that is safe, and otherwise changes it least.
-
-    An observation must be the problem's measurement, an action its input, and a step one sample.
-    `info` gains `action`, which the environment really got, and `is_intervention`.
-    """
-
-    def __init__(self, env: gymnasium.Env, agent: SafeAgent) -> None:
-        super().__init__(env)
-        self.agent = agent
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode. The agent keeps what it has learned about the plant."""
-        self.agent.reset()
-        self._observation, info = self.env.reset(seed=seed, options=options)
-        return self._observation, info
-
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Advance by one sample, with the safe action that is nearest to `action`."""
-        safe = self.agent.step(self._observation, desired=action)
-        self._observation, reward, terminated, truncated, info = self.env.step(safe)
-        info = {**info, "action": safe, "is_intervention": not np.array_equal(safe, action)}
-        return self._observation, reward, terminated, truncated, info
 
 
 def drive(env: gymnasium.Env, steps: int, seed: int = 0) -> tuple[int, int]:

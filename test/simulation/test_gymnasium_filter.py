@@ -1,0 +1,121 @@
+"""The Gymnasium wrapper, around plants that are not the controller's model."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from plants import example
+
+from safe_rlmpc_ros import SafeAgent, SafeRlmpcError
+
+gymnasium = pytest.importorskip("gymnasium", minversion="1.0")
+
+from safe_rlmpc_ros.gymnasium import SafetyFilter  # noqa: E402
+
+
+class Plant(gymnasium.Env):
+    """Starts at the state that `options` gives."""
+
+    def __init__(self, advance, states, low, high):
+        self.advance = advance
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (states,), np.float64)
+        self.action_space = gymnasium.spaces.Box(np.float32(low), np.float32(high))
+
+    def reset(self, *, seed=None, options=None):
+        self.state = np.array(options["start"], dtype=float)
+        return self.state.copy(), {"own": 1}
+
+    def step(self, action):
+        self.state = self.advance(self.state, action)
+        return self.state.copy(), 0.0, False, False, {}
+
+
+def cart(force=10.0):
+    """The double integrator, with drag that its model lacks."""
+
+    def advance(state, action):
+        position, velocity = state
+        return np.array([position + 0.1 * velocity, 0.995 * velocity]) + action * [0.05, 0.1]
+
+    return Plant(advance, 2, [-force], [force])
+
+
+def base():
+    def advance(state, action):
+        speed, turn = 1.05 * action[0], 0.9 * action[1]
+        heading = state[2] + 0.05 * turn
+        chord = speed * np.sinc(0.05 * turn / np.pi)
+        return state + 0.1 * np.array([chord * np.cos(heading), chord * np.sin(heading), turn])
+
+    return Plant(advance, 3, [-0.2, -1.5], [0.5, 1.5])
+
+
+def test_no_limit_breaks_from_a_start_that_is_called_safe():
+    env = SafetyFilter(cart(), SafeAgent(example("double_integrator", "learning.method=none")))
+    generator, verdicts, interventions = np.random.default_rng(0), [], 0
+    for start in generator.uniform(-1.2, 1.2, (40, 2)):
+        _, info = env.reset(options={"start": start})
+        verdicts.append(info["is_safe"])
+        assert info["own"] == 1 and bool(info["unsafe_because"]) != info["is_safe"]
+        if not info["is_safe"]:
+            continue
+        assert np.abs(start).max() <= 1
+        for _ in range(10):
+            state, _, _, _, info = env.step(10 * np.sign(start[1:]))
+            assert np.abs(state).max() <= 1 and info["mode"] != "recovery"
+            interventions += info["is_intervention"]
+    assert 10 < sum(verdicts) < 35 and interventions > 50
+
+
+@pytest.mark.parametrize(
+    ("start", "is_safe"),
+    [([0, 0, 0], True), ([1.5, 0.1, 0], False), ([0, 1.01, 0], False), ([np.nan, 0, 0], False)],
+    ids=["free", "in the pillar", "beyond a wall", "not finite"],
+)
+def test_a_base_says_whether_its_start_is_safe(start, is_safe):
+    env = SafetyFilter(base(), SafeAgent(example("diff_drive")))
+    assert env.reset(options={"start": start})[1]["is_safe"] is is_safe
+    assert env.reset(options={"start": [0.5, -0.5, 0]})[1]["is_safe"]
+    assert not env.step(np.float32([0.1, 0.2]))[4]["is_intervention"]
+
+
+def test_a_start_within_the_limits_is_unsafe_if_it_is_too_late_to_brake():
+    weak = ["constraints.input_min=[-2]", "constraints.input_max=[2]"]
+    env = SafetyFilter(cart(), SafeAgent(example("double_integrator", *weak)))
+    assert not env.reset(options={"start": [0.99, 0.99]})[1]["is_safe"]
+    assert env.reset(options={"start": [0.0, 0.0]})[1]["is_safe"]
+
+
+def test_asking_about_the_start_changes_no_command_and_adds_no_sample():
+    problem, heard, plain_heard = example("double_integrator"), [], []
+    env = SafetyFilter(cart(), SafeAgent(problem, listener=heard.append))
+    plain = SafeAgent(problem, listener=plain_heard.append)
+    for start in ([0.5, 0.0], [-0.5, 0.3]):
+        state, _ = env.reset(options={"start": start})
+        plain.reset()
+        for _ in range(15):
+            expected = plain.step(state, desired=[3.0])
+            state, _, _, _, info = env.step([3.0])
+            assert info["action"] == pytest.approx(expected, abs=1e-7)
+    assert len(heard) == len(plain_heard)
+
+
+def test_an_environment_that_does_not_fit_is_named():
+    agent = SafeAgent(example("double_integrator"))
+    with pytest.raises(SafeRlmpcError, match=r"observation space .* each of position, velocity"):
+        SafetyFilter(base(), agent)
+    with pytest.warns(UserWarning, match="beyond the action space"):
+        env = SafetyFilter(cart(force=1.0), agent)
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        env.step([0.0])
+
+
+def test_only_the_wrapper_needs_gymnasium():
+    code = (
+        "import sys; sys.modules['gymnasium'] = None\n"
+        "from safe_rlmpc_ros import SafeAgent; print('imported')\n"
+        "import safe_rlmpc_ros.gymnasium"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert run.stdout == "imported\n" and "Run: pip install gymnasium" in run.stderr

@@ -1,90 +1,20 @@
 """JointTrajectory and Path messages to one state a sample. The messages are plain objects."""
 
 import math
-from types import SimpleNamespace as Message
 
 import numpy as np
 import pytest
-from plants import ROOT
 from scipy.interpolate import BPoly
+from trajectory_messages import BASE, NOW, SLIDER, bundled, integrators, joints, path, rows_of
 
-from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.timing.trajectory import read_trajectory
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of
 
-NOW = 1.7e9
 ENCODER = [
     "sensors={position: {noise: 0.0005}}",
     "signals.state.fields=['position[slider]']",
 ]
-
-
-def bundled(name, *overrides, trajectory="{}"):
-    path = ROOT / "config" / f"{name}.yaml"
-    return load_problem(
-        path, ["signals.trajectory=null", f"signals.trajectory={trajectory}", *overrides]
-    )
-
-
-def integrators(states, **more):
-    """Return a plant whose inputs are its states' rates, each within ±1."""
-    n = len(states)
-    return load_problem(
-        {
-            "version": 1,
-            "sample_time": 0.1,
-            "states": states,
-            "inputs": [f"{name}_rate" for name in states],
-            "model": {"A": np.eye(n), "B": 0.1 * np.eye(n)},
-            "constraints": {"input_min": [-1] * n, "input_max": [1] * n},
-            "cost": {"state_weight": [1] * n, "input_weight": [1] * n},
-            "noise": {"min": [-0.001] * n, "max": [0.001] * n},
-            "mpc": {"horizon": 20},
-            "signals": {"trajectory": {}},
-            **more,
-        }
-    )
-
-
-SLIDER = bundled("forward_command")
-BASE = integrators(
-    ["x", "y", "heading"], angles=["heading"], signals={"trajectory": {"speed": 0.5}}
-)
-
-
-def time(seconds):
-    sec, nanosec = divmod(round(seconds * 1e9), 10**9)
-    return Message(sec=sec, nanosec=nanosec)
-
-
-def header(stamp=0.0, frame=""):
-    return Message(stamp=time(stamp), frame_id=frame)
-
-
-def joints(times, names=("slider",), stamp=0.0, **arrays):
-    def point(index):
-        empty = dict.fromkeys(("positions", "velocities", "accelerations", "effort"), ())
-        given = {name: np.atleast_1d(values[index]) for name, values in arrays.items()}
-        return Message(time_from_start=time(times[index]), **(empty | given))
-
-    points = [point(index) for index in range(len(times))]
-    return Message(header=header(stamp), joint_names=list(names), points=points)
-
-
-def path(points, yaws=None, stamps=None, frame="odom"):
-    def pose(index):
-        (x, y), yaw = points[index], 0.0 if yaws is None else yaws[index]
-        z, w = (0.0, 0.0) if yaw is None else (math.sin(yaw / 2), math.cos(yaw / 2))
-        body = Message(position=Message(x=x, y=y, z=0.0), orientation=Message(x=0, y=0, z=z, w=w))
-        return Message(header=header(0.0 if stamps is None else stamps[index]), pose=body)
-
-    return Message(header=header(NOW - 5, frame), poses=[pose(i) for i in range(len(points))])
-
-
-def rows_of(message, problem=SLIDER, present=None, frame="odom"):
-    present = np.zeros(len(problem.states)) if present is None else np.array(present, dtype=float)
-    return read_trajectory(message, problem).rows(present, NOW, frame)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3], ids=["linear", "cubic", "quintic"])
@@ -103,6 +33,30 @@ def test_a_first_point_in_the_future_is_approached_from_the_present_state():
     rows = rows_of(joints([1.0], positions=[0.3], velocities=[0.0]), present=[0.1, -0.2])
     expected = BPoly.from_derivatives([0, 1], [[0.1, -0.2], [0.3, 0.0]])(0.02 * np.arange(51))
     np.testing.assert_allclose(rows[:51, 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("stamp", "due"), [(0.0, 1.0), (NOW + 1, 2.0)])
+def test_a_first_point_with_accelerations_is_approached_by_a_quintic(stamp, due):
+    message = joints([1.0], stamp=stamp, positions=[0.3], velocities=[0.0], accelerations=[-0.5])
+    rows = rows_of(message, present=[0.1, -0.2])
+    spline = BPoly.from_derivatives([0, due], [[0.1, -0.2, 0.0], [0.3, 0.0, -0.5]])
+    np.testing.assert_allclose(rows[:-1, 0], spline(0.02 * np.arange(len(rows) - 1)), atol=1e-6)
+
+
+def test_each_joint_of_an_arm_is_approached_by_its_own_quintic():
+    fields = "{fields: ['positions[a]', 'positions[b]', 'velocities[a]', 'velocities[b]']}"
+    arm = bundled("two_link_arm", trajectory=fields)
+    point = {"positions": [[0.5, -0.2]], "velocities": [[0, 0]], "accelerations": [[1, 0]]}
+    rows = rows_of(joints([1.0], ["b", "a"], **point), arm, [0.1, 0.2, 0.3, 0.0])
+    at = arm.sample_time * np.arange(len(rows) - 1)
+    for joint, ends in enumerate([[[0.1, 0.3, 0], [-0.2, 0, 0]], [[0.2, 0, 0], [0.5, 0, 1]]]):
+        expected = BPoly.from_derivatives([0, 1], ends)(at)
+        np.testing.assert_allclose(rows[:-1, joint], expected, atol=1e-9)
+
+
+def test_a_trajectory_that_ends_with_a_velocity_is_followed_and_then_held():
+    rows = rows_of(joints([0.0, 1.0], positions=[0.0, 0.2], velocities=[0.2, 0.2]))
+    assert rows[[25, -1]] == pytest.approx(np.array([[0.1, 0.2], [0.2, 0.0]]))
 
 
 @pytest.mark.parametrize(
@@ -211,7 +165,8 @@ CORNER = [(0.0, 0.0), (0.0, 1.0), (-1.0, 1.0)]
 @pytest.mark.parametrize("yaws", [None, [None] * 3], ids=["identity", "zero"])
 def test_a_path_without_times_is_driven_at_the_speed_facing_forwards(stamps, yaws):
     rows = rows_of(path(CORNER, yaws, stamps), BASE)
-    expected = [(0, 0.5, math.pi / 2), (-0.5, 1, math.pi), (-1, 1, math.pi)]
+    # The identity is a goal's yaw of zero, and a quaternion of zeros is no yaw at all.
+    expected = [(0, 0.5, math.pi / 2), (-0.5, 1, math.pi), (-1, 1, math.pi if yaws else 0.0)]
     np.testing.assert_allclose(rows[[10, 30, -1]], expected, atol=1e-9)
 
 

@@ -6,7 +6,13 @@ from typing import Any
 
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.parsing.section import Section
-from safe_rlmpc_ros.problem.signals.mapping import Signal, Signals, TrajectorySignal, WholeArray
+from safe_rlmpc_ros.problem.signals.mapping import (
+    ORIENTATIONS,
+    Signal,
+    Signals,
+    TrajectorySignal,
+    WholeArray,
+)
 from safe_rlmpc_ros.problem.signals.paths import parse_path
 from safe_rlmpc_ros.problem.signals.trajectory_fields import (
     JOINT_TRAJECTORY,
@@ -20,6 +26,7 @@ ARRAY_TYPE, NUMBER_TYPE = "std_msgs/msg/Float64MultiArray", "std_msgs/msg/Float6
 TWIST, STAMPED_TWIST = "geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped"
 
 _KEYS = ("topic", "type", "fields")
+_PATH_KEYS = ("speed", "orientation")
 _TOPIC = re.compile(r"(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
 _TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)", re.ASCII)
 
@@ -144,10 +151,11 @@ def _like_command(entry: Section, command: Signal, size: int) -> Signal:
 def _trajectory(
     section: Section, states: tuple[str, ...], state_paths: dict[str, str]
 ) -> TrajectorySignal:
-    entry = _entry(section, "trajectory", section.raw("trajectory"), (*_KEYS, "speed"))
+    entry = _entry(section, "trajectory", section.raw("trajectory"), (*_KEYS, *_PATH_KEYS))
     given = _given_fields(entry, states, tuple(state_paths)) if "fields" in entry else None
     has_pose = any(pose_field(path) for path in (given or state_paths).values())
-    written = entry.text("type", PATH if has_pose or "speed" in entry else JOINT_TRAJECTORY)
+    has_path_key = any(key in entry for key in _PATH_KEYS)
+    written = entry.text("type", PATH if has_pose or has_path_key else JOINT_TRAJECTORY)
     type_name = {"Path": PATH, "JointTrajectory": JOINT_TRAJECTORY}.get(written.split("/")[-1])
     if type_name is None:
         raise entry.error("type", f"expected {JOINT_TRAJECTORY} or {PATH}, found {written}")
@@ -165,7 +173,16 @@ def _trajectory(
     speed = entry.number("speed", within=(0, 1e9), ends="(]") if "speed" in entry else None
     if speed is not None and type_name != PATH:
         raise entry.error("speed", "only a Path needs it: a JointTrajectory has its own times")
-    return TrajectorySignal(_topic(entry, "trajectory"), type_name, fields, given is None, speed)
+    if "orientation" in entry and type_name != PATH:
+        raise entry.error("orientation", "only a Path has orientations")
+    return TrajectorySignal(
+        topic=_topic(entry, "trajectory"),
+        type=type_name,
+        fields=fields,
+        is_derived=given is None,
+        speed=speed,
+        orientation=entry.choice("orientation", ORIENTATIONS),
+    )
 
 
 def _given_fields(

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+# A Path's yaw is that of its `poses`, or the direction of `travel`, or that direction and then the
+# `goal`'s yaw. `auto` chooses between `poses` and `goal` for each path.
+ORIENTATIONS = ("auto", "poses", "goal", "travel")
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -22,6 +26,7 @@ class TrajectorySignal:
         fields: One for each state, or `None`. With none at all, joints are named after states.
         is_derived: Whether they come from `signals.state`, since the file gives none.
         speed: In metres a second, along a Path that has no times, if the file gives it.
+        orientation: Where a Path's yaw comes from: one of `ORIENTATIONS`.
     """
 
     topic: str
@@ -29,6 +34,7 @@ class TrajectorySignal:
     fields: tuple[str | None, ...]
     is_derived: bool
     speed: float | None
+    orientation: str = "auto"
 
 
 @dataclass(frozen=True)

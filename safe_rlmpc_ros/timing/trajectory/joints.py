@@ -1,4 +1,7 @@
-"""A JointTrajectory, read by the conventions of joint_trajectory_controller."""
+"""A JointTrajectory, interpolated as by joint_trajectory_controller.
+
+docs/tasks.md lists the messages that the two treat differently.
+"""
 
 from typing import Any
 
@@ -120,7 +123,9 @@ class JointTrajectory(Trajectory):
         knots[:, 0] = self._continuous(state, knots[:, 0], present)
         if times[0] > 0:
             speeds = [present[rate] for rate, of in self._rates.items() if of == state]
-            knots = np.vstack([[present[state], speeds[0] if speeds else 0.0, np.nan], knots])
+            # What is not measured counts as zero, so this segment has the first point's degree.
+            start = [present[state], speeds[0] if speeds else 0.0, 0.0]
+            knots = np.vstack([start, knots])
             times = np.append(0.0, times)
         return _spline(times, knots, at) if len(times) > 1 else np.full(len(at), knots[0, 0])
 

@@ -10,12 +10,16 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.quaternions import euler_angles
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
-from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_speeds
+from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_reverse_speed, top_speed
+from safe_rlmpc_ros.timing.trajectory.orientations import Orientations, backs_up_along_x
 
 # A pose is a row of x, y, z, roll, pitch and yaw.
-ANGLES, YAW = (3, 4, 5), 5
+X, Y, YAW = 0, 1, 5
+ANGLES = (3, 4, 5)
 # The default speed as a share of the top one. The rest is for catching up after a detour.
 SPEED_SHARE = 0.5
+# Backwards, that speed is cut to this share of the top one in reverse, which is often far lower.
+REVERSE_SHARE = 0.8
 # Stamps that ask for this many times the top speed only say when each pose was written.
 IMPOSSIBLE = 20.0
 # Parts of the path count as equally near if they differ by less than this many seconds' travel.
@@ -23,7 +27,7 @@ EQUALLY_NEAR = 0.5
 
 
 class PathTrajectory(Trajectory):
-    """Where its orientations are unset, the yaw is the direction of travel."""
+    """`signals.trajectory.orientation` says where its yaw comes from."""
 
     def __init__(self, message: Any, problem: Problem) -> None:
         super().__init__(problem)
@@ -32,7 +36,7 @@ class PathTrajectory(Trajectory):
         self._axes = sorted({column for column in self._columns.values() if column not in ANGLES})
         headers = [message.header, *(pose.header for pose in message.poses)]
         self._frames = {header.frame_id.lstrip("/") for header in headers} - {""}
-        self._poses = self._read([pose.pose for pose in message.poses])
+        self._poses, self._orientations = self._read([pose.pose for pose in message.poses])
         self._speed = self._signal.speed or SPEED_SHARE * self._top_speed(self._axes)
         self._origin = headers[1].stamp.sec
         self._times = self._stamped(seconds((each.stamp for each in headers[1:]), self._origin))
@@ -47,13 +51,17 @@ class PathTrajectory(Trajectory):
             )
         here = np.zeros(len(POSE_FIELDS))
         here[list(self._columns.values())] = present[list(self._columns)]
-        times, poses = self._paced(here) if self._times is None else self._timed(here, now)
+        source = self._yaw_source(here[YAW])
+        if self._times is None:
+            times, poses = self._paced(here, has_yaws=source == "poses")
+        else:
+            times, poses = self._timed(here, now)
         at = self._sample_times(times[-1])
         path = np.column_stack([np.interp(at, times, column) for column in poses.T])
-        if np.isnan(self._poses[0, YAW]):
+        if source != "poses":
             path[:, YAW] = _headings(path[:, :2], here[YAW])
-            if not np.isnan(self._poses[-1, YAW]):
-                path[-1, YAW] = self._poses[-1, YAW]
+        if source == "goal" and self._orientations.is_set[-1]:
+            path[-1, YAW] = self._poses[-1, YAW]
         rows = self._resting(len(at))
         rows[:, list(self._columns)] = unwrapped(path, ANGLES)[:, list(self._columns.values())]
         if self._signal.is_derived:
@@ -62,37 +70,46 @@ class PathTrajectory(Trajectory):
                     rows[:, rate] = self._slope(rows[:, state])
         return rows
 
-    def _read(self, poses: list[Any]) -> Array:
-        """Return the poses, shape (k, 6). If unset, every yaw is NaN but perhaps the goal's."""
+    def _read(self, poses: list[Any]) -> tuple[Array, Orientations]:
+        """Return the poses, shape (k, 6), and which of them have an orientation."""
         points, turns = [pose.position for pose in poses], [pose.orientation for pose in poses]
         table = table_of(
             ((p.x, p.y, p.z, q.x, q.y, q.z, q.w) for p, q in zip(points, turns, strict=True)), 7
         )
         self._require_finite(table, "pose {}")
-        is_turned = np.abs(table[:, 3:6]).max(axis=1) > 0
-        is_zero = ~is_turned & (table[:, 6] == 0)
+        orientations = Orientations.of(table[:, 3:])
+        if self._signal.orientation == "poses" and not orientations.is_set.all():
+            raise self._error(
+                f"pose {orientations.is_set.argmin()} has a quaternion of zeros, but "
+                "signals.trajectory.orientation is poses"
+            )
         angles = np.zeros((len(poses), 3))
-        for index in np.flatnonzero(is_turned):
+        for index in np.flatnonzero(orientations.is_turned):
             angles[index] = euler_angles(turns[index])
-        angles = unwrapped(angles, (0, 1, 2))
-        # A planner that knows only positions leaves the identity in all but the goal.
-        is_goal_alone = len(poses) == 1 and not is_zero[0]
-        if is_zero.any() or not (is_turned[:-1].any() or is_goal_alone):
-            angles[: len(poses) - int(is_turned[-1]), 2] = np.nan
-        return np.hstack([table[:, :3], angles])
+        return np.hstack([table[:, :3], unwrapped(angles, (0, 1, 2))]), orientations
+
+    def _yaw_source(self, present_yaw: float) -> str:
+        """Return `poses`, `goal` or `travel`, as `signals.trajectory.orientation` means them."""
+        if self._signal.orientation != "auto":
+            return self._signal.orientation
+        if self._orientations.are_planned():
+            return "poses"
+        is_reverse = self._orientations.is_set.all() and backs_up_along_x(
+            self._poses[:, :2], present_yaw, self._poses[-1, YAW]
+        )
+        return "poses" if is_reverse and self._top_reverse_speed() > 0 else "goal"
 
     def _top_speed(self, columns: list[int]) -> float:
         """Return how fast the plant can move along those columns of a pose together."""
-        problem = self._problem
         states = [state for state, column in self._columns.items() if column in columns]
-        if not states:
+        return top_speed(self._problem, states) if states else np.inf
+
+    def _top_reverse_speed(self) -> float:
+        """Return how fast the plant can back up. Without a yaw, it has no back."""
+        states = {column: state for state, column in self._columns.items()}
+        if X not in states or YAW not in states:
             return np.inf
-        speeds = problem.derived(top_speeds)[states]
-        has_rates = set(states) <= set(problem.derived(rates_of).values())
-        speed = speeds.min() if has_rates else np.linalg.norm(speeds)
-        # Inputs that act only through other states say nothing, so take a scale in each horizon.
-        horizon = problem.mpc.horizon * problem.sample_time
-        return float(max(speed, 0.0 if has_rates else problem.system.scale[states].min() / horizon))
+        return top_reverse_speed(self._problem, states[X], states.get(Y), states[YAW])
 
     def _stamped(self, times: Array) -> Array | None:
         """Return the poses' times, unless their stamps are not meant as such."""
@@ -114,26 +131,40 @@ class PathTrajectory(Trajectory):
         times = self._times + self._origin
         if times[0] != 0 and times[-1] > now / 1000:
             times = self._times + (self._origin - now)
-        poses = np.nan_to_num(self._poses)
+        poses = self._poses
         if times[0] <= 0:
             return times, poses
         start = poses[0].copy()
         start[list(self._columns.values())] = here[list(self._columns.values())]
         return np.append(0.0, times), unwrapped(np.vstack([start, poses]), ANGLES)
 
-    def _paced(self, here: Array) -> tuple[Array, Array]:
+    def _paced(self, here: Array, has_yaws: bool) -> tuple[Array, Array]:
         """Return times from now, and poses, so that the point nearest to here is due now."""
-        poses = np.nan_to_num(self._poses)
+        poses = self._poses
         if len(poses) == 1:
             return np.zeros(1), poses
+        if not self._speed > 0:
+            raise self._error(
+                "the path has no times, and the model does not say how fast the plant can go. "
+                "Set signals.trajectory.speed."
+            )
         points = poses[:, self._axes]
-        spans = np.linalg.norm(np.diff(points, axis=0), axis=1) / self._speed
-        if not np.isnan(self._poses[0, YAW]):
-            turns = np.abs(np.diff(poses[:, YAW])) / self._top_speed([YAW])
-            spans = np.maximum(spans, turns)
+        lengths = np.linalg.norm(np.diff(points, axis=0), axis=1)
+        spans = self._oriented_spans(lengths) if has_yaws else lengths / self._speed
         times = np.append(0.0, spans.cumsum())
         index, share = _nearest(points, here[self._axes], EQUALLY_NEAR * self._speed)
         return times - (times[index] + share * spans[index]), poses
+
+    def _oriented_spans(self, lengths: Array) -> Array:
+        """Return the seconds for each segment, with time to turn and to back up."""
+        steps, yaws = np.diff(self._poses, axis=0), self._poses[:-1, YAW]
+        speeds = np.full(len(lengths), self._speed)
+        reverse_speed = REVERSE_SHARE * self._top_reverse_speed()
+        if self._signal.speed is None and reverse_speed > 0:
+            is_backwards = steps[:, X] * np.cos(yaws) + steps[:, Y] * np.sin(yaws) < 0
+            speeds[is_backwards] = min(self._speed, reverse_speed)
+        turn_rate = self._top_speed([YAW]) or np.inf
+        return np.maximum(lengths / speeds, np.abs(steps[:, YAW]) / turn_rate)
 
 
 def _nearest(points: Array, place: Array, tolerance: float) -> tuple[int, float]:

@@ -1,28 +1,57 @@
 """The design and the first θ of a problem, or the reason why it has no tube."""
 
+import time
+from collections.abc import Iterator
+
 import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.refusal import advice_on_refusal, unsteerable
+from safe_rlmpc_ros.problem import remedies
+from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 # In scales. A W of zero still has to hold this, the error of the controller's own integration.
 INTEGRATION_ERROR = 1e-6
-UNBOUNDED = (
-    "no feedback was found that keeps the tube bounded, so no safe plan exists. Either the model "
-    "is too uncertain, or the inputs do not reach a state that does not decay."
+UNBOUNDED = "no feedback was found that keeps the tube bounded, so no safe plan exists."
+UNPROVED = (
+    "safety.require_proof is set, and no steady state that was tried has a tube that rests on "
+    "proof alone, so no safe plan exists."
 )
+
+
+class _NoRoomError(ProblemError):
+    """No tube fits within the limits."""
 
 
 def first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
     """Return what all of a problem's MPCs have in common, or raise `ProblemError`."""
+    started = time.process_time()
+    try:
+        return _designed(problem)
+    except _NoRoomError as error:
+        advice = advice_on_refusal(problem, str(error), _designed, _ladders, started)
+        raise ProblemError(f"{error}{advice}") from None
+
+
+def _ladders(problem: Problem) -> list[list[Remedy]]:
+    return [
+        remedies.narrower_unknowns(problem),
+        remedies.smaller_disturbances(problem),
+        remedies.shorter_samples(problem),
+    ]
+
+
+def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
     dynamics, rules = problem.derived(Dynamics), noise_rules(problem)
     equations, offsets = dynamics.equations, rules.first_offsets()
     if equations.duration is not None:
@@ -38,12 +67,8 @@ def first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
     design = Search(dynamics, points, radius).run()
     cells = Cells.covering(dynamics, equations.low, equations.high, design.counts)
     if cause := lack_of_room(Verifier(dynamics, cells, radius), design):
-        changing = ", ".join(unknown.name for unknown in equations.unknowns if unknown.changes)
-        ranges = f"the range of {changing}, which changes" if changing else "the unknowns' ranges"
-        raise ProblemError(
-            f"{problem.source}: model: {cause}\nNarrow {ranges}, reduce the disturbances or the "
-            "noise, shorten sample_time, or widen the limits."
-        )
+        unsteered = _unsteered(dynamics, points) if cause == UNBOUNDED else ""
+        raise _NoRoomError(f"{problem.source}: model: {cause}{unsteered}")
     reference = problem.mpc.state_reference
     aim = problem.cost.state_target if reference is None else reference
     return design, NonlinearParameters(noise.M, noise.m, equations.low, equations.high, 0, aim)
@@ -64,6 +89,37 @@ def lack_of_room(verifier: Verifier, design: Design) -> str | None:
             f"range of {room[row] * size:.3g}, so no safe plan exists."
         )
     # The tail of a whole plan is a little larger, and it is that one which must be bounded.
-    plan = Plan.holding(design.points[best], design.gains[best], dynamics.stages)
-    tubes = (each.tube(plan.points[0, : dynamics.nx], plan) for each in verifier.refinements)
-    return None if any(tubes) else UNBOUNDED
+    if not any(_holding_tubes(verifier, design, best)):
+        return UNBOUNDED
+    if dynamics.problem.safety.require_proof:
+        points = np.flatnonzero(taken.max(axis=1) < 1).tolist()
+        tubes = (tube for point in points for tube in _holding_tubes(verifier, design, point))
+        if not any(tube is not None and tube.is_proved for tube in tubes):
+            return UNPROVED
+    return None
+
+
+def _holding_tubes(verifier: Verifier, design: Design, point: int) -> Iterator[Tube | None]:
+    """Yield the tube of the plan that holds one of the design's steady states, ever finer."""
+    dynamics = verifier.dynamics
+    plan = Plan.holding(design.points[point], design.gains[point], dynamics.stages)
+    for each in verifier.refinements:
+        yield each.tube(plan.points[0, : dynamics.nx], plan)
+
+
+def _unsteered(dynamics: Dynamics, points: Array) -> str:
+    """Return a sentence on the states that no input reaches at any of the steady `points`."""
+    p = dynamics.scaled_unknowns(dynamics.equations.values)
+    transitions = dynamics.transition(dynamics.tangent(dynamics.arguments(points, p))[1])
+    if not np.isfinite(transitions).all():
+        return ""
+    found = [unsteerable(*np.split(each, [dynamics.nx], axis=1), 1 - 1e-9) for each in transitions]
+    if not all(found):
+        return ""
+    _, stuck = found[0][0]
+    names = ", ".join(dict.fromkeys(dynamics.names[index] for index in stuck))
+    return (
+        f"\nAt rest, no input moves {'a mix of ' * (len(stuck) > 1)}{names}, which does not settle "
+        "by itself. Each plan must end where feedback holds the plant, or where one input stops it "
+        "dead."
+    )

@@ -1,9 +1,9 @@
 """Why a linear problem has no tube, where the noise is not to blame."""
 
 import numpy as np
-from scipy.linalg import null_space
 
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
+from safe_rlmpc_ros.mpc.refusal import unsteerable
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state
 from safe_rlmpc_ros.mpc.tube.feedback import MAX_SPECTRAL_RADIUS
 from safe_rlmpc_ros.problem.schema import Problem
@@ -15,12 +15,7 @@ def require_steerable(problem: Problem) -> None:
     n, model, scale = len(problem.states), problem.model, problem.system.scale
     A = model.A * scale[:n] / scale[:n, None]
     B = model.B * scale[-len(problem.inputs) :] / scale[:n, None]
-    modes = np.linalg.eigvals(A)
-    for mode in np.unique(modes[np.abs(modes) >= MAX_SPECTRAL_RADIUS].round(12)):
-        # The test of Popov, Belevitch and Hautus.
-        left = null_space(np.hstack([A - mode * np.eye(n), B]).conj().T, 1e-9)
-        if not (stuck := np.flatnonzero(np.abs(left).sum(axis=1) > 1e-6)).size:
-            continue
+    for mode, stuck in unsteerable(A, B, MAX_SPECTRAL_RADIUS):
         names = ", ".join(problem.states[index] for index in stuck)
         what = f"the state `{names}`" if len(stuck) == 1 else f"a mix of the states `{names}`"
         uses = [problem.cost.state_weight[:, stuck], problem.limits.C[:, stuck]]

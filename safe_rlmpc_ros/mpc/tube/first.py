@@ -1,11 +1,13 @@
 """The tube MPC's first parameters, as the problem file describes them."""
 
+import time
 from contextlib import suppress
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
+from safe_rlmpc_ros.mpc.refusal import advice_on_refusal
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_state_at
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
 from safe_rlmpc_ros.mpc.tube.condensed import require_size
@@ -13,6 +15,7 @@ from safe_rlmpc_ros.mpc.tube.diagnosis import require_rest, require_steerable
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.reference import best_reference
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
+from safe_rlmpc_ros.problem.remedies import Remedy, scaled_input_weight
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import System
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -21,14 +24,35 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 _WEIGHT_FLOORS = (1e-10, 1e-6, 1e-3)
 # The weights to try on a whole step of a limited rate, until the tube takes this share of it.
 _RATE_WEIGHTS, _RATE_SHARE = (0.0, *np.logspace(-6, 3, 19)), 0.4
+# What the input's weight is multiplied by, in the search for advice.
+_INPUT_FACTORS = (10.0, 1000.0, 0.1, 0.001)
+
+
+class _NoRoomError(ProblemError):
+    """The tube is wider than a limit allows."""
 
 
 def first_tube_parameters(problem: Problem) -> TubeParameters:
     """Return θ with the cost's weight as H, the first noise set, and no initial cost.
 
     Raises:
-        ProblemError: If these give no safe plan. It names the limit that the noise uses up.
+        ProblemError: If these give no safe plan. It names the limit that the noise uses up, and
+            the changes that were seen to help.
     """
+    started = time.process_time()
+    try:
+        return _first_parameters(problem)
+    except _NoRoomError as error:
+        advice = advice_on_refusal(problem, str(error), _first_parameters, _ladders, started)
+        raise ProblemError(f"{error}{advice}") from None
+
+
+def _ladders(problem: Problem) -> list[list[Remedy]]:
+    """The cost's weights set the feedback, and a gentler one is not always the better."""
+    return [scaled_input_weight(problem, [factor]) for factor in _INPUT_FACTORS]
+
+
+def _first_parameters(problem: Problem) -> TubeParameters:
     try:
         require_size(problem, problem.mpc.horizon)
     except ParameterError as error:
@@ -97,11 +121,7 @@ def _first_reference(problem: Problem, H: Array, M: Array, m: Array) -> Array:
             reference = _given_reference(tightening, problem.mpc.state_reference)
         tightening.require_room(reference)
     except ParameterError as error:
-        movable = "" if problem.mpc.state_reference is None else " move mpc.state_reference,"
-        raise ProblemError(
-            f"{problem.source}: noise: {error}\nReduce the noise bound, widen the limit,{movable} "
-            "or change the weights so that the feedback spares that limit."
-        ) from None
+        raise _NoRoomError(f"{problem.source}: noise: {error}") from None
     try:
         tube_for(tightening, reference)
     except ParameterError as error:

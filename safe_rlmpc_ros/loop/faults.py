@@ -2,10 +2,15 @@
 
 import math
 
+import numpy as np
+
+from safe_rlmpc_ros.loop import approach
+from safe_rlmpc_ros.loop.hindrance import NO_WAY, SHORT_HORIZON, Hindrance, hindrances
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.sample import SampleRecord
 from safe_rlmpc_ros.loop.sensing import Sensing
 from safe_rlmpc_ros.loop.task import Task
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -36,19 +41,22 @@ REOPENED = (
 REOPENING_TIME, REOPENING_SAMPLES = 3.0, 20
 # Seconds without progress that make a stall, but at least this many samples.
 STALL_TIME, STALL_SAMPLES = 0.7, 3
+NOT_REACHED = "stalled: the target is not reached"
+# A plant that rests short of its target is meant to, if its input costs this share of what its
+# distance does.
+TRADE_OFF = 0.05
 
 
 class FaultMonitor:
     """Call `note` for each sample, and `current` for the faults that stand."""
 
     def __init__(
-        self,
-        problem: Problem,
-        residuals: ResidualMonitor,
-        sensing: Sensing,
-        task: Task | None = None,
+        self, problem: Problem, residuals: ResidualMonitor, sensing: Sensing, task: Task
     ) -> None:
-        self._task = task
+        self._problem, self._task = problem, task
+        self._approach = approach.Approach(problem)
+        # Why the plant is stalled short of its target, as of the approach's last block.
+        self._shortfall = ""
         self._residuals, self._sensing = residuals, sensing
         self._is_cost_measured, period = problem.cost.measured, problem.sample_time
         self._stall_samples = max(math.floor(STALL_TIME / period), STALL_SAMPLES)
@@ -65,6 +73,7 @@ class FaultMonitor:
         self._since_progress = self._since_progress + 1 if is_waiting else 0
         self._since_cost = self._since_cost + 1 if math.isnan(sample.reading) else 1
         self._since_reopening += 1
+        self._note_approach(sample)
 
     def note_reopening(self) -> None:
         """Note a switch to the first ranges of the unknowns."""
@@ -87,4 +96,48 @@ class FaultMonitor:
             STALLED: is_acting and self._since_progress >= self._stall_samples,
             NO_COST: self._is_cost_measured and self._since_cost > NO_COST_SAMPLES,
         }
+        if self._shortfall and is_acting and self._approach.status == approach.STALLED:
+            warnings[self._shortfall] = True
         return [*filter(errors.get, errors)], [*filter(warnings.get, warnings)]
+
+    def _note_approach(self, sample: SampleRecord) -> None:
+        task, target = self._task, self._task.orders.target
+        has_other_task = sample.desired is not None or task.preview is not None
+        is_free = self._sensing.is_settled and not (has_other_task or sample.is_observed)
+        if not (is_free and approach.is_goal(self._problem, target)):
+            self._approach.restart()
+        elif self._approach.note(sample.state, target.state):
+            is_stalled = self._approach.status == approach.STALLED
+            self._shortfall = self._explained_stall(sample.decision) if is_stalled else ""
+
+    def _explained_stall(self, decision: Decision) -> str:
+        """Return the warning, unless it is not the plan that keeps the plant from its target."""
+        problem, move = self._problem, self._approach
+        if decision.plan is None or decision.plan.reference is None:
+            return ""
+        end, held = np.split(decision.plan.reference, [problem.system.nx])
+        end = end[: len(problem.states)]
+        if move.yardstick.distance(end, move.target) <= move.tolerance:
+            return ""
+        uses = family_of(problem).limit_uses(decision)
+        causes = hindrances(problem, [use for use in uses if use.binds_at_rest], uses)
+        if not causes:
+            effort = problem.cost.quadratic(move.target, held, move.target)
+            distance = problem.cost.quadratic(end, problem.cost.input_target, move.target)
+            if effort >= TRADE_OFF * distance:
+                return ""
+            causes = hindrances(problem, [use for use in uses if use.binds], uses) or [NO_WAY]
+        return (
+            f"{NOT_REACHED}, with {move.yardstick.shortfall(move.place, move.target)}. It is held "
+            f"back by {causes[0]}. safe-rlmpc check tries changes"
+        )
+
+
+def held_back_by(problem: Problem, decision: Decision | None) -> list[Hindrance]:
+    """Return what binds the plan behind `decision`, whether or not that is a fault."""
+    if decision is None:
+        return []
+    uses = family_of(problem).limit_uses(decision)
+    found = hindrances(problem, [use for use in uses if use.binds], uses)
+    is_short = decision.mode == "optimal" and decision.remaining > 0
+    return found or [SHORT_HORIZON] * is_short

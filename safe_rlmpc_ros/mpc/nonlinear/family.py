@@ -11,15 +11,17 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import Family, LearningStep
+from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.nonlinear.description import describe, slowness
 from safe_rlmpc_ros.mpc.nonlinear.explanation import EquationPredictor
 from safe_rlmpc_ros.mpc.nonlinear.geometry import NonlinearGeometry
+from safe_rlmpc_ros.mpc.nonlinear.limit_use import plan_limit_uses
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
 from safe_rlmpc_ros.mpc.nonlinear.step import NarrowingStep, reopened, require_refuted
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.policy import Policy
+from safe_rlmpc_ros.mpc.policy import Decision, Policy
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 
@@ -39,6 +41,9 @@ class NonlinearFamily(Family):
         if (dynamics := mpc.verifier.dynamics).kernels is None:
             _warn_once(slowness(dynamics))
         return NonlinearPolicy(mpc)
+
+    def limit_uses(self, decision: Decision) -> list[LimitUse]:
+        return plan_limit_uses(decision)
 
     def describe(self, mpc: NonlinearMpc) -> list[str]:
         return describe(mpc)

@@ -7,11 +7,13 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.mpc.family import Family, LearningStep
+from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.policy import Policy
+from safe_rlmpc_ros.mpc.policy import Decision, Policy
 from safe_rlmpc_ros.mpc.tube.bandwidth import require_bandwidth
 from safe_rlmpc_ros.mpc.tube.gain_margin import require_gain_margin
 from safe_rlmpc_ros.mpc.tube.geometry import TubeGeometry
+from safe_rlmpc_ros.mpc.tube.limit_use import plan_limit_uses
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.policy import TubePolicy
@@ -65,6 +67,9 @@ class TubeFamily(Family):
 
     def limit_responses(self, mpc: TubeMpc, steps: int) -> Array:
         return mpc.feedback.responses(steps)[..., : mpc.noise.dimension]
+
+    def limit_uses(self, decision: Decision) -> list[LimitUse]:
+        return plan_limit_uses(decision)
 
     def describe(self, mpc: TubeMpc) -> list[str]:
         theta, tightening, limits = mpc.parameters, mpc.tube.tightening, self.problem.system.limits

@@ -5,12 +5,14 @@ import time
 
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.escape import escape_claim
+from safe_rlmpc_ros.loop.faults import held_back_by
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis
 from safe_rlmpc_ros.timing.sampler import Sample, Sampler
 
 # The share of samples without a transition is averaged over about this many.
 WINDOW = 50
+MOST_HINDRANCES = 3
 
 
 class Statistics:
@@ -55,11 +57,13 @@ class Statistics:
         """Return the figures, and what is wrong with the control or its timing."""
         controller, problem = self._controller, self._controller.problem
         evidence, now = controller.monitor.evidence, time.monotonic()
+        hindrances = held_back_by(problem, controller.decision)[:MOST_HINDRANCES]
         values = {
             "mode": controller.mode,
             "active version": controller.version,
             "task": self._task(),
             "target": controller.orders.target.state.tolist(),
+            "held back by": "; ".join(map(str, hindrances)) or "nothing",
             "solve time": self._solve_time,
             "ticks": self.ticks,
             "transitions": self._transitions,

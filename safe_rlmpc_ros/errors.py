@@ -14,6 +14,10 @@ class ProblemError(SafeRlmpcError, ValueError):
     """A problem file cannot be read, or describes no usable plant."""
 
 
+class NotFiniteError(ProblemError):
+    """A simulated plant has come to a state from which its equations lead nowhere."""
+
+
 class ParameterError(SafeRlmpcError, ValueError):
     """MPC parameters are malformed, or would not keep the plant within its limits."""
 

@@ -25,3 +25,8 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 def percent(share: float) -> str:
     """Return a share as a percentage with two significant digits or more."""
     return f"{100 * share:.2g}%" if abs(share) < 0.1 else f"{100 * share:,.0f}%"
+
+
+def sentence(text: str) -> str:
+    """Return a clause with a capital and a full stop."""
+    return f"{text[:1].upper()}{text[1:]}."

@@ -5,15 +5,18 @@ import argparse
 import numpy as np
 
 from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.errors import NotFiniteError
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.progress import ProgressBar
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.observer import observer_of
+from safe_rlmpc_ros.simulation import advice
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import initial_state, mujoco_warnings
 from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
@@ -24,13 +27,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     common.add_problem(parser)
     common.add_parameters(parser)
+    parser.add_argument(
+        "--advice",
+        metavar="SECONDS",
+        type=common.at_least(0),
+        default=advice.SECONDS,
+        help="how long to try changes that speed the plant up; 0 for none (default: %(default)g)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the description. A problem with no safe plan raises an error instead."""
     start = vetted_start(*common.load_vetted(arguments))
-    print(describe(start.mpc, start.evidence))
+    print(describe(start.mpc, start.evidence), flush=True)
+    if arguments.advice and advice.can_rehearse(start.mpc.problem):
+        print("", *_advice_lines(start.mpc.problem, arguments.advice), sep="\n")
     return 0
+
+
+def _advice_lines(problem: Problem, seconds: float) -> list[str]:
+    try:
+        diagnoses = advice.diagnose_problem(problem, seconds)
+    except NotFiniteError as error:
+        return [f"warning: {error}"]
+    return [line for diagnosis in diagnoses for line in advice.diagnosis_lines(diagnosis)]
 
 
 def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid") -> str:
@@ -97,14 +117,26 @@ def _floor_note(problem: Problem) -> list[str]:
     ]
 
 
+def _has_first_plan(mpc: Mpc, evidence: Evidence) -> bool:
+    problem = mpc.problem
+    with ProgressBar("Planning from the start", 1):
+        start = initial_state(problem)
+        if problem.wrapping is not None:
+            start = problem.wrapping.first_state(start, problem.cost.state_target)
+        state = np.concatenate([start, problem.idle_queue])
+        situation = Situation(None, 0, np.zeros(len(state)))
+        policy = family_of(problem).policy(mpc, evidence)
+        return policy.decide(state, situation, None).plan is not None
+
+
 def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem, lines = mpc.problem, []
-    start = initial_state(problem)
-    if problem.wrapping is not None:
-        start = problem.wrapping.first_state(start, problem.cost.state_target)
-    state = np.concatenate([start, problem.idle_queue])
-    situation = Situation(None, 0, np.zeros(len(state)))
-    if family_of(problem).policy(mpc, evidence).decide(state, situation, None).plan is None:
+    if problem.mpc.horizon > (longest := advice.longest_horizon(problem)):
+        lines.append(
+            f"warning: no plan was tried, since with equations one of over {longest} samples can "
+            "take minutes. A controller would be as slow. Shorten mpc.horizon."
+        )
+    elif not _has_first_plan(mpc, evidence):
         lines.append("warning: simulation.initial_state is infeasible, so a run starts in recovery")
     # With sensors, W is about the estimate.
     allowed = noise_rules(problem).process if problem.sensors else mpc.noise

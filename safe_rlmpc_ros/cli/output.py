@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.loop.approach import STALLED
 from safe_rlmpc_ros.loop.folder import EARLIER_RUNS
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -47,6 +48,16 @@ def filter_lines(summary: Mapping[str, Any]) -> list[str]:
     return [f"safety filter: changed {changed} of {filtered} desired commands ({share:.1%})"]
 
 
+def target_lines(summary: Mapping[str, Any]) -> list[str]:
+    """Return lines on any target that was not reached, and any advice on that."""
+    lines = []
+    if summary.get("target_reached") is False:
+        lines.append(summary["last_move"]["text"])
+    if "last_stall" in summary and summary.get("last_move", {}).get("status") != STALLED:
+        lines.append(f"earlier in the run, {summary['last_stall']['text']}")
+    return lines + summary.get("advice", [])
+
+
 def results_line(folder: Path) -> str:
     """Say where a run's files are, and any before them."""
     earlier = folder / EARLIER_RUNS
@@ -64,6 +75,8 @@ def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
     print_unknowns(summary)
     print_tuning(summary)
     for line in filter_lines(summary):
+        print(line)
+    for line in target_lines(summary):
         print(line)
     if folder is not None:
         print(results_line(folder))

@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
+from typing import Any
 
 from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.interruption import first_interrupt_noted
-from safe_rlmpc_ros.errors import INTERRUPTED
+from safe_rlmpc_ros.errors import INTERRUPTED, NotFiniteError
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.folder import new_run
 from safe_rlmpc_ros.loop.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
+from safe_rlmpc_ros.simulation.advice import advice_on_run
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps, run_agent
-from safe_rlmpc_ros.simulation.plant import Plant
+from safe_rlmpc_ros.simulation.plant import Plant, require_sound_state
 
 STEPS = 3000
 
@@ -46,14 +48,30 @@ def run(arguments: argparse.Namespace) -> int:
             problem, arguments.seed, parameters=parameters, listener=recorder, simulated=True
         )
         interrupt = stack.enter_context(first_interrupt_noted())
-        run_agent(agent, plant, _steps_until(interrupt, steps))
-        baseline = baseline_cost(problem, parameters, steps, arguments.seed, interrupt.is_set)
-        recorder.close(baseline_cost=baseline, **common.schedule_start(problem, 0.0))
+        extra: dict[str, Any] = {"baseline_cost": None, "advice": []}
+        try:
+            run_agent(agent, plant, _steps_until(interrupt, steps))
+            require_sound_state(problem, plant)
+        except NotFiniteError as error:
+            # The samples that led there are worth keeping.
+            extra["error"] = str(error)
+        else:
+            seed = arguments.seed
+            extra["baseline_cost"] = baseline_cost(
+                problem, parameters, steps, seed, interrupt.is_set
+            )
+            if not interrupt.is_set():
+                extra["advice"] = advice_on_run(problem, recorder.summary())
+        recorder.close(**extra, **common.schedule_start(problem, 0.0))
         if draft is not None:
             write_report(problem, draft)
     if agent.learner.error:
         print(f"error: {agent.learner.error}", file=sys.stderr)
-    output.print_summary({**recorder.summary(), "baseline_cost": baseline}, arguments.out)
+    if "error" in extra:
+        if arguments.out is not None:
+            print(output.results_line(arguments.out))
+        raise NotFiniteError(extra["error"])
+    output.print_summary({**recorder.summary(), **extra}, arguments.out)
     return INTERRUPTED if interrupt.is_set() else 0
 
 

@@ -44,7 +44,7 @@ nav { margin-top: 1rem } nav a { color: #0072b2; margin-right: 1.2rem; text-deco
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .35rem .6rem }
 tr + tr { border-top: 1px solid #edf0f3 }
-.findings th { white-space: nowrap }
+.findings th { white-space: nowrap } .findings td { white-space: pre-wrap }
 .findings td:first-child { color: var(--grade); font-weight: 700 }
 .verdict { font-size: 1.2rem; font-weight: 600; color: inherit; margin: 1.2rem 0 .8rem;
            padding: .8rem 1rem; border-left: 5px solid var(--grade); background: var(--wash) }

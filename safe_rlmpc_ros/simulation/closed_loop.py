@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import NotFiniteError
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.recorder import Recorder
@@ -62,9 +63,12 @@ def baseline_cost(
     seed: int,
     is_cancelled: Callable[[], bool] = bool,
 ) -> float | None:
-    """Return the final mean stage cost of the same run without learning, unless cancelled."""
+    """Return the final mean stage cost of the same run without learning, if it gets to its end."""
     controller, plant = Controller(problem, parameters, seed), Plant(problem, seed)
-    summary = run_fixed(controller, plant, steps, is_cancelled).summary()
+    try:
+        summary = run_fixed(controller, plant, steps, is_cancelled).summary()
+    except NotFiniteError:
+        return None
     return summary["final_cost"] if summary["steps"] == steps else None
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
-from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.errors import NotFiniteError, ProblemError
+from safe_rlmpc_ros.loop.tick import is_finite
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
@@ -17,6 +18,8 @@ from safe_rlmpc_ros.simulation.noise import uniform_noise
 
 # An unstable plant that has diverged stops this far away, short of an overflow.
 DIVERGED = 1e100
+# Euler steps in a sample, in the search for the equation that is not finite.
+SEARCH_STEPS = 200
 
 # From the state, the input, the disturbances and the unknowns to the next state.
 Physics = Callable[[Array, Array, Array, Array], Array]
@@ -75,7 +78,11 @@ class Plant:
         return wrapped(self.state[self._sensed] + self._sensor_error, self._sensed_angles)
 
     def step(self, command: Array) -> Array:
-        """Advance by one sample, and return the new true state."""
+        """Advance by one sample, and return the new true state.
+
+        Raises:
+            NotFiniteError: If the equations give none.
+        """
         self._pending.append(command if self._link is None else self._link.send(command))
         self._sensor_error = next(self._sensor_noise)
         applied, noise = self._pending.popleft(), next(self._noise)
@@ -83,6 +90,17 @@ class Plant:
         if math.hypot(*self.state.tolist()) < DIVERGED:
             self.state = self._physics(self.state, applied, disturbances, self.unknowns) + noise
         return self.state
+
+
+def require_sound_state(problem: Problem, plant: Plant) -> None:
+    """Raise `NotFiniteError` if the plant is so far away that no controller takes its state."""
+    if not is_finite(plant.state):
+        index = int(np.nan_to_num(np.abs(plant.state), nan=np.inf).argmax())
+        raise NotFiniteError(
+            f"{problem.source}: simulation: the plant diverged, with {problem.states[index]} = "
+            f"{plant.state[index]:.3g}, and the samples since were neither controlled nor counted. "
+            "Check simulation.initial_state and simulation.noise."
+        )
 
 
 def seeded_noise(problem: Problem, seed: int) -> Iterator[Array]:
@@ -157,4 +175,42 @@ def _physics(problem: Problem) -> Physics:
         return MujocoPhysics(problem, problem.simulation.mujoco)
     if (equations := problem.equations) is None:
         return lambda state, action, *_: problem.model.predict(state, action)
-    return lambda *arguments: equations.advance(*map(np.asarray, arguments))[0]
+
+    def advance(*arguments: Array) -> Array:
+        after = equations.advance(*map(np.asarray, arguments))[0]
+        # A command that is not finite is the caller's fault, and not that of the equations.
+        if not np.isfinite(after).all() and np.isfinite(arguments[1]).all():
+            raise _not_finite(problem, arguments)
+        return after
+
+    return advance
+
+
+def _not_finite(problem: Problem, arguments: tuple[Array, ...]) -> NotFiniteError:
+    """Return the error for a step from (s, a, d, p) to a state that is not finite."""
+    assert problem.equations is not None
+    at_start = problem.equations.right_side(*arguments).full().ravel()
+    is_at_start = not np.isfinite(at_start).all()
+    culprit = np.isfinite(at_start).argmin() if is_at_start else _first_lost(problem, arguments)
+    signals = zip(problem.states + problem.inputs, np.append(*arguments[:2]), strict=True)
+    place = ", ".join(f"{name} = {value:.6g}" for name, value in signals)
+    return NotFiniteError(
+        f"{problem.source}: model.equations.{problem.states[culprit]}: it is not finite "
+        f"{'at' if is_at_start else 'within a sample of'} {place}, so the simulation cannot go "
+        "on. Look for a division by zero, an overflow, or a root or a logarithm of a negative "
+        "number. Correct the equation, or keep the limits and simulation.initial_state from there."
+    )
+
+
+def _first_lost(problem: Problem, arguments: tuple[Array, ...]) -> int:
+    """Return the equation that fails first within a sample, since its NaN spreads to others."""
+    equations = problem.equations
+    assert equations is not None
+    state, *held = arguments
+    step = problem.sample_time / SEARCH_STEPS
+    for _ in range(2 * SEARCH_STEPS):
+        slope = equations.right_side(state, *held).full().ravel()
+        if not (np.abs(slope) < DIVERGED).all():
+            break
+        state = state + step * slope
+    return int(np.nan_to_num(np.abs(slope), nan=np.inf).argmax())

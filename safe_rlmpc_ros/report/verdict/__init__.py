@@ -1,16 +1,20 @@
 """The verdict on a run, in plain words."""
 
 from safe_rlmpc_ros.report.findings import Findings
-from safe_rlmpc_ros.report.verdict.learning import on_cost, on_unknowns, on_updates
+from safe_rlmpc_ros.report.run import Run
+from safe_rlmpc_ros.report.verdict.learning import cost_headline, on_cost, on_unknowns, on_updates
 from safe_rlmpc_ros.report.verdict.safety import on_filter, on_limits, on_noise
 from safe_rlmpc_ros.report.verdict.stability import on_convergence, on_decrease, on_iss, on_joint
 from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING, Statement
-from safe_rlmpc_ros.text import counted, percent
+from safe_rlmpc_ros.report.verdict.target import on_pace, on_target
+from safe_rlmpc_ros.text import counted
 
 
 def headline(findings: Findings) -> Statement:
     """Return the whole verdict in a sentence or two."""
     run, broken = findings.run, len(findings.violations)
+    if failure := run.summary.get("error"):
+        return Statement("Verdict", BAD, f"The run ended with an error: {failure}")
     if not run.steps:
         return Statement("Verdict", WARNING, "No sample was recorded, so there is no verdict.")
     if run.is_offline:
@@ -27,14 +31,15 @@ def headline(findings: Findings) -> Statement:
         text, grade = text + ", though not always under the guarantee", WARNING
     elif findings.has_v_hat and len(findings.decrease.failures):
         text, grade = text + ", but V-hat did not always fall as promised", WARNING
-    cost, baseline = on_cost(findings), run.summary_value("baseline_cost")
-    if baseline and cost.grade != NEUTRAL:
-        change = findings.final_readings.mean() / baseline - 1
-        verb = "raised" if change > 0 else "lowered"
-        text += f". Learning {verb} the cost by {percent(abs(change))}"
-    elif baseline is not None and run.events_of("switch"):
-        text += ". Learning made no clear change to the cost"
-    return Statement("Verdict", WARNING if cost.grade == WARNING else grade, text + ".")
+    sentences = [text + "."]
+    target = on_target(run)
+    if target is not None and target.grade == WARNING:
+        sentences.append(target.text)
+        grade = WARNING
+    sentences += cost_headline(findings)
+    if on_cost(findings).grade == WARNING:
+        grade = WARNING
+    return Statement("Verdict", grade, " ".join(sentences))
 
 
 def statements(findings: Findings) -> list[Statement]:
@@ -43,6 +48,8 @@ def statements(findings: Findings) -> list[Statement]:
     if not run.steps:
         return []
     found = [on_limits(findings), on_cost(findings), on_updates(findings), on_noise(findings)]
+    target = on_target(run)
+    found[1:1] = on_pace(run) if target is None else [target, *on_pace(run)]
     if run.desired is not None:
         found.insert(1, on_filter(findings))
     # Convergence is towards one target, which a schedule or a filter does not have.
@@ -55,7 +62,24 @@ def statements(findings: Findings) -> list[Statement]:
         found += on_unknowns(findings)
     elif run.updates and has_one_target and not run.is_offline:
         found.append(on_convergence(findings))
-    if lost := run.summary_value("ticks_lost"):
-        text = f"{counted(int(lost), 'tick')} never reached the recorder, and are not judged here."
-        found.append(Statement("Record", WARNING, text))
-    return found
+    return found + _on_record(run)
+
+
+def _on_record(run: Run) -> list[Statement]:
+    """Say what the files are known to lack."""
+    texts = []
+    if lost := int(run.summary_value("ticks_lost") or 0):
+        texts.append(
+            f"{counted(lost, 'tick')} never reached the recorder, and are not judged here."
+        )
+    if kills := int(run.summary_value("supervisor_kills") or 0):
+        texts.append(
+            f"The supervisor ended {counted(kills, 'time')} without saving. If the controller "
+            "ended too, its last samples may be missing uncounted."
+        )
+    if restarts := int(run.summary_value("summaries_lost") or 0):
+        texts.append(
+            f"summary.json was unreadable at {counted(restarts, 'restart')}, and its counts were "
+            "rebuilt from the tables."
+        )
+    return [Statement("Record", WARNING, text) for text in texts]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.verdict.statement import GOOD, NEUTRAL, WARNING, Statement
 from safe_rlmpc_ros.text import counted, percent
@@ -10,6 +11,8 @@ from safe_rlmpc_ros.text import counted, percent
 SAME_COST = 0.001
 # The same with a schedule, whose own ups and downs say nothing about chance.
 SAME_COST_WITH_SCHEDULE = 0.01
+# Figures that differ by more than this share are never summed up as no change.
+SIMILAR_COST = 0.05
 
 
 def on_cost(findings: Findings) -> Statement:
@@ -35,8 +38,7 @@ def on_cost(findings: Findings) -> Statement:
         return Statement("Cost", NEUTRAL, f"{text}, against {first:.5g} in the first batch.")
     text += f", against {baseline:.5g} in a simulation without learning."
     # The two means may cover different stretches of noise, so a small gap can be chance.
-    parts = np.array_split(final, min(len(final), 10))
-    chance = 3 * np.std([part.mean() for part in parts]) / np.sqrt(len(parts))
+    chance = 3 * _standard_error(final)
     is_scheduled = run.targets is not None
     if is_scheduled:
         chance = SAME_COST_WITH_SCHEDULE * baseline
@@ -46,6 +48,36 @@ def on_cost(findings: Findings) -> Statement:
     if not is_comparable or abs(last - baseline) <= max(SAME_COST * baseline, chance):
         return Statement("Cost", NEUTRAL, text)
     return Statement("Cost", GOOD if last < baseline else WARNING, text)
+
+
+def cost_headline(findings: Findings) -> list[str]:
+    """Return a sentence on what learning did to the cost, if there is a run without it."""
+    run = findings.run
+    baseline = run.summary_value("baseline_cost")
+    if baseline is None or not (len(run.readings) and run.events_of("switch")):
+        return []
+    last = findings.final_readings.mean()
+    if on_cost(findings).grade != NEUTRAL:
+        verb = "raised" if last > baseline else "lowered"
+        return [f"Learning {verb} the cost by {percent(abs(last / baseline - 1))}."]
+    if abs(last - baseline) <= SIMILAR_COST * abs(baseline):
+        return ["Learning made no clear change to the cost."]
+    figures = f"The cost was {last:.3g} with learning and {baseline:.3g} without"
+    if run.targets is None and run.events_of("target"):
+        return [f"{figures}, but the two runs had different targets."]
+    return [f"{figures}, which may be chance." if baseline > 0 else f"{figures}."]
+
+
+def _standard_error(readings: Array) -> float:
+    """Return that of the mean, from the means of ten parts.
+
+    Their second differences leave out a trend, such as that of a move, which is no chance.
+    """
+    means = np.array([part.mean() for part in np.array_split(readings, min(len(readings), 10))])
+    spread = means.std()
+    if len(means) > 2:
+        spread = min(spread, np.sqrt((np.diff(means, 2) ** 2).mean() / 6))
+    return float(spread / np.sqrt(len(means)))
 
 
 def on_updates(findings: Findings) -> Statement:

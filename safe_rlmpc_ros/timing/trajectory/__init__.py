@@ -6,16 +6,7 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.trajectory_fields import PATH
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory
 from safe_rlmpc_ros.timing.trajectory.joints import JointTrajectory
-from safe_rlmpc_ros.timing.trajectory.motion import full_effort, rates_of
 from safe_rlmpc_ros.timing.trajectory.path import PathTrajectory
-
-
-def prepare_reading(problem: Problem) -> None:
-    """Ask the model what every message needs to know, so that the first is as quick as the rest."""
-    assert problem.signals.trajectory is not None
-    problem.derived(rates_of)
-    if problem.signals.trajectory.type == PATH:
-        problem.derived(full_effort)
 
 
 def read_trajectory(message: Any, problem: Problem) -> Trajectory | None:

@@ -34,19 +34,26 @@ def rates_of(problem: Problem) -> dict[int, int]:
     return {rate: state for state, rate in enumerate(best) if misses[rate, state] < TOLERANCE}
 
 
-def top_speed(problem: Problem, states: list[int]) -> float:
-    """Return how fast the plant can move along those states together, in their unit a second.
+def top_speeds(problem: Problem) -> Array:
+    """Return how fast each state can change, in its unit a second, shape (n,).
 
-    It depends on the inputs and on the limits of speeds, and not on how far the states may go.
+    That depends on the inputs and on the limits of speeds, and not on the size of the room.
     """
     _, velocities = problem.derived(full_effort)
-    rates = {state: rate for rate, state in problem.derived(rates_of).items()}
-    if not set(states) <= set(rates):
-        return float(np.linalg.norm(velocities[:, states], axis=1).max())
-    # Each has a speed of its own, and a path may run along the slowest.
+    speeds = np.abs(velocities).max(axis=0)
     half_ranges = (problem.limits.state_max - problem.limits.state_min) / 2
-    reached = np.abs(velocities[:, states]).max(axis=0)
-    return float(min(reached.min(), half_ranges[[rates[state] for state in states]].min()))
+    for rate, state in problem.derived(rates_of).items():
+        speeds[state] = min(speeds[state], half_ranges[rate])
+    return speeds
+
+
+def top_speed(problem: Problem, states: list[int]) -> float:
+    """Return how fast the plant can move along those states together, in their unit a second."""
+    if set(states) <= set(problem.derived(rates_of).values()):
+        # Each has a speed of its own, and a path may run along the slowest.
+        return float(problem.derived(top_speeds)[states].min())
+    _, velocities = problem.derived(full_effort)
+    return float(np.linalg.norm(velocities[:, states], axis=1).max())
 
 
 def top_reverse_speed(problem: Problem, x: int, y: int | None, yaw: int) -> float:

@@ -57,7 +57,7 @@ class Orders:
         target: It has a revision of its own, since the controller takes it at first hand too.
         restore: A return to earlier parameters, before any learning: one of `RESTORES`.
         goal: The parameters that the restore heads for.
-        overrules: The target that the goal's reference takes the place of.
+        overrules: The target that the goal's reference is for.
         proven: With a true cost, the last tuning that stood its trial.
     """
 

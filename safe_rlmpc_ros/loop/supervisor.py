@@ -43,6 +43,14 @@ class _Candidate:
         return self.verdict.is_open and self.verdict.proposal.key == key
 
 
+@dataclass(frozen=True)
+class _Earlier:
+    """Parameters to roll back to, and the target that their reference is for."""
+
+    parameters: Parameters
+    served: Target
+
+
 class Supervisor:
     """The gate. It builds every proposal's MPC itself, and takes nothing on the learner's word.
 
@@ -59,8 +67,8 @@ class Supervisor:
         self.orders = Orders(0, Target(problem.cost.state_target))
         self._is_target_fresh = False
         self._active = self._family.build()
-        self._first = self._active.parameters
-        self._previous: Parameters | None = None
+        self._first = _Earlier(self._active.parameters, self.orders.target)
+        self._previous: _Earlier | None = None
         self._candidate: _Candidate | None = None
         self._superseded: deque[Status] = deque(maxlen=8)
         self._transitions = TransitionWindow(problem, BATCHES_KEPT * problem.learning.batch)
@@ -122,13 +130,17 @@ class Supervisor:
         return self._order(paused=paused)
 
     def roll_back(self, to_first: bool = False) -> list[Message]:
-        """Order a return to the previous or the first parameters, and pause learning."""
-        goal = self._first if to_first else self._previous
-        if goal is None:
+        """Order a return to the previous or the first parameters, and pause learning.
+
+        The target stays. If theirs was an earlier one, their reference then moves on to it.
+        """
+        earlier = self._first if to_first else self._previous
+        if earlier is None:
             raise MessageError("this supervisor has seen no earlier parameters")
+        goal = earlier.parameters
         proven = None if self.judge is None else goal.tuning(self.problem)
         return self._order(
-            paused=True, restore="rollback", goal=goal, overrules=self.orders.target, proven=proven
+            paused=True, restore="rollback", goal=goal, overrules=earlier.served, proven=proven
         )
 
     def dismiss_breach(self) -> list[Message]:
@@ -189,11 +201,16 @@ class Supervisor:
     def _on_switch(self, before: Status, status: Status) -> None:
         candidate, self._candidate = self._candidate, None
         was_proven = self.orders.proven in (None, before.parameters.tuning(self.problem))
-        if was_proven and not before.parameters.has_policy_of(status.parameters):
-            self._previous = before.parameters
-        if candidate is None or candidate.verdict.proposal.key != status.key:
+        proposal, orders = None, self.orders
+        if candidate is not None and candidate.verdict.proposal.key == status.key:
+            proposal = candidate.verdict.proposal
+        # Nothing was learned by moving the reference to a new target.
+        is_for_target = proposal is not None and proposal.purpose == "target"
+        is_other_policy = not before.parameters.has_policy_of(status.parameters)
+        if was_proven and is_other_policy and not is_for_target:
+            self._previous = _Earlier(before.parameters, before.served)
+        if proposal is None:
             return
-        proposal, orders = candidate.verdict.proposal, self.orders
         is_ordered = proposal.purpose == orders.restore and proposal.revision == orders.revision
         if is_ordered and proposal.alpha == 1:
             self._order(restore=None, goal=None, overrules=None)

@@ -32,7 +32,9 @@ def published(name, *overrides):
 def example(name, *overrides):
     """A problem from `config/`, or else from the tests' own data."""
     path = ROOT / "config" / f"{name}.yaml"
-    return load_problem(path if path.exists() else ROOT / "test" / "data" / path.name, overrides)
+    return load_problem(
+        path if path.exists() else ROOT / "test" / "data" / f"{name}.yaml", overrides
+    )
 
 
 def random_plant(seed, states, beyond=False, overrides=()):

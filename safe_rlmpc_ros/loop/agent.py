@@ -1,6 +1,8 @@
 """The three roles wired together in one process."""
 
+import logging
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from numpy.typing import ArrayLike
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.idling import UnseenPlantError, idle_warning
 from safe_rlmpc_ros.loop.learner import Learner
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
 from safe_rlmpc_ros.loop.supervisor import Supervisor
@@ -57,6 +60,9 @@ class SafeAgent:
         self.supervisor = Supervisor(problem)
         self._samples = 0
         self.deliver([self.controller.status()])
+        warning = problem.derived(idle_warning)
+        if warning is not None:
+            logging.getLogger(__name__).warning("%s: %s", problem.source, warning)
 
     @property
     def parameters(self) -> Parameters:
@@ -89,6 +95,9 @@ class SafeAgent:
             desired: A command of shape (m,), which comes back unchanged if it is safe, and else
                 changed as little as can be. At the first step without one the plant comes to rest.
             cost: With `cost.measured`, that of the sample which has just ended, if it is known.
+
+        Raises:
+            StateError: With `idle_command: hold`, if an episode's first state is not finite.
         """
         action = self.controller.act(state, self._next_time(), desired, cost)
         self.deliver(self.controller.report())
@@ -102,12 +111,13 @@ class SafeAgent:
         cost: float | None = None,
     ) -> None:
         """Learn from a sample in which another controller gave the plant `action`."""
-        self.controller.act(state, self._next_time() if time is None else time, cost=cost)
+        with suppress(UnseenPlantError):
+            self.controller.act(state, self._next_time() if time is None else time, cost=cost)
         self.deliver(self.controller.report(action))
 
     def reset(self) -> None:
         """Start a new episode: the next state does not follow from the last."""
-        self.controller.idle()
+        self.controller.let_go()
         # Leave a gap in time, so that a log of this run shows the break too.
         self._samples += 2 * bool(self._samples)
 

@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.loop.exploration import explored
 from safe_rlmpc_ros.loop.faults import FaultMonitor
 from safe_rlmpc_ros.loop.history import History
+from safe_rlmpc_ros.loop.idling import Idling, UnseenPlantError
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Verdict
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.sample import SampleRecord, cost_reading
 from safe_rlmpc_ros.loop.sensing import Sensing
 from safe_rlmpc_ros.loop.status_schedule import StatusSchedule
 from safe_rlmpc_ros.loop.switch import Candidate, Switch
-from safe_rlmpc_ros.loop.task import Task
+from safe_rlmpc_ros.loop.task import Task, stop_target
 from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.family import family_of
@@ -57,6 +59,7 @@ class Controller:
         policy = self._family.policy(start.mpc, start.evidence)
         self.switch = Switch(policy, start.version, self.monitor)
         self.task, self.sensing = Task(problem), Sensing(problem)
+        self.idling = Idling(problem)
         self.mode = "idle"
         self.planning_time: float | None = None
         self.decision: Decision | None = None
@@ -102,6 +105,15 @@ class Controller:
         is_contradicted = self.monitor.is_contradicted
         return self._family.unknowns(self._family.unlearned(theta) if is_contradicted else theta)
 
+    @property
+    def best_guess(self) -> Array | None:
+        """The likeliest value of each of the model's unknowns, if it has any."""
+        equations, estimate = self.problem.equations, self.monitor.predictor.estimate
+        if equations is None or not equations.unknowns:
+            return None
+        low, high = np.array(list(self.unknowns.values())).T
+        return np.clip(equations.values if estimate is None else estimate, low, high)
+
     def act(
         self,
         state: ArrayLike,
@@ -116,6 +128,9 @@ class Controller:
             time: In seconds.
             desired: A command for the safety filter, shape (m,).
             cost: The measured cost of the sample that has just ended.
+
+        Raises:
+            UnseenPlantError: If the state is not finite, and there is no earlier one to hold.
         """
         problem, task = self.problem, self.task
         deadline = _deadline(problem.mpc.time_limit)
@@ -123,22 +138,25 @@ class Controller:
         wanted = None if desired is None else task.checked(desired)
         reading = math.nan if cost is None else cost_reading(cost, problem)
         if not is_finite(measurement):
-            return self.idle()
+            return self._idle_answer()
         s = self._sensed(measurement)
+        if self.idling.is_idle:
+            self._history.commands = self.idling.resume(s, self.best_guess, self._history.commands)
+        self.idling.last_seen = s
         breach, asked_before = self._check_residual(s, time), task.desired
         self._begin(s, time, wanted)
         x = self._history.augmented(s)
         self._last_retry, self._is_committed = _deadline(self.planning_time), False
-        situation = self._situation(x, deadline)
+        situation = self._situation(deadline)
         if (committed := self._committed(x, situation)) is not None:
             decision = planned = committed
             wanted = asked_before
         else:
             decision = planned = self._decide(x, situation)
-            if problem.learning.exploration:
-                decision = self._explored(planned, deadline)
+            if problem.learning.exploration and wanted is None and not self.orders.paused:
+                decision = explored(self.policy, planned, self._generator, deadline)
         if not is_finite(decision.action):
-            return self.idle()
+            return self._idle_answer()
         self._is_committed = committed is not None
         if not self._is_committed:
             self.mode, self.decision = decision.mode, decision
@@ -166,7 +184,8 @@ class Controller:
 
     def faults(self) -> tuple[list[str], list[str]]:
         """Return what has ended the guarantee, and what else keeps the plant from its goal."""
-        return self._faults.current(self.decision)
+        errors, warnings = self._faults.current(self.decision)
+        return errors, warnings + self.idling.warnings
 
     def report(self, applied: ArrayLike | None = None) -> list[Message]:
         """Return the messages about the last `act`.
@@ -205,13 +224,21 @@ class Controller:
         self._sample = None
         self._history.interrupt()
 
-    def idle(self) -> Array:
-        """Stop controlling until the next state, and return the idle command."""
-        self.mode, self.decision, self._sample = "idle", None, None
-        self._history.idle()
+    def idle(self) -> Array | None:
+        """Stop controlling until the next state, and return the idle command.
+
+        There is none if it is to hold a plant that has not been seen.
+        """
+        self.mode, self.decision = "idle", None
+        self.interrupt()
         self.monitor.settle()
         self.sensing.forget()
-        return self.problem.safety.idle_command.copy()
+        return self.idling.command(self.best_guess)
+
+    def let_go(self) -> None:
+        """Stop controlling, and note that the plant may be anywhere when its next state comes."""
+        self.idling.let_go()
+        self.idle()
 
     def status(self) -> Status:
         """Return the active parameters and the evidence."""
@@ -237,6 +264,12 @@ class Controller:
         if isinstance(message, Verdict):
             self.switch.receive(message, built)
         return []
+
+    def _idle_answer(self) -> Array:
+        command = self.idle()
+        if command is None:
+            raise UnseenPlantError
+        return command
 
     def _sensed(self, measurement: Array) -> Array:
         """Return s. No transition leads from an estimate that has not settled."""
@@ -267,8 +300,10 @@ class Controller:
         return breach
 
     def _begin(self, s: Array, time: float, desired: Array | None) -> None:
-        plan = self.plan
-        self.task.begin(s, time, desired, None if plan is None else plan.reference)
+        def stop() -> Array:
+            return stop_target(self.mpc, self.plan, s, self.best_guess)
+
+        self.task.begin(s, time, desired, stop)
         if self.problem.angles:
             self.task.unwind(s, self._family.aim(self.mpc.parameters))
         self._note_target()
@@ -280,9 +315,7 @@ class Controller:
     def _take_bias(self) -> None:
         self._bias = np.append(self.monitor.evidence.bias, np.zeros_like(self._history.commands))
 
-    def _situation(
-        self, state: Array, deadline: float | None, candidate: Candidate | None = None
-    ) -> Situation:
+    def _situation(self, deadline: float | None, candidate: Candidate | None = None) -> Situation:
         """Return what the active policy is to know, or else a candidate's."""
         task, monitor, target = self.task, self.monitor, self.task.orders.target
         theta = (candidate or self.switch).policy.mpc.parameters
@@ -299,10 +332,10 @@ class Controller:
             self._last_retry,
             self._is_committed,
         )
-        if self.sensing.is_settled:
+        if self.sensing.settling is None:
             situation.preview, situation.desired = task.aimed_preview(theta), task.desired
         else:
-            situation.target = state[: len(target.state)]
+            situation.target = self.sensing.settling.target
         return situation
 
     def _committed(self, state: Array, situation: Situation) -> Decision | None:
@@ -315,7 +348,7 @@ class Controller:
     def _plan_after(self, sample: SampleRecord) -> None:
         """Make the plan that starts with the command of `sample`."""
         deadline = _deadline(sample.spare_time)
-        situation = self._situation(sample.state, deadline)
+        situation = self._situation(deadline)
         decision = self.decision = sample.decision = self._decide(sample.state, situation)
         sample.spare_time = None if deadline is None else deadline - perf_counter()
         error = (decision.action - sample.action) / self.problem.system.scale[-len(sample.action) :]
@@ -337,7 +370,7 @@ class Controller:
 
     def _trial(self, state: Array, deadline: float | None) -> Decision | None:
         def ask(candidate: Candidate) -> Decision:
-            situation = self._situation(state, deadline, candidate)
+            situation = self._situation(deadline, candidate)
             return candidate.policy.decide(state, situation, self.decision)
 
         return self.switch.trial(ask, self.decision)
@@ -351,15 +384,6 @@ class Controller:
         ):
             action = desired
         return system.clip(state, action)
-
-    def _explored(self, decision: Decision, deadline: float | None) -> Decision:
-        share = self.problem.learning.exploration
-        is_free = self.task.desired is None and not self.orders.paused
-        if not (is_free and decision.mode == "optimal"):
-            return decision
-        size = share * self.problem.system.scale[-len(decision.action) :]
-        perturbed = decision.action + size * self._generator.uniform(-1, 1, len(size))
-        return self.policy.perturbed(decision, self.problem.limits.clip(perturbed), deadline)
 
     def _tick(self, sample: SampleRecord) -> Tick:
         switch, deadline = self.switch, _deadline(sample.spare_time)

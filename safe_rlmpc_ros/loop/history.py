@@ -43,8 +43,3 @@ class History:
         """Note a gap. With a delay, the inputs that act in the next samples are not known."""
         self.previous, self.is_first = None, True
         self._unknown_inputs = self._problem.delay
-
-    def idle(self) -> None:
-        """Note a gap in which the plant has the idle command."""
-        self.interrupt()
-        self.commands = self._problem.idle_queue

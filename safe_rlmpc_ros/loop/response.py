@@ -48,6 +48,8 @@ class ResponseCheck:
         self._sensed_unit = self._unit[problem.sensed_indices]
         self._flicker = 2 * np.array(list(problem.sensors.values()) or [0.0])
         self._is_estimated = bool(problem.sensors)
+        self._problem = problem
+        # A driver that is off gives a zero input, even where the controller would hold the plant.
         self._effect, self._idle = problem.model.B, problem.safety.idle_command
         samples = math.ceil(PATIENCE / problem.sample_time)
         self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)
@@ -77,7 +79,7 @@ class ResponseCheck:
         `before` and `after` are measurements, since an estimate moves with the commands alone.
         """
         if self._moved is None:
-            self._moved = (before, self._idle, np.zeros(len(self._unit)))
+            self._moved = (before, self._first_input(before), np.zeros(len(self._unit)))
         moves = (np.abs(after - self._moved[0]) - self._flicker) / self._sensed_unit
         w, distance = residual.value, max(0.0, *moves.tolist())
         # An estimate that has followed ignored commands leaves residuals that say nothing.
@@ -111,6 +113,13 @@ class ResponseCheck:
         self._signs = self._breaches = 0
         self.is_ignoring = False
         return [] if is_void else withheld
+
+    def _first_input(self, measurement: Array) -> Array:
+        """Return the input that the plant had before our first command."""
+        problem = self._problem
+        state = problem.system.operating_point[: len(problem.states)].copy()
+        state[problem.sensed_indices] = measurement
+        return problem.idle_input(state)
 
     def _stood_still(self, distance: float, action: Array, residual: Residual) -> bool:
         assert self._moved is not None

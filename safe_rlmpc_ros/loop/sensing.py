@@ -3,6 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.settling import Settling
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.observer import observer_of
 
@@ -14,6 +15,7 @@ class Sensing:
         is_settled: Whether the last state's error is within the bound that the limits allow for.
         continues: Whether that held for the state before too, and the last one follows from it.
         measured: With sensors, their last values, with the angles unwrapped.
+        settling: How the plant is held, for as long as the state is not settled.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -22,6 +24,7 @@ class Sensing:
         self._observer = observer_of(problem) if problem.sensors else None
         self.is_settled = self.continues = self._observer is None
         self.measured: Array | None = None
+        self.settling: Settling | None = None
         self._last: Array | None = None
         self._expected: Array | None = None
         self._samples, self._is_lost = 0, False
@@ -43,18 +46,26 @@ class Sensing:
         self.measured = measured = self._unwrapped(whole, target)[self._sensed]
         # Doubtful timing is no reason to start again, as long as the model explains what came.
         if self._is_lost or prior is None or not (follows or self._is_expected(measured, prior)):
-            prior, self._samples, self._is_lost = self._at_rest(measured), 0, False
+            self.settling = Settling(self._problem, measured)
+            prior = self.settling.rest
+            self._samples, self._is_lost = 0, False
         gain = gains[self._samples] if self._samples < len(gains) else self._observer.gain
         self._last = prior + gain.dot(measured - prior[self._sensed])
         self.is_settled = self._samples >= self._observer.settling
         self.continues = self._samples > self._observer.settling
         self._samples += 1
-        return self._last
+        if self.is_settled:
+            self.settling = None
+        if self.settling is None:
+            return self._last
+        return self.settling.state(measured, self._last)
 
     def expect(self, action: Array) -> None:
         """Predict the next state from the last one, and the input that acts on it."""
         if self._observer is not None and self._last is not None:
             self._expected = self._problem.model.predict(self._last, action)
+        if self.settling is not None:
+            self.settling.expect(action)
 
     def forget(self) -> None:
         """Start the estimate again at the next measurement. The count of turns is kept."""
@@ -71,13 +82,3 @@ class Sensing:
         assert self._observer is not None
         is_within = (np.abs(measured - prior[self._sensed]) <= self._observer.innovations).all()
         return bool(is_within) or not self.is_settled
-
-    def _at_rest(self, measured: Array) -> Array:
-        """Return the first guess: the state with this measurement that comes nearest to rest."""
-        system = self._problem.system
-        point, ease = system.operating_point.copy(), system.scale.copy()
-        point[self._sensed], ease[self._sensed] = measured, 0.0
-        sizes = system.scale[: system.nx]
-        drift = (system.steady_rows @ point + system.model.offset) / sizes
-        move = np.linalg.lstsq(system.steady_rows * ease / sizes[:, None], drift, rcond=1e-9)[0]
-        return (point - ease * move)[: system.measured]

@@ -1,5 +1,7 @@
 """What the controller is asked to do: hold a target, follow a trajectory, or filter commands."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,10 +9,12 @@ from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import MessageError, StateError
 from safe_rlmpc_ros.loop.messages import Orders, Target
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE, is_finite
+from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.tuning import offset_target
 from safe_rlmpc_ros.problem.angles import unwrapped
+from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.schema import Problem
 
 
@@ -96,21 +100,23 @@ class Task:
         command = as_vector(desired, len(self._problem.inputs), "desired command")
         return command if is_finite(command) else None
 
-    def begin(self, state: Array, time: float, desired: Array | None, rest: Array | None) -> None:
+    def begin(
+        self, state: Array, time: float, desired: Array | None, stop: Callable[[], Array]
+    ) -> None:
         """Set `preview` and `desired` for a sample.
 
         Args:
             state: s, with its angles unwrapped.
             time: In seconds.
             desired: As `checked` returns it.
-            rest: The steady state that the last plan ends in, if there is one.
+            stop: Gives the target that brings the plant to rest near where it is.
         """
         self.desired, self.preview = desired, None
         if desired is not None:
             self._rows, self._is_stopping = None, True
         elif self._is_stopping:
             self._is_stopping = False
-            self._aim(np.array(state if rest is None else rest[: len(state)]), is_stop=True)
+            self._aim(stop(), is_stop=True)
         elif self._rows is not None:
             self._advance(self._rows, state, time)
 
@@ -144,6 +150,17 @@ class Task:
     def _require_tasks(self) -> None:
         if not self._family.follows_targets:
             raise MessageError("this kind of MPC has no reference to move")
+
+
+def stop_target(mpc: Mpc, plan: Solution | None, state: Array, unknowns: Array | None) -> Array:
+    """Return the target, shape (n,), that keeps the plant where `plan` ends, or near `state`."""
+    problem = mpc.problem
+    if plan is not None and plan.reference is not None:
+        point = plan.reference
+    else:
+        rest, holding = holding_of(problem).rest(state, unknowns)
+        point = np.append(rest, np.tile(holding, problem.memory + 1))
+    return problem.system.resting_target(point, family_of(problem).steady_moves(mpc, point))
 
 
 def _as_rows(states: ArrayLike, size: int) -> Array:

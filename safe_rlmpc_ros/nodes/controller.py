@@ -12,6 +12,7 @@ from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.idling import idle_warning
 from safe_rlmpc_ros.loop.messages import Briefing
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
@@ -118,6 +119,9 @@ class ControllerNode(LifecycleNode):
         if is_simulated(parameters) and not simulated:
             self.get_logger().warning(FROM_SIMULATION)
         controller = Controller(problem, parameters, settings["seed"], simulated)
+        warning = problem.derived(idle_warning)
+        if warning is not None and not settings["shadow"]:
+            self.get_logger().warning(warning)
         orders = load_orders(problem, settings.path("out"), simulated)
         controller.receive(Briefing(orders, controller.monitor.evidence))
         warm_up(problem)

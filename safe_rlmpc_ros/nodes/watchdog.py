@@ -12,8 +12,9 @@ from std_msgs.msg import String
 from safe_rlmpc_ros.nodes.common import heartbeat
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import Beat, Probe
+from safe_rlmpc_ros.nodes.common.last_seen import LastSeen
 from safe_rlmpc_ros.nodes.common.settings import Settings
-from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher
+from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
 from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
 from safe_rlmpc_ros.nodes.common.topics import subscribe
 
@@ -36,7 +37,7 @@ class WatchdogNode(ServedNode):
 
     It reads neither the commands nor the transitions, whose readers the other nodes count.
 
-    Subscribes: `heartbeat`.
+    Subscribes: `heartbeat`; with `idle_command: hold`, the state topics.
     Publishes: the problem's command topics, `/diagnostics`.
     """
 
@@ -45,7 +46,7 @@ class WatchdogNode(ServedNode):
         problem = Settings(self, ()).load_problem()
         self._timeout = problem.safety.command_timeout
         self._silence = heartbeat.SILENCE_SHARE * self._timeout
-        self._idle_command = problem.safety.idle_command.tolist()
+        self._idle_command: list[float] | None = problem.safety.idle_command.tolist()
         self._settings = heartbeat.settings_digest(problem)
         # The active controller, and when it last showed life.
         self._session: str | None = None
@@ -55,6 +56,10 @@ class WatchdogNode(ServedNode):
         self._trips = 0
         self.diagnostics = Diagnostics(self, self._examine)
         self._commands = SignalPublisher(self, problem, "command")
+        self._last_seen: LastSeen | None = None
+        if problem.safety.idle_holds:
+            self._last_seen = LastSeen(problem)
+            subscribe_signals(self, self.diagnostics, problem, "state", self._last_seen.on_state)
         self._probe = Probe(self)
         qos = QoSProfile(depth=heartbeat.DEPTH)
         subscribe(self, self.diagnostics, String, heartbeat.TOPIC, qos, self._on_beat)
@@ -75,6 +80,10 @@ class WatchdogNode(ServedNode):
             return
         session = beat.session if beat.active else None
         is_news = session != self._session or self._is_tripped
+        if self._last_seen is not None and beat.settings == self._settings:
+            if session != self._session:
+                self._last_seen.forget()
+            self._last_seen.on_beat(beat)
         self._session, self._heard = session, time.monotonic()
         self._is_overdue = self._is_tripped = False
         self._is_mismatched = beat.active and beat.settings != self._settings
@@ -94,6 +103,8 @@ class WatchdogNode(ServedNode):
         self.diagnostics.publish_if_due()
 
     def _trip(self, now: float) -> None:
+        if self._last_seen is not None:
+            self._idle_command = None
         self._send(now)
         self._session, self._is_tripped = self._session or UNHEARD, True
         self._repeat_until = now + REPEAT_FOR
@@ -108,21 +119,28 @@ class WatchdogNode(ServedNode):
             self._send(now)
 
     def _send(self, now: float) -> None:
-        self._commands.publish(self._idle_command)
+        if self._idle_command is None and self._last_seen is not None:
+            # It is found once for each trip, or the command would follow a sagging plant down.
+            self._idle_command = self._last_seen.holding_input()
+        if self._idle_command is not None:
+            self._commands.publish(self._idle_command)
         self._sent = now
 
     def _examine(self) -> Diagnosis:
         is_armed = self._session is not None
         values = {"armed": is_armed, "trips": self._trips, "command timeout": self._timeout}
         diagnosis = Diagnosis("watching" if is_armed else "no controller is active", values)
-        if self._is_tripped:
+        if self._is_tripped and self._idle_command is None:
+            diagnosis.errors.append("the controller fell silent, and no state says what to hold")
+        elif self._is_tripped:
             diagnosis.errors.append("the controller fell silent, so the idle command was sent")
         if is_armed and not self._commands.is_heard:
             diagnosis.warnings.append("nothing subscribes to the idle command")
         if self._is_mismatched:
             diagnosis.warnings.append(
-                "the controller has another signals.command, safety.idle_command or "
-                "safety.command_timeout. Give both nodes the same problem and overrides"
+                "the controller has another signals.command, safety.idle_command, "
+                "safety.command_timeout or model to hold. Give both nodes the same problem and "
+                "overrides"
             )
         return diagnosis
 

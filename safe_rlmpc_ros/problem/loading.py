@@ -205,8 +205,11 @@ def _learning(section: Section, mpc: MpcSettings) -> LearningSettings:
 
 
 def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySettings:
-    m, period = len(outline.inputs), outline.sample_time
-    idle = section.vector("idle_command", outline.inputs, limits.clip(np.zeros(m)))
+    period = outline.sample_time
+    idle = frozen(limits.clip(np.zeros(len(outline.inputs))))
+    holds = _is_hold(section)
+    if not holds:
+        idle = section.vector("idle_command", outline.inputs, idle)
     for name, value, allowed in zip(outline.inputs, idle, limits.clip(idle), strict=True):
         if value != allowed:
             raise section.error(
@@ -230,7 +233,20 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
         lateness=lateness,
         require_proof=section.flag("require_proof", False),
         filter=section.choice("filter", ("nearest", "scale")),
+        idle_holds=holds,
+        is_idle_given="idle_command" in section,
     )
+
+
+def _is_hold(section: Section) -> bool:
+    """Say whether the idle command is `hold`. Any other word but `pi` is taken for a slip."""
+    given = section.raw("idle_command", None)
+    if not (isinstance(given, str) and given.isalpha()) or given == "pi":
+        return False
+    if given.lower() != "hold":
+        cause = f"expected hold, or a number for each input, found {given!r}"
+        raise section.error("idle_command", cause)
+    return True
 
 
 def _require_scalar_plant(document: Document, problem: Problem) -> None:

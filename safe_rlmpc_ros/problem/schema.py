@@ -14,6 +14,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import Angles
 from safe_rlmpc_ros.problem.augmentation import build_system
 from safe_rlmpc_ros.problem.cost import Cost
+from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.limits import Limits
 from safe_rlmpc_ros.problem.model import Model, digits
 from safe_rlmpc_ros.problem.settings import (
@@ -125,8 +126,23 @@ class Problem(Outline):
 
     @property
     def idle_queue(self) -> Array:
-        """The past commands of a plant that has been idle, shape (memory · m,)."""
+        """The past commands of a plant that has had a fixed idle command, shape (memory · m,)."""
         return np.tile(self.safety.idle_command, self.memory)
+
+    def idle_input(self, state: Array, unknowns: Array | None = None) -> Array:
+        """Return the idle command, shape (m,), for a plant last seen in a state of shape (n,).
+
+        `unknowns` are those of the model, by default the file's best estimates.
+        """
+        if not self.safety.idle_holds:
+            return self.safety.idle_command
+        return holding_of(self).rest(state, unknowns)[1]
+
+    def idle_start(self, state: Array) -> Array:
+        """Return x, shape (nx,), for a plant that has been idle in a state of shape (n,)."""
+        if not self.memory:
+            return np.array(state)
+        return np.append(state, np.tile(self.idle_input(state), self.memory))
 
     @cached_property
     def fingerprint(self) -> str:

@@ -83,6 +83,9 @@ class SafetySettings:
     With `require_proof`, no plan is used whose tube rests on a sampled margin. `filter` is how
     a desired command is made safe: "nearest" takes the closest safe one, and "scale" only scales it
     down, which keeps its direction.
+
+    With `idle_holds`, the idle command depends on the state, and `Problem.idle_input` gives it.
+    `idle_command` is then only the input nearest to zero, as it is unless `is_idle_given`.
     """
 
     state_timeout: float
@@ -93,6 +96,8 @@ class SafetySettings:
     lateness: float
     require_proof: bool = False
     filter: str = "nearest"
+    idle_holds: bool = False
+    is_idle_given: bool = True
 
 
 @dataclass(frozen=True, eq=False)

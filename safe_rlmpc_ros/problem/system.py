@@ -166,3 +166,18 @@ class System:
         """Return the (x, u) of least stage cost for a target on the plant's own state."""
         copies = (self.nx + self.nu - self.measured) // self.nu
         return np.concatenate([state_target, *[self.cost.input_target] * copies])
+
+    def resting_target(self, point: Array, moves: Array) -> Array:
+        """Return the state target, shape (n,), whose steady state of least cost is `point`.
+
+        The input's weight pulls the plant away from its target, so this leans the other way.
+
+        Args:
+            point: A steady (x, u).
+            moves: Columns that span the moves between steady states near it.
+        """
+        state, scale = point[: self.measured], self.scale[: self.measured]
+        slopes = moves.T @ self.weight
+        pull = slopes @ (point - self.target(state))
+        lean = np.linalg.lstsq(slopes[:, : self.measured] * scale, pull, rcond=1e-9)[0]
+        return state + lean * scale

@@ -17,11 +17,14 @@ class LateLink:
     Args:
         problem: The plant.
         lateness: Seconds for each command. One that would overtake another waits for it.
+        held: The input until the first one arrives, shape (m,). By default the fixed idle command.
     """
 
-    def __init__(self, problem: Problem, lateness: Iterator[float]) -> None:
+    def __init__(
+        self, problem: Problem, lateness: Iterator[float], held: Array | None = None
+    ) -> None:
         self._period, self._lateness = problem.sample_time, lateness
-        self._held = problem.safety.idle_command
+        self._held = problem.safety.idle_command if held is None else held
         # Each command on its way, with its arrival in samples from the start of the present one.
         self._under_way: deque[tuple[float, Array]] = deque()
 

@@ -48,7 +48,7 @@ def feasible_centre(mpc: Mpc) -> Array:
 
 
 def _has_plan(mpc: Mpc, state: Array) -> bool:
-    return mpc.solve(np.concatenate([state, mpc.problem.idle_queue])).feasible
+    return mpc.solve(mpc.problem.idle_start(state)).feasible
 
 
 def _first_state(mpc: Mpc, state: Array) -> Array:
@@ -71,7 +71,7 @@ def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     is_bounded = np.isfinite(upper - lower)
     middle = reference.copy()
     middle[is_bounded] = (lower[is_bounded] + upper[is_bounded]) / 2
-    drift = model.predict(np.zeros_like(reference), problem.safety.idle_command)
+    drift = model.predict(np.zeros_like(reference), problem.idle_input(reference))
     for share in np.linspace(0, 1, 11):
         state = reference + share * (middle - reference)
         yield state

@@ -16,7 +16,7 @@ class TruePlant:
         self.B = gain * (self.model.B if B is None else B)
         self.load, self.residuals = np.zeros(len(self.A)), []
         self.state = np.array(problem.simulation.initial_state if state is None else state, float)
-        self._pending = [problem.safety.idle_command] * problem.delay
+        self._pending = [problem.idle_input(self.state)] * problem.delay
         self._generator = np.random.default_rng(seed)
 
     def step(self, command):

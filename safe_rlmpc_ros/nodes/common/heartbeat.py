@@ -13,11 +13,12 @@ import secrets
 import socket
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from rclpy.node import Node
 from std_msgs.msg import String
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.nodes.common import local_socket
 from safe_rlmpc_ros.nodes.common.topics import flush
@@ -39,30 +40,42 @@ class Beat:
         session: Differs each time that a controller is configured.
         active: Whether the controller is in charge of the plant.
         settings: The `settings_digest` of its problem.
+        state: With `idle_command: hold`, where it last saw the plant, with angles unwrapped.
+        unknowns: With that, its best guess at the model's unknowns.
     """
 
     session: str
     active: bool
     settings: str
+    state: list[float] | None = None
+    unknowns: list[float] | None = None
 
     def encode(self) -> str:
         """Return the beat as JSON."""
-        return json.dumps(asdict(self))
+        return json.dumps({key: value for key, value in vars(self).items() if value is not None})
 
     @classmethod
     def decode(cls, text: str) -> Beat:
         """Read a beat, or raise `MessageError`."""
         with suppress(ValueError, TypeError, RecursionError):
             beat = cls(**json.loads(text))
-            if [type(value) for value in vars(beat).values()] == [str, bool, str]:
+            types = [type(beat.session), type(beat.active), type(beat.settings)]
+            if types == [str, bool, str] and _are_numbers(beat.state, beat.unknowns):
                 return beat
         raise MessageError(f"{TOPIC}: expected JSON with a session, active and settings")
+
+
+def _are_numbers(*lists: list[float] | None) -> bool:
+    return all(type(each) is float and math.isfinite(each) for one in lists for each in one or ())
 
 
 def settings_digest(problem: Problem) -> str:
     """Return a digest of what a controller and its watchdog must agree on."""
     safety = problem.safety
-    shared = (problem.signals.command, safety.idle_command.tolist(), safety.command_timeout)
+    # What holds the plant follows from its model and its state.
+    holding = (problem.fingerprint, problem.signals.state)
+    idle = holding if safety.idle_holds else safety.idle_command.tolist()
+    shared = (problem.signals.command, idle, safety.command_timeout)
     return hashlib.sha256(repr(shared).encode()).hexdigest()[:12]
 
 
@@ -71,11 +84,10 @@ class Heartbeat:
 
     def __init__(self, node: Node, problem: Problem) -> None:
         self._node, self._publisher = node, node.create_publisher(String, TOPIC, DEPTH)
-        session, settings = secrets.token_hex(8), settings_digest(problem)
-        self._messages = {
-            active: String(data=Beat(session, active, settings).encode())
-            for active in (False, True)
-        }
+        self._session = secrets.token_hex(8)
+        self._settings = settings_digest(problem)
+        self._state: list[float] | None = None
+        self._unknowns: list[float] | None = None
         self._silence = SILENCE_SHARE * problem.safety.command_timeout
         self._is_active = self._has_lapsed = False
         self._sent = math.inf
@@ -93,7 +105,13 @@ class Heartbeat:
         name = local_socket.address(self._node, TOPIC)
         self._listener = local_socket.listen(name) if is_active else None
         self._is_active, self._sent = is_active, math.inf
+        self.note_plant(None, None)
         self.beat()
+
+    def note_plant(self, state: Array | None, unknowns: Array | None) -> None:
+        """Have the next beats tell the watchdog what it needs to hold the plant."""
+        self._state = None if state is None else state.tolist()
+        self._unknowns = None if unknowns is None else unknowns.tolist()
 
     def beat(self) -> None:
         """Publish a beat, and answer a `Probe`."""
@@ -101,7 +119,8 @@ class Heartbeat:
         if self._is_active and now - self._sent > self._silence and self.is_heard:
             self._has_lapsed = True
         self._sent = now
-        self._publisher.publish(self._messages[self._is_active])
+        beat = Beat(self._session, self._is_active, self._settings, self._state, self._unknowns)
+        self._publisher.publish(String(data=beat.encode()))
         if self._listener is not None:
             with suppress(OSError):
                 self._listener.accept()[0].close()

@@ -10,6 +10,7 @@ from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.idling import UnseenPlantError
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Status, Verdict
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
@@ -109,6 +110,7 @@ class ControlLoop:
         if self.is_active:
             self.is_active, self._idled = False, math.inf
             self._command(self.controller.idle())
+            self.controller.let_go()
             self.tasks.cancel()
             self._heartbeat.set_active(False)
             self._send([self.controller.status()])
@@ -116,6 +118,8 @@ class ControlLoop:
     def watch(self) -> None:
         """Send the idle command if the state has stopped, and keep the status fresh."""
         now = time.monotonic()
+        if self._problem.safety.idle_holds:
+            self._heartbeat.note_plant(self.controller.idling.last_seen, self.controller.best_guess)
         self._heartbeat.beat()
         self.tasks.watch()
         if self._commands is not None:
@@ -211,7 +215,10 @@ class ControlLoop:
             controller.interrupt()
         started = time.monotonic()
         desired, cost = self.tasks.prepare(sample), self._cost.take()
-        command = controller.act(sample.state, sample.time, desired, cost)
+        try:
+            command = controller.act(sample.state, sample.time, desired, cost)
+        except UnseenPlantError:
+            command = None
         solved = time.monotonic()
         self._command(command)
         self._after_command(sample, solved - started)
@@ -221,9 +228,13 @@ class ControlLoop:
         controller = self.controller
         if self._heartbeat.take_lapse():
             # The plant has had the watchdog's idle command in place of ours.
-            controller.idle()
+            controller.let_go()
             sample.follows = False
             self.statistics.on_late_command()
+        elif self._problem.safety.idle_holds and not self._is_heard():
+            # Commands must not run ahead of a plant whose driver is yet to come up.
+            controller.let_go()
+            sample.follows = False
         elif not self._delivery.is_connected(self._arrived):
             sample.follows = False
         elif sample.follows and not sample.is_steady:
@@ -252,7 +263,12 @@ class ControlLoop:
         self._diagnostics.publish_if_due(early=0.1)
         self._builder.start()
 
-    def _command(self, command: Array) -> None:
+    def _is_heard(self) -> bool:
+        return self._commands is not None and self._commands.is_heard
+
+    def _command(self, command: Array | None) -> None:
+        if command is None:
+            return
         if self._commands is not None:
             self._heartbeat.beat_if_overdue()
             self._commands.publish(command.tolist())

@@ -9,7 +9,6 @@ from safe_rlmpc_ros.loop.escape import escape_claim
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.plant import initial_state
-from safe_rlmpc_ros.timing.trajectory.motion import top_speeds
 
 MOST_SETTLING = 200
 
@@ -49,8 +48,6 @@ def _try_tasks(controller: Controller, state: Array) -> None:
                 break
             step()
     if signals.trajectory is not None:
-        # This uses the model's functions, so it must not be left to the trajectories' thread.
-        problem.derived(top_speeds)
         controller.set_trajectory(np.linspace(state, state + 10 * scale[: len(state)], 10))
         step()
         step()

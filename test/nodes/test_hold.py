@@ -1,0 +1,135 @@
+"""`idle_command: hold` between real processes, above position servos that run in real time."""
+
+import math
+import signal
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
+
+from ros_rig import ROOT
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray
+
+pytestmark = pytest.mark.ros
+
+JOINT = str(ROOT / "test" / "data" / "position_joint.yaml")
+SIGNALS = "signals.state={topic: joint_states, type: sensor_msgs/msg/JointState, fields: [%s]}"
+SETTINGS = ("safety.idle_command=hold", SIGNALS % "'position[shoulder]'")
+# A joint with a weight, which turns further than its encoder counts.
+TURNING = (
+    "model={continuous: true, equations: {shoulder: 8*(goal - shoulder) - 0.01*sin(shoulder)}}",
+    "angles=[shoulder]",
+    "constraints.shoulder=[-7, 7]",
+    "constraints.goal=[-7, 7]",
+    "noise={min: [-0.01], max: [0.01]}",
+    "mpc.horizon=15",
+)
+
+
+class Servo:
+    """Keeps to its last goal for ever. It is slower than the model, and sags by 0.002 rad.
+
+    Attributes:
+        reading: Takes the position to what is published, or to `None` for no message.
+    """
+
+    def __init__(self, rig, position):
+        self._node = rig.node
+        self.positions, self.goals = [position], []
+        self.reading = lambda position: math.remainder(position, math.tau)
+        self._publisher = rig.node.create_publisher(JointState, "joint_states", 10)
+        rig.node.create_timer(rig.problem.sample_time, self._step)
+
+    def connect(self):
+        self._node.create_subscription(
+            Float64MultiArray, "command", lambda message: self.goals.append(message.data[0]), 100
+        )
+
+    def _step(self):
+        position = self.positions[-1]
+        if self.goals:
+            position += 0.32 * (self.goals[-1] - 0.002 - position)
+        self.positions.append(position)
+        if (reading := self.reading(position)) is not None:
+            message = JointState(name=["shoulder"], position=[reading])
+            message.header.stamp = self._node.get_clock().now().to_msg()
+            self._publisher.publish(message)
+
+
+def run(rig, servo, samples):
+    end = len(servo.positions) + samples
+    rig.wait(lambda: len(servo.positions) >= end)
+
+
+def await_control(rig, servo):
+    rig.wait(lambda: rig.health["watchdog"]["armed"] == "True")
+    ticks, goals = len(rig.ticks), len(servo.goals)
+    rig.wait(lambda: len(rig.ticks) > ticks + 10 and len(servo.goals) > goals + 10)
+
+
+def await_idling(rig, servo, cause):
+    cause()
+    rig.wait(lambda: rig.health["controller"]["mode"] == "idle")
+    run(rig, servo, 15)
+
+
+def kill_controller(rig, servo):
+    trips = rig.count("watchdog", "trips")
+    rig.children["controller"].signal(signal.SIGKILL)
+    rig.wait(lambda: rig.count("watchdog", "trips") > trips)
+    goals = len(servo.goals)
+    rig.wait(lambda: len(servo.goals) >= goals + 4)
+
+
+@pytest.mark.parametrize(
+    "model", [(), pytest.param(TURNING, marks=pytest.mark.slow)], ids=["linear", "equations"]
+)
+def test_a_joint_stays_through_every_interruption(rig, model):
+    rig.load(*SETTINGS, *model, problem=JOINT, lockstep=False)
+    servo = Servo(rig, 0.8)
+    servo.connect()
+    healthy, servo.reading = servo.reading, lambda _: math.nan
+    rig.start("controller", "watchdog")
+    rig.wait(lambda: rig.health["watchdog"]["armed"] == "True")
+    run(rig, servo, 10)
+    assert not servo.goals
+
+    servo.reading = healthy
+    await_control(rig, servo)
+    for reading in (lambda _: math.nan, lambda _: None):
+        await_idling(rig, servo, lambda reading=reading: setattr(servo, "reading", reading))
+        servo.reading = healthy
+        await_control(rig, servo)
+        rig.wait(lambda: rig.health["controller"]["mode"] != "idle")
+    await_idling(rig, servo, lambda: rig.transition("deactivate"))
+    assert rig.transition("activate")
+    await_control(rig, servo)
+    kill_controller(rig, servo)
+    assert np.abs(np.array(servo.positions) - 0.8).max() < 0.01
+
+
+@pytest.mark.slow
+def test_a_late_driver_gets_no_jump_and_a_killed_move_ends_where_it_got_to(rig):
+    rig.load(*SETTINGS, *TURNING, "cost.state_target=[6.5]", problem=JOINT, lockstep=False)
+    servo = Servo(rig, 2.5)
+    rig.start("controller", "watchdog")
+    rig.wait(lambda: len(rig.ticks) > 30 and rig.health["watchdog"]["message"])
+    servo.connect()
+    rig.wait(lambda: servo.positions[-1] > 4)
+    # Commands may be lost in the quarter second for which the two ends disagree on a match.
+    assert servo.goals[0] < 2.5 + 0.35
+
+    killed_at = len(servo.positions)
+    kill_controller(rig, servo)
+    # The encoder has wrapped, and the joint has gone on to its last goal since the last beat.
+    after = np.array(servo.positions[killed_at:])
+    assert after.max() - after[-1] < 0.01
+
+
+def test_the_controller_warns_if_zero_would_move_the_joint(rig):
+    rig.load(problem=JOINT, lockstep=False)
+    rig.start("controller")
+    rig.wait(rig.says("controller", "safety.idle_command: hold"))
+    assert "safety.idle_command: hold" in rig.children["controller"].output

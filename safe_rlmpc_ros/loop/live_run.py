@@ -93,6 +93,9 @@ class LiveRun:
     def close(self) -> None:
         """Save, and let go of the folder."""
         self.save()
+        if not self.error:
+            with suppress(OSError):  # all is saved, and a successor would merely report a kill
+                self.recorder.leave()
         self.recorder.abandon()
         self._hold.close()
 
@@ -119,7 +122,8 @@ class LiveRun:
             keep_copy(folder)
             if known.evidence.is_simulated:
                 self.recorder.abandon()
-                self.recorder, self.checkpoint = Recorder(self._problem, folder), status
+                self.recorder = Recorder(self._problem, folder, is_live=True)
+                self.checkpoint = status
         except (OSError, SafeRlmpcError) as error:
             # To write on would destroy what could not be kept.
             self.recorder.abandon()

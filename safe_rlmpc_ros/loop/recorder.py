@@ -4,6 +4,7 @@ import json
 import math
 from collections import Counter, deque
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from safe_rlmpc_ros.loop.messages import (
     Verdict,
     is_stale,
 )
+from safe_rlmpc_ros.loop.recount import COUNT_OF_EVENT, Join, recount
 from safe_rlmpc_ros.loop.streams import RunStreams, in_turn_of
 from safe_rlmpc_ros.loop.tick import VIOLATION, Tick, breaks_promise
 from safe_rlmpc_ros.mpc.family import family_of
@@ -37,6 +39,15 @@ COUNTS = (
 FILTER_COUNTS = ("filtered_samples", "interventions")
 TRIAL_COUNTS = ("steps_kept", "steps_taken_back")
 PROOF_COUNTS = ("unproved", "undecided")
+RESTART_COUNTS = ("supervisor_kills", "summaries_lost")
+OPTIONAL_COUNTS = (*FILTER_COUNTS, *TRIAL_COUNTS, *PROOF_COUNTS, *RESTART_COUNTS)
+KILLED = (
+    "the last supervisor in this folder ended without saving. The counts were brought up to date "
+    "from its tables, and the samples that nobody recorded are in ticks_lost"
+)
+SUMMARY_LOST = (
+    f"{SUMMARY} could not be read, so the counts were rebuilt from the tables, as far as they go"
+)
 
 
 def cost_window(problem: Problem) -> int:
@@ -54,9 +65,11 @@ class Recorder:
         append: Carry on the streams and counts that are in the folder, as after a restart.
         truth: Returns a simulated plant's state, shape (n,), in the sample being recorded. With
             sensors, the limits are then judged on it instead of the estimate.
+        is_live: Write so that another recorder can carry on after a kill, as `append` does too.
 
     Attributes:
         counting: Turned off while samples that were already recorded come round again.
+        warnings: What was wrong with the run that it carries on.
     """
 
     def __init__(
@@ -65,6 +78,7 @@ class Recorder:
         folder: Path | None = None,
         append: bool = False,
         truth: Callable[[], Array] | None = None,
+        is_live: bool = False,
     ) -> None:
         self.problem, self.folder = problem, folder
         self._truth = truth if problem.sensors else None
@@ -83,9 +97,15 @@ class Recorder:
         self._last_event: dict[type, tuple[int, str]] = {}
         self._costs: deque[float] = deque(maxlen=cost_window(problem))
         self._margin: float | None = None
-        self._streams = None if folder is None else RunStreams(problem, folder, append)
-        if folder is not None and append:
-            self._carry_on(folder / SUMMARY)
+        self.warnings: list[str] = []
+        self._is_live = is_live or append
+        self._join: Join | None = None
+        self._earlier_join: Join | None = None
+        self._streams: RunStreams | None = None
+        if folder is not None:
+            self._streams = RunStreams(problem, folder, append, self._is_live)
+            if append:
+                self._carry_on(folder)
 
     def __call__(self, message: Message) -> None:
         """Record one message."""
@@ -140,8 +160,14 @@ class Recorder:
         """Save, and close the streams."""
         try:
             self.save(**extra)
+            self.leave()
         finally:
             self.abandon()
+
+    def leave(self) -> None:
+        """Note that the record ends here on purpose, and that all of it was saved."""
+        if self._join is not None and self._tick is not None:
+            self._event("leave", self._tick.time)
 
     def abandon(self) -> None:
         """Close the streams, and save nothing more."""
@@ -166,21 +192,63 @@ class Recorder:
         tuning = self.status.orders.proven or self.status.parameters.tuning(self.problem)
         return {name: values.tolist() for name, values in vars(tuning).items()}
 
-    def _carry_on(self, path: Path) -> None:
-        try:
-            earlier = json.loads(path.read_text(encoding="utf-8"))
-            self.counts.update({name: int(earlier[name]) for name in COUNTS})
-            optional = earlier.keys() & {*FILTER_COUNTS, *TRIAL_COUNTS, *PROOF_COUNTS}
-            self.counts.update({name: int(earlier[name]) for name in sorted(optional)})
-            self.modes.update({mode: int(count) for mode, count in earlier["modes"].items()})
-            self._margin = earlier["least_margin"] and float(earlier["least_margin"])
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+    def _carry_on(self, folder: Path) -> None:
+        earlier = recount(self.problem, folder, (*COUNTS, *OPTIONAL_COUNTS))
+        self.counts.update(earlier.counts)
+        self.modes.update(earlier.modes)
+        self._margin = earlier.least_margin
+        self._earlier_join = earlier.join
+        for has_happened, kind, warning in (
+            (earlier.was_killed, "killed", KILLED),
+            (earlier.is_summary_lost, "summary_lost", SUMMARY_LOST),
+        ):
+            if has_happened:
+                self.counts[COUNT_OF_EVENT[kind]] += 1
+                self.warnings.append(warning)
+                # The supervisor must start even on a full disk, which its next save reports.
+                with suppress(OSError):
+                    self._event(kind, 0.0)
+
+    def _count_lost(self, tick: Tick, last: Tick | None) -> None:
+        """Count the samples before `tick` that nobody recorded."""
+        if last is not None:
+            self.counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
             return
+        join = self._earlier_join
+        if join is None:
+            return
+        expected = join.sequence + self.counts["steps"] - join.step
+        sessions = {join.session, self._session} - {None}
+        if len(sessions) > 1 or tick.sequence < expected:
+            # Another controller has started since, and it counts from zero.
+            self.counts["ticks_lost"] += tick.sequence
+        else:
+            self.counts["ticks_lost"] = join.ticks_lost + tick.sequence - expected
+
+    def _note_join(self, tick: Tick, last: Tick | None) -> None:
+        """Leave what a successor needs to count its gap, whenever the controller is a new one."""
+        is_same_count = last is not None and tick.sequence > last.sequence
+        if is_same_count and self._join is not None and self._join.session == self._session:
+            return
+        self._join = Join(
+            session=self._session,
+            sequence=tick.sequence,
+            step=self.counts["steps"],
+            ticks_lost=self.counts["ticks_lost"],
+        )
+        self._event("join", tick.time, **vars(self._join))
+
+    @property
+    def _session(self) -> int | None:
+        return None if self.status is None else self.status.session
 
     def _on_tick(self, tick: Tick) -> None:
         last, self._tick, counts = self._tick, tick, self.counts
         if not self.counting:
             return
+        self._count_lost(tick, last)
+        if self._is_live:
+            self._note_join(tick, last)
         true_state, margin = self._judged(tick)
         counts["steps"] += 1
         counts["transitions"] += tick.follows
@@ -191,11 +259,9 @@ class Recorder:
             counts["filtered_samples"] += 1
             counts["interventions"] += tick.is_intervention
         self.modes[tick.mode] += 1
-        if last is not None:
-            counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
-            if last.active == tick.active and not tick.breach:
-                rises = breaks_promise(tick.v_hat, last.v_hat, tick.v_hat_bound, tick.cost)
-                counts["v_hat_rises"] += bool(rises)
+        if last is not None and last.active == tick.active and not tick.breach:
+            rises = breaks_promise(tick.v_hat, last.v_hat, tick.v_hat_bound, tick.cost)
+            counts["v_hat_rises"] += bool(rises)
         if not math.isnan(tick.cost):
             self._costs.append(tick.cost)
         self._margin = margin if self._margin is None else min(self._margin, margin)

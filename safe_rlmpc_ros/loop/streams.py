@@ -25,13 +25,15 @@ class RunStreams:
         problem: The plant.
         folder: Where they go.
         append: Carry on an earlier run's files, which are otherwise replaced.
+        is_live: Hand over each line at once, so that a kill loses none.
 
     Raises:
         SafeRlmpcError: If a file cannot be opened.
     """
 
-    def __init__(self, problem: Problem, folder: Path, append: bool) -> None:
+    def __init__(self, problem: Problem, folder: Path, append: bool, is_live: bool) -> None:
         self._problem, self._folder = problem, folder
+        self._buffering = 1 if is_live else -1
         states, inputs = ([*map(_as_text, names)] for names in (problem.states, problem.inputs))
         residuals = [f"residual {name}" for name in problem.states]
         self._headers = {
@@ -92,7 +94,8 @@ class RunStreams:
                 file.close()
 
     def _open(self, name: str, mode: str) -> None:
-        self._files[name] = file = (self._folder / name).open(mode, encoding="utf-8", newline="")
+        file = (self._folder / name).open(mode, self._buffering, encoding="utf-8", newline="")
+        self._files[name] = file
         if name in self._headers:
             self._tables[name] = csv.writer(file, lineterminator="\n")
             if not file.tell():

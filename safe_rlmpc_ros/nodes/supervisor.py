@@ -14,7 +14,7 @@ from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
 from safe_rlmpc_ros.loop.live_run import LiveRun
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.recorder import TRIAL_COUNTS
+from safe_rlmpc_ros.loop.recorder import RESTART_COUNTS, TRIAL_COUNTS
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis, Diagnostics
@@ -48,6 +48,8 @@ class SupervisorNode(ServedNode):
         problem = self._settings.load_problem()
         self._supervisor = supervisor = Supervisor(problem)
         self._run = LiveRun(supervisor, self._settings.path("out"))
+        for warning in self._run.recorder.warnings:
+            self.get_logger().warning(warning)
         self._saved = self._heard = self._orders_saved = time.monotonic()
         self._stall = ""
         self._aimed = self._waiting_since = math.inf
@@ -155,6 +157,7 @@ class SupervisorNode(ServedNode):
             "proposals refused": counts["refusals"],
             "breaches": counts["breaches"],
             "ticks lost": counts["ticks_lost"],
+            **{name.replace("_", " "): counts[name] for name in RESTART_COUNTS},
             **self._run.recorder.escape_claim().values,
         }
         if (judge := supervisor.judge) is not None:

@@ -60,3 +60,22 @@ def test_a_robot_inherits_neither_evidence_nor_orders_from_a_simulation(rig):
     assert "simulated" not in rig.saved("parameters.json")["evidence"]
     kept = json.loads((rig.out / "earlier_runs" / "0001" / "parameters.json").read_text())
     assert kept["parameters"] == simulated["parameters"]
+
+
+def test_a_killed_supervisor_counts_the_samples_that_it_missed(rig):
+    rig.load()
+    plant = ForeignPlant(rig)
+    rig.start("controller", "supervisor", checkpoint_period=0.1)
+    plant.run_until(lambda: (rig.out / "summary.json").exists() and rig.saved()["steps"] > 20)
+    rig.children["supervisor"].kill()
+    plant.run(163)
+    (rig.out / "summary.json").write_text('{\n "problem": "double integ')
+    rig.start("supervisor")
+    plant.run_until(lambda: rig.count("supervisor", "ticks lost") > 0)
+    rig.wait(lambda: rig.count("supervisor", "summaries lost") == 1)
+    rig.stop("controller", "supervisor")
+    summary = rig.saved()
+    times = np.loadtxt(rig.out / "trajectory.csv", delimiter=",", skiprows=1, usecols=0)
+    assert summary["steps"] == len(times) and summary["supervisor_kills"] == 1
+    assert summary["ticks_lost"] == round(np.ptp(times) / 0.1) + 1 - len(times) >= 163
+    assert "summary.json could not be read" in rig.children["supervisor"].output

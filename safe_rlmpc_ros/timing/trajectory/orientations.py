@@ -34,7 +34,8 @@ class Orientations:
     @classmethod
     def of(cls, quaternions: Array) -> Orientations:
         """Classify rows of x, y, z and w, shape (k, 4)."""
-        return cls(is_set=quaternions.any(axis=1), is_turned=quaternions[:, :3].any(axis=1))
+        sizes = np.abs(quaternions)
+        return cls(is_set=sizes.max(axis=1) > 0, is_turned=sizes[:, :3].max(axis=1) > 0)
 
     def are_planned(self) -> bool:
         """Say whether every pose was plainly given an orientation, and not only the goals."""

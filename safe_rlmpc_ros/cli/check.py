@@ -6,6 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import NotFiniteError
+from safe_rlmpc_ros.loop.idling import idle_warning
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Situation
@@ -123,7 +124,7 @@ def _has_first_plan(mpc: Mpc, evidence: Evidence) -> bool:
         start = initial_state(problem)
         if problem.wrapping is not None:
             start = problem.wrapping.first_state(start, problem.cost.state_target)
-        state = np.concatenate([start, problem.idle_queue])
+        state = problem.idle_start(start)
         situation = Situation(None, 0, np.zeros(len(state)))
         policy = family_of(problem).policy(mpc, evidence)
         return policy.decide(state, situation, None).plan is not None
@@ -143,4 +144,5 @@ def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     reach = true_noise_set(problem).maximise(allowed.M).value
     if (reach > allowed.m + 1e-9 * np.abs(allowed.M) @ allowed.radius).any():
         lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
-    return lines + [f"warning: {line}" for line in mujoco_warnings(problem)]
+    others = [idle_warning(problem), *mujoco_warnings(problem)]
+    return lines + [f"warning: {line}" for line in others if line]

@@ -35,7 +35,8 @@ def draw_range(findings: Findings, name: str, panel: Axes) -> None:
 def tube(findings: Findings) -> ReportSection:
     """Draw a plan from the first state, for the first and the last parameters."""
     run, problem = findings.run, findings.problem
-    state, shown = np.append(run.states[0], problem.idle_queue), min(len(problem.states), 2)
+    state = problem.idle_start(run.states[0])
+    shown = min(len(problem.states), 2)
     figure, axes = canvas.panels(2 * shown, shown)
     for name, update, colour in (("first", 0, canvas.ORANGE), ("last", -1, canvas.BLUE)):
         sets = findings.family.geometry.sample_plan(run.parameters(update), state)

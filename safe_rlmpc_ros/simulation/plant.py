@@ -61,16 +61,17 @@ class Plant:
         self._sensor_error = next(self._sensor_noise)
         if lateness is None and problem.safety.lateness:
             lateness = seeded_lateness(problem, seed)
-        self._link = None if lateness is None else LateLink(problem, lateness)
         self._noise = noise or seeded_noise(problem, seed)
         self._disturbances = disturbances or seeded_disturbances(problem, seed)
-        self._pending = deque([problem.safety.idle_command] * problem.delay)
         self._changes: Iterator[Array] = iter(())
         if isinstance(unknowns, Iterator):
             self._changes, unknowns = unknowns, None
         true = problem.simulation.unknowns if unknowns is None else unknowns
         self.unknowns = np.array(true, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
+        idle = problem.idle_input(self.state, self.unknowns)
+        self._pending = deque([idle] * problem.delay)
+        self._link = None if lateness is None else LateLink(problem, lateness, idle)
 
     @property
     def measurement(self) -> Array:

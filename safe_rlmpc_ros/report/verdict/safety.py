@@ -83,7 +83,7 @@ def _nearest_expression(findings: Findings) -> str:
     run, problem = findings.run, findings.problem
     expressions = problem.limits.expressions
     assert expressions is not None
-    idle = np.tile(problem.safety.idle_command, (problem.delay, 1))
+    idle = np.tile(problem.idle_input(run.judged[0]), (problem.delay, 1))
     acting = np.vstack([idle, run.inputs])[: run.steps]
     least = expressions.margins(run.judged, acting).min(axis=0)
     row = int((least / problem.system.expression_scale).argmin())
@@ -94,7 +94,8 @@ def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:
     """Return a row's state with the past commands appended, and its input."""
     run, problem = findings.run, findings.problem
     earlier = range(row - problem.memory, row)
-    pending = [run.inputs[i] if i >= 0 else problem.safety.idle_command for i in earlier]
+    idle = problem.idle_input(run.judged[0])
+    pending = [run.inputs[i] if i >= 0 else idle for i in earlier]
     return np.concatenate([run.judged[row], *pending]), run.inputs[row]
 
 

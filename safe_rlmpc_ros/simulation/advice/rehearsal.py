@@ -21,7 +21,7 @@ ARRIVED = 0.05
 # at least so many samples.
 PROGRESS, PATIENCE = 0.002, 40
 # It runs for so many horizons or samples, whichever is more. The rest is estimated from its pace.
-MOST_HORIZONS, MOST_SAMPLES = 8, 600
+MOST_HORIZONS, MOST_SAMPLES = 8, 400
 # The limits' use is noted at every so many samples.
 STRIDE = 3
 
@@ -124,7 +124,7 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
     most = min(max(MOST_HORIZONS * horizon, MOST_SAMPLES), longest / problem.sample_time + 1)
     patience = max(2 * horizon, PATIENCE) + problem.delay
     best, waited, has_lost_plan = move.length, 0, False
-    commands = problem.idle_queue
+    commands = problem.idle_start(move.start)[len(move.start) :]
     for sample in range(math.ceil(most)):
         if time.process_time() > deadline:
             raise OutOfTimeError

@@ -21,6 +21,8 @@ KEPT_STATES = 32
 # Progress is to come closer by this share of the distance within so many blocks. To move by the
 # larger share in any direction counts too, since that may be a detour.
 PROGRESS, DETOUR, BLOCKS = 0.01, 0.2, 3
+# A stall ends once the plant has moved by this share of the distance that was left.
+LEAVING = 0.4
 
 
 class Yardstick:
@@ -94,6 +96,7 @@ class Approach:
             `None` before the first.
         start: With `target`, the ends of the present move, each of shape (n,).
         place: The mean state of the last block.
+        tolerance: The distance within which the target counts as reached.
         samples: How long the move has taken, or took until its target was first reached.
     """
 
@@ -107,16 +110,11 @@ class Approach:
         self.block = len(self._rows) * self._stride
         self._places: deque[Array] = deque(maxlen=BLOCKS + 1)
         self.start = self.target = self.place = problem.cost.state_target
-        self._asked = self.target
+        self._asked = self._stalled_at = self.target
+        self.tolerance = NEAR
         self.status: str | None = None
         self.samples = self._count = 0
-        self._has_arrived = False
-
-    @property
-    def tolerance(self) -> float:
-        """The distance within which the target counts as reached."""
-        move = float(self.yardstick.distance(self.start, self.target))
-        return min(max(SHARE_OF_MOVE * move, NEAR), FAR)
+        self._has_arrived = self._is_beyond = False
 
     def restart(self) -> None:
         """Forget the move, as when the plant is given something else to do."""
@@ -146,20 +144,37 @@ class Approach:
         return bool(self.yardstick.distance(self.target, target) > NEAR / 2)
 
     def _judge(self) -> None:
-        distance, target = self.yardstick.distance, self.target
-        self.place = self._rows.mean(axis=0)
+        if not self._places:
+            self._is_beyond = bool(self.yardstick.limits_against(self.target))
+            move = float(self.yardstick.distance(self.start, self.target))
+            self.tolerance = min(max(SHARE_OF_MOVE * move, NEAR), FAR)
+        self.place = self._rows.sum(axis=0) / len(self._rows)
         self._places.append(self.place)
         if not self._has_arrived:
             self.samples = self._count
-        if self.yardstick.limits_against(target):
+        if self._is_beyond:
             self.status = BEYOND
-        elif distance(self._rows, target).min() <= self.tolerance:
+        elif self.yardstick.distance(self._rows, self.target).min() <= self.tolerance:
             self.status = REACHED
             self._has_arrived = True
-        elif len(self._places) <= BLOCKS:
+        elif self.status == STALLED:
+            self.status = APPROACHING if self._has_left_stall() else STALLED
+        elif self._is_progressing():
             self.status = APPROACHING
         else:
-            gaps = distance(np.array(self._places), target)
-            is_closer = gaps[-1] < (1 - PROGRESS) * gaps[:-1].min()
-            is_on_detour = distance(self._places[0], self.place) > DETOUR * gaps[-1]
-            self.status = APPROACHING if is_closer or is_on_detour else STALLED
+            self.status = STALLED
+            self._stalled_at = self.place
+
+    def _is_progressing(self) -> bool:
+        if len(self._places) <= BLOCKS:
+            return True
+        gaps = self.yardstick.distance(np.array(self._places), self.target)
+        is_closer = gaps[-1] < (1 - PROGRESS) * gaps[:-1].min()
+        is_on_detour = self.yardstick.distance(self._places[0], self.place) > DETOUR * gaps[-1]
+        return bool(is_closer or is_on_detour)
+
+    def _has_left_stall(self) -> bool:
+        """Ask for far more than progress takes, or noise would end the stall again and again."""
+        distance = self.yardstick.distance
+        moved = distance(self._stalled_at, self.place)
+        return bool(moved > LEAVING * distance(self._stalled_at, self.target))

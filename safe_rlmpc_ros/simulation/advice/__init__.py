@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.approach import APPROACHING, NEAR, REACHED, Yardstick
+from safe_rlmpc_ros.loop.approach import NEAR, REACHED, STALLED, Yardstick
 from safe_rlmpc_ros.loop.hindrance import HORIZON
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
@@ -25,6 +25,10 @@ SLOW = 4
 SHORT = 0.5
 # A move that is made up goes this share of the way to the limits, but at most so many scales.
 CROSSING, LONGEST_CROSSING = 0.7, 1.5
+NOT_REPEATED = (
+    "that move arrives on the model, without noise or learning. So look at what a rehearsal leaves "
+    "out: a load, a wrong model, noise, or a noise set that has grown"
+)
 
 
 def can_rehearse(problem: Problem) -> bool:
@@ -57,11 +61,12 @@ def diagnose_problem(problem: Problem, seconds: float = SECONDS) -> list[Diagnos
 
 
 def advice_on_run(problem: Problem, summary: Mapping[str, Any]) -> list[str]:
-    """Return a diagnosis of the run's last stall, or else of its last move if that was slow."""
+    """Return a diagnosis of the run's last stall, or else of its last move if that is slow."""
+    slow = SLOW * problem.mpc.horizon * problem.sample_time
     try:
         move = summary.get("last_stall") or summary["last_move"]
-        is_slow = move["seconds"] > SLOW * problem.mpc.horizon * problem.sample_time
-        is_fine = move["status"] in (REACHED, APPROACHING) and not is_slow
+        is_stalled = move["status"] == STALLED
+        is_fine = move["status"] == REACHED and move["seconds"] <= slow
         shape = (2, len(problem.states))
         start, target = np.array([move["start"], move["target"]], dtype=float).reshape(shape)
     except (KeyError, TypeError, ValueError):
@@ -69,9 +74,13 @@ def advice_on_run(problem: Problem, summary: Mapping[str, Any]) -> list[str]:
     if is_fine or not can_rehearse(problem):
         return []
     try:
-        return diagnosis_lines(diagnose(problem, start, target, SECONDS))
+        diagnosis = diagnose(problem, start, target, SECONDS, quick=slow)
     except SafeRlmpcError as error:
         return [f"the move could not be rehearsed: {error}"]
+    base = diagnosis.rehearsal
+    if is_stalled and base is not None and base.has_arrived:
+        return [NOT_REPEATED]
+    return [] if base is not None and base.seconds <= slow else diagnosis_lines(diagnosis)
 
 
 def _first_target(problem: Problem, start: Array, yardstick: Yardstick) -> Array | None:

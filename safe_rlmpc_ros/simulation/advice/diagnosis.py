@@ -9,7 +9,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.approach import Yardstick
-from safe_rlmpc_ros.loop.hindrance import HORIZON, OBSTACLE
+from safe_rlmpc_ros.loop.hindrance import HORIZON, OBSTACLE, TUBE
 from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.progress import ProgressBar
@@ -59,7 +59,13 @@ class Diagnosis:
 
 
 def diagnose(
-    problem: Problem, start: Array, target: Array, seconds: float, only: str | None = None
+    problem: Problem,
+    start: Array,
+    target: Array,
+    seconds: float,
+    *,
+    only: str | None = None,
+    quick: float = 0.0,
 ) -> Diagnosis:
     """Rehearse a move, and then rehearse it with each change that may speed it up.
 
@@ -68,6 +74,7 @@ def diagnose(
         start: With `target`, the ends of the move, each of shape (n,).
         seconds: Of the processor's time. A design that has begun is finished first.
         only: The one cause to look for, instead of all.
+        quick: Seconds of the plant's time. No change is tried on a move that takes no longer.
 
     Raises:
         NotFiniteError: If the equations are not finite on the way.
@@ -80,7 +87,7 @@ def diagnose(
             base = _with_reachable_goal(rehearse(problem, move, deadline))
         except OutOfTimeError:
             return Diagnosis(move, None, [], 0, is_complete=False)
-        chosen = suspects(base) if _is_worth_trying(base) else []
+        chosen = suspects(base) if _is_worth_trying(base, quick) else []
         chosen = [suspect for suspect in chosen if only in (None, suspect.cause)]
         bar.total += sum(len(suspect.ladders) for suspect in chosen)
         bar.update()
@@ -94,7 +101,8 @@ def diagnose(
                 bar.update()
             if helpful:
                 findings.append(Finding(suspect.cause, suspect.evidence, helpful))
-    findings.sort(key=_rank)
+    is_blocked = base.is_at_rest and any(suspect.cause == OBSTACLE for suspect in chosen)
+    findings.sort(key=lambda finding: _rank(finding, is_blocked))
     return Diagnosis(base.move, base, findings, trials.count, trials.is_complete)
 
 
@@ -114,20 +122,27 @@ def _with_reachable_goal(rehearsal: Rehearsal) -> Rehearsal:
     return reachable
 
 
-def _is_worth_trying(base: Rehearsal) -> bool:
+def _is_worth_trying(base: Rehearsal, quick: float) -> bool:
     problem = base.problem
-    if problem.document is None or base.seconds == 0:
+    if problem.document is None or base.seconds <= quick:
         return False
     # With equations each change needs a new design, which a move of one horizon does not repay.
     is_quick = base.seconds <= problem.mpc.horizon * problem.sample_time
     return problem.equations is None or not is_quick
 
 
-def _rank(finding: Finding) -> tuple[bool, bool, float, float]:
-    """Any move is quicker without its obstacles, so they come after what else makes it arrive."""
+def _rank(finding: Finding, is_blocked: bool) -> tuple[bool, int, float, float]:
+    """Return a key that is least for the cause whose change gains most.
+
+    Any move is quicker without its obstacles, so they come last. But one that stops the plant is
+    the cause, unless a longer horizon or a narrower tube gets past it.
+    """
+    tier = int(finding.cause == OBSTACLE)
+    if is_blocked and finding.cause not in (HORIZON, TUBE, OBSTACLE):
+        tier = 2
     seconds = min(trial.rehearsal.seconds for trial in finding.trials)
     gap = min(float(trial.rehearsal.gaps.min()) for trial in finding.trials)
-    return math.isinf(seconds), finding.cause == OBSTACLE, seconds, gap
+    return math.isinf(seconds), tier, seconds, gap
 
 
 class _Trials:

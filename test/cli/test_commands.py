@@ -22,7 +22,8 @@ def test_check_accepts_the_published_plants(name, capsys):
     assert main(["check", str(published_path(name))]) == 0
     printed = capsys.readouterr().out
     assert "the tube needs" in printed
-    assert "warning" not in printed
+    # Some of the published files name no idle command, though zero would move their plants.
+    assert printed.count("warning") == printed.count("there is no safety.idle_command")
 
 
 def test_check_warns_of_a_simulation_that_will_not_be_safe(capsys):

@@ -107,8 +107,8 @@ class ResidualMonitor:
         value, contradicts, is_decided = self.predictor.explain(measured, theta)
         self.is_undecided = not is_decided
         if self.is_undecided:
-            # It may have been a breach, so no tube from before it is relied on.
-            self.quiet = 0
+            # If the assumptions hold, so does the last plan's tube. To drop it would be a risk.
+            self.quiet += 1
             return False
         self.predictor.track(measured, theta, contradicts or not self.fits)
         escapes = self._escapes(value, self._noise)

@@ -4,15 +4,18 @@ ROUNDING = 1e-12
 # No tube is of use beyond this many scales.
 HOPELESS = 10.0
 
-# The second-order terms count this many times, which leaves room for those of higher order.
-MARGIN = 1.25
-# This share of one step's noise is set aside too, for the proof that it holds those higher terms.
+# At first, this share of one step's noise is set aside for the terms above second order.
 ALLOWANCE = 0.05
 # The same for a limit that is an expression, in scales.
 LIMIT_ALLOWANCE = 1e-6
+# Where their rigorous bound needs more, this many times that bound is set aside, since the wider
+# tube raises it again. After so many tries there is no proof.
+PROOF_WIDENING, PROOF_TRIES = 1.5, 6
 # These only turn the axes: a tube's radius in scales, and how much the first-order terms count.
 TYPICAL_RADIUS, FORCE_SHARE = 0.05, 1e-3
 
+# Without a proof, the second-order terms count this many times, to leave room for the others.
+MARGIN = 1.25
 # Samples at so many corners may miss the worst one, so what they show counts this many times.
 CORNERS, SAMPLING_FACTOR = 8, 1.25
 # How often the tube is widened for what sampling finds, and by how many times that.

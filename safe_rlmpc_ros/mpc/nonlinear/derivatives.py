@@ -4,7 +4,8 @@ from functools import cached_property
 
 import casadi
 
-from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.graph import normalised
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.taylor import enclose
 from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, symbols
 
 
@@ -16,9 +17,11 @@ class Derivatives:
     """
 
     def __init__(self, v: Symbol, y: Symbol) -> None:
-        self.v, self.y, self.slope = v, y, casadi.jacobian(y, v)
+        self.v = v
+        self.y = normalised(y, v)
+        self.slope = casadi.jacobian(self.y, v)
         (self.radii,) = symbols(v.numel())
-        self.value_function = Batched.of([v], [y])
+        self.value_function = Batched.of([v], [self.y])
 
     @cached_property
     def hessians(self) -> list[Symbol]:
@@ -26,9 +29,9 @@ class Derivatives:
         return [casadi.hessian(entry, self.v)[0] for entry in casadi.vertsplit(self.y)]
 
     @cached_property
-    def third_order(self) -> Symbol:
-        """A bound on what the expansion to second order leaves out within `radii`."""
-        return third_order_bound(self.value_function.function, self.v, self.radii)
+    def enclosure(self) -> Symbol:
+        """The fields of `Enclosure` within `radii` of v, in one column."""
+        return enclose(self.y, self.v, self.radii)
 
     @cached_property
     def tangent_function(self) -> Batched:
@@ -41,6 +44,6 @@ class Derivatives:
         return Batched.of([self.v], [self.y, self.slope.T, casadi.horzcat(*self.hessians)])
 
     @cached_property
-    def third_order_function(self) -> Batched:
-        """From v and `radii` to `third_order`."""
-        return Batched.of([self.v, self.radii], [self.third_order])
+    def enclosure_function(self) -> Batched:
+        """From v and `radii` to `enclosure`."""
+        return Batched.of([self.v, self.radii], [self.enclosure])

@@ -37,7 +37,7 @@ class Design:
     Attributes:
         weights: On z, for the Riccati recursion, shape (nz,).
         counts: Into how many cells each first range is cut, shape (np,).
-        points: Shape (points, nz). The first is the nearest to the start.
+        points: Shape (points, nz). Those nearest to the start and the target come first.
         gains: K at each, shape (points, m, nx).
     """
 
@@ -82,10 +82,16 @@ def shares(dynamics: Dynamics, points: Array, tube: Tube) -> Array:
 
 
 class Search:
-    """Finds the `Design` for the first ranges and a box |w| <= `noise`, shape (n,), in scales."""
+    """Finds the `Design` for the first ranges and a box |w| <= `noise`, shape (n,), in scales.
 
-    def __init__(self, dynamics: Dynamics, points: Array, noise: Array) -> None:
+    It judges by proved tubes, unless it `allows_margin`.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, points: Array, noise: Array, allows_margin: bool = False
+    ) -> None:
         self._dynamics, self._points, self._noise = dynamics, points, noise
+        self._allows_margin = allows_margin
         self._headroom = HEADROOM
         middle = dynamics.arguments(points, np.zeros(dynamics.np))
         self._transitions = dynamics.transition(dynamics.tangent(middle)[1])
@@ -169,9 +175,8 @@ class Search:
         cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
         with suppress(np.linalg.LinAlgError):
             gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
-            if tube := Verifier(dynamics, cells, self._noise).at_rest(
-                points, gains, self._headroom
-            ):
+            verifier = Verifier(dynamics, cells, self._noise, self._allows_margin)
+            if tube := verifier.at_rest(points, gains, self._headroom):
                 taken = np.minimum(shares(dynamics, points, tube), 1e6)
                 # It is worth much to keep any one limit from being used up.
                 sizes = np.linalg.norm(taken, axis=1) * (1 + np.minimum(taken.max(axis=1), 2) ** 4)

@@ -16,9 +16,11 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
 from safe_rlmpc_ros.mpc.nonlinear.derivatives import Derivatives
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.taylor import Enclosure
 from safe_rlmpc_ros.mpc.nonlinear.native.kernels import Kernels
 from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError
 from safe_rlmpc_ros.mpc.nonlinear.standstill import Standstill
+from safe_rlmpc_ros.mpc.nonlinear.switch_values import SwitchValues
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.symbolic import Batched, Symbol, column, symbols
 
@@ -36,6 +38,7 @@ class Dynamics:
         stages: How many points a plan has. The last is held for ever.
         bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
         names: With `sizes`, those of the entries of (z, g).
+        switch_values: The bounds on its switches, if it has any.
         why_not_compiled: Once `kernels` has turned out to be `None`.
     """
 
@@ -80,6 +83,7 @@ class Dynamics:
         self.sizes = np.concatenate([self.scale, limit_sizes, steps])
         self._input_bounds = self.bounds[:, self.nx : self.nz].copy()
         self._no_bounds = np.outer([np.inf, -np.inf], np.ones(self.m))
+        self.switch_values = SwitchValues(problem) if equations.switches else None
         self.why_not_compiled: str | None = None
 
     @cached_property
@@ -129,9 +133,11 @@ class Dynamics:
         (y, slope, curvature), size = self.symbolic.expansion_function(v), v.shape[-1]
         return y, slope.reshape(*y.shape, size), curvature.reshape(*y.shape, size, size)
 
-    def third_order(self, v: Array, radii: Array) -> Array:
-        """Bound what `expansion` leaves out of y within `radii` of v. NaN if no bound is known."""
-        return self.symbolic.third_order_function(v, radii)[0]
+    def enclosure(self, v: Array, radii: Array) -> Enclosure:
+        """Return rigorous bounds on y within `radii` of v, each of shape (..., n + ng)."""
+        if self.kernels:
+            return Enclosure.of(self.kernels.enclosure(v, radii))
+        return Enclosure.of(self.symbolic.enclosure_function(v, radii)[0])
 
     def transition(self, slope: Array) -> Array:
         """Return the slope of the next x in z, shape (..., nx, nz), from the Jacobian of y."""

@@ -20,7 +20,6 @@ from safe_rlmpc_ros.mpc.nonlinear.constants import (
     ALLOWANCE,
     FORCE_SHARE,
     LIMIT_ALLOWANCE,
-    MARGIN,
     ROUNDING,
     TYPICAL_RADIUS,
 )
@@ -74,7 +73,7 @@ class Expansion:
         y: With `slope` and `curvature`, the equations and their derivatives at `v`.
         spread: The half-widths of (d, p), shape (cells, 1, nd + np).
         turn: Turns y onto the axes, and leaves g as it is. Shape (stages, n + ng, n + ng).
-        allowance: What `ALLOWANCE` comes to for each entry of y.
+        allowance: What is set aside in each entry of y for the terms above second order.
     """
 
     def __init__(
@@ -95,13 +94,13 @@ class Expansion:
         self.turn = np.tile(np.eye(self.y.shape[-1]), (path.shape[1], 1, 1))
         self.turn[:, :n, :n] = self._principal_axes().swapaxes(1, 2)
 
-    def step(self) -> Step:
-        """Return the terms of each cell's step at each stage."""
+    def step(self, margin: float = 1.0) -> Step:
+        """Return each cell's step at each stage. The second-order terms count `margin` times."""
         dynamics, (cells, stages, outputs) = self.dynamics, self.y.shape
         n, nx, nd, own = dynamics.n, dynamics.nx, dynamics.nd, dynamics.own
         feedback = np.concatenate([np.tile(np.eye(nx), (stages, 1, 1)), self._gains], axis=1)
         flat = self.curvature.reshape(cells, stages, outputs, -1)
-        turned = MARGIN * (self.turn @ flat).reshape(self.curvature.shape)
+        turned = margin * (self.turn @ flat).reshape(self.curvature.shape)
         turned[..., own:, :] *= self.spread[..., None, :, None]
         # The terms δp × e are linear in e, so they keep how the feedback offsets the state.
         crossed = turned[:, :, :n, own + nd :, :own].reshape(cells, stages, -1, own)

@@ -4,7 +4,6 @@ w = s+ - F(s, a, d, p),   for the d and the p within their ranges that fit it be
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -13,6 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.least_squares import bounded_least_squares, pinned_least_squares
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
+from safe_rlmpc_ros.mpc.nonlinear.refutation import Finding, Refutation, Sets
 from safe_rlmpc_ros.mpc.predictor import Explanation, Predictor
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -26,16 +26,6 @@ HUGE = 1e100
 INSIDE = 0.02
 # How far the estimate's filter lets an unknown wander in a sample, as a share of its range.
 WANDER, WANDER_IF_IT_CHANGES = 0.01, 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class _Sets:
-    """In scales: (d, p) is between `lower` and `upper`, and normals w <= offsets."""
-
-    lower: Array
-    upper: Array
-    normals: Array
-    offsets: Array
 
 
 class EquationPredictor(Predictor):
@@ -67,12 +57,24 @@ class EquationPredictor(Predictor):
         self._tangents: dict[bytes, tuple[Array, Array]] = {}
 
     def explain(self, measured: Array, theta: NonlinearParameters) -> Explanation:
-        """Return w, shape (n,), and whether only ranges wider than θ's could leave it in W."""
-        (own, first), after = self._sets(theta), measured / self._scale
-        w, fits = self._fitted(after, own)
-        if fits or not ((own.lower > first.lower).any() or (own.upper < first.upper).any()):
-            return Explanation(w * self._scale)
-        return Explanation(self._fitted(after, first)[0] * self._scale, contradicts=True)
+        """Return w, shape (n,), and whether only ranges wider than θ's could leave it in W.
+
+        A w outside W, and a contradiction, count only once they are proved.
+        """
+        own, first = self._sets(theta)
+        after = measured / self._scale
+        found = self._decided(after, own)
+        is_narrowed = found.is_refuted and bool(
+            (own.lower > first.lower).any() or (own.upper < first.upper).any()
+        )
+        if not is_narrowed:
+            is_decided = found.fits or found.is_refuted
+            return Explanation(found.residual * self._scale, is_decided=is_decided)
+        found = self._decided(after, first)
+        if not (found.fits or found.is_refuted):
+            # The ranges are proved wrong, but nothing is known about W, so it is left as it is.
+            return Explanation(np.zeros_like(after), contradicts=True)
+        return Explanation(found.residual * self._scale, contradicts=True)
 
     def track(self, measured: Array, theta: NonlinearParameters, is_contradicted: bool) -> None:
         """Move the estimate by the transition into `measured`."""
@@ -96,15 +98,17 @@ class EquationPredictor(Predictor):
         self._guess, self._covariance = guess, (P + P.T) / max(2.0, max(P.diagonal().tolist()) / 2)
         self.estimate = dynamics.unknowns(guess[nd:])
 
-    def _sets(self, theta: NonlinearParameters) -> tuple[_Sets, _Sets]:
+    def _sets(self, theta: NonlinearParameters) -> tuple[Sets, Sets]:
         """Return θ's W with θ's ranges, and with the first ones."""
         if theta is not self._theta:
             dynamics, normals = self._dynamics, theta.M * self._scale
-            offsets, ones = theta.m + np.abs(normals) @ self._resolution / 2, np.ones(dynamics.nd)
+            rounding = np.abs(normals) @ self._resolution / 2
+            noise = (normals, theta.m + rounding, rounding)
+            ones = np.ones(dynamics.nd)
 
-            def with_ranges(low: Array, high: Array) -> _Sets:
+            def with_ranges(low: Array, high: Array) -> Sets:
                 lower, upper = dynamics.scaled_unknowns(np.array([low, high]))
-                return _Sets(np.append(-ones, lower), np.append(ones, upper), normals, offsets)
+                return Sets(np.append(-ones, lower), np.append(ones, upper), *noise)
 
             first = with_ranges(dynamics.equations.low, dynamics.equations.high)
             self._theta, self._both = theta, (with_ranges(theta.low, theta.high), first)
@@ -117,7 +121,14 @@ class EquationPredictor(Predictor):
             self._tangents[key] = y[: len(self._unit)], slope[: len(self._unit), len(self._pair) :]
         return self._tangents[key]
 
-    def _fitted(self, after: Array, sets: _Sets) -> tuple[Array, bool]:
+    def _decided(self, after: Array, sets: Sets) -> Finding:
+        """Try the quick local search, which nearly always serves, and then the exhaustive one."""
+        w, fits = self._fitted(after, sets)
+        if fits:
+            return Finding(w, fits=True)
+        return Refutation(self._dynamics, self._pair, after, sets, self._unit).decide(w)
+
+    def _fitted(self, after: Array, sets: Sets) -> tuple[Array, bool]:
         """Return the best w in scales, and whether it is in W, by Gauss and Newton's method."""
         guess, best, least = _within(self._guess, sets), after - self._pair[: len(after)], np.inf
         for turn in range(NEWTON_STEPS):
@@ -158,5 +169,5 @@ def _best_step(
     return np.linalg.lstsq(effect, miss, rcond=None)[0] if step is None else step
 
 
-def _within(guess: Array, sets: _Sets) -> Array:
+def _within(guess: Array, sets: Sets) -> Array:
     return np.minimum(np.maximum(guess, sets.lower), sets.upper)

@@ -1,7 +1,6 @@
 """The design and the first θ of a problem, or the reason why it has no tube."""
 
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.mpc.refusal import advice_on_refusal, unsteerable
 from safe_rlmpc_ros.problem import remedies
 from safe_rlmpc_ros.problem.remedies import Remedy
@@ -25,7 +24,7 @@ INTEGRATION_ERROR = 1e-6
 UNBOUNDED = "no feedback was found that keeps the tube bounded, so no safe plan exists."
 UNPROVED = (
     "safety.require_proof is set, and no steady state that was tried has a tube that rests on "
-    "proof alone, so no safe plan exists."
+    "proof alone, so no safe plan exists. Without that key, a sampled margin would stand in."
 )
 
 
@@ -64,14 +63,26 @@ def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
             "each plan must end in one. Check that the inputs can hold the plant still."
         )
     radius = noise.radius / dynamics.scale[: dynamics.n]
-    design = Search(dynamics, points, radius).run()
-    cells = Cells.covering(dynamics, equations.low, equations.high, design.counts)
-    if cause := lack_of_room(Verifier(dynamics, cells, radius), design):
+    design, cause = _searched(dynamics, points, radius, allows_margin=False)
+    if cause:
+        design, cause = _searched(dynamics, points, radius, allows_margin=True)
+        if cause is None and problem.safety.require_proof:
+            cause = UNPROVED
+    if cause:
         unsteered = _unsteered(dynamics, points) if cause == UNBOUNDED else ""
         raise _NoRoomError(f"{problem.source}: model: {cause}{unsteered}")
     reference = problem.mpc.state_reference
     aim = problem.cost.state_target if reference is None else reference
     return design, NonlinearParameters(noise.M, noise.m, equations.low, equations.high, 0, aim)
+
+
+def _searched(
+    dynamics: Dynamics, points: Array, noise: Array, allows_margin: bool
+) -> tuple[Design, str | None]:
+    """Return the best design for the first ranges, and why it will not do, if so."""
+    design = Search(dynamics, points, noise, allows_margin).run()
+    cells = Cells.covering(dynamics, dynamics.equations.low, dynamics.equations.high, design.counts)
+    return design, lack_of_room(Verifier(dynamics, cells, noise, allows_margin), design)
 
 
 def lack_of_room(verifier: Verifier, design: Design) -> str | None:
@@ -89,22 +100,9 @@ def lack_of_room(verifier: Verifier, design: Design) -> str | None:
             f"range of {room[row] * size:.3g}, so no safe plan exists."
         )
     # The tail of a whole plan is a little larger, and it is that one which must be bounded.
-    if not any(_holding_tubes(verifier, design, best)):
-        return UNBOUNDED
-    if dynamics.problem.safety.require_proof:
-        points = np.flatnonzero(taken.max(axis=1) < 1).tolist()
-        tubes = (tube for point in points for tube in _holding_tubes(verifier, design, point))
-        if not any(tube is not None and tube.is_proved for tube in tubes):
-            return UNPROVED
-    return None
-
-
-def _holding_tubes(verifier: Verifier, design: Design, point: int) -> Iterator[Tube | None]:
-    """Yield the tube of the plan that holds one of the design's steady states, ever finer."""
-    dynamics = verifier.dynamics
-    plan = Plan.holding(design.points[point], design.gains[point], dynamics.stages)
-    for each in verifier.refinements:
-        yield each.tube(plan.points[0, : dynamics.nx], plan)
+    plan = Plan.holding(design.points[best], design.gains[best], dynamics.stages)
+    tubes = (each.tube(plan.points[0, : dynamics.nx], plan) for each in verifier.refinements)
+    return None if any(tubes) else UNBOUNDED
 
 
 def _unsteered(dynamics: Dynamics, points: Array) -> str:

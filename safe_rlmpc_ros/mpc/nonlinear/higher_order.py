@@ -1,4 +1,4 @@
-"""Whether a tube leaves room for the terms above second order: by proof, or else by sampling."""
+"""How much room the terms above second order need in a tube: by proof, or by sampling."""
 
 import numpy as np
 
@@ -7,10 +7,13 @@ from safe_rlmpc_ros.mpc.nonlinear.constants import MARGIN, SAMPLING_FACTOR
 from safe_rlmpc_ros.mpc.nonlinear.expansion import Expansion
 
 
-def is_proved(expansion: Expansion, radii: Array) -> Array:
-    """Say for each cell if a rigorous bound fits the allowance. `radii`: (cells, stages, rows)."""
-    bound = expansion.dynamics.third_order(expansion.v, _box(expansion, radii))
-    return np.asarray((bound <= expansion.allowance).all(axis=(1, 2)))
+def rigorous_bound(expansion: Expansion, radii: Array) -> Array:
+    """Bound those terms in each entry of y, for as many of the first cells as there are `radii`.
+
+    The shapes are (cells, stages, rows) and (cells, stages, n + ng).
+    """
+    rest = expansion.dynamics.enclosure(expansion.v[: len(radii)], _box(expansion, radii)).rest
+    return np.where(np.isnan(rest), np.inf, rest)
 
 
 def shortfall(expansion: Expansion, radii: Array, room: Array) -> Array:
@@ -44,5 +47,5 @@ def margin_of(remainder: Array) -> Array:
 def _box(expansion: Expansion, radii: Array) -> Array:
     """Return the half-widths of v."""
     own = radii[..., : expansion.dynamics.own]
-    spread = np.broadcast_to(expansion.spread, (*own.shape[:2], expansion.spread.shape[2]))
+    spread = expansion.spread[: len(radii)].repeat(own.shape[1], axis=1)
     return np.concatenate([own, spread], axis=2)

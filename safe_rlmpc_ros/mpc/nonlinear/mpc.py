@@ -12,6 +12,7 @@ from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.first import first_design, lack_of_room
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision, NonlinearPolicy
+from safe_rlmpc_ros.mpc.nonlinear.rigour import verifier_for
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Situation
@@ -121,7 +122,7 @@ class NonlinearMpc:
 
     def _verifier(self, low: Array, high: Array) -> Verifier:
         cells = Cells.covering(self._dynamics, low, high, self.design.counts)
-        return Verifier(self._dynamics, cells, self._radius)
+        return verifier_for(self._dynamics, self.design, cells, self._radius)
 
 
 def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:

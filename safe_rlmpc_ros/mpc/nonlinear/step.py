@@ -16,7 +16,8 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 # No range gets narrower than this share of its first width. It doubles at each reopening, up to
 # the second share, so that a model which is slightly wrong is not contradicted again and again.
 NARROWEST, NARROWEST_AT_LAST = 0.01, 0.16
-# A new range is padded by this share of its width, which is the supervisor's tolerance too.
+# A new range is padded by this share of its width, so that the supervisor can prove it too, from
+# transitions that are not quite the same.
 PADDING = 0.05
 # A range changes only if it shrinks to this share, since each change passes the gate.
 WORTHWHILE = 0.9
@@ -59,8 +60,8 @@ def require_refuted(theta: NonlinearParameters, parent: NonlinearMpc, batch: Bat
         return
     if batch is not None and (found := _consistent(parent, batch)) is not None:
         low, high = found
-    slack, unknowns = PADDING * (high - low), parent.verifier.dynamics.equations.unknowns
-    is_lost = (theta.low > low + slack) | (theta.high < high - slack)
+    unknowns = parent.verifier.dynamics.equations.unknowns
+    is_lost = (theta.low > low) | (theta.high < high)
     if is_lost.any():
         i = int(is_lost.argmax())
         raise ParameterError(

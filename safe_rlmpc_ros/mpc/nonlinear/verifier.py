@@ -50,16 +50,24 @@ class Tube:
 
 
 class Verifier:
-    """Tubes for one set of cells, and for the box |w| <= `noise`, shape (n,), in scales."""
+    """Tubes for one set of cells, and for the box |w| <= `noise`, shape (n,), in scales.
 
-    def __init__(self, dynamics: Dynamics, cells: Cells, noise: Array) -> None:
+    Attributes:
+        allows_margin: Whether a plan that is not proved safe gets a second try, in which a sampled
+            margin covers the terms above second order.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, cells: Cells, noise: Array, allows_margin: bool = False
+    ) -> None:
         self.dynamics, self.cells, self.noise = dynamics, cells, noise
+        self.allows_margin = allows_margin
 
     @cached_property
     def refinements(self) -> list["Verifier"]:
         """The verifiers with these cells cut in two along no unknown, along one, and along each."""
         cuts = (self.cells.halved(self.dynamics, axes) for axes in (0, 1, self.dynamics.np))
-        return [Verifier(self.dynamics, cells, self.noise) for cells in cuts]
+        return [Verifier(self.dynamics, cells, self.noise, self.allows_margin) for cells in cuts]
 
     def gains(self, points: Array, weights: Array, idle: int) -> Array:
         """Return `tube_gains` for the middle of the ranges."""
@@ -76,7 +84,13 @@ class Verifier:
             stands_from = standstill.stands_from(plan.points[:, self.dynamics.nx :], plan.gains)
             if stands_from >= self.dynamics.stages:
                 return None
-        whole, how = None, Propagation(stands_from)
+        proved = self._over_all_cells(x, plan, Propagation(stands_from))
+        if not self.allows_margin or (proved is not None and proved.is_safe):
+            return proved
+        return self._over_all_cells(x, plan, Propagation(stands_from, by_sampling=True)) or proved
+
+    def _over_all_cells(self, x: Array, plan: Plan, how: Propagation) -> Tube | None:
+        whole = None
         for cells in self.cells.corners_first:
             paths = self.dynamics.rollout(x, plan.points, plan.gains, cells.centres)
             part = self._tube(cells, paths, plan.gains, how)
@@ -91,7 +105,7 @@ class Verifier:
         """Return, as if they were stages, the lasting tubes that holding some points leaves.
 
         Shapes (points, nz) and (points, m, nx). The second-order terms count `headroom` times.
-        This guides the design, and verifies no plan.
+        This guides the design, and verifies no plan. Where a margin is allowed, it is used.
         """
         dynamics, centres = self.dynamics, self.cells.centres[:, None]
         if dynamics.standstill is not None:
@@ -103,7 +117,8 @@ class Verifier:
         # A cell that runs away still leaves the other points their say.
         is_near = np.abs(paths - points).max(axis=2, keepdims=True) < HOPELESS
         paths = np.where(is_near, paths, points)
-        return self._tube(self.cells, paths, gains, Propagation(headroom=headroom))
+        how = Propagation(headroom=headroom, by_sampling=self.allows_margin)
+        return self._tube(self.cells, paths, gains, how)
 
     def _standing(self, points: Array, gains: Array) -> Tube | None:
         """Return the last stage of each plan that stands still from its start."""
@@ -128,4 +143,6 @@ class Verifier:
             return None
         (most, least), (upper, lower) = found[0], self.dynamics.bounds
         is_within = np.maximum(most - upper, lower - least).max() <= TOLERANCE
-        return Tube(*found, is_safe=bool(is_within and found[1].all()))
+        return Tube(
+            *found, is_proved=not how.by_sampling, is_safe=bool(is_within and found[1].all())
+        )

@@ -70,7 +70,8 @@ static void close_loop(const Model *model, const vec *slope, const vec *feedback
 }
 
 /* Fill in `bends`, and the terms δp × e, which are linear in e: `crossed` is [n][np][own]. */
-static void bend(const Model *model, const double *spread, Steps *steps, vec *crossed) {
+static void bend(const Expansion *expansion, const double *spread, Steps *steps, vec *crossed) {
+    const Model *model = expansion->model;
     const int n = model->n, ny = model->ny, own = model->own, first_unknown = own + model->nd;
     FOR(q, model->pairs) {
         const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
@@ -80,7 +81,7 @@ static void bend(const Model *model, const double *spread, Steps *steps, vec *cr
             vec turned = o < n ? ZERO : curvature[o];
             if (o < n)
                 FOR(r, n) turned += steps->turn[o * n + r] * curvature[r];
-            turned *= MARGIN;
+            turned *= expansion->margin;
             if (is_crossed && o < n)
                 crossed[(o * model->np + j - first_unknown) * own + i] = turned * spread[j - own];
             steps->bends[q * ny + o] = is_crossed ? ZERO : magnitude(turned) * (i == j ? 0.5 : 1);
@@ -109,7 +110,7 @@ static void complete(const Expansion *expansion, const double *spread, const vec
 
     Arena scratch = *arena;
     vec *crossed = ZEROS(&scratch, vec, n * model->np * own), *row = steps->rows + nz * nx;
-    bend(model, spread, steps, crossed);
+    bend(expansion, spread, steps, crossed);
     COPY(steps->rows, feedback, nz * nx);
     FOR(i, model->ng) close_loop(model, steps->slope + (n + i) * nv, feedback, row), row += nx;
     FOR(i, n * model->np) close_loop(model, crossed + i * own, feedback, row), row += nx;

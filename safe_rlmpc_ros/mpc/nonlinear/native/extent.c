@@ -1,8 +1,6 @@
 /* `extent.py`: where (z, g) can be at each stage, over all cells. */
 #include "tube.h"
 
-enum { PROVED = DONE + 1 };
-
 /* How bounds follow from the steps: along a plan, or by holding each stage on its own. */
 typedef struct {
     int stands_from;
@@ -21,38 +19,32 @@ static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Ar
     return 1;
 }
 
-/* Give every cell the room that the first one turned out to need, which spares the others a try. */
-static void share_room(const Expansion *expansion) {
-    for (int c = 1; c < expansion->count; c++)
-        FOR(b, expansion->blocks)
-            COPY(expansion->cells[c].steps[b].extra, expansion->cells[0].steps[b].extra,
-                 expansion->model->ny);
+/* Cells need much the same room, so starting with the first one's spares the others some tries. */
+static void share_allowance(const Expansion *expansion, Cell *cell) {
+    FOR(b, expansion->blocks)
+        FOR(o, expansion->model->ny)
+            cell->steps[b].allowance[o] =
+                greatest(cell->steps[b].allowance[o], expansion->cells[0].steps[b].allowance[o]);
 }
 
-/* Propagate, with room for the terms of higher order. */
-static int bound_cells(const Expansion *expansion, Propagation how, const double *signs,
-                       Arena scratch) {
-    int has_proof = 1, first_try = 1;
-    FOR(c, expansion->count) {
-        Cell *cell = &expansion->cells[c];
-        if (!propagate(expansion, cell, how, scratch)) return FAILED;
-        FOR(k, expansion->stages) has_proof &= cell->is_bounded[k];
-        has_proof = has_proof && is_proved(expansion, cell, scratch);
-        if (c == 0 && !has_proof && how.headroom == 0 && widen(expansion, cell, signs, scratch)) {
-            share_room(expansion);
-            first_try = 2;
-            if (!propagate(expansion, cell, how, scratch)) return FAILED;
-        }
+/* Propagate, with an allowance that provably holds the terms of higher order. */
+static int proved(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
+    if (how.headroom == 0) share_allowance(expansion, cell);
+    for (int tries = 1; tries <= PROOF_TRIES; tries++) {
+        if (!propagate(expansion, cell, how, scratch)) return 0;
+        if (has_room(expansion, cell, tries < PROOF_TRIES, scratch)) return 1;
     }
-    if (has_proof) return PROVED;
-    FOR(c, expansion->count) {
-        Cell *cell = &expansion->cells[c];
-        for (int tries = first_try; widen(expansion, cell, signs, scratch); tries++) {
-            if (tries == WIDENINGS) break;
-            if (!propagate(expansion, cell, how, scratch)) return FAILED;
-        }
+    return how.headroom != 0;
+}
+
+/* Propagate, with a margin that holds at some corners of each stage. */
+static int sampled(const Expansion *expansion, Cell *cell, Propagation how, const double *signs,
+                   Arena scratch) {
+    FOR(tries, WIDENINGS) {
+        if (!propagate(expansion, cell, how, scratch)) return 0;
+        if (!widen(expansion, cell, signs, scratch)) break;
     }
-    return DONE;
+    return 1;
 }
 
 static void include(const Expansion *expansion, const Cell *cell, double *extent,
@@ -79,7 +71,7 @@ static void include(const Expansion *expansion, const Cell *cell, double *extent
 EXPORT int extent(void *memory, size_t size, const Model *model, int count, int stages,
                   const double *centres, const double *half_widths, const double *noise,
                   const double *paths, const double *gains, const double *signs, int stands_from,
-                  double headroom, double *result, int32_t *is_bounded) {
+                  double headroom, int by_sampling, double *result, int32_t *is_bounded) {
     OPEN_ARENA(arena, memory, size);
     const int nd = model->nd, np = model->np, entries = stages * (model->nz + model->ng);
     int constants = 0;
@@ -93,6 +85,7 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         .constants = constants,
         .noises = nd + np - constants + model->n,
         .noise = noise,
+        .margin = by_sampling ? MARGIN : 1,
         .cells = NEW(&arena, Cell, count),
     };
     FOR(c, count) {
@@ -108,11 +101,16 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         };
     }
     if (!expand(&expansion, centres, gains, &arena)) return FAILED;
-    const int status = bound_cells(&expansion, (Propagation){stands_from, headroom}, signs, arena);
-    if (status == FAILED) return FAILED;
+    const Propagation how = {stands_from, headroom};
+    FOR(c, count) {
+        Cell *cell = &expansion.cells[c];
+        const int is_found = by_sampling ? sampled(&expansion, cell, how, signs, arena)
+                                         : proved(&expansion, cell, how, arena);
+        if (!is_found) return FAILED;
+    }
 
     FOR(i, entries) result[i] = -INFINITY, result[entries + i] = INFINITY;
     FOR(k, stages) is_bounded[k] = 1;
     FOR(c, count) include(&expansion, &expansion.cells[c], result, is_bounded);
-    return status;
+    return DONE;
 }

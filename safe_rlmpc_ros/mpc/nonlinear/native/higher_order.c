@@ -1,4 +1,4 @@
-/* `higher_order.py`: whether a tube leaves room for the terms above second order. */
+/* `higher_order.py`: how much room the terms above second order need in a tube. */
 #include "tube.h"
 
 /* Put the first `count` entries of each stage's row into lanes. */
@@ -17,20 +17,39 @@ static void box_of(const Expansion *expansion, const Cell *cell, int block, vec 
     FOR(i, expansion->model->nv - own) box[own + i] = each(cell->spread[i]);
 }
 
-/* Say whether a rigorous bound fits the allowance at every stage. */
-int is_proved(const Expansion *expansion, const Cell *cell, Arena scratch) {
+/* Say whether the rigorous bound fits the allowance at every bounded stage. A stage at which it does
+ * not is no longer bounded. If there is one, and it `may_raise`, the next try gets more room.
+ */
+int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratch) {
+    const Tape *enclosure = &expansion->model->enclosure;
     const int nv = expansion->model->nv, ny = expansion->model->ny;
     vec *arguments = NEW(&scratch, vec, expansion->blocks * 2 * nv);
-    vec *bounds = NEW(&scratch, vec, expansion->blocks * ny);
+    vec *results = NEW(&scratch, vec, expansion->blocks * enclosure->outputs);
     FOR(b, expansion->blocks) {
         COPY(arguments + 2 * b * nv, cell->steps[b].v, nv);
         box_of(expansion, cell, b, arguments + (2 * b + 1) * nv);
     }
-    run(&expansion->model->third_order, expansion->stages, arguments, bounds, scratch);
+    run(enclosure, expansion->stages, arguments, results, scratch);
+
+    int fits = 1;
+    FOR(k, expansion->stages) {
+        const int block = k / LANES, lane = k % LANES, is_bounded = cell->is_bounded[k];
+        vec *needed = results + block * enclosure->outputs;
+        FOR(o, ny) {
+            if (!is_bounded) needed[o][lane] = 0;
+            if (needed[o][lane] <= cell->steps[block].allowance[o][lane]) continue;
+            cell->is_bounded[k] = 0;
+            fits = 0;
+        }
+    }
+    if (fits || !may_raise) return fits;
     FOR(b, expansion->blocks)
-        FOR(o, ny)
-            if (any(~(mask)(bounds[b * ny + o] <= cell->steps[b].allowance[o]))) return 0;
-    return 1;
+        FOR(o, ny) {
+            const vec wanted = PROOF_WIDENING * results[b * enclosure->outputs + o];
+            const vec capped = where((mask)(wanted < each(HOPELESS)), wanted, each(HOPELESS));
+            cell->steps[b].allowance[o] = greatest(cell->steps[b].allowance[o], capped);
+        }
+    return 0;
 }
 
 /* Raise `worst` to what the expansion misses of the `values` at v + move and v - move. */

@@ -17,14 +17,14 @@ from safe_rlmpc_ros.mpc.nonlinear.native.model import ModelBuilder, Tape
 if TYPE_CHECKING:
     from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 
-NEEDS_MEMORY, FAILED, DONE, PROVED = -1, 0, 1, 2
+NEEDS_MEMORY, FAILED = -1, 0
 FIRST_MEMORY = 2**20
 # After the scratch memory and its size, each argument is a pointer, an int or a double.
 SIGNATURES = {
     "evaluate": "pipp",
     "rollout": "pipipipipipp",
     "linearise": "pppppiiippppp",
-    "extent": "piippppppidpp",
+    "extent": "piippppppidipp",
 }
 _TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int, "d": ctypes.c_double}
 
@@ -55,6 +55,11 @@ class Kernels:
         """As `Dynamics.tangent`."""
         both, count = self._evaluate(self._tangent, v), self._model.ny
         return both[..., :count], both[..., count:].reshape(*v.shape[:-1], count, v.shape[-1])
+
+    def enclosure(self, v: Array, radii: Array) -> Array:
+        """As `Dynamics.enclosure`, with its fields one after the other on the last axis."""
+        box = np.concatenate(np.broadcast_arrays(v, radii), axis=-1)
+        return self._evaluate(self._model.enclosure, box)
 
     def rollout(self, x: Array, points: Array, gains: Array, p: Array, bounds: Array) -> Array:
         """As `Dynamics.rollout`, with the inputs' upper and lower `bounds`, shape (2, m)."""
@@ -108,9 +113,9 @@ class Kernels:
         paths: Array,
         gains: Array,
         signs: Array,
-        ending: tuple[int, float],
-    ) -> tuple[Array, Array, bool] | None:
-        """As `extent.extent_of`, with `Cells` and `Propagation` as plain pairs."""
+        method: tuple[int, float, bool],
+    ) -> tuple[Array, Array] | None:
+        """As `extent.extent_of`, with `Cells` and `Propagation` as plain tuples."""
         model, (count, stages, _) = self._model, paths.shape
         extent, is_bounded = np.empty((2, stages, model.nz + model.ng)), np.empty(stages, np.int32)
         status = self._call(
@@ -121,9 +126,9 @@ class Kernels:
             _checked(paths, (count, stages, model.nz)),
             _checked(gains, (stages, model.m, model.nx)),
             _checked(signs, (stages, CORNERS, model.nv)),
-            *(*ending, extent, is_bounded),
+            *(*method, extent, is_bounded),
         )
-        return None if status == FAILED else (extent, is_bounded != 0, status == PROVED)
+        return None if status == FAILED else (extent, is_bounded != 0)
 
     def _evaluate(self, tape: Tape, arguments: Array) -> Array:
         batch = arguments.shape[:-1]

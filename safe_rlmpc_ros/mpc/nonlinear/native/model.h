@@ -28,7 +28,7 @@ typedef struct {
     Tape value;             /* v to y */
     Tape tangent;           /* v to y and its Jacobian */
     Tape expansion;         /* v to those and the second derivatives, [pairs][ny] */
-    Tape third_order;       /* v and its radii to a bound on what those leave out */
+    Tape enclosure;         /* v and its radii to the fields of `Enclosure`, [4][ny] */
 } Model;
 
 /* Evaluate at `points` points. `in` is [blocks][inputs], and `out` is [blocks][outputs]. */

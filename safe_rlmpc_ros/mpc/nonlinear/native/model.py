@@ -28,7 +28,7 @@ class Model(ctypes.Structure):
     _fields_ = (
         *((name, c_int) for name in (*SIZES, "nv", "ny", "pairs")),
         *((name, c_void_p) for name in ("pair", "changes")),
-        *((name, Tape) for name in ("value", "tangent", "expansion", "third_order")),
+        *((name, Tape) for name in ("value", "tangent", "expansion", "enclosure")),
     )
 
 
@@ -58,7 +58,7 @@ class ModelBuilder:
             self._tape(v, y),
             self._tape(v, column(tangent)),
             self._tape(v, column([*tangent, *curvature])),
-            self._tape(column([v, symbolic.radii]), symbolic.third_order),
+            self._tape(column([v, symbolic.radii]), symbolic.enclosure),
         )
 
     def _tape(self, arguments: Symbol, results: Symbol) -> Tape:

@@ -53,6 +53,9 @@ static void run_one(const Tape *tape, const vec *in, vec *out, double *slots) {
     }
 }
 
+/* As fmin, which passes over a NaN. */
+static inline vec least_number(vec a, vec b) { return where((mask)(a < b) | (mask)(b != b), a, b); }
+
 static void run_many(const Tape *tape, int points, const vec *in, vec *out, vec *slots) {
     const int width = blocks_for(points), inputs = tape->inputs, outputs = tape->outputs;
     for (const Instruction *at = tape->code, *end = at + tape->length; at < end; at++) {
@@ -71,6 +74,8 @@ static void run_many(const Tape *tape, int points, const vec *in, vec *out, vec 
         case OP_DIV: FOR(w, width) result[w] = a[w] / b[w]; break;
         case OP_NEG: FOR(w, width) result[w] = -a[w]; break;
         case OP_FABS: FOR(w, width) result[w] = magnitude(a[w]); break;
+        case OP_FMIN: FOR(w, width) result[w] = least_number(a[w], b[w]); break;
+        case OP_FMAX: FOR(w, width) result[w] = -least_number(-a[w], -b[w]); break;
         case OP_INPUT: FOR(w, width) result[w] = in[w * inputs + now.detail]; break;
         case OP_OUTPUT: FOR(w, width) out[w * outputs + now.detail] = a[w]; break;
         case OP_CONST: FOR(w, width) result[w] = each(tape->constants[now.detail]); break;

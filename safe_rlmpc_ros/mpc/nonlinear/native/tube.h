@@ -29,6 +29,7 @@ typedef struct {
     int stages, blocks, count;
     int rows, constants, noises; /* how many watched rows, columns of F_p, and columns of G */
     const double *noise;         /* [n] */
+    double margin;               /* how many times the second-order terms count */
     Cell *cells;
 } Expansion;
 
@@ -60,5 +61,5 @@ int bound_tail(const Expansion *expansion, Cell *cell, int stage, const Step *st
                Columns persistent, Columns fresh, Arena scratch);
 
 /* higher_order.c */
-int is_proved(const Expansion *expansion, const Cell *cell, Arena scratch);
+int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratch);
 int widen(const Expansion *expansion, Cell *cell, const double *signs, Arena scratch);

@@ -1,0 +1,136 @@
+"""The guarantee on generated models, against an adversary that keeps to the assumptions.
+
+python -m benchmarks.soundness [MODELS]
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from benchmarks.common import print_table
+from benchmarks.generated_models import FORCE, NOISE, POSITION, SPEED, generated_model
+from safe_rlmpc_ros import SafeAgent, load_problem
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.simulation.parallel import parallel_map
+
+MODELS = 600
+# Beyond each limit in turn, for so many samples.
+TARGETS, SAMPLES = (1.3, -1.3, 1.3), 50
+
+
+@dataclass
+class Outcome:
+    """One model's run.
+
+    Attributes:
+        is_refused: Whether the problem was refused, so that nothing ran.
+        guarded: The samples from the first verified plan on, which the guarantee covers.
+        violations: With `recoveries` and `on_margin`, counted among those.
+        breaches: With reopenings of the ranges. Every one of them is false.
+        width: The ranges' median share of their first widths, at the end.
+        travel: The share of the position's range that was visited.
+    """
+
+    seed: int
+    is_refused: bool = False
+    guarded: int = 0
+    violations: int = 0
+    recoveries: int = 0
+    on_margin: int = 0
+    undecided: int = 0
+    breaches: int = 0
+    loses_truth: bool = False
+    width: float = 1.0
+    travel: float = 0.0
+
+
+def run(seed: int, require_proof: bool) -> Outcome:
+    """Drive a model at its limits while it learns, and judge it on the true states."""
+    model, generator = generated_model(seed), np.random.default_rng(seed)
+    try:
+        problem = load_problem(model.document(), ["safety.require_proof=true"] * require_proof)
+        recorder = Recorder(problem)
+        agent = SafeAgent(problem, seed, listener=recorder)
+    except ProblemError:
+        return Outcome(seed, is_refused=True)
+    outcome, state, positions = Outcome(seed), np.zeros(2), []
+    for target in TARGETS:
+        agent.set_target([target, 0.0])
+        for _ in range(SAMPLES):
+            (u,) = agent.step(state)
+            if outcome.guarded or agent.mode != "recovery":
+                outcome.guarded += 1
+                outcome.violations += bool((np.abs([*state, u]) > [POSITION, SPEED, FORCE]).any())
+                outcome.recoveries += agent.mode == "recovery"
+                outcome.on_margin += (
+                    not agent.controller.decision.tube.is_proved if agent.mode != "recovery" else 0
+                )
+            ranges = agent.unknowns.items()
+            outcome.loses_truth |= any(
+                not low <= model.truth[p] <= high for p, (low, high) in ranges
+            )
+            d, w = _adversary(state, generator)
+            state = (
+                model.step(state, u, d * model.disturbance, problem.equations.substeps) + w * NOISE
+            )
+            positions.append(state[0])
+    agent.deliver([agent.controller.status()])
+    summary = recorder.summary()
+    outcome.breaches = summary["breaches"] + agent.controller.mpc.parameters.epoch
+    outcome.undecided = summary.get("undecided", 0)
+    widths = [np.ptp(agent.unknowns[name]) / np.ptp(first) for name, first in model.ranges.items()]
+    outcome.width = float(np.median(widths))
+    outcome.travel = float(np.ptp(positions)) / (2 * POSITION)
+    return outcome
+
+
+def _adversary(state: Array, generator: np.random.Generator) -> tuple[float, Array]:
+    """Return d and w as corners of their boxes. Mostly they push towards the nearest limit."""
+    if generator.random() < 0.15:
+        return generator.choice([-1.0, 1.0]), generator.choice([-1.0, 1.0], 2)
+    shares = state / [POSITION, SPEED]
+    outwards = 1.0 if shares[np.abs(shares).argmax()] >= 0 else -1.0
+    return outwards, np.full(2, outwards)
+
+
+def figures(outcomes: list[Outcome]) -> dict[str, object]:
+    """Return one column of the table."""
+    ran = [each for each in outcomes if not each.is_refused]
+    guarded = sum(each.guarded for each in ran)
+    return {
+        "Models": len(outcomes),
+        "Refused": len(outcomes) - len(ran),
+        "Never had a verified plan": sum(not each.guarded for each in ran),
+        "Samples under the guarantee": guarded,
+        "Models with a range that lost the truth": sum(each.loses_truth for each in ran),
+        "False breaches and reopenings": sum(each.breaches for each in ran),
+        "Violations": sum(each.violations for each in ran),
+        "Samples in `recovery`": sum(each.recoveries for each in ran),
+        "Undecided transitions": sum(each.undecided for each in ran),
+        "Models that used a margin": sum(each.on_margin > 0 for each in ran),
+        "Samples that rested on a margin": sum(each.on_margin for each in ran),
+        "Median range at the end, over its first": float(np.median([each.width for each in ran])),
+        "Median share of the track that was used": float(np.median([each.travel for each in ran])),
+    }
+
+
+def main() -> None:
+    """Print the table, and the seeds of any runs that broke the guarantee."""
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else MODELS)
+    modes = [list(parallel_map(partial(run, require_proof=each), seeds)) for each in (True, False)]
+    strict, default = map(figures, modes)
+    rows = ((name, strict[name], default[name]) for name in strict)
+    print_table("Generated models", ("", "`require_proof`", "Default"), rows)
+    for outcome in (*modes[0], *modes[1]):
+        if outcome.loses_truth or outcome.breaches or outcome.violations:
+            print(outcome)
+
+
+if __name__ == "__main__":
+    main()

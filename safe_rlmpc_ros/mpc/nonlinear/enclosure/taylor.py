@@ -1,0 +1,99 @@
+"""Bounds on a whole function over a box, made by running its operations through their rules."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.enclosure import graph, rules
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import power
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.rules import RULES, Term
+from safe_rlmpc_ros.problem.symbolic import Symbol, column, symbols
+
+FIELDS = len(Term._fields)
+
+
+class Enclosure(NamedTuple):
+    """Bounds on each entry of a function over a box. A NaN means that none is known.
+
+    Attributes:
+        rest: On all that its expansion to second order at the centre leaves out.
+        nonlinear: On all that its tangent there leaves out.
+        low: With `high`, on its value.
+    """
+
+    rest: Array
+    nonlinear: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, results: Array) -> "Enclosure":
+        """Return the parts of what `enclose` evaluates to, shape (..., 4 entries)."""
+        return cls(*np.split(results, len(cls._fields), axis=-1))
+
+
+def enclose(results: Symbol, point: Symbol, radii: Symbol) -> Symbol:
+    """Return the fields of `Enclosure` in one column, for the box within `radii` of `point`.
+
+    Args:
+        results: A column of expressions in `point`, as `graph.normalised` returns them.
+        point: A column of symbols.
+        radii: Another, of the same size.
+    """
+    function = casadi.Function("f", [point], [casadi.densify(results)], {"cse": True})
+    pairs = zip(casadi.vertsplit(point), casadi.vertsplit(radii), strict=True)
+    arguments = [column(Term(c, r, 0, 0, c - r, c + r)) for c, r in pairs]
+    try:
+        found = graph.evaluate(function, arguments, _apply)
+    except graph.UnknownOperationError:
+        found = [column(rules.unbounded(entry)) for entry in casadi.vertsplit(results)]
+    terms = [_unpacked(_packed(each)) for each in found]
+    return column([getattr(term, name) for name in Enclosure._fields for term in terms])
+
+
+def _apply(operation: int, *operands: Symbol | float) -> Symbol:
+    """Return an operation's `Term` as one column."""
+    x, y = operands[0], operands[-1]
+    if operation == casadi.OP_MUL and isinstance(x, float):
+        return _scaled(y, x)
+    if operation == casadi.OP_MUL and isinstance(y, float):
+        return _scaled(x, y)
+    if operation == casadi.OP_DIV and isinstance(y, float) and y:
+        return _scaled(x, 1 / y)
+    if operation == casadi.OP_CONSTPOW and isinstance(y, float):
+        return column(rules.smooth(power(y), _unpacked(x)))
+    columns = [_packed(operand) for operand in operands]
+    if operation in RULES:
+        return _as_function(RULES[operation], len(columns))(*columns)
+    return column(rules.unbounded(graph.applied(operation, *(each[0] for each in columns))))
+
+
+def _scaled(x: Symbol, factor: float) -> Symbol:
+    return _scaling(factor < 0)(_packed(x), factor)
+
+
+@cache
+def _scaling(is_negative: bool) -> casadi.Function:
+    x, factor = symbols(FIELDS, 1)
+    scaled = rules.scaled(_unpacked(x), factor, is_negative)
+    return casadi.Function("scaled", [x, factor], [column(scaled)])
+
+
+@cache
+def _as_function(rule: Callable[..., Term], operands: int) -> casadi.Function:
+    """Return a rule as one CasADi call, which is many times quicker to apply than its Python."""
+    arguments = symbols(*[FIELDS] * operands)
+    result = column(rule(*map(_unpacked, arguments)))
+    return casadi.Function("rule", arguments, [casadi.densify(result)], {"cse": True})
+
+
+def _packed(operand: Symbol | float) -> Symbol:
+    return column(rules.constant(operand)) if isinstance(operand, float) else operand
+
+
+def _unpacked(packed: Symbol) -> Term:
+    return Term(*casadi.vertsplit(packed))

@@ -1,0 +1,191 @@
+"""Whether any disturbances and unknowns explain one transition, decided by branch and bound.
+
+A search that finds none proves nothing. So their ranges are cut into boxes, and a box is dropped
+once rigorous bounds show that all of it leaves a residual outside W.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.least_squares import bounded_least_squares
+
+# The budget, after which a transition is undecided. It counts work, so that runs repeat exactly.
+LEVELS, MOST_BOXES = 14, 256
+# Each level cuts the boxes that are left into about this many in all.
+BOXES = 32
+# What crossing a box costs in the search within it, beside a residual that is a whole W outside.
+RELUCTANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Sets:
+    """In scales: (d, p) is between `lower` and `upper`, and W is normals w <= offsets.
+
+    Each offset includes its entry of `rounding`, so that a w right on a side of W is not lost.
+    """
+
+    lower: Array
+    upper: Array
+    normals: Array
+    offsets: Array
+    rounding: Array
+
+
+class Finding(NamedTuple):
+    """The best residual that was found, in scales. If it neither fits nor is refuted, time ran out.
+
+    Attributes:
+        residual: w, shape (n,).
+        fits: Whether it is in W.
+        is_refuted: Whether it is proved that none is.
+    """
+
+    residual: Array
+    fits: bool
+    is_refuted: bool = False
+
+
+class Refutation:
+    """One transition, from z' = `before` to the state `after`. Both are in scales.
+
+    Args:
+        unit: The size of W along each state, shape (n,).
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, before: Array, after: Array, sets: Sets, unit: Array
+    ) -> None:
+        self._dynamics, self._before, self._after, self._sets = dynamics, before, after, sets
+        # With these, an excess of 1 is about the size of W.
+        sizes = np.abs(sets.normals) @ unit
+        self._normals, self._offsets = sets.normals / sizes[:, None], sets.offsets / sizes
+        self._aims = (sets.offsets - sets.rounding) / sizes
+        # Each row weighs W's sides. No weight is negative, so every w in W obeys their sum.
+        self._weights = np.eye(len(sizes))
+
+    def decide(self, residual: Array) -> Finding:
+        """Return an explanation, or the proof that there is none. `residual` is the best so far."""
+        centres = (self._sets.upper + self._sets.lower)[None] / 2
+        radii = (self._sets.upper - self._sets.lower) / 2
+        with np.errstate(all="ignore"):
+            for _ in range(LEVELS):
+                boxes = self._bounded(centres, radii)
+                best = int(self._least_excess(boxes, 0.0).argmin())
+                found = self._searched(centres[best], radii, boxes.take(best))
+                if self._excess(found) < self._excess(residual):
+                    residual = found
+                if self._excess(residual) <= 0:
+                    return Finding(residual, fits=True)
+                centres = centres[~self._is_refuted(boxes)]
+                if not len(centres):
+                    return Finding(residual, fits=False, is_refuted=True)
+                if 2 * len(centres) > MOST_BOXES or not radii.any():
+                    break
+                centres, radii = self._cut(centres, radii)
+        return Finding(residual, fits=False)
+
+    def _arguments(self, values: Array, first: Array) -> Array:
+        """Return rows of v or of its radii, from those of (d, p) and the entries of z'."""
+        return np.hstack([np.tile(first, (len(values), 1)), values])
+
+    def _bounded(self, centres: Array, radii: Array) -> "_Boxes":
+        n, own = len(self._after), len(self._before)
+        v = self._arguments(centres, self._before)
+        y, slope = self._dynamics.tangent(v)
+        enclosure = self._dynamics.enclosure(v, np.append(np.zeros(own), radii))
+        return _Boxes(
+            miss=self._after - y[:, :n],
+            pushes=slope[:, :n, own:] * radii,
+            nonlinear=enclosure.nonlinear[:, :n],
+            least=self._after - enclosure.high[:, :n],
+            most=self._after - enclosure.low[:, :n],
+        )
+
+    def _excess(self, residual: Array) -> float:
+        excess = (self._normals @ residual - self._offsets).max()
+        return float(excess) if np.isfinite(excess) else np.inf
+
+    def _least_excess(self, boxes: "_Boxes", nonlinear: Array | float) -> Array:
+        """Bound from below how far outside W each box's w is, if the tangent is off by so much."""
+        directions = self._weights @ self._normals
+        excess = boxes.miss @ directions.T - self._weights @ self._offsets
+        excess -= np.abs(directions @ boxes.pushes).sum(axis=2)
+        excess -= np.broadcast_to(nonlinear, boxes.miss.shape) @ np.abs(directions.T)
+        return np.where(np.isnan(excess), -np.inf, excess).max(axis=1)
+
+    def _is_refuted(self, boxes: "_Boxes") -> Array:
+        """Say which boxes hold no explanation, by their tangents or by their plain intervals."""
+        ends = np.where(self._normals > 0, boxes.least[:, None], boxes.most[:, None])
+        least = np.where(self._normals != 0, self._normals * ends, 0.0).sum(axis=2)
+        return (self._least_excess(boxes, boxes.nonlinear) > 0) | (least > self._offsets).any(
+            axis=1
+        )
+
+    def _searched(self, centre: Array, radii: Array, box: "_Boxes") -> Array:
+        """Return the true residual where a box's tangent comes nearest to W.
+
+        The excesses that remain there weigh W's sides into the direction that refutes it best.
+        """
+        sides, count = len(self._offsets), len(radii)
+        effects = self._normals @ box.pushes
+        excess = self._normals @ box.miss - self._aims
+        if not np.isfinite(effects.sum() + excess.sum()):
+            return box.miss
+        # The variables are the move within ±1, and what is then left of each side's excess.
+        size = max(np.abs(excess).max(), 1.0)
+        costs = np.diag(np.append(np.full(count, RELUCTANCE / size), np.ones(sides)))
+        moves = np.eye(count, count + sides)
+        rows = np.vstack([np.hstack([effects / size, np.eye(sides)]), moves, -moves])
+        bounds = np.append(excess / size, -np.ones(2 * count))
+        solution = bounded_least_squares(costs, np.zeros(count + sides), rows, bounds)
+        if solution is None:
+            return box.miss
+        weights = np.maximum(solution[count:], 0.0)
+        if weights.any():
+            self._weights = np.vstack([self._weights, weights / weights.sum()])
+        point = centre + radii * solution[:count].clip(-1, 1)
+        return self._after - self._dynamics.value(np.append(self._before, point))[: len(box.miss)]
+
+    def _cut(self, centres: Array, radii: Array) -> tuple[Array, Array]:
+        """Cut all boxes along the entry of (d, p) that is most to blame for the tangent's error."""
+        n, own, count = len(self._after), len(self._before), len(radii)
+        v = self._arguments(centres[len(centres) // 2, None], self._before)
+        alone = self._arguments(np.diag(radii), np.zeros(own))
+        without = self._arguments(radii * (1 - np.eye(count)), np.zeros(own))
+        errors = self._dynamics.enclosure(v, np.array([alone, without])).nonlinear[..., :n]
+        own_error, others_error = np.nan_to_num(
+            errors @ np.abs(self._normals).sum(0), nan=1e300
+        ).clip(max=1e300)
+        blame = own_error + (others_error.max() - others_error)
+        # Of entries that are about equally to blame, as in a product, the widest is cut.
+        index = int((radii * (blame >= blame.max() / 2)).argmax())
+        pieces = max(BOXES // len(centres), 2)
+        offsets = np.outer(
+            (2 * np.arange(pieces) + 1) / pieces - 1, radii * (np.arange(count) == index)
+        )
+        finer = np.where(np.arange(count) == index, radii / pieces, radii)
+        return (centres[:, None] + offsets).reshape(-1, count), finer
+
+
+class _Boxes(NamedTuple):
+    """The residual within each box, as miss - pushes ξ ± nonlinear with ξ within ±1.
+
+    Attributes:
+        miss: With `nonlinear`, shape (boxes, n).
+        pushes: Shape (boxes, n, nd + np).
+        least: With `most`, its plain interval, shape (boxes, n).
+    """
+
+    miss: Array
+    pushes: Array
+    nonlinear: Array
+    least: Array
+    most: Array
+
+    def take(self, index: int) -> "_Boxes":
+        """Return one of the boxes."""
+        return _Boxes(*(terms[index] for terms in self))

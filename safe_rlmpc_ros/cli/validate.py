@@ -30,13 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "samples a run (default: 1000, or 300 for equations, or a longer schedule's cycle)",
     )
     common.add_seed(parser)
-    parser.add_argument("--learn", action="store_true", help="learn during each run")
+    parser.add_argument("--learn", action="store_true", help="learn during each run, and check that ranges hold the truth")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_workers(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Print the evidence. The exit status is 1 if any run broke a limit."""
+    """Print the evidence. The exit status is 1 if any run broke a limit or lost the truth."""
     from tqdm import tqdm
 
     problem, parameters = common.load_vetted(arguments)
@@ -48,7 +48,8 @@ def run(arguments: argparse.Namespace) -> int:
     finished = list(tqdm(runs, total=count, unit="run", disable=None))
     result = conclude(finished, problem.noise.confidence)
     print(json.dumps(result, indent=1) if arguments.json else _describe(problem.name, result))
-    return FOUND_VIOLATIONS if result["violations"] else 0
+    has_failed = result["violations"] or result.get("runs_that_lost_the_truth")
+    return FOUND_VIOLATIONS if has_failed else 0
 
 
 def _describe(name: str, result: dict[str, Any]) -> str:
@@ -67,9 +68,19 @@ def _describe(name: str, result: dict[str, Any]) -> str:
         f"with {100 * result['confidence']:g}% confidence",
     ]
     if first := result["first_violation"]:
+        lines.append(f"{result['runs_with_violations']} runs broke a limit. {_example(first)}")
+    if first := result.get("first_lost_truth"):
         lines.append(
-            f"{result['runs_with_violations']} runs broke a limit. The first was run "
-            f"{first['run']}, under {first['noise']} noise from {first['start']}"
-            + "".join(f", {name} = {p:.6g}" for name, p in first.get("true_unknowns", {}).items())
+            f"{result['runs_that_lost_the_truth']} runs learned a range that lacks the true value, "
+            f"such as that of {', '.join(first['lost_unknowns'])}. {_example(first)}"
         )
+    elif "first_lost_truth" in result:
+        lines.append("every learned range held the true value")
+    if result["proved_share"] < 1:
+        lines.append(f"samples whose plan rested on proof: {100 * result['proved_share']:.4g}%")
     return "\n".join([*lines, f"violations: {result['violations']}"])
+
+
+def _example(run: dict[str, Any]) -> str:
+    truth = "".join(f", {name} = {p:.6g}" for name, p in run.get("true_unknowns", {}).items())
+    return f"The first was run {run['run']}, under {run['noise']} noise from {run['start']}{truth}"

@@ -1,5 +1,6 @@
 """From a transition to its residual, the part of it that W must hold."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,11 +36,13 @@ class Predictor:
 
     Attributes:
         estimate: The best guess at the model's unknowns so far, if there is one.
+        time_limit: The seconds after which `explain` leaves a hard transition undecided.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._model = problem.model
         self.estimate: Array | None = None
+        self.time_limit = math.inf
         self._problem = problem
 
     def expect(self, state: Array, action: Array) -> None:

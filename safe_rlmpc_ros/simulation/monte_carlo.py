@@ -18,8 +18,9 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.observer import observer_of
-from safe_rlmpc_ros.simulation.closed_loop import run_agent, run_fixed
+from safe_rlmpc_ros.simulation.closed_loop import run_fixed
 from safe_rlmpc_ros.simulation.lateness import lingering_lateness
+from safe_rlmpc_ros.simulation.learning_trial import run_learning_trial
 from safe_rlmpc_ros.simulation.noise import (
     MAX_AIM,
     Hull,
@@ -56,13 +57,15 @@ class Study:
         controller = Controller(problem, self.parameters, seed)
         start = self._covered_start(controller, run, seed, generator)
         plant, truth = self._plant(controller, run, seed, start, generator)
+        drawn = {"run": run, "noise": _kind(run), "start": start.tolist(), **truth.account()}
         if self.learn:
             recorder = Recorder(problem, truth=lambda: plant.state)
             agent = SafeAgent(problem, seed, parameters=self.parameters, listener=recorder)
-            run_agent(agent, plant, range(self.steps))
+            lost = run_learning_trial(agent, plant, self.steps)
+            if agent.unknowns:
+                drawn["lost_unknowns"] = lost
         else:
             recorder = run_fixed(controller, plant, self.steps)
-        drawn = {"run": run, "noise": _kind(run), "start": start.tolist(), **truth.account()}
         return {**recorder.summary(), **drawn}
 
     def _covered_start(
@@ -167,8 +170,6 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
             costs.setdefault(run["noise"], []).append(run["final_cost"])
     # Clopper and Pearson's one-sided bound.
     bound = float(betaincinv(len(failed) + 1, passed, confidence)) if passed else 1.0
-    keys = ("run", "noise", "start", "true_unknowns")
-    first = {key: failed[0][key] for key in keys if key in failed[0]} if failed else None
     return {
         "runs": len(runs),
         **{name: sum(run[name] for run in runs) for name in ("steps", "violations", "breaches")},
@@ -182,7 +183,30 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
             kind: {"min": min(values), "median": float(np.median(values)), "max": max(values)}
             for kind, values in costs.items()
         },
-        "first_violation": first,
+        "first_violation": _first_of(failed),
+        **_range_checks(runs),
+        **_proof_counts(runs),
+    }
+
+
+def _first_of(runs: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
+    keys = ("run", "noise", "start", "true_unknowns", "lost_unknowns")
+    return {key: runs[0][key] for key in keys if key in runs[0]} if runs else None
+
+
+def _range_checks(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return how often learning ruled out a true value, if there were ranges to learn."""
+    if "lost_unknowns" not in runs[0]:
+        return {}
+    failed = [run for run in runs if run["lost_unknowns"]]
+    return {"runs_that_lost_the_truth": len(failed), "first_lost_truth": _first_of(failed)}
+
+
+def _proof_counts(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
+    """Return what the plans rested on. All runs are equally long."""
+    return {
+        "proved_share": float(np.mean([run["proved_share"] or 0.0 for run in runs])),
+        "undecided": sum(run["undecided"] for run in runs),
     }
 
 

@@ -2,12 +2,8 @@
 
 import numpy as np
 
-from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.constants import MARGIN
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
-from safe_rlmpc_ros.mpc.nonlinear.step import NARROWEST
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.text import aligned
 
 
@@ -29,10 +25,11 @@ def describe(mpc: NonlinearMpc) -> list[str]:
         lines.append(
             f"terms bounded as disturbances, like dry friction: {equations.switches.count}"
         )
+    lines += _what_is_proved(mpc)
     if (tube := mpc.resting_tube) is None or not tube.is_bounded.any():
         return [*lines, "warning: no steady state that was tried has a tube"]
     point = mpc.nearest_held(theta.aim)
-    lines += [_higher_order(mpc, point), "", *_table(mpc, point)]
+    lines += ["", *_table(mpc, point)]
     if lost := int((~tube.is_bounded).sum()):
         lines.append(
             f"warning: {lost} of {len(tube.is_bounded)} steady states that were tried have no tube "
@@ -49,19 +46,24 @@ def slowness(dynamics: Dynamics) -> str:
     )
 
 
-def _higher_order(mpc: NonlinearMpc, point: int) -> str:
-    verifier, design, theta = mpc.verifier, mpc.design, mpc.parameters
-    dynamics, held = verifier.dynamics, (design.points[[point]], design.gains[[point]])
-    if (tube := verifier.at_rest(*held)) is not None and tube.is_proved:
-        return "terms above second order, at rest: covered by proof"
-    text = f"terms above second order, at rest: covered by a margin of {MARGIN:g} and by sampling"
-    equations = dynamics.equations
-    half = np.where(equations.changes, np.inf, NARROWEST / 2 * (equations.high - equations.low))
-    low, high = (np.clip(mpc.best_guess + way * half, theta.low, theta.high) for way in (-1, 1))
-    narrow = Verifier(dynamics, Cells.covering(dynamics, low, high, design.counts), verifier.noise)
-    if (tube := narrow.at_rest(*held)) is not None and tube.is_proved:
-        return f"{text}; by proof once the ranges are narrow"
-    return text
+def _what_is_proved(mpc: NonlinearMpc) -> list[str]:
+    """Say what the plans rest on, with θ's ranges and with the first ones, which may come back."""
+    equations, theta = mpc.verifier.dynamics.equations, mpc.parameters
+    is_first = (theta.low == equations.low).all() and (theta.high == equations.high).all()
+    verifiers = {} if is_first else {"with these ranges": mpc.verifier}
+    verifiers["with the first ranges"] = mpc.open_verifier
+    lines = []
+    for ranges, verifier in verifiers.items():
+        subject = f"plans {ranges}" if equations.unknowns else "plans"
+        if verifier.allows_margin:
+            lines.append(
+                f"warning: {subject} are not all proved. No proved tube holds the plant at its "
+                "start or its target, so a sampled margin stands in where the proof fails, and it "
+                "can miss a narrow term. safety.require_proof forbids that."
+            )
+        else:
+            lines.append(f"{subject}, in motion and at rest: each is proved, or it is not used")
+    return lines
 
 
 def _table(mpc: NonlinearMpc, point: int) -> list[str]:

@@ -4,6 +4,7 @@ w = s+ - F(s, a, d, p),   for the d and the p within their ranges that fit it be
 """
 
 import math
+import time
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -12,16 +13,14 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.least_squares import bounded_least_squares, pinned_least_squares
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
-from safe_rlmpc_ros.mpc.nonlinear.refutation import Finding, Refutation, Sets
+from safe_rlmpc_ros.mpc.nonlinear.refutation import HUGE, Finding, Refutation, Sets
 from safe_rlmpc_ros.mpc.predictor import Explanation, Predictor
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
-NEWTON_STEPS = 9
+NEWTON_STEPS = 4
 # What a whole range of d or p costs, beside a residual that fills W.
 RELUCTANCE = 1e-2
-# Beyond this, squares would overflow.
-HUGE = 1e100
 # A step aims this share of W inside it.
 INSIDE = 0.02
 # How far the estimate's filter lets an unknown wander in a sample, as a share of its range.
@@ -63,14 +62,15 @@ class EquationPredictor(Predictor):
         """
         own, first = self._sets(theta)
         after = measured / self._scale
-        found = self._decided(after, own)
+        deadline = time.perf_counter() + self.time_limit
+        found = self._decided(after, own, deadline)
         is_narrowed = found.is_refuted and bool(
             (own.lower > first.lower).any() or (own.upper < first.upper).any()
         )
         if not is_narrowed:
             is_decided = found.fits or found.is_refuted
             return Explanation(found.residual * self._scale, is_decided=is_decided)
-        found = self._decided(after, first)
+        found = self._decided(after, first, deadline)
         if not (found.fits or found.is_refuted):
             # The ranges are proved wrong, but nothing is known about W, so it is left as it is.
             return Explanation(np.zeros_like(after), contradicts=True)
@@ -121,12 +121,12 @@ class EquationPredictor(Predictor):
             self._tangents[key] = y[: len(self._unit)], slope[: len(self._unit), len(self._pair) :]
         return self._tangents[key]
 
-    def _decided(self, after: Array, sets: Sets) -> Finding:
+    def _decided(self, after: Array, sets: Sets, deadline: float) -> Finding:
         """Try the quick local search, which nearly always serves, and then the exhaustive one."""
         w, fits = self._fitted(after, sets)
         if fits:
             return Finding(w, fits=True)
-        return Refutation(self._dynamics, self._pair, after, sets, self._unit).decide(w)
+        return Refutation(self._dynamics, self._pair, after, sets, self._unit).decide(w, deadline)
 
     def _fitted(self, after: Array, sets: Sets) -> tuple[Array, bool]:
         """Return the best w in scales, and whether it is in W, by Gauss and Newton's method."""

@@ -4,21 +4,23 @@ A search that finds none proves nothing. So their ranges are cut into boxes, and
 once rigorous bounds show that all of it leaves a residual outside W.
 """
 
+import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.least_squares import bounded_least_squares
 
-# The budget, after which a transition is undecided. It counts work, so that runs repeat exactly.
-LEVELS, MOST_BOXES = 14, 256
-# Each level cuts the boxes that are left into about this many in all.
-BOXES = 32
-# What crossing a box costs in the search within it, beside a residual that is a whole W outside.
-RELUCTANCE = 1e-5
+# After this much work a transition is undecided, even if there is no deadline.
+LEVELS, MOST_BOXES = 14, 512
+# Each level cuts the boxes that are left into about this many in all, and none into more pieces.
+BOXES, MOST_PIECES = 64, 8
+# Beyond this, squares would overflow. It also stands for an error that has no bound.
+HUGE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +69,13 @@ class Refutation:
         # Each row weighs W's sides. No weight is negative, so every w in W obeys their sum.
         self._weights = np.eye(len(sizes))
 
-    def decide(self, residual: Array) -> Finding:
-        """Return an explanation, or the proof that there is none. `residual` is the best so far."""
+    def decide(self, residual: Array, deadline: float = math.inf) -> Finding:
+        """Return an explanation, or the proof that there is none.
+
+        Args:
+            residual: The best that is known so far.
+            deadline: On `time.perf_counter`. No further level begins after it.
+        """
         centres = (self._sets.upper + self._sets.lower)[None] / 2
         radii = (self._sets.upper - self._sets.lower) / 2
         with np.errstate(all="ignore"):
@@ -83,7 +90,8 @@ class Refutation:
                 centres = centres[~self._is_refuted(boxes)]
                 if not len(centres):
                     return Finding(residual, fits=False, is_refuted=True)
-                if 2 * len(centres) > MOST_BOXES or not radii.any():
+                is_late = time.perf_counter() > deadline
+                if is_late or 2 * len(centres) > MOST_BOXES or not radii.any():
                     break
                 centres, radii = self._cut(centres, radii)
         return Finding(residual, fits=False)
@@ -133,42 +141,37 @@ class Refutation:
         sides, count = len(self._offsets), len(radii)
         effects = self._normals @ box.pushes
         excess = self._normals @ box.miss - self._aims
-        if not np.isfinite(effects.sum() + excess.sum()):
+        if not np.abs(effects).sum() + np.abs(excess).sum() < HUGE:
             return box.miss
-        # The variables are the move within ±1, and what is then left of each side's excess.
-        size = max(np.abs(excess).max(), 1.0)
-        costs = np.diag(np.append(np.full(count, RELUCTANCE / size), np.ones(sides)))
-        moves = np.eye(count, count + sides)
-        rows = np.vstack([np.hstack([effects / size, np.eye(sides)]), moves, -moves])
-        bounds = np.append(excess / size, -np.ones(2 * count))
-        solution = bounded_least_squares(costs, np.zeros(count + sides), rows, bounds)
-        if solution is None:
-            return box.miss
-        weights = np.maximum(solution[count:], 0.0)
+        # The variables are the move within ±1, and the room that each side then has to spare.
+        matrix = np.hstack([effects, -np.eye(sides)])
+        lower = np.append(-np.ones(count), np.zeros(sides))
+        upper = np.append(np.ones(count), np.full(sides, np.inf))
+        solution = lsq_linear(matrix, excess, (lower, upper), method="bvls", tol=1e-14).x
+        weights = np.maximum(excess - matrix @ solution, 0.0)
         if weights.any():
             self._weights = np.vstack([self._weights, weights / weights.sum()])
         point = centre + radii * solution[:count].clip(-1, 1)
         return self._after - self._dynamics.value(np.append(self._before, point))[: len(box.miss)]
 
     def _cut(self, centres: Array, radii: Array) -> tuple[Array, Array]:
-        """Cut all boxes along the entry of (d, p) that is most to blame for the tangent's error."""
-        n, own, count = len(self._after), len(self._before), len(radii)
-        v = self._arguments(centres[len(centres) // 2, None], self._before)
-        alone = self._arguments(np.diag(radii), np.zeros(own))
-        without = self._arguments(radii * (1 - np.eye(count)), np.zeros(own))
-        errors = self._dynamics.enclosure(v, np.array([alone, without])).nonlinear[..., :n]
-        own_error, others_error = np.nan_to_num(
-            errors @ np.abs(self._normals).sum(0), nan=1e300
-        ).clip(max=1e300)
+        """Cut all boxes along one entry of (d, p), and return the new centres and radii."""
+        is_cut = np.arange(len(radii)) == self._most_to_blame(centres[len(centres) // 2], radii)
+        pieces = min(max(BOXES // len(centres), 2), MOST_PIECES)
+        shares = (2 * np.arange(pieces) + 1) / pieces - 1
+        centres = centres[:, None] + np.outer(shares, radii * is_cut)
+        return centres.reshape(-1, len(radii)), np.where(is_cut, radii / pieces, radii)
+
+    def _most_to_blame(self, centre: Array, radii: Array) -> int:
+        """Return the entry whose width adds most to the tangent's error, alone or with others."""
+        alone = np.diag(radii)
+        boxes = self._arguments(np.vstack([alone, radii - alone]), np.zeros_like(self._before))
+        enclosure = self._dynamics.enclosure(np.append(self._before, centre), boxes)
+        errors = enclosure.nonlinear[:, : len(self._after)] @ np.abs(self._normals).sum(axis=0)
+        own_error, others_error = np.split(np.fmin(errors, HUGE), 2)
         blame = own_error + (others_error.max() - others_error)
         # Of entries that are about equally to blame, as in a product, the widest is cut.
-        index = int((radii * (blame >= blame.max() / 2)).argmax())
-        pieces = max(BOXES // len(centres), 2)
-        offsets = np.outer(
-            (2 * np.arange(pieces) + 1) / pieces - 1, radii * (np.arange(count) == index)
-        )
-        finer = np.where(np.arange(count) == index, radii / pieces, radii)
-        return (centres[:, None] + offsets).reshape(-1, count), finer
+        return int((radii * (blame >= blame.max() / 2)).argmax())
 
 
 class _Boxes(NamedTuple):

@@ -206,7 +206,7 @@ def _proof_counts(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
     """Return what the plans rested on. All runs are equally long."""
     return {
         "proved_share": float(np.mean([run["proved_share"] or 0.0 for run in runs])),
-        "undecided": sum(run["undecided"] for run in runs),
+        "undecided": sum(run.get("undecided", 0) for run in runs),
     }
 
 

@@ -16,6 +16,7 @@ from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.dynamics import RESTING_POINTS, Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import resting_near, riccati_gains
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+from safe_rlmpc_ros.progress import ProgressBar
 
 COUNTS, MAX_CELLS = (1, 2, 3, 4, 6, 8, 12, 16), 32
 # Fewer cells are quicker, and are worth a tube this many times as large.
@@ -97,21 +98,30 @@ class Search:
         self._transitions = dynamics.transition(dynamics.tangent(middle)[1])
 
     def run(self) -> Design:
-        """Tune the weights on fine cells, take as few cells as will do, and tune again."""
-        dynamics, equations = self._dynamics, self._dynamics.equations
+        """Return the design. A progress bar shows on a terminal, since it may take long."""
+        dynamics = self._dynamics
         if dynamics.standstill is not None:
             # Its tubes at rest are the same for any choice, so there is nothing to search by.
             weights = self._on_z(np.append(np.ones(dynamics.n), [STANDSTILL_WEIGHT] * dynamics.m))
             gains = np.zeros((len(self._points), dynamics.m, dynamics.nx))
             return Design(weights, np.ones(dynamics.np, dtype=int), self._points, gains)
+        with ProgressBar("Designing the tube", total=4) as self._bar:
+            return self._searched()
+
+    def _searched(self) -> Design:
+        """Tune the weights on fine cells, take as few cells as will do, and tune again."""
+        dynamics, equations = self._dynamics, self._dynamics.equations
         is_cut = ~equations.changes & (equations.high > equations.low)
         levels = np.where(is_cut, len(COUNTS) - 1, 0)
         first = [np.append(np.ones(dynamics.n), [weight] * dynamics.m) for weight in INPUT_WEIGHTS]
         weights = min(first, key=lambda each: self._score(each, levels))
+        self._bar.update()
         weights = self._tuned(weights, levels, 10.0)
+        self._bar.update()
         if self._sizes(weights, levels, slice(None)).max() >= UNBOUNDED:
             weights = self._by_continuation(first, weights, levels)
         levels = self._coarsened(weights, levels)
+        self._bar.update()
         weights = self._on_z(self._tuned(weights, levels, 4.0))
         gains = _resting_gains(self._transitions, weights)
         return Design(weights, np.take(COUNTS, levels), self._points, gains)
@@ -171,6 +181,7 @@ class Search:
 
     def _sizes(self, weights: Array, levels: Array, chosen: Array | slice) -> Array:
         """Return the size of each tube. One that is not bounded counts for far more."""
+        self._bar.update(0)
         dynamics, equations, points = self._dynamics, self._dynamics.equations, self._points[chosen]
         cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
         with suppress(np.linalg.LinAlgError):

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.idling import UnseenPlantError, idle_warning
 from safe_rlmpc_ros.loop.learner import Learner
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.rehearsal import rehearse
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -26,13 +27,15 @@ READERS: dict[type, tuple[str, ...]] = {
     Verdict: ("controller", "learner"),
     Briefing: ("controller",),
 }
+# With more inputs than this in a plan, to prepare for trajectories takes seconds and much memory.
+LARGE_PLAN = 400
 
 
 class SafeAgent:
     """A controller that improves its own MPC, with the same roles and messages as on a robot.
 
     Learning happens inside `step`, so some steps take milliseconds. Use the nodes where a command
-    must never wait.
+    must never wait. All that is built only once is built by the constructor.
 
     Args:
         problem: The plant.
@@ -58,6 +61,8 @@ class SafeAgent:
         self.controller = Controller(problem, parameters, seed, simulated)
         self.learner = Learner(problem, seed, estimator)
         self.supervisor = Supervisor(problem)
+        self._can_follow = _expects_trajectories(problem)
+        rehearse(self.controller.policy, trajectories=self._can_follow, filtering=True)
         self._samples = 0
         self.deliver([self.controller.status()])
         warning = problem.derived(idle_warning)
@@ -131,9 +136,13 @@ class SafeAgent:
     def set_trajectory(self, states: ArrayLike) -> None:
         """Follow states of shape (k, n) as closely as is safe, looking a horizon ahead.
 
-        Row 0 is for the next `step`, and the last row is held as the target.
+        Row 0 is for the next `step`, and the last row is held as the target. For a large MPC
+        whose file has no trajectory, the first call takes a while to prepare for them.
         """
         self.controller.set_trajectory(states)
+        if not self._can_follow:
+            rehearse(self.controller.policy, trajectories=True, filtering=False)
+            self._can_follow = True
 
     def stop(self) -> None:
         """Drop the target or the trajectory, and come to rest near where the plant is."""
@@ -157,3 +166,10 @@ class SafeAgent:
     def _next_time(self) -> float:
         self._samples += 1
         return round((self._samples - 1) * self.problem.sample_time, 12)
+
+
+def _expects_trajectories(problem: Problem) -> bool:
+    """Say whether to prepare for trajectories before anybody has given one."""
+    is_scheduled = any(entry.waypoints is not None for entry in problem.simulation.schedule)
+    is_cheap = problem.mpc.horizon * len(problem.inputs) <= LARGE_PLAN
+    return is_cheap or is_scheduled or problem.signals.trajectory is not None

@@ -154,7 +154,10 @@ class Family(ABC):
         return self.problem.system.steady_basis
 
     def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep | None:
-        """Return the step for `learning.method`, or for `estimator`. Only a learner calls this."""
+        """Return the step for `learning.method`, or for `estimator`, with all that it needs built.
+
+        A controller never calls this, so its process need not hold a learner's libraries.
+        """
         return None
 
     def unknowns(self, theta: Any) -> dict[str, tuple[float, float]]:

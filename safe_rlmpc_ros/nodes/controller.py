@@ -14,6 +14,7 @@ from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.idling import idle_warning
 from safe_rlmpc_ros.loop.messages import Briefing
+from safe_rlmpc_ros.loop.rehearsal import rehearse
 from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.mpc.storage import load_parameters
@@ -124,6 +125,12 @@ class ControllerNode(LifecycleNode):
             self.get_logger().warning(warning)
         orders = load_orders(problem, settings.path("out"), simulated)
         controller.receive(Briefing(orders, controller.monitor.evidence))
+        signals = problem.signals
+        rehearse(
+            controller.policy,
+            trajectories=signals.trajectory is not None,
+            filtering=bool(signals.desired),
+        )
         warm_up(problem)
         self._markers.prepare(problem)
         return ControlLoop(

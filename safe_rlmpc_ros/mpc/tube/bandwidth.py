@@ -31,6 +31,11 @@ def require_bandwidth(problem: Problem, new: Feedback, old: Feedback) -> None:
         )
 
 
+def prepare_bandwidth(problem: Problem) -> None:
+    """Build now what `require_bandwidth` needs."""
+    problem.derived(_responses_above_the_bound)
+
+
 def _responses_above_the_bound(problem: Problem) -> Array:
     """Return the plant's response at frequencies from the bound to half the sampling rate."""
     first = feedback_for(problem, problem.derived(first_tube_parameters).H)

@@ -42,10 +42,20 @@ class FittedPlant:
 
 def fitted_plant(problem: Problem, evidence: Evidence) -> FittedPlant | None:
     """Return the plant that the evidence shows, if that gives a reason to leave the model."""
-    # An observer's residual is not the plant's.
-    if evidence.transitions is None or problem.sensors or problem.model.matrix.size > MAX_ENTRIES:
+    if evidence.transitions is None or not _can_fit(problem):
         return None
     return problem.derived(_Regression).plant(evidence.transitions)
+
+
+def prepare_fitting(problem: Problem) -> None:
+    """Build now what `fitted_plant` needs."""
+    if _can_fit(problem):
+        problem.derived(_Regression)
+
+
+def _can_fit(problem: Problem) -> bool:
+    # An observer's residual is not the plant's.
+    return not problem.sensors and problem.model.matrix.size <= MAX_ENTRIES
 
 
 class _Regression:

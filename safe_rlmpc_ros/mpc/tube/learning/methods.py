@@ -4,6 +4,8 @@ import numpy as np
 
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.mpc.family import LearningStep
+from safe_rlmpc_ros.mpc.tube.bandwidth import prepare_bandwidth
+from safe_rlmpc_ros.mpc.tube.fitted_plant import prepare_fitting
 from safe_rlmpc_ros.mpc.tube.learning.policy_gradient import PolicyGradient
 from safe_rlmpc_ros.mpc.tube.learning.policy_iteration import PolicyIteration
 from safe_rlmpc_ros.mpc.tube.learning.policy_search import PolicySearch
@@ -15,6 +17,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 def step_for(problem: Problem, seed: int, estimator: Estimator | None) -> LearningStep:
     """Return the step that follows `estimator`, or else the built-in one that `method` names."""
+    prepare_bandwidth(problem)
+    prepare_fitting(problem)
     if not problem.cost.is_quadratic:
         # The estimators answer to the quadratic. H and the aim are then for trials to find.
         return RestSchedule(TubeStep(None))

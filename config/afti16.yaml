@@ -32,6 +32,8 @@ noise:
 mpc:
   horizon: 50
   state_reference: [0.0, 0.0, 0.0, 0.0]
+safety:
+  idle_command: [0.0, 0.0]
 simulation:
   initial_state: [0.0, 0.0, 0.0, 5.0]
   noise:

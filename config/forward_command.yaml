@@ -33,7 +33,7 @@ mpc:
 
 safety:
   state_timeout: 0.1
-  idle_command: [0.0]  # a joint that carries a weight needs more than zero
+  idle_command: [0.0]  # a joint that carries a weight needs hold
 
 signals:
   state:

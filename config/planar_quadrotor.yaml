@@ -40,6 +40,9 @@ noise:  # what the equations leave out, such as the error of their integration
 mpc:
   horizon: 40
 
+safety:
+  idle_command: hold  # the thrust that hovers
+
 simulation:
   initial_state: [0.0, 1.0, 0.0, 0.0, 0.0, 0.0]
   unknowns: {mass: 0.032, inertia: 1.6e-5}

@@ -39,6 +39,9 @@ learning:
   patience: 1
   shrink: 0.9
 
+safety:
+  idle_command: [0.0]
+
 simulation:
   initial_state: [-8.0]
   noise:

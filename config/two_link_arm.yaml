@@ -48,6 +48,9 @@ noise:  # what the equations leave out, such as the error of their integration
 mpc:
   horizon: 30
 
+safety:
+  idle_command: hold  # zero torque would drop the arm
+
 simulation:
   initial_state: [-1.5707963, 0.0, 0.0, 0.0]
   unknowns: {load: 0.6}

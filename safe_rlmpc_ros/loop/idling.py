@@ -7,7 +7,7 @@ from safe_rlmpc_ros.errors import StateError
 from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.schema import Problem
 
-# In scales: how far from its idle command a plant may rest, and still be taken to have obeyed it.
+# In scales: how far a plant may be from a steady state, and still be taken to rest there.
 SLACK = 0.02
 
 
@@ -90,7 +90,8 @@ def idle_warning(problem: Problem) -> str | None:
     if problem.safety.is_idle_given:
         return None
     holding, command = holding_of(problem), problem.safety.idle_command
-    if not any(holding.is_moved_by(command, place) for place in _likely_places(problem)):
+    places = _named_places(problem) + _other_places(problem)
+    if not any(holding.is_moved_by(command, place) for place in places):
         return None
     numbers = ", ".join(f"{value:g}" for value in command)
     default = "the input nearest to zero" if command.any() else "zero"
@@ -102,11 +103,29 @@ def idle_warning(problem: Problem) -> str | None:
     )
 
 
-def _likely_places(problem: Problem) -> list[Array]:
-    """Return the start, the target, and states on all sides of it. A robot may start anywhere."""
+def is_idle_pressing(problem: Problem) -> bool:
+    """Say whether an `idle_warning` concerns the file's own move, or the start of every plan.
+
+    Otherwise it is only about places that the file does not name.
+    """
+    holding, command = holding_of(problem), problem.safety.idle_command
+    is_moved = any(holding.is_moved_by(command, place) for place in _named_places(problem))
+    return is_moved or problem.memory > 0
+
+
+def _named_places(problem: Problem) -> list[Array]:
+    """Return the file's target, and its start if the plant can rest there."""
+    target = problem.system.operating_point[: len(problem.states)]
+    start = problem.simulation.initial_state
+    if start is None:
+        return [target]
+    unrest = np.abs(holding_of(problem).rest(start)[0] - start) / problem.system.scale[: len(start)]
+    return [target, start] if unrest.max() <= SLACK else [target]
+
+
+def _other_places(problem: Problem) -> list[Array]:
+    """Return states on all sides of the target, since a robot may be switched on anywhere."""
     n, system, limits = len(problem.states), problem.system, problem.limits
     target = system.operating_point[:n]
     moves = np.random.default_rng(0).uniform(-0.5, 0.5, (2, n)) * system.scale[:n]
-    around = np.clip(target + np.vstack([moves, -moves]), limits.state_min, limits.state_max)
-    start = problem.simulation.initial_state
-    return [target, *around] if start is None else [start, target, *around]
+    return list(np.clip(target + np.vstack([moves, -moves]), limits.state_min, limits.state_max))

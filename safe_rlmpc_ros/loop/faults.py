@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop import approach
 from safe_rlmpc_ros.loop.hindrance import NO_WAY, SHORT_HORIZON, Hindrance, hindrances
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
@@ -120,24 +121,25 @@ class FaultMonitor:
         if move.yardstick.distance(end, move.target) <= move.tolerance:
             return ""
         uses = family_of(problem).limit_uses(decision)
-        causes = hindrances(problem, [use for use in uses if use.binds_at_rest], uses)
-        if not causes:
+        binding = [use for use in uses if use.binds_at_rest]
+        if not binding:
             effort = problem.cost.quadratic(move.target, held, move.target)
             distance = problem.cost.quadratic(end, problem.cost.input_target, move.target)
             if effort >= TRADE_OFF * distance:
                 return ""
-            causes = hindrances(problem, [use for use in uses if use.binds], uses) or [NO_WAY]
+            binding = [use for use in uses if use.binds]
+        causes = hindrances(problem, binding, uses, move.target) or [NO_WAY]
         return (
             f"{NOT_REACHED}, with {move.yardstick.shortfall(move.place, move.target)}. It is held "
             f"back by {causes[0]}. safe-rlmpc check tries changes"
         )
 
 
-def held_back_by(problem: Problem, decision: Decision | None) -> list[Hindrance]:
+def held_back_by(problem: Problem, decision: Decision | None, target: Array) -> list[Hindrance]:
     """Return what binds the plan behind `decision`, whether or not that is a fault."""
     if decision is None:
         return []
     uses = family_of(problem).limit_uses(decision)
-    found = hindrances(problem, [use for use in uses if use.binds], uses)
+    found = hindrances(problem, [use for use in uses if use.binds], uses, target)
     is_short = decision.mode == "optimal" and decision.remaining > 0
     return found or [SHORT_HORIZON] * is_short

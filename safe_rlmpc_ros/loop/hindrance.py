@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -40,8 +41,10 @@ def tube_share(name: str, uses: Sequence[LimitUse]) -> float:
     return sum(use.tube for use in sides) / sum(use.room for use in sides)
 
 
-def hindrance_of(problem: Problem, use: LimitUse, uses: Sequence[LimitUse]) -> Hindrance:
-    """Return what it means that `use`, one of a plan's `uses`, binds."""
+def hindrance_of(
+    problem: Problem, use: LimitUse, uses: Sequence[LimitUse], target: Array
+) -> Hindrance:
+    """Return what it means that `use`, one of a plan's `uses`, binds on the way to `target`."""
     name, limits = use.name, problem.system.limits
     if name not in limits.names:
         return Hindrance(OBSTACLE, f"the plan meets {name}", "constraints.expressions and noise")
@@ -49,6 +52,11 @@ def hindrance_of(problem: Problem, use: LimitUse, uses: Sequence[LimitUse]) -> H
     if share >= FILLING:
         evidence = f"it takes {share:.0%} of {name}'s range"
         return Hindrance(TUBE, evidence, "noise and cost.input_weight")
+    if name in problem.states:
+        inwards = -1.0 if use.is_upper else 1.0
+        if 0 <= inwards * (target[problem.states.index(name)] - use.bound) < use.tube:
+            evidence = f"it keeps {name} {use.tube:.2g} from its limit of {use.bound:g}"
+            return Hindrance(TUBE, f"{evidence}, and the target is nearer than that", "noise")
     evidence = f"{name} is held at its limit of {use.bound:g}"
     if use.tube >= 0.05 * use.scale:
         evidence += f", less {use.tube:.2g} for the tube"
@@ -58,8 +66,8 @@ def hindrance_of(problem: Problem, use: LimitUse, uses: Sequence[LimitUse]) -> H
 
 
 def hindrances(
-    problem: Problem, binding: Sequence[LimitUse], uses: Sequence[LimitUse]
+    problem: Problem, binding: Sequence[LimitUse], uses: Sequence[LimitUse], target: Array
 ) -> list[Hindrance]:
     """Return what the `binding` ones of a plan's `uses` mean, each once and the nearest first."""
     nearest = sorted(binding, key=lambda use: use.least_margin / use.scale)
-    return list(dict.fromkeys(hindrance_of(problem, use, uses) for use in nearest))
+    return list(dict.fromkeys(hindrance_of(problem, use, uses, target) for use in nearest))

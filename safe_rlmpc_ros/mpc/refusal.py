@@ -44,13 +44,16 @@ def advice_on_refusal(
         remedies.less_noise(problem),
         remedies.better_sensors(problem),
         remedies.less_lateness(problem),
-        *(remedies.wider_limit(problem, name, (True, False)) for name in named),
+        *(remedies.wider_limits(problem, {name: (True, False)}) for name in named),
     ]
     ladders = [ladder for ladder in candidates if ladder]
-    helpful, tried = [], 0
+    helpful: list[Remedy] = []
+    tried = 0
     with ProgressBar("Trying changes", len(ladders)) as bar:
         for ladder in ladders:
-            if remedy := _mildest_that_helps(problem, ladder, build):
+            is_known = any(_key(ladder[0]) == _key(each) for each in helpful)
+            remedy = None if is_known else _mildest_that_helps(problem, ladder, build)
+            if remedy is not None:
                 helpful.append(remedy)
             tried += 1
             bar.update()
@@ -81,6 +84,10 @@ def unsteerable(A: Array, B: Array, radius: float) -> list[tuple[complex, Array]
         if stuck.size:
             found.append((mode, stuck))
     return found
+
+
+def _key(remedy: Remedy) -> str:
+    return remedy.overrides[0].partition("=")[0]
 
 
 def _mildest_that_helps(

@@ -7,7 +7,7 @@ has no such thing to change. Whether a change helps is for the caller to try.
 import copy
 import json
 import shlex
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 # What an uncertainty is multiplied by, and a limit's range.
 SHRINKING, WIDENING = (0.5, 0.1), (2.0, 4.0)
+_CONSTRAINT_KEYS = SECTION_KEYS["constraints"].split()
 
 
 @dataclass(frozen=True)
@@ -184,34 +185,28 @@ def lighter_states(problem: Problem, chosen: Array) -> list[Remedy]:
     return ladder
 
 
-def wider_limit(problem: Problem, name: str, sides: Collection[bool]) -> list[Remedy]:
-    """Return wider settings of one of `problem.system.limits`.
+def wider_limits(problem: Problem, sides: Mapping[str, Collection[bool]]) -> list[Remedy]:
+    """Return wider settings of some of `problem.system.limits`, all at once.
 
     Args:
         problem: The plant.
-        name: The limit's.
-        sides: `True` for the upper side and `False` for the lower. Sides that mirror each other
-            move together.
+        sides: By each limit's name, `True` for its upper side and `False` for its lower.
     """
     limits = problem.system.limits
-    row = limits.names.index(name)
-    if row >= len(problem.limits.names):
-        return _faster_rates(problem)
-    lower, upper = limits.lower[row], limits.upper[row]
-    if lower == -upper:
-        sides = (True, False)
-    elif len(set(sides)) == 2 and 0 in (lower, upper):
-        # A bound of zero is mostly a law of nature, as for a flow or a thrust.
-        sides = (lower == 0,)
-    half_range = (upper - lower) / 2
-    if not np.isfinite(half_range):
-        half_range = problem.system.limit_scale[row]
+    half_ranges = limits.upper / 2 - limits.lower / 2
+    steps = np.where(np.isfinite(half_ranges), half_ranges, problem.system.limit_scale)
+    down, up = np.zeros((2, len(steps)))
+    for name, chosen in sides.items():
+        row = limits.names.index(name)
+        moved = _sides_to_move(limits.lower[row], limits.upper[row], chosen)
+        down[row] = steps[row] * (False in moved)
+        up[row] = steps[row] * (True in moved)
+    words = f"{'wider limits' if len(sides) > 1 else 'a wider limit'} on {', '.join(sides)}"
     ladder = []
     for factor in WIDENING:
-        step = (factor - 1) * half_range
-        low = lower - step if False in sides else lower
-        high = upper + step if True in sides else upper
-        ladder.append(Remedy(f"a wider limit on {name}", _limit_keys(problem, row, low, high)))
+        lower = limits.lower - (factor - 1) * down
+        upper = limits.upper + (factor - 1) * up
+        ladder.append(Remedy(words, _limit_keys(problem, lower, upper)))
     return ladder
 
 
@@ -222,36 +217,41 @@ def without_expression(problem: Problem, name: str) -> list[Remedy]:
     return [Remedy("that limit out of the way", (f"constraints.expressions={json.dumps(others)}",))]
 
 
-def _faster_rates(problem: Problem) -> list[Remedy]:
-    rates = problem.limits.input_step / problem.sample_time
-    return [
-        Remedy(
-            f"{factor:g} times the inputs' rates",
-            (f"constraints.input_rate={_listed(factor * rates)}",),
-        )
-        for factor in WIDENING
-    ]
+def _sides_to_move(lower: float, upper: float, chosen: Collection[bool]) -> Collection[bool]:
+    if lower == -upper:
+        return (True, False)
+    if len(set(chosen)) == 2 and 0 in (lower, upper):
+        # A bound of zero is mostly a law of nature, as for a flow or a thrust.
+        return (bool(lower == 0),)
+    return chosen
 
 
-def _limit_keys(problem: Problem, row: int, low: float, high: float) -> tuple[str, ...]:
-    """Return the assignments for one row of the limits, in the form that the file uses."""
-    limits, name = problem.limits, problem.limits.names[row]
-    signals = problem.states + problem.inputs
-    if name not in signals:
-        is_mixed = np.array([each not in signals for each in limits.names])
-        maxima = np.where(np.arange(len(is_mixed)) == row, high, limits.upper)
-        return (f"constraints.mixed.max={_listed(maxima[is_mixed])}",)
-    if _is_given(problem, "constraints", name) and name not in SECTION_KEYS["constraints"].split():
-        return (f"constraints.{name}={_listed(np.array([low, high]))}",)
-    kind, names = ("state", problem.states) if name in problem.states else ("input", problem.inputs)
-    # A signal that is limited under its own name must stay open in the lists.
-    is_named = np.array([_is_given(problem, "constraints", each) for each in names])
+def _limit_keys(problem: Problem, lower: Array, upper: Array) -> tuple[str, ...]:
+    """Return the assignments that give the system's limits new sides, in the file's own form."""
+    limits, signals = problem.system.limits, problem.states + problem.inputs
+    is_changed = (lower != limits.lower) | (upper != limits.upper)
+    is_rate = np.arange(len(lower)) >= len(problem.limits.names)
+    is_mixed = ~is_rate & np.array([name not in signals for name in limits.names])
     overrides = []
-    for key, value in ((f"{kind}_min", low), (f"{kind}_max", high)):
-        bounds = np.where(is_named, np.inf, getattr(limits, key))
-        if bounds[names.index(name)] != value:
-            bounds[names.index(name)] = value
-            overrides.append(f"constraints.{key}={_listed(bounds)}")
+    # A signal that is limited under its own name must stay open in the lists.
+    listed = {}
+    for row, name in enumerate(limits.names):
+        if not _is_given(problem, "constraints", name) or name in _CONSTRAINT_KEYS:
+            listed[name] = row
+        elif is_changed[row]:
+            overrides.append(f"constraints.{name}={_listed(np.array([lower[row], upper[row]]))}")
+    for kind, names in (("state", problem.states), ("input", problem.inputs)):
+        rows = [listed.get(name) for name in names]
+        for end, new, old in (("min", lower, limits.lower), ("max", upper, limits.upper)):
+            if any(row is not None and new[row] != old[row] for row in rows):
+                bounds = np.array([np.inf if row is None else new[row] for row in rows])
+                overrides.append(f"constraints.{kind}_{end}={_listed(bounds)}")
+    if is_changed[is_mixed].any():
+        overrides.append(f"constraints.mixed.max={_listed(upper[is_mixed])}")
+    if is_changed[is_rate].any():
+        steps = problem.limits.input_step.copy()
+        steps[np.isfinite(steps)] = upper[is_rate]
+        overrides.append(f"constraints.input_rate={_listed(steps / problem.sample_time)}")
     return tuple(overrides)
 
 

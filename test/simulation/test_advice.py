@@ -131,6 +131,25 @@ def test_advice_is_written_in_the_form_that_the_file_uses(capsys, overrides, key
     load_problem(SLUGGISH / "input.yaml", [*quiet, *change])
 
 
+def test_limits_that_bind_equally_are_widened_together(capsys):
+    gantry = [
+        "constraints={x: [-1, 4], y: [-1, 4], input_min: [-0.2, -0.2], input_max: [0.2, 0.2]}"
+    ]
+    gantry += ["model={continuous: true, A: [[0, 0], [0, 0]], B: [[1, 0], [0, 1]]}"]
+    gantry += ["cost.state_target=[3, 3]"]
+    text = checked(capsys, SLUGGISH / "obstacle.yaml", *gantry)
+    assert causes(text) == ["too weak an input"]
+    (change,) = offered_changes(text)
+    assert drive("obstacle", gantry + change, 200)[0] < 0.6 * drive("obstacle", gantry, 200)[0]
+
+
+def test_a_target_within_the_limits_that_the_tube_covers_is_blamed_on_the_tube(capsys):
+    near = ["cost.state_target=[0.99, 0]", "simulation.initial_state=[0.5, 0]"]
+    text = checked(capsys, "double_integrator", *near)
+    assert causes(text)[0] == "the tube"
+    assert "it keeps position 0.11 from its limit of 1" in text
+
+
 def test_advice_that_is_not_wanted_or_not_finished_says_so(capsys):
     assert main(["check", str(SLUGGISH / "limit.yaml"), "--advice", "0"]) == 0
     assert "move from" not in capsys.readouterr().out

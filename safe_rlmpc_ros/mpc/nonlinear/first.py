@@ -111,7 +111,8 @@ def _unsteered(dynamics: Dynamics, points: Array) -> str:
     transitions = dynamics.transition(dynamics.tangent(dynamics.arguments(points, p))[1])
     if not np.isfinite(transitions).all():
         return ""
-    found = [unsteerable(*np.split(each, [dynamics.nx], axis=1), 1 - 1e-9) for each in transitions]
+    nx = dynamics.nx
+    found = [unsteerable(each[:, :nx], each[:, nx:], 1 - 1e-9) for each in transitions]
     if not all(found):
         return ""
     _, stuck = found[0][0]

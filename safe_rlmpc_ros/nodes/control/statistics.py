@@ -57,13 +57,13 @@ class Statistics:
         """Return the figures, and what is wrong with the control or its timing."""
         controller, problem = self._controller, self._controller.problem
         evidence, now = controller.monitor.evidence, time.monotonic()
-        hindrances = held_back_by(problem, controller.decision)[:MOST_HINDRANCES]
+        hindrances = held_back_by(problem, controller.decision, controller.task.target_now)
         values = {
             "mode": controller.mode,
             "active version": controller.version,
             "task": self._task(),
             "target": controller.orders.target.state.tolist(),
-            "held back by": "; ".join(map(str, hindrances)) or "nothing",
+            "held back by": "; ".join(map(str, hindrances[:MOST_HINDRANCES])) or "nothing",
             "solve time": self._solve_time,
             "ticks": self.ticks,
             "transitions": self._transitions,

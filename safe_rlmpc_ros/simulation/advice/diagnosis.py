@@ -91,8 +91,12 @@ def diagnose(
         chosen = [suspect for suspect in chosen if only in (None, suspect.cause)]
         bar.total += sum(len(suspect.ladders) for suspect in chosen)
         bar.update()
-        trials, findings = _Trials(base, deadline), []
+        trials = _Trials(base, deadline)
+        findings: list[Finding] = []
         for suspect in chosen:
+            if suspect.is_last_resort and findings:
+                bar.update(len(suspect.ladders))
+                continue
             helpful = []
             for ladder in suspect.ladders:
                 trial = trials.best_of(ladder, suspect.cause == HORIZON)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop import hindrance
-from safe_rlmpc_ros.loop.hindrance import HORIZON, OBSTACLE, TUBE, WEIGHTS, Hindrance
+from safe_rlmpc_ros.loop.hindrance import HORIZON, INPUT, LIMIT, OBSTACLE, TUBE, WEIGHTS, Hindrance
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem import remedies
 from safe_rlmpc_ros.problem.loading import MAX_HORIZON
@@ -17,17 +17,23 @@ from safe_rlmpc_ros.simulation.advice.rehearsal import Rehearsal
 
 # A limit is suspected if the tube is this near to it, in scales, for this share of the samples.
 CLOSE, OFTEN = 0.1, 0.15
+# A move of at most this many horizons is brisk.
+BRISK = 3
 # With equations, one plan with more inputs than this takes too long to rehearse.
 MOST_PLANNED_INPUTS = 500
 
 
 @dataclass(frozen=True)
 class Suspect:
-    """A cause, what shows it, and ladders of changes, as `problem.remedies` has them."""
+    """A cause, what shows it, and ladders of changes, as `problem.remedies` has them.
+
+    One that `is_last_resort` is tried only if those before it have not helped.
+    """
 
     cause: str
     evidence: str
     ladders: list[list[Remedy]]
+    is_last_resort: bool = False
 
 
 def longest_horizon(problem: Problem) -> int:
@@ -41,13 +47,17 @@ def suspects(rehearsal: Rehearsal) -> list[Suspect]:
     """Return what to try, beginning with the limits that the move was seen to meet."""
     problem = rehearsal.problem
     pressed = _pressed_limits(rehearsal)
-    found, filled, obstacles = [], [], []
+    found: list[Suspect] = []
+    filled: list[Suspect] = []
+    obstacles: list[Suspect] = []
     for name, (seen, sides) in pressed.items():
         if seen.cause == OBSTACLE:
             ladder = remedies.without_expression(problem, name)
             obstacles.append(Suspect(OBSTACLE, seen.evidence, [ladder]))
             continue
-        suspect = Suspect(seen.cause, seen.evidence, [remedies.wider_limit(problem, name, sides)])
+        suspect = Suspect(
+            seen.cause, seen.evidence, [remedies.wider_limits(problem, {name: sides})]
+        )
         (filled if seen.cause == TUBE else found).append(suspect)
     tube = _tube(problem, filled, list(pressed))
     horizon = Suspect(
@@ -56,7 +66,21 @@ def suspects(rehearsal: Rehearsal) -> list[Suspect]:
         [remedies.longer_horizon(problem, longest_horizon(problem))],
     )
     others = [tube, horizon] if filled or obstacles else [horizon, tube]
-    return [*found, *others, *obstacles, _weights(rehearsal)]
+    # With equations each change needs a new design, so a brisk move is spared the unlikely ones.
+    is_brisk = rehearsal.seconds <= BRISK * problem.mpc.horizon * problem.sample_time
+    if problem.equations is not None and is_brisk:
+        others = [tube] if filled else []
+    return [*found, *_together(problem, pressed), *others, *obstacles, _weights(rehearsal)]
+
+
+def _together(problem: Problem, pressed: dict[str, tuple[Hindrance, set[bool]]]) -> list[Suspect]:
+    """Return the limits as one suspect, since on a diagonal move none of them helps alone."""
+    seen = {name: each for name, (each, _) in pressed.items() if each.cause in (LIMIT, INPUT)}
+    if len(seen) < 2:
+        return []
+    ladder = remedies.wider_limits(problem, {name: pressed[name][1] for name in seen})
+    evidence = ", and ".join(each.evidence for each in seen.values())
+    return [Suspect(next(iter(seen.values())).cause, evidence, [ladder], is_last_resort=True)]
 
 
 def _tube(problem: Problem, filled: list[Suspect], pressed: list[str]) -> Suspect:
@@ -104,7 +128,8 @@ def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool
         counts.update({use.name for use in near})
         for use in near:
             sides = pressed[use.name][1] if use.name in pressed else set()
-            pressed[use.name] = hindrance.hindrance_of(problem, use, uses), sides | {use.is_upper}
+            seen = hindrance.hindrance_of(problem, use, uses, move.target)
+            pressed[use.name] = seen, sides | {use.is_upper}
     # To stop at a limit that the target lies beyond is what was asked for.
     wanted = move.yardstick.limits_against(move.target)
     return {

@@ -30,7 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "samples a run (default: 1000, or 300 for equations, or a longer schedule's cycle)",
     )
     common.add_seed(parser)
-    parser.add_argument("--learn", action="store_true", help="learn during each run, and check that ranges hold the truth")
+    parser.add_argument(
+        "--learn",
+        action="store_true",
+        help="learn during each run, and check that ranges hold the truth",
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     common.add_workers(parser)
 

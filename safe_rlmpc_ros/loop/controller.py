@@ -290,6 +290,9 @@ class Controller:
             is_asked = self._follows and self.planning_time is not None
             self._follows = is_asked and monitor.explains(measured)
             return False
+        if self.planning_time is not None:
+            # A transition that is hard to explain is left undecided, and delays no command.
+            monitor.predictor.time_limit = self.planning_time
         fitted, was_discarding = monitor.fits, monitor.response.is_discarding
         breach = monitor.add(measured, previous.decision.noise, time, self.sensing.measured)
         if was_discarding and not monitor.response.is_discarding:

@@ -36,12 +36,13 @@ class Idling:
         self.last_seen: Array | None = None
         self._sent: Array | None = None
         self._warning = problem.derived(idle_warning)
+        self._was_moved = False
 
     @property
     def warnings(self) -> list[str]:
-        """The `idle_warning`, while the default is in force or if the first plan starts from it."""
-        matters = self._problem.memory > 0 or (self.is_idle and self.last_seen is not None)
-        return [self._warning] if self._warning and matters else []
+        """The `idle_warning`, while the default is in force, or if it has spoilt a start."""
+        is_in_force = self.is_idle and self.last_seen is not None
+        return [self._warning] if self._warning and (is_in_force or self._was_moved) else []
 
     def command(self, unknowns: Array | None) -> Array | None:
         """Return the idle command, shape (m,), or `None` if a plant to be held was never seen."""
@@ -67,7 +68,12 @@ class Idling:
         """
         problem, sent = self._problem, self._sent
         self.is_idle, self._sent = False, None
-        if self._holding is None or not problem.memory:
+        if not problem.memory:
+            return problem.idle_queue
+        if self._holding is None:
+            if self._warning and not self._was_moved:
+                default = problem.safety.idle_command
+                self._was_moved = holding_of(problem).is_moved_by(default, state)
             return problem.idle_queue
         holding = self._holding.rest(state, unknowns)[1]
         if sent is not None and self._may_have_obeyed(sent, holding, commands):
@@ -90,8 +96,7 @@ def idle_warning(problem: Problem) -> str | None:
     if problem.safety.is_idle_given:
         return None
     holding, command = holding_of(problem), problem.safety.idle_command
-    places = _named_places(problem) + _other_places(problem)
-    if not any(holding.is_moved_by(command, place) for place in places):
+    if not any(holding.is_moved_by(command, place) for place in _likely_places(problem)):
         return None
     numbers = ", ".join(f"{value:g}" for value in command)
     default = "the input nearest to zero" if command.any() else "zero"
@@ -103,29 +108,11 @@ def idle_warning(problem: Problem) -> str | None:
     )
 
 
-def is_idle_pressing(problem: Problem) -> bool:
-    """Say whether an `idle_warning` concerns the file's own move, or the start of every plan.
-
-    Otherwise it is only about places that the file does not name.
-    """
-    holding, command = holding_of(problem), problem.safety.idle_command
-    is_moved = any(holding.is_moved_by(command, place) for place in _named_places(problem))
-    return is_moved or problem.memory > 0
-
-
-def _named_places(problem: Problem) -> list[Array]:
-    """Return the file's target, and its start if the plant can rest there."""
-    target = problem.system.operating_point[: len(problem.states)]
-    start = problem.simulation.initial_state
-    if start is None:
-        return [target]
-    unrest = np.abs(holding_of(problem).rest(start)[0] - start) / problem.system.scale[: len(start)]
-    return [target, start] if unrest.max() <= SLACK else [target]
-
-
-def _other_places(problem: Problem) -> list[Array]:
-    """Return states on all sides of the target, since a robot may be switched on anywhere."""
+def _likely_places(problem: Problem) -> list[Array]:
+    """Return the start, the target, and states on all sides of it. A robot may start anywhere."""
     n, system, limits = len(problem.states), problem.system, problem.limits
     target = system.operating_point[:n]
     moves = np.random.default_rng(0).uniform(-0.5, 0.5, (2, n)) * system.scale[:n]
-    return list(np.clip(target + np.vstack([moves, -moves]), limits.state_min, limits.state_max))
+    around = np.clip(target + np.vstack([moves, -moves]), limits.state_min, limits.state_max)
+    start = problem.simulation.initial_state
+    return [target, *around] if start is None else [start, target, *around]

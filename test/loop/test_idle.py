@@ -8,7 +8,6 @@ from plants import example
 
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
-from safe_rlmpc_ros.loop.idling import is_idle_pressing
 
 HOLD = "safety.idle_command=hold"
 SATURATING = (
@@ -178,8 +177,9 @@ def test_repeated_stops_do_not_let_the_input_weight_pull_a_joint_away(model):
         assert np.abs(drive(agent, servo, 15) - 1.2).max() < 0.01
 
 
-def test_the_warning_is_pressing_only_where_the_file_rests_or_plans_from_zero():
-    at_zero = ("cost.state_target=[0]", "constraints.input_rate=null")
-    assert is_idle_pressing(example("position_joint", *at_zero))
-    assert is_idle_pressing(example("position_joint", at_zero[0], "simulation=null"))
-    assert not is_idle_pressing(example("position_joint", *at_zero, "simulation=null"))
+def test_the_warning_stands_once_zero_has_spoilt_the_start():
+    for start, is_warned in ((0.8, True), (0.0, False)):
+        problem = example("position_joint")
+        agent = SafeAgent(problem)
+        drive(agent, Servo(problem, start), 40)
+        assert any("idle_command: hold" in fault for fault in agent.faults) == is_warned

@@ -129,7 +129,8 @@ def test_a_late_driver_gets_no_jump_and_a_killed_move_ends_where_it_got_to(rig):
 
 
 def test_the_controller_warns_if_zero_would_move_the_joint(rig):
-    rig.load(problem=JOINT, lockstep=False)
+    rig.load(SETTINGS[1], problem=JOINT, lockstep=False)
+    Servo(rig, 0.8).connect()
     rig.start("controller")
     rig.wait(rig.says("controller", "safety.idle_command: hold"))
     assert "safety.idle_command: hold" in rig.children["controller"].output

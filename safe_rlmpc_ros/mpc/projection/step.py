@@ -31,6 +31,10 @@ class ProjectionStep:
             ],
         )
         self._settled: ProjectionMpc | None = None
+        # cvxpy compiles a program at its first solve, which must not fall into a sample.
+        self._aim.value = np.zeros(2)
+        self._drift.value = 0.0
+        self._program.solve(solver=cp.CLARABEL)
 
     def improve(
         self, mpc: ProjectionMpc, batch: Batch, evidence: Evidence

@@ -77,12 +77,18 @@ def riccati_gains(transitions: Array, weights: Array, idle: int = 0) -> Array:
     return -gains
 
 
-def resting_near(dynamics: Dynamics, z: Array, p: Array) -> tuple[Array, bool]:
+def resting_near(
+    dynamics: Dynamics, z: Array, p: Array, is_anywhere: bool = False
+) -> tuple[Array, bool]:
     """Return a z within the bounds near the given one, and whether it is a steady state.
 
-    The states count for far more than the input that it takes to hold them.
+    The states count for far more than the input that it takes to hold them. If `is_anywhere`,
+    only the input's bounds apply, and the equations need no slope there.
     """
     upper, lower = dynamics.bounds[:, : dynamics.nz]
+    if is_anywhere:
+        is_state = np.arange(dynamics.nz) < dynamics.n
+        upper, lower = np.where(is_state, np.inf, upper), np.where(is_state, -np.inf, lower)
     ease = np.where(np.arange(dynamics.nz) < dynamics.n, 1.0, 30.0)
     z = np.clip(z, lower, upper)
     if dynamics.standstill is not None:
@@ -91,10 +97,11 @@ def resting_near(dynamics: Dynamics, z: Array, p: Array) -> tuple[Array, bool]:
     for _ in range(NEWTON_STEPS):
         y, slope = dynamics.tangent(dynamics.arguments(z, p))
         drift = dynamics.drift(z, y)
-        if not (np.isfinite(slope).all() and np.isfinite(drift).all()):
-            break
-        if np.abs(drift).max() < 1e-9:
+        is_smooth = np.isfinite(slope).all() and np.isfinite(drift).all()
+        if np.abs(drift).max() < 1e-9 and (is_smooth or is_anywhere):
             return z, True
+        if not is_smooth:
+            break
         rows = dynamics.transition(slope) - np.eye(dynamics.nx, dynamics.nz)
         move = -ease * np.linalg.lstsq(rows * ease, drift, rcond=1e-9)[0]
         # What is on a bound and would cross it stays, and the rest makes up for that.

@@ -13,9 +13,12 @@ from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.detour import Detours
 from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted, stopped
-from safe_rlmpc_ros.mpc.nonlinear.search import STALLING, PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.recovery import EquationRecovery
+from safe_rlmpc_ros.mpc.nonlinear.search import STALLING, PlanSearch, Verified
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
+from safe_rlmpc_ros.mpc.recovery.law import is_outside
+from safe_rlmpc_ros.mpc.scaling import Line
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
@@ -33,7 +36,7 @@ class NonlinearDecision(Decision):
         course: The plan in scales, with this sample as its first stage.
         tube: What it was verified with `age` samples ago, or `None` in recovery.
         search: How this sample's search ended.
-        refuge: In recovery, the steady state that it heads for.
+        braking: In recovery, the plan that only brakes and keeps the limits.
     """
 
     state: Array
@@ -41,7 +44,7 @@ class NonlinearDecision(Decision):
     tube: Tube | None
     age: int
     search: PlanSearch
-    refuge: Array | None = None
+    braking: Plan | None = None
 
 
 class NonlinearPolicy:
@@ -65,12 +68,15 @@ class NonlinearPolicy:
         is_repeat = last is not None and last.state is state
         course = last.course if last is not None and is_repeat else self._course(search, last)
         start = course.followed(self._dynamics, search.x, search.p)
-        if last is None or last.tube is None:
-            return self._regained(state, search, start, last, objective)
-        if found := (is_repeat and search.verified(course)) or search.improved(start, objective):
+        if last is not None and last.braking is not None:
+            braking = last.braking if is_repeat else last.braking.shifted()
+            return self._recovering(state, search, start, braking, objective)
+        if last is None:
+            return self._regained(state, search, start, COLD_ROUNDS, objective)
+        if found := (is_repeat and search.verified(course)) or _improved(search, start, objective):
             return self._decision("optimal", state, search, found.plan, found.tube)
         if is_repeat or not _still_holds(last, search):
-            return self._regained(state, search, start, last, None)
+            return self._regained(state, search, start, WARM_ROUNDS, None)
         if last.age and not search.is_late:
             # What a failed plan's tube took must not mislead one search after another.
             search.verified(start)
@@ -104,10 +110,45 @@ class NonlinearPolicy:
         state: Array,
         search: PlanSearch,
         start: Plan,
-        last: NonlinearDecision | None,
+        rounds: int,
         objective: Objective | None,
     ) -> Decision:
-        """Decide with no guarantee to fall back on: first find one, then serve any `objective`."""
+        """Decide with no guarantee to fall back on: find one, or else begin to recover."""
+        if not is_outside(self.mpc.problem, state):
+            decision = self._guaranteed(state, search, start, search.x, rounds, objective)
+            if decision is not None:
+                return decision
+        recovery = EquationRecovery(search, start, [start, self._holding(search)])
+        return self._recovery(state, search, recovery)
+
+    def _recovering(
+        self, state: Array, search: PlanSearch, start: Plan, braking: Plan, objective: Objective
+    ) -> Decision:
+        """Go on recovering, unless a guarantee can be found from the way that the plant brakes.
+
+        Braking comes first, so that a search that fails cannot use up its time.
+        """
+        recovery = EquationRecovery(search, start, [braking])
+        if recovery.braking is None:
+            recovery = EquationRecovery(search, start, [start, self._holding(search)])
+        if recovery.braking is not None and not recovery.is_outside:
+            seed = recovery.shortened(recovery.braking)
+            end = recovery.braking.points[-1]
+            decision = self._guaranteed(state, search, seed, end, WARM_ROUNDS, objective)
+            if decision is not None:
+                return decision
+        return self._recovery(state, search, recovery)
+
+    def _guaranteed(
+        self,
+        state: Array,
+        search: PlanSearch,
+        start: Plan,
+        place: Array,
+        rounds: int,
+        objective: Objective | None,
+    ) -> Decision | None:
+        """First find a verified plan that rests near `place`, then serve any `objective`."""
         mode, found = "backup", search.verified(start)
         if found is None and search.idle:
             fixed = int(search.situation.is_committed)
@@ -116,12 +157,12 @@ class NonlinearPolicy:
         if found is None:
             if not (search.has_bounded_tube or search.is_late):
                 search.fineness = len(STALLING)
-            refuge = self._refuge(search) if last is None or last.refuge is None else last.refuge
-            rounds = COLD_ROUNDS if last is None else WARM_ROUNDS
-            if (found := search.settled(start, Objective(self._dynamics, refuge), rounds)) is None:
-                return self._recovery(state, search, start, refuge)
+            resting = Objective(self._dynamics, self._steady_near(place, search.p))
+            found = search.settled(start, resting, rounds)
+            if found is None:
+                return None
             mode, objective = "optimal", None if search.is_late else objective
-        if objective is not None and (better := search.improved(found.plan, objective)):
+        if objective is not None and (better := _improved(search, found.plan, objective)):
             mode, found = "optimal", better
         return self._decision(mode, state, search, found.plan, found.tube)
 
@@ -146,28 +187,42 @@ class NonlinearPolicy:
                 search.back_offs = shifted(search.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
         return search
 
-    def _refuge(self, search: PlanSearch) -> Array:
-        """Return the steady state nearest to the plant, or else one that the design knows."""
-        dynamics, points = self._dynamics, self.mpc.design.points
-        known = points[np.abs(points[:, : dynamics.nx] - search.x).sum(axis=1).argmin()]
-        guess = np.concatenate([search.x[: dynamics.n], known[dynamics.n :]])
-        point, is_steady = resting_near(dynamics, guess, search.p)
+    def _steady_near(self, place: Array, p: Array, is_anywhere: bool = False) -> Array:
+        """Return the steady state nearest to an x or a z, or else one that the design knows."""
+        dynamics, known = self._dynamics, self.mpc.design.points[self._nearest_known(place)]
+        guess = np.concatenate([place[: dynamics.n], known[dynamics.n :]])
+        point, is_steady = resting_near(dynamics, guess, p, is_anywhere)
         return point if is_steady else known
 
+    def _nearest_known(self, place: Array) -> int:
+        """Return which of the design's steady states is nearest to an x or a z."""
+        nx = self._dynamics.nx
+        return int(np.abs(self.mpc.design.points[:, :nx] - place[:nx]).sum(axis=1).argmin())
+
     def _holding(self, search: PlanSearch) -> Plan:
-        dynamics, design, point = self._dynamics, self.mpc.design, self._refuge(search)
+        """Return the plan that holds the plant where it is, even if that is beyond a limit.
+
+        Feedback that pulled it back inside would heed no other limit.
+        """
+        dynamics, design = self._dynamics, self.mpc.design
+        is_anywhere = is_outside(dynamics.problem, search.x * dynamics.scale[: dynamics.nx])
+        point = self._steady_near(search.x, search.p, is_anywhere)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             gain = search.verifier.gains(point[None], design.weights, search.idle)[0]
             if np.isfinite(gain).all():
                 return Plan.holding(point, gain, dynamics.stages)
-        return Plan.holding(design.points[0], design.gains[0], dynamics.stages)
+        return Plan.holding(point, design.gains[self._nearest_known(point)], dynamics.stages)
 
-    def _recovery(self, state: Array, search: PlanSearch, start: Plan, refuge: Array) -> Decision:
-        course = search.latest or start
-        if not np.abs(course.points - refuge).max() < 1e3:
-            course = self._holding(search)
+    def _recovery(self, state: Array, search: PlanSearch, recovery: EquationRecovery) -> Decision:
+        if recovery.braking is None:
+            # The equations say nothing here, so the plant gets what would hold it nearby.
+            holding = self._holding(search)
+            course = braking = Plan(holding.points, np.zeros(holding.gains.shape))
+        else:
+            course = recovery.course()
+            braking = recovery.braking_plan()
         decision = self._decision("recovery", state, search, course, None)
-        decision.refuge = refuge
+        decision.braking = braking
         return decision
 
     def _decision(
@@ -198,6 +253,25 @@ class NonlinearPolicy:
             age=age,
             search=search,
         )
+
+
+def _improved(search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
+    """Return a verified plan that serves `objective` better, as `safety.filter` asks."""
+    dynamics, desired = objective.dynamics, search.situation.desired
+    if desired is None:
+        return search.improved(plan, objective)
+    line = Line.of(dynamics.problem, search.x * dynamics.scale[: dynamics.nx], desired)
+    if line is None:
+        return search.improved(plan, objective)
+    first = int(search.situation.is_committed)
+
+    def nearest(command: Array) -> tuple[Array, Verified] | None:
+        found = search.improved(plan, replace(objective, desired=command / line.unit))
+        if found is None:
+            return None
+        return found.plan.points[first, dynamics.nx :] * line.unit, found
+
+    return line.furthest(nearest)
 
 
 def _still_holds(last: NonlinearDecision, search: PlanSearch) -> bool:

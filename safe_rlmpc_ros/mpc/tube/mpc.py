@@ -21,7 +21,7 @@ from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
 from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
 from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation, cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.tube.recovery import Recovery
+from safe_rlmpc_ros.mpc.tube.recovery import LinearRecovery
 from safe_rlmpc_ros.mpc.tube.reference import with_room
 from safe_rlmpc_ros.mpc.tube.regions import Regions
 from safe_rlmpc_ros.problem.schema import Problem
@@ -141,12 +141,12 @@ class TubeMpc:
     def recover(
         self, state: Array, reference: Array | None = None, deadline: float | None = None
     ) -> Array:
-        """Return the soft-constrained MPC's first input towards `reference`, by default θ's."""
+        """Return recovery's input, which heads for `reference` as far as the limits allow.
+
+        By default that is θ's own.
+        """
         reference = self.parameters.reference if reference is None else reference
-        error = state - reference[: self._nx]
-        correction = self.recovery.correction(error, reference, deadline)
-        wanted = reference[self._nx :] - self.feedback.K @ error + correction
-        return self.problem.limits.clip(wanted)
+        return self.recovery.command(state, reference, deadline, is_goal=True)
 
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in `state` with `action` as its first input."""
@@ -166,9 +166,9 @@ class TubeMpc:
         return self.tube.trajectory(solution.state, reference, solution.y)
 
     @cached_property
-    def recovery(self) -> Recovery:
-        """The soft-constrained program behind `recover`."""
-        return Recovery(self.tube, self.options)
+    def recovery(self) -> LinearRecovery:
+        """What acts in a state that has no plan."""
+        return LinearRecovery(self.tube.tightening, self.options)
 
     @cached_property
     def program(self) -> LeastNormQp:

@@ -13,8 +13,10 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
+from safe_rlmpc_ros.mpc.recovery.law import is_outside
+from safe_rlmpc_ros.mpc.scaling import Line
 from safe_rlmpc_ros.mpc.tube.governor import ReferenceGovernor, within
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.reference import with_room
@@ -25,9 +27,8 @@ from safe_rlmpc_ros.sets.noise import EXTRAPOLATION, noise_rules
 
 # Samples at rest in a place before θ's W is trusted there.
 DWELL = 20
-# How far a goal may lead the plan, and lead a recovery, in scales. More would only cost digits in
-# the one case, and outweigh the soft limits in the other.
-LEAD, RECOVERY_LEAD = 30.0, 1.0
+# How far a goal may lead the plan, in scales. More would only cost digits.
+LEAD = 30.0
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -87,6 +88,8 @@ class TubePolicy:
             goal = moving.goal(state, situation, reference)
         rest = self._rest(state, goal, situation, None if has_task else last)
         has_backup = last is not None and last.plan is not None
+        if last is not None and not has_backup and is_outside(self._problem, state):
+            return self._recovery(state, goal, situation)
         # With no plan to fall back on, recovery must have time left.
         deadline = situation.deadline if has_backup else _halfway(situation.deadline)
 
@@ -224,18 +227,16 @@ class TubePolicy:
         return last.plan.reference
 
     def _recovery(self, state: Array, goal: Array, situation: Situation) -> TubeDecision:
-        tube = self._moving
-        lead = tube.nearest(state)
-        try:
-            lead = tube.step(tube.tracker.references.nearest(lead, lead), goal, RECOVERY_LEAD)
-        except ParameterError:
-            lead = goal
-        action = tube.tracker.mpc.recover(state, lead, situation.deadline)
-        rest = Rest.begun(state, goal, situation.revision)
+        tracker, nearest = self._moving.tracker, self._moving.nearest(state)
+        action = tracker.mpc.recovery.command(state, nearest, situation.deadline, situation.desired)
         return TubeDecision(
-            *("recovery", action, None, tube.tracker.noise, False),
-            tracker=tube.tracker,
-            rest=rest,
+            mode="recovery",
+            action=action,
+            plan=None,
+            noise=tracker.noise,
+            is_validated=False,
+            tracker=tracker,
+            rest=Rest.begun(state, goal, situation.revision),
         )
 
 
@@ -251,8 +252,7 @@ def _for_task(
     """Return one tube's decision for a desired command or a trajectory."""
     scale, mode = tracker.problem.system.scale, "optimal"
     if situation.desired is not None:
-        desired = within(situation.desired, goal[len(state) :], LEAD * scale[len(state) :])
-        plan = tracker.solve_near(state, goal, desired, _halfway(deadline))
+        plan = _filtered(tracker, state, goal, situation.desired, _halfway(deadline))
     else:
         assert situation.preview is not None
         n = situation.preview.shape[1]
@@ -267,6 +267,23 @@ def _for_task(
     return TubeDecision(
         mode, plan.action, plan, tracker.noise, continues=False, tracker=tracker, rest=rest
     )
+
+
+def _filtered(
+    tracker: TrackingMpc, state: Array, goal: Array, desired: Array, deadline: float | None
+) -> Solution:
+    """Return the plan that starts with `desired`, or else as `safety.filter` asks."""
+    problem = tracker.problem
+    line = Line.of(problem, state, desired)
+    if line is None:
+        near = within(desired, goal[len(state) :], LEAD * problem.system.scale[len(state) :])
+        return tracker.solve_near(state, goal, near, deadline)
+
+    def nearest(command: Array) -> tuple[Array, Solution] | None:
+        plan = tracker.solve_near(state, goal, command, deadline)
+        return (plan.action, plan) if plan.feasible else None
+
+    return line.furthest(nearest) or no_plan(problem, state)
 
 
 def _planned(

@@ -1,38 +1,86 @@
-"""The soft-constrained MPC that steers a state back into the feasible set. It promises nothing."""
+"""Recovery for a linear model, with a tube's feedback and back-offs."""
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
-from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
-
-# Holding a saturated, unstable plant for long makes the condensed problem ill conditioned.
-MAX_HORIZON = 30
-SOFTNESS = 1e-2
+from safe_rlmpc_ros.mpc.recovery.forecast import Forecast, Forecaster, Slopes
+from safe_rlmpc_ros.mpc.recovery.law import Recovery
+from safe_rlmpc_ros.mpc.scaling import Line
+from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 
 
-class Recovery:
-    """Inputs and rates keep hard limits. The tightened state limits share one slack a step."""
+class LinearRecovery:
+    """Commands for states of shape (nx,), in the signals' own units."""
 
-    def __init__(self, rows: CondensedRows, options: SolverOptions) -> None:
-        system, self._rows = rows.system, rows
-        horizon, limits = min(rows.horizon, MAX_HORIZON), len(system.limits.names)
-        # One more step than inputs, so that the last input has a state to answer for.
-        self._count = (horizon + 1) * limits
-        G = rows.G.take(np.arange(self._count))[:, : horizon * system.nu]
-        is_hard = np.tile(~system.limits.C[:, : system.measured].any(axis=1), horizon + 1)
-        is_hard[-limits:] = False
-        slack = np.kron(np.eye(horizon + 1), np.ones((limits, 1))) * ~is_hard[:, None]
-        slack *= SOFTNESS * np.linalg.norm(G[~is_hard], axis=1).max() or 1.0
-        self._back_offs = rows.tightening.at(horizon + 1) * ~is_hard.reshape(-1, 1, limits)
-        self.program = LeastNormQp(np.block([[G, -slack], [G, slack]]), options)
+    def __init__(self, tightening: Tightening, options: SolverOptions) -> None:
+        self._problem, self._options = tightening.problem, options
+        self._forecaster = LinearForecaster(tightening)
 
-    def correction(self, error: Array, reference: Array, deadline: float | None) -> Array:
-        """Return v_0 for the state x_r + error, or zero if the solver fails."""
-        rows, nu = self._rows, self._rows.system.nu
-        lower, upper = rows.row_bounds(rows.tightening.room(reference) - self._back_offs)
-        free, unbounded = rows.E[: self._count] @ error, np.full(self._count, -np.inf)
-        excess = np.concatenate([free - upper, unbounded, unbounded, lower - free])
-        optimum = self.program.solve(excess, deadline)
-        return np.zeros(nu) if optimum is None else rows.R @ optimum.y[:nu]
+    def command(
+        self,
+        state: Array,
+        steady: Array,
+        deadline: float | None,
+        desired: Array | None = None,
+        is_goal: bool = False,
+    ) -> Array:
+        """Return the command, shape (nu,).
+
+        Args:
+            state: x.
+            steady: The (x, u) in which the feedback alone stops the plant, if no solver helps.
+            deadline: A reading of `time.perf_counter` after which no solver runs, or `None`.
+            desired: A command to filter.
+            is_goal: Whether to head for `steady` too, as far as the limits allow.
+        """
+        system, forecaster = self._problem.system, self._forecaster
+        scale, unit = system.scale, system.scale[len(state) :]
+        recovery = Recovery(forecaster, self._options, deadline)
+        with np.errstate(all="ignore"):
+            guess = forecaster.towards(state / scale[: len(state)], steady / scale)
+            braking = recovery.braking([guess])
+            if braking is None:
+                # The plant runs away so fast that its path overflows.
+                return system.clip(state, guess[0, len(state) :] * unit)
+            if desired is None:
+                plan = recovery.returning(braking, steady / scale if is_goal else None)
+            else:
+                line = Line.of(self._problem, state, desired)
+                plan = recovery.filtered(braking, desired / unit, line)
+        return system.clip(state, plan.inputs[0] * unit)
+
+
+class LinearForecaster(Forecaster):
+    """Its slopes and back-offs are the same along any plan, so they are found once."""
+
+    is_linear = True
+
+    def __init__(self, tightening: Tightening) -> None:
+        super().__init__(tightening.problem)
+        system, nx, stages = self.system, self.nx, self.stages
+        self._transition = system.model.matrix * system.scale / system.scale[:nx, None]
+        self._offset = system.model.offset / system.scale[:nx]
+        gain = -tightening.feedback.K * system.scale[:nx] / system.scale[nx:, None]
+        gains = np.tile(gain, (stages, 1, 1))
+        responses = self.responses(np.tile(self._transition, (stages, 1, 1)), gains)
+        self._slopes = Slopes(gains, responses, self.rows @ responses)
+        self._back_offs = tightening.at(stages) / system.limit_scale
+        # A plan's last stage stands for all later time.
+        self._back_offs[-1] = (tightening.width + tightening.clearance) / system.limit_scale
+
+    def advance(self, z: Array) -> Array:
+        """Return the next x."""
+        return self._transition.dot(z) + self._offset
+
+    def slopes(self, plan: Forecast) -> Slopes:
+        """Return the model's own."""
+        return self._slopes
+
+    def back_offs(self, plan: Forecast) -> Array:
+        """Return the tube's."""
+        return self._back_offs
+
+    def towards(self, x: Array, steady: Array) -> Array:
+        """Return the path from x under the feedback alone, towards a steady z."""
+        return self.followed(x, np.tile(steady, (self.stages, 1)), self._slopes.gains)

@@ -46,7 +46,7 @@ class TrackingMpc:
     def prepare(self) -> None:
         """Set every solver up now, so that no sample has to."""
         self.mpc.prepare()
-        self.mpc.recovery.program.prepare()
+        _ = self.mpc.recovery
         self._programs.prepare()
         self.references.prepare()
         if self.problem.signals.trajectory:

@@ -1,0 +1,176 @@
+"""One step of recovery's search: a cost to lower, under ceilings that no plan may pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.once import solve_once
+from safe_rlmpc_ros.mpc.recovery.forecast import (
+    OPEN,
+    Forecast,
+    Forecaster,
+    spread_stages,
+    unrest_of,
+)
+
+# Beside a state's distance from where the plan rests: that of an input, and not resting at all.
+INPUT_WEIGHT, UNREST_WEIGHT = 1e-3, 1e3
+# Beside all that: an excess that is to be lowered, and the miss of a desired command.
+EXCESS_WEIGHT, DESIRED_WEIGHT = 1e3, 1e6
+# An excess is judged by its greatest value in each of so many blocks of stages.
+BLOCKS = 12
+# An excess counts as no larger than this, in scales, which spares the program's digits.
+FARTHEST = 10.0
+# By how much a program may pass a ceiling, which leaves it an interior, and its answer that.
+EASE, TOLERANCE = 1e-7, 1e-6
+# Programs for equations are only first-order, so they may pass a ceiling by this much for each two
+# stages that it lies ahead, and by a quarter of the room above it, up to the second figure.
+CURVATURE_TOLERANCE, ROOMY_TOLERANCE = 1e-3, 0.02
+# By what share a plan may pass the ceiling on its unrest.
+UNREST_TOLERANCE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Ceilings:
+    """What a plan must not pass.
+
+    Attributes:
+        excess: On each side's excess, shape (stages, 2, limits).
+        unrest: On the size of each entry of `Forecast.unrest`.
+    """
+
+    excess: Array
+    unrest: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """To be calm, and far more to lower some sides' excess or to give a desired command.
+
+    Attributes:
+        forecaster: The model.
+        ceilings: No plan may pass these.
+        fixed: How many of the first inputs stay as they are.
+        anchor: The z to stay near. By default it is the plan's own last, so that the plant
+            comes to rest wherever that is quickest.
+        levels: To what each side's excess is to be lowered, shape (stages, 2, limits). It is
+            `OPEN` for a side that does not count.
+        desired: The first free input to keep near to, shape (m,).
+    """
+
+    forecaster: Forecaster
+    ceilings: Ceilings
+    fixed: int
+    anchor: Array | None = None
+    levels: Array | None = None
+    desired: Array | None = None
+
+    def admits(self, plan: Forecast) -> bool:
+        """Say whether `plan` stays under the ceilings."""
+        overshoot = plan.excess - self.ceilings.excess
+        if not self.forecaster.is_linear:
+            overshoot -= CURVATURE_TOLERANCE * np.arange(len(overshoot))[:, None, None] / 2
+            overshoot -= np.clip(-self.ceilings.excess / 4, 0.0, ROOMY_TOLERANCE)
+        is_calm = (np.abs(plan.unrest) <= (1 + UNREST_TOLERANCE) * self.ceilings.unrest).all()
+        return bool(is_calm and overshoot.max() <= 2 * TOLERANCE * _size(plan))
+
+    def cost(self, plan: Forecast) -> float:
+        """Return what is to be lowered."""
+        misses = self._terms(plan.points[..., None], self.anchor, self.desired)
+        total = float(np.vdot(misses, misses))
+        if self.levels is not None:
+            peaks = np.maximum.reduceat(plan.excess - self.levels, self._block_edges[:-1])
+            total += float(np.square(self._block_roots[:, None, None] * peaks.clip(0.0)).sum())
+        return total
+
+    def step(self, plan: Forecast, options: SolverOptions, deadline: float | None) -> Array | None:
+        """Return the best change of the variables to first order, or `None` if none is found.
+
+        With L L' the cost's Hessian, v = v_free + L'^-1 y, and the program is for the least |y|.
+        """
+        first = self.fixed * self.forecaster.m
+        slopes = self._terms(plan.slopes.points[..., first:], self._no_anchor, self._no_command)
+        misses = self._terms(plan.points[..., None], self.anchor, self.desired)[:, 0]
+        factor = np.linalg.qr(slopes, mode="r")
+        if not (np.isfinite(factor).all() and factor.diagonal().all()):
+            return None
+        whiten = solve_triangular(factor, np.eye(len(factor)), check_finite=False)
+        free = -whiten.dot(misses.dot(slopes).dot(whiten))
+        rows, slacks, excess = self._rows(plan)
+        moved = rows[:, first:].dot(free)
+        excess += np.array([moved, -moved])
+        if excess.max() > 0.0:
+            G = np.hstack([rows[:, first:].dot(whiten), slacks])
+            y = solve_once(G, excess, options, TOLERANCE * _size(plan), deadline)
+            if y is None:
+                return None
+            free += whiten.dot(y[: len(free)])
+        return np.append(np.zeros(first), free)
+
+    def _terms(self, path: Array, anchor: Array | None, desired: Array | None) -> Array:
+        """Return what is squared in the cost, for a path of shape (stages, nz, columns)."""
+        forecaster = self.forecaster
+        apart = path - (path[-1] if anchor is None else anchor[:, None])
+        apart[:, forecaster.system.measured :] *= INPUT_WEIGHT**0.5
+        unrest = UNREST_WEIGHT**0.5 * unrest_of(path, forecaster.nx)
+        terms = [apart.reshape(-1, path.shape[2]), unrest]
+        if desired is not None:
+            miss = path[self.fixed, forecaster.nx :] - desired[:, None]
+            terms.append(DESIRED_WEIGHT**0.5 * miss)
+        return np.concatenate(terms)
+
+    def _rows(self, plan: Forecast) -> tuple[Array, Array, Array]:
+        """Return the program's rows in v and in the slacks, and their excess, shape (2, rows)."""
+        overshoot = (plan.excess - self.ceilings.excess).swapaxes(0, 1).reshape(2, -1) - EASE
+        limits = plan.slopes.limits.reshape(overshoot.shape[1], -1)
+        matters = (overshoot.max(axis=0) > -OPEN / 4) & limits.any(axis=1)
+        rows = [limits[matters]]
+        excess = [overshoot[:, matters]]
+        if self.ceilings.unrest.max() < OPEN:
+            rows.append(unrest_of(plan.slopes.points, self.forecaster.nx))
+            excess.append(np.array([plan.unrest, -plan.unrest]) - self.ceilings.unrest)
+        count = sum(map(len, rows))
+        if self.levels is None:
+            return np.vstack(rows), np.zeros((count, 0)), np.hstack(excess)
+        # Each side that is to be lowered has a slack for each block: its greatest excess there.
+        sides, limit = np.nonzero(self.levels[0] < OPEN)
+        for side, row in zip(sides, limit, strict=True):
+            above = plan.excess[:, side, row] - self.levels[:, side, row]
+            above -= max(above.min() - FARTHEST, 0.0)
+            rows.append((1 - 2 * side) * plan.slopes.limits[:, row])
+            excess.append(np.array([above, np.full(len(above), -OPEN)]))
+        slacks = np.kron(np.eye(len(sides)), self._slack_columns)
+        return np.vstack(rows), np.pad(slacks, ((count, 0), (0, 0))), np.hstack(excess)
+
+    @cached_property
+    def _block_edges(self) -> Array:
+        """The first stage of each block, and then the number of stages."""
+        return spread_stages(self.forecaster.stages + 1, BLOCKS + 1)
+
+    @cached_property
+    def _block_roots(self) -> Array:
+        """The root of the weight on each block's greatest excess."""
+        return np.sqrt(EXCESS_WEIGHT * np.diff(self._block_edges))
+
+    @property
+    def _slack_columns(self) -> Array:
+        return np.repeat(np.diag(-1 / self._block_roots), np.diff(self._block_edges), axis=0)
+
+    @property
+    def _no_anchor(self) -> Array | None:
+        return None if self.anchor is None else np.zeros(len(self.anchor))
+
+    @property
+    def _no_command(self) -> Array | None:
+        return None if self.desired is None else np.zeros(len(self.desired))
+
+
+def _size(plan: Forecast) -> float:
+    """Return the factor by which rounding grows, for a plant that is very far out."""
+    return max(1.0, 1e-3 * float(plan.excess.max()))

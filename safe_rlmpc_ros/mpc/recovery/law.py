@@ -1,0 +1,277 @@
+"""Recovery: brake, keep every limit that can still be kept, and only then do anything else.
+
+Each step starts from the last one's plan, and may only improve on it. So a solver that fails, or
+time that runs out, leaves a plan that is no worse than braking. Nothing here is a guarantee: the
+back-offs count on feedback that a saturated input cannot give.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster
+from safe_rlmpc_ros.mpc.recovery.goal import CURVATURE_TOLERANCE, TOLERANCE, Ceilings, Goal
+from safe_rlmpc_ros.mpc.scaling import Line
+from safe_rlmpc_ros.problem.schema import Problem
+
+# The model is least to be trusted here, so three cautions come on top of its back-offs. A plan
+# stays MARGIN scales from a limit, and leaves room for braking to go further by RESERVE. And of the
+# room that is left then, one sample gives up only this SHARE, or with the strongest inputs that the
+# unknowns allow, MOST_SHARE.
+MARGIN, RESERVE, SHARE, MOST_SHARE = 0.05, 0.3, 2 / 3, 0.8
+# A limit needs no more than braking while this much of it is left, in scales.
+THREATENED = 2 * CURVATURE_TOLERANCE
+# A limit that braking leaves broken may get worse by this much a sample on the way back, in scales:
+# a balancing robot has to roll away before it can lean towards home.
+LEEWAY = 0.01
+# The `Forecast.unrest` up to which a plan ends at rest, and a step up to which a plant stays.
+AT_REST, STAYING = 0.05, 1e-6
+# For equations: a goal gets so many programs, or until its step is this small, in scales. If none
+# of them helps, these shares of the first step are tried.
+MOST_ROUNDS, SMALL_STEP, SHORTER_STEPS = 4, 0.2, (0.5, 0.15)
+
+
+class Recovery:
+    """One sample's recovery. All is in scales.
+
+    Args:
+        forecaster: The model.
+        options: Of the solver.
+        deadline: A reading of `time.perf_counter`, after which no solver runs, or `None`.
+        fixed: How many of the first inputs have left already, so that every plan starts with them.
+    """
+
+    def __init__(
+        self, forecaster: Forecaster, options: SolverOptions, deadline: float | None, fixed: int = 0
+    ) -> None:
+        self._forecaster, self._options = forecaster, options
+        self._deadline, self._fixed = deadline, fixed
+        # Those of the plan that only brakes serve for all, so that each program is consistent.
+        self._back_offs = np.zeros(0)
+        self._share = min(SHARE, MOST_SHARE / forecaster.gain_ratio)
+
+    def braking(self, guesses: Sequence[Array]) -> Forecast | None:
+        """Return the plan that stops soonest, changed to keep each limit that can still be kept.
+
+        Args:
+            guesses: Paths of the model to start from, each of shape (stages, nz).
+
+        Returns:
+            `None` if the model is not finite along any of them.
+        """
+        plans = [plan for plan in map(self._forecaster.forecast, guesses) if plan is not None]
+        if not plans:
+            return None
+        is_hard = self._forecaster.is_hard
+        ceilings = Ceilings(
+            np.broadcast_to(np.where(is_hard, 0.0, OPEN), plans[0].excess.shape),
+            np.full(self._forecaster.nx, OPEN),
+        )
+        goal = Goal(self._forecaster, ceilings, self._fixed)
+        start = min(plans, key=lambda plan: (not goal.admits(plan), goal.cost(plan)))
+        plan = start if goal.cost(start) < STAYING**2 else self._improved(goal, start) or start
+        self._back_offs = self._forecaster.back_offs(plan)
+        return self._keeping(plan)
+
+    def returning(
+        self,
+        braking: Forecast,
+        anchor: Array | None = None,
+        guesses: Callable[[], Sequence[Array]] = tuple,
+    ) -> Forecast:
+        """Return the plan that gets back within the limits soonest, and gives up no other.
+
+        Args:
+            braking: As `braking` returned it.
+            anchor: A steady z to head for, where the limits leave the choice.
+            guesses: Makes further paths to start from. It is called only if a limit needs it.
+        """
+        ceilings = self._ceilings(braking, is_returning=True)
+        # A plant at rest needs the room of the whole tube, which is the last back-off.
+        levels = -self._back_offs[-1] - np.where(self._forecaster.is_hard, THREATENED, MARGIN)
+        is_short = self._forecaster.is_place & (braking.excess[-1] > levels + CURVATURE_TOLERANCE)
+        is_short |= self._is_broken(braking)
+        if not is_short.any() and anchor is None:
+            return braking
+        goal = Goal(
+            self._forecaster,
+            ceilings,
+            self._fixed,
+            braking.points[-1] if anchor is None else anchor,
+            np.broadcast_to(np.where(is_short, levels, OPEN), braking.excess.shape),
+        )
+        others = [plan for plan in map(self._forecaster.forecast, guesses()) if plan is not None]
+        start = min([braking, *others], key=goal.cost)
+        found = self._improved(goal, start)
+        if found is None or goal.cost(found) > goal.cost(braking):
+            found = None if start is braking else self._improved(goal, braking)
+        return found or braking
+
+    def filtered(self, braking: Forecast, desired: Array, line: Line | None = None) -> Forecast:
+        """Return the plan nearest to a desired command that breaks no limit more than braking.
+
+        Args:
+            braking: As `braking` returned it.
+            desired: Shape (m,).
+            line: With `safety.filter: scale`, the commands to choose from, in the inputs' units.
+        """
+        if (staying := self._staying(braking, desired)) is not None:
+            return staying
+        goal = Goal(self._forecaster, self._ceilings(braking), self._fixed, braking.points[-1])
+        if line is None:
+            return self._nearest(goal, braking, desired)
+        unit = self._forecaster.system.scale[self._forecaster.nx :]
+
+        def nearest(command: Array) -> tuple[Array, Forecast]:
+            plan = self._nearest(goal, braking, command / unit)
+            return plan.inputs[self._fixed] * unit, plan
+
+        return line.furthest(nearest) or braking
+
+    def is_too_late(self, plan: Forecast) -> bool:
+        """Say whether the present state breaks a limit, whatever the command is."""
+        return bool(self._is_broken(plan).any())
+
+    def _keeping(self, plan: Forecast) -> Forecast:
+        """Take each intact limit that `plan` threatens in turn, and try to keep it.
+
+        Limits on the motion, such as a speed or a tilt, come before those on the place, since
+        plain braking keeps them too. Of either kind, the one that is least threatened comes first.
+        """
+        is_broken = self._is_broken(plan)
+        is_place = np.broadcast_to(self._forecaster.is_place, is_broken.shape)
+        is_untried = ~(is_broken | self._forecaster.is_hard)
+        is_lost = np.zeros(is_broken.shape, dtype=bool)
+        while True:
+            threats = self._threats(plan)
+            is_due = is_untried & (threats > -THREATENED)
+            if not is_due.any():
+                break
+            is_motion = (is_due & ~is_place).any()
+            is_chosen = _least(threats, is_due & (is_place != is_motion))
+            is_untried &= ~is_chosen
+            gives_way = is_broken | is_lost | (is_untried & (plan.excess.max(axis=0) > 0.0))
+            trial = self._lowered(plan, is_chosen, gives_way | (is_place & is_motion))
+            if trial.excess[:, is_chosen].max() <= 0.0:
+                plan = trial
+            else:
+                is_lost |= is_chosen
+        return self._lowered(plan, is_lost, np.zeros_like(is_lost)) if is_lost.any() else plan
+
+    def _threats(self, plan: Forecast) -> Array:
+        """Return how far each side may be passed if the model errs, shape (2, limits)."""
+        reserve = _reserve(plan) * self._forecaster.is_place
+        return (plan.excess + self._back_offs).max(axis=0) + reserve
+
+    def _lowered(self, plan: Forecast, is_chosen: Array, gives_way: Array) -> Forecast:
+        """Return a plan with room at the chosen sides, at the cost only of those that give way."""
+        ceilings = self._ceilings(plan, is_urgent=True)
+        ceilings = replace(ceilings, excess=np.where(gives_way, OPEN, ceilings.excess))
+        room = MARGIN + self._back_offs + _reserve(plan) * self._forecaster.is_place
+        goal = Goal(
+            self._forecaster, ceilings, self._fixed, levels=np.where(is_chosen, -room, OPEN)
+        )
+        return self._improved(goal, plan) or plan
+
+    def _ceilings(
+        self, plan: Forecast, is_returning: bool = False, is_urgent: bool = False
+    ) -> Ceilings:
+        """Return the ceilings under which a plan is as safe as `plan`.
+
+        Args:
+            plan: It stays under them itself.
+            is_returning: Whether only the peak counts of a limit that `plan` leaves broken.
+            is_urgent: Whether a limit is at stake, so that inputs and motion need no reserve.
+        """
+        is_hard = self._forecaster.is_hard
+        stays_broken = (plan.excess[-1] > 0.0) & ~is_hard
+        back_offs = self._back_offs * ~(stays_broken | (is_hard & is_urgent))
+        excess = plan.excess + back_offs
+        peak = excess.max(axis=0)
+        level = -MARGIN - _reserve(plan) * (self._forecaster.is_place | (not is_urgent))
+        allowed = np.where(is_hard, 0.0, np.minimum(level, peak + self._share * (level - peak)))
+        if is_returning:
+            allowed = np.where(stays_broken, peak + LEEWAY, allowed)
+        unrest = np.maximum(np.abs(plan.unrest), AT_REST)
+        return Ceilings(np.maximum(excess, allowed) - back_offs, unrest)
+
+    def _staying(self, braking: Forecast, desired: Array) -> Forecast | None:
+        """Return the plan that gives `desired` for good, if the plant then stays where it is."""
+        forecaster, x = self._forecaster, braking.points[self._fixed, : self._forecaster.nx]
+        z = np.concatenate([x, desired])
+        if not np.abs(forecaster.advance(z) - x).max() <= STAYING:
+            return None
+        points = braking.points.copy()
+        points[self._fixed :] = z
+        is_allowed = (forecaster.excess(z[None])[0][:, forecaster.is_hard] <= 0.0).all()
+        return forecaster.forecast(points, braking.gains) if is_allowed else None
+
+    def _nearest(self, goal: Goal, braking: Forecast, desired: Array) -> Forecast:
+        """Return a plan that starts with `desired` if there is one, or else with the nearest."""
+        forecaster, fixed = self._forecaster, self._fixed
+        x, planned = np.split(braking.points[fixed], [forecaster.nx])
+        allowed = forecaster.allowed(x, desired)
+        change = np.zeros(forecaster.variables)
+        change[fixed * forecaster.m : (fixed + 1) * forecaster.m] = allowed - planned
+        if (exact := forecaster.moved(braking, change)) is not None:
+            found = exact if goal.admits(exact) else None
+            found = found or self._improved(replace(goal, fixed=fixed + 1), exact)
+            if found is not None:
+                return found
+        return self._improved(replace(goal, desired=allowed), braking) or braking
+
+    def _improved(self, goal: Goal, start: Forecast) -> Forecast | None:
+        """Return the best plan that the ceilings admit, of `start` and some steps from it."""
+        forecaster = self._forecaster
+        plans, steps = [start], []
+        for _ in range(1 if forecaster.is_linear else MOST_ROUNDS):
+            step = goal.step(plans[-1], self._options, self._deadline)
+            if step is None or (plan := forecaster.moved(plans[-1], step)) is None:
+                break
+            steps.append(step)
+            plans.append(plan)
+            if self._is_late or (np.abs(step).max() < SMALL_STEP and goal.admits(plan)):
+                break
+        best = min(filter(goal.admits, plans), key=goal.cost, default=None)
+        if best is not start or not steps or forecaster.is_linear:
+            return best
+        for share in SHORTER_STEPS:
+            if self._is_late or np.abs(steps[0]).max() < CURVATURE_TOLERANCE:
+                break
+            plan = forecaster.moved(start, share * steps[0])
+            if plan is not None and goal.admits(plan) and goal.cost(plan) < goal.cost(start):
+                return plan
+        return start
+
+    def _is_broken(self, plan: Forecast) -> Array:
+        """Say which sides the present state breaks whatever the command is, shape (2, limits)."""
+        return (plan.excess[0] > TOLERANCE) & ~self._forecaster.is_direct
+
+    @property
+    def _is_late(self) -> bool:
+        return self._deadline is not None and time.perf_counter() > self._deadline
+
+
+def is_outside(problem: Problem, state: Array) -> bool:
+    """Say whether x is plainly past a bound on a state, so that no plan need be looked for."""
+    limits, n = problem.limits, len(problem.states)
+    beyond = np.maximum(state[:n] - limits.state_max, limits.state_min - state[:n])
+    return bool((beyond > TOLERANCE * problem.system.scale[:n]).any())
+
+
+def _least(values: Array, is_eligible: Array) -> Array:
+    """Return a mask of the one eligible entry that is least."""
+    is_least = np.zeros(values.shape, dtype=bool)
+    is_least.flat[np.where(is_eligible, values, np.inf).argmin()] = True
+    return is_least
+
+
+def _reserve(plan: Forecast) -> Array:
+    """Return how much further each side's value may rise, if braking is weaker than planned."""
+    return RESERVE * (plan.excess.max(axis=0) - plan.excess[0])

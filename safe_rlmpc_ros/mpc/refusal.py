@@ -15,6 +15,7 @@ from safe_rlmpc_ros.progress import ProgressBar
 
 # Seconds of the processor's time after which no further change is tried.
 PATIENCE = 10.0
+FEW_LIMITS = 8
 
 
 def advice_on_refusal(
@@ -35,7 +36,10 @@ def advice_on_refusal(
     """
     if problem.document is None:
         return ""
-    named = [name for name in problem.system.limits.names if f"{name}'s" in cause]
+    names = problem.system.limits.names
+    # A cause names one limit, which need not be the only one. A linear model is quick to try.
+    is_quick = problem.equations is None and len(names) <= FEW_LIMITS
+    named = [name for name in names if is_quick or f"{name}'s" in cause]
     candidates = [
         remedies.without_proof(problem),
         remedies.shorter_delay(problem),

@@ -112,7 +112,7 @@ def _weights(rehearsal: Rehearsal) -> Suspect:
         remedies.scaled_input_weight(problem, (0.1, 0.01, 0.001)),
         remedies.lighter_states(problem, is_brake),
     ]
-    return Suspect(WEIGHTS, "they make moving cost more than it gains", ladders)
+    return Suspect(WEIGHTS, "they set how firmly the plant is driven", ladders)
 
 
 def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool]]]:

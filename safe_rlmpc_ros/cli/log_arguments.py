@@ -26,7 +26,13 @@ SMALL_LOGS = 4 * 2**20
 
 def add_logs(parser: argparse.ArgumentParser) -> None:
     """Add LOG..., `--exclude`, and where to read them."""
-    parser.add_argument("logs", metavar="LOG", type=Path, nargs="+", help="bags or CSV files")
+    parser.add_argument(
+        "logs",
+        metavar="LOG",
+        type=Path,
+        nargs="+",
+        help="bags or CSV files; CSV files that each hold some signals are joined by time",
+    )
     parser.add_argument(
         "--exclude",
         metavar="T[:T]",
@@ -44,7 +50,9 @@ def add_logs(parser: argparse.ArgumentParser) -> None:
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     """Add `--time-column`, `--time-unit` and `--column`."""
-    group = parser.add_argument_group("CSV files", "HEADER may also be a column's number, from 1")
+    group = parser.add_argument_group(
+        "CSV files", "HEADER may be a column's number, from 1, and may follow FILE:"
+    )
     group.add_argument(
         "--time-column", metavar="HEADER", help=f"or {NO_TIME}, for rows one sample time apart"
     )
@@ -72,7 +80,7 @@ def table_options(arguments: argparse.Namespace) -> TableOptions:
 def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording]:
     """Read the logs, and print what each holds and what was dropped."""
     from safe_rlmpc_ros.logs.copies import without_copies
-    from safe_rlmpc_ros.logs.reading import read_log
+    from safe_rlmpc_ros.logs.reading import group_logs, read_log
     from safe_rlmpc_ros.logs.saturation import on_limits
 
     period = problem.sample_time
@@ -81,7 +89,8 @@ def read_logs(arguments: argparse.Namespace, problem: Problem) -> list[Recording
     # A cluster's workers have their own working folder.
     paths = [path.absolute() if arguments.scheduler else path for path in arguments.logs]
     workers = arguments.workers or (1 if _total_bytes(paths) < SMALL_LOGS else None)
-    recordings = without_copies(parallel_map(read, paths, workers, arguments.scheduler))
+    logs = group_logs(paths, problem, options)
+    recordings = without_copies(parallel_map(read, logs, workers, arguments.scheduler))
     recordings = [on_limits(recording, problem) for recording in recordings]
     if arguments.simulated:
         recordings = [replace(recording, is_simulated=True) for recording in recordings]

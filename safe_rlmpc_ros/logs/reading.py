@@ -1,6 +1,7 @@
 """The one way in: any log to a recording."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,19 +14,40 @@ from safe_rlmpc_ros.logs.formats.bag.signal_topics import CLOCK, SignalStreams
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import TopicReader
 from safe_rlmpc_ros.logs.formats.bag.transition_topic import TickLog
 from safe_rlmpc_ros.logs.formats.csv.columns import read_csv
+from safe_rlmpc_ros.logs.formats.csv.joining import group_tables, joined_name, read_joined
 from safe_rlmpc_ros.logs.options import NO_OPTIONS, TableOptions
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.loop.folder import STREAMS, SUMMARY
 from safe_rlmpc_ros.problem.schema import Outline
 
 
+def group_logs(
+    paths: Sequence[Path], outline: Outline, options: TableOptions = NO_OPTIONS
+) -> list[Path | tuple[Path, ...]]:
+    """Return what to give `read_log`: each log, with the CSV files that make one as a tuple."""
+    tables = [path for path in paths if not is_bag(path)]
+    if len(tables) < 2:
+        return list(paths)
+    logs: list[Path | tuple[Path, ...]] = []
+    groups = {path: files for files in group_tables(tables, outline, options) for path in files}
+    for path in paths:
+        if path not in groups:
+            logs.append(path)
+        elif groups[path] not in logs:
+            logs.append(groups[path])
+    return logs
+
+
 def read_log(
-    path: str | Path, outline: Outline, jitter: float = 0.25, options: TableOptions = NO_OPTIONS
+    path: str | Path | tuple[Path, ...],
+    outline: Outline,
+    jitter: float = 0.25,
+    options: TableOptions = NO_OPTIONS,
 ) -> Recording:
     """Return a bag's or a CSV file's samples. It has no side effects, and its result pickles.
 
     Args:
-        path: A bag's folder, a storage file, a ROS 1 bag or a CSV file.
+        path: A bag's folder, a storage file, a ROS 1 bag, a CSV file, or CSV files to join.
         outline: The names, the sample time and the signals. A problem is an outline too.
         jitter: The share of the sample time by which an interval may differ from it.
         options: For a CSV file.
@@ -33,6 +55,8 @@ def read_log(
     Raises:
         LogError: With the file, the place and the cause.
     """
+    if isinstance(path, tuple):
+        return sample(read_joined(path, outline, options), outline, joined_name(path), jitter)
     path = Path(path)
     if not is_bag(path):
         table = sample(read_csv(path, outline, options), outline, str(path), jitter)

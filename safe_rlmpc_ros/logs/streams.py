@@ -83,6 +83,17 @@ class Streams:
     assumptions: list[str] = field(default_factory=list)
     is_unit_assumed: bool = False
 
+    def include(self, part: Streams, name: str) -> None:
+        """Add the streams of one file, whose `name` goes before each of its remarks."""
+        self.states += part.states
+        self.commands += part.commands
+        self.costs += part.costs
+        self.messages += part.messages
+        self.dropped += part.dropped
+        self.warnings += [f"in {name}, {line}" for line in part.warnings]
+        self.assumptions += [f"in {name}, {line}" for line in part.assumptions]
+        self.is_unit_assumed |= part.is_unit_assumed
+
 
 def typical_interval(times: Array) -> float:
     """Return a stream's period in seconds, unmoved by gaps and jitter, or NaN if it has none."""

@@ -9,8 +9,10 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.formats.csv.header import open_table
 from safe_rlmpc_ros.logs.formats.csv.layout import Layout, find_layout
+from safe_rlmpc_ros.logs.formats.csv.matching import COST, wanted_by
 from safe_rlmpc_ros.logs.formats.csv.names import folded
 from safe_rlmpc_ros.logs.formats.csv.numerals import Numerals
+from safe_rlmpc_ros.logs.formats.csv.sources import Source
 from safe_rlmpc_ros.logs.formats.csv.table import Table
 from safe_rlmpc_ros.logs.formats.csv.time_column import TimeColumn
 from safe_rlmpc_ros.logs.options import TableOptions
@@ -20,53 +22,74 @@ from safe_rlmpc_ros.problem.schema import Outline
 _BLOCK = 50_000  # cells converted at a time
 
 
-def layout_for(table: Table, outline: Outline, options: TableOptions) -> Layout:
-    """Return the columns of the measured states, the inputs, and then of any measured cost."""
-    names = (*outline.sensed, *outline.inputs)
-    return find_layout(table, names, options, ["cost"] if outline.signals.cost else [])
-
-
 def read_csv(path: Path, outline: Outline, options: TableOptions) -> Streams:
-    """Return the streams. An empty cell gives nothing, so columns may differ in rate."""
-    table, names = open_table(path), (*outline.sensed, *outline.inputs)
-    layout = layout_for(table, outline, options)
+    """Return the streams of a file that has every signal."""
+    table = open_table(path)
+    return table_streams(table, find_layout(table, wanted_by(outline), options), outline)
+
+
+def table_streams(table: Table, layout: Layout, outline: Outline) -> Streams:
+    """Return the layout's signals. An empty cell gives nothing, so columns may differ in rate."""
     streams = Streams(assumptions=layout.assumptions(table))
     streams.is_unit_assumed = layout.time is not None and not layout.time.reason
-    columns = list(layout.signals.values())
-    times, numbers, is_idle = read_numbers(table, layout.time, columns, streams.warnings)
+    sources = list(layout.signals.values())
+    if layout.receipt is not None:
+        sources.append(Source((layout.receipt,)))
+    times, numbers, is_idle = read_numbers(table, layout.time, sources, streams.warnings)
     if times is None:
         times = outline.sample_time * np.arange(len(numbers))
-    numbers, costs = np.hsplit(numbers, [len(names)])
-    for name, values in zip(("time", *names), (times, *numbers.T), strict=True):
+    stamps = np.broadcast_to(np.nan, times.shape)
+    if layout.time is not None and layout.receipt is not None:
+        stamps = np.where(np.isfinite(times) & (times != 0), times, np.nan)
+        times = layout.time.seconds(numbers[:, -1:])
+    columns = dict(zip(layout.signals, numbers.T, strict=False))
+    required = {
+        name: columns[name] for name in (*outline.sensed, *outline.inputs) if name in columns
+    }
+    for name, values in (("time", times), *required.items()):
         if not np.isfinite(values[~is_idle]).any():
             rows = "that is not idle " if is_idle.any() else ""
-            raise LogError(f"{path}: no row {rows}has a number for {name}")
+            raise LogError(f"{table.path}: no row {rows}has a number for {name}")
     is_timed = np.isfinite(times)
+    is_unusable = ~is_timed
+    for values in required.values():
+        is_unusable |= np.isinf(values)
     streams.messages = len(numbers)
     streams.dropped["idle"] = int(is_idle.sum())
-    streams.dropped["unusable"] = int(
-        ((np.isinf(numbers).any(axis=1) | ~is_timed) & ~is_idle).sum()
-    )
-    times, numbers, is_idle = times[is_timed], numbers[is_timed], is_idle[is_timed]
-    states, commands = np.hsplit(numbers, [len(outline.sensed)])
-    states[np.isinf(states) | is_idle[:, None]] = np.nan
-    commands[is_idle] = UNUSABLE
+    streams.dropped["unusable"] = int((is_unusable & ~is_idle).sum())
+    times, stamps, is_idle = times[is_timed], stamps[is_timed], is_idle[is_timed]
     epochs = np.cumsum(np.diff(times, prepend=times[0]) < 0)
-    stamps = np.broadcast_to(np.nan, times.shape)
-    for side, values in ((streams.states, states), (streams.commands, commands)):
-        indices = tuple(range(values.shape[1]))
-        side += Channel(path.name, indices, epochs, times, stamps, values).by_publisher()
-    if np.isfinite(costs := costs[is_timed]).any():
-        channel = Channel(path.name, (0,), epochs, times, stamps, costs)
-        streams.costs = [channel.rows(np.isfinite(costs[:, 0]))]
+
+    def channel_of(names: Sequence[str]) -> Channel:
+        indices = tuple(index for index, name in enumerate(names) if name in columns)
+        values = np.empty((len(times), len(indices)))
+        for place, index in enumerate(indices):
+            values[:, place] = columns[names[index]][is_timed]
+        return Channel(table.path.name, indices, epochs, times, stamps, values)
+
+    states = channel_of(outline.sensed)
+    states.values[np.isinf(states.values) | is_idle[:, None]] = np.nan
+    streams.states = states.by_publisher() if states.columns else []
+    commands = channel_of(outline.inputs)
+    commands.values[is_idle] = UNUSABLE
+    streams.commands = commands.by_publisher() if commands.columns else []
+    costs = channel_of([COST] if outline.signals.cost else [])
+    if np.isfinite(costs.values).any():
+        streams.costs = [costs.rows(np.isfinite(costs.values[:, 0]))]
     return streams
 
 
 def read_numbers(
-    table: Table, time: TimeColumn | None, signals: Sequence[int], warnings: list[str]
+    table: Table, time: TimeColumn | None, sources: Sequence[Source], warnings: list[str]
 ) -> tuple[Array | None, Array, Array]:
-    """Return the seconds, the signals, shape (rows, len(signals)), and which rows are `idle`."""
-    columns = [*(time.columns if time else ()), *signals]
+    """Return the seconds, the values, shape (rows, len(sources)), and which rows are `idle`."""
+    columns = list(time.columns if time else ())
+    starts = []
+    for source in sources:
+        starts.append(len(columns))
+        columns += source.columns
+    placed = list(zip(starts, sources, strict=True))
+    joints = [(start - len(columns), source) for start, source in placed if source.joint]
     numerals, suffix = Numerals(table, columns), time.suffix.strip() if time else ""
     mode = next((i for i, cell in enumerate(table.header) if folded(cell) == "mode"), None)
     blocks, is_idle = [], bytearray()
@@ -77,11 +100,17 @@ def read_numbers(
             row[columns[0]] = row[columns[0]].strip().removesuffix(suffix)
         lines.append(line)
         cells.extend(map(row.__getitem__, columns))
+        for from_end, source in joints:
+            cells[from_end] = source.joint_cell(row)
         is_idle.append(mode is not None and row[mode].strip().lower() == "idle")
         if len(cells) >= _BLOCK:
             blocks.append(numerals.convert(lines, cells))
             lines, cells = [], []
     blocks.append(numerals.convert(lines, cells))
     numerals.finish()
-    clock, numbers = np.hsplit(np.concatenate(blocks), [len(columns) - len(signals)])
-    return time.seconds(clock) if time else None, numbers, np.frombuffer(is_idle, dtype=bool)
+    numbers = np.concatenate(blocks)
+    values = np.empty((len(numbers), len(sources)))
+    for index, (start, source) in enumerate(placed):
+        values[:, index] = source.values(numbers[:, start : start + len(source.columns)])
+    seconds = time.seconds(numbers[:, : len(time.columns)]) if time else None
+    return seconds, values, np.frombuffer(is_idle, dtype=bool)

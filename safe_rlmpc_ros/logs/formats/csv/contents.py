@@ -10,9 +10,10 @@ import numpy as np
 
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.formats.csv.cells import is_number
-from safe_rlmpc_ros.logs.formats.csv.columns import layout_for, read_numbers
+from safe_rlmpc_ros.logs.formats.csv.columns import read_numbers
 from safe_rlmpc_ros.logs.formats.csv.header import open_table
 from safe_rlmpc_ros.logs.formats.csv.layout import Layout, UnmatchedError, find_layout
+from safe_rlmpc_ros.logs.formats.csv.matching import Wanted, wanted_by
 from safe_rlmpc_ros.logs.formats.csv.table import Table
 from safe_rlmpc_ros.logs.options import TableOptions
 from safe_rlmpc_ros.logs.streams import message_rate
@@ -50,9 +51,8 @@ def _likely_layout(
 ) -> tuple[Layout | None, TableOptions]:
     """Take up the columns that an error suggests. What is still open becomes a warning."""
     try:
-        if outline is None:
-            return find_layout(table, list(options.columns), options), options
-        return layout_for(table, outline, options), options
+        signals = wanted_by(outline) if outline else [Wanted(name) for name in options.columns]
+        return find_layout(table, signals, options), options
     except LogError as error:
         warnings.append(str(error))
         if not (isinstance(error, UnmatchedError) and error.guess):

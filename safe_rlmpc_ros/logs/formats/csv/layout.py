@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from safe_rlmpc_ros.errors import LogError
-from safe_rlmpc_ros.logs.formats.csv.cells import is_number
-from safe_rlmpc_ros.logs.formats.csv.names import folded, matches, split_unit, tails
+from safe_rlmpc_ros.logs.formats.csv.matching import Wanted, best_sources, spare_columns
+from safe_rlmpc_ros.logs.formats.csv.names import folded, split_unit, tails
+from safe_rlmpc_ros.logs.formats.csv.sources import Source
 from safe_rlmpc_ros.logs.formats.csv.table import Table, numbered
-from safe_rlmpc_ros.logs.formats.csv.time_column import TimeColumn, could_be_time, find_time
+from safe_rlmpc_ros.logs.formats.csv.time_column import TimeColumn, find_time
 from safe_rlmpc_ros.logs.options import TableOptions
 
 
@@ -21,10 +22,15 @@ class UnmatchedError(LogError):
 
 @dataclass(frozen=True)
 class Layout:
-    """A table's time, if it has one, and each signal's column."""
+    """A table's time, if it has one, and each signal's source.
+
+    Attributes:
+        receipt: The column of the recorder's own time, in the unit of `time`, if it is to be used.
+    """
 
     time: TimeColumn | None
-    signals: Mapping[str, int]
+    signals: Mapping[str, Source]
+    receipt: int | None = None
 
     def assumptions(self, table: Table) -> list[str]:
         """Return a sentence for each choice that the header did not spell out."""
@@ -32,58 +38,62 @@ class Layout:
         if self.time is not None:
             is_plain = table.header[self.time.columns[0]] == "time" and self.time.unit == "s"
             lines = [] if is_plain else [self.time.describe(table)]
-        for name, index in self.signals.items():
-            if folded(cell := table.header[index]) != folded(name):
-                unit = ", and its unit is not converted" if split_unit(cell)[1] else ""
-                lines.append(f"{name} is {cell}{unit}.")
+        for name, source in self.signals.items():
+            words = source.describe(table.header)
+            if folded(words) != folded(name):
+                unit = ", and its unit is not converted" if split_unit(words)[1] else ""
+                lines.append(f"{name} is {words}{unit}.")
         return lines
 
 
-def find_layout(
-    table: Table, names: Sequence[str], options: TableOptions, optional: Sequence[str] = ()
-) -> Layout:
-    """Return a column for each of `names`, and for those of `optional` that have one.
+def find_layout(table: Table, signals: Sequence[Wanted], options: TableOptions) -> Layout:
+    """Return a source for each signal, unless it is optional and has none.
 
     Raises:
-        LogError: If a name has no column or several. It gives the options to add.
+        LogError: If a signal has no column or several. It gives the options to add.
     """
-    for name in options.columns:
-        if name not in (*names, *optional):
-            cause = f"the problem has no signal {name}. It has {', '.join([*names, *optional])}."
-            raise table.error(f"--column {name}: {cause}")
-    signals = {
-        name: table.chosen(f"--column {name}", text) for name, text in options.columns.items()
+    check_options(table, signals, options)
+    sources = {
+        name: Source((table.chosen(f"--column {name}", text),))
+        for name, text in options.columns.items()
     }
-    for name in (*names, *optional):
-        if name not in signals and (index := _named(table, name)) is not None:
-            signals[name] = index
-    time = find_time(table, options, set(signals.values()))
-    owners = dict.fromkeys(time.columns if time else (), "time")
-    for name, index in signals.items():
-        if owners.setdefault(index, name) != name:
-            cause = f"column {index + 1} could be {owners[index]} or {name}"
+    for wanted in signals:
+        if wanted.name not in sources:
+            sources |= _only_source(table, wanted, options)
+    used = [column for source in sources.values() for column in source.columns]
+    time = find_time(table, options, used)
+    clock = time.columns if time else ()
+    owners = {Source((column,)): "time" for column in clock}
+    for name, source in sources.items():
+        if owners.setdefault(source, name) != name:
+            cause = f"column {source.columns[0] + 1} could be {owners[source]} or {name}"
             raise table.error(f"{cause}. Give each its own with --column NAME=HEADER.")
-    if missing := [name for name in names if name not in signals]:
-        raise _unmatched(table, names, missing, spare_columns(table, list(owners)))
-    return Layout(time, {name: signals[name] for name in (*names, *optional) if name in signals})
+    required = [wanted.name for wanted in signals if not wanted.is_optional]
+    if missing := [name for name in required if name not in sources]:
+        raise _unmatched(table, required, missing, spare_columns(table, [*clock, *used]))
+    return Layout(time, {each.name: sources[each.name] for each in signals if each.name in sources})
 
 
-def spare_columns(table: Table, used: Sequence[int]) -> list[int]:
-    """Return the other columns that begin with numbers, without clocks and counters."""
-    return [
-        index
-        for index, cells in enumerate(table.preview)
-        if index not in used and any(map(is_number, cells)) and not could_be_time(table, index)
-    ]
+def check_options(table: Table, signals: Sequence[Wanted], options: TableOptions) -> None:
+    """Raise `LogError` if `--column` names what is not one of the signals."""
+    names = [wanted.name for wanted in signals]
+    for name in options.columns:
+        if name not in names:
+            cause = f"the problem has no signal {name}. It has {', '.join(names)}."
+            raise table.error(f"--column {name}: {cause}")
 
 
-def _named(table: Table, name: str) -> int | None:
-    found = matches(table.header, name)
-    if len(found) > 1:
-        choices = (_options(table, {name: index}) for index in found[:5])
-        cause = f"columns {numbered(found)} could each be {name}"
+def _only_source(table: Table, wanted: Wanted, options: TableOptions) -> dict[str, Source]:
+    """Return the signal's source under its name, or nothing if it has none."""
+    _, sources = best_sources(table, wanted, options)
+    if len(sources) > 1:
+        found = [source.columns[0] for source in sources]
+        cause = f"columns {numbered(found)} could each be {wanted.name}"
+        if sources[0].angle is not None:
+            raise table.error(f"{cause}, as the start of a quaternion. Name its topic in signals.")
+        choices = (_options(table, {wanted.name: index}) for index in found[:5])
         raise table.error(f"{cause}. Add {' or '.join(choices)}")
-    return found[0] if found else None
+    return {wanted.name: sources[0]} if sources else {}
 
 
 def _unmatched(
@@ -95,6 +105,8 @@ def _unmatched(
         sentences.append(f"It can be read with a header such as time,{','.join(names)}.")
     if any("\ufffd" in cell for cell in table.header):
         sentences[1] = "The header is neither UTF-8 nor UTF-16. Save it as UTF-8."
+    if len(missing) < len(names):
+        sentences.append("If another file has the rest, name both, and they are joined by time.")
     if guess:
         meant = ", ".join(f"{name} is {table.header[index]!r}" for name, index in guess.items())
         sentences.append(f"If {meant}, in the problem's units, add: {_options(table, guess)}")

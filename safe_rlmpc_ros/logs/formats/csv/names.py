@@ -43,7 +43,12 @@ def tails(cell: str) -> list[str]:
 
 
 def matches(header: Sequence[str], name: str) -> list[int]:
-    """Return the columns that fit `name` best: as it is, in any case, with a unit, or in a path."""
+    """Return the columns that are `named` so, or else those `ending_in` the name."""
+    return named(header, name) or ending_in(header, name)
+
+
+def named(header: Sequence[str], name: str) -> list[int]:
+    """Return the columns that fit `name` best: as it is, in any case, or with a unit."""
     wanted = folded(name)
     for fits in (
         # A leading apostrophe keeps a name such as =x from being run as a formula.
@@ -51,11 +56,16 @@ def matches(header: Sequence[str], name: str) -> list[int]:
         lambda cell: folded(cell) == wanted,
         lambda cell: split_unit(cell)[0] == name,
         lambda cell: folded(split_unit(cell)[0]) == wanted,
-        lambda cell: re.sub(r"[/.]", "_", wanted) in tails(cell),
     ):
         if found := [index for index, cell in enumerate(header) if fits(cell)]:
             return found
     return []
+
+
+def ending_in(header: Sequence[str], name: str) -> list[int]:
+    """Return the columns whose header is a path that ends in `name`."""
+    wanted = re.sub(r"[/.]", "_", folded(name))
+    return [index for index, cell in enumerate(header) if wanted in tails(cell)]
 
 
 def time_rank(cell: str) -> int | None:

@@ -30,11 +30,17 @@ class Table:
         """Return an error about the header."""
         return LogError(f"{self.path}:{self.line + (not self.has_header)}: {cause}")
 
-    def chosen(self, option: str, text: str) -> int:
-        """Return the index of the column that an option gives by its header or its number."""
-        found = matches(self.header, text) or matches(self.header, text.lstrip("#% "))
+    def find(self, text: str) -> list[int]:
+        """Return the columns that an option may mean: a header or a number, perhaps after FILE:."""
+        if text not in self.header:
+            text = text.removeprefix(f"{self.path.name}:")
         if text.isdecimal() and text not in self.header:
-            found = [int(text) - 1] if 1 <= int(text) <= len(self.header) else []
+            return [int(text) - 1] if 1 <= int(text) <= len(self.header) else []
+        return matches(self.header, text) or matches(self.header, text.lstrip("#% "))
+
+    def chosen(self, option: str, text: str) -> int:
+        """Return the index of the one column that an option gives."""
+        found = self.find(text)
         if len(found) == 1:
             return found[0]
         if found:

@@ -78,6 +78,12 @@ def find_time(table: Table, options: TableOptions, taken: Collection[int]) -> Ti
     return TimeColumn((index,), unit, reason, suffix)
 
 
+def receipt_column(table: Table, time: TimeColumn) -> int | None:
+    """Return the column in which rostopic noted each arrival, if `time` is the message's stamp."""
+    is_stamp = folded(table.header[time.columns[0]]) == ROSTOPIC_STAMP
+    return 0 if is_stamp and folded(table.header[0]) == "time" else None
+
+
 def could_be_time(table: Table, index: int) -> bool:
     """Say whether a column is named like a time, or rises as steadily as a clock or a counter."""
     steps = np.diff(_first_numbers(table, index))
@@ -157,7 +163,12 @@ def _stated_unit(table: Table, index: int, suffix: str) -> tuple[str, str] | Non
 
 def _implied_unit(table: Table, index: int) -> tuple[str, str]:
     header = [folded(cell) for cell in table.header]
-    is_rostopic = header[0] == "time" and all(re.match(r"field\b|field\d", c) for c in header[1:])
+    is_field = [bool(re.match(r"field\b|field\d", cell)) for cell in header[1:]]
+    # Other columns may have been pasted beside rostopic's, whose stamps are whole numbers.
+    is_whole_stamp = header[index] == ROSTOPIC_STAMP and all(
+        map(str.isdecimal, table.preview[index])
+    )
+    is_rostopic = header[0] == "time" and (all(is_field) or is_whole_stamp)
     if is_rostopic and header[index] in ("time", ROSTOPIC_STAMP):
         return "ns", "as rostopic writes it"
     if {"timestamp", "timestamp_sample"} <= set(header) and header[index].startswith("timestamp"):

@@ -12,6 +12,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.files import write_atomically
+from safe_rlmpc_ros.loop.arrival import ArrivalLog
 from safe_rlmpc_ros.loop.escape import EscapeClaim, escape_claim, withheld
 from safe_rlmpc_ros.loop.folder import CHECKPOINT, SUMMARY
 from safe_rlmpc_ros.loop.messages import (
@@ -97,6 +98,7 @@ class Recorder:
         self._last_event: dict[type, tuple[int, str]] = {}
         self._costs: deque[float] = deque(maxlen=cost_window(problem))
         self._margin: float | None = None
+        self._arrival = ArrivalLog(problem)
         self.warnings: list[str] = []
         self._is_live = is_live or append
         self._join: Join | None = None
@@ -109,6 +111,8 @@ class Recorder:
 
     def __call__(self, message: Message) -> None:
         """Record one message."""
+        if self.counting or not isinstance(message, Tick):
+            self._arrival(message)
         if isinstance(message, Tick):
             self._on_tick(message)
         elif isinstance(message, Status):
@@ -133,6 +137,7 @@ class Recorder:
             "escape_bound": claim.bound,
             "escape_confidence": self.problem.noise.confidence,
             "escape_premise": claim.premise,
+            **self._arrival.summary(),
             **self._learned_model(),
             **self._learned_tuning(),
         }

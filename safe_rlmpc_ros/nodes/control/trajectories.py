@@ -9,7 +9,7 @@ from rclpy.serialization import deserialize_message
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.timing.trajectory import read_trajectory
+from safe_rlmpc_ros.timing.trajectory import prepare_reading, read_trajectory
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory
 
 # Of messages that wait, this many are kept: the newest may yet turn out to be unusable.
@@ -38,6 +38,8 @@ class TrajectoryQueue:
 
     def __init__(self, problem: Problem, kind: Any, patience: float) -> None:
         self._problem, self._kind, self._patience = problem, kind, patience
+        # This uses the model's functions, so it must not be left to the thread.
+        prepare_reading(problem)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="trajectories")
         self._jobs: deque[_Job] = deque()
 

@@ -6,7 +6,16 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.trajectory_fields import PATH
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory
 from safe_rlmpc_ros.timing.trajectory.joints import JointTrajectory
+from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_speeds
 from safe_rlmpc_ros.timing.trajectory.path import PathTrajectory
+
+
+def prepare_reading(problem: Problem) -> None:
+    """Ask the model what every message needs to know, so that the first is as quick as the rest."""
+    assert problem.signals.trajectory is not None
+    problem.derived(rates_of)
+    if problem.signals.trajectory.type == PATH:
+        problem.derived(top_speeds)
 
 
 def read_trajectory(message: Any, problem: Problem) -> Trajectory | None:

@@ -9,6 +9,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.agent import SafeAgent
+from safe_rlmpc_ros.loop.tick import is_finite
 from safe_rlmpc_ros.problem.schema import Problem
 
 try:
@@ -72,17 +73,19 @@ def _dangers(agent: SafeAgent, measurement: Array) -> list[str]:
 
     The filter itself is asked for a command. That is never reported, so nothing learns from it.
     """
+    if not is_finite(measurement.ravel()):
+        return ["the observation is not finite"]
     controller, problem = agent.controller, agent.problem
     controller.act(measurement, 0.0, desired=problem.limits.clip(problem.cost.input_target))
-    reasons = []
-    if controller.mode == "idle":
-        reasons.append("the observation is not finite")
-    elif not controller.sensing.is_settled:
-        reasons.append("the observer has yet to settle")
     # Having no plan, which is the mode `recovery`, is among the errors.
     errors, _ = controller.faults()
-    controller.idle()
-    return [*reasons, *errors]
+    reasons = list(errors)
+    if controller.mode == "idle":
+        reasons.append("the controller found no command")
+    elif not controller.sensing.is_settled:
+        reasons.append("the observer has yet to settle")
+    controller.let_go()
+    return reasons
 
 
 def _check_spaces(env: gymnasium.Env, problem: Problem) -> None:

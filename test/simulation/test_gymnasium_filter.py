@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from plants import example
 
-from safe_rlmpc_ros import SafeAgent, SafeRlmpcError
+from safe_rlmpc_ros import SafeAgent, SafeRlmpcError, load_problem
 
 gymnasium = pytest.importorskip("gymnasium", minversion="1.0")
 
@@ -85,6 +85,33 @@ def test_a_start_within_the_limits_is_unsafe_if_it_is_too_late_to_brake():
     env = SafetyFilter(cart(), SafeAgent(example("double_integrator", *weak)))
     assert not env.reset(options={"start": [0.99, 0.99]})[1]["is_safe"]
     assert env.reset(options={"start": [0.0, 0.0]})[1]["is_safe"]
+
+
+def test_a_position_servo_is_held_where_each_episode_starts():
+    servo = {
+        "version": 1,
+        "sample_time": 0.05,
+        "states": ["angle"],
+        "inputs": ["goal"],
+        "model": {"continuous": True, "A": [[-8.0]], "B": [[8.0]]},
+        "constraints": {"angle": [-1.7, 1.7], "goal": [-1.7, 1.7], "input_rate": [1.0]},
+        "cost": {"state_weight": [1.0], "input_weight": [1e-4]},
+        "noise": {"min": [-0.002], "max": [0.002]},
+        "mpc": {"horizon": 40},
+        "safety": {"idle_command": "hold"},
+    }
+    plant = Plant(lambda angle, goal: 0.66 * angle + 0.34 * goal, 1, [-2], [2])
+    env = SafetyFilter(plant, SafeAgent(load_problem(servo)))
+    assert not env.reset(options={"start": [np.nan]})[1]["is_safe"]
+    for angle in (0.8, -1.2):
+        assert env.reset(options={"start": [angle]})[1]["is_safe"]
+        assert not env.step([angle])[4]["is_intervention"]
+
+
+def test_no_start_is_safe_before_an_observer_has_settled():
+    problem = example("forward_command", "sensors={position: {noise: 0.0005}}", "signals=null")
+    env = SafetyFilter(Plant(None, 1, [-1e3], [1e3]), SafeAgent(problem))
+    assert "settle" in env.reset(options={"start": [0.0]})[1]["unsafe_because"][0]
 
 
 def test_asking_about_the_start_changes_no_command_and_adds_no_sample():

@@ -238,6 +238,7 @@ class Controller:
     def let_go(self) -> None:
         """Stop controlling, and note that the plant may be anywhere when its next state comes."""
         self.idling.let_go()
+        self.sensing.let_go()
         self.idle()
 
     def status(self) -> Status:

@@ -46,7 +46,7 @@ class Sensing:
         self.measured = measured = self._unwrapped(whole, target)[self._sensed]
         # Doubtful timing is no reason to start again, as long as the model explains what came.
         if self._is_lost or prior is None or not (follows or self._is_expected(measured, prior)):
-            self.settling = Settling(self._problem, measured)
+            self.settling = Settling(self._problem, measured, self.settling)
             prior = self.settling.rest
             self._samples, self._is_lost = 0, False
         gain = gains[self._samples] if self._samples < len(gains) else self._observer.gain
@@ -70,6 +70,10 @@ class Sensing:
     def forget(self) -> None:
         """Start the estimate again at the next measurement. The count of turns is kept."""
         self._is_lost = True
+
+    def let_go(self) -> None:
+        """Forget where the plant was being held, since it may be anywhere next."""
+        self.settling = None
 
     def _unwrapped(self, state: Array, target: Array) -> Array:
         if self._angles is None:

@@ -17,6 +17,8 @@ class Settling:
     Args:
         problem: A plant with sensors.
         measured: Their first values, with the angles unwrapped.
+        earlier: One that was cut short. Its target is kept, or a flickering sensor would let the
+            plant creep away.
 
     Attributes:
         rest: The state with that measurement which comes nearest to rest, shape (n,).
@@ -24,11 +26,13 @@ class Settling:
             that followed the estimate would let every error add up.
     """
 
-    def __init__(self, problem: Problem, measured: Array) -> None:
+    def __init__(self, problem: Problem, measured: Array, earlier: "Settling | None") -> None:
         self._problem, self._observer = problem, observer_of(problem)
         point = _nearest_to_rest(problem, measured)
         self.rest = point[: len(problem.states)]
-        self.target = problem.system.resting_target(point, problem.system.steady_basis)
+        self.target: Array = problem.system.resting_target(point, problem.system.steady_basis)
+        if earlier is not None:
+            self.target = earlier.target
         # The estimate for a plant that began at `rest`, for as long as that fits what is measured.
         self._calm: Array | None = self.rest
 

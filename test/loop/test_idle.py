@@ -65,6 +65,9 @@ def test_a_joint_stays_through_the_start_bad_states_and_a_new_episode(variant):
         assert agent.mode == "optimal"
         assert np.abs(drive(agent, servo, lost, is_lost=True) - 0.8).max() < 0.01
         assert agent.mode == "idle" and len(set(servo.commands[-lost:])) == 1
+    for _ in range(20):
+        drive(agent, servo, 1)
+        assert abs(drive(agent, servo, 1, is_lost=True)[0] - 0.8) < 0.01
     agent.reset()
     agent.stop()
     assert np.abs(drive(agent, Servo(problem, -1.2), 15) + 1.2).max() < 0.01

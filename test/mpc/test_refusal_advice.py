@@ -68,7 +68,7 @@ def test_each_change_that_a_refusal_offers_gives_a_safe_plan(source, overrides, 
 
 
 def test_require_proof_is_named_where_only_a_margin_gives_a_tube():
-    kinked = ["model.equations.speed=force - 0.3 * abs(speed)", "safety.require_proof=true"]
-    changes = offered_changes(refusal(SLUGGISH / "horizon.yaml", kinked))
+    steep = ["model.equations.speed=force - 0.3 * atan2(speed, 0.01)", "safety.require_proof=true"]
+    changes = offered_changes(refusal(SLUGGISH / "horizon.yaml", steep))
     assert changes[0] == ["safety.require_proof=false"]
-    SafeAgent(load_problem(SLUGGISH / "horizon.yaml", [*kinked, *changes[0]]))
+    SafeAgent(load_problem(SLUGGISH / "horizon.yaml", [*steep, *changes[0]]))

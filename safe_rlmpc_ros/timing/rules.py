@@ -6,6 +6,8 @@ from typing import Any
 # controller can only drop states, which does harm if the stream is merely jittery, so it waits for
 # a clear case. A log is interpolated, and is judged by its typical interval.
 DECIMATE_BELOW, RESAMPLE_BELOW = 0.7, 0.9
+# How many samples must come on time before a stream counts as steady.
+STEADY_AFTER = 10
 
 
 class TimingRules:

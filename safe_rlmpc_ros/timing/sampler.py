@@ -12,7 +12,8 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.tick import LARGEST_STATE
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.timing.decimator import Decimator
-from safe_rlmpc_ros.timing.rules import TimingRules
+from safe_rlmpc_ros.timing.rules import STEADY_AFTER, TimingRules
+from safe_rlmpc_ros.timing.steadiness import Steadiness
 
 # How far apart one state's parts may be, as a share of the sample time.
 MAX_SKEW = 0.6
@@ -20,7 +21,6 @@ MAX_SKEW = 0.6
 STALE_FOR = 2.0
 # How long a doubtful held state waits for a newer one, once the clock has moved.
 GRACE = 0.02
-STEADY_AFTER = 10
 
 
 @dataclass(slots=True)
@@ -30,6 +30,7 @@ class Sample:
     Attributes:
         state: One entry for each of `problem.sensed`, with angles as they came.
         follows: Whether it came one sample time after the last, whose command left in time.
+            After time has gone back, none does until the stream is steady again.
         missed: How many samples should have come in between.
         is_steady: Whether the last `STEADY_AFTER` samples all came close to their time.
     """
@@ -68,6 +69,7 @@ class Sampler:
         self._clock = self._accepted = self._held_since = self._jumped_from = -math.inf
         self._spacing = self._release_at = math.inf
         self._held: dict[int, float] = {}
+        self._steadiness = Steadiness(rules)
         self._restart()
 
     @property
@@ -102,6 +104,7 @@ class Sampler:
             if stamp is not None and not self._is_new_timeline(entries, stamp, newest, steady):
                 return
             self.clock_fault = (steady, f"time went back by {newest - time:.3g} s")
+            self._steadiness.on_break()
             self._restart()
         self._accept(entries, time, None if stamp is None else now, steady)
 
@@ -110,6 +113,7 @@ class Sampler:
         if now < self._clock:
             self.clock_fault = (steady, f"the clock jumped back by {self._clock - now:.3g} s")
             early, self._jumped_from = self._early, self._clock + self._period
+            self._steadiness.on_break()
             self._restart()
             if early is not None and abs(early[1] - now) <= self._period:
                 self._accept(*early, now, steady)
@@ -211,16 +215,22 @@ class Sampler:
             is_jittery = now is None and not self._is_simulated
             self._decimator = Decimator(self._period, doubt=2.0 if is_jittery else 0.0)
         if self._decimator.is_due(time):
-            self._tick(time, now, self._decimator.is_sure, skew > self._slack)
+            self._tick(time, now, self._decimator, skew > self._slack)
 
-    def _tick(self, time: float, now: float | None, is_sure: bool, is_skewed: bool) -> None:
+    def _tick(self, time: float, now: float | None, decimator: Decimator, is_skewed: bool) -> None:
         interval, self._ticked = time - self._ticked, time
         excess = interval - self._period
-        is_trusted = is_sure and not (self._is_doubtful or is_skewed)
-        follows = is_trusted and self._rules.is_one_sample(interval)
+        is_trusted = decimator.is_sure and not (self._is_doubtful or is_skewed)
+        # A simulator that sends states between samples does not wait for their commands.
+        is_free_running = self._is_simulated and decimator.is_thinning
+        is_on_time = self._steadiness.admits(interval, self._accepted, is_free_running)
+        follows = is_trusted and is_on_time
         self._is_doubtful = is_skewed
         self._estimate_lag(excess, None if now is None else now - time)
         missed = max(round(excess / self._period), 0) if math.isfinite(excess) else 0
+        if missed and self._is_simulated:
+            # On the wall clock, `_estimate_lag` sees a backlog.
+            self._steadiness.on_gap()
         is_off = math.isfinite(excess) and max(abs(excess), self._lag) > self._slack / 2
         self._unsteady = STEADY_AFTER if is_off else max(self._unsteady - 1, 0)
         self._on_sample(Sample(time, self._values.copy(), follows, missed, not self._unsteady))

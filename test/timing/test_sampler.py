@@ -90,7 +90,7 @@ def test_old_stamps_are_refused_until_they_are_the_only_ones():
         elif k > 39:
             sampler.receive({0: k, 1: 0}, now - 30, now, now)
     assert [sample.state[0] for sample in samples] == [*range(20), *range(40, 60)]
-    assert not samples[20].follows and samples[21].follows
+    assert [sample.follows for sample in samples[20:]] == [False] * 11 + [True] * 9
 
 
 def test_a_state_that_overtakes_its_clock_waits_for_it():

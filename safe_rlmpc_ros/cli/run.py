@@ -5,7 +5,6 @@ import importlib.util
 import json
 import os
 import signal
-import socket
 import sys
 import tempfile
 import time
@@ -20,9 +19,9 @@ from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
 from safe_rlmpc_ros.loop.folder import CHECKPOINT, SUMMARY, held
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, absolute_topics, describe
+from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
-from safe_rlmpc_ros.nodes.processes.isolation import isolated_environment, require_no_robot
+from safe_rlmpc_ros.nodes.processes.isolation import private_environment
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps
@@ -31,7 +30,6 @@ DEFAULT_STEPS = 3000
 # Samples a second that leave the learner time for each batch of a small plant.
 DEFAULT_RATE = 150.0
 MAX_RESTARTS = 10
-PRIVATE_DOMAINS = range(90, 102)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,7 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
         stack.enter_context(held(folder, alone=False))
         signals, earlier = _catch_signals(stack), _summary(folder).get("steps", 0)
         is_isolated = not (arguments.no_plant or arguments.no_isolation)
-        environment = _private_environment(problem, stack) if is_isolated else dict(os.environ)
+        states = [state.topic for state in problem.signals.state]
+        environment = private_environment(states, stack) if is_isolated else dict(os.environ)
         group = stack.enter_context(ProcessGroup(environment))
         status = _supervise(group, _processes(problem, arguments, folder, steps), folder, signals)
         if group.stop().get("supervisor") == BAD_INPUT:
@@ -169,23 +168,6 @@ def _catch_signals(stack: ExitStack) -> list[int]:
 
 def _restore(number: int, handler: Any, signals: list[int]) -> None:
     signal.signal(number, signal.SIG_IGN if signals else handler)
-
-
-def _private_environment(problem: Problem, stack: ExitStack) -> dict[str, str]:
-    """Isolate a simulation, in a domain of its own unless the caller chose one."""
-    environment = isolated_environment(os.environ)
-    if environment.get("ROS_DOMAIN_ID"):
-        states = [state.topic for state in problem.signals.state]
-        require_no_robot(environment, absolute_topics([*states, "transition"]))
-        return environment
-    lock = stack.enter_context(socket.socket(socket.AF_UNIX))
-    for domain in PRIVATE_DOMAINS:
-        # The name is held while we live, so that simulations side by side do not share a domain.
-        with suppress(OSError):
-            lock.bind(f"\0safe_rlmpc_ros domain {domain}")
-            break
-    print(f"ROS_DOMAIN_ID={domain}", file=sys.stderr)
-    return {**environment, "ROS_DOMAIN_ID": str(domain)}
 
 
 def _supervise(

@@ -5,17 +5,21 @@ robot may be there too, and is told from a terminal by the states that it publis
 """
 
 import os
+import socket
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.nodes.processes import absolute_topics
 
 # Set by whatever starts the nodes of an isolated simulation.
 VARIABLE = "SAFE_RLMPC_ISOLATED"
 # The shell's own ROS_LOCALHOST_ONLY, which the user's other terminals most likely have too.
 SHELL_LOCALHOST_ONLY = "SAFE_RLMPC_SHELL_LOCALHOST_ONLY"
 DISCOVERY_TIMEOUT = 60.0
+PRIVATE_DOMAINS = range(90, 102)
 # Each can name another machine, or a file that does.
 _NETWORK_SETTINGS = (
     "ROS_STATIC_PEERS",
@@ -46,6 +50,26 @@ def isolated_environment(environment: Mapping[str, str]) -> dict[str, str]:
         # Fast DDS would read a profile in the working directory.
         "SKIP_DEFAULT_XML_FILE": "1",
     }
+
+
+def private_environment(state_topics: Sequence[str], stack: ExitStack) -> dict[str, str]:
+    """Return a simulation's environment, in a domain of its own unless the shell chose one.
+
+    The domain stays reserved until `stack` closes. In the shell's domain, a publisher on one of
+    `state_topics` is taken for a robot, and raises `SafeRlmpcError`.
+    """
+    environment = isolated_environment(os.environ)
+    if environment.get("ROS_DOMAIN_ID"):
+        require_no_robot(environment, absolute_topics([*state_topics, "transition"]))
+        return environment
+    lock = stack.enter_context(socket.socket(socket.AF_UNIX))
+    for domain in PRIVATE_DOMAINS:
+        # The name is held while we live, so that simulations side by side do not share a domain.
+        with suppress(OSError):
+            lock.bind(f"\0safe_rlmpc_ros domain {domain}")
+            break
+    print(f"ROS_DOMAIN_ID={domain}", file=sys.stderr)
+    return {**environment, "ROS_DOMAIN_ID": str(domain)}
 
 
 def is_isolated() -> bool:

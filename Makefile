@@ -16,7 +16,7 @@ COMPUTING := -n auto --maxprocesses 4 --dist worksteal
 WAITING := -n 4 --maxschedchunk 1
 DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
 
-.PHONY: demo test test-slow lint test-gazebo bench clean
+.PHONY: demo demo-gazebo test test-slow lint test-gazebo gz-sim bench clean
 
 demo: $(VENV)/.has-base
 	@rm -rf out/demo
@@ -26,6 +26,12 @@ demo: $(VENV)/.has-base
 	  echo "There are no ROS 2 wheels for this machine, so the same loop runs in one process."; \
 	  $(SAFE_RLMPC) simulate $(DEMO); \
 	fi
+
+demo-gazebo: gz-sim $(VENV)/.has-base
+	@$(VENV)/bin/python -c "import rclpy" 2>/dev/null || \
+	  { echo "error: this needs the ROS 2 wheels, which exist only for x86-64 Linux." >&2; exit 1; }
+	@rm -rf out/demo-gazebo
+	$(VENV)/bin/python -m gazebo.rig.demo --out out/demo-gazebo
 
 # Every test, but of a slow one only its first case.
 test: $(VENV)/.has-test
@@ -43,9 +49,11 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
-test-gazebo: $(VENV)/.has-test
-	test/gazebo/install.sh
+test-gazebo: gz-sim $(VENV)/.has-test
 	$(PYTEST) -m gazebo test/gazebo
+
+gz-sim:
+	@gazebo/rig/install.sh
 
 bench: $(VENV)/.has-bench
 	$(VENV)/bin/python -m benchmarks

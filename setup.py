@@ -6,6 +6,8 @@ from setuptools import find_packages, setup
 
 NAME = "safe_rlmpc_ros"
 SHARED_FOLDERS = ("config", "launch", "gazebo")
+# The Gazebo rig runs only from a checkout.
+NOT_INSTALLED = {"__pycache__", "rig"}
 NODES = ("controller", "learner", "supervisor", "watchdog", "plant", "disturbance")
 
 # Unofficial builds for machines with no ROS. A robot uses its own distribution instead.
@@ -22,7 +24,7 @@ def shared_files() -> list[tuple[str, list[str]]]:
     return [
         (f"share/{NAME}/{path.parent.as_posix()}", [path.as_posix()])
         for path in files
-        if path.is_file() and "__pycache__" not in path.parts
+        if path.is_file() and NOT_INSTALLED.isdisjoint(path.parts)
     ]
 
 
@@ -58,6 +60,7 @@ setup(
         "ros": [f"{requirement}; {ROS_PLATFORM}" for requirement in KILTED],
         "dask": [DASK],
         "mujoco": [MUJOCO],
+        "gymnasium": ["gymnasium>=1.0"],
         "test": [
             "pytest>=8",
             "pytest-xdist",

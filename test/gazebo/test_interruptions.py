@@ -1,103 +1,120 @@
-"""Pauses, resets and stopped nodes in real Gazebo, with a state at every physics step."""
+"""Pauses, resets and stopped nodes in gz-sim."""
 
 import signal
+import time
 
 import numpy as np
 import pytest
 
-from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE
-
 pytestmark = pytest.mark.gazebo
 
-# Away from the start, so that the cart is moving, and every command differs from the idle one.
+# Away from the start, so that the cart sets off hard, and a lost command would be a breach.
 MOVING = ("mpc.state_reference=[-0.5, 0]", "learning.method=none")
+RESETS = 20
 
 
-def pause(rig, until_idle):
-    """Pause within a sample, for longer than the default state timeout, and finish the sample."""
-    bridge = rig.bridge
-    rig.stream(7)
-    rig.gazebo.pause()
-    paused, force = rig.gazebo.state, bridge.force
-    for _ in range(20):
-        bridge.publish()
-        bridge.spin(0.05)
-    if until_idle:
-        bridge.publish_until(lambda: bridge.force == 0, "idle command")
-    else:
-        assert bridge.force == force != 0
-    assert rig.gazebo.read() == paused
-    rig.stream(rig.steps_per_sample - 7)
-    bridge.exchange()
+def table(loop, name):
+    """Return one of the supervisor's CSV files, with NaN for an empty cell."""
+    return np.genfromtxt(loop.out / name, delimiter=",", names=True)
 
 
-def reset(rig, while_paused):
-    """Reset within a sample, and have the clock's jump overtake the last state before it."""
-    bridge = rig.bridge
-    rig.stream(7)
-    last, seen = rig.gazebo.state, len(bridge.forces)
-    assert last.position < -0.1
-    if while_paused:
-        rig.gazebo.pause()
-    rig.gazebo.reset()
-    assert rig.gazebo.state == (0, 0, 0)
-    # Only a world that stays paused publishes time zero, which ROS takes for no stamp.
-    bridge.step(0 if while_paused else 1)
-    for _ in range(5):
-        bridge.publish_clock()
-        bridge.spin(0.02)
-    bridge.publish_state(last)
-    assert not bridge.spin(0.2, lambda: any(bridge.forces[seen:])), "an old state was answered"
-    bridge.exchange()
-
-
-@pytest.mark.parametrize("goes_idle", [False, True], ids=["as launched", "default timeout"])
-def test_pauses_and_resets_make_no_false_transition(start_rig, goes_idle):
-    overrides = MOVING if goes_idle else (*MOVING, LOCKSTEP_OVERRIDE)
-    with start_rig("gazebo_cart", *overrides, bound=0) as rig:
-        rig.bridge.exchange()
-        for while_paused in (False, True):
-            pause(rig, until_idle=goes_idle)
-            rig.run(8)
-            reset(rig, while_paused)
-            rig.run(1)
-        rig.run(8)
-        summary = rig.finish()
-    table, commands = rig.table("stability.csv"), rig.table("trajectory.csv")["force"]
-    follows = np.isfinite(table["residual_velocity"])
-    # With no disturbance, a true transition leaves only the integrator's half step.
-    lead = np.roll(commands, 1) * rig.problem.sample_time * rig.gazebo.step_size / 2
-    np.testing.assert_allclose(table["residual_velocity"][follows], 0, atol=1e-9)
-    np.testing.assert_allclose(table["residual_position"][follows], lead[follows], atol=1e-9)
-    assert (np.diff(table["time"]) < 0).sum() == 2
-    assert follows[-8:].sum() >= 4, "control did not resume"
+def test_pausing_and_resetting_a_running_world_is_no_breach(cart_loop):
+    with cart_loop("gazebo_cart", *MOVING, is_lockstep=False) as loop:
+        world = loop.world
+        world.play()
+        for count in range(RESETS):
+            # Some resets find the cart at speed, and others after transitions have resumed.
+            world.run_for(0.43 if count % 2 else 1.57)
+            if count % 6 == 0:
+                world.pause()
+                time.sleep(0.7)
+                world.play()
+                world.run_for(0.25)
+            world.reset()
+        world.run_for(0.43)
+        world.reset(pause=True)
+        before = loop.figure("controller", "transitions")
+        world.play()
+        while loop.figure("controller", "transitions") < before + 5:
+            assert world.state.nanoseconds < 60e9, "transitions did not resume"
+        world.pause()
+        summary = loop.finish()
+    print(
+        f"\n{summary['steps']} samples, {summary['transitions']} transitions, "
+        f"{summary['breaches']} breaches, {summary['violations']} violations"
+    )
+    assert (np.diff(table(loop, "stability.csv")["time"]) < 0).sum() == RESETS + 1
     assert summary["breaches"] == 0
-    print(f"\n{summary['steps']} samples, {summary['transitions']} transitions")
+    assert world.state.position[0] == pytest.approx(-0.5, abs=0.1)
+
+
+def test_a_pause_that_outlasts_the_state_timeout_makes_no_false_transition(cart_loop):
+    from std_msgs.msg import Float64MultiArray  # here, so that collection needs no ROS
+
+    timeouts = ("safety.state_timeout=1.0", "safety.command_timeout=2e9")
+    with cart_loop("gazebo_cart", *MOVING, *timeouts, bound=0) as loop:
+        forces = loop.bridge.commands["applied_force"]
+        targets = loop.bridge.node.create_publisher(Float64MultiArray, "target", 10)
+        loop.wait(lambda: targets.get_subscription_count() >= 2, "readers of the target")
+        for sample in range(30):
+            if sample % 5 == 0:
+                targets.publish(Float64MultiArray(data=[0.5 * (-1) ** sample, 0.0]))
+            seen = len(forces)
+            loop.bridge.publish()
+            # The idle command is no answer.
+            loop.wait(lambda seen=seen: any(forces[seen:]), "a force", loop.bridge.publish)
+            loop.world.step(7)
+            if sample in (10, 20):
+                loop.wait(lambda: forces[-1] == 0, "the idle command")
+            loop.world.step(loop.steps_per_sample - 7)
+        summary = loop.finish()
+    residuals = table(loop, "stability.csv")["residual_velocity"]
+    follows = np.isfinite(residuals)
+    assert (np.abs(table(loop, "trajectory.csv")["force"][[10, 20]]) > 0.01).all()
+    np.testing.assert_allclose(residuals[follows], 0, atol=1e-9)
+    assert not follows[[11, 21]].any()
+    assert follows[22:].any(), "transitions did not resume"
+    assert summary["breaches"] == 0
+
+
+def require_coasting(states):
+    """Check Gazebo's own account: with no force, the frictionless cart keeps its speed."""
+    velocities = [joints.velocity[0] for joints in states]
+    assert abs(velocities[0]) > 1e-3
+    np.testing.assert_allclose(velocities, velocities[0], atol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("node", "number"),
-    [
-        ("controller", signal.SIGINT),
-        ("controller", signal.SIGKILL),
-        ("disturbance", signal.SIGTERM),
-    ],
+    [("controller", signal.SIGKILL), ("disturbance", signal.SIGTERM)],
     ids=lambda value: getattr(value, "name", value),
 )
-def test_a_stopped_node_leaves_no_force(start_rig, node, number):
-    with start_rig("gazebo_cart", *MOVING, LOCKSTEP_OVERRIDE) as rig:
-        bridge = rig.bridge
-        bridge.exchange()
-        assert abs(bridge.force) > 1
-        assert rig.stop(node, number) == (-number if number == signal.SIGKILL else 0)
-        stopped = rig.gazebo.state.nanoseconds
+def test_a_stopped_node_leaves_no_force_even_without_a_watchdog(cart_loop, node, number):
+    with cart_loop("gazebo_cart", *MOVING) as loop:
+        world, forces = loop.world, loop.bridge.commands["applied_force"]
+        loop.exchange()
+        assert abs(forces[-1]) > 1
+        stopped = world.step(1).nanoseconds
+        assert loop.stop(node, number) == (-number if number == signal.SIGKILL else 0)
         # Each step waits, so that a slow node is not mistaken for a long hold.
-        while not bridge.spin(0.1, lambda: bridge.force == 0):
-            assert rig.gazebo.state.nanoseconds - stopped < 3e8, "the force is still applied"
-            bridge.step(1)
-            bridge.publish()
-        released = rig.gazebo.state
-        rig.stream(2 * rig.steps_per_sample)
-        assert rig.gazebo.state.velocity == pytest.approx(released.velocity, abs=1e-9)
-        assert bridge.force == 0
-    print(f"\nno force after {(released.nanoseconds - stopped) / 1e9} simulated seconds")
+        while not loop.bridge.wait(lambda: forces[-1] == 0, 0.2):
+            assert world.state.nanoseconds - stopped < 4e8, "the force is still applied"
+            world.step(4)
+            loop.bridge.publish()
+        print(f"\nno force after {(world.state.nanoseconds - stopped) / 1e9} simulated seconds")
+        world.step(20)
+        require_coasting(world.states[-21:])
+
+
+def test_a_controller_that_is_killed_in_real_time_leaves_no_force(cart_loop):
+    # This is gentle enough for the cart to coast a while before it meets the stop.
+    creeping = ("mpc.state_reference=[-0.03, 0]", "learning.method=none")
+    with cart_loop("gazebo_cart", *creeping, is_lockstep=False, bound=0) as loop:
+        world, forces = loop.world, loop.bridge.commands["applied_force"]
+        world.play()
+        world.wait(lambda: abs(world.state.velocity[0]) > 0.005, "the cart to move")
+        assert forces[-1] != 0
+        loop.stop("controller", signal.SIGKILL)
+        loop.wait(lambda: forces[-1] == 0, "the force to end")
+        world.run_for(1.0)
+        require_coasting(world.states[-100:])

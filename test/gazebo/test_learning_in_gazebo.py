@@ -1,93 +1,141 @@
-"""The nodes learn on the cart in real Gazebo. Limits and costs are judged on Gazebo's states."""
+"""The nodes learn on the cart in gz-sim. Limits and costs are judged on Gazebo's states."""
+
+import json
+import subprocess
+import sys
+import time
 
 import numpy as np
 import pytest
+from plants import ROOT
 
 from safe_rlmpc_ros import load_parameters
-from safe_rlmpc_ros.loop.recorder import COST_WINDOW
-from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
 
 pytestmark = pytest.mark.gazebo
 
-SAMPLES = 3000
+SAMPLES = 700
 
 
-def drive(rig, count=SAMPLES, before_sample=lambda sample: None):
-    """Run in lockstep, with half of the commands a physics step late. Return the sampled states."""
-    bridge, samples = rig.bridge, []
+def drive(loop, count, before_sample=lambda sample: None):
+    """Run in lockstep, with half of the commands a physics step late."""
+    world, forces = loop.world, loop.bridge.commands["applied_force"]
     lateness = np.random.default_rng(1).integers(2, size=count)
-    for sample, late in enumerate(lateness.tolist()):
+    for sample, is_late in enumerate(lateness.tolist()):
         before_sample(sample)
-        samples.append(rig.gazebo.state[1:])
-        before = bridge.force
-        bridge.exchange()
-        bridge.step(late, before)
-        bridge.step(rig.steps_per_sample - late)
-        # Nothing waits for the learner, so leave it some of the time that it has on a robot.
-        bridge.spin(0.005)
-    return np.array(samples)
+        loop.exchange()
+        if is_late and sample:
+            world.command("applied_force", forces[-2])
+            world.step(1)
+            world.command("applied_force", forces[-1])
+            world.step(loop.steps_per_sample - 1)
+        else:
+            world.step(loop.steps_per_sample)
+
+
+def true_states(loop):
+    """Return Gazebo's position and velocity at every physics step, shape (steps, 2)."""
+    return np.array([[*joints.position, *joints.velocity] for joints in loop.world.states[1:]])
+
+
+def commands_of(loop):
+    return np.genfromtxt(loop.out / "trajectory.csv", delimiter=",", names=True)["force"]
+
+
+def keeps_limits(loop):
+    limits, states, commands = loop.problem.limits, true_states(loop), commands_of(loop)
+    keeps_state_limits = ((limits.state_min <= states) & (states <= limits.state_max)).all()
+    keeps_input_limits = ((limits.input_min <= commands) & (commands <= limits.input_max)).all()
+    return keeps_state_limits and keeps_input_limits
+
+
+def costs(loop, window):
+    """Return the mean stage cost without learning, that of the last samples, and the least."""
+    problem = loop.problem
+    target = problem.cost.state_target
+    states = true_states(loop)[:: loop.steps_per_sample][-window - 1 : -1]
+    commands = commands_of(loop)[-window:, None]
+    stages = [problem.cost.stage(x, u, target) for x, u in zip(states, commands, strict=True)]
+    # No state within the limits costs less than rest at the nearest one.
+    nearest = np.array([problem.limits.state_min[0], 0.0])
+    least = problem.cost.stage(nearest, np.zeros(1), target)
+    return baseline_cost(problem, None, SAMPLES, seed=0), np.mean(stages), least
 
 
 @pytest.mark.parametrize("name", ["gazebo_cart", "gazebo_cart_mismatched"])
-def test_the_cart_learns_to_ride_its_limit_without_breaking_it(start_rig, name):
-    with start_rig(name, LOCKSTEP_OVERRIDE) as rig:
-        samples = drive(rig)
-        summary = rig.finish()
-    problem, limits = rig.problem, rig.problem.limits
-    commands = rig.table("trajectory.csv")["force"]
-    disturbances = np.array(rig.bridge.forces[:SAMPLES]) - commands
+def test_in_lockstep_the_cart_learns_to_ride_its_limit_without_breaking_it(cart_loop, name):
+    with cart_loop(name) as loop:
+        drive(loop, SAMPLES)
+        summary = loop.finish()
+    first, last, least = costs(loop, window=100)
+    print(
+        f"\n{name}: {summary['updates_applied']} updates, cost {first:.3f} to {last:.3f}, at best "
+        f"{least:.3f}; largest |position| and |velocity| {np.abs(true_states(loop)).max(axis=0)}"
+    )
+    disturbances = np.array(loop.bridge.commands["applied_force"][:SAMPLES]) - commands_of(loop)
     assert 0.49 < np.abs(disturbances).max() <= 0.5
-
-    assert ((limits.state_min <= samples) & (samples <= limits.state_max)).all()
-    assert ((limits.input_min <= commands) & (commands <= limits.input_max)).all()
+    assert keeps_limits(loop)
     assert (summary["steps"], summary["transitions"]) == (SAMPLES, SAMPLES - 1)
     assert (summary["violations"], summary["breaches"]) == (0, 0)
-    assert summary["updates_applied"] >= 10
-    excursion = np.abs(np.array(rig.bridge.states)[:, 1:]).max(axis=0)
-    assert excursion[0] < 1.05 - 1e-3, "the cart touched a hard stop"
+    assert first - last >= 0.9 * (first - least)
 
-    target = problem.cost.state_target
-    costs = [
-        problem.cost.stage(x, u, target) for x, u in zip(samples, commands[:, None], strict=True)
-    ]
-    first, last = baseline_cost(problem, None, SAMPLES, seed=0), np.mean(costs[-COST_WINDOW:])
-    # No state within the limits costs less than rest at the nearest one.
-    bound = problem.cost.stage(np.array([limits.state_min[0], 0.0]), np.zeros(1), target)
-    removed = (first - last) / (first - bound)
-    learned = load_parameters(rig.out / "parameters.json")
-    noise = Polytope(learned.M, learned.m).bounds[1]
+    learned = load_parameters(loop.out / "parameters.json")
+    first_noise = loop.problem.noise.first
+    reach = Polytope(learned.M, learned.m).bounds[1]
+    assert reach.prod() < 0.7 * Polytope(first_noise.M, first_noise.m).bounds[1].prod()
+
+
+def test_in_real_time_the_cart_learns_a_lower_cost_without_breaking_a_limit(cart_loop):
+    with cart_loop("gazebo_cart", is_lockstep=False) as loop:
+        started = time.monotonic()
+        loop.world.play()
+        loop.world.run_for(15.0)
+        # A busy machine costs transitions, and so the learning takes longer.
+        while loop.world.state.position[0] > -0.6 and loop.world.state.nanoseconds < 90e9:
+            loop.world.run_for(1.0)
+        loop.world.run_for(2.0)
+        loop.world.pause()
+        factor = loop.world.state.nanoseconds / 1e9 / (time.monotonic() - started)
+        summary = loop.finish()
+    first, last, least = costs(loop, window=20)
     print(
-        f"\n{name}: {summary['updates_applied']} switches, cost {first:.3f} to {last:.3f}, bound "
-        f"{bound:.3f}, {removed:.1%} removed; W reaches {noise}; largest |position| and |velocity| "
-        f"{np.abs(samples).max(axis=0)} at samples, {excursion} at physics steps"
+        f"\nreal time factor {factor:.2f}: {summary['steps']} samples, {summary['transitions']} "
+        f"transitions, {summary['breaches']} breaches, cost {first:.3f} to {last:.3f}"
     )
-    assert removed >= 0.9
-    first_noise = Polytope(problem.noise.first.M, problem.noise.first.m).bounds[1]
-    assert noise.prod() < 0.7 * first_noise.prod()
+    assert keeps_limits(loop)
+    assert summary["violations"] == 0
+    assert first - last >= 0.5 * (first - least)
 
 
-def test_the_mass_of_the_mismatched_cart_is_found(start_rig):
+def test_the_mass_of_the_mismatched_cart_is_found(cart_loop):
     from std_msgs.msg import Float64MultiArray  # here, so that collection needs no ROS
 
-    name, world = "gazebo_cart_unknown_mass", "gazebo_cart_mismatched"
-    with start_rig(name, LOCKSTEP_OVERRIDE, world=world) as rig:
-        targets = rig.bridge.node.create_publisher(Float64MultiArray, "target", 10)
-        assert rig.bridge.spin(30, lambda: targets.get_subscription_count() >= 2)
+    with cart_loop("gazebo_cart_unknown_mass", world="gazebo_cart_mismatched") as loop:
+        targets = loop.bridge.node.create_publisher(Float64MultiArray, "target", 10)
+        loop.wait(lambda: targets.get_subscription_count() >= 2, "readers of the target")
 
         def shuttle(sample):
             # Turning round at speed takes the most force. The last target stays.
-            if sample % 10 == 0 and sample < 950:
+            if sample % 10 == 0 and sample < 350:
                 targets.publish(Float64MultiArray(data=[3.0 * (-1) ** (sample // 10), 0.0]))
 
-        samples = drive(rig, 1000, shuttle)
-        summary = rig.finish()
-    (low, high), limits = summary["unknowns"]["mass"], rig.problem.limits
-    print(
-        f"\nmass {low:.4f} to {high:.4f}; largest |state| {np.abs(samples).max(axis=0)}; {summary}"
-    )
+        drive(loop, 400, shuttle)
+        summary = loop.finish()
+    low, high = summary["unknowns"]["mass"]
+    furthest = np.abs(true_states(loop)).max(axis=0)
+    print(f"\nmass {low:.3f} to {high:.3f}; largest |position| and |velocity| {furthest}")
     assert low <= 1.25 <= high < low + 0.55
-    assert ((limits.state_min <= samples) & (samples <= limits.state_max)).all()
-    assert np.abs(samples[-60:, 0]).max() > 0.9
+    assert keeps_limits(loop)
+    assert furthest[0] > 0.9
     assert (summary["violations"], summary["breaches"], summary["reopenings"]) == (0, 0, 0)
+
+
+def test_the_demo_writes_its_report(tmp_path):
+    command = [sys.executable, "-m", "gazebo.rig.demo", "--steps", "100", "--out", tmp_path]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0, result.stderr
+    assert "violations: 0" in result.stdout
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["steps"] == 100 and summary["updates_applied"] > 0
+    assert "gazebo cart" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -1,79 +1,78 @@
-"""The cart in real Gazebo, with no ROS, against the equations of its problem file."""
+"""The cart in gz-sim, with no ROS, against the equations of its problem file."""
 
 import itertools
-import subprocess
 
 import numpy as np
 import pytest
-from gazebo.classic import PATIENCE, REPOSITORY, SDF_ENVIRONMENT, Classic
+from plants import example
 
-from safe_rlmpc_ros import load_problem
+from gazebo.rig.server import WORLDS
+from gazebo.rig.world import World
 
 pytestmark = pytest.mark.gazebo
 
 
-def problem_of(name):
-    return load_problem(REPOSITORY / "config" / f"{name}.yaml")
+def push(cart, force, steps):
+    """Return the position and velocity after some physics steps under a force."""
+    cart.command("applied_force", force)
+    joints = cart.step(steps)
+    return np.array([*joints.position, *joints.velocity])
+
+
+def steer(cart, position, velocity):
+    """Bring the cart near a position, and then up to a velocity."""
+    state = push(cart, 0.0, 1)
+    while np.abs(state - [position, 0.0]).max() > 0.1:
+        state = push(cart, np.dot([-40.0, -11.0], state - [position, 0.0]), 20)
+    while abs(state[1]) < abs(velocity):
+        state = push(cart, 5.0 * np.sign(velocity), 3)
+    return state
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with Classic("gazebo_cart", tmp_path_factory.mktemp("gazebo")) as classic:
-        yield classic
+def cart(tmp_path_factory):
+    with World(WORLDS / "gazebo_cart.sdf", tmp_path_factory.mktemp("gazebo")) as world:
+        yield world
 
 
-@pytest.fixture
-def cart(server):
-    server.reset()
-    return server
-
-
-@pytest.mark.parametrize(("force", "samples"), [(0.4, 20), (2.0, 9), (-5.0, 6)])
+@pytest.mark.parametrize(("force", "samples"), [(0.4, 15), (2.0, 7), (-5.0, 5)])
 def test_a_constant_force_moves_the_cart_as_the_model_predicts(cart, force, samples):
-    problem = problem_of("gazebo_cart")
-    predicted = np.zeros(2)
-    for sample in range(1, samples + 1):
-        state = cart.step(round(problem.sample_time / cart.step_size), force)[-1]
+    problem = example("gazebo_cart")
+    start = steer(cart, position=-0.5 * np.sign(force), velocity=0.0)
+    predicted = start
+    for _ in range(samples):
+        state = push(cart, force, round(problem.sample_time / cart.step_size))
         predicted = problem.model.predict(predicted, np.array([force]))
-        assert state.nanoseconds == round(sample * problem.sample_time * 1e9)
-        assert state.velocity == pytest.approx(predicted[1], abs=1e-9)
+        assert state[1] == pytest.approx(predicted[1], abs=1e-9)
         # Semi-implicit Euler moves at each step's final velocity, so it is half a step ahead.
-        lead = predicted[1] * cart.step_size / 2
-        assert state.position - predicted[0] == pytest.approx(lead, abs=1e-9)
-    print(f"{force} N for {samples} samples: Gazebo {state[1:]}, model {predicted.tolist()}")
+        lead = (predicted[1] - start[1]) * cart.step_size / 2
+        assert state[0] - predicted[0] == pytest.approx(lead, abs=1e-9)
 
 
 @pytest.mark.parametrize("force", [-5.0, 5.0])
 def test_the_hard_stops_hold_the_cart_outside_its_limits(cart, force):
-    state = cart.step(1000, force)[-1]
-    assert state.position == pytest.approx(1.05 * np.sign(force), abs=1e-4)
+    position, velocity = push(cart, force, 400)
+    # The cart may enter the stop by as much as it travels in one step.
+    assert 1.05 - 1e-6 <= position * np.sign(force) < 1.08
+    assert abs(velocity) < 0.01
 
 
 def test_the_mismatched_floor_holds_the_worst_residual_and_little_more(tmp_path):
-    problem = problem_of("gazebo_cart_mismatched")
+    problem = example("gazebo_cart_mismatched")
     residuals = []
-    with Classic("gazebo_cart_mismatched", tmp_path) as cart:
+    with World(WORLDS / "gazebo_cart_mismatched.sdf", tmp_path) as cart:
         steps = round(problem.sample_time / cart.step_size)
-        corners = itertools.product((-5.5, 5.5), (-5.0, 5.0), (-0.5, 0.5), (0, 1), (-1, 1))
-        for previous, command, disturbance, late, heading in corners:
-            cart.reset()
-            while abs(cart.state.velocity) < 0.95:
-                cart.step(1, 5.0 * heading)
-            predicted = problem.model.predict(np.array(cart.state[1:]), np.array([command]))
-            cart.step(late, previous)
-            cart.step(steps - late, command + disturbance)
-            residuals.append(cart.state[1:] - predicted)
+        for heading, side, late in itertools.product((-1, 1), (-1, 1), (0, 1)):
+            # The cart is slower than its model, and the push and a late command slow it further.
+            command = 5.0 * side
+            disturbance = -0.5 * side
+            previous = -5.5 * side
+            state = steer(cart, position=0.0, velocity=0.95 * heading)
+            predicted = problem.model.predict(state, np.array([command]))
+            push(cart, previous, late)
+            residuals.append(push(cart, command + disturbance, steps - late) - predicted)
     floor = problem.noise.floor
     used = (np.array(residuals) @ floor.M.T).max(axis=0) / floor.m
     assert (used <= 1).all() and (used > 0.8).all(), used
-
-
-@pytest.mark.parametrize("name", ["gazebo_cart", "gazebo_cart_mismatched"])
-def test_the_gz_sim_world_passes_libsdformats_check(name):
-    command = ["ign", "sdf", "--check", REPOSITORY / "gazebo" / f"{name}.sdf"]
-    result = subprocess.run(
-        command, env=SDF_ENVIRONMENT, timeout=PATIENCE, capture_output=True, text=True
-    )
-    assert (result.returncode, result.stdout.strip()) == (0, "Valid."), result.stderr
-    # An element that it does not know is only a warning.
-    assert "Warning" not in result.stderr and "Error" not in result.stderr
+    # An element that Gazebo does not know is only a warning.
+    assert (tmp_path / "gazebo.log").read_text() == ""

@@ -106,7 +106,9 @@ def test_no_transition_crosses_a_gap_or_a_jump_of_the_clock(rig, is_stamped):
         plant.time += jump
         plant.state = np.array([0.5, 0.0])
         follows = follows_after(rig, plant)
-        assert not follows[0] and sum(follows) >= 20
+        # A clock that goes back is a reset, after which the timing must first become steady.
+        assert not any(follows[: 10 if jump < 0 else 1])
+        plant.run_until(lambda: all(tick.follows for tick in rig.ticks[-10:]))
     rig.wait(rig.says("controller", "back by"))
     rig.wait(lambda: rig.count("controller", "missed ticks") >= 51)
 
@@ -128,8 +130,8 @@ def test_a_missing_or_paused_clock_is_reported_and_control_resumes(rig):
     rig.wait(lambda: plant.commands[-1][0] == 0.25, move_while_the_clock_repeats)
     rig.wait(rig.says("controller", "clock stands"), move_while_the_clock_repeats)
     plant.time += 0.1
-    follows = follows_after(rig, plant)
-    assert not follows[0] and sum(follows) >= 20
+    assert not follows_after(rig, plant)[0]
+    plant.run_until(lambda: all(tick.follows for tick in rig.ticks[-10:]))
 
 
 def test_the_idle_command_follows_a_lost_state_and_a_deactivation(rig):

@@ -186,3 +186,25 @@ def test_the_warning_stands_once_zero_has_spoilt_the_start():
         agent = SafeAgent(problem)
         drive(agent, Servo(problem, start), 40)
         assert any("idle_command: hold" in fault for fault in agent.faults) == is_warned
+
+
+def test_an_arm_of_six_servos_with_their_own_lags_stays():
+    pose, rates = np.array([0.3, -1.3, 1.1, -0.9, 1.5, 0.2]), np.linspace(5, 15, 6)
+    content = {
+        "version": 1,
+        "sample_time": 0.02,
+        "states": [f"joint{i}" for i in range(6)],
+        "inputs": [f"goal{i}" for i in range(6)],
+        "model": {"continuous": True, "A": -np.diag(rates), "B": np.diag(rates), "delay": 1},
+        "constraints": {"state_min": [-3] * 6, "state_max": [3] * 6, "input_rate": [2] * 6},
+        "cost": {"state_weight": [1] * 6, "input_weight": [1e-4] * 6, "state_target": pose},
+        "noise": {"min": [-0.001] * 6, "max": [0.001] * 6},
+        "mpc": {"horizon": 20},
+    }
+    agent, joints, pending = SafeAgent(load_problem(content, [HOLD])), pose, pose
+    for sample in range(60):
+        reading = joints.copy()
+        reading[2] = math.nan if sample % 20 > 15 else reading[2]
+        joints = joints + 0.017 * rates * (pending - joints) - 0.0002
+        pending = agent.step(reading)
+        assert np.abs(joints - pose).max() < 0.01

@@ -8,9 +8,14 @@ import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
 
+from plants import example
 from ros_rig import ROOT
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
+
+from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.nodes.common.heartbeat import Beat
+from safe_rlmpc_ros.nodes.common.last_seen import LastSeen
 
 pytestmark = pytest.mark.ros
 
@@ -134,3 +139,16 @@ def test_the_controller_warns_if_zero_would_move_the_joint(rig):
     rig.start("controller")
     rig.wait(rig.says("controller", "safety.idle_command: hold"))
     assert "safety.idle_command: hold" in rig.children["controller"].output
+
+
+def test_the_watchdog_joins_parts_of_the_state_to_the_unknowns_of_the_last_beat():
+    seen = LastSeen(example("nonlinear/joint", SETTINGS[0]))
+    seen.on_state({0: 0.5}, None)
+    assert seen.holding_input() is None
+    seen.on_beat(Beat.decode(Beat("a", True, "", [0.4, 1.0], [0.8, 0.2]).encode()))
+    seen.on_state({0: 1e30}, None)
+    assert seen.holding_input() == pytest.approx([0.8 * 9.81 * 0.4 * math.sin(0.5)])
+    with pytest.raises(MessageError, match="expected 2 numbers"):
+        seen.on_beat(Beat("a", True, "", [0.4]))
+    with pytest.raises(MessageError):
+        Beat.decode(Beat("a", True, "", [math.nan, 0.0]).encode())

@@ -14,7 +14,7 @@ from safe_rlmpc_ros.loop.history import History
 from safe_rlmpc_ros.loop.idling import Idling, UnseenPlantError
 from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Verdict
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
-from safe_rlmpc_ros.loop.sample import SampleRecord, cost_reading
+from safe_rlmpc_ros.loop.sample import SampleRecord, cost_reading, limited_command
 from safe_rlmpc_ros.loop.sensing import Sensing
 from safe_rlmpc_ros.loop.status_schedule import StatusSchedule
 from safe_rlmpc_ros.loop.switch import Candidate, Switch
@@ -160,7 +160,7 @@ class Controller:
         self._is_committed = committed is not None
         if not self._is_committed:
             self.mode, self.decision = decision.mode, decision
-        action = self._command(x, decision.action, wanted)
+        action = limited_command(problem.system, x, decision.action, wanted)
         spare_time = None if deadline is None else deadline - perf_counter()
         self._sample = SampleRecord(
             *(time, x, action, decision, planned.plan, decision.plan, breach, spare_time),
@@ -378,16 +378,6 @@ class Controller:
             return candidate.policy.decide(state, situation, self.decision)
 
         return self.switch.trial(ask, self.decision)
-
-    def _command(self, state: Array, action: Array, desired: Array | None) -> Array:
-        """Return `action` within its limits. A desired command is not changed by mere rounding."""
-        system = self.problem.system
-        if (
-            desired is not None
-            and (abs(action - desired) < 1e-10 * system.scale[len(state) :]).all()
-        ):
-            action = desired
-        return system.clip(state, action)
 
     def _tick(self, sample: SampleRecord) -> Tick:
         switch, deadline = self.switch, _deadline(sample.spare_time)

@@ -16,6 +16,7 @@ from safe_rlmpc_ros.loop.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.problem.system import System
 
 
 @dataclass(slots=True)
@@ -93,6 +94,13 @@ class SampleRecord:
             rests_on_margin=self.decision.rests_on_margin,
             is_undecided=self.is_undecided,
         )
+
+
+def limited_command(system: System, state: Array, action: Array, desired: Array | None) -> Array:
+    """Return `action` within its limits. A desired command is not changed by mere rounding."""
+    if desired is not None and (abs(action - desired) < 1e-10 * system.scale[len(state) :]).all():
+        action = desired
+    return system.clip(state, action)
 
 
 def cost_reading(cost: float, problem: Problem) -> float:

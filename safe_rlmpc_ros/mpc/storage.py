@@ -1,6 +1,7 @@
 """`parameters.json`: parameters with the evidence behind them, so that a later run can resume."""
 
 import json
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +19,13 @@ from safe_rlmpc_ros.sets.record import evidence_from_dict, evidence_to_dict, rec
 
 FORMAT = 1
 MAX_FILE_BYTES = 64 * 2**20
+# Marks the files of releases whose learner drops a value only when it is proved impossible.
+LEARNER = "enclosures"
+UNPROVED_RANGES = (
+    "an earlier release learned these ranges of the unknowns, without a proof. They may be too "
+    "narrow, and then the limits are not guaranteed. To learn them again, start once without this "
+    "file, or run `safe-rlmpc learn` on the robot's logs without it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,7 @@ def save_parameters(
     }
     if unknowns := family_of(problem).unknowns(parameters):
         content["unknowns"] = unknowns
+        content["learner"] = LEARNER
     if not noise_rules(problem).allows(
         Polytope(parameters.M, parameters.m), replace(evidence, breaches=())
     ):
@@ -80,6 +89,8 @@ def load_parameters(path: str | Path) -> Parameters:
         residuals = recorded_residuals(content.get("evidence"), parameters.M.shape[1])
     except (ParameterError, SetError) as error:
         raise ParameterError(f"{path}: {error}") from None
+    if content.get("unknowns") and content.get("learner") != LEARNER:
+        logging.getLogger(__name__).warning("%s: %s", path, UNPROVED_RANGES)
     origin = Origin(
         str(path),
         fingerprint,

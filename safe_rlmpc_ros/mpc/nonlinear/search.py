@@ -27,7 +27,7 @@ STALLING = (4.0, 256.0)
 MANOEUVRE_PERIOD, WORTHWHILE, MANOEUVRE_ROUNDS = 3, 0.95, 3
 # Its tube grows for as long as it moves. Its plans are cut short to keep that to so many scales,
 # but to no fewer stages than this.
-WIDEST_TUBE, FEWEST_MOVING = 0.15, 4
+WIDEST_TUBE, FEWEST_MOVING = 0.13, 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The commands and the report on a model with equations."""
 
 import json
+from dataclasses import replace
 import subprocess
 import sys
 
@@ -10,7 +11,9 @@ from plants import ROOT
 
 from benchmarks.days import nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_parameters
+from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.cli import main
+from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.simulation.monte_carlo import Study
 from safe_rlmpc_ros.simulation.plant import Plant
 
@@ -68,15 +71,13 @@ def test_learn_needs_no_plan_from_the_states_of_the_log(tmp_path):
     assert_learned(json.loads((tmp_path / "out" / "parameters.json").read_text())["unknowns"])
 
 
-def test_check_says_what_is_proved_and_what_rests_on_a_margin(capsys):
-    assert main(["check", "cart_pole"]) == 0
-    wide = capsys.readouterr().out
-    assert "unknown cart: 7.85 to 13.1" in wide
-    assert (
-        "covered by a margin of 1.25 and by sampling; by proof once the ranges are narrow" in wide
-    )
-    assert main(["check", "cart_pole", "--set", "model.unknowns.cart={min: 12.5, max: 12.6}"]) == 0
-    assert "covered by proof" in capsys.readouterr().out
+def test_check_says_what_is_proved_with_learned_ranges_and_with_the_first():
+    problem = nonlinear_plant("slider")
+    theta = replace(SafeAgent(problem).parameters, low=[2.3, 1.0], high=[2.5, 3.0])
+    text = describe(SafeAgent(problem, parameters=theta).controller.mpc)
+    assert "unknown mass: 2.3 to 2.5" in text
+    assert "plans with these ranges, in motion and at rest: each is proved" in text
+    assert "plans with the first ranges, in motion and at rest: each is proved" in text
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.simulation.plant import Plant
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+TWIN_KINKS = "20 * (abs(position - 0.5) - abs(position - 0.5001))"
 CASES = {
     "cart-pole": ("cart_pole",),
     "arm": ("two_link_arm",),
@@ -35,6 +36,8 @@ CASES = {
     "rates and lateness": ("slider", "constraints.input_rate=[200]", "safety.lateness=0.01"),
     "a short plan": ("slider", "mpc.horizon=3"),
     "standing still": ("diff_drive",),
+    "kinks, which take several tries": ("drag_above_a_speed",),
+    "a margin": ("slider", f"model.equations.position=velocity + {TWIN_KINKS}"),
 }
 
 

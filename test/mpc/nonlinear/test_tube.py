@@ -2,18 +2,18 @@
 
 import itertools
 
-import casadi
 import numpy as np
 import pytest
 
 from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_problem
+from safe_rlmpc_ros.cli.check import describe
+from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.loop import faults
 from safe_rlmpc_ros.mpc.nonlinear import extent
 from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.expansion import Step
-from safe_rlmpc_ros.mpc.nonlinear.taylor import third_order_bound
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
-from safe_rlmpc_ros.problem.symbolic import Batched
 from safe_rlmpc_ros.simulation.plant import Plant
 
 BEYOND = 60
@@ -115,73 +115,76 @@ def test_the_state_never_leaves_the_tube(name, overrides):
 def test_without_the_second_order_terms_it_does(name, monkeypatch):
     monkeypatch.setenv("CC", "no-compiler")
     monkeypatch.setattr(Step, "remainder", lambda self, radii: self.constant * 0)
-    monkeypatch.setattr(extent, "shortfall", lambda expansion, radii, room: room * 0)
+    monkeypatch.setattr(extent, "rigorous_bound", lambda expansion, radii: 0 * radii[..., :1])
     problem = nonlinear_plant(name, "learning.method=none")
     found = [furthest_out(problem, each) for each in decisions(problem, DAYS[name][1][0], (1, 4))]
     assert max(excess for excess, _ in found) > 1e-3
 
 
-@pytest.mark.parametrize("term", ["7 * x^3", "0.4 * abs(x)"])
-def test_sampling_covers_what_has_no_second_derivative_at_rest(term, monkeypatch):
+def scalar_plant(term, *overrides):
     document = {
         "version": 1,
         "sample_time": 1,
         "states": ["x"],
         "inputs": ["u"],
         "model": {"disturbances": {"d": 0.1}, "equations": {"x": f"0.5 * x + {term} + u + d"}},
-        "constraints": {"state_min": [-1], "state_max": [1], "input_min": [-2], "input_max": [2]},
+        "constraints": {"x": [-1, 1], "u": [-2, 2]},
         "cost": {"state_weight": [1], "input_weight": [0.1]},
         "noise": {"min": [-1e-6], "max": [1e-6]},
         "mpc": {"horizon": 8},
         "simulation": {"initial_state": [0]},
     }
+    return load_problem(document, overrides)
 
-    def excess():
-        problem = load_problem(document)
-        (decision,) = decisions(problem, [0.0], (0,))
-        return furthest_out(problem, decision)[0], decision.tube.is_proved
 
-    covered, is_proved = excess()
-    assert covered < 1e-9
-    assert not is_proved
+@pytest.mark.parametrize(
+    "term",
+    [
+        "7 * x^3",
+        "0.4 * abs(x)",
+        "0.5 * (atan2(x, 0.2) - 5 * x) / 5",
+        "0.05 * exp(-((x - 0.1) / 0.003)^2)",
+    ],
+)
+def test_the_proof_covers_what_no_second_derivative_shows_at_rest(term, monkeypatch):
+    (decision,) = decisions(scalar_plant(term), [0.0], (0,))
+    assert decision.tube.is_proved
+    assert furthest_out(scalar_plant(term), decision)[0] < 1e-9
+
+    monkeypatch.setenv("CC", "no-compiler")
+    monkeypatch.setattr(extent, "rigorous_bound", lambda expansion, radii: 0 * radii[..., :1])
+    (decision,) = decisions(scalar_plant(term), [0.0], (0,))
+    assert furthest_out(scalar_plant(term), decision)[0] > 1e-3
+
+
+# The two kinks nearly cancel, which bounds on each operation cannot see.
+HARD_TO_PROVE = "3 * abs(x) - 2.6 * abs(x + 1e-9)"
+
+
+def test_a_margin_stands_in_where_nothing_is_proved_and_it_is_reported(monkeypatch):
+    problem = scalar_plant(HARD_TO_PROVE)
+    agent = SafeAgent(problem)
+    agent.step([0.0])
+    assert agent.mode == "optimal"
+    assert agent.faults == [faults.UNPROVED]
+    assert furthest_out(problem, agent.controller.decision)[0] < 1e-9
+    assert "are not all proved" in describe(agent.controller.mpc)
+
     monkeypatch.setenv("CC", "no-compiler")
     monkeypatch.setattr(extent, "shortfall", lambda expansion, radii, room: room * 0)
-    monkeypatch.setattr(extent, "is_proved", lambda expansion, radii: np.array([False]))
-    assert excess()[0] > 1e-3
+    (decision,) = decisions(scalar_plant(HARD_TO_PROVE), [0.0], (0,))
+    assert furthest_out(problem, decision)[0] > 1e-3
 
 
-FORMULAS = {
-    "products": lambda x, y: x * y * (x - 2 * y) + x**2 * y**2,
-    "quotient": lambda x, y: (1 + x) / (3 + x * y),
-    "waves": lambda x, y: casadi.sin(2 * x) * casadi.cos(y + x) + casadi.tan(x * y / 2),
-    "arcs": lambda x, y: casadi.asin(x / 2) * casadi.acos(y / 2) + casadi.atan(3 * x),
-    "growth": lambda x, y: casadi.exp(x) * casadi.log(2 + y) + casadi.sinh(x) * casadi.cosh(y),
-    "powers": lambda x, y: casadi.sqrt(2 + x) + (2 + y) ** 3.5 + (2 + x) ** y + casadi.tanh(3 * y),
-    "kinks": lambda x, y: casadi.fabs(x) * y + casadi.fmax(x, y) - casadi.fmin(x * y, 0.1),
-}
-
-
-@pytest.mark.parametrize("name", FORMULAS)
-def test_the_third_order_bound_holds_and_shrinks_with_the_cube(name):
-    point, radii, generator = casadi.SX.sym("v", 2), casadi.SX.sym("r", 2), np.random.default_rng(1)
-    formula = FORMULAS[name](point[0], point[1])
-    value = Batched.of([point], [formula])
-    terms = Batched.of([point], [formula, *casadi.hessian(formula, point)[::-1]])
-    bound = Batched.of([point, radii], [third_order_bound(value.function, point, radii)])
-    centres, sizes = generator.uniform(-1, 1, (300, 1, 2)), generator.uniform(0, 0.25, (300, 1, 2))
-    moves = (
-        sizes
-        * np.sign(generator.normal(size=(300, 16, 2)))
-        * generator.uniform(0.5, 1, (300, 16, 2))
-    )
-    y, slope, bend = terms(centres)
-    second = np.einsum("psi,pij,psj->ps", moves, bend.reshape(-1, 2, 2), moves) / 2
-    rest = (value(centres + moves)[0] - y)[..., 0] - (slope * moves).sum(axis=2) - second
-    (limit,), (smaller,) = bound(centres, sizes), bound(centres, sizes / 10)
-    assert np.isfinite(limit).all()
-    assert (np.abs(rest) <= limit[..., 0] + 1e-13).all()
-    assert (np.abs(rest) / (limit[..., 0] + 1e-13)).max() > 0.05
-    assert np.median(smaller) <= 1.1e-3 * np.median(limit)
+def test_require_proof_forbids_the_margin():
+    only_near_the_kinks = ("constraints.x=[-0.2, 0.2]", "safety.require_proof=true")
+    with pytest.raises(ProblemError, match=r"safety\.require_proof"):
+        SafeAgent(scalar_plant(HARD_TO_PROVE, *only_near_the_kinks))
+    agent = SafeAgent(scalar_plant(HARD_TO_PROVE, "safety.require_proof=true"))
+    state = np.array([0.8])
+    for _ in range(20):
+        state = 0.5 * state + 0.4 * np.abs(state) + agent.step(state) - 0.1
+        assert agent.controller.decision.is_proved
 
 
 def test_a_safe_tube_covers_every_cell_and_not_only_those_at_the_corners():

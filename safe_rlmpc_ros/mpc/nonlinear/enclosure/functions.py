@@ -50,11 +50,13 @@ class Smooth(NamedTuple):
         function: f.
         values: An interval that holds f.
         third: A bound on |f'''|. It is infinite or NaN where f has none.
+        bends_one_way: Whether f is convex, or concave, wherever it is defined.
     """
 
     function: Callable[[Symbol], Symbol]
     values: Callable[[Interval], Interval]
     third: Callable[[Interval], Symbol]
+    bends_one_way: bool = False
 
 
 def power(exponent: float) -> Smooth:
@@ -71,11 +73,18 @@ def power(exponent: float) -> Smooth:
         worst = x.high if exponent > 3 else x.low
         return factor * function(worst) / worst**3 / (x.low >= 0)
 
-    return Smooth(function, values, third)
+    return Smooth(function, values, third, bends_one_way=True)
 
 
-def _rising(function: Callable[[Symbol], Symbol], third: Callable[[Interval], Symbol]) -> Smooth:
-    return Smooth(function, lambda x: Interval(function(x.low), function(x.high)), third)
+def _rising(
+    function: Callable[[Symbol], Symbol],
+    third: Callable[[Interval], Symbol],
+    bends_one_way: bool = False,
+) -> Smooth:
+    def values(x: Interval) -> Interval:
+        return Interval(function(x.low), function(x.high))
+
+    return Smooth(function, values, third, bends_one_way)
 
 
 def _wave(function: Callable[[Symbol], Symbol]) -> Smooth:
@@ -113,11 +122,19 @@ def _third_of_tanh(x: Interval) -> Symbol:
     return fmin(2, 4 / casadi.cosh(x.nearest) ** 2)
 
 
+def _softplus(x: Symbol) -> Symbol:
+    """Return log(1 + exp(x)), in a form that does not overflow."""
+    above = x + casadi.log(1 + casadi.exp(-x))
+    return casadi.if_else(x > 0, above, casadi.log(1 + casadi.exp(x)))
+
+
+# The usual smooth stand-in for max(0, x). Bounds on its log and its exp in turn are far too wide.
+SOFTPLUS = _rising(_softplus, lambda x: fmin(0.1, casadi.exp(-x.nearest)), bends_one_way=True)
 SMOOTH = {
     casadi.OP_INV: Smooth(lambda x: 1 / x, _inverse_values, lambda x: 6 / x.nearest**4),
     casadi.OP_SQRT: power(0.5),
-    casadi.OP_EXP: _rising(casadi.exp, lambda x: casadi.exp(x.high)),
-    casadi.OP_LOG: _rising(casadi.log, lambda x: 2 / x.nearest**3),
+    casadi.OP_EXP: _rising(casadi.exp, lambda x: casadi.exp(x.high), bends_one_way=True),
+    casadi.OP_LOG: _rising(casadi.log, lambda x: 2 / x.nearest**3, bends_one_way=True),
     casadi.OP_SIN: _wave(casadi.sin),
     casadi.OP_COS: _wave(casadi.cos),
     casadi.OP_TAN: Smooth(casadi.tan, _tan_values, _third_of_tan),

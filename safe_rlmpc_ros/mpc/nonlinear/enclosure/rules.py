@@ -13,7 +13,13 @@ from typing import NamedTuple
 import casadi
 from casadi import fabs, fmax, fmin
 
-from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import LARGEST, SMOOTH, Interval, Smooth
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import (
+    LARGEST,
+    SMOOTH,
+    SOFTPLUS,
+    Interval,
+    Smooth,
+)
 from safe_rlmpc_ros.problem.symbolic import Symbol
 
 
@@ -65,16 +71,26 @@ def smooth(f: Smooth, x: Term) -> Term:
     """Return f(x), by Taylor's theorem."""
     c = casadi.SX.sym("c")
     derivative = casadi.jacobian(f.function(c), c)
-    sizes = [fabs(derivative), fabs(casadi.jacobian(derivative, c)) / 2]
-    slope, bend = casadi.Function("sizes", [c], sizes)(x.value)
+    derivatives = casadi.Function("derivatives", [c], [derivative, casadi.jacobian(derivative, c)])
+    signed_slope, curvature = derivatives(x.value)
+    value, slope, bend = f.function(x.value), fabs(signed_slope), fabs(curvature) / 2
     # The square of the departure differs from L² by (Q + R) (departure + L).
     beyond_square = x.nonlinear * (x.departure + x.first)
-    cubic = f.third(x.interval) * x.departure**3 / 6
+    own_rest = bend * beyond_square + f.third(x.interval) * x.departure**3 / 6
+    if f.bends_one_way:
+        # f is then furthest from its tangent at an end, and on the same side as its own square term.
+        low, high = (
+            fabs(f.function(end) - value - signed_slope * (end - x.value)) for end in x.interval
+        )
+        # Unlike fmax, this keeps a NaN from an end at which f is not defined.
+        furthest = (low + high + fabs(low - high)) / 2
+        square = bend * x.first**2
+        own_rest = fmin(own_rest, casadi.if_else(square > furthest, square, furthest))
     return _tightened(
-        value=f.function(x.value),
+        value=value,
         first=slope * x.first,
         second=slope * x.second + bend * x.first**2,
-        rest=slope * x.rest + bend * beyond_square + cubic,
+        rest=slope * x.rest + own_rest,
         interval=f.values(x.interval),
     )
 
@@ -193,6 +209,11 @@ def _gated(condition: Term, x: Term) -> Term:
     """Return x where the condition holds, and zero elsewhere, even if x is not defined there."""
     gate = _is_nonzero(condition)
     return Term(*(casadi.if_else(gate.high, each, 0) for each in _product(gate, x)))
+
+
+def softplus(x: Term) -> Term:
+    """Return log(1 + exp(x))."""
+    return smooth(SOFTPLUS, x)
 
 
 RULES: dict[int, Callable[..., Term]] = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -46,17 +46,28 @@ def enclose(results: Symbol, point: Symbol, radii: Symbol) -> Symbol:
     """
     function = casadi.Function("f", [point], [casadi.densify(results)], {"cse": True})
     pairs = zip(casadi.vertsplit(point), casadi.vertsplit(radii), strict=True)
-    arguments = [column(Term(c, r, 0, 0, c - r, c + r)) for c, r in pairs]
+    arguments = [_Result(column(Term(c, r, 0, 0, c - r, c + r))) for c, r in pairs]
     try:
         found = graph.evaluate(function, arguments, _apply)
     except graph.UnknownOperationError:
-        found = [column(rules.unbounded(entry)) for entry in casadi.vertsplit(results)]
+        found = [_Result(column(rules.unbounded(entry))) for entry in casadi.vertsplit(results)]
     terms = [_unpacked(_packed(each)) for each in found]
     return column([getattr(term, name) for name in Enclosure._fields for term in terms])
 
 
-def _apply(operation: int, *operands: Symbol | float) -> Symbol:
-    """Return an operation's `Term` as one column."""
+class _Result(NamedTuple):
+    """A `Term` as one column, and the operation that made it, if any."""
+
+    term: Symbol
+    operation: int | None = None
+    operands: tuple[Any, ...] = ()
+
+
+def _apply(operation: int, *operands: _Result | float) -> _Result:
+    return _Result(_term_of(operation, *operands), operation, operands)
+
+
+def _term_of(operation: int, *operands: _Result | float) -> Symbol:
     x, y = operands[0], operands[-1]
     if operation == casadi.OP_MUL and isinstance(x, float):
         return _scaled(y, x)
@@ -65,14 +76,26 @@ def _apply(operation: int, *operands: Symbol | float) -> Symbol:
     if operation == casadi.OP_DIV and isinstance(y, float) and y:
         return _scaled(x, 1 / y)
     if operation == casadi.OP_CONSTPOW and isinstance(y, float):
-        return column(rules.smooth(power(y), _unpacked(x)))
+        return column(rules.smooth(power(y), _unpacked(_packed(x))))
+    exponent = _exponent_within(x) if operation == casadi.OP_LOG else None
+    if exponent is not None:
+        return _as_function(rules.softplus, 1)(_packed(exponent))
     columns = [_packed(operand) for operand in operands]
     if operation in RULES:
         return _as_function(RULES[operation], len(columns))(*columns)
     return column(rules.unbounded(graph.applied(operation, *(each[0] for each in columns))))
 
 
-def _scaled(x: Symbol, factor: float) -> Symbol:
+def _exponent_within(x: _Result | float) -> _Result | None:
+    """Return y if x is 1 + exp(y)."""
+    if isinstance(x, _Result) and x.operation == casadi.OP_ADD:
+        for one, other in (x.operands, x.operands[::-1]):
+            if one == 1.0 and isinstance(other, _Result) and other.operation == casadi.OP_EXP:
+                return other.operands[0]
+    return None
+
+
+def _scaled(x: _Result | float, factor: float) -> Symbol:
     return _scaling(factor < 0)(_packed(x), factor)
 
 
@@ -91,8 +114,8 @@ def _as_function(rule: Callable[..., Term], operands: int) -> casadi.Function:
     return casadi.Function("rule", arguments, [casadi.densify(result)], {"cse": True})
 
 
-def _packed(operand: Symbol | float) -> Symbol:
-    return column(rules.constant(operand)) if isinstance(operand, float) else operand
+def _packed(operand: _Result | float) -> Symbol:
+    return operand.term if isinstance(operand, _Result) else column(rules.constant(operand))
 
 
 def _unpacked(packed: Symbol) -> Term:

@@ -8,7 +8,8 @@ from benchmarks.common import ROOT
 NAMES = (
     *("release", "solve", "sample", "slow_loops"),
     *("learning", "quality", "contributions", "growth", "latency", "endurance"),
-    *("reading", "nonlinear", "nonlinear_speed", "trials"),
+    *("reading", "nonlinear", "nonlinear_speed", "nonlinear_release", "soundness"),
+    *("recovery", "trials"),
 )
 
 for name in NAMES:

@@ -28,13 +28,16 @@ HISTORIES = {"running": (True, True), "new": (True, False), "new, no `prepare`":
 
 
 @contextmanager
-def released() -> Iterator[ModuleType | None]:
-    """Yield the release's package under another name, or say why not and yield `None`."""
+def released(commit: str = COMMIT) -> Iterator[ModuleType | None]:
+    """Yield a release's package under another name, or say why not and yield `None`.
+
+    Its `config` folder is beside it.
+    """
     try:
-        command = ["git", "archive", COMMIT, PACKAGE]
+        command = ["git", "archive", commit, PACKAGE, "config"]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        print(f"\nThere is no git history with commit {COMMIT} here, so the release is left out.")
+        print(f"\nThere is no git history with commit {commit} here, so the release is left out.")
         yield None
         return
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:

@@ -1,9 +1,9 @@
 """The commands and the report on a model with equations."""
 
 import json
-from dataclasses import replace
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +11,6 @@ from plants import ROOT
 
 from benchmarks.days import nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_parameters
-from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.simulation.monte_carlo import Study

@@ -25,7 +25,7 @@ from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.simulation.plant import Plant
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-TWIN_KINKS = "20 * (abs(position - 0.5) - abs(position - 0.5001))"
+HARD_TO_PROVE = "0.1 * abs(position) + 30 * (sin(90 * position) - sin(90 * position + 1e-9))"
 CASES = {
     "cart-pole": ("cart_pole",),
     "arm": ("two_link_arm",),
@@ -37,7 +37,7 @@ CASES = {
     "a short plan": ("slider", "mpc.horizon=3"),
     "standing still": ("diff_drive",),
     "kinks, which take several tries": ("drag_above_a_speed",),
-    "a margin": ("slider", f"model.equations.position=velocity + {TWIN_KINKS}"),
+    "a margin": ("slider", f"model.equations.position=velocity + {HARD_TO_PROVE}"),
 }
 
 
@@ -85,6 +85,7 @@ def assert_twins_agree(case):
         for each in (plan, pushed, Plan(plan.points, 0.4 * plan.gains)):
             assert_same_tube(*(tubes := both(dynamics, verifier.tube, search.x, each)))
             verdicts.add(bool(tubes[1] and tubes[1].is_safe))
+        assert verifier.allows_margin == (case == CASES["a margin"])
         assert_same_tube(*both(dynamics, verifier.at_rest, design.points, design.gains, 1.3))
 
         paths = both(dynamics, dynamics.rollout, search.x, *astuple(pushed), search.p, True)

@@ -78,7 +78,7 @@ def smooth(f: Smooth, x: Term) -> Term:
     beyond_square = x.nonlinear * (x.departure + x.first)
     own_rest = bend * beyond_square + f.third(x.interval) * x.departure**3 / 6
     if f.bends_one_way:
-        # f is then furthest from its tangent at an end, and on the same side as its own square term.
+        # f is then furthest from its tangent at an end, on the same side as its own square term.
         low, high = (
             fabs(f.function(end) - value - signed_slope * (end - x.value)) for end in x.interval
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from benchmarks.braking import RIGS, Rig
 from benchmarks.common import print_table
 from safe_rlmpc_ros import Problem, SafeAgent
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.controller import Controller
 
 STARTS = 1000
 TASKS = ("target", "idle driver", "reckless driver")
@@ -100,11 +102,13 @@ def braked(rig: Rig, start: Array, build: Array, pushes: Array) -> tuple[Array, 
 
 def infeasible_start(rig: Rig, generator: np.random.Generator) -> Array:
     """Return a random start from which the controller has no plan."""
+    controller = Controller(rig.problem)
     while True:
-        start, agent = generator.uniform(*rig.starts), SafeAgent(rig.problem)
-        agent.step(start)
-        if agent.mode == "recovery":
+        start = generator.uniform(*rig.starts)
+        controller.act(start, 0.0)
+        if controller.mode == "recovery":
             return start
+        controller.idle()
 
 
 def trial(number: int, seed: int = 0) -> Trial:
@@ -169,6 +173,8 @@ def main() -> None:
     parser.add_argument("--starts", type=int, default=STARTS)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
+    # Each agent of a plant without an idle command would warn of that.
+    logging.disable(logging.WARNING)
     trials = [trial(number, arguments.seed) for number in range(arguments.starts)]
     groups = {name: [each for each in trials if each.rig == name] for name in RIGS}
     header = ("Plant", "Starts", "Lost a limit", "Lost one later", "Saved one", "Back at a target")

@@ -335,6 +335,7 @@ class Controller:
             monitor.predictor.estimate,
             self._last_retry,
             self._is_committed,
+            is_stopped=not task.is_set,
         )
         if self.sensing.settling is None:
             situation.preview, situation.desired = task.aimed_preview(theta), task.desired

@@ -27,6 +27,7 @@ class Situation:
         estimate: The best guess at the model's unknowns, if there is one.
         preview: A trajectory to follow in place of the target, shape (horizon + 1, n).
         desired: A command to keep as near to as is safe, in place of either. Shape (nu,).
+        is_stopped: Whether the plant is only to come to rest, unless a command is desired.
     """
 
     target: Array | None
@@ -41,6 +42,7 @@ class Situation:
     is_committed: bool = False
     preview: Array | None = None
     desired: Array | None = None
+    is_stopped: bool = False
 
 
 @dataclass(eq=False, slots=True)

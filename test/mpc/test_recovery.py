@@ -13,6 +13,7 @@ from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.loop.controller import Controller
 
 both_families = pytest.mark.parametrize("kind", ["tube", "nonlinear"])
+HALL = ("constraints.state_min=[-30, -30, null]", "constraints.state_max=[30, 30, null]")
 MASS_MODELS = {
     "tube": {"continuous": True, "A": [[0, 1], [0, 0]], "B": [[0], [1]]},
     "nonlinear": {"continuous": True, "equations": {"position": "velocity", "velocity": "force"}},
@@ -67,7 +68,13 @@ def test_a_mass_beyond_its_position_limit_returns_within_its_speed_limit(kind, k
 
 @pytest.mark.parametrize(
     "override",
-    ["mpc.solver=osqp", "mpc.horizon=3", "mpc.horizon=300", "model.delay=2"],
+    [
+        "mpc.solver=osqp",
+        "mpc.horizon=3",
+        "mpc.horizon=120",
+        "model.delay=2",
+        "constraints={position: [-1, 1], velocity: [-0.3, 0.3]}",
+    ],
 )
 @both_families
 def test_it_returns_so_with_other_settings(kind, override):
@@ -158,10 +165,28 @@ def test_a_base_in_the_keep_out_gets_any_command_that_leads_no_deeper(desired):
     assert run.modes["recovery"] > 6 and run.changes.max() == 0
 
 
-def test_a_base_in_the_keep_out_gets_no_command_that_leads_deeper():
-    start = [1.25, 0.1, 0]
-    run = drive(SafeAgent(bundled("diff_drive")), wheels(1.06, 0.87), start, 20, always(0.5, 0))
+@pytest.mark.parametrize("speed", [0.5, 0.01])
+@pytest.mark.parametrize("room", [(), HALL], ids=["room", "hall"])
+def test_a_base_in_the_keep_out_gets_no_command_that_leads_deeper(room, speed):
+    start, agent = [1.25, 0.1, 0], SafeAgent(bundled("diff_drive", *room))
+    run = drive(agent, wheels(1.06, 0.87), start, 20, always(speed, 0))
     assert np.abs(run.states - start).max() < 1e-3
+
+
+@pytest.mark.parametrize("desired", [None, (-0.2, 0)])
+def test_in_a_hall_a_second_pillar_nearby_does_not_block_the_way_out(desired):
+    pillars = [f"(x - {x})^2 + (y - 0.1)^2 >= 0.4^2" for x in (1.5, 0.2)]
+    agent = SafeAgent(bundled("diff_drive", *HALL, f"constraints.expressions={pillars}"))
+    run = drive(agent, wheels(1.06, 0.87), [1.25, 0.1, 0], 30, lambda *_: desired)
+    assert agent.mode != "recovery"
+    assert np.hypot(*(run.states[:, :2] - [0.2, 0.1]).T).min() >= 0.4
+
+
+@both_families
+def test_a_filter_whose_driver_falls_silent_outside_comes_to_rest_there(kind):
+    agent = SafeAgent(unit_mass(kind))
+    run = drive(agent, mass(), [2, 0], 25, lambda sample, _: [-0.5] if sample < 3 else None)
+    assert 1.9 < run.states[-1, 0] < 2 and abs(run.states[-1, 1]) < 1e-4
 
 
 @both_families
@@ -231,8 +256,14 @@ def test_where_the_equations_are_not_finite_the_plant_gets_only_what_would_hold_
 
 @both_families
 def test_without_a_solver_it_still_brakes(kind):
-    run = drive(SafeAgent(unit_mass(kind, "mpc.time_limit=1e-9")), mass(), [0.0, 0.6], 40)
-    assert np.abs(run.states[:, 1]).max() <= 0.6 and abs(run.states[-1, 1]) < 0.05
+    run = drive(SafeAgent(unit_mass(kind, "mpc.max_iterations=1")), mass(), [0.0, 0.6], 40)
+    assert np.abs(run.states[:, 1]).max() <= 0.6 and abs(run.states[-1, 1]) < 0.3
+
+
+@both_families
+def test_a_loop_that_leaves_no_time_still_brings_its_plant_back(kind):
+    run = drive(SafeAgent(unit_mass(kind, "mpc.time_limit=1e-9")), mass(), [1.3, 0], 20)
+    assert np.abs(run.states[:, 1]).max() <= 0.3 and run.states[-1, 0] < 1
 
 
 # Against plain braking

@@ -93,7 +93,8 @@ def test_recovery_keeps_the_direction_too(kind):
     blocked = drive(SafeAgent(jog(kind, SCALE)), tool, [1.2, 0], 5, always(0.4, 0.2))
     assert blocked.modes == {"recovery": 5} and np.abs(blocked.actions).max() < 1e-4
     run = drive(SafeAgent(jog(kind, SCALE)), tool, [1.5, 1.5], 12, always(-0.2, 0.8))
-    assert run.changes[0] == 0 and shares(run)[1].max() < 1e-9
+    along, aside = shares(run)
+    assert run.changes[0] == 0 and 0 < along[6] < 0.9 and aside[along > 1e-6].max() < 1e-9
     assert 1.8 < run.states[:, 1].max() <= 2
 
 

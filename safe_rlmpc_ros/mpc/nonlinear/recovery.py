@@ -15,10 +15,11 @@ from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster, Slopes
 from safe_rlmpc_ros.mpc.recovery.law import MARGIN, Recovery
-from safe_rlmpc_ros.mpc.scaling import Line
 
 # Of the central differences that stand in where the equations have no derivative, in scales.
 DIFFERENCE = 1e-6
+# Over how many scales an expression's steepness is judged.
+NEARBY = 0.02
 # In scales. A first-order tube says nothing once it is wider, and a limit's sides must not meet.
 WIDEST_BACK_OFF = 0.4
 
@@ -44,7 +45,9 @@ class EquationRecovery:
         )
         settings = dynamics.problem.mpc
         options = SolverOptions(settings.solver, settings.max_iterations)
-        self._recovery = Recovery(self._forecaster, options, search.situation.deadline, self._fixed)
+        moments = (search.situation.deadline, search.situation.last_retry)
+        deadline = min((moment for moment in moments if moment is not None), default=None)
+        self._recovery = Recovery(self._forecaster, options, deadline, self._fixed)
         if dynamics.standstill is not None:
             point = np.append(search.x, dynamics.standstill.input)
             guesses = [Plan.holding(point, np.zeros(start.gains.shape[1:]), dynamics.stages)]
@@ -65,15 +68,12 @@ class EquationRecovery:
     def course(self) -> Plan:
         """Return the plan to follow."""
         assert self.braking is not None
-        dynamics, desired = self._dynamics, self._search.situation.desired
+        situation = self._search.situation
         with np.errstate(all="ignore"):
-            if desired is None:
-                return self.shortened(self._recovery.returning(self.braking, None, self._ways_back))
-            state_unit, unit = np.split(dynamics.scale, [dynamics.nx])
-            line = Line.of(dynamics.problem, self._search.x * state_unit, desired)
-            plan = self.shortened(self._recovery.filtered(self.braking, desired / unit, line))
-        # Feedback would change a desired command that is sent a sample from now.
-        plan.gains[self._fixed] = 0.0
+            plan = self.shortened(self._recovery.serving(self.braking, situation, self._ways_back))
+        if situation.desired is not None:
+            # Feedback would change a desired command that is sent a sample from now.
+            plan.gains[self._fixed] = 0.0
         return plan
 
     def shortened(self, forecast: Forecast) -> Plan:
@@ -131,6 +131,7 @@ class EquationForecaster(Forecaster):
         rates = len(self.system.limits.names) - len(self.problem.limits.names)
         end = dynamics.n + dynamics.ng - rates
         self._expressions = slice(end - len(self.system.expression_scale), end)
+        self._units = self._local_units(z)
         is_direct = self._tangent(z[None])[0, self._expressions, self.nx : dynamics.own].any(axis=1)
         self.is_direct = np.append(self.is_direct, is_direct)
         self.is_place = np.append(self.is_place, ~is_direct)
@@ -168,6 +169,7 @@ class EquationForecaster(Forecaster):
         if not len(self.system.expression_scale):
             return linear
         g = dynamics.value(dynamics.arguments(points, self._p))[:, self._expressions]
+        g /= self._units
         return np.concatenate([linear, np.stack([g, np.full(g.shape, -OPEN)], axis=1)], axis=2)
 
     def slopes(self, plan: Forecast) -> Slopes:
@@ -198,8 +200,19 @@ class EquationForecaster(Forecaster):
     def _on_limits(self, slope: Array, responses: Array) -> Array:
         """Return how each limit's value follows some changes of z."""
         own = self._dynamics.own
-        curved = slope[:, self._expressions, :own] @ responses[:, :own]
+        curved = slope[:, self._expressions, :own] @ responses[:, :own] / self._units[:, None]
         return np.concatenate([self.rows @ responses, curved], axis=1)
+
+    def _local_units(self, z: Array) -> Array:
+        """Return how fast each expression changes near z, which makes its excess a distance.
+
+        Its own scale is its change across the whole range, which dwarfs a pillar in a large room.
+        """
+        dynamics = self._dynamics
+        moves = NEARBY * np.vstack([np.zeros(len(z)), np.eye(len(z)), -np.eye(len(z))])
+        g = dynamics.value(dynamics.arguments(z + moves, self._p))[:, self._expressions]
+        rates = np.nan_to_num(np.abs(g - g[0]), posinf=0.0).max(axis=0) / NEARBY
+        return np.where(rates > 0, rates, 1.0)
 
     def _gain_ratio(self, z: Array, low: Array, high: Array) -> float:
         """Return how many times stronger any input is at z with an unknown at either end."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
@@ -21,12 +21,14 @@ from safe_rlmpc_ros.mpc.recovery.forecast import (
 
 # Beside a state's distance from where the plan rests: that of an input, and not resting at all.
 INPUT_WEIGHT, UNREST_WEIGHT = 1e-3, 1e3
-# Beside all that: an excess that is to be lowered, and the miss of a desired command.
-EXCESS_WEIGHT, DESIRED_WEIGHT = 1e3, 1e6
+# Beside all that: the miss of a desired command.
+DESIRED_WEIGHT = 1e6
 # An excess is judged by its greatest value in each of so many blocks of stages.
 BLOCKS = 12
 # An excess counts as no larger than this, in scales, which spares the program's digits.
 FARTHEST = 10.0
+# The share by which the Hessian's diagonal is raised, so that rounding leaves it definite.
+RIDGE = 1e-13
 # By how much a program may pass a ceiling, which leaves it an interior, and its answer that.
 EASE, TOLERANCE = 1e-7, 1e-6
 # Programs for equations are only first-order, so they may pass a ceiling by this much for each two
@@ -48,6 +50,10 @@ class Ceilings:
     excess: Array
     unrest: Array
 
+    def without(self, sides: Array) -> Ceilings:
+        """Return these but for some sides, given as a mask of shape (2, limits)."""
+        return Ceilings(np.where(sides, OPEN, self.excess), self.unrest)
+
 
 @dataclass(frozen=True, eq=False)
 class Goal:
@@ -61,6 +67,7 @@ class Goal:
             comes to rest wherever that is quickest.
         levels: To what each side's excess is to be lowered, shape (stages, 2, limits). It is
             `OPEN` for a side that does not count.
+        urgency: The weight on an excess above its level, beside that on being calm.
         desired: The first free input to keep near to, shape (m,).
     """
 
@@ -69,12 +76,17 @@ class Goal:
     fixed: int
     anchor: Array | None = None
     levels: Array | None = None
+    urgency: float = 0.0
     desired: Array | None = None
 
-    def admits(self, plan: Forecast) -> bool:
-        """Say whether `plan` stays under the ceilings."""
+    def admits(self, plan: Forecast, is_solved: bool = False) -> bool:
+        """Say whether `plan` stays under the ceilings.
+
+        Only one that `is_solved` for by `step` may pass them by the equations' curvature. Any other
+        could creep through a limit by that much at every sample.
+        """
         overshoot = plan.excess - self.ceilings.excess
-        if not self.forecaster.is_linear:
+        if is_solved and not self.forecaster.is_linear:
             overshoot -= CURVATURE_TOLERANCE * np.arange(len(overshoot))[:, None, None] / 2
             overshoot -= np.clip(-self.ceilings.excess / 4, 0.0, ROOMY_TOLERANCE)
         is_calm = (np.abs(plan.unrest) <= (1 + UNREST_TOLERANCE) * self.ceilings.unrest).all()
@@ -89,7 +101,7 @@ class Goal:
             total += float(np.square(self._block_roots[:, None, None] * peaks.clip(0.0)).sum())
         return total
 
-    def step(self, plan: Forecast, options: SolverOptions, deadline: float | None) -> Array | None:
+    def step(self, plan: Forecast, options: SolverOptions) -> Array | None:
         """Return the best change of the variables to first order, or `None` if none is found.
 
         With L L' the cost's Hessian, v = v_free + L'^-1 y, and the program is for the least |y|.
@@ -97,17 +109,18 @@ class Goal:
         first = self.fixed * self.forecaster.m
         slopes = self._terms(plan.slopes.points[..., first:], self._no_anchor, self._no_command)
         misses = self._terms(plan.points[..., None], self.anchor, self.desired)[:, 0]
-        factor = np.linalg.qr(slopes, mode="r")
-        if not (np.isfinite(factor).all() and factor.diagonal().all()):
+        hessian = slopes.T.dot(slopes)
+        factor, failure = dpotrf(hessian + np.diag(RIDGE * hessian.diagonal()), lower=True)
+        if failure or not np.isfinite(factor).all():
             return None
-        whiten = solve_triangular(factor, np.eye(len(factor)), check_finite=False)
+        whiten = dtrtri(factor, lower=True)[0].T
         free = -whiten.dot(misses.dot(slopes).dot(whiten))
         rows, slacks, excess = self._rows(plan)
         moved = rows[:, first:].dot(free)
         excess += np.array([moved, -moved])
-        if excess.max() > 0.0:
+        if (excess > 0.0).any():
             G = np.hstack([rows[:, first:].dot(whiten), slacks])
-            y = solve_once(G, excess, options, TOLERANCE * _size(plan), deadline)
+            y = solve_once(G, excess, options, TOLERANCE * _size(plan), None)
             if y is None:
                 return None
             free += whiten.dot(y[: len(free)])
@@ -156,7 +169,7 @@ class Goal:
     @cached_property
     def _block_roots(self) -> Array:
         """The root of the weight on each block's greatest excess."""
-        return np.sqrt(EXCESS_WEIGHT * np.diff(self._block_edges))
+        return np.sqrt(self.urgency * np.diff(self._block_edges))
 
     @property
     def _slack_columns(self) -> Array:

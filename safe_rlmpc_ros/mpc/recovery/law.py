@@ -1,8 +1,8 @@
 """Recovery: brake, keep every limit that can still be kept, and only then do anything else.
 
-Each step starts from the last one's plan, and may only improve on it. So a solver that fails, or
-time that runs out, leaves a plan that is no worse than braking. Nothing here is a guarantee: the
-back-offs count on feedback that a saturated input cannot give.
+Each step starts from the last one's plan, and may only improve on it. So a solver that fails
+leaves a plan that is no worse than braking. Nothing here is a guarantee: the back-offs
+count on feedback that a saturated input cannot give.
 """
 
 from __future__ import annotations
@@ -14,19 +14,27 @@ from dataclasses import replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster
 from safe_rlmpc_ros.mpc.recovery.goal import CURVATURE_TOLERANCE, TOLERANCE, Ceilings, Goal
 from safe_rlmpc_ros.mpc.scaling import Line
 from safe_rlmpc_ros.problem.schema import Problem
 
-# The model is least to be trusted here, so three cautions come on top of its back-offs. A plan
-# stays MARGIN scales from a limit, and leaves room for braking to go further by RESERVE. And of the
-# room that is left then, one sample gives up only this SHARE, or with the strongest inputs that the
-# unknowns allow, MOST_SHARE.
-MARGIN, RESERVE, SHARE, MOST_SHARE = 0.05, 0.3, 2 / 3, 0.8
+Guesses = Callable[[], Sequence[Array]]
+
+# The model is least to be trusted here, so three cautions come on top of its back-offs. First, a
+# plan stays so many scales from a limit on its motion, and from one on its place.
+MARGIN, PLACE_MARGIN = 0.05, 0.005
+# Second, it leaves room for braking to go further by this share.
+RESERVE = 0.3
+# Third, one sample gives up only this share of the room that is left then. With the strongest
+# inputs that the unknowns allow, that may come to the second figure.
+SHARE, MOST_SHARE = 2 / 3, 0.8
 # A limit needs no more than braking while this much of it is left, in scales.
-THREATENED = 2 * CURVATURE_TOLERANCE
+THREATENED = 1e-3
+# The `Goal.urgency` of keeping a limit, and of getting back within one.
+KEEPING, RETURNING = 1e3, 1e2
 # A limit that braking leaves broken may get worse by this much a sample on the way back, in scales:
 # a balancing robot has to roll away before it can lean towards home.
 LEEWAY = 0.01
@@ -43,17 +51,24 @@ class Recovery:
     Args:
         forecaster: The model.
         options: Of the solver.
-        deadline: A reading of `time.perf_counter`, after which no solver runs, or `None`.
+        deadline: A reading of `time.perf_counter`, after which each step gets one program only.
+            That one is never left out: a fast loop would then leave its plant outside for good.
         fixed: How many of the first inputs have left already, so that every plan starts with them.
     """
 
     def __init__(
-        self, forecaster: Forecaster, options: SolverOptions, deadline: float | None, fixed: int = 0
+        self,
+        forecaster: Forecaster,
+        options: SolverOptions,
+        deadline: float | None = None,
+        fixed: int = 0,
     ) -> None:
         self._forecaster, self._options = forecaster, options
         self._deadline, self._fixed = deadline, fixed
         # Those of the plan that only brakes serve for all, so that each program is consistent.
         self._back_offs = np.zeros(0)
+        self._holding_input = np.zeros(0)
+        self._margins = np.where(forecaster.is_place, PLACE_MARGIN, MARGIN)
         self._share = min(SHARE, MOST_SHARE / forecaster.gain_ratio)
 
     def braking(self, guesses: Sequence[Array]) -> Forecast | None:
@@ -77,13 +92,24 @@ class Recovery:
         start = min(plans, key=lambda plan: (not goal.admits(plan), goal.cost(plan)))
         plan = start if goal.cost(start) < STAYING**2 else self._improved(goal, start) or start
         self._back_offs = self._forecaster.back_offs(plan)
+        self._holding_input = plan.inputs[-1]
         return self._keeping(plan)
+
+    def serving(
+        self, braking: Forecast, situation: Situation, guesses: Guesses = tuple
+    ) -> Forecast:
+        """Return the plan for what is asked of the plant, with the arguments of `returning`."""
+        if situation.desired is not None:
+            return self._filtered(braking, situation.desired)
+        if situation.is_stopped:
+            return self._staying(braking, self._holding_input) or braking
+        return self.returning(braking, None, guesses)
 
     def returning(
         self,
         braking: Forecast,
         anchor: Array | None = None,
-        guesses: Callable[[], Sequence[Array]] = tuple,
+        guesses: Guesses = tuple,
     ) -> Forecast:
         """Return the plan that gets back within the limits soonest, and gives up no other.
 
@@ -94,17 +120,19 @@ class Recovery:
         """
         ceilings = self._ceilings(braking, is_returning=True)
         # A plant at rest needs the room of the whole tube, which is the last back-off.
-        levels = -self._back_offs[-1] - np.where(self._forecaster.is_hard, THREATENED, MARGIN)
-        is_short = self._forecaster.is_place & (braking.excess[-1] > levels + CURVATURE_TOLERANCE)
-        is_short |= self._is_broken(braking)
+        is_short = braking.excess[-1] + self._back_offs[-1] > -THREATENED
+        is_short = (is_short & self._forecaster.is_place) | self._is_broken(braking)
+        # Aiming further inside keeps the plant's pace up until it is back.
+        levels = -self._back_offs[-1] - MARGIN
         if not is_short.any() and anchor is None:
             return braking
         goal = Goal(
             self._forecaster,
             ceilings,
             self._fixed,
-            braking.points[-1] if anchor is None else anchor,
-            np.broadcast_to(np.where(is_short, levels, OPEN), braking.excess.shape),
+            anchor=braking.points[-1] if anchor is None else anchor,
+            levels=np.broadcast_to(np.where(is_short, levels, OPEN), braking.excess.shape),
+            urgency=RETURNING,
         )
         others = [plan for plan in map(self._forecaster.forecast, guesses()) if plan is not None]
         start = min([braking, *others], key=goal.cost)
@@ -113,30 +141,27 @@ class Recovery:
             found = None if start is braking else self._improved(goal, braking)
         return found or braking
 
-    def filtered(self, braking: Forecast, desired: Array, line: Line | None = None) -> Forecast:
-        """Return the plan nearest to a desired command that breaks no limit more than braking.
+    def is_too_late(self, plan: Forecast) -> bool:
+        """Say whether the present state breaks a limit, whatever the command is."""
+        return bool(self._is_broken(plan).any())
 
-        Args:
-            braking: As `braking` returned it.
-            desired: Shape (m,).
-            line: With `safety.filter: scale`, the commands to choose from, in the inputs' units.
-        """
-        if (staying := self._staying(braking, desired)) is not None:
+    def _filtered(self, braking: Forecast, desired: Array) -> Forecast:
+        """Return a plan that breaks no limit more than braking, for `desired` in its own units."""
+        forecaster = self._forecaster
+        state_unit, unit = np.split(forecaster.system.scale, [forecaster.nx])
+        staying = self._staying(braking, desired / unit)
+        if staying is not None:
             return staying
-        goal = Goal(self._forecaster, self._ceilings(braking), self._fixed, braking.points[-1])
-        if line is None:
-            return self._nearest(goal, braking, desired)
-        unit = self._forecaster.system.scale[self._forecaster.nx :]
+        goal = Goal(forecaster, self._ceilings(braking), self._fixed, braking.points[-1])
 
         def nearest(command: Array) -> tuple[Array, Forecast]:
             plan = self._nearest(goal, braking, command / unit)
             return plan.inputs[self._fixed] * unit, plan
 
+        line = Line.of(forecaster.problem, braking.points[0, : forecaster.nx] * state_unit, desired)
+        if line is None:
+            return nearest(desired)[1]
         return line.furthest(nearest) or braking
-
-    def is_too_late(self, plan: Forecast) -> bool:
-        """Say whether the present state breaks a limit, whatever the command is."""
-        return bool(self._is_broken(plan).any())
 
     def _keeping(self, plan: Forecast) -> Forecast:
         """Take each intact limit that `plan` threatens in turn, and try to keep it.
@@ -157,26 +182,37 @@ class Recovery:
             is_chosen = _least(threats, is_due & (is_place != is_motion))
             is_untried &= ~is_chosen
             gives_way = is_broken | is_lost | (is_untried & (plan.excess.max(axis=0) > 0.0))
-            trial = self._lowered(plan, is_chosen, gives_way | (is_place & is_motion))
+            gives_way |= is_place & is_motion
+            ceilings = self._ceilings(plan, is_urgent=True).without(gives_way)
+            trial = self._lowered(plan, is_chosen, ceilings)
+            if trial.excess[:, is_chosen].max() > 0.0 and not is_motion:
+                # A limit that would be lost counts for more than the motion's back-offs.
+                trial = self._lowered(trial, is_chosen, self._loosened(plan, ceilings))
             if trial.excess[:, is_chosen].max() <= 0.0:
                 plan = trial
             else:
                 is_lost |= is_chosen
-        return self._lowered(plan, is_lost, np.zeros_like(is_lost)) if is_lost.any() else plan
+        if is_lost.any():
+            return self._lowered(plan, is_lost, self._ceilings(plan, is_urgent=True))
+        return plan
 
     def _threats(self, plan: Forecast) -> Array:
         """Return how far each side may be passed if the model errs, shape (2, limits)."""
         reserve = _reserve(plan) * self._forecaster.is_place
         return (plan.excess + self._back_offs).max(axis=0) + reserve
 
-    def _lowered(self, plan: Forecast, is_chosen: Array, gives_way: Array) -> Forecast:
-        """Return a plan with room at the chosen sides, at the cost only of those that give way."""
-        ceilings = self._ceilings(plan, is_urgent=True)
-        ceilings = replace(ceilings, excess=np.where(gives_way, OPEN, ceilings.excess))
-        room = MARGIN + self._back_offs + _reserve(plan) * self._forecaster.is_place
-        goal = Goal(
-            self._forecaster, ceilings, self._fixed, levels=np.where(is_chosen, -room, OPEN)
-        )
+    def _loosened(self, plan: Forecast, ceilings: Ceilings) -> Ceilings:
+        """Return ceilings that let the motion take a share of all the room that `plan` leaves."""
+        forecaster, peak = self._forecaster, plan.excess.max(axis=0)
+        allowed = np.maximum(ceilings.excess, np.minimum(peak * (1 - self._share), 0.0))
+        is_motion = ~(forecaster.is_place | forecaster.is_hard)
+        return replace(ceilings, excess=np.where(is_motion, allowed, ceilings.excess))
+
+    def _lowered(self, plan: Forecast, is_chosen: Array, ceilings: Ceilings) -> Forecast:
+        """Return a plan with room at the chosen sides, or as little excess there as can be."""
+        room = self._margins + self._back_offs + _reserve(plan) * self._forecaster.is_place
+        levels = np.where(is_chosen, -room, OPEN)
+        goal = Goal(self._forecaster, ceilings, self._fixed, levels=levels, urgency=KEEPING)
         return self._improved(goal, plan) or plan
 
     def _ceilings(
@@ -194,7 +230,7 @@ class Recovery:
         back_offs = self._back_offs * ~(stays_broken | (is_hard & is_urgent))
         excess = plan.excess + back_offs
         peak = excess.max(axis=0)
-        level = -MARGIN - _reserve(plan) * (self._forecaster.is_place | (not is_urgent))
+        level = -self._margins - _reserve(plan) * (self._forecaster.is_place | (not is_urgent))
         allowed = np.where(is_hard, 0.0, np.minimum(level, peak + self._share * (level - peak)))
         if is_returning:
             allowed = np.where(stays_broken, peak + LEEWAY, allowed)
@@ -219,7 +255,8 @@ class Recovery:
         allowed = forecaster.allowed(x, desired)
         change = np.zeros(forecaster.variables)
         change[fixed * forecaster.m : (fixed + 1) * forecaster.m] = allowed - planned
-        if (exact := forecaster.moved(braking, change)) is not None:
+        exact = forecaster.moved(braking, change)
+        if exact is not None:
             found = exact if goal.admits(exact) else None
             found = found or self._improved(replace(goal, fixed=fixed + 1), exact)
             if found is not None:
@@ -229,24 +266,31 @@ class Recovery:
     def _improved(self, goal: Goal, start: Forecast) -> Forecast | None:
         """Return the best plan that the ceilings admit, of `start` and some steps from it."""
         forecaster = self._forecaster
-        plans, steps = [start], []
+        plan, steps = start, []
+        admitted = [start] if goal.admits(start) else []
         for _ in range(1 if forecaster.is_linear else MOST_ROUNDS):
-            step = goal.step(plans[-1], self._options, self._deadline)
-            if step is None or (plan := forecaster.moved(plans[-1], step)) is None:
+            step = goal.step(plan, self._options)
+            moved = None if step is None else forecaster.moved(plan, step)
+            if step is None or moved is None:
                 break
+            plan = moved
             steps.append(step)
-            plans.append(plan)
-            if self._is_late or (np.abs(step).max() < SMALL_STEP and goal.admits(plan)):
+            if goal.admits(plan, is_solved=True):
+                admitted.append(plan)
+                if np.abs(step).max() < SMALL_STEP:
+                    break
+            if self._is_late:
                 break
-        best = min(filter(goal.admits, plans), key=goal.cost, default=None)
+        best = min(admitted, key=goal.cost, default=None)
         if best is not start or not steps or forecaster.is_linear:
             return best
         for share in SHORTER_STEPS:
-            if self._is_late or np.abs(steps[0]).max() < CURVATURE_TOLERANCE:
+            if np.abs(steps[0]).max() < CURVATURE_TOLERANCE:
                 break
-            plan = forecaster.moved(start, share * steps[0])
-            if plan is not None and goal.admits(plan) and goal.cost(plan) < goal.cost(start):
-                return plan
+            moved = forecaster.moved(start, share * steps[0])
+            is_admitted = moved is not None and goal.admits(moved, is_solved=True)
+            if moved is not None and is_admitted and goal.cost(moved) < goal.cost(start):
+                return moved
         return start
 
     def _is_broken(self, plan: Forecast) -> Array:

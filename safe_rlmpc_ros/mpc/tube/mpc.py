@@ -143,10 +143,10 @@ class TubeMpc:
     ) -> Array:
         """Return recovery's input, which heads for `reference` as far as the limits allow.
 
-        By default that is θ's own.
+        By default that is θ's own. Its few programs are small, and run whatever the `deadline`.
         """
         reference = self.parameters.reference if reference is None else reference
-        return self.recovery.command(state, reference, deadline, is_goal=True)
+        return self.recovery.command(state, reference)
 
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in `state` with `action` as its first input."""

@@ -90,7 +90,7 @@ class TubePolicy:
         has_backup = last is not None and last.plan is not None
         if last is not None and not has_backup and is_outside(self._problem, state):
             return self._recovery(state, goal, situation)
-        # With no plan to fall back on, recovery must have time left.
+        # With no plan to fall back on, some of the time is left to recovery.
         deadline = situation.deadline if has_backup else _halfway(situation.deadline)
 
         def attempt(tube: ReferenceGovernor, aim: Array, is_validated: bool) -> TubeDecision | None:
@@ -228,7 +228,7 @@ class TubePolicy:
 
     def _recovery(self, state: Array, goal: Array, situation: Situation) -> TubeDecision:
         tracker, nearest = self._moving.tracker, self._moving.nearest(state)
-        action = tracker.mpc.recovery.command(state, nearest, situation.deadline, situation.desired)
+        action = tracker.mpc.recovery.command(state, nearest, situation)
         return TubeDecision(
             mode="recovery",
             action=action,

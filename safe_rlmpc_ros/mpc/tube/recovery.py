@@ -3,10 +3,10 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import Forecast, Forecaster, Slopes
 from safe_rlmpc_ros.mpc.recovery.law import Recovery
-from safe_rlmpc_ros.mpc.scaling import Line
 from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 
 
@@ -17,37 +17,28 @@ class LinearRecovery:
         self._problem, self._options = tightening.problem, options
         self._forecaster = LinearForecaster(tightening)
 
-    def command(
-        self,
-        state: Array,
-        steady: Array,
-        deadline: float | None,
-        desired: Array | None = None,
-        is_goal: bool = False,
-    ) -> Array:
+    def command(self, state: Array, steady: Array, situation: Situation | None = None) -> Array:
         """Return the command, shape (nu,).
 
         Args:
             state: x.
             steady: The (x, u) in which the feedback alone stops the plant, if no solver helps.
-            deadline: A reading of `time.perf_counter` after which no solver runs, or `None`.
-            desired: A command to filter.
-            is_goal: Whether to head for `steady` too, as far as the limits allow.
+            situation: What is asked of the plant. Without one it heads for `steady`, as far as
+                the limits allow.
         """
         system, forecaster = self._problem.system, self._forecaster
-        scale, unit = system.scale, system.scale[len(state) :]
-        recovery = Recovery(forecaster, self._options, deadline)
+        state_unit, unit = np.split(system.scale, [len(state)])
+        recovery = Recovery(forecaster, self._options)
         with np.errstate(all="ignore"):
-            guess = forecaster.towards(state / scale[: len(state)], steady / scale)
+            guess = forecaster.towards(state / state_unit, steady / system.scale)
             braking = recovery.braking([guess])
             if braking is None:
                 # The plant runs away so fast that its path overflows.
                 return system.clip(state, guess[0, len(state) :] * unit)
-            if desired is None:
-                plan = recovery.returning(braking, steady / scale if is_goal else None)
+            if situation is None:
+                plan = recovery.returning(braking, steady / system.scale)
             else:
-                line = Line.of(self._problem, state, desired)
-                plan = recovery.filtered(braking, desired / unit, line)
+                plan = recovery.serving(braking, situation)
         return system.clip(state, plan.inputs[0] * unit)
 
 

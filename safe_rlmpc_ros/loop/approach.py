@@ -101,7 +101,7 @@ class Approach:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.yardstick = Yardstick(problem)
+        self.yardstick = problem.derived(Yardstick)
         self._n = len(problem.states)
         timed = math.ceil(BLOCK_TIME / problem.sample_time)
         block = max(problem.mpc.horizon // 2, timed, BLOCK_SAMPLES)

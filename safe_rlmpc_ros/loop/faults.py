@@ -6,7 +6,14 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop import approach
-from safe_rlmpc_ros.loop.hindrance import NO_WAY, SHORT_HORIZON, Hindrance, hindrances
+from safe_rlmpc_ros.loop.hindrance import (
+    DEAR_INPUT,
+    NO_WAY,
+    SHORT_HORIZON,
+    Hindrance,
+    hindrances,
+    is_met,
+)
 from safe_rlmpc_ros.loop.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.sample import SampleRecord
 from safe_rlmpc_ros.loop.sensing import Sensing
@@ -102,30 +109,22 @@ class FaultMonitor:
         return [*filter(errors.get, errors)], [*filter(warnings.get, warnings)]
 
     def _note_approach(self, sample: SampleRecord) -> None:
-        task, target = self._task, self._task.orders.target
-        has_other_task = sample.desired is not None or task.preview is not None
-        is_free = self._sensing.is_settled and not (has_other_task or sample.is_observed)
-        if not (is_free and approach.is_goal(self._problem, target)):
+        is_free = self._sensing.is_settled and not sample.is_observed
+        if not (is_free and _has_goal(self._problem, self._task)):
             self._approach.restart()
-        elif self._approach.note(sample.state, target.state):
+        elif self._approach.note(sample.state, self._task.orders.target.state):
             is_stalled = self._approach.status == approach.STALLED
             self._shortfall = self._explained_stall(sample.decision) if is_stalled else ""
 
     def _explained_stall(self, decision: Decision) -> str:
         """Return the warning, unless it is not the plan that keeps the plant from its target."""
         problem, move = self._problem, self._approach
-        if decision.plan is None or decision.plan.reference is None:
-            return ""
-        end, held = np.split(decision.plan.reference, [problem.system.nx])
-        end = end[: len(problem.states)]
-        if move.yardstick.distance(end, move.target) <= move.tolerance:
+        if _plan_gap(problem, decision, move.target) <= move.tolerance:
             return ""
         uses = family_of(problem).limit_uses(decision)
         binding = [use for use in uses if use.binds_at_rest]
         if not binding:
-            effort = problem.cost.quadratic(move.target, held, move.target)
-            distance = problem.cost.quadratic(end, problem.cost.input_target, move.target)
-            if effort >= TRADE_OFF * distance:
+            if _is_trade_off(problem, decision, move.target):
                 return ""
             binding = [use for use in uses if use.binds]
         causes = hindrances(problem, binding, uses, move.target) or [NO_WAY]
@@ -135,11 +134,36 @@ class FaultMonitor:
         )
 
 
-def held_back_by(problem: Problem, decision: Decision | None, target: Array) -> list[Hindrance]:
+def held_back_by(problem: Problem, decision: Decision | None, task: Task) -> list[Hindrance]:
     """Return what binds the plan behind `decision`, whether or not that is a fault."""
     if decision is None:
         return []
-    uses = family_of(problem).limit_uses(decision)
-    found = hindrances(problem, [use for use in uses if use.binds], uses, target)
-    is_short = decision.mode == "optimal" and decision.remaining > 0
-    return found or [SHORT_HORIZON] * is_short
+    uses, target = family_of(problem).limit_uses(decision), task.target_now
+    found = hindrances(problem, [use for use in uses if is_met(problem, use)], uses, target)
+    if found or not _has_goal(problem, task):
+        return found
+    if _plan_gap(problem, decision, target) <= approach.FAR:
+        return []
+    return [DEAR_INPUT if _is_trade_off(problem, decision, target) else SHORT_HORIZON]
+
+
+def _has_goal(problem: Problem, task: Task) -> bool:
+    has_other_task = task.desired is not None or task.preview is not None
+    return not has_other_task and approach.is_goal(problem, task.orders.target)
+
+
+def _plan_gap(problem: Problem, decision: Decision, target: Array) -> float:
+    """Return how far from `target` the plan ends, or zero if there is none."""
+    if decision.plan is None or decision.plan.reference is None:
+        return 0.0
+    end = decision.plan.reference[: len(target)]
+    return float(problem.derived(approach.Yardstick).distance(end, target))
+
+
+def _is_trade_off(problem: Problem, decision: Decision, target: Array) -> bool:
+    """Say whether the input that holds the plan's end is dear enough to be why it ends there."""
+    assert decision.plan is not None and decision.plan.reference is not None
+    end, held = np.split(decision.plan.reference, [problem.system.nx])
+    effort = problem.cost.quadratic(target, held, target)
+    distance = problem.cost.quadratic(end, problem.cost.input_target, target)
+    return bool(effort >= TRADE_OFF * distance)

@@ -26,6 +26,7 @@ class Hindrance:
 
 
 SHORT_HORIZON = Hindrance(HORIZON, "each plan must come to rest within it", "mpc.horizon")
+DEAR_INPUT = Hindrance(WEIGHTS, "to rest at the target costs more input", "cost.input_weight")
 NO_WAY = Hindrance(
     f"{HORIZON} or {TUBE}",
     "no limit is near, but no plan that comes closer was found",
@@ -39,6 +40,13 @@ def tube_share(name: str, uses: Sequence[LimitUse]) -> float:
     if len(sides) < 2:
         return 0.0
     return sum(use.tube for use in sides) / sum(use.room for use in sides)
+
+
+def is_met(problem: Problem, use: LimitUse) -> bool:
+    """Say whether a moving plant meets a limit, and not merely a plan's last-moment braking."""
+    if use.name not in problem.system.limits.names:
+        return use.binds
+    return use.binds_now or use.binds_at_rest
 
 
 def hindrance_of(

@@ -20,6 +20,7 @@ class LimitUse:
         scale: A typical size, which is half the range where there is one.
         room: From the steady state that the plan ends in to the bound.
         tube: How much of `room` the tube takes there.
+        room_now: From the plan's first stage to the bound.
         least_margin: The least that the tube leaves free at any stage of the plan.
     """
 
@@ -29,12 +30,18 @@ class LimitUse:
     scale: float
     room: float
     tube: float
+    room_now: float
     least_margin: float
 
     @property
     def binds_at_rest(self) -> bool:
         """Whether the plan could end no nearer to the bound."""
         return self.room - self.tube <= TOUCHING * self.scale
+
+    @property
+    def binds_now(self) -> bool:
+        """Whether the plan starts within a tube's width of the bound."""
+        return self.room_now - self.tube <= TOUCHING * self.scale
 
     @property
     def binds(self) -> bool:
@@ -57,7 +64,7 @@ def limit_uses(
     outwards = np.array([[1.0], [-1.0]])
     rooms = outwards * (bounds - end)
     tubes = outwards * (extent[:, -1] - end)
-    margins = (outwards[:, None] * (bounds[:, None] - extent)).min(axis=1)
+    margins = outwards[:, None] * (bounds[:, None] - extent)
     return [
         LimitUse(
             name=names[row],
@@ -66,7 +73,8 @@ def limit_uses(
             scale=float(scales[row]),
             room=float(rooms[side, row]),
             tube=float(tubes[side, row]),
-            least_margin=float(margins[side, row]),
+            room_now=float(margins[side, 0, row]),
+            least_margin=float(margins[side, :, row].min()),
         )
         for row, side in np.argwhere(np.isfinite(bounds.T)).tolist()
     ]

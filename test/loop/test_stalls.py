@@ -7,6 +7,7 @@ from plants import example
 from true_plant import TruePlant
 
 from safe_rlmpc_ros import SafeAgent, load_problem
+from safe_rlmpc_ros.loop import faults
 from safe_rlmpc_ros.simulation.plant import Plant
 
 
@@ -75,3 +76,26 @@ def test_a_pause_in_a_trajectory_and_a_target_beyond_a_limit_are_no_stalls():
     agent.set_trajectory([[0.5, 0]] * 150 + [[5.0, 0]])
     states, is_stalled = drive(agent, plant, 450)
     assert states[-1, 0] > 1.8 and not is_stalled.any()
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "causes"),
+    [
+        ("limit", [], ["a limit"]),
+        ("input", [], ["too weak an input"]),
+        ("horizon", [], ["the horizon"]),
+        (
+            "tube",
+            ["cost.input_weight=[0.1]", "cost.input_target=[500]"],
+            ["the cost's weights"],
+        ),
+        ("weights", ["cost.input_weight=[1]"], []),
+    ],
+)
+def test_what_binds_is_read_off_the_plan_in_mid_move(name, overrides, causes):
+    problem = load_problem(SLUGGISH / f"{name}.yaml", overrides)
+    agent = SafeAgent(problem)
+    drive(agent, Plant(problem), 15)
+    controller = agent.controller
+    found = faults.held_back_by(problem, controller.decision, controller.task)
+    assert [each.cause for each in found] == causes

@@ -19,7 +19,7 @@ def plan_limit_uses(decision: Decision) -> list[LimitUse]:
     limits, tightening = system.limits, decision.tracker.tightening
     now = system.limit_rows @ np.append(plan.state, decision.action)
     end = system.limit_rows @ plan.reference
-    first, last = tightening.at(2)[1], tightening.width
-    extent = np.array([[now + first[0], end + last[0]], [now - first[1], end - last[1]]])
+    above, below = tightening.width
+    extent = np.array([[now, end + above], [now, end - below]])
     bounds = np.array([limits.upper, limits.lower])
     return limit_uses(limits.names, bounds, system.limit_scale, end, extent)

@@ -57,7 +57,7 @@ class Statistics:
         """Return the figures, and what is wrong with the control or its timing."""
         controller, problem = self._controller, self._controller.problem
         evidence, now = controller.monitor.evidence, time.monotonic()
-        hindrances = held_back_by(problem, controller.decision, controller.task.target_now)
+        hindrances = held_back_by(problem, controller.decision, controller.task)
         values = {
             "mode": controller.mode,
             "active version": controller.version,

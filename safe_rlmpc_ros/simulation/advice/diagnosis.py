@@ -116,7 +116,7 @@ def _with_reachable_goal(rehearsal: Rehearsal) -> Rehearsal:
     against = move.yardstick.limits_against(move.target)
     if rehearsal.has_arrived or not (against and rehearsal.uses):
         return rehearsal
-    uses = rehearsal.uses[-1][1]
+    uses = rehearsal.uses[-1]
     if not (rehearsal.is_at_rest and any(u.binds_at_rest and u.name in against for u in uses)):
         return rehearsal
     reachable = replace(rehearsal, move=replace(move, goal=rehearsal.states[-1]), is_at_rest=False)

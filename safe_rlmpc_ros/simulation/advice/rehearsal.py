@@ -65,7 +65,7 @@ class Rehearsal:
 
     Attributes:
         states: The plant's, one a sample and then the last.
-        uses: Of the limits, by the plans of some samples, each with that sample's (x, u).
+        uses: Of the limits, by the plans of some samples.
         is_at_rest: Whether it ended because it came no closer.
         is_safe: Whether it never lost its plan, once it had one, and ended with one.
     """
@@ -73,7 +73,7 @@ class Rehearsal:
     problem: Problem
     move: Move
     states: list[Array]
-    uses: list[tuple[Array, list[LimitUse]]] = field(default_factory=list)
+    uses: list[list[LimitUse]] = field(default_factory=list)
     is_at_rest: bool = False
     is_safe: bool = False
 
@@ -124,7 +124,6 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
     most = min(max(MOST_HORIZONS * horizon, MOST_SAMPLES), longest / problem.sample_time + 1)
     patience = max(2 * horizon, PATIENCE) + problem.delay
     best, waited, has_lost_plan = move.length, 0, False
-    commands = problem.idle_start(move.start)[len(move.start) :]
     for sample in range(math.ceil(most)):
         if time.process_time() > deadline:
             raise OutOfTimeError
@@ -133,11 +132,8 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
         has_plan = controller.plan is not None
         has_lost_plan |= rehearsal.is_safe and not has_plan
         rehearsal.is_safe = has_plan and not has_lost_plan
-        commands = np.append(commands, command)
         if controller.decision is not None and has_plan and sample % STRIDE == 0:
-            point = np.append(plant.state, commands)
-            rehearsal.uses.append((point, family.limit_uses(controller.decision)))
-        commands = commands[len(command) :]
+            rehearsal.uses.append(family.limit_uses(controller.decision))
         rehearsal.states.append(plant.step(command))
         gap = move.gap(plant.state)
         if gap <= move.tolerance:

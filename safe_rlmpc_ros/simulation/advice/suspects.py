@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop import hindrance
 from safe_rlmpc_ros.loop.hindrance import HORIZON, INPUT, LIMIT, OBSTACLE, TUBE, WEIGHTS, Hindrance
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
@@ -123,8 +122,8 @@ def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool
         samples = samples[len(samples) // 2 :]
     counts: Counter[str] = Counter()
     pressed: dict[str, tuple[Hindrance, set[bool]]] = {}
-    for point, uses in samples:
-        near = [use for use in uses if _is_close(problem, use, point)]
+    for uses in samples:
+        near = [use for use in uses if _is_close(problem, use)]
         counts.update({use.name for use in near})
         for use in near:
             sides = pressed[use.name][1] if use.name in pressed else set()
@@ -139,11 +138,7 @@ def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool
     }
 
 
-def _is_close(problem: Problem, use: LimitUse, point: Array) -> bool:
-    """Judge a linear limit by the sample's own (x, u): a plan may brake at a limit never met."""
-    system = problem.system
-    if use.name not in system.limits.names:
-        return use.least_margin <= CLOSE * use.scale
-    value = system.limit_rows[system.limits.names.index(use.name)] @ point
-    room = use.bound - value if use.is_upper else value - use.bound
-    return bool(room - use.tube <= CLOSE * use.scale)
+def _is_close(problem: Problem, use: LimitUse) -> bool:
+    """Judge a linear limit by the sample itself: a plan may brake at a limit that is never met."""
+    is_linear = use.name in problem.system.limits.names
+    return (use.room_now - use.tube if is_linear else use.least_margin) <= CLOSE * use.scale

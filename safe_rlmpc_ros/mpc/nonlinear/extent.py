@@ -1,5 +1,6 @@
 """Where (z, g) can be at each stage, over all cells, with room for the terms of higher order."""
 
+import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -91,23 +92,24 @@ def _with_enough_allowance(
 ) -> tuple[Bounds, Array] | None:
     """Raise the allowance of the first few `cells` until it is proved, or the tries run out."""
     drift = expansion.dynamics.drift(expansion.path, expansion.y)[:cells]
-    for tries in range(1, PROOF_TRIES + 1):
+    allowance = expansion.allowance[:cells]
+    for tries in itertools.count(1):
         step = expansion.step().take(np.s_[:cells])
         bounds = propagate(step, drift)
         if bounds is None:
-            return None
-        allowance = expansion.allowance[:cells]
+            break
         needed = rigorous_bound(expansion, bounds.radii)
         needed[~bounds.is_bounded] = 0.0
-        fits = (needed <= allowance).all(axis=2)
-        if fits.all() or tries == PROOF_TRIES:
+        fits = np.asarray((needed <= allowance).all(axis=2))
+        if fits.all() or (tries == PROOF_TRIES and propagate.headroom):
+            proved = replace(bounds, is_bounded=bounds.is_bounded & fits)
+            return proved, step.remainder(bounds.radii)
+        if tries == PROOF_TRIES:
             break
         raised = np.maximum(allowance, np.minimum(PROOF_WIDENING * needed, HOPELESS))
         lacks_room = ~fits.all(axis=1)
         allowance[lacks_room] = raised[lacks_room]
-    if not (propagate.headroom or fits.all()):
-        return None
-    return replace(bounds, is_bounded=bounds.is_bounded & fits), step.remainder(bounds.radii)
+    return None
 
 
 def _sampled(expansion: Expansion, propagate: Propagation) -> tuple[Bounds, Array] | None:

@@ -49,7 +49,7 @@ def consistent_ranges(
         if (found := _hull(dynamics, cells, lower, upper, (low, high))) is None:
             return None
         if not strips.is_nearly_linear:
-            for index in np.flatnonzero(is_constant & (width > 0)):
+            for index in np.flatnonzero(is_constant & (width > 0)).tolist():
                 if (found := _sliced(transitions, found, index)) is None:
                     return None
         low, high = found
@@ -67,8 +67,8 @@ def _sliced(transitions: Transitions, ranges: Ranges, index: int) -> Ranges | No
     radii[:, index] /= SLICES
     centres[:, index] = low[index] + radii[:, index] * (2 * np.arange(SLICES) + 1)
     slices = Cells(centres, radii)
-    is_refuted = (transitions.strips(slices).bounds < -1).any(axis=1)
-    upper = np.where(is_refuted[:, None], -np.inf, np.ones_like(radii))
+    is_refuted = (transitions.strips(slices).bounds < -1).any(axis=1, keepdims=True)
+    upper = np.where(is_refuted, -np.inf, np.ones_like(radii))
     return _hull(dynamics, slices, -np.ones_like(radii), upper, ranges)
 
 

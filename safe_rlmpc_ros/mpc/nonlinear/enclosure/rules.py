@@ -54,6 +54,11 @@ def constant(value: Symbol) -> Term:
     return Term(value, 0, 0, 0, value, value)
 
 
+def variable(centre: Symbol, radius: Symbol) -> Term:
+    """Return the term for one side of the box."""
+    return Term(centre, radius, 0, 0, centre - radius, centre + radius)
+
+
 def unbounded(value: Symbol) -> Term:
     """Return the term for an operation that has no rule."""
     return Term(value, math.nan, math.nan, math.nan, -LARGEST, LARGEST)

@@ -45,8 +45,7 @@ def enclose(results: Symbol, point: Symbol, radii: Symbol) -> Symbol:
         radii: Another, of the same size.
     """
     function = casadi.Function("f", [point], [casadi.densify(results)], {"cse": True})
-    pairs = zip(casadi.vertsplit(point), casadi.vertsplit(radii), strict=True)
-    arguments = [_Result(column(Term(c, r, 0, 0, c - r, c + r))) for c, r in pairs]
+    arguments = [_Result(column(rules.variable(point[i], radii[i]))) for i in range(point.numel())]
     try:
         found = graph.evaluate(function, arguments, _apply)
     except graph.UnknownOperationError:

@@ -210,7 +210,7 @@ def test_the_supervisor_accepts_no_cut_that_its_own_transitions_do_not_prove():
 
 
 def test_ranges_from_an_earlier_release_open_whole_with_a_warning(tmp_path, caplog):
-    stored = DATA / "drag_above_a_speed_0_2_0.json"
+    stored = ROOT / "test" / "compatibility" / "release_0_2_0" / "too_narrow.json"
     agent = SafeAgent(cart("drag_above_a_speed"), parameters=load_parameters(stored))
     assert agent.unknowns["p"] == tuple(json.loads(stored.read_text())["unknowns"]["p"])
     assert "may be too narrow" in caplog.text and "learn them again" in caplog.text

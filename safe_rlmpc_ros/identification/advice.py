@@ -1,6 +1,7 @@
 """Where the keys that a problem keeps disagree with a fit, and what to try if no tube is left."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,8 @@ def gentler_input_weight(document: Document) -> Any:
         scaled = np.vectorize(lambda value: float(f"{value:.6g}"))(factor * weight).tolist()
         data = {**document.data, "cost": {**document.data["cost"], "input_weight": scaled}}
         with suppress(ProblemError):
-            family_of(parse_problem(Document(data))).build()
+            # Without its document, a problem that is refused tries no changes of its own.
+            family_of(replace(parse_problem(Document(data)), document=None)).build()
             return scaled
     return None
 

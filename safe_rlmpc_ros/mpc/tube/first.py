@@ -25,7 +25,7 @@ _WEIGHT_FLOORS = (1e-10, 1e-6, 1e-3)
 # The weights to try on a whole step of a limited rate, until the tube takes this share of it.
 _RATE_WEIGHTS, _RATE_SHARE = (0.0, *np.logspace(-6, 3, 19)), 0.4
 # What the input's weight is multiplied by, in the search for advice.
-_INPUT_FACTORS = (10.0, 1000.0, 0.1, 0.001)
+_INPUT_FACTORS = (3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 0.1, 0.001)
 
 
 class _NoRoomError(ProblemError):

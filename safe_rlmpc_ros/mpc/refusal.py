@@ -16,6 +16,8 @@ from safe_rlmpc_ros.progress import ProgressBar
 # Seconds of the processor's time after which no further change is tried.
 PATIENCE = 10.0
 FEW_LIMITS = 8
+# They go as far as noise that was typed in the wrong unit.
+NOISE_FACTORS = (0.5, 0.1, 0.01, 0.001)
 
 
 def advice_on_refusal(
@@ -45,7 +47,7 @@ def advice_on_refusal(
         remedies.shorter_delay(problem),
         remedies.without_reference(problem),
         *own_ladders(problem),
-        remedies.less_noise(problem),
+        remedies.less_noise(problem, NOISE_FACTORS),
         remedies.better_sensors(problem),
         remedies.less_lateness(problem),
         *(remedies.wider_limits(problem, {name: (True, False)}) for name in named),
@@ -55,7 +57,7 @@ def advice_on_refusal(
     tried = 0
     with ProgressBar("Trying changes", len(ladders)) as bar:
         for ladder in ladders:
-            is_known = any(_key(ladder[0]) == _key(each) for each in helpful)
+            is_known = any(_change(ladder[0]) == _change(each) for each in helpful)
             remedy = None if is_known else _mildest_that_helps(problem, ladder, build)
             if remedy is not None:
                 helpful.append(remedy)
@@ -67,7 +69,8 @@ def advice_on_refusal(
         lines = ["Each of these was tried, and gives a safe plan. Take one that suits the robot:"]
         lines += [f"  {remedy.words}: {remedy.flags}" for remedy in helpful]
     elif tried:
-        failures = "; ".join(ladder[-1].words for ladder in ladders[:tried])
+        by_change = {_change(ladder[-1]): ladder[-1].words for ladder in ladders[:tried]}
+        failures = "; ".join(by_change.values())
         lines = [f"None of these gives a safe plan by itself: {failures}."]
     else:
         lines = []
@@ -90,8 +93,9 @@ def unsteerable(A: Array, B: Array, radius: float) -> list[tuple[complex, Array]
     return found
 
 
-def _key(remedy: Remedy) -> str:
-    return remedy.overrides[0].partition("=")[0]
+def _change(remedy: Remedy) -> str:
+    """Return what a remedy changes, without by how much. Two limits may share one key."""
+    return remedy.words.rpartition(" times ")[2]
 
 
 def _mildest_that_helps(

@@ -60,13 +60,13 @@ def longer_horizon(problem: Problem, longest: int = MAX_HORIZON) -> list[Remedy]
     ]
 
 
-def less_noise(problem: Problem) -> list[Remedy]:
+def less_noise(problem: Problem, factors: Iterable[float] = SHRINKING) -> list[Remedy]:
     """Return smaller first noise sets."""
     first = problem.noise.first
     if not first.m.any():
         return []
     ladder = []
-    for factor in SHRINKING:
+    for factor in factors:
         offsets = factor * first.m
         if _is_given(problem, "noise", "M"):
             overrides = [f"noise.m={_listed(offsets)}"]

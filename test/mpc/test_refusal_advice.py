@@ -55,6 +55,7 @@ def test_a_state_that_no_input_reaches_is_named_and_nothing_is_advised():
             {"noise.min", "constraints.state_min"},
         ),
         (DOUBLE_INTEGRATOR, ["noise.max=[0.5, 0.5]"], {"noise.min"}),
+        (DOUBLE_INTEGRATOR, ["noise={min: [-9, -9], max: [9, 9]}"], {"noise.min"}),
         (DOUBLE_INTEGRATOR, ["mpc.state_reference=[0.99, 0]"], {"mpc.state_reference"}),
         (SLUGGISH / "tube.yaml", ["noise={min: [-2.2], max: [2.2]}"], {"cost.input_weight"}),
         (SLIDER, ["model.disturbances.push=60"], {"model.disturbances.push"}),

@@ -131,6 +131,34 @@ def test_full_torque_along_the_motion_does_not_drive_a_falling_pendulum_past_its
     assert run.modes["recovery"] and run.violations == 0
 
 
+def test_nor_does_it_drive_a_swinging_boom_past_its_own():
+    content = {
+        "version": 1,
+        "sample_time": 0.05,
+        "states": ["angle", "rate"],
+        "inputs": ["torque"],
+        "angles": ["angle"],
+        "model": {
+            "continuous": True,
+            "equations": {"angle": "rate", "rate": "9 * sin(angle) + 2 * torque"},
+        },
+        "constraints": {"rate": [-5, 5], "torque": [-1.5, 1.5]},
+        "cost": {"state_weight": [1, 0.1], "input_weight": [0.01], "state_target": [np.pi, 0]},
+        "noise": {"min": [-3e-4, -0.01], "max": [3e-4, 0.01]},
+        "mpc": {"horizon": 20},
+    }
+
+    def boom(state, action):
+        for _ in range(50):
+            pull = 9.05 * np.sin(state[0]) + 1.95 * action[0]
+            state = state + 0.001 * np.array([state[1] + 0.0005 * pull, pull])
+        return state
+
+    agent = SafeAgent(load_problem(content))
+    run = drive(agent, boom, [0.7, 2.0], 40, lambda _, state: 1.5 * np.sign(state[1:]))
+    assert run.modes["recovery"] and run.violations == 0
+
+
 def test_a_driver_cannot_push_a_cart_that_is_too_fast_for_its_horizon_into_the_wall():
     name = "weak cart, short horizon"
     run = drive(SafeAgent(RIGS[name].problem), true_plant(name, 1), [0.3, 1.9], 60, always(1.5))
@@ -141,6 +169,13 @@ def test_a_balancing_robot_at_rest_outside_comes_back_though_it_must_first_roll_
     run = drive(SafeAgent(RIGS["cart-pole"].problem), true_plant("cart-pole"), [1.1, 0, 0, 0], 30)
     assert (np.abs(run.states[:, 1:]) <= [0.2, 1, 2]).all() and run.states[:, 0].max() < 1.18
     assert run.agent.mode != "recovery"
+
+
+def test_a_balancing_robot_near_its_speed_limit_does_not_put_off_braking():
+    agent, physics = SafeAgent(RIGS["cart-pole"].problem), true_plant("cart-pole")
+    run = drive(agent, physics, [-1.136, 0.101, -0.823, -0.796], 25)
+    assert (np.abs(run.states[:, 1:]) <= [0.2, 1, 2]).all()
+    assert run.states[:, 0].min() > -1.75 and run.states[-1, 2] > -0.1
 
 
 @pytest.mark.parametrize("start", [[0.5, 1.15, 0], [1.5, 0.1, 0], [1.5, 0.3, 0]])
@@ -241,8 +276,17 @@ def test_a_puck_at_rest_where_its_drag_has_no_slope_is_treated_as_any_other(star
     assert np.abs(run.states[:, 2:]).max() <= 1 and np.abs(run.states[-1, :2]).max() < 2
 
 
+def test_a_puck_at_rest_within_its_limits_stays_or_sets_off_the_right_way():
+    problem, physics = RIGS["puck with drag"].problem, true_plant("puck with drag")
+    stays = drive(SafeAgent(problem), physics, np.zeros(4), 10, always(0, 0))
+    assert not stays.actions.any()
+    run = drive(SafeAgent(problem), physics, np.zeros(4), 60)
+    assert (run.actions[0] > 0).all() and run.violations == 0
+    assert run.states[-1] == pytest.approx([1, 0.5, 0, 0], abs=0.03)
+
+
 def test_a_kink_at_rest_does_not_stop_a_mass_from_returning():
-    drag = "model.equations.velocity=force - 0.1 * sqrt(velocity^2) * velocity"
+    drag = "model.equations.velocity=force - 0.1 * sqrt(velocity^2 + velocity^4) * velocity"
     run = drive(SafeAgent(unit_mass("nonlinear", drag)), mass(), [1.3, 0], 16)
     assert np.abs(run.states[:, 1]).max() <= 0.3 and run.states[-1, 0] < 1
 

@@ -135,7 +135,7 @@ class EquationForecaster(Forecaster):
         is_direct = self._tangent(z[None])[0, self._expressions, self.nx : dynamics.own].any(axis=1)
         self.is_direct = np.append(self.is_direct, is_direct)
         self.is_place = np.append(self.is_place, ~is_direct)
-        self.is_hard = np.append(self.is_hard, np.zeros(len(is_direct), dtype=bool))
+        self.is_hard = np.append(self.is_hard, np.zeros(len(self._units), dtype=bool))
 
     def advance(self, z: Array) -> Array:
         """Return the next x."""
@@ -153,15 +153,15 @@ class EquationForecaster(Forecaster):
             stages = np.minimum(np.arange(self.stages), len(points) - 1)
             return super().followed(x, points[stages], gains[stages])
         # The model's own rollout is far quicker, but has the MPC's horizon and knows no rates.
-        parts = []
-        for first in range(0, self.stages, dynamics.stages - 1):
+        path = np.zeros((0, dynamics.nz))
+        while len(path) < self.stages:
+            # Each part begins with the last stage of the one before.
+            first = max(len(path) - 1, 0)
+            start = path[first, : self.nx] if first else x
             stages = np.minimum(first + np.arange(dynamics.stages), len(points) - 1)
-            path = dynamics.rollout(x, points[stages], gains[stages], self._p, clip=True)
-            if first + dynamics.stages >= self.stages:
-                return np.concatenate([*parts, path])[: self.stages]
-            parts.append(path[:-1])
-            x = path[-1, : self.nx]
-        raise AssertionError("the last part reaches the last stage")
+            part = dynamics.rollout(start, points[stages], gains[stages], self._p, clip=True)
+            path = np.concatenate([path[:first], part])
+        return path[: self.stages]
 
     def excess(self, points: Array) -> Array:
         """Return how far a path breaks each side of each limit, shape (stages, 2, limits)."""

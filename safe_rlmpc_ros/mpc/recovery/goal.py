@@ -68,6 +68,7 @@ class Goal:
         levels: To what each side's excess is to be lowered, shape (stages, 2, limits). It is
             `OPEN` for a side that does not count.
         urgency: The weight on an excess above its level, beside that on being calm.
+        unrest_weight: The weight on not being at rest in the end.
         desired: The first free input to keep near to, shape (m,).
     """
 
@@ -77,6 +78,7 @@ class Goal:
     anchor: Array | None = None
     levels: Array | None = None
     urgency: float = 0.0
+    unrest_weight: float = UNREST_WEIGHT
     desired: Array | None = None
 
     def admits(self, plan: Forecast, is_solved: bool = False) -> bool:
@@ -131,7 +133,7 @@ class Goal:
         forecaster = self.forecaster
         apart = path - (path[-1] if anchor is None else anchor[:, None])
         apart[:, forecaster.system.measured :] *= INPUT_WEIGHT**0.5
-        unrest = UNREST_WEIGHT**0.5 * unrest_of(path, forecaster.nx)
+        unrest = self.unrest_weight**0.5 * unrest_of(path, forecaster.nx)
         terms = [apart.reshape(-1, path.shape[2]), unrest]
         if desired is not None:
             miss = path[self.fixed, forecaster.nx :] - desired[:, None]

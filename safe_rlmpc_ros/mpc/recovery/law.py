@@ -17,7 +17,13 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster
-from safe_rlmpc_ros.mpc.recovery.goal import CURVATURE_TOLERANCE, TOLERANCE, Ceilings, Goal
+from safe_rlmpc_ros.mpc.recovery.goal import (
+    CURVATURE_TOLERANCE,
+    TOLERANCE,
+    UNREST_WEIGHT,
+    Ceilings,
+    Goal,
+)
 from safe_rlmpc_ros.mpc.scaling import Line
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -65,7 +71,7 @@ class Recovery:
     ) -> None:
         self._forecaster, self._options = forecaster, options
         self._deadline, self._fixed = deadline, fixed
-        # Those of the plan that only brakes serve for all, so that each program is consistent.
+        # One set serves for all plans, so that each program is consistent.
         self._back_offs = np.zeros(0)
         self._holding_input = np.zeros(0)
         self._margins = np.where(forecaster.is_place, PLACE_MARGIN, MARGIN)
@@ -91,7 +97,9 @@ class Recovery:
         goal = Goal(self._forecaster, ceilings, self._fixed)
         start = min(plans, key=lambda plan: (not goal.admits(plan), goal.cost(plan)))
         plan = start if goal.cost(start) < STAYING**2 else self._improved(goal, start) or start
-        self._back_offs = self._forecaster.back_offs(plan)
+        # The guess is what the plant did last. Along `plan`, which may brake far harder than the
+        # limits let it, early back-offs would be so wide that braking later always looked safer.
+        self._back_offs = self._forecaster.back_offs(start)
         self._holding_input = plan.inputs[-1]
         return self._keeping(plan)
 
@@ -182,19 +190,34 @@ class Recovery:
             is_chosen = _least(threats, is_due & (is_place != is_motion))
             is_untried &= ~is_chosen
             gives_way = is_broken | is_lost | (is_untried & (plan.excess.max(axis=0) > 0.0))
-            gives_way |= is_place & is_motion
-            ceilings = self._ceilings(plan, is_urgent=True).without(gives_way)
+            ceilings = self._ceilings(plan, is_urgent=True)
+            ceilings = ceilings.without(gives_way | (is_place & is_motion))
             trial = self._lowered(plan, is_chosen, ceilings)
-            if trial.excess[:, is_chosen].max() > 0.0 and not is_motion:
-                # A limit that would be lost counts for more than the motion's back-offs.
-                trial = self._lowered(trial, is_chosen, self._loosened(plan, ceilings))
+            if trial.excess[:, is_chosen].max() > 0.0:
+                if is_motion:
+                    trial = self._slowed(plan, is_chosen, gives_way)
+                else:
+                    # A limit that would be lost counts for more than the motion's back-offs.
+                    trial = self._lowered(trial, is_chosen, self._loosened(plan, ceilings))
             if trial.excess[:, is_chosen].max() <= 0.0:
                 plan = trial
             else:
                 is_lost |= is_chosen
-        if is_lost.any():
-            return self._lowered(plan, is_lost, self._ceilings(plan, is_urgent=True))
+        is_too_fast = (is_lost | is_broken) & ~is_place & (plan.excess[1:].max(axis=0) > 0.0)
+        if is_too_fast.any():
+            plan = self._slowed(plan, is_too_fast, np.zeros_like(is_lost))
+        if (is_lost & is_place).any():
+            plan = self._lowered(plan, is_lost & is_place, self._ceilings(plan, is_urgent=True))
         return plan
+
+    def _slowed(self, plan: Forecast, is_chosen: Array, gives_way: Array) -> Forecast:
+        """Lower some limits on the motion, even if the plan then does not end at rest.
+
+        The soonest rest may take speed, as when a falling pendulum is swung up the other side.
+        """
+        ceilings = self._ceilings(plan, is_urgent=True).without(gives_way)
+        restless = replace(ceilings, unrest=np.full(self._forecaster.nx, OPEN))
+        return self._lowered(plan, is_chosen, restless, unrest_weight=0.0)
 
     def _threats(self, plan: Forecast) -> Array:
         """Return how far each side may be passed if the model errs, shape (2, limits)."""
@@ -208,11 +231,24 @@ class Recovery:
         is_motion = ~(forecaster.is_place | forecaster.is_hard)
         return replace(ceilings, excess=np.where(is_motion, allowed, ceilings.excess))
 
-    def _lowered(self, plan: Forecast, is_chosen: Array, ceilings: Ceilings) -> Forecast:
+    def _lowered(
+        self,
+        plan: Forecast,
+        is_chosen: Array,
+        ceilings: Ceilings,
+        unrest_weight: float = UNREST_WEIGHT,
+    ) -> Forecast:
         """Return a plan with room at the chosen sides, or as little excess there as can be."""
         room = self._margins + self._back_offs + _reserve(plan) * self._forecaster.is_place
         levels = np.where(is_chosen, -room, OPEN)
-        goal = Goal(self._forecaster, ceilings, self._fixed, levels=levels, urgency=KEEPING)
+        goal = Goal(
+            self._forecaster,
+            ceilings,
+            self._fixed,
+            levels=levels,
+            urgency=KEEPING,
+            unrest_weight=unrest_weight,
+        )
         return self._improved(goal, plan) or plan
 
     def _ceilings(

@@ -147,7 +147,10 @@ class Refutation:
         matrix = np.hstack([effects, -np.eye(sides)])
         lower = np.append(-np.ones(count), np.zeros(sides))
         upper = np.append(np.ones(count), np.full(sides, np.inf))
-        solution = lsq_linear(matrix, excess, (lower, upper), method="bvls", tol=1e-14).x
+        try:
+            solution = lsq_linear(matrix, excess, (lower, upper), method="bvls", tol=1e-14).x
+        except np.linalg.LinAlgError:
+            return box.miss
         weights = np.maximum(excess - matrix @ solution, 0.0)
         if weights.any():
             self._weights = np.vstack([self._weights, weights / weights.sum()])

@@ -122,6 +122,39 @@ def test_the_mismatched_world_differs_in_mass_and_friction_alone():
     assert len(texts) == 1
 
 
+def install_with(installers, tmp_path):
+    """Run install.sh on an empty cache, with only these scripts and basic tools on the PATH."""
+    tools = tmp_path / "bin"
+    tools.mkdir(exist_ok=True)
+    for name in ("bash", "dirname", "readlink", "mkdir", "flock", "cmp", "rm", "cp"):
+        if not (tools / name).exists():
+            (tools / name).symlink_to(shutil.which(name))
+    for name, script in installers.items():
+        (tools / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tools / name).chmod(0o755)
+    environment = {"PATH": str(tools), "XDG_CACHE_HOME": str(tmp_path)}
+    command = ROOT / "gazebo" / "rig" / "install.sh"
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the rig runs only on Linux")
+def test_without_an_installer_the_script_says_how_to_get_one(tmp_path):
+    result = install_with({}, tmp_path)
+    assert result.returncode == 1
+    assert "no micromamba, mamba or conda" in result.stderr and "https://" in result.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the rig runs only on Linux")
+@pytest.mark.parametrize("installer", ["micromamba", "mamba", "conda"])
+def test_a_failed_installation_is_tried_again_and_a_finished_one_is_not(installer, tmp_path):
+    creates = 'mkdir "$XDG_CACHE_HOME/safe_rlmpc_ros/gz-sim" && echo "$@"'
+    assert install_with({installer: f"{creates}; exit 1"}, tmp_path).returncode == 1
+    result = install_with({installer: creates}, tmp_path)
+    assert result.returncode == 0
+    assert "--override-channels --channel conda-forge" in result.stdout
+    assert install_with({installer: "exit 1"}, tmp_path).returncode == 0
+
+
 def run_on_loopback(command, tmp_path):
     environment = {
         **os.environ,

@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>safe_rlmpc_ros</name>
-  <version>0.1.0</version>
+  <version>0.3.0</version>
   <description>Safe reinforcement learning for robust MPC on ROS 2</description>
   <maintainer email="maintainers@example.invalid">The safe_rlmpc_ros developers</maintainer>
   <license>Apache-2.0</license>

@@ -30,7 +30,7 @@ def shared_files() -> list[tuple[str, list[str]]]:
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version="0.3.0",
     description="Safe reinforcement learning for robust MPC on ROS 2",
     license="Apache-2.0",
     python_requires=">=3.10",

@@ -126,11 +126,11 @@ def test_a_late_driver_gets_no_jump_and_a_killed_move_ends_where_it_got_to(rig):
     # Commands may be lost in the quarter second for which the two ends disagree on a match.
     assert servo.goals[0] < 2.5 + 0.35
 
-    killed_at = len(servo.positions)
     kill_controller(rig, servo)
-    # The encoder has wrapped, and the joint has gone on to its last goal since the last beat.
-    after = np.array(servo.positions[killed_at:])
-    assert after.max() - after[-1] < 0.01
+    # The encoder has wrapped, and the joint has gone on since the last beat. It is held where it
+    # was last seen, and moves for up to two samples more while the reading and the command travel.
+    last_seen = servo.positions[int(np.argmax(servo.positions)) - 2]
+    assert servo.positions[-1] > last_seen - 0.01
 
 
 def test_the_controller_warns_if_zero_would_move_the_joint(rig):

@@ -151,7 +151,7 @@ class Goal:
             rows.append(unrest_of(plan.slopes.points, self.forecaster.nx))
             excess.append(np.array([plan.unrest, -plan.unrest]) - self.ceilings.unrest)
         count = sum(map(len, rows))
-        if self.levels is None:
+        if self.levels is None or (self.levels[0] >= OPEN).all():
             return np.vstack(rows), np.zeros((count, 0)), np.hstack(excess)
         # Each side that is to be lowered has a slack for each block: its greatest excess there.
         sides, limit = np.nonzero(self.levels[0] < OPEN)

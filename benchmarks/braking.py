@@ -71,7 +71,8 @@ def linear(
 ) -> dict:
     """Return a problem at 20 Hz, whose `limits` name the states and then the inputs."""
     names = [name for name in limits if name != "input_rate"]
-    states, inputs = names[: len(A)], names[len(A) :]
+    states = names[: len(A)]
+    inputs = names[len(A) :]
     return {
         "version": 1,
         "sample_time": 0.05,
@@ -132,8 +133,12 @@ def _slider(s: Array, a: Array, build: Array, push: Array) -> list[float]:
 
 
 def _cart_pole(s: Array, a: Array, build: Array, push: Array) -> list[float]:
-    pole, arm, inertia, angle = 5.018591641, 0.3000004167, 0.6404242692, s[1] + 0.0016666651
-    total, coupling = 10.475 + 2.6 * build[0] + pole, pole * arm * np.cos(angle)
+    pole = 5.018591641
+    arm = 0.3000004167
+    inertia = 0.6404242692
+    angle = s[1] + 0.0016666651
+    total = 10.475 + 2.6 * build[0] + pole
+    coupling = pole * arm * np.cos(angle)
     force = 100 * a[0] + push[0] - s[2] + pole * arm * np.sin(angle) * s[3] ** 2
     torque = pole * 9.81 * arm * np.sin(angle) - s[3]
     return [*s[2:], *np.linalg.solve([[total, coupling], [coupling, inertia]], [force, torque])]

@@ -126,7 +126,8 @@ class GeneratedModel:
 def generated_model(seed: int) -> GeneratedModel:
     """Return a model with one to three unknowns. Half of their true values are at an end."""
     generator = np.random.default_rng([seed, 25])
-    ranges, truth = {}, {}
+    ranges = {}
+    truth = {}
     for name in "pqr"[: generator.choice([1, 1, 2, 2, 3])]:
         low = round(generator.uniform(-0.8, 0.8), 2)
         high = round(low + generator.uniform(0.2, 1.2), 2)

@@ -49,7 +49,8 @@ class Trial:
 
 def excesses(problem: Problem, states: Array, actions: Array) -> dict[str, float]:
     """Return the most by which a run is past each side of each limit: negative if it is kept."""
-    limits, found = problem.limits, {}
+    limits = problem.limits
+    found = {}
     for name, values, low, high in zip(
         problem.states + problem.inputs, np.hstack([states, actions]).T, *limits.box, strict=True
     ):
@@ -74,7 +75,9 @@ def closed_loop(
     rig: Rig, start: Array, build: Array, pushes: Array, law: Callable[[int, Array], Array | None]
 ) -> tuple[Array, Array]:
     """Return the states and the commands of a run, which ends early if `law` returns `None`."""
-    state, states, actions = start, [], []
+    state = start
+    states = []
+    actions = []
     pending = [np.zeros(len(rig.problem.inputs))] * rig.problem.delay
     for sample, push in enumerate(pushes):
         action = law(sample, state)
@@ -89,7 +92,8 @@ def closed_loop(
 
 def braked(rig: Rig, start: Array, build: Array, pushes: Array) -> tuple[Array, Array]:
     """Return the run under the rig's plain braking law."""
-    limits, sent = rig.problem.limits, [np.zeros(len(rig.problem.inputs))]
+    limits = rig.problem.limits
+    sent = [np.zeros(len(rig.problem.inputs))]
 
     def law(sample: int, state: Array) -> Array:
         step = limits.input_step
@@ -114,14 +118,20 @@ def infeasible_start(rig: Rig, generator: np.random.Generator) -> Array:
 def trial(number: int, seed: int = 0) -> Trial:
     """Run the controller and plain braking from one start, on the same plant and pushes."""
     round_number, place = divmod(number, len(RIGS))
-    name, task = list(RIGS)[place], TASKS[round_number % len(TASKS)]
-    rig, generator = RIGS[name], np.random.default_rng([seed, number])
-    problem, limits = rig.problem, rig.problem.limits
-    build, pushes = generator.uniform(-1, 1, 3), lingering_corners(generator, rig.samples, 3)
+    name = list(RIGS)[place]
+    task = TASKS[round_number % len(TASKS)]
+    rig = RIGS[name]
+    generator = np.random.default_rng([seed, number])
+    problem = rig.problem
+    limits = rig.problem.limits
+    build = generator.uniform(-1, 1, 3)
+    pushes = lingering_corners(generator, rig.samples, 3)
     wishes = lingering_corners(generator, rig.samples, len(problem.inputs))
     wishes = np.where(wishes > 0, limits.input_max, limits.input_min) * (task == "reckless driver")
     start = infeasible_start(rig, generator)
-    agent, modes, seconds = SafeAgent(problem), [], []
+    agent = SafeAgent(problem)
+    modes = []
+    seconds = []
 
     def law(sample: int, state: Array) -> Array | None:
         if sample >= HANDED_OVER and "recovery" not in modes[-HANDED_OVER:]:

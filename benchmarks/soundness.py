@@ -52,14 +52,17 @@ class Outcome:
 
 def run(seed: int, require_proof: bool) -> Outcome:
     """Drive a model at its limits while it learns, and judge it on the true states."""
-    model, generator = generated_model(seed), np.random.default_rng(seed)
+    model = generated_model(seed)
+    generator = np.random.default_rng(seed)
     try:
         problem = load_problem(model.document(), ["safety.require_proof=true"] * require_proof)
         recorder = Recorder(problem)
         agent = SafeAgent(problem, seed, listener=recorder)
     except ProblemError:
         return Outcome(seed, is_refused=True)
-    outcome, state, positions = Outcome(seed), np.zeros(2), []
+    outcome = Outcome(seed)
+    state = np.zeros(2)
+    positions = []
     for target in TARGETS:
         agent.set_target([target, 0.0])
         for _ in range(SAMPLES):

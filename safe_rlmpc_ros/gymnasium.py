@@ -75,7 +75,8 @@ def _dangers(agent: SafeAgent, measurement: Array) -> list[str]:
     """
     if not is_finite(measurement.ravel()):
         return ["the observation is not finite"]
-    controller, problem = agent.controller, agent.problem
+    controller = agent.controller
+    problem = agent.problem
     controller.act(measurement, 0.0, desired=problem.limits.clip(problem.cost.input_target))
     # Having no plan, which is the mode `recovery`, is among the errors.
     errors, _ = controller.faults()
@@ -99,7 +100,8 @@ def _check_spaces(env: gymnasium.Env, problem: Problem) -> None:
                 f"{problem.source}: the environment's {kind} space is {space}, but must be a Box "
                 f"with one entry for each of {', '.join(names)}. Wrap the environment to fit."
             )
-    actions, limits = env.action_space, problem.limits
+    actions = env.action_space
+    limits = problem.limits
     assert isinstance(actions, gymnasium.spaces.Box)
     # A Box holds its bounds in single precision.
     rounding = 1e-6 * (limits.input_max - limits.input_min)

@@ -68,7 +68,8 @@ class Yardstick:
 
     def limits_against(self, target: Array) -> list[str]:
         """Return the names of the limits on states that a target lies beyond."""
-        problem, limits = self._problem, self._problem.limits
+        problem = self._problem
+        limits = self._problem.limits
         resting = limits.clip(problem.cost.input_target)
         is_broken = (limits.margins(target, resting) < 0) & ~limits.D.any(axis=1)
         names = [name for name, broken in zip(limits.names, is_broken, strict=True) if broken]
@@ -129,7 +130,8 @@ class Approach:
             self.restart()
         self._asked = target
         if not self._count:
-            self.start, self.target = state[: self._n], target
+            self.start = state[: self._n]
+            self.target = target
         row, skipped = divmod(self._count % self.block, self._stride)
         if not skipped:
             self._rows[row] = state[: self._n]

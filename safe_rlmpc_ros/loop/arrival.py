@@ -14,7 +14,8 @@ class ArrivalLog:
     """Call it with every protocol message."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._approach = problem, Approach(problem)
+        self._problem = problem
+        self._approach = Approach(problem)
         self._target = Target(problem.cost.state_target)
         self._is_goal = is_goal(problem, self._target)
         self._state: Array | None = None
@@ -33,7 +34,8 @@ class ArrivalLog:
         entries: dict[str, Any] = {}
         approach = self._approach
         if approach.status is not None:
-            status, place = approach.status, approach.place
+            status = approach.status
+            place = approach.place
             if status in (APPROACHING, STALLED) and self._is_there_now():
                 status = REACHED
             entries["target_reached"] = status == REACHED

@@ -108,7 +108,8 @@ class Controller:
     @property
     def best_guess(self) -> Array | None:
         """The likeliest value of each of the model's unknowns, if it has any."""
-        equations, estimate = self.problem.equations, self.monitor.predictor.estimate
+        equations = self.problem.equations
+        estimate = self.monitor.predictor.estimate
         if equations is None or not equations.unknowns:
             return None
         low, high = np.array(list(self.unknowns.values())).T
@@ -229,7 +230,8 @@ class Controller:
 
         There is none if it is to hold a plant that has not been seen.
         """
-        self.mode, self.decision = "idle", None
+        self.mode = "idle"
+        self.decision = None
         self.interrupt()
         self.monitor.settle()
         self.sensing.forget()

@@ -11,7 +11,8 @@ def explored(
     """Return `decision` with a command up to `learning.exploration` away, if that is safe."""
     if decision.mode != "optimal":
         return decision
-    problem, m = policy.mpc.problem, len(decision.action)
+    problem = policy.mpc.problem
+    m = len(decision.action)
     size = problem.learning.exploration * problem.system.scale[-m:]
     perturbed = decision.action + size * generator.uniform(-1, 1, m)
     return policy.perturbed(decision, problem.limits.clip(perturbed), deadline)

@@ -61,7 +61,8 @@ class FaultMonitor:
     def __init__(
         self, problem: Problem, residuals: ResidualMonitor, sensing: Sensing, task: Task
     ) -> None:
-        self._problem, self._task = problem, task
+        self._problem = problem
+        self._task = task
         self._approach = approach.Approach(problem)
         # Why the plant is stalled short of its target, as of the approach's last block.
         self._shortfall = ""
@@ -118,7 +119,8 @@ class FaultMonitor:
 
     def _explained_stall(self, decision: Decision) -> str:
         """Return the warning, unless it is not the plan that keeps the plant from its target."""
-        problem, move = self._problem, self._approach
+        problem = self._problem
+        move = self._approach
         if _plan_gap(problem, decision, move.target) <= move.tolerance:
             return ""
         uses = family_of(problem).limit_uses(decision)
@@ -138,7 +140,8 @@ def held_back_by(problem: Problem, decision: Decision | None, task: Task) -> lis
     """Return what binds the plan behind `decision`, whether or not that is a fault."""
     if decision is None:
         return []
-    uses, target = family_of(problem).limit_uses(decision), task.target_now
+    uses = family_of(problem).limit_uses(decision)
+    target = task.target_now
     found = hindrances(problem, [use for use in uses if is_met(problem, use)], uses, target)
     if found or not _has_goal(problem, task):
         return found

@@ -53,7 +53,8 @@ def hindrance_of(
     problem: Problem, use: LimitUse, uses: Sequence[LimitUse], target: Array
 ) -> Hindrance:
     """Return what it means that `use`, one of a plan's `uses`, binds on the way to `target`."""
-    name, limits = use.name, problem.system.limits
+    name = use.name
+    limits = problem.system.limits
     if name not in limits.names:
         return Hindrance(OBSTACLE, f"the plan meets {name}", "constraints.expressions and noise")
     share = tube_share(name, uses)

@@ -66,8 +66,10 @@ class Idling:
             unknowns: The best guess at the model's.
             commands: The last ones before it was idle, shape (memory · m,).
         """
-        problem, sent = self._problem, self._sent
-        self.is_idle, self._sent = False, None
+        problem = self._problem
+        sent = self._sent
+        self.is_idle = False
+        self._sent = None
         if not problem.memory:
             return problem.idle_queue
         if self._holding is None:
@@ -95,7 +97,8 @@ def idle_warning(problem: Problem) -> str | None:
     """Return a warning if the file has no idle command, and the default would move the plant."""
     if problem.safety.is_idle_given:
         return None
-    holding, command = holding_of(problem), problem.safety.idle_command
+    holding = holding_of(problem)
+    command = problem.safety.idle_command
     if not any(holding.is_moved_by(command, place) for place in _likely_places(problem)):
         return None
     numbers = ", ".join(f"{value:g}" for value in command)
@@ -110,7 +113,9 @@ def idle_warning(problem: Problem) -> str | None:
 
 def _likely_places(problem: Problem) -> list[Array]:
     """Return the start, the target, and states on all sides of it. A robot may start anywhere."""
-    n, system, limits = len(problem.states), problem.system, problem.limits
+    n = len(problem.states)
+    system = problem.system
+    limits = problem.limits
     target = system.operating_point[:n]
     moves = np.random.default_rng(0).uniform(-0.5, 0.5, (2, n)) * system.scale[:n]
     around = np.clip(target + np.vstack([moves, -moves]), limits.state_min, limits.state_max)

@@ -99,7 +99,8 @@ def _add_samples(run: EarlierRun, problem: Problem, folder: Path) -> None:
     first = run.counts["steps"]
     requests = _requests(folder / DESIRED, first)
     request = next(requests, None)
-    n, m = len(problem.states), len(problem.inputs)
+    n = len(problem.states)
+    m = len(problem.inputs)
     for step, row in enumerate(_rows(folder / TRAJECTORY, first), start=first):
         run.counts["steps"] += 1
         if row[-1] in MODES:
@@ -123,7 +124,8 @@ def _add_margins(run: EarlierRun, path: Path, count: int) -> None:
     first = max(sum(1 for _ in _lines(path)) - 1 - count, 0)
     for row in _rows(path, first):
         with suppress(*_UNREADABLE):
-            margin, residual = float(row[3]), row[4]
+            margin = float(row[3])
+            residual = row[4]
             run.counts["violations"] += margin < VIOLATION
             run.counts["transitions"] += residual != ""
             if run.least_margin is None or margin < run.least_margin:

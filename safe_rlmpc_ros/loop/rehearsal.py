@@ -25,8 +25,11 @@ def rehearse(policy: Policy, *, trajectories: bool, filtering: bool) -> None:
         filtering: Whether it may be given a desired command.
     """
     mpc = policy.mpc
-    problem, family = mpc.problem, family_of(mpc.problem)
-    n, nx, scale = len(problem.states), problem.system.nx, problem.system.scale
+    problem = mpc.problem
+    family = family_of(mpc.problem)
+    n = len(problem.states)
+    nx = problem.system.nx
+    scale = problem.system.scale
     rest = family.resting_point(mpc)
     if rest is None:
         rest = problem.system.operating_point

@@ -48,7 +48,8 @@ class Sensing:
         if self._is_lost or prior is None or not (follows or self._is_expected(measured, prior)):
             self.settling = Settling(self._problem, measured, self.settling)
             prior = self.settling.rest
-            self._samples, self._is_lost = 0, False
+            self._samples = 0
+            self._is_lost = False
         gain = gains[self._samples] if self._samples < len(gains) else self._observer.gain
         self._last = prior + gain.dot(measured - prior[self._sensed])
         self.is_settled = self._samples >= self._observer.settling

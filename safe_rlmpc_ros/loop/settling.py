@@ -27,7 +27,8 @@ class Settling:
     """
 
     def __init__(self, problem: Problem, measured: Array, earlier: "Settling | None") -> None:
-        self._problem, self._observer = problem, observer_of(problem)
+        self._problem = problem
+        self._observer = observer_of(problem)
         point = _nearest_to_rest(problem, measured)
         self.rest = point[: len(problem.states)]
         self.target: Array = problem.system.resting_target(point, problem.system.steady_basis)
@@ -55,8 +56,10 @@ class Settling:
 
 def _nearest_to_rest(problem: Problem, measured: Array) -> Array:
     """Return the (x, u) with this measurement that drifts the least."""
-    system, sensed = problem.system, problem.sensed_indices
-    point, ease = system.operating_point.copy(), system.scale.copy()
+    system = problem.system
+    sensed = problem.sensed_indices
+    point = system.operating_point.copy()
+    ease = system.scale.copy()
     point[sensed], ease[sensed] = measured, 0.0
     sizes = system.scale[: system.nx]
     drift = (system.steady_rows @ point + system.model.offset) / sizes

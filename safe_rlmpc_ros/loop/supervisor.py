@@ -201,7 +201,8 @@ class Supervisor:
     def _on_switch(self, before: Status, status: Status) -> None:
         candidate, self._candidate = self._candidate, None
         was_proven = self.orders.proven in (None, before.parameters.tuning(self.problem))
-        proposal, orders = None, self.orders
+        proposal = None
+        orders = self.orders
         if candidate is not None and candidate.verdict.proposal.key == status.key:
             proposal = candidate.verdict.proposal
         # Nothing was learned by moving the reference to a new target.

@@ -84,7 +84,8 @@ def unsteerable(A: Array, B: Array, radius: float) -> list[tuple[complex, Array]
 
     This is the test of Popov, Belevitch and Hautus. A and B must be in scales.
     """
-    modes, found = np.linalg.eigvals(A), []
+    modes = np.linalg.eigvals(A)
+    found = []
     for mode in np.unique(modes[np.abs(modes) >= radius].round(12)):
         left = null_space(np.hstack([A - mode * np.eye(len(A)), B]).conj().T, 1e-9)
         stuck = np.flatnonzero(np.abs(left).sum(axis=1) > 1e-6)

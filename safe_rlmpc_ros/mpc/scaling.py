@@ -60,7 +60,8 @@ class Line:
         """
         direction = (self.desired - self.origin) / self.unit
         length = float(np.linalg.norm(direction))
-        share, command = 1.0, self.desired
+        share = 1.0
+        command = self.desired
         for trial in range(MOST_TRIALS if length else 0):
             if (found := nearest(command)) is None:
                 break

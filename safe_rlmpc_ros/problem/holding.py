@@ -90,7 +90,8 @@ class Holding:
 
     def _descend(self, point: Array, goal: Array, unknowns: Array | None) -> Array:
         """Return the steady (s, a) nearest to `goal` that is reached from `point`, in scales."""
-        n, limits = self._n, self._problem.limits
+        n = self._n
+        limits = self._problem.limits
         lowest = limits.input_min / self._scale[n:]
         highest = limits.input_max / self._scale[n:]
         is_free = np.ones(len(point), dtype=bool)
@@ -115,9 +116,11 @@ class Holding:
 
     def _drift(self, points: Array, unknowns: Array | None) -> Array:
         """Return how fast each (s, a) of shape (..., n + m) moves, in scales per sample."""
-        n, equations = self._n, self._problem.equations
+        n = self._n
+        equations = self._problem.equations
         values = points * self._scale
-        state, action = values[..., :n], values[..., n:]
+        state = values[..., :n]
+        action = values[..., n:]
         if equations is None:
             return (self._problem.model.predict(state, action) - state) / self._scale[:n]
         unknowns = equations.values if unknowns is None else unknowns
@@ -133,7 +136,8 @@ class Holding:
 
     def _slopes(self, point: Array, unknowns: Array | None) -> Array:
         """Return the drift's Jacobian, shape (n, n + m). Differences exist also at a kink."""
-        n, problem = self._n, self._problem
+        n = self._n
+        problem = self._problem
         if problem.equations is None:
             rows = problem.model.matrix - np.eye(n, len(point))
             return rows * self._scale / self._scale[:n, None]

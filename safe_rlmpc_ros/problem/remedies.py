@@ -228,7 +228,8 @@ def _sides_to_move(lower: float, upper: float, chosen: Collection[bool]) -> Coll
 
 def _limit_keys(problem: Problem, lower: Array, upper: Array) -> tuple[str, ...]:
     """Return the assignments that give the system's limits new sides, in the file's own form."""
-    limits, signals = problem.system.limits, problem.states + problem.inputs
+    limits = problem.system.limits
+    signals = problem.states + problem.inputs
     is_changed = (lower != limits.lower) | (upper != limits.upper)
     is_rate = np.arange(len(lower)) >= len(problem.limits.names)
     is_mixed = ~is_rate & np.array([name not in signals for name in limits.names])

@@ -176,7 +176,8 @@ class System:
             point: A steady (x, u).
             moves: Columns that span the moves between steady states near it.
         """
-        state, scale = point[: self.measured], self.scale[: self.measured]
+        state = point[: self.measured]
+        scale = self.scale[: self.measured]
         slopes = moves.T @ self.weight
         pull = slopes @ (point - self.target(state))
         lean = np.linalg.lstsq(slopes[:, : self.measured] * scale, pull, rcond=1e-9)[0]

@@ -46,7 +46,8 @@ def reversed_target(problem: Problem) -> Array:
 
     If that hardly moves it, the most weighted of the limited states goes to its limit instead.
     """
-    target, limits = problem.cost.state_target, problem.limits
+    target = problem.cost.state_target
+    limits = problem.limits
     limited = np.flatnonzero(np.isfinite(limits.state_min) & np.isfinite(limits.state_max))
     low, high = limits.state_min[limited], limits.state_max[limited]
     mirrored = target.copy()

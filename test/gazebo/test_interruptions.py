@@ -91,7 +91,8 @@ def require_coasting(states):
 )
 def test_a_stopped_node_leaves_no_force_even_without_a_watchdog(cart_loop, node, number):
     with cart_loop("gazebo_cart", *MOVING) as loop:
-        world, forces = loop.world, loop.bridge.commands["applied_force"]
+        world = loop.world
+        forces = loop.bridge.commands["applied_force"]
         loop.exchange()
         assert abs(forces[-1]) > 1
         stopped = world.step(1).nanoseconds
@@ -110,7 +111,8 @@ def test_a_controller_that_is_killed_in_real_time_leaves_no_force(cart_loop):
     # This is gentle enough for the cart to coast a while before it meets the stop.
     creeping = ("mpc.state_reference=[-0.03, 0]", "learning.method=none")
     with cart_loop("gazebo_cart", *creeping, is_lockstep=False, bound=0) as loop:
-        world, forces = loop.world, loop.bridge.commands["applied_force"]
+        world = loop.world
+        forces = loop.bridge.commands["applied_force"]
         world.play()
         world.wait(lambda: abs(world.state.velocity[0]) > 0.005, "the cart to move")
         assert forces[-1] != 0

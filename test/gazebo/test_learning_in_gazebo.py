@@ -20,7 +20,8 @@ SAMPLES = 700
 
 def drive(loop, count, before_sample=lambda sample: None):
     """Run in lockstep, with half of the commands a physics step late."""
-    world, forces = loop.world, loop.bridge.commands["applied_force"]
+    world = loop.world
+    forces = loop.bridge.commands["applied_force"]
     lateness = np.random.default_rng(1).integers(2, size=count)
     for sample, is_late in enumerate(lateness.tolist()):
         before_sample(sample)
@@ -44,7 +45,9 @@ def commands_of(loop):
 
 
 def keeps_limits(loop):
-    limits, states, commands = loop.problem.limits, true_states(loop), commands_of(loop)
+    limits = loop.problem.limits
+    states = true_states(loop)
+    commands = commands_of(loop)
     keeps_state_limits = ((limits.state_min <= states) & (states <= limits.state_max)).all()
     keeps_input_limits = ((limits.input_min <= commands) & (commands <= limits.input_max)).all()
     return keeps_state_limits and keeps_input_limits

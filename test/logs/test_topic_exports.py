@@ -37,7 +37,8 @@ def drive(count=120):
     commands = generator.uniform([0.1, 0.0], [0.4, 1.2], (count, 2))
     poses = [np.zeros(3)]
     for speed, turn in commands[:-1] * [1.06, 0.87]:
-        heading, chord = poses[-1][2] + 0.05 * turn, speed * np.sinc(0.05 * turn / np.pi)
+        heading = poses[-1][2] + 0.05 * turn
+        chord = speed * np.sinc(0.05 * turn / np.pi)
         step = [chord * math.cos(heading), chord * math.sin(heading), turn]
         poses.append(poses[-1] + 0.1 * np.array(step))
     return np.array(poses), commands

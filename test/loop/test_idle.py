@@ -39,7 +39,8 @@ class Servo:
     """A joint that is a little slower than its model, and sags a little."""
 
     def __init__(self, problem, position):
-        self.position, self.commands = position, []
+        self.position = position
+        self.commands = []
         self._pending = [position] * problem.delay
         self._generator = np.random.default_rng(0)
 
@@ -59,7 +60,8 @@ def drive(agent, servo, samples, is_lost=False):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_joint_stays_through_the_start_bad_states_and_a_new_episode(variant):
     problem = example("position_joint", HOLD, *VARIANTS[variant])
-    agent, servo = SafeAgent(problem), Servo(problem, 0.8)
+    agent = SafeAgent(problem)
+    servo = Servo(problem, 0.8)
     for lost in (1, 1, 20):
         assert np.abs(drive(agent, servo, 15) - 0.8).max() < 0.01
         assert agent.mode == "optimal"
@@ -76,7 +78,8 @@ def test_a_joint_stays_through_the_start_bad_states_and_a_new_episode(variant):
 
 def test_control_resumes_within_the_rate_of_the_command_that_held_a_moving_joint():
     problem = example("position_joint", HOLD)
-    agent, servo = SafeAgent(problem), Servo(problem, -0.5)
+    agent = SafeAgent(problem)
+    servo = Servo(problem, -0.5)
     seen = drive(agent, servo, 10)[-2]
     assert abs(servo.commands[0] + 0.5) <= 0.05 + 1e-9
     drive(agent, servo, 1, is_lost=True)
@@ -87,7 +90,8 @@ def test_control_resumes_within_the_rate_of_the_command_that_held_a_moving_joint
 
 def test_a_joint_that_was_moved_unseen_is_not_thrown_back():
     problem = example("position_joint", HOLD)
-    agent, servo = SafeAgent(problem), Servo(problem, 0.8)
+    agent = SafeAgent(problem)
+    servo = Servo(problem, 0.8)
     drive(agent, servo, 5)
     drive(agent, servo, 5, is_lost=True)
     assert agent.step([-0.4]) == pytest.approx([-0.35])
@@ -105,9 +109,11 @@ def test_a_plant_that_was_never_seen_gets_no_command():
 
 def test_a_joint_under_gravity_is_held_with_the_load_that_was_learned():
     problem = example("nonlinear/joint", HOLD)
-    agent, state = SafeAgent(problem), np.array([0.3, 0.0])
+    agent = SafeAgent(problem)
+    state = np.array([0.3, 0.0])
     for _ in range(80):
-        seen, torque = state, agent.step(state)
+        seen = state
+        torque = agent.step(state)
         (state,) = problem.equations.advance(state, torque, np.zeros(1), np.array([0.8, 0.2]))
     weight = 0.8 * 9.81 * 0.4 * math.sin(seen[0])
     # The file's estimate of the load would be 1.5 Nm off. Friction bears 0.2 Nm.
@@ -174,7 +180,8 @@ def test_a_misspelt_word_is_refused():
 @pytest.mark.parametrize("model", [(), SATURATING], ids=["linear", "equations"])
 def test_repeated_stops_do_not_let_the_input_weight_pull_a_joint_away(model):
     problem = example("position_joint", HOLD, "cost.input_weight=[0.05]", *model)
-    agent, servo = SafeAgent(problem), Servo(problem, 1.2)
+    agent = SafeAgent(problem)
+    servo = Servo(problem, 1.2)
     for _ in range(3):
         agent.stop()
         assert np.abs(drive(agent, servo, 15) - 1.2).max() < 0.01
@@ -189,7 +196,8 @@ def test_the_warning_stands_once_zero_has_spoilt_the_start():
 
 
 def test_an_arm_of_six_servos_with_their_own_lags_stays():
-    pose, rates = np.array([0.3, -1.3, 1.1, -0.9, 1.5, 0.2]), np.linspace(5, 15, 6)
+    pose = np.array([0.3, -1.3, 1.1, -0.9, 1.5, 0.2])
+    rates = np.linspace(5, 15, 6)
     content = {
         "version": 1,
         "sample_time": 0.02,
@@ -201,7 +209,9 @@ def test_an_arm_of_six_servos_with_their_own_lags_stays():
         "noise": {"min": [-0.001] * 6, "max": [0.001] * 6},
         "mpc": {"horizon": 20},
     }
-    agent, joints, pending = SafeAgent(load_problem(content, [HOLD])), pose, pose
+    agent = SafeAgent(load_problem(content, [HOLD]))
+    joints = pose
+    pending = pose
     for sample in range(60):
         reading = joints.copy()
         reading[2] = math.nan if sample % 20 > 15 else reading[2]

@@ -20,7 +20,8 @@ RECOUNTED += ("modes", "least_margin", "filtered_samples", "interventions")
 
 def samples_of(problem, count, outside=None):
     """Return each sample's messages. At sample 45 the plant is shoved to `outside`."""
-    heard, samples = [], []
+    heard = []
+    samples = []
     agent = SafeAgent(problem, listener=heard.append)
     state = problem.simulation.initial_state
     for step in range(count):

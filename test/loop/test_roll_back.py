@@ -23,7 +23,8 @@ def drive(agent, plant, samples):
 def test_the_plant_stays_at_a_new_target(name, to_first):
     samples, old, new = PLANTS[name]
     problem = example(name, f"cost.state_target={old}")
-    agent, plant = SafeAgent(problem), Plant(problem)
+    agent = SafeAgent(problem)
+    plant = Plant(problem)
     first = agent.parameters
     drive(agent, plant, samples)
     agent.deliver(agent.supervisor.set_paused(True))
@@ -45,7 +46,8 @@ def test_the_plant_stays_at_a_new_target(name, to_first):
 
 def test_a_plant_that_was_stopped_stays():
     problem = example("forward_command", "cost.state_target=[0.3, 0]")
-    agent, plant = SafeAgent(problem), Plant(problem, state=np.array([-0.3, 0.0]))
+    agent = SafeAgent(problem)
+    plant = Plant(problem, state=np.array([-0.3, 0.0]))
     agent.stop()
     rest = drive(agent, plant, 150)[-1]
     agent.deliver(agent.supervisor.roll_back(to_first=True))

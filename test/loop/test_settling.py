@@ -30,7 +30,9 @@ def room(warmth, power):
 
 
 def largest_move(slope, start, leak, samples, control):
-    generator, state, largest = np.random.default_rng(0), np.array(start), 0.0
+    generator = np.random.default_rng(0)
+    state = np.array(start)
+    largest = 0.0
     for _ in range(samples):
         (command,) = control(state[1:] + generator.uniform(-SENSOR, SENSOR))
         for _ in range(10):

@@ -17,7 +17,8 @@ def stalls(agent):
 
 def drive(agent, plant, steps):
     """Return the states, and whether each sample had the fault."""
-    states, is_stalled = [], []
+    states = []
+    is_stalled = []
     for _ in range(steps):
         states.append(plant.step(agent.step(plant.state)))
         is_stalled.append(bool(stalls(agent)))
@@ -26,7 +27,8 @@ def drive(agent, plant, steps):
 
 def test_a_pendulum_that_hangs_short_says_how_far_and_why_until_it_gets_a_target_in_reach():
     problem = load_problem(SLUGGISH / "weak_pendulum.yaml")
-    agent, plant = SafeAgent(problem), Plant(problem)
+    agent = SafeAgent(problem)
+    plant = Plant(problem)
     drive(agent, plant, 130)
     (fault,) = stalls(agent)
     assert "angle 2.7 from its target" in fault
@@ -72,7 +74,8 @@ def test_a_plant_that_is_only_slow_is_not_stalled(name):
 
 def test_a_pause_in_a_trajectory_and_a_target_beyond_a_limit_are_no_stalls():
     problem = example("mobile_base")
-    agent, plant = SafeAgent(problem), TruePlant(problem, 0.001)
+    agent = SafeAgent(problem)
+    plant = TruePlant(problem, 0.001)
     agent.set_trajectory([[0.5, 0]] * 150 + [[5.0, 0]])
     states, is_stalled = drive(agent, plant, 450)
     assert states[-1, 0] > 1.8 and not is_stalled.any()

@@ -84,7 +84,8 @@ def test_it_returns_so_with_other_settings(kind, override):
 
 
 def test_the_mpcs_own_recovery_keeps_the_speed_limit_on_its_way_to_the_reference():
-    mpc, states = TubeMpc(unit_mass("tube")), [np.array([2.0, 0.0])]
+    mpc = TubeMpc(unit_mass("tube"))
+    states = [np.array([2.0, 0.0])]
     for _ in range(120):
         states.append(mass()(states[-1], mpc.recover(states[-1])))
     assert np.abs(np.array(states)[:, 1]).max() <= 0.3
@@ -114,7 +115,8 @@ def test_a_gantry_returns_along_one_axis_within_its_rates_and_leaves_the_other_a
 @pytest.mark.parametrize("desired", [None, [0.5]])
 def test_an_overshoot_that_cannot_be_avoided_is_the_least_that_any_inputs_give(kind, desired):
     problem = unit_mass(kind, "constraints.force=[-0.5, 0.5]", "constraints.velocity=[-1, 1]")
-    start, steps = [0.7, 0.8], 25
+    start = [0.7, 0.8]
+    steps = 25
     run = drive(SafeAgent(problem), mass(), start, steps, lambda *_: desired)
     ages = np.arange(1, steps + 1)[:, None] - np.arange(steps) - 0.5
     coasting = start[0] + 0.1 * start[1] * np.arange(1, steps + 1)
@@ -126,7 +128,8 @@ def test_an_overshoot_that_cannot_be_avoided_is_the_least_that_any_inputs_give(k
 
 
 def test_full_torque_along_the_motion_does_not_drive_a_falling_pendulum_past_its_speed_limit():
-    agent, physics = SafeAgent(RIGS["hanging pendulum"].problem), true_plant("hanging pendulum")
+    agent = SafeAgent(RIGS["hanging pendulum"].problem)
+    physics = true_plant("hanging pendulum")
     run = drive(agent, physics, [0.8, 0.8], 100, lambda _, state: 2 * np.sign(state[1:]))
     assert run.modes["recovery"] and run.violations == 0
 
@@ -172,7 +175,8 @@ def test_a_balancing_robot_at_rest_outside_comes_back_though_it_must_first_roll_
 
 
 def test_a_balancing_robot_near_its_speed_limit_does_not_put_off_braking():
-    agent, physics = SafeAgent(RIGS["cart-pole"].problem), true_plant("cart-pole")
+    agent = SafeAgent(RIGS["cart-pole"].problem)
+    physics = true_plant("cart-pole")
     run = drive(agent, physics, [-1.136, 0.101, -0.823, -0.796], 25)
     # Catching the pole takes the cart past its speed limit at first.
     assert (np.abs(run.states[:, [1, 3]]) <= [0.2, 2]).all()
@@ -204,7 +208,8 @@ def test_a_base_in_the_keep_out_gets_any_command_that_leads_no_deeper(desired):
 @pytest.mark.parametrize("speed", [0.5, 0.01])
 @pytest.mark.parametrize("room", [(), HALL], ids=["room", "hall"])
 def test_a_base_in_the_keep_out_gets_no_command_that_leads_deeper(room, speed):
-    start, agent = [1.25, 0.1, 0], SafeAgent(bundled("diff_drive", *room))
+    start = [1.25, 0.1, 0]
+    agent = SafeAgent(bundled("diff_drive", *room))
     run = drive(agent, wheels(1.06, 0.87), start, 20, always(speed, 0))
     assert np.abs(run.states - start).max() < 1e-3
 
@@ -253,7 +258,8 @@ def test_a_push_back_is_passed_on_until_the_speed_limit_is_near(kind):
 def test_a_command_that_has_left_before_the_plan_is_made_is_reckoned_with():
     """On a node, a model with equations commands by its last plan."""
     for desired, end in ((None, 1.0), ([-5.0], 1.0), ([0.0], 1.4)):
-        controller, states = Controller(unit_mass("nonlinear")), [np.array([1.4, 0.0])]
+        controller = Controller(unit_mass("nonlinear"))
+        states = [np.array([1.4, 0.0])]
         controller.planning_time = 10.0
         for sample in range(22):
             action = controller.act(states[-1], 0.1 * sample, desired)
@@ -268,7 +274,8 @@ def test_a_command_that_has_left_before_the_plan_is_made_is_reckoned_with():
 
 @pytest.mark.parametrize("start", [[2.3, 0.5, 0, 0], [-2.2, 2.1, 0, 0]])
 def test_a_puck_at_rest_where_its_drag_has_no_slope_is_treated_as_any_other(start):
-    problem, physics = RIGS["puck with drag"].problem, true_plant("puck with drag", 0.5)
+    problem = RIGS["puck with drag"].problem
+    physics = true_plant("puck with drag", 0.5)
     stays = drive(SafeAgent(problem), physics, start, 10, always(0, 0))
     assert not stays.actions.any()
     run = drive(SafeAgent(problem), physics, start, 20)
@@ -278,7 +285,8 @@ def test_a_puck_at_rest_where_its_drag_has_no_slope_is_treated_as_any_other(star
 
 
 def test_a_puck_at_rest_within_its_limits_stays_or_sets_off_the_right_way():
-    problem, physics = RIGS["puck with drag"].problem, true_plant("puck with drag")
+    problem = RIGS["puck with drag"].problem
+    physics = true_plant("puck with drag")
     stays = drive(SafeAgent(problem), physics, np.zeros(4), 10, always(0, 0))
     assert not stays.actions.any()
     run = drive(SafeAgent(problem), physics, np.zeros(4), 60)

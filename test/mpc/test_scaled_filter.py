@@ -113,7 +113,8 @@ def test_a_base_keeps_to_its_arc_and_stops_at_the_pillar():
 
 
 def test_on_a_node_the_command_of_the_next_sample_keeps_its_direction():
-    controller, state = Controller(jog("nonlinear", SCALE)), np.array([0.7, 0.0])
+    controller = Controller(jog("nonlinear", SCALE))
+    state = np.array([0.7, 0.0])
     controller.planning_time = 10.0
     for sample in range(20):
         action = controller.act(state, 0.1 * sample, [0.4, 0.2])

@@ -42,7 +42,8 @@ class Servo:
 
     def __init__(self, rig, position):
         self._node = rig.node
-        self.positions, self.goals = [position], []
+        self.positions = [position]
+        self.goals = []
         self.reading = lambda position: math.remainder(position, math.tau)
         self._publisher = rig.node.create_publisher(JointState, "joint_states", 10)
         rig.node.create_timer(rig.problem.sample_time, self._step)
@@ -70,7 +71,8 @@ def run(rig, servo, samples):
 
 def await_control(rig, servo):
     rig.wait(lambda: rig.health["watchdog"]["armed"] == "True")
-    ticks, goals = len(rig.ticks), len(servo.goals)
+    ticks = len(rig.ticks)
+    goals = len(servo.goals)
     rig.wait(lambda: len(rig.ticks) > ticks + 10 and len(servo.goals) > goals + 10)
 
 
@@ -95,7 +97,8 @@ def test_a_joint_stays_through_every_interruption(rig, model):
     rig.load(*SETTINGS, *model, problem=JOINT, lockstep=False)
     servo = Servo(rig, 0.8)
     servo.connect()
-    healthy, servo.reading = servo.reading, lambda _: math.nan
+    healthy = servo.reading
+    servo.reading = lambda _: math.nan
     rig.start("controller", "watchdog")
     rig.wait(lambda: rig.health["watchdog"]["armed"] == "True")
     run(rig, servo, 10)

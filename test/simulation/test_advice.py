@@ -30,8 +30,10 @@ def checked(capsys, path, *overrides):
 def drive(name, overrides, steps):
     """Return the first state in each sample, until it is within 5% of the move from its target."""
     problem = load_problem(SLUGGISH / f"{name}.yaml", overrides)
-    agent, state = SafeAgent(problem), np.array(problem.simulation.initial_state)
-    target, limits = problem.cost.state_target[0], problem.limits
+    agent = SafeAgent(problem)
+    state = np.array(problem.simulation.initial_state)
+    target = problem.cost.state_target[0]
+    limits = problem.limits
     path = [state[0]]
     while len(path) <= steps and abs(state[0] - target) > 0.05 * abs(path[0] - target):
         command = agent.step(state)
@@ -109,7 +111,8 @@ def test_check_names_the_limit_that_the_tube_fills_and_each_change_reaches_the_t
     assert [change[0].partition("=")[0] for change in changes] == ["cost.input_weight", "noise.min"]
     for change in changes:
         problem = load_problem(path, ["sensors=null", *change])
-        agent, levels = SafeAgent(problem), np.array([0.98, 0.98])
+        agent = SafeAgent(problem)
+        levels = np.array([0.98, 0.98])
         for _ in range(80):
             levels = problem.model.predict(levels, agent.step(levels))
         assert levels[1] == pytest.approx(0.8, abs=0.01)

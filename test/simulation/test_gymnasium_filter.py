@@ -43,7 +43,8 @@ def cart(force=10.0):
 
 def base():
     def advance(state, action):
-        speed, turn = 1.05 * action[0], 0.9 * action[1]
+        speed = 1.05 * action[0]
+        turn = 0.9 * action[1]
         heading = state[2] + 0.05 * turn
         chord = speed * np.sinc(0.05 * turn / np.pi)
         return state + 0.1 * np.array([chord * np.cos(heading), chord * np.sin(heading), turn])
@@ -53,7 +54,9 @@ def base():
 
 def test_no_limit_breaks_from_a_start_that_is_called_safe():
     env = SafetyFilter(cart(), SafeAgent(example("double_integrator", "learning.method=none")))
-    generator, verdicts, interventions = np.random.default_rng(0), [], 0
+    generator = np.random.default_rng(0)
+    verdicts = []
+    interventions = 0
     for start in generator.uniform(-1.2, 1.2, (40, 2)):
         _, info = env.reset(options={"start": start})
         verdicts.append(info["is_safe"])
@@ -115,7 +118,9 @@ def test_no_start_is_safe_before_an_observer_has_settled():
 
 
 def test_asking_about_the_start_changes_no_command_and_adds_no_sample():
-    problem, heard, plain_heard = example("double_integrator"), [], []
+    problem = example("double_integrator")
+    heard = []
+    plain_heard = []
     env = SafetyFilter(cart(), SafeAgent(problem, listener=heard.append))
     plain = SafeAgent(problem, listener=plain_heard.append)
     for start in ([0.5, 0.0], [-0.5, 0.3]):

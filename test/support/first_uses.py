@@ -44,8 +44,10 @@ def watch_derived(uses):
 def day(agent, plant):
     """Yield for each sample: tasks, a lost state, learning, and a shove out of the limits."""
     problem = agent.problem
-    target, scale = problem.cost.state_target, problem.system.scale
-    n, has_tasks = len(target), family_of(problem).follows_targets
+    target = problem.cost.state_target
+    scale = problem.system.scale
+    n = len(target)
+    has_tasks = family_of(problem).follows_targets
     for sample in range(3 * problem.learning.batch + 30):
         if has_tasks and sample == 2:
             agent.set_trajectory(np.linspace(plant.state, target, 4))
@@ -68,7 +70,8 @@ def main(path, *overrides):
     Plant(truth).step(truth.safety.idle_command)
     plant = Plant(truth)
     agent = SafeAgent(load_problem(path, overrides))
-    uses, modules = [], set(sys.modules)
+    uses = []
+    modules = set(sys.modules)
     for module, owner, method in BUILDERS:
         if module in modules:
             watch(getattr(sys.modules[module], owner), method, uses)

@@ -43,12 +43,15 @@ def default_speed(problem):
 
 def drive(problem, points):
     """Return the poses of a base whose wheels are not the model's, as it follows the path."""
-    agent, pose, poses = SafeAgent(problem), np.zeros(3), []
+    agent = SafeAgent(problem)
+    pose = np.zeros(3)
+    poses = []
     rows = rows_of(path(points), problem)
     agent.set_trajectory(rows)
     for _ in range(len(rows) + 60):
         speed, turn = agent.step(pose) * [1.05, 0.9]
-        heading, chord = pose[2] + 0.05 * turn, speed * np.sinc(0.05 * turn / np.pi)
+        heading = pose[2] + 0.05 * turn
+        chord = speed * np.sinc(0.05 * turn / np.pi)
         pose = pose + 0.1 * np.array([chord * math.cos(heading), chord * math.sin(heading), turn])
         poses.append(pose)
     return np.array(poses)
@@ -123,7 +126,8 @@ def test_the_key_settles_the_orientation(key, points, yaws, expected):
 
 
 def test_the_waypoints_of_a_plan_through_poses_do_not_make_its_identities_yaws():
-    points, yaws = [(0.0, y) for y in np.linspace(0, 2, 41)], np.zeros(41)
+    points = [(0.0, y) for y in np.linspace(0, 2, 41)]
+    yaws = np.zeros(41)
     yaws[[20, 40]] = 1.5
     assert rows_of(path(points, yaws), BASE)[:-1, 2] == pytest.approx(math.pi / 2)
 

@@ -48,7 +48,8 @@ def slowness(dynamics: Dynamics) -> str:
 
 def _what_is_proved(mpc: NonlinearMpc) -> list[str]:
     """Say what the plans rest on, with θ's ranges and with the first ones, which may come back."""
-    equations, theta = mpc.verifier.dynamics.equations, mpc.parameters
+    equations = mpc.verifier.dynamics.equations
+    theta = mpc.parameters
     is_first = (theta.low == equations.low).all() and (theta.high == equations.high).all()
     verifiers = {} if is_first else {"with these ranges": mpc.verifier}
     verifiers["with the first ranges"] = mpc.open_verifier

@@ -110,7 +110,8 @@ class Search:
 
     def _searched(self) -> Design:
         """Tune the weights on fine cells, take as few cells as will do, and tune again."""
-        dynamics, equations = self._dynamics, self._dynamics.equations
+        dynamics = self._dynamics
+        equations = self._dynamics.equations
         is_cut = ~equations.changes & (equations.high > equations.low)
         levels = np.where(is_cut, len(COUNTS) - 1, 0)
         first = [np.append(np.ones(dynamics.n), [weight] * dynamics.m) for weight in INPUT_WEIGHTS]

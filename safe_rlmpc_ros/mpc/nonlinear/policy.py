@@ -189,7 +189,8 @@ class NonlinearPolicy:
 
     def _steady_near(self, place: Array, p: Array, is_anywhere: bool = False) -> Array:
         """Return the steady state nearest to an x or a z, or else one that the design knows."""
-        dynamics, known = self._dynamics, self.mpc.design.points[self._nearest_known(place)]
+        dynamics = self._dynamics
+        known = self.mpc.design.points[self._nearest_known(place)]
         guess = np.concatenate([place[: dynamics.n], known[dynamics.n :]])
         point, is_steady = resting_near(dynamics, guess, p, is_anywhere)
         return point if is_steady else known
@@ -204,7 +205,8 @@ class NonlinearPolicy:
 
         Feedback that pulled it back inside would heed no other limit.
         """
-        dynamics, design = self._dynamics, self.mpc.design
+        dynamics = self._dynamics
+        design = self.mpc.design
         is_anywhere = is_outside(dynamics.problem, search.x * dynamics.scale[: dynamics.nx])
         point = self._steady_near(search.x, search.p, is_anywhere)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
@@ -257,7 +259,8 @@ class NonlinearPolicy:
 
 def _improved(search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
     """Return a verified plan that serves `objective` better, as `safety.filter` asks."""
-    dynamics, desired = objective.dynamics, search.situation.desired
+    dynamics = objective.dynamics
+    desired = search.situation.desired
     if desired is None:
         return search.improved(plan, objective)
     line = Line.of(dynamics.problem, search.x * dynamics.scale[: dynamics.nx], desired)

@@ -37,7 +37,8 @@ class EquationRecovery:
     """
 
     def __init__(self, search: PlanSearch, start: Plan, guesses: list[Plan]) -> None:
-        self._search, self._start = search, start
+        self._search = search
+        self._start = start
         self._dynamics = dynamics = search.verifier.dynamics
         self._fixed = int(search.situation.is_committed)
         self._forecaster = EquationForecaster(
@@ -92,7 +93,9 @@ class EquationRecovery:
 
         They are the last plan's, and now and then a new manoeuvre.
         """
-        search, dynamics, plans = self._search, self._dynamics, [self._start]
+        search = self._search
+        dynamics = self._dynamics
+        plans = [self._start]
         if dynamics.standstill is None:
             return []
         if search.turn % MANOEUVRE_PERIOD == 0:
@@ -122,7 +125,9 @@ class EquationForecaster(Forecaster):
     def __init__(self, verifier: Verifier, weights: Array, p: Array, z: Array) -> None:
         self._dynamics = dynamics = verifier.dynamics
         super().__init__(dynamics.problem)
-        self._weights, self._p, self._noise = weights, p, verifier.noise
+        self._weights = weights
+        self._p = p
+        self._noise = verifier.noise
         cells = verifier.cells
         low, high = (cells.centres - cells.radii).min(0), (cells.centres + cells.radii).max(0)
         self._doubt = np.maximum(high - p, p - low)
@@ -165,7 +170,8 @@ class EquationForecaster(Forecaster):
 
     def excess(self, points: Array) -> Array:
         """Return how far a path breaks each side of each limit, shape (stages, 2, limits)."""
-        dynamics, linear = self._dynamics, super().excess(points)
+        dynamics = self._dynamics
+        linear = super().excess(points)
         if not len(self.system.expression_scale):
             return linear
         g = dynamics.value(dynamics.arguments(points, self._p))[:, self._expressions]
@@ -216,7 +222,8 @@ class EquationForecaster(Forecaster):
 
     def _gain_ratio(self, z: Array, low: Array, high: Array) -> float:
         """Return how many times stronger any input is at z with an unknown at either end."""
-        dynamics, is_moved = self._dynamics, np.eye(len(self._p), dtype=bool)
+        dynamics = self._dynamics
+        is_moved = np.eye(len(self._p), dtype=bool)
         ends = np.vstack([self._p, *(np.where(is_moved, end, self._p) for end in (low, high))])
         slope = dynamics.tangent(dynamics.arguments(np.tile(z, (len(ends), 1)), ends))[1]
         gains = np.linalg.norm(np.nan_to_num(slope[:, : dynamics.n, self.system.acting]), axis=1)
@@ -240,7 +247,9 @@ class EquationForecaster(Forecaster):
 
         An unknown that is constant is one source. Anything else is a new one at each stage.
         """
-        dynamics, n, stages = self._dynamics, self._dynamics.n, self.stages
+        dynamics = self._dynamics
+        n = self._dynamics.n
+        stages = self.stages
         changes = dynamics.equations.changes
         disturbed = slope[:, :n, dynamics.own : dynamics.own + dynamics.nd]
         doubted = slope[:, :n, dynamics.own + dynamics.nd :] * self._doubt

@@ -61,10 +61,14 @@ class Refutation:
     def __init__(
         self, dynamics: Dynamics, before: Array, after: Array, sets: Sets, unit: Array
     ) -> None:
-        self._dynamics, self._before, self._after, self._sets = dynamics, before, after, sets
+        self._dynamics = dynamics
+        self._before = before
+        self._after = after
+        self._sets = sets
         # With these, an excess of 1 is about the size of W.
         sizes = np.abs(sets.normals) @ unit
-        self._normals, self._offsets = sets.normals / sizes[:, None], sets.offsets / sizes
+        self._normals = sets.normals / sizes[:, None]
+        self._offsets = sets.offsets / sizes
         self._aims = (sets.offsets - sets.rounding) / sizes
         # Each row weighs W's sides. No weight is negative, so every w in W obeys their sum.
         self._weights = np.eye(len(sizes))
@@ -101,7 +105,8 @@ class Refutation:
         return np.hstack([np.tile(first, (len(values), 1)), values])
 
     def _bounded(self, centres: Array, radii: Array) -> "_Boxes":
-        n, own = len(self._after), len(self._before)
+        n = len(self._after)
+        own = len(self._before)
         v = self._arguments(centres, self._before)
         y, slope = self._dynamics.tangent(v)
         enclosure = self._dynamics.enclosure(v, np.append(np.zeros(own), radii))
@@ -138,7 +143,8 @@ class Refutation:
 
         The excesses that remain there weigh W's sides into the direction that refutes it best.
         """
-        sides, count = len(self._offsets), len(radii)
+        sides = len(self._offsets)
+        count = len(radii)
         effects = self._normals @ box.pushes
         excess = self._normals @ box.miss - self._aims
         if not np.abs(effects).sum() + np.abs(excess).sum() < HUGE:

@@ -28,7 +28,8 @@ def verifier_for(dynamics: Dynamics, design: Design, cells: Cells, noise: Array)
 
 def _has_room(verifier: Verifier, design: Design) -> Array:
     """Say if the tube is narrower than every limit's range, near the start and near the target."""
-    points, gains = design.points[:2], design.gains[:2]
+    points = design.points[:2]
+    gains = design.gains[:2]
     tube = verifier.at_rest(points, gains)
     if tube is None:
         return np.zeros(len(points), dtype=bool)

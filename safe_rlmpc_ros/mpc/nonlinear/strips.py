@@ -52,7 +52,9 @@ class Transitions:
         self, dynamics: Dynamics, batch: Batch, low: Array, high: Array, noise: Array
     ) -> None:
         self.dynamics = dynamics
-        n, own, nd = dynamics.n, dynamics.own, dynamics.nd
+        n = dynamics.n
+        own = dynamics.own
+        nd = dynamics.nd
         z = np.hstack([batch.states, batch.actions])
         self._after = batch.next_states[:, :n] / dynamics.scale[:n]
         # The proof needs no inflation. It keeps the truth in even if the bounds are a little off.
@@ -71,9 +73,12 @@ class Transitions:
 
     def strips(self, cells: Cells) -> Strips:
         """Return all the transitions' strips in each cell."""
-        dynamics, count = self.dynamics, len(cells.centres)
-        n, own = dynamics.n, dynamics.own
-        v, radii = np.tile(self._v, (count, 1, 1)), np.tile(self._radii, (count, 1, 1))
+        dynamics = self.dynamics
+        count = len(cells.centres)
+        n = dynamics.n
+        own = dynamics.own
+        v = np.tile(self._v, (count, 1, 1))
+        radii = np.tile(self._radii, (count, 1, 1))
         v[..., own + dynamics.nd :] = cells.centres[:, None]
         radii[..., own + dynamics.nd :] = cells.radii[:, None]
         with np.errstate(all="ignore"):
@@ -94,7 +99,8 @@ class Transitions:
         self, miss: Array, pushes: Array, nonlinear: Array, is_known: Array
     ) -> tuple[Array, Array]:
         """Return the rows and the bounds of `Strips`. The leading axes are (cells, samples, n)."""
-        dynamics, cells = self.dynamics, len(miss)
+        dynamics = self.dynamics
+        cells = len(miss)
         # An equation that is not known is taken out, as 0 = 0.
         miss = np.where(is_known, miss, 0.0)
         pushes = np.where(is_known[..., None], pushes, 0.0)

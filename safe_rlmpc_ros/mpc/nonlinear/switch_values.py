@@ -25,7 +25,9 @@ class SwitchValues:
     def __init__(self, problem: Problem) -> None:
         equations = problem.equations
         assert equations is not None and equations.switches is not None
-        self._problem, self._equations, self._count = problem, equations, equations.switches.count
+        self._problem = problem
+        self._equations = equations
+        self._count = equations.switches.count
         self._right_side = _enclosure_function(equations.switches.right_side)
         self._arguments = _enclosure_function(equations.switches.arguments.function)
         # While a command is late, an earlier one acts, a rate step away for each sample between.
@@ -40,7 +42,8 @@ class SwitchValues:
             low: With `high`, the unknowns' ranges, shape (np,).
             noise: The half-widths of a box around W, which may hold a sensor's error. Shape (n,).
         """
-        state, acting = z[:, : len(noise)], z[:, self._problem.system.acting]
+        state = z[:, : len(noise)]
+        acting = z[:, self._problem.system.acting]
         start = np.array([state - noise, state + noise])
         inputs = np.array([acting - self._input_doubt, acting + self._input_doubt])
         if self._equations.duration is None:

@@ -99,7 +99,8 @@ class Forecaster(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.system = system = problem.system
-        self.nx, self.m = system.nx, system.nu
+        self.nx = system.nx
+        self.m = system.nu
         self.stages = min(max(problem.mpc.horizon + 1, FEWEST_STAGES), MOST_STAGES)
         self.variables = self.m * min(max(MOST_VARIABLES // self.m, FEWEST_KNOTS), self.stages)
         self.rows = system.limit_rows * system.scale / system.limit_scale[:, None]
@@ -151,7 +152,8 @@ class Forecaster(ABC):
 
     def moved(self, plan: Forecast, change: Array) -> Forecast | None:
         """Return the forecast for `plan` with its variables changed."""
-        points, gains = plan.points + plan.slopes.points.dot(change), plan.slopes.gains
+        points = plan.points + plan.slopes.points.dot(change)
+        gains = plan.slopes.gains
         if not self.is_linear:
             points = self.followed(plan.points[0, : self.nx], points, gains)
         return self.forecast(points, gains)
@@ -185,7 +187,8 @@ class Forecaster(ABC):
     @cached_property
     def _interpolation(self) -> Array:
         """Takes v to the change of each ū, shape (stages, m, variables)."""
-        knots, stages = spread_stages(self.stages, self.variables // self.m), range(self.stages)
+        knots = spread_stages(self.stages, self.variables // self.m)
+        stages = range(self.stages)
         shares = np.transpose([np.interp(stages, knots, unit) for unit in np.eye(len(knots))])
         return np.kron(shares, np.eye(self.m)).reshape(self.stages, self.m, -1)
 

@@ -69,8 +69,10 @@ class Recovery:
         deadline: float | None = None,
         fixed: int = 0,
     ) -> None:
-        self._forecaster, self._options = forecaster, options
-        self._deadline, self._fixed = deadline, fixed
+        self._forecaster = forecaster
+        self._options = options
+        self._deadline = deadline
+        self._fixed = fixed
         # One set serves for all plans, so that each program is consistent.
         self._back_offs = np.zeros(0)
         self._holding_input = np.zeros(0)
@@ -226,7 +228,8 @@ class Recovery:
 
     def _loosened(self, plan: Forecast, ceilings: Ceilings) -> Ceilings:
         """Return ceilings that let the motion take a share of all the room that `plan` leaves."""
-        forecaster, peak = self._forecaster, plan.excess.max(axis=0)
+        forecaster = self._forecaster
+        peak = plan.excess.max(axis=0)
         allowed = np.maximum(ceilings.excess, np.minimum(peak * (1 - self._share), 0.0))
         is_motion = ~(forecaster.is_place | forecaster.is_hard)
         return replace(ceilings, excess=np.where(is_motion, allowed, ceilings.excess))
@@ -275,7 +278,8 @@ class Recovery:
 
     def _staying(self, braking: Forecast, desired: Array) -> Forecast | None:
         """Return the plan that gives `desired` for good, if the plant then stays where it is."""
-        forecaster, x = self._forecaster, braking.points[self._fixed, : self._forecaster.nx]
+        forecaster = self._forecaster
+        x = braking.points[self._fixed, : self._forecaster.nx]
         z = np.concatenate([x, desired])
         if not np.abs(forecaster.advance(z) - x).max() <= STAYING:
             return None
@@ -286,7 +290,8 @@ class Recovery:
 
     def _nearest(self, goal: Goal, braking: Forecast, desired: Array) -> Forecast:
         """Return a plan that starts with `desired` if there is one, or else with the nearest."""
-        forecaster, fixed = self._forecaster, self._fixed
+        forecaster = self._forecaster
+        fixed = self._fixed
         x, planned = np.split(braking.points[fixed], [forecaster.nx])
         allowed = forecaster.allowed(x, desired)
         change = np.zeros(forecaster.variables)
@@ -302,7 +307,8 @@ class Recovery:
     def _improved(self, goal: Goal, start: Forecast) -> Forecast | None:
         """Return the best plan that the ceilings admit, of `start` and some steps from it."""
         forecaster = self._forecaster
-        plan, steps = start, []
+        plan = start
+        steps = []
         admitted = [start] if goal.admits(start) else []
         for _ in range(1 if forecaster.is_linear else MOST_ROUNDS):
             step = goal.step(plan, self._options)
@@ -340,7 +346,8 @@ class Recovery:
 
 def is_outside(problem: Problem, state: Array) -> bool:
     """Say whether x is plainly past a bound on a state, so that no plan need be looked for."""
-    limits, n = problem.limits, len(problem.states)
+    limits = problem.limits
+    n = len(problem.states)
     beyond = np.maximum(state[:n] - limits.state_max, limits.state_min - state[:n])
     return bool((beyond > TOLERANCE * problem.system.scale[:n]).any())
 

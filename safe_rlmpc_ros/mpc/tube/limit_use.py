@@ -16,7 +16,8 @@ def plan_limit_uses(decision: Decision) -> list[LimitUse]:
     if not isinstance(decision, TubeDecision) or plan is None or plan.reference is None:
         return []
     system = decision.tracker.problem.system
-    limits, tightening = system.limits, decision.tracker.tightening
+    limits = system.limits
+    tightening = decision.tracker.tightening
     now = system.limit_rows @ np.append(plan.state, decision.action)
     end = system.limit_rows @ plan.reference
     above, below = tightening.width

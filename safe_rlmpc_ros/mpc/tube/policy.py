@@ -227,7 +227,8 @@ class TubePolicy:
         return last.plan.reference
 
     def _recovery(self, state: Array, goal: Array, situation: Situation) -> TubeDecision:
-        tracker, nearest = self._moving.tracker, self._moving.nearest(state)
+        tracker = self._moving.tracker
+        nearest = self._moving.nearest(state)
         action = tracker.mpc.recovery.command(state, nearest, situation)
         return TubeDecision(
             mode="recovery",

@@ -14,7 +14,8 @@ class LinearRecovery:
     """Commands for states of shape (nx,), in the signals' own units."""
 
     def __init__(self, tightening: Tightening, options: SolverOptions) -> None:
-        self._problem, self._options = tightening.problem, options
+        self._problem = tightening.problem
+        self._options = options
         self._forecaster = LinearForecaster(tightening)
 
     def command(self, state: Array, steady: Array, situation: Situation | None = None) -> Array:
@@ -26,7 +27,8 @@ class LinearRecovery:
             situation: What is asked of the plant. Without one it heads for `steady`, as far as
                 the limits allow.
         """
-        system, forecaster = self._problem.system, self._forecaster
+        system = self._problem.system
+        forecaster = self._forecaster
         state_unit, unit = np.split(system.scale, [len(state)])
         recovery = Recovery(forecaster, self._options)
         with np.errstate(all="ignore"):
@@ -49,7 +51,9 @@ class LinearForecaster(Forecaster):
 
     def __init__(self, tightening: Tightening) -> None:
         super().__init__(tightening.problem)
-        system, nx, stages = self.system, self.nx, self.stages
+        system = self.system
+        nx = self.nx
+        stages = self.stages
         self._transition = system.model.matrix * system.scale / system.scale[:nx, None]
         self._offset = system.model.offset / system.scale[:nx]
         gain = -tightening.feedback.K * system.scale[:nx] / system.scale[nx:, None]

@@ -43,7 +43,8 @@ class LastSeen:
 
     def holding_input(self) -> list[float] | None:
         """Return the input that keeps the plant where it was last seen, if it has been."""
-        problem, before = self._problem, self._state
+        problem = self._problem
+        before = self._state
         is_heard = np.isfinite(self._measured)
         if before is None and not is_heard.all():
             return None

@@ -44,7 +44,8 @@ def diagnose_problem(problem: Problem, seconds: float = SECONDS) -> list[Diagnos
     A short move never gets up to speed. So a long one follows, if the horizon holds that back.
     """
     deadline = time.process_time() + seconds
-    start, yardstick = initial_state(problem), Yardstick(problem)
+    start = initial_state(problem)
+    yardstick = Yardstick(problem)
     if problem.wrapping is not None:
         start = problem.wrapping.first_state(start, problem.cost.state_target)
     target = _first_target(problem, start, yardstick)
@@ -85,7 +86,8 @@ def advice_on_run(problem: Problem, summary: Mapping[str, Any]) -> list[str]:
 
 def _first_target(problem: Problem, start: Array, yardstick: Yardstick) -> Array | None:
     """Return the first target of a simulation that takes a move to reach, if there is one."""
-    limits, simulation = problem.limits, problem.simulation
+    limits = problem.limits
+    simulation = problem.simulation
     scheduled = [entry.target for entry in simulation.schedule if entry.target is not None]
     for target in scheduled or [problem.cost.state_target]:
         # Without an initial state, a simulation starts as near to such a target as it can get.
@@ -98,7 +100,9 @@ def _first_target(problem: Problem, start: Array, yardstick: Yardstick) -> Array
 
 def _crossing(problem: Problem, yardstick: Yardstick) -> tuple[Array, Array]:
     """Return the first steady state, and one that is far from it in the states that cost most."""
-    family, system, n = family_of(problem), problem.system, len(problem.states)
+    family = family_of(problem)
+    system = problem.system
+    n = len(problem.states)
     mpc = family.build()
     rest = family.resting_point(mpc)
     assert rest is not None

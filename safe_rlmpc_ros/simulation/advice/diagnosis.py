@@ -79,7 +79,8 @@ def diagnose(
     Raises:
         NotFiniteError: If the equations are not finite on the way.
     """
-    deadline, limits = time.process_time() + seconds, problem.limits
+    deadline = time.process_time() + seconds
+    limits = problem.limits
     goal = np.clip(target, limits.state_min, limits.state_max)
     move = Move(start, target, goal, Yardstick(problem))
     with ProgressBar("Rehearsing a move", 1) as bar:
@@ -153,7 +154,8 @@ class _Trials:
     """Rehearses changes to one move, and counts them."""
 
     def __init__(self, base: Rehearsal, deadline: float) -> None:
-        self._base, self._deadline = base, deadline
+        self._base = base
+        self._deadline = deadline
         self.count = 0
         self.is_complete = True
         self._has_cure = False
@@ -162,7 +164,8 @@ class _Trials:
         """Return the mildest change that will do, or else the one that comes closest."""
         # No one ladder may take the time of all that follow.
         deadline = (time.process_time() + self._deadline) / 2
-        best, found = self._base, None
+        best = self._base
+        found = None
         for rung, remedy in enumerate(ladder):
             try:
                 rehearsal = self._rehearsed(remedy, deadline)

@@ -90,7 +90,8 @@ class Rehearsal:
     @property
     def seconds(self) -> float:
         """The time to arrive: infinite if it rests short, and estimated if it is on its way."""
-        gaps, period = self.gaps, self.problem.sample_time
+        gaps = self.gaps
+        period = self.problem.sample_time
         if self.has_arrived:
             return period * int((gaps <= self.move.tolerance).argmax())
         span = max(len(gaps) // 4, 1)
@@ -117,13 +118,17 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
     Raises:
         OutOfTimeError: At the deadline.
     """
-    family, controller = family_of(problem), Controller(problem)
+    family = family_of(problem)
+    controller = Controller(problem)
     plant = _calm_plant(problem, move.start)
     controller.set_target(move.target)
-    rehearsal, horizon = Rehearsal(problem, move, [plant.state]), problem.mpc.horizon
+    rehearsal = Rehearsal(problem, move, [plant.state])
+    horizon = problem.mpc.horizon
     most = min(max(MOST_HORIZONS * horizon, MOST_SAMPLES), longest / problem.sample_time + 1)
     patience = max(2 * horizon, PATIENCE) + problem.delay
-    best, waited, has_lost_plan = move.length, 0, False
+    best = move.length
+    waited = 0
+    has_lost_plan = False
     for sample in range(math.ceil(most)):
         if time.process_time() > deadline:
             raise OutOfTimeError
@@ -139,7 +144,8 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
         if gap <= move.tolerance:
             break
         if gap < (1 - PROGRESS) * best or not controller.sensing.is_settled:
-            best, waited = gap, 0
+            best = gap
+            waited = 0
         waited += 1
         if waited > patience:
             rehearsal.is_at_rest = True

@@ -102,7 +102,8 @@ def _tube(problem: Problem, filled: list[Suspect], pressed: list[str]) -> Suspec
 
 
 def _weights(rehearsal: Rehearsal) -> Suspect:
-    problem, move = rehearsal.problem, rehearsal.move
+    problem = rehearsal.problem
+    move = rehearsal.move
     # Those that start and end in the same place, such as speeds, only brake the move.
     lengths = np.abs(move.yardstick.error(move.start, move.goal))
     lengths = lengths / problem.system.scale[: len(lengths)]
@@ -116,7 +117,8 @@ def _weights(rehearsal: Rehearsal) -> Suspect:
 
 def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool]]]:
     """Return by name what each limit means that the plant was often near, and on which sides."""
-    problem, move = rehearsal.problem, rehearsal.move
+    problem = rehearsal.problem
+    move = rehearsal.move
     samples = rehearsal.uses
     if rehearsal.is_at_rest:
         samples = samples[len(samples) // 2 :]

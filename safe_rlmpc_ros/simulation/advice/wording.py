@@ -13,7 +13,8 @@ CAUTION = "Widen a limit or shrink a bound only if the robot allows: the guarant
 
 def diagnosis_lines(diagnosis: Diagnosis) -> list[str]:
     """Return the move, its outcome, and each cause with the changes that were seen to help."""
-    move, base = diagnosis.move, diagnosis.rehearsal
+    move = diagnosis.move
+    base = diagnosis.rehearsal
     ends = f"from {_state(move.start)} to {_state(move.target)}"
     if base is None:
         return [f"move {ends}: not rehearsed in time. check --advice SECONDS allows longer"]
@@ -55,7 +56,8 @@ def _trial_lines(finding: Finding, base: Rehearsal) -> list[str]:
 
 
 def _outcome(rehearsal: Rehearsal) -> str:
-    move, seconds = rehearsal.move, rehearsal.seconds
+    move = rehearsal.move
+    seconds = rehearsal.seconds
     if rehearsal.has_arrived:
         return f"arrives in {seconds:.3g} s"
     if math.isfinite(seconds):

@@ -73,13 +73,15 @@ def full_effort(problem: Problem) -> tuple[Array, Array]:
     It is eased where another limit would break, but the room has no walls. Both results have shape
     (samples, n).
     """
-    limits, predict = problem.limits, problem.model.predict
+    limits = problem.limits
+    predict = problem.model.predict
     low, high = _limits_without_walls(problem)
     rest = limits.clip(problem.cost.input_target)
     goals = _extreme_inputs(rest, limits.input_min, limits.input_max)
     resting = actions = np.tile(rest, (len(goals), 1))
     states = np.tile(np.clip(problem.cost.state_target, low, high), (len(goals), 1))
-    passed, changes = [], []
+    passed = []
+    changes = []
     with np.errstate(all="ignore"):
         for _ in range(problem.mpc.horizon):
             actions = np.clip(goals, actions - limits.input_step, actions + limits.input_step)

@@ -157,7 +157,8 @@ class PathTrajectory(Trajectory):
 
     def _oriented_spans(self, lengths: Array) -> Array:
         """Return the seconds for each segment, with time to turn and to back up."""
-        steps, yaws = np.diff(self._poses, axis=0), self._poses[:-1, YAW]
+        steps = np.diff(self._poses, axis=0)
+        yaws = self._poses[:-1, YAW]
         speeds = np.full(len(lengths), self._speed)
         reverse_speed = REVERSE_SHARE * self._top_reverse_speed()
         if self._signal.speed is None and reverse_speed > 0:

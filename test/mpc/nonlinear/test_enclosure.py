@@ -56,7 +56,8 @@ POLES = {
 
 def errors_and_bounds(formula, size=0.25):
     """Return what each field of `Enclosure` must bound at sampled points, and the bounds."""
-    point, radii = casadi.SX.sym("v", 2), casadi.SX.sym("r", 2)
+    point = casadi.SX.sym("v", 2)
+    radii = casadi.SX.sym("r", 2)
     written = formula(point[0], point[1])
     used = normalised(written, point)
     generator = np.random.default_rng(1)
@@ -107,7 +108,8 @@ def test_no_bound_is_claimed_across_a_pole_that_does_not_hold(name):
 
 
 def test_far_from_a_narrow_peak_its_rest_is_nothing_and_across_it_its_height():
-    x, radius = casadi.SX.sym("x"), casadi.SX.sym("r")
+    x = casadi.SX.sym("x")
+    radius = casadi.SX.sym("r")
     bounds = Batched.of([x, radius], [enclose(3 * casadi.exp(-((x / 3e-4) ** 2)), x, radius)])
     rest = Enclosure.of(bounds(np.array([0.05]), np.array([[0.04], [0.06]]))[0]).rest
     np.testing.assert_allclose(rest[:, 0], [0, 3], atol=1e-12)

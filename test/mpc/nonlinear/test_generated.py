@@ -24,9 +24,11 @@ def test_transitions_from_anywhere_never_rule_out_the_truth():
     """This needs no controller, so it also covers the models that have no tube."""
     widths = []
     for seed in range(100, 140):
-        model, generator = generated_model(seed), np.random.default_rng(seed)
+        model = generated_model(seed)
+        generator = np.random.default_rng(seed)
         problem = load_problem(model.document(), ["noise.margin=0"])
-        dynamics, equations = problem.derived(Dynamics), problem.equations
+        dynamics = problem.derived(Dynamics)
+        equations = problem.equations
         states = generator.uniform(-1, 1, (40, 2)) * [1, 1.5]
         inputs = generator.uniform(-5, 5, (40, 1))
         corners = generator.choice([-1, 1], (40, 3)) * [model.disturbance, *NOISE]
@@ -35,7 +37,8 @@ def test_transitions_from_anywhere_never_rule_out_the_truth():
             for state, (u,), (d, *w) in zip(states, inputs, corners, strict=True)
         ]
         batch = Batch(states, inputs, np.array(after), np.zeros(2))
-        noise, counts = NOISE / dynamics.scale[:2], np.ones(dynamics.np, dtype=int)
+        noise = NOISE / dynamics.scale[:2]
+        counts = np.ones(dynamics.np, dtype=int)
         low, high = consistent_ranges(dynamics, batch, equations.low, equations.high, noise, counts)
         truth = np.array(list(model.truth.values()))
         assert (low <= truth).all() and (truth <= high).all(), seed

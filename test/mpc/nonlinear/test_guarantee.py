@@ -41,7 +41,8 @@ def outwards(state):
 def day(problem, physics, truth, push, targets=(1.3, -1.3, 1.3), samples=70):
     """Run the targets in turn, and return the summary, the states and the last range."""
     recorder = Recorder(problem)
-    agent, states = SafeAgent(problem, 1, listener=recorder), [np.zeros(2)]
+    agent = SafeAgent(problem, 1, listener=recorder)
+    states = [np.zeros(2)]
     for target in targets:
         agent.set_target([target, 0])
         for _ in range(samples):
@@ -111,7 +112,8 @@ def test_validate_finds_no_breach_with_an_unknown_phase(capsys):
 
 def sticking(x, v, u, d):
     """Coulomb friction of 0.5, solved exactly, and a constant w."""
-    force, left = u + d, DT
+    force = u + d
+    left = DT
     while left > 0 and (v != 0 or abs(force) > 0.5):
         a = force - math.copysign(0.5, v or force)
         stops = a * v < 0 and -v / a < left
@@ -150,7 +152,8 @@ def test_check_says_what_is_proved_in_motion_with_the_first_ranges(name):
 def test_validate_notices_a_learner_that_loses_the_truth(capsys, monkeypatch):
     command = ["validate", str(DATA / "drag_above_a_speed.yaml"), "--learn", "--workers", "1"]
     command += ["--runs", "2", "--steps", "120"]
-    targets, set_target = [], SafeAgent.set_target
+    targets = []
+    set_target = SafeAgent.set_target
     noted = lambda agent, target: (targets.append(target[0]), set_target(agent, target))  # noqa: E731
     monkeypatch.setattr(SafeAgent, "set_target", noted)
     assert main(command) == 0
@@ -165,11 +168,13 @@ def test_validate_notices_a_learner_that_loses_the_truth(capsys, monkeypatch):
 def test_a_transition_that_cannot_be_decided_in_time_is_counted_and_teaches_nothing():
     """Only a p within about 0.001 of 0.83 explains the push, and no slope leads there."""
     peak = "model.let.a=u + d + 0.5*exp(-((p - 0.83)/0.001)^2)"
-    problem, physics = cart("drag_above_a_speed", peak), moved(lambda x, v, u: u + 0.5)
+    problem = cart("drag_above_a_speed", peak)
+    physics = moved(lambda x, v, u: u + 0.5)
 
     def summary_after(time_limit):
         recorder = Recorder(problem)
-        agent, state = SafeAgent(problem, listener=recorder), np.zeros(2)
+        agent = SafeAgent(problem, listener=recorder)
+        state = np.zeros(2)
         agent.controller.monitor.predictor.time_limit = time_limit
         for _ in range(45):
             state = physics(*state, *agent.step(state), 0.0)
@@ -194,11 +199,14 @@ def test_a_true_breach_is_still_proved(name):
 
 def test_the_supervisor_accepts_no_cut_that_its_own_transitions_do_not_prove():
     problem = cart("unknown_phase")
-    mpc, generator = SafeAgent(problem).controller.mpc, np.random.default_rng(0)
+    mpc = SafeAgent(problem).controller.mpc
+    generator = np.random.default_rng(0)
     physics = moved(lambda x, v, u: u - 2 * math.sin(x + 0.2))
-    states, inputs = generator.uniform(-1, 1, (5, 2)), np.zeros((5, 1))
+    states = generator.uniform(-1, 1, (5, 2))
+    inputs = np.zeros((5, 1))
     batch = Batch(states, inputs, np.array([physics(*s, 0, 0) for s in states]), np.zeros(2))
-    first, verifier = (mpc.parameters.low, mpc.parameters.high), mpc.verifier
+    first = (mpc.parameters.low, mpc.parameters.high)
+    verifier = mpc.verifier
     low, high = consistent_ranges(
         verifier.dynamics, batch, *first, verifier.noise, mpc.design.counts
     )

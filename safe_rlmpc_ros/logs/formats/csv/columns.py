@@ -57,7 +57,9 @@ def table_streams(table: Table, layout: Layout, outline: Outline) -> Streams:
     streams.messages = len(numbers)
     streams.dropped["idle"] = int(is_idle.sum())
     streams.dropped["unusable"] = int((is_unusable & ~is_idle).sum())
-    times, stamps, is_idle = times[is_timed], stamps[is_timed], is_idle[is_timed]
+    times = times[is_timed]
+    stamps = stamps[is_timed]
+    is_idle = is_idle[is_timed]
     epochs = np.cumsum(np.diff(times, prepend=times[0]) < 0)
 
     def channel_of(names: Sequence[str]) -> Channel:

@@ -138,7 +138,8 @@ def _read_part(
 def _require_one_clock(parts: Mapping[Path, Streams]) -> None:
     """Refuse files that have no time in common, or whose clocks restart differently."""
     source = joined_name(list(parts))
-    spans, restarts = {}, {}
+    spans = {}
+    restarts = {}
     for path, part in parts.items():
         channels = [*part.states, *part.commands, *part.costs]
         if channels:

@@ -78,7 +78,9 @@ def smooth(f: Smooth, x: Term) -> Term:
     derivative = casadi.jacobian(f.function(c), c)
     derivatives = casadi.Function("derivatives", [c], [derivative, casadi.jacobian(derivative, c)])
     signed_slope, curvature = derivatives(x.value)
-    value, slope, bend = f.function(x.value), fabs(signed_slope), fabs(curvature) / 2
+    value = f.function(x.value)
+    slope = fabs(signed_slope)
+    bend = fabs(curvature) / 2
     # The square of the departure differs from L² by (Q + R) (departure + L).
     beyond_square = x.nonlinear * (x.departure + x.first)
     own_rest = bend * beyond_square + f.third(x.interval) * x.departure**3 / 6

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import null_space
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
 from safe_rlmpc_ros.problem import remedies
 from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
@@ -19,8 +20,28 @@ FEW_LIMITS = 8
 # They go as far as noise that was typed in the wrong unit.
 NOISE_FACTORS = (0.5, 0.1, 0.01, 0.001)
 
+Built = TypeVar("Built")
 
-def advice_on_refusal(
+
+class NoRoomError(ProblemError):
+    """No tube fits within the limits."""
+
+
+def built_or_refused(
+    problem: Problem,
+    build: Callable[[Problem], Built],
+    own_ladders: Callable[[Problem], list[list[Remedy]]],
+) -> Built:
+    """Return `build(problem)`. If that raises `NoRoomError`, add the changes that help to it."""
+    started = time.process_time()
+    try:
+        return build(problem)
+    except NoRoomError as error:
+        advice = _advice_on_refusal(problem, str(error), build, own_ladders, started)
+        raise ProblemError(f"{error}{advice}") from None
+
+
+def _advice_on_refusal(
     problem: Problem,
     cause: str,
     build: Callable[[Problem], object],

@@ -1,7 +1,5 @@
 """The design and the first θ of a problem, or the reason why it has no tube."""
 
-import time
-
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -12,7 +10,7 @@ from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
-from safe_rlmpc_ros.mpc.refusal import advice_on_refusal, unsteerable
+from safe_rlmpc_ros.mpc.refusal import NoRoomError, built_or_refused, unsteerable
 from safe_rlmpc_ros.problem import remedies
 from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
@@ -28,18 +26,9 @@ UNPROVED = (
 )
 
 
-class _NoRoomError(ProblemError):
-    """No tube fits within the limits."""
-
-
 def first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
     """Return what all of a problem's MPCs have in common, or raise `ProblemError`."""
-    started = time.process_time()
-    try:
-        return _designed(problem)
-    except _NoRoomError as error:
-        advice = advice_on_refusal(problem, str(error), _designed, _ladders, started)
-        raise ProblemError(f"{error}{advice}") from None
+    return built_or_refused(problem, _designed, _ladders)
 
 
 def _ladders(problem: Problem) -> list[list[Remedy]]:
@@ -70,7 +59,7 @@ def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
             cause = UNPROVED
     if cause:
         unsteered = _unsteered(dynamics, points) if cause == UNBOUNDED else ""
-        raise _NoRoomError(f"{problem.source}: model: {cause}{unsteered}")
+        raise NoRoomError(f"{problem.source}: model: {cause}{unsteered}")
     reference = problem.mpc.state_reference
     aim = problem.cost.state_target if reference is None else reference
     return design, NonlinearParameters(noise.M, noise.m, equations.low, equations.high, 0, aim)

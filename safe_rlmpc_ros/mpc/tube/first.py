@@ -1,13 +1,12 @@
 """The tube MPC's first parameters, as the problem file describes them."""
 
-import time
 from contextlib import suppress
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
-from safe_rlmpc_ros.mpc.refusal import advice_on_refusal
+from safe_rlmpc_ros.mpc.refusal import NoRoomError, built_or_refused
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_state_at
 from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
 from safe_rlmpc_ros.mpc.tube.condensed import require_size
@@ -28,10 +27,6 @@ _RATE_WEIGHTS, _RATE_SHARE = (0.0, *np.logspace(-6, 3, 19)), 0.4
 _INPUT_FACTORS = (3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 0.1, 0.001)
 
 
-class _NoRoomError(ProblemError):
-    """The tube is wider than a limit allows."""
-
-
 def first_tube_parameters(problem: Problem) -> TubeParameters:
     """Return θ with the cost's weight as H, the first noise set, and no initial cost.
 
@@ -39,12 +34,7 @@ def first_tube_parameters(problem: Problem) -> TubeParameters:
         ProblemError: If these give no safe plan. It names the limit that the noise uses up, and
             the changes that were seen to help.
     """
-    started = time.process_time()
-    try:
-        return _first_parameters(problem)
-    except _NoRoomError as error:
-        advice = advice_on_refusal(problem, str(error), _first_parameters, _ladders, started)
-        raise ProblemError(f"{error}{advice}") from None
+    return built_or_refused(problem, _first_parameters, _ladders)
 
 
 def _ladders(problem: Problem) -> list[list[Remedy]]:
@@ -121,7 +111,7 @@ def _first_reference(problem: Problem, H: Array, M: Array, m: Array) -> Array:
             reference = _given_reference(tightening, problem.mpc.state_reference)
         tightening.require_room(reference)
     except ParameterError as error:
-        raise _NoRoomError(f"{problem.source}: noise: {error}") from None
+        raise NoRoomError(f"{problem.source}: noise: {error}") from None
     try:
         tube_for(tightening, reference)
     except ParameterError as error:

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.common import ROOT
 from safe_rlmpc_ros import Problem, SafeAgent, load_problem
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.simulation.plant import Plant
 
 # The samples for each target, and the targets' first entries. The rest are zero.

@@ -22,7 +22,7 @@ from benchmarks.peers import MPCRL_BACK_ENDS
 from benchmarks.true_costs import HiddenOptimum
 from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import VIOLATION
+from safe_rlmpc_ros.loop.protocol.tick import VIOLATION
 from safe_rlmpc_ros.simulation.plant import Plant
 
 STEPS, WINDOW, SEEDS = 3000, 400, range(6)

@@ -6,7 +6,7 @@ import itertools
 
 from benchmarks.common import plant, print_table
 from safe_rlmpc_ros import SafeAgent
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.simulation.closed_loop import run_agent
 from safe_rlmpc_ros.simulation.parallel import parallel_map
 from safe_rlmpc_ros.simulation.plant import Plant

@@ -16,7 +16,7 @@ from benchmarks.generated_models import FORCE, NOISE, POSITION, SPEED, generated
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 MODELS = 600

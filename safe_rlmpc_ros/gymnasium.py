@@ -9,7 +9,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.agent import SafeAgent
-from safe_rlmpc_ros.loop.tick import is_finite
+from safe_rlmpc_ros.loop.protocol.tick import is_finite
 from safe_rlmpc_ros.problem.schema import Problem
 
 try:

@@ -14,7 +14,7 @@ from gazebo.rig.world import World
 from safe_rlmpc_ros.cli import output
 from safe_rlmpc_ros.errors import SafeRlmpcError, explain
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.folder import SUMMARY
+from safe_rlmpc_ros.loop.record.folder import SUMMARY
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost
 

@@ -16,7 +16,7 @@ from gazebo.rig.bridge import Bridge
 from gazebo.rig.server import PATIENCE, RigError
 from gazebo.rig.world import World
 from safe_rlmpc_ros import load_problem
-from safe_rlmpc_ros.loop.folder import SUMMARY
+from safe_rlmpc_ros.loop.record.folder import SUMMARY
 from safe_rlmpc_ros.nodes.common.transport import loopback_only
 from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE, Process, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup

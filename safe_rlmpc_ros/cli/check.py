@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.errors import NotFiniteError
-from safe_rlmpc_ros.loop.idling import idle_warning
+from safe_rlmpc_ros.loop.control.idling import idle_warning
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Situation

@@ -9,9 +9,9 @@ from typing import Any
 
 from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.log_arguments import add_logs, read_logs, refuse_to_replace
-from safe_rlmpc_ros.loop.escape import WITHHELD
-from safe_rlmpc_ros.loop.folder import SIDE_TABLES, STREAMS, new_run
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.health.escape import WITHHELD
+from safe_rlmpc_ros.loop.record.folder import SIDE_TABLES, STREAMS, new_run
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.problem.kinds import KINDS
 from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.report import write_report

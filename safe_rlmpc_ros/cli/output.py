@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from safe_rlmpc_ros.loop.approach import STALLED
-from safe_rlmpc_ros.loop.folder import EARLIER_RUNS
+from safe_rlmpc_ros.loop.health.approach import STALLED
+from safe_rlmpc_ros.loop.record.folder import EARLIER_RUNS
 from safe_rlmpc_ros.problem.schema import Problem
 
 

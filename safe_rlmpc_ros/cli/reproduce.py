@@ -6,9 +6,9 @@ from pathlib import Path
 from safe_rlmpc_ros.cli import common
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.agent import SafeAgent
-from safe_rlmpc_ros.loop.folder import new_run
-from safe_rlmpc_ros.loop.messages import Message, Proposal
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.protocol.messages import Message, Proposal
+from safe_rlmpc_ros.loop.record.folder import new_run
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.problem.loading import load_problem
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report

@@ -16,8 +16,8 @@ from typing import Any
 from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.checkpoint import load_checkpoint
-from safe_rlmpc_ros.loop.folder import CHECKPOINT, SUMMARY, held
+from safe_rlmpc_ros.loop.record.checkpoint import load_checkpoint
+from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, SUMMARY, held
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS, Process, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup

@@ -12,8 +12,8 @@ from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.interruption import first_interrupt_noted
 from safe_rlmpc_ros.errors import INTERRUPTED, NotFiniteError
 from safe_rlmpc_ros.loop.agent import SafeAgent
-from safe_rlmpc_ros.loop.folder import new_run
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.folder import new_run
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.simulation.advice import advice_on_run
 from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps, run_agent

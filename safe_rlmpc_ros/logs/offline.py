@@ -14,10 +14,10 @@ from safe_rlmpc_ros.errors import LogError, ParameterError
 from safe_rlmpc_ros.logs.recording import Recording, seconds_text
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.loop.agent import SafeAgent
-from safe_rlmpc_ros.loop.folder import CHECKPOINT, STREAMS
-from safe_rlmpc_ros.loop.messages import Message
-from safe_rlmpc_ros.loop.recorder import Recorder
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Message
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, STREAMS
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters

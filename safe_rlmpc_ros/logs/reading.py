@@ -17,7 +17,7 @@ from safe_rlmpc_ros.logs.formats.csv.columns import read_csv
 from safe_rlmpc_ros.logs.formats.csv.joining import group_tables, joined_name, read_joined
 from safe_rlmpc_ros.logs.options import NO_OPTIONS, TableOptions
 from safe_rlmpc_ros.logs.recording import Recording
-from safe_rlmpc_ros.loop.folder import STREAMS, SUMMARY
+from safe_rlmpc_ros.loop.record.folder import STREAMS, SUMMARY
 from safe_rlmpc_ros.problem.schema import Outline
 
 

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Estimator
+from safe_rlmpc_ros.loop.control.idling import UnseenPlantError, idle_warning
+from safe_rlmpc_ros.loop.control.rehearsal import rehearse
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.idling import UnseenPlantError, idle_warning
 from safe_rlmpc_ros.loop.learner import Learner
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.rehearsal import rehearse
+from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.supervisor import Supervisor
-from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.storage import save_parameters
 from safe_rlmpc_ros.problem.schema import Problem

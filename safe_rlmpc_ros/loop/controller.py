@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
-from safe_rlmpc_ros.loop.exploration import explored
-from safe_rlmpc_ros.loop.faults import FaultMonitor
-from safe_rlmpc_ros.loop.history import History
-from safe_rlmpc_ros.loop.idling import Idling, UnseenPlantError
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Orders, Status, Verdict
-from safe_rlmpc_ros.loop.monitor import ResidualMonitor
-from safe_rlmpc_ros.loop.sample import SampleRecord, cost_reading, limited_command
-from safe_rlmpc_ros.loop.sensing import Sensing
-from safe_rlmpc_ros.loop.status_schedule import StatusSchedule
-from safe_rlmpc_ros.loop.switch import Candidate, Switch
-from safe_rlmpc_ros.loop.task import Task, stop_target
-from safe_rlmpc_ros.loop.tick import Tick, is_finite
+from safe_rlmpc_ros.loop.control.exploration import explored
+from safe_rlmpc_ros.loop.control.history import History
+from safe_rlmpc_ros.loop.control.idling import Idling, UnseenPlantError
+from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
+from safe_rlmpc_ros.loop.control.sample import SampleRecord, cost_reading, limited_command
+from safe_rlmpc_ros.loop.control.sensing import Sensing
+from safe_rlmpc_ros.loop.control.status_schedule import StatusSchedule
+from safe_rlmpc_ros.loop.control.switch import Candidate, Switch
+from safe_rlmpc_ros.loop.control.task import Task, stop_target
+from safe_rlmpc_ros.loop.health.faults import FaultMonitor
+from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Orders, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters

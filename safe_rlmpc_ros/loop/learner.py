@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.learning.estimator import Estimator
-from safe_rlmpc_ros.loop.messages import (
+from safe_rlmpc_ros.loop.protocol.messages import (
     Message,
     Proposal,
     Status,
@@ -16,7 +16,7 @@ from safe_rlmpc_ros.loop.messages import (
     is_stale,
     received_mpc,
 )
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.trials.tuner import Tuner
 from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.errors import MessageError, ParameterError
-from safe_rlmpc_ros.loop.messages import (
+from safe_rlmpc_ros.loop.protocol.messages import (
     Briefing,
     Message,
     Orders,
@@ -18,7 +18,7 @@ from safe_rlmpc_ros.loop.messages import (
     is_stale,
     received_mpc,
 )
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.trials.judge import Judge
 from safe_rlmpc_ros.loop.window import TransitionWindow
 from safe_rlmpc_ros.mpc.base import Mpc

@@ -5,8 +5,8 @@ from collections import deque
 import numpy as np
 
 from safe_rlmpc_ros.learning.estimator import Batch
-from safe_rlmpc_ros.loop.messages import Status
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Status
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.problem.schema import Problem
 
 

@@ -10,12 +10,12 @@ from rclpy.executors import Executor
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.checkpoint import load_checkpoint, load_orders
+from safe_rlmpc_ros.loop.control.idling import idle_warning
+from safe_rlmpc_ros.loop.control.rehearsal import rehearse
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.idling import idle_warning
-from safe_rlmpc_ros.loop.messages import Briefing
-from safe_rlmpc_ros.loop.rehearsal import rehearse
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Briefing
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.loop.record.checkpoint import load_checkpoint, load_orders
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics

@@ -5,8 +5,8 @@ import time
 
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.learner import Learner
-from safe_rlmpc_ros.loop.messages import Message, Proposal, Status, Verdict, is_stale
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Message, Proposal, Status, Verdict, is_stale
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.priority import yield_to_control
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics

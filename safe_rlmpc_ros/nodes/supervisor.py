@@ -11,12 +11,12 @@ from rclpy.executors import Executor
 from std_srvs.srv import SetBool, Trigger
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.faults import BREACHED, STALL_TIME
-from safe_rlmpc_ros.loop.live_run import LiveRun
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.recorder import RESTART_COUNTS, TRIAL_COUNTS
+from safe_rlmpc_ros.loop.health.faults import BREACHED, STALL_TIME
+from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.loop.record.live_run import LiveRun
+from safe_rlmpc_ros.loop.record.recorder import RESTART_COUNTS, TRIAL_COUNTS
 from safe_rlmpc_ros.loop.supervisor import Supervisor
-from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.priority import yield_to_control
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics

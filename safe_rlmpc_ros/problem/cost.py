@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
-from safe_rlmpc_ros.problem.expressions import FUNCTIONS, Expression
+from safe_rlmpc_ros.problem.equations.expressions import FUNCTIONS, Expression
 
 _NUMPY_NAMES = {
     **{name: name.replace("a", "arc", 1) for name in ("asin", "acos", "atan", "atan2")},

@@ -13,8 +13,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 
 if TYPE_CHECKING:
+    from safe_rlmpc_ros.problem.equations.symbolic import Batched
     from safe_rlmpc_ros.problem.schema import Problem
-    from safe_rlmpc_ros.problem.symbolic import Batched
 
 # How much it counts to stay near an estimated state, and near a zero input, against a measured
 # state. Each only settles what the stronger ones leave open.
@@ -155,7 +155,7 @@ def holding_of(problem: Problem) -> Holding:
 
 def _right_side(problem: Problem) -> Batched:
     # Imported here, so that a linear controller's process holds no CasADi.
-    from safe_rlmpc_ros.problem.symbolic import Batched
+    from safe_rlmpc_ros.problem.equations.symbolic import Batched
 
     assert problem.equations is not None
     return Batched(problem.equations.right_side)

@@ -101,7 +101,7 @@ def _equation_reader(
     section: Section, outline: Outline, limits: Limits, cost: Cost
 ) -> "EquationReader":
     # Imported here, so that a linear controller's process holds no CasADi.
-    from safe_rlmpc_ros.problem.integration import Region
+    from safe_rlmpc_ros.problem.equations.integration import Region
     from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
     for key in ("A", "B", "offset"):

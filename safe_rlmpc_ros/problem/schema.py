@@ -28,7 +28,7 @@ from safe_rlmpc_ros.problem.signals.mapping import Signals
 from safe_rlmpc_ros.problem.system import System
 
 if TYPE_CHECKING:
-    from safe_rlmpc_ros.problem.equations import Equations
+    from safe_rlmpc_ros.problem.equations.model import Equations
     from safe_rlmpc_ros.problem.parsing.document import Document
 
 Derived = TypeVar("Derived")

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from safe_rlmpc_ros.files import write_atomically
-from safe_rlmpc_ros.loop.folder import REPORT
+from safe_rlmpc_ros.loop.record.folder import REPORT
 from safe_rlmpc_ros.problem.schema import Problem
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
-from safe_rlmpc_ros.loop.recorder import cost_window
-from safe_rlmpc_ros.loop.tick import VIOLATION
+from safe_rlmpc_ros.loop.protocol.tick import VIOLATION
+from safe_rlmpc_ros.loop.record.recorder import cost_window
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.report import stability
 from safe_rlmpc_ros.report.run import Run

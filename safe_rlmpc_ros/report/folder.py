@@ -11,8 +11,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.files import read_text
-from safe_rlmpc_ros.loop.folder import CHECKPOINT, DESIRED, SUMMARY, TRUTH
-from safe_rlmpc_ros.loop.tick import MODES
+from safe_rlmpc_ros.loop.protocol.tick import MODES
+from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, DESIRED, SUMMARY, TRUTH
 from safe_rlmpc_ros.mpc.storage import MAX_FILE_BYTES
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report.run import Event, Run

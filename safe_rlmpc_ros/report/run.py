@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
-from safe_rlmpc_ros.loop.tick import MODES
+from safe_rlmpc_ros.loop.protocol.tick import MODES
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.angles import wrapped

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import V_HAT_TOLERANCE, breaks_promise
+from safe_rlmpc_ros.loop.protocol.tick import V_HAT_TOLERANCE, breaks_promise
 
 
 @dataclass(frozen=True, eq=False)

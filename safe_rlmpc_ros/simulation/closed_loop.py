@@ -6,7 +6,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import NotFiniteError
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.plant import Plant

@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import NotFiniteError, ProblemError
-from safe_rlmpc_ros.loop.tick import is_finite
+from safe_rlmpc_ros.loop.protocol.tick import is_finite
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem

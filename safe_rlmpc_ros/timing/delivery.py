@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.predictor import Predictor

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.loop.tick import LARGEST_STATE
+from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE
 
 
 class DesiredCommand:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.loop.tick import LARGEST_STATE
+from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.timing.decimator import Decimator
 from safe_rlmpc_ros.timing.rules import STEADY_AFTER, TimingRules

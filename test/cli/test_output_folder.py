@@ -20,7 +20,7 @@ from plants import ROOT, example
 from safe_rlmpc_ros import SafeAgent, load_parameters
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.folder import RUN_FILES, held, new_run
+from safe_rlmpc_ros.loop.record.folder import RUN_FILES, held, new_run
 
 OLD = dict.fromkeys(["parameters.json", "trajectory.csv", "desired.csv"], "old")
 NEW = dict.fromkeys(["parameters.json", "trajectory.csv", "truth.csv"], "new")

@@ -18,8 +18,8 @@ import safe_rlmpc_ros
 from safe_rlmpc_ros import ProjectionMpc, SafeAgent, TubeMpc, load_parameters, load_problem
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.logs.reading import read_log
-from safe_rlmpc_ros.loop import codec
-from safe_rlmpc_ros.loop.messages import Status
+from safe_rlmpc_ros.loop.protocol import codec
+from safe_rlmpc_ros.loop.protocol.messages import Status
 from safe_rlmpc_ros.report import write_report
 
 RELEASE = Path(__file__).with_name("release_0_1_0")

@@ -8,7 +8,7 @@ from log_writing import PERIOD, WALL
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.reading import read_log
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 
 STATES, FORCES = logs.rollout(200)
 TICKS = PERIOD * np.arange(200)

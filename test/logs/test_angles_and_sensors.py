@@ -11,7 +11,7 @@ from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.errors import LogError, ProblemError
 from safe_rlmpc_ros.logs.contents import describe_log
 from safe_rlmpc_ros.logs.reading import read_log
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 
 JOINT = yaml.safe_load((logs.ROOT / "test" / "data" / "wrapped_joint.yaml").read_text())
 JOINT |= {"angles": ["angle"]}

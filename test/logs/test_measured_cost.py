@@ -8,8 +8,8 @@ import pytest
 
 from safe_rlmpc_ros import SafeAgent, load_parameters, load_problem
 from safe_rlmpc_ros.logs.reading import read_log
-from safe_rlmpc_ros.loop.recorder import Recorder
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 
 COST = {"state_weight": [1, 0.01], "input_weight": [0.01], "measured": True}
 STATES, FORCES = logs.rollout(60)

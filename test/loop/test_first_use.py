@@ -9,7 +9,7 @@ import pytest
 from plants import ROOT, example
 
 from safe_rlmpc_ros import SafeAgent
-from safe_rlmpc_ros.mpc.tube.tasks import Filtering, Following
+from safe_rlmpc_ros.mpc.tube.tracking.tasks import Filtering, Following
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 from plants import example
 
 from safe_rlmpc_ros import SafeAgent
-from safe_rlmpc_ros.loop.recorder import Recorder
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.report.folder import read_run
 
 RECOUNTED = ("steps", "transitions", "violations", "breaches", "proposals", "updates_applied")

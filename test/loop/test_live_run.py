@@ -7,7 +7,7 @@ from plants import example
 
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.live_run import LiveRun
+from safe_rlmpc_ros.loop.record.live_run import LiveRun
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 
 

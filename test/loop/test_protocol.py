@@ -14,12 +14,12 @@ from runs import run
 from safe_rlmpc_ros import TubeMpc, load_problem
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.agent import READERS
-from safe_rlmpc_ros.loop.codec import decode, encode
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.learner import Learner
-from safe_rlmpc_ros.loop.messages import Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.codec import decode, encode
+from safe_rlmpc_ros.loop.protocol.messages import Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.supervisor import Supervisor
-from safe_rlmpc_ros.loop.tick import Tick
 from safe_rlmpc_ros.simulation.plant import Plant
 
 ROLES = {"controller": Controller, "learner": Learner, "supervisor": Supervisor}

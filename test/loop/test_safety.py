@@ -7,8 +7,8 @@ import pytest
 from plants import PUBLISHED, published, random_plant, target_beyond_a_limit
 from runs import run
 
-from safe_rlmpc_ros.loop.tick import Tick
-from safe_rlmpc_ros.mpc.tube import tightening
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.mpc.tube.design import tightening
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
 

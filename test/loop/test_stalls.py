@@ -7,7 +7,7 @@ from plants import example
 from true_plant import TruePlant
 
 from safe_rlmpc_ros import SafeAgent, load_problem
-from safe_rlmpc_ros.loop import faults
+from safe_rlmpc_ros.loop.health import faults
 from safe_rlmpc_ros.simulation.plant import Plant
 
 

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.true_costs import DAYS, HIDDEN, NO_LEARNING, Blind, HiddenOptimum, Silent
 from safe_rlmpc_ros import Estimate, SafeAgent, load_parameters
 from safe_rlmpc_ros.errors import StateError
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.loop.trials.judge import Judge
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.simulation.plant import Plant

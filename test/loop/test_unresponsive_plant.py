@@ -8,7 +8,7 @@ from true_plant import TruePlant
 
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.faults import STALLED
+from safe_rlmpc_ros.loop.health.faults import STALLED
 
 NAMED = "The plant does not respond to commands"
 PLANTS = ["forward_command", "mobile_base", "double_integrator", "gazebo_cart"]

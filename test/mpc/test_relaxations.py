@@ -8,7 +8,7 @@ from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.mpc.qp.rows import Rows
-from safe_rlmpc_ros.mpc.tube import condensed
+from safe_rlmpc_ros.mpc.tube.design import condensed
 
 
 def dense(G):

@@ -10,7 +10,7 @@ from runs import run
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp

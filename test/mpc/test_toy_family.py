@@ -15,7 +15,7 @@ import pytest
 from safe_rlmpc_ros import Polytope, SafeAgent, Solution, load_parameters, load_problem
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.loop.messages import Proposal, Verdict
+from safe_rlmpc_ros.loop.protocol.messages import Proposal, Verdict
 from safe_rlmpc_ros.mpc.base import no_plan
 from safe_rlmpc_ros.mpc.family import Family
 from safe_rlmpc_ros.mpc.geometry import Geometry

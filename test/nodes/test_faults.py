@@ -18,8 +18,8 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64, Float64MultiArray, String
 
 from safe_rlmpc_ros import TubeMpc
-from safe_rlmpc_ros.loop import codec
-from safe_rlmpc_ros.loop.messages import Proposal, Verdict
+from safe_rlmpc_ros.loop.protocol import codec
+from safe_rlmpc_ros.loop.protocol.messages import Proposal, Verdict
 
 pytestmark = pytest.mark.ros
 IDLE = "safety.idle_command=[0.25]"

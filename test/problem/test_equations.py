@@ -12,8 +12,8 @@ from plants import DOUBLE_INTEGRATOR, ROOT
 from scipy.integrate import solve_ivp
 
 from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.problem.equations.symbolic import Batched, symbols
 from safe_rlmpc_ros.problem.loading import load_problem
-from safe_rlmpc_ros.problem.symbolic import Batched, symbols
 from safe_rlmpc_ros.simulation.plant import Plant
 
 MODEL = {

@@ -5,13 +5,13 @@ import random
 
 import pytest
 
-from safe_rlmpc_ros.problem.expressions import (
+from safe_rlmpc_ros.problem.equations.expressions import (
     FUNCTIONS,
     ExpressionError,
     parse_expression,
     parse_inequality,
 )
-from safe_rlmpc_ros.problem.symbolic import OPERATIONS
+from safe_rlmpc_ros.problem.equations.symbolic import OPERATIONS
 
 VALUES = {"x": 0.7, "y": -1.3, "θ_1": 2.1}
 PYTHON = {

@@ -8,7 +8,7 @@ from plants import ROOT, SCALAR, published_path, random_plant
 from runs import run
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_parameters, load_problem
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.simulation.starts import feasible_start
 

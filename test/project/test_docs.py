@@ -17,7 +17,7 @@ import safe_rlmpc_ros
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.cli import COMMANDS, main
 from safe_rlmpc_ros.logs.recording import REASONS
-from safe_rlmpc_ros.loop.folder import RUN_FILES
+from safe_rlmpc_ros.loop.record.folder import RUN_FILES
 
 PACKAGE = ROOT / "safe_rlmpc_ros"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,7 +13,7 @@ from plants import DOUBLE_INTEGRATOR, SCALAR, published, random_plant
 
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.cli import main
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.report import write_report
 from safe_rlmpc_ros.report.canvas import MAX_POINTS, thinned
 from safe_rlmpc_ros.report.folder import read_run

@@ -8,7 +8,7 @@ import pytest
 from plants import published
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.report import stability
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.folder import read_run

@@ -7,8 +7,8 @@ import pytest
 from plants import example
 
 from safe_rlmpc_ros import SafeAgent, load_problem
-from safe_rlmpc_ros.loop.recorder import Recorder
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.nodes.control.contours import limit_contours
 from safe_rlmpc_ros.problem.obstacles import is_in_plane, obstacle_plane
 from safe_rlmpc_ros.report import plot_path, plot_signals, verdict, write_report

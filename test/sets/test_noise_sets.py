@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from safe_rlmpc_ros import Polytope
 from safe_rlmpc_ros.errors import SetError
-from safe_rlmpc_ros.loop.monitor import ResidualMonitor
+from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.sets.evidence import MAX_BREACHES, Breach, Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules

@@ -23,9 +23,9 @@ from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64MultiArray, String
 
 from safe_rlmpc_ros import load_problem
-from safe_rlmpc_ros.loop import codec
-from safe_rlmpc_ros.loop.messages import Status
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol import codec
+from safe_rlmpc_ros.loop.protocol.messages import Status
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.nodes.processes import ENVIRONMENT, LOCKSTEP_OVERRIDE, describe
 
 EXAMPLE = str(ROOT / "config" / "double_integrator.yaml")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros import SafeAgent
-from safe_rlmpc_ros.loop.recorder import Recorder
+from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.simulation.plant import Plant
 
 

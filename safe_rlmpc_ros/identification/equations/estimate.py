@@ -12,7 +12,7 @@ from safe_rlmpc_ros.identification.equations.prediction import Predictor
 from safe_rlmpc_ros.identification.equations.ranges import SIGMAS, Ranges, ranges_around
 from safe_rlmpc_ros.identification.equations.regression import Fit, descend, local_fits, thinned
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.equations import Equations, Unknown
+from safe_rlmpc_ros.problem.equations.model import Equations, Unknown
 
 ON_BOUND = 1e-4  # of the first range
 

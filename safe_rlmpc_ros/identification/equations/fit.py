@@ -26,10 +26,10 @@ from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import Score, score_of, split
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.equations import EquationModel, Equations
+from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations
+from safe_rlmpc_ros.problem.equations.symbolic import Batched, symbols
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.parsing.document import Document
-from safe_rlmpc_ros.problem.symbolic import Batched, symbols
 
 # The smallest W, as a share of a state's largest change in a sample. A tighter one would only cost
 # the controller Runge-Kutta steps.

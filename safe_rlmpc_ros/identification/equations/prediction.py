@@ -7,8 +7,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.equations import Equations
-from safe_rlmpc_ros.problem.symbolic import Batched
+from safe_rlmpc_ros.problem.equations.model import Equations
+from safe_rlmpc_ros.problem.equations.symbolic import Batched
 
 STEPS = (1, 2, 4, 8, 16, 32)
 # The integration errors that the fit accepts, in units of a residual that says nothing: the

@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 

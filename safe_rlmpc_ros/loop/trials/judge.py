@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.trials.episodes import Activity, Episode, Episodes
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.schema import Problem

@@ -9,8 +9,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Estimator
-from safe_rlmpc_ros.loop.messages import Status
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Status
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.trials.axes import Axes, TuningCoordinates, aim_axes, weight_axes
 from safe_rlmpc_ros.loop.trials.episodes import Activity, Episode, Episodes
 from safe_rlmpc_ros.loop.trials.judge import CLEAR, FEWEST_EPISODES, MOST_EPISODES, compare

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.text import aligned
 

@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import RESTING_POINTS, Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import RESTING_POINTS, Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import resting_near, riccati_gains
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
 from safe_rlmpc_ros.progress import ProgressBar
 
 COUNTS, MAX_CELLS = (1, 2, 3, 4, 6, 8, 12, 16), 32

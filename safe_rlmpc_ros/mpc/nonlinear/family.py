@@ -13,13 +13,13 @@ from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import Family, LearningStep
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.nonlinear.description import describe, slowness
-from safe_rlmpc_ros.mpc.nonlinear.explanation import EquationPredictor
 from safe_rlmpc_ros.mpc.nonlinear.geometry import NonlinearGeometry
+from safe_rlmpc_ros.mpc.nonlinear.learning.explanation import EquationPredictor
+from safe_rlmpc_ros.mpc.nonlinear.learning.step import NarrowingStep, reopened, require_refuted
 from safe_rlmpc_ros.mpc.nonlinear.limit_use import plan_limit_uses
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
-from safe_rlmpc_ros.mpc.nonlinear.step import NarrowingStep, reopened, require_refuted
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Decision, Policy
 from safe_rlmpc_ros.sets.evidence import Evidence

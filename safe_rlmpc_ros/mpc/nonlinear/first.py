@@ -4,12 +4,12 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.refusal import NoRoomError, built_or_refused, unsteerable
 from safe_rlmpc_ros.problem import remedies
 from safe_rlmpc_ros.problem.remedies import Remedy

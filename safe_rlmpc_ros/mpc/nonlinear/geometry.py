@@ -5,11 +5,11 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.geometry import Geometry, PlanSets
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
-from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision
 
 # How many times a plan is improved in place, as it would be over as many samples.

@@ -7,13 +7,13 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
-from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.first import first_design, lack_of_room
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision, NonlinearPolicy
-from safe_rlmpc_ros.mpc.nonlinear.rigour import verifier_for
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.nonlinear.verification.rigour import verifier_for
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.problem.schema import Problem

@@ -10,12 +10,12 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
-from safe_rlmpc_ros.mpc.nonlinear.detour import Detours
-from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted, stopped
+from safe_rlmpc_ros.mpc.nonlinear.planning.detour import Detours
+from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
+from safe_rlmpc_ros.mpc.nonlinear.planning.search import STALLING, PlanSearch, Verified
 from safe_rlmpc_ros.mpc.nonlinear.recovery import EquationRecovery
-from safe_rlmpc_ros.mpc.nonlinear.search import STALLING, PlanSearch, Verified
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Tube
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.scaling import Line

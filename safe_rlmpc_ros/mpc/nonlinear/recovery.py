@@ -7,11 +7,11 @@ from contextlib import suppress
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.manoeuvres import Manoeuvres
-from safe_rlmpc_ros.mpc.nonlinear.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, riccati_gains
-from safe_rlmpc_ros.mpc.nonlinear.search import MANOEUVRE_PERIOD, PlanSearch
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
+from safe_rlmpc_ros.mpc.nonlinear.planning.manoeuvres import Manoeuvres
+from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
+from safe_rlmpc_ros.mpc.nonlinear.planning.search import MANOEUVRE_PERIOD, PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster, Slopes
 from safe_rlmpc_ros.mpc.recovery.law import MARGIN, Recovery

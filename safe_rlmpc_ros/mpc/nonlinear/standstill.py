@@ -15,8 +15,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.problem.equations.symbolic import symbols
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.symbolic import symbols
 
 
 @dataclass(frozen=True, eq=False)

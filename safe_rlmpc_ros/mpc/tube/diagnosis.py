@@ -5,7 +5,7 @@ import numpy as np
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.refusal import unsteerable
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state
-from safe_rlmpc_ros.mpc.tube.feedback import MAX_SPECTRAL_RADIUS
+from safe_rlmpc_ros.mpc.tube.design.feedback import MAX_SPECTRAL_RADIUS
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 

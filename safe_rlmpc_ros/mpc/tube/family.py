@@ -10,14 +10,14 @@ from safe_rlmpc_ros.mpc.family import Family, LearningStep
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Decision, Policy
-from safe_rlmpc_ros.mpc.tube.bandwidth import require_bandwidth
-from safe_rlmpc_ros.mpc.tube.gain_margin import require_gain_margin
+from safe_rlmpc_ros.mpc.tube.design.reference import towards_target, with_room
 from safe_rlmpc_ros.mpc.tube.geometry import TubeGeometry
 from safe_rlmpc_ros.mpc.tube.limit_use import plan_limit_uses
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.policy import TubePolicy
-from safe_rlmpc_ros.mpc.tube.reference import towards_target, with_room
+from safe_rlmpc_ros.mpc.tube.robustness.bandwidth import require_bandwidth
+from safe_rlmpc_ros.mpc.tube.robustness.gain_margin import require_gain_margin
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.text import aligned

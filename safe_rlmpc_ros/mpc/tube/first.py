@@ -8,12 +8,12 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.refusal import NoRoomError, built_or_refused
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_state_at
-from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
-from safe_rlmpc_ros.mpc.tube.condensed import require_size
+from safe_rlmpc_ros.mpc.tube.design.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.tube.design.condensed import require_size
+from safe_rlmpc_ros.mpc.tube.design.reference import best_reference
+from safe_rlmpc_ros.mpc.tube.design.tightening import Tightening
 from safe_rlmpc_ros.mpc.tube.diagnosis import require_rest, require_steerable
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.tube.reference import best_reference
-from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 from safe_rlmpc_ros.problem.remedies import Remedy, scaled_input_weight
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import System

@@ -11,11 +11,11 @@ from safe_rlmpc_ros.mpc.geometry import FAR_AWAY, ConvexSet, Geometry, PlanSets
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
-from safe_rlmpc_ros.mpc.tube.cache import feedback_for
+from safe_rlmpc_ros.mpc.tube.design.cache import feedback_for
+from safe_rlmpc_ros.mpc.tube.design.tightening import back_off_terms
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.policy import TubeDecision
-from safe_rlmpc_ros.mpc.tube.tightening import back_off_terms
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.invariant import MinimalSet
 from safe_rlmpc_ros.sets.outline import outline, polytope_outline

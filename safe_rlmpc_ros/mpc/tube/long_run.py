@@ -10,15 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.tube.feedback import (
+from safe_rlmpc_ros.mpc.tube.design.feedback import (
     MAX_SPECTRAL_RADIUS,
     Feedback,
     backward_sum,
     forward_sum,
     repeated_squares,
 )
+from safe_rlmpc_ros.mpc.tube.design.tightening import Tightening
 from safe_rlmpc_ros.mpc.tube.fitted_plant import fitted_plant
-from safe_rlmpc_ros.mpc.tube.tightening import Tightening
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 

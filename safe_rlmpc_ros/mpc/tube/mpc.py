@@ -17,13 +17,13 @@ from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
 from safe_rlmpc_ros.mpc.qp.solver import Optimum
 from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_error
-from safe_rlmpc_ros.mpc.tube.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.tube.design.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.tube.design.reference import with_room
 from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
 from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation, cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.recovery import LinearRecovery
-from safe_rlmpc_ros.mpc.tube.reference import with_room
-from safe_rlmpc_ros.mpc.tube.regions import Regions
+from safe_rlmpc_ros.mpc.tube.tracking.regions import Regions
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 

@@ -17,11 +17,11 @@ from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.scaling import Line
-from safe_rlmpc_ros.mpc.tube.governor import ReferenceGovernor, within
+from safe_rlmpc_ros.mpc.tube.design.reference import with_room
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
-from safe_rlmpc_ros.mpc.tube.reference import with_room
-from safe_rlmpc_ros.mpc.tube.rest import Rest
-from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
+from safe_rlmpc_ros.mpc.tube.tracking.governor import ReferenceGovernor, within
+from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
+from safe_rlmpc_ros.mpc.tube.tracking.rest import Rest
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import EXTRAPOLATION, noise_rules
 

@@ -7,7 +7,7 @@ from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import Forecast, Forecaster, Slopes
 from safe_rlmpc_ros.mpc.recovery.law import Recovery
-from safe_rlmpc_ros.mpc.tube.tightening import Tightening
+from safe_rlmpc_ros.mpc.tube.design.tightening import Tightening
 
 
 class LinearRecovery:

@@ -9,9 +9,9 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.subscription import Subscription
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension, String
 
-from safe_rlmpc_ros.loop import codec
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Proposal, Status, Verdict
-from safe_rlmpc_ros.loop.tick import SIMULATED, Tick
+from safe_rlmpc_ros.loop.protocol import codec
+from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Proposal, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import SIMULATED, Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
 from safe_rlmpc_ros.problem.schema import Problem

@@ -3,7 +3,7 @@
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.messages import Verdict
+from safe_rlmpc_ros.loop.protocol.messages import Verdict
 from safe_rlmpc_ros.mpc.policy import Policy
 
 

@@ -9,10 +9,10 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.control.idling import UnseenPlantError
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.idling import UnseenPlantError
-from safe_rlmpc_ros.loop.messages import Briefing, Message, Status, Verdict
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics

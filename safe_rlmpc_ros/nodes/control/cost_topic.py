@@ -3,7 +3,7 @@
 from rclpy.node import Node
 
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.loop.tick import LARGEST_STATE
+from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.signal_topics import subscribe_signals
 from safe_rlmpc_ros.problem.schema import Problem

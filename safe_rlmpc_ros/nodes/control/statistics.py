@@ -4,9 +4,9 @@ import math
 import time
 
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.escape import escape_claim
-from safe_rlmpc_ros.loop.faults import held_back_by
-from safe_rlmpc_ros.loop.tick import VIOLATION, Tick
+from safe_rlmpc_ros.loop.health.escape import escape_claim
+from safe_rlmpc_ros.loop.health.faults import held_back_by
+from safe_rlmpc_ros.loop.protocol.tick import VIOLATION, Tick
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis
 from safe_rlmpc_ros.timing.sampler import Sample, Sampler
 

@@ -11,7 +11,7 @@ from rclpy.qos import QoSProfile
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError, ProblemError
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.signal_topics import message_class, subscribe_signals

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from safe_rlmpc_ros.loop import codec
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.escape import escape_claim
+from safe_rlmpc_ros.loop.health.escape import escape_claim
+from safe_rlmpc_ros.loop.protocol import codec
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.progress import ProgressBar
 from safe_rlmpc_ros.simulation.plant import initial_state

@@ -6,7 +6,11 @@ from numbers import Real
 import numpy as np
 
 from safe_rlmpc_ros.problem.cost import Cost, CostExpression
-from safe_rlmpc_ros.problem.expressions import Expression, ExpressionError, parse_expression
+from safe_rlmpc_ros.problem.equations.expressions import (
+    Expression,
+    ExpressionError,
+    parse_expression,
+)
 from safe_rlmpc_ros.problem.limits import Limits
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline

@@ -11,22 +11,34 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.problem.equations import EquationModel, Equations, Switches, Unknown
-from safe_rlmpc_ros.problem.expressions import (
+from safe_rlmpc_ros.problem.equations.expressions import (
     NAME,
     Expression,
     ExpressionError,
     parse_expression,
     parse_inequality,
 )
-from safe_rlmpc_ros.problem.identity import identity_of
-from safe_rlmpc_ros.problem.integration import Region, enough_substeps, tangent, typical_error
+from safe_rlmpc_ros.problem.equations.identity import identity_of
+from safe_rlmpc_ros.problem.equations.integration import (
+    Region,
+    enough_substeps,
+    tangent,
+    typical_error,
+)
+from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations, Switches, Unknown
+from safe_rlmpc_ros.problem.equations.switches import find_switches
+from safe_rlmpc_ros.problem.equations.symbolic import (
+    OPERATIONS,
+    Batched,
+    Symbol,
+    column,
+    depends,
+    symbols,
+)
 from safe_rlmpc_ros.problem.limits import ExpressionLimits
 from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.switches import find_switches
-from safe_rlmpc_ros.problem.symbolic import OPERATIONS, Batched, Symbol, column, depends, symbols
 
 MAX_STATES, MAX_UNKNOWNS, MAX_DISTURBANCES, MAX_TERMS, MAX_LIMITS = 30, 16, 30, 500, 100
 MAX_OPERATIONS, MAX_SUBSTEPS = 10_000, 64

@@ -6,7 +6,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from safe_rlmpc_ros.problem.expressions import FUNCTIONS, ExpressionError, parse_expression
+from safe_rlmpc_ros.problem.equations.expressions import (
+    FUNCTIONS,
+    ExpressionError,
+    parse_expression,
+)
 
 _INFINITY = re.compile(r"([-+]?)\s*(?:\.?inf|infinity|∞)", re.IGNORECASE)
 _LEADING_ZERO = re.compile(r"(?<![\w.])(?<![eE][-+])0\d")

@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen, symmetric
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.problem.expressions import ExpressionError
+from safe_rlmpc_ros.problem.equations.expressions import ExpressionError
 from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.parsing.notation import as_lists, constant
 

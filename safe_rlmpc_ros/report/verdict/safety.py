@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.escape import UNTESTED, WITHHELD
+from safe_rlmpc_ros.loop.health.escape import UNTESTED, WITHHELD
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING, Statement
 from safe_rlmpc_ros.text import counted, percent

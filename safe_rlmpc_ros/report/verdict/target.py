@@ -1,6 +1,6 @@
 """Statements on whether the plant reached its target, and on what held it back."""
 
-from safe_rlmpc_ros.loop.approach import APPROACHING, BEYOND, REACHED, STALLED
+from safe_rlmpc_ros.loop.health.approach import APPROACHING, BEYOND, REACHED, STALLED
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.report.verdict.statement import GOOD, NEUTRAL, WARNING, Statement
 from safe_rlmpc_ros.simulation.advice import advice_on_run

@@ -8,8 +8,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.approach import NEAR, REACHED, STALLED, Yardstick
-from safe_rlmpc_ros.loop.hindrance import HORIZON
+from safe_rlmpc_ros.loop.health.approach import NEAR, REACHED, STALLED, Yardstick
+from safe_rlmpc_ros.loop.health.hindrance import HORIZON
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.advice.diagnosis import Diagnosis, diagnose

@@ -8,8 +8,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.loop.approach import Yardstick
-from safe_rlmpc_ros.loop.hindrance import HORIZON, OBSTACLE, TUBE
+from safe_rlmpc_ros.loop.health.approach import Yardstick
+from safe_rlmpc_ros.loop.health.hindrance import HORIZON, OBSTACLE, TUBE
 from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.progress import ProgressBar

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.approach import NEAR, Yardstick
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.health.approach import NEAR, Yardstick
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem.schema import Problem

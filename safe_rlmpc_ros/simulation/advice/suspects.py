@@ -5,8 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_rlmpc_ros.loop import hindrance
-from safe_rlmpc_ros.loop.hindrance import HORIZON, INPUT, LIMIT, OBSTACLE, TUBE, WEIGHTS, Hindrance
+from safe_rlmpc_ros.loop.health import hindrance
+from safe_rlmpc_ros.loop.health.hindrance import (
+    HORIZON,
+    INPUT,
+    LIMIT,
+    OBSTACLE,
+    TUBE,
+    WEIGHTS,
+    Hindrance,
+)
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem import remedies
 from safe_rlmpc_ros.problem.loading import MAX_HORIZON

@@ -3,7 +3,7 @@
 import math
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.hindrance import HORIZON, WEIGHTS
+from safe_rlmpc_ros.loop.health.hindrance import HORIZON, WEIGHTS
 from safe_rlmpc_ros.simulation.advice.diagnosis import Diagnosis, Finding, Trial
 from safe_rlmpc_ros.simulation.advice.rehearsal import Rehearsal
 from safe_rlmpc_ros.text import counted

@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.loop.tick import LARGEST_STATE
+from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE
 from safe_rlmpc_ros.problem.schema import Problem
 
 # Samples times states. The controller copies and checks them all between two commands.

@@ -7,7 +7,7 @@ from casadi import fabs, fmax, fmin
 
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.graph import normalised
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.taylor import Enclosure, enclose
-from safe_rlmpc_ros.problem.symbolic import Batched
+from safe_rlmpc_ros.problem.equations.symbolic import Batched
 
 SMOOTH = {
     "products": lambda x, y: x * y * (x - 2 * y) + x**2 * y**2,

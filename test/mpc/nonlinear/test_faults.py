@@ -8,11 +8,12 @@ import pytest
 from benchmarks.days import nonlinear_plant, work
 from safe_rlmpc_ros import SafeAgent, load_parameters
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
-from safe_rlmpc_ros.loop import codec, faults
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.messages import Proposal, Status
-from safe_rlmpc_ros.mpc.nonlinear.planner import Planner
-from safe_rlmpc_ros.mpc.nonlinear.search import PlanSearch, Verified
+from safe_rlmpc_ros.loop.health import faults
+from safe_rlmpc_ros.loop.protocol import codec
+from safe_rlmpc_ros.loop.protocol.messages import Proposal, Status
+from safe_rlmpc_ros.mpc.nonlinear.planning.planner import Planner
+from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch, Verified
 from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
 from safe_rlmpc_ros.simulation.plant import Plant
 

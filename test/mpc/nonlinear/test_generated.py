@@ -7,8 +7,8 @@ from benchmarks.generated_models import NOISE, generated_model
 from benchmarks.soundness import run
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.learning.estimator import Batch
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.membership import consistent_ranges
+from safe_rlmpc_ros.mpc.nonlinear.learning.membership import consistent_ranges
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 
 @pytest.mark.parametrize("seeds", [range(6), range(6, 12)])

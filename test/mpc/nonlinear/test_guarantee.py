@@ -13,9 +13,9 @@ from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch
-from safe_rlmpc_ros.loop.recorder import Recorder
-from safe_rlmpc_ros.mpc.nonlinear import step
-from safe_rlmpc_ros.mpc.nonlinear.membership import consistent_ranges
+from safe_rlmpc_ros.loop.record.recorder import Recorder
+from safe_rlmpc_ros.mpc.nonlinear.learning import step
+from safe_rlmpc_ros.mpc.nonlinear.learning.membership import consistent_ranges
 
 DATA = ROOT / "test" / "data" / "nonlinear"
 DT, LIMITS = 0.05, np.array([1.0, 1.5])

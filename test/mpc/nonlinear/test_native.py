@@ -17,11 +17,11 @@ from plants import ROOT
 
 from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.linearisation import Stages, linearised
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.native import kernels, library
 from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError, load_library
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.verification.linearisation import Stages, linearised
 from safe_rlmpc_ros.simulation.plant import Plant
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")

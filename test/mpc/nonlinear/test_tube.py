@@ -9,11 +9,11 @@ from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.loop import faults
-from safe_rlmpc_ros.mpc.nonlinear import extent
-from safe_rlmpc_ros.mpc.nonlinear.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.expansion import Step
-from safe_rlmpc_ros.mpc.nonlinear.verifier import Verifier
+from safe_rlmpc_ros.loop.health import faults
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.verification import extent
+from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Step
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.simulation.plant import Plant
 
 BEYOND = 60

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.driving import bundled, drive, straight_path, wheels
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 
 CORNERS = list(itertools.product((0.9, 1.1), (0.8, 1.2)))

@@ -8,7 +8,7 @@ from plants import SCALAR
 from runs import run
 
 from safe_rlmpc_ros import ProjectionMpc, load_problem
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.simulation.plant import Plant
 
 PRINTED_NOISE = ["noise={min: [-0.1], max: [0.1]}", "simulation.initial_state=[-7]"]

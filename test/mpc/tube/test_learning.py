@@ -6,8 +6,8 @@ from plants import PUBLISHED, published, random_plant, target_beyond_a_limit
 from runs import run
 
 from safe_rlmpc_ros import Coordinates, Estimate, TubeMpc
-from safe_rlmpc_ros.loop.messages import Proposal, Verdict
-from safe_rlmpc_ros.loop.tick import Tick
+from safe_rlmpc_ros.loop.protocol.messages import Proposal, Verdict
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.tube.learning.local_models import cost_model
 
 METHODS = ["q_learning", "policy_gradient", "policy_search"]

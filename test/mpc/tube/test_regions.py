@@ -7,7 +7,7 @@ from plants import PUBLISHED, published, random_plant, states_across
 from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
-from safe_rlmpc_ros.mpc.tube import regions
+from safe_rlmpc_ros.mpc.tube.tracking import regions
 
 
 def nearby_states(mpc, generator):

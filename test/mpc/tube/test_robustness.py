@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are
 
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_parameters
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.loop.messages import Proposal
+from safe_rlmpc_ros.loop.protocol.messages import Proposal
 from safe_rlmpc_ros.mpc.family import family_of
 
 PLANTS = ["gazebo_cart", "gazebo_cart_mismatched", "double_integrator"]

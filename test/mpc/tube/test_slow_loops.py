@@ -8,9 +8,9 @@ from scipy.optimize import linprog
 
 from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.learning.estimator import Batch
-from safe_rlmpc_ros.mpc.tube.condensed import CondensedRows
+from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
+from safe_rlmpc_ros.mpc.tube.design.tail import Tail
 from safe_rlmpc_ros.mpc.tube.learning import slow_loops
-from safe_rlmpc_ros.mpc.tube.tail import Tail
 
 
 @pytest.mark.parametrize("position", [0, 0.9, 0.95])

@@ -6,8 +6,8 @@ from plants import example
 from sparse_mpc import SparseMpc
 
 from safe_rlmpc_ros import TubeMpc
-from safe_rlmpc_ros.mpc.tube.feedback_alone import FeedbackAlone
-from safe_rlmpc_ros.mpc.tube.tracking import TrackingMpc
+from safe_rlmpc_ros.mpc.tube.tracking.feedback_alone import FeedbackAlone
+from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
 
 
 def cases(name, count=8):

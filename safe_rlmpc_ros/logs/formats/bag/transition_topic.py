@@ -10,7 +10,7 @@ from safe_rlmpc_ros.errors import LogError, MessageError
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.recording import Recording, is_linked, linked_samples
 from safe_rlmpc_ros.logs.wraps import wrap_hints
-from safe_rlmpc_ros.loop.tick import SIMULATED, Tick
+from safe_rlmpc_ros.loop.protocol.tick import SIMULATED, Tick
 from safe_rlmpc_ros.problem.angles import unwrapped, wrapped
 from safe_rlmpc_ros.problem.parsing.signals import ARRAY_TYPE
 from safe_rlmpc_ros.problem.schema import Outline

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import casadi
 from casadi import fabs, fmax, fmin
 
-from safe_rlmpc_ros.problem.symbolic import Symbol
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol
 
 # Stands for "no bound". CasADi would simplify a comparison with infinity away.
 LARGEST = sys.float_info.max

@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi
 
-from safe_rlmpc_ros.problem.symbolic import Symbol, column
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
 
 # A root has no slope at zero, though speed * sqrt(speed^2) has one. So its argument is raised by
 # this much, which is far below rounding and still leaves two finite derivatives.

@@ -20,7 +20,7 @@ from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import (
     Interval,
     Smooth,
 )
-from safe_rlmpc_ros.problem.symbolic import Symbol
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol
 
 
 class Term(NamedTuple):

@@ -11,7 +11,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.enclosure import graph, rules
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import power
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.rules import RULES, Term
-from safe_rlmpc_ros.problem.symbolic import Symbol, column, symbols
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column, symbols
 
 FIELDS = len(Term._fields)
 

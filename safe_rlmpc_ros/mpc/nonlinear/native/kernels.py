@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
 from safe_rlmpc_ros.mpc.nonlinear.native.library import load_library
 from safe_rlmpc_ros.mpc.nonlinear.native.model import ModelBuilder, Tape
+from safe_rlmpc_ros.mpc.nonlinear.verification.constants import CORNERS
 
 if TYPE_CHECKING:
-    from safe_rlmpc_ros.mpc.nonlinear.dynamics import Dynamics
+    from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 NEEDS_MEMORY, FAILED = -1, 0
 FIRST_MEMORY = 2**20

@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.mpc.nonlinear.native.tape import Translation
-from safe_rlmpc_ros.problem.symbolic import Symbol, column
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
 
 SIZES = ("n", "m", "nx", "nz", "own", "nd", "np", "ng", "stages")
 

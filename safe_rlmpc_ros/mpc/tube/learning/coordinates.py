@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, symmetric
+from safe_rlmpc_ros.mpc.tube.design.reference import with_room
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.tube.reference import with_room
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 

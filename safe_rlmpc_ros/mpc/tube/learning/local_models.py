@@ -4,10 +4,10 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Estimate
-from safe_rlmpc_ros.mpc.tube.gain_margin import gain_margins, scaled_plants
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import gain_to_weight, width_gradient
 from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation, noise_mean, settled_error, settled_mean
+from safe_rlmpc_ros.mpc.tube.robustness.gain_margin import gain_margins, scaled_plants
 from safe_rlmpc_ros.problem.scales import FAR
 from safe_rlmpc_ros.sets.evidence import Evidence
 

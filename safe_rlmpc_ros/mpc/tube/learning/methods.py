@@ -4,7 +4,6 @@ import numpy as np
 
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.mpc.family import LearningStep
-from safe_rlmpc_ros.mpc.tube.bandwidth import prepare_bandwidth
 from safe_rlmpc_ros.mpc.tube.fitted_plant import prepare_fitting
 from safe_rlmpc_ros.mpc.tube.learning.policy_gradient import PolicyGradient
 from safe_rlmpc_ros.mpc.tube.learning.policy_iteration import PolicyIteration
@@ -12,6 +11,7 @@ from safe_rlmpc_ros.mpc.tube.learning.policy_search import PolicySearch
 from safe_rlmpc_ros.mpc.tube.learning.q_learning import QLearning
 from safe_rlmpc_ros.mpc.tube.learning.schedule import RestSchedule
 from safe_rlmpc_ros.mpc.tube.learning.step import TubeStep
+from safe_rlmpc_ros.mpc.tube.robustness.bandwidth import prepare_bandwidth
 from safe_rlmpc_ros.problem.schema import Problem
 
 

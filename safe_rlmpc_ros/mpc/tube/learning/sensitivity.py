@@ -15,9 +15,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.mpc.base import Solution
-from safe_rlmpc_ros.mpc.tube.feedback import Feedback
+from safe_rlmpc_ros.mpc.tube.design.feedback import Feedback
+from safe_rlmpc_ros.mpc.tube.design.tightening import Tightening, back_off_terms
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
-from safe_rlmpc_ros.mpc.tube.tightening import Tightening, back_off_terms
 
 Gradient = dict[str, Array]
 # The share of the tube's width that its gradient may be wrong about.

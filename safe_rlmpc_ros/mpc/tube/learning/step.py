@@ -11,6 +11,7 @@ from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
 from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tube.design.reference import towards_target, with_room
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.learning.critic import with_value_of
 from safe_rlmpc_ros.mpc.tube.learning.local_models import (
@@ -22,7 +23,6 @@ from safe_rlmpc_ros.mpc.tube.learning.local_models import (
 from safe_rlmpc_ros.mpc.tube.learning.slow_loops import slowness
 from safe_rlmpc_ros.mpc.tube.long_run import cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
-from safe_rlmpc_ros.mpc.tube.reference import towards_target, with_room
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 

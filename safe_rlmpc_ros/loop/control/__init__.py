@@ -1,0 +1,1 @@
+"""The parts of the controller, each with one step of its sample."""

@@ -1,0 +1,45 @@
+"""What the controller remembers of the samples before the present one."""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.control.sample import SampleRecord
+from safe_rlmpc_ros.problem.schema import Problem
+
+
+class History:
+    """Call `add` for each sample, once the plant's input in it is known.
+
+    Attributes:
+        count: How many samples were added.
+        commands: The latest, oldest first, which the MPC's state includes. Shape (memory · m,).
+        previous: The last sample, if the next state will make a transition with it.
+        is_first: Whether no sample has come since an interruption.
+        is_promised: Whether the last command was the start of a plan.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.count, self.is_promised = 0, False
+        self.previous: SampleRecord | None = None
+        self.commands = problem.idle_queue
+        self.interrupt()
+
+    def augmented(self, state: Array) -> Array:
+        """Return x, shape (nx,), for the plant's state s."""
+        return np.concatenate([state, self.commands]) if len(self.commands) else state
+
+    def add(self, sample: SampleRecord) -> None:
+        """Take in the sample that has just been acted on."""
+        self.count, self.is_first = self.count + 1, False
+        self.previous, self.is_promised = sample, sample.promise is not None
+        if len(self.commands):
+            self.commands = np.append(self.commands, sample.action)[len(sample.action) :]
+        if self._unknown_inputs:
+            self._unknown_inputs -= 1
+            self.previous = None
+
+    def interrupt(self) -> None:
+        """Note a gap. With a delay, the inputs that act in the next samples are not known."""
+        self.previous, self.is_first = None, True
+        self._unknown_inputs = self._problem.delay

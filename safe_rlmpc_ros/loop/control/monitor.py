@@ -1,0 +1,171 @@
+"""The controller's watch on residuals. It is kept here so that no lost message can lose one."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.control.response import Residual, ResponseCheck
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.dependence import MAX_COLUMNS, columns
+from safe_rlmpc_ros.sets.evidence import Breach, Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+from safe_rlmpc_ros.sets.polytope import Polytope
+
+
+class ResidualMonitor:
+    """Checks each residual against W, and folds it into the evidence when that is next read.
+
+    Args:
+        problem: The plant.
+        evidence: The residuals of earlier runs.
+        mpc: The active θ's.
+
+    Attributes:
+        counting: Turned off when residuals are known to be in the evidence already.
+        fits: Whether the active θ's model and W hold every transition so far.
+        quiet: How many transitions have come since one was outside them.
+        is_undecided: Whether the last transition was neither explained nor proved a breach.
+        folded: The evidence as it was last read. Any thread may read this.
+    """
+
+    def __init__(self, problem: Problem, evidence: Evidence, mpc: Mpc) -> None:
+        self._system, self._rules, self.folded = problem.system, noise_rules(problem), evidence
+        self._unscreened: tuple[Array, Array, Residual, bool] | None = None
+        self._unfolded: list[Array] = []
+        self._transitions: list[Array] | None = [] if columns(problem) <= MAX_COLUMNS else None
+        self._residual_before = np.zeros(len(problem.states))
+        self._last = np.full((1, len(problem.states)), np.inf)
+        self.predictor = family_of(problem).predictor_type(problem)
+        self.response = ResponseCheck(problem)
+        self.counting, self.quiet = True, math.inf
+        self.is_undecided = False
+        self.watch(mpc)
+
+    @property
+    def evidence(self) -> Evidence:
+        """Every residual so far."""
+        self.catch_up()
+        if self._unfolded:
+            residuals, self._unfolded = np.array(self._unfolded), []
+            # A plant at rest repeats one residual, which says nothing new about the noise.
+            before = np.concatenate([self._last, residuals[:-1]])
+            is_new = (np.abs(residuals - before) > self._rules.resolution).any(axis=1)
+            self._last = residuals[-1:]
+            if is_new.any():
+                self.folded = self.folded.with_residuals(residuals[is_new])
+        if self._transitions:
+            rows = np.concatenate(self._transitions).reshape(len(self._transitions) // 4, -1)
+            self.folded, self._transitions = self.folded.with_transitions(rows), []
+        return self.folded
+
+    @property
+    def is_breached(self) -> bool:
+        """Whether a residual is on record that the guarantee did not cover, and W has not grown."""
+        return not self.fits and self._rules.is_breached(self._noise, self.evidence)
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether a transition has ruled out the active θ's ranges of the unknowns."""
+        return self._mpc.parameters.epoch < self.folded.contradictions
+
+    def watch(self, mpc: Mpc) -> None:
+        """Take `mpc` as the active θ's from now on."""
+        self._mpc, self._noise, self.fits = mpc, mpc.noise, self.holds(mpc)
+
+    def holds(self, mpc: Mpc) -> bool:
+        """Say whether the model and the W of `mpc` hold every transition so far."""
+        return mpc.parameters.epoch >= self.folded.contradictions and self.allows(mpc.noise)
+
+    def merge(self, other: Evidence) -> bool:
+        """Take in another's evidence, and say whether it held anything new."""
+        is_news = not self.evidence.includes(other)
+        self.folded = self.evidence.merged(other)
+        self.watch(self._mpc)
+        return is_news
+
+    def expect(self, state: Array, action: Array) -> None:
+        """Predict from a sample's x and u now, so that the next command need not wait for it."""
+        self.catch_up()
+        self.is_undecided = False
+        self._before = (state[: self._system.measured], self._system.acting_input(state, action))
+        self.predictor.expect(*self._before)
+
+    def add(
+        self, measured: Array, planned: Polytope, time: float, sensed: Array | None = None
+    ) -> bool:
+        """Take in the state that followed `expect`, and say whether a breach went on record.
+
+        `planned` is the W that the plan was made for. Only what escapes that too is a breach.
+        Where `measured` is an estimate, `sensed` is what the sensors gave.
+        """
+        self.catch_up()
+        theta = self._mpc.parameters
+        value, contradicts, is_decided = self.predictor.explain(measured, theta)
+        self.is_undecided = not is_decided
+        if self.is_undecided:
+            # If the assumptions hold, so does the last plan's tube. To drop it would be a risk.
+            self.quiet += 1
+            return False
+        self.predictor.track(measured, theta, contradicts or not self.fits)
+        escapes = self._escapes(value, self._noise)
+        self.quiet = 0 if escapes or contradicts else self.quiet + 1
+        residual = Residual(value, time, escapes and self._escapes(value, planned), contradicts)
+        before, after = (self._before[0], measured) if sensed is None else (sensed, sensed)
+        self._unscreened = (before, after, residual, escapes or contradicts)
+        # An ordinary residual changes nothing that this sample's decision depends on.
+        return (escapes or contradicts or self.response.is_in_doubt) and self.catch_up()
+
+    def catch_up(self) -> bool:
+        """Put the last residual on record if that has waited, and say whether a breach went on."""
+        if self._unscreened is None:
+            return False
+        (before, after, residual, is_outside), self._unscreened = self._unscreened, None
+        counted = self.response.screen(before, self._before[1], after, residual)
+        if self._transitions is not None and counted and self.counting and not residual.is_breach:
+            self._transitions += (residual.value, *self._before, self._residual_before)
+        self._residual_before = residual.value
+        return self._record(counted, is_outside or len(counted) > 1)
+
+    def explains(self, measured: Array) -> bool:
+        """Say whether θ covers a step from the last `expect` to `measured`. Nothing is recorded."""
+        value, contradicts, _ = self.predictor.explain(measured, self._mpc.parameters)
+        return not (contradicts or self._escapes(value, self._noise))
+
+    def settle(self) -> None:
+        """Count what was withheld for no lasting reason, since no more will come to decide it."""
+        self.catch_up()
+        if not self.response.is_ignoring and (counted := self.response.release()):
+            self._record(counted, True)
+
+    def allows(self, noise: Polytope) -> bool:
+        """Say whether `noise` holds every residual so far, and obeys the other rules."""
+        self.catch_up()
+        if not self._rules.allows(noise, self.folded):
+            return self._rules.allows(noise, self.evidence)
+        # To check the newest few one by one is far quicker than to fold them in.
+        return not any(self._escapes(residual, noise) for residual in self._unfolded)
+
+    def _record(self, residuals: list[Residual], may_escape: bool) -> bool:
+        has_breach = False
+        for residual in residuals:
+            has_breach |= residual.is_breach
+            if residual.contradicts and not self.is_contradicted:
+                self.folded = replace(self.folded, contradictions=self._mpc.parameters.epoch + 1)
+            if self.counting and residual.is_breach:
+                breach = Breach(residual.time, tuple(residual.value.tolist()))
+                self.folded = self.evidence.with_breach(breach)
+            elif self.counting:
+                self._unfolded.append(residual.value)
+        if may_escape and self.fits:
+            self.watch(self._mpc)
+        return has_breach
+
+    def _escapes(self, residual: Array, noise: Polytope) -> bool:
+        excess = noise.M.dot(residual) - noise.m
+        return max(excess.tolist()) > 0 and bool(
+            (excess > np.abs(noise.M) @ self._rules.resolution).any()
+        )

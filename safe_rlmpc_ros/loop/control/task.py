@@ -1,0 +1,177 @@
+"""What the controller is asked to do: hold a target, follow a trajectory, or filter commands."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_rlmpc_ros.arrays import Array, as_vector
+from safe_rlmpc_ros.errors import MessageError, StateError
+from safe_rlmpc_ros.loop.protocol.messages import Orders, Target
+from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE, is_finite
+from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.tuning import offset_target
+from safe_rlmpc_ros.problem.angles import unwrapped
+from safe_rlmpc_ros.problem.holding import holding_of
+from safe_rlmpc_ros.problem.schema import Problem
+
+
+class Task:
+    """The latest request counts. A trajectory's last row, and the place of a stop, become targets.
+
+    Attributes:
+        orders: The operator's, which hold the target.
+        served: The target that the active θ's own reference is for.
+        preview: In this sample, the trajectory's rows from now on, shape (horizon + 1, n).
+        desired: In this sample, the command to filter, shape (m,).
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._family = problem, family_of(problem)
+        self.orders = Orders(0, Target(problem.cost.state_target))
+        self.served = self.orders.target
+        self.preview: Array | None = None
+        self.desired: Array | None = None
+        self._rows: Array | None = None
+        self._row, self._is_stopping = 0, False
+        self._time: float | None = None
+        self._aimed: tuple[object, object, Array] = (None, None, self.served.state)
+
+    @property
+    def rows_left(self) -> int:
+        """How many samples the trajectory has yet to run."""
+        return 0 if self._rows is None else len(self._rows) - 1 - self._row
+
+    @property
+    def target_now(self) -> Array:
+        """The trajectory's present row, or else the target. Shape (n,)."""
+        return self.orders.target.state if self.preview is None else self.preview[0]
+
+    @property
+    def is_set(self) -> bool:
+        """Whether the plant is to be at a target or on a trajectory, which a cost can judge."""
+        return self.desired is None and not self.orders.target.is_stop
+
+    def aim(self, theta: Parameters) -> Array:
+        """Return the target with θ's offset: the same array for as long as neither changes."""
+        target, (known, offset, aim) = self.orders.target, self._aimed
+        if not (target is known and theta.aim_offset is offset):
+            aim = target.aim(theta, self._problem)
+            self._aimed = (target, theta.aim_offset, aim)
+        return aim
+
+    def aimed_preview(self, theta: Parameters) -> Array | None:
+        """Return `preview` with θ's offset."""
+        if self.preview is None:
+            return None
+        return offset_target(self.preview, theta.aim_offset, self._problem.limits)
+
+    def set_target(self, target: ArrayLike) -> None:
+        """Head for a state target of shape (n,)."""
+        self.orders = self.orders.aimed_at(target, self._problem)
+        self._rows, self._is_stopping = None, False
+
+    def set_trajectory(self, states: ArrayLike) -> None:
+        """Follow states of shape (k, n), one row a sample from the next on.
+
+        Raises:
+            StateError: If they have another shape, or are not finite.
+        """
+        rows = unwrapped(_as_rows(states, len(self._problem.states)), self._problem.angles)
+        self.set_target(rows[-1])
+        self._rows, self._row, self._time = rows, 0, None
+
+    def stop(self) -> None:
+        """Come to rest near where the plant is."""
+        self._require_tasks()
+        self._rows, self._is_stopping = None, True
+
+    def follow(self, orders: Orders) -> None:
+        """Take in the supervisor's orders. A later target among them is the latest request."""
+        known, self.orders = self.orders.target, self.orders.updated(orders)
+        if self.orders.target is not known:
+            self._rows, self._is_stopping = None, False
+
+    def checked(self, desired: ArrayLike) -> Array | None:
+        """Return a desired command as an array. One that is not finite counts as none."""
+        self._require_tasks()
+        command = as_vector(desired, len(self._problem.inputs), "desired command")
+        return command if is_finite(command) else None
+
+    def begin(
+        self, state: Array, time: float, desired: Array | None, stop: Callable[[], Array]
+    ) -> None:
+        """Set `preview` and `desired` for a sample.
+
+        Args:
+            state: s, with its angles unwrapped.
+            time: In seconds.
+            desired: As `checked` returns it.
+            stop: Gives the target that brings the plant to rest near where it is.
+        """
+        self.desired, self.preview = desired, None
+        if desired is not None:
+            self._rows, self._is_stopping = None, True
+        elif self._is_stopping:
+            self._is_stopping = False
+            self._aim(stop(), is_stop=True)
+        elif self._rows is not None:
+            self._advance(self._rows, state, time)
+
+    def unwind(self, state: Array, aim: Array | None) -> None:
+        """Head for the target the short way round, also if θ's own `aim` is turns away."""
+        angles, target = self._problem.wrapping, self.orders.target.state
+        if angles is None or self.preview is not None or not self._family.follows_targets:
+            return
+        is_served = self.orders.target.revision == self.served.revision
+        is_wound = is_served and aim is not None and angles.target(aim, state) is not aim
+        if (nearest := angles.target(target, state)) is not target or is_wound:
+            self._aim(nearest, self.orders.target.is_stop)
+
+    def _advance(self, rows: Array, state: Array, time: float) -> None:
+        if self._time is not None:
+            # A trajectory keeps to the clock, whatever samples were missed.
+            self._row += max(round((time - self._time) / self._problem.sample_time), 1)
+        self._time = time
+        if self._row >= len(rows) - 1:
+            self._rows = None
+            return
+        ahead = self._row + np.arange(self._problem.mpc.horizon + 1)
+        self.preview = preview = rows.take(ahead, axis=0, mode="clip")
+        if (angles := self._problem.wrapping) is not None:
+            preview += angles.target(preview[0], state) - preview[0]
+
+    def _aim(self, state: Array, is_stop: bool) -> None:
+        target = Target(state, self.orders.target.revision + 1, is_stop)
+        self.orders = self.orders.with_target(target)
+
+    def _require_tasks(self) -> None:
+        if not self._family.follows_targets:
+            raise MessageError("this kind of MPC has no reference to move")
+
+
+def stop_target(mpc: Mpc, plan: Solution | None, state: Array, unknowns: Array | None) -> Array:
+    """Return the target, shape (n,), that keeps the plant where `plan` ends, or near `state`."""
+    problem = mpc.problem
+    if plan is not None and plan.reference is not None:
+        point = plan.reference
+    else:
+        rest, holding = holding_of(problem).rest(state, unknowns)
+        point = np.append(rest, np.tile(holding, problem.memory + 1))
+    return problem.system.resting_target(point, family_of(problem).steady_moves(mpc, point))
+
+
+def _as_rows(states: ArrayLike, size: int) -> Array:
+    try:
+        rows = np.array(states, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise StateError(f"the trajectory is not an array of numbers: {error}") from None
+    if rows.ndim == 1 and size == 1:
+        rows = rows[:, None]
+    if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
+        raise StateError(f"the trajectory has shape {rows.shape}, but needs (samples, {size})")
+    if not (is_sound := (np.abs(rows) <= LARGEST_STATE / size).all(axis=1)).all():
+        raise StateError(f"row {is_sound.argmin()} of the trajectory is not finite")
+    return rows

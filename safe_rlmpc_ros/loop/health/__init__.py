@@ -1,0 +1,1 @@
+"""What operators are told about the guarantee and the goal. No command depends on it."""

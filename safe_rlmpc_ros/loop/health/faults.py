@@ -1,0 +1,172 @@
+"""What keeps the controller from its guarantee or its goal, in the words that operators see."""
+
+import math
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
+from safe_rlmpc_ros.loop.control.sample import SampleRecord
+from safe_rlmpc_ros.loop.control.sensing import Sensing
+from safe_rlmpc_ros.loop.control.task import Task
+from safe_rlmpc_ros.loop.health import approach
+from safe_rlmpc_ros.loop.health.hindrance import (
+    DEAR_INPUT,
+    NO_WAY,
+    SHORT_HORIZON,
+    Hindrance,
+    hindrances,
+    is_met,
+)
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.schema import Problem
+
+BREACHED = "breach: a residual is outside W, so there is no guarantee"
+RECOVERY = "recovery: the state is outside the feasible set: no guarantee"
+IGNORED = (
+    "The plant does not respond to commands, so nothing is learned. Check that its driver is "
+    "active, and that it is not braked or stuck"
+)
+UNVALIDATED = "the first W leaves no plan from here, so the learned one is trusted in motion"
+UNPROVED = (
+    "not proved: this plan's tube rests on a sampled margin, which can miss a narrow term. "
+    "safety.require_proof forbids such plans"
+)
+SETTLING = "settling: the observer has just started, so the plant is held, with no guarantee yet"
+STALLED = "stalled: the limits let the plan come no closer to the target"
+NO_COST = (
+    "no measured cost has come lately, so the aim and the weights are not learned. Check "
+    "signals.cost and its type, or pass `cost` to `step`"
+)
+# Samples without a reading that are reported.
+NO_COST_SAMPLES = 500
+REOPENED = (
+    "reopened: the plant has contradicted the learned ranges of its unknowns, as when a load "
+    "changes, so they are learned again"
+)
+# A reopening is reported for this many seconds, but at least this many samples.
+REOPENING_TIME, REOPENING_SAMPLES = 3.0, 20
+# Seconds without progress that make a stall, but at least this many samples.
+STALL_TIME, STALL_SAMPLES = 0.7, 3
+NOT_REACHED = "stalled: the target is not reached"
+# A plant that rests short of its target is meant to, if its input costs this share of what its
+# distance does.
+TRADE_OFF = 0.05
+
+
+class FaultMonitor:
+    """Call `note` for each sample, and `current` for the faults that stand."""
+
+    def __init__(
+        self, problem: Problem, residuals: ResidualMonitor, sensing: Sensing, task: Task
+    ) -> None:
+        self._problem = problem
+        self._task = task
+        self._approach = approach.Approach(problem)
+        # Why the plant is stalled short of its target, as of the approach's last block.
+        self._shortfall = ""
+        self._residuals, self._sensing = residuals, sensing
+        self._is_cost_measured, period = problem.cost.measured, problem.sample_time
+        self._stall_samples = max(math.floor(STALL_TIME / period), STALL_SAMPLES)
+        self._reopening_samples = max(math.ceil(REOPENING_TIME / period), REOPENING_SAMPLES)
+        # Samples since the plan's end last came closer, a cost came, and the ranges reopened.
+        self._since_progress = self._since_cost = 0
+        self._since_reopening = math.inf
+
+    def note(self, sample: SampleRecord) -> None:
+        """Take in one sample. The safety filter has no goal, and so no stall."""
+        decision = sample.decision
+        # A goal that moves away is no stall, so it is the plan's own end that counts.
+        is_waiting = decision.remaining > 0 and decision.advance <= 0 and sample.desired is None
+        self._since_progress = self._since_progress + 1 if is_waiting else 0
+        self._since_cost = self._since_cost + 1 if math.isnan(sample.reading) else 1
+        self._since_reopening += 1
+        self._note_approach(sample)
+
+    def note_reopening(self) -> None:
+        """Note a switch to the first ranges of the unknowns."""
+        self._since_reopening = 0
+
+    def current(self, decision: Decision | None) -> tuple[list[str], list[str]]:
+        """Return the errors and the warnings, given what stands behind the last command."""
+        residuals, is_acting = self._residuals, decision is not None
+        is_recovering = decision is not None and decision.mode == "recovery"
+        errors = {
+            BREACHED: residuals.is_breached,
+            IGNORED: residuals.response.is_ignoring,
+            RECOVERY: is_recovering,
+        }
+        warnings = {
+            REOPENED: residuals.is_contradicted or self._since_reopening < self._reopening_samples,
+            SETTLING: is_acting and not self._sensing.is_settled,
+            UNVALIDATED: decision is not None and not (is_recovering or decision.is_validated),
+            UNPROVED: decision is not None and decision.rests_on_margin,
+            STALLED: is_acting and self._since_progress >= self._stall_samples,
+            NO_COST: self._is_cost_measured and self._since_cost > NO_COST_SAMPLES,
+        }
+        if self._shortfall and is_acting and self._approach.status == approach.STALLED:
+            warnings[self._shortfall] = True
+        return [*filter(errors.get, errors)], [*filter(warnings.get, warnings)]
+
+    def _note_approach(self, sample: SampleRecord) -> None:
+        is_free = self._sensing.is_settled and not sample.is_observed
+        if not (is_free and _has_goal(self._problem, self._task)):
+            self._approach.restart()
+        elif self._approach.note(sample.state, self._task.orders.target.state):
+            is_stalled = self._approach.status == approach.STALLED
+            self._shortfall = self._explained_stall(sample.decision) if is_stalled else ""
+
+    def _explained_stall(self, decision: Decision) -> str:
+        """Return the warning, unless it is not the plan that keeps the plant from its target."""
+        problem = self._problem
+        move = self._approach
+        if _plan_gap(problem, decision, move.target) <= move.tolerance:
+            return ""
+        uses = family_of(problem).limit_uses(decision)
+        binding = [use for use in uses if use.binds_at_rest]
+        if not binding:
+            if _is_trade_off(problem, decision, move.target):
+                return ""
+            binding = [use for use in uses if use.binds]
+        causes = hindrances(problem, binding, uses, move.target) or [NO_WAY]
+        return (
+            f"{NOT_REACHED}, with {move.yardstick.shortfall(move.place, move.target)}. It is held "
+            f"back by {causes[0]}. safe-rlmpc check tries changes"
+        )
+
+
+def held_back_by(problem: Problem, decision: Decision | None, task: Task) -> list[Hindrance]:
+    """Return what binds the plan behind `decision`, whether or not that is a fault."""
+    if decision is None:
+        return []
+    uses = family_of(problem).limit_uses(decision)
+    target = task.target_now
+    found = hindrances(problem, [use for use in uses if is_met(problem, use)], uses, target)
+    if found or not _has_goal(problem, task):
+        return found
+    if _plan_gap(problem, decision, target) <= approach.FAR:
+        return []
+    return [DEAR_INPUT if _is_trade_off(problem, decision, target) else SHORT_HORIZON]
+
+
+def _has_goal(problem: Problem, task: Task) -> bool:
+    has_other_task = task.desired is not None or task.preview is not None
+    return not has_other_task and approach.is_goal(problem, task.orders.target)
+
+
+def _plan_gap(problem: Problem, decision: Decision, target: Array) -> float:
+    """Return how far from `target` the plan ends, or zero if there is none."""
+    if decision.plan is None or decision.plan.reference is None:
+        return 0.0
+    end = decision.plan.reference[: len(target)]
+    return float(problem.derived(approach.Yardstick).distance(end, target))
+
+
+def _is_trade_off(problem: Problem, decision: Decision, target: Array) -> bool:
+    """Say whether the input that holds the plan's end is dear enough to be why it ends there."""
+    assert decision.plan is not None and decision.plan.reference is not None
+    end, held = np.split(decision.plan.reference, [problem.system.nx])
+    effort = problem.cost.quadratic(target, held, target)
+    distance = problem.cost.quadratic(end, problem.cost.input_target, target)
+    return bool(effort >= TRADE_OFF * distance)

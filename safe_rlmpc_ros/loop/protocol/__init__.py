@@ -1,0 +1,1 @@
+"""The messages between the three roles, and their forms on the wire."""

@@ -1,0 +1,1 @@
+"""The output folder: what a run writes, and what a restart reads back."""

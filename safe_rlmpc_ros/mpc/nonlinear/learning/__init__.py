@@ -1,0 +1,1 @@
+"""Between samples: drop the values of the unknowns that the transitions prove impossible."""

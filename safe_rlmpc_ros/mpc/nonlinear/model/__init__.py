@@ -1,0 +1,1 @@
+"""The equations in the form that planning, verification and learning share."""

@@ -1,0 +1,224 @@
+"""The equations and the limits as the planner and the verifier see them.
+
+All is in units of each signal's scale, with each disturbance and each first range within ±1:
+
+    z = (x, u)        the state, any past commands and the command
+    v = (z', d, p)    what one step depends on. z' is (s, a), the first entries of z, or all of z
+                      if rates are limited. The last of d stand for a late command
+    y = (F, g)        the next s, and each limit that is more than a bound on one signal
+"""
+
+from functools import cached_property
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.taylor import Enclosure
+from safe_rlmpc_ros.mpc.nonlinear.learning.switch_values import SwitchValues
+from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
+from safe_rlmpc_ros.mpc.nonlinear.native.kernels import Kernels
+from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError
+from safe_rlmpc_ros.mpc.nonlinear.standstill import Standstill
+from safe_rlmpc_ros.mpc.nonlinear.verification.constants import CORNERS
+from safe_rlmpc_ros.problem.equations.symbolic import Batched, Symbol, column, symbols
+from safe_rlmpc_ros.problem.schema import Problem
+
+# The design is judged at no more steady states than this.
+RESTING_POINTS = 8
+
+
+class Dynamics:
+    """One problem's functions of v, each for any number of points at once.
+
+    Attributes:
+        n: With `m`, `nd`, `np`, `ng`, `nx` and `nz`, the sizes of s, a, d, p, g, x and z.
+        own: The size of z'.
+        standstill: How plans end, if not by holding a point.
+        stages: How many points a plan has. The last is held for ever.
+        bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
+        names: With `sizes`, those of the entries of (z, g).
+        switch_values: The bounds on its switches, if it has any.
+        why_not_compiled: Once `kernels` has turned out to be `None`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.equations is not None
+        self.problem, self.equations = problem, problem.equations
+        system, limits, equations = problem.system, problem.limits, problem.equations
+        self.n, self.m, self.nx, self.nz = system.measured, system.nu, system.nx, len(system.scale)
+        self.own = self.nz if system.limits_rates else self.n + self.m
+        self.standstill, late = Standstill.of(problem), _late_half_widths(problem)
+        self.nd, self.np = len(equations.bounded_half_widths) + late.size, len(equations.unknowns)
+        self.stages, self.scale = problem.mpc.horizon + 1, system.scale
+        self._middle, half = (
+            (equations.high + equations.low) / 2,
+            (equations.high - equations.low) / 2,
+        )
+        self._half = np.where(half > 0, half, 1.0)
+
+        (v,) = symbols(self.own + self.nd + self.np)
+        sizes = [self.scale[: self.own], equations.bounded_half_widths, *late, self._half]
+        ends = np.cumsum([0, *map(len, sizes)]).tolist()
+        z, d, *lag, p = casadi.vertsplit(v * np.concatenate(sizes), ends)
+        s, a = z[: self.n], z[system.acting]
+        level, ramp = [*lag, 0, 0][:2]
+        step = equations.bounded_step(s, a + level, d, p + self._middle.reshape(-1, 1), ramp)
+        g, limit_names, limit_sizes = self._general_limits(s, a)
+        rates = slice(len(limits.names), None)
+        steps, one_sided = system.limits.upper[rates], g.numel()
+        if len(steps):
+            g = column([g, casadi.DM(system.limit_rows[rates] / steps[:, None]) @ z])
+        self.symbolic = Derivatives(v, column([step / self.scale[: self.n], g]))
+        self.ng = g.numel()
+
+        free, ones = np.full(self.nx - self.n, np.inf), np.ones(len(steps))
+        upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
+        lower = np.concatenate([limits.state_min, -free, limits.input_min]) / self.scale
+        self.bounds = np.array(
+            [[*upper, *[0.0] * one_sided, *ones], [*lower, *[-np.inf] * one_sided, *-ones]]
+        )
+        signals = (*problem.states, *problem.inputs * (problem.memory + 1))
+        self.names = (*signals, *limit_names, *system.limits.names[rates])
+        self.sizes = np.concatenate([self.scale, limit_sizes, steps])
+        self._input_bounds = self.bounds[:, self.nx : self.nz].copy()
+        self._no_bounds = np.outer([np.inf, -np.inf], np.ones(self.m))
+        self.switch_values = SwitchValues(problem) if equations.switches else None
+        self.why_not_compiled: str | None = None
+
+    @cached_property
+    def kernels(self) -> Kernels | None:
+        """The compiled versions of a sample's costly steps, where there is a C compiler."""
+        try:
+            return Kernels(self)
+        except NotCompiledError as error:
+            self.why_not_compiled = str(error)
+            return None
+
+    @cached_property
+    def corner_signs(self) -> Array:
+        """Opposite pairs of corners of v, others for each stage: shape (..., CORNERS, len(v))."""
+        shape = (max(self.stages, RESTING_POINTS), CORNERS // 2, self.own + self.nd + self.np)
+        half = np.where(np.random.default_rng(0).random(shape) < 0.5, -1.0, 1.0)
+        return np.concatenate([half, -half], axis=1)
+
+    def scaled_unknowns(self, values: Array) -> Array:
+        """Return p for unknowns in their own units."""
+        return (values - self._middle) / self._half
+
+    def unknowns(self, p: Array) -> Array:
+        """Return the unknowns in their own units."""
+        return self._middle + p * self._half
+
+    def arguments(self, z: Array, p: Array) -> Array:
+        """Return v with no disturbance, for z of shape (..., nz) and a p that broadcasts to it."""
+        own = self.own
+        v = np.zeros((*z.shape[:-1], own + self.nd + self.np))
+        v[..., :own], v[..., own + self.nd :] = z[..., :own], p
+        return v
+
+    def value(self, v: Array) -> Array:
+        """Return y, shape (..., n + ng)."""
+        return self.kernels.value(v) if self.kernels else self.symbolic.value_function(v)[0]
+
+    def tangent(self, v: Array) -> tuple[Array, Array]:
+        """Return y and its Jacobian, shape (..., n + ng, len(v))."""
+        if self.kernels:
+            return self.kernels.tangent(v)
+        y, slope = self.symbolic.tangent_function(v)
+        return y, slope.reshape(*y.shape, v.shape[-1])
+
+    def expansion(self, v: Array) -> tuple[Array, Array, Array]:
+        """Return y, its Jacobian and its Hessians, shape (..., n + ng, len(v), len(v))."""
+        (y, slope, curvature), size = self.symbolic.expansion_function(v), v.shape[-1]
+        return y, slope.reshape(*y.shape, size), curvature.reshape(*y.shape, size, size)
+
+    def enclosure(self, v: Array, radii: Array) -> Enclosure:
+        """Return rigorous bounds on y within `radii` of v, each of shape (..., n + ng)."""
+        if self.kernels:
+            return Enclosure.of(self.kernels.enclosure(v, radii))
+        return Enclosure.of(self.symbolic.enclosure_function(v, radii)[0])
+
+    def transition(self, slope: Array) -> Array:
+        """Return the slope of the next x in z, shape (..., nx, nz), from the Jacobian of y."""
+        n, own = self.n, self.own
+        matrix = np.zeros((*slope.shape[:-2], self.nx, self.nz))
+        matrix[..., :n, :own] = slope[..., :n, :own]
+        matrix[..., n:, n + self.m :] = np.eye(self.nx - n)
+        return matrix
+
+    def drift(self, z: Array, y: Array) -> Array:
+        """Return x+ - x, shape (..., nx)."""
+        return np.concatenate([y[..., : self.n], z[..., self.n + self.m :]], -1) - z[..., : self.nx]
+
+    def rollout(self, x: Array, points: Array, gains: Array, p: Array, clip: bool = False) -> Array:
+        """Follow u = ū + K (x - x̄) from x, and return each z, shape (..., stages, nz).
+
+        Args:
+            x: Shape (..., nx).
+            points: (x̄, ū), shape (..., stages, nz).
+            gains: K, shape (..., stages, m, nx).
+            p: Shape (..., np).
+            clip: Whether u stops at its limits.
+        """
+        bounds = self._input_bounds if clip else self._no_bounds
+        if self.kernels:
+            return self.kernels.rollout(x, points, gains, p, bounds)
+        flat = points.reshape(*points.shape[:-2], -1), gains.reshape(*gains.shape[:-3], -1)
+        (z,) = self._rollout(x, *flat, p, bounds.ravel())
+        return z.reshape(*z.shape[:-1], self.stages, self.nz)
+
+    def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
+        limits, system = self.problem.limits, self.problem.system
+        lower = np.append(limits.state_min, limits.input_min)
+        upper = np.append(limits.state_max, limits.input_max)
+        first_mixed = int((np.isfinite(lower) | np.isfinite(upper)).sum())
+        sizes = system.limit_scale[: len(limits.names)]
+        rows = [
+            (casadi.dot(limits.C[i], s) + casadi.dot(limits.D[i], a) - limits.upper[i]) / size
+            for i, size in enumerate(sizes)
+            if i >= first_mixed
+        ]
+        names = list(limits.names[first_mixed:])
+        if (expressions := limits.expressions) is not None:
+            assert isinstance(expressions.function, Batched)
+            rows.append(expressions.function.function(s, a) / system.expression_scale)
+            names += expressions.names
+        return (
+            column(rows),
+            names,
+            np.append(sizes[first_mixed:], system.expression_scale),
+        )
+
+    @cached_property
+    def _rollout(self) -> Batched:
+        n, m, nx, nz = self.n, self.m, self.nx, self.nz
+        x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.np, 2 * m)
+        u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
+        z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])
+        y = self.symbolic.value_function.function(
+            column([z[: self.own], casadi.SX.zeros(self.nd), p])
+        )
+        stage = Batched.of([x, point, gain, p, bounds], [column([y[:n], z[n + m :, 0]]), z])
+        chain = stage.function.mapaccum("chain", self.stages)
+        start, points, gains, _, _ = chain.mx_in()
+        *_, held, limits = stage.function.mx_in()
+        tiled = (casadi.repmat(each, 1, self.stages) for each in (held, limits))
+        path = chain(start, points, gains, *tiled)[1]
+        return Batched(casadi.Function("rollout", [start, points, gains, held, limits], [path]))
+
+
+def _late_half_widths(problem: Problem) -> Array:
+    """Return how far a late command moves the input's mean over a sample, and then its ramp.
+
+    An earlier command stays in force, which differs by a rate step for each sample between them.
+    The shape is (2, m), or (1, m) if the model knows only whole samples, or (0, m).
+    """
+    assert problem.equations is not None
+    whole, share = divmod(problem.safety.lateness / problem.sample_time, 1.0)
+    if not whole + share:
+        return np.zeros((0, len(problem.inputs)))
+    # The integral of |2 t - 1| up to the share.
+    early = (1 + (2 * share - 1) * abs(2 * share - 1)) / 4
+    sizes = [whole + share, 3 * (whole / 2 + early)][: 2 if problem.equations.duration else 1]
+    return np.outer(sizes, problem.limits.input_step)

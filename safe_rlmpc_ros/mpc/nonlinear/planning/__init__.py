@@ -1,0 +1,1 @@
+"""Step one of a sample: suggest a plan. Nothing here is trusted."""

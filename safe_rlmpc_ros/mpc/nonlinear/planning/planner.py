@@ -1,0 +1,154 @@
+"""The optimiser: one quadratic program around a plan. It only suggests, and is never trusted.
+
+Its variables are the changes v of the feedforward, δu_k = K_k δx_k + v_k, and some slacks.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg.blas import dtrsm, dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
+from safe_rlmpc_ros.mpc.nonlinear.verification.linearisation import Stages, linearised
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.once import solve_once
+
+# The weight on a slack, beside the largest of the stage cost.
+SLACK_WEIGHT = 1e6
+# In scales: how far plans keep from a limit besides the tube, and a side that is as good as open.
+CLEARANCE, OPEN = 2e-4, 1e6
+# The plan is verified afterwards, so the program's own check may be this lenient.
+TOLERANCE = 2e-5
+# The solver first gets only the rows that the plan is within so many scales of.
+NEAR = 0.02
+NO_EFFECT = 1e-12
+
+
+class Planner:
+    """The problem linearised along a plan's own points, with the tube's feedback along them.
+
+    Args:
+        verifier: The one that will judge the plan.
+        points: A path of the model, shape (stages, nz).
+        p: The unknowns that made it.
+        weights: For the Riccati recursion, shape (nz,).
+        fixed: How many of the first inputs stay as they are.
+        idle: For how many last stages the plant stands still. Zero if it is held instead.
+        objective: What the plan is for.
+
+    Raises:
+        np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
+    """
+
+    def __init__(
+        self,
+        verifier: Verifier,
+        points: Array,
+        p: Array,
+        weights: Array,
+        fixed: int,
+        idle: int,
+        objective: Objective,
+    ) -> None:
+        self._dynamics, self._fixed, self._objective = verifier.dynamics, fixed, objective
+        # Feedback would change a desired command that is sent a sample from now.
+        special = Stages(fixed, idle, is_open=objective.desired is not None)
+        self._linear = linearised(
+            self._dynamics, points, p, verifier.cells.middle, weights, special
+        )
+        self._steady = None if idle else self._linear.steady
+        self.plan = Plan(points, self._linear.gains)
+
+    def step(
+        self, back_offs: Array, damping: float, deadline: float | None, is_exact: bool
+    ) -> Array | None:
+        """Return the change of the plan's points, shape (stages, nz), or `None` if none is found.
+
+        Args:
+            back_offs: How far (z, g) must stay from the upper and the lower limits, shape
+                (2, stages, nz + ng).
+            damping: A weight on the change itself, which keeps it short.
+            deadline: A reading of `time.perf_counter`.
+            is_exact: Whether the first free input must be the desired one.
+        """
+        nx, nz, objective = self._dynamics.nx, self._dynamics.nz, self._objective
+        effects, z = self._linear.effects[:, :nz], self._linear.values[:, :nz]
+        given = objective.allowed(z[self._fixed]) - z[self._fixed, nx:] if is_exact else np.zeros(0)
+        with suppress(np.linalg.LinAlgError, ValueError):
+            cost = objective.quadratic(z, effects, self._steady, self._fixed, damping)
+            if (moved := self._solved(*cost, given, back_offs, deadline)) is not None:
+                return moved.reshape(len(z), -1)[:-1, :nz]
+        return None
+
+    def _solved(
+        self,
+        hessian: Array,
+        gradient: Array,
+        given: Array,
+        back_offs: Array,
+        deadline: float | None,
+    ) -> Array | None:
+        """Return how each value moves for the best v within the limits that starts with `given`.
+
+        With L L' the Hessian, v = v_free + L'^-1 y, and the program is for the least |y|.
+        """
+        count, rows = len(given), self._linear.effects.reshape(-1, len(gradient))
+        factor, failure = dpotrf(hessian[count:, count:], lower=True)
+        if failure:
+            return None
+        pull = gradient[count:] + hessian[count:, :count].dot(given)
+        free = dtrsv(factor, dtrsv(factor, -pull, lower=True), lower=True, trans=True)
+        moved = reached = rows.dot(np.concatenate([given, free]))
+        room, rows = self._room(back_offs), rows[:, count:]
+        excess = np.array([reached, -reached]) - room
+        if count:
+            # What the given input alone decides needs no clearance: no later plan will move it.
+            excess -= np.where(np.abs(rows).max(axis=1) > NO_EFFECT, 0.0, CLEARANCE + 1e-9)
+        if not (is_broken := np.maximum(*excess) > 0).any():
+            return moved
+        # Most rows are far from binding, and are only checked afterwards.
+        is_chosen = np.minimum(*room) < NEAR
+        if not (is_chosen & is_broken).any():
+            is_chosen |= is_broken
+        mpc = self._dynamics.problem.mpc
+        options = SolverOptions(mpc.solver, mpc.max_iterations)
+        while True:
+            (chosen,) = is_chosen.nonzero()
+            whitened = dtrsm(1.0, factor, rows[chosen].T, lower=True, overwrite_b=True).T
+            G = np.concatenate([whitened, self._slacks(room, chosen)], axis=1)
+            if (y := solve_once(G, excess[:, chosen], options, TOLERANCE, deadline)) is None:
+                return None
+            change = rows.dot(dtrsv(factor, y[: len(factor)], lower=True, trans=True))
+            left = np.maximum(excess[0] + change, excess[1] - change)
+            if not ((left > TOLERANCE) & ~is_chosen).any():
+                return reached + change
+            is_chosen |= left > -NEAR
+
+    def _room(self, back_offs: Array) -> Array:
+        """Return how far each value may rise, and how far fall, shape (2, rows)."""
+        bounds, values = self._dynamics.bounds, self._linear.values
+        room = np.array([bounds[0] - values, values - bounds[1]])
+        room[:, :-1] -= back_offs
+        room[:, -1] -= back_offs[:, -1]
+        room = np.minimum(room.reshape(2, -1), OPEN)
+        # Back-offs that overlap leave their middle.
+        room -= np.minimum(room[0] + room[1], 0.0) / 2
+        return np.where(self._linear.sizes.ravel() > NO_EFFECT, room, OPEN)
+
+    def _slacks(self, room: Array, chosen: Array) -> Array:
+        """Return the chosen rows' columns for the slacks, one for each block of time.
+
+        A slack eases each row by as much as the plan breaks it now. So there is always a solution,
+        and none breaks a row that the plan keeps.
+        """
+        upper, lower = np.minimum(room.take(chosen, axis=1), 0.0)
+        if not (broken := upper - lower).any():
+            return np.zeros((len(chosen), 0))
+        # Stages 0 and 1 are the first block, and each later one is twice as long.
+        block = np.frexp(chosen // (2 * self._linear.values.shape[1]))[1]
+        slacks = broken[:, None] * (block[:, None] == np.arange(block[-1] + 1))
+        return slacks / (np.maximum(np.abs(slacks).max(axis=0), 1e-300) * SLACK_WEIGHT**0.5)

@@ -1,0 +1,97 @@
+"""The equations linearised along a plan's points, with the tube's feedback closed around them.
+
+The variables v are the changes of the feedforward: δu_k = K_k δx_k + v_k.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.plan import riccati_gains
+
+
+@dataclass(eq=False, slots=True)
+class Linearisation:
+    """It has one more row than stages: the steady state in which the held stage ends.
+
+    Attributes:
+        gains: K, shape (stages, m, nx).
+        values: (z, g) for v = 0, shape (stages + 1, nz + ng).
+        effects: That of the free entries of v on those, shape (stages + 1, nz + ng, free).
+        sizes: The greatest effect on each value.
+        steady: Columns that span the moves of the last z, shape (nz, m). Zero if it stands still.
+    """
+
+    gains: Array
+    values: Array
+    effects: Array
+    sizes: Array
+    steady: Array
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Which stages of a plan are special.
+
+    Attributes:
+        fixed: How many of the first inputs stay as they are.
+        idle: For how many last stages the plant stands still. Zero if it is held instead.
+        is_open: Whether the first free input has no feedback.
+    """
+
+    fixed: int
+    idle: int
+    is_open: bool
+
+
+def tube_gains(dynamics: Dynamics, points: Array, p: Array, weights: Array, idle: int) -> Array:
+    """Return K along some points, shape (stages, m, nx), of which the last `idle` stand still."""
+    slope = dynamics.tangent(dynamics.arguments(points, p))[1]
+    return riccati_gains(dynamics.transition(slope), weights, idle)
+
+
+def linearised(
+    dynamics: Dynamics, points: Array, p: Array, middle: Array, weights: Array, special: Stages
+) -> Linearisation:
+    """Linearise along `points`, shape (stages, nz), for the unknowns p.
+
+    K is for the `middle` of their ranges, since one for p may be too high for their other end.
+
+    Raises:
+        np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
+    """
+    if (kernels := dynamics.kernels) is not None:
+        counts = (special.fixed, special.idle, special.is_open)
+        return Linearisation(*kernels.linearise(points, p, middle, weights, counts))
+    n, m, nx, nz, stages = dynamics.n, dynamics.m, dynamics.nx, dynamics.nz, dynamics.stages
+    y, slope = dynamics.tangent(dynamics.arguments(points, p))
+    transitions, own = dynamics.transition(slope), dynamics.own
+    gains = tube_gains(dynamics, points, middle, weights, special.idle)
+    if special.is_open:
+        gains[special.fixed] = 0.0
+
+    effects = np.zeros((stages + 1, nz + dynamics.ng, stages * m))
+    effects[:-1, nx:nz] = np.eye(stages * m).reshape(stages, m, -1)
+    for k, gain in enumerate(gains):
+        effects[k, nx:nz] += gain.dot(effects[k, :nx])
+        effects[k + 1, :nx] = transitions[k].dot(effects[k, :nz])
+    effects[-1], steady, to_rest = effects[-2], np.zeros((nz, m)), np.zeros(nz)
+    if not special.idle:
+        feedback = np.vstack([np.eye(nx), gains[-1]])
+        settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)
+        steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
+        effects[-1] = 0.0
+        effects[-1, :nz, -m:] = steady
+        to_rest = settling @ dynamics.drift(points[-1], y[-1])
+    limit_slopes = np.concatenate([slope, slope[-1:]])[:, n:, :own]
+    effects[:, nz:] = limit_slopes @ effects[:, :own]
+    values = np.hstack([points, y[:, n:]])
+    at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[:own])
+    values = np.vstack([values, at_rest])
+    effects = effects[:, :, special.fixed * m : (stages - special.idle) * m].copy()
+    sizes = np.abs(effects).max(axis=2, initial=0.0)
+    if not np.isfinite(sizes.sum() + values.sum()):
+        raise np.linalg.LinAlgError("the equations are not finite along this path")
+    return Linearisation(gains, values, effects, sizes, steady)

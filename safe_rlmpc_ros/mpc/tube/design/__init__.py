@@ -1,0 +1,1 @@
+"""What one θ fixes before any state is known: feedback, tightened limits and terminal set."""

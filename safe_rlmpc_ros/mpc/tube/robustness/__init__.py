@@ -1,0 +1,1 @@
+"""What a learning step must keep of the first feedback's tolerance to a wrong model."""

@@ -1,0 +1,56 @@
+"""The plan with no corrections, checked in one product. Most samples need no other."""
+
+import math
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
+from safe_rlmpc_ros.mpc.tube.design.tail import Tail
+
+
+class FeedbackAlone:
+    """All that it needs is affine in (x - x_r, r - `origin`).
+
+    Args:
+        rows: The limits along a plan.
+        excess: The gain and the offset of the excess over their sides.
+        tail: For the rows after those.
+        origin: A steady state.
+    """
+
+    def __init__(
+        self, rows: CondensedRows, excess: tuple[Array, Array], tail: Tail, origin: Array
+    ) -> None:
+        system, feedback, self._origin = rows.system, rows.feedback, origin
+        nx, nz, self._sides = system.nx, len(origin), len(excess[1])
+        left, slopes, ceilings = tail.first_bound()
+        on_reference = np.vstack([system.limit_rows, -system.limit_rows])
+        parts = (
+            excess,
+            (np.hstack([-feedback.K, np.eye(nz)[nx:]]), origin[nx:]),
+            (np.pad(feedback.P, [(0, 0), (0, nz)]), np.zeros(nx)),
+            (np.pad(left, [(0, 0), (0, nz)]), np.zeros(nx)),
+            (
+                np.pad(on_reference, [(0, 0), (nx, 0)]),
+                (ceilings - rows.tightening.room(origin)).ravel(),
+            ),
+        )
+        gains, offsets = zip(*parts, strict=True)
+        self._gain, self._offset = np.asfortranarray(np.vstack(gains)), np.concatenate(offsets)
+        self._nu, self._slopes = system.nu, slopes.ravel().tolist()
+
+    def __call__(self, state: Array, reference: Array) -> tuple[Array, float] | None:
+        """Return the input and the value if the feedback plainly keeps every limit for ever."""
+        nx, sides, end = len(state), self._sides, self._sides + self._nu
+        error = state - reference[:nx]
+        outputs = self._gain.dot(np.concatenate([error, reference - self._origin]))
+        outputs += self._offset
+        if not outputs.item(outputs[:sides].argmax()) <= 0.0:
+            return None
+        rest = outputs[end + nx :].tolist()
+        size = math.hypot(*rest[:nx])
+        for slope, lacking in zip(self._slopes, rest[nx:], strict=True):
+            if not size * slope + lacking < 0:
+                return None
+        return outputs[sides:end], float(error.dot(outputs[end : end + nx]))

@@ -1,0 +1,129 @@
+"""Which steady state one tube's plan should end in. Safety never rests on this choice."""
+
+import math
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.policy import Situation
+from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
+from safe_rlmpc_ros.sets.noise import EXTRAPOLATION
+
+# In scales. A target further from the state is drawn in to this, which spares the QP's digits.
+FARTHEST_TARGET, FARTHEST_END = 1e4, 3.0
+
+
+class ReferenceGovernor:
+    """Goals for one tracking MPC, and steps towards them. Each is a steady state (x_r, u_r)."""
+
+    def __init__(self, tracker: TrackingMpc) -> None:
+        self.tracker, self._system = tracker, tracker.problem.system
+        self._surely_near = FARTHEST_TARGET * float(self._system.scale.min())
+        self._asked: tuple[object, object] = (None, None)
+        self._goal = tracker.mpc.parameters.reference
+
+    def goal(self, state: Array, situation: Situation, reference: Array) -> Array:
+        """Return the admissible steady state best for the target, or nearest to `reference`."""
+        tracker, target = self.tracker, situation.target
+        if target is None and reference is tracker.mpc.parameters.reference:
+            return reference
+        if target is self._asked[0] and reference is self._asked[1]:
+            return self._goal
+        self._asked, self._goal = (target, reference), tracker.mpc.parameters.reference
+        # The tube's own reference always has room, even where no other has any to spare.
+        with suppress(ParameterError):
+            if target is None:
+                self._goal = tracker.references.nearest(reference, reference)
+            else:
+                near = self._drawn_in(state, target)
+                self._goal = tracker.references.best(reference, near, situation.bias)
+        return self._goal
+
+    def resting_place(self, state: Array, situation: Situation) -> Array:
+        """Return where a task's plan had best end: near the trajectory, or else near the plant."""
+        if situation.desired is not None or situation.preview is None:
+            return self.nearest(state)
+        end, scale = situation.preview[-1], self._system.scale[: situation.preview.shape[1]]
+        here = state[: len(end)]
+        near = within(end, here, FARTHEST_END * scale)
+        return self.nearest(np.concatenate([near, state[len(end) :]]))
+
+    def admissible(self, place: Array) -> Array:
+        """Return the steady state nearest to `place` that leaves this tube room."""
+        with suppress(ParameterError):
+            return self.tracker.references.nearest(place, place)
+        return self.tracker.mpc.parameters.reference
+
+    def distance(self, start: Array, goal: Array) -> float:
+        """Return the greatest difference in any signal, as a share of its scale."""
+        return (
+            0.0 if goal is start else max(map(abs, ((goal - start) / self._system.scale).tolist()))
+        )
+
+    def step(self, start: Array, goal: Array, most: float) -> Array:
+        """Return the point on the way to `goal` that is at most `most` scales from `start`."""
+        distance = self.distance(start, goal)
+        return goal if distance <= most else start + most / distance * (goal - start)
+
+    def creep(self, start: Array, goal: Array) -> Array:
+        """Return a step so short that, however many follow, no signal is stirred much.
+
+        A reference that moves by at most δ a sample leaves (x, u) within Σ |lift A_K^j δ| of it.
+        That is kept to `EXTRAPOLATION` of each signal's scale.
+        """
+        if goal is start:
+            return goal
+        stir = float(self._stir.dot(np.abs(self._coordinates.dot(goal - start))).max())
+        return goal if stir <= EXTRAPOLATION else start + EXTRAPOLATION / stir * (goal - start)
+
+    def nearest(self, state: Array) -> Array:
+        """Return the steady state that the feedback reaches from `state` at the least cost."""
+        own = self.tracker.mpc.parameters.reference
+        return own + self._towards_state.dot(state - own[: len(state)])
+
+    def bumpless(self, state: Array, action: Array, start: Array) -> Array:
+        """Return a steady state near `start` for which the feedback gives `action` in `state`."""
+        basis, nx, K = self._system.steady_basis, len(state), self.tracker.feedback.K
+        unit = self._system.scale[nx:]
+        missing = (action - start[nx:] + K.dot(state - start[:nx])) / unit
+        effect = (basis[nx:] + K @ basis[:nx]) / unit[:, None]
+        return start + basis @ np.linalg.lstsq(effect, missing, rcond=1e-6)[0]
+
+    def _drawn_in(self, state: Array, target: Array) -> Array:
+        if math.dist(target.tolist(), state.tolist()[: len(target)]) <= self._surely_near:
+            return target
+        here, most = state[: len(target)], FARTHEST_TARGET * self._system.scale[: len(target)]
+        if (np.abs(target - here) <= most).all():
+            return target
+        # It moves on with the state, so it is no answer to keep.
+        self._asked = (None, None)
+        return within(target, here, most)
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        """Takes a move between steady states to its coordinates in `steady_basis`."""
+        return self._system.steady_basis.T / self._system.scale**2
+
+    @cached_property
+    def _stir(self) -> Array:
+        """Σ |lift A_K^j basis| in scales, with the step itself, shape (nx + nu, coordinates)."""
+        feedback, system = self.tracker.feedback, self._system
+        errors, power = system.steady_basis[: system.nx].T[None], feedback.A_K
+        while len(errors) < self.tracker.tightening.steps and errors.size < 2**20:
+            errors, power = np.concatenate([errors, errors @ power.T]), power @ power
+        total = np.abs(errors @ feedback.lift.T).sum(axis=0).T + np.abs(system.steady_basis)
+        return total / system.scale[:, None]
+
+    @cached_property
+    def _towards_state(self) -> Array:
+        basis, P = self._system.steady_basis, self.tracker.feedback.P
+        states = basis[: len(P)]
+        return basis @ np.linalg.pinv(states.T @ P @ states, 1e-12, True) @ states.T @ P
+
+
+def within(values: Array, centre: Array, most: Array) -> Array:
+    """Return `values`, each drawn in to at most `most` from `centre`."""
+    return np.minimum(np.maximum(values, centre - most), centre + most)

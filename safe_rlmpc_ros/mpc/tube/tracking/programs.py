@@ -1,0 +1,134 @@
+"""The quadratic programs of a tracking MPC. They share their rows, and differ in their cost."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
+from safe_rlmpc_ros.mpc.qp.rows import Rows
+from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
+from safe_rlmpc_ros.mpc.tube.design.reference import LEAST_CLEARANCE
+from safe_rlmpc_ros.mpc.tube.design.tail import Tail
+from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.tracking.feedback_alone import FeedbackAlone
+from safe_rlmpc_ros.mpc.tube.tracking.tasks import Filtering, Following
+
+
+class Programs:
+    """The QPs on one set of rows. Each is made when it is first needed.
+
+    A joint program's variables are y, then the steady state's offset σ: r = goal + offsets σ.
+    """
+
+    def __init__(self, rows: CondensedRows, mpc: TubeMpc) -> None:
+        self.rows, self._mpc, self._options = rows, mpc, mpc.options
+        self._origin = mpc.parameters.reference
+        self._limit_rows = rows.system.limit_rows / rows.system.limit_scale[:, None]
+
+    def prepare(self) -> None:
+        """Set up what a plan towards any target needs."""
+        self.joint.prepare()
+        _ = self.feedback_alone, self._joint_excess_law
+
+    @cached_property
+    def tail(self) -> Tail:
+        """Checks the rows that are left out."""
+        return Tail(self.rows)
+
+    @cached_property
+    def feedback_alone(self) -> FeedbackAlone:
+        """The quick answer where no limit is near."""
+        return FeedbackAlone(self.rows, self._excess_law, self.tail, self._origin)
+
+    @cached_property
+    def fixed(self) -> LeastNormQp:
+        """In y, for a given steady state."""
+        is_shared = self.rows is self._mpc.tube
+        return self._mpc.program if is_shared else LeastNormQp(self.rows.G, self._options)
+
+    @cached_property
+    def after_first(self) -> LeastNormQp:
+        """The same, with the first input given too."""
+        if self.rows is self._mpc.tube:
+            return self._mpc.after_first
+        return LeastNormQp(self.rows.G.without_first(self.rows.system.nu), self._options)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Columns that span the moves between steady states, each of length one in (P, S)."""
+        basis, feedback = self.rows.system.steady_basis, self.rows.feedback
+        curvature = basis.T @ block_diag(feedback.P, feedback.S) @ basis
+        curvature += 1e-9 * np.trace(curvature) * np.eye(len(curvature))
+        return basis @ np.linalg.inv(np.linalg.cholesky(curvature)).T
+
+    @cached_property
+    def joint_rows(self) -> Rows:
+        """The effect of (y, σ) on each row. The first rows, one a limit, leave the tube room."""
+        rows, system, G = self.rows, self.rows.system, self.rows.G
+        settled = self._limit_rows @ self.offsets
+        along = np.tile(settled, (rows.steps, 1)) - rows.E @ self.offsets[: system.nx]
+        # No choice of a steady state moves the present state.
+        along[: len(settled)][~system.limits.D.any(axis=1)] = 0.0
+        still = np.zeros((len(settled), G.shape[1]))
+        head = np.block([[still, settled], [G.head, along[: len(G.head)]]])
+        factors = G.factors and (
+            np.asfortranarray(np.hstack([G.factors[0], along[len(G.head) :]])),
+            block_diag(G.factors[1], np.eye(along.shape[1])),
+        )
+        return Rows(head, factors, G.stage, G.stages + 1)
+
+    @cached_property
+    def joint(self) -> LeastNormQp:
+        """For the least |y|² + |σ|²."""
+        return LeastNormQp(self.joint_rows, self._options)
+
+    @cached_property
+    def following(self) -> Following:
+        """For a trajectory."""
+        weight = self.rows.system.reweighted(self._mpc.parameters.weight_factors)
+        return Following(self.rows, self.joint_rows, self.offsets, weight, self._options)
+
+    @cached_property
+    def filtering(self) -> Filtering:
+        """For a desired command."""
+        return Filtering(self.rows, self.joint_rows, self.offsets, self._options)
+
+    def split(self, goal: Array, variables: Array) -> tuple[Array, Array]:
+        """Return y and r from a joint program's variables."""
+        count = self.rows.G.shape[1]
+        return variables[:count], goal + self.offsets.dot(variables[count:])
+
+    def excess(self, state: Array, reference: Array) -> Array:
+        """Return the excess over each side for y = 0."""
+        return self._at(self._excess_law, state, reference)
+
+    def joint_excess(self, state: Array, goal: Array) -> Array:
+        """Return the same for the joint rows, for y = 0 and σ = 0."""
+        return self._at(self._joint_excess_law, state, goal)
+
+    def _at(self, law: tuple[Array, Array], state: Array, reference: Array) -> Array:
+        point = np.concatenate([state - reference[: len(state)], reference - self._origin])
+        excess = law[0].dot(point)
+        excess += law[1]
+        return excess
+
+    @cached_property
+    def _excess_law(self) -> tuple[Array, Array]:
+        """The gain on (x - x_r, r - θ's reference), and the offset."""
+        rows, tightening = self.rows, self.rows.tightening
+        lower, upper = rows.row_bounds(tightening.room(self._origin) - tightening.at(rows.steps))
+        gain = np.vstack([rows.E.T, np.tile(self._limit_rows.T, rows.steps)])
+        return np.hstack([gain, -gain]).T, np.concatenate([-upper, lower])
+
+    @cached_property
+    def _joint_excess_law(self) -> tuple[Array, Array]:
+        tightening, system = self.rows.tightening, self.rows.system
+        gain, offset = self._excess_law
+        upper, lower = np.hsplit(gain.T, 2)
+        settled = np.vstack([np.zeros((system.nx, len(self._limit_rows))), self._limit_rows.T])
+        needed = tightening.width + LEAST_CLEARANCE / 2 * tightening.clearance
+        lacking = (needed - tightening.room(self._origin)) / system.limit_scale
+        offset = np.hstack([lacking, offset.reshape(2, -1)]).ravel()
+        return np.hstack([settled, upper, -settled, lower]).T, offset

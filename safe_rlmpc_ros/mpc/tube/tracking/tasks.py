@@ -1,0 +1,171 @@
+"""The costs of a trajectory and of the safety filter, over the tracking MPC's joint rows.
+
+Each returns ξ = (y, σ) for the `excess` of those rows. Safety rests on the rows alone.
+"""
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
+from safe_rlmpc_ros.mpc.qp.rows import Rows
+from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
+
+# What |ξ| counts beside the task. It only chooses among plans that serve the task equally well.
+TIE_BREAK = 1e-3
+# While a motion is fitted to a preview: what an input and its change count, beside its own weight.
+FEEDFORWARD, SMOOTHING = 0.01, 0.5
+LEEWAY = 1e4
+
+
+class Following:
+    """Minimises Σ_k ℓ(z_k - m_k) over the horizon, and the feedback's cost from there on.
+
+    m is the model's motion that fits the preview best. It supplies the inputs that the trajectory
+    takes, so that the input's weight holds back the feedback, and not the motion itself.
+    """
+
+    def __init__(
+        self,
+        rows: CondensedRows,
+        joint: Rows,
+        offsets: Array,
+        weight: Array,
+        options: SolverOptions,
+    ) -> None:
+        self._system = system = rows.system
+        feedback, nx, nu, horizon = rows.feedback, system.nx, system.nu, rows.horizon
+        # The path's response to x - x_r, to the mean of w, and to y.
+        error = np.eye(nx, 2 * nx + horizon * nu)
+        path = np.empty((horizon + 1, nx + nu, error.shape[1]))
+        for k in range(horizon + 1):
+            path[k] = feedback.lift @ error
+            if k < horizon:
+                path[k, nx:, 2 * nx + k * nu : 2 * nx + (k + 1) * nu] += rows.R
+            error = system.model.matrix @ path[k]
+            error[:, nx : 2 * nx] += np.eye(nx)
+        self._from_state, self._from_bias, from_y = np.split(path, [nx, 2 * nx], axis=2)
+        effects = np.concatenate([from_y, offsets - self._from_state @ offsets[:nx]], axis=2)
+        stage = _root(weight, system.scale)
+        last = _root(np.pad(feedback.cost_to_go(weight), (0, nu)), system.scale)
+        self._roots = np.array([*[stage] * horizon, last])
+        weighted = (self._roots @ effects).reshape(-1, effects.shape[2])
+        self._program = _LeastSquares(joint, weighted, horizon * nu, options)
+        # A motion may start anywhere. Its variables are that start, in scales, and y.
+        self._motions = np.concatenate([self._from_state * system.scale[:nx], from_y], axis=2)
+        self._stage = stage
+        terms = self._fit_terms(self._motions)
+        unit = np.append(np.full(nx, np.abs(stage * system.scale).max()), np.ones(horizon * nu))
+        tie_break = TIE_BREAK * FEEDFORWARD * np.diag(unit)
+        self._fit = np.linalg.pinv(np.vstack([terms, tie_break]))[:, : len(terms)]
+
+    def prepare(self) -> None:
+        """Set the solvers up now, so that no sample has to."""
+        self._program.prepare()
+
+    def solve(
+        self,
+        excess: Array,
+        state: Array,
+        goal: Array,
+        preview: Array,
+        bias: Array,
+        deadline: float | None,
+    ) -> Array | None:
+        """Return ξ for a `preview` of shape (horizon + 1, n)."""
+        wanted = np.tile(self._system.target(preview[0]), (len(preview), 1))
+        wanted[:, : preview.shape[1]] = preview
+        wanted -= goal + self._from_bias.dot(bias)
+        fitted = self._fit.dot(self._fit_terms(wanted[..., None])[:, 0])
+        apart = self._motions.dot(fitted) - self._from_state.dot(state - goal[: len(state)])
+        misses = (self._roots @ apart[..., None]).ravel()
+        return self._program.solve(excess, misses, deadline)
+
+    def _fit_terms(self, paths: Array) -> Array:
+        """Return what is squared to judge paths of shape (horizon + 1, nx + nu, count)."""
+        nx = self._system.nx
+        states, inputs = self._stage[:, :nx] @ paths[:, :nx], self._stage[:, nx:] @ paths[:, nx:]
+        terms = (states + FEEDFORWARD * inputs, SMOOTHING * np.diff(inputs[:-1], axis=0))
+        return np.concatenate(terms).reshape(-1, paths.shape[2])
+
+
+class Filtering:
+    """Finds a plan that starts with a given input, or else with the nearest one, in scales."""
+
+    def __init__(
+        self, rows: CondensedRows, joint: Rows, offsets: Array, options: SolverOptions
+    ) -> None:
+        nx, nu, count = rows.system.nx, rows.system.nu, rows.G.shape[1]
+        # The first input's response to ξ.
+        first = np.zeros((nu, joint.shape[1]))
+        first[:, :nu], first[:, count:] = rows.R, offsets[nx:] + rows.feedback.K @ offsets[:nx]
+        self._whiten, self._rest = rows.whiten, rows.whiten @ first[:, nu:]
+        columns = joint.first_columns(nu)
+        self._first_rows = np.vstack([columns, -columns])
+        others = joint.times(np.vstack([-self._rest, np.eye(joint.shape[1] - nu)]))
+        others.head[np.abs(others.head) <= 1e-14] = 0.0
+        self._exact = LeastNormQp(others, options)
+        scale = rows.system.scale[nx:]
+        self._weight = np.linalg.norm(rows.whiten * scale) / scale
+        self._nearest = _LeastSquares(joint, self._weight[:, None] * first, count, options)
+
+    def prepare(self) -> None:
+        """Set the solvers up now, so that no sample has to."""
+        self._exact.prepare()
+        self._nearest.prepare()
+
+    def solve(
+        self, excess: Array, change: Array, allowed: Array, deadline: float | None
+    ) -> Array | None:
+        """Return ξ for the first input's desired `change` from the feedback's, shape (nu,).
+
+        `allowed` is the nearest change that the input's own limits allow.
+        """
+        first = self._whiten.dot(allowed)
+        pinned = excess + self._first_rows.dot(first)
+        if (optimum := self._exact.solve(pinned, deadline)) is not None:
+            return np.concatenate([first - self._rest.dot(optimum.y), optimum.y])
+        return self._nearest.solve(excess, self._weight * change, deadline)
+
+
+class _LeastSquares:
+    """Minimises |F ξ - f|² + |TIE_BREAK ξ|² within some rows, as a least-norm program.
+
+    That one is ill conditioned. So its answer is only a guess, and the nearest point that keeps
+    the rows is found from there, and verified. The first `count` of ξ are the plan's y.
+    """
+
+    def __init__(self, rows: Rows, F: Array, count: int, options: SolverOptions) -> None:
+        # Factored from the plan's end backwards, an early row still involves few variables.
+        order = np.append(np.arange(count)[::-1], np.arange(count, F.shape[1]))
+        turn, factor = np.linalg.qr(np.vstack([F[:, order], TIE_BREAK * np.eye(len(order))]))
+        self._inverse = np.linalg.inv(factor)[order]
+        self._rows, self._pull = rows, self._inverse @ turn[: len(F)].T
+        self._program = LeastNormQp(rows.times(self._inverse), options, LEEWAY)
+        self._projection = LeastNormQp(rows, options)
+
+    def prepare(self) -> None:
+        self._program.prepare()
+        self._projection.prepare()
+
+    def solve(self, excess: Array, f: Array, deadline: float | None) -> Array | None:
+        free = self._pull.dot(f)
+        if (left := self._excess_at(free, excess)).max() <= 0.0:
+            return free
+        if (optimum := self._program.solve(left, deadline)) is None:
+            return None
+        guess = free + self._inverse.dot(optimum.y)
+        if (left := self._excess_at(guess, excess)).max() <= PRIMAL_TOLERANCE:
+            return guess
+        optimum = self._projection.solve(left, deadline)
+        return None if optimum is None else guess + optimum.y
+
+    def _excess_at(self, variables: Array, excess: Array) -> Array:
+        moved = self._rows.dot(variables)
+        return excess + np.concatenate([moved, -moved])
+
+
+def _root(weight: Array, scale: Array) -> Array:
+    """Return a matrix whose square, root' root, is a positive semidefinite `weight`."""
+    values, vectors = np.linalg.eigh(weight * np.outer(scale, scale))
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T / scale

@@ -1,0 +1,1 @@
+"""Models and limits that are written as equations."""

@@ -1,0 +1,181 @@
+"""A model as equations: s+ = F(s, a, d, p) + w, with disturbances d and unknowns p."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.equations.symbolic import Batched, Symbol, symbols
+from safe_rlmpc_ros.problem.model import Model
+
+# A value within ±1 that varies over a sample has the mean and the first moment of a ramp
+# c + RAMP · r · (2 t / T - 1), for some c and r within ±1.
+RAMP = 1.5
+# How many steps the simulated plant takes for each of the controller's, and at least.
+FINER, FEWEST_FINE_STEPS, FINE_STEPS_WITH_SWITCHES = 4, 8, 64
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter of the equations, with its first range and its best estimate.
+
+    One that `changes` may take any value of that range at each sample.
+    """
+
+    name: str
+    low: float
+    high: float
+    value: float
+    changes: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """Terms such as dry friction, sign(y) or a steep tanh(y), which no Hessian describes.
+
+    Attributes:
+        right_side: The equations in (s, a, d, p, values), with a free value for each such term.
+        arguments: (s, a) to each term's y.
+    """
+
+    right_side: casadi.Function
+    arguments: Batched
+
+    @property
+    def count(self) -> int:
+        """How many terms."""
+        return int(self.right_side.nnz_in(4))
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The right side in (s, a, d, p), and how it makes one sample.
+
+    Attributes:
+        disturbances: Their half-widths, by name.
+        duration: The sample time in seconds if the right side is ds/dt, or else `None`.
+        substeps: How many Runge-Kutta steps the controller takes in a sample.
+        identity: Text that differs whenever the equations do.
+    """
+
+    right_side: casadi.Function
+    unknowns: tuple[Unknown, ...]
+    disturbances: dict[str, float]
+    duration: float | None
+    substeps: int
+    switches: Switches | None
+    identity: str
+
+    @cached_property
+    def low(self) -> Array:
+        """The unknowns' first minima, shape (unknowns,)."""
+        return frozen([unknown.low for unknown in self.unknowns])
+
+    @cached_property
+    def high(self) -> Array:
+        """Their first maxima."""
+        return frozen([unknown.high for unknown in self.unknowns])
+
+    @cached_property
+    def values(self) -> Array:
+        """Their best estimates."""
+        return frozen([unknown.value for unknown in self.unknowns])
+
+    @cached_property
+    def changes(self) -> Array:
+        """Which of them may change."""
+        return np.array([unknown.changes for unknown in self.unknowns], dtype=bool)
+
+    @cached_property
+    def half_widths(self) -> Array:
+        """Of the disturbances, shape (disturbances,)."""
+        return frozen(list(self.disturbances.values()))
+
+    @cached_property
+    def bounded_half_widths(self) -> Array:
+        """Of the d of `bounded_step`: the disturbances, each switch's level, then its ramp."""
+        count = self.switches.count if self.switches else 0
+        return frozen([*self.half_widths, *[1.0] * count * (2 if self.duration else 1)])
+
+    @cached_property
+    def advance(self) -> Batched:
+        """(s, a, d, p) to the next state, integrated more finely than the controller does."""
+        least = FINE_STEPS_WITH_SWITCHES if self.switches else FEWEST_FINE_STEPS
+        return self.integrator(max(FINER * self.substeps, least))
+
+    def integrator(self, steps: int) -> Batched:
+        """Return the function from (s, a, d, p) to the next state in `steps` Runge-Kutta steps."""
+        if self.duration is None:
+            return Batched(self.right_side)
+        s, *rest = symbols(*map(self.right_side.nnz_in, range(4)))
+        moved = runge_kutta(lambda x, _: self.right_side(x, *rest), s, self.duration / steps, 1)
+        step = casadi.Function("step", [s, *rest], [casadi.densify(moved)])
+        state, *held = step.mx_in()
+        end = state
+        for _ in range(steps):
+            end = step(end, *held)
+        return Batched(casadi.Function("advance", [state, *held], [end]))
+
+    def bounded_step(self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, ramp: Symbol = 0) -> Symbol:
+        """Return the controller's F, in which each switch is a disturbance.
+
+        Over the sample, the input goes from a - `ramp` to a + `ramp`.
+        """
+        own, switches = len(self.disturbances), self.switches
+
+        def slope(x: Symbol, share: float) -> Symbol:
+            acting = a + (2 * share - 1) * ramp
+            if switches is None:
+                return self.right_side(x, acting, d, p)
+            values = d[own : own + switches.count]
+            if self.duration is not None:
+                values = values + RAMP * (2 * share - 1) * d[own + switches.count :]
+            return switches.right_side(x, acting, d[:own, 0], p, values)
+
+        if self.duration is None:
+            return slope(s, 0.0)
+        return runge_kutta(slope, s, self.duration, self.substeps)
+
+
+@dataclass(frozen=True, eq=False)
+class EquationModel(Model):
+    """A, B and the offset are the equations' tangent at one point. They only give sizes."""
+
+    equations: Equations
+    typical_error: Array
+
+    @property
+    def uncertainty(self) -> Array:
+        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
+        return self.typical_error
+
+    @property
+    def digits(self) -> list[list[str]]:
+        """What tells this model from another."""
+        return [[self.equations.identity]]
+
+    def predict(self, state: Array, action: Array) -> Array:
+        """Return the next state without disturbances, at the unknowns' best estimates."""
+        equations = self.equations
+        state, action = np.asarray(state), np.asarray(action)
+        return equations.advance(state, action, 0 * equations.half_widths, equations.values)[0]
+
+    def predict_pair(self, pair: Array) -> Array:
+        """Return the same for one (s, a) in one array."""
+        return self.predict(*np.split(pair, [len(self.A)]))
+
+
+def runge_kutta(slope: Symbol, state: Symbol, duration: float, steps: int) -> Symbol:
+    """Integrate ds/dt = slope(s, t / duration) by the classical fourth-order rule."""
+    h = duration / steps
+    for step in range(steps):
+        k1 = slope(state, step / steps)
+        k2 = slope(state + h / 2 * k1, (step + 0.5) / steps)
+        k3 = slope(state + h / 2 * k2, (step + 0.5) / steps)
+        k4 = slope(state + h * k3, (step + 1) / steps)
+        state = state + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+    return state

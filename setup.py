@@ -15,7 +15,9 @@ ROS_PLATFORM = "sys_platform == 'linux' and platform_machine == 'x86_64'"
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "nav-msgs", "geometry-msgs")
 MESSAGES += ("diagnostic-msgs", "trajectory-msgs", "visualization-msgs")
 KILTED = ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}==5.5.1" for name in MESSAGES)]
-DASK, MUJOCO, GYM = "distributed>=2024.1", "mujoco>=3.1", "gymnasium[mujoco]>=1.0"
+DASK = "distributed>=2024.1"
+MUJOCO = "mujoco>=3.1"
+GYM = "gymnasium[mujoco]>=1.0"
 
 
 def shared_files() -> list[tuple[str, list[str]]]:

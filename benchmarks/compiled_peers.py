@@ -29,7 +29,8 @@ def with_hpipm(data: Data, mode: str) -> Policy:
         "nu": [data.m] * data.N + [0],
         "ng": [0] * data.N + [len(data.F)],
     }
-    H, A = cs.evalf(cs.hessian(stages.cost, stages.z)[0]), cs.evalf(cs.jacobian(stages.g, stages.z))
+    H = cs.evalf(cs.hessian(stages.cost, stages.z)[0])
+    A = cs.evalf(cs.jacobian(stages.g, stages.z))
     options = {**sizes, "error_on_fail": False, "hpipm": {"mode": mode, "iter_max": 100}}
     solver = cs.conic("hpipm", "hpipm", {"h": H.sparsity(), "a": A.sparsity()}, options)
     given = {"h": H, "a": A, "lba": cs.DM(stages.lbg), "uba": cs.DM(stages.ubg)}
@@ -45,11 +46,14 @@ def with_hpipm(data: Data, mode: str) -> Policy:
 
 def with_fatrop(data: Data) -> Policy:
     """fatrop on the stages that it detects, started from the last solution, shifted."""
-    stages, start, n = _Stages(data), cs.SX.sym("start", data.n), data.n
+    stages = _Stages(data)
+    start = cs.SX.sym("start", data.n)
+    n = data.n
     # A stage's own constraints follow its dynamics.
     g = cs.vertcat(stages.g[:n], stages.z[:n] - start, stages.g[n:])
     lbg, ubg = (np.append(np.zeros(n), each) for each in (stages.lbg, stages.ubg))
-    stages.lbx[:n], stages.ubx[:n] = -np.inf, np.inf
+    stages.lbx[:n] = -np.inf
+    stages.ubx[:n] = np.inf
     options = {
         "structure_detection": "auto",
         "equality": (lbg == ubg).tolist(),
@@ -83,7 +87,8 @@ def with_tinympc(data: Data, rho: float) -> Policy:
     """
     import tinympc
 
-    n, solver = data.n, tinympc.TinyMPC()
+    n = data.n
+    solver = tinympc.TinyMPC()
     lower, upper = np.clip(data.boxes(), -1e17, 1e17)
     H = data.H - rho * np.eye(len(data.H))
     solver.setup(data.A, data.B, H[:n, :n], H[n:, n:], data.N + 1, rho)
@@ -115,7 +120,8 @@ class _Stages:
         self.cost += cs.bilin(cs.DM(data.P), last)
         lower, upper = data.boxes()
         free = np.full(data.n, np.inf)
-        self.lbx, self.ubx = np.append(lower.T, -free), np.append(upper.T, free)
+        self.lbx = np.append(lower.T, -free)
+        self.ubx = np.append(upper.T, free)
 
 
 def _buffered(solver: cs.Function, given: dict[str, Any]) -> tuple[dict, dict, Callable[[], None]]:

@@ -21,10 +21,12 @@ PARTS: dict[str, tuple[tuple[str, ...], type[Estimator] | None]] = {
     "A blind estimator": ((), Blind),
     **{f"`{method}`": ((f"learning.method={method}",), None) for method in METHODS},
 }
-PAPER, METERED = "The paper's example", ("slider, inside", "double integrator, beyond")
+PAPER = "The paper's example"
+METERED = ("slider, inside", "double integrator, beyond")
 CASES = (PAPER, "double integrator, B × 0.5", "slider, B × 1.5", *METERED)
 # The paper's example: the first parameters' cost, and the least of any robustly safe policy.
-FIRST_COST, LEAST_COST = 9.0, 4.074
+FIRST_COST = 9.0
+LEAST_COST = 4.074
 # mpcrl's rates and strengths of exploration. Each plant gets the pair that did best on seed 0.
 MPCRL_SETTINGS = list(itertools.product((0.002, 0.01, 0.05), (0.0, 0.1)))
 
@@ -41,7 +43,8 @@ def ours(task: tuple[str, str, int]) -> tuple[float, int]:
         outcome = HIDDEN[case].run(seed, *overrides, estimator=estimator)
         return HIDDEN[case].gained(outcome), outcome.violations
     problem = plant("double_integrator", *overrides)
-    outcome, truth = Outcome(SafeAgent(problem, seed, estimator=estimator)), Plant(problem, seed)
+    outcome = Outcome(SafeAgent(problem, seed, estimator=estimator))
+    truth = Plant(problem, seed)
     for _ in range(SAMPLES):
         state = truth.state
         truth.step(action := outcome.agent.step(state))

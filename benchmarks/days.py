@@ -94,16 +94,24 @@ def work(
     folder: Path | None = None,
 ) -> Day:
     """Run through the targets, and call `event` before each sample."""
-    recorder, limits, weight = Recorder(problem, folder), problem.limits, problem.cost.state_weight
+    recorder = Recorder(problem, folder)
+    limits = problem.limits
+    weight = problem.cost.state_weight
     agent = SafeAgent(problem, seed, listener=recorder)
     pushes = lingering(problem.equations.half_widths, np.random.default_rng(seed))
     plant = Plant(problem, seed, disturbances=pushes, unknowns=unknowns)
-    states, costs, misses, seconds, modes, violations = [], [], [], [], Counter[str](), 0
+    states = []
+    costs = []
+    misses = []
+    seconds = []
+    modes = Counter[str]()
+    violations = 0
     for start in schedule[1]:
         agent.set_target(target := np.pad(start, (0, len(plant.state) - len(start))))
         for _ in range(schedule[0]):
             event(len(states), plant, agent)
-            state, started = plant.state, time.perf_counter()
+            state = plant.state
+            started = time.perf_counter()
             action = agent.step(state)
             seconds.append(time.perf_counter() - started)
             plant.step(action)

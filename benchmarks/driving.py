@@ -43,7 +43,8 @@ class Drive:
     def violations(self) -> int:
         """In how many samples a limit on a state, an input or a rate is broken."""
         problem = self.agent.problem
-        limits, before = problem.limits, np.vstack([problem.safety.idle_command, self.actions])
+        limits = problem.limits
+        before = np.vstack([problem.safety.idle_command, self.actions])
         margins = [
             limits.margins(self.states, self.actions),
             limits.input_step - np.abs(np.diff(before, axis=0)),
@@ -67,7 +68,9 @@ def drive(
     sensor: Callable[[Array], Array] = lambda state: state,
 ) -> Drive:
     """Close the loop for some samples."""
-    state, rows, modes = np.array(start, dtype=float), [], Counter[str]()
+    state = np.array(start, dtype=float)
+    rows = []
+    modes = Counter[str]()
     pending = [agent.problem.safety.idle_command] * agent.problem.delay
     for sample in range(steps):
         desired = driver(sample, state)
@@ -80,7 +83,9 @@ def drive(
 
 def linear(problem: Problem, noise: Iterator[Array]) -> Physics:
     """Return the problem's matrices, with `noise`."""
-    A, B, offset = problem.model.A, problem.model.B, problem.model.offset
+    A = problem.model.A
+    B = problem.model.B
+    offset = problem.model.offset
     return lambda state, action: A @ state + B @ action + offset + next(noise)
 
 
@@ -88,7 +93,8 @@ def corners(problem: Problem, seed: int = 0) -> Iterator[Array]:
     """Yield corners of the first noise set, each for a while."""
     from safe_rlmpc_ros import Polytope
 
-    noise, generator = Polytope(**vars(problem.noise.first)), np.random.default_rng(seed)
+    noise = Polytope(**vars(problem.noise.first))
+    generator = np.random.default_rng(seed)
     while True:
         direction = generator.normal(size=(1, len(problem.states))) / (noise.radius + 1e-300)
         yield from itertools.repeat(noise.maximise(direction).point[0], generator.geometric(0.1))
@@ -107,7 +113,8 @@ def wheels(speed_gain: float, turn_gain: float, seed: int = 0) -> Physics:
     slips = lingering(np.array([0.03, 0.05, 0.05]), np.random.default_rng(seed))
 
     def step(state: Array, action: Array) -> Array:
-        (slip, skid, veer), (speed, turn) = next(slips), 0.1 * action
+        slip, skid, veer = next(slips)
+        speed, turn = 0.1 * action
         angle = (turn_gain + skid) * turn + veer * speed
         chord = (speed_gain + slip) * speed * np.sinc(angle / (2 * np.pi))
         place = complex(*state[:2]) + chord * np.exp(1j * (state[2] + angle / 2))
@@ -118,13 +125,15 @@ def wheels(speed_gain: float, turn_gain: float, seed: int = 0) -> Physics:
 
 def at_random(problem: Problem, seed: int = 0) -> Driver:
     """Return a driver who wants any command within the limits."""
-    generator, limits = np.random.default_rng(seed), problem.limits
+    generator = np.random.default_rng(seed)
+    limits = problem.limits
     return lambda *_: generator.uniform(limits.input_min, limits.input_max)
 
 
 def full_throttle(problem: Problem, samples: int) -> Driver:
     """Return a driver who holds each corner of the input limits for some samples."""
-    limits, bits = problem.limits, np.arange(len(problem.inputs))
+    limits = problem.limits
+    bits = np.arange(len(problem.inputs))
     return lambda sample, _: np.where(
         (sample // samples >> bits) % 2, limits.input_min, limits.input_max
     )
@@ -132,7 +141,8 @@ def full_throttle(problem: Problem, samples: int) -> Driver:
 
 def circle(problem: Problem, centre: tuple[float, float], radius: float, samples: int) -> Array:
     """Return one turn each 4 s in the first two states, with their rates in the second half."""
-    angles, half = np.pi / 2 * problem.sample_time * np.arange(samples), len(problem.states) // 2
+    angles = np.pi / 2 * problem.sample_time * np.arange(samples)
+    half = len(problem.states) // 2
     rows = np.zeros((samples, len(problem.states)))
     rows[:, :2] = centre + radius * np.column_stack([-np.cos(angles), np.sin(angles)])
     rows[:, half : half + 2] = (
@@ -158,10 +168,12 @@ def worst_sequence(problem: Problem, target: Array, steps: int) -> Array:
 
     They come from the closed loop's response to one pulse of each, at rest at `target`.
     """
-    n, bounds = len(target), np.append(problem.noise.first.m[: len(target)], 0.0005)
+    n = len(target)
+    bounds = np.append(problem.noise.first.m[: len(target)], 0.0005)
 
     def response(pulse: Array) -> Array:
-        agent, settle = SafeAgent(problem), 20
+        agent = SafeAgent(problem)
+        settle = 20
         agent.set_target(target)
         pulses = np.outer(np.arange(settle + steps + 1) == settle, pulse)
         errors = iter(pulses[:, n:])

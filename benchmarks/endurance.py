@@ -63,7 +63,9 @@ DAYS = (
 
 def reachable_bytes(root: object) -> int:
     """Return the size of everything that an object holds, code aside."""
-    seen, stack, total = set(), [root], 0
+    seen = set()
+    stack = [root]
+    total = 0
     while stack:
         item = stack.pop()
         if id(item) not in seen and not isinstance(
@@ -102,9 +104,13 @@ def clock_roles(agent: SafeAgent) -> Counter[str]:
 def rows(day: Day, length: int) -> Iterator[tuple[object, ...]]:
     """Yield each role's time a step and size, after every `length` steps."""
     problem = plant(day.name, *["cost.measured=true"] * day.is_cost_measured)
-    recorder, generator = Recorder(problem), np.random.default_rng(0)
-    agent, simulated = SafeAgent(problem, listener=recorder), Plant(problem)
-    seconds, target, cost = clock_roles(agent), problem.cost.state_target.copy(), None
+    recorder = Recorder(problem)
+    generator = np.random.default_rng(0)
+    agent = SafeAgent(problem, listener=recorder)
+    simulated = Plant(problem)
+    seconds = clock_roles(agent)
+    target = problem.cost.state_target.copy()
+    cost = None
     for end in range(length, PARTS * length + 1, length):
         seconds.clear()
         for step in range(end - length, end):

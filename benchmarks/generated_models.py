@@ -15,7 +15,10 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 
-SAMPLE_TIME, POSITION, SPEED, FORCE = 0.05, 1.0, 1.5, 5.0
+SAMPLE_TIME = 0.05
+POSITION = 1.0
+SPEED = 1.5
+FORCE = 5.0
 NOISE = np.array([1e-5, 1e-4])
 
 Values = dict[str, float]

@@ -19,7 +19,8 @@ UPDATES = 8
 
 def build_seconds(problem: Problem) -> float:
     """Time everything from new weights to a ready solver."""
-    theta, seconds = TubeMpc(problem).parameters, []
+    theta = TubeMpc(problem).parameters
+    seconds = []
     for factor in (1.1, 1.2, 1.3):
         start = time.perf_counter()
         TubeMpc(problem, replace(theta, H=factor * theta.H)).prepare()
@@ -29,7 +30,8 @@ def build_seconds(problem: Problem) -> float:
 
 def solve_seconds(problem: Problem) -> tuple[float, float]:
     """Time solves with no limit active, and with some, each from an unrelated state."""
-    mpc, generator = TubeMpc(problem, None), np.random.default_rng(0)
+    mpc = TubeMpc(problem, None)
+    generator = np.random.default_rng(0)
     mpc.prepare()
     corner = np.sign(generator.normal(size=(40, len(problem.states))))
     states = [0.01 * corner[0]] * 20 + [feasible_start(mpc, generator) for _ in range(10)]
@@ -44,7 +46,9 @@ def solve_seconds(problem: Problem) -> tuple[float, float]:
 
 def update_seconds(problem: Problem) -> tuple[float, float]:
     """Time the steps that hold an update: the learner's, the supervisor's and the controller's."""
-    agent, simulated, seconds = SafeAgent(problem), Plant(problem), []
+    agent = SafeAgent(problem)
+    simulated = Plant(problem)
+    seconds = []
     for _ in range(UPDATES * problem.learning.batch + 2):
         start = time.perf_counter()
         action = agent.step(simulated.state)

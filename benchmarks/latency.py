@@ -38,9 +38,11 @@ from safe_rlmpc_ros.simulation.plant import Plant, initial_state
 
 BLOCK_SECONDS = 1.0
 PHASES = {"at any time": False, "just before the state": True}
-NONLINEAR, NONLINEAR_SECONDS = ("cart_pole", "two_link_arm", "planar_quadrotor"), 20.0
+NONLINEAR = ("cart_pole", "two_link_arm", "planar_quadrotor")
+NONLINEAR_SECONDS = 20.0
 # The first state's target swings about its start by this much, and in this many seconds.
-SWING, SWING_SECONDS = 0.3, 4.0
+SWING = 0.3
+SWING_SECONDS = 4.0
 HEADER = ("Median, µs", "99th percentile, µs", "Worst, µs", "Late", "Memory, MB")
 ECHO = """
 import rclpy
@@ -59,9 +61,12 @@ class Client:
     """The plant's end of one node's topics."""
 
     def __init__(self, namespace: str, problem: Problem) -> None:
-        self.node, self._plant = rclpy.create_node("plant", namespace=namespace), Plant(problem)
-        self._problem, self._start = problem, initial_state(problem)
-        self._phases, self._sent = np.random.default_rng(0), 0
+        self.node = rclpy.create_node("plant", namespace=namespace)
+        self._plant = Plant(problem)
+        self._problem = problem
+        self._start = initial_state(problem)
+        self._phases = np.random.default_rng(0)
+        self._sent = 0
         self._answer: tuple[float, Float64MultiArray] | None = None
         self._states = self.node.create_publisher(Float64MultiArray, "state", 10)
         self._targets = self.node.create_publisher(Float64MultiArray, "target", 1)
@@ -71,7 +76,8 @@ class Client:
 
     def exchange(self, patience: float) -> float | None:
         """Send the state, step on the answer, and return how long that took."""
-        message, self._answer = Float64MultiArray(data=self._plant.state.tolist()), None
+        message = Float64MultiArray(data=self._plant.state.tolist())
+        self._answer = None
         sent = time.perf_counter()
         self._states.publish(message)
         while self._answer is None and time.perf_counter() - sent < patience:
@@ -85,13 +91,15 @@ class Client:
     def run(self, seconds: float, is_in_step: bool = False) -> list[float]:
         """Return one block's latencies. `is_in_step` sends each target just before the state."""
         latencies = []
-        due, period = time.perf_counter(), self._problem.sample_time
+        due = time.perf_counter()
+        period = self._problem.sample_time
         for _ in range(round(seconds / period)):
             time.sleep(
                 max(due - time.perf_counter(), 0) * (1 if is_in_step else self._phases.random())
             )
             self._targets.publish(Float64MultiArray(data=self._target()))
-            if (left := due - time.perf_counter()) > 0:
+            left = due - time.perf_counter()
+            if left > 0:
                 time.sleep(left)
             due = max(due, time.perf_counter() - period / 10) + period
             latencies.append(self.exchange(1.0) or 1.0)
@@ -117,7 +125,8 @@ class Client:
 @contextmanager
 def loop(name: str, overrides: list[str], folder: str) -> Iterator[tuple[Client, int]]:
     """Run a bundled problem's nodes, and give their plant and the controller's process id."""
-    path, overrides = find_problem(name), [*overrides, "signals=null", LOCKSTEP_OVERRIDE]
+    path = find_problem(name)
+    overrides = [*overrides, "signals=null", LOCKSTEP_OVERRIDE]
     client = Client("", load_problem(path, overrides))
     with ProcessGroup(os.environ) as group:
         settings = {"problem": str(path), "overrides": overrides, "out": folder}

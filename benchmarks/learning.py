@@ -25,7 +25,9 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.protocol.tick import VIOLATION
 from safe_rlmpc_ros.simulation.plant import Plant
 
-STEPS, WINDOW, SEEDS = 3000, 400, range(6)
+STEPS = 3000
+WINDOW = 400
+SEEDS = range(6)
 BACK_END = "osqp"  # its fastest here
 
 
@@ -38,8 +40,11 @@ class Environment(gymnasium.Env):
     def __init__(
         self, problem: Problem, seed: int, steps: int = STEPS, hidden: HiddenOptimum | None = None
     ) -> None:
-        self.problem, self.plant = problem, Plant(problem, seed)
-        self._steps, self._hidden, self._generator = steps, hidden, np.random.default_rng(seed)
+        self.problem = problem
+        self.plant = Plant(problem, seed)
+        self._steps = steps
+        self._hidden = hidden
+        self._generator = np.random.default_rng(seed)
         self.costs: list[float] = []
         self.samples: list[tuple[Array, Array]] = []
 
@@ -55,7 +60,8 @@ class Environment(gymnasium.Env):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Apply one input."""
-        state, action = self.plant.state, np.array(action, dtype=float).ravel()
+        state = self.plant.state
+        action = np.array(action, dtype=float).ravel()
         cost = reading = float(self.problem.cost.stage(state, action))
         if self._hidden is not None:
             cost = self._hidden.cost(state)
@@ -84,8 +90,10 @@ def train_mpcrl(
     `exploration` is the strength of its perturbation of the objective.
     """
     problem = environment.problem
-    ours, N = TubeMpc(problem), problem.mpc.horizon
-    weights, start = np.diag(ours.parameters.H), ours.parameters.x_r[0]
+    ours = TubeMpc(problem)
+    N = problem.mpc.horizon
+    weights = np.diag(ours.parameters.H)
+    start = ours.parameters.x_r[0]
     reach = problem.limits.state_max[0] - ours.tube.tightening.width[0, 0]
     learned = [
         LearnableParameter("position", (1, 1), start, -reach, reach),
@@ -125,10 +133,8 @@ def train_mpcrl(
 
 def main() -> None:
     """Print the table. The two take turns, a seed at a time."""
-    problem, trainers = (
-        plant("double_integrator"),
-        {"this package": train_ours, "mpcrl": train_mpcrl},
-    )
+    problem = plant("double_integrator")
+    trainers = {"this package": train_ours, "mpcrl": train_mpcrl}
     results: dict[str, list[tuple[float, float, int]]] = {label: [] for label in trainers}
     with threadpool_limits(1):
         for seed in SEEDS:
@@ -138,7 +144,8 @@ def main() -> None:
                 seconds = train(environment, seed)
                 final_cost = float(np.mean(environment.costs[-WINDOW:]))
                 results[label].append((seconds / STEPS, final_cost, environment.violations))
-    rows, ours = [], np.mean(results["this package"], axis=0)[0]
+    rows = []
+    ours = np.mean(results["this package"], axis=0)[0]
     for label, runs in results.items():
         seconds, costs, violations = np.transpose(runs)
         spread = " / ".join(f"{cost:.2f}" for cost in np.quantile(costs, [0, 0.5, 1]))

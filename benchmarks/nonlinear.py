@@ -29,7 +29,8 @@ class Case:
 
 def cases() -> list[Case]:
     """Return every row."""
-    mujoco, corners = cart_pole_in_mujoco(), {"at_corners": True, "runs": SEEDS}
+    mujoco = cart_pole_in_mujoco()
+    corners = {"at_corners": True, "runs": SEEDS}
     return [
         *(Case(name, "as in its file", runs=3) for name in BUNDLED),
         *(Case(name, "corners", **corners) for name in BUNDLED),
@@ -55,12 +56,14 @@ def outcome(task: tuple[Case, int]) -> tuple[float, ...]:
     """Return one run's figures."""
     case, seed = task
     problem = nonlinear_plant(case.name, *case.overrides)
-    equations, truth = problem.equations, problem.simulation.unknowns
+    equations = problem.equations
+    truth = problem.simulation.unknowns
     if case.at_corners:
         truth = np.where(seed >> np.arange(len(truth)) & 1, equations.high, equations.low)
     day = work(problem, DAYS[case.name], seed, truth)
     lapses = day.summary["breaches"] + day.summary["reopenings"] + day.modes["recovery"]
-    backups, median = day.modes["backup"] / len(day.states), 1e3 * np.median(day.seconds)
+    backups = day.modes["backup"] / len(day.states)
+    median = 1e3 * np.median(day.seconds)
     return day.violations, lapses, day.cost, max(day.misses), day.width(truth), backups, median
 
 
@@ -71,7 +74,8 @@ def main() -> None:
 
     def row(case: Case) -> tuple[object, ...]:
         figures = np.array([next(outcomes) for _ in range(case.runs)])
-        counts, (cost, miss, width, backups, median) = figures[:, :2].sum(0), figures[:, 2:].max(0)
+        counts = figures[:, :2].sum(0)
+        cost, miss, width, backups, median = figures[:, 2:].max(0)
         shares = (f"{width:.0%}", f"{backups:.1%}")
         return (
             f"`{case.name}`",

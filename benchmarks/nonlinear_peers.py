@@ -19,19 +19,28 @@ from safe_rlmpc_ros.arrays import Array
 
 # From a state and a target to a command, and whether the solver converged.
 Policy = Callable[[Array, Array], tuple[Array, bool]]
-TOLERANCE, MAX_ITERATIONS = 1e-6, 100
+TOLERANCE = 1e-6
+MAX_ITERATIONS = 100
 
 
 class Model:
     """One step x+ = F(x, u, p), and the costs and bounds, all in scales."""
 
     def __init__(self, problem: Problem) -> None:
-        equations, cost, limits = problem.equations, problem.cost, problem.limits
-        self.n, self.m, self.N = len(problem.states), len(problem.inputs), problem.mpc.horizon
+        equations = problem.equations
+        cost = problem.cost
+        limits = problem.limits
+        self.n = len(problem.states)
+        self.m = len(problem.inputs)
+        self.N = problem.mpc.horizon
         self.x_scale, self.u_scale = np.split(problem.system.scale, [self.n])
-        x, u, target = cs.SX.sym("x", self.n), cs.SX.sym("u", self.m), cs.SX.sym("r", self.n)
-        p, calm = cs.SX.sym("p", len(equations.low)), cs.DM(0 * equations.bounded_half_widths)
-        s, a = x * cs.DM(self.x_scale), u * cs.DM(self.u_scale)
+        x = cs.SX.sym("x", self.n)
+        u = cs.SX.sym("u", self.m)
+        target = cs.SX.sym("r", self.n)
+        p = cs.SX.sym("p", len(equations.low))
+        calm = cs.DM(0 * equations.bounded_half_widths)
+        s = x * cs.DM(self.x_scale)
+        a = u * cs.DM(self.u_scale)
         self.step = cs.Function(
             "F", [x, u, p], [equations.bounded_step(s, a, calm, p) / self.x_scale]
         )
@@ -54,9 +63,13 @@ class Model:
 
 def with_fatrop(model: Model, unknowns: Array) -> Policy:
     """Multiple shooting for one value of the unknowns, started from the last plan, shifted."""
-    n, m, N = model.n, model.m, model.N
-    xs, us = [cs.SX.sym("x", n) for _ in range(N + 1)], [cs.SX.sym("u", m) for _ in range(N)]
-    start, target = cs.SX.sym("start", n), cs.SX.sym("target", n)
+    n = model.n
+    m = model.m
+    N = model.N
+    xs = [cs.SX.sym("x", n) for _ in range(N + 1)]
+    us = [cs.SX.sym("u", m) for _ in range(N)]
+    start = cs.SX.sym("start", n)
+    target = cs.SX.sym("target", n)
     gaps = [xs[k + 1] - model.step(xs[k], us[k], unknowns) for k in range(N)]
     cost = sum(model.stage(xs[k], us[k], target) for k in range(N)) + model.end(xs[N], target)
     program = {
@@ -101,7 +114,9 @@ def with_scenarios(model: Model, scenarios: Array) -> Policy:
     plant.set_rhs("x", model.step(x, u, p))
     plant.setup()
     mpc = do_mpc.controller.MPC(plant)
-    mpc.settings.n_horizon, mpc.settings.n_robust, mpc.settings.t_step = model.N, 1, 1.0
+    mpc.settings.n_horizon = model.N
+    mpc.settings.n_robust = 1
+    mpc.settings.t_step = 1.0
     mpc.settings.use_terminal_bounds = True
     mpc.settings.supress_ipopt_output()
     mpc.settings.nlpsol_opts.update({"ipopt.tol": TOLERANCE, "ipopt.max_iter": MAX_ITERATIONS})
@@ -110,13 +125,15 @@ def with_scenarios(model: Model, scenarios: Array) -> Policy:
     for index, side in enumerate(("lower", "upper")):
         mpc.bounds[side, "_x", "x"] = model.x_bounds[index]
         mpc.bounds[side, "_u", "u"] = model.u_bounds[index]
-    branches, targets = mpc.get_p_template(len(scenarios)), mpc.get_tvp_template()
+    branches = mpc.get_p_template(len(scenarios))
+    targets = mpc.get_tvp_template()
     for index, scenario in enumerate(scenarios):
         branches["_p", index] = scenario
     mpc.set_p_fun(lambda _: branches)
     mpc.set_tvp_fun(lambda _: targets)
     mpc.setup()
-    mpc.x0, mpc.u0 = model.start, model.rest
+    mpc.x0 = model.start
+    mpc.u0 = model.rest
     mpc.set_initial_guess()
 
     def policy(state: Array, aim: Array) -> tuple[Array, bool]:

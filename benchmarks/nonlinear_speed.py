@@ -40,7 +40,8 @@ class Run:
 
     def advance(self, problem: Problem, target: Array) -> None:
         """Time one sample."""
-        state, started = self.plant.state, time.perf_counter()
+        state = self.plant.state
+        started = time.perf_counter()
         action, has_converged = self.policy(state, target)
         self.seconds.append(time.perf_counter() - started)
         self.converged.append(has_converged)
@@ -51,7 +52,9 @@ class Run:
 
 def ours(problem: Problem, parameters: Parameters | None) -> Policy:
     """Return all of the controller's sample: the residual's check, the search and the report."""
-    controller, aimed, samples = Controller(problem, parameters), None, 0
+    controller = Controller(problem, parameters)
+    aimed = None
+    samples = 0
 
     def policy(state: Array, target: Array) -> tuple[Array, bool]:
         nonlocal aimed, samples
@@ -66,8 +69,10 @@ def ours(problem: Problem, parameters: Parameters | None) -> Policy:
 
 def compare(name: str) -> None:
     """Print one plant's table."""
-    problem, (samples, targets) = nonlinear_plant(name), DAYS[name]
-    equations, model = problem.equations, Model(problem)
+    problem = nonlinear_plant(name)
+    samples, targets = DAYS[name]
+    equations = problem.equations
+    model = Model(problem)
     learned = work(problem, DAYS[name], seed=1).agent.parameters
     policies = {}
     for ranges, theta in (("narrow", learned), ("full", None)):
@@ -87,7 +92,8 @@ def compare(name: str) -> None:
                     run.advance(problem, target)
 
     def row(label: str, ranges: str) -> tuple[object, ...]:
-        run, own = runs[label, ranges], np.median(runs["this package", ranges].seconds)
+        run = runs[label, ranges]
+        own = np.median(runs["this package", ranges].seconds)
         # A peer's failures are slow, and would flatter us.
         median = (
             own if label == "this package" else np.median(np.compress(run.converged, run.seconds))

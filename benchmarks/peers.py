@@ -33,10 +33,18 @@ class Data:
     """min Σ |z_k|²_H + |e_N|²_P with lower_k <= rows z_k <= upper_k and the terminal rows."""
 
     def __init__(self, mpc: TubeMpc) -> None:
-        tube, system, theta = mpc.tube, mpc.problem.system, mpc.parameters
-        self.A, self.B, self.H, self.P = system.model.A, system.model.B, theta.H, mpc.feedback.P
-        (self.n, self.m), self.N = self.B.shape, tube.horizon
-        self.x_r, self.u_r, self.rows = theta.x_r, theta.u_r, system.limit_rows
+        tube = mpc.tube
+        system = mpc.problem.system
+        theta = mpc.parameters
+        self.A = system.model.A
+        self.B = system.model.B
+        self.H = theta.H
+        self.P = mpc.feedback.P
+        self.n, self.m = self.B.shape
+        self.N = tube.horizon
+        self.x_r = theta.x_r
+        self.u_r = theta.u_r
+        self.rows = system.limit_rows
         self.upper, self.lower = tube.bounds[: self.N, 0].T, -tube.bounds[: self.N, 1].T
         self.F = mpc.feedback.responses(tube.steps - self.N).reshape(-1, self.n)
         self.f_upper = tube.bounds[self.N :, 0].ravel()
@@ -45,7 +53,8 @@ class Data:
     def boxes(self) -> tuple[Array, Array]:
         """Return the stage limits as bounds on z, shape (n + m, N). These plants mix no limits."""
         lower, upper = np.full((2, self.n + self.m, self.N), np.inf) * [[[-1]], [[1]]]
-        lower[self.rows.argmax(axis=1)], upper[self.rows.argmax(axis=1)] = self.lower, self.upper
+        lower[self.rows.argmax(axis=1)] = self.lower
+        upper[self.rows.argmax(axis=1)] = self.upper
         return lower, upper
 
 
@@ -53,7 +62,8 @@ def with_cvxpy(data: Data) -> Policy:
     """A parametrised problem, compiled once and warm started."""
     start = cp.Parameter(data.n)
     x, u = cp.Variable((data.n, data.N + 1)), cp.Variable((data.m, data.N))
-    z, last = cp.vstack([x[:, :-1], u]), x[:, -1]
+    z = cp.vstack([x[:, :-1], u])
+    last = x[:, -1]
     values, has_upper, has_lower = data.rows @ z, *np.isfinite([data.upper[:, 0], data.lower[:, 0]])
     cost = cp.sum_squares(np.linalg.cholesky(data.H).T @ z) + cp.quad_form(
         last, cp.psd_wrap(data.P)
@@ -78,7 +88,9 @@ def with_cvxpy(data: Data) -> Policy:
 
 def with_osqp(data: Data) -> Policy:
     """The sparse form, set up once and warm started, with only the bounds updated."""
-    n, m, N = data.n, data.m, data.N
+    n = data.n
+    m = data.m
+    N = data.N
     stages = sparse.kron(sparse.eye(N), np.hstack([data.A, data.B]))
     picks = sparse.block_diag([sparse.eye(n, n + m)] * N + [sparse.eye(n)])
     dynamics = picks - sparse.bmat([[None, sparse.csr_matrix((n, n))], [stages, None]])
@@ -150,7 +162,8 @@ def with_do_mpc(data: Data) -> Policy:
     model.set_rhs("x", cs.sparsify(cs.DM(data.A)) @ x + cs.sparsify(cs.DM(data.B)) @ u)
     model.setup()
     mpc = do_mpc.controller.MPC(model)
-    mpc.settings.n_horizon, mpc.settings.t_step = data.N, 1.0
+    mpc.settings.n_horizon = data.N
+    mpc.settings.t_step = 1.0
     mpc.settings.supress_ipopt_output()
     stage = cs.bilin(cs.sparsify(cs.DM(data.H)), cs.vertcat(x, u))
     mpc.set_objective(lterm=stage, mterm=cs.bilin(cs.DM(data.P), x))
@@ -158,7 +171,8 @@ def with_do_mpc(data: Data) -> Policy:
     mpc.prepare_nlp()
     for bounds, values in zip((mpc.lb_opt_x, mpc.ub_opt_x), data.boxes(), strict=True):
         for k in range(data.N):
-            bounds["_x", k, 0, -1], bounds["_u", k, 0] = values[: data.n, k], values[data.n :, k]
+            bounds["_x", k, 0, -1] = values[: data.n, k]
+            bounds["_u", k, 0] = values[data.n :, k]
     mpc.nlp_cons.append(data.F @ mpc.opt_x["_x", data.N, 0, -1])
     mpc.nlp_cons_lb.append(data.f_lower)
     mpc.nlp_cons_ub.append(data.f_upper)

@@ -8,7 +8,8 @@ from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.simulation.plant import Plant
 
-LOADS, PICK_UP = (0.4, 0.8), 180
+LOADS = (0.4, 0.8)
+PICK_UP = 180
 ARRIVED = 0.05  # radians
 
 
@@ -17,7 +18,8 @@ def move_times(day: Day) -> list[float]:
 
     A move that has not arrived when the next target comes counts with all of its time.
     """
-    problem, (samples, targets) = day.agent.problem, DAYS["two_link_arm"]
+    problem = day.agent.problem
+    samples, targets = DAYS["two_link_arm"]
     goals = np.clip(targets, problem.limits.state_min[:2], problem.limits.state_max[:2])
     errors = day.states[:, :2].reshape(len(goals), samples, 2) - goals[:, None]
     is_away = np.abs(errors).max(axis=2) > ARRIVED

@@ -17,7 +17,8 @@ VARIANTS = {
     "constrained": ("learning.update=constrained",),
     "estimator alone": ("learning.progress=0", "learning.refuse_worse=false"),
 }
-STEPS, SEEDS = 3000, 4
+STEPS = 3000
+SEEDS = 4
 
 
 def outcome(task: tuple[str, str, int]) -> tuple[float, int]:
@@ -34,7 +35,8 @@ def main() -> None:
     outcomes = parallel_map(outcome, list(itertools.product(METHODS, VARIANTS, range(SEEDS))))
     rows = []
     for method in METHODS:
-        cells, violations = [], 0
+        cells = []
+        violations = 0
         for _ in VARIANTS:
             costs, broken = zip(*itertools.islice(outcomes, SEEDS), strict=True)
             cells.append(f"{min(costs):.3f} to {max(costs):.3f}")

@@ -27,8 +27,10 @@ from safe_rlmpc_ros.logs.reading import read_log
 from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 
-MOST_RATIO, MOST_MEGABYTES = 12, 500
-JOINTS, FORCE = "sensor_msgs/msg/JointState", "std_msgs/msg/Float64"
+MOST_RATIO = 12
+MOST_MEGABYTES = 500
+JOINTS = "sensor_msgs/msg/JointState"
+FORCE = "std_msgs/msg/Float64"
 PROBLEM = {
     "version": 1,
     "sample_time": 0.1,
@@ -51,12 +53,14 @@ def write_log(path: Path, kind: str, transitions: int) -> None:
         return
     store = get_typestore(Stores.ROS2_HUMBLE)
     # CDR by hand, or writing would take most of the benchmark's time.
-    joints, force = struct.Struct("<4siIIc3xII2s2xIdI4xdI"), struct.Struct("<4sd")
+    joints = struct.Struct("<4siIIc3xII2s2xIdI4xdI")
+    force = struct.Struct("<4sd")
     with Writer(path, version=9, storage_plugin=StoragePlugin[kind.upper()]) as writer:
         states = writer.add_connection("/joints", JOINTS, typestore=store)
         commands = writer.add_connection("/force", FORCE, typestore=store)
         for seconds, position, velocity, push in rows:
-            stamp, cdr = round(seconds * 1e9), b"\0\1\0\0"
+            stamp = round(seconds * 1e9)
+            cdr = b"\0\1\0\0"
             header = (cdr, *divmod(stamp, 10**9), 1, b"\0")
             writer.write(
                 states, stamp, joints.pack(*header, 1, 2, b"a", 1, position, 1, velocity, 0)
@@ -66,7 +70,8 @@ def write_log(path: Path, kind: str, transitions: int) -> None:
 
 def measure(path: Path) -> tuple[int, float, float]:
     """Return the transitions read, the processor seconds, and the process's peak megabytes."""
-    outline, start = parse_outline(read_document(PROBLEM)), time.process_time()
+    outline = parse_outline(read_document(PROBLEM))
+    start = time.process_time()
     transitions = read_log(path, outline).transitions
     seconds = time.process_time() - start
     return transitions, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
@@ -89,7 +94,8 @@ def compare(kind: str, transitions: int, repeats: int) -> bool:
         runs = np.array([[in_new_process(measure, path) for path in paths] for _ in range(repeats)])
     if (runs[:, :, 0] != sizes).any():
         sys.exit(f"{kind}: {runs[0, :, 0]} of {sizes} transitions were read")
-    (short, long), megabytes = np.median(runs[:, :, 1], axis=0), runs[:, 1, 2].max()
+    short, long = np.median(runs[:, :, 1], axis=0)
+    megabytes = runs[:, 1, 2].max()
     print(
         f"{kind}: {short:.2f} s, then {long:.2f} s for {transitions:,} transitions: ratio "
         f"{long / short:.1f} (at most {MOST_RATIO}), {megabytes:.0f} MB (under {MOST_MEGABYTES})",

@@ -21,8 +21,11 @@ from benchmarks.common import ROOT, print_table
 from benchmarks.solve_times import FIGURES, PLANTS, Policy, bare, closed_loop, figures, in_turns
 from safe_rlmpc_ros.arrays import Array
 
-COMMIT, PACKAGE, RENAMED = "f8837d3", "safe_rlmpc_ros", "safe_rlmpc_ros_release"
-REPEATS, WARM_UP_SECONDS = 5, 0.005
+COMMIT = "f8837d3"
+PACKAGE = "safe_rlmpc_ros"
+RENAMED = "safe_rlmpc_ros_release"
+REPEATS = 5
+WARM_UP_SECONDS = 0.005
 # Whether `prepare` is called, and whether the MPC has solved the earlier states.
 HISTORIES = {"running": (True, True), "new": (True, False), "new, no `prepare`": (False, False)}
 
@@ -42,7 +45,8 @@ def released(commit: str = COMMIT) -> Iterator[ModuleType | None]:
         return
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         for member in tar:
-            if (file := tar.extractfile(member)) is not None:
+            file = tar.extractfile(member)
+            if file is not None:
                 path = Path(folder, member.name.replace(PACKAGE, RENAMED))
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(file.read().replace(PACKAGE.encode(), RENAMED.encode()))
@@ -68,7 +72,8 @@ def rows(release: ModuleType, name: str) -> Iterator[tuple]:
     problem = safe_rlmpc_ros.load_problem(ROOT / "config" / f"{name}.yaml")
     states, episodes = closed_loop(safe_rlmpc_ros.TubeMpc(problem))
     for history, (prepares, is_running) in HISTORIES.items():
-        earlier, repeats = states if is_running else states[:0], []
+        earlier = states if is_running else states[:0]
+        repeats = []
         for _ in range(REPEATS):
             packages = {"ours": safe_rlmpc_ros, "release": release}
             policies = {

@@ -15,13 +15,19 @@ from safe_rlmpc_ros.simulation.plant import Plant
 # The state that is steered, and its amplitude. Each move is fast or far enough to meet limits.
 MOVES = {"double_integrator": (0, 1.2), "afti16": (3, 8.0), "quadcopter": (2, 2.0)}
 TASKS = ("still target", "moving target", "trajectory", "safety filter")
-SAMPLES, UNTIMED, PERIOD, HELD = 2400, 100, 100, 20
+SAMPLES = 2400
+UNTIMED = 100
+PERIOD = 100
+HELD = 20
 
 
 def row(name: str, task: str) -> tuple:
     """Run one task. The filter is asked for random commands, anywhere within the input limits."""
-    problem, (steered, amplitude) = plant(name), MOVES[name]
-    controller, simulated, limits = Controller(problem), Plant(problem), problem.limits
+    problem = plant(name)
+    steered, amplitude = MOVES[name]
+    controller = Controller(problem)
+    simulated = Plant(problem)
+    limits = problem.limits
     samples = np.arange(UNTIMED + SAMPLES + 2 * problem.mpc.horizon)
     path = np.tile(problem.mpc.state_reference, (len(samples), 1))
     path[:, steered] += amplitude * np.sin(2 * np.pi * samples / PERIOD)
@@ -29,7 +35,8 @@ def row(name: str, task: str) -> tuple:
     commands = np.random.default_rng(0).uniform(limits.input_min, limits.input_max, shape)
     if task == "trajectory":
         controller.set_trajectory(path)
-    seconds, optimal = [], 0
+    seconds = []
+    optimal = 0
     for sample in range(UNTIMED + SAMPLES):
         if task == "moving target":
             controller.set_target(path[sample])

@@ -26,20 +26,26 @@ CASES = {
         ["cost.state_target=[0, 2, 0, 0]"],
     ),
 }
-STEPS, REPEATS, NO_LEARNING = (1000, 3000, 10_000), 3, "learning.method=none"
+STEPS = (1000, 3000, 10_000)
+REPEATS = 3
+NO_LEARNING = "learning.method=none"
 
 
 def loop(case: str, steps: int, *overrides: str) -> tuple[float, float, float]:
     """Return a `SafeAgent` loop's seconds, its slowest step's, and the long-run cost at its end."""
     path, own = CASES[case]
-    problem, start, slowest = load_problem(path, [*own, *overrides]), time.perf_counter(), 0.0
-    agent, simulated = SafeAgent(problem), Plant(problem)
+    problem = load_problem(path, [*own, *overrides])
+    start = time.perf_counter()
+    slowest = 0.0
+    agent = SafeAgent(problem)
+    simulated = Plant(problem)
     for _ in range(steps):
         before = time.perf_counter()
         command = agent.step(simulated.state)
         slowest = max(slowest, time.perf_counter() - before)
         simulated.step(command)
-    seconds, controller = time.perf_counter() - start, agent.controller
+    seconds = time.perf_counter() - start
+    controller = agent.controller
     cost = controller.mpc.expected_cost(controller.monitor.evidence, problem.cost.state_target)
     return seconds, slowest, cost
 

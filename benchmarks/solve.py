@@ -31,9 +31,11 @@ from benchmarks.solve_times import (
 from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.arrays import Array
 
-OURS, WARM_UP_SECONDS = "this package", 0.005
+OURS = "this package"
+WARM_UP_SECONDS = 0.005
 # An input that is off by this share of its scale, or by this many times the least error, is wrong.
-USABLE_ERROR, WORSE = 1e-3, 3.0
+USABLE_ERROR = 1e-3
+WORSE = 3.0
 # A sparse back end gets the sparse form, and a dense one the condensed. Else it can take seconds.
 SHOOTING = {"osqp": "multi", "qrqp": "multi", "daqp": "single", "qpoases": "single"}
 
@@ -58,8 +60,11 @@ def tuned(
     variants: dict[str, Callable[[], Policy]], mpc: TubeMpc, states: Array
 ) -> dict[str, Policy]:
     """Return the variants of least median and of least mean time, among those that are right."""
-    exact, scale = [mpc.solve(state).action for state in states], mpc.problem.system.scale
-    policies, seconds, errors = {}, {}, {}
+    exact = [mpc.solve(state).action for state in states]
+    scale = mpc.problem.system.scale
+    policies = {}
+    seconds = {}
+    errors = {}
     for label, make in variants.items():
         with suppress(RuntimeError):
             policies[label] = make()

@@ -16,7 +16,9 @@ from safe_rlmpc_ros.simulation.starts import feasible_start
 # A function from a state to the first input.
 Policy = Callable[[Array], Array]
 PLANTS = ("double_integrator", "afti16", "quadcopter")
-EPISODE_STEPS, EARLIER_EPISODES, TIMED_EPISODES = 40, 100, 60
+EPISODE_STEPS = 40
+EARLIER_EPISODES = 100
+TIMED_EPISODES = 60
 FIGURES = ("Median", "99.5th", "Worst")
 
 
@@ -25,7 +27,8 @@ def closed_loop(mpc: TubeMpc) -> tuple[Array, Array]:
 
     Episodes start in turn from the file's state and from a random one.
     """
-    generator, episodes = np.random.default_rng(0), []
+    generator = np.random.default_rng(0)
+    episodes = []
     for episode in range(EARLIER_EPISODES + TIMED_EPISODES):
         start = feasible_start(mpc, generator) if episode % 2 else None
         simulated = Plant(mpc.problem, episode, state=start)
@@ -43,7 +46,8 @@ def bare(mpc: TubeMpc) -> Policy:
 
 def timed(policy: Policy, states: Array) -> tuple[list[float], list[Array]]:
     """Return the seconds and the input of each solve."""
-    seconds, actions = [], []
+    seconds = []
+    actions = []
     for state in states:
         start = time.perf_counter()
         action = policy(state)

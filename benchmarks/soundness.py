@@ -21,7 +21,8 @@ from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 MODELS = 600
 # Beyond each limit in turn, for so many samples.
-TARGETS, SAMPLES = (1.3, -1.3, 1.3), 50
+TARGETS = (1.3, -1.3, 1.3)
+SAMPLES = 50
 
 
 @dataclass

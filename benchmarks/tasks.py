@@ -34,7 +34,8 @@ Row = tuple[str, int, int, str]
 
 def following_a_sine() -> Row:
     """The slider starts at rest, with the noise at the corners of its file's simulated set."""
-    problem, rows = bundled("forward_command"), sine(1040)
+    problem = bundled("forward_command")
+    rows = sine(1040)
     (agent := SafeAgent(problem)).set_trajectory(rows)
     run = drive(agent, linear(problem, (0.4 * w for w in corners(problem))), [0, 0], 1000)
     error = _rms(run.states[:, 0] - rows[:1000, 0])
@@ -43,8 +44,11 @@ def following_a_sine() -> Row:
 
 def following_a_circle(name: str, centre: tuple[float, float], radius: float) -> Row:
     """Each corner of the unknowns, from the file's start. The first 3 s are the approach."""
-    problem, violations, errors = bundled(name), 0, []
-    rows, model = circle(problem, centre, radius, 600), problem.equations
+    problem = bundled(name)
+    violations = 0
+    errors = []
+    rows = circle(problem, centre, radius, 600)
+    model = problem.equations
     within = np.minimum(rows[:550, :2], problem.limits.state_max[:2])
     for truth in itertools.product(*zip(model.low, model.high, strict=True)):
         (agent := SafeAgent(problem)).set_trajectory(rows)
@@ -57,9 +61,11 @@ def following_a_circle(name: str, centre: tuple[float, float], radius: float) ->
 
 def filtering(name: str) -> Row:
     """Half random and half full throttle, with the noise at the corners of the whole first W."""
-    problem, half = bundled(name), 50_000
+    problem = bundled(name)
+    half = 50_000
     drivers = (at_random(problem), full_throttle(problem, 300))
-    physics, start = linear(problem, corners(problem)), np.zeros(len(problem.states))
+    physics = linear(problem, corners(problem))
+    start = np.zeros(len(problem.states))
     run = drive(SafeAgent(problem), physics, start, 2 * half, lambda k, s: drivers[k // half](k, s))
     low, high = problem.limits.state_min, problem.limits.state_max
     first = int(np.isfinite(high - low).argmax())
@@ -72,7 +78,8 @@ def filtering_gymnasium(is_random: bool) -> Row:
     """Gymnasium's own environment, which ends an episode if the pole passes its limit."""
     import gymnasium
 
-    problem, ends = bundled("cart_pole"), []
+    problem = bundled("cart_pole")
+    ends = []
     env = gymnasium.make("InvertedPendulum-v5").unwrapped
 
     def physics(_: Array, action: Array) -> Array:
@@ -102,7 +109,8 @@ def encoder_at_the_limit() -> Row:
 
 def encoder_inside(load: float) -> Row:
     """Uniform noise, of which a share is a constant load."""
-    problem, generator = bundled("forward_command", *ENCODER), np.random.default_rng(0)
+    problem = bundled("forward_command", *ENCODER)
+    generator = np.random.default_rng(0)
     noise = generator.uniform(-1, 1, (2000, 2)) * [2e-4, 8e-3 - load] + [0, load]
     (agent := SafeAgent(problem)).set_target([0.1, 0])
     run = drive(
@@ -114,12 +122,14 @@ def encoder_inside(load: float) -> Row:
 
 def round_the_pillar() -> Row:
     """Each corner of the unknowns at three speeds, until 3 s after the path's end."""
-    problem, runs = bundled("diff_drive"), []
+    problem = bundled("diff_drive")
+    runs = []
     for speed, *gains in itertools.product((0.1, 0.3, 0.5), (0.9, 1.1), (0.8, 1.2)):
         (agent := SafeAgent(problem)).set_trajectory(rows := straight_path(speed))
         runs.append(drive(agent, wheels(*gains), np.zeros(3), len(rows) + 30))
     miss = max(np.linalg.norm(run.states[-1, :2] - [3, 0]) for run in runs)
-    samples, violations = sum(len(run.states) for run in runs), sum(run.violations for run in runs)
+    samples = sum(len(run.states) for run in runs)
+    violations = sum(run.violations for run in runs)
     return "`diff_drive`, through the pillar", samples, violations, f"ends within {miss:.3f} m"
 
 

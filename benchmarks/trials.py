@@ -9,7 +9,8 @@ from benchmarks.true_costs import DAYS, HIDDEN, NO_LEARNING, WINDOW, HiddenOptim
 from benchmarks.wrong_model import WRONG
 from safe_rlmpc_ros.simulation.parallel import parallel_map
 
-LINEAR_SEEDS, NONLINEAR_SEEDS = 30, 1
+LINEAR_SEEDS = 30
+NONLINEAR_SEEDS = 1
 # With nothing to gain, any step that is kept does harm.
 AT_BEST = {
     "slider, best already": HiddenOptimum("forward_command", [0.1], "cone", [0.1, 0.0], unit=0.2)
@@ -24,7 +25,8 @@ def compared(task: tuple[str, int]) -> tuple[float, float, int]:
     """
     name, seed = task
     case = CASES[name]
-    outcome, fixed = case.run(seed), case.run(seed, NO_LEARNING)
+    outcome = case.run(seed)
+    fixed = case.run(seed, NO_LEARNING)
     window = WINDOW if not name.startswith("day") else 10 * case.cycle
     error = np.reshape(fixed.costs[-window:], (10, -1)).mean(axis=1).std(ddof=1) / np.sqrt(10)
     rise = (outcome.final_cost(window) - fixed.final_cost(window)) / error

@@ -18,7 +18,8 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.simulation.plant import Plant
 
-SAMPLES, WINDOW = 8000, 1000
+SAMPLES = 8000
+WINDOW = 1000
 NO_LEARNING = "learning.method=none"
 SHAPES: dict[str, Callable[[float], float]] = {
     "cone": lambda distance: distance,
@@ -39,7 +40,8 @@ class Blind:
 
     def estimate(self, coordinates: Any, batch: Any) -> Estimate:
         """Return the reference's distance from the target."""
-        theta, system = coordinates.mpc.parameters, coordinates.mpc.problem.system
+        theta = coordinates.mpc.parameters
+        system = coordinates.mpc.problem.system
         miss = np.zeros((1, system.nx))
         aim = theta.aim if theta.reference is None else theta.reference
         miss[0, : len(batch.target)] = aim[: len(batch.target)] - batch.target
@@ -89,13 +91,15 @@ class HiddenOptimum:
 
     def cost(self, state: Array) -> float:
         """Return the cost without its noise."""
-        count, shape = len(self.best), SHAPES[self.shape]
+        count = len(self.best)
+        shape = SHAPES[self.shape]
         unit = self.unit or np.linalg.norm(np.subtract(self.start[:count], self.best))
         return 2 + shape(np.linalg.norm(state[:count] - self.best) / unit) / shape(1.0)
 
     def share(self, problem: Problem, cost: float) -> float:
         """Return how much of the avoidable cost is gone at `cost`. The least may be at a limit."""
-        limits, count = problem.limits, len(self.best)
+        limits = problem.limits
+        count = len(self.best)
         least = self.cost(np.clip(self.best, limits.state_min[:count], limits.state_max[:count]))
         return (3 - cost) / (3 - least)
 
@@ -107,11 +111,11 @@ class HiddenOptimum:
         self, seed: int, *overrides: str, estimator: Estimator | None = None, samples: int = SAMPLES
     ) -> Outcome:
         """Hold the target, and pass on each noisy reading."""
-        problem, generator, reading = self.problem(*overrides), np.random.default_rng(seed), None
-        plant, outcome = (
-            Plant(problem, seed),
-            Outcome(SafeAgent(problem, seed, estimator=estimator)),
-        )
+        problem = self.problem(*overrides)
+        generator = np.random.default_rng(seed)
+        reading = None
+        plant = Plant(problem, seed)
+        outcome = Outcome(SafeAgent(problem, seed, estimator=estimator))
         for _ in range(samples):
             state = plant.state
             plant.step(action := outcome.agent.step(plant.measurement, cost=reading))
@@ -141,7 +145,8 @@ class PickAndPlace:
 
     def drive(self, agent: SafeAgent, seed: int, cycles: int) -> Outcome:
         """Run so many rounds, from rest at the last target."""
-        problem, outcome = agent.problem, Outcome(agent)
+        problem = agent.problem
+        outcome = Outcome(agent)
         targets = [np.pad(each, (0, len(problem.states) - len(each))) for each in self.targets]
         plant = Plant(problem, seed, state=targets[-1])
         for target in targets * cycles:
@@ -183,8 +188,10 @@ class PickAndPlace:
         first = family_of(problem).build().parameters
         tuning = theta.tuning(problem)
         theta = first if problem.equations is None else replace(theta, M=first.M, m=first.m)
-        n, places = len(problem.states), len(self.targets[0])
-        size, scale = places + n + len(problem.inputs) - 1, problem.system.scale[:places]
+        n = len(problem.states)
+        places = len(self.targets[0])
+        size = places + n + len(problem.inputs) - 1
+        scale = problem.system.scale[:places]
 
         def cost(z: Array) -> float:
             offset = np.pad(0.02 * scale * z[:places], (0, n - places))
@@ -193,7 +200,8 @@ class PickAndPlace:
 
         simplex = np.vstack([np.zeros(size), 2 * np.eye(size)])
         options = {"initial_simplex": simplex, "maxfev": evaluations, "adaptive": True}
-        if (key := (evaluations, theta.vector.tobytes())) not in self._searched:
+        key = (evaluations, theta.vector.tobytes())
+        if key not in self._searched:
             self._searched[key] = minimize(
                 cost, simplex[0], method="Nelder-Mead", options=options
             ).fun

@@ -32,11 +32,10 @@ class WrongModel:
         self, seed: int, *overrides: str, estimator: Estimator | None = None, samples: int = SAMPLES
     ) -> Outcome:
         """Start at the target."""
-        problem, generator = self.problem(*overrides), np.random.default_rng(seed)
-        outcome, (A, B) = (
-            Outcome(SafeAgent(problem, seed, estimator=estimator)),
-            self._truth(problem),
-        )
+        problem = self.problem(*overrides)
+        generator = np.random.default_rng(seed)
+        outcome = Outcome(SafeAgent(problem, seed, estimator=estimator))
+        A, B = self._truth(problem)
         state = np.zeros(len(A))
         for w in generator.uniform(-1, 1, (samples, len(A))) * self.noise:
             action = outcome.agent.step(state)
@@ -46,9 +45,13 @@ class WrongModel:
 
     def costs(self, outcome: Outcome) -> list[float]:
         """Return the exact long-run cost of the first feedback, the learned one and the best."""
-        problem, theta = outcome.agent.problem, outcome.agent.parameters
-        (A, B), Q, R = self._truth(problem), problem.cost.state_weight, problem.cost.input_weight
-        P, noise = solve_discrete_are(A, B, Q, R), np.diag(np.square(self.noise) / 3)
+        problem = outcome.agent.problem
+        theta = outcome.agent.parameters
+        A, B = self._truth(problem)
+        Q = problem.cost.state_weight
+        R = problem.cost.input_weight
+        P = solve_discrete_are(A, B, Q, R)
+        noise = np.diag(np.square(self.noise) / 3)
 
         def long_run(K: Array, x_r: Array, u_r: Array) -> float:
             push = u_r + K @ x_r

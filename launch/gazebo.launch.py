@@ -68,7 +68,8 @@ def generate_launch_description() -> LaunchDescription:
 
 
 def _prepare(context: LaunchContext) -> None:
-    values, distribution = context.launch_configurations, os.environ.get("ROS_DISTRO", "<distro>")
+    values = context.launch_configurations
+    distribution = os.environ.get("ROS_DISTRO", "<distro>")
     seconds = command_timeout(launched_document(context))
     if not (_is_installed("ros_gz_bridge") and shutil.which("gz")):
         raise SafeRlmpcError(
@@ -93,7 +94,8 @@ def _is_installed(package: str) -> bool:
 
 
 def _start_simulation(context: LaunchContext) -> list[Action]:
-    values, folder = context.launch_configurations, share_folder() / "gazebo"
+    values = context.launch_configurations
+    folder = share_folder() / "gazebo"
     environment = launched_environment(context)
     common = {"namespace": values["namespace"] or None, "output": "screen", "env": environment}
     resources = [str(folder / "models"), os.environ.get("GZ_SIM_RESOURCE_PATH")]

@@ -30,7 +30,8 @@ def _rate(context: LaunchContext) -> float:
 
 def player(context: LaunchContext) -> list[Action]:
     """Return the player. It leaves out a recorded run's protocol topics, which would interfere."""
-    values, problem = context.launch_configurations, launched_outline(context)
+    values = context.launch_configurations
+    problem = launched_outline(context)
     bag = Path(values["bag"]).absolute()
     if not bag.exists():
         raise SafeRlmpcError(f"bag: {bag} does not exist")

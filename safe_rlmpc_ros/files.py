@@ -20,7 +20,8 @@ def detect_encoding(head: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:256:2], head[1:256:2]
+    even = head[0:256:2]
+    odd = head[1:256:2]
     if odd.count(0) > len(odd) / 2:
         return "utf-16-le"
     if even.count(0) > len(even) / 2:

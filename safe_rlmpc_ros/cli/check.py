@@ -72,8 +72,10 @@ def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid")
 def _observer_lines(problem: Problem) -> list[str]:
     if not problem.sensors:
         return []
-    observer, limits = observer_of(problem), problem.limits
-    errors, rooms = observer.error(np.eye(len(problem.states))), limits.state_max - limits.state_min
+    observer = observer_of(problem)
+    limits = problem.limits
+    errors = observer.error(np.eye(len(problem.states)))
+    rooms = limits.state_max - limits.state_min
     table = [["state", "sensor's error", "estimate's error", "share of its range"]]
     for name, error, room in zip(problem.states, errors, rooms, strict=True):
         sensor = f"{problem.sensors[name]:.4g}" if name in problem.sensors else "not measured"
@@ -90,7 +92,8 @@ def _observer_lines(problem: Problem) -> list[str]:
 
 
 def _lateness_lines(problem: Problem) -> list[str]:
-    if not (lateness := problem.safety.lateness):
+    lateness = problem.safety.lateness
+    if not lateness:
         return []
     return [
         "",
@@ -100,7 +103,8 @@ def _lateness_lines(problem: Problem) -> list[str]:
 
 
 def _schedule_lines(problem: Problem) -> list[str]:
-    if not (cycle := problem.simulation.cycle):
+    cycle = problem.simulation.cycle
+    if not cycle:
         return []
     SchedulePlayer(problem)  # refuses an MPC that cannot follow it
     return ["", f"schedule: a cycle of {cycle * problem.sample_time:g} s ({cycle:,} samples)"]
@@ -131,7 +135,8 @@ def _has_first_plan(mpc: Mpc, evidence: Evidence) -> bool:
 
 
 def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
-    problem, lines = mpc.problem, []
+    problem = mpc.problem
+    lines = []
     if problem.mpc.horizon > (longest := advice.longest_horizon(problem)):
         lines.append(
             f"warning: no plan was tried, since with equations one of over {longest} samples can "

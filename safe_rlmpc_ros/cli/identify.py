@@ -104,7 +104,8 @@ def _remedies(result: Identification, problem: Problem, document: Document) -> l
 
 
 def _table(result: Identification, problem: Problem) -> list[str]:
-    score, columns = result.score, [["state", *problem.states]]
+    score = result.score
+    columns = [["state", *problem.states]]
     columns.append(["noise bound", *(f"{value:.4g}" for value in result.noise)])
     columns.append(["largest residual", *(f"{value:.4g}" for value in result.floor)])
     lines = [f"least squares on {result.transitions:,} transitions"]

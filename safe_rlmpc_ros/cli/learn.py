@@ -66,7 +66,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _warnings(summary: Mapping[str, Any]) -> Iterator[str]:
-    if count := summary["unresponsive_samples"]:
+    count = summary["unresponsive_samples"]
+    if count:
         yield (
             f"The plant does not respond to commands in {count:,} samples of the logs, so nothing "
             "was learned from those."
@@ -104,7 +105,8 @@ def _print_outcome(summary: Mapping[str, Any], folder: Path) -> None:
     )
     chance = summary["escape_premise"]
     if not chance.startswith(WITHHELD):
-        bound, confidence = summary["escape_bound"], summary["escape_confidence"]
+        bound = summary["escape_bound"]
+        confidence = summary["escape_confidence"]
         chance = f"at most {bound:.2%}, with {confidence:.0%} confidence ({chance})"
     print(f"chance that a residual escapes: {chance}")
     output.print_tuning(summary)

@@ -41,7 +41,8 @@ def warn_of_simulated_cost(problem: Problem) -> None:
 
 def filter_lines(summary: Mapping[str, Any]) -> list[str]:
     """Return a line on how often the safety filter stepped in, if it was used."""
-    if not (filtered := summary.get("filtered_samples")):
+    filtered = summary.get("filtered_samples")
+    if not filtered:
         return []
     changed = summary["interventions"]
     share = changed / filtered

@@ -44,9 +44,11 @@ def run(arguments: argparse.Namespace) -> int:
     from safe_rlmpc_ros.report.findings import Findings
     from safe_rlmpc_ros.report.folder import read_run
 
-    runs, proposals = [], []
+    runs = []
+    proposals = []
     for name, example, settings, steps in EXAMPLES:
-        path, folder = share_folder() / "config" / f"{example}.yaml", arguments.out / name
+        path = share_folder() / "config" / f"{example}.yaml"
+        folder = arguments.out / name
         problem = load_problem(path, [f"learning.{setting}" for setting in settings])
         with new_run(folder) as draft:
             proposals += _simulate(problem, steps, arguments.seed, draft)
@@ -67,7 +69,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _simulate(problem: Problem, steps: int, seed: int, folder: Path) -> list[Proposal]:
     """Record one run, and return its proposals, whose parameters the folder does not keep."""
-    recorder, proposals = Recorder(problem, folder), []
+    recorder = Recorder(problem, folder)
+    proposals = []
 
     def listen(message: Message) -> None:
         recorder(message)

@@ -82,7 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
     with ExitStack() as stack:
         folder = arguments.out or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(held(folder, alone=False))
-        signals, earlier = _catch_signals(stack), _summary(folder).get("steps", 0)
+        signals = _catch_signals(stack)
+        earlier = _summary(folder).get("steps", 0)
         is_isolated = not (arguments.no_plant or arguments.no_isolation)
         states = [state.topic for state in problem.signals.state]
         environment = private_environment(states, stack) if is_isolated else dict(os.environ)
@@ -177,7 +178,8 @@ def _supervise(
     from tqdm import tqdm
 
     controller = processes["controller"]
-    steps, earlier = controller.parameters.get("steps", 0), _summary(folder).get("steps", 0)
+    steps = controller.parameters.get("steps", 0)
+    earlier = _summary(folder).get("steps", 0)
     restarts = dict.fromkeys(processes, 0)
     for process in processes.values():
         group.start(process)

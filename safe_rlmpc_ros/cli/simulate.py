@@ -39,7 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Simulate, write the results, and print the outcome."""
     problem, parameters = common.load_vetted(arguments)
     output.warn_of_simulated_cost(problem)
-    steps, plant = arguments.steps or learning_steps(problem, STEPS), Plant(problem, arguments.seed)
+    steps = arguments.steps or learning_steps(problem, STEPS)
+    plant = Plant(problem, arguments.seed)
     with ExitStack() as stack:
         draft = arguments.out and stack.enter_context(new_run(arguments.out))
         recorder = Recorder(problem, draft, truth=lambda: plant.state)

@@ -11,7 +11,8 @@ from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 FOUND_VIOLATIONS = 1
 # Runs, and samples in each. A verified plan takes a hundred times as long as a linear one.
-SIZE, SIZE_FOR_EQUATIONS = (300, 1000), (24, 300)
+SIZE = (300, 1000)
+SIZE_FOR_EQUATIONS = (24, 300)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,9 +72,11 @@ def _describe(name: str, result: dict[str, Any]) -> str:
         f"chance that a run breaks a limit: below {result['violation_bound']:.3g}, "
         f"with {100 * result['confidence']:g}% confidence",
     ]
-    if first := result["first_violation"]:
+    first = result["first_violation"]
+    if first:
         lines.append(f"{result['runs_with_violations']} runs broke a limit. {_example(first)}")
-    if first := result.get("first_lost_truth"):
+    first = result.get("first_lost_truth")
+    if first:
         lines.append(
             f"{result['runs_that_lost_the_truth']} runs learned a range that lacks the true value, "
             f"such as that of {', '.join(first['lost_unknowns'])}. {_example(first)}"

@@ -41,7 +41,8 @@ def floor_warnings(problem: Problem, floor: Array) -> list[str]:
 
 def floor_remedies(problem: Problem, noise: Array) -> list[str]:
     """Say so if the problem's own `noise.floor` makes W larger than the fit, |w| <= `noise`."""
-    radius, fitted = np.abs(_own_floor_reach(problem)).max(axis=0), rounded_outwards(noise)
+    radius = np.abs(_own_floor_reach(problem)).max(axis=0)
+    fitted = rounded_outwards(noise)
     above = _listed(problem, radius, np.array(fitted), radius > fitted)
     remedy = (
         f"noise.floor was kept, and is above the noise bound of {above}. "
@@ -72,7 +73,8 @@ def _own_floor_reach(problem: Problem) -> Array:
     """Return how far `noise.floor` reaches down and up, shape (2, n), or NaN without one."""
     # The check of the completed problem says what is wrong with an unusable one.
     with suppress(SetError):
-        if (floor := problem.noise.floor) is not None:
+        floor = problem.noise.floor
+        if floor is not None:
             return np.array(Polytope(floor.M, floor.m).bounds) * [[-1], [1]]
     return np.full((2, len(problem.states)), np.nan)
 

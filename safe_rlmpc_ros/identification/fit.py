@@ -60,12 +60,14 @@ def identify(recordings: Sequence[Recording], outline: Outline, margin: float) -
     if score is None:
         warnings.append(NONE_HELD_OUT)
     # The floor is what did happen. The margin is a guess, which later evidence may take back.
-    noise, floor = noise_box(residuals, margin), noise_box(residuals, 0.0)
+    noise = noise_box(residuals, margin)
+    floor = noise_box(residuals, 0.0)
     return Identification(model, noise, len(data), score, extremes, tuple(warnings), floor, doubts)
 
 
 def _require_excitation(data: Transitions, variation: Array, outline: Outline, source: str) -> None:
-    n, names = len(outline.states), outline.states + outline.inputs
+    n = len(outline.states)
+    names = outline.states + outline.inputs
     weak = np.flatnonzero(variation < UNIDENTIFIABLE)
     if not len(weak):
         return

@@ -69,10 +69,12 @@ def with_noise(document: Document, noise: Array, floor: Array | None = None) -> 
 
 def moved_to(document: Document, out: Path) -> Document:
     """Return the document as the file `out`, in which a relative path still finds its file."""
-    data, simulation = document.data, document.data.get("simulation") or {}
+    data = document.data
+    simulation = document.data.get("simulation") or {}
     mujoco = simulation.get("mujoco")
     file = mujoco.get("file") if isinstance(mujoco, dict) else None
-    old, new = Path(document.source).parent.resolve(), out.parent.resolve()
+    old = Path(document.source).parent.resolve()
+    new = out.parent.resolve()
     if isinstance(file, str) and old != new and not file.startswith(("/", "~")):
         # As the simulation does: beside the problem file, or else in the working folder.
         path = Path(file) if Path(file).exists() and not (old / file).exists() else old / file
@@ -88,7 +90,8 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
         The document, and a warning if the move is more than the error of a fit explains.
     """
     problem = parse_problem(document)
-    given, system = problem.mpc.state_reference, problem.system
+    given = problem.mpc.state_reference
+    system = problem.system
     # A and B are only a tangent of equations, so their steady states are not the plant's.
     if given is None or has_equations(document):
         return document, []

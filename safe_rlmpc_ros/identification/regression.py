@@ -21,7 +21,8 @@ def fit_model(data: Transitions, cyclic: Sequence[int] = ()) -> Model:
     regressors, centre, scale = _standardised(data)
     n = data.states.shape[1]
     is_cyclic = np.isin(np.arange(n), cyclic)
-    regressors[:, list(cyclic)], scale[list(cyclic)] = 0.0, np.inf
+    regressors[:, list(cyclic)] = 0.0
+    scale[list(cyclic)] = np.inf
     moved = data.next_states - data.states * is_cyclic
     target = moved.mean(axis=0)
     solution = np.linalg.lstsq(regressors, moved - target, rcond=None)[0]
@@ -62,7 +63,8 @@ def own_variation(data: Transitions) -> Array:
 
 def _standardised(data: Transitions) -> tuple[Array, Array, Array]:
     regressors = np.hstack([data.states, data.actions])
-    centre, spread = regressors.mean(axis=0), regressors.std(axis=0)
+    centre = regressors.mean(axis=0)
+    spread = regressors.std(axis=0)
     # The mean of a constant is off by rounding, which scaling would turn into a signal.
     scale = np.where(spread > 1e-11 * np.abs(centre), spread, np.inf)
     return (regressors - centre) / scale, centre, scale

@@ -45,7 +45,8 @@ def residual_warnings(
         correlations[lag - 1] = (residuals[rows] * residuals[rows + lag]).sum(0) / len(data) / power
     warnings = []
     for index in np.flatnonzero(np.sqrt(power) > rounding(data)).tolist():
-        name, lag = outline.states[index], int(np.abs(correlations[:, index]).argmax())
+        name = outline.states[index]
+        lag = int(np.abs(correlations[:, index]).argmax())
         if abs(correlations[lag, index]) > max(CORRELATED, 4 / np.sqrt(len(data))):
             warnings.append(
                 f"the residuals of {name} are far from independent: their correlation at lag "

@@ -12,7 +12,8 @@ from safe_rlmpc_ros.problem.schema import Outline, Problem
 
 def require_every_state(outline: Outline) -> None:
     """Raise `ProblemError` if `sensors` leaves a state out."""
-    if missing := [name for name in outline.states if name not in outline.sensed]:
+    missing = [name for name in outline.states if name not in outline.sensed]
+    if missing:
         raise ProblemError(
             f"{outline.source}: sensors: identify needs every state in the log, but none measures "
             f"{', '.join(missing)}. Record a run that has them all, and pass --set sensors=null "

@@ -12,12 +12,14 @@ from safe_rlmpc_ros.text import printable
 
 def as_yaml(document: Document, comments: Sequence[str]) -> str:
     """Return the text of a problem file that begins with `comments`."""
-    data, width = document.data, None
+    data = document.data
+    width = None
     if has_equations(document):
         # One expression a line, unbroken.
         keys = [key for key in ("let", "equations") if data["model"].get(key)]
         model = {**data["model"], **{key: _Lines(data["model"][key]) for key in keys}}
-        data, width = {**data, "model": model}, 10**6
+        data = {**data, "model": model}
+        width = 10**6
     body = yaml.dump(
         data,
         Dumper=_Dumper,

@@ -45,7 +45,8 @@ class Estimate:
 
     def checked_gradient(self, size: int) -> Array:
         """Return the gradient, or raise `ValueError` unless it and J have `size` coordinates."""
-        gradient, jacobian = np.asarray(self.gradient, dtype=float), self.jacobian
+        gradient = np.asarray(self.gradient, dtype=float)
+        jacobian = self.jacobian
         if gradient.shape != (size,) or (jacobian is not None and jacobian.shape[1:] != (size,)):
             raise ValueError(f"an estimate needs {size} entries a row, one for each coordinate")
         return gradient

@@ -40,15 +40,14 @@ class GaussianProcess:
         errors: Array,
         shares: Array,
     ) -> None:
-        self._points, self._unit = points, float(costs.std()) or 1.0
+        self._points = points
+        self._unit = float(costs.std()) or 1.0
         places, trends = contexts
         self._distances = cdist(points, points), cdist(places, places)
         trends = (trends - shares @ trends) / np.maximum(np.abs(trends).mean(axis=0), 1e-300)
         self._trend = trends @ trends.T
-        self._values, self._variances = (
-            (costs - costs.mean()) / self._unit,
-            (errors / self._unit) ** 2,
-        )
+        self._values = (costs - costs.mean()) / self._unit
+        self._variances = (errors / self._unit) ** 2
         bounds = np.transpose([PRIOR[0] - 4 * PRIOR[1], PRIOR[0] + 3 * PRIOR[1]])
         fit = minimize(self._surprise, PRIOR[0], method="L-BFGS-B", bounds=bounds, tol=1e-4)
         self._size, self._length, noise, share, _, length = np.exp(fit.x)

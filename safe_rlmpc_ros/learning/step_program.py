@@ -47,11 +47,13 @@ class StepProgram:
     def __init__(self) -> None:
         self._layout = lru_cache(maxsize=16)(_layout)
         self._settings = settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_iter = False, MAX_ITERATIONS
+        settings.verbose = False
+        settings.max_iter = MAX_ITERATIONS
 
     def solve(self, data: StepData) -> Array | None:
         """Return the step, or `None`. The caller checks it against the exact constraints."""
-        (count, size), references = data.jacobian.shape, len(data.root)
+        count, size = data.jacobian.shape
+        references = len(data.root)
         P, A, b, cones, slots = self._layout(size, references, count, len(data.rows))
         # A is stored column by column, and only the columns of r hold the root.
         on_r, on_rest = np.hsplit(np.vstack([data.jacobian, data.rows, data.slope]), [references])
@@ -72,14 +74,20 @@ def _layout(size: int, references: int, count: int, limits: int) -> tuple:
     x is d, then t = jacobian d, then bounds on |rest|, |root r|² and |r|. NaN marks a slot.
     """
     x = sparse.identity(size + count + 3, format="csr")
-    r, rest, t = x[:references], x[references:size], x[size:-3]
-    rest_norm, square, r_norm = x[-3], x[-2], x[-1]
+    r = x[:references]
+    rest = x[references:size]
+    t = x[size:-3]
+    rest_norm = x[-3]
+    square = x[-2]
+    r_norm = x[-1]
 
     def slots(rows: int, columns: int = size) -> sparse.csr_matrix:
         return sparse.csr_matrix(np.full((rows, columns), np.nan)) @ x[:columns]
 
     # Each entry is a cone, with its rows of A and b. A norm in one dimension needs no cone.
-    zero, linear, cone = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
+    zero = clarabel.ZeroConeT
+    linear = clarabel.NonnegativeConeT
+    cone = clarabel.SecondOrderConeT
     absolute = [(r - r_norm, 0), (-r - r_norm, 0)] if references == 1 else []
     bounds = [(rest_norm, 0), (slots(limits), 0), (slots(1) + square, 1e-9), *absolute, (r_norm, 1)]
     groups: list[tuple[Any, list]] = [

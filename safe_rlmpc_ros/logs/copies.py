@@ -19,7 +19,8 @@ def without_copies(recordings: Iterable[Recording]) -> list[Recording]:
     named = [replace(recording, digest=_digest(recording)) for recording in recordings]
     all_keys = [_transition_keys(recording) for recording in named]
     values, counts = np.unique(np.concatenate(all_keys), return_counts=True)
-    repeated, digests = values[counts > 1], Counter(recording.digest for recording in named)
+    repeated = values[counts > 1]
+    digests = Counter(recording.digest for recording in named)
     earlier: list[tuple[Recording, Array]] = []
     kept = []
     for recording, keys in zip(named, all_keys, strict=True):

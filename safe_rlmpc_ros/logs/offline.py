@@ -29,7 +29,8 @@ DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/resul
 DEFAULT_BATCHES = 250
 MOST_PASSES = 50
 # Learning has settled when this many batches add less than this share to the gain so far.
-SETTLING_BATCHES, SETTLED = 40, 1e-3
+SETTLING_BATCHES = 40
+SETTLED = 1e-3
 
 
 def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
@@ -69,15 +70,20 @@ class OfflineRun:
         parameters: Parameters | None = None,
         seed: int = 0,
     ) -> None:
-        self._problem, self._recordings, self._recorder = problem, recordings, recorder
-        self._family, self._hides_break = family_of(problem), False
+        self._problem = problem
+        self._recordings = recordings
+        self._recorder = recorder
+        self._family = family_of(problem)
+        self._hides_break = False
         self._passes = self._unresponsive = 0
         simulated = any(recording.is_simulated for recording in recordings)
         self.agent = SafeAgent(
             problem, seed, parameters=parameters, listener=self._record, simulated=simulated
         )
-        self._start, self.warnings = self.agent.controller.mpc, list[str]()
-        origin, evidence = parameters and parameters.origin, self.agent.controller.monitor.evidence
+        self._start = self.agent.controller.mpc
+        self.warnings = list[str]()
+        origin = parameters and parameters.origin
+        evidence = self.agent.controller.monitor.evidence
         if origin and is_simulated(parameters) and not simulated:
             self.warnings.append(f"{origin.source}: {FROM_SIMULATION}")
         self._counted = [
@@ -112,7 +118,8 @@ class OfflineRun:
         Returns:
             Entries to add to the summary.
         """
-        status, mpc = self.agent.controller.status(), self._best()
+        status = self.agent.controller.status()
+        mpc = self._best()
         digests = [recording.digest for recording in self._recordings if recording.digest]
         logs = tuple(dict.fromkeys([*status.evidence.logs, *digests]))[-MAX_LOGS:]
         status = replace(status, evidence=replace(status.evidence, logs=logs))
@@ -137,8 +144,10 @@ class OfflineRun:
         }
 
     def _run_pass(self, progress: Callable[[], object]) -> None:
-        agent, period = self.agent, self._problem.sample_time
-        monitor, is_first = agent.controller.monitor, self._passes == 0
+        agent = self.agent
+        period = self._problem.sample_time
+        monitor = agent.controller.monitor
+        is_first = self._passes == 0
         self._passes += 1
         self._recorder.counting = is_first
         steps = np.diff(np.concatenate([r.times for r in self._recordings]), append=np.inf)
@@ -168,7 +177,8 @@ class OfflineRun:
 
         Each step was judged on the residuals up to then, and all of them together may disagree.
         """
-        controller, start = self.agent.controller, self._start.parameters
+        controller = self.agent.controller
+        start = self._start.parameters
         last = self._repaired() if self.agent.supervisor.is_outgrown else controller.mpc
         if self._family.learns_model or not self._problem.cost.is_quadratic:
             return last
@@ -200,7 +210,8 @@ class OfflineRun:
             raise LogError(self._why_no_tube(error)) from None
 
     def _why_no_tube(self, error: ParameterError) -> str:
-        problem, controller = self._problem, self.agent.controller
+        problem = self._problem
+        controller = self.agent.controller
         breach = controller.monitor.evidence.worst_breach(controller.mpc.noise)
         data = Transitions.of(self._recordings, problem.delay)
         if breach is not None:
@@ -211,7 +222,8 @@ class OfflineRun:
             if not problem.sensors:
                 misses = np.abs(data.residuals(problem.model) - breach.residual).max(axis=1)
             row = int(np.where(times == breach.time, misses, np.inf).argmin())
-            recording, index = self._recordings[data.logs[row]], data.samples[row]
+            recording = self._recordings[data.logs[row]]
+            index = data.samples[row]
             if recording.times[index] == breach.time:
                 sizes = zip(problem.states, breach.residual, strict=True)
                 return (

@@ -62,7 +62,8 @@ def read_log(
         table = sample(read_csv(path, outline, options), outline, str(path), jitter)
         return replace(table, is_simulated=_is_from_simulation(path))
     reader = TopicReader(path)
-    ticks, signals = TickLog(reader, outline), SignalStreams(reader, outline)
+    ticks = TickLog(reader, outline)
+    signals = SignalStreams(reader, outline)
     reader.run(tolerance=outline.sample_time)
     inventory = reader.inventory
     try:

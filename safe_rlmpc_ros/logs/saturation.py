@@ -13,7 +13,8 @@ ROUNDING = float(np.finfo(np.float32).eps)
 
 def on_limits(recording: Recording, problem: Problem) -> Recording:
     """Return the recording with such values on their limit: float32 stores 0.6 as 0.60000002."""
-    limits, sensed = problem.limits, list(problem.sensed_indices)
+    limits = problem.limits
+    sensed = list(problem.sensed_indices)
     return replace(
         recording,
         states=_snapped(recording.states, limits.state_min[sensed], limits.state_max[sensed]),

@@ -35,7 +35,8 @@ class Transitions:
         parts = []
         for number, recording in enumerate(recordings):
             k = recording.arrivals(delay)
-            states, actions = recording.states, recording.actions[k - 1 - delay]
+            states = recording.states
+            actions = recording.actions[k - 1 - delay]
             parts.append((states[k - 1], actions, states[k], np.full(len(k), number), k))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 

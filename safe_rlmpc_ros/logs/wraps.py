@@ -37,7 +37,8 @@ def _wraps(series: Array) -> int:
     if len(series) < 3 or not np.ptp(series) <= TURN + NEAR_A_TURN:
         return 0
     steps = np.abs(np.diff(series))
-    jumps, motion = steps[steps > TURN / 2], steps[steps <= TURN / 2]
+    jumps = steps[steps > TURN / 2]
+    motion = steps[steps <= TURN / 2]
     if not len(motion) or (usual := np.quantile(motion, 0.99)) > TURN / 6:
         return 0
     return int((jumps >= TURN - 2 * usual - NEAR_A_TURN).sum())

@@ -57,7 +57,8 @@ class SafeAgent:
         listener: Callable[[Message], None] | None = None,
         simulated: bool | None = None,
     ) -> None:
-        self.problem, self._listener = problem, listener
+        self.problem = problem
+        self._listener = listener
         self.controller = Controller(problem, parameters, seed, simulated)
         self.learner = Learner(problem, seed, estimator)
         self.supervisor = Supervisor(problem)

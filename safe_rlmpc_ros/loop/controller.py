@@ -54,11 +54,13 @@ class Controller:
         simulated: bool | None = None,
     ) -> None:
         start = vetted_start(problem, parameters, simulated)
-        self.problem, self._family = problem, family_of(problem)
+        self.problem = problem
+        self._family = family_of(problem)
         self.monitor = ResidualMonitor(problem, start.evidence, start.mpc)
         policy = self._family.policy(start.mpc, start.evidence)
         self.switch = Switch(policy, start.version, self.monitor)
-        self.task, self.sensing = Task(problem), Sensing(problem)
+        self.task = Task(problem)
+        self.sensing = Sensing(problem)
         self.idling = Idling(problem)
         self.mode = "idle"
         self.planning_time: float | None = None
@@ -66,9 +68,12 @@ class Controller:
         self._history, self._schedule = History(problem), StatusSchedule(self.orders.target)
         self._faults = FaultMonitor(problem, self.monitor, self.sensing, self.task)
         self._sample: SampleRecord | None = None
-        self._measured, self._bias = len(problem.sensed), np.zeros(problem.system.nx)
+        self._measured = len(problem.sensed)
+        self._bias = np.zeros(problem.system.nx)
         self._generator = np.random.default_rng([seed, 2])
-        self._session, self._statuses, self._time = secrets.randbits(48), 0, 0.0
+        self._session = secrets.randbits(48)
+        self._statuses = 0
+        self._time = 0.0
         # Of the present sample, as in `Situation`.
         self._is_committed = self._follows = False
         self._last_retry: float | None = None
@@ -133,7 +138,8 @@ class Controller:
         Raises:
             UnseenPlantError: If the state is not finite, and there is no earlier one to hold.
         """
-        problem, task = self.problem, self.task
+        problem = self.problem
+        task = self.task
         deadline = _deadline(problem.mpc.time_limit)
         measurement = as_vector(state, self._measured, "state")
         wanted = None if desired is None else task.checked(desired)
@@ -144,12 +150,15 @@ class Controller:
         if self.idling.is_idle:
             self._history.commands = self.idling.resume(s, self.best_guess, self._history.commands)
         self.idling.last_seen = s
-        breach, asked_before = self._check_residual(s, time), task.desired
+        breach = self._check_residual(s, time)
+        asked_before = task.desired
         self._begin(s, time, wanted)
         x = self._history.augmented(s)
-        self._last_retry, self._is_committed = _deadline(self.planning_time), False
+        self._last_retry = _deadline(self.planning_time)
+        self._is_committed = False
         situation = self._situation(deadline)
-        if (committed := self._committed(x, situation)) is not None:
+        committed = self._committed(x, situation)
+        if committed is not None:
             decision = planned = committed
             wanted = asked_before
         else:
@@ -160,7 +169,8 @@ class Controller:
             return self._idle_answer()
         self._is_committed = committed is not None
         if not self._is_committed:
-            self.mode, self.decision = decision.mode, decision
+            self.mode = decision.mode
+            self.decision = decision
         action = limited_command(problem.system, x, decision.action, wanted)
         spare_time = None if deadline is None else deadline - perf_counter()
         self._sample = SampleRecord(
@@ -194,10 +204,12 @@ class Controller:
         Args:
             applied: The input that the plant really got, if another controller is driving it.
         """
-        sample, self._sample = self._sample, None
+        sample = self._sample
+        self._sample = None
         if sample is None:
             return []
-        history, monitor = self._history, self.monitor
+        history = self._history
+        monitor = self.monitor
         monitor.catch_up()
         sample.is_undecided = monitor.is_undecided and history.previous is not None
         if monitor.response.is_discarding or sample.is_undecided:
@@ -208,7 +220,8 @@ class Controller:
             self.interrupt()
             return []
         self._faults.note(sample)
-        self._time, messages = sample.time, list[Message]()
+        self._time = sample.time
+        messages = list[Message]()
         if self._schedule.take(history.count):
             messages.append(self.status())
             if self.task.preview is not None:
@@ -260,7 +273,8 @@ class Controller:
     def receive(self, message: Message, built: Policy | None = None) -> list[Message]:
         """Take in a verdict, with its policy if already `built`, or a briefing."""
         if isinstance(message, Briefing):
-            is_news, orders = self.monitor.merge(message.evidence), self.orders
+            is_news = self.monitor.merge(message.evidence)
+            orders = self.orders
             self.task.follow(message.orders)
             self._note_target()
             return [self.status()] if is_news or self.orders is not orders else []
@@ -286,9 +300,12 @@ class Controller:
 
     def _check_residual(self, measured: Array, time: float) -> bool:
         """Check the residual of the transition into `measured`, and say whether it is a breach."""
-        history, monitor = self._history, self.monitor
-        self._follows, history.is_promised = history.is_promised, False
-        if (previous := history.previous) is None:
+        history = self._history
+        monitor = self.monitor
+        self._follows = history.is_promised
+        history.is_promised = False
+        previous = history.previous
+        if previous is None:
             # A tube holds for any step that the model covers, however doubtful its timing was.
             is_asked = self._follows and self.planning_time is not None
             self._follows = is_asked and monitor.explains(measured)
@@ -296,7 +313,8 @@ class Controller:
         if self.planning_time is not None:
             # A transition that is hard to explain is left undecided, and delays no command.
             monitor.predictor.time_limit = self.planning_time
-        fitted, was_discarding = monitor.fits, monitor.response.is_discarding
+        fitted = monitor.fits
+        was_discarding = monitor.response.is_discarding
         breach = monitor.add(measured, previous.decision.noise, time, self.sensing.measured)
         if was_discarding and not monitor.response.is_discarding:
             # The estimate has followed commands that the plant never got.
@@ -323,7 +341,9 @@ class Controller:
 
     def _situation(self, deadline: float | None, candidate: Candidate | None = None) -> Situation:
         """Return what the active policy is to know, or else a candidate's."""
-        task, monitor, target = self.task, self.monitor, self.task.orders.target
+        task = self.task
+        monitor = self.monitor
+        target = self.task.orders.target
         theta = (candidate or self.switch).policy.mpc.parameters
         served = (candidate and candidate.proposal.served) or task.served
         situation = Situation(
@@ -340,7 +360,8 @@ class Controller:
             is_stopped=not task.is_set,
         )
         if self.sensing.settling is None:
-            situation.preview, situation.desired = task.aimed_preview(theta), task.desired
+            situation.preview = task.aimed_preview(theta)
+            situation.desired = task.desired
         else:
             situation.target = self.sensing.settling.target
         return situation
@@ -361,7 +382,8 @@ class Controller:
         error = (decision.action - sample.action) / self.problem.system.scale[-len(sample.action) :]
         # A plan that starts otherwise promises nothing for the command that was sent.
         sample.promise = decision.plan if np.abs(error).max() < 1e-9 else None
-        self.mode, sample.optimum = decision.mode, decision.plan
+        self.mode = decision.mode
+        sample.optimum = decision.plan
 
     def _decide(self, state: Array, situation: Situation) -> Decision:
         """Switch to the candidate if it is granted and safe here, and decide with the active θ."""
@@ -370,7 +392,8 @@ class Controller:
         if not is_granted or (decision := self._trial(state, situation.deadline)) is None:
             return switch.policy.decide(state, situation, self.decision)
         epoch = self.mpc.parameters.epoch
-        self.task.served, self._schedule.has_news = switch.adopt().served or self.task.served, True
+        self.task.served = switch.adopt().served or self.task.served
+        self._schedule.has_news = True
         if self.mpc.parameters.epoch > epoch:
             self._faults.note_reopening()
         return decision
@@ -383,7 +406,8 @@ class Controller:
         return self.switch.trial(ask, self.decision)
 
     def _tick(self, sample: SampleRecord) -> Tick:
-        switch, deadline = self.switch, _deadline(sample.spare_time)
+        switch = self.switch
+        deadline = _deadline(sample.spare_time)
         feasible = switch.candidate is not None and self._trial(sample.state, deadline) is not None
         return sample.tick(self._history.count, self._history.previous, self.task, switch, feasible)
 

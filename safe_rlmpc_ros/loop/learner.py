@@ -53,7 +53,8 @@ class Learner:
     """
 
     def __init__(self, problem: Problem, seed: int = 0, estimator: Estimator | None = None) -> None:
-        self.problem, self._family = problem, family_of(problem)
+        self.problem = problem
+        self._family = family_of(problem)
         self.error: str | None = None
         self.td_error: float | None = None
         is_quadratic = problem.cost.is_quadratic
@@ -92,7 +93,8 @@ class Learner:
         has_switched = known is None or status.key != known.key
         if has_switched:
             self._mpc = received_mpc(self.problem, status.parameters, "status")
-        self._status, self._is_stuck = status, False
+        self._status = status
+        self._is_stuck = False
         self._is_outgrown = not self._family.holds(self._mpc, status.evidence)
         self._transitions.on_status(status)
         revision = status.orders.target.revision
@@ -121,7 +123,8 @@ class Learner:
         attempt = self._attempt
         if attempt is None or verdict.proposal.key != attempt.proposal.key or verdict.is_open:
             return []
-        self._attempt, proposal = None, attempt.proposal
+        self._attempt = None
+        proposal = attempt.proposal
         self._is_stuck = verdict.decision == "refused" and proposal.purpose != "learning"
         # A share of the way to a target would not serve it, and the controller does not wait.
         is_whole = proposal.witness is not None or proposal.purpose == "target"
@@ -129,7 +132,8 @@ class Learner:
             return []
         alpha = proposal.alpha
         while (alpha := alpha * self.problem.learning.shrink) >= MIN_ALPHA:
-            if (mpc := self._partial(attempt.goal, alpha)) is not None:
+            mpc = self._partial(attempt.goal, alpha)
+            if mpc is not None:
                 shorter = replace(proposal, parameters=mpc.parameters, alpha=alpha, td_error=None)
                 return self._propose(attempt.goal, shorter)
         return []
@@ -157,7 +161,8 @@ class Learner:
 
     def _is_new(self, status: Status) -> bool:
         """Say whether no target was tried since this status came, and note that one is now."""
-        tried, self._tried = self._tried, status
+        tried = self._tried
+        self._tried = status
         return tried is not status
 
     def _try_tuning(self, status: Status) -> list[Message]:
@@ -186,7 +191,8 @@ class Learner:
 
     def _enlarged(self, status: Status) -> Parameters | None:
         """Return θ with a W for as many of the residuals as a tube holds, if that is a larger W."""
-        theta, evidence = self._mpc.parameters, status.evidence
+        theta = self._mpc.parameters
+        evidence = status.evidence
         try:
             self.error = None
             return self._family.enlarged(theta, evidence).parameters
@@ -205,11 +211,15 @@ class Learner:
 
     def _propose_feasible(self, full: Proposal, tick: Tick) -> list[Message]:
         """Propose the longest share of a step that admits the input just applied (Theorem 3)."""
-        low, high, alpha, best = 0.0, 1.0, 1.0, None
+        low = 0.0
+        high = 1.0
+        alpha = 1.0
+        best = None
         while high - low > max(low * 2.0**-BISECTIONS, MIN_ALPHA * 2.0**-BISECTIONS):
             mpc = self._partial(full.parameters, alpha)
             if mpc is not None and mpc.admits(tick.state, tick.action):
-                low, best = alpha, mpc
+                low = alpha
+                best = mpc
             elif best is None and alpha < MIN_ALPHA / 10:
                 break
             else:

@@ -61,7 +61,8 @@ class Supervisor:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._family = problem, family_of(problem)
+        self.problem = problem
+        self._family = family_of(problem)
         self.status: Status | None = None
         self.evidence = Evidence.empty(self._family.rules.template)
         self.orders = Orders(0, Target(problem.cost.state_target))
@@ -88,7 +89,8 @@ class Supervisor:
     @property
     def pending(self) -> str | None:
         """The order that the active parameters have yet to take in."""
-        status, revision = self.status, self.orders.target.revision
+        status = self.status
+        revision = self.orders.target.revision
         is_served = status is None or status.served.revision == revision
         return self.orders.restore or (None if is_served else "target")
 
@@ -116,12 +118,14 @@ class Supervisor:
 
     def keep_target(self, target: ArrayLike) -> None:
         """Keep a target that the controller was given too, in case it has missed it or restarts."""
-        orders, self.orders = self.orders, self.orders.aimed_at(target, self.problem)
+        orders = self.orders
+        self.orders = self.orders.aimed_at(target, self.problem)
         self._is_target_fresh |= self.orders is not orders
 
     def relay_target(self) -> list[Message]:
         """Return a briefing if the controller has not reported the latest target."""
-        self._is_target_fresh, status = False, self.status
+        self._is_target_fresh = False
+        status = self.status
         is_missed = status and status.orders.target.revision < self.orders.target.revision
         return [self._briefing()] if is_missed else []
 
@@ -194,12 +198,14 @@ class Supervisor:
             self._order(proven=status.parameters.tuning(self.problem))
         if self.orders.paused:
             self._take_back()
-        briefing, self._is_target_fresh = self._briefing(), False
+        briefing = self._briefing()
+        self._is_target_fresh = False
         is_behind = status.orders.updated(briefing.orders) is not status.orders
         return [briefing] if is_behind or not status.evidence.includes(self.evidence) else []
 
     def _on_switch(self, before: Status, status: Status) -> None:
-        candidate, self._candidate = self._candidate, None
+        candidate = self._candidate
+        self._candidate = None
         was_proven = self.orders.proven in (None, before.parameters.tuning(self.problem))
         proposal = None
         orders = self.orders
@@ -217,7 +223,8 @@ class Supervisor:
             self._order(restore=None, goal=None, overrules=None)
 
     def _on_proposal(self, proposal: Proposal) -> list[Message]:
-        status, candidate = self.status, self._candidate
+        status = self.status
+        candidate = self._candidate
         if status is None or not proposal.follows(status.key, status.version):
             return []
         if candidate is not None and candidate.is_open_for(proposal.key):
@@ -264,7 +271,8 @@ class Supervisor:
         # A true cost is not predicted. It is judged by what happens.
         if self._family.learns_model or self.judge or not self.problem.learning.refuse_worse:
             return
-        after, before = self._cost(mpc), self._cost(self._active)
+        after = self._cost(mpc)
+        before = self._cost(self._active)
         ceiling = after - COST_TOLERANCE * abs(after)
         if before < ceiling and self._cost(self._with_margin()) < ceiling:
             raise ParameterError(f"the expected cost would rise from {before:.6g} to {after:.6g}")
@@ -292,7 +300,8 @@ class Supervisor:
         if self.judge is None or self.status is None or self.orders.proven is None:
             return []
         tuning = self.status.parameters.tuning(self.problem)
-        if (is_better := self.judge.add(tick, tuning, self.orders.proven)) is None:
+        is_better = self.judge.add(tick, tuning, self.orders.proven)
+        if is_better is None:
             return []
         if self.orders.restore:
             return []
@@ -301,11 +310,13 @@ class Supervisor:
 
     def _take_back(self) -> list[Message]:
         """Order a return to the proven tuning, if another is active."""
-        status, proven = self.status, self.orders.proven
+        status = self.status
+        proven = self.orders.proven
         assert status is not None
         if proven is None or self.orders.restore:
             return []
-        if (tuning := status.parameters.tuning(self.problem)) == proven:
+        tuning = status.parameters.tuning(self.problem)
+        if tuning == proven:
             return []
         try:
             goal = status.retuned(proven, self.problem)

@@ -27,7 +27,8 @@ class TransitionWindow:
         """Take in the controller's latest status."""
         if status.parameters.epoch != self._epoch:
             self._ticks.clear()
-            self._epoch, self._first_version = status.parameters.epoch, status.version
+            self._epoch = status.parameters.epoch
+            self._first_version = status.version
         # A restarted controller may count its versions from an earlier one.
         self._first_version = min(self._first_version, status.version)
 
@@ -40,7 +41,8 @@ class TransitionWindow:
 
     def batch(self, status: Status) -> Batch | None:
         """Return the transitions, oldest first, or `None` if there is none."""
-        if not (ticks := self._ticks):
+        ticks = self._ticks
+        if not ticks:
             return None
         return Batch(
             np.array([tick.previous_state for tick in ticks]),

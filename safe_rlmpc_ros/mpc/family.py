@@ -51,11 +51,13 @@ class Family(ABC):
     """
 
     parameter_type: type[Parameters]
-    geometry_type, predictor_type = Geometry, Predictor
+    geometry_type = Geometry
+    predictor_type = Predictor
     follows_targets = has_v_hat = takes_estimator = learns_model = False
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rules = problem, noise_rules(problem)
+        self.problem = problem
+        self.rules = noise_rules(problem)
         self.geometry = self.geometry_type(problem)
 
     @abstractmethod
@@ -110,13 +112,17 @@ class Family(ABC):
 
     def partly_enlarged(self, mpc: Mpc, evidence: Evidence) -> Mpc | None:
         """Return an MPC that holds as many of the milder breaches as any does, or else `None`."""
-        theta, breaches = mpc.parameters, evidence.open_breaches(mpc.noise)
-        held, unheld, found = 0, len(breaches), None
+        theta = mpc.parameters
+        breaches = evidence.open_breaches(mpc.noise)
+        held = 0
+        unheld = len(breaches)
+        found = None
         while unheld - held > 1:
             count = (held + unheld) // 2
             milder = replace(evidence, breaches=breaches[:count])
             try:
-                found, held = self.repaired(theta, milder), count
+                found = self.repaired(theta, milder)
+                held = count
             except ParameterError:
                 unheld = count
         return None if found is None or found.parameters.has_policy_of(theta) else found
@@ -188,7 +194,8 @@ def family_of(problem: Problem) -> Family:
 
 def parameters_from_dict(values: Any) -> Parameters:
     """Return θ of the family with the most names in `values`, where the problem is not known."""
-    given, types = values if isinstance(values, dict) else {}, []
+    given = values if isinstance(values, dict) else {}
+    types = []
     for kind in KINDS.values():
         types.append(resolve_name(kind.family).parameter_type)
         # A later family may need a library that this process should not hold.

@@ -80,7 +80,8 @@ class Geometry:
 
     def _minimal_error_set(self, closed_loop: ArrayLike, theta: Parameters) -> MinimalSet:
         """Return the minimal invariant set of e+ = closed_loop e + w, for θ's W."""
-        system, noise = self.problem.system, Polytope(theta.M, theta.m)
+        system = self.problem.system
+        noise = Polytope(theta.M, theta.m)
         if math.comb(*theta.M.shape) > MAX_ENUMERATED_BASES:
             # Every term would be a linear program. The box around W gives an outer set at once.
             noise = Polytope.box(*noise.bounds)

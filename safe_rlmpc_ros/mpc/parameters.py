@@ -76,7 +76,8 @@ class Parameters:
         """Return the parameters that `as_dict` describes."""
         if not isinstance(values, Mapping):
             raise ParameterError("the parameters are not a mapping from names to numbers")
-        if missing := [name for name in cls.names() if name not in OPTIONAL.union(values)]:
+        missing = [name for name in cls.names() if name not in OPTIONAL.union(values)]
+        if missing:
             raise ParameterError(f"the parameters lack {', '.join(missing)}")
         return cls(**{field: values[name] for name, field in cls.names().items() if name in values})
 
@@ -140,7 +141,8 @@ class Parameters:
         """Raise `ParameterError` if these come from a file that contradicts them or the problem."""
         if self.origin is None:
             return
-        source, residuals = self.origin.source, self.origin.residuals
+        source = self.origin.source
+        residuals = self.origin.residuals
         if self.origin.fingerprint != problem.fingerprint:
             raise ParameterError(
                 f"{source}: fingerprint: these parameters belong to another model or other limits "

@@ -55,7 +55,8 @@ class Predictor:
         if self._problem.safety.lateness and not self._problem.sensors:
             first = noise_rules(self._problem).first
             for M, m in ((theta.M, theta.m), (first.M, first.m)):
-                if (rest := _less_lateness(w, lateness_of(self._problem), M, m)) is not None:
+                rest = _less_lateness(w, lateness_of(self._problem), M, m)
+                if rest is not None:
                     return Explanation(rest)
         return Explanation(w)
 
@@ -65,9 +66,11 @@ class Predictor:
 
 def _less_lateness(w: Array, G: Array, M: Array, m: Array) -> Array | None:
     """Return w - G ξ in {w : M w <= m}, for the shortest ξ within ±1, if there is one."""
-    if (outside := M @ w - m).max() <= 0:
+    outside = M @ w - m
+    if outside.max() <= 0:
         return w
-    effects, ones = M @ G, np.ones(G.shape[1])
+    effects = M @ G
+    ones = np.ones(G.shape[1])
     sizes = np.abs(effects).sum(axis=1) + np.abs(m) + 1e-300
     rows = np.vstack([effects / sizes[:, None], np.diag(ones)])
     # The solver's tolerance must not leave it outside.

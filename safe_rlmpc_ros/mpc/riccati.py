@@ -25,7 +25,8 @@ def solve_riccati(system: System, H: Array) -> Array:
     Raises:
         ParameterError: If neither finds a solution.
     """
-    nx, scale = system.nx, system.scale
+    nx = system.nx
+    scale = system.scale
     # In these units, states, inputs and cost are of order one.
     weight = symmetric(H) * scale * scale[:, None]
     size = np.abs(weight).max()
@@ -55,9 +56,12 @@ def solve_riccati(system: System, H: Array) -> Array:
 
 def by_doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     """Double the horizon at each round: the structure-preserving doubling algorithm."""
-    inverse, identity = np.linalg.inv(R), np.eye(len(A))
+    inverse = np.linalg.inv(R)
+    identity = np.eye(len(A))
     pull = inverse.dot(S.T)
-    A, G, P = A - B.dot(pull), B.dot(inverse).dot(B.T), Q - S.dot(pull)
+    A = A - B.dot(pull)
+    G = B.dot(inverse).dot(B.T)
+    P = Q - S.dot(pull)
     for _ in range(MAX_DOUBLINGS):
         damping = np.linalg.inv(identity + G.dot(P))
         closed = damping.dot(A)

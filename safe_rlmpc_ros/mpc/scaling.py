@@ -19,7 +19,8 @@ MOST_TRIALS = 5
 SAME = 1e-9
 # In scales: how far short of the estimated edge of the safe commands the next trial stays. It
 # grows by the factor with each trial, for a search that finds the nearest command only roughly.
-SHORT, SHORT_FACTOR = 1e-4, 5.0
+SHORT = 1e-4
+SHORT_FACTOR = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ class Line:
         share = 1.0
         command = self.desired
         for trial in range(MOST_TRIALS if length else 0):
-            if (found := nearest(command)) is None:
+            found = nearest(command)
+            if found is None:
                 break
             gap = (command - found[0]) / self.unit
             if np.abs(gap).max() <= SAME:

@@ -20,7 +20,8 @@ class SteadyProjection:
     """Takes a point (x, u) to the nearest steady state. Stiffer entries move less."""
 
     def __init__(self, system: System, stiffness: Array | float = 1.0) -> None:
-        self._system, self._unit = system, system.scale / stiffness
+        self._system = system
+        self._unit = system.scale / stiffness
         self._rounding = 1e-15 * system.scale[: system.nx]
 
     def __call__(self, point: Array) -> Array:

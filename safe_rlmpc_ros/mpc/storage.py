@@ -49,7 +49,8 @@ def save_parameters(
         "parameters": parameters.as_dict(),
         "evidence": evidence_to_dict(evidence),
     }
-    if unknowns := family_of(problem).unknowns(parameters):
+    unknowns = family_of(problem).unknowns(parameters)
+    if unknowns:
         content["unknowns"] = unknowns
         content["learner"] = LEARNER
     if not noise_rules(problem).allows(
@@ -79,7 +80,8 @@ def load_parameters(path: str | Path) -> Parameters:
         raise ParameterError(
             f"{path}: format: this release reads {FORMAT}, not {content['format']}"
         )
-    fingerprint, version = content.get("fingerprint"), content.get("version", 0)
+    fingerprint = content.get("fingerprint")
+    version = content.get("version", 0)
     if not isinstance(fingerprint, str) or type(version) is not int or not 0 <= version < 2**48:
         raise ParameterError(f"{path}: fingerprint must be text, and version a whole number")
     try:

@@ -65,7 +65,8 @@ class ControllerNode(LifecycleNode):
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         """Read the problem and the parameters, and join the topics."""
         try:
-            self._loop, self._failure = self._loop or self._load(), ""
+            self._loop = self._loop or self._load()
+            self._failure = ""
         except SafeRlmpcError as error:
             self._failure = str(error)
             self.diagnostics.publish()
@@ -100,7 +101,9 @@ class ControllerNode(LifecycleNode):
 
     def close(self, executor: Executor | None = None) -> None:
         """Send the idle command and the last evidence."""
-        loop, self._loop, self._activate_by = self._loop, None, None
+        loop = self._loop
+        self._loop = None
+        self._activate_by = None
         if loop is not None:
             loop.close()
 
@@ -138,7 +141,8 @@ class ControllerNode(LifecycleNode):
         )
 
     def _watch(self) -> None:
-        if (loop := self._loop) is not None:
+        loop = self._loop
+        if loop is not None:
             if self._activate_by is not None and (
                 time.monotonic() >= self._activate_by or loop.protocol.readers(Tick) >= 2
             ):

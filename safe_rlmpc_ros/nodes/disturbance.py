@@ -48,9 +48,12 @@ class DisturbanceNode(ServedNode):
                 f"{problem.source}: signals.command: {command.topic} is the disturbance's output. "
                 "Name another topic."
             )
-        self._bound, self._hold = self._declare_bound(), HOLD * problem.sample_time
+        self._bound = self._declare_bound()
+        self._hold = HOLD * problem.sample_time
         self._generator = np.random.default_rng(settings["seed"])
-        self._force, self._held_since, self._has_clock = 0.0, math.inf, False
+        self._force = 0.0
+        self._held_since = math.inf
+        self._has_clock = False
         self.diagnostics = Diagnostics(self, self._examine)
         self._publisher = self.create_publisher(Float64, APPLIED_TOPIC, 10)
         newest = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -85,14 +88,16 @@ class DisturbanceNode(ServedNode):
         self._apply(message.data + self._bound * self._generator.uniform(-1, 1))
 
     def _on_clock(self, message: Clock) -> None:
-        now, self._has_clock = message.clock.sec + message.clock.nanosec / 1e9, True
+        now = message.clock.sec + message.clock.nanosec / 1e9
+        self._has_clock = True
         # The wait starts at the first time heard after a command, and again after a reset.
         self._held_since = min(self._held_since, now)
         if self._force and now - self._held_since > self._hold:
             self._apply(0.0)
 
     def _apply(self, force: float) -> None:
-        self._force, self._held_since = force, math.inf
+        self._force = force
+        self._held_since = math.inf
         self._publisher.publish(Float64(data=force))
 
     def _examine(self) -> Diagnosis:

@@ -41,13 +41,15 @@ class LearnerNode(ServedNode):
         self._transitions += isinstance(message, Tick) and message.follows
         if isinstance(message, Status) and is_stale(message, self._status):
             raise MessageError("a status is stale: a later one has come")
-        started, error = time.monotonic(), self._learner.error
+        started = time.monotonic()
+        error = self._learner.error
         answers = self._learner.receive(message)
         if isinstance(message, Status):
             self._status = message
         for proposal in answers:
             if isinstance(proposal, Proposal) and proposal.key != self._last_key:
-                self._proposals, self._last_key = self._proposals + 1, proposal.key
+                self._proposals = self._proposals + 1
+                self._last_key = proposal.key
                 self._update_time = time.monotonic() - started
         self._protocol.send(answers)
         if self._learner.error != error:

@@ -40,7 +40,9 @@ class PlantNode(ServedNode):
         self._problem = problem = self._settings.load_problem()
         self._plant = Plant(problem, self._settings["seed"])
         self._command: dict[int, float] = {}
-        self._steps, self._started, self._is_waiting = 0, time.monotonic(), True
+        self._steps = 0
+        self._started = time.monotonic()
+        self._is_waiting = True
         self._sent = self._due = -math.inf
         self.diagnostics = Diagnostics(self, lambda: Diagnosis("running", {"steps": self._steps}))
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
@@ -63,7 +65,8 @@ class PlantNode(ServedNode):
 
     def _step(self) -> None:
         self._pace.cancel()
-        command, self._command = self._command, {}
+        command = self._command
+        self._command = {}
         self._plant.step(np.array([command[index] for index in sorted(command)]))
         self._steps += 1
         period = self._problem.sample_time / self._settings["speed"]

@@ -26,7 +26,8 @@ from safe_rlmpc_ros.nodes.common.topics import subscribe_targets
 
 # A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
 # for at most `LINGER`, both in seconds.
-SILENCE, LINGER = 0.5, 3.0
+SILENCE = 0.5
+LINGER = 3.0
 # Seconds after a target in which the controller is left to report it, or another to replace it.
 RELAY_DELAY = 0.25
 # The least seconds between two saves of a changed target or pause.
@@ -136,7 +137,8 @@ class SupervisorNode(ServedNode):
 
     def _watch_for_stall(self, now: float) -> None:
         """Report a larger W or a restore that is overdue, whoever is holding it up."""
-        supervisor, known = self._supervisor, self._stall
+        supervisor = self._supervisor
+        known = self._stall
         awaited = "larger W" if supervisor.is_outgrown else supervisor.orders.restore
         self._waiting_since = min(self._waiting_since, now) if awaited else math.inf
         is_overdue = now - self._waiting_since >= STALL_TIME
@@ -145,7 +147,8 @@ class SupervisorNode(ServedNode):
             self.diagnostics.publish()
 
     def _examine(self) -> Diagnosis:
-        supervisor, counts = self._supervisor, self._run.recorder.counts
+        supervisor = self._supervisor
+        counts = self._run.recorder.counts
         orders = supervisor.orders
         values = {
             "active version": supervisor.status.version if supervisor.status else 0,
@@ -160,7 +163,8 @@ class SupervisorNode(ServedNode):
             **{name.replace("_", " "): counts[name] for name in RESTART_COUNTS},
             **self._run.recorder.escape_claim().values,
         }
-        if (judge := supervisor.judge) is not None:
+        judge = supervisor.judge
+        if judge is not None:
             values |= {name.replace("_", " "): counts[name] for name in TRIAL_COUNTS}
             values["last trial"] = "none" if judge.last is None else str(judge.last)
         diagnosis = Diagnosis("learning is paused" if orders.paused else "running", values)

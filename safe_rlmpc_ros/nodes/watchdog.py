@@ -84,7 +84,8 @@ class WatchdogNode(ServedNode):
             if session != self._session:
                 self._last_seen.forget()
             self._last_seen.on_beat(beat)
-        self._session, self._heard = session, time.monotonic()
+        self._session = session
+        self._heard = time.monotonic()
         self._is_overdue = self._is_tripped = False
         self._is_mismatched = beat.active and beat.settings != self._settings
         if is_news:
@@ -97,7 +98,8 @@ class WatchdogNode(ServedNode):
         else:
             heard = self._probe.unanswered_since(now) if self._session is None else self._heard
             # After a stall of our own, a beat may still be on its way in. So look twice.
-            was_overdue, self._is_overdue = self._is_overdue, now - heard > self._silence
+            was_overdue = self._is_overdue
+            self._is_overdue = now - heard > self._silence
             if was_overdue and self._is_overdue:
                 self._trip(now)
         self.diagnostics.publish_if_due()
@@ -106,7 +108,8 @@ class WatchdogNode(ServedNode):
         if self._last_seen is not None:
             self._idle_command = None
         self._send(now)
-        self._session, self._is_tripped = self._session or UNHEARD, True
+        self._session = self._session or UNHEARD
+        self._is_tripped = True
         self._repeat_until = now + REPEAT_FOR
         self._trips += 1
         self.diagnostics.publish()

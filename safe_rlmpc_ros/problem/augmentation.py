@@ -20,15 +20,19 @@ if TYPE_CHECKING:
 
 def build_system(problem: Problem) -> System:
     """Return the plant with its `memory` past commands appended to the state."""
-    model, limits, cost = problem.model, problem.limits, problem.cost
-    (n, m), past = model.B.shape, problem.memory * len(problem.inputs)
+    model = problem.model
+    limits = problem.limits
+    cost = problem.cost
+    n, m = model.B.shape
+    past = problem.memory * len(problem.inputs)
     # With a delay it is the oldest past command that acts, and otherwise the present one.
     acting = slice(n, n + m) if problem.delay else slice(n + past, n + past + m)
 
     def augmented(rows: Array) -> Array:
         """Take rows on (s, a) to rows on (x, u)."""
         wide = np.zeros((len(rows), n + past + m))
-        wide[:, :n], wide[:, acting] = rows[:, :n], rows[:, n:]
+        wide[:, :n] = rows[:, :n]
+        wide[:, acting] = rows[:, n:]
         return wide
 
     def repeated(values: Array) -> Array:
@@ -57,7 +61,8 @@ def build_system(problem: Problem) -> System:
 
 
 def _scales(problem: Problem, half_ranges: Array) -> Array:
-    model, first = problem.model, problem.noise.first
+    model = problem.model
+    first = problem.noise.first
     noise = axis_reach(first.M, first.m) + model.uncertainty
     scale = signal_scales(model.A, model.B, np.diag(problem.cost.weight), half_ranges, noise)
     for index in problem.angles:
@@ -67,10 +72,13 @@ def _scales(problem: Problem, half_ranges: Array) -> Array:
 
 def _with_rates(limits: Limits, rows: Array, inputs: tuple[str, ...]) -> Limits:
     """Return the limits with `rows` on (x, u), and after those a row for each limited rate."""
-    m, limited = len(inputs), np.flatnonzero(np.isfinite(limits.input_step))
-    changes, step = np.zeros((len(limited), rows.shape[1])), limits.input_step[limited]
+    m = len(inputs)
+    limited = np.flatnonzero(np.isfinite(limits.input_step))
+    changes = np.zeros((len(limited), rows.shape[1]))
+    step = limits.input_step[limited]
     for row, index in zip(changes, limited, strict=True):
-        row[index - m], row[index - 2 * m] = 1.0, -1.0
+        row[index - m] = 1.0
+        row[index - 2 * m] = -1.0
     rows = np.vstack([rows, changes])
     return replace(
         limits,

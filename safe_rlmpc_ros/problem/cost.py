@@ -88,7 +88,8 @@ class Cost:
         error = self._error(state, action, state_target)
         if error.ndim == 1:
             return error.dot(self.weight).dot(error)
-        terms, n = error.dot(self.weight) * error, len(self.state_target)
+        terms = error.dot(self.weight) * error
+        n = len(self.state_target)
         return terms[..., :n].sum(axis=-1) + terms[..., n:].sum(axis=-1)
 
     def gradient(

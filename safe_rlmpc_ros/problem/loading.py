@@ -33,7 +33,8 @@ from safe_rlmpc_ros.problem.settings import (
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
-MAX_HORIZON, MAX_LATE_SAMPLES = 2000, 20
+MAX_HORIZON = 2000
+MAX_LATE_SAMPLES = 20
 
 
 def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Problem:
@@ -53,7 +54,8 @@ def parse_problem(document: Document) -> Problem:
     """Validate a whole document."""
     outline = parse_outline(document)
     section = sections_of(document)
-    given, constraints = section("model", REQUIRED), section("constraints", REQUIRED)
+    given = section("model", REQUIRED)
+    constraints = section("constraints", REQUIRED)
     has_expressions = bool(constraints.raw("expressions", None))
     has_terms = has_expressions or "expression" in section("cost", None)
     linear = None if "equations" in given else _linear_model(given, outline, has_terms)
@@ -250,7 +252,8 @@ def _is_hold(section: Section) -> bool:
 
 
 def _require_scalar_plant(document: Document, problem: Problem) -> None:
-    model, limits = problem.model, problem.limits
+    model = problem.model
+    limits = problem.limits
     bounded = np.isfinite([limits.state_max[0], limits.input_min[0], limits.input_max[0]]).all()
     if model.B.shape != (1, 1) or problem.memory or len(limits.names) != 2 or not bounded:
         raise document.error(

@@ -38,15 +38,18 @@ def margins_in_plane(system: System, plane: Sequence[int], points: Array) -> Arr
     assert system.limits.expressions is not None
     pairs = np.tile(system.operating_point, (*points.shape[:-1], 1))
     pairs[..., plane] = points
-    states, actions = pairs[..., : system.measured], pairs[..., system.nx :]
+    states = pairs[..., : system.measured]
+    actions = pairs[..., system.nx :]
     margins = system.limits.expressions.margins(states, actions) / system.expression_scale
     return margins[..., is_in_plane(system, plane)]
 
 
 def _dependence(system: System) -> Array:
     """Say whether each expression changes with each of (s, a), shape (expressions, n + m)."""
-    n, size = system.measured, system.measured + system.nu
-    if (expressions := system.limits.expressions) is None:
+    n = system.measured
+    size = system.measured + system.nu
+    expressions = system.limits.expressions
+    if expressions is None:
         return np.zeros((0, size), dtype=bool)
     entries = [*range(n), *range(system.nx, system.nx + system.nu)]
     shares = np.random.default_rng(0).uniform(-1, 1, (2, PROBES, size))

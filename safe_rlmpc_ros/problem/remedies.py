@@ -18,7 +18,8 @@ from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS
 from safe_rlmpc_ros.problem.schema import Problem
 
 # What an uncertainty is multiplied by, and a limit's range.
-SHRINKING, WIDENING = (0.5, 0.1), (2.0, 4.0)
+SHRINKING = (0.5, 0.1)
+WIDENING = (2.0, 4.0)
 _CONSTRAINT_KEYS = SECTION_KEYS["constraints"].split()
 
 

@@ -78,7 +78,8 @@ def _inputs_to_move(gain: Array, states: Array) -> Array:
 
 def _completed_sizes(known: Array, weights: Array, coupling: Array) -> Array:
     """Return `known` with each zero replaced by the size that the others imply."""
-    sizes, (n, count) = known.copy(), coupling.shape
+    sizes = known.copy()
+    n, count = coupling.shape
     # An unbounded signal is as large as one that costs the same, or as what drives it.
     typical_cost = float((weights * sizes**2).max()) or 1.0
     weighted = (sizes == 0) & (weights > 0)

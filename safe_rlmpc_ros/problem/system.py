@@ -67,10 +67,13 @@ class System:
     @cached_property
     def expression_scale(self) -> Array:
         """A typical size for each limit that is an expression: its change over each scale."""
-        if (expressions := self.limits.expressions) is None:
+        expressions = self.limits.expressions
+        if expressions is None:
             return np.zeros(0)
-        n, size = self.measured, self.measured + self.nu
-        point, moves = self.operating_point[:size], np.diag(self.scale[:size])
+        n = self.measured
+        size = self.measured + self.nu
+        point = self.operating_point[:size]
+        moves = np.diag(self.scale[:size])
         points = point + np.array([0 * moves, moves, -moves])
         values = expressions.function(points[..., :n], points[..., n:])[0]
         changes = np.nan_to_num(np.abs(values[1:] - values[0]), posinf=0.0).max(axis=0).sum(axis=0)
@@ -92,7 +95,8 @@ class System:
     @cached_property
     def near_state_limits(self) -> Array:
         """The plant's state minima and maxima, shape (2, n), with each far side left open."""
-        n, bounds = self.measured, np.array([self.limits.state_min, self.limits.state_max])
+        n = self.measured
+        bounds = np.array([self.limits.state_min, self.limits.state_max])
         is_far = np.abs(bounds - self.operating_point[:n]) > FAR * self.scale[:n]
         return np.where(is_far, [[-np.inf], [np.inf]], bounds)
 
@@ -130,7 +134,8 @@ class System:
         """
         if not factors.size:
             return self.weight
-        n, diagonal = self.measured, np.diag(self.weight)
+        n = self.measured
+        diagonal = np.diag(self.weight)
         multiples = np.concatenate([factors[:n], np.ones(self.nx - n), factors[n:]])
         least = LEAST_WEIGHT * (diagonal * self.scale**2).max() / self.scale**2
         raised = np.where(diagonal > 0, 0.0, least * np.maximum(multiples - 1, 0.0))
@@ -149,7 +154,8 @@ class System:
         """Return the input nearest to u within its rate's limit, and above all within its own."""
         if self.limits_rates:
             # A hair less, so that rounding does not carry the difference past it.
-            last, step = x[-self.nu :], (1 - 1e-12) * self.limits.input_step
+            last = x[-self.nu :]
+            step = (1 - 1e-12) * self.limits.input_step
             u = np.minimum(np.maximum(u, last - step), last + step)
         return self.limits.clip(u)
 
@@ -157,7 +163,8 @@ class System:
         """Return the least distance to a limit, as a share of its scale: negative if broken."""
         rows, bounds = self._scaled_sides
         margins = (bounds - rows.dot(np.concatenate((x, u)))).tolist()
-        if (expressions := self.limits.expressions) is not None:
+        expressions = self.limits.expressions
+        if expressions is not None:
             own = expressions.margins(x[: self.measured], self.acting_input(x, u))
             margins += (own / self.expression_scale).tolist()
         return min(margins)

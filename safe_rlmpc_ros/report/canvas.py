@@ -75,7 +75,12 @@ def panels(count: int, columns: int, height: float = 1.9) -> tuple[Figure, list[
     """
     columns = min(columns, count)
     rows = -(-count // columns)
-    left, right, top, bottom, across, down = 0.75, 0.28, 0.62, 0.48, 0.8, 0.74
+    left = 0.75
+    right = 0.28
+    top = 0.62
+    bottom = 0.48
+    across = 0.8
+    down = 0.74
     total = top + bottom + rows * height + (rows - 1) * down
     width = (WIDTH - left - right - (columns - 1) * across) / columns
     figure = Figure(figsize=(WIDTH, total))
@@ -104,7 +109,8 @@ def legend(figure: Figure) -> Figure:
         for handle, name in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(name, handle)
     if entries:
-        handles, names = list(entries.values()), list(entries)
+        handles = list(entries.values())
+        names = list(entries)
         figure.legend(handles, names, loc="upper right", ncol=len(names), columnspacing=1.4)
     return figure
 
@@ -122,7 +128,8 @@ def thinned(values: Array, most: int = MAX_POINTS) -> Array:
         return np.arange(len(values))
     size = -(-2 * len(values) // most)
     stretches = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
-    starts, is_known = np.arange(len(stretches)) * size, np.isfinite(stretches)
+    starts = np.arange(len(stretches)) * size
+    is_known = np.isfinite(stretches)
     lows = starts + np.where(is_known, stretches, np.inf).argmin(axis=1)
     highs = starts + np.where(is_known, stretches, -np.inf).argmax(axis=1)
     return np.unique(np.concatenate([[0, len(values) - 1], lows, highs]))

@@ -42,14 +42,16 @@ class Findings:
     """
 
     def __init__(self, run: Run) -> None:
-        self.run, self.problem = run, run.problem
+        self.run = run
+        self.problem = run.problem
         self.family = family_of(run.problem)
         changed = np.diff(run.version, prepend=run.version[:1]) != 0
         known = (run.active >= 0) & (np.roll(run.active, 1) >= 0)
         # After a lost tick, the row before is not the sample before.
         gaps = np.diff(run.stamps, prepend=-np.inf) / run.problem.sample_time
         adjacent = run.follows & (np.abs(gaps - 1) < 0.75)
-        self.switches, self.steady = adjacent & changed & known, adjacent & ~changed
+        self.switches = adjacent & changed & known
+        self.steady = adjacent & ~changed
         self.minimal_set_error = ""
         self._minimal_sets: dict[int, MinimalSet | None] = {}
 
@@ -118,19 +120,22 @@ class Findings:
         used = np.unique(self.run.active[self.run.active >= 0])
         ends = [self.minimal_set(update) for update in (*used[:1], *used[-1:])]
         terms = max((np.inf if found is None else found.s for found in ends), default=1)
-        nx, directions = self.problem.system.nx, len(noise_rules(self.problem).template.directions)
+        nx = self.problem.system.nx
+        directions = len(noise_rules(self.problem).template.directions)
         most = int(np.clip(MINIMAL_SET_BUDGET / (terms * nx * (4 * nx + directions)), 2, 150))
         return used[early_and_even(len(used), most)]
 
     @cached_property
     def outside(self) -> Array:
         """Each state's distance from the active minimal set, in scales; NaN where not computed."""
-        run, system = self.run, self.problem.system
+        run = self.run
+        system = self.problem.system
         directions = noise_rules(self.problem).template.directions
         padded = np.pad(directions, ((0, 0), (0, system.nx - system.measured)))
         gaps = np.full(run.steps, np.nan)
         for update in self.visited:
-            if (found := self.minimal_set(update)) is not None:
+            found = self.minimal_set(update)
+            if found is not None:
                 rows = run.active == update
                 gaps[rows] = stability.distance_outside(
                     run.states[rows],
@@ -147,12 +152,14 @@ class Findings:
             try:
                 self._minimal_sets[update] = self.family.geometry.minimal_set(theta)
             except (SetError, ParameterError) as error:
-                self._minimal_sets[update], self.minimal_set_error = None, str(error)
+                self._minimal_sets[update] = None
+                self.minimal_set_error = str(error)
         return self._minimal_sets[update]
 
     def _vector(self, update: int) -> Array:
         """Return θ as one array. A resumed run's W may have other facets, and is then left out."""
-        theta, last = self.run.parameters(update), self.run.parameters(-1)
+        theta = self.run.parameters(update)
+        last = self.run.parameters(-1)
         if theta.M.shape == last.M.shape:
             return theta.vector
         head = last.vector[: last.M.size + last.m.size]

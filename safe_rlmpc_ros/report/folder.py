@@ -48,7 +48,8 @@ def read_run(problem: Problem, folder: Path) -> Run:
             "run, learn or the launch file wrote."
         ) from None
     trajectory, stability = _in_both(trajectory, stability)
-    stamps, (cost, version, mode) = trajectory[:, 0], trajectory[:, -3:].T
+    stamps = trajectory[:, 0]
+    cost, version, mode = trajectory[:, -3:].T
     is_valid = np.isfinite(trajectory)
     if not problem.cost.is_quadratic:
         is_valid[:, -3] |= np.isnan(cost)  # a sample may have no measured cost
@@ -82,7 +83,8 @@ def _by_row(table: Array | None, stamps: Array) -> Array | None:
     """
     if table is None or not len(stamps):
         return None
-    times, steps = table[:, 0], table[:, 1]
+    times = table[:, 0]
+    steps = table[:, 1]
     order = np.argsort(stamps, kind="stable")
     # Complex numbers sort as pairs: by stamp, and then by step.
     after = np.searchsorted(stamps[order] + 1j * order, times + 1j * steps)
@@ -146,7 +148,8 @@ def _read_table(path: Path, width: int) -> Array:
 
 
 def _read_events(path: Path) -> list[Event]:
-    events, offset = [], 0
+    events = []
+    offset = 0
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
             if not line.endswith(b"\n"):

@@ -55,7 +55,8 @@ tr + tr { border-top: 1px solid #edf0f3 }
 
 def page(run: Run) -> str:
     """Return the report as HTML."""
-    findings, problem = Findings(run), run.problem
+    findings = Findings(run)
+    problem = run.problem
     headline = verdict.headline(findings)
     rows = [
         f'<tr class="{each.grade}"><td>{SIGNS[each.grade]}</td><th>{escape(each.topic)}</th>'
@@ -88,7 +89,8 @@ def page(run: Run) -> str:
 
 
 def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
-    has_rows, has_parameters = run.steps > 0, bool(run.updates)
+    has_rows = run.steps > 0
+    has_parameters = bool(run.updates)
     family = family_of(run.problem)
     has_promises = run.steps > 1 and not run.is_offline and not family.learns_model
     has_weights = not (family.learns_model and run.problem.cost.is_quadratic)
@@ -148,13 +150,15 @@ def _refusals(run: Run) -> str:
     causes = [
         (re.sub(r"[-+.e\d]*\d", "", event.note), event.note) for event in run.events_of("refused")
     ]
-    latest, counts = dict(causes), Counter(kind for kind, _ in causes)
+    latest = dict(causes)
+    counts = Counter(kind for kind, _ in causes)
     rows = [(f"{number:,}", latest[kind]) for kind, number in counts.most_common(MAX_CAUSES)]
     return _table(("Times", "Cause, as last given"), rows)
 
 
 def _signals(run: Run) -> str:
-    (lower, upper), (least, most) = run.problem.limits.box, plot_signals.signal_ranges(run)
+    lower, upper = run.problem.limits.box
+    least, most = plot_signals.signal_ranges(run)
     last = np.concatenate([run.judged[-1], run.inputs[-1]])
     rows = [
         (name, *(f"{value:.5g}" if np.isfinite(value) else "none" for value in values))

@@ -48,8 +48,12 @@ def scalar_rows(backtracking: Run, constrained: Run, first_step: Parameters) -> 
 
 def double_integrator_rows(findings: Findings) -> list[Row]:
     """Compare section 7.2."""
-    run, decrease, zeta = findings.run, findings.decrease, findings.joint.zeta
-    last, errors, totals = run.parameters(-1), td_errors(run), batch_costs(run)[2]
+    run = findings.run
+    decrease = findings.decrease
+    zeta = findings.joint.zeta
+    last = run.parameters(-1)
+    errors = td_errors(run)
+    totals = batch_costs(run)[2]
     escaped = (run.residuals[run.follows] @ last.M.T > last.m).any(axis=1)
     rises = np.count_nonzero(findings.switches[1:] & (np.diff(run.v_hat) > 0))
     settled = np.flatnonzero(run.v_hat > 0).max(initial=-1) + 1

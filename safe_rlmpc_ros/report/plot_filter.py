@@ -8,12 +8,14 @@ from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
 
-MAX_INPUTS, STRETCHES = 5, 100
+MAX_INPUTS = 5
+STRETCHES = 100
 
 
 def safety_filter(findings: Findings) -> ReportSection:
     """Draw the inputs that the filter changed most, and the share of commands that it changed."""
-    run, problem = findings.run, findings.problem
+    run = findings.run
+    problem = findings.problem
     assert run.desired is not None
     sent = np.where(run.is_filtered[:, None], run.inputs, np.nan)
     changes = np.nanmax(np.abs(sent - run.desired), axis=0)
@@ -41,7 +43,8 @@ def _draw_shares(panel: Axes, run: Run) -> None:
         np.add.reduceat(flags.astype(int), starts)
         for flags in (run.is_filtered, run.is_intervention)
     )
-    shares, width = 100 * changed / np.maximum(filtered, 1), size * run.problem.sample_time
+    shares = 100 * changed / np.maximum(filtered, 1)
+    width = size * run.problem.sample_time
     panel.bar(run.time[starts], shares, width, align="edge", color=canvas.PINK)
     title = f"Desired commands that were changed, per cent of those in each {width:.3g} s"
     panel.set(title=title, xlabel="running time, s", ylim=(0, 105))

@@ -35,9 +35,11 @@ def td_errors(run: Run) -> Array:
 
 def parameters(findings: Findings) -> ReportSection:
     """Draw each part of θ that changed, and the TD error."""
-    run, updates = findings.run, findings.sampled
+    run = findings.run
+    updates = findings.sampled
     records = [run.parameters(update).as_dict() for update in updates]
-    geometry, histories = findings.family.geometry, {}
+    geometry = findings.family.geometry
+    histories = {}
     titles = geometry.titles | {name: name for name in records[0] if name not in geometry.titles}
     if run.problem.cost.is_quadratic:
         titles = {name: title for name, title in titles.items() if name not in OPTIONAL}
@@ -63,9 +65,11 @@ def parameters(findings: Findings) -> ReportSection:
     if any(histories[name].shape[1] > MAX_LINES for name in moved):
         caption += f" A panel shows the {MAX_LINES} that moved most."
     symbols = {name: title.partition(",")[0] for name, title in titles.items()}
-    if still := [symbols[name] for name in histories if name not in moved]:
+    still = [symbols[name] for name in histories if name not in moved]
+    if still:
         caption += f" These did not change: {', '.join(still)}."
-    if parts := [symbols[name] for name in moved if name in run.parameters(0).value_only]:
+    parts = [symbols[name] for name in moved if name in run.parameters(0).value_only]
+    if parts:
         caption += f" These shape the value and not the policy: {', '.join(parts)}."
     if len(errors):
         canvas.line(axes[-1], np.arange(1, len(errors) + 1), errors, canvas.INK)
@@ -85,7 +89,8 @@ def timeline(findings: Findings) -> ReportSection:
     kinds = np.array([event.kind for event in run.events])
     # Later passes over a log add events but no rows, so those are placed by their order.
     if run.is_offline:
-        places, unit = np.cumsum(kinds == "proposal"), "proposal"
+        places = np.cumsum(kinds == "proposal")
+        unit = "proposal"
     else:
         places = np.array([event.step for event in run.events]) * run.problem.sample_time
         unit = "running time, s"
@@ -112,7 +117,8 @@ def timeline(findings: Findings) -> ReportSection:
     alphas = np.array([event.alpha for event in run.events])
     for kind in ("proposal", "backtrack", "refused"):
         found = np.flatnonzero(kinds == kind)
-        if len(found := found[canvas.thinned(alphas[found], 600)]):
+        found = found[canvas.thinned(alphas[found], 600)]
+        if len(found):
             name, colour = LANES[kind]
             marker = "." if kind == "proposal" else "x"
             right.plot(places[found], alphas[found], marker, color=colour, ms=4, label=name)

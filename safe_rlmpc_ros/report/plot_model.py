@@ -34,7 +34,8 @@ def draw_range(findings: Findings, name: str, panel: Axes) -> None:
 
 def tube(findings: Findings) -> ReportSection:
     """Draw a plan from the first state, for the first and the last parameters."""
-    run, problem = findings.run, findings.problem
+    run = findings.run
+    problem = findings.problem
     state = problem.idle_start(run.states[0])
     shown = min(len(problem.states), 2)
     figure, axes = canvas.panels(2 * shown, shown)
@@ -43,7 +44,8 @@ def tube(findings: Findings) -> ReportSection:
         if sets is None or sets.path is None:
             continue
         for index, panel in enumerate(axes[:shown]):
-            times, path = np.arange(len(sets.path)) * problem.sample_time, sets.path[:, index]
+            times = np.arange(len(sets.path)) * problem.sample_time
+            path = sets.path[:, index]
             above, below = sets.reach[:, :, index].T
             panel.fill_between(times, path - below, path + above, color=colour, alpha=0.25, lw=0)
             panel.plot(times, path, color=colour, label=f"{name} parameters")

@@ -18,9 +18,11 @@ MAX_SAMPLES = 1500
 
 def noise(findings: Findings) -> ReportSection:
     """Draw the residuals and their hull, inside the first and the last W."""
-    run, n = findings.run, len(findings.problem.states)
+    run = findings.run
+    n = len(findings.problem.states)
     first, last = (Polytope(t.M, t.m) for t in (run.parameters(0), run.parameters(-1)))
-    residuals, breaches = run.residuals[run.follows], run.residuals[run.breach & run.follows]
+    residuals = run.residuals[run.follows]
+    breaches = run.residuals[run.breach & run.follows]
     figure, axes = canvas.panels(2, 2, max(2.9 if n > 1 else 1.7, 0.13 * n))
     if n == 1:
         _draw_histogram(axes[0], residuals[:, 0], first, last)
@@ -65,10 +67,12 @@ def _draw_scatter(
 ) -> None:
     plane = planes(run)[0]
     kept = list(plane)
-    before, after = polytope_outline(first, plane), polytope_outline(last, plane)
+    before = polytope_outline(first, plane)
+    after = polytope_outline(last, plane)
     panel.fill(*before.T, fill=False, ec=canvas.GREY, ls="--", label="first W")
     canvas.fill(panel, after, canvas.SKY, "last W")
-    if (corners := _simulated_corners(run, kept)) is not None:
+    corners = _simulated_corners(run, kept)
+    if corners is not None:
         panel.fill(*hull(corners).T, fill=False, ec=canvas.GREEN, label="simulated noise")
     samples = residuals[:, kept]
     if len(samples):

@@ -10,16 +10,19 @@ from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings, spread_over
 
-GRID, MAX_PATH = 160, 6000
+GRID = 160
+MAX_PATH = 6000
 FORBIDDEN = "#f6d9c4"
 
 
 def path(findings: Findings) -> ReportSection:
     """Draw the path, what was asked for, and where the limits forbid the plant to be."""
-    run, problem = findings.run, findings.problem
+    run = findings.run
+    problem = findings.problem
     plane = obstacle_plane(problem.system)
     assert plane is not None
-    states, limits = run.states[:, plane], problem.system.near_state_limits[:, plane]
+    states = run.states[:, plane]
+    limits = problem.system.near_state_limits[:, plane]
     asked = np.zeros((0, 2)) if run.targets is None else run.targets[:, plane]
     asked = np.unique(asked[np.isfinite(asked).all(axis=1)], axis=0)
     walls = np.where(np.isfinite(limits), limits, states[0])
@@ -36,7 +39,8 @@ def path(findings: Findings) -> ReportSection:
         (np.flatnonzero(run.is_intervention), canvas.PINK, ".", "the filter stepped in"),
         (findings.violations, canvas.RED, "x", "violation"),
     ):
-        if len(ticks := ticks[spread_over(len(ticks), 300)]):
+        ticks = ticks[spread_over(len(ticks), 300)]
+        if len(ticks):
             panel.plot(*states[ticks].T, marker, color=colour, ms=5, label=name)
     panel.plot(*states[0], "s", color=canvas.INK, ms=5, label="start")
     panel.plot(*states[-1], "o", color="white", mec=canvas.INK, label="end")

@@ -47,9 +47,12 @@ def draw_plane(
     findings: Findings, plane: Plane, first: Axes, last: Axes, near: Axes | None = None
 ) -> None:
     """Draw the first sets, the last with the trajectory, and a close view of the minimal set."""
-    run, problem, kept = findings.run, findings.problem, list(plane)
+    run = findings.run
+    problem = findings.problem
+    kept = list(plane)
     final = len(run.updates) - 1
-    states, seen = run.states[:, kept], [run.states[:, kept]]
+    states = run.states[:, kept]
+    seen = [run.states[:, kept]]
     for panels, update in (([first], 0), ([last] if near is None else [last, near], final)):
         theta = run.parameters(update)
         sets = findings.family.geometry.sets(theta)
@@ -89,13 +92,15 @@ def _colour(place: int, name: str) -> str:
 
 
 def _minimal_outline(findings: Findings, update: int, plane: Plane) -> dict[str, Array]:
-    if (found := findings.minimal_set(update)) is None:
+    found = findings.minimal_set(update)
+    if found is None:
         return {}
     return {MINIMAL: outline(found.furthest, len(found.centre), plane, 3e-3)}
 
 
 def _frame(panel: Axes, run: Run, plane: Plane, points: Array, scale: Array, title: str) -> None:
-    limits, (across, up) = run.problem.limits, canvas.view(points, scale).T
+    limits = run.problem.limits
+    across, up = canvas.view(points, scale).T
     canvas.limit_lines(panel, *((limits.state_min[i], limits.state_max[i]) for i in plane))
     x_name, y_name = (canvas.label(run.problem.states[index]) for index in plane)
     panel.set(xlim=across, ylim=up, xlabel=x_name, ylabel=y_name, title=title)
@@ -103,21 +108,24 @@ def _frame(panel: Axes, run: Run, plane: Plane, points: Array, scale: Array, tit
 
 def _spans(findings: Findings, update: int) -> dict[str, Array]:
     """Return the ends of each set of a plant with one state. An open end is infinite."""
-    system, theta = findings.problem.system, findings.run.parameters(update)
+    system = findings.problem.system
+    theta = findings.run.parameters(update)
     directions = np.outer([-1, 1], np.eye(system.nx)[0])
     sets = findings.family.geometry.sets(theta)
     spans = {name: furthest(directions)[:, 0] for name, furthest in sets.items()}
     if theta.reference is not None:
         for span in spans.values():
             span[np.abs(span - theta.reference[0]) > 0.99 * FAR_AWAY * system.scale[0]] *= np.inf
-    if (found := findings.minimal_set(update)) is not None:
+    found = findings.minimal_set(update)
+    if found is not None:
         spans[MINIMAL] = np.array(found.bounds)[:, 0]
     return spans
 
 
 def _intervals(findings: Findings) -> ReportSection:
     """Draw the sets of a plant with one state, as bars."""
-    problem, limits = findings.problem, findings.problem.limits
+    problem = findings.problem
+    limits = findings.problem.limits
     last, first = rows = _spans(findings, len(findings.run.updates) - 1), _spans(findings, 0)
     figure, axes = canvas.panels(2, 2, 1.7)
     whole = np.ravel([span for spans in rows for span in spans.values()])

@@ -27,15 +27,18 @@ def by_interest(run: Run) -> Array:
     """Order the states and inputs: nearest to a limit first, then those that moved most."""
     system = run.problem.system
     scale = np.concatenate([system.scale[: system.measured], system.scale[system.nx :]])
-    (lower, upper), (least, most) = run.problem.limits.box, signal_ranges(run)
+    lower, upper = run.problem.limits.box
+    least, most = signal_ranges(run)
     room = np.minimum(upper - most, least - lower) / scale
     return np.lexsort([(least - most) / scale, np.minimum(room, 0.5)])
 
 
 def trajectories(findings: Findings) -> ReportSection:
     """Draw each signal with its limits and its reference, and the least margin to any limit."""
-    run, problem = findings.run, findings.problem
-    names, n = problem.states + problem.inputs, len(problem.states)
+    run = findings.run
+    problem = findings.problem
+    names = problem.states + problem.inputs
+    n = len(problem.states)
     shown = np.sort(by_interest(run)[:MAX_PANELS])
     lower, upper = run.problem.limits.box
     # With no reference, one state may ride its limit more closely than its own panel shows.
@@ -102,7 +105,8 @@ def cost(findings: Findings) -> ReportSection:
     batches = np.arange(1, len(means) + 1)
     figure, (left, right) = canvas.panels(2, 2, 2.1)
     canvas.line(left, batches, means)
-    if (baseline := run.summary_value("baseline_cost")) is not None:
+    baseline = run.summary_value("baseline_cost")
+    if baseline is not None:
         left.axhline(baseline, color=canvas.GREY, ls=":", label="final cost without learning")
     canvas.line(right, batches, totals)
     for extreme in (np.maximum, np.minimum):
@@ -168,5 +172,6 @@ def _draw_margin(panel: Axes, findings: Findings) -> None:
         (recoveries, "recovery", canvas.PINK, "."),
         (findings.violations, "violation", canvas.RED, "x"),
     ):
-        if len(ticks := ticks[canvas.thinned(run.margin[ticks], 200)]):
+        ticks = ticks[canvas.thinned(run.margin[ticks], 200)]
+        if len(ticks):
             panel.plot(run.time[ticks], run.margin[ticks], marker, color=colour, ms=4, label=name)

@@ -38,21 +38,25 @@ def lyapunov(findings: Findings) -> ReportSection:
 
 
 def _draw_v_hat(findings: Findings, left: Axes, right: Axes) -> None:
-    run, joint = findings.run, findings.joint
+    run = findings.run
+    joint = findings.joint
     # V-hat is zero for good after a short while, so show only the stretch where it is not.
     last = np.flatnonzero(run.v_hat > 0).max(initial=0)
     shown = slice(int(1.15 * last) + 10)
-    time, v_hat = run.time[shown], run.v_hat[shown]
+    time = run.time[shown]
+    v_hat = run.v_hat[shown]
     canvas.line(left, time, v_hat, marker="." if len(time) < 150 else "", label="V-hat")
     promised = np.flatnonzero(
         (findings.steady & np.isfinite(run.v_hat_bound) & (run.v_hat_bound > 0))[shown]
     )
-    if len(promised := promised[canvas.thinned(run.v_hat_bound[promised], 300)]):
+    promised = promised[canvas.thinned(run.v_hat_bound[promised], 300)]
+    if len(promised):
         left.plot(
             time[promised], run.v_hat_bound[promised], "_", color=canvas.GREY, label="promised"
         )
     jumps = np.flatnonzero((findings.switches & (run.v_hat > 0) & np.isfinite(run.v_hat))[shown])
-    if len(jumps := jumps[spread_over(len(jumps), 300)]):
+    jumps = jumps[spread_over(len(jumps), 300)]
+    if len(jumps):
         left.plot(time[jumps], v_hat[jumps], "^", color=canvas.GREEN, ms=4, label="at a switch")
     left.set_title("V-hat, which is zero after this" if len(time) < run.steps else "V-hat")
     w = run.v_hat + joint.least * findings.distance
@@ -63,7 +67,8 @@ def _draw_v_hat(findings: Findings, left: Axes, right: Axes) -> None:
         (left, run.v_hat, findings.decrease.failures),
         (right, w, joint.failures),
     ):
-        if len(ticks := ticks[spread_over(len(ticks), 200)]):
+        ticks = ticks[spread_over(len(ticks), 200)]
+        if len(ticks):
             panel.plot(run.time[ticks], values[ticks], "x", color=canvas.RED, label="rise")
         if not values[np.isfinite(values)].any():
             panel.set_ylim(-0.05, 1)

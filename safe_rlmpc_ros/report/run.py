@@ -129,7 +129,8 @@ class Run:
     @cached_property
     def targets(self) -> Array | None:
         """What the schedule asked for, shape (steps, n), if it was played. NaN if no state."""
-        problem, start = self.problem, self.summary_value("schedule_start")
+        problem = self.problem
+        start = self.summary_value("schedule_start")
         if start is None or not problem.simulation.schedule:
             return None
         samples = np.round((self.stamps - start) / problem.sample_time).astype(np.int64)
@@ -183,7 +184,8 @@ class Run:
 
     def parameters(self, update: int) -> Parameters:
         """Return the θ of `updates[update]`."""
-        offset, path = self.updates[update].offset, self.folder / "events.jsonl"
+        offset = self.updates[update].offset
+        path = self.folder / "events.jsonl"
         if offset not in self._parameters:
             parameter_type = family_of(self.problem).parameter_type
             with path.open("rb") as file:

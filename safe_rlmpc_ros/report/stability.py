@@ -80,7 +80,8 @@ def joint_weight(v_hat: Array, distance: Array, switches: Array) -> JointWeight:
     """
     ticks = _finite_pairs(v_hat, switches)
     ticks = ticks[v_hat[ticks] > 0]
-    rise, approach = v_hat[ticks] - v_hat[ticks - 1], distance[ticks - 1] - distance[ticks]
+    rise = v_hat[ticks] - v_hat[ticks - 1]
+    approach = distance[ticks - 1] - distance[ticks]
     helps = approach > 0
     least = float((rise[helps] / approach[helps]).max(initial=0.0))
     fails = ~helps & (rise - least * approach > V_HAT_TOLERANCE * v_hat[ticks])
@@ -101,7 +102,8 @@ def iss_terms(v_hat: Array, distance: Array, steady: Array, switches: Array) -> 
     gamma = float((v_hat[ticks[contracts]] / v_hat[ticks[contracts] - 1]).max(initial=0.0))
     jumps = _finite_pairs(v_hat, switches)
     jumps = jumps[v_hat[jumps] > gamma * v_hat[jumps - 1] + rounding]
-    rise, away = v_hat[jumps] - gamma * v_hat[jumps - 1], distance[jumps - 1]
+    rise = v_hat[jumps] - gamma * v_hat[jumps - 1]
+    away = distance[jumps - 1]
     beta = float((rise[away > 0] / away[away > 0]).max(initial=0.0))
     lost = np.flatnonzero((steady | switches)[1:] & np.isinf(v_hat[1:])) + 1
     failures = np.concatenate([ticks[~contracts], jumps[away == 0], lost])

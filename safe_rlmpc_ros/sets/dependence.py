@@ -32,7 +32,8 @@ def scaled_scatter(problem: Problem, moments: Moments) -> Array | None:
     if len(moments.mean) != columns(problem) or moments.count < ROWS_PER_COLUMN * columns(problem):
         return None
     residual, signals = units(problem)
-    n, unit = len(residual), np.concatenate([residual, signals, residual])
+    n = len(residual)
+    unit = np.concatenate([residual, signals, residual])
     scatter = moments.scatter / np.outer(unit, unit)
     quiet = np.diag(moments.count * QUIETEST**2 + 1e-10 * np.diag(scatter)[:n])
     return scatter + block_diag(quiet, 1e-10 * np.diag(np.diag(scatter)[n:-n] + 1), quiet)
@@ -40,7 +41,8 @@ def scaled_scatter(problem: Problem, moments: Moments) -> Array | None:
 
 def unexplained(scatter: Array, size: int) -> Array:
     """Return the scatter of the first `size` columns that a regression on the others leaves."""
-    cross, others = scatter[size:, :size], scatter[size:, size:]
+    cross = scatter[size:, :size]
+    others = scatter[size:, size:]
     return symmetric(scatter[:size, :size] - cross.T @ np.linalg.solve(others, cross))
 
 

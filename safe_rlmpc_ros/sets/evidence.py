@@ -116,7 +116,8 @@ class Evidence:
 
     def with_transitions(self, rows: Array) -> Evidence:
         """Return the evidence with some more rows of `transitions` counted in."""
-        known, size = self.transitions, rows.shape[1]
+        known = self.transitions
+        size = rows.shape[1]
         if known is None or len(known.mean) != size:
             known = Moments.empty(size)
         return replace(self, transitions=known.with_rows(rows).faded(TRANSITIONS_REMEMBERED))

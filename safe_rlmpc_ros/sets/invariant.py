@@ -55,7 +55,8 @@ class MinimalSet:
     def support(self, directions: ArrayLike) -> Array:
         """Return h(d) = max d'x over the set, for directions of shape (..., n)."""
         given = np.asarray(directions, dtype=float)
-        flat, k = given.reshape(-1, len(self.centre)), self.noise.dimension
+        flat = given.reshape(-1, len(self.centre))
+        k = self.noise.dimension
         total = np.zeros(len(flat))
         for powers in self._chunks(flat):
             turned = flat @ powers
@@ -65,7 +66,8 @@ class MinimalSet:
 
     def furthest(self, directions: Array) -> Array:
         """Return a point of the set that attains h(d), for directions of shape (count, n)."""
-        total, k = np.zeros(directions.shape), self.noise.dimension
+        total = np.zeros(directions.shape)
+        k = self.noise.dimension
         for powers in self._chunks(directions):
             turned = directions @ powers
             corners = np.where(turned > 0, self.padding, -self.padding)
@@ -98,7 +100,8 @@ def minimal_invariant_set(
         SetError: If A is not stable, or no s up to `max_steps` is enough.
     """
     matrix, radius = _stable(A, noise)
-    n, k = len(matrix), noise.dimension
+    n = len(matrix)
+    k = noise.dimension
     error = np.asarray(epsilon, dtype=float)
     if error.shape not in ((), (n,)) or not ((error > 0) & np.isfinite(error)).all():
         raise SetError(f"epsilon must be one positive number, or {n} of them")
@@ -125,10 +128,12 @@ def minimal_invariant_set(
             share = np.zeros(len(sizes))
             alphas = (reach(noise.M @ powers[1:]) / (noise.m - noise.M @ shift)).max(axis=1)
             allowed = (error / (error + sizes)).min(axis=1)
-        if (is_enough := alphas <= allowed).any():
+        is_enough = alphas <= allowed
+        if is_enough.any():
             last = int(is_enough.argmax())
             centre = np.linalg.solve(np.eye(n) - matrix, np.pad(shift, (0, n - k)))
-            alpha, padding = max(float(alphas[last]), 0.0), share[last] * error
+            alpha = max(float(alphas[last]), 0.0)
+            padding = share[last] * error
             return MinimalSet(alpha, frozen(powers[: last + 1]), noise, shift, padding, centre)
     raise SetError(
         f"the minimal invariant set needs more than {most} terms, because the loop is slow "
@@ -161,11 +166,14 @@ def maximal_invariant_set(
         raise SetError(f"the constraints have {constraints.dimension} coordinates, A {len(matrix)}")
     # In z = (x - middle) / unit the constraints fill the unit box, so one tolerance suits all.
     low, high = constraints.bounds
-    middle, unit = (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0)
-    scaled, drift = matrix * unit / unit[:, None], (matrix @ middle - middle) / unit
+    middle = (low + high) / 2
+    unit = np.where(high > low, (high - low) / 2, 1.0)
+    scaled = matrix * unit / unit[:, None]
+    drift = (matrix @ middle - middle) / unit
     newest = kept = _normalised(constraints.M * unit, constraints.m - constraints.M @ middle)
     for step in range(1, max_steps + 1):
-        rows, offsets = newest[:, :-1], newest[:, -1] - newest[:, :-1] @ drift
+        rows = newest[:, :-1]
+        offsets = newest[:, -1] - newest[:, :-1] @ drift
         if noise is not None:
             offsets = offsets - noise.support((rows / unit)[:, : noise.dimension])
         count = len(kept)

@@ -25,7 +25,8 @@ def lateness_of(problem: Problem) -> Array:
 
 
 def _generators(problem: Problem) -> Array:
-    n, late = len(problem.states), problem.safety.lateness / problem.sample_time
+    n = len(problem.states)
+    late = problem.safety.lateness / problem.sample_time
     if not late:
         return np.zeros((n, 0))
     whole, share = divmod(late, 1.0)
@@ -43,7 +44,8 @@ def _generators(problem: Problem) -> Array:
 
 def _effects(problem: Problem, shares: Array) -> Array:
     """Return T g(t) at some shares t / T of the sample, shape (shares, n, m)."""
-    model, period = problem.model, problem.sample_time
+    model = problem.model
+    period = problem.sample_time
     n, m = model.B.shape
     rates = None if model.continuous is None else period * model.continuous.matrix
     if rates is None:

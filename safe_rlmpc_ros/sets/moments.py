@@ -24,9 +24,11 @@ class Moments:
 
     def with_rows(self, rows: Array) -> Moments:
         """Return the moments with some more rows, shape (rows, size), counted in."""
-        added, count = len(rows), self.count + len(rows)
+        added = len(rows)
+        count = self.count + len(rows)
         centre = rows.sum(axis=0) / added
-        deviations, shift = rows - centre, centre - self.mean
+        deviations = rows - centre
+        shift = centre - self.mean
         between = shift[:, None] * shift * (self.count * added / count)
         scatter = self.scatter + deviations.T.dot(deviations) + between
         return Moments(count, self.mean + shift * (added / count), scatter)

@@ -97,9 +97,11 @@ class NoiseRules:
             Shapes (facets,) and (facets, n).
         """
         first = self.first.maximise(normals)
-        offsets, points = first.value, first.point
+        offsets = first.value
+        points = first.point
         if len(evidence.points):
-            (ahead, front), (behind, back) = evidence.reach(normals), evidence.reach(-normals)
+            ahead, front = evidence.reach(normals)
+            behind, back = evidence.reach(-normals)
             margin = self._margin(np.abs(evidence.points).max(axis=0))
             seen = np.where((ahead >= behind)[:, None], front, -back)
             seen = seen + np.sign(normals) * margin

@@ -22,12 +22,15 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 # innovation, so its bound counts double.
 SENSOR_WEIGHT = 2.0
 # In scales: how far the first guess may be off, and the least noise that the gains are made for.
-FIRST_ERROR, LEAST_NOISE = 10.0, 1e-6
+FIRST_ERROR = 10.0
+LEAST_NOISE = 1e-6
 # The plant's noise counts as at least this share of the sensors', or settling would take ages.
 LEAST_SHARE = 0.1
 # The bounds are this many times the lasting ones. The estimate has settled once it is within them.
 SLACK = 1.03
-MAX_SETTLING, MAX_ENTRIES, NEGLIGIBLE = 2000, 2**22, 1e-9
+MAX_SETTLING = 2000
+MAX_ENTRIES = 2**22
+NEGLIGIBLE = 1e-9
 
 
 class Observer:
@@ -43,7 +46,8 @@ class Observer:
     """
 
     def __init__(self, problem: Problem) -> None:
-        n, self._problem = len(problem.states), problem
+        n = len(problem.states)
+        self._problem = problem
         # All that is private is in scales.
         self._scale = scale = problem.system.scale[:n]
         self._sensor_scale = scale[problem.sensed_indices]
@@ -113,18 +117,23 @@ class Observer:
         while not np.abs(power).sum(axis=1).max() < NEGLIGIBLE:
             if powers.size > MAX_ENTRIES or not np.abs(power).max() < 1e12:
                 raise self._unobservable()
-            powers, power = np.concatenate([powers, powers @ power]), power @ power
+            powers = np.concatenate([powers, powers @ power])
+            power = power @ power
         return powers
 
     def _settling_gains(self) -> Array:
         """Run the Kalman filter from a vague guess, until L can take over within the bounds."""
-        A, C, n = self._A, self._C, len(self._A)
+        A = self._A
+        C = self._C
+        n = len(self._A)
         watched = np.vstack([np.eye(n), C @ A, self._problem.limits.C * self._scale])
         bounds = _reach(watched, self._lasting)
         responses = watched @ self._powers
         added = np.abs(watched @ self._lasting).sum(axis=2)
         added = added.cumsum(axis=0) - added
-        columns, P, due = FIRST_ERROR * np.eye(n), FIRST_ERROR**2 * np.eye(n), 1
+        columns = FIRST_ERROR * np.eye(n)
+        P = FIRST_ERROR**2 * np.eye(n)
+        due = 1
         gains: list[Array] = []
         while len(gains) <= MAX_SETTLING:
             gains.append(L := self._gain(P))

@@ -32,7 +32,8 @@ def outline(
     compass = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
     corners = furthest(compass @ plane) @ plane.T
     size = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
-    corners, is_open = corners / size, np.ones(4, dtype=bool)
+    corners = corners / size
+    is_open = np.ones(4, dtype=bool)
     for _ in range(32):
         edges = np.roll(corners, -1, axis=0) - corners
         lengths = np.linalg.norm(edges, axis=1)

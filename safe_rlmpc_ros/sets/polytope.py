@@ -130,7 +130,8 @@ class _Balanced:
             unit = 1 / steepest
         lengths = np.linalg.norm(M * unit, axis=1)
         size = float(np.abs(m / lengths).max()) or 1.0
-        self.unit, self.lengths = unit * size, lengths * size
+        self.unit = unit * size
+        self.lengths = lengths * size
         self.M, self.m = M * self.unit / self.lengths[:, None], m / self.lengths
 
 
@@ -148,7 +149,9 @@ class _Corners:
         inside = (points @ balanced.M.T <= balanced.m + 1e-11).all(axis=1)
         if not inside.any():
             raise SetError("the set is empty")
-        self._balanced, self._bases, self._inverses = balanced, bases[inside], inverses[inside]
+        self._balanced = balanced
+        self._bases = bases[inside]
+        self._inverses = inverses[inside]
         self._points = points[inside] * balanced.unit
         # A set is bounded when its facets' normals combine to each axis with no negative weight.
         axes = np.vstack([np.eye(n), -np.eye(n)])
@@ -166,7 +169,8 @@ class _Corners:
     def solve(self, directions: Array) -> tuple[Array, Array]:
         # The best basis is the one that makes up a direction with no negative weight.
         weights = self._inverses.transpose(2, 0, 1) @ (directions * self._balanced.unit).T
-        best, each = weights.min(axis=0).argmax(axis=0), np.arange(len(directions))
+        best = weights.min(axis=0).argmax(axis=0)
+        each = np.arange(len(directions))
         multiplier = np.zeros((len(directions), len(self._balanced.m)))
         multiplier[each[:, None], self._bases[best]] = weights[:, best, each].T
         return self._points[best], multiplier / self._balanced.lengths
@@ -176,7 +180,8 @@ class _LinearProgram:
     """Where corners are too many to list. HiGHS takes what the simplex method leaves unproven."""
 
     def __init__(self, balanced: _Balanced) -> None:
-        self._balanced, (facets, n) = balanced, balanced.M.shape
+        self._balanced = balanced
+        facets, n = balanced.M.shape
         self._batch = max(BATCH_ENTRIES // max(facets, n * n), 1)
 
     def values(self, directions: Array) -> Array:
@@ -197,7 +202,8 @@ class _LinearProgram:
         sizes = np.maximum(np.abs(scaled).max(axis=1, keepdims=True), np.finfo(float).tiny)
         scaled /= sizes
         points, weights = dual_simplex(balanced.M, balanced.m, START_RADIUS, scaled)
-        if (unproven := ~self._is_proven(scaled, points, weights, 1e-10)).any():
+        unproven = ~self._is_proven(scaled, points, weights, 1e-10)
+        if unproven.any():
             points[unproven], weights[unproven] = self._by_highs(scaled[unproven])
         return points * balanced.unit, weights * sizes / balanced.lengths
 
@@ -206,12 +212,14 @@ class _LinearProgram:
 
         M, m = self._balanced.M, self._balanced.m
         options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        points, weights = np.zeros_like(directions), np.zeros((len(directions), len(m)))
+        points = np.zeros_like(directions)
+        weights = np.zeros((len(directions), len(m)))
         for row, direction in enumerate(directions):
             result = linprog(-direction, M, m, bounds=(None, None), method="highs", options=options)
             if result.status != 0:
                 raise SetError("the set is empty or unbounded")
-            points[row], weights[row] = result.x, -result.ineqlin.marginals
+            points[row] = result.x
+            weights[row] = -result.ineqlin.marginals
         if not self._is_proven(directions, points, weights, 1e-8).all():
             raise SetError("the linear program for the set's support did not converge")
         return points, weights

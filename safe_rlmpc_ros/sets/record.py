@@ -41,8 +41,10 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
         SetError: If the record is malformed.
     """
     n = len(template.unit)
-    directions, extremes = _rows(record, "directions", n), _rows(record, "extremes", n)
-    count, scatter = record.get("count"), _numbers(record, "scatter", (n, n))
+    directions = _rows(record, "directions", n)
+    extremes = _rows(record, "extremes", n)
+    count = record.get("count")
+    scatter = _numbers(record, "scatter", (n, n))
     if type(count) is not int or not 0 <= count < 2**53 or np.diag(scatter).min() < 0:
         raise SetError("evidence: count and the diagonal of scatter must not be negative")
     contradictions = record.get("contradictions", 0)
@@ -87,9 +89,11 @@ def _moments_to_dict(moments: Moments) -> dict[str, Any]:
 
 def _moments(record: Any) -> Moments:
     size = len(_list(record, "mean", MAX_COLUMNS))
-    scatter, lower = np.zeros((size, size)), np.tri(size, dtype=bool)
+    scatter = np.zeros((size, size))
+    lower = np.tri(size, dtype=bool)
     scatter[lower] = scatter.T[lower] = _numbers(record, "triangle", (size * (size + 1) // 2,))
-    if type(count := record.get("count")) is not int or not 0 <= count < 2**53:
+    count = record.get("count")
+    if type(count) is not int or not 0 <= count < 2**53:
         raise SetError("evidence.transitions.count: expected a whole number")
     return Moments(count, _numbers(record, "mean", (size,)), scatter)
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 
-FEASIBLE, LEAST_PIVOT = 1e-11, 1e-9
+FEASIBLE = 1e-11
+LEAST_PIVOT = 1e-9
 PIVOTS_PER_DIMENSION = 30
 
 
@@ -22,18 +23,23 @@ def dual_simplex(M: Array, m: Array, radius: float, directions: Array) -> tuple[
     Returns:
         Shapes (count, n) and (count, facets).
     """
-    (count, n), facets = directions.shape, len(m)
+    count, n = directions.shape
+    facets = len(m)
     signs = np.where(directions < 0, -1.0, 1.0)
-    points, weights, bases = radius * signs, np.abs(directions), np.full((count, n), facets)
+    points = radius * signs
+    weights = np.abs(directions)
+    bases = np.full((count, n), facets)
     # For the rows in `open_`, the inverse of the basis's normals.
-    open_, inverses = np.arange(count), signs[:, None, :] * np.eye(n)
+    open_ = np.arange(count)
+    inverses = signs[:, None, :] * np.eye(n)
     for _ in range(PIVOTS_PER_DIMENSION * n):
         excess = points[open_] @ M.T
         excess -= m
         entering = excess.argmax(axis=1)
         worst = excess[np.arange(len(open_)), entering]
         mix = (M[entering][:, None, :] @ inverses)[:, 0]
-        if not (goes_on := (worst > FEASIBLE) & (mix.max(axis=1) > LEAST_PIVOT)).all():
+        goes_on = (worst > FEASIBLE) & (mix.max(axis=1) > LEAST_PIVOT)
+        if not goes_on.all():
             open_, inverses, entering, worst, mix = (
                 each[goes_on] for each in (open_, inverses, entering, worst, mix)
             )
@@ -41,11 +47,14 @@ def dual_simplex(M: Array, m: Array, radius: float, directions: Array) -> tuple[
             break
         # Among equal ratios, the small addition prefers the largest pivot.
         ratios = (weights[open_] + 1e-14) / np.maximum(mix, LEAST_PIVOT)
-        each, leaving = np.arange(len(open_)), np.where(mix > LEAST_PIVOT, ratios, np.inf).argmin(1)
+        each = np.arange(len(open_))
+        leaving = np.where(mix > LEAST_PIVOT, ratios, np.inf).argmin(1)
         pivot = mix[each, leaving]
-        step, edge = weights[open_, leaving] / pivot, inverses[each, :, leaving] / pivot[:, None]
+        step = weights[open_, leaving] / pivot
+        edge = inverses[each, :, leaving] / pivot[:, None]
         weights[open_] = np.maximum(weights[open_] - step[:, None] * mix, 0.0)
-        weights[open_, leaving], bases[open_, leaving] = step, entering
+        weights[open_, leaving] = step
+        bases[open_, leaving] = entering
         points[open_] -= worst[:, None] * edge
         mix[each, leaving] -= 1.0
         inverses -= edge[:, :, None] * mix[:, None, :]

@@ -41,8 +41,10 @@ class Template:
         return self._recent_reach(extents.tobytes(), np.asarray(normals, dtype=float).tobytes())
 
     def _reach(self, extent_bytes: bytes, normal_bytes: bytes) -> tuple[Array, Array]:
-        n, half = len(self.unit), len(self._rays) // 2
-        extents, normals = np.frombuffer(extent_bytes), np.frombuffer(normal_bytes).reshape(-1, n)
+        n = len(self.unit)
+        half = len(self._rays) // 2
+        extents = np.frombuffer(extent_bytes)
+        normals = np.frombuffer(normal_bytes).reshape(-1, n)
         scaled = normals * self.unit
         if self.is_dense:
             cones, inverses = self._cones
@@ -72,7 +74,8 @@ def _spread(n: int) -> Array:
         angles = np.pi * index / len(index)
         return np.column_stack([np.cos(angles), np.sin(angles)])
     if n == 3:
-        height, angles = (index + 0.5) / len(index), np.pi * (3 - np.sqrt(5)) * index + 0.5
+        height = (index + 0.5) / len(index)
+        angles = np.pi * (3 - np.sqrt(5)) * index + 0.5
         ring = np.sqrt(1 - height**2)
         return np.column_stack([ring * np.cos(angles), ring * np.sin(angles), height])
     return np.zeros((0, n))

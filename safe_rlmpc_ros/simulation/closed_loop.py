@@ -13,7 +13,8 @@ from safe_rlmpc_ros.simulation.plant import Plant
 from safe_rlmpc_ros.simulation.schedule import Cue, SchedulePlayer
 
 # Learning by trial takes longer.
-TRIAL_STEPS, TRIAL_CYCLES = 8000, 30
+TRIAL_STEPS = 8000
+TRIAL_CYCLES = 30
 
 
 def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
@@ -32,7 +33,8 @@ def run_fixed(
 ) -> Recorder:
     """Run a controller with no learner, and return the record."""
     problem = controller.problem
-    recorder, player = Recorder(problem, truth=lambda: plant.state), SchedulePlayer(problem)
+    recorder = Recorder(problem, truth=lambda: plant.state)
+    player = SchedulePlayer(problem)
     for sample in range(steps):
         if is_cancelled():
             break
@@ -64,7 +66,8 @@ def baseline_cost(
     is_cancelled: Callable[[], bool] = bool,
 ) -> float | None:
     """Return the final mean stage cost of the same run without learning, if it gets to its end."""
-    controller, plant = Controller(problem, parameters, seed), Plant(problem, seed)
+    controller = Controller(problem, parameters, seed)
+    plant = Plant(problem, seed)
     try:
         summary = run_fixed(controller, plant, steps, is_cancelled).summary()
     except NotFiniteError:

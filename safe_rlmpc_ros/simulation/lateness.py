@@ -23,7 +23,8 @@ class LateLink:
     def __init__(
         self, problem: Problem, lateness: Iterator[float], held: Array | None = None
     ) -> None:
-        self._period, self._lateness = problem.sample_time, lateness
+        self._period = problem.sample_time
+        self._lateness = lateness
         self._held = problem.safety.idle_command if held is None else held
         # Each command on its way, with its arrival in samples from the start of the present one.
         self._under_way: deque[tuple[float, Array]] = deque()
@@ -31,11 +32,13 @@ class LateLink:
     def send(self, command: Array) -> Array:
         """Return the mean over this sample of the input that the plant holds, shape (m,)."""
         self._under_way.append((next(self._lateness) / self._period, np.array(command)))
-        mean, now = np.zeros_like(self._held), 0.0
+        mean = np.zeros_like(self._held)
+        now = 0.0
         while self._under_way and self._under_way[0][0] < 1:
             arrival, arrived = self._under_way.popleft()
             mean += max(arrival - now, 0.0) * self._held
-            now, self._held = max(arrival, now), arrived
+            now = max(arrival, now)
+            self._held = arrived
         self._under_way = deque((arrival - 1, each) for arrival, each in self._under_way)
         return mean + (1 - now) * self._held
 

@@ -52,7 +52,8 @@ class Study:
 
     def __call__(self, run: int) -> dict[str, Any]:
         """Run once, under the kind of noise whose turn it is."""
-        problem, generator = self.problem, np.random.default_rng([self.seed, run])
+        problem = self.problem
+        generator = np.random.default_rng([self.seed, run])
         seed = int(generator.integers(2**32))
         controller = Controller(problem, self.parameters, seed)
         start = self._covered_start(controller, run, seed, generator)
@@ -99,7 +100,8 @@ class Study:
         start: Array,
         generator: np.random.Generator,
     ) -> tuple[Plant, DrawnTruth]:
-        problem, kind = self.problem, _kind(run)
+        problem = self.problem
+        kind = _kind(run)
         noise, errors = self._noise(kind, controller.mpc, generator)
         truth = DrawnTruth(problem, controller.unknowns, run, generator)
         disturbances = None if kind == "random" else truth.lingering_disturbances()

@@ -31,7 +31,8 @@ class MujocoPhysics:
         self._steps = _steps_per_sample(problem, model.opt.timestep)
         model.opt.timestep = problem.sample_time / self._steps
 
-        names, equations = _Names(problem, model), problem.equations
+        names = _Names(problem, model)
+        equations = problem.equations
         self._states = names.states(settings)
         self._controls = names.controls(settings)
         disturbances = list(equations.disturbances) if equations else []
@@ -45,10 +46,12 @@ class MujocoPhysics:
 
     def __call__(self, state: Array, action: Array, disturbances: Array, unknowns: Array) -> Array:
         """Return the state one sample later, shape (n,)."""
-        model, data = self._model, self._data
+        model = self._model
+        data = self._data
         whole = np.concatenate([data.qpos, data.qvel])
         whole[self._states] = state
-        data.qpos[:], data.qvel[:] = whole[: model.nq], whole[model.nq :]
+        data.qpos[:] = whole[: model.nq]
+        data.qvel[:] = whole[model.nq :]
         data.ctrl[self._controls] = action
         data.qfrc_applied[:] = self._forces @ disturbances
         with _caught_messages() as messages:
@@ -68,7 +71,9 @@ class MujocoPhysics:
         return np.concatenate([data.qpos, data.qvel])[self._states]
 
     def _set_masses(self, masses: Array) -> None:
-        model, original, bodies = self._model, self._original, self._bodies
+        model = self._model
+        original = self._original
+        bodies = self._bodies
         if np.array_equal(masses, model.body_mass[bodies]):
             return
         if not (masses >= 0).all():
@@ -87,7 +92,8 @@ class _Names:
     """Finds the problem's states and inputs in a MuJoCo model."""
 
     def __init__(self, problem: Problem, model: mujoco.MjModel) -> None:
-        self._problem, self._model = problem, model
+        self._problem = problem
+        self._model = model
         self._joints = [model.joint(index).name for index in range(model.njnt)]
         # By entry of ctrl. In newer releases, an actuator may have several entries, or none.
         self._actuators = [""] * model.nu
@@ -98,7 +104,8 @@ class _Names:
 
     def states(self, settings: MujocoSettings) -> list[int]:
         """Return each state's index in (qpos, qvel)."""
-        model, states = self._model, self._problem.states
+        model = self._model
+        states = self._problem.states
         found: dict[str, int] = {}
         for name, joint in settings.positions.items():
             found[name] = model.jnt_qposadr[self.joint(f"positions.{name}", joint)]
@@ -106,7 +113,8 @@ class _Names:
             found[name] = model.nq + model.jnt_dofadr[self.joint(f"velocities.{name}", joint)]
         if not found:
             for index in filter(self._is_scalar, range(model.njnt)):
-                joint, velocity = self._joints[index], model.nq + model.jnt_dofadr[index]
+                joint = self._joints[index]
+                velocity = model.nq + model.jnt_dofadr[index]
                 found |= {joint + suffix: velocity for suffix in VELOCITY_SUFFIXES}
                 found[joint] = model.jnt_qposadr[index]
         remedy = f"Give positions and velocities. Its joints are {_quoted(self._joints)}."
@@ -177,12 +185,14 @@ class _Names:
 
     def _require_positions_first(self, remedy: str) -> None:
         """Refuse an order such as (x, v, angle, rate), which the model's own slopes give away."""
-        problem, joints = self._problem, self._model.nq
+        problem = self._problem
+        joints = self._model.nq
         slopes = problem.model.A[:joints] / problem.sample_time
         for position, row in enumerate(slopes):
             rates = [k for k in np.flatnonzero(np.abs(row - 1) < 0.2) if k != position]
             if rates and row[joints + position] < 0.5:
-                name, states = problem.states[position], problem.states
+                name = problem.states[position]
+                states = problem.states
                 raise _error(
                     problem,
                     "positions",
@@ -193,7 +203,8 @@ class _Names:
 
 def _compiled(problem: Problem) -> mujoco.MjModel:
     paths = problem.simulation.mujoco.paths if problem.simulation.mujoco else ()
-    if (path := next((path for path in paths if path.is_file()), None)) is None:
+    path = next((path for path in paths if path.is_file()), None)
+    if path is None:
         raise _error(problem, "file", f"there is no file {' or '.join(map(str, paths))}")
     with _caught_messages() as messages:
         try:

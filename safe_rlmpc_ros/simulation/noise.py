@@ -90,7 +90,8 @@ def aimed_noise(
     `responses` holds a residual's effect on each limit as it ages, shape (MAX_AIM, limits, n).
     """
     while True:
-        steps, limit = generator.integers(1, MAX_AIM + 1), generator.integers(responses.shape[1])
+        steps = generator.integers(1, MAX_AIM + 1)
+        limit = generator.integers(responses.shape[1])
         yield from noise.maximise(generator.choice([-1, 1]) * responses[:steps, limit][::-1]).point
 
 
@@ -102,7 +103,8 @@ def _halved(noise: Polytope) -> Polytope:
     """Return (W + c) / 2: the set W, shrunk to half its size about its centre c."""
     if _is_box(noise):
         lower, upper = noise.bounds
-        centre, half = (lower + upper) / 2, (upper - lower) / 2
+        centre = (lower + upper) / 2
+        half = (upper - lower) / 2
         return Polytope.box(centre - half / 2, centre + half / 2)
     return Polytope(noise.M, (noise.m + noise.M @ _centre(noise)) / 2)
 
@@ -111,7 +113,8 @@ def _centre(noise: Polytope) -> Array:
     """Return a point well inside `noise`, shape (n,): its centre of symmetry, if it has one."""
     lower, upper = noise.bounds
     middle = (lower + upper) / 2
-    slack, extent = noise.m - noise.M @ middle, np.abs(noise.M) @ (upper - lower)
+    slack = noise.m - noise.M @ middle
+    extent = np.abs(noise.M) @ (upper - lower)
     # As a centroid does, a centre keeps 1 / (n + 1) of the set's width from every facet.
     share = 1 / (noise.dimension + 1)
     close = slack < share * extent
@@ -130,9 +133,11 @@ def _box_sampler(noise: Polytope, generator: np.random.Generator) -> Callable[[]
 
 def _ray_sampler(noise: Polytope, generator: np.random.Generator) -> Callable[[], Array]:
     """Draw along random rays from the centre, by volume on each. That needs no list of corners."""
-    centre, (lower, upper) = _centre(noise), noise.bounds
+    centre = _centre(noise)
+    lower, upper = noise.bounds
     half = (upper - lower) / 2
-    normals, slack = noise.M * half, noise.m - noise.M @ centre
+    normals = noise.M * half
+    slack = noise.m - noise.M @ centre
     # The facets through the centre are the equations of a flat set, which the rays must obey.
     is_equation = slack <= FLAT * np.abs(noise.M) @ noise.radius
     flat_axes = np.eye(len(half))[half <= 0]
@@ -178,7 +183,8 @@ def _hull_sampler(
             f"dimensions are over the limit of {most:,}. Give fewer, or min and max."
         )
     if rank <= 1:
-        simplices, volumes = np.array([[left[:, 0].argmin(), left[:, 0].argmax()]]), np.ones(1)
+        simplices = np.array([[left[:, 0].argmin(), left[:, 0].argmax()]])
+        volumes = np.ones(1)
     else:
         simplices = (
             Delaunay(points, qhull_options="QJ").simplices

@@ -56,7 +56,8 @@ class Plant:
         lateness: Iterator[float] | None = None,
     ) -> None:
         self._physics = _physics(problem)
-        self._sensed, self._sensed_angles = problem.sensed_indices, problem.sensed_angles
+        self._sensed = problem.sensed_indices
+        self._sensed_angles = problem.sensed_angles
         self._sensor_noise = sensor_noise or seeded_sensor_noise(problem, seed)
         self._sensor_error = next(self._sensor_noise)
         if lateness is None and problem.safety.lateness:
@@ -65,7 +66,8 @@ class Plant:
         self._disturbances = disturbances or seeded_disturbances(problem, seed)
         self._changes: Iterator[Array] = iter(())
         if isinstance(unknowns, Iterator):
-            self._changes, unknowns = unknowns, None
+            self._changes = unknowns
+            unknowns = None
         true = problem.simulation.unknowns if unknowns is None else unknowns
         self.unknowns = np.array(true, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
@@ -86,8 +88,10 @@ class Plant:
         """
         self._pending.append(command if self._link is None else self._link.send(command))
         self._sensor_error = next(self._sensor_noise)
-        applied, noise = self._pending.popleft(), next(self._noise)
-        disturbances, self.unknowns = next(self._disturbances), next(self._changes, self.unknowns)
+        applied = self._pending.popleft()
+        noise = next(self._noise)
+        disturbances = next(self._disturbances)
+        self.unknowns = next(self._changes, self.unknowns)
         if math.hypot(*self.state.tolist()) < DIVERGED:
             self.state = self._physics(self.state, applied, disturbances, self.unknowns) + noise
         return self.state
@@ -136,14 +140,16 @@ def initial_state(problem: Problem) -> Array:
     """Return where a simulation starts, shape (n,)."""
     if problem.simulation.initial_state is not None:
         return problem.simulation.initial_state
-    family, n = family_of(problem), len(problem.states)
+    family = family_of(problem)
+    n = len(problem.states)
     reference = family.resting_point(family.build())
     return np.zeros(n) if reference is None else reference[:n]
 
 
 def mujoco_warnings(problem: Problem) -> list[str]:
     """Return a line for each disturbance and unknown that MuJoCo ignores. It needs no MuJoCo."""
-    settings, equations = problem.simulation.mujoco, problem.equations
+    settings = problem.simulation.mujoco
+    equations = problem.equations
     if settings is None or equations is None:
         return []
     return [
@@ -174,7 +180,8 @@ def _physics(problem: Problem) -> Physics:
                 "--set simulation.mujoco=null."
             ) from None
         return MujocoPhysics(problem, problem.simulation.mujoco)
-    if (equations := problem.equations) is None:
+    equations = problem.equations
+    if equations is None:
         return lambda state, action, *_: problem.model.predict(state, action)
 
     def advance(*arguments: Array) -> Array:

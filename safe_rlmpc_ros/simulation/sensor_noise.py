@@ -34,7 +34,8 @@ class JointNoise:
 
     def split(self, pairs: Iterator[Array]) -> tuple[Iterator[Array], Iterator[Array]]:
         """Return a plant's noise and its sensors'. Each v is in the measurement after its w."""
-        n, (first, second) = len(self.process.radius), itertools.tee(pairs)
+        n = len(self.process.radius)
+        first, second = itertools.tee(pairs)
         # The first measurement follows no step, so its pair gives a v alone.
         return (pair[:n] for pair in itertools.islice(first, 1, None)), (v[n:] for v in second)
 
@@ -49,14 +50,17 @@ def joint_responses(problem: Problem, responses: Array) -> Array:
         problem: A plant with sensors.
         responses: The effect of r on each limit as it ages, shape (steps, limits, n).
     """
-    gain, sensed = observer_of(problem).gain, problem.sensed_indices
+    gain = observer_of(problem).gain
+    sensed = problem.sensed_indices
     n, p = gain.shape
     effects = np.zeros((*responses.shape[:2], n + p))
-    prior_error, v = np.eye(n, n + p), np.eye(p, n + p, n)
+    prior_error = np.eye(n, n + p)
+    v = np.eye(p, n + p, n)
     for age in range(len(responses)):
         residual = gain @ (prior_error[sensed] + v)
         error = prior_error - residual
         effects[age:] += responses[: len(responses) - age] @ residual
         effects[age] += problem.system.limits.C[:, :n] @ error
-        prior_error, v = problem.model.A @ error, 0 * v
+        prior_error = problem.model.A @ error
+        v = 0 * v
     return effects

@@ -17,7 +17,8 @@ MAX_START_DISTANCE = 100.0
 def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
     """Return a feasible state on a random ray, at a distance that spreads starts by volume."""
     problem = mpc.problem
-    n, centre = len(problem.states), feasible_centre(mpc)
+    n = len(problem.states)
+    centre = feasible_centre(mpc)
 
     def is_feasible(state: Array) -> bool:
         # A controller cannot know of a start in another turn than the one it assumes.
@@ -25,7 +26,8 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
 
     ray = generator.normal(size=n)
     ray *= problem.system.scale[:n] / np.linalg.norm(ray)
-    inside, outside = 0.0, MAX_START_DISTANCE
+    inside = 0.0
+    outside = MAX_START_DISTANCE
     for _ in range(20):
         middle = (inside + outside) / 2
         if is_feasible(centre + middle * ray):
@@ -52,19 +54,23 @@ def _has_plan(mpc: Mpc, state: Array) -> bool:
 
 
 def _first_state(mpc: Mpc, state: Array) -> Array:
-    wrapping, target = mpc.problem.wrapping, mpc.problem.cost.state_target
+    wrapping = mpc.problem.wrapping
+    target = mpc.problem.cost.state_target
     return state if wrapping is None else wrapping.first_state(state, target)
 
 
 def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     """Yield the reference, the file's start, and then states further from the limits."""
-    problem, theta = mpc.problem, mpc.parameters
+    problem = mpc.problem
+    theta = mpc.parameters
     if theta.reference is None:
         yield initial_state(problem)
-        if (rest := family_of(problem).resting_point(mpc)) is not None:
+        rest = family_of(problem).resting_point(mpc)
+        if rest is not None:
             yield rest[: len(problem.states)]
         return
-    model, reference = problem.model, theta.reference[: len(problem.states)]
+    model = problem.model
+    reference = theta.reference[: len(problem.states)]
     yield from (reference, initial_state(problem))
     # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
     lower, upper = problem.system.near_state_limits

@@ -31,7 +31,9 @@ class DrawnTruth:
         run: int,
         generator: np.random.Generator,
     ) -> None:
-        self._equations, self._generator, self._names = problem.equations, generator, list(ranges)
+        self._equations = problem.equations
+        self._generator = generator
+        self._names = list(ranges)
         self._low, self._high = np.reshape(list(ranges.values()), (-1, 2)).T
         count = len(ranges)
         if run % 2:

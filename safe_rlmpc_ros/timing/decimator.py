@@ -5,7 +5,8 @@ import math
 from safe_rlmpc_ros.timing.rules import DECIMATE_BELOW
 
 # The score's range. A long run at the sample rate outweighs the burst that follows a stall.
-SURELY_AT_RATE, SURELY_FASTER = -30.0, 10.0
+SURELY_AT_RATE = -30.0
+SURELY_FASTER = 10.0
 # The grid leans towards the stream's phase, so that no state sits on the edge of being due.
 PULL = 0.1
 
@@ -23,7 +24,8 @@ class Decimator:
     """
 
     def __init__(self, period: float, doubt: float = 0.0) -> None:
-        self._period, self._score = period, -doubt
+        self._period = period
+        self._score = -doubt
         self._previous = self._due = -math.inf
         self._typical = period
         self._has_thinned = False
@@ -39,7 +41,8 @@ class Decimator:
 
         After a yes, `is_sure` is false if states were dropped from a stream of doubtful kind.
         """
-        interval, self._previous = time - self._previous, time
+        interval = time - self._previous
+        self._previous = time
         period = self._period
         is_short = 0 <= interval < DECIMATE_BELOW * period
         if math.isfinite(interval) and interval >= 0:

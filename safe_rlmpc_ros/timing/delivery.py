@@ -27,7 +27,8 @@ class Delivery:
     """
 
     def __init__(self, problem: Problem, is_simulated: bool) -> None:
-        self._problem, self._settling = problem, 0.0 if is_simulated else SETTLING
+        self._problem = problem
+        self._settling = 0.0 if is_simulated else SETTLING
         self._ticks: deque[Tick] = deque(maxlen=3)
         self._heard_from = math.inf
         self._latest, self._earlier = (family_of(problem).predictor_type(problem) for _ in range(2))
@@ -54,7 +55,8 @@ class Delivery:
         if sample.is_steady or not self._ticks or self._problem.sensors:
             return False
         state = np.array(sample.state)
-        if (angles := self._problem.wrapping) is not None:
+        angles = self._problem.wrapping
+        if angles is not None:
             state = angles.next_state(state, self._ticks[-1].state[: len(state)])
         if _fits(self._latest, state, noise, theta):
             return False

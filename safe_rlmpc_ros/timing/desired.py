@@ -19,7 +19,8 @@ class DesiredCommand:
 
     def __init__(self, size: int, timeout: float) -> None:
         self._timeout = timeout
-        self._values, self._sent = np.zeros(size), np.full(size, -math.inf)
+        self._values = np.zeros(size)
+        self._sent = np.full(size, -math.inf)
 
     def receive(self, entries: dict[int, float], age: float, time: float) -> None:
         """Take in some entries at `time`, whose stamp is `age` behind the node's clock.

@@ -35,14 +35,17 @@ class HeldCommand:
         value = self._value.copy()
         value[list(entries)] = list(entries.values())
         if not np.array_equal(value, self._value):
-            self._value, self._held_for = value, 0.0
+            self._value = value
+            self._held_for = 0.0
             # A clock that leaps a whole sample cannot tell which state a command answers.
             self._is_doubtful |= now > self._start and clock_step > self._slack
 
     def take(self, now: float) -> Array | None:
         """Return the input since the last call, shape (m,), or `None` if that is in doubt."""
         self._advance(now)
-        length, integral, is_doubtful = now - self._start, self._integral, self._is_doubtful
+        length = now - self._start
+        integral = self._integral
+        is_doubtful = self._is_doubtful
         longest, value = self._longest
         self._begin(now)
         if is_doubtful or not length > 0:
@@ -52,12 +55,14 @@ class HeldCommand:
 
     def _begin(self, now: float) -> None:
         self._start = self._time = now
-        self._integral, self._held_for = np.zeros_like(self._value), 0.0
+        self._integral = np.zeros_like(self._value)
+        self._held_for = 0.0
         self._longest = (0.0, self._value)
         self._is_doubtful = False
 
     def _advance(self, now: float) -> None:
-        elapsed, self._time = now - self._time, now
+        elapsed = now - self._time
+        self._time = now
         if elapsed > 0:
             self._integral += elapsed * self._value
             self._held_for += elapsed

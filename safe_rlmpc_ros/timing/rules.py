@@ -5,7 +5,8 @@ from typing import Any
 # When a stream is faster than the sample rate, as its interval's share of the sample time. The
 # controller can only drop states, which does harm if the stream is merely jittery, so it waits for
 # a clear case. A log is interpolated, and is judged by its typical interval.
-DECIMATE_BELOW, RESAMPLE_BELOW = 0.7, 0.9
+DECIMATE_BELOW = 0.7
+RESAMPLE_BELOW = 0.9
 # How many samples must come on time before a stream counts as steady.
 STEADY_AFTER = 10
 
@@ -20,7 +21,8 @@ class TimingRules:
     """
 
     def __init__(self, period: float, jitter: float, lateness: float = 0.0) -> None:
-        self.period, self.latest_command = period, max(0.6 * period, lateness)
+        self.period = period
+        self.latest_command = max(0.6 * period, lateness)
         self.slack = jitter * period
 
     def is_one_sample(self, interval: Any) -> Any:

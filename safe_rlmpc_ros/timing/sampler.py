@@ -59,10 +59,13 @@ class Sampler:
     def __init__(
         self, problem: Problem, is_simulated: bool, on_sample: Callable[[Sample], None]
     ) -> None:
-        self._problem, self._is_simulated, self._on_sample = problem, is_simulated, on_sample
+        self._problem = problem
+        self._is_simulated = is_simulated
+        self._on_sample = on_sample
         safety = problem.safety
         self._rules = rules = TimingRules(problem.sample_time, safety.jitter, safety.lateness)
-        self._period, self._slack = rules.period, rules.slack
+        self._period = rules.period
+        self._slack = rules.slack
         self._values = [0.0] * len(problem.sensed)
         self.offset = self.clock_step = 0.0
         self.clock_fault = (-math.inf, "")
@@ -112,12 +115,14 @@ class Sampler:
         """Note that the simulated clock has moved, which may release a state that overtook it."""
         if now < self._clock:
             self.clock_fault = (steady, f"the clock jumped back by {self._clock - now:.3g} s")
-            early, self._jumped_from = self._early, self._clock + self._period
+            early = self._early
+            self._jumped_from = self._clock + self._period
             self._steadiness.on_break()
             self._restart()
             if early is not None and abs(early[1] - now) <= self._period:
                 self._accept(*early, now, steady)
-        self.clock_step, self._clock = abs(now - self._clock), now
+        self.clock_step = abs(now - self._clock)
+        self._clock = now
         if not self._held:
             return
         # A state that waited long, or says nothing new, more likely belongs to the time before.
@@ -144,8 +149,10 @@ class Sampler:
         self._decimator: Decimator | None = None
         self._early: tuple[dict[int, float], float] | None = None
         self._ticked = self._stale = -math.inf
-        self._least_offset, self._lag = math.inf, 0.0
-        self._is_doubtful, self._unsteady = True, 0
+        self._least_offset = math.inf
+        self._lag = 0.0
+        self._is_doubtful = True
+        self._unsteady = 0
 
     def _differs(self, entries: dict[int, float]) -> bool:
         return any(self._values[index] != value for index, value in entries.items())
@@ -169,7 +176,9 @@ class Sampler:
             self._is_doubtful = True
 
     def _release(self, steady: float) -> None:
-        entries, self._held, self._release_at = self._held, {}, math.inf
+        entries = self._held
+        self._held = {}
+        self._release_at = math.inf
         self._accept(entries, self._clock, None, steady)
 
     def _is_new_timeline(
@@ -200,8 +209,12 @@ class Sampler:
     ) -> None:
         """Use the entries. `now` is given if `time` is a stamp."""
         for index, value in entries.items():
-            self._values[index], self._times[index] = value, time
-        self._stale, self._jumped_from, self._early, skew = -math.inf, -math.inf, None, 0.0
+            self._values[index] = value
+            self._times[index] = time
+        self._stale = -math.inf
+        self._jumped_from = -math.inf
+        self._early = None
+        skew = 0.0
         if len(entries) < len(self._values):
             time = max(self._times)
             oldest = time - MAX_SKEW * self._period
@@ -210,7 +223,8 @@ class Sampler:
                 return
             skew = time - min(self._times)
         self._fresh = set()
-        self._spacing, self._accepted = steady - self._accepted, steady
+        self._spacing = steady - self._accepted
+        self._accepted = steady
         if self._decimator is None:
             is_jittery = now is None and not self._is_simulated
             self._decimator = Decimator(self._period, doubt=2.0 if is_jittery else 0.0)
@@ -218,7 +232,8 @@ class Sampler:
             self._tick(time, now, self._decimator, skew > self._slack)
 
     def _tick(self, time: float, now: float | None, decimator: Decimator, is_skewed: bool) -> None:
-        interval, self._ticked = time - self._ticked, time
+        interval = time - self._ticked
+        self._ticked = time
         excess = interval - self._period
         is_trusted = decimator.is_sure and not (self._is_doubtful or is_skewed)
         # A simulator that sends states between samples does not wait for their commands.

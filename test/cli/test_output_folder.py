@@ -72,7 +72,8 @@ def test_a_fault_at_any_system_call_leaves_one_whole_run(fault, tmp_path):
     for last in itertools.count():
         write(folder := tmp_path / str(last), OLD)
         (folder / "notes.txt").write_text("mine")
-        if not (child := os.fork()):
+        child = os.fork()
+        if not child:
             write_until(folder, last)
         is_through = os.waitpid(child, 0)[1] == 0
         seen.append(found := run_in(folder))
@@ -104,7 +105,8 @@ def test_a_second_writer_is_refused(tmp_path):
 
 
 def test_a_short_simulation_keeps_what_a_robot_taught(tmp_path, capsys):
-    log, out = logs.write_csv(tmp_path / "log.csv", *logs.rollout(150)), tmp_path / "out"
+    log = logs.write_csv(tmp_path / "log.csv", *logs.rollout(150))
+    out = tmp_path / "out"
     command("learn", "double_integrator", log, "--out", out, "--passes", 1)
     learned = run_in(out)
     assert "simulated" not in evidence(out)
@@ -139,7 +141,8 @@ def test_ctrl_c_ends_a_simulation_as_a_shorter_whole_run(tmp_path):
             time.sleep(0.01)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.communicate(timeout=300)[1]
-    summary, run = json.loads((tmp_path / "summary.json").read_text()), run_in(tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    run = run_in(tmp_path)
     assert process.returncode == 130 and summary["baseline_cost"] is None
     assert 0 < summary["steps"] == run["trajectory.csv"].count("\n") - 1 < 20000
     assert "report.html" in run and run_in(tmp_path / "earlier_runs" / "0001") == OLD
@@ -159,8 +162,10 @@ def test_ctrl_c_while_the_libraries_load_gives_no_traceback():
 @pytest.mark.parametrize(("name", "steps"), [("double_integrator", 400), ("cart_pole", 45)])
 def test_a_robot_takes_no_evidence_from_a_simulation(name, steps, tmp_path):
     command("simulate", name, "--steps", steps, "--out", tmp_path)
-    problem, theta = example(name), load_parameters(tmp_path / "parameters.json")
-    first, kept = SafeAgent(problem), SafeAgent(problem, parameters=theta)
+    problem = example(name)
+    theta = load_parameters(tmp_path / "parameters.json")
+    first = SafeAgent(problem)
+    kept = SafeAgent(problem, parameters=theta)
     robot = SafeAgent(problem, parameters=theta, simulated=False)
     assert kept.controller.monitor.evidence.is_simulated
     assert kept.unknowns != first.unknowns or not np.array_equal(theta.m, first.parameters.m)
@@ -176,7 +181,8 @@ def test_a_robot_takes_no_evidence_from_a_simulation(name, steps, tmp_path):
 
 
 def test_learn_keeps_simulated_and_real_logs_apart(tmp_path, capsys):
-    simulated, out = tmp_path / "simulated", tmp_path / "out"
+    simulated = tmp_path / "simulated"
+    out = tmp_path / "out"
     command("simulate", "double_integrator", "--steps", 200, "--out", simulated)
     learn = ("learn", "double_integrator", "--out", out, "--passes", 1)
     command(*learn, simulated / "trajectory.csv")
@@ -190,7 +196,8 @@ def test_learn_keeps_simulated_and_real_logs_apart(tmp_path, capsys):
 
 
 def test_a_log_given_twice_counts_once(tmp_path, capsys):
-    (states, forces), out = logs.rollout(120), tmp_path / "out"
+    states, forces = logs.rollout(120)
+    out = tmp_path / "out"
     learn = ("learn", "double_integrator", "--out", out, "--passes", 1, "--workers", 1)
     log = logs.write_csv(tmp_path / "log.csv", states, forces)
     later = logs.write_csv(tmp_path / "later.csv", states, forces, 50 + np.arange(120) / 10)

@@ -64,8 +64,10 @@ def test_problem_files_describe_the_same_plants(name):
 
 @pytest.mark.parametrize("name", SIMULATED)
 def test_parameters_give_the_same_answer_and_lose_nothing(name):
-    path, then = Path(f"outputs/{name}/parameters.json"), FACTS["problems"][name]
-    problem, theta = load_problem(f"config/{name}.yaml"), load_parameters(path)
+    path = Path(f"outputs/{name}/parameters.json")
+    then = FACTS["problems"][name]
+    problem = load_problem(f"config/{name}.yaml")
+    theta = load_parameters(path)
     now = (ProjectionMpc if name == "scalar" else TubeMpc)(problem, theta).solve(then["state"])
     assert [*now.action, now.value] == pytest.approx([*then["action"], then["value"]], abs=1e-6)
     SafeAgent(problem, parameters=theta).save("again.json")
@@ -94,11 +96,10 @@ def test_the_transition_topic_gives_the_samples_that_the_supervisor_wrote():
 
 
 def test_a_status_is_read_and_written_under_the_same_keys():
-    problem, text = load_problem(PROBLEM), Path("status.json").read_text()
-    then, now = (
-        json.loads(text),
-        json.loads(codec.encode(codec.decode(text, Status, problem), problem)),
-    )
+    problem = load_problem(PROBLEM)
+    text = Path("status.json").read_text()
+    then = json.loads(text)
+    now = json.loads(codec.encode(codec.decode(text, Status, problem), problem))
     assert then["parameters"] == now["parameters"] and then.keys() <= now.keys()
     assert then["orders"].items() <= now["orders"].items()
 
@@ -162,7 +163,8 @@ def test_the_nodes_resume_its_folder_and_keep_their_diagnostics(request):
     pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
     rig = request.getfixturevalue("rig")
     shutil.copytree("outputs/nodes", rig.out)
-    before, problem = rig.saved(), Path(PROBLEM).resolve()
+    before = rig.saved()
+    problem = Path(PROBLEM).resolve()
     flags = ["--steps", 300, "--speed", 10, "--seed", 1, "--set", "name=again", "--out", rig.out]
     assert rig.finish(rig.cli("run", problem, *flags)) == 0
     after = rig.saved()

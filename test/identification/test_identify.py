@@ -54,7 +54,8 @@ def test_the_floor_is_the_largest_residual_without_the_margin(files, margin):
     logs.command("identify", problem, log, "--out", out, "--set", f"noise.margin={margin}")
     found = load_problem(out)
     residuals = STATES[1:] - found.model.predict(STATES[:-1], FORCES[:-1, None])
-    floor, largest = found.noise.floor.m, np.tile(np.abs(residuals).max(axis=0), 2)
+    floor = found.noise.floor.m
+    largest = np.tile(np.abs(residuals).max(axis=0), 2)
     assert floor == pytest.approx(largest, rel=1e-4)
     assert (largest <= floor).all() and (floor <= found.noise.first.m).all()
 
@@ -90,7 +91,8 @@ def test_a_given_floor_stays_and_a_low_one_is_pointed_out(files, capsys, floor, 
 
 def test_a_floor_left_from_a_fit_with_an_outlier_is_named_when_no_tube_fits(files):
     problem, log, out = files
-    states, again = STATES.copy(), out.with_name("again.yaml")
+    states = STATES.copy()
+    again = out.with_name("again.yaml")
     states[1000] += 5
     logs.write_csv(log, states, FORCES)
     with pytest.raises(ProblemError, match="was written, to edit") as first:
@@ -105,7 +107,8 @@ def test_a_floor_left_from_a_fit_with_an_outlier_is_named_when_no_tube_fits(file
 def test_the_written_problem_can_be_learned_and_then_simulated(files, tmp_path, monkeypatch):
     monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
     problem, log, out = files
-    learned, simulated = tmp_path / "learned", tmp_path / "simulated"
+    learned = tmp_path / "learned"
+    simulated = tmp_path / "simulated"
     assert logs.command("identify", problem, log, "--out", out) == 0
     assert logs.command("learn", out, log, "--out", learned, "--passes", "1") == 0
     start = ("--parameters", learned / "parameters.json")
@@ -115,8 +118,10 @@ def test_the_written_problem_can_be_learned_and_then_simulated(files, tmp_path, 
 
 
 def test_units_and_a_far_origin_do_not_change_the_model(fit):
-    unit, origin = np.array([1e-6, 1e5]), np.array([1e-3, 3e7])
-    plain, moved = fit(STATES, FORCES), fit(STATES * unit + origin, FORCES)
+    unit = np.array([1e-6, 1e5])
+    origin = np.array([1e-3, 3e7])
+    plain = fit(STATES, FORCES)
+    moved = fit(STATES * unit + origin, FORCES)
     assert np.allclose(moved.model.A * unit / unit[:, None], plain.model.A, rtol=0, atol=1e-8)
     assert moved.noise / unit == pytest.approx(plain.noise)
 
@@ -124,7 +129,8 @@ def test_units_and_a_far_origin_do_not_change_the_model(fit):
 def test_the_score_comes_from_data_that_the_fit_has_not_seen(fit):
     late = STATES.copy()
     late[[1700, 1800], 0] += 0.1  # each spoils the transition into it and the one out of it
-    clean, spoiled = fit(STATES, FORCES).score, fit(late, FORCES).score
+    clean = fit(STATES, FORCES).score
+    spoiled = fit(late, FORCES).score
     assert (clean.count, clean.escapes, spoiled.escapes) == (499, 0, 4)
     # Uniform on a regular octagon of circumradius r, each axis has a deviation of 0.475 r.
     assert clean.error == pytest.approx(0.475 * 0.02, rel=0.1)

@@ -51,7 +51,9 @@ constraints:
 cost: {state_weight: [10, 1, 0.1, 0.1], input_weight: [1.0e-5]}
 mpc: {horizon: 40}
 """)
-CART, MASS, DRAG = 12.5, 2.0, 0.7
+CART = 12.5
+MASS = 2.0
+DRAG = 0.7
 RANGES = {"mass": {"min": 1, "max": 4}, "drag": {"min": 0, "max": 2}}
 
 
@@ -69,7 +71,9 @@ def cart_pole(_, state, force):
 @cache
 def balancing(pushes, noise=0.0):
     """Return rows of (state, force) under a feedback, with the push always at a corner."""
-    generator, state, rows = np.random.default_rng(0), np.zeros(4), []
+    generator = np.random.default_rng(0)
+    state = np.zeros(4)
+    rows = []
     for k in range(240):
         force = (state - [0.3 * (-1) ** (k // 60), 0, 0, 0]) @ [60, 500, 75, 95]
         force += generator.uniform(-15, 15)
@@ -87,7 +91,9 @@ def sliding(noise=1e-3, delay=0, loads=(0.0,), seed=0, memory=0.0, count=200):
     """Return rows of (velocity, force) of a mass with quadratic drag."""
     generator = np.random.default_rng(seed)
     forces = np.repeat(generator.uniform(-3, 3, count // 5), 5)
-    velocity, w, rows = [0.0], 0.0, []
+    velocity = [0.0]
+    w = 0.0
+    rows = []
     for k, acting in enumerate([0.0] * delay + forces[: count - delay].tolist()):
         rows.append([*velocity, forces[k]])
         net = acting - loads[k * len(loads) // count]
@@ -131,7 +137,8 @@ def fit(tmp_path):
 @pytest.fixture
 def command(tmp_path):
     def command(problem, rows, out="out.yaml"):
-        given, log = tmp_path / "in.yaml", write_log(tmp_path / "log.csv", problem, rows)
+        given = tmp_path / "in.yaml"
+        log = write_log(tmp_path / "log.csv", problem, rows)
         given.write_text(yaml.safe_dump(problem, sort_keys=False))
         assert logs.command("identify", given, log, "--out", tmp_path / out) == 0
         return tmp_path / out
@@ -163,10 +170,12 @@ def test_the_written_cart_pole_holds_every_transition_and_passes_check(command, 
     out = command(CART_POLE, rows)
     assert re.search(r"(?s)escape rate.*cart +12\.\d+ .*valid", capsys.readouterr().out)
     assert logs.command("check", out) == 0
-    written, problem = yaml.safe_load(out.read_text()), load_problem(out)
+    written = yaml.safe_load(out.read_text())
+    problem = load_problem(out)
     assert {**written["model"], "unknowns": None} == {**CART_POLE["model"], "unknowns": None}
     assert all(written[key] == CART_POLE[key] for key in ("constraints", "cost", "mpc"))
-    equations, floor = problem.equations, np.array(written["noise"]["floor"])
+    equations = problem.equations
+    floor = np.array(written["noise"]["floor"])
     assert holds(equations.unknowns[0], CART, width=3)
     assert written["noise"]["max"] == pytest.approx(1.2 * floor, rel=1e-4)
     assert (floor < 3e-5 * np.array([1, 1, 10, 30])).all()
@@ -198,7 +207,8 @@ def test_correlated_residuals_leave_the_truth_in_the_range(fit, seed):
 
 def test_w_covers_the_controller_s_own_integration_error(fit):
     # A lag as short as the sample, so that one Runge-Kutta step is visibly wrong.
-    forces, states = sliding()[:, 1], [0.0]
+    forces = sliding()[:, 1]
+    states = [0.0]
     for force in forces[:-1]:
         states.append(force + (states[-1] - force) * np.exp(-1.0))
     problem = slider("rate * (force - v)", {"rate": {"min": 5, "max": 15}}, substeps=1)
@@ -258,7 +268,8 @@ def test_equations_without_unknowns_get_a_noise_set_and_a_held_out_score(fit):
 
 
 def test_a_discrete_model_is_fitted_to_a_long_log_that_moves_only_briefly(fit):
-    generator, rows = np.random.default_rng(0), np.zeros((12_000, 2))
+    generator = np.random.default_rng(0)
+    rows = np.zeros((12_000, 2))
     rows[9000:9003, 1] = 3.0
     for k, w in enumerate(generator.uniform(-1e-3, 1e-3, len(rows) - 1)):
         rows[k + 1, 0] = 0.9 * rows[k, 0] + 0.1 * rows[k, 1] / MASS + w
@@ -300,7 +311,8 @@ def test_mujoco_s_file_is_still_found_from_another_folder(command, tmp_path):
 
 def test_the_manual_s_heater_on_its_public_log(tmp_path, capsys):
     log = logs.shared_data("tclab/tclab_sine_test_5min_period.csv")
-    problem, out = logs.ROOT / "test" / "data" / "heater.yaml", tmp_path / "out.yaml"
+    problem = logs.ROOT / "test" / "data" / "heater.yaml"
+    out = tmp_path / "out.yaml"
     assert logs.command("identify", problem, log, "--out", out, "--set", "model.delay=2") == 0
     fits = re.search(r"T1 .* ([\d.]+)% +([\d.]+)%", capsys.readouterr().out).groups()
     assert float(fits[0]) > 97 and float(fits[1]) > 92
@@ -319,7 +331,8 @@ def test_noise_that_leaves_no_tube_names_its_sample(command):
 def test_each_small_problem_agrees_with_scipy():
     generator = np.random.default_rng(0)
     for shape in [(40, 5, 3), (40, 2, 4)]:
-        G, r = generator.normal(size=shape), generator.normal(size=shape[:2])
+        G = generator.normal(size=shape)
+        r = generator.normal(size=shape[:2])
         high = generator.choice([0.0, 0.3, 1.0], size=(40, shape[2]))
         for k, x in enumerate(box_least_squares(G, r, high - 1, high)):
             best = lsq_linear(G[k], r[k], (high[k] - 1, high[k]), method="bvls")

@@ -9,7 +9,8 @@ from safe_rlmpc_ros.learning.step_program import DAMPING, StepData, StepProgram
 
 def solved_by_cvxpy(data):
     step = cp.Variable(len(data.gradient))
-    r, rest = step[: len(data.root)], step[len(data.root) :]
+    r = step[: len(data.root)]
+    rest = step[len(data.root) :]
     curvature = cp.sum_squares(data.jacobian @ step) + DAMPING * cp.sum_squares(step)
     constraints = [
         cp.norm(rest) <= data.radius,

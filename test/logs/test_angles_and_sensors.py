@@ -44,7 +44,8 @@ def write_yaml(path, data):
 
 
 def identified(folder, data, log):
-    problem, out = write_yaml(folder / "outline.yaml", data), folder / "fitted.yaml"
+    problem = write_yaml(folder / "outline.yaml", data)
+    out = folder / "fitted.yaml"
     logs.command("identify", problem, log, "--out", out)
     return load_problem(out)
 
@@ -81,7 +82,9 @@ def test_identify_and_learn_give_the_same_on_a_log_that_wraps(tmp_path, monkeypa
 
 
 def test_a_spring_about_pi_is_fitted_in_the_turn_of_its_target(tmp_path):
-    generator, rows, angle = np.random.default_rng(0), [], np.pi + 0.2
+    generator = np.random.default_rng(0)
+    rows = []
+    angle = np.pi + 0.2
     for k in range(200):
         rows.append([0.05 * k, angle, speed := generator.uniform(-1, 1)])
         angle += 0.1 * (np.pi - angle) + 0.05 * speed + generator.uniform(-0.001, 0.001)
@@ -116,13 +119,15 @@ def test_a_bag_of_odometry_gives_the_heading(tmp_path):
         )
         return logs.message("nav_msgs/Odometry", logs.header(time), "base", pose, twist)
 
-    rows, events = spinning(2.0), []
+    rows = spinning(2.0)
+    events = []
     for time, yaw, speed in rows + np.array([logs.WALL, 0, 0]):
         events += [
             (time, "/odom", odometry(time, yaw)),
             (time + 0.002, "/turn", logs.number(speed)),
         ]
-    bag, path = logs.write_bag(tmp_path / "bag", events), "pose.pose.orientation.yaw"
+    bag = logs.write_bag(tmp_path / "bag", events)
+    path = "pose.pose.orientation.yaw"
     assert path in describe_log(bag)["topics"][0]["fields"]
     signals = {
         "state": {"topic": "odom", "type": "nav_msgs/msg/Odometry", "fields": [path]},

@@ -57,7 +57,8 @@ def test_a_folder_without_metadata_gives_what_rosbags_reads_from_each_file():
 
     if version("rosbags").startswith("0.10."):
         pytest.skip("rosbags 0.10 cannot open a bare storage file")
-    folder, count = logs.shared_data("rosbag2_rolling/mcap_no_metadata"), 0
+    folder = logs.shared_data("rosbag2_rolling/mcap_no_metadata")
+    count = 0
     for file in folder.iterdir():
         with Reader(file) as reader:
             count += sum(1 for _ in reader.messages())
@@ -138,7 +139,8 @@ def test_a_truncated_file_gives_its_readable_part_and_says_what_is_lost(
 
 def test_no_cut_of_an_mcap_crashes_or_passes_unnoticed(tmp_path):
     whole = storage_file(logs.write_bag(tmp_path / "bag", EVENTS[:20], "mcap")).read_bytes()
-    cut, counts = tmp_path / "cut.mcap", []
+    cut = tmp_path / "cut.mcap"
+    counts = []
     for size in range(0, len(whole) - 8, 37):
         cut.write_bytes(whole[:size])
         try:

@@ -73,7 +73,8 @@ def export(path, header, row):
 
 def identified(problem, log, capsys):
     """Return A and B, and the options that the errors told to add on the way."""
-    out, options = problem.with_name("fitted.yaml"), []
+    out = problem.with_name("fitted.yaml")
+    options = []
     for _ in range(3):
         if main(["identify", str(problem), str(log), "--out", str(out), *options]) == 0:
             model = yaml.safe_load(out.read_text())["model"]

@@ -92,7 +92,8 @@ def test_single_precision_on_a_limit_is_no_violation(limit, is_broken, tmp_path,
         100, lambda s: float(np.float32(np.clip(generator.normal() - s.sum(), -0.6, 0.6)))
     )
     assert np.abs(forces).max() > 0.6
-    log, out = logs.write_csv(tmp_path / "log.csv", states, forces), tmp_path / "out"
+    log = logs.write_csv(tmp_path / "log.csv", states, forces)
+    out = tmp_path / "out"
     words = ["--set", f"constraints={{force: [-{limit}, {limit}]}}", "--passes", "1"]
     words += ["--set", "noise={min: [-0.02, -0.02], max: [0.02, 0.02]}"]
     words += ["--set", "learning.method=none", "--set", "cost.input_weight=10"]
@@ -105,7 +106,8 @@ def test_a_damaged_first_chunk_costs_only_its_own_messages(tmp_path):
     events.insert(100, (events[100][0], "/ends_a_chunk", logs.numbers(np.zeros(2**18))))
     bag = logs.write_bag(tmp_path / "bag", events, "mcap")
     (file,) = bag.glob("*.mcap")
-    content, place = bytearray(file.read_bytes()), 8
+    content = bytearray(file.read_bytes())
+    place = 8
     while content[place] != 6:
         place += 9 + struct.unpack_from("<Q", content, place + 1)[0]
     content[place + 9 + 16] ^= 0xFF  # the chunk's size

@@ -41,7 +41,8 @@ def pushed(path, sample, size):
 
 def test_a_bag_of_the_first_controller_teaches_a_better_one(tmp_path):
     path = logs.write_problem(tmp_path / "problem.yaml")
-    problem, out = load_problem(path), tmp_path / "out"
+    problem = load_problem(path)
+    out = tmp_path / "out"
     first = TubeMpc(problem)
     states, forces = logs.rollout(3000, lambda state: first.solve(state).action[0])
     events = logs.robot_events(states, forces, skip=range(1400, 1450))
@@ -126,7 +127,9 @@ def example(name):
     ],
 )
 def test_the_manual_s_examples_on_public_logs(tmp_path, capsys, name, log, least_fit):
-    log, problem, complete = logs.shared_data(log), tmp_path / "in.yaml", tmp_path / "out.yaml"
+    log = logs.shared_data(log)
+    problem = tmp_path / "in.yaml"
+    complete = tmp_path / "out.yaml"
     problem.write_text(example(name))
     assert logs.command("identify", problem, log, "--out", complete) == 0
     assert float(re.search(r"([\d.]+)% +[\d.]+%", capsys.readouterr().out)[1]) > least_fit
@@ -140,8 +143,10 @@ def test_the_manual_s_examples_on_public_logs(tmp_path, capsys, name, log, least
 @pytest.mark.parametrize("method", ["policy_search", "q_learning", "policy_gradient"])
 @pytest.mark.parametrize("plant", ["motor", "cart"])
 def test_learning_returns_nothing_worse_than_its_start(tmp_path, capsys, no_report, plant, method):
-    data, problem = logs.ROOT / "test" / "data", tmp_path / "identified.yaml"
-    outline, log = data / "motor.yaml", data / "motor.csv"
+    data = logs.ROOT / "test" / "data"
+    problem = tmp_path / "identified.yaml"
+    outline = data / "motor.yaml"
+    log = data / "motor.csv"
     if plant == "cart":
         cost = {**logs.problem_data()["cost"], "state_target": [0.2, 0]}
         outline = logs.write_problem(tmp_path / "cart.yaml", cost=cost, mpc={"horizon": 20})

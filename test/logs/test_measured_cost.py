@@ -42,7 +42,8 @@ def test_a_faster_meter_in_a_bag_is_averaged_over_each_sample(tmp_path):
 
 
 def test_a_runs_own_records_give_its_readings_back(tmp_path):
-    problem, events = load_problem(logs.problem_data(cost=COST)), []
+    problem = load_problem(logs.problem_data(cost=COST))
+    events = []
     recorder = Recorder(problem, tmp_path)
 
     def listen(message):
@@ -52,7 +53,8 @@ def test_a_runs_own_records_give_its_readings_back(tmp_path):
                 (logs.WALL + message.time, "/transition", logs.numbers(message.to_array()))
             )
 
-    agent, state = SafeAgent(problem, listener=listen), np.array([0.3, 0.0])
+    agent = SafeAgent(problem, listener=listen)
+    state = np.array([0.3, 0.0])
     for reading in READINGS:
         state = problem.model.predict(state, agent.step(state, cost=reading))
     recorder.close()
@@ -65,7 +67,8 @@ def test_learn_finds_the_best_of_the_places_that_a_log_has_seen(tmp_path, capsys
     places = iter(np.repeat(generator.uniform(-0.8, 0.8, 30), 100))
     states, forces = logs.rollout(3000, lambda s: 6 * (next(places) - s[0]) - 4 * s[1])
     readings = np.abs(states[:, 0] - 0.4) + generator.normal(0, 0.1, 3000)
-    path, out = logs.write_problem(tmp_path / "p.yaml", cost=COST), tmp_path / "out"
+    path = logs.write_problem(tmp_path / "p.yaml", cost=COST)
+    out = tmp_path / "out"
     logs.command(
         "learn", path, write_csv(tmp_path / "a.csv", states, forces, readings), "--out", out
     )

@@ -213,7 +213,8 @@ def test_topics_with_the_same_fields_are_told_apart_by_their_files_names(tmp_pat
 
 
 def test_each_folder_is_a_run_and_a_whole_file_is_a_log_by_itself(tmp_path):
-    first, second = signal_files(tmp_path / "1"), signal_files(tmp_path / "2", start=50.0)
+    first = signal_files(tmp_path / "1")
+    second = signal_files(tmp_path / "2", start=50.0)
     whole = logs.write_csv(tmp_path / "1" / "whole.csv", STATES, FORCES, TIMES + 20)
     recordings = read_all([*first, whole, *second], logs.outline())
     assert [(each.times[0], each.transitions) for each in recordings] == [

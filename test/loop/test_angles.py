@@ -52,7 +52,8 @@ def test_a_repeated_target_is_no_new_one_after_a_turn():
 
 
 def test_a_wrapped_trajectory_of_many_turns_is_followed_and_none_is_unwound(tmp_path):
-    agent, angles = SafeAgent(joint()), 0.04 * np.arange(400)
+    agent = SafeAgent(joint())
+    angles = 0.04 * np.arange(400)
     agent.set_trajectory(wrap(angles))
     run = turn(agent, 0.0, 500)
     assert np.abs(run.states[20:380, 0] - angles[20:380]).max() < 0.04

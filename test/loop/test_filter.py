@@ -60,13 +60,18 @@ def test_safe_commands_pass_exactly_while_the_noise_set_is_learned(overrides):
 def test_the_change_is_the_least_that_leaves_a_plan(state):
     """A linear program over the same rows finds the greatest first input that has one."""
     agent = SafeAgent(bundled("forward_command"))
-    action, state = agent.step(state, desired=[20.0]), np.array(state)
+    action = agent.step(state, desired=[20.0])
+    state = np.array(state)
     tracker = agent.controller.decision.tracker
-    programs, goal, K = tracker._programs, np.zeros(3), tracker.feedback.K
-    joint, excess = programs.joint_rows, programs.joint_excess(state, goal)
+    programs = tracker._programs
+    goal = np.zeros(3)
+    K = tracker.feedback.K
+    joint = programs.joint_rows
+    excess = programs.joint_excess(state, goal)
     rows = joint.take(np.arange(joint.shape[0]))
     gain = np.zeros(rows.shape[1])
-    gain[0], gain[-1] = programs.rows.R.item(), np.append(K, 1) @ programs.offsets[:, 0]
+    gain[0] = programs.rows.R.item()
+    gain[-1] = np.append(K, 1) @ programs.offsets[:, 0]
     best = linprog(-gain, np.vstack([rows, -rows]), -excess, bounds=(None, None))
     assert action[0] < 19.9
     assert action[0] == pytest.approx(-best.fun - (K @ state).item(), abs=0.02)

@@ -35,6 +35,7 @@ def test_a_tenth_is_seen_among_moves_that_differ_tenfold_and_nothing_is_not(repe
 
 
 def test_shorter_moves_are_not_taken_for_a_better_tuning():
-    generator, lengths = np.random.default_rng(0), np.full(8, 60)
+    generator = np.random.default_rng(0)
+    lengths = np.full(8, 60)
     short, long = (moves(generator, np.full(8, distance), lengths) for distance in (0.3, 1.0))
     assert compare(short, long).error == np.inf

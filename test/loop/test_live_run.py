@@ -32,7 +32,8 @@ def test_a_simulation_beside_a_robot_is_refused_and_archives_no_more(
 def test_a_robots_stale_status_does_not_end_the_simulation_that_followed_it(tmp_path):
     problem = example("double_integrator")
     robot, simulation = (Controller(problem, simulated=flag) for flag in (False, True))
-    run, last = LiveRun(Supervisor(problem), tmp_path), robot.status()
+    run = LiveRun(Supervisor(problem), tmp_path)
+    last = robot.status()
     run.receive(last)
     run.receive(simulation.status())
     with pytest.raises(MessageError, match="stale"):

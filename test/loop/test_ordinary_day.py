@@ -95,7 +95,8 @@ def test_a_flickering_sensor_earns_a_narrow_tube_but_not_a_vanishing_one(name):
     problem = example(name, "noise.floor=null", "cost.state_target=[-3, 0]")
     rest = TubeMpc(problem).parameters.x_r
     learned = run(problem, 800, plant=TruePlant(problem, 1e-6, state=rest))
-    first, noise = TubeMpc(problem), learned.agent.controller.mpc.noise
+    first = TubeMpc(problem)
+    noise = learned.agent.controller.mpc.noise
     assert (0.04 * first.noise.radius < noise.radius).all()
     assert learned.violations == 0
     gap = learned.states[-1, 0] - problem.limits.state_min[0]
@@ -113,7 +114,8 @@ def test_a_stream_of_targets_is_followed(name, noise, gain, hertz, every, is_alo
     problem = example(name, "cost.state_target=[0, 0]")
     plant = TruePlant(problem, noise, gain=gain, state=[0, 0])
     driver = Controller(problem) if is_alone else SafeAgent(problem)
-    sine, positions = 0.2 * np.sin(2 * np.pi * hertz * problem.sample_time * np.arange(1000)), []
+    sine = 0.2 * np.sin(2 * np.pi * hertz * problem.sample_time * np.arange(1000))
+    positions = []
     for step, position in enumerate(sine):
         if step % every == 0:
             driver.set_target([position, 0])

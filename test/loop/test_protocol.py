@@ -29,9 +29,14 @@ class Network:
     """Carries every message in its protocol form, and checks each switch."""
 
     def __init__(self, problem, is_feasible, seed):
-        self.problem, self.is_feasible, self.random = problem, is_feasible, random.Random(seed)
+        self.problem = problem
+        self.is_feasible = is_feasible
+        self.random = random.Random(seed)
         self.roles = {name: role(problem) for name, role in ROLES.items()}
-        self.plant, self.now, self.in_flight, self.grants = Plant(problem, seed), 0, [], set()
+        self.plant = Plant(problem, seed)
+        self.now = 0
+        self.in_flight = []
+        self.grants = set()
         self.loss = self.repeats = self.delay = 0
 
     def send(self, messages):
@@ -48,7 +53,8 @@ class Network:
                     )
 
     def step(self):
-        controller, state = self.roles["controller"], self.plant.state
+        controller = self.roles["controller"]
+        state = self.plant.state
         before = controller.mpc
         self.plant.step(controller.act(state, self.now))
         messages = controller.report()
@@ -141,7 +147,8 @@ def tick_at(controller, state):
 
 def test_a_candidate_that_was_feasible_when_granted_waits_until_it_is_feasible_again():
     problem = load_problem(SCALAR)
-    (controller, proposal), supervisor = granted_optimum(problem), Supervisor(problem)
+    controller, proposal = granted_optimum(problem)
+    supervisor = Supervisor(problem)
     supervisor.receive(controller.status())
     controller.receive(*supervisor.receive(proposal))
     (grant,) = supervisor.receive(tick_at(controller, -4.3))
@@ -186,7 +193,8 @@ def test_the_supervisor_refuses_unsafe_and_worse_proposals(change, cause):
 def test_a_restarted_controller_gets_the_evidence_and_the_parameters_back():
     agent = run(published("double_integrator"), 400).agent
     agent.deliver(agent.supervisor.set_paused(True))
-    learned, count = agent.parameters, agent.supervisor.evidence.count
+    learned = agent.parameters
+    count = agent.supervisor.evidence.count
     agent.controller = Controller(agent.problem)
     state = learned.x_r + np.array([0.1, 0.0])
     for _ in range(10):
@@ -224,7 +232,8 @@ def places(value, path=()):
 
 def test_no_damaged_field_of_any_message_does_more_than_get_it_refused():
     result = run(published("double_integrator", "learning.update=constrained"), 22)
-    problem, refused = result.agent.problem, 0
+    problem = result.agent.problem
+    refused = 0
     for kind in (Status, Proposal, Verdict):
         text = encode(result.sent(kind)[0], problem)
         for *parents, last in list(places(json.loads(text)))[1:]:

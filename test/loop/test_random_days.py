@@ -10,7 +10,8 @@ REACHED = 0.05
 
 
 def live(seed, load_share=0.0, loads=lambda step: 0):
-    robot, generator = random_robot(seed, load_share), np.random.default_rng(seed)
+    robot = random_robot(seed, load_share)
+    generator = np.random.default_rng(seed)
     targets, deadlines = working_day(robot, generator)
     plant = robot.plant(robot.rest(generator, 0.6 * (seed % 2)), seed)
 
@@ -42,7 +43,8 @@ def test_no_limit_breaks_and_every_reachable_target_is_reached(seed):
 @pytest.mark.parametrize("seed", range(12, 21))
 def test_after_each_new_load_the_plant_is_within_its_limits_in_a_second_and_stays(seed):
     # Both come after a long rest at a limit. The second reverses the first.
-    first, second = 2 * SPELL - 80, 3 * SPELL - 60
+    first = 2 * SPELL - 80
+    second = 3 * SPELL - 60
     result, _ = live(seed, 0.15, lambda step: (step >= first) - 2 * (step >= second))
     since = result.violating_samples[:, None] - [first, second]
     assert ((since >= 0) & (since <= 1 / PERIOD)).any(axis=1).all()

@@ -17,7 +17,8 @@ SLIDER = ROOT / "test" / "data" / "nonlinear" / "slider.yaml"
 
 def late(slope, period, delays):
     """Integrate ds/dt in small parts, with each command in force only once it has arrived."""
-    sent, arrivals = [np.zeros(1)], [-np.inf]
+    sent = [np.zeros(1)]
+    arrivals = [-np.inf]
 
     def step(state, action):
         now = (len(sent) - 1) * period
@@ -89,7 +90,9 @@ def test_the_set_for_late_commands_holds_every_late_step_and_little_more(latenes
     A, B = problem.model.A, problem.model.B
     if not is_continuous:
         problem = bundled("forward_command", *keys, f"model={{A: {A.tolist()}, B: {B.tolist()}}}")
-    physics, state, residuals = late(slider, 0.02, delays(lateness)), np.zeros(2), []
+    physics = late(slider, 0.02, delays(lateness))
+    state = np.zeros(2)
+    residuals = []
     changes = np.repeat(np.random.default_rng(0).choice([-2.0, 2.0], 200), 4)
     for action in changes.cumsum()[:, None]:
         residuals.append(physics(state, action) - B @ action)
@@ -133,7 +136,8 @@ def test_equations_keep_a_rate(more):
 def test_equations_cover_late_commands_only_with_the_key():
     def run(*key):
         problem = load_problem(SLIDER, ["constraints.input_rate=[60]", *key])
-        right, true = problem.equations.right_side, problem.simulation.unknowns
+        right = problem.equations.right_side
+        true = problem.simulation.unknowns
 
         def slope(state, action):
             return right(state, action, 0, true).full().ravel()
@@ -141,7 +145,8 @@ def test_equations_cover_late_commands_only_with_the_key():
         physics = late(slope, problem.sample_time, delays(0.04))
         return drive(SafeAgent(problem), physics, [0, 0], 150, full_throttle(problem, 75))
 
-    covered, bare = run("safety.lateness=0.04"), run()
+    covered = run("safety.lateness=0.04")
+    bare = run()
     low, high = covered.agent.unknowns["mass"]
     assert covered.violations == 0 and covered.states[:, 0].max() > 0.8 and low <= 2.4 <= high
     assert not covered.agent.controller.monitor.evidence.breaches

@@ -29,7 +29,8 @@ def ride_the_limit():
     worst = worst_sequence(bundled("forward_command", *ENCODER), np.array([0.1, 0.0]), 150)
     pushes = np.vstack([np.zeros((500, 3)), worst, worst, np.zeros((1, 3))])
     pushes[:500] = 0.1 * np.random.default_rng(0).permutation(np.resize(worst, (500, 3)))
-    problem, errors = bundled("forward_command", *ENCODER), iter(pushes[:, 2:])
+    problem = bundled("forward_command", *ENCODER)
+    errors = iter(pushes[:, 2:])
     agent = SafeAgent(problem)
     agent.set_target([0.5, 0])
     physics = linear(problem, iter(pushes[:, :2]))
@@ -56,7 +57,8 @@ def test_without_the_back_off_for_the_estimates_error_the_true_speed_passes_its_
 
 @pytest.mark.parametrize("load", [0.0, 0.006])
 def test_an_inner_target_is_held_within_three_millimetres(load):
-    problem, generator = bundled("forward_command", *ENCODER), np.random.default_rng(1)
+    problem = bundled("forward_command", *ENCODER)
+    generator = np.random.default_rng(1)
     noise = (generator.uniform(-1, 1, 2) * [2e-4, 8e-3 - load] + [0, load] for _ in range(800))
     agent = SafeAgent(problem)
     agent.set_target([0.1, 0])
@@ -66,7 +68,8 @@ def test_an_inner_target_is_held_within_three_millimetres(load):
 
 def test_a_trajectory_is_followed_by_the_encoder_alone():
     problem = bundled("forward_command", *ENCODER)
-    agent, rows = SafeAgent(problem), sine(400, 0.2)
+    agent = SafeAgent(problem)
+    rows = sine(400, 0.2)
     agent.set_trajectory(rows)
     run = drive(
         agent, linear(problem, (w / 2 for w in corners(problem))), [0, 0], 360, sensor=encoder
@@ -76,9 +79,11 @@ def test_a_trajectory_is_followed_by_the_encoder_alone():
 
 def test_a_plant_that_moves_at_the_start_is_held_until_the_estimate_has_settled():
     problem = bundled("forward_command", *ENCODER)
-    agent, physics = SafeAgent(problem), linear(problem, corners(problem))
+    agent = SafeAgent(problem)
+    physics = linear(problem, corners(problem))
     agent.set_target([-0.3, 0])
-    state, warned = np.array([0.1, 0.6]), []
+    state = np.array([0.1, 0.6])
+    warned = []
     for _ in range(100):
         state = physics(state, action := agent.step(encoder(state)))
         warned.append(any("settling" in fault for fault in agent.faults))
@@ -103,10 +108,13 @@ def test_doubtful_timing_restarts_the_estimate_only_if_the_model_cannot_explain_
 @pytest.mark.parametrize("seed", range(8))
 def test_the_error_stays_within_its_bound_from_the_settling_sample_on(seed):
     """The error's exact worst case, by pulses through the gains, for plants in mixed units."""
-    generator, n = np.random.default_rng(seed), 3 + seed % 2
+    generator = np.random.default_rng(seed)
+    n = 3 + seed % 2
     units = 10 ** generator.uniform(-3, 3, n)
     A = (np.eye(n) + 0.2 * generator.normal(size=(n, n))) * units[:, None] / units
-    sensed, w, v = [2, 0][: 1 + seed % 2], 1e-3 * units, 2e-3 * units
+    sensed = [2, 0][: 1 + seed % 2]
+    w = 1e-3 * units
+    v = 2e-3 * units
     problem = load_problem(
         {
             "version": 1,
@@ -121,8 +129,11 @@ def test_the_error_stays_within_its_bound_from_the_settling_sample_on(seed):
             "mpc": {"horizon": 5},
         }
     )
-    observer, C = observer_of(problem), np.eye(n)[sensed]
-    columns, errors, innovations = np.diag(2 * units), [], []
+    observer = observer_of(problem)
+    C = np.eye(n)[sensed]
+    columns = np.diag(2 * units)
+    errors = []
+    innovations = []
     for L in [*observer.first_gains, *[observer.gain] * 400]:
         innovations.append(np.abs(C @ columns).sum(axis=1) + v[sensed])
         columns = np.hstack([columns - L @ C @ columns, L * v[sensed]])
@@ -135,7 +146,8 @@ def test_the_error_stays_within_its_bound_from_the_settling_sample_on(seed):
 
 def test_measurements_come_in_the_order_of_the_key():
     both = "sensors={velocity: {noise: 0.02}, position: {noise: 0.001}}"
-    problem, generator = bundled("forward_command", both), np.random.default_rng(0)
+    problem = bundled("forward_command", both)
+    generator = np.random.default_rng(0)
     agent = SafeAgent(problem)
     agent.set_target([0.5, 0])
 
@@ -157,7 +169,8 @@ def test_a_load_beyond_the_declared_noise_is_a_breach_and_widens_the_error_bound
 
 @pytest.mark.parametrize("flicker", [0.0, 0.3])
 def test_a_plant_that_ignores_its_commands_is_named_and_leaves_no_evidence(flicker):
-    problem, generator = bundled("forward_command", *ENCODER), np.random.default_rng(0)
+    problem = bundled("forward_command", *ENCODER)
+    generator = np.random.default_rng(0)
     agent = SafeAgent(problem)
     agent.set_target([0.3, 0])
     for _ in range(100):

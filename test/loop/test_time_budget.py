@@ -43,7 +43,8 @@ def test_retries_and_fallbacks_get_no_new_budget(name, solver, granted):
     horizon, state = CASES[name]
     settings = (f"horizon={horizon}", f"solver={solver}", f"time_limit={LIMIT}", "max_iterations=1")
     problem = published(name, *(f"mpc.{setting}" for setting in settings))
-    mpc, controller = TubeMpc(problem), Controller(problem)
+    mpc = TubeMpc(problem)
+    controller = Controller(problem)
     granted.clear()
     assert not mpc.solve(state).feasible
     assert sum(granted) == pytest.approx(LIMIT)

@@ -13,7 +13,8 @@ from safe_rlmpc_ros.errors import MessageError, StateError
 
 def follow(problem, rows, steps, load=0.0):
     plant = TruePlant(bundled("forward_command"), [2e-4, 8e-3], gain=1.05, state=[0, 0])
-    agent, plant.load[1] = SafeAgent(problem), load
+    agent = SafeAgent(problem)
+    plant.load[1] = load
     agent.set_trajectory(rows)
     return drive(agent, lambda _, action: plant.step(action), plant.state, steps)
 
@@ -38,7 +39,8 @@ def test_a_load_is_made_up_for_while_the_trajectory_runs():
 
 
 def test_one_that_leaves_the_limits_is_followed_up_to_them():
-    problem, rows = bundled("forward_command"), sine(400, 0.6) * [1, 0.5]
+    problem = bundled("forward_command")
+    rows = sine(400, 0.6) * [1, 0.5]
     rows = np.repeat(rows, 2, axis=0)
     agent = SafeAgent(problem)
     agent.set_trajectory(rows)
@@ -56,7 +58,8 @@ def test_it_moves_before_a_step_that_it_sees_coming_and_holds_the_last_row():
 
 
 def test_row_zero_is_for_the_next_step_and_missed_samples_skip_rows():
-    problem, rows = bundled("forward_command"), np.outer(np.arange(50), [1e-3, 0])
+    problem = bundled("forward_command")
+    rows = np.outer(np.arange(50), [1e-3, 0])
     controller = SafeAgent(problem).controller
     controller.set_trajectory(rows)
     seen = []
@@ -67,7 +70,8 @@ def test_row_zero_is_for_the_next_step_and_missed_samples_skip_rows():
 
 
 def test_a_target_ends_a_trajectory_even_if_it_is_its_last_row():
-    problem, rows = bundled("forward_command"), sine(501)
+    problem = bundled("forward_command")
+    rows = sine(501)
     agent = SafeAgent(problem)
     agent.set_trajectory(rows)
     agent.set_target(rows[-1])
@@ -118,7 +122,8 @@ def test_a_family_without_a_reference_refuses_tasks():
 )
 def test_equations_follow_a_circle_that_crosses_a_limit(name, centre, radius):
     problem = bundled(name)
-    agent, rows = SafeAgent(problem), circle(problem, centre, radius, 260)
+    agent = SafeAgent(problem)
+    rows = circle(problem, centre, radius, 260)
     agent.set_trajectory(rows)
     run = drive(agent, equations(problem), rows[0] * (np.arange(rows.shape[1]) < 2), 220)
     within = np.minimum(rows[:220, :2], problem.limits.state_max[:2])

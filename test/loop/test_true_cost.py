@@ -20,10 +20,12 @@ class Robot:
     """The slider with a noisy meter, for tests that step in while it runs."""
 
     def __init__(self, *overrides, hidden=SLIDER, seed=0, **options):
-        self.hidden, self.problem = hidden, hidden.problem(*overrides)
+        self.hidden = hidden
+        self.problem = hidden.problem(*overrides)
         self.recorder, self.plant = Recorder(self.problem), Plant(self.problem, seed)
         self.agent = SafeAgent(self.problem, seed, listener=self.recorder, **options)
-        self.generator, self.positions = np.random.default_rng(seed), []
+        self.generator = np.random.default_rng(seed)
+        self.positions = []
 
     @property
     def offset(self):
@@ -85,8 +87,11 @@ def test_a_day_of_moves_gains_what_an_offline_search_does_and_only_from_data(est
 @pytest.mark.slow
 def test_moves_that_never_repeat_are_learned_from():
     def last_cost(*overrides):
-        problem, generator = DAYS["slider"].problem(*overrides), np.random.default_rng(2)
-        agent, plant, costs = SafeAgent(problem), Plant(problem), []
+        problem = DAYS["slider"].problem(*overrides)
+        generator = np.random.default_rng(2)
+        agent = SafeAgent(problem)
+        plant = Plant(problem)
+        costs = []
         for _ in range(80):
             agent.set_target(target := np.array([generator.uniform(-0.35, 0.35), 0.0]))
             for _ in range(generator.integers(50, 110)):
@@ -103,7 +108,9 @@ def test_a_repeated_trajectory_is_learned_from():
     def last_cost(*overrides):
         cost = "cost.expression=0.05 * effort^2 + abs(position - target_position)"
         problem = DAYS["slider"].problem(cost, *overrides)
-        agent, plant, costs = SafeAgent(problem), Plant(problem), []
+        agent = SafeAgent(problem)
+        plant = Plant(problem)
+        costs = []
         phase = 2 * np.pi * np.arange(101) / 100
         rows = 0.1 * np.column_stack([np.sin(phase), np.pi * np.cos(phase)])
         for _ in range(60):
@@ -215,7 +222,8 @@ def test_the_aim_keeps_within_its_largest_offset():
 
 def test_a_meter_that_is_silent_or_broken_is_named_and_moves_nothing():
     problem = SLIDER.problem()
-    agent, plant = SafeAgent(problem), Plant(problem)
+    agent = SafeAgent(problem)
+    plant = Plant(problem)
     for sample in range(700):
         plant.step(agent.step(plant.state, cost=[None, np.nan, np.inf][sample % 3]))
         assert plant.state[0] == pytest.approx(-0.1, abs=0.01)

@@ -26,10 +26,12 @@ def samples_in_a_second(problem):
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_plant_that_stays_at_rest_is_named_within_a_second_and_teaches_nothing(name, flicker):
     problem = example(name)
-    agent, rest = SafeAgent(problem), problem.simulation.initial_state
+    agent = SafeAgent(problem)
+    rest = problem.simulation.initial_state
     if name == "gazebo_cart":
         agent.set_target([0.5, 0])
-    first, generator = agent.parameters, np.random.default_rng(0)
+    first = agent.parameters
+    generator = np.random.default_rng(0)
     for step in range(400):
         agent.step(rest + flicker * generator.uniform(-1, 1, 2))
         assert is_named(agent) or step < samples_in_a_second(problem)
@@ -43,7 +45,8 @@ def test_a_plant_that_stays_at_rest_is_named_within_a_second_and_teaches_nothing
 def test_a_driver_that_drops_out_and_comes_back_leaves_the_evidence_as_it_was(name):
     problem = example(name, "cost.state_target=[0, 0]")
     noise = 0.02 * problem.noise.first.m[:2]
-    agent, plant = SafeAgent(problem), TruePlant(problem, noise)
+    agent = SafeAgent(problem)
+    plant = TruePlant(problem, noise)
     for _ in range(300):
         plant.step(agent.step(plant.state))
     before = agent.controller.monitor.evidence
@@ -83,7 +86,8 @@ def test_a_plant_that_holds_a_load_or_has_a_wrong_gain_is_not_named(name, share)
 @pytest.mark.parametrize(("name", "target"), [("mobile_base", 1.5), ("forward_command", -0.4)])
 def test_a_plan_that_comes_no_closer_to_its_target_is_a_stall_until_it_does(name, target):
     problem = example(name, "mpc.horizon=3")
-    controller, plant = Controller(problem), TruePlant(problem, 0.0)
+    controller = Controller(problem)
+    plant = TruePlant(problem, 0.0)
     controller.set_target(target * np.eye(len(problem.states))[0])
 
     def is_stalled_after_a_sample(is_stuck):

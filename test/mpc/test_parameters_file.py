@@ -121,7 +121,8 @@ while True:
 
 
 def test_a_kill_at_any_moment_leaves_a_whole_file(tmp_path):
-    path, moments = tmp_path / "parameters.json", random.Random(0)
+    path = tmp_path / "parameters.json"
+    moments = random.Random(0)
     for _ in range(5):
         command = [sys.executable, "-c", SAVING_FOR_EVER, DOUBLE_INTEGRATOR, path]
         with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as process:

@@ -17,10 +17,12 @@ def dense(G):
 
 def assert_same_optima(mpc, states):
     """Return the levels of relaxation that the solves ended at."""
-    whole, levels = LeastNormQp(dense(mpc.tube.G), SolverOptions()), set()
+    whole = LeastNormQp(dense(mpc.tube.G), SolverOptions())
+    levels = set()
     for state in states:
         excess = mpc.tube.excess_law @ np.append(state - mpc.parameters.x_r, 1)
-        found, expected = mpc.program.solve(excess), whole.solve(excess)
+        found = mpc.program.solve(excess)
+        expected = whole.solve(excess)
         assert (found is None) == (expected is None)
         if found is not None:
             assert np.linalg.norm(found.y - expected.y) <= 1e-5 * np.linalg.norm(expected.y)
@@ -35,7 +37,8 @@ def test_unrelated_states_get_the_optimum_under_all_rows(name):
 
 
 def test_a_long_ride_along_a_limit_passes_through_every_level():
-    mpc, states = TubeMpc(published("afti16")), [np.array([0, 0, 0, 14.0])]
+    mpc = TubeMpc(published("afti16"))
+    states = [np.array([0, 0, 0, 14.0])]
     for _ in range(60):
         action = TubeMpc(mpc.problem).solve(states[-1]).action
         states.append(mpc.problem.model.A @ states[-1] + mpc.problem.model.B @ action)

@@ -109,7 +109,8 @@ def test_a_tiny_row_still_binds(solver):
 @pytest.mark.parametrize("claimed", [-1.0, 0.0, -0.5, -2.0, -5.0, 1.0, np.nan])
 def test_only_the_right_multiplier_passes_verification(claimed):
     """For 1 <= y <= 5, where y is minus the multiplier. At -5 it is on the wrong bound."""
-    G, excess = Rows(np.ones((1, 1))), np.array([-5.0, 1.0])
+    G = Rows(np.ones((1, 1)))
+    excess = np.array([-5.0, 1.0])
     program = LeastNormQp(G, SolverOptions())
     point = Solver(G, np.arange(1), SolverOptions()).point(np.array([claimed]))
     passes = program._has_no_gap(point, excess) and program._broken(point.y, excess) is None
@@ -181,7 +182,8 @@ def test_too_much_noise_names_the_limit_and_the_amount():
 
 def test_shifted_and_rescaled_problems_have_the_same_policy(solver):
     plain = cart(solver)
-    unit, origin = np.array([1e4, 1e-3]), np.array([1e9, 5.0])
+    unit = np.array([1e4, 1e-3])
+    origin = np.array([1e9, 5.0])
     A = plain.model.A * unit[:, None] / unit
     moved = cart(
         solver,
@@ -195,9 +197,11 @@ def test_shifted_and_rescaled_problems_have_the_same_policy(solver):
         f"mpc.state_reference={origin.tolist()}",
         f"simulation={{initial_state: {(origin + unit * [0.8, 0]).tolist()}}}",
     )
-    first, second = TubeMpc(plain), TubeMpc(moved)
+    first = TubeMpc(plain)
+    second = TubeMpc(moved)
     for state in states_across(first, 24):
-        expected, solution = first.solve(state), second.solve(origin + unit * state)
+        expected = first.solve(state)
+        solution = second.solve(origin + unit * state)
         assert solution.feasible == expected.feasible
         np.testing.assert_allclose(solution.action, expected.action, atol=1e-5)
     result = run(moved, 1200)
@@ -215,7 +219,9 @@ def test_the_same_run_gives_the_same_parameters_whatever_ran_before():
 def test_a_correction_of_a_millionth_is_not_taken_for_cycling():
     """Saturating commands leave the filter's guess a hair outside many rows at once."""
     problem = example("quadcopter")
-    controller, plant, limits = Controller(problem), Plant(problem), problem.limits
+    controller = Controller(problem)
+    plant = Plant(problem)
+    limits = problem.limits
     commands = np.random.default_rng(0).uniform(limits.input_min, limits.input_max, (3, 4))
     for sample, desired in enumerate(commands.repeat(20, axis=0)):
         plant.step(controller.act(plant.state, 0.1 * sample, desired))

@@ -35,7 +35,9 @@ class DeadBeatMpc:
 
     def __init__(self, problem, theta):
         theta.require_origin(problem)
-        self.problem, self.parameters, self.noise = problem, theta, Polytope(theta.M, theta.m)
+        self.problem = problem
+        self.parameters = theta
+        self.noise = Polytope(theta.M, theta.m)
         if (np.abs(theta.aim) + self.noise.radius > problem.limits.state_max).any():
             raise ParameterError("W does not fit around the aim")
 
@@ -64,7 +66,8 @@ class DeadBeatGeometry(Geometry):
 
 
 class DeadBeat(Family):
-    parameter_type, geometry_type = DeadBeatParameters, DeadBeatGeometry
+    parameter_type = DeadBeatParameters
+    geometry_type = DeadBeatGeometry
 
     def build(self, theta=None):
         first = self.rules.first
@@ -110,8 +113,10 @@ def path(tmp_path, monkeypatch):
 
 
 def test_the_gate_shortens_its_steps_and_refuses_a_noise_set_that_is_too_small(path):
-    messages, generator = [], np.random.default_rng(0)
-    agent, state = SafeAgent(load_problem(path), listener=messages.append), np.zeros(2)
+    messages = []
+    generator = np.random.default_rng(0)
+    agent = SafeAgent(load_problem(path), listener=messages.append)
+    state = np.zeros(2)
     for _ in range(400):
         state = 0.5 * state + agent.step(state) + generator.uniform(-0.02, 0.02, 2)
         assert agent.mode == "optimal" and np.abs(state).max() <= 1
@@ -127,7 +132,8 @@ def test_the_gate_shortens_its_steps_and_refuses_a_noise_set_that_is_too_small(p
 
 
 def test_the_commands_and_the_report_take_it(path, tmp_path):
-    out, saved = tmp_path / "out", ["--parameters", str(tmp_path / "out" / "parameters.json")]
+    out = tmp_path / "out"
+    saved = ["--parameters", str(tmp_path / "out" / "parameters.json")]
     assert main(["simulate", path, "--steps", "300", "--out", str(out)]) == 0
     assert load_parameters(out / "parameters.json").aim[0] > 0.9
     assert main(["check", path, *saved]) == 0

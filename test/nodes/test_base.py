@@ -16,7 +16,8 @@ from visualization_msgs.msg import MarkerArray
 pytestmark = pytest.mark.ros
 
 BASE = str(ROOT / "config" / "diff_drive.yaml")
-PILLAR, RADIUS = (1.5, 0.1), 0.4
+PILLAR = (1.5, 0.1)
+RADIUS = 0.4
 
 
 def straight_path(end, frame):
@@ -31,7 +32,9 @@ def straight_path(end, frame):
 @pytest.mark.slow
 def test_a_path_through_the_pillar_is_followed_round_it_and_drawn(rig):
     rig.load("signals.trajectory={topic: plan}", "cost.state_target=[0, 0, 0]", problem=BASE)
-    plant, drawings, plans = Base(rig), [], []
+    plant = Base(rig)
+    drawings = []
+    plans = []
     rig.node.create_subscription(MarkerArray, "markers", drawings.append, 1)
     rig.node.create_subscription(Path, "planned_path", plans.append, 1)
     rig.start(markers=True)
@@ -60,7 +63,8 @@ def test_a_path_through_the_pillar_is_followed_round_it_and_drawn(rig):
 @pytest.mark.slow
 def test_a_joystick_that_drives_at_the_pillar_is_stopped(rig):
     rig.load("signals.desired={topic: joystick, type: geometry_msgs/msg/Twist}", problem=BASE)
-    plant, forwards = Base(rig, state=(0.0, 0.1, 0.0)), Twist()
+    plant = Base(rig, state=(0.0, 0.1, 0.0))
+    forwards = Twist()
     forwards.linear.x = 0.4
     rig.start()
     joystick = rig.publisher(Twist, "joystick")

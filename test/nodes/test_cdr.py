@@ -33,13 +33,15 @@ def layout_of(message, read):
 
 def joints(names, position, velocity=(), frame="", seconds=0):
     message = JointState(name=names, position=position, velocity=velocity)
-    message.header.frame_id, message.header.stamp.sec = frame, seconds
+    message.header.frame_id = frame
+    message.header.stamp.sec = seconds
     return message
 
 
 @given(texts, texts, st.permutations("ab"), st.lists(numbers, min_size=6, max_size=6))
 def test_joints_are_read_wherever_the_strings_push_them(frame, other, order, values):
-    read, names = reader("velocity[b]", "position[absent]", "position[a]"), [*order, f"c{other}"]
+    read = reader("velocity[b]", "position[absent]", "position[a]")
+    names = [*order, f"c{other}"]
     layout = layout_of(joints(names, [0.0] * 3, [0.0] * 3, frame), read)
     message = joints(names, values[:3], values[3:], frame, seconds=7)
     assert layout.read(serialize_message(message)) == (read(message), 7.0)
@@ -65,7 +67,8 @@ def test_any_other_message_is_left_to_rclpy(other):
 
 
 def test_fixed_arrays_and_lists_of_messages_are_stepped_over():
-    odometry, array = Odometry(child_frame_id="base"), Float64MultiArray(data=[1.0, 2.0])
+    odometry = Odometry(child_frame_id="base")
+    array = Float64MultiArray(data=[1.0, 2.0])
     odometry.twist.twist.angular.z = 2.0
     array.layout.dim = [MultiArrayDimension(label="rows"), MultiArrayDimension()]
     for message, field in ((odometry, "twist.twist.angular.z"), (array, "data[1]")):
@@ -83,9 +86,12 @@ def test_an_angle_and_a_float32_have_no_place(message, field):
 
 def test_a_template_changes_only_its_numbers_and_its_stamp():
     message = TwistStamped()
-    message.header.frame_id, message.twist.linear.y = "base", 3.0
+    message.header.frame_id = "base"
+    message.twist.linear.y = 3.0
     template = Template(message, reader("twist.angular.z", "twist.linear.x"))
     sent = deserialize_message(template.filled([0.5, -1.5], 2_000_000_003), TwistStamped)
-    message.twist.angular.z, message.twist.linear.x = 0.5, -1.5
-    message.header.stamp.sec, message.header.stamp.nanosec = 2, 3
+    message.twist.angular.z = 0.5
+    message.twist.linear.x = -1.5
+    message.header.stamp.sec = 2
+    message.header.stamp.nanosec = 3
     assert sent == message

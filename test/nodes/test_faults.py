@@ -33,7 +33,8 @@ JOINTS = (
 class JointPlant(ForeignPlant):
     """Its position is joint a's and its velocity is joint b's."""
 
-    is_split, is_stamped = False, True
+    is_split = False
+    is_stamped = True
 
     def connect(self, namespace):
         node = self.rig.node
@@ -69,7 +70,8 @@ def follows_after(rig, plant, steps=30):
 
 def test_joints_are_matched_by_name_and_bad_fields_are_named(rig):
     rig.load(*JOINTS)
-    plant, mpc = JointPlant(rig), TubeMpc(rig.problem)
+    plant = JointPlant(rig)
+    mpc = TubeMpc(rig.problem)
     rig.start("controller")
     for plant.is_split in (False, True):
         for _ in range(20):
@@ -98,7 +100,8 @@ def test_joints_are_matched_by_name_and_bad_fields_are_named(rig):
 def test_no_transition_crosses_a_gap_or_a_jump_of_the_clock(rig, is_stamped):
     rig.load(*JOINTS)
     plant = JointPlant(rig)
-    plant.is_stamped, plant.time = is_stamped, 100.0
+    plant.is_stamped = is_stamped
+    plant.time = 100.0
     rig.start("controller")
     rig.wait(rig.says("controller", "clock stands"))
     plant.run_until(lambda: rig.count("controller", "transitions"))
@@ -166,7 +169,8 @@ def test_a_fast_odometry_stream_is_thinned_into_stamped_twists(rig):
     twists = []
     rig.node.create_subscription(TwistStamped, "/cmd_vel", twists.append, 100)
     rig.start("controller")
-    odometry, message = rig.publisher(Odometry, "/odom"), Odometry()
+    odometry = rig.publisher(Odometry, "/odom")
+    message = Odometry()
     message.pose.pose.position.x = 0.2
     message.header.stamp = stamp_of(1.0)
     rig.wait(lambda: twists, lambda: (odometry.publish(message), rig.pause(0.1)))
@@ -190,7 +194,8 @@ def test_bad_messages_on_every_topic_are_refused_and_counted(rig):
     plant.learn()
     stale = rig.status
     plant.learn()
-    problem, tick = rig.problem, rig.ticks[-1].to_array()
+    problem = rig.problem
+    tick = rig.ticks[-1].to_array()
     rig.pause(0.5)
     status = rig.status
     indefinite = replace(status.parameters, H=-status.parameters.H)
@@ -211,7 +216,8 @@ def test_bad_messages_on_every_topic_are_refused_and_counted(rig):
         "verdict": (["controller", "learner"], garbage),
         "briefing": (["controller"], garbage),
     }
-    answered, publishers = len(plant.commands), {}
+    answered = len(plant.commands)
+    publishers = {}
     for topic, (_, messages) in cases.items():
         qos = LATCHED if topic == "status" else 10
         publishers[topic] = rig.node.create_publisher(type(messages[0]), topic, qos)

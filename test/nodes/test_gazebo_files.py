@@ -51,7 +51,8 @@ def length_of(visual):
 @each_world
 def test_the_state_comes_from_the_joint_through_the_bridge(name):
     (signal,) = problem_of(name).signals.state
-    publisher, joint = system(name, "JointStatePublisher"), JOINT.get("name")
+    publisher = system(name, "JointStatePublisher")
+    joint = JOINT.get("name")
     assert publisher.findtext("joint_name") == joint
     route = bridged(publisher.findtext("topic"))
     assert route == ("GZ_TO_ROS", "gz.msgs.Model", signal.topic, signal.type)

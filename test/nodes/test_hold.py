@@ -58,7 +58,8 @@ class Servo:
         if self.goals:
             position += 0.32 * (self.goals[-1] - 0.002 - position)
         self.positions.append(position)
-        if (reading := self.reading(position)) is not None:
+        reading = self.reading(position)
+        if reading is not None:
             message = JointState(name=["shoulder"], position=[reading])
             message.header.stamp = self._node.get_clock().now().to_msg()
             self._publisher.publish(message)

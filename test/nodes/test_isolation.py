@@ -80,7 +80,8 @@ def end(rig, child):
 @fast_dds
 @each_way
 def test_another_machine_in_the_same_domain_gets_nothing_and_a_terminal_can_steer(rig, how):
-    isolated, unconfined = simulation(how, True), simulation(how, False)
+    isolated = simulation(how, True)
+    unconfined = simulation(how, False)
     robot, desk = two_machines(rig)
     rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
     near = stand_in(rig, "terminal", desk)
@@ -105,7 +106,8 @@ def test_another_machine_in_the_same_domain_gets_nothing_and_a_terminal_can_stee
 @each_way
 @pytest.mark.parametrize("problem", ["mobile_base", "forward_command"])
 def test_no_packet_goes_to_a_discovery_server_or_a_profiles_peer(rig, how, problem):
-    isolated, unconfined = simulation(how, True, problem), simulation(how, False, problem)
+    isolated = simulation(how, True, problem)
+    unconfined = simulation(how, False, problem)
     robot, desk = two_machines(rig)
     rig.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
     near = stand_in(rig, "terminal", desk, "ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST")

@@ -31,7 +31,8 @@ def launch(rig, name, **arguments):
 
 def processes(name, **arguments):
     """Return the context, and the processes that a launch file would start in it."""
-    context, found = LaunchContext(), []
+    context = LaunchContext()
+    found = []
     context.launch_configurations.update(arguments)
     module = runpy.run_path(str(ROOT / "launch" / f"{name}.launch.py"))
     for entity in module["generate_launch_description"]().entities:
@@ -64,7 +65,8 @@ def test_the_simulation_learns_and_saves_on_ctrl_c(rig):
 @pytest.mark.ros
 def test_a_robot_in_a_namespace_is_respawned_and_obeys_its_arguments(rig):
     rig.load(namespace="/arm")
-    plant, params_file = ForeignPlant(rig, "/arm"), rig.folder / "params.yaml"
+    plant = ForeignPlant(rig, "/arm")
+    params_file = rig.folder / "params.yaml"
     params_file.write_text(
         (ROOT / "config" / "ros" / "params.yaml").read_text()
         + "/arm/controller: {ros__parameters: {autostart: true, problem: scalar, seed: 7}}"
@@ -82,7 +84,8 @@ def test_a_robot_in_a_namespace_is_respawned_and_obeys_its_arguments(rig):
         log_level="warn",
     )
     rig.wait(rig.says("arm/controller", "unconfigured"))
-    service, names = "/arm/controller/get_parameters", ["problem", "seed"]
+    service = "/arm/controller/get_parameters"
+    names = ["problem", "seed"]
     problem, seed = rig.call(GetParameters, service, names=names).values
     assert (problem.string_value, seed.integer_value) == (EXAMPLE, 7)
     for label in ("configure", "activate"):

@@ -25,7 +25,8 @@ class Slider(ForeignPlant):
     load = 2.0
 
     def advance(self, command):
-        (position, velocity), decay = self.state, np.exp(-0.05 / 2.4)
+        position, velocity = self.state
+        decay = np.exp(-0.05 / 2.4)
         final = command[0] + self.generator.uniform(-0.4, 0.4) - self.load
         moved = final * 0.05 + 2.4 * (velocity - final) * (1 - decay)
         self.state = np.array([position + moved, final + (velocity - final) * decay])
@@ -47,7 +48,9 @@ def test_the_cart_pole_learns_against_mujoco_on_the_wall_clock(rig):
     """With FREE_RUNNING=1 the plant waits for nothing, which takes an otherwise idle machine."""
     pytest.importorskip("mujoco")
     pytest.importorskip("gymnasium")
-    is_free, mass, log = bool(os.environ.get("FREE_RUNNING")), 12.566, rig.folder / "plant.json"
+    is_free = bool(os.environ.get("FREE_RUNNING"))
+    mass = 12.566
+    log = rig.folder / "plant.json"
     patient = [] if is_free else ["safety.state_timeout=2"]
     rig.load(*patient, problem=str(ROOT / "config" / "cart_pole.yaml"), lockstep=False)
     rig.start()
@@ -58,8 +61,11 @@ def test_the_cart_pole_learns_against_mujoco_on_the_wall_clock(rig):
     )
     assert rig.finish(plant) == 0
     rig.stop()
-    rows, limits, summary = json.loads(log.read_text()), rig.problem.limits, rig.saved()
-    states, delays = np.array([row["state"] for row in rows]), [row["delay"] or 1.0 for row in rows]
+    rows = json.loads(log.read_text())
+    limits = rig.problem.limits
+    summary = rig.saved()
+    states = np.array([row["state"] for row in rows])
+    delays = [row["delay"] or 1.0 for row in rows]
     print(f"\nms to the command: {1e3 * np.percentile(delays, [50, 99, 100])}\n{summary}")
     assert ((limits.state_min <= states) & (states <= limits.state_max)).all()
     assert all(abs(row["command"]) <= 3 for row in rows)
@@ -106,7 +112,8 @@ def test_the_diagnostics_show_a_reopening_and_a_restart_resumes_from_the_ranges(
 def test_shadow_mode_learns_the_unknowns_from_another_controller(rig):
     rig.load(problem=SLIDER)
     rig.start(shadow=True)
-    plant, advice = Slider(rig, state=(0.0, 0.0)), []
+    plant = Slider(rig, state=(0.0, 0.0))
+    advice = []
     rig.node.create_subscription(Float64MultiArray, "shadow_command", advice.append, 10)
     commands = rig.publisher(Float64MultiArray, "command", readers=2)
     rig.discover(lambda: plant.publisher.get_subscription_count() and rig.status)

@@ -100,7 +100,8 @@ def test_every_thread_of_the_supervisor_yields_to_the_controller(rig):
 
 def test_markers_are_off_until_asked_for(rig):
     rig.load()
-    plant, drawings = ForeignPlant(rig), []
+    plant = ForeignPlant(rig)
+    drawings = []
     rig.node.create_subscription(MarkerArray, "/markers", drawings.append, 1)
     rig.start("controller")
     plant.run_until(lambda: rig.count("controller", "ticks") > 500)

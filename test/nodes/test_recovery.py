@@ -45,7 +45,8 @@ def test_a_restarted_controller_rejoins_and_nothing_learned_is_overwritten(rig):
     rig.start(checkpoint_period=0.1)
     plant.run_until(lambda: rig.status and rig.status.parameters.x_r[0] < -0.7)
     assert rig.call(Trigger, "/supervisor/save").success
-    checkpoint, session = rig.saved("parameters.json"), rig.status.session
+    checkpoint = rig.saved("parameters.json")
+    session = rig.status.session
 
     rig.children["controller"].kill()
     rig.start("controller")
@@ -55,7 +56,8 @@ def test_a_restarted_controller_rejoins_and_nothing_learned_is_overwritten(rig):
 
     # Everything restarts, and the controller is on a machine that lacks the folder.
     rig.stop()
-    checkpoint, session = rig.saved("parameters.json"), rig.status.session
+    checkpoint = rig.saved("parameters.json")
+    session = rig.status.session
     rig.start("supervisor", checkpoint_period=0.1)
     rig.start("controller", out="")
     rig.wait(lambda: rig.status.session != session)
@@ -126,7 +128,8 @@ def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
 
 def _shove(plant):
     """Push the plant out of the feasible set, let it recover, and return the tick that saw it."""
-    ticks, start = plant.rig.ticks, len(plant.rig.ticks)
+    ticks = plant.rig.ticks
+    start = len(plant.rig.ticks)
     plant.state = shoved = plant.state + np.array([0.3, 2.5])
     plant.run_until(lambda: any(np.array_equal(tick.state, shoved) for tick in ticks[start:]))
     plant.run(100)

@@ -20,9 +20,11 @@ NOISE = 0.01
 
 def write_bag(path, problem, steps):
     """Record a hand-tuned controller that answers each state after 2 ms; return its commands."""
-    store, generator = get_typestore(Stores.ROS2_HUMBLE), np.random.default_rng(1)
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    generator = np.random.default_rng(1)
     layout = store.types["std_msgs/msg/MultiArrayLayout"]([], 0)
-    state, commands = np.array([0.5, 0.0]), []
+    state = np.array([0.5, 0.0])
+    commands = []
     with Writer(path, version=8) as writer:
         topics = [writer.add_connection(t, KIND, typestore=store) for t in ("/state", "/command")]
         for step in range(steps):

@@ -46,7 +46,8 @@ def test_a_second_run_carries_on_from_the_first(rig):
     first = rig.cli(*arguments)
     assert rig.finish(first) == 0
     assert "before learning" in first.output and "violations: 0" in first.output
-    learned, rows = rig.saved("parameters.json"), (rig.out / "trajectory.csv").read_text()
+    learned = rig.saved("parameters.json")
+    rows = (rig.out / "trajectory.csv").read_text()
     assert learned["version"] > 0
 
     assert rig.finish(rig.cli(*arguments, "--set", "learning.method=none")) == 0

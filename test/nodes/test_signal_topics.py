@@ -54,7 +54,8 @@ def test_a_flood_is_thinned_and_a_bad_last_message_leaves_the_one_before(queue):
 @pytest.mark.ros
 def test_the_angles_of_one_quaternion_combine_across_entries(rig):
     entry = "{{topic: pose, type: geometry_msgs/PoseStamped, fields: [pose.orientation.{}]}}".format
-    problem, heard = load_problem(SLIDER, [f"signals.state=[{entry('yaw')}, {entry('roll')}]"]), []
+    problem = load_problem(SLIDER, [f"signals.state=[{entry('yaw')}, {entry('roll')}]"])
+    heard = []
     rig.node.create_subscription(PoseStamped, "pose", heard.append, 1)
     publisher = SignalPublisher(rig.node, problem, "state")
     rig.wait(lambda: heard, lambda: (publisher.publish([1.0, -0.5]), rig.spin()))

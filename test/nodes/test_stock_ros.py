@@ -50,8 +50,10 @@ def test_every_launch_file_loads_with_only_ros(path):
 
 
 def test_the_base_for_ros2_control_has_the_stock_topics_and_the_same_plant():
-    stock, plain = example("mobile_base_ros2_control"), example("mobile_base")
-    (state,), (command,) = stock.signals.state, stock.signals.command
+    stock = example("mobile_base_ros2_control")
+    plain = example("mobile_base")
+    (state,) = stock.signals.state
+    (command,) = stock.signals.command
     assert state.topic == "diff_drive_controller/odom"
     assert command.topic == "diff_drive_controller/cmd_vel" and command.type.endswith("Stamped")
     assert stock.fingerprint == plain.fingerprint
@@ -86,7 +88,8 @@ def test_last_messages_get_time_even_if_nothing_is_awaited(monkeypatch):
 @pytest.mark.slow
 def test_the_plant_finds_its_peers_through_a_discovery_server(rig):
     folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    if (server := shutil.which("fast-discovery-server", path=folders)) is None:
+    server = shutil.which("fast-discovery-server", path=folders)
+    if server is None:
         pytest.skip("needs Fast DDS's discovery server")
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))

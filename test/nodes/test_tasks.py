@@ -162,7 +162,8 @@ def test_the_simulated_plant_sends_its_sensors_readings_and_plays_the_schedule(r
 @pytest.mark.parametrize("is_declared", [True, False], ids=["declared", "undeclared"])
 def test_late_commands_break_a_limit_unless_their_lateness_is_declared(rig, is_declared):
     """A command may be a sample and a half late. The noise is small, so that W leaves no room."""
-    lateness, noise = 0.03, "noise={min: [-5.0e-5, -0.002], max: [5.0e-5, 0.002]}"
+    lateness = 0.03
+    noise = "noise={min: [-5.0e-5, -0.002], max: [5.0e-5, 0.002]}"
     overrides = ["constraints.input_rate=[100]", noise, "safety.state_timeout=60"]
     overrides += [f"safety.lateness={lateness}"] * is_declared
     rig.load(*overrides, problem=SLIDER, lockstep=False)

@@ -14,7 +14,8 @@ def test_an_expression_has_the_states_the_inputs_the_target_and_the_models_terms
         "model.let={heat: resistance * effort^2}",
         "cost.expression=heat + abs(position - target_position) + max(effort * velocity, 0)",
     ).cost
-    states, efforts = np.array([[0.1, 0.5], [-0.2, 0.5]]), np.array([[2.0], [-1.0]])
+    states = np.array([[0.1, 0.5], [-0.2, 0.5]])
+    efforts = np.array([[2.0], [-1.0]])
     assert cost.stage(states, efforts, np.array([0.3, 0.0])) == pytest.approx([13.2, 3.5])
     assert cost.stage(states[0], efforts[0]) == pytest.approx(13.1)
 

@@ -25,7 +25,8 @@ MODEL = {
     "equations": {"x": "v", "v": "(f + push - drag) / m - 9.81 * sin(x)"},
 }
 LINEAR = {**dict.fromkeys(MODEL), "A": [[1, 0.1], [0, 1]], "B": [[0], [0.1]]}
-STATE, ACTION = np.array([0.3, -0.6]), np.array([2.0])
+STATE = np.array([0.3, -0.6])
+ACTION = np.array([2.0])
 
 
 def pendulum(*overrides, **model):
@@ -133,7 +134,8 @@ def test_only_jumps_in_the_states_are_switches(term, count):
 @pytest.mark.parametrize("term", ["sign(v)", "tanh(1000 * v)"])
 def test_some_level_and_ramp_of_a_switch_give_the_true_step(term):
     equations = with_rate(f"f - {term}", disturbances=None, unknowns=None).equations
-    step, none = controllers_step(equations), np.zeros(0)
+    step = controllers_step(equations)
+    none = np.zeros(0)
     for v, f in np.random.default_rng(0).uniform([-0.1, -3], [0.1, 3], (30, 2)):
         pair = np.array([0, v]), np.array([f])
         calm, *moved = step(*pair, np.eye(3)[:, 1:], none)[0]

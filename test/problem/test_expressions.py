@@ -42,7 +42,8 @@ def random_text(generator, depth):
 
 
 def test_random_expressions_have_pythons_value():
-    generator, compared = random.Random(0), []
+    generator = random.Random(0)
+    compared = []
     for _ in range(1500):
         text = random_text(generator, generator.randint(1, 3))
         try:

@@ -41,7 +41,9 @@ def changed(path, **sections):
 
 def with_sides(problem, sides, distances):
     """The problem with some sides, shape (2, n + m), moved out to `distances` from the origin."""
-    limits, cost, n = problem.limits, problem.cost, len(problem.states)
+    limits = problem.limits
+    cost = problem.cost
+    n = len(problem.states)
     lower, upper = np.where(sides, np.array([[-1], [1]]) * distances, limits.box)
     bounds = {"state_min": lower[:n], "state_max": upper[:n]}
     bounds |= {"input_min": lower[n:], "input_max": upper[n:]}
@@ -61,13 +63,16 @@ def with_sides(problem, sides, distances):
 
 def assert_same_controller(far, open_):
     assert np.array_equal(far.system.scale, open_.system.scale)
-    mpc, twin = TubeMpc(far), TubeMpc(open_)
-    scale, nx = far.system.scale, far.system.nx
+    mpc = TubeMpc(far)
+    twin = TubeMpc(open_)
+    scale = far.system.scale
+    nx = far.system.nx
     assert np.abs((mpc.parameters.reference - twin.parameters.reference) / scale).max() < 1e-9
     generator = np.random.default_rng(0)
     for spread in np.linspace(0.05, 1.5, 12):
         state = twin.parameters.x_r + spread * scale[:nx] * generator.uniform(-1, 1, nx)
-        plan, expected = mpc.solve(state), twin.solve(state)
+        plan = mpc.solve(state)
+        expected = twin.solve(state)
         assert plan.feasible == expected.feasible
         if plan.feasible:
             assert np.abs((plan.action - expected.action) / scale[nx:]).max() < 1e-6
@@ -114,7 +119,8 @@ def test_the_cart_explores_and_learns_as_with_open_limits(limits):
 @pytest.mark.parametrize("seed", range(12))
 def test_far_sides_of_random_plants_in_mixed_units_are_as_open_ones(seed):
     plant = random_plant(seed, 2 + seed % 4, beyond=True)
-    generator, scale = np.random.default_rng(seed), plant.system.scale
+    generator = np.random.default_rng(seed)
+    scale = plant.system.scale
     sides = generator.random((2, len(scale))) < generator.choice([0.3, 0.7])
     # One state keeps the side that the target is beyond, and another loses at least one.
     target = plant.cost.state_target / scale[: len(plant.states)]
@@ -122,7 +128,8 @@ def test_far_sides_of_random_plants_in_mixed_units_are_as_open_ones(seed):
     sides[int(target[pressed] > 0), pressed] = False
     sides[0, pressed - 1] = True
     distances = np.minimum(scale * 10 ** generator.uniform(3, 15, sides.shape), 1e15)
-    far, open_ = with_sides(plant, sides, distances), with_sides(plant, sides, np.inf)
+    far = with_sides(plant, sides, distances)
+    open_ = with_sides(plant, sides, np.inf)
     assert_same_controller(far, open_)
     assert_same_learning(far, run(open_, 200))
 
@@ -168,7 +175,8 @@ def test_narrow_limits_far_from_the_origin_keep_their_scale(origin):
     limits = {"state_min": [origin - 1, -1.5], "state_max": [origin + 1, 1.5]}
     problem = changed(CART, constraints=limits, cost={"state_target": [origin + 3, 0]})
     assert problem.system.scale.tolist() == [1, 1.5, 10]
-    result, plain = run(problem, 300), run(changed(CART, cost={"state_target": [3, 0]}), 300)
+    result = run(problem, 300)
+    plain = run(changed(CART, cost={"state_target": [3, 0]}), 300)
     assert result.final_cost == pytest.approx(plain.final_cost, rel=5e-3)
     assert not result.violations
 
@@ -177,7 +185,8 @@ def test_narrow_limits_far_from_the_origin_keep_their_scale(origin):
 def test_validate_starts_where_it_would_with_an_open_limit(delay):
     def starts(far):
         cart = changed(CART, constraints=CART_LIMITS["position above"](far), model={"delay": delay})
-        mpc, generator = TubeMpc(cart), np.random.default_rng(0)
+        mpc = TubeMpc(cart)
+        generator = np.random.default_rng(0)
         return np.array([feasible_start(mpc, generator) for _ in range(5)])
 
     assert starts(1e6) == pytest.approx(starts(np.inf))
@@ -213,7 +222,8 @@ def test_heavy_weights_on_a_precise_plant_make_every_range_far_and_do_no_harm():
             simulation={"initial_state": [-0.9, 0]},
         )
 
-    plain, heavy = run(cart(1), 500), run(cart(1e8), 500)
+    plain = run(cart(1), 500)
+    heavy = run(cart(1e8), 500)
     assert heavy.final_cost / 1e8 == pytest.approx(plain.final_cost, rel=1e-3)
     assert heavy.summary["modes"] == {"optimal": 500} and not heavy.violations
 

@@ -38,7 +38,10 @@ SAME = [
 
 
 def numbers(problem):
-    model, limits, cost, noise = problem.model, problem.limits, problem.cost, problem.noise
+    model = problem.model
+    limits = problem.limits
+    cost = problem.cost
+    noise = problem.noise
     parts = (model.A, model.B, limits.C, limits.lower, limits.upper, noise.first.m)
     parts += (cost.state_weight, cost.state_target, problem.sample_time)
     return np.concatenate([np.ravel(each) for each in (*parts, (noise.floor or noise.first).m)])
@@ -80,7 +83,8 @@ def test_null_removes_a_limit():
 
 
 def test_identify_writes_such_a_file_so_that_it_reads_the_same(tmp_path):
-    log, out = logs.write_csv(tmp_path / "log.csv", *logs.rollout(100)), tmp_path / "out.yaml"
+    log = logs.write_csv(tmp_path / "log.csv", *logs.rollout(100))
+    out = tmp_path / "out.yaml"
     typed = [
         "constraints={position: [-pi/2 inf], force: [-10 10]}",
         "cost.state_weight=[2, 1; 1, 3]",

@@ -55,13 +55,17 @@ def missing(names, text):
 # The tutorial
 
 TUTORIAL = page("tutorial")
-MASS, BAG, SIMULATED_LOG = 2.4, "slider_bag", "out/sim/trajectory.csv"
+MASS = 2.4
+BAG = "slider_bag"
+SIMULATED_LOG = "out/sim/trajectory.csv"
 
 
 def record_bag(topics):
     """Stand in for `ros2 bag record`, on a slider that shares no code with the package."""
     step = expm(0.05 * np.array([[0, 1, 0], [0, -1 / MASS, 1 / MASS], [0, 0, 0]]))[:2]
-    generator, state, events = np.random.default_rng(0), np.zeros(2), []
+    generator = np.random.default_rng(0)
+    state = np.zeros(2)
+    events = []
     for time in logs.WALL + 0.05 * np.arange(200):
         force = generator.uniform(-8, 8) - state @ [10, 5]
         events.append((time + 0.001, topics[0], logs.joints(time, slider=state)))

@@ -32,7 +32,10 @@ class Page(HTMLParser):
 
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.pieces, self.figures = set(), [], [], {}
+        self.tags = set()
+        self.links = []
+        self.pieces = []
+        self.figures = {}
         self.feed(path.read_text(encoding="utf-8"))
         self.text = " ".join(self.pieces)
 
@@ -68,10 +71,8 @@ def copied(learned, tmp_path):
 
 
 def test_the_verdict_comes_first_and_agrees_with_the_summary(learned):
-    page, summary = (
-        Page(learned / "report.html"),
-        json.loads((learned / "summary.json").read_text()),
-    )
+    page = Page(learned / "report.html")
+    summary = json.loads((learned / "summary.json").read_text())
     html = (learned / "report.html").read_text(encoding="utf-8")
     saved = 1 - summary["final_cost"] / summary["baseline_cost"]
     verdict = f"Every limit held for 600 steps. Learning lowered the cost by {saved:.0%}."
@@ -150,7 +151,8 @@ def test_a_shove_is_reported_as_a_breach_a_violation_and_a_recovery(tmp_path):
 
 def test_an_offline_run_claims_nothing_for_the_logged_controller(learned, tmp_path):
     problem = published("double_integrator")
-    log, recorder = read_run(problem, learned), Recorder(problem, tmp_path)
+    log = read_run(problem, learned)
+    recorder = Recorder(problem, tmp_path)
     agent = SafeAgent(problem, listener=recorder)
     for counting in (True, True, False):
         recorder.counting = counting
@@ -244,10 +246,8 @@ def test_reproduce_finds_the_papers_numbers(tmp_path, capsys):
 def test_a_true_cost_shows_what_was_tried_and_learned(tmp_path, capsys):
     words = ["forward_command", "--set", "cost.expression=abs(position - 0.2)"]
     assert main(["simulate", *words, "--steps", "1500", "--out", str(tmp_path)]) == 0
-    page, summary = (
-        Page(tmp_path / "report.html"),
-        json.loads((tmp_path / "summary.json").read_text()),
-    )
+    page = Page(tmp_path / "report.html")
+    summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["aim_offset"][0] == pytest.approx(0.2, abs=0.01)
     assert f"it kept {summary['steps_kept']} and took back" in page.text and summary["steps_kept"]
     assert "Learning lowered the cost" in page.text and "step kept" in page.figures["Timeline"]

@@ -46,7 +46,9 @@ def test_no_zeta_covers_a_rise_without_progress(distance):
 
 
 def test_zeta_is_the_least_of_a_grid_that_works():
-    generator, grid, outcomes = np.random.default_rng(0), np.geomspace(1e-4, 1e4, 20_001), set()
+    generator = np.random.default_rng(0)
+    grid = np.geomspace(1e-4, 1e4, 20_001)
+    outcomes = set()
     grid[0] = 0
     for _ in range(200):
         v_hat, distance = generator.uniform(0.1, 1, (2, 4))
@@ -59,7 +61,9 @@ def test_zeta_is_the_least_of_a_grid_that_works():
 
 
 def test_the_iss_terms_of_a_known_recursion_are_recovered():
-    switches, distance, v_hat = np.arange(60) % 7 == 0, 0.9 ** np.arange(60), [4.0]
+    switches = np.arange(60) % 7 == 0
+    distance = 0.9 ** np.arange(60)
+    v_hat = [4.0]
     for tick in range(1, 60):
         v_hat.append(0.6 * v_hat[-1] + 2.5 * distance[tick - 1] * switches[tick])
     found = stability.iss_terms(np.array(v_hat), distance, ~switches, switches)
@@ -78,7 +82,8 @@ def test_no_beta_covers_a_jump_from_the_optimum():
 
 
 def test_the_distance_from_a_box_is_the_maximum_norm():
-    points, unit = np.random.default_rng(1).normal(size=(50, 2)) * [3, 300], np.array([2, 100])
+    points = np.random.default_rng(1).normal(size=(50, 2)) * [3, 300]
+    unit = np.array([2, 100])
     directions = np.array([[1, 0], [0, 5], [-1, 0], [0, -1], [1, 0.01]])
     support = np.abs(directions) @ [1, 200]
     expected = (np.abs(points - np.clip(points, [-1, -200], [1, 200])) / unit).max(axis=1)
@@ -127,8 +132,10 @@ def test_the_iss_bound_is_withheld_if_v_hat_doubles_at_every_step(tmp_path):
 def test_w_on_a_run_whose_switch_raises_v_hat(tmp_path):
     problem = published("double_integrator", "learning.method=none")
     findings = record(tmp_path, problem, Plant(problem), 40, rollbacks=1)
-    run, (tick,) = findings.run, np.flatnonzero(findings.switches)
-    before, after = run.parameters(0), run.parameters(-1)
+    run = findings.run
+    (tick,) = np.flatnonzero(findings.switches)
+    before = run.parameters(0)
+    after = run.parameters(-1)
     rise = TubeMpc(problem, after).solve(run.states[tick]).lyapunov
     assert rise > run.v_hat[tick - 1] == 0
     step = np.linalg.norm(after.vector - before.vector)

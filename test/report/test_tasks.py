@@ -104,7 +104,8 @@ def test_the_schedule_and_the_true_state_are_drawn_beside_the_estimate(tmp_path)
 @pytest.mark.parametrize("delay", [0, 2])
 def test_a_broken_rate_is_named(tmp_path, delay):
     problem = example("forward_command", "constraints.input_rate=[100]", f"model.delay={delay}")
-    recorder, plant = Recorder(problem, tmp_path), Plant(problem)
+    recorder = Recorder(problem, tmp_path)
+    plant = Plant(problem)
     agent = SafeAgent(problem, listener=recorder)
     for effort in [0, 1, 2, 1, -2, -1, 0, 0]:
         agent.observe(plant.measurement, [effort])

@@ -79,9 +79,12 @@ def test_the_maximal_set_has_the_published_facets():
     ids=["centred", "one-sided", "biased", "flat", "point"],
 )
 def test_the_minimal_set_is_invariant_and_within_epsilon_of_the_series(A, lower, upper):
-    A, directions, epsilon = np.array(A), rays(2), 1e-3
+    A = np.array(A)
+    directions = rays(2)
+    epsilon = 1e-3
     found = minimal_invariant_set(A, Polytope.box(lower, upper), epsilon)
-    vertices, reach = box_corners(lower, upper), found.support(directions)
+    vertices = box_corners(lower, upper)
+    reach = found.support(directions)
     excess = reach - series(A, vertices, directions)
     assert (excess >= -1e-9).all()
     assert (excess <= epsilon * np.abs(directions).sum(axis=1)).all()
@@ -101,7 +104,8 @@ def test_noise_on_a_slanted_segment():
 def test_the_minimal_set_in_twelve_dimensions(noisy):
     A = TubeMpc(published("quadcopter")).feedback.A_K
     found = minimal_invariant_set(A, Polytope.box([-0.002] * noisy, [0.002] * noisy), 1e-6)
-    directions, expected = rays(12), 0
+    directions = rays(12)
+    expected = 0
     for power in range(1000):
         turned = directions @ np.linalg.matrix_power(A, power)
         expected += 0.002 * np.abs(turned[:, :noisy]).sum(axis=1)
@@ -122,15 +126,19 @@ def test_the_minimal_set_does_not_depend_on_units():
 
 @pytest.mark.parametrize("A", [BORRELLI, spiral(0.98), np.array([[-0.99, 0.2], [0, 0.5]])])
 def test_the_maximal_set_is_invariant_maximal_and_irredundant(A):
-    limits, noise = Polytope.box([-10, -7], [8, 10]), Polytope.box([-0.02, 0], [0.03, 0.02])
+    limits = Polytope.box([-10, -7], [8, 10])
+    noise = Polytope.box([-0.02, 0], [0.03, 0.02])
     found = maximal_invariant_set(A, limits, noise)
-    corners, pushes = corners_of(found), box_corners(*noise.bounds)
+    corners = corners_of(found)
+    pushes = box_corners(*noise.bounds)
     assert ((corners[:, None] @ A.T + pushes) @ found.M.T <= found.m + 1e-7).all()
     assert len(ConvexHull(corners).vertices) == len(found.m)
     # Just outside the middle of each facet, the worst noise breaks a limit sooner or later.
     on_facet = np.abs(found.M @ corners.T - found.m[:, None]) < 1e-9
     outside = on_facet @ corners / on_facet.sum(axis=1, keepdims=True) + 1e-5 * found.M
-    rows, room, escapes = limits.M, limits.m, np.zeros(len(outside), dtype=bool)
+    rows = limits.M
+    room = limits.m
+    escapes = np.zeros(len(outside), dtype=bool)
     for _ in range(1000):
         escapes |= (outside @ rows.T > room).any(axis=1)
         rows, room = rows @ A, room - (rows @ pushes.T).max(axis=1)
@@ -138,7 +146,8 @@ def test_the_maximal_set_is_invariant_maximal_and_irredundant(A):
 
 
 def test_the_maximal_set_far_from_the_origin_and_in_mixed_units():
-    unit, centre = np.array([1e-4, 1e3]), np.array([0.5, -2e6])
+    unit = np.array([1e-4, 1e3])
+    centre = np.array([0.5, -2e6])
     A = BORRELLI * unit[:, None] / unit
     drift = centre - A @ centre
     limits = Polytope.box(centre - 10 * unit, centre + 10 * unit)

@@ -31,7 +31,8 @@ def evidence_of(samples, unit=None):
 def test_support_matches_linear_programming_in_any_units(n, extra):
     generator = np.random.default_rng(n)
     M = np.vstack([np.eye(n), -np.eye(n), generator.normal(size=(extra, n))])
-    m, directions = generator.uniform(0.5, 1, len(M)), generator.normal(size=(10, n))
+    m = generator.uniform(0.5, 1, len(M))
+    directions = generator.normal(size=(10, n))
     expected = [-linprog(-d, M, m, bounds=(None, None)).fun for d in directions]
     unit = 10 ** generator.uniform(-6, 6, n)
     polytope = Polytope(M / unit, m)
@@ -60,7 +61,8 @@ def test_empty_and_unbounded_sets_are_refused(M, m, cause):
 def test_evidence_bounds_every_sample_however_flat_or_few(n, count, rank, seed):
     generator = np.random.default_rng(seed)
     samples = generator.normal(size=(count, rank)) @ generator.normal(size=(rank, n))
-    evidence, normals = evidence_of(samples), generator.normal(size=(20, n))
+    evidence = evidence_of(samples)
+    normals = generator.normal(size=(20, n))
     exact = (normals @ samples.T).max(axis=1)
     assert (evidence.reach(normals)[0] >= exact - 1e-12).all()
     np.testing.assert_allclose(evidence.reach(np.eye(n))[0], samples.max(axis=0), atol=1e-12)
@@ -71,7 +73,8 @@ def test_evidence_bounds_every_sample_however_flat_or_few(n, count, rank, seed):
 
 def test_evidence_does_not_depend_on_order_or_batches_and_does_not_grow():
     samples = np.random.default_rng(0).normal(size=(5000, 2))
-    whole, pieces = evidence_of(samples), evidence_of(samples[-1:])
+    whole = evidence_of(samples)
+    pieces = evidence_of(samples[-1:])
     for piece in np.array_split(samples[-2::-1], 50):
         pieces = pieces.with_residuals(piece)
     np.testing.assert_array_equal(pieces.extremes, whole.extremes)
@@ -111,7 +114,9 @@ def test_collinear_residuals_leave_a_usable_set():
 
 @pytest.mark.parametrize("n", [1, 2, 6])
 def test_the_escape_bound_holds_at_least_as_often_as_it_claims(n):
-    generator, holds, ratios = np.random.default_rng(n), [], []
+    generator = np.random.default_rng(n)
+    holds = []
+    ratios = []
     for _ in range(200):
         evidence = evidence_of(generator.normal(size=(300, n)))
         directions = evidence.template.directions

@@ -133,13 +133,17 @@ def pendulum_file():
 
 def largest_miss(problem, inputs, unknowns, disturbed=True):
     """Return MuJoCo's largest distance from the equations in one sample, as a share of W."""
-    generator, equations, n = np.random.default_rng(0), problem.equations, len(problem.states)
+    generator = np.random.default_rng(0)
+    equations = problem.equations
+    n = len(problem.states)
     forces = generator.uniform(-1, 1, (150, len(equations.half_widths))) * equations.half_widths
-    plant, misses = Plant(problem, disturbances=iter(forces)), []
+    plant = Plant(problem, disturbances=iter(forces))
+    misses = []
     for force, values in zip(forces, itertools.cycle(np.array(unknowns))):
         state = generator.uniform(-1, 1, n) * problem.limits.state_max
         action = generator.uniform(-1, 1, len(inputs)) * inputs
-        plant.state, plant.unknowns = state, values
+        plant.state = state
+        plant.unknowns = values
         expected = equations.advance(state, action, force * disturbed, values)[0]
         misses.append(plant.step(action) - expected)
     return (np.abs(misses) / problem.noise.first.m[:n]).max()
@@ -167,7 +171,8 @@ def test_the_bundled_arm_follows_its_equations_with_any_load(load):
 
 def test_plants_of_one_problem_keep_their_own_masses(load):
     problem = load(ARM, ARM_FILE, "simulation.unknowns.load=0.2")
-    calm, action = itertools.repeat(np.zeros(2)), np.ones(2)
+    calm = itertools.repeat(np.zeros(2))
+    action = np.ones(2)
     plants = {
         mass: Plant(problem, disturbances=calm, unknowns=given)
         for mass, given in ((0.2, None), (0.0, [0]), (0.6, [0.6]))

@@ -42,7 +42,8 @@ def test_an_angle_wraps_in_the_measurement_only():
 @pytest.mark.parametrize("delay", [0, 2])
 def test_late_commands_act_as_on_a_fine_clock(delay):
     generator = np.random.default_rng(0)
-    commands, late = generator.uniform(-1, 1, 60), generator.integers(0, 26, 60)
+    commands = generator.uniform(-1, 1, 60)
+    late = generator.integers(0, 26, 60)
     problem = joint("safety.lateness=0.25", f"model.delay={delay}")
     # In hundredths of a second. No command overtakes another.
     arrivals = np.maximum.accumulate(10 * (np.arange(60) + delay) + late)

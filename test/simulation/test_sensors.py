@@ -44,7 +44,8 @@ def test_a_sensor_that_lies_breaks_a_limit_which_the_estimate_keeps():
 
 @pytest.mark.slow
 def test_simulate_logs_the_measurement_judges_the_truth_and_learn_reads_it_back(tmp_path):
-    run, learned = tmp_path / "run", tmp_path / "learned"
+    run = tmp_path / "run"
+    learned = tmp_path / "learned"
     settings = (
         *ENCODER,
         AT_THE_LIMIT,
@@ -52,7 +53,8 @@ def test_simulate_logs_the_measurement_judges_the_truth_and_learn_reads_it_back(
         "constraints.input_min=[null]",
     )
     assert command("simulate", *settings, words=["--steps", 300, "--out", run]) == 0
-    logged, true = table(run / "trajectory.csv", (1, 2)), table(run / "truth.csv", (2, 3))
+    logged = table(run / "trajectory.csv", (1, 2))
+    true = table(run / "truth.csv", (2, 3))
     plant = Plant(example("forward_command", *settings))
     for effort, row, state in zip(table(run / "trajectory.csv", 3), logged, true, strict=True):
         assert (row[0], state.tolist()) == (plant.measurement[0], plant.state.tolist())
@@ -68,13 +70,15 @@ def test_simulate_logs_the_measurement_judges_the_truth_and_learn_reads_it_back(
 def test_the_aim_knows_what_each_noise_does_to_the_true_state():
     """Against a closed loop far from its limits, which is linear, with one noise at a time."""
     problem = example("forward_command", *ENCODER, "simulation.initial_state=[0, 0]")
-    start, mpc = observer_of(problem).settling + 5, Controller(problem).mpc
+    start = observer_of(problem).settling + 5
+    mpc = Controller(problem).mpc
     effects = joint_responses(problem, family_of(problem).limit_responses(mpc, 12))
     for entry, size in enumerate([1e-5, 1e-4, 1e-5]):
         pairs = np.zeros((start + 14, 3))
         pairs[start, entry] = size
         plant = Plant(problem, noise=iter(pairs[1:, :2]), sensor_noise=iter(pairs[:, 2:]))
-        controller, rows = Controller(problem), []
+        controller = Controller(problem)
+        rows = []
         for sample in range(start + 12):
             action = controller.act(plant.measurement, 0.02 * sample)
             controller.report()
@@ -93,7 +97,8 @@ def plants(monkeypatch):
 
     def make(problem, seed, noise, *rest, sensor_noise, lateness):
         made.append(seen := {"noise": [], "errors": [], "lateness": []})
-        errors, late = tapped(sensor_noise, seen["errors"]), tapped(lateness, seen["lateness"])
+        errors = tapped(sensor_noise, seen["errors"])
+        late = tapped(lateness, seen["lateness"])
         noise = tapped(noise, seen["noise"])
         return Plant(problem, seed, noise, *rest, sensor_noise=errors, lateness=late)
 
@@ -125,10 +130,8 @@ def test_a_start_that_settling_would_lose_is_moved_inwards(monkeypatch):
 
 def test_check_gives_the_observers_share_and_the_lateness(capsys):
     assert command("check", *ENCODER, *LATE) == 0
-    text, observer = (
-        capsys.readouterr().out,
-        observer_of(example("forward_command", *ENCODER, *LATE)),
-    )
+    text = capsys.readouterr().out
+    observer = observer_of(example("forward_command", *ENCODER, *LATE))
     assert f"settles in {observer.settling} sample" in text
     (row,) = (line.split() for line in text.splitlines() if "not measured" in line)
     assert (row[0], float(row[3])) == (

@@ -81,11 +81,13 @@ def test_a_lopsided_flat_box_is_halved_about_its_middle():
 def test_a_polytope_is_halved_about_its_centre_and_filled(name):
     M, m, centre = (np.array(part, dtype=float) for part in POLYTOPES[name])
     problem = problem_with({"M": M, "m": m}, len(centre))
-    first, noise = Polytope(M, m), draws(problem)
+    first = Polytope(M, m)
+    noise = draws(problem)
     halved = (np.array(first.bounds) + centre) / 2
     assert np.array(true_noise_set(problem).bounds) == pytest.approx(halved)
     doubled = 2 * noise - centre
-    reach, wanted = (doubled @ M.T).max(axis=0), first.support(M)
+    reach = (doubled @ M.T).max(axis=0)
+    wanted = first.support(M)
     assert (reach <= m + 1e-9).all()
     assert reach == pytest.approx(wanted, abs=0.05)
     assert (np.abs(noise.mean(axis=0) - centre) <= 0.05 * (halved[1] - halved[0]) + 1e-12).all()

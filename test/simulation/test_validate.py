@@ -62,7 +62,8 @@ def test_local_processes_give_the_same_numbers(capsys):
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
-    study, runs = Study(published("double_integrator"), None, 150, 0, learn=True), range(16)
+    study = Study(published("double_integrator"), None, 150, 0, learn=True)
+    runs = range(16)
     with distributed.LocalCluster(**CLUSTER) as cluster:
         results = parallel_map(study, runs, scheduler=cluster.scheduler_address)
         first = next(results)

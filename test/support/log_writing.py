@@ -15,7 +15,9 @@ from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 
 DOUBLE_INTEGRATOR = ROOT / "config" / "double_integrator.yaml"
-A, B, PERIOD = np.array([[1.0, 0.1], [0.0, 1.0]]), np.array([0.05, 0.1]), 0.1
+A = np.array([[1.0, 0.1], [0.0, 1.0]])
+B = np.array([0.05, 0.1])
+PERIOD = 0.1
 WALL = 1_700_000_000.0
 SIGNALS = {
     "state": {
@@ -50,10 +52,8 @@ def write_problem(path, **changes):
 
 def command(name, *words):
     """Run one subcommand, and let its errors through."""
-    module, parser = (
-        importlib.import_module(f"safe_rlmpc_ros.cli.{name}"),
-        argparse.ArgumentParser(),
-    )
+    module = importlib.import_module(f"safe_rlmpc_ros.cli.{name}")
+    parser = argparse.ArgumentParser()
     module.add_arguments(parser)
     return module.run(parser.parse_args([str(word) for word in words]))
 
@@ -69,7 +69,9 @@ def octagon_noise(generator):
 def rollout(steps, policy=None, seed=0, delay=0):
     """Return states (steps, 2) and forces (steps,). The default is feedback plus random pushes."""
     generator = np.random.default_rng(seed)
-    state, states, forces = np.array([0.8, 0.0]) if policy else np.zeros(2), [], [0.0] * delay
+    state = np.array([0.8, 0.0]) if policy else np.zeros(2)
+    states = []
+    forces = [0.0] * delay
     for _ in range(steps):
         states.append(state)
         forces.append(policy(state) if policy else generator.uniform(-1, 1) - state.sum())
@@ -118,7 +120,8 @@ def numbers(values):
 
 def robot_events(states, forces, *, start=WALL, stamps=None, speed=1.0, latency=0.004, **options):
     """Return (time, topic, message) for a controller that answers each state, with jitter."""
-    generator, events = np.random.default_rng(1), []
+    generator = np.random.default_rng(1)
+    events = []
     is_ros1 = options.get("is_ros1", False)
     for k, (state, force) in enumerate(zip(states, forces, strict=True)):
         if k in options.get("skip", ()):
@@ -143,7 +146,8 @@ def write_bag(path, events, storage="sqlite3", compression=None):
         writer = rosbag2.Writer(path, version=9, storage_plugin=plugin)
     if compression:
         writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
-    types, connections = store(is_ros1), {}
+    types = store(is_ros1)
+    connections = {}
     serialize = types.serialize_ros1 if is_ros1 else types.serialize_cdr
     with writer:
         for time, topic, content in events:

@@ -83,11 +83,13 @@ def random_plant(seed, states, beyond=False, overrides=()):
 def states_across(mpc, count, seed=0):
     """States on rays from the reference: inside, near and beyond the edge of the feasible set."""
     generator = np.random.default_rng(seed)
-    system, centre = mpc.problem.system, mpc.parameters.x_r
+    system = mpc.problem.system
+    centre = mpc.parameters.x_r
     states = []
     while len(states) < count:
         ray = generator.normal(size=system.nx) * system.scale[: system.nx]
-        inside, outside = 0.0, 1000.0
+        inside = 0.0
+        outside = 1000.0
         for _ in range(24):
             middle = (inside + outside) / 2
             if mpc.solve(centre + middle * ray).feasible:

@@ -8,7 +8,8 @@ from true_plant import TruePlant
 
 from safe_rlmpc_ros import SafeRlmpcError, TubeMpc, load_problem
 
-MISMATCH, PERIOD = 0.2, 0.05
+MISMATCH = 0.2
+PERIOD = 0.05
 # Samples in each part of a day.
 SPELL = 260
 
@@ -29,7 +30,8 @@ class Robot:
 
     def rest(self, generator, share):
         """A steady state that uses `share` of the limit that it comes closest to."""
-        limits, point = self.problem.limits, self.steady @ generator.normal(size=self.B.shape[1])
+        limits = self.problem.limits
+        point = self.steady @ generator.normal(size=self.B.shape[1])
         point *= share / np.abs(point / np.append(limits.state_max, limits.input_max)).max()
         return point[: len(self.A)]
 
@@ -38,7 +40,8 @@ def masses(generator, count):
     """Driven masses with dampers, and with springs that may be absent, stable or unstable."""
     springs = np.diag(generator.choice([0, 0, -1, 1], count) * generator.uniform(0.2, 1.5, count))
     springs += generator.uniform(0, 0.5) * (1 - np.eye(count))
-    dampers, zero = np.diag(generator.uniform(0, 1.5, count)), np.zeros((count, count))
+    dampers = np.diag(generator.uniform(0, 1.5, count))
+    zero = np.zeros((count, count))
     A = np.block([[zero, np.eye(count)], [springs, -dampers]])
     B = np.vstack([zero, np.diag(generator.uniform(0.6, 2, count))])
     # A position's rate is its speed on any robot, so those rows are exact.
@@ -64,7 +67,8 @@ def random_robot(seed, load_share=0.0):
         family = (masses, masses, coupled)[seed % 3]
         A, B, uncertain, state_max = family(generator, int(generator.integers(1, 3)))
         errors = [uncertain * generator.uniform(-MISMATCH, MISMATCH, M.shape) for M in (A, B)]
-        (true_A, true_B), (A, B) = sampled(A * (1 + errors[0]), B * (1 + errors[1])), sampled(A, B)
+        true_A, true_B = sampled(A * (1 + errors[0]), B * (1 + errors[1]))
+        A, B = sampled(A, B)
         n, m = B.shape
         input_max = generator.uniform(3, 6, m)
         error = np.abs(true_A - A) @ state_max + np.abs(true_B - B) @ input_max

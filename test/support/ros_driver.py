@@ -15,7 +15,8 @@ def joint_state(position, velocity):
 
 def odometry(distance, speed):
     message = Odometry()
-    message.pose.pose.position.x, message.twist.twist.linear.x = distance, speed
+    message.pose.pose.position.x = distance
+    message.twist.twist.linear.x = speed
     return message
 
 
@@ -30,10 +31,13 @@ class Driver:
     """Runs while `node` spins. `commands` holds each one's time of arrival and value."""
 
     def __init__(self, node, name, problem):
-        self._node, self._model = node, problem.model
+        self._node = node
+        self._model = problem.model
         self._message, kind, value = INTERFACES[name]
-        self.state, self.commands = np.array([0.2, 0.0]), []
-        (state,), (command,) = problem.signals.state, problem.signals.command
+        self.state = np.array([0.2, 0.0])
+        self.commands = []
+        (state,) = problem.signals.state
+        (command,) = problem.signals.command
         self._publisher = node.create_publisher(type(self._message(0.0, 0.0)), state.topic, 10)
         self.subscription = node.create_subscription(
             kind, command.topic, lambda m: self.commands.append((time.monotonic(), value(m))), 100

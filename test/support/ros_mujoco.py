@@ -16,16 +16,21 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Float64MultiArray
 
-PERIOD, SAMPLES, TARGETS = 0.04, 100, (0.8, -0.8, 1.2, -1.2)
+PERIOD = 0.04
+SAMPLES = 100
+TARGETS = (0.8, -0.8, 1.2, -1.2)
 
 
 def main(mass, out, patience):
     assets = Path(find_spec("gymnasium").origin).parent / "envs" / "mujoco" / "assets"
     model = mujoco.MjModel.from_xml_path(str(assets / "inverted_pendulum.xml"))
-    model.body("cart").mass, data = mass, mujoco.MjData(model)
+    model.body("cart").mass = mass
+    data = mujoco.MjData(model)
     data.qpos[1] = -0.0016666651
     rclpy.init()
-    node, executor, commands = rclpy.create_node("cart_pole"), SingleThreadedExecutor(), []
+    node = rclpy.create_node("cart_pole")
+    executor = SingleThreadedExecutor()
+    commands = []
     executor.add_node(node)
     states, targets = (node.create_publisher(Float64MultiArray, t, 10) for t in ("state", "target"))
     node.create_subscription(Float64MultiArray, "command", lambda m: commands.append(m.data[0]), 10)
@@ -35,13 +40,18 @@ def main(mass, out, patience):
         executor.spin_once(0.05)
     time.sleep(1.0)
 
-    rows, generator, due = [], np.random.default_rng(0), time.monotonic()
+    rows = []
+    generator = np.random.default_rng(0)
+    due = time.monotonic()
     for sample in range(SAMPLES * len(TARGETS)):
         if sample % SAMPLES == 0:
             targets.publish(Float64MultiArray(data=[TARGETS[sample // SAMPLES], 0.0, 0.0, 0.0]))
         if sample % 15 == 0:
             data.qfrc_applied[0] = generator.choice([-1.0, 1.0])
-        state, known, sent, delay = [*data.qpos, *data.qvel], len(commands), time.monotonic(), None
+        state = [*data.qpos, *data.qvel]
+        known = len(commands)
+        sent = time.monotonic()
+        delay = None
         states.publish(Float64MultiArray(data=state))
         due = max(due + PERIOD, sent + PERIOD / 2)
         while (left := due + (patience if delay is None else 0) - time.monotonic()) > 0:

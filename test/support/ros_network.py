@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 
-ROBOT, DESK = "10.0.0.1", "10.0.0.2"
+ROBOT = "10.0.0.1"
+DESK = "10.0.0.2"
 
 
 def two_machines(rig):
@@ -13,7 +14,8 @@ def two_machines(rig):
     if not all(map(shutil.which, ("ip", "unshare", "nsenter"))):
         pytest.skip("needs ip, unshare and nsenter to make network namespaces")
     trial = ["unshare", "--net", "ip", "link", "add", "type", "veth"]
-    if (result := subprocess.run(trial, capture_output=True, text=True)).returncode:
+    result = subprocess.run(trial, capture_output=True, text=True)
+    if result.returncode:
         pytest.skip(f"network namespaces cannot be made here: {result.stderr.strip()}")
     robot, desk = (_network(rig, name) for name in ("robot", "desk"))
     ip(robot, f"link add robot type veth peer name desk netns {desk[2]}")

@@ -21,9 +21,13 @@ class ForeignPlant:
     """
 
     def __init__(self, rig, namespace="", state=(0.8, 0.0)):
-        self.rig, self.problem = rig, rig.problem
-        self.state, self.time = np.array(state), 1.0
-        self.states, self.commands, self.costs = [], [], []
+        self.rig = rig
+        self.problem = rig.problem
+        self.state = np.array(state)
+        self.time = 1.0
+        self.states = []
+        self.commands = []
+        self.costs = []
         self.generator = np.random.default_rng(0)
         self.noise = self._disc
         self._pending = [np.zeros(1)] * self.problem.delay
@@ -95,14 +99,17 @@ class ForeignPlant:
         self.run_until(lambda: self.rig.ticks[-1].version >= goal)
 
     def assert_inputs_within_limits(self):
-        limits, commands = self.problem.limits, np.array(self.commands)
+        limits = self.problem.limits
+        commands = np.array(self.commands)
         assert ((limits.input_min <= commands) & (commands <= limits.input_max)).all()
 
     def assert_within_limits(self):
-        limits, states = self.problem.limits, np.array(self.states)
+        limits = self.problem.limits
+        states = np.array(self.states)
         assert ((limits.state_min <= states) & (states <= limits.state_max)).all()
         self.assert_inputs_within_limits()
 
     def _disc(self):
-        radius, angle = np.sqrt(self.generator.random()), 2 * np.pi * self.generator.random()
+        radius = np.sqrt(self.generator.random())
+        angle = 2 * np.pi * self.generator.random()
         return 0.018 * radius * np.array([np.cos(angle), np.sin(angle)])

@@ -46,7 +46,8 @@ class Child:
     """A process that cannot outlive the test by more than `HARD_LIMIT` seconds."""
 
     def __init__(self, command, environment, log):
-        self._log, self._pid_file = log, log.with_suffix(".pid")
+        self._log = log
+        self._pid_file = log.with_suffix(".pid")
         note_pid = ["sh", "-c", 'echo $$ > "$0"; exec "$@"', str(self._pid_file)]
         with log.open("w") as output:
             self.guard = subprocess.Popen(
@@ -98,8 +99,11 @@ class Rig:
     """One ROS domain. `ticks`, `status` and `health` hold what the nodes have published."""
 
     def __init__(self, folder):
-        self.folder, self.out, self.children = folder, folder / "out", {}
-        self._started, self._clients = [], {}
+        self.folder = folder
+        self.out = folder / "out"
+        self.children = {}
+        self._started = []
+        self._clients = {}
         domain = next_domain()
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
         self.environment = {**os.environ, **ENVIRONMENT, "ROS_DOMAIN_ID": str(domain)}
@@ -117,7 +121,8 @@ class Rig:
         self.node = rclpy.create_node("rig", context=self._context, start_parameter_services=False)
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
-        self.ticks, self.status = [], None
+        self.ticks = []
+        self.status = None
         self.health = defaultdict(lambda: defaultdict(str))
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
 

@@ -15,7 +15,8 @@ from std_msgs.msg import Float64MultiArray
 
 def slid(state, force, seconds):
     """Return the exact solution of 2 dv/dt = force - v."""
-    (position, velocity), decay = state, math.exp(-seconds / 2)
+    position, velocity = state
+    decay = math.exp(-seconds / 2)
     moved = force * seconds + 2 * (velocity - force) * (1 - decay)
     return np.array([position + moved, force + (velocity - force) * decay])
 
@@ -42,10 +43,8 @@ class Slider(ForeignPlant):
         position, velocity = self.state.tolist()
         message = JointState(name=["slider"], position=[position], velocity=[velocity])
         if self._encoder:
-            message.position, message.velocity = (
-                [self._encoder * round(position / self._encoder)],
-                [],
-            )
+            message.position = [self._encoder * round(position / self._encoder)]
+            message.velocity = []
         message.header.stamp = stamp_of(self.time)
         self.publisher.publish(message)
 
@@ -67,8 +66,11 @@ class LateSlider(Slider):
 
     def __init__(self, rig, lateness, noise):
         super().__init__(rig, noise=noise)
-        self._lateness, self._force, self._asked = lateness, 0.0, deque()
-        self.delays, self.stalls = [], 0
+        self._lateness = lateness
+        self._force = 0.0
+        self._asked = deque()
+        self.delays = []
+        self.stalls = 0
 
     def start(self):
         """Stand at rest until the controller answers, and then start the plant's time."""
@@ -96,7 +98,8 @@ class LateSlider(Slider):
     def _take_commands(self, substep):
         while self._asked:
             asked, delay = self._asked[0]
-            waited, has_come = self.time - asked, len(self.commands) > self._taken
+            waited = self.time - asked
+            has_come = len(self.commands) > self._taken
             if waited + substep <= (delay if has_come else self._lateness) + 1e-6:
                 return
             self.stalls += not has_come
@@ -112,7 +115,8 @@ class Base(ForeignPlant):
 
     def __init__(self, rig, state=(0.0, 0.0, 0.0), gains=(1.08, 0.85)):
         super().__init__(rig, state=state)
-        self._gains, self.closest = gains, math.inf
+        self._gains = gains
+        self.closest = math.inf
 
     def connect(self, namespace):
         node = self.rig.node
@@ -125,11 +129,15 @@ class Base(ForeignPlant):
         )
 
     def send_state(self):
-        (x, y, heading), message = self.state.tolist(), Odometry()
-        message.header.stamp, message.header.frame_id = stamp_of(self.time), "wheels"
+        x, y, heading = self.state.tolist()
+        message = Odometry()
+        message.header.stamp = stamp_of(self.time)
+        message.header.frame_id = "wheels"
         pose = message.pose.pose
-        pose.position.x, pose.position.y = x, y
-        pose.orientation.z, pose.orientation.w = math.sin(heading / 2), math.cos(heading / 2)
+        pose.position.x = x
+        pose.position.y = y
+        pose.orientation.z = math.sin(heading / 2)
+        pose.orientation.w = math.cos(heading / 2)
         self.publisher.publish(message)
 
     def advance(self, command):

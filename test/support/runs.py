@@ -31,7 +31,8 @@ class Run:
     @property
     def final_cost(self):
         cost = self.agent.problem.cost
-        ds, da = self.states[-400:] - cost.state_target, self.actions[-400:] - cost.input_target
+        ds = self.states[-400:] - cost.state_target
+        da = self.actions[-400:] - cost.input_target
         stage = np.einsum("ti,ij,tj->t", ds, cost.state_weight, ds)
         return float((stage + np.einsum("ti,ij,tj->t", da, cost.input_weight, da)).mean())
 
@@ -40,14 +41,17 @@ class Run:
 
 
 def run(problem, steps, seed=0, noise=None, before_step=None, plant=None, **agent_options):
-    recorder, messages = Recorder(problem), []
+    recorder = Recorder(problem)
+    messages = []
 
     def listen(message):
         recorder(message)
         messages.append(message)
 
     agent = SafeAgent(problem, seed, listener=listen, **agent_options)
-    plant, states, actions = plant or Plant(problem, seed, noise), [], []
+    plant = plant or Plant(problem, seed, noise)
+    states = []
+    actions = []
     for step in range(steps):
         if before_step:
             before_step(step, agent, plant)

@@ -10,8 +10,13 @@ class SparseMpc:
     """States and inputs are variables, limits are one-sided, and the terminal rows run long."""
 
     def __init__(self, problem, theta, terminal_steps=300):
-        A, B, offset = problem.model.A, problem.model.B, problem.model.offset
-        (n, m), N, H, limits = B.shape, problem.mpc.horizon, theta.H, problem.limits
+        A = problem.model.A
+        B = problem.model.B
+        offset = problem.model.offset
+        n, m = B.shape
+        N = problem.mpc.horizon
+        H = theta.H
+        limits = problem.limits
         P = solve_discrete_are(A, B, H[:n, :n], H[n:, n:], s=H[:n, n:])
         K = np.linalg.solve(H[n:, n:] + B.T @ P @ B, H[n:, :n] + B.T @ P @ A)
         bound = np.concatenate([limits.upper, -limits.lower])
@@ -37,11 +42,13 @@ class SparseMpc:
         deviations = cp.vstack([x[:, :-1] - theta.x_r[:, None], self.u - theta.u_r[:, None]])
         cost = cp.sum_squares(np.linalg.cholesky(H).T @ deviations)
         cost += cp.sum_squares(np.linalg.cholesky(P).T @ last)
-        self.theta, self.program = theta, cp.Problem(cp.Minimize(cost), constraints)
+        self.theta = theta
+        self.program = cp.Problem(cp.Minimize(cost), constraints)
 
     def solve(self, state, **options):
         """Return the first input and the value, or None if infeasible."""
-        self.state.value, theta = np.array(state), self.theta
+        self.state.value = np.array(state)
+        theta = self.theta
         precise = {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
         self.program.solve(**(options or precise))
         if not self.program.status.startswith("optimal"):

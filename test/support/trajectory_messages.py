@@ -66,7 +66,8 @@ def joints(times, names=("slider",), stamp=0.0, **arrays):
 
 def path(points, yaws=None, stamps=None, frame="odom"):
     def pose(index):
-        (x, y), yaw = points[index], 0.0 if yaws is None else yaws[index]
+        x, y = points[index]
+        yaw = 0.0 if yaws is None else yaws[index]
         z, w = (0.0, 0.0) if yaw is None else (math.sin(yaw / 2), math.cos(yaw / 2))
         body = Message(position=Message(x=x, y=y, z=0.0), orientation=Message(x=0, y=0, z=z, w=w))
         return Message(header=header(0.0 if stamps is None else stamps[index]), pose=body)

@@ -11,17 +11,21 @@ class TruePlant:
     """
 
     def __init__(self, problem, noise, *, gain=1.0, A=None, B=None, state=None, seed=0):
-        self.model, self.noise = problem.model, np.asarray(noise)
+        self.model = problem.model
+        self.noise = np.asarray(noise)
         self.A = self.model.A if A is None else A
         self.B = gain * (self.model.B if B is None else B)
-        self.load, self.residuals = np.zeros(len(self.A)), []
+        self.load = np.zeros(len(self.A))
+        self.residuals = []
         self.state = np.array(problem.simulation.initial_state if state is None else state, float)
         self._pending = [problem.idle_input(self.state)] * problem.delay
         self._generator = np.random.default_rng(seed)
 
     def step(self, command):
         self._pending.append(command)
-        before, action, model = self.state, self._pending.pop(0), self.model
+        before = self.state
+        action = self._pending.pop(0)
+        model = self.model
         w = self.load + self.noise * self._generator.uniform(-1, 1, len(before))
         self.state = self.A @ before + self.B @ action + model.offset + w
         self.residuals.append(self.state - model.A @ before - model.B @ action - model.offset)

@@ -136,7 +136,8 @@ def test_commands_that_have_no_subscriber_make_no_transition():
 
 
 def test_a_breach_is_put_down_to_a_late_command_only_if_everything_fits():
-    delivery, controller = Delivery(PROBLEM, False), Controller(PROBLEM)
+    delivery = Delivery(PROBLEM, False)
+    controller = Controller(PROBLEM)
     states = [np.array([0.3, 0.0]), np.array([-0.3, 0.0])]
     commands = []
     for state in states:
@@ -178,7 +179,9 @@ def test_a_shadow_takes_the_input_that_was_held(changes, clock_step, applied):
 def test_a_late_command_is_recognised_across_the_wrap_of_an_angle():
     cost = ("cost.input_weight=0.01", "cost.state_target=3.1")
     problem = example("wrapped_joint", "angles=[angle]", *cost)
-    delivery, controller, commands = Delivery(problem, False), Controller(problem), []
+    delivery = Delivery(problem, False)
+    controller = Controller(problem)
+    commands = []
     for angle in (2.9, 3.13):
         commands.append(controller.act([angle], 0.0)[0])
         delivery.on_tick(controller.report()[-1])
@@ -193,7 +196,8 @@ def test_a_late_command_is_recognised_across_the_wrap_of_an_angle():
 )
 def test_a_command_within_the_declared_lateness_makes_a_transition(lateness, delay, counts):
     overrides = ["constraints.input_rate=[10]", f"safety.lateness={lateness * T}"]
-    problem, samples = example("double_integrator", *overrides), []
+    problem = example("double_integrator", *overrides)
+    samples = []
     sampler = Sampler(problem, False, samples.append)
     for k in (1, 2):
         sampler.receive({0: k, 1: 0}, k * T, k * T, k * T)
@@ -203,7 +207,8 @@ def test_a_command_within_the_declared_lateness_makes_a_transition(lateness, del
 
 def test_a_sample_holds_only_what_the_sensors_give():
     overrides = ["sensors={position: {noise: 0.0005}}", "signals=null"]
-    problem, samples = example("forward_command", *overrides), []
+    problem = example("forward_command", *overrides)
+    samples = []
     sampler = Sampler(problem, False, samples.append)
     assert sampler.missing == ["position"]
     sampler.receive({0: 0.1}, 1.0, 1.0, 1.0)

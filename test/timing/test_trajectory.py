@@ -19,9 +19,11 @@ ENCODER = [
 
 @pytest.mark.parametrize("order", [1, 2, 3], ids=["linear", "cubic", "quintic"])
 def test_points_are_joined_by_the_polynomial_that_their_derivatives_define(order):
-    times, knots = [0.0, 0.5, 1.3, 2.0], np.random.default_rng(0).normal(size=(4, 3))[:, :order]
+    times = [0.0, 0.5, 1.3, 2.0]
+    knots = np.random.default_rng(0).normal(size=(4, 3))[:, :order]
     arrays = dict(zip(("positions", "velocities", "accelerations"), knots.T, strict=False))
-    rows, spline = rows_of(joints(times, **arrays)), BPoly.from_derivatives(times, knots)
+    rows = rows_of(joints(times, **arrays))
+    spline = BPoly.from_derivatives(times, knots)
     at = 0.02 * np.arange(101)
     np.testing.assert_allclose(rows[:101, 0], spline(at), atol=1e-9)
     inner = np.abs(at[:, None] - times).min(axis=1) > 0.01

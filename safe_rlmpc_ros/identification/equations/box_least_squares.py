@@ -22,7 +22,8 @@ def box_least_squares(G: Array, r: Array, low: Array, high: Array) -> Array:
 
 def _active_set(G: Array, r: Array, low: Array, high: Array) -> Array:
     identity = np.eye(G.shape[2])
-    H, g = G.transpose(0, 2, 1) @ G, np.einsum("kni,kn->ki", G, r)
+    H = G.transpose(0, 2, 1) @ G
+    g = np.einsum("kni,kn->ki", G, r)
     H = H + RIDGE * (H + 1) * identity
     x = np.zeros(g.shape)
     side = np.zeros(g.shape)  # -1 or 1 where x is held at a bound
@@ -45,6 +46,7 @@ def _active_set(G: Array, r: Array, low: Array, high: Array) -> Array:
         inward = -side[k] * descent()
         is_released = ~is_blocked & (inward.max(axis=1) > 0)
         side[k[is_released], inward.argmax(axis=1)[is_released]] = 0
-        if not len(k := k[is_blocked | is_released]):
+        k = k[is_blocked | is_released]
+        if not len(k):
             break
     return np.clip(x, low, high)

@@ -98,7 +98,8 @@ def _step(
     w = predictor.residuals(data, z)
     is_better = np.linalg.norm(w / scale, axis=1) < np.linalg.norm(found.w / scale, axis=1)
     keep = ~is_better
-    z[keep], w[keep] = found.z[keep], found.w[keep]
+    z[keep] = found.z[keep]
+    w[keep] = found.w[keep]
     return Explanation(z, w)
 
 
@@ -106,11 +107,14 @@ def _with_better_unknowns(
     predictor: Predictor, data: Transitions, found: Explanation, ranges: Ranges, scale: Array
 ) -> Explanation:
     """Minimise Σ |w_k / scale|² over the constant unknowns, with each d_k free, to first order."""
-    constant, varying = predictor.constant, predictor.varying
+    constant = predictor.constant
+    varying = predictor.varying
     # The worst transitions set W, and the others keep the unknowns from overshooting.
     worst = np.argsort(np.abs(found.w / scale).max(axis=1))[-SEARCH_ROWS:]
     rows = np.union1d(worst, np.linspace(0, len(data) - 1, SEARCH_ROWS).astype(int))
-    some, z, w = data.rows(rows), found.z[rows], found.w[rows] / scale
+    some = data.rows(rows)
+    z = found.z[rows]
+    w = found.w[rows] / scale
     J, G = (predictor.slopes(some, z, index) / scale[:, None] for index in (constant, varying))
     room = _room(predictor, z, varying, ranges)
     down, up = _room(predictor, z[0], constant, ranges)

@@ -39,9 +39,11 @@ def estimate(predictor: Predictor, data: Transitions, least: Array) -> Estimate 
     """
     minima = local_fits(predictor.for_search(), thinned(data), least)
     polished = (descend(predictor, data, minimum.z, least) for minimum in minima)
-    if (fit := next((fit for fit in polished if np.isfinite(fit.cost)), None)) is None:
+    fit = next((fit for fit in polished if np.isfinite(fit.cost)), None)
+    if fit is None:
         return None
-    ranges, ambiguous = ranges_around(predictor, data, fit), set()
+    ranges = ranges_around(predictor, data, fit)
+    ambiguous = set()
     for minimum in minima:
         # Unknowns that may swap places, or one whose sign does not matter, have several minima.
         is_apart = (minimum.z < ranges.low) | (minimum.z > ranges.high)
@@ -54,7 +56,8 @@ def estimate(predictor: Predictor, data: Transitions, least: Array) -> Estimate 
                 low, high = np.minimum(ranges.low, other.low), np.maximum(ranges.high, other.high)
                 ranges = replace(ranges, low=low, high=high)
                 fit = min(fit, rival, key=lambda fit: fit.cost)
-    found, z = explain(predictor, data, fit, ranges, least), fit.z.copy()
+    found = explain(predictor, data, fit, ranges, least)
+    z = fit.z.copy()
     z[predictor.constant] = found.z[0, predictor.constant]
     warnings = _bound_warnings(predictor, fit, ranges)
     warnings += _range_warnings(predictor, ranges, sorted(ambiguous))
@@ -124,7 +127,8 @@ def _range_warnings(predictor: Predictor, ranges: Ranges, ambiguous: list[int]) 
             "Give a first range that holds only the true one."
         )
     told = {*ranges.unexcited, *ambiguous, *(i for group in ranges.confounded for i in group)}
-    if hidden := [i for i in predictor.constant.tolist() if is_kept[i] and i not in told]:
+    hidden = [i for i in predictor.constant.tolist() if is_kept[i] and i not in told]
+    if hidden:
         warnings.append(
             f"{keep(hidden)}: the disturbances and the residuals can hide as large an effect. "
             "Record larger motions."

@@ -44,7 +44,8 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
         LogError: If the logs are too short, or the equations are not finite on them.
     """
     problem = provisional_problem(document)
-    data, margin = Transitions.of(recordings, problem.delay), problem.noise.margin
+    data = Transitions.of(recordings, problem.delay)
+    margin = problem.noise.margin
     model = cast(EquationModel, problem.model)
     if len(data) < (needed := _needed(model.equations)):
         source = ", ".join(recording.source for recording in recordings)
@@ -54,7 +55,8 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
     with suppress(ProblemError):
         model = _model(with_noise(document, 10 * least))
     predictor = Predictor(model.equations, thinned(data, 3 * SEARCH_ROWS), least)
-    if (found := estimate(predictor, data, least)) is None:
+    found = estimate(predictor, data, least)
+    if found is None:
         raise _not_finite(predictor, recordings, data, problem.states)
 
     fitted = replace(model, equations=found.equations)
@@ -113,7 +115,8 @@ def _with_integration_error(
     margin: float,
 ) -> Array:
     """Return the half-widths of w, shape (n,), as the controller's longer steps will see them."""
-    floor, substeps = np.maximum(largest, least), 0
+    floor = np.maximum(largest, least)
+    substeps = 0
     some = thinned(data, 10 * SEARCH_ROWS)
     # A wider W lets the controller take fewer steps, whose error is larger again.
     while True:

@@ -13,7 +13,8 @@ from safe_rlmpc_ros.problem.equations.symbolic import Batched
 STEPS = (1, 2, 4, 8, 16, 32)
 # The integration errors that the fit accepts, in units of a residual that says nothing: the
 # largest of a residual, and the rms of a slope or of the search for a start.
-FINE, ROUGH = 0.01, 10.0
+FINE = 0.01
+ROUGH = 10.0
 
 
 class Predictor:
@@ -36,7 +37,8 @@ class Predictor:
     """
 
     def __init__(self, equations: Equations, sample: Transitions, least: Array) -> None:
-        self.equations, self._own = equations, len(equations.disturbances)
+        self.equations = equations
+        self._own = len(equations.disturbances)
         self.names = [*equations.disturbances, *(unknown.name for unknown in equations.unknowns)]
         self.low = np.append(-equations.half_widths, equations.low)
         self.high = np.append(equations.half_widths, equations.high)
@@ -77,7 +79,8 @@ class Predictor:
         return [data.states, data.actions, *np.split(z, [self._own], axis=-1)]
 
     def _integrators(self, sample: Transitions, least: Array) -> tuple[Batched, Batched]:
-        equations, rough = self.equations, None
+        equations = self.equations
+        rough = None
         points = np.array([self.given, self.low, self.high])[np.arange(len(sample)) % 3]
         arguments = self._arguments(sample, points)
         exact = equations.advance(*arguments)[0]

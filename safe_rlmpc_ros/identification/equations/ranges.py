@@ -43,13 +43,17 @@ class Ranges:
 
 def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
     """Return the range of each constant unknown, within its first one."""
-    low, high, constant = predictor.low.copy(), predictor.high.copy(), predictor.constant
+    low = predictor.low.copy()
+    high = predictor.high.copy()
+    constant = predictor.constant
     if not len(constant):
         return Ranges(low, high, [], [])
     slopes = predictor.slopes(data, fit.z, constant) / fit.scale[:, None]
     norms = np.sqrt((slopes**2).sum(axis=(0, 1)))
     is_excited = norms > SIGMAS
-    excited, unexcited, norms = constant[is_excited], constant[~is_excited], norms[is_excited]
+    excited = constant[is_excited]
+    unexcited = constant[~is_excited]
+    norms = norms[is_excited]
     if not len(excited):
         return Ranges(low, high, unexcited.tolist(), [])
 
@@ -106,7 +110,8 @@ def _variance_of_sum(terms: Array) -> Array:
 
     This is the largest of the Newey-West estimates over windows of 1, 2, 4, ... N / 4 samples.
     """
-    count, variance = len(terms), np.zeros(terms.shape[1])
+    count = len(terms)
+    variance = np.zeros(terms.shape[1])
     totals = np.cumsum(terms - terms.mean(axis=0), axis=0)
     for window in (2**power for power in range(max(count // 4, 1).bit_length())):
         padded = np.pad(totals, ((window, window), (0, 0)))
@@ -122,7 +127,8 @@ def _memory_bias(data: Transitions, fit: Fit, gain: Array) -> Array:
     The last residual has moved the state, and so J. That part therefore never averages out.
     """
     rows = data.chained(1)
-    last, following = fit.residuals[rows], fit.residuals[rows + 1]
+    last = fit.residuals[rows]
+    following = fit.residuals[rows + 1]
     correlation = (last * following).sum(axis=0) / len(data) / fit.scale**2
     return np.abs(np.einsum("kni,kn->ki", gain[rows + 1], correlation * last)).sum(axis=0)
 

@@ -14,8 +14,10 @@ from safe_rlmpc_ros.identification.equations.prediction import Predictor
 from safe_rlmpc_ros.logs.transitions import Transitions
 
 SEARCH_ROWS = 1000
-DRAWS, STARTS = 48, 5
-REWEIGHTINGS, EVALUATIONS = 6, 50
+DRAWS = 48
+STARTS = 5
+REWEIGHTINGS = 6
+EVALUATIONS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,8 @@ def descend(predictor: Predictor, data: Transitions, start: Array, least: Array)
     """Return the local minimum below `start`, or `start` itself if its cost is not finite."""
     fit = Fit.at(predictor, data, start, least)
     for _ in range(REWEIGHTINGS if len(predictor.fitted) and np.isfinite(fit.cost) else 0):
-        last, fit = fit, Fit.at(predictor, data, _weighted_minimum(predictor, data, fit), least)
+        last = fit
+        fit = Fit.at(predictor, data, _weighted_minimum(predictor, data, fit), least)
         if np.abs(np.log(fit.scale / last.scale)).max() < 0.05:
             break
     return fit
@@ -80,7 +83,8 @@ def descend(predictor: Predictor, data: Transitions, start: Array, least: Array)
 
 def _weighted_minimum(predictor: Predictor, data: Transitions, start: Fit) -> Array:
     fitted = predictor.fitted
-    low, width = predictor.low[fitted], predictor.width[fitted]
+    low = predictor.low[fitted]
+    width = predictor.width[fitted]
     # Each range becomes [1, 2], since SciPy sizes its first step by the distance from zero.
     given, first = (1 + (z[fitted] - low) / width for z in (predictor.given, start.z))
 

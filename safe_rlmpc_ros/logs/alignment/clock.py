@@ -39,7 +39,8 @@ def split_at_jumps(streams: Streams, period: float, slack: float) -> list[Stretc
     """Return the stretches in the order of recording, and count what is dropped in `streams`."""
     channels = [each.in_order() for each in (*streams.states, *streams.commands, *streams.costs)]
     stamped = [_is_stamped(channel) for channel in channels]
-    count, end = len(streams.states), len(streams.states) + len(streams.commands)
+    count = len(streams.states)
+    end = len(streams.states) + len(streams.commands)
     reference = next((c for c, s in zip(channels[:count], stamped, strict=False) if s), None)
     if reference is None and streams.clock is not None and _is_stamped(streams.clock):
         slowest = max(typical_interval(channel.received) for channel in streams.states)

@@ -25,7 +25,8 @@ def as_replies(commands: Series, ticks: Array, rules: TimingRules, spread: float
     A controller's answer trails its state by a latency. Averaging over that sliver would blend
     the previous command into every input, which the loop on the robot does not do either.
     """
-    times, period = commands.times, rules.period
+    times = commands.times
+    period = rules.period
     phases = (times - ticks[nearest_tick(ticks, times)]) / period
     phase = locked_phase(phases[np.abs(phases) <= 0.75], spread)
     if phase is None:

@@ -8,7 +8,8 @@ from safe_rlmpc_ros.logs.recording import seconds_text
 
 FEWEST = 5  # messages
 # By this factor two sources differ more from each other than one does from its own last message.
-APART, TAKING_TURNS = 2.0, 5.0
+APART = 2.0
+TAKING_TURNS = 5.0
 REMEDY = "Record one source alone, or give each its own topic."
 
 

@@ -93,13 +93,16 @@ class _Sampler:
             tuple(i for i, column in enumerate(channel.columns) if column in outline.sensed_angles)
             for channel in streams.states
         ]
-        self._rules, self._period, self._slack = rules, rules.period, rules.slack
+        self._rules = rules
+        self._period = rules.period
+        self._slack = rules.slack
         self._intervals = intervals
         self._lead = int(np.argmax(intervals))
         self._resamples = intervals[self._lead] < RESAMPLE_BELOW * self._period
 
     def sample(self, stretch: Stretch) -> tuple[Array, Array, Array, Array]:
-        period, dropped = self._period, self._streams.dropped
+        period = self._period
+        dropped = self._streams.dropped
         lead = stretch.states[self._lead].times
         is_gap = np.diff(lead) > period + self._slack
         dropped["gap"] += int(is_gap.sum())
@@ -109,7 +112,8 @@ class _Sampler:
         if self._resamples:
             ticks, follows = self._grid(lead, is_gap, stretch.commands[0].times)
         else:
-            ticks, follows = lead, np.append(False, ~is_gap)
+            ticks = lead
+            follows = np.append(False, ~is_gap)
             _unlink(follows, ~self._rules.is_one_sample(np.diff(lead)), "short_interval", dropped)
         ends = np.where(np.append(follows[1:], False), np.roll(ticks, -1), ticks + period)
         outages = lead[:-1][np.diff(lead) > OUTAGE * period] + period
@@ -142,7 +146,8 @@ class _Sampler:
 
     def _origin(self, times: Array, commands: Array) -> float:
         """Start the grid where commands change, so that each interval has one input."""
-        period, interval = self._period, self._intervals[self._lead]
+        period = self._period
+        interval = self._intervals[self._lead]
         phase = locked_phase((commands - times[0]) / period, GRID_SPREAD)
         if phase is None:
             return float(times[0])
@@ -154,7 +159,9 @@ class _Sampler:
 
     def _states_at(self, ticks: Array, series: Series, interval: float) -> Array:
         """Return the series at each tick, or NaN where it has nothing close enough."""
-        times, values, period = series.times, series.values, self._period
+        times = series.times
+        values = series.values
+        period = self._period
         if times is ticks:
             return values
         if len(times) < 2:

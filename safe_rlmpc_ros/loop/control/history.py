@@ -20,7 +20,8 @@ class History:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.count, self.is_promised = 0, False
+        self.count = 0
+        self.is_promised = False
         self.previous: SampleRecord | None = None
         self.commands = problem.idle_queue
         self.interrupt()
@@ -31,8 +32,10 @@ class History:
 
     def add(self, sample: SampleRecord) -> None:
         """Take in the sample that has just been acted on."""
-        self.count, self.is_first = self.count + 1, False
-        self.previous, self.is_promised = sample, sample.promise is not None
+        self.count = self.count + 1
+        self.is_first = False
+        self.previous = sample
+        self.is_promised = sample.promise is not None
         if len(self.commands):
             self.commands = np.append(self.commands, sample.action)[len(sample.action) :]
         if self._unknown_inputs:
@@ -41,5 +44,6 @@ class History:
 
     def interrupt(self) -> None:
         """Note a gap. With a delay, the inputs that act in the next samples are not known."""
-        self.previous, self.is_first = None, True
+        self.previous = None
+        self.is_first = True
         self._unknown_inputs = self._problem.delay

@@ -33,7 +33,9 @@ class ResidualMonitor:
     """
 
     def __init__(self, problem: Problem, evidence: Evidence, mpc: Mpc) -> None:
-        self._system, self._rules, self.folded = problem.system, noise_rules(problem), evidence
+        self._system = problem.system
+        self._rules = noise_rules(problem)
+        self.folded = evidence
         self._unscreened: tuple[Array, Array, Residual, bool] | None = None
         self._unfolded: list[Array] = []
         self._transitions: list[Array] | None = [] if columns(problem) <= MAX_COLUMNS else None
@@ -41,7 +43,8 @@ class ResidualMonitor:
         self._last = np.full((1, len(problem.states)), np.inf)
         self.predictor = family_of(problem).predictor_type(problem)
         self.response = ResponseCheck(problem)
-        self.counting, self.quiet = True, math.inf
+        self.counting = True
+        self.quiet = math.inf
         self.is_undecided = False
         self.watch(mpc)
 
@@ -50,7 +53,8 @@ class ResidualMonitor:
         """Every residual so far."""
         self.catch_up()
         if self._unfolded:
-            residuals, self._unfolded = np.array(self._unfolded), []
+            residuals = np.array(self._unfolded)
+            self._unfolded = []
             # A plant at rest repeats one residual, which says nothing new about the noise.
             before = np.concatenate([self._last, residuals[:-1]])
             is_new = (np.abs(residuals - before) > self._rules.resolution).any(axis=1)
@@ -59,7 +63,8 @@ class ResidualMonitor:
                 self.folded = self.folded.with_residuals(residuals[is_new])
         if self._transitions:
             rows = np.concatenate(self._transitions).reshape(len(self._transitions) // 4, -1)
-            self.folded, self._transitions = self.folded.with_transitions(rows), []
+            self.folded = self.folded.with_transitions(rows)
+            self._transitions = []
         return self.folded
 
     @property
@@ -123,7 +128,8 @@ class ResidualMonitor:
         """Put the last residual on record if that has waited, and say whether a breach went on."""
         if self._unscreened is None:
             return False
-        (before, after, residual, is_outside), self._unscreened = self._unscreened, None
+        before, after, residual, is_outside = self._unscreened
+        self._unscreened = None
         counted = self.response.screen(before, self._before[1], after, residual)
         if self._transitions is not None and counted and self.counting and not residual.is_breach:
             self._transitions += (residual.value, *self._before, self._residual_before)

@@ -15,7 +15,9 @@ NOTICEABLE = 0.25
 # An explanation counts if what it leaves over is under this share of what there is to explain.
 SHARE = 0.5
 # A plant is named after this many seconds, but never on fewer samples than chance could give.
-PATIENCE, FEWEST_SAMPLES, MOST_SAMPLES = 0.5, 5, 25
+PATIENCE = 0.5
+FEWEST_SAMPLES = 5
+MOST_SAMPLES = 25
 MAX_WITHHELD = 256
 
 
@@ -50,7 +52,8 @@ class ResponseCheck:
         self._is_estimated = bool(problem.sensors)
         self._problem = problem
         # A driver that is off gives a zero input, even where the controller would hold the plant.
-        self._effect, self._idle = problem.model.B, problem.safety.idle_command
+        self._effect = problem.model.B
+        self._idle = problem.safety.idle_command
         samples = math.ceil(PATIENCE / problem.sample_time)
         self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)
         self._withheld: deque[Residual] = deque(maxlen=MAX_WITHHELD)
@@ -81,7 +84,8 @@ class ResponseCheck:
         if self._moved is None:
             self._moved = (before, self._first_input(before), np.zeros(len(self._unit)))
         moves = (np.abs(after - self._moved[0]) - self._flicker) / self._sensed_unit
-        w, distance = residual.value, max(0.0, *moves.tolist())
+        w = residual.value
+        distance = max(0.0, *moves.tolist())
         # An estimate that has followed ignored commands leaves residuals that say nothing.
         is_astray = self._is_estimated and self.is_discarding
         has_moved = distance > SHARE * max(0.0 if is_astray else self._size(w), NOTICEABLE)

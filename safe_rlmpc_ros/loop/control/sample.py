@@ -47,7 +47,8 @@ class SampleRecord:
 
     def observe(self, applied: ArrayLike, problem: Problem, is_first: bool) -> bool:
         """Take another controller's input in place of ours, and say whether it is finite."""
-        self.action, self.promise = as_vector(applied, len(self.action), "action"), None
+        self.action = as_vector(applied, len(self.action), "action")
+        self.promise = None
         self.is_observed = True
         if is_first and problem.system.limits_rates:
             # The command before this one is not known, so it has no rate to answer for.
@@ -63,9 +64,11 @@ class SampleRecord:
         feasible: bool,
     ) -> Tick:
         """Return the report on this sample, given whether the candidate is `feasible` in it."""
-        problem, candidate = switch.policy.mpc.problem, switch.candidate
+        problem = switch.policy.mpc.problem
+        candidate = switch.candidate
         promise = previous.promise if previous is not None and self.decision.continues else None
-        cost, target = self.reading, task.target_now
+        cost = self.reading
+        target = task.target_now
         if not problem.cost.measured:
             cost = float(problem.cost.stage(self.state, self.action, target))
         return Tick(

@@ -19,7 +19,8 @@ class Sensing:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._angles = problem, problem.wrapping
+        self._problem = problem
+        self._angles = problem.wrapping
         self._sensed = problem.sensed_indices
         self._observer = observer_of(problem) if problem.sensors else None
         self.is_settled = self.continues = self._observer is None
@@ -27,7 +28,8 @@ class Sensing:
         self.settling: Settling | None = None
         self._last: Array | None = None
         self._expected: Array | None = None
-        self._samples, self._is_lost = 0, False
+        self._samples = 0
+        self._is_lost = False
 
     def state(self, measurement: Array, target: Array, follows: bool) -> Array:
         """Return s, shape (n,).
@@ -40,7 +42,9 @@ class Sensing:
         if self._observer is None:
             self._last = self._unwrapped(measurement, target)
             return self._last
-        prior, self._expected, gains = self._expected, None, self._observer.first_gains
+        prior = self._expected
+        self._expected = None
+        gains = self._observer.first_gains
         whole = np.array(target if self._last is None else self._last)
         whole[self._sensed] = measurement
         self.measured = measured = self._unwrapped(whole, target)[self._sensed]

@@ -60,7 +60,8 @@ def _nearest_to_rest(problem: Problem, measured: Array) -> Array:
     sensed = problem.sensed_indices
     point = system.operating_point.copy()
     ease = system.scale.copy()
-    point[sensed], ease[sensed] = measured, 0.0
+    point[sensed] = measured
+    ease[sensed] = 0.0
     sizes = system.scale[: system.nx]
     drift = (system.steady_rows @ point + system.model.offset) / sizes
     move = np.linalg.lstsq(system.steady_rows * ease / sizes[:, None], drift, rcond=1e-9)[0]

@@ -12,18 +12,21 @@ class StatusSchedule:
 
     def __init__(self, target: Target) -> None:
         self.has_news = False
-        self._target, self._target_tick = target, -math.inf
+        self._target = target
+        self._target_tick = -math.inf
 
     def note_target(self, target: Target, tick: int) -> bool:
         """Say whether a target is news: another than the last, and not one of a stream."""
         if target is self._target:
             return False
         is_news = tick - self._target_tick >= TICKS_PER_STATUS
-        self._target, self._target_tick = target, tick
+        self._target = target
+        self._target_tick = tick
         self.has_news |= is_news
         return is_news
 
     def take(self, tick: int) -> bool:
         """Say whether a status is due in this sample, and count the news as sent."""
-        is_due, self.has_news = self.has_news or tick % TICKS_PER_STATUS == 0, False
+        is_due = self.has_news or tick % TICKS_PER_STATUS == 0
+        self.has_news = False
         return is_due

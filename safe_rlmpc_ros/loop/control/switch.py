@@ -31,7 +31,9 @@ class Switch:
     """
 
     def __init__(self, policy: Policy, version: int, monitor: ResidualMonitor) -> None:
-        self.policy, self.version, self._monitor = policy, version, monitor
+        self.policy = policy
+        self.version = version
+        self._monitor = monitor
         self.key = key_of(policy.mpc.parameters, version)
         self.candidate: Candidate | None = None
         self._problem = policy.mpc.problem
@@ -69,7 +71,8 @@ class Switch:
         So it must have a plan that is as well founded as the `last`, and its W must hold even the
         newest residual. What is lost already is asked only of a step on the cost.
         """
-        candidate, monitor = self.candidate, self._monitor
+        candidate = self.candidate
+        monitor = self._monitor
         if candidate is None:
             return None
         is_repair = candidate.proposal.purpose != "learning"
@@ -90,9 +93,12 @@ class Switch:
 
     def adopt(self) -> Proposal:
         """Make the candidate active, and return its proposal."""
-        candidate, self.candidate = self.candidate, None
+        candidate = self.candidate
+        self.candidate = None
         assert candidate is not None
         proposal = candidate.proposal
-        self.policy, self.version, self.key = candidate.policy, proposal.version, proposal.key
+        self.policy = candidate.policy
+        self.version = proposal.version
+        self.key = proposal.key
         self._monitor.watch(self.policy.mpc)
         return proposal

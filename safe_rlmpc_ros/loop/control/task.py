@@ -29,13 +29,15 @@ class Task:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._family = problem, family_of(problem)
+        self._problem = problem
+        self._family = family_of(problem)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self.served = self.orders.target
         self.preview: Array | None = None
         self.desired: Array | None = None
         self._rows: Array | None = None
-        self._row, self._is_stopping = 0, False
+        self._row = 0
+        self._is_stopping = False
         self._time: float | None = None
         self._aimed: tuple[object, object, Array] = (None, None, self.served.state)
 
@@ -56,7 +58,8 @@ class Task:
 
     def aim(self, theta: Parameters) -> Array:
         """Return the target with θ's offset: the same array for as long as neither changes."""
-        target, (known, offset, aim) = self.orders.target, self._aimed
+        target = self.orders.target
+        known, offset, aim = self._aimed
         if not (target is known and theta.aim_offset is offset):
             aim = target.aim(theta, self._problem)
             self._aimed = (target, theta.aim_offset, aim)
@@ -71,7 +74,8 @@ class Task:
     def set_target(self, target: ArrayLike) -> None:
         """Head for a state target of shape (n,)."""
         self.orders = self.orders.aimed_at(target, self._problem)
-        self._rows, self._is_stopping = None, False
+        self._rows = None
+        self._is_stopping = False
 
     def set_trajectory(self, states: ArrayLike) -> None:
         """Follow states of shape (k, n), one row a sample from the next on.
@@ -81,18 +85,23 @@ class Task:
         """
         rows = unwrapped(_as_rows(states, len(self._problem.states)), self._problem.angles)
         self.set_target(rows[-1])
-        self._rows, self._row, self._time = rows, 0, None
+        self._rows = rows
+        self._row = 0
+        self._time = None
 
     def stop(self) -> None:
         """Come to rest near where the plant is."""
         self._require_tasks()
-        self._rows, self._is_stopping = None, True
+        self._rows = None
+        self._is_stopping = True
 
     def follow(self, orders: Orders) -> None:
         """Take in the supervisor's orders. A later target among them is the latest request."""
-        known, self.orders = self.orders.target, self.orders.updated(orders)
+        known = self.orders.target
+        self.orders = self.orders.updated(orders)
         if self.orders.target is not known:
-            self._rows, self._is_stopping = None, False
+            self._rows = None
+            self._is_stopping = False
 
     def checked(self, desired: ArrayLike) -> Array | None:
         """Return a desired command as an array. One that is not finite counts as none."""
@@ -111,9 +120,11 @@ class Task:
             desired: As `checked` returns it.
             stop: Gives the target that brings the plant to rest near where it is.
         """
-        self.desired, self.preview = desired, None
+        self.desired = desired
+        self.preview = None
         if desired is not None:
-            self._rows, self._is_stopping = None, True
+            self._rows = None
+            self._is_stopping = True
         elif self._is_stopping:
             self._is_stopping = False
             self._aim(stop(), is_stop=True)
@@ -122,12 +133,14 @@ class Task:
 
     def unwind(self, state: Array, aim: Array | None) -> None:
         """Head for the target the short way round, also if θ's own `aim` is turns away."""
-        angles, target = self._problem.wrapping, self.orders.target.state
+        angles = self._problem.wrapping
+        target = self.orders.target.state
         if angles is None or self.preview is not None or not self._family.follows_targets:
             return
         is_served = self.orders.target.revision == self.served.revision
         is_wound = is_served and aim is not None and angles.target(aim, state) is not aim
-        if (nearest := angles.target(target, state)) is not target or is_wound:
+        nearest = angles.target(target, state)
+        if nearest is not target or is_wound:
             self._aim(nearest, self.orders.target.is_stop)
 
     def _advance(self, rows: Array, state: Array, time: float) -> None:
@@ -140,7 +153,8 @@ class Task:
             return
         ahead = self._row + np.arange(self._problem.mpc.horizon + 1)
         self.preview = preview = rows.take(ahead, axis=0, mode="clip")
-        if (angles := self._problem.wrapping) is not None:
+        angles = self._problem.wrapping
+        if angles is not None:
             preview += angles.target(preview[0], state) - preview[0]
 
     def _aim(self, state: Array, is_stop: bool) -> None:
@@ -172,6 +186,7 @@ def _as_rows(states: ArrayLike, size: int) -> Array:
         rows = rows[:, None]
     if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
         raise StateError(f"the trajectory has shape {rows.shape}, but needs (samples, {size})")
-    if not (is_sound := (np.abs(rows) <= LARGEST_STATE / size).all(axis=1)).all():
+    is_sound = (np.abs(rows) <= LARGEST_STATE / size).all(axis=1)
+    if not is_sound.all():
         raise StateError(f"row {is_sound.argmin()} of the trajectory is not finite")
     return rows

@@ -11,16 +11,24 @@ from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 
-REACHED, APPROACHING, STALLED, BEYOND = "reached", "approaching", "stalled", "beyond a limit"
+REACHED = "reached"
+APPROACHING = "approaching"
+STALLED = "stalled"
+BEYOND = "beyond a limit"
 # A target is reached within this share of the move, but that is kept between these two distances.
-SHARE_OF_MOVE, NEAR, FAR = 0.15, 0.02, 0.1
+SHARE_OF_MOVE = 0.15
+NEAR = 0.02
+FAR = 0.1
 # States are judged in blocks of half a horizon, but of at least so many seconds and samples.
-BLOCK_TIME, BLOCK_SAMPLES = 1.0, 10
+BLOCK_TIME = 1.0
+BLOCK_SAMPLES = 10
 # So many of a block's states are kept, at most.
 KEPT_STATES = 32
 # Progress is to come closer by this share of the distance within so many blocks. To move by the
 # larger share in any direction counts too, since that may be a detour.
-PROGRESS, DETOUR, BLOCKS = 0.01, 0.2, 3
+PROGRESS = 0.01
+DETOUR = 0.2
+BLOCKS = 3
 # A stall ends once the plant has moved by this share of the distance that was left.
 LEAVING = 0.4
 

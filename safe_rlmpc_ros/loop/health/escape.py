@@ -18,7 +18,8 @@ FALSE_ALARM = 1e-4
 REACH = 6.0
 # In scales: a distance that is no move, however still the plant has been.
 NEARBY = 0.01
-WITHHELD, UNTESTED = "withheld", "not tested; it takes residuals to be independent and alike"
+WITHHELD = "withheld"
+UNTESTED = "not tested; it takes residuals to be independent and alike"
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,16 @@ def escape_claim(
     """
     if evidence.open_breaches(Polytope(theta.M, theta.m)):
         return withheld("a residual has just left W")
-    moments, n = evidence.transitions, len(problem.states)
+    moments = evidence.transitions
+    n = len(problem.states)
     bound = evidence.escape_bound(problem.noise.confidence)
     if moments is None or (scatter := scaled_scatter(problem, moments)) is None:
         return EscapeClaim(bound, UNTESTED)
-    if cause := _dependence(scatter, moments.count, n):
+    cause = _dependence(scatter, moments.count, n)
+    if cause:
         return withheld(f"residuals depend on {cause}")
-    scale, names = units(problem)[1], problem.states + problem.inputs
+    scale = units(problem)[1]
+    names = problem.states + problem.inputs
     deviations = np.sqrt(np.abs(np.diag(moments.scatter))[n:-n] / moments.count) / scale
     if tick is not None:
         now = np.append(tick.state[:n], problem.system.acting_input(tick.state, tick.action))
@@ -80,7 +84,8 @@ def _dependence(scatter: Array, count: int, n: int) -> str | None:
     from scipy.special import chdtrc
 
     try:
-        given_signals, given_all = unexplained(scatter[:-n, :-n], n), unexplained(scatter, n)
+        given_signals = unexplained(scatter[:-n, :-n], n)
+        given_all = unexplained(scatter, n)
         tests = {
             "the state or the input": (scatter[:n, :n], given_signals, len(scatter) - 2 * n),
             "the one before": (given_signals, given_all, n),

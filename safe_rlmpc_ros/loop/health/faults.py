@@ -46,9 +46,11 @@ REOPENED = (
     "changes, so they are learned again"
 )
 # A reopening is reported for this many seconds, but at least this many samples.
-REOPENING_TIME, REOPENING_SAMPLES = 3.0, 20
+REOPENING_TIME = 3.0
+REOPENING_SAMPLES = 20
 # Seconds without progress that make a stall, but at least this many samples.
-STALL_TIME, STALL_SAMPLES = 0.7, 3
+STALL_TIME = 0.7
+STALL_SAMPLES = 3
 NOT_REACHED = "stalled: the target is not reached"
 # A plant that rests short of its target is meant to, if its input costs this share of what its
 # distance does.
@@ -66,8 +68,10 @@ class FaultMonitor:
         self._approach = approach.Approach(problem)
         # Why the plant is stalled short of its target, as of the approach's last block.
         self._shortfall = ""
-        self._residuals, self._sensing = residuals, sensing
-        self._is_cost_measured, period = problem.cost.measured, problem.sample_time
+        self._residuals = residuals
+        self._sensing = sensing
+        self._is_cost_measured = problem.cost.measured
+        period = problem.sample_time
         self._stall_samples = max(math.floor(STALL_TIME / period), STALL_SAMPLES)
         self._reopening_samples = max(math.ceil(REOPENING_TIME / period), REOPENING_SAMPLES)
         # Samples since the plan's end last came closer, a cost came, and the ranges reopened.
@@ -90,7 +94,8 @@ class FaultMonitor:
 
     def current(self, decision: Decision | None) -> tuple[list[str], list[str]]:
         """Return the errors and the warnings, given what stands behind the last command."""
-        residuals, is_acting = self._residuals, decision is not None
+        residuals = self._residuals
+        is_acting = decision is not None
         is_recovering = decision is not None and decision.mode == "recovery"
         errors = {
             BREACHED: residuals.is_breached,

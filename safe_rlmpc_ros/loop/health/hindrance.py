@@ -7,8 +7,12 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem.schema import Problem
 
-LIMIT, TUBE, HORIZON, OBSTACLE = "a limit", "the tube", "the horizon", "an obstacle"
-INPUT, WEIGHTS = "too weak an input", "the cost's weights"
+LIMIT = "a limit"
+TUBE = "the tube"
+HORIZON = "the horizon"
+OBSTACLE = "an obstacle"
+INPUT = "too weak an input"
+WEIGHTS = "the cost's weights"
 # A tube that takes this share of a limit's range is more to blame than the limit.
 FILLING = 0.5
 

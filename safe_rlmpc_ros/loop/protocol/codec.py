@@ -66,7 +66,8 @@ def decode(text: str, kind: type[Encoded], problem: Problem) -> Encoded:
 
 def max_length(problem: Problem) -> int:
     """Return a length in characters that no honest message of this problem comes near."""
-    size, directions = len(problem.system.scale), noise_rules(problem).template.directions.size
+    size = len(problem.system.scale)
+    directions = noise_rules(problem).template.directions.size
     return 2**16 + 100 * (4 * size**2 + 300 * size + 4 * directions)
 
 
@@ -87,7 +88,8 @@ def _plain(value: Any) -> Any:
 
 class _Reader:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._parameters = problem, family_of(problem).parameter_type.from_dict
+        self._problem = problem
+        self._parameters = family_of(problem).parameter_type.from_dict
 
     def status(self, content: Any) -> Status:
         briefing = self.briefing(content)
@@ -103,7 +105,9 @@ class _Reader:
         )
 
     def proposal(self, content: Any) -> Proposal:
-        system, witness, td_error = self._problem.system, content["witness"], content["td_error"]
+        system = self._problem.system
+        witness = content["witness"]
+        td_error = content["td_error"]
         if not 0 <= content["alpha"] <= 1:
             raise ValueError("alpha is outside [0, 1]")
         if witness is not None:

@@ -76,7 +76,8 @@ class Orders:
             StateError: If it has the wrong size, or is not finite.
             MessageError: If the problem's MPC cannot follow one.
         """
-        state, known = as_vector(target, len(problem.states), "target"), self.target
+        state = as_vector(target, len(problem.states), "target")
+        known = self.target
         if not is_finite(state):
             raise StateError(f"the target {state.tolist()} is not finite")
         if not family_of(problem).follows_targets:
@@ -141,7 +142,8 @@ class Status:
 
     def proven_parameters(self, problem: Problem) -> Parameters:
         """Return the parameters that are worth saving: without a tuning that is still on trial."""
-        if (proven := self.orders.proven) not in (None, self.parameters.tuning(problem)):
+        proven = self.orders.proven
+        if proven not in (None, self.parameters.tuning(problem)):
             assert proven is not None
             with suppress(ParameterError):
                 return self.retuned(proven, problem)

@@ -14,7 +14,8 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 
 # The second is for a true cost. It ends in the target and the driver.
-FORMAT, FORMAT_WITH_TARGET = 1, 2
+FORMAT = 1
+FORMAT_WITH_TARGET = 2
 DRIVERS = ("task", "other", "none")
 MODES = ("optimal", "backup", "recovery", "idle")
 LARGEST_STATE = 1e15
@@ -23,7 +24,8 @@ VIOLATION = -1e-9
 # The label in the layout of a simulated plant's transitions.
 SIMULATED = "simulated"
 # Further labels. They are no numbers, so that a reader of the array finds it as it always was.
-UNPROVED, UNDECIDED = "unproved", "undecided"
+UNPROVED = "unproved"
+UNDECIDED = "undecided"
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
 _HEADER = 15
@@ -154,7 +156,9 @@ class Tick:
         _, *header = values[:_HEADER].tolist()
         fingerprint, sequence, time, mode, version, active, candidate, *rest = header
         whole = (fingerprint, sequence, mode, version, active, candidate)
-        flags, figures, vectors = rest[:3], rest[3:], values[_HEADER:]
+        flags = rest[:3]
+        figures = rest[3:]
+        vectors = values[_HEADER:]
         if not (
             all(number.is_integer() and 0 <= number < 2**53 for number in whole)
             and mode < len(MODES)

@@ -14,13 +14,18 @@ from pathlib import Path
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
 
-CHECKPOINT, ORDERS, SUMMARY = "parameters.json", "orders.json", "summary.json"
+CHECKPOINT = "parameters.json"
+ORDERS = "orders.json"
+SUMMARY = "summary.json"
 STREAMS = ("trajectory.csv", "stability.csv", "events.jsonl")
 DESIRED, TRUTH = SIDE_TABLES = ("desired.csv", "truth.csv")
 REPORT = "report.html"
 RUN_FILES = (CHECKPOINT, ORDERS, SUMMARY, *STREAMS, *SIDE_TABLES, REPORT)
 EARLIER_RUNS = "earlier_runs"
-_DRAFT, _OUTGOING, _CURRENT, _LINK = ".draft", ".outgoing", ".current", ".link"
+_DRAFT = ".draft"
+_OUTGOING = ".outgoing"
+_CURRENT = ".current"
+_LINK = ".link"
 
 
 @contextmanager
@@ -85,7 +90,9 @@ def _present(folder: Path) -> list[str]:
 
 
 def _swap(folder: Path) -> None:
-    draft, outgoing, old = folder / _DRAFT, folder / _OUTGOING, _present(folder)
+    draft = folder / _DRAFT
+    outgoing = folder / _OUTGOING
+    old = _present(folder)
     for path in (*draft.iterdir(), draft):
         _sync(path)
     outgoing.mkdir()

@@ -25,7 +25,8 @@ class LiveRun:
     """
 
     def __init__(self, supervisor: Supervisor, folder: Path | None) -> None:
-        self._supervisor, self._problem = supervisor, supervisor.problem
+        self._supervisor = supervisor
+        self._problem = supervisor.problem
         self._hold = ExitStack()
         if folder is not None:
             self._hold.enter_context(held(folder, alone=False))
@@ -71,8 +72,10 @@ class LiveRun:
 
     def save(self) -> None:
         """Write the checkpoint, the summary and the orders."""
-        recorder, self.error = self.recorder, self._lasting_error
-        latest, recorder.status = recorder.status, self.checkpoint
+        recorder = self.recorder
+        self.error = self._lasting_error
+        latest = recorder.status
+        recorder.status = self.checkpoint
         try:
             recorder.save()
             self._save_orders()
@@ -83,9 +86,11 @@ class LiveRun:
 
     def save_new_orders(self) -> bool:
         """Write the target and the pause if either has changed, and say whether one has."""
-        orders, saved = self._supervisor.orders, self._saved_orders
+        orders = self._supervisor.orders
+        saved = self._saved_orders
         is_news = (orders.paused, orders.target.revision) != (saved.paused, saved.target.revision)
-        if is_news := is_news and self.checkpoint is not None:
+        is_news = is_news and self.checkpoint is not None
+        if is_news:
             with suppress(OSError):  # the next `save` reports it
                 self._save_orders()
         return is_news
@@ -100,9 +105,11 @@ class LiveRun:
         self._hold.close()
 
     def _saved_status(self, folder: Path | None) -> Status | None:
-        if (parameters := load_checkpoint(self._problem, folder)) is None:
+        parameters = load_checkpoint(self._problem, folder)
+        if parameters is None:
             return None
-        start, served = vetted_start(self._problem, parameters), self._supervisor.orders.target
+        start = vetted_start(self._problem, parameters)
+        served = self._supervisor.orders.target
         orders = load_orders(self._problem, folder, start.evidence.is_simulated)
         return Status(
             0, 0, 0.0, start.version, start.mpc.parameters, start.evidence, orders, served
@@ -110,7 +117,8 @@ class LiveRun:
 
     def _watch_provenance(self, status: Status) -> None:
         """Keep the run so far, before a simulation follows a robot, or a robot a simulation."""
-        known, folder = self._supervisor.status, self.recorder.folder
+        known = self._supervisor.status
+        folder = self.recorder.folder
         if known is None or known.evidence.is_simulated == status.evidence.is_simulated:
             return
         if known.evidence.is_simulated:
@@ -132,7 +140,8 @@ class LiveRun:
 
     def _save_orders(self) -> None:
         self._saved_orders = orders = self._supervisor.orders
-        folder, is_ordered = self.recorder.folder, orders.revision or orders.target.revision
+        folder = self.recorder.folder
+        is_ordered = orders.revision or orders.target.revision
         if folder is not None and (is_ordered or (folder / ORDERS).exists()):
             save_orders(self._problem, folder, orders, self._supervisor.evidence.is_simulated)
 

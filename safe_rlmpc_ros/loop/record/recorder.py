@@ -81,7 +81,8 @@ class Recorder:
         truth: Callable[[], Array] | None = None,
         is_live: bool = False,
     ) -> None:
-        self.problem, self.folder = problem, folder
+        self.problem = problem
+        self.folder = folder
         self._truth = truth if problem.sensors else None
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
         if not problem.cost.is_quadratic:
@@ -124,7 +125,8 @@ class Recorder:
 
     def summary(self) -> dict[str, Any]:
         """Return what `summary.json` holds."""
-        status, claim = self.status, self.escape_claim()
+        status = self.status
+        claim = self.escape_claim()
         return {
             "problem": self.problem.name,
             "simulated": bool(status and status.evidence.is_simulated),
@@ -144,7 +146,8 @@ class Recorder:
 
     def escape_claim(self) -> EscapeClaim:
         """Return the escape bound after the latest sample, if its premise stands."""
-        if (status := self.status) is None:
+        status = self.status
+        if status is None:
             return withheld("no controller was heard")
         return escape_claim(self.problem, status.evidence, status.parameters, self._tick)
 
@@ -154,7 +157,8 @@ class Recorder:
             return
         if self._streams is not None:
             self._streams.flush()
-        if (status := self.status) is not None:
+        status = self.status
+        if status is not None:
             path = self.folder / CHECKPOINT
             theta = status.proven_parameters(self.problem)
             save_parameters(path, self.problem, theta, status.evidence, status.version)
@@ -176,7 +180,8 @@ class Recorder:
 
     def abandon(self) -> None:
         """Close the streams, and save nothing more."""
-        streams, self._streams = self._streams, None
+        streams = self._streams
+        self._streams = None
         if streams is not None:
             streams.close()
 
@@ -248,7 +253,9 @@ class Recorder:
         return None if self.status is None else self.status.session
 
     def _on_tick(self, tick: Tick) -> None:
-        last, self._tick, counts = self._tick, tick, self.counts
+        last = self._tick
+        self._tick = tick
+        counts = self.counts
         if not self.counting:
             return
         self._count_lost(tick, last)
@@ -281,12 +288,14 @@ class Recorder:
         """Return the true state if it is known and not the tick's own, and the least margin."""
         if self._truth is None:
             return None, tick.margin
-        problem, n = self.problem, len(self.problem.states)
+        problem = self.problem
+        n = len(self.problem.states)
         state = in_turn_of(self._truth(), tick.state[:n], problem.angles)
         return state, problem.system.least_margin(np.append(state, tick.state[n:]), tick.action)
 
     def _residual(self, tick: Tick) -> Array:
-        system, n = self.problem.system, len(self.problem.states)
+        system = self.problem.system
+        n = len(self.problem.states)
         acting = system.acting_input(tick.previous_state, tick.previous_action)
         self._predictor.expect(tick.previous_state[:n], acting)
         theta = (self.status or self._family.build()).parameters
@@ -314,7 +323,8 @@ class Recorder:
         known = self._orders
         if known is not None and orders.revision <= known.revision:
             return
-        self._orders, time = orders, self._tick.time if self._tick else 0.0
+        self._orders = orders
+        time = self._tick.time if self._tick else 0.0
         if known is None or known.proven is None:
             return
         if orders.restore == "revert" != known.restore:

@@ -32,7 +32,8 @@ class RunStreams:
     """
 
     def __init__(self, problem: Problem, folder: Path, append: bool, is_live: bool) -> None:
-        self._problem, self._folder = problem, folder
+        self._problem = problem
+        self._folder = folder
         self._buffering = 1 if is_live else -1
         states, inputs = ([*map(_as_text, names)] for names in (problem.states, problem.inputs))
         residuals = [f"residual {name}" for name in problem.states]
@@ -111,7 +112,8 @@ class RunStreams:
         problem = self._problem
         state = tick.state[: len(problem.states)]
         if tick.measurement is not None:
-            state, sensed = state.copy(), problem.sensed_indices
+            state = state.copy()
+            sensed = problem.sensed_indices
             state[sensed] = in_turn_of(tick.measurement, state[sensed], problem.sensed_angles)
         return state
 

@@ -14,9 +14,11 @@ from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 
 # In scales. While the plant has work to do, its aim is moved only a little.
-RESTING_STEP, MOVING_STEP = 0.1, 0.02
+RESTING_STEP = 0.1
+MOVING_STEP = 0.02
 # In the weights' logarithms: a step of a whole group, and one within a group.
-GROUP_STEP, SINGLE_STEP = 1.2, 0.6
+GROUP_STEP = 1.2
+SINGLE_STEP = 0.6
 MAX_WEIGHT_STEPS = 7.0
 
 
@@ -60,7 +62,8 @@ class Axes:
 
 def aim_axes(problem: Problem, target: Array | None) -> Axes:
     """Return an axis for each state that can rest anywhere, given the `target` if there is one."""
-    n, limits = len(problem.states), problem.limits
+    n = len(problem.states)
+    limits = problem.limits
     moves, free = _free_states(problem)
     scale = problem.system.scale[:n]
     step = (MOVING_STEP if target is None else RESTING_STEP) * scale[free]
@@ -80,7 +83,8 @@ def weight_axes(problem: Problem) -> Axes:
     The groups are the inputs, the states that can rest anywhere, and the other states. The second
     has no axis as a whole, since scaling every weight changes nothing.
     """
-    n, size = len(problem.states), len(problem.states) + len(problem.inputs)
+    n = len(problem.states)
+    size = len(problem.states) + len(problem.inputs)
     free = _free_states(problem)[1]
     groups = [np.arange(n, size), np.setdiff1d(np.arange(n), free), free]
     members = [np.eye(size)[:, group] for group in groups if len(group)]
@@ -94,7 +98,8 @@ def weight_axes(problem: Problem) -> Axes:
 
 def _free_states(problem: Problem) -> tuple[Array, Array]:
     """Return some states that fix a steady state, and before them all states' moves with each."""
-    n, system = len(problem.states), problem.system
+    n = len(problem.states)
+    system = problem.system
     moves = system.steady_basis[:n] / system.scale[:n, None]
     span = orth(moves, 1e-6) if np.abs(moves).max() > 1e-6 else np.zeros((n, 0))
     free = np.sort(qr(span.T, pivoting=True)[2][: span.shape[1]]) if span.size else np.zeros(0, int)
@@ -108,14 +113,17 @@ class TuningCoordinates:
     """
 
     def __init__(self, mpc: Any, target: Array | None) -> None:
-        self.mpc, problem = mpc, mpc.problem
-        self._aim, self._weights = aim_axes(problem, target), weight_axes(problem)
+        self.mpc = mpc
+        problem = mpc.problem
+        self._aim = aim_axes(problem, target)
+        self._weights = weight_axes(problem)
         self.references = self._aim.size
         self.size = self.references + self._weights.size
 
     def project(self, gradient: Mapping[str, Array]) -> Array:
         """Turn gradients in `x_r` and `H`, with a leading axis, into shape (samples, size)."""
-        system, n = self.mpc.problem.system, len(self._aim.basis)
+        system = self.mpc.problem.system
+        n = len(self._aim.basis)
         rows = np.zeros((len(next(iter(gradient.values()))), self.size))
         if "x_r" in gradient:
             rows[:, : self.references] = gradient["x_r"][:, :n] @ self._aim.basis

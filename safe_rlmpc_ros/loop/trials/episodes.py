@@ -74,9 +74,11 @@ class Episodes:
     """A move runs from one target to the next. Rest is measured once the plant has settled."""
 
     def __init__(self, problem: Problem) -> None:
-        self._n, horizon = len(problem.states), problem.mpc.horizon
+        self._n = len(problem.states)
+        horizon = problem.mpc.horizon
         self._scale = problem.system.scale[: self._n]
-        self._block, self._stretch = max(20, horizon // 2), max(100, 3 * horizon)
+        self._block = max(20, horizon // 2)
+        self._stretch = max(100, 3 * horizon)
         self._ticks: list[Tick] = []
         self._activity: Activity | None = None
         self._tuning: Tuning | None = None
@@ -98,20 +100,32 @@ class Episodes:
     def add(self, tick: Tick, tuning: Tuning) -> Episode | None:
         """Take in a sample that was driven with `tuning`, and return any episode that it ends."""
         if tick.target is None or tick.driver == "none":
-            self._ticks, self._activity, self._target, self._start = [], None, None, None
+            self._ticks = []
+            self._activity = None
+            self._target = None
+            self._start = None
             return None
-        before, dwell = self._target, self._held
-        self._target, self._held = tick.target, self._held + 1
-        if is_changed := before is None or before.tolist() != tick.target.tolist():
+        before = self._target
+        dwell = self._held
+        self._target = tick.target
+        self._held = self._held + 1
+        is_changed = before is None or before.tolist() != tick.target.tolist()
+        if is_changed:
             self._held = 1
             if before is not None and dwell >= LEAST_DWELL:
                 self._dwells.append(dwell)
-        is_retuned, self._tuning = tuning != self._tuning, tuning
-        if (activity := self._activity_at(tick)) is not self._activity:
-            self._activity, self._ticks, self._start, is_retuned = activity, [], None, True
+        is_retuned = tuning != self._tuning
+        self._tuning = tuning
+        activity = self._activity_at(tick)
+        if activity is not self._activity:
+            self._activity = activity
+            self._ticks = []
+            self._start = None
+            is_retuned = True
         if activity is not Activity.MOVING:
             return self._at_rest(tick, activity, tuning, is_retuned)
-        episode, count = None, len(self._ticks)
+        episode = None
+        count = len(self._ticks)
         if is_changed and before is not None:
             is_jump = dwell >= LEAST_DWELL and not 0 < count < LEAST_DWELL
             if is_jump or count >= self._stretch:
@@ -129,8 +143,10 @@ class Episodes:
 
     def _next_move(self, before: Array, target: Array, tuning: Tuning) -> Episode | None:
         """End the move under way, and begin the one from `before` to `target`."""
-        ticks, start = self._ticks, self._start
-        self._ticks, self._start = [], (before, tuning)
+        ticks = self._ticks
+        start = self._start
+        self._ticks = []
+        self._start = (before, tuning)
         if ticks:
             self._moves.appendleft((_target_of(ticks[0]), len(ticks)))
         lengths = [n for earlier, n in self._moves if np.array_equal(earlier, target)]
@@ -149,12 +165,14 @@ class Episodes:
         self, tick: Tick, activity: Activity, tuning: Tuning, is_retuned: bool
     ) -> Episode | None:
         if is_retuned and activity is Activity.RESTING:
-            self._ticks, self._settling_blocks = [], MAX_SETTLING_BLOCKS
+            self._ticks = []
+            self._settling_blocks = MAX_SETTLING_BLOCKS
         self._ticks.append(tick)
         is_settling = activity is Activity.RESTING and self._settling_blocks > 0
         if len(self._ticks) < (1 if is_settling else 2) * self._block:
             return None
-        ticks, self._ticks = self._ticks, []
+        ticks = self._ticks
+        self._ticks = []
         states = np.array([each.state[: self._n] for each in ticks]) / self._scale
         if is_settling:
             self._settling_blocks = 0 if _is_calm(states) else self._settling_blocks - 1
@@ -169,7 +187,8 @@ class Episodes:
         self, activity: Activity, tuning: Tuning, context: Array, ticks: list[Tick]
     ) -> Episode | None:
         costs = np.array([tick.cost for tick in ticks])
-        if not len(costs := costs[np.isfinite(costs)]):
+        costs = costs[np.isfinite(costs)]
+        if not len(costs):
             return None
         error = np.sqrt(np.square(np.diff(costs)).sum() / 2) / len(costs)
         kept = ticks[:: -(-len(ticks) // SAMPLES_KEPT)]

@@ -14,9 +14,11 @@ from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 
 # A tuning that stays for fewer episodes is a probe, which the learner ends itself.
-FEWEST_EPISODES, MOST_EPISODES = 3, 8
+FEWEST_EPISODES = 3
+MOST_EPISODES = 8
 # In standard errors: a difference that ends a trial early, and the gain that keeps it at the last.
-CLEAR, ENOUGH = 3.0, 1.0
+CLEAR = 3.0
+ENOUGH = 1.0
 RECORD = 200
 # Contexts that are no further apart are the same.
 SAME = 0.02
@@ -51,8 +53,10 @@ def _regressed(trial: Sequence[Episode], parent: Sequence[Episode]) -> Compariso
     both = [*trial, *parent]
     design = np.array([[each in trial, 1.0, *each.demand] for each in both])
     design[:, 2:] /= np.maximum(np.abs(design[:, 2:]).max(axis=0), 1e-300)
-    costs, inverse = np.array([each.cost for each in both]), np.linalg.pinv(design, 1e-6)
-    fit, freedom = inverse @ costs, len(both) - round(np.trace(inverse @ design))
+    costs = np.array([each.cost for each in both])
+    inverse = np.linalg.pinv(design, 1e-6)
+    fit = inverse @ costs
+    freedom = len(both) - round(np.trace(inverse @ design))
     # If the moves alone tell the two groups apart, nothing can be put down to the tuning.
     if freedom < LEAST_FREEDOM or inverse[0] @ design[:, 0] < 0.999:
         return Comparison(float(fit[0]), np.inf)
@@ -62,13 +66,17 @@ def _regressed(trial: Sequence[Episode], parent: Sequence[Episode]) -> Compariso
 
 def _paired(trial: Sequence[Episode], parent: Sequence[Episode], distances: Array) -> Comparison:
     """Set each episode against the parent's latest of the nearest context."""
-    differences, used, squares, freedom = [], set[Episode](), 0.0, len(trial) - 1
+    differences = []
+    used = set[Episode]()
+    squares = 0.0
+    freedom = len(trial) - 1
     for episode, row in zip(trial, distances, strict=True):
         nearest = [parent[i] for i in np.flatnonzero(row <= row.min() + SAME)[-MOST_EPISODES:]]
         costs = np.array([each.cost for each in nearest])
         differences.append(episode.cost - costs.mean())
         if used.isdisjoint(nearest):
-            squares, freedom = squares + len(costs) * costs.var(), freedom + len(costs) - 1
+            squares = squares + len(costs) * costs.var()
+            freedom = freedom + len(costs) - 1
         used.update(nearest)
     variance = (squares + len(trial) * np.var(differences)) / max(freedom, 1)
     variance = max(variance, np.mean([each.error**2 for each in trial]))
@@ -86,7 +94,8 @@ class Judge:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._episodes, self._scale = Episodes(problem), problem.system.scale[: len(problem.states)]
+        self._episodes = Episodes(problem)
+        self._scale = problem.system.scale[: len(problem.states)]
         self._record: deque[Episode] = deque(maxlen=RECORD)
         self._parent: deque[Episode] = deque(maxlen=RECORD)
         self._trial: list[Episode] = []
@@ -94,7 +103,8 @@ class Judge:
 
     def add(self, tick: Tick, active: Tuning, proven: Tuning) -> bool | None:
         """Take in a sample. At the end of a trial, say whether `active` is the better tuning."""
-        if (episode := self._episodes.add(tick, active)) is None:
+        episode = self._episodes.add(tick, active)
+        if episode is None:
             return None
         if episode.activity is Activity.OBSERVED:
             self._record.append(episode)
@@ -110,8 +120,10 @@ class Judge:
         is_open = found is not None and abs(found.difference) <= CLEAR * found.error
         if is_open and len(self._trial) < MOST_EPISODES:
             return None
-        trial, self._trial = self._trial, []
-        if is_better := self._decide(found):
+        trial = self._trial
+        self._trial = []
+        is_better = self._decide(found)
+        if is_better:
             self._parent.extend(trial)
         return is_better
 

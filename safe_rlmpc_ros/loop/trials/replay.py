@@ -17,15 +17,18 @@ from safe_rlmpc_ros.mpc.family import family_of
 
 STARTS = 64
 # A gain counts if it is this share of the cost, and so many standard errors.
-WORTHWHILE, SIGNIFICANT = 2e-3, 3.0
+WORTHWHILE = 2e-3
+SIGNIFICANT = 3.0
 
 
 def replayed_aim(
     mpc: Mpc, axes: Axes, episodes: Sequence[Episode], radius: float, generator: np.random.Generator
 ) -> Array | None:
     """Return the z within `radius` of θ's that would have cost least, unless it gains nothing."""
-    problem, n = mpc.problem, len(mpc.problem.states)
-    limits, start = problem.limits, axes.place(mpc.parameters.tuning(problem))
+    problem = mpc.problem
+    n = len(mpc.problem.states)
+    limits = problem.limits
+    start = axes.place(mpc.parameters.tuning(problem))
     shifts = [_shift(mpc, axes, each) for each in episodes]
     shares = np.array([each.length for each in episodes]) / sum(each.length for each in episodes)
 
@@ -46,7 +49,8 @@ def replayed_aim(
     refined = minimize(
         lambda z: shares @ costs(z), best, method="Powell", bounds=bounds, options=options
     )
-    best, before = min((best, refined.x), key=lambda z: shares @ costs(z)), costs(start)
+    best = min((best, refined.x), key=lambda z: shares @ costs(z))
+    before = costs(start)
     gains = before - costs(best)
     least = WORTHWHILE * abs(shares @ before) + SIGNIFICANT * gains.std() / np.sqrt(len(gains))
     return best if shares @ gains > least else None

@@ -13,9 +13,11 @@ from safe_rlmpc_ros.mpc.tuning import Tuning
 
 CANDIDATES = 600
 # In standard deviations: a gain that a probe may hope for, and one that is taken to be real.
-OPTIMISM, SIGNIFICANT = 1.5, 3.0
+OPTIMISM = 1.5
+SIGNIFICANT = 3.0
 # Probing stops once it can hope for no more than these shares of the gain and of the noise.
-ENOUGH_OF_GAIN, ENOUGH_OF_NOISE = 0.02, 0.25
+ENOUGH_OF_GAIN = 0.02
+ENOUGH_OF_NOISE = 0.25
 TASK_EPISODES = 24
 
 
@@ -23,7 +25,8 @@ class Surrogate:
     """What the episodes so far say about the tunings that `axes` lead to from `parent`."""
 
     def __init__(self, axes: Axes, parent: Tuning, episodes: Sequence[Episode]) -> None:
-        self._axes, self._start = axes, axes.place(parent)
+        self._axes = axes
+        self._start = axes.place(parent)
         seen = [each for each in episodes if axes.reaches(parent, each.tuning)]
         self._points = np.array([axes.place(each.tuning) for each in seen])
         contexts = np.array([each.context for each in seen])
@@ -88,7 +91,8 @@ class Surrogate:
         self, centre: Array, radius: float, refused: Sequence[Array], generator: np.random.Generator
     ) -> Array:
         """Return `centre`, and points near it. Most differ from it along only a few axes."""
-        axes, shape = self._axes, (CANDIDATES, self._axes.size)
+        axes = self._axes
+        shape = (CANDIDATES, self._axes.size)
         steps = generator.uniform(-1, 1, shape) * radius * generator.uniform(0, 1, (CANDIDATES, 1))
         chances = np.where(np.arange(axes.size) < axes.leading, 0.8, min(0.5, 2 / axes.size))
         points = np.clip(

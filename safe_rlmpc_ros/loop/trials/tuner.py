@@ -25,17 +25,22 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 EPISODES_KEPT = 120
 # Episodes with the parent before a search, and observed ones between two looks at them.
-BASELINE, OBSERVED_PER_STEP = 4, 10
+BASELINE = 4
+OBSERVED_PER_STEP = 10
 # In steps of the axes. A ring is probed only if those before it have shown no effect.
-RESTING_RINGS, RESTING_RADIUS, RADIUS = (1.5, 4.0, 10.0), 5.0, 1.8
+RESTING_RINGS = (1.5, 4.0, 10.0)
+RESTING_RADIUS = 5.0
+RADIUS = 1.8
 # The most probes of one search: so many, and so many more for each leading axis.
-PROBES, PROBES_PER_AXIS = 20, 12
+PROBES = 20
+PROBES_PER_AXIS = 12
 # Moves are slow to come. So the best so far is tried after so many probes, and the search goes on.
 ROUND = 14
 # Probes around the best aim once none promises a gain. They average the readings' noise.
 REFINING_PROBES = 10
 # In standard errors and as a share of the cost: a change that sets off a new search.
-CHANGED, CHANGED_SHARE = 5.0, 0.05
+CHANGED = 5.0
+CHANGED_SHARE = 0.05
 
 # Yields what to drive the next episode with, or `None` to leave that to the supervisor.
 Script = Iterator[Tuning | None]
@@ -56,18 +61,22 @@ class Tuner:
     """
 
     def __init__(self, problem: Problem, seed: int, estimator: Estimator | None) -> None:
-        self._problem, self._estimator = problem, estimator
+        self._problem = problem
+        self._estimator = estimator
         self._generator = np.random.default_rng([seed, 3])
-        self._cutter, self._episodes = Episodes(problem), deque[Episode](maxlen=EPISODES_KEPT)
+        self._cutter = Episodes(problem)
+        self._episodes = deque[Episode](maxlen=EPISODES_KEPT)
         self._transitions = TransitionWindow(problem, problem.learning.batch)
         self._gradients: deque[Array] = deque(maxlen=EPISODES_KEPT)
         self._script: Script = iter(())
         self._is_due = self._was_handing_over = False
-        self._ticks, self.stage = 0, "measuring"
+        self._ticks = 0
+        self.stage = "measuring"
 
     def add(self, tick: Tick, status: Status, mpc: Mpc) -> None:
         """Take in a sample, with the controller's latest status and its MPC."""
-        self._status, self._mpc = status, mpc
+        self._status = status
+        self._mpc = mpc
         episode = self._cutter.add(tick, status.parameters.tuning(self._problem))
         is_idle = status.orders.paused or status.orders.proven is None or tick.driver == "none"
         if is_idle:
@@ -105,7 +114,8 @@ class Tuner:
         return self._status.orders.proven or self._active
 
     def _run(self, first: Episode) -> Script:
-        activity, problem = first.activity, self._problem
+        activity = first.activity
+        problem = self._problem
         aim = aim_axes(problem, None if activity is Activity.MOVING else first.targets[-1])
         weights = weight_axes(problem)
         order = {Activity.RESTING: [aim, weights], Activity.MOVING: [weights, aim]}
@@ -143,7 +153,8 @@ class Tuner:
             yield self._proven
 
     def _explore(self, axes: Axes, activity: Activity, refused: list[Array]) -> Script:
-        parent, is_resting = self._proven, activity is Activity.RESTING
+        parent = self._proven
+        is_resting = activity is Activity.RESTING
         is_wide = is_resting and axes.is_aim
         for radius in RESTING_RINGS if is_wide else RESTING_RINGS[:1]:
             for point in ring(axes, axes.place(parent), radius):
@@ -154,7 +165,8 @@ class Tuner:
             # Moves differ, so their first probes say too little to give up on.
             if is_resting or axes.is_aim:
                 return
-        hopeless, patience = 0, axes.leading + (REFINING_PROBES if is_wide else 1)
+        hopeless = 0
+        patience = axes.leading + (REFINING_PROBES if is_wide else 1)
         radius = RESTING_RADIUS if is_wide else RADIUS
         for count in range(1, PROBES + PROBES_PER_AXIS * axes.leading):
             if not (is_resting or count % ROUND) and (yield from self._try_best(axes, refused)):
@@ -163,7 +175,8 @@ class Tuner:
             surrogate = Surrogate(axes, parent, self._episodes)
             pending = None if is_resting else axes.place(self._active)
             z = surrogate.next_probe(radius, refused, self._generator, pending)
-            if (hopeless := hopeless + (z is None)) > patience:
+            hopeless = hopeless + (z is None)
+            if hopeless > patience:
                 break
             if z is None:
                 z = surrogate.best(refused, self._generator, 1.0)
@@ -178,7 +191,8 @@ class Tuner:
         yield tuning
 
     def _replay(self, axes: Axes, activity: Activity) -> Script:
-        radius, refusals = float((axes.upper - axes.lower).max()), 0
+        radius = float((axes.upper - axes.lower).max())
+        refusals = 0
         for _ in range(MOST_EPISODES):
             parent = self._proven
             seen = [
@@ -188,7 +202,8 @@ class Tuner:
             if z is None:
                 break
             if not (yield from self._try(axes.moved(parent, z))):
-                radius, refusals = np.abs(z - axes.place(parent)).max() / 3, refusals + 1
+                radius = np.abs(z - axes.place(parent)).max() / 3
+                refusals = refusals + 1
                 if refusals > 1:
                     break
             yield from self._measure(activity)
@@ -210,7 +225,8 @@ class Tuner:
 
     def _trial(self, step: Tuning) -> Trial:
         """Stay with `step` until the supervisor has judged it, and say whether it was kept."""
-        self.stage, parent = "trying a step", self._proven
+        self.stage = "trying a step"
+        parent = self._proven
         yield step
         for _ in range(2 * MOST_EPISODES):
             if self._active == self._proven:
@@ -222,7 +238,8 @@ class Tuner:
         """Drive with the proven tuning for as long as it costs what it did."""
         if activity is Activity.OBSERVED:
             return
-        self.stage, usual = "resting", list[Episode]()
+        self.stage = "resting"
+        usual = list[Episode]()
         while True:
             yield self._proven
             recent = list(islice(reversed(self._episodes), MOST_EPISODES))
@@ -236,18 +253,22 @@ class Tuner:
                     return
 
     def _follow_estimator(self) -> Script:
-        length, patience = 2.0, 0
+        length = 2.0
+        patience = 0
         while True:
             self._gradients.clear()
             yield from self._measure(self._episodes[-1].activity)
             yield from repeat(self._proven, 1 + patience)
-            if not np.any(gradient := np.sum(self._gradients, axis=0)):
+            gradient = np.sum(self._gradients, axis=0)
+            if not np.any(gradient):
                 continue
             step = self._coordinates().tuning(-length * gradient / np.linalg.norm(gradient))
             if (yield from self._try(step)):
-                length, patience = min(1.5 * length, RESTING_RADIUS), 0
+                length = min(1.5 * length, RESTING_RADIUS)
+                patience = 0
             else:
-                length, patience = max(length / 2, 0.1), 2 * patience + 1
+                length = max(length / 2, 0.1)
+                patience = 2 * patience + 1
 
     def _consult(self, estimator: Estimator, tick: Tick) -> None:
         """Show the estimator each batch, and keep its advice on the proven tuning."""

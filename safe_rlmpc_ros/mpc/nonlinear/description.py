@@ -9,7 +9,9 @@ from safe_rlmpc_ros.text import aligned
 
 def describe(mpc: NonlinearMpc) -> list[str]:
     """Return the ranges, what the guarantee rests on, and how much of each limit the tube takes."""
-    equations, theta, cells = mpc.verifier.dynamics.equations, mpc.parameters, mpc.verifier.cells
+    equations = mpc.verifier.dynamics.equations
+    theta = mpc.parameters
+    cells = mpc.verifier.cells
     lines = [
         f"unknown {unknown.name}: {low:.6g} to {high:.6g}"
         + (", and may change at any sample" if unknown.changes else "")
@@ -26,11 +28,13 @@ def describe(mpc: NonlinearMpc) -> list[str]:
             f"terms bounded as disturbances, like dry friction: {equations.switches.count}"
         )
     lines += _what_is_proved(mpc)
-    if (tube := mpc.resting_tube) is None or not tube.is_bounded.any():
+    tube = mpc.resting_tube
+    if tube is None or not tube.is_bounded.any():
         return [*lines, "warning: no steady state that was tried has a tube"]
     point = mpc.nearest_held(theta.aim)
     lines += ["", *_table(mpc, point)]
-    if lost := int((~tube.is_bounded).sum()):
+    lost = int((~tube.is_bounded).sum())
+    if lost:
         lines.append(
             f"warning: {lost} of {len(tube.is_bounded)} steady states that were tried have no tube "
             "with these ranges, so the plant keeps away from them until the ranges are narrower"
@@ -68,10 +72,13 @@ def _what_is_proved(mpc: NonlinearMpc) -> list[str]:
 
 
 def _table(mpc: NonlinearMpc, point: int) -> list[str]:
-    dynamics, z, system = mpc.verifier.dynamics, mpc.design.points[point], mpc.problem.system
+    dynamics = mpc.verifier.dynamics
+    z = mpc.design.points[point]
+    system = mpc.problem.system
     assert mpc.resting_tube is not None
     g = dynamics.value(dynamics.arguments(z, dynamics.scaled_unknowns(mpc.best_guess)))
-    values, ways = np.append(z, g[dynamics.n :]), np.array([[1.0], [-1.0]])
+    values = np.append(z, g[dynamics.n :])
+    ways = np.array([[1.0], [-1.0]])
     room = ways * (dynamics.bounds - values) * dynamics.sizes
     needs = np.subtract(*mpc.resting_tube.extent[:, point]) / 2 * dynamics.sizes
     table = [["limit", "room there", "the tube needs"]]

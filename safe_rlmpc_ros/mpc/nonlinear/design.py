@@ -18,7 +18,8 @@ from safe_rlmpc_ros.mpc.nonlinear.plan import resting_near, riccati_gains
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
 from safe_rlmpc_ros.progress import ProgressBar
 
-COUNTS, MAX_CELLS = (1, 2, 3, 4, 6, 8, 12, 16), 32
+COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
+MAX_CELLS = 32
 # Fewer cells are quicker, and are worth a tube this many times as large.
 PRICE_OF_FEWER_CELLS = 1.6
 INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
@@ -26,7 +27,9 @@ STANDSTILL_WEIGHT = 0.1
 # The second-order terms count this many times, since a plan in motion has a larger tube.
 HEADROOM = 1.3
 CONTINUATION = (0.3, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
-UNBOUNDED, WORTHWHILE, MOVES = 10.0, 0.98, 3
+UNBOUNDED = 10.0
+WORTHWHILE = 0.98
+MOVES = 3
 # A limit that is nearer than this to a point is one that the plan can back away from.
 LEAST_ROOM = 0.25
 
@@ -50,7 +53,9 @@ class Design:
 
 def resting_points(dynamics: Dynamics) -> Array:
     """Return steady states near the start and the target, and across the limits."""
-    problem, nz, n = dynamics.problem, dynamics.nz, dynamics.n
+    problem = dynamics.problem
+    nz = dynamics.nz
+    n = dynamics.n
     target = problem.system.operating_point / dynamics.scale
     upper, lower = dynamics.bounds[:, :nz]
     lower, upper = np.maximum(lower, target - 2), np.minimum(upper, target + 2)
@@ -73,7 +78,9 @@ def resting_points(dynamics: Dynamics) -> Array:
 
 def shares(dynamics: Dynamics, points: Array, tube: Tube) -> Array:
     """Return the share of each limit's room that `tube` takes at each point, (points, nz + ng)."""
-    (upper, lower), nx, nz = dynamics.bounds, dynamics.nx, dynamics.nz
+    upper, lower = dynamics.bounds
+    nx = dynamics.nx
+    nz = dynamics.nz
     taken = np.where(np.isfinite(upper) | np.isfinite(lower), 0.5, 0.05) * np.subtract(*tube.extent)
     inputs = points[:, nx:]
     rooms = np.maximum([upper[nx:nz] - inputs, inputs - lower[nx:nz]], LEAST_ROOM)
@@ -91,7 +98,9 @@ class Search:
     def __init__(
         self, dynamics: Dynamics, points: Array, noise: Array, allows_margin: bool = False
     ) -> None:
-        self._dynamics, self._points, self._noise = dynamics, points, noise
+        self._dynamics = dynamics
+        self._points = points
+        self._noise = noise
         self._allows_margin = allows_margin
         self._headroom = HEADROOM
         middle = dynamics.arguments(points, np.zeros(dynamics.np))
@@ -149,7 +158,8 @@ class Search:
                     score = self._score(weights * move, levels, chosen)
                     if not score < WORTHWHILE * best:
                         break
-                    weights, best = weights * move, score
+                    weights = weights * move
+                    best = score
                 if weights is not start:
                     break
         return weights
@@ -157,7 +167,8 @@ class Search:
     def _coarsened(self, weights: Array, levels: Array) -> Array:
         """Cut less finely where that harms least, until the harm counts and the cells are few."""
         score = partial(self._score, weights, chosen=self._hardest(weights, levels))
-        finest, units = score(levels), np.eye(len(levels), dtype=int)
+        finest = score(levels)
+        units = np.eye(len(levels), dtype=int)
         for unit in units:
             # An unknown that hardly matters needs no more than this one try.
             if WORTHWHILE * score(levels * (1 - unit)) <= finest:
@@ -174,7 +185,8 @@ class Search:
     def _hardest(self, weights: Array, levels: Array) -> Array:
         """Return a few points that stand for all: the worst, and the worst that has a tube."""
         sizes = self._sizes(weights, levels, slice(None))
-        order, bounded = np.argsort(sizes), int((sizes < UNBOUNDED).sum())
+        order = np.argsort(sizes)
+        bounded = int((sizes < UNBOUNDED).sum())
         return np.unique(order[[max(bounded - 1, 0), min(bounded, len(order) - 1), -1]])
 
     def _score(self, weights: Array, levels: Array, chosen: Array | slice = slice(None)) -> float:
@@ -183,12 +195,15 @@ class Search:
     def _sizes(self, weights: Array, levels: Array, chosen: Array | slice) -> Array:
         """Return the size of each tube. One that is not bounded counts for far more."""
         self._bar.update(0)
-        dynamics, equations, points = self._dynamics, self._dynamics.equations, self._points[chosen]
+        dynamics = self._dynamics
+        equations = self._dynamics.equations
+        points = self._points[chosen]
         cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
         with suppress(np.linalg.LinAlgError):
             gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
             verifier = Verifier(dynamics, cells, self._noise, self._allows_margin)
-            if tube := verifier.at_rest(points, gains, self._headroom):
+            tube = verifier.at_rest(points, gains, self._headroom)
+            if tube:
                 taken = np.minimum(shares(dynamics, points, tube), 1e6)
                 # It is worth much to keep any one limit from being used up.
                 sizes = np.linalg.norm(taken, axis=1) * (1 + np.minimum(taken.max(axis=1), 2) ** 4)

@@ -28,7 +28,8 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 class NonlinearFamily(Family):
     """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
 
-    parameter_type, geometry_type = NonlinearParameters, NonlinearGeometry
+    parameter_type = NonlinearParameters
+    geometry_type = NonlinearGeometry
     predictor_type = EquationPredictor
     follows_targets = learns_model = True
 
@@ -38,7 +39,8 @@ class NonlinearFamily(Family):
     def policy(
         self, mpc: NonlinearMpc, evidence: Evidence, predecessor: Policy | None = None
     ) -> Policy:
-        if (dynamics := mpc.verifier.dynamics).kernels is None:
+        dynamics = mpc.verifier.dynamics
+        if dynamics.kernels is None:
             _warn_once(slowness(dynamics))
         return NonlinearPolicy(mpc)
 

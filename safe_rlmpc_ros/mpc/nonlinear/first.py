@@ -40,13 +40,16 @@ def _ladders(problem: Problem) -> list[list[Remedy]]:
 
 
 def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
-    dynamics, rules = problem.derived(Dynamics), noise_rules(problem)
-    equations, offsets = dynamics.equations, rules.first_offsets()
+    dynamics = problem.derived(Dynamics)
+    rules = noise_rules(problem)
+    equations = dynamics.equations
+    offsets = rules.first_offsets()
     if equations.duration is not None:
         least = np.abs(rules.first.M) @ (INTEGRATION_ERROR * dynamics.scale[: dynamics.n])
         offsets = np.where(offsets == 0, least, offsets)
     noise = Polytope(rules.first.M, offsets)
-    if not len(points := resting_points(dynamics)):
+    points = resting_points(dynamics)
+    if not len(points):
         raise ProblemError(
             f"{problem.source}: model.equations: no steady state was found within the limits, and "
             "each plan must end in one. Check that the inputs can hold the plant still."
@@ -76,10 +79,12 @@ def _searched(
 
 def lack_of_room(verifier: Verifier, design: Design) -> str | None:
     """Say why the plant cannot be held safely at any of the design's steady states, if so."""
-    dynamics, tube = verifier.dynamics, verifier.at_rest(design.points, design.gains)
+    dynamics = verifier.dynamics
+    tube = verifier.at_rest(design.points, design.gains)
     if tube is None or not tube.is_bounded.any():
         return UNBOUNDED
-    width, room = np.subtract(*tube.extent), np.subtract(*dynamics.bounds)
+    width = np.subtract(*tube.extent)
+    room = np.subtract(*dynamics.bounds)
     taken = np.where(tube.is_bounded[:, None], width / room, np.inf)
     best = int(taken.max(axis=1).argmin())
     if taken[best, row := int(taken[best].argmax())] >= 1:

@@ -32,11 +32,13 @@ class NonlinearGeometry(Geometry):
         for _ in range(IMPROVEMENTS if decision.tube is not None else 0):
             found = decision.search.improved(decision.course, objective)
             if found is not None:
-                decision.course, decision.tube = found.plan, found.tube
+                decision.course = found.plan
+                decision.tube = found.tube
         return self.plan_sets(mpc, decision)
 
     def _sets(self, mpc: NonlinearMpc, plan: Plan, tube: Tube, age: int) -> PlanSets:
-        shown, stages = min(mpc.noise.dimension, 2), len(plan.points)
+        shown = min(mpc.noise.dimension, 2)
+        stages = len(plan.points)
         scale = self.problem.system.scale[:shown]
         path = plan.points[:, :shown] * scale
         upper, lower = (

@@ -37,7 +37,8 @@ class NonlinearMpc:
     """
 
     def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
-        self.problem, self._dynamics = problem, problem.derived(Dynamics)
+        self.problem = problem
+        self._dynamics = problem.derived(Dynamics)
         self.design, first = problem.derived(first_design)
         self.parameters = theta = _checked(self._dynamics, parameters or first)
         try:
@@ -58,7 +59,8 @@ class NonlinearMpc:
     @cached_property
     def best_guess(self) -> Array:
         """The file's estimate of each unknown while its range is the first, and else the middle."""
-        theta, equations = self.parameters, self._dynamics.equations
+        theta = self.parameters
+        equations = self._dynamics.equations
         is_first = (theta.low == equations.low) & (theta.high == equations.high)
         return np.where(is_first, equations.values, (theta.low + theta.high) / 2)
 
@@ -69,9 +71,11 @@ class NonlinearMpc:
 
     def solve(self, state: Array, action: Array | None = None) -> Solution:
         """Return a verified plan from `state`, shape (nx,), that starts with `action` if given."""
-        policy, decision = NonlinearPolicy(self), self.decision(state)
+        policy = NonlinearPolicy(self)
+        decision = self.decision(state)
         if action is not None and decision.plan is not None:
-            if (changed := policy.perturbed(decision, action, None)) is decision:
+            changed = policy.perturbed(decision, action, None)
+            if changed is decision:
                 return no_plan(self.problem, state)
             return changed.plan or no_plan(self.problem, state)
         return decision.plan or no_plan(self.problem, state)
@@ -93,18 +97,21 @@ class NonlinearMpc:
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return the stage cost at the steady state that the plans lead to."""
-        end, nx = self.resting_point(state_target), self._dynamics.nx
+        end = self.resting_point(state_target)
+        nx = self._dynamics.nx
         return float(self.problem.cost.stage(end[:nx], end[nx:], state_target))
 
     def resting_point(self, state_target: Array) -> Array:
         """Return the (x, u) in which plans for a target end, starting each where the last ended."""
-        scale, nx = self._dynamics.scale, self._dynamics.nx
+        scale = self._dynamics.scale
+        nx = self._dynamics.nx
         end = self.design.points[self.nearest_held(state_target)] * scale
         for _ in range(SETTLING_ROUNDS):
             plan = self.decision(end[:nx], state_target).plan
             if plan is None or plan.reference is None:
                 break
-            moved, end = np.abs((plan.reference - end) / scale).max(), plan.reference
+            moved = np.abs((plan.reference - end) / scale).max()
+            end = plan.reference
             if moved < 1e-3:
                 break
         return end
@@ -117,7 +124,8 @@ class NonlinearMpc:
         return int(np.where(is_bounded, costs, np.inf).argmin())
 
     def _require_room(self) -> None:
-        if cause := lack_of_room(self.verifier, self.design):
+        cause = lack_of_room(self.verifier, self.design)
+        if cause:
             raise ParameterError(cause)
 
     def _verifier(self, low: Array, high: Array) -> Verifier:
@@ -130,7 +138,8 @@ def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:
         raise ParameterError("these parameters are for another kind of MPC")
     theta.require_origin(dynamics.problem)
     theta.require_tuning(dynamics.problem)
-    n, count = dynamics.n, dynamics.np
+    n = dynamics.n
+    count = dynamics.np
     theta.require_shapes(
         M=(np.size(theta.m), n), low=(count,), high=(count,), reopenings=(), aim=(n,)
     )

@@ -43,8 +43,10 @@ class Plan:
 def stopped(dynamics: Dynamics, plan: Plan, stage: int, x: Array, p: Array) -> Plan:
     """Return the plan from x that gives the input for standing still from `stage` on."""
     assert dynamics.standstill is not None
-    points, gains = plan.points.copy(), plan.gains.copy()
-    points[stage:, dynamics.nx :], gains[stage:] = dynamics.standstill.input, 0.0
+    points = plan.points.copy()
+    gains = plan.gains.copy()
+    points[stage:, dynamics.nx :] = dynamics.standstill.input
+    gains[stage:] = 0.0
     return Plan(points, gains).followed(dynamics, x, p)
 
 
@@ -64,8 +66,10 @@ def riccati_gains(transitions: Array, weights: Array, idle: int = 0) -> Array:
     Raises:
         np.linalg.LinAlgError: If the slopes are not finite.
     """
-    (stages, nx, nz), weight = transitions.shape, np.diag(weights)
-    (A, B), P = np.split(transitions[-1], [nx], axis=1), weight[:nx, :nx]
+    stages, nx, nz = transitions.shape
+    weight = np.diag(weights)
+    A, B = np.split(transitions[-1], [nx], axis=1)
+    P = weight[:nx, :nx]
     if not idle:
         P = symmetric(by_doubling(A, B, P, weight[nx:, nx:], weight[:nx, nx:]))
     gains = np.zeros((stages, nz - nx, nx))

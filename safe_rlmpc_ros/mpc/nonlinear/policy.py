@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 
 # How many programs may look for a way to rest: with no plan to go by, and with one.
-COLD_ROUNDS, WARM_ROUNDS = 6, 2
+COLD_ROUNDS = 6
+WARM_ROUNDS = 2
 
 
 @dataclass(eq=False, slots=True, kw_only=True)
@@ -51,7 +52,8 @@ class NonlinearPolicy:
     """Plans with the best guess at the unknowns, and verifies for all of their ranges."""
 
     def __init__(self, mpc: NonlinearMpc) -> None:
-        self.mpc, self._dynamics = mpc, mpc.verifier.dynamics
+        self.mpc = mpc
+        self._dynamics = mpc.verifier.dynamics
         self._detours = mpc.problem.derived(Detours)
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
@@ -73,7 +75,8 @@ class NonlinearPolicy:
             return self._recovering(state, search, start, braking, objective)
         if last is None:
             return self._regained(state, search, start, COLD_ROUNDS, objective)
-        if found := (is_repeat and search.verified(course)) or _improved(search, start, objective):
+        found = (is_repeat and search.verified(course)) or _improved(search, start, objective)
+        if found:
             return self._decision("optimal", state, search, found.plan, found.tube)
         if is_repeat or not _still_holds(last, search):
             return self._regained(state, search, start, WARM_ROUNDS, None)
@@ -149,7 +152,8 @@ class NonlinearPolicy:
         objective: Objective | None,
     ) -> Decision | None:
         """First find a verified plan that rests near `place`, then serve any `objective`."""
-        mode, found = "backup", search.verified(start)
+        mode = "backup"
+        found = search.verified(start)
         if found is None and search.idle:
             fixed = int(search.situation.is_committed)
             start = stopped(self._dynamics, start, fixed, search.x, search.p)
@@ -161,27 +165,37 @@ class NonlinearPolicy:
             found = search.settled(start, resting, rounds)
             if found is None:
                 return None
-            mode, objective = "optimal", None if search.is_late else objective
+            mode = "optimal"
+            objective = None if search.is_late else objective
         if objective is not None and (better := _improved(search, found.plan, objective)):
-            mode, found = "optimal", better
+            mode = "optimal"
+            found = better
         return self._decision(mode, state, search, found.plan, found.tube)
 
     def _search(
         self, state: Array, situation: Situation, last: NonlinearDecision | None
     ) -> PlanSearch:
-        mpc, dynamics = self.mpc, self._dynamics
+        mpc = self.mpc
+        dynamics = self._dynamics
         # Until the learner answers a contradiction, the first ranges are all that is known.
-        verifier, low, high = mpc.verifier, mpc.parameters.low, mpc.parameters.high
+        verifier = mpc.verifier
+        low = mpc.parameters.low
+        high = mpc.parameters.high
         if not situation.fits:
-            verifier, low, high = mpc.open_verifier, dynamics.equations.low, dynamics.equations.high
+            verifier = mpc.open_verifier
+            low = dynamics.equations.low
+            high = dynamics.equations.high
         estimate = mpc.best_guess if situation.estimate is None else situation.estimate
         p = dynamics.scaled_unknowns(np.clip(estimate, low, high))
-        x, weights = state / dynamics.scale[: dynamics.nx], mpc.design.weights
+        x = state / dynamics.scale[: dynamics.nx]
+        weights = mpc.design.weights
         back_offs = np.zeros((2, dynamics.stages, len(dynamics.names)))
         search = PlanSearch(verifier, weights, x, p, situation, back_offs)
         if last is not None:
-            search.back_offs, search.damping = last.search.back_offs, last.search.damping
-            search.fineness, search.turn = last.search.fineness, last.search.turn + 1
+            search.back_offs = last.search.back_offs
+            search.damping = last.search.damping
+            search.fineness = last.search.fineness
+            search.turn = last.search.turn + 1
             search.cut = last.search.cut
             if last.state is not state:
                 search.back_offs = shifted(search.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
@@ -236,7 +250,9 @@ class NonlinearPolicy:
         tube: Tube | None,
         age: int = 0,
     ) -> NonlinearDecision:
-        problem, scale, nx = self.mpc.problem, self._dynamics.scale, len(state)
+        problem = self.mpc.problem
+        scale = self._dynamics.scale
+        nx = len(state)
         action = problem.limits.clip(course.action(search.x) * scale[nx:])
         points = course.points * scale
         costs = problem.cost.quadratic(points[:, :nx], points[:, nx:], self.mpc.parameters.aim)

@@ -38,7 +38,8 @@ class Standstill:
         ):
             if _stops(problem, command) and not _is_steerable(problem, command):
                 late = math.ceil(problem.safety.lateness / problem.sample_time)
-                if (stages := problem.memory + late + 1) + 1 > problem.mpc.horizon:
+                stages = problem.memory + late + 1
+                if stages + 1 > problem.mpc.horizon:
                     raise ProblemError(
                         f"{problem.source}: mpc.horizon: a plan must move and then stand still, "
                         f"which takes at least {stages + 1} samples"
@@ -66,9 +67,11 @@ def _stops(problem: Problem, command: Array) -> bool:
 
 def _is_steerable(problem: Problem, command: Array) -> bool:
     """Say whether small inputs move the standing plant in every direction."""
-    equations, system = problem.equations, problem.system
+    equations = problem.equations
+    system = problem.system
     assert equations is not None
-    n, (a,) = system.measured, symbols(len(command))
+    n = system.measured
+    (a,) = symbols(len(command))
     right = equations.right_side(
         system.operating_point[:n], a, 0 * equations.half_widths, equations.values
     )

@@ -27,8 +27,10 @@ class ProjectionGeometry(Geometry):
         return {"region of attraction": lambda directions: np.where(directions > 0, high, low)}
 
     def minimal_set(self, theta: ProjectionParameters) -> MinimalSet:
-        mpc, system = ProjectionMpc(self.problem, theta), self.problem.system
-        pole, error = mpc.A - mpc.B * theta.K, MINIMAL_SET_ERROR * system.scale[:1]
+        mpc = ProjectionMpc(self.problem, theta)
+        system = self.problem.system
+        pole = mpc.A - mpc.B * theta.K
+        error = MINIMAL_SET_ERROR * system.scale[:1]
         found = self._minimal_error_set([[pole]], theta)
         steady = (mpc.B * theta.a_s + system.model.offset) / (1 - pole)
         found = replace(found, centre=found.centre + steady)
@@ -47,7 +49,8 @@ class ProjectionGeometry(Geometry):
 class ProjectionFamily(Family):
     """It has no reference to move, and the paper's example learns its way to a dead-beat gain."""
 
-    parameter_type, geometry_type = ProjectionParameters, ProjectionGeometry
+    parameter_type = ProjectionParameters
+    geometry_type = ProjectionGeometry
 
     def build(self, theta: Parameters | None = None) -> ProjectionMpc:
         return ProjectionMpc(self.problem, theta)

@@ -48,8 +48,11 @@ class ProjectionMpc:
             raise ParameterError("a projection MPC needs mpc.kind: projection, K and a_s")
         parameters.require_shapes(K=(), a_s=(), M=(np.size(parameters.m), 1))
         parameters.require_origin(problem)
-        self.problem, self.parameters, self._kept = problem, parameters, settings.region
-        model, limits = problem.model, problem.limits
+        self.problem = problem
+        self.parameters = parameters
+        self._kept = settings.region
+        model = problem.model
+        limits = problem.limits
         self.A, self.B = float(model.A[0, 0]), float(model.B[0, 0])
         try:
             self.noise = Polytope(parameters.M, parameters.m)
@@ -107,7 +110,8 @@ class ProjectionMpc:
         return np.clip(allowed, self.input_min, self.input_max)
 
     def _require_invariance(self) -> None:
-        theta, (low, high) = self.parameters, self.region
+        theta = self.parameters
+        low, high = self.region
         if abs(self.A - self.B * theta.K) > 1 - STABILITY_MARGIN / 2:
             raise ParameterError(f"A - BK is {self.A - self.B * theta.K:g}, which is not stable")
         if not (
@@ -126,7 +130,9 @@ class ProjectionMpc:
     @cached_property
     def _performance(self) -> tuple[float, Array]:
         """Evaluate the policy on a grid of the states that it can reach."""
-        cost, theta, gamma = self.problem.cost, self.parameters, self.problem.cost.discount
+        cost = self.problem.cost
+        theta = self.parameters
+        gamma = self.problem.cost.discount
         low = min(self._kept)
         for _ in range(100):
             grid = np.linspace(low, self.region[1], _GRID_POINTS)
@@ -153,7 +159,8 @@ class ProjectionMpc:
 
 def first_projection_parameters(problem: Problem) -> ProjectionParameters:
     """Return the K, a_s and noise set that the problem file gives."""
-    settings, rules = problem.mpc.projection, noise_rules(problem)
+    settings = problem.mpc.projection
+    rules = noise_rules(problem)
     if settings is None:
         raise ParameterError(f"{problem.source}: mpc.kind: ProjectionMpc needs kind: projection")
     theta = ProjectionParameters(
@@ -169,7 +176,8 @@ def first_projection_parameters(problem: Problem) -> ProjectionParameters:
 def _interpolation(grid: Array, samples: Array) -> Array:
     """Return the matrix that takes values on `grid` to their mean over each row of `samples`."""
     position = np.clip((samples - grid[0]) / (grid[1] - grid[0]), 0, len(grid) - 1 - 1e-9)
-    left, rows = position.astype(int), np.arange(len(samples))[:, None]
+    left = position.astype(int)
+    rows = np.arange(len(samples))[:, None]
     matrix = np.zeros((len(samples), len(grid)))
     np.add.at(matrix, (rows, left), left + 1 - position)
     np.add.at(matrix, (rows, left + 1), position - left)

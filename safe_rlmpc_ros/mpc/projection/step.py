@@ -20,9 +20,14 @@ class ProjectionStep:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.mpc.projection is not None
-        A, B, ends = problem.model.A[0, 0], problem.model.B[0, 0], problem.mpc.projection.region
-        self._theta, self._aim, self._drift = cp.Variable(2), cp.Parameter(2), cp.Parameter()
-        K, a_s = self._theta[0], self._theta[1]
+        A = problem.model.A[0, 0]
+        B = problem.model.B[0, 0]
+        ends = problem.mpc.projection.region
+        self._theta = cp.Variable(2)
+        self._aim = cp.Parameter(2)
+        self._drift = cp.Parameter()
+        K = self._theta[0]
+        a_s = self._theta[1]
         self._program = cp.Problem(
             cp.Minimize(cp.sum_squares(self._theta - self._aim)),
             [
@@ -40,14 +45,13 @@ class ProjectionStep:
         self, mpc: ProjectionMpc, batch: Batch, evidence: Evidence
     ) -> tuple[Parameters, float | None]:
         """Return the next iterate, or the same parameters once no step lowers J."""
-        theta, settings = mpc.parameters, mpc.problem.learning
+        theta = mpc.parameters
+        settings = mpc.problem.learning
         if mpc is self._settled:
             return theta, None
         here = np.array([theta.K, theta.a_s])
-        self._aim.value, self._drift.value = (
-            here - settings.rate * mpc.cost_gradient(),
-            mpc.drift[1],
-        )
+        self._aim.value = here - settings.rate * mpc.cost_gradient()
+        self._drift.value = mpc.drift[1]
         self._program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
         step = np.zeros(2) if self._theta.value is None else self._theta.value - here
         cost = mpc.expected_cost(evidence, batch.target)

@@ -37,7 +37,8 @@ class DaqpBackend:
             # DAQP would raise in mid-sample. Given no answer, a policy falls back safely.
             return None
         if seconds != self._seconds:
-            self._model.settings, self._seconds = {"time_limit": seconds or 0.0}, seconds
+            self._model.settings = {"time_limit": seconds or 0.0}
+            self._seconds = seconds
         sense = None if start is None else _SENSES.take(start)
         if self._model.update(bupper=upper, blower=lower, sense=sense) < 0:
             return None

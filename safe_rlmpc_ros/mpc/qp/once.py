@@ -33,7 +33,8 @@ def solve_once(
     if not len(movable):
         return None
     lengths = lengths[movable]
-    rows, bounds = G[movable] / lengths[:, None], excess.take(movable, axis=1) * (size / lengths)
+    rows = G[movable] / lengths[:, None]
+    bounds = excess.take(movable, axis=1) * (size / lengths)
     multipliers = backend_class(options.name)(rows, options).multipliers(
         bounds[1], -bounds[0], None, seconds
     )

@@ -61,7 +61,8 @@ class OsqpBackend:
     def _finished(self, guess: Array, lower: Array, upper: Array, deadline: float) -> Array | None:
         """Solve exactly on the sides that OSQP found active, adding any that are then broken."""
         count = len(lower)
-        sides, bounds = np.vstack([self._rows, -self._rows]), np.concatenate([upper, -lower])
+        sides = np.vstack([self._rows, -self._rows])
+        bounds = np.concatenate([upper, -lower])
         working = np.concatenate([guess, -guess]) > 1e-6 * np.abs(guess).max()
         # The exact solve cannot be interrupted, so it gets as few sides as may do.
         working = (working if working.any() else bounds < 0) & np.isfinite(bounds)

@@ -30,8 +30,10 @@ class LeastNormQp:
 
     def __init__(self, G: Rows | Array, options: SolverOptions, leeway: float = 1.0) -> None:
         self._G = G = G if isinstance(G, Rows) else Rows(np.ascontiguousarray(G))
-        self._time_limit, self._count = options.time_limit, G.shape[0]
-        self._primal, self._optimality = leeway * PRIMAL_TOLERANCE, leeway * OPTIMALITY_TOLERANCE
+        self._time_limit = options.time_limit
+        self._count = G.shape[0]
+        self._primal = leeway * PRIMAL_TOLERANCE
+        self._optimality = leeway * OPTIMALITY_TOLERANCE
         self._least_square = OPTIMALITY_TOLERANCE / (float(G.lengths.max()) or 1.0) ** 2
         self._relaxations = Relaxations(G, options)
         self._last: Optimum | None = None
@@ -54,10 +56,12 @@ class LeastNormQp:
         for _ in range(MAX_ROUNDS):
             found = solver.propose(excess, start, deadline)
             if found is not None and self._has_no_gap(found, excess):
-                if (broken := self._broken(found.y, excess)) is None:
+                broken = self._broken(found.y, excess)
+                if broken is None:
                     self._last = found
                     return found
-                if wider := self._relaxations.wider(found, broken):
+                wider = self._relaxations.wider(found, broken)
+                if wider:
                     solver, start = wider
                     continue
             if start is COLD:

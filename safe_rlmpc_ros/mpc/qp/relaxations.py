@@ -17,11 +17,14 @@ from safe_rlmpc_ros.mpc.qp.solver import Optimum, Solver
 COLD = np.zeros(0, dtype=int)
 # The first level: an iteration over this many entries takes no longer than a call to numpy, and
 # fewer stages than this seldom hold all that binds.
-FIRST_ENTRIES, FIRST_STAGES = 1400, 10
+FIRST_ENTRIES = 1400
+FIRST_STAGES = 10
 # A relaxation's last stages are free of the limits that follow, so they show no lasting pattern.
 END_STAGES = 2
 # Of the tail: broken rows to add at a time, stages to add around the worst, and rows to keep.
-SAMPLED_ROWS, NEIGHBOURS, KEPT_ROWS = 12, 6, 96
+SAMPLED_ROWS = 12
+NEIGHBOURS = 6
+KEPT_ROWS = 96
 
 
 class Relaxations:
@@ -32,7 +35,9 @@ class Relaxations:
     """
 
     def __init__(self, G: Rows, options: SolverOptions) -> None:
-        self._G, self._options, self._count = G, options, G.shape[0]
+        self._G = G
+        self._options = options
+        self._count = G.shape[0]
         self._ends = _ends(G)
         self._solvers: list[Solver | None] = [None] * (len(self._ends) + 1)
         self._tail = COLD
@@ -45,7 +50,8 @@ class Relaxations:
 
     def first(self, excess: Array, last: Optimum | None) -> tuple[Solver, Array | None]:
         """Return the solver to try first and its start, given the `last` call's optimum."""
-        before, level = self.level, 0
+        before = self.level
+        level = 0
         if before and last is None:
             # One infeasible state is mostly followed by another, which no lower level would show.
             return self._solver(before), COLD
@@ -62,7 +68,8 @@ class Relaxations:
 
         `excess` is over each row's worse side at that optimum, shape (rows,).
         """
-        worst, before = int(excess.argmax()), self.level
+        worst = int(excess.argmax())
+        before = self.level
         if not (excess[worst] > 0.0 < self._G.lengths[worst]):
             return None
         self.level = max(bisect_right(self._ends, worst), before)
@@ -74,7 +81,8 @@ class Relaxations:
         return self._solver(self.level), start
 
     def _solver(self, level: int) -> Solver:
-        if (solver := self._solvers[level]) is None:
+        solver = self._solvers[level]
+        if solver is None:
             if level < len(self._ends):
                 rows = np.arange(self._ends[level])
             else:
@@ -84,7 +92,8 @@ class Relaxations:
 
     def _continued(self, sides: Array, level: int) -> Array:
         """Guess that the limits which bind at the end of a level's stages bind for the next's."""
-        stage, rows = self._G.stage, sides % self._count
+        stage = self._G.stage
+        rows = sides % self._count
         end = self._ends[level] - END_STAGES * stage
         riding = sides[(end - stage <= rows) & (rows < end)]
         if not len(riding):

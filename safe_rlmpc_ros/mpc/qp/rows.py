@@ -51,7 +51,8 @@ class Rows:
         """Return the rows with these indices, shape (len(rows), variables)."""
         taken = self.head.take(rows, axis=0, mode="clip")
         if self.factors is not None:
-            is_tail, (left, right) = rows >= len(self.head), self.factors
+            is_tail = rows >= len(self.head)
+            left, right = self.factors
             taken[is_tail] = left[rows[is_tail] - len(self.head)].dot(right)
         return taken
 

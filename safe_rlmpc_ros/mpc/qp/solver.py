@@ -35,9 +35,11 @@ class Solver:
     """
 
     def __init__(self, G: Rows, rows: Array, options: SolverOptions) -> None:
-        self.rows, self._count = rows[G.lengths[rows] > 0], G.shape[0]
+        self.rows = rows[G.lengths[rows] > 0]
+        self._count = G.shape[0]
         # One scale for y makes the longest row of length one.
-        size, lengths = float(G.lengths.max()) or 1.0, G.lengths[self.rows]
+        size = float(G.lengths.max()) or 1.0
+        lengths = G.lengths[self.rows]
         self._sides = np.concatenate([self.rows, self.rows + self._count])
         self._side_factors = np.concatenate([-size / lengths, size / lengths])
         self._multiplier_factors = self._side_factors / -(size**2)

@@ -16,10 +16,13 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.schema import Problem
 
 # A horizon that is too short to stop in is a common cause of recovery, so it has its own.
-FEWEST_STAGES, MOST_STAGES = 31, 101
+FEWEST_STAGES = 31
+MOST_STAGES = 101
 # Beyond so many variables, the inputs' changes are interpolated between knots. There are at least
 # this many of those, and the first few are at each stage.
-MOST_VARIABLES, FEWEST_KNOTS, CONSECUTIVE = 84, 14, 3
+MOST_VARIABLES = 84
+FEWEST_KNOTS = 14
+CONSECUTIVE = 3
 # How far inside a side that is open a value counts as being.
 OPEN = 1e12
 # A limit is on the place if a move of one scale between steady states changes it by this much.

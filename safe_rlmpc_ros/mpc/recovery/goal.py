@@ -20,7 +20,8 @@ from safe_rlmpc_ros.mpc.recovery.forecast import (
 )
 
 # Beside a state's distance from where the plan rests: that of an input, and not resting at all.
-INPUT_WEIGHT, UNREST_WEIGHT = 1e-3, 1e3
+INPUT_WEIGHT = 1e-3
+UNREST_WEIGHT = 1e3
 # Beside all that: the miss of a desired command.
 DESIRED_WEIGHT = 1e6
 # An excess is judged by its greatest value in each of so many blocks of stages.
@@ -30,10 +31,12 @@ FARTHEST = 10.0
 # The share by which the Hessian's diagonal is raised, so that rounding leaves it definite.
 RIDGE = 1e-13
 # By how much a program may pass a ceiling, which leaves it an interior, and its answer that.
-EASE, TOLERANCE = 1e-7, 1e-6
+EASE = 1e-7
+TOLERANCE = 1e-6
 # Programs for equations are only first-order, so they may pass a ceiling by this much for each two
 # stages that it lies ahead, and by a quarter of the room above it, up to the second figure.
-CURVATURE_TOLERANCE, ROOMY_TOLERANCE = 1e-3, 0.02
+CURVATURE_TOLERANCE = 1e-3
+ROOMY_TOLERANCE = 0.02
 # By what share a plan may pass the ceiling on its unrest.
 UNREST_TOLERANCE = 0.5
 

@@ -31,24 +31,30 @@ Guesses = Callable[[], Sequence[Array]]
 
 # The model is least to be trusted here, so three cautions come on top of its back-offs. First, a
 # plan stays so many scales from a limit on its motion, and from one on its place.
-MARGIN, PLACE_MARGIN = 0.05, 0.005
+MARGIN = 0.05
+PLACE_MARGIN = 0.005
 # Second, it leaves room for braking to go further by this share.
 RESERVE = 0.3
 # Third, one sample gives up only this share of the room that is left then. With the strongest
 # inputs that the unknowns allow, that may come to the second figure.
-SHARE, MOST_SHARE = 2 / 3, 0.8
+SHARE = 2 / 3
+MOST_SHARE = 0.8
 # A limit needs no more than braking while this much of it is left, in scales.
 THREATENED = 1e-3
 # The `Goal.urgency` of keeping a limit, and of getting back within one.
-KEEPING, RETURNING = 1e3, 1e2
+KEEPING = 1e3
+RETURNING = 1e2
 # A limit that braking leaves broken may get worse by this much a sample on the way back, in scales:
 # a balancing robot has to roll away before it can lean towards home.
 LEEWAY = 0.01
 # The `Forecast.unrest` up to which a plan ends at rest, and a step up to which a plant stays.
-AT_REST, STAYING = 0.05, 1e-6
+AT_REST = 0.05
+STAYING = 1e-6
 # For equations: a goal gets so many programs, or until its step is this small, in scales. If none
 # of them helps, these shares of the first step are tried.
-MOST_ROUNDS, SMALL_STEP, SHORTER_STEPS = 4, 0.2, (0.5, 0.15)
+MOST_ROUNDS = 4
+SMALL_STEP = 0.2
+SHORTER_STEPS = (0.5, 0.15)
 
 
 class Recovery:

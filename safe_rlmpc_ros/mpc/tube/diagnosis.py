@@ -12,7 +12,9 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 
 def require_steerable(problem: Problem) -> None:
     """Raise `ProblemError` if a mode that does not decay is out of the inputs' reach."""
-    n, model, scale = len(problem.states), problem.model, problem.system.scale
+    n = len(problem.states)
+    model = problem.model
+    scale = problem.system.scale
     A = model.A * scale[:n] / scale[:n, None]
     B = model.B * scale[-len(problem.inputs) :] / scale[:n, None]
     for mode, stuck in unsteerable(A, B, MAX_SPECTRAL_RADIUS):
@@ -37,17 +39,20 @@ def require_rest(problem: Problem) -> None:
     """Raise `ProblemError` if the plant cannot rest within its limits, even without noise."""
     from scipy.optimize import linprog
 
-    system, limits = problem.system, problem.system.limits
+    system = problem.system
+    limits = problem.system.limits
     try:
         start = nearest_steady_state(system, system.target(problem.cost.state_target))
     except ParameterError:
         return  # which says so itself
-    values, unit = system.limit_rows @ start, system.limit_scale
+    values = system.limit_rows @ start
+    unit = system.limit_scale
     slopes = system.limit_rows @ system.steady_basis / unit[:, None]
     room = np.concatenate([limits.upper - values, values - limits.lower]) / np.tile(unit, 2)
     # The least share of their scales by which the limits must give way.
     rows = np.column_stack([np.vstack([slopes, -slopes]), -np.ones(len(room))])
-    sides, size = np.flatnonzero(np.isfinite(room)), rows.shape[1]
+    sides = np.flatnonzero(np.isfinite(room))
+    size = rows.shape[1]
     bounds = [(None, None)] * (size - 1) + [(-1, None)]
     found = linprog(np.eye(size)[-1], rows[sides], room[sides], bounds=bounds, method="highs")
     if found.status != 0 or found.fun <= 1e-9:

@@ -26,7 +26,8 @@ from safe_rlmpc_ros.text import aligned
 class TubeFamily(Family):
     """θ is vetted for a positive definite H, a steady reference and a non-empty terminal set."""
 
-    parameter_type, geometry_type = TubeParameters, TubeGeometry
+    parameter_type = TubeParameters
+    geometry_type = TubeGeometry
     follows_targets = has_v_hat = takes_estimator = True
 
     def build(self, theta: Parameters | None = None) -> TubeMpc:
@@ -50,7 +51,8 @@ class TubeFamily(Family):
         return first.with_tuning(Tuning(theta.aim_offset, np.ones_like(theta.weight_factors)))
 
     def tuned(self, theta: TubeParameters, tuning: Tuning) -> TubeParameters:
-        first, system = self.build().parameters, self.problem.system
+        first = self.build().parameters
+        system = self.problem.system
         H = first.H + (system.reweighted(tuning.weight_factors) - system.weight)
         # Moves are made with the first W, so it must leave these weights room too.
         self.build(self.with_room(replace(first, H=H)))
@@ -72,8 +74,11 @@ class TubeFamily(Family):
         return plan_limit_uses(decision)
 
     def describe(self, mpc: TubeMpc) -> list[str]:
-        theta, tightening, limits = mpc.parameters, mpc.tube.tightening, self.problem.system.limits
-        room, width = tightening.room(theta.reference), tightening.width
+        theta = mpc.parameters
+        tightening = mpc.tube.tightening
+        limits = self.problem.system.limits
+        room = tightening.room(theta.reference)
+        width = tightening.width
         table = [["limit", "room at the reference", "the tube needs", "margin"]]
         for row, side in np.argwhere(np.isfinite(room.T)):
             bound = f"<= {limits.upper[row]:g}" if side == 0 else f">= {limits.lower[row]:g}"

@@ -22,7 +22,8 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 # A singular weight gets the least of these that gives a tube, as a share of each signal's scale.
 _WEIGHT_FLOORS = (1e-10, 1e-6, 1e-3)
 # The weights to try on a whole step of a limited rate, until the tube takes this share of it.
-_RATE_WEIGHTS, _RATE_SHARE = (0.0, *np.logspace(-6, 3, 19)), 0.4
+_RATE_WEIGHTS = (0.0, *np.logspace(-6, 3, 19))
+_RATE_SHARE = 0.4
 # What the input's weight is multiplied by, in the search for advice.
 _INPUT_FACTORS = (3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 0.1, 0.001)
 
@@ -47,7 +48,8 @@ def _first_parameters(problem: Problem) -> TubeParameters:
         require_size(problem, problem.mpc.horizon)
     except ParameterError as error:
         raise ProblemError(f"{problem.source}: mpc: {error}") from None
-    rules, nx = noise_rules(problem), problem.system.nx
+    rules = noise_rules(problem)
+    nx = problem.system.nx
     M, m = rules.first.M, rules.first_offsets()
     errors = []
     for weight in _stage_weights(problem.system):
@@ -77,20 +79,23 @@ def _sparing_rates(problem: Problem, weight: Array, M: Array, m: Array) -> Array
 
     The cost's own feedback knows nothing of rates, and may spend them all on the noise.
     """
-    system, limits = problem.system, problem.system.limits
+    system = problem.system
+    limits = problem.system.limits
     if not system.limits_rates:
         return weight
     rates = slice(len(problem.limits.names), None)
     rows = system.limit_rows[rates] / limits.upper[rates, None]
     size = np.abs(weight * np.outer(system.scale, system.scale)).max()
-    best, least = weight, np.inf
+    best = weight
+    least = np.inf
     for share in _RATE_WEIGHTS:
         H = weight + share * size * rows.T @ rows
         with suppress(ParameterError):
             widths = tightening_for(problem, H, M, m).width.sum(axis=0)
             taken = widths / (limits.upper - limits.lower)
             if taken.max() < least:
-                best, least = H, taken.max()
+                best = H
+                least = taken.max()
             if taken[rates].max() <= _RATE_SHARE:
                 break
     return best
@@ -121,7 +126,8 @@ def _first_reference(problem: Problem, H: Array, M: Array, m: Array) -> Array:
 
 def _given_reference(tightening: Tightening, state: Array) -> Array:
     """Return the steady state at `state`, forgiving the rounding of a typed number."""
-    problem, system = tightening.problem, tightening.problem.system
+    problem = tightening.problem
+    system = tightening.problem.system
     n = system.measured
     reference = steady_state_at(system, state)
     if np.abs((reference[:n] - state) / system.scale[:n]).max() > 1e-3:

@@ -22,12 +22,14 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.moments import Moments
 
 # Before any data: the deviation of each input's gain, and of each entry as a share of its size.
-GAIN_DOUBT, ENTRY_DOUBT = 0.5, 0.3
+GAIN_DOUBT = 0.5
+ENTRY_DOUBT = 0.3
 # The logarithm of the odds against the model at which it is given up. Unlike a p-value, odds may
 # be looked at after every batch.
 LOG_ODDS = 10.0
 # Residuals that tell this share of the next one's variance, beyond doubt, would mislead the fit.
-COLOURED, SIGNIFICANT = 0.02, 30.0
+COLOURED = 0.02
+SIGNIFICANT = 30.0
 # Of [A B]. The fit's time grows with the cube of this.
 MAX_ENTRIES = 256
 
@@ -62,8 +64,10 @@ class _Regression:
     """Bayesian least squares, in the `units` of each signal."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, system = problem, problem.system
-        n, (A, B) = system.measured, (problem.model.A, problem.model.B)
+        self._problem = problem
+        system = problem.system
+        n = system.measured
+        A, B = (problem.model.A, problem.model.B)
         self._unit, scale = units(problem)
         self._to_units = to_units = scale / self._unit[:, None]
         first: Any = family_of(problem).build()
@@ -78,12 +82,14 @@ class _Regression:
         self._last: tuple[Moments | None, FittedPlant | None] = (None, None)
 
     def plant(self, moments: Moments) -> FittedPlant | None:
-        if (last := self._last)[0] is not moments:
+        last = self._last
+        if last[0] is not moments:
             self._last = last = (moments, self._fit(moments))
         return last[1]
 
     def _fit(self, moments: Moments) -> FittedPlant | None:
-        if (scatter := scaled_scatter(self._problem, moments)) is None:
+        scatter = scaled_scatter(self._problem, moments)
+        if scatter is None:
             return None
         try:
             with np.errstate(all="raise", under="ignore"):
@@ -92,9 +98,11 @@ class _Regression:
             return None
 
     def _most_probable(self, scatter: Array, count: int) -> FittedPlant | None:
-        system, n = self._problem.system, len(self._unit)
+        system = self._problem.system
+        n = len(self._unit)
         without_past = unexplained(scatter, len(scatter) - n)
-        noise, coloured = unexplained(without_past, n), unexplained(scatter[:-n, :-n], n)
+        noise = unexplained(without_past, n)
+        coloured = unexplained(scatter[:-n, :-n], n)
         if explained(coloured, noise) > COLOURED + (SIGNIFICANT + 2 * n * n) / count:
             return None
         precision = np.linalg.inv(noise / count)
@@ -106,7 +114,8 @@ class _Regression:
         )
         if not odds > LOG_ODDS:
             return None
-        error, matrix = error.reshape(n, -1) / self._to_units, system.model.matrix.copy()
+        error = error.reshape(n, -1) / self._to_units
+        matrix = system.model.matrix.copy()
         matrix[:n, :n] += error[:, :n]
         matrix[:n, system.acting] += error[:, n:]
         covariance = np.zeros((system.nx, system.nx))

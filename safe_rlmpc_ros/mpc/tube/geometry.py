@@ -46,7 +46,9 @@ class TubeGeometry(Geometry):
     def sets(self, theta: TubeParameters) -> dict[str, ConvexSet]:
         """Return where the feedback alone keeps all the tube's rows, and those from the horizon."""
         mpc = TubeMpc(self.problem, theta)
-        E, lower, upper = mpc.tube.E, mpc.tube.lower, mpc.tube.upper
+        E = mpc.tube.E
+        lower = mpc.tube.lower
+        upper = mpc.tube.upper
         past = mpc.tube.horizon * len(self.problem.system.limit_scale)
         return {
             "maximal set": partial(_furthest, mpc, E, lower, upper),
@@ -69,9 +71,11 @@ class TubeGeometry(Geometry):
         return replace(sets, path=mpc.trajectory(plan)[0][:, : len(sets.centre)])
 
     def _sets_around(self, mpc: TubeMpc, reference: bytes) -> PlanSets:
-        theta, nx = mpc.parameters.with_reference(np.frombuffer(reference)), len(mpc.feedback.P)
+        theta = mpc.parameters.with_reference(np.frombuffer(reference))
+        nx = len(mpc.feedback.P)
         shown = min(mpc.noise.dimension, 2)
-        plane, rows = (0, shown - 1), [np.eye(nx)[:shown]]
+        plane = (0, shown - 1)
+        rows = [np.eye(nx)[:shown]]
         for _ in range(mpc.tube.horizon - 1):
             rows.append(rows[-1] @ mpc.feedback.A_K)
         return PlanSets(
@@ -98,7 +102,8 @@ def _furthest(mpc: TubeMpc, rows: Array, lower: Array, upper: Array, directions:
         for distance in (FAR_AWAY, FAR_AWAY / 10):
             far = distance * direction / np.linalg.norm(direction)
             values = rows @ far
-            if found := program.solve(np.concatenate([values - upper, lower - values])):
+            found = program.solve(np.concatenate([values - upper, lower - values]))
+            if found:
                 points.append(far + found.y)
                 break
         else:

@@ -54,16 +54,20 @@ class Fluctuation:
 
     def __init__(self, tightening: Tightening, evidence: Evidence) -> None:
         self._feedback = feedback = tightening.feedback
-        system, n = feedback.system, tightening.noise.dimension
+        system = feedback.system
+        n = tightening.noise.dimension
         plant = fitted_plant(tightening.problem, evidence)
-        self.is_fitted, self._is_stable = plant is not None, True
+        self.is_fitted = plant is not None
+        self._is_stable = True
         if plant is None:
-            self._matrix, self._squares = system.model.matrix, feedback.squares
+            self._matrix = system.model.matrix
+            self._squares = feedback.squares
             self._noise = np.zeros((system.nx, system.nx))
             uniform = np.diag(tightening.noise.radius**2 / 3)
             self._noise[:n, :n] = evidence.covariance if evidence.count > 1 else uniform
             return
-        self._matrix, self._noise = plant.matrix, plant.covariance
+        self._matrix = plant.matrix
+        self._noise = plant.covariance
         loop = plant.matrix @ feedback.lift
         self._is_stable = np.abs(np.linalg.eigvals(loop)).max() < MAX_SPECTRAL_RADIUS
         self._squares = repeated_squares(loop, system) if self._is_stable else []

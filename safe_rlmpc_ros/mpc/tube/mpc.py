@@ -48,14 +48,17 @@ class TubeMpc:
         self.parameters = theta = _checked(problem, parameters)
         tightening = tightening_for(problem, theta.H, theta.M, theta.m)
         self.tube = tube_for(tightening, theta.reference)
-        self.feedback, self.noise = tightening.feedback, tightening.noise
+        self.feedback = tightening.feedback
+        self.noise = tightening.noise
         settings = problem.mpc
         self.options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
         self._nx, self._nu = problem.system.nx, problem.system.nu
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
-        tube, partial_slope = self.tube, theta.lambda_ + theta.Lambda.dot(theta.x_r)
+        tube = self.tube
+        partial_slope = theta.lambda_ + theta.Lambda.dot(theta.x_r)
         slope = partial_slope + theta.x_r.dot(theta.Lambda)
-        self._sides, self._regions = 2 * len(tube.E), Regions(tube)
+        self._sides = 2 * len(tube.E)
+        self._regions = Regions(tube)
         gains = (tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda)
         self._gains = np.asfortranarray(np.concatenate(gains))
         self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
@@ -70,7 +73,8 @@ class TubeMpc:
     def share_solvers(self, sibling: TubeMpc) -> None:
         """Use those of an MPC that solves on the same thread, if it has the same tube."""
         if sibling.tube is self.tube:
-            self.program, self._regions = sibling.program, sibling._regions
+            self.program = sibling.program
+            self._regions = sibling._regions
             if "after_first" in vars(sibling):
                 self.after_first = sibling.after_first
 
@@ -85,7 +89,8 @@ class TubeMpc:
             StateError: If an argument has the wrong size, or is not finite.
         """
         x = as_vector(state, self._nx, "state")
-        error, reference = x - self.parameters.x_r, self.parameters.reference
+        error = x - self.parameters.x_r
+        reference = self.parameters.reference
         excess, feedback_input, value = self._unconstrained(error)
         if action is not None:
             first = as_vector(action, self._nu, "action")
@@ -93,11 +98,14 @@ class TubeMpc:
         if excess.item(excess.argmax()) <= 0.0:
             self._regions.demand -= 1
             return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
-        if found := self._regions.find(error, excess):
-            known, first = found[0], self.problem.limits.clip(feedback_input + found[1])
+        found = self._regions.find(error, excess)
+        if found:
+            known = found[0]
+            first = self.problem.limits.clip(feedback_input + found[1])
             value += known.square
             return Solution(True, first, value, x, known.y, known.square, known, reference)
-        if (optimum := self.program.solve(excess, deadline)) is None:
+        optimum = self.program.solve(excess, deadline)
+        if optimum is None:
             return no_plan(self.problem, x)
         self._regions.add(excess, optimum)
         return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
@@ -108,10 +116,12 @@ class TubeMpc:
 
     def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
         """Return `solve` of each row, in one product for all those that meet no limit."""
-        errors, sides = states - self.parameters.x_r, self._sides
+        errors = states - self.parameters.x_r
+        sides = self._sides
         outputs = errors.dot(self._gains.T)
         outputs += self._offsets
-        excess, inputs = outputs[:, :sides], outputs[:, sides : -self._nx].copy()
+        excess = outputs[:, :sides]
+        inputs = outputs[:, sides : -self._nx].copy()
         values = (errors * outputs[:, -self._nx :]).sum(axis=1) + self._value_at_reference
         ys: Any = [None] * len(states)
         squares = np.zeros(len(states))
@@ -119,7 +129,8 @@ class TubeMpc:
             ys = np.zeros((len(states), self.tube.horizon * self._nu))
             ys[:, : self._nu] = first = (actions - inputs).dot(self.tube.whiten.T)
             excess += first.dot(self.tube.first_gain.T)
-            inputs, squares = actions, (first * first).sum(axis=1)
+            inputs = actions
+            squares = (first * first).sum(axis=1)
         figures = zip((values + squares).tolist(), squares.tolist(), strict=True)
         rows = zip((excess.max(axis=1) <= 0).tolist(), states, inputs, ys, figures, strict=True)
         return [
@@ -154,7 +165,8 @@ class TubeMpc:
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return the long-run mean stage cost that the model and the evidence predict."""
-        tightening, reference = self.tube.tightening, self.parameters.reference
+        tightening = self.tube.tightening
+        reference = self.parameters.reference
         settled = cost_at_mean(
             self.feedback, reference, state_target, noise_mean(tightening, evidence)
         )
@@ -200,11 +212,13 @@ class TubeMpc:
     ) -> Solution:
         if not math.hypot(*action.tolist()) < 1e100:
             raise StateError(f"the action {action.tolist()} is not finite")
-        y, optimum = np.zeros(self.tube.horizon * self._nu), None
+        y = np.zeros(self.tube.horizon * self._nu)
+        optimum = None
         y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
         excess += self.tube.first_gain.dot(first)
         if excess.item(excess.argmax()) > 0.0:
-            if (optimum := self.after_first.solve(excess, deadline)) is None:
+            optimum = self.after_first.solve(excess, deadline)
+            if optimum is None:
                 return no_plan(self.problem, state)
             y[self._nu :] = optimum.y
         return self._solution(state, feedback_input, value, y, float(y.dot(y)), optimum)
@@ -232,7 +246,8 @@ def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
         raise ParameterError("these parameters are not those of a tube MPC")
     theta.require_origin(problem)
     theta.require_tuning(problem)
-    system, facets = problem.system, max(np.size(theta.m), 1)
+    system = problem.system
+    facets = max(np.size(theta.m), 1)
     nx, nu = system.nx, system.nu
     theta.require_shapes(Lambda=(nx, nx), lambda_=(nx,), l=(), H=(nx + nu, nx + nu))
     theta.require_shapes(x_r=(nx,), u_r=(nu,), M=(facets, system.measured), m=(facets,))

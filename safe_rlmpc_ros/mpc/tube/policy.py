@@ -62,7 +62,8 @@ class TubePolicy:
     """
 
     def __init__(self, mpc: TubeMpc, evidence: Evidence, predecessor: TubePolicy | None) -> None:
-        self.mpc, self._problem = mpc, mpc.problem
+        self.mpc = mpc
+        self._problem = mpc.problem
         self._own = ReferenceGovernor(TrackingMpc(mpc))
         if predecessor is not None:
             self._first: ReferenceGovernor = predecessor._first
@@ -81,8 +82,11 @@ class TubePolicy:
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> TubeDecision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, TubeDecision)
-        moving, own, reference = self._moving, self._own, self.mpc.parameters.reference
-        if has_task := situation.preview is not None or situation.desired is not None:
+        moving = self._moving
+        own = self._own
+        reference = self.mpc.parameters.reference
+        has_task = situation.preview is not None or situation.desired is not None
+        if has_task:
             goal = moving.resting_place(state, situation)
         else:
             goal = moving.goal(state, situation, reference)
@@ -105,15 +109,18 @@ class TubePolicy:
         if may_hold and (decision := attempt(own, own.goal(state, situation, reference), True)):
             decision.is_holding = True
             return decision
-        if decision := attempt(moving, goal, True):
+        decision = attempt(moving, goal, True)
+        if decision:
             return decision
         if self._has_fallback:
             first = self._first
-            if decision := attempt(first, first.goal(state, situation, reference), True):
+            decision = attempt(first, first.goal(state, situation, reference), True)
+            if decision:
                 return decision
         if self._can_hold and situation.fits:
             was_validated = last is not None and last.creeps and last.is_validated
-            if decision := attempt(own, goal, was_validated):
+            decision = attempt(own, goal, was_validated)
+            if decision:
                 return decision
         return self._recovery(state, goal, situation)
 
@@ -136,12 +143,15 @@ class TubePolicy:
 
     def _moving_tube(self, evidence: Evidence, predecessor: TubePolicy | None) -> ReferenceGovernor:
         """Return the tube for a W that holds both the first one and θ's."""
-        problem, rules, noise = self._problem, noise_rules(self._problem), self.mpc.noise
+        problem = self._problem
+        rules = noise_rules(self._problem)
+        noise = self.mpc.noise
         first = self._first.tracker.noise
         self._sticks_out = not rules.holds(first, noise)
         if rules.holds(noise, first):
             return self._own
-        untuned, own = self._first.tracker.mpc.parameters, self.mpc.parameters
+        untuned = self._first.tracker.mpc.parameters
+        own = self.mpc.parameters
         is_reweighted = (own.weight_factors != 1).any()
         if not (self._sticks_out or is_reweighted):
             return self._first
@@ -184,7 +194,8 @@ class TubePolicy:
         is_validated: bool,
     ) -> TubeDecision | None:
         """Return one tube's decision: from its solver, or else from its own last plan."""
-        tracker, mode = tube.tracker, "optimal"
+        tracker = tube.tracker
+        mode = "optimal"
         before = last.plan if last is not None else None
         start = self._start(tube, creeps, state, last)
         # Where no limit holds the plan back, a scale says little about its pace, so the lead grows.
@@ -198,7 +209,8 @@ class TubePolicy:
         plan = _planned(tracker, state, start, aim, is_behind, deadline)
         is_same_tube = last is not None and last.tracker is tracker
         if not plan.feasible and before is not None and is_same_tube:
-            plan, mode = tracker.shifted(before, state), "backup"
+            plan = tracker.shifted(before, state)
+            mode = "backup"
         if plan.reference is None:
             return None
         remaining = tube.distance(plan.reference, goal)
@@ -251,7 +263,8 @@ def _for_task(
     deadline: float | None,
 ) -> TubeDecision | None:
     """Return one tube's decision for a desired command or a trajectory."""
-    scale, mode = tracker.problem.system.scale, "optimal"
+    scale = tracker.problem.system.scale
+    mode = "optimal"
     if situation.desired is not None:
         plan = _filtered(tracker, state, goal, situation.desired, _halfway(deadline))
     else:
@@ -260,9 +273,11 @@ def _for_task(
         preview = within(situation.preview, state[:n], LEAD * scale[:n])
         plan = tracker.solve_along(state, goal, preview, situation.bias, _halfway(deadline))
     if not plan.feasible and last is not None and last.plan is not None and last.tracker is tracker:
-        plan, mode = tracker.shifted(last.plan, state), "backup"
+        plan = tracker.shifted(last.plan, state)
+        mode = "backup"
     if not plan.feasible:
-        plan, mode = tracker.solve_towards(state, goal, deadline), "backup"
+        plan = tracker.solve_towards(state, goal, deadline)
+        mode = "backup"
     if not plan.feasible:
         return None
     return TubeDecision(

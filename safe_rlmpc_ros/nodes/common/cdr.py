@@ -19,8 +19,11 @@ Read = Callable[[Any], dict[int, float]]
 
 MAX_BYTES = 2**14
 # Classic CDR, little-endian. Fields are aligned from the end of these four bytes.
-ENCAPSULATION, START = b"\0\1", 4
-_COUNT, _DOUBLE, _STAMP = Struct("<I"), Struct("<d"), Struct("<iI")
+ENCAPSULATION = b"\0\1"
+START = 4
+_COUNT = Struct("<I")
+_DOUBLE = Struct("<d")
+_STAMP = Struct("<iI")
 _TYPE = re.compile(r"(?P<sequence>sequence<)?(?P<element>[\w/]+)[^\[]*(?P<array>\[\d+\])?")
 _SIZES = {
     **dict.fromkeys(("boolean", "octet", "int8", "uint8"), 1),
@@ -55,7 +58,8 @@ class Layout:
         walk = _Walk(message, data)
         self.offsets = _offsets(type(message), data, walk.doubles, read)
         self.frame = message.header.frame_id if walk.is_stamped else ""
-        self._is_stamped, self._size = walk.is_stamped, len(data)
+        self._is_stamped = walk.is_stamped
+        self._size = len(data)
         self._indices = sorted(self.offsets, key=self.offsets.__getitem__)
         self._numbers = _picker((self.offsets[index], "d") for index in self._indices)
         self._structure = _picker((start, f"{size}s") for start, size in walk.structure)
@@ -68,7 +72,8 @@ class Layout:
         """
         if len(data) != self._size or self._structure(data) != self._expected:
             return None
-        numbers, stamp = self._numbers(data), None
+        numbers = self._numbers(data)
+        stamp = None
         if not math.isfinite(sum(numbers)):
             return None
         if self._is_stamped:
@@ -115,14 +120,17 @@ class _Walk:
             raise LayoutError("the message is long, or has another encoding")
         self.doubles: list[int] = []
         self.structure = [(0, len(ENCAPSULATION))]
-        self._data, self._offset = data, START
+        self._data = data
+        self._offset = START
         self._message(message)
 
     def _message(self, message: Any) -> None:
-        if not (fields := message.get_fields_and_field_types()):
+        fields = message.get_fields_and_field_types()
+        if not fields:
             raise LayoutError("a nested message has no field")
         for name, kind in fields.items():
-            parts, value = _TYPE.match(kind), getattr(message, name)
+            parts = _TYPE.match(kind)
+            value = getattr(message, name)
             assert parts is not None
             if parts["sequence"]:
                 self._length(len(value))
@@ -160,7 +168,8 @@ class _Walk:
 def _offsets(kind: type, data: bytes, doubles: list[int], read: Read) -> dict[int, int]:
     """Write each float64's own offset into it, and see which of them `read` returns."""
     # No angle, integer or float32 has one of these values.
-    markers, marked = {offset + 0.1: offset for offset in doubles}, bytearray(data)
+    markers = {offset + 0.1: offset for offset in doubles}
+    marked = bytearray(data)
     for marker, offset in markers.items():
         _DOUBLE.pack_into(marked, offset, marker)
     found = read(deserialize_message(bytes(marked), kind))
@@ -171,7 +180,9 @@ def _offsets(kind: type, data: bytes, doubles: list[int], read: Read) -> dict[in
 
 def _picker(parts: Iterable[tuple[int, str]]) -> Callable[[bytes], tuple[Any, ...]]:
     """Return what unpacks parts of some bytes, given each one's offset and format in order."""
-    text, end = "<", 0
+    text = "<"
+    end = 0
     for start, code in parts:
-        text, end = f"{text}{start - end}x{code}", start + Struct(code).size
+        text = f"{text}{start - end}x{code}"
+        end = start + Struct(code).size
     return Struct(text).unpack_from

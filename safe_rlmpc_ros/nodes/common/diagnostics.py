@@ -34,7 +34,8 @@ class Diagnostics:
     """Publishes what `examine` finds, with the refusals."""
 
     def __init__(self, node: Node, examine: Callable[[], Diagnosis]) -> None:
-        self._node, self._examine = node, examine
+        self._node = node
+        self._examine = examine
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._name = f"{node.get_namespace().rstrip('/')}/{node.get_name()}"
         self._refused: Counter[str] = Counter()
@@ -46,7 +47,8 @@ class Diagnostics:
 
     def refuse(self, topic: str, error: Exception) -> None:
         """Count a message that was not used, and keep the cause."""
-        now, cause = time.monotonic(), _short_text(error)
+        now = time.monotonic()
+        cause = _short_text(error)
         self._refused[topic] += 1
         self._causes[topic] = (now, cause)
         if now - self._logged.get(topic, -math.inf) > MEMORY:

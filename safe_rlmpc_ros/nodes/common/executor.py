@@ -39,14 +39,17 @@ class LeanExecutor(SingleThreadedExecutor):
     def __init__(self, node: Node) -> None:
         super().__init__()
         self.add_node(cast(Node, _Services(node)))
-        self._node, self._polled = node, 0.0
-        self._topics, self._services = _WaitSet(node), _WaitSet(node)
+        self._node = node
+        self._polled = 0.0
+        self._topics = _WaitSet(node)
+        self._services = _WaitSet(node)
         self._subscriptions: list[Any] = []
         self._readers: dict[int, tuple[Callable[[], Any], Callable[[Any], None]]] = {}
 
     def spin_once(self, timeout_sec: float | None = None) -> None:
         """Wait, take one message from each topic that has any, then run what else is due."""
-        subscriptions, timers = list(self._node.subscriptions), list(self._node.timers)
+        subscriptions = list(self._node.subscriptions)
+        timers = list(self._node.timers)
         if subscriptions != self._subscriptions:
             self._subscriptions = subscriptions
             self._readers = {each.handle.pointer: _reader(each) for each in subscriptions}
@@ -54,7 +57,8 @@ class LeanExecutor(SingleThreadedExecutor):
         # They come in the order in which they were created.
         for pointer in wait_set.get_ready_entities("subscription"):
             take, callback = self._readers[pointer]
-            if (taken := take()) is not None:
+            taken = take()
+            if taken is not None:
                 callback(taken[0])
         if wait_set.get_ready_entities("timer"):
             self._run_timers(timers)
@@ -67,7 +71,8 @@ class LeanExecutor(SingleThreadedExecutor):
                 timer.callback()
 
     def _poll_services(self) -> None:
-        now, services = time.monotonic(), list(self._node.services)
+        now = time.monotonic()
+        services = list(self._node.services)
         requests = services and self._services.wait(0, services=services)
         count = len(requests.get_ready_entities("service")) if requests else 0
         for _ in range(max(count, now - self._polled >= EVENT_PERIOD)):
@@ -94,7 +99,8 @@ class _WaitSet:
         # Subscriptions, guard conditions, timers, clients, services and events.
         sizes = (len(subscriptions), 0, len(timers), 0, len(services), 0)
         if sizes != self._sizes:
-            self._wait_set, self._sizes = rclpy_implementation.WaitSet(*sizes, self._context), sizes
+            self._wait_set = rclpy_implementation.WaitSet(*sizes, self._context)
+            self._sizes = sizes
         wait_set = self._wait_set
         wait_set.clear_entities()
         for subscription in subscriptions:

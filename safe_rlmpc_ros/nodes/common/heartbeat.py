@@ -83,7 +83,8 @@ class Heartbeat:
     """The controller's end. Call `beat` every `BEAT_SHARE` of the time-out, or more often."""
 
     def __init__(self, node: Node, problem: Problem) -> None:
-        self._node, self._publisher = node, node.create_publisher(String, TOPIC, DEPTH)
+        self._node = node
+        self._publisher = node.create_publisher(String, TOPIC, DEPTH)
         self._session = secrets.token_hex(8)
         self._settings = settings_digest(problem)
         self._state: list[float] | None = None
@@ -104,7 +105,8 @@ class Heartbeat:
             self._listener.close()
         name = local_socket.address(self._node, TOPIC)
         self._listener = local_socket.listen(name) if is_active else None
-        self._is_active, self._sent = is_active, math.inf
+        self._is_active = is_active
+        self._sent = math.inf
         self.note_plant(None, None)
         self.beat()
 
@@ -133,7 +135,8 @@ class Heartbeat:
     def take_lapse(self) -> bool:
         """Say whether a watchdog may have sent the idle command since the last call."""
         self.beat_if_overdue()
-        has_lapsed, self._has_lapsed = self._has_lapsed, False
+        has_lapsed = self._has_lapsed
+        self._has_lapsed = False
         return has_lapsed
 
     def close(self) -> None:
@@ -153,7 +156,8 @@ class Probe:
     def unanswered_since(self, now: float) -> float:
         """Return since when such a controller has kept us waiting, or infinity."""
         if self._connection is None:
-            self._connection, self._asked = local_socket.connect(self._name), now
+            self._connection = local_socket.connect(self._name)
+            self._asked = now
             return math.inf
         try:
             self._connection.recv(1)

@@ -23,7 +23,8 @@ def yield_to_control() -> None:
     """
     if sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER:
         return
-    niceness, threads = os.nice(0) or NICENESS, [0]
+    niceness = os.nice(0) or NICENESS
+    threads = [0]
     with suppress(OSError):
         threads = [int(entry.name) for entry in Path("/proc/self/task").iterdir()]
     for thread in threads:

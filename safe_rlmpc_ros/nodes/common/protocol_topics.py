@@ -48,7 +48,9 @@ class ProtocolTopics:
         reads: Iterable[type],
         callback: Callable[[Message], None],
     ) -> None:
-        self._node, self._problem, self._callback = node, problem, callback
+        self._node = node
+        self._problem = problem
+        self._callback = callback
         self._numbers = Float64MultiArray()
         self._lasting_labels: list[str] = []
         self._publishers = {
@@ -98,7 +100,8 @@ class ProtocolTopics:
             tick.require_origin(self._problem)
             return self._callback(tick)
 
-        qos, limit = _QOS.get(kind, _DEFAULT_QOS), codec.max_length(self._problem)
+        qos = _QOS.get(kind, _DEFAULT_QOS)
+        limit = codec.max_length(self._problem)
         return subscribe(
             self._node, diagnostics, _carrier(kind), TOPICS[kind], qos, on_message, limit
         )

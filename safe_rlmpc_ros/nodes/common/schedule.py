@@ -13,7 +13,8 @@ class SchedulePublisher:
     """Sends a trajectory as one target a sample, since no message type holds every state."""
 
     def __init__(self, node: Node, problem: Problem) -> None:
-        self._player, entries = SchedulePlayer(problem), problem.simulation.schedule
+        self._player = SchedulePlayer(problem)
+        entries = problem.simulation.schedule
         self._rows = np.zeros((0, len(problem.states)))
         self._first = 0
         self._targets = node.create_publisher(Float64MultiArray, "target", 1) if entries else None
@@ -42,7 +43,8 @@ class SchedulePublisher:
             self._desired.publish(cue.desired.tolist(), stamp)
         if cue.trajectory is not None:
             # Its last row is due when the next entry starts.
-            self._rows, self._first = cue.trajectory[:-1], sample
+            self._rows = cue.trajectory[:-1]
+            self._first = sample
         row = sample - self._first
         target = self._rows[row] if row < len(self._rows) else cue.target
         if target is not None:

@@ -48,7 +48,8 @@ class Settings:
     """Declares `problem`, `overrides` and `names` on a node. Index it for a checked value."""
 
     def __init__(self, node: Node, names: Iterable[str]) -> None:
-        self._node, self._names = node, ("problem", "overrides", *names)
+        self._node = node
+        self._names = ("problem", "overrides", *names)
         for name in self._names:
             node.declare_parameter(name, SETTINGS[name].default, _descriptor(SETTINGS[name]))
             self[name]

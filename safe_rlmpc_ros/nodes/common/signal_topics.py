@@ -117,7 +117,8 @@ class SignalPublisher:
     """
 
     def __init__(self, node: Node, problem: Problem, side: str, frame: str = "") -> None:
-        self._node, self._clock = node, node.get_clock()
+        self._node = node
+        self._clock = node.get_clock()
         channels = _channels(problem, side)
         try:
             writers = [_writer(channel, frame) for channel in channels]

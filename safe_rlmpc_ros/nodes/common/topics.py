@@ -84,10 +84,12 @@ def subscribe_numbers(
     def convert(data: bytes) -> None:
         nonlocal attempts
         for layout in layouts:
-            if (found := layout.read(data)) is not None:
+            found = layout.read(data)
+            if found is not None:
                 return callback(*found, layout.frame)
         message: Any = deserialize_message(data, kind)
-        stamp, frame = header_stamp(message), getattr(getattr(message, "header", 0), "frame_id", "")
+        stamp = header_stamp(message)
+        frame = getattr(getattr(message, "header", 0), "frame_id", "")
         callback(read(message), None if stamp is None else stamp / 1e9, frame)
         # Only now, since a command may have been waiting.
         if attempts < MAX_LAYOUTS:

@@ -33,7 +33,8 @@ class CandidateBuilder:
         """
         if self._job is None or not self._job[1].done():
             return
-        (key, future), self._job = self._job, None
+        key, future = self._job
+        self._job = None
         verdict = self._waiting
         if verdict is not None and verdict.proposal.key == key:
             self._waiting = None

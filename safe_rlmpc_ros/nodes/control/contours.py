@@ -32,7 +32,8 @@ def _zero_line(grid: Array, values: Array) -> Array:
     low, high = slice(None, -1), slice(1, None)
     corners = [(low, low), (high, low), (high, high), (low, high)]
     places, levels = (np.stack([a[corner] for corner in corners], axis=2) for a in (grid, values))
-    next_places, next_levels = np.roll(places, -1, axis=2), np.roll(levels, -1, axis=2)
+    next_places = np.roll(places, -1, axis=2)
+    next_levels = np.roll(levels, -1, axis=2)
     crosses = (levels < 0) != (next_levels < 0)
     share = levels[crosses] / (levels[crosses] - next_levels[crosses])
     return places[crosses] + share[:, None] * (next_places[crosses] - places[crosses])

@@ -51,9 +51,12 @@ class ControlLoop:
         is_shadow: bool,
         steps: int,
     ) -> None:
-        self.controller, self.statistics = controller, Statistics(controller)
+        self.controller = controller
+        self.statistics = Statistics(controller)
         self.is_active = False
-        self._node, self._diagnostics, self._steps = node, diagnostics, steps or math.inf
+        self._node = node
+        self._diagnostics = diagnostics
+        self._steps = steps or math.inf
         self._problem = problem = controller.problem
         self._clock = node.get_clock()
         self._is_simulated = bool(node.get_parameter("use_sim_time").value)
@@ -62,7 +65,8 @@ class ControlLoop:
         self._delivery = Delivery(problem, self._is_simulated)
         self._builder = CandidateBuilder(controller)
         self._arrived = self._ticked = self._reported = -math.inf
-        self._idled, self._is_overdue = math.inf, False
+        self._idled = math.inf
+        self._is_overdue = False
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
         # These come before the state, so that a request counts in the sample that it came with.
@@ -108,7 +112,8 @@ class ControlLoop:
     def deactivate(self) -> None:
         """Send the idle command, and then nothing."""
         if self.is_active:
-            self.is_active, self._idled = False, math.inf
+            self.is_active = False
+            self._idled = math.inf
             self._command(self.controller.idle())
             self.controller.let_go()
             self.tasks.cancel()
@@ -214,7 +219,8 @@ class ControlLoop:
         if not sample.follows:
             controller.interrupt()
         started = time.monotonic()
-        desired, cost = self.tasks.prepare(sample), self._cost.take()
+        desired = self.tasks.prepare(sample)
+        cost = self._cost.take()
         try:
             command = controller.act(sample.state, sample.time, desired, cost)
         except UnseenPlantError:
@@ -246,7 +252,8 @@ class ControlLoop:
     def _after_command(self, sample: Sample, solve_time: float) -> None:
         """Do all that could wait until the command had left."""
         controller = self.controller
-        self._ticked, self._idled = time.monotonic(), math.inf
+        self._ticked = time.monotonic()
+        self._idled = math.inf
         if not self._is_simulated:
             time.sleep(min(HEAD_START, self._problem.sample_time / 8))
         if not self._sampler.answered(self._ticked - self._arrived):

@@ -17,19 +17,22 @@ class CostTopic:
     """
 
     def __init__(self, node: Node, diagnostics: Diagnostics, problem: Problem) -> None:
-        self._sum, self._count, self.readings = 0.0, 0, 0
+        self._sum = 0.0
+        self._count = 0
+        self.readings = 0
         self.subscriptions = subscribe_signals(node, diagnostics, problem, "cost", self._on_cost)
 
     def take(self) -> float | None:
         """Return the mean of the readings since the last call, if there were any."""
-        total, count, self._sum, self._count = self._sum, self._count, 0.0, 0
+        total = self._sum
+        count = self._count
+        self._sum = 0.0
+        self._count = 0
         return total / count if count else None
 
     def _on_cost(self, entries: dict[int, float], _: float | None) -> None:
         if abs(entries[0]) > LARGEST_STATE:
             raise MessageError(f"a cost is out of range: {entries[0]:g}")
-        self._sum, self._count, self.readings = (
-            self._sum + entries[0],
-            self._count + 1,
-            self.readings + 1,
-        )
+        self._sum = self._sum + entries[0]
+        self._count = self._count + 1
+        self.readings = self.readings + 1

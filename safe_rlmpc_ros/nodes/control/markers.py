@@ -43,7 +43,8 @@ class Markers:
     """Draws on a thread of its own, since an outline takes many solves."""
 
     def __init__(self, node: Node, diagnostics: Diagnostics) -> None:
-        self._node, self._diagnostics = node, diagnostics
+        self._node = node
+        self._diagnostics = diagnostics
         self._publisher = node.create_publisher(MarkerArray, "markers", 1)
         self._paths: Any = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="markers")
@@ -59,9 +60,11 @@ class Markers:
     def update(self, controller: Controller, frame: str) -> None:
         """Publish a finished drawing, and start the next when it is due. `frame` is the pose's."""
         if self._job is not None and self._job.done():
-            job, self._job = self._job, None
+            job = self._job
+            self._job = None
             try:
-                if (markers := job.result()) is not None:
+                markers = job.result()
+                if markers is not None:
                     self._publish(*markers)
             except Exception as error:
                 self._diagnostics.refuse("markers", error)
@@ -90,19 +93,23 @@ def drawing(mpc: Mpc, decision: Decision | None, frame: str) -> tuple[MarkerArra
 
     The markers that need a plan are deleted without one.
     """
-    problem, limits = mpc.problem, mpc.problem.limits
-    if (sets := family_of(problem).geometry.plan_sets(mpc, decision)) is None:
+    problem = mpc.problem
+    limits = mpc.problem.limits
+    sets = family_of(problem).geometry.plan_sets(mpc, decision)
+    if sets is None:
         return None
     shown = len(sets.centre)
     ends = np.array([limits.state_min[:shown], limits.state_max[:shown]])
     far = sets.centre + np.outer([-10, 10], problem.system.scale[:shown])
-    box, path = _box(*_flat(np.where(np.isfinite(ends), ends, far))), np.zeros((0, 2))
+    box = _box(*_flat(np.where(np.isfinite(ends), ends, far)))
+    path = np.zeros((0, 2))
     lines = {
         "limits": np.vstack([box, problem.derived(limit_contours)]),
         "terminal set": _edges(_flat(sets.terminal)),
     }
     if sets.path is not None:
-        path, reach = _flat(sets.path), _flat(sets.reach)
+        path = _flat(sets.path)
+        reach = _flat(sets.reach)
         steps = range(1, len(path), math.ceil(len(path) / MAX_BOXES))
         lines["plan"] = np.stack([path[:-1], path[1:]], axis=1).reshape(-1, 2)
         lines["tube"] = np.vstack(
@@ -130,7 +137,8 @@ def _edges(corners: Array) -> Array:
 def _marker(name: str, points: Array | None, thickness: float, frame: str) -> Marker:
     red, green, blue = COLOURS[name]
     marker = Marker(ns=name, type=Marker.LINE_LIST, color=ColorRGBA(r=red, g=green, b=blue, a=1.0))
-    marker.header.frame_id, marker.scale.x = frame, thickness
+    marker.header.frame_id = frame
+    marker.scale.x = thickness
     if points is None:
         marker.action = Marker.DELETE
     else:
@@ -141,7 +149,9 @@ def _marker(name: str, points: Array | None, thickness: float, frame: str) -> Ma
 def _path(points: Array, frame: str) -> Path:
     poses = [PoseStamped() for _ in points]
     for pose, (x, y) in zip(poses, points.tolist(), strict=True):
-        pose.header.frame_id, pose.pose.position.x, pose.pose.position.y = frame, x, y
+        pose.header.frame_id = frame
+        pose.pose.position.x = x
+        pose.pose.position.y = y
     path = Path(poses=poses)
     path.header.frame_id = frame
     return path

@@ -55,8 +55,10 @@ class Statistics:
 
     def examine(self, sampler: Sampler, is_active: bool) -> Diagnosis:
         """Return the figures, and what is wrong with the control or its timing."""
-        controller, problem = self._controller, self._controller.problem
-        evidence, now = controller.monitor.evidence, time.monotonic()
+        controller = self._controller
+        problem = self._controller.problem
+        evidence = controller.monitor.evidence
+        now = time.monotonic()
         hindrances = held_back_by(problem, controller.decision, controller.task)
         values = {
             "mode": controller.mode,
@@ -83,7 +85,8 @@ class Statistics:
         if problem.signals.trajectory is not None:
             values["trajectory time left"] = controller.task.rows_left * problem.sample_time
         if problem.signals.desired:
-            values["filtered"], values["interventions"] = self._filtered, self._interventions
+            values["filtered"] = self._filtered
+            values["interventions"] = self._interventions
             values["intervention share"] = self._interventions / max(self._filtered, 1)
         values |= {f"unknown {name}": list(ends) for name, ends in controller.unknowns.items()}
         self._solve_time = 0.0

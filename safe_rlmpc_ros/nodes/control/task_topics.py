@@ -52,9 +52,12 @@ class TaskTopics:
         now: Callable[[], float | None],
         is_simulated: bool,
     ) -> None:
-        self._node, self._diagnostics, self._controller = node, diagnostics, controller
+        self._node = node
+        self._diagnostics = diagnostics
+        self._controller = controller
         self._problem = problem = controller.problem
-        self._now, self._is_simulated = now, is_simulated
+        self._now = now
+        self._is_simulated = is_simulated
         self._state: Array | None = None
         self._waiting_target: ArrayLike | None = None
         self._desired: DesiredCommand | None = None
@@ -74,7 +77,8 @@ class TaskTopics:
 
     def prepare(self, sample: Sample) -> Array | None:
         """Return this sample's desired command, or else start any request that waits."""
-        if (desired := self._fresh_desired()) is not None:
+        desired = self._fresh_desired()
+        if desired is not None:
             return desired
         if self._waiting_target is not None:
             self._controller.set_target(self._waiting_target)
@@ -106,7 +110,8 @@ class TaskTopics:
             self._queue.close()
 
     def _subscribe_trajectories(self, signal: TrajectorySignal) -> None:
-        problem, safety = self._problem, self._problem.safety
+        problem = self._problem
+        safety = self._problem.safety
         try:
             kind = message_class(signal.type)
         except MessageError as error:
@@ -151,7 +156,8 @@ class TaskTopics:
         queue.start(self._present(sample), now, self.frame)
         while queue.is_ready:
             try:
-                if (rows := queue.take(now)) is None:
+                rows = queue.take(now)
+                if rows is None:
                     self._controller.stop()
                 else:
                     self._controller.set_trajectory(rows)
@@ -164,10 +170,12 @@ class TaskTopics:
 
     def _present(self, sample: Sample) -> Array:
         """Return the state, shape (n,): what was measured, and else the last estimate."""
-        problem, target = self._problem, self._problem.cost.state_target
+        problem = self._problem
+        target = self._problem.cost.state_target
         state = np.array(target if self._state is None else self._state)
         state[problem.sensed_indices] = sample.state
-        if (angles := problem.wrapping) is None:
+        angles = problem.wrapping
+        if angles is None:
             return state
         if self._state is None:
             return angles.first_state(state, target)
@@ -185,7 +193,8 @@ def _require_usable(node: Node, problem: Problem) -> None:
     # Names that differ in the file can still meet through a namespace or a remapping.
     commands = {node.resolve_topic_name(signal.topic) for signal in signals.command}
     for signal in signals.desired:
-        if (topic := node.resolve_topic_name(signal.topic)) in commands:
+        topic = node.resolve_topic_name(signal.topic)
+        if topic in commands:
             raise ProblemError(
                 f"{problem.source}: signals.desired: {topic} is the command's topic, so the "
                 "filter would hear itself and be bypassed. Have the source publish on another."

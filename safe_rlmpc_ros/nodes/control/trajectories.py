@@ -37,7 +37,9 @@ class TrajectoryQueue:
     """
 
     def __init__(self, problem: Problem, kind: Any, patience: float) -> None:
-        self._problem, self._kind, self._patience = problem, kind, patience
+        self._problem = problem
+        self._kind = kind
+        self._patience = patience
         # This uses the model's functions, so it must not be left to the thread.
         prepare_reading(problem)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="trajectories")
@@ -79,7 +81,8 @@ class TrajectoryQueue:
         """
         job = self._jobs.popleft()
         assert job.rows is not None
-        if (rows := job.rows.result()) is None:
+        rows = job.rows.result()
+        if rows is None:
             return None
         passed = round((now - job.start) / self._problem.sample_time)
         return rows[min(max(passed, 0), len(rows) - 1) :]

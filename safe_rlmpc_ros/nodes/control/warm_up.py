@@ -15,8 +15,10 @@ def warm_up(problem: Problem) -> None:
 
     This is for the work around the policy, which `rehearse` leaves out since it leaves evidence.
     """
-    controller, state = Controller(problem), initial_state(problem)
-    scale, generator = problem.system.scale[: len(state)], np.random.default_rng(0)
+    controller = Controller(problem)
+    state = initial_state(problem)
+    scale = problem.system.scale[: len(state)]
+    generator = np.random.default_rng(0)
     sizes = [1e-3] * (problem.delay + 5) + [10.0]
     with ProgressBar("Warming up", len(sizes)) as bar:
         for size in sizes:

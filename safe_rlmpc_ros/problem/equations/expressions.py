@@ -75,7 +75,8 @@ def parse_expression(text: str, names: Collection[str], later: Collection[str] =
 def parse_inequality(text: str, names: Collection[str]) -> list[Expression]:
     """Read `a <= b`, `a >= b` or a chain of them, and return each g of g <= 0."""
     parser = _Parser(text, names)
-    sides, relations = [parser.expression()], []
+    sides = [parser.expression()]
+    relations = []
     while relation := parser.take("<=", ">="):
         relations.append(relation)
         sides.append(parser.expression())
@@ -97,7 +98,9 @@ class _Parser:
                 f"{len(text):,} characters are over the limit of {MAX_LENGTH:,}. "
                 "Name its parts under model.let."
             )
-        self._text, self._names, self._later = text, names, later
+        self._text = text
+        self._names = names
+        self._later = later
         for name in names:
             # Otherwise a state called `joint-1` would be read as a difference.
             if not NAME.fullmatch(name) and name in text:
@@ -110,7 +113,8 @@ class _Parser:
         self._steps: list[float | str | tuple[str, int]] = []
 
     def expression(self) -> Expression:
-        self._steps, first = [], self._next
+        self._steps = []
+        first = self._next
         self._sum()
         text = "".join(token[0] for token in self._tokens[first : self._next])
         return Expression(" ".join(text.split()), tuple(self._steps))
@@ -142,7 +146,8 @@ class _Parser:
         self._depth += 1
         if self._depth > MAX_NESTING:
             self._fail(self._next, f"nested deeper than the limit of {MAX_NESTING} levels")
-        if sign := self.take("+", "-"):
+        sign = self.take("+", "-")
+        if sign:
             self._signed()
             if sign == "-":
                 self._steps.append(("negate", 1))
@@ -154,7 +159,8 @@ class _Parser:
         self._depth -= 1
 
     def _atom(self) -> None:
-        place, word = self._next, self._word(self._next)
+        place = self._next
+        word = self._word(self._next)
         if self.take("("):
             self._sum()
             self._close(place)
@@ -183,7 +189,8 @@ class _Parser:
         if function not in FUNCTIONS:
             hint = "Multiply with *" if function in self._names else _nearest(function, FUNCTIONS)
             self._fail(place, f"{function[:40]} is not a function. {hint}")
-        count, wanted = 1, FUNCTIONS[function]
+        count = 1
+        wanted = FUNCTIONS[function]
         self._sum()
         while self.take(","):
             self._sum()

@@ -14,7 +14,9 @@ SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 POINTS = 40
 # The integration's error may take this share of W at all but the worst tenth of the points, which
 # pair full speed with full input. Where W is zero, it may take this share of a state's range.
-SHARE_OF_NOISE, WORST_SHARE, SHARE_OF_RANGE = 0.5, 0.1, 1e-7
+SHARE_OF_NOISE = 0.5
+WORST_SHARE = 0.1
+SHARE_OF_RANGE = 1e-7
 # An open or a very distant limit says nothing about where the plant goes.
 FAR = 1e4
 # A step may always be off by this share of a state's size, or of its unit, as far as sizes go.
@@ -74,7 +76,8 @@ def enough_substeps(equations: Equations, region: Region, noise: Array) -> int |
 
 def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
     """Return A, B and the offset at the first of the region's points where they are finite."""
-    n, zero_d = region.states, 0 * equations.bounded_half_widths
+    n = region.states
+    zero_d = 0 * equations.bounded_half_widths
     # MX calls the right side, where SX would copy it into each stage of each step.
     pair = casadi.MX.sym("pair", len(region.lower))
     step = equations.bounded_step(
@@ -83,7 +86,8 @@ def tangent(equations: Equations, region: Region) -> tuple[Array, Array, Array]:
     evaluate = Batched.of([pair], [casadi.horzcat(casadi.jacobian(step, pair), step)])
     point = next((p for p in region.points if np.isfinite(evaluate(p)[0]).all()), region.points[0])
     found = np.nan_to_num(evaluate(point)[0].reshape(-1, n).T, posinf=0.0, neginf=0.0)
-    slopes, value = found[:, :-1], found[:, -1]
+    slopes = found[:, :-1]
+    value = found[:, -1]
     return frozen(slopes[:, :n]), frozen(slopes[:, n:]), frozen(value - slopes @ point)
 
 
@@ -92,12 +96,14 @@ def typical_error(equations: Equations, region: Region) -> Array:
 
     Such a model's W is tiny, and beside W alone every limit would seem too far away to matter.
     """
-    zero_d, n = 0 * equations.half_widths, region.states
+    zero_d = 0 * equations.half_widths
+    n = region.states
     cases = [(d, equations.values) for d in np.diag(equations.half_widths)]
     cases += [
         (zero_d, np.where(one, equations.high, equations.low)) for one in np.eye(len(equations.low))
     ]
-    usual, total = region.values(equations.advance, zero_d, equations.values), np.zeros(n)
+    usual = region.values(equations.advance, zero_d, equations.values)
+    total = np.zeros(n)
     for case in cases:
         with np.errstate(all="ignore"):
             change = np.abs(region.values(equations.advance, *case) - usual)
@@ -113,7 +119,8 @@ def _moved(equations: Equations, region: Region, substeps: int) -> Array:
     """
     start, action = np.split(region.points, [region.states], axis=1)
     ends = np.array([equations.low, equations.high])[np.arange(POINTS) % 2]
-    held, switches = [action, 0 * equations.half_widths, ends], equations.switches
+    held = [action, 0 * equations.half_widths, ends]
+    switches = equations.switches
     right_side = Batched(switches.right_side if switches else equations.right_side)
     held += [np.zeros(switches.count)] if switches else []
     far = FAR**2 * region.half_range[: region.states]

@@ -16,7 +16,9 @@ from safe_rlmpc_ros.problem.model import Model
 # c + RAMP · r · (2 t / T - 1), for some c and r within ±1.
 RAMP = 1.5
 # How many steps the simulated plant takes for each of the controller's, and at least.
-FINER, FEWEST_FINE_STEPS, FINE_STEPS_WITH_SWITCHES = 4, 8, 64
+FINER = 4
+FEWEST_FINE_STEPS = 8
+FINE_STEPS_WITH_SWITCHES = 64
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,8 @@ class Equations:
 
         Over the sample, the input goes from a - `ramp` to a + `ramp`.
         """
-        own, switches = len(self.disturbances), self.switches
+        own = len(self.disturbances)
+        switches = self.switches
 
         def slope(x: Symbol, share: float) -> Symbol:
             acting = a + (2 * share - 1) * ramp
@@ -161,7 +164,8 @@ class EquationModel(Model):
     def predict(self, state: Array, action: Array) -> Array:
         """Return the next state without disturbances, at the unknowns' best estimates."""
         equations = self.equations
-        state, action = np.asarray(state), np.asarray(action)
+        state = np.asarray(state)
+        action = np.asarray(action)
         return equations.advance(state, action, 0 * equations.half_widths, equations.values)[0]
 
     def predict_pair(self, pair: Array) -> Array:

@@ -50,7 +50,8 @@ class Batched:
         """Evaluate at arguments of shape (..., size), whose leading axes broadcast."""
         shape = np.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))
         results = [np.empty((*shape, size)) for size in self._results]
-        if count := int(np.prod(shape)):
+        count = int(np.prod(shape))
+        if count:
             # CasADi's stubs give the buffer's methods their C++ arguments.
             buffer: Any
             buffer, evaluate = self._mapped(count).buffer()
@@ -67,7 +68,8 @@ class Batched:
         return results
 
     def _mapped(self, count: int) -> casadi.Function:
-        if (mapped := self._maps.get(count)) is None:
+        mapped = self._maps.get(count)
+        if mapped is None:
             mapped = self.function.map(count)
             if len(self._maps) < 64:
                 self._maps[count] = mapped

@@ -22,20 +22,24 @@ def parse_cost_expression(section: Section, model: Section, outline: Outline) ->
     """Read the expression of the section `cost`."""
     signals = (*outline.states, *outline.inputs)
     names = (*signals, *(f"target_{state}" for state in outline.states))
-    constants, terms = _entries(model, "constants"), _entries(model, "let")
+    constants = _entries(model, "constants")
+    terms = _entries(model, "let")
     hidden = [*_entries(model, "unknowns"), *_entries(model, "disturbances")]
     declared = [*signals, *constants, *hidden, *terms]
-    if taken := set(names[len(signals) :]).intersection(declared):
+    taken = set(names[len(signals) :]).intersection(declared)
+    if taken:
         cause = f"{min(taken)} stands for the target here, and is another name too. Rename that."
         raise section.error("expression", cause)
     formula = _parsed(section, "expression", [*declared, *names[len(signals) :]])
-    used, needed = _names_in(formula), {}
+    used = _names_in(formula)
+    needed = {}
     for name in reversed(list(terms)):
         if name in used:
             above = declared[: len(declared) - declared[::-1].index(name) - 1]
             needed[name] = _parsed(terms, name, above)
             used |= _names_in(needed[name])
-    if unknown := used.intersection(hidden):
+    unknown = used.intersection(hidden)
+    if unknown:
         raise section.error(
             "expression",
             f"it depends on {min(unknown)}, whose value nobody knows. Put a number in its place, "

@@ -40,8 +40,13 @@ from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline
 
-MAX_STATES, MAX_UNKNOWNS, MAX_DISTURBANCES, MAX_TERMS, MAX_LIMITS = 30, 16, 30, 500, 100
-MAX_OPERATIONS, MAX_SUBSTEPS = 10_000, 64
+MAX_STATES = 30
+MAX_UNKNOWNS = 16
+MAX_DISTURBANCES = 30
+MAX_TERMS = 500
+MAX_LIMITS = 100
+MAX_OPERATIONS = 10_000
+MAX_SUBSTEPS = 64
 # The controller differentiates all of a sample's steps twice.
 MAX_OPERATIONS_TIMES_SUBSTEPS = 100_000
 _FUNCTION_HINT = (
@@ -62,7 +67,9 @@ class EquationReader:
     """
 
     def __init__(self, section: Section, outline: Outline, region: Region) -> None:
-        self._section, self._outline, self._region = section, outline, region
+        self._section = section
+        self._outline = outline
+        self._region = region
         if len(outline.states) > MAX_STATES:
             cause = f"{len(outline.states)} are over the limit of {MAX_STATES} for equations"
             raise section.document.error("states", cause)
@@ -80,7 +87,8 @@ class EquationReader:
 
         `noise`, shape (n,), is the size of W, which the integration's error must fit into.
         """
-        section, switches = self._section, None
+        section = self._section
+        switches = None
         if linear is not None:
             right = casadi.DM(linear.matrix) @ column(self._symbols[:2]) + linear.offset
         elif callable(function := section.raw("equations")):
@@ -88,7 +96,8 @@ class EquationReader:
         else:
             given = section.section("equations", self._outline.states)
             expressions = [self._expression(given, state) for state in self._outline.states]
-            right, switches = self._evaluated(expressions, OPERATIONS), self._switches(expressions)
+            right = self._evaluated(expressions, OPERATIONS)
+            switches = self._switches(expressions)
         right_side = Batched.of(self._symbols, [right]).function
         is_continuous = linear is None and section.flag("continuous", False)
         equations = Equations(
@@ -165,7 +174,8 @@ class EquationReader:
             raise self._section.error(key, "expected names, each with a colon and its value")
         if len(given) > most:
             raise self._section.error(key, f"{len(given)} names are over the limit of {most}")
-        section, values = self._section.section(key, list(given)), {}
+        section = self._section.section(key, list(given))
+        values = {}
         for name in section:
             if not (isinstance(name, str) and NAME.fullmatch(name)):
                 raise section.error(name, "a name has only letters, digits and _, a letter first")
@@ -176,7 +186,8 @@ class EquationReader:
         return values
 
     def _expression(self, section: Section, key: str) -> Expression:
-        text, terms = section.raw(key), self._section.raw("let", {})
+        text = section.raw(key)
+        terms = self._section.raw("let", {})
         if isinstance(text, Real) and not isinstance(text, bool):
             text = repr(section.number(key))
         later = [name for name in terms if terms[name] is not None]
@@ -204,7 +215,8 @@ class EquationReader:
         return expressions
 
     def _evaluated(self, expressions: list[Expression], operations: Mapping[str, Any]) -> Symbol:
-        outline, (s, a, d, p) = self._outline, self._symbols
+        outline = self._outline
+        s, a, d, p = self._symbols
         names = [*outline.states, *outline.inputs, *self._disturbances]
         names += [unknown.name for unknown in self._unknowns]
         values: dict[str, Symbol]
@@ -242,8 +254,10 @@ class EquationReader:
         return right
 
     def _require_usable(self, equations: Equations, right: Symbol) -> None:
-        section, a = self._section, self._symbols[1]
-        zero_d, evaluate = 0 * equations.half_widths, Batched(equations.right_side)
+        section = self._section
+        a = self._symbols[1]
+        zero_d = 0 * equations.half_widths
+        evaluate = Batched(equations.right_side)
         # A range that spans zero is the usual way to divide by it.
         nearest_zero = np.clip(0.0, equations.low, equations.high)
         zeroed = np.where(np.eye(len(nearest_zero)), nearest_zero, equations.values)

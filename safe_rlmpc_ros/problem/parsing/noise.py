@@ -39,7 +39,8 @@ def _noise_set(section: Section, outline: Outline) -> Halfspaces:
 
 
 def _floor(noise: Section, outline: Outline) -> Halfspaces:
-    given, keys = noise.raw("floor"), ("min", "max", "M", "m")
+    given = noise.raw("floor")
+    keys = ("min", "max", "M", "m")
     if isinstance(given, dict) and set(given).isdisjoint(set(outline.states).difference(keys)):
         return _noise_set(noise.section("floor", keys), outline)
     half_widths = np.abs(noise.vector("floor", outline.states))

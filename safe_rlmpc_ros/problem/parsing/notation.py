@@ -31,7 +31,8 @@ def constant(text: str) -> float:
         ExpressionError: With the cause.
     """
     text = text.strip().replace("−", "-").replace("π", "pi")
-    if infinity := _INFINITY.fullmatch(text):
+    infinity = _INFINITY.fullmatch(text)
+    if infinity:
         return -math.inf if infinity[1] == "-" else math.inf
     if _LEADING_ZERO.search(text):
         raise ExpressionError("a number does not begin with 0 and another digit")
@@ -86,7 +87,11 @@ def _entry(text: str) -> Any:
 
 def _split(text: str, separator: re.Pattern[str]) -> list[str]:
     """Cut at each separator that is outside round brackets."""
-    text, parts, start, depth, seen = text.strip(), [], 0, 0, 0
+    text = text.strip()
+    parts = []
+    start = 0
+    depth = 0
+    seen = 0
     for found in separator.finditer(text):
         depth += text.count("(", seen, found.start()) - text.count(")", seen, found.start())
         seen = found.start()

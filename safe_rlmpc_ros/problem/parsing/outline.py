@@ -69,8 +69,10 @@ def parse_outline(document: Document) -> Outline:
     if len(states) + memory * len(inputs) > MAX_STATES:
         cause = f"the states and pending inputs together are over the limit of {MAX_STATES}"
         raise document.error("model.delay" if delay else "constraints.input_rate", cause)
-    signals, sensors = section("signals", None), _sensors(top, states)
-    sensed, has_cost = tuple(sensors) or states, section("cost", None).flag("measured", False)
+    signals = section("signals", None)
+    sensors = _sensors(top, states)
+    sensed = tuple(sensors) or states
+    has_cost = section("cost", None).flag("measured", False)
     return Outline(
         source=document.source,
         name=top.text("name", Path(document.source).stem),
@@ -114,7 +116,8 @@ def _listed_names(top: Section, key: str) -> tuple[str, ...]:
 
 
 def _names(top: Section, key: str, most: int, taken: tuple[str, ...]) -> tuple[str, ...]:
-    if not (names := _listed_names(top, key)):
+    names = _listed_names(top, key)
+    if not names:
         raise top.error(key, "expected a list of names, such as [a, b]")
     if len(names) > most:
         raise top.error(key, f"{len(names)} {key} are over the limit of {most}")

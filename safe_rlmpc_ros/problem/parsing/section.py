@@ -143,7 +143,8 @@ class Section:
 
     def weight(self, key: str, names: Sequence[str]) -> Array:
         """Return a positive semidefinite matrix, shape (size, size). A list is its diagonal."""
-        values, size = self.listed(key), len(names)
+        values = self.listed(key)
+        size = len(names)
         if isinstance(values, (list, tuple)) and any(map(_is_list, values)):
             weight = self.matrix(key, size, size)
         else:
@@ -174,7 +175,8 @@ class Section:
             raise self.error(key, f"{error}.") from None
 
     def _list(self, key: str, values: Any, size: int | None, what: str) -> Sequence[Any]:
-        if not _is_list(values := self._as_lists(key, values)):
+        values = self._as_lists(key, values)
+        if not _is_list(values):
             if size == 1:
                 return [values]
             raise self.error(key, f"expected a list of {what}, found {_show(values)}")

@@ -22,8 +22,10 @@ from safe_rlmpc_ros.problem.signals.trajectory_fields import (
     pose_field,
 )
 
-ARRAY_TYPE, NUMBER_TYPE = "std_msgs/msg/Float64MultiArray", "std_msgs/msg/Float64"
-TWIST, STAMPED_TWIST = "geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped"
+ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
+NUMBER_TYPE = "std_msgs/msg/Float64"
+TWIST = "geometry_msgs/msg/Twist"
+STAMPED_TWIST = "geometry_msgs/msg/TwistStamped"
 
 _KEYS = ("topic", "type", "fields")
 _PATH_KEYS = ("speed", "orientation")
@@ -39,7 +41,8 @@ def parse_signals(
     has_cost: bool,
 ) -> Signals:
     """Validate `signals`. The state's topics carry only the `sensed` states."""
-    state, command = _vector(section, "state", sensed), _vector(section, "command", inputs)
+    state = _vector(section, "state", sensed)
+    command = _vector(section, "command", inputs)
     desired = _desired(section, inputs, command) if "desired" in section else ()
     trajectory = None
     if "trajectory" in section:
@@ -98,7 +101,8 @@ def _type(entry: Section, default: str) -> str:
 
 
 def _signal(entry: Section, default_topic: str, size: int, default: str = ARRAY_TYPE) -> Signal:
-    topic, type_name = _topic(entry, default_topic), _type(entry, default)
+    topic = _topic(entry, default_topic)
+    type_name = _type(entry, default)
     if "fields" not in entry and type_name == ARRAY_TYPE:
         return WholeArray(topic, type_name, tuple(f"data[{index}]" for index in range(size)))
     if "fields" not in entry and type_name == NUMBER_TYPE:
@@ -115,7 +119,8 @@ def _signal(entry: Section, default_topic: str, size: int, default: str = ARRAY_
 def _desired(
     section: Section, inputs: tuple[str, ...], command: tuple[Signal, ...]
 ) -> tuple[Signal, ...]:
-    entries, signals = _entries(section, "desired"), []
+    entries = _entries(section, "desired")
+    signals = []
     for index, entry in enumerate(entries):
         if len(entries) == len(command):
             signal = _like_command(entry, command[index], len(inputs))
@@ -138,7 +143,8 @@ def _like_command(entry: Section, command: Signal, size: int) -> Signal:
         root = entry.texts("fields")[0].split(".")[0]
         implied = {"linear": TWIST, "angular": TWIST, "twist": STAMPED_TWIST}.get(root)
         return _signal(entry, "desired", size, implied if implied and is_twist else command.type)
-    topic, type_name = _topic(entry, "desired"), _type(entry, command.type)
+    topic = _topic(entry, "desired")
+    type_name = _type(entry, command.type)
     if type_name == command.type:
         return replace(command, topic=topic)
     if {type_name, command.type} == {TWIST, STAMPED_TWIST}:

@@ -20,7 +20,8 @@ MAX_SCHEDULE_NUMBERS = 20_000_000
 
 def parse_simulation(section: Section, outline: Outline, model: Model) -> SimulationSettings:
     """Validate `simulation`. MuJoCo's file is not opened: a robot need not have it."""
-    n, equations = len(outline.states), getattr(model, "equations", None)
+    n = len(outline.states)
+    equations = getattr(model, "equations", None)
     noise = section.section("noise", ("min", "max", "vertices"))
     has_box = "min" in noise or "max" in noise
     if has_box and "vertices" in noise:
@@ -51,7 +52,8 @@ def _schedule(simulation: Section, outline: Outline) -> tuple[ScheduleEntry, ...
     entries = tuple(
         _entry(simulation, f"schedule[{index}]", data, outline) for index, data in enumerate(given)
     )
-    samples, most = sum(e.samples for e in entries), MAX_SCHEDULE_NUMBERS // len(outline.states)
+    samples = sum(e.samples for e in entries)
+    most = MAX_SCHEDULE_NUMBERS // len(outline.states)
     if samples > most:
         cause = f"a cycle of {samples:,} samples is over the limit of {most:,} for this plant"
         raise simulation.error("schedule", f"{cause}. Durations are in seconds.")
@@ -64,8 +66,10 @@ def _entry(simulation: Section, key: str, data: object, outline: Outline) -> Sch
     if len(given) != 1:
         found = " and ".join(given) or "none"
         raise simulation.error(key, f"give one of target, trajectory and desired. It has {found}.")
-    duration, period = entry.number("duration", REQUIRED, (0, math.inf), "(]"), outline.sample_time
-    if (samples := round(min(duration / period, 1e18))) < 1:
+    duration = entry.number("duration", REQUIRED, (0, math.inf), "(]")
+    period = outline.sample_time
+    samples = round(min(duration / period, 1e18))
+    if samples < 1:
         raise entry.error("duration", f"{duration:g} s is less than a sample of {period:g} s")
     if "target" in entry:
         return ScheduleEntry(samples, target=entry.vector("target", outline.states))
@@ -109,7 +113,8 @@ def _mapping(
     section = _by_name(mujoco, key, names, kind)
     mapping: dict[str, str] = {}
     for name in filter(section.__contains__, names):
-        if (part := section.text(name)) in mapping.values() and not may_share:
+        part = section.text(name)
+        if part in mapping.values() and not may_share:
             raise section.error(name, f"{part} is given for another of the {kind} already")
         mapping[name] = part
     return mapping

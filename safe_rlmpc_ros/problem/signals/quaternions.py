@@ -26,7 +26,9 @@ def euler_angles(quaternion: Any) -> tuple[float, float, float]:
         raise LookupError(f"the quaternion ({shown}) is no rotation: it is all zero or not finite")
     x, y, z, w = (part / length for part in parts)
     # The first column of the rotation matrix, which is where the body's x axis points.
-    ahead, left, up = 1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)
+    ahead = 1 - 2 * (y * y + z * z)
+    left = 2 * (x * y + w * z)
+    up = 2 * (x * z - w * y)
     level = math.hypot(ahead, left)
     pitch = math.atan2(0.0 - up, level)
     if level < UPRIGHT:

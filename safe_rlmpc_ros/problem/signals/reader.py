@@ -71,10 +71,12 @@ def _getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
     *before, (last, key) = steps
     if last not in EULER_ANGLES or key is not None:
         return _plain_getter(steps)
-    get_owner, index = _plain_getter(before), EULER_ANGLES.index(last)
+    get_owner = _plain_getter(before)
+    index = EULER_ANGLES.index(last)
 
     def get(message: Any) -> Any:
-        if (owner := get_owner(message)) is None:
+        owner = get_owner(message)
+        if owner is None:
             return None
         return euler_angles(owner)[index] if is_euler_angle(owner, last) else getattr(owner, last)
 

@@ -9,7 +9,8 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.signals.paths import parse_path
 from safe_rlmpc_ros.problem.signals.quaternions import EULER_ANGLES
 
-JOINT_TRAJECTORY, PATH = "trajectory_msgs/msg/JointTrajectory", "nav_msgs/msg/Path"
+JOINT_TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+PATH = "nav_msgs/msg/Path"
 POSE_FIELDS = (
     *(f"pose.position.{axis}" for axis in "xyz"),
     *(f"pose.orientation.{angle}" for angle in EULER_ANGLES),

@@ -53,7 +53,8 @@ class SignalWriter:
         """Set one field. `angles` collects those that its quaternion has been given so far."""
         owners = [message]
         for position, (attribute, key) in enumerate(steps, start=1):
-            owner, is_last = owners[-1], position == len(steps)
+            owner = owners[-1]
+            is_last = position == len(steps)
             if is_last and key is None and is_euler_angle(owner, attribute):
                 angles[attribute] = value
                 set_euler_angles(owner, **angles)

@@ -12,8 +12,10 @@ from safe_rlmpc_ros.text import counted
 
 def headline(findings: Findings) -> Statement:
     """Return the whole verdict in a sentence or two."""
-    run, broken = findings.run, len(findings.violations)
-    if failure := run.summary.get("error"):
+    run = findings.run
+    broken = len(findings.violations)
+    failure = run.summary.get("error")
+    if failure:
         return Statement("Verdict", BAD, f"The run ended with an error: {failure}")
     if not run.steps:
         return Statement("Verdict", WARNING, "No sample was recorded, so there is no verdict.")
@@ -24,13 +26,16 @@ def headline(findings: Findings) -> Statement:
         return Statement(
             "Verdict", BAD, f"A limit was broken at {broken:,} of {counted(run.steps, 'step')}."
         )
-    text, grade = f"Every limit held for {counted(run.steps, 'step')}", GOOD
+    text = f"Every limit held for {counted(run.steps, 'step')}"
+    grade = GOOD
     if run.in_mode("recovery")[-1]:
         return Statement("Verdict", BAD, text + ", but the run ended outside the feasible set.")
     if run.breach.any() or run.in_mode("recovery").any():
-        text, grade = text + ", though not always under the guarantee", WARNING
+        text = text + ", though not always under the guarantee"
+        grade = WARNING
     elif findings.has_v_hat and len(findings.decrease.failures):
-        text, grade = text + ", but V-hat did not always fall as promised", WARNING
+        text = text + ", but V-hat did not always fall as promised"
+        grade = WARNING
     sentences = [text + "."]
     target = on_target(run)
     if target is not None and target.grade == WARNING:
@@ -68,16 +73,19 @@ def statements(findings: Findings) -> list[Statement]:
 def _on_record(run: Run) -> list[Statement]:
     """Say what the files are known to lack."""
     texts = []
-    if lost := int(run.summary_value("ticks_lost") or 0):
+    lost = int(run.summary_value("ticks_lost") or 0)
+    if lost:
         texts.append(
             f"{counted(lost, 'tick')} never reached the recorder, and are not judged here."
         )
-    if kills := int(run.summary_value("supervisor_kills") or 0):
+    kills = int(run.summary_value("supervisor_kills") or 0)
+    if kills:
         texts.append(
             f"The supervisor ended {counted(kills, 'time')} without saving. If the controller "
             "ended too, its last samples may be missing uncounted."
         )
-    if restarts := int(run.summary_value("summaries_lost") or 0):
+    restarts = int(run.summary_value("summaries_lost") or 0)
+    if restarts:
         texts.append(
             f"summary.json was unreadable at {counted(restarts, 'restart')}, and its counts were "
             "rebuilt from the tables."

@@ -22,16 +22,15 @@ def on_cost(findings: Findings) -> Statement:
         return Statement("Cost", NEUTRAL, "No cost was measured.")
     if run.is_offline:
         text = f"The logged controller's mean stage cost is {run.readings.mean():.4g}."
-        before, after = (
-            run.summary_value("expected_cost_before"),
-            run.summary_value("expected_cost_after"),
-        )
+        before = run.summary_value("expected_cost_before")
+        after = run.summary_value("expected_cost_after")
         if before is not None and after is not None:
             text += f" The model predicts {before:.4g} for the first parameters, and {after:.4g}"
             text += " for the learned ones."
         return Statement("Cost", NEUTRAL, text)
     final = findings.final_readings
-    first, last = run.readings[: run.problem.learning.batch].mean(), final.mean()
+    first = run.readings[: run.problem.learning.batch].mean()
+    last = final.mean()
     text = f"The mean stage cost of the last {counted(len(final), 'step')} is {last:.5g}"
     baseline = run.summary_value("baseline_cost")
     if baseline is None:
@@ -91,7 +90,8 @@ def on_updates(findings: Findings) -> Statement:
     text = f"Of {counted(proposed, 'proposal')}, {switched:,} took effect, {held:,} had to be "
     text += f"shortened, and the supervisor refused {refused:,}."
     if not run.problem.cost.is_quadratic:
-        kept, taken_back = len(run.events_of("kept")), len(run.events_of("taken_back"))
+        kept = len(run.events_of("kept"))
+        taken_back = len(run.events_of("taken_back"))
         text += f" Of the steps that were tried on the true cost, it kept {kept:,}"
         text += f" and took back {taken_back:,}."
     return Statement("Updates", NEUTRAL, text)
@@ -99,14 +99,18 @@ def on_updates(findings: Findings) -> Statement:
 
 def on_unknowns(findings: Findings) -> list[Statement]:
     """Give each unknown's last range, if the model has any."""
-    first, last = findings.run.parameters(0), findings.run.parameters(-1)
-    before, parts = findings.family.unknowns(first), []
+    first = findings.run.parameters(0)
+    last = findings.run.parameters(-1)
+    before = findings.family.unknowns(first)
+    parts = []
     for name, (low, high) in findings.family.unknowns(last).items():
         parts.append(f"{name} is within {low:.5g} to {high:.5g}")
-        if width := before[name][1] - before[name][0]:
+        width = before[name][1] - before[name][0]
+        if width:
             parts[-1] += f", {percent((high - low) / width)} of its width at the start"
     text = f"{'; '.join(parts)}."
-    if reopenings := max(last.epoch - first.epoch, 0):
+    reopenings = max(last.epoch - first.epoch, 0)
+    if reopenings:
         text += f" The plant contradicted the ranges {counted(reopenings, 'time')}, and they"
         text += " reopened. The guarantee lapses at such a change, unless that unknown is marked"
         text += " with changes: true."

@@ -14,16 +14,19 @@ TOUCHING = 1e-6
 
 def on_limits(findings: Findings) -> Statement:
     """Say whether a limit was broken, which came closest, and when there was no guarantee."""
-    run, is_broken = findings.run, len(findings.violations) > 0
+    run = findings.run
+    is_broken = len(findings.violations) > 0
     text = _closest_approach(findings)
     if findings.problem.sensors:
         text += f" This is judged on the {'estimate' if run.truth is None else 'true state'}."
     if run.is_offline:
         return Statement("Limits, in the log", WARNING if is_broken else NEUTRAL, text)
-    if recoveries := int(run.in_mode("recovery").sum()):
+    recoveries = int(run.in_mode("recovery").sum())
+    if recoveries:
         text += f" For {counted(recoveries, 'step')} the state was outside the feasible set, where"
         text += " nothing is guaranteed."
-    if backups := int(run.in_mode("backup").sum()):
+    backups = int(run.in_mode("backup").sum())
+    if backups:
         text += f" At {counted(backups, 'step')} the solver gave no plan, and the last one was"
         text += " used."
     if is_broken:
@@ -32,7 +35,9 @@ def on_limits(findings: Findings) -> Statement:
 
 
 def _closest_approach(findings: Findings) -> str:
-    run, system, broken = findings.run, findings.problem.system, findings.violations
+    run = findings.run
+    system = findings.problem.system
+    broken = findings.violations
     worst = int(run.margin.argmin())
     row, name, margin = _closest_limit(findings, worst)
     when = f"at {run.time[worst]:.6g} s"
@@ -53,10 +58,13 @@ def _closest_approach(findings: Findings) -> str:
 
 def _closest_limit(findings: Findings, tick: int) -> tuple[int, str, float]:
     """Return its row, with the expressions last, its name, and its margin in its own unit."""
-    run, system = findings.run, findings.problem.system
+    run = findings.run
+    system = findings.problem.system
     x, u = _augmented(findings, tick)
-    names, margins = system.limits.names, system.limits.margins(x, u)
-    if (expressions := system.limits.expressions) is not None:
+    names = system.limits.names
+    margins = system.limits.margins(x, u)
+    expressions = system.limits.expressions
+    if expressions is not None:
         names += expressions.names
         own = expressions.margins(run.judged[tick], system.acting_input(x, u))
         margins = np.append(margins, own)
@@ -70,7 +78,9 @@ def _closest_limit(findings: Findings, tick: int) -> tuple[int, str, float]:
 
 def _nearest_state(findings: Findings) -> str:
     """Name the state that came closest to a limit, if any has one that it kept."""
-    problem, states, limits = findings.problem, findings.run.judged, findings.problem.limits
+    problem = findings.problem
+    states = findings.run.judged
+    limits = findings.problem.limits
     room = np.minimum(limits.state_max - states.max(axis=0), states.min(axis=0) - limits.state_min)
     nearest = int((room / problem.system.scale[: len(room)]).argmin())
     if not 0 <= room[nearest] < np.inf:
@@ -80,7 +90,8 @@ def _nearest_state(findings: Findings) -> str:
 
 def _nearest_expression(findings: Findings) -> str:
     """Name the expression with the least margin. An input at its limit would hide an obstacle."""
-    run, problem = findings.run, findings.problem
+    run = findings.run
+    problem = findings.problem
     expressions = problem.limits.expressions
     assert expressions is not None
     idle = np.tile(problem.idle_input(run.judged[0]), (problem.delay, 1))
@@ -92,7 +103,8 @@ def _nearest_expression(findings: Findings) -> str:
 
 def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:
     """Return a row's state with the past commands appended, and its input."""
-    run, problem = findings.run, findings.problem
+    run = findings.run
+    problem = findings.problem
     earlier = range(row - problem.memory, row)
     idle = problem.idle_input(run.judged[0])
     pending = [run.inputs[i] if i >= 0 else idle for i in earlier]
@@ -101,9 +113,11 @@ def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:
 
 def on_filter(findings: Findings) -> Statement:
     """Say how often the safety filter changed a command, and by how much at most."""
-    run, problem = findings.run, findings.problem
+    run = findings.run
+    problem = findings.problem
     assert run.desired is not None
-    filtered, changed = int(run.is_filtered.sum()), int(run.is_intervention.sum())
+    filtered = int(run.is_filtered.sum())
+    changed = int(run.is_intervention.sum())
     text = f"Of {counted(filtered, 'desired command')}, it changed "
     if not changed:
         return Statement("Safety filter", NEUTRAL, text + "none.")
@@ -118,11 +132,13 @@ def on_filter(findings: Findings) -> Statement:
 def on_noise(findings: Findings) -> Statement:
     """Count the breaches, and bound the chance of the next."""
     run = findings.run
-    breaches, total = int(run.breach.sum()), counted(int(run.follows.sum()), "residual")
+    breaches = int(run.breach.sum())
+    total = counted(int(run.follows.sum()), "residual")
     text = f"Of {total}, {breaches or 'none'} fell outside the noise set in force."
     if breaches and not run.is_offline:
         text += " The guarantee lapses at such a breach until a larger set is active."
-    bound, confidence = run.summary_value("escape_bound"), run.summary_value("escape_confidence")
+    bound = run.summary_value("escape_bound")
+    confidence = run.summary_value("escape_confidence")
     premise = str(run.summary.get("escape_premise", UNTESTED))
     if bound is None or confidence is None:
         text += " The run left no summary, so there is no bound on the next one escaping."

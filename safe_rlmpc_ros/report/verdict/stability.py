@@ -9,7 +9,8 @@ from safe_rlmpc_ros.text import counted, percent
 
 def on_decrease(findings: Findings) -> Statement:
     """Say whether V-hat fell as each plan promised."""
-    run, decrease = findings.run, findings.decrease
+    run = findings.run
+    decrease = findings.decrease
     ticks = f"{counted(decrease.checked, 'step')} between switches"
     if len(decrease.failures):
         text = f"It exceeded the promised value at {len(decrease.failures):,} of {ticks}, first at "
@@ -31,7 +32,8 @@ def on_decrease(findings: Findings) -> Statement:
 
 def on_joint(findings: Findings) -> Statement:
     """Give the least ζ that keeps the joint Lyapunov function from rising."""
-    joint, topic = findings.joint, "W = V-hat + ζ |θ − θ*|"
+    joint = findings.joint
+    topic = "W = V-hat + ζ |θ − θ*|"
     switches = counted(joint.switches, "switch", "switches")
     if not joint.switches:
         return Statement(topic, GOOD, "No switch left V-hat above zero, so ζ = 0 is enough.")
@@ -47,7 +49,9 @@ def on_joint(findings: Findings) -> Statement:
 
 def on_iss(findings: Findings) -> Statement:
     """Give the terms of the input-to-state bound, or say why it is withheld."""
-    iss, run, topic = findings.iss, findings.run, "ISS bound"
+    iss = findings.iss
+    run = findings.run
+    topic = "ISS bound"
     if len(iss.failures):
         text = f"Withheld. At {counted(len(iss.failures), 'step')}, first at "
         text += f"{run.time[iss.failures[0]]:.6g} s, V-hat did not contract, and no change of θ "
@@ -65,7 +69,9 @@ def on_iss(findings: Findings) -> Statement:
 
 def on_convergence(findings: Findings) -> Statement:
     """Say from when on the state stayed in the minimal set."""
-    run, gaps, topic = findings.run, findings.outside, "Minimal set"
+    run = findings.run
+    gaps = findings.outside
+    topic = "Minimal set"
     known = np.flatnonzero(np.isfinite(gaps))
     if not len(known) or known[-1] < run.steps - 1:
         reason = findings.minimal_set_error or "the last parameters were not recorded"

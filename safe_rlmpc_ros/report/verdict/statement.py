@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
-GOOD, NEUTRAL, WARNING, BAD = "good", "neutral", "warning", "bad"
+GOOD = "good"
+NEUTRAL = "neutral"
+WARNING = "warning"
+BAD = "bad"
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ SLOW = 4
 # In scales. A shorter move may be over before the horizon matters.
 SHORT = 0.5
 # A move that is made up goes this share of the way to the limits, but at most so many scales.
-CROSSING, LONGEST_CROSSING = 0.7, 1.5
+CROSSING = 0.7
+LONGEST_CROSSING = 1.5
 NOT_REPEATED = (
     "that move arrives on the model, without noise or learning. So look at what a rehearsal leaves "
     "out: a load, a wrong model, noise, or a noise set that has grown"

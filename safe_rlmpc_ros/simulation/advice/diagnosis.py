@@ -17,7 +17,8 @@ from safe_rlmpc_ros.simulation.advice.rehearsal import Move, OutOfTimeError, Reh
 from safe_rlmpc_ros.simulation.advice.suspects import suspects
 
 # A change helps if it cuts the time to this share, or the distance at which the plant rests.
-FASTER, CLOSER = 0.75, 0.5
+FASTER = 0.75
+CLOSER = 0.5
 # A horizon will do if twice as long a one leaves more than this share of the time.
 ENOUGH = 0.9
 # For a plant that is stuck, and that nothing else has cured, so many doublings may be in vain.

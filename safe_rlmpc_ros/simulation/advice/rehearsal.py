@@ -19,9 +19,11 @@ from safe_rlmpc_ros.simulation.plant import Plant
 ARRIVED = 0.05
 # It is at rest once it has come no closer by this share of the distance left for two horizons, but
 # at least so many samples.
-PROGRESS, PATIENCE = 0.002, 40
+PROGRESS = 0.002
+PATIENCE = 40
 # It runs for so many horizons or samples, whichever is more. The rest is estimated from its pace.
-MOST_HORIZONS, MOST_SAMPLES = 8, 400
+MOST_HORIZONS = 8
+MOST_SAMPLES = 400
 # The limits' use is noted at every so many samples.
 STRIDE = 3
 

@@ -23,7 +23,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.advice.rehearsal import Rehearsal
 
 # A limit is suspected if the tube is this near to it, in scales, for this share of the samples.
-CLOSE, OFTEN = 0.1, 0.15
+CLOSE = 0.1
+OFTEN = 0.15
 # A move of at most this many horizons is brisk.
 BRISK = 3
 # With equations, one plan with more inputs than this takes too long to rehearse.

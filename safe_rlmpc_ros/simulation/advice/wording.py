@@ -19,7 +19,8 @@ def diagnosis_lines(diagnosis: Diagnosis) -> list[str]:
     if base is None:
         return [f"move {ends}: not rehearsed in time. check --advice SECONDS allows longer"]
     lines = [f"move {ends}, on the model and before learning: it {_outcome(base)}"]
-    if against := move.yardstick.limits_against(move.target):
+    against = move.yardstick.limits_against(move.target)
+    if against:
         lines.append(f"the target is beyond the limit on {against[0]}, so it stops short of that")
     for index, finding in enumerate(diagnosis.findings):
         lead = "also" if index else "held back"

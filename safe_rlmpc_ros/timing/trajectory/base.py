@@ -24,7 +24,8 @@ class Trajectory(ABC):
 
     def __init__(self, problem: Problem) -> None:
         assert problem.signals.trajectory is not None
-        self._problem, self._signal = problem, problem.signals.trajectory
+        self._problem = problem
+        self._signal = problem.signals.trajectory
 
     @abstractmethod
     def rows(self, present: Array, now: float, frame: str = "") -> Array:
@@ -51,7 +52,8 @@ class Trajectory(ABC):
 
     def _sample_times(self, end: float) -> Array:
         """Return the samples' times from zero to `end`, and one more at which to rest."""
-        period, most = self._problem.sample_time, MAX_NUMBERS // len(self._problem.states)
+        period = self._problem.sample_time
+        most = MAX_NUMBERS // len(self._problem.states)
         advice = "Its stamps must be on the controller's clock, or zero for now."
         if end < -GRACE - period:
             raise self._error(f"the trajectory ended {-end:.3g} s ago. {advice}")

@@ -23,9 +23,11 @@ class JointTrajectory(Trajectory):
 
     def __init__(self, message: Any, problem: Problem) -> None:
         super().__init__(problem)
-        self._stamp, points = header_stamp(message), message.points
+        self._stamp = header_stamp(message)
+        points = message.points
         self._times = seconds(point.time_from_start for point in points)
-        if (steps := np.diff(self._times)).min(initial=1.0) <= 0:
+        steps = np.diff(self._times)
+        if steps.min(initial=1.0) <= 0:
             index = int((steps <= 0).argmax())
             raise self._error(
                 f"time_from_start must rise, but goes from {self._times[index]:g} s to "
@@ -65,7 +67,8 @@ class JointTrajectory(Trajectory):
 
     def _find(self, names: list[str], width: int) -> dict[int, tuple[str, int | None]]:
         """Return each state's array, and its joint's place in that unless the message omits it."""
-        states, fields = self._problem.states, self._signal.fields
+        states = self._problem.states
+        fields = self._signal.fields
         if len(set(names)) < len(names):
             raise self._error(f"joint_names has a name twice: {', '.join(names)}")
         wanted = {i: tuple(parse_path(field)[0]) for i, field in enumerate(fields) if field}
@@ -94,7 +97,8 @@ class JointTrajectory(Trajectory):
         """Return one of the points' arrays, shape (points, joints). NaN where a point has none."""
         entries = [getattr(point, array) for point in points]
         lengths = np.array([len(entry) for entry in entries])
-        if (is_wrong := (lengths != 0) & (lengths != width)).any():
+        is_wrong = (lengths != 0) & (lengths != width)
+        if is_wrong.any():
             index = is_wrong.argmax()
             raise self._error(f"point {index} has {lengths[index]} {array} for {width} joints")
         table = np.zeros((len(points), width))
@@ -131,7 +135,8 @@ class JointTrajectory(Trajectory):
 
     def _continuous(self, state: int, positions: Array, present: Array) -> Array:
         """Return an angle's positions so that each is reached the short way, if limits allow."""
-        if (angles := self._problem.wrapping) is None or state not in self._problem.angles:
+        angles = self._problem.wrapping
+        if angles is None or state not in self._problem.angles:
             return positions
         rows = np.tile(present, (len(positions), 1))
         rows[:, state] = positions
@@ -148,12 +153,14 @@ def _spline(times: Array, knots: Array, at: Array) -> Array:
     acceleration. Then it is quintic.
     """
     positions, velocities, accelerations = knots.T
-    spans, rise = np.diff(times), np.diff(positions)
+    spans = np.diff(times)
+    rise = np.diff(positions)
     # Slopes and curvatures are per segment, whose own time s runs from 0 to 1.
     slopes = np.array([velocities[:-1], velocities[1:]]) * spans
     is_linear = np.isnan(slopes).any(axis=0)
     first, last = np.where(is_linear, rise, slopes)
-    square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+    square = 3 * rise - 2 * first - last
+    cube = first + last - 2 * rise
     # What the cubic lacks of half the curvature at each end. s² (1 - s)² changes nothing else.
     lack = np.array([accelerations[:-1], accelerations[1:]]) * spans**2 / 2
     lack -= [square, square + 3 * cube]

@@ -16,7 +16,8 @@ ROUNDING = 1e-6
 
 def rates_of(problem: Problem) -> dict[int, int]:
     """Return, by index, each state that is the rate of change of another, and that other."""
-    limits, n = problem.limits, len(problem.states)
+    limits = problem.limits
+    n = len(problem.states)
     scale = problem.system.scale[:n]
     # It must be so everywhere: a base's speed is the rate of x only while it faces that way.
     # The target itself is left out, since dry friction jumps at rest.

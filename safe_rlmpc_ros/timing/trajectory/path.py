@@ -14,7 +14,9 @@ from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_reverse_speed,
 from safe_rlmpc_ros.timing.trajectory.orientations import Orientations, backs_up_along_x
 
 # A pose is a row of x, y, z, roll, pitch and yaw.
-X, Y, YAW = 0, 1, 5
+X = 0
+Y = 1
+YAW = 5
 ANGLES = (3, 4, 5)
 # The default speed as a share of the top one. The rest is for catching up after a detour.
 SPEED_SHARE = 0.5
@@ -72,7 +74,8 @@ class PathTrajectory(Trajectory):
 
     def _read(self, poses: list[Any]) -> tuple[Array, Orientations]:
         """Return the poses, shape (k, 6), and which of them have an orientation."""
-        points, turns = [pose.position for pose in poses], [pose.orientation for pose in poses]
+        points = [pose.position for pose in poses]
+        turns = [pose.orientation for pose in poses]
         table = table_of(
             ((p.x, p.y, p.z, q.x, q.y, q.z, q.w) for p, q in zip(points, turns, strict=True)), 7
         )
@@ -113,9 +116,11 @@ class PathTrajectory(Trajectory):
 
     def _stamped(self, times: Array) -> Array | None:
         """Return the poses' times, unless their stamps are not meant as such."""
-        steps, period = np.diff(times), self._problem.sample_time
+        steps = np.diff(times)
+        period = self._problem.sample_time
         is_stamped = times + self._origin != 0
-        if (is_back := (steps < 0) & is_stamped[1:]).any() and np.ptp(times[is_stamped]) >= period:
+        is_back = (steps < 0) & is_stamped[1:]
+        if is_back.any() and np.ptp(times[is_stamped]) >= period:
             index = is_back.argmax()
             raise self._error(f"the stamps go back by {-steps[index]:.3g} s at pose {index + 1}")
         if times[-1] - times[0] < period or steps.min() <= 0:
@@ -173,7 +178,8 @@ def _nearest(points: Array, place: Array, tolerance: float) -> tuple[int, float]
 
     Where the path comes by more than once, as a loop does, it is the first pass.
     """
-    steps, offsets = np.diff(points, axis=0), place - points[:-1]
+    steps = np.diff(points, axis=0)
+    offsets = place - points[:-1]
     squares = np.maximum((steps * steps).sum(axis=1), 1e-300)
     shares = np.clip((offsets * steps).sum(axis=1), 0.0, squares) / squares
     distances = np.linalg.norm(offsets - shares[:, None] * steps, axis=1)

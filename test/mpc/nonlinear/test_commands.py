@@ -60,7 +60,8 @@ def test_learn_finds_the_ranges_in_a_log(simulated, tmp_path, capsys):
 
 def test_learn_needs_no_plan_from_the_states_of_the_log(tmp_path):
     problem = nonlinear_plant("slider")
-    plant, rows = Plant(problem, state=np.array([5.0, 0.0])), ["time,position,velocity,force"]
+    plant = Plant(problem, state=np.array([5.0, 0.0]))
+    rows = ["time,position,velocity,force"]
     for sample in range(45):
         force = 2 + 10 * np.sin(sample)
         rows.append(",".join(map(repr, [0.05 * sample, *plant.state.tolist(), float(force)])))

@@ -33,7 +33,8 @@ def test_a_bundled_plant_learns_its_unknowns_and_reaches_every_target(name):
 
 @pytest.mark.slow
 def test_the_arm_is_slower_with_the_full_range_and_still_gets_there():
-    schedule, costs = (100, [[0, 0], [1, -1.5]]), {}
+    schedule = (100, [[0, 0], [1, -1.5]])
+    costs = {}
     for method in ("none", "set_membership"):
         day = work(
             nonlinear_plant("two_link_arm", f"learning.method={method}"), schedule, 0, np.ones(1)

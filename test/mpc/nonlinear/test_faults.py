@@ -21,7 +21,8 @@ RIDING = (50, [[1.5], [-1.5], [1.5]])
 
 
 def corrupt(monkeypatch, kind, is_on):
-    honest, generator = Planner.step, np.random.default_rng(0)
+    honest = Planner.step
+    generator = np.random.default_rng(0)
 
     def step(self, back_offs, damping, deadline, is_exact):
         found = honest(self, back_offs, damping, deadline, is_exact)
@@ -94,9 +95,11 @@ def test_a_load_that_doubles_is_noticed_and_learned_again(name, before, schedule
         seen[sample] = (agent.unknowns["load"], agent.faults)
         plant.unknowns[-1] *= 2 if sample == 70 else 1
 
-    problem, after = nonlinear_plant(name), np.array([*before[:-1], 2 * before[-1]])
+    problem = nonlinear_plant(name)
+    after = np.array([*before[:-1], 2 * before[-1]])
     day = work(problem, schedule, 0, np.array(before), event)
-    (low, high), first = seen[70][0], (problem.equations.low[-1], problem.equations.high[-1])
+    low, high = seen[70][0]
+    first = (problem.equations.low[-1], problem.equations.high[-1])
     assert low <= before[-1] <= high < after[-1]
     assert faults.REOPENED not in seen[70][1]
     assert seen[73][0] == first
@@ -109,7 +112,8 @@ def test_a_load_that_doubles_is_noticed_and_learned_again(name, before, schedule
 def test_a_batch_that_no_constant_explains_reopens_the_range_though_each_sample_fits():
     problem = nonlinear_plant("slider")
     theta = replace(SafeAgent(problem).parameters, low=[2.3, 1.0], high=[2.5, 3.0])
-    agent, plant = SafeAgent(problem, parameters=theta), Plant(problem)
+    agent = SafeAgent(problem, parameters=theta)
+    plant = Plant(problem)
     for sample in range(30):
         plant.unknowns[1] = (1.1, 2.9)[sample % 2]
         plant.step(agent.step(plant.state))
@@ -203,7 +207,9 @@ def test_a_rollback_returns_to_the_first_ranges():
 @pytest.mark.parametrize("state", [[1.3, 0.5], [0.95, 1.4], [-3.0, -4.0]])
 def test_a_state_with_no_plan_gets_recovery_and_comes_back(state):
     problem = nonlinear_plant("slider")
-    agent, plant, modes = SafeAgent(problem), Plant(problem, state=np.array(state)), []
+    agent = SafeAgent(problem)
+    plant = Plant(problem, state=np.array(state))
+    modes = []
     for _ in range(100):
         plant.step(action := agent.step(plant.state))
         modes.append(agent.mode)
@@ -254,9 +260,12 @@ def test_saved_ranges_are_refused_once_the_unknown_is_marked_or_the_equations_di
 def test_in_real_time_the_command_leaves_before_the_search_and_the_plan_starts_with_it(
     name, monkeypatch
 ):
-    problem, searches, honest = nonlinear_plant(name), [], Planner.step
+    problem = nonlinear_plant(name)
+    searches = []
+    honest = Planner.step
     monkeypatch.setattr(Planner, "step", lambda *given: searches.append(1) or honest(*given))
-    agent, plant = SafeAgent(problem), Plant(problem)
+    agent = SafeAgent(problem)
+    plant = Plant(problem)
     agent.set_target(1.5 * np.eye(len(plant.state))[0])
     agent.controller.planning_time = 1e3
     for sample in range(80):

@@ -18,7 +18,8 @@ from safe_rlmpc_ros.mpc.nonlinear.learning import step
 from safe_rlmpc_ros.mpc.nonlinear.learning.membership import consistent_ranges
 
 DATA = ROOT / "test" / "data" / "nonlinear"
-DT, LIMITS = 0.05, np.array([1.0, 1.5])
+DT = 0.05
+LIMITS = np.array([1.0, 1.5])
 SOFTPLUS = "u + d - 3*log(1 + exp(40*(v - p)))/40 + 3*log(1 + exp(-40*(v + p)))/40"
 
 

@@ -43,7 +43,8 @@ CASES = {
 
 @contextmanager
 def in_numpy(dynamics):
-    compiled, dynamics.kernels = dynamics.kernels, None
+    compiled = dynamics.kernels
+    dynamics.kernels = None
     yield
     dynamics.kernels = compiled
 
@@ -58,7 +59,8 @@ def decisions(name, *overrides):
     """Some decisions with the full ranges, and one once they are narrow."""
     problem = nonlinear_plant(name, *overrides)
     assert problem.derived(Dynamics).kernels, problem.derived(Dynamics).why_not_compiled
-    agent, plant = SafeAgent(problem), Plant(problem)
+    agent = SafeAgent(problem)
+    plant = Plant(problem)
     target = DAYS[name][1][0] if name in DAYS else [1.0]
     agent.set_target(np.pad(target, (0, len(plant.state) - len(target))))
     for sample in range(45):
@@ -77,10 +79,13 @@ def assert_same_tube(tube, expected):
 
 
 def assert_twins_agree(case):
-    generator, verdicts = np.random.default_rng(0), set()
+    generator = np.random.default_rng(0)
+    verdicts = set()
     for design, decision in decisions(*case):
-        search, plan = decision.search, decision.course
-        verifier, dynamics = search.verifier, search.verifier.dynamics
+        search = decision.search
+        plan = decision.course
+        verifier = search.verifier
+        dynamics = search.verifier.dynamics
         pushed = Plan(plan.points + generator.normal(0, 0.3, plan.points.shape), plan.gains)
         for each in (plan, pushed, Plan(plan.points, 0.4 * plan.gains)):
             assert_same_tube(*(tubes := both(dynamics, verifier.tube, search.x, each)))
@@ -125,7 +130,8 @@ def test_they_agree_on_narrower_vectors_and_with_little_memory(option, monkeypat
 
 @needs_compiler
 def test_each_operation_gives_what_casadi_gives():
-    compiled, pair = Dynamics(nonlinear_plant("slider")).kernels, casadi.SX.sym("pair", 2)
+    compiled = Dynamics(nonlinear_plant("slider")).kernels
+    pair = casadi.SX.sym("pair", 2)
     a, b = casadi.vertsplit(pair)
     ones = "sqrt fabs sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log"
     ones += " log1p erf floor ceil sign logic_not"
@@ -146,7 +152,8 @@ def test_each_operation_gives_what_casadi_gives():
 
 @needs_compiler
 def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
-    compiled, generator = Dynamics(nonlinear_plant("slider")).kernels, np.random.default_rng(0)
+    compiled = Dynamics(nonlinear_plant("slider")).kernels
+    generator = np.random.default_rng(0)
     rules = (
         *(operator.add, operator.sub, operator.mul) * 2,
         lambda a, b: -a,
@@ -161,7 +168,8 @@ def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
         for _ in range(25):
             first, second = generator.integers(len(parts), size=2)
             parts.append(rules[generator.integers(len(rules))](parts[first], parts[second]))
-        results, points = casadi.vertcat(*parts[-6:]), generator.uniform(-1, 1, (count, 3))
+        results = casadi.vertcat(*parts[-6:])
+        points = generator.uniform(-1, 1, (count, 3))
         expected = casadi.Function("f", [v], [results]).map(count)(points.T).full().T
         found = compiled._evaluate(compiled._builder._tape(v, results), points)
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
@@ -171,10 +179,13 @@ def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
 @pytest.mark.parametrize("poison", [np.nan, np.inf, 1e200])
 def test_a_plan_that_is_not_finite_anywhere_is_never_safe(poison):
     *_, (_, decision) = decisions("slider")
-    verifier, x, plan = decision.search.verifier, decision.search.x, decision.course
+    verifier = decision.search.verifier
+    x = decision.search.x
+    plan = decision.course
     assert verifier.tube(x, plan).is_safe
     for stage in range(len(plan.points)):
-        points, gains = plan.points.copy(), plan.gains.copy()
+        points = plan.points.copy()
+        gains = plan.gains.copy()
         points[stage, -1] = gains[stage, 0, 0] = poison
         for spoiled in (Plan(points, plan.gains), Plan(plan.points, gains))[: 1 + bool(stage)]:
             assert not ((tube := verifier.tube(x, spoiled)) and tube.is_safe), stage
@@ -183,7 +194,9 @@ def test_a_plan_that_is_not_finite_anywhere_is_never_safe(poison):
 @needs_compiler
 def test_threads_do_not_share_memory_and_a_wrong_shape_is_refused():
     (_, decision), *_ = decisions("two_link_arm")
-    verifier, x, plan = decision.search.verifier, decision.search.x, decision.course
+    verifier = decision.search.verifier
+    x = decision.search.x
+    plan = decision.course
     starts = [x + 1e-4 * index for index in range(40)]
     with ThreadPoolExecutor(4) as pool:
         tubes = list(pool.map(lambda start: verifier.tube(start, plan), starts))
@@ -206,7 +219,8 @@ def small_library(tmp_path, monkeypatch):
 def test_the_library_is_compiled_once_and_again_if_it_is_damaged_or_outdated(small_library):
     load_library()
     (stored,) = small_library.glob("*.so")
-    written, content = stored.stat().st_mtime_ns, stored.read_bytes()
+    written = stored.stat().st_mtime_ns
+    content = stored.read_bytes()
     load_library()
     assert stored.stat().st_mtime_ns == written
     stored.unlink()

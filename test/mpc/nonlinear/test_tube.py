@@ -21,7 +21,8 @@ BEYOND = 60
 
 def decisions(problem, target, samples):
     """Some of the decisions on the way to a target, with the full ranges."""
-    agent, plant = SafeAgent(problem), Plant(problem)
+    agent = SafeAgent(problem)
+    plant = Plant(problem)
     agent.set_target(np.pad(target, (0, len(plant.state) - len(target))))
     for sample in range(max(samples) + 1):
         plant.step(agent.step(plant.state))
@@ -31,17 +32,25 @@ def decisions(problem, target, samples):
 
 def follow(problem, decision, unknowns, pushes):
     """Return (x, u, g) in scales, shape (runs, steps, ...), for pushes (runs, steps, nd + n)."""
-    equations, scale, n = problem.equations, problem.system.scale, len(problem.states)
-    points, gains = decision.course.points, decision.course.gains
-    nx, m, nd = len(decision.state), len(problem.inputs), len(equations.half_widths)
-    x, path = np.tile(decision.state, (len(pushes), 1)), []
+    equations = problem.equations
+    scale = problem.system.scale
+    n = len(problem.states)
+    points = decision.course.points
+    gains = decision.course.gains
+    nx = len(decision.state)
+    m = len(problem.inputs)
+    nd = len(equations.half_widths)
+    x = np.tile(decision.state, (len(pushes), 1))
+    path = []
     for k in range(pushes.shape[1]):
         stage = min(k, len(points) - 1)
         u = (points[stage, nx:] + (x / scale[:nx] - points[stage, :nx]) @ gains[stage].T) * scale[
             nx:
         ]
-        z, g = np.hstack([x, u]), np.zeros((len(x), 0))
-        s, a = z[:, :n], z[:, n : n + m]
+        z = np.hstack([x, u])
+        g = np.zeros((len(x), 0))
+        s = z[:, :n]
+        a = z[:, n : n + m]
         if problem.limits.expressions is not None:
             g = -problem.limits.expressions.margins(s, a) / problem.system.expression_scale
         path.append(np.hstack([z / scale, g]))
@@ -66,8 +75,10 @@ def worst_pushes(problem, decision, unknowns, steps):
 
 def furthest_out(problem, decision):
     """Return the most that a run leaves the tube by, and the share of its width that they fill."""
-    equations, generator = problem.equations, np.random.default_rng(0)
-    steps, extent = problem.mpc.horizon + BEYOND, decision.tube.extent
+    equations = problem.equations
+    generator = np.random.default_rng(0)
+    steps = problem.mpc.horizon + BEYOND
+    extent = decision.tube.extent
     most, least = extent[:, np.minimum(np.arange(steps), problem.mpc.horizon)]
     corners = itertools.product(*zip(equations.low, equations.high, strict=True))
     inside = generator.uniform(equations.low, equations.high, (2, len(equations.low)))
@@ -184,7 +195,9 @@ def test_require_proof_forbids_the_margin():
 def test_a_safe_tube_covers_every_cell_and_not_only_those_at_the_corners():
     problem = nonlinear_plant("two_link_arm", "learning.method=none")
     decision, *_ = decisions(problem, [0.0, 0.0], (1, 4, 12))
-    verifier, x, plan = decision.search.verifier, decision.search.x, decision.course
+    verifier = decision.search.verifier
+    x = decision.search.x
+    plan = decision.course
     corners, others = verifier.cells.corners_first
     assert len(corners.centres) + len(others.centres) == len(verifier.cells.centres) > 4
     # An inner cell that is far too wide leaves the corners as they are.

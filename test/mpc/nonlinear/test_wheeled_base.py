@@ -15,7 +15,8 @@ CORNERS = list(itertools.product((0.9, 1.1), (0.8, 1.2)))
 
 
 def along_the_path(problem, gains, speed=0.3, is_node=False):
-    agent, rows = SafeAgent(problem), straight_path(speed)
+    agent = SafeAgent(problem)
+    rows = straight_path(speed)
     agent.controller.planning_time = 1e3 if is_node else None
     agent.set_trajectory(rows)
     return drive(agent, wheels(*gains), np.zeros(3), len(rows) + 30)
@@ -65,21 +66,27 @@ def test_a_random_joystick_touches_nothing():
 @pytest.mark.parametrize("gains", CORNERS)
 def test_the_base_stays_in_a_plans_tube_and_then_stands(gains):
     problem = bundled("diff_drive", "learning.method=none")
-    agent, scale = SafeAgent(problem), problem.system.scale
-    state, physics = np.zeros(3), wheels(*gains)
+    agent = SafeAgent(problem)
+    scale = problem.system.scale
+    state = np.zeros(3)
+    physics = wheels(*gains)
     for sample in range(20):
         state = physics(state, agent.step(state))
         if sample >= 5 and agent.mode == "optimal":
             break
     decision = agent.controller.decision
-    plan, (most, least) = decision.course, decision.tube.extent[..., :5]
+    plan = decision.course
+    most, least = decision.tube.extent[..., :5]
     assert decision.age == 0 and np.abs(plan.points[-1] - plan.points[0])[0] > 0.3
     for seed in range(30):
-        state, course, physics = decision.state, plan, wheels(*gains, seed)
+        state = decision.state
+        course = plan
+        physics = wheels(*gains, seed)
         for stage in np.minimum(np.arange(40), 30):
             z = np.append(state / scale[:3], course.action(state / scale[:3]))
             assert (least[stage] - 1e-9 <= z).all() and (z <= most[stage] + 1e-9).all()
-            state, course = physics(state, z[3:] * scale[3:]), course.shifted()
+            state = physics(state, z[3:] * scale[3:])
+            course = course.shifted()
 
 
 def test_a_plan_that_ends_in_motion_is_not_verified():
@@ -93,7 +100,8 @@ def test_a_plan_that_ends_in_motion_is_not_verified():
 
 @pytest.mark.slow
 def test_odometry_that_errs_in_motion_widens_the_noise_set_and_the_base_arrives():
-    physics, generator = wheels(1.0, 1.0), np.random.default_rng(0)
+    physics = wheels(1.0, 1.0)
+    generator = np.random.default_rng(0)
 
     def rough(state, action):
         return physics(state, action) + action[0] * generator.uniform(-2e-3, 2e-3, 3)
@@ -108,7 +116,8 @@ def test_odometry_that_errs_in_motion_widens_the_noise_set_and_the_base_arrives(
 @pytest.mark.parametrize("is_declared", [False, True])
 def test_wheels_that_lag_touch_nothing_and_are_no_breach_if_declared(is_declared):
     keys = ("constraints.input_rate=[1, 3]", "safety.lateness=0.05") if is_declared else ()
-    agent, wheel = SafeAgent(bundled("diff_drive", *keys)), np.zeros(2)
+    agent = SafeAgent(bundled("diff_drive", *keys))
+    wheel = np.zeros(2)
 
     def lagging(state, action):
         for _ in range(20):

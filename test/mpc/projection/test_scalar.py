@@ -35,7 +35,8 @@ def test_both_update_rules_reach_the_optimum_and_the_constrained_one_is_slower()
     arrivals = {}
     for update in ("backtracking", "constrained"):
         result = run(load_problem(SCALAR, [f"learning.update={update}"]), 500)
-        theta, ticks = result.agent.parameters, result.sent(Tick)
+        theta = result.agent.parameters
+        ticks = result.sent(Tick)
         assert (theta.K, theta.a_s) == pytest.approx((11, 0.9), abs=1e-6)
         assert result.states.max() <= 0.1
         assert result.summary["modes"] == {"optimal": 500}
@@ -48,7 +49,8 @@ def test_both_update_rules_reach_the_optimum_and_the_constrained_one_is_slower()
 
 def test_switching_without_the_gate_diverges():
     problem = load_problem(SCALAR)
-    optimum, plant = with_gain(problem, 11, 0.9), Plant(problem)
+    optimum = with_gain(problem, 11, 0.9)
+    plant = Plant(problem)
     assert not optimum.solve(plant.state).feasible
     for _ in range(50):
         plant.step(optimum.recover(plant.state))
@@ -56,11 +58,14 @@ def test_switching_without_the_gate_diverges():
 
 
 def test_the_exact_gradient_matches_simulated_costs():
-    problem, generator = load_problem(SCALAR), np.random.default_rng(0)
-    start, noise = generator.uniform(0, 0.1, 20_000), generator.uniform(-0.01, 0.01, (150, 20_000))
+    problem = load_problem(SCALAR)
+    generator = np.random.default_rng(0)
+    start = generator.uniform(0, 0.1, 20_000)
+    noise = generator.uniform(-0.01, 0.01, (150, 20_000))
 
     def cost(K, a_s):
-        s, total = start, 0.0
+        s = start
+        total = 0.0
         for step, w in enumerate(noise):
             a = np.minimum(a_s - K * s, (0.09 - 1.1 * s) / 0.1)
             total += 0.9**step * ((s - 40) ** 2 + 1e-4 * a**2).mean()

@@ -21,12 +21,15 @@ def nearby_states(mpc, generator):
 @pytest.mark.parametrize("plant", [*PUBLISHED, (1, 3), (2, 5)], ids=str)
 def test_a_remembered_region_gives_the_solvers_answer_and_breaks_no_row(plant):
     problem = published(plant) if isinstance(plant, str) else random_plant(*plant)
-    mpc, recalled = TubeMpc(problem), 0
-    tube, input_scale = mpc.tube, problem.system.scale[problem.system.nx :]
+    mpc = TubeMpc(problem)
+    recalled = 0
+    tube = mpc.tube
+    input_scale = problem.system.scale[problem.system.nx :]
     for state in nearby_states(mpc, np.random.default_rng(0)):
         error = state - mpc.parameters.x_r
         recalled += mpc._regions.find(error, mpc._unconstrained(error)[0]) is not None
-        solution, fresh = mpc.solve(state), TubeMpc(problem).solve(state)
+        solution = mpc.solve(state)
+        fresh = TubeMpc(problem).solve(state)
         mpc.catch_up()
         assert solution.feasible == fresh.feasible
         if solution.optimum is not None:

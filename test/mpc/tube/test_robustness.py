@@ -24,7 +24,9 @@ def learned(name, *overrides):
 
 def gain_margin(problem, H):
     """The least factor on B, upwards or downwards, with which H's LQR is unstable."""
-    A, B, n = problem.model.A, problem.model.B, len(problem.states)
+    A = problem.model.A
+    B = problem.model.B
+    n = len(problem.states)
     P = solve_discrete_are(A, B, H[:n, :n], H[n:, n:], s=H[:n, n:])
     K = np.linalg.solve(H[n:, n:] + B.T @ P @ B, H[n:, :n] + B.T @ P @ A)
     for factor in np.arange(1, 10, 0.005):
@@ -70,7 +72,8 @@ def test_every_start_that_was_safe_stays_safe(name, tmp_path):
     problem = learned(name).problem
     learned(name).save(tmp_path / "parameters.json")
     agent = SafeAgent(problem, parameters=load_parameters(tmp_path / "parameters.json"))
-    first, limits = TubeMpc(problem), problem.limits
+    first = TubeMpc(problem)
+    limits = problem.limits
     starts = np.random.default_rng(0).uniform(limits.state_min, limits.state_max, (200, 2))
     safe = [start for start in starts if first.solve(start).feasible]
     assert len(safe) > 150
@@ -83,8 +86,12 @@ def test_every_start_that_was_safe_stays_safe(name, tmp_path):
 def behind_a_delay(*overrides):
     """Return the top speed and the last gain on it, at 1 kHz with 5 ms that the model lacks."""
     noise = "noise={min: [-1.0e-5, -1.0e-3], max: [1.0e-5, 1.0e-3]}"
-    problem, generator = example("kilohertz", noise, *overrides), np.random.default_rng(0)
-    agent, state, commands, top = SafeAgent(problem), np.array([0.5, 0.0]), [np.zeros(1)] * 5, 0.0
+    problem = example("kilohertz", noise, *overrides)
+    generator = np.random.default_rng(0)
+    agent = SafeAgent(problem)
+    state = np.array([0.5, 0.0])
+    commands = [np.zeros(1)] * 5
+    top = 0.0
     for sample in range(3200):
         if sample == 2000:
             agent.set_target([-2, 0])
@@ -105,7 +112,8 @@ def test_learning_speeds_a_fast_loop_up_only_so_far_that_a_small_delay_breaks_no
 
 def test_the_supervisor_vets_the_bandwidth_too():
     problem = example("kilohertz")
-    first, family = TubeMpc(problem), family_of(problem)
+    first = TubeMpc(problem)
+    family = family_of(problem)
     faster = TubeMpc(
         problem, replace(first.parameters, H=first.parameters.H * np.diag([1e4, 1, 1]))
     )

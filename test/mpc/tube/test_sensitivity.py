@@ -16,7 +16,8 @@ CASES += [("double_integrator", ("model.delay=2", "constraints.input_max=[2]"))]
 
 def generic_mpc(name, overrides):
     """An MPC with a full H and a tilted W, so that no term vanishes and no corner ties."""
-    problem, generator = published(name, *overrides), np.random.default_rng(0)
+    problem = published(name, *overrides)
+    generator = np.random.default_rng(0)
     theta = TubeMpc(problem).parameters
     H = theta.H + np.diag(
         1e-3 * np.diag(theta.H * problem.system.scale**2).max() / problem.system.scale**2
@@ -29,8 +30,11 @@ def generic_mpc(name, overrides):
 
 
 def directions(mpc):
-    theta, system, generator = mpc.parameters, mpc.problem.system, np.random.default_rng(1)
-    root, X = np.linalg.cholesky(theta.H), generator.normal(size=theta.H.shape)
+    theta = mpc.parameters
+    system = mpc.problem.system
+    generator = np.random.default_rng(1)
+    root = np.linalg.cholesky(theta.H)
+    X = generator.normal(size=theta.H.shape)
     move = system.steady_basis @ generator.normal(size=system.steady_basis.shape[1]) / 10
     yield {"H": root @ (X + X.T) @ root.T}
     yield {"x_r": move[: system.nx], "u_r": move[system.nx :]}
@@ -101,7 +105,8 @@ def test_gradient_of_q(name, overrides):
 @pytest.mark.parametrize(("name", "overrides"), CASES)
 def test_gradient_of_the_policy(name, overrides):
     mpc = generic_mpc(name, overrides)
-    solutions, system = feasible_solutions(mpc), mpc.problem.system
+    solutions = feasible_solutions(mpc)
+    system = mpc.problem.system
     pulls = (
         np.random.default_rng(2).normal(size=(len(solutions), system.nu))
         / system.scale[-system.nu :]

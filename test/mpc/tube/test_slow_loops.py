@@ -16,7 +16,8 @@ from safe_rlmpc_ros.mpc.tube.learning import slow_loops
 @pytest.mark.parametrize("position", [0, 0.9, 0.95])
 def test_the_terminal_set_is_long_enough_and_not_much_longer(position):
     mpc = TubeMpc(example("kilohertz", f"mpc.state_reference=[{position}, 0]"))
-    tightening, horizon = mpc.tube.tightening, mpc.tube.horizon
+    tightening = mpc.tube.tightening
+    horizon = mpc.tube.horizon
     steps = mpc.tube.steps - horizon
     responses = mpc.feedback.responses(2 * steps)
     rows = np.stack([responses, -responses], axis=1)
@@ -46,16 +47,22 @@ def test_the_terminal_set_is_long_enough_and_not_much_longer(position):
     ids=["oscillating", "one-sided noise", "fast and slow modes"],
 )
 def test_the_tail_holds_just_where_every_later_row_does(problem):
-    mpc, generator, outcomes = TubeMpc(problem()), np.random.default_rng(0), set()
-    tightening, system, first = mpc.tube.tightening, mpc.problem.system, mpc.tube.horizon + 6
-    tail, responses = Tail(CondensedRows(tightening, first)), mpc.feedback.responses(40_000)[first:]
+    mpc = TubeMpc(problem())
+    generator = np.random.default_rng(0)
+    outcomes = set()
+    tightening = mpc.tube.tightening
+    system = mpc.problem.system
+    first = mpc.tube.horizon + 6
+    tail = Tail(CondensedRows(tightening, first))
+    responses = mpc.feedback.responses(40_000)[first:]
     back_offs = tightening.at(40_000)[first:]
     for _ in range(40):
         error = generator.normal(size=system.nx) * system.scale[: system.nx] * 0.1
         values = responses @ error
         needed = (back_offs + np.stack([values, -values], axis=1)).max(axis=0)
         room = needed + 1e-4 * system.limit_scale
-        if is_short := generator.random() < 0.5:
+        is_short = generator.random() < 0.5
+        if is_short:
             side, limit = generator.integers(room.shape)
             room[side, limit] = needed[side, limit] - 1e-9 * system.limit_scale[limit]
         assert tail.holds(error, None, room) != is_short
@@ -73,7 +80,8 @@ def test_only_a_slow_loops_batch_is_thinned():
 
 
 def test_learning_at_a_kilohertz_comes_close_to_the_limit_with_few_solves(monkeypatch):
-    rows_read, solve = [], TubeMpc.solve
+    rows_read = []
+    solve = TubeMpc.solve
 
     def counted(self, *arguments, **options):
         rows_read.append(len(self.tube.E))

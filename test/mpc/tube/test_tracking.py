@@ -13,8 +13,10 @@ from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
 def cases(name, count=8):
     """Yield a tracker with a short horizon, a state, and an admissible steady state."""
     problem = example(name, "mpc.horizon=3")
-    tracker, system = TrackingMpc(TubeMpc(problem)), problem.system
-    generator, own = np.random.default_rng(0), tracker.mpc.parameters.reference
+    tracker = TrackingMpc(TubeMpc(problem))
+    system = problem.system
+    generator = np.random.default_rng(0)
+    own = tracker.mpc.parameters.reference
     for _ in range(count):
         points = own + 0.6 * system.scale * generator.uniform(-1, 1, (2, len(own)))
         goal = tracker.references.nearest(own, 3 * points[0] - 2 * own)
@@ -31,7 +33,8 @@ def papers_answer(tracker, state, reference):
 def test_a_given_steady_state_gives_the_papers_plan(name):
     outcomes = set()
     for tracker, state, goal in cases(name):
-        plan, expected = tracker.solve(state, goal, None), papers_answer(tracker, state, goal)
+        plan = tracker.solve(state, goal, None)
+        expected = papers_answer(tracker, state, goal)
         outcomes.add(plan.feasible)
         assert plan.feasible == (expected is not None)
         if plan.feasible:
@@ -57,8 +60,10 @@ def test_where_the_goal_is_out_of_reach_the_chosen_steady_state_is_not(name):
     "name", ["double_integrator", "forward_command", "quadcopter", "kilohertz"]
 )
 def test_the_quick_answer_is_the_full_checks_wherever_it_gives_one(name, monkeypatch):
-    tracker, generator = TrackingMpc(TubeMpc(example(name))), np.random.default_rng(0)
-    system, quick = tracker.problem.system, tracker._programs.feedback_alone
+    tracker = TrackingMpc(TubeMpc(example(name)))
+    generator = np.random.default_rng(0)
+    system = tracker.problem.system
+    quick = tracker._programs.feedback_alone
     honest = FeedbackAlone.__call__
     monkeypatch.setattr(FeedbackAlone, "__call__", lambda *_: None)
     answered = 0
@@ -67,8 +72,10 @@ def test_the_quick_answer_is_the_full_checks_wherever_it_gives_one(name, monkeyp
         reference = tracker.references.nearest(tracker.mpc.parameters.reference, place)
         offset = generator.normal(size=system.nx) * 10 ** generator.uniform(-3, 0)
         state = reference[: system.nx] + system.scale[: system.nx] * offset
-        if found := honest(quick, state, reference):
-            plan, answered = tracker.solve(state, reference, None), answered + 1
+        found = honest(quick, state, reference)
+        if found:
+            plan = tracker.solve(state, reference, None)
+            answered = answered + 1
             assert plan.feasible and plan.y is None
             assert found[0] == pytest.approx(plan.action, abs=1e-9)
             assert found[1] == pytest.approx(plan.value)

@@ -68,7 +68,8 @@ def test_every_part_of_theta_and_of_the_problem_takes_effect():
 @pytest.mark.parametrize("input_cost", [1e-9, 1.0, 1e4])
 def test_the_riccati_solution_is_that_of_scipy_however_cheap_the_input(name, input_cost):
     system = published(name).system
-    nx, mix = system.nx, np.random.default_rng(0).normal(size=(len(system.scale),) * 2)
+    nx = system.nx
+    mix = np.random.default_rng(0).normal(size=(len(system.scale),) * 2)
     unit = np.where(np.arange(len(mix)) < nx, 1.0, input_cost**0.5) / system.scale
     H = (mix @ mix.T + np.eye(len(mix))) * np.outer(unit, unit)
     expected = solve_discrete_are(
@@ -125,7 +126,8 @@ def test_the_shifted_plan_stays_feasible_and_v_hat_falls_for_worst_case_noise(na
 def test_linear_programs_confirm_that_the_terminal_rows_imply_all_later_ones(name):
     at_a_limit = (*target_beyond_a_limit(name), "mpc.state_reference=null", "mpc.horizon=3")
     mpc = TubeMpc(published(name, *at_a_limit))
-    tube, (rows, bounds) = mpc.tube, terminal_set(mpc.tube)
+    tube = mpc.tube
+    rows, bounds = terminal_set(mpc.tube)
     room = tube.tightening.room(mpc.parameters.reference)
     for step in (tube.steps, tube.steps + 1, 2 * tube.steps):
         later = mpc.feedback.responses(step + 1)[step - tube.horizon]

@@ -47,8 +47,11 @@ def test_the_fit_is_the_true_plant(delay):
 
 @pytest.mark.parametrize("noise", ["white", "lingering", "in the sensor"])
 def test_a_true_model_is_kept_whatever_the_noise(noise):
-    problem, generator = WEAK.problem(), np.random.default_rng(0)
-    agent, state, w = SafeAgent(problem), np.zeros(2), np.zeros(2)
+    problem = WEAK.problem()
+    generator = np.random.default_rng(0)
+    agent = SafeAgent(problem)
+    state = np.zeros(2)
+    w = np.zeros(2)
     for _ in range(2000):
         fresh = generator.uniform(-0.01, 0.01, 2)
         w = 0.8 * w + 0.4 * fresh if noise == "lingering" else fresh

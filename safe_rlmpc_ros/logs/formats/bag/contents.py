@@ -76,7 +76,8 @@ def numeric_fields(value: Any, path: str = "", names: Sequence[str] = ()) -> Ite
 
 def describe_bag(path: Path) -> dict[str, Any]:
     """Return what `describe_log` does, for a bag."""
-    inventory, decoders = Inventory(), Decoders()
+    inventory = Inventory()
+    decoders = Decoders()
     tallies: dict[str, _Tally] = {}
     for topic, time, data in read_records(path, lambda _: True, inventory):
         if topic.name not in tallies:

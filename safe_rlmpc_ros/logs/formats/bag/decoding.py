@@ -18,7 +18,8 @@ class Decoders:
     """The decoders of one bag. They share their type stores, which are slow to build."""
 
     def __init__(self) -> None:
-        self._own_store, self._distribution = cache(_own_store), cache(get_typestore)
+        self._own_store = cache(_own_store)
+        self._distribution = cache(get_typestore)
 
     def for_topic(self, topic: Topic) -> Decoder:
         """Return a function from a message's bytes to the message.

@@ -23,7 +23,12 @@ from safe_rlmpc_ros.logs.formats.bag.storage import (
 
 MAGIC = b"\x89MCAP0\r\n"
 
-_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _STATISTICS = 2, 3, 4, 5, 6, 11
+_FOOTER = 2
+_SCHEMA = 3
+_CHANNEL = 4
+_MESSAGE = 5
+_CHUNK = 6
+_STATISTICS = 11
 _PREFIX = struct.Struct("<BQ")  # opcode, length
 _MESSAGE_HEAD = struct.Struct("<HIqQ")  # channel, sequence, log time, publish time
 _TAIL = struct.Struct("<BQQQI8s")  # the footer: its prefix, two offsets, a checksum; the magic
@@ -33,12 +38,14 @@ _CHUNK_HEAD = struct.Struct("<QQQI")  # first time, last time, size, checksum
 def scan(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
     """Yield the wanted messages, and count the others. A damaged chunk is skipped."""
     parser = _Parser(wanted, inventory)
-    size, before = path.stat().st_size, inventory.found
+    size = path.stat().st_size
+    before = inventory.found
     faults: list[str] = []
     with path.open("rb") as file:
         file.seek(len(MAGIC))
         while True:
-            start, prefix = file.tell(), file.read(_PREFIX.size)
+            start = file.tell()
+            prefix = file.read(_PREFIX.size)
             opcode, length = _PREFIX.unpack(prefix) if len(prefix) == _PREFIX.size else (0, 0)
             is_whole = opcode != 0 and file.tell() + length <= size
             try:
@@ -110,7 +117,8 @@ class _Parser:
         self._channels: dict[int, Topic | None] = {}
 
     def records(self, data: bytes) -> Iterator[Record]:
-        end, orphans = 0, 0
+        end = 0
+        orphans = 0
         while end < len(data):
             opcode, length = _PREFIX.unpack_from(data, end)
             start = end + _PREFIX.size
@@ -125,7 +133,8 @@ class _Parser:
                 orphans += 1
                 continue
             self._inventory.found += 1
-            if topic := self._channels[channel]:
+            topic = self._channels[channel]
+            if topic:
                 yield topic, time, data[start + _MESSAGE_HEAD.size : end]
         if orphans:
             raise DamagedError(f"{orphans:,} messages belong to no known topic")

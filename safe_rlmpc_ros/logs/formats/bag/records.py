@@ -63,7 +63,8 @@ def read_records(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[R
             raise LogError(f"{file}: cannot be read: {error.strerror or error}") from None
     if not inventory.found:
         raise LogError(" ".join([f"{path}: No messages.", *inventory.warnings]))
-    declared, unique = inventory.declared, inventory.found - inventory.repeated
+    declared = inventory.declared
+    unique = inventory.found - inventory.repeated
     if declared is not None and declared > inventory.found:
         inventory.warnings.append(
             f"{path}: {METADATA} declares {declared:,} messages, but {inventory.found:,} were "
@@ -147,7 +148,9 @@ class _Overlap:
         self._earlier: list[tuple[int, int, Array]] = []
 
     def fresh(self, records: Iterator[Record]) -> Iterator[Record]:
-        keys, first, last = array("q"), 2**63, -(2**63)
+        keys = array("q")
+        first = 2**63
+        last = -(2**63)
         latest = max((end for _, end, _ in self._earlier), default=last)
         try:
             for record in records:
@@ -157,7 +160,8 @@ class _Overlap:
                     self._inventory.repeated += 1
                     continue
                 keys.append(key)
-                first, last = min(first, time), max(last, time)
+                first = min(first, time)
+                last = max(last, time)
                 yield record
         finally:
             self._earlier.append((first, last, np.sort(np.array(keys, dtype=np.int64))))

@@ -68,7 +68,8 @@ class TopicReader:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.inventory, self._decoders = Inventory(), Decoders()
+        self.inventory = Inventory()
+        self._decoders = Decoders()
         self._requests: list[tuple[Signal, Callable[[], Collector]]] = []
         self._collectors: dict[tuple[int, str], Collector] = {}
         self._routes: dict[Topic, tuple[Decoder, list[Collector]]] = {}
@@ -81,7 +82,8 @@ class TopicReader:
 
     def run(self, tolerance: float) -> None:
         """Read the bag. A topic whose time falls by `tolerance` seconds starts a new epoch."""
-        epoch, limit = 0, tolerance * 1e9
+        epoch = 0
+        limit = tolerance * 1e9
         latest: dict[str, int] = {}
         for topic, time, data in read_records(self.path, self._route, self.inventory):
             if time < latest.get(topic.name, time) - limit:

@@ -24,16 +24,19 @@ class TickLog:
     """Requests the topic from a reader, and makes a recording of it after its run."""
 
     def __init__(self, reader: TopicReader, outline: Outline) -> None:
-        self._reader, self._outline = reader, outline
+        self._reader = reader
+        self._outline = outline
         self.is_simulated = False
         self._before_rates = replace(outline, memory=outline.delay)
-        self._sensed, self._p = outline.sensed_indices, len(outline.sensed)
+        self._sensed = outline.sensed_indices
+        self._p = len(outline.sensed)
         width = 4 + 2 * (self._p + len(outline.inputs))
         self._request = reader.request(TRANSITION, lambda: Collector(self._row, width, False))
 
     def recording(self, jitter: float) -> Recording | None:
         """Return the samples, or None if the bag has no ticks of this plant."""
-        inventory, source = self._reader.inventory, str(self._reader.path)
+        inventory = self._reader.inventory
+        source = str(self._reader.path)
         name = self._topic()
         if name is None:
             return None
@@ -80,7 +83,8 @@ class TickLog:
         """Return the sample, the one before or with sensors the estimate, and any measured cost."""
         tick = self._tick(message)
         self.is_simulated |= any(each.label == SIMULATED for each in message.layout.dim)
-        now, beside = tick.state[self._sensed], tick.previous_state[self._sensed]
+        now = tick.state[self._sensed]
+        beside = tick.previous_state[self._sensed]
         if tick.measurement is not None:
             now, beside = tick.measurement, now
         return [
@@ -113,7 +117,9 @@ class TickLog:
         return names[0] if names else None
 
     def _samples(self, rows: Array, costs: Array) -> tuple[Array, ...]:
-        sequence, times, follows = rows[:, 0], rows[:, 1], rows[:, 2] == 1
+        sequence = rows[:, 0]
+        times = rows[:, 1]
+        follows = rows[:, 2] == 1
         now, before = np.hsplit(rows[:, 3:], 2)
         is_next = np.append(False, np.diff(sequence) == 1)
         # With sensors a tick carries only the estimate before it, so just the inputs can match.

@@ -31,11 +31,13 @@ def value_of(cell: str) -> float | None:
     if text.lower() in _NOT_NUMBERS:
         return UNUSABLE
     try:
-        if date := _DATE.fullmatch(text):
+        date = _DATE.fullmatch(text)
+        if date:
             moment = datetime.fromisoformat(date[1] + (date[3] or "").replace("Z", ""))
             seconds = moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
             return seconds + float((date[2] or "0").replace(",", "."))
-        if time := _TIME_OF_DAY.fullmatch(text):
+        time = _TIME_OF_DAY.fullmatch(text)
+        if time:
             return 3600 * int(time[1]) + 60 * int(time[2]) + float(time[3].replace(",", "."))
         value = float(text.replace(",", ".").replace("_", "?"))
     except ValueError:

@@ -92,9 +92,11 @@ def read_numbers(
         columns += source.columns
     placed = list(zip(starts, sources, strict=True))
     joints = [(start - len(columns), source) for start, source in placed if source.joint]
-    numerals, suffix = Numerals(table, columns), time.suffix.strip() if time else ""
+    numerals = Numerals(table, columns)
+    suffix = time.suffix.strip() if time else ""
     mode = next((i for i, cell in enumerate(table.header) if folded(cell) == "mode"), None)
-    blocks, is_idle = [], bytearray()
+    blocks = []
+    is_idle = bytearray()
     lines: list[int] = []
     cells: list[str] = []
     for line, row in table.data_rows(warnings):
@@ -107,7 +109,8 @@ def read_numbers(
         is_idle.append(mode is not None and row[mode].strip().lower() == "idle")
         if len(cells) >= _BLOCK:
             blocks.append(numerals.convert(lines, cells))
-            lines, cells = [], []
+            lines = []
+            cells = []
     blocks.append(numerals.convert(lines, cells))
     numerals.finish()
     numbers = np.concatenate(blocks)

@@ -22,13 +22,16 @@ from safe_rlmpc_ros.problem.schema import Outline
 
 def describe_table(path: Path, options: TableOptions, outline: Outline | None) -> dict[str, Any]:
     """Return what `describe_log` does, for a table."""
-    table, warnings = open_table(path), list[str]()
-    unseen, rows = set(range(len(table.header))), 0
+    table = open_table(path)
+    warnings = list[str]()
+    unseen = set(range(len(table.header)))
+    rows = 0
     for _, row in table.data_rows(warnings):
         unseen -= {column for column in unseen if is_number(row[column])}
         rows += 1
     layout, options = _likely_layout(table, options, outline, warnings)
-    time, times = layout.time if layout else None, np.zeros(0)
+    time = layout.time if layout else None
+    times = np.zeros(0)
     if time and (seconds := read_numbers(table, time, [], [])[0]) is not None:
         times = seconds[np.isfinite(seconds)]
         unseen.update(time.columns)

@@ -69,7 +69,8 @@ def find_layout(table: Table, signals: Sequence[Wanted], options: TableOptions) 
             cause = f"column {source.columns[0] + 1} could be {owners[source]} or {name}"
             raise table.error(f"{cause}. Give each its own with --column NAME=HEADER.")
     required = [wanted.name for wanted in signals if not wanted.is_optional]
-    if missing := [name for name in required if name not in sources]:
+    missing = [name for name in required if name not in sources]
+    if missing:
         raise _unmatched(table, required, missing, spare_columns(table, [*clock, *used]))
     return Layout(time, {each.name: sources[each.name] for each in signals if each.name in sources})
 
@@ -110,7 +111,8 @@ def _unmatched(
     if guess:
         meant = ", ".join(f"{name} is {table.header[index]!r}" for name, index in guess.items())
         sentences.append(f"If {meant}, in the problem's units, add: {_options(table, guess)}")
-    if open_names := [name for name in missing if name not in guess]:
+    open_names = [name for name in missing if name not in guess]
+    if open_names:
         forms = " ".join(f"--column {shlex.quote(f'{name}=HEADER')}" for name in open_names)
         sentences.insert(2, f"Give a header or a column's number with {forms}.")
     error = UnmatchedError(str(table.error(" ".join(sentences))))
@@ -124,7 +126,8 @@ def _likely(table: Table, missing: Sequence[str], spare: list[int]) -> dict[str,
     for name in missing:
         free = [index for index in spare if index not in guess.values()]
         ends = [(tails(table.header[index]) or [""])[0] for index in free]
-        if len(near := difflib.get_close_matches(folded(name), ends, 2, 0.75)) == 1:
+        near = difflib.get_close_matches(folded(name), ends, 2, 0.75)
+        if len(near) == 1:
             guess[name] = free[ends.index(near[0])]
     rest = [name for name in missing if name not in guess]
     free = [index for index in spare if index not in guess.values()]

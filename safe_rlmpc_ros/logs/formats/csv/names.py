@@ -57,7 +57,8 @@ def named(header: Sequence[str], name: str) -> list[int]:
         lambda cell: split_unit(cell)[0] == name,
         lambda cell: folded(split_unit(cell)[0]) == wanted,
     ):
-        if found := [index for index, cell in enumerate(header) if fits(cell)]:
+        found = [index for index, cell in enumerate(header) if fits(cell)]
+        if found:
             return found
     return []
 
@@ -81,10 +82,12 @@ def time_rank(cell: str) -> int | None:
 
 def unit_in_name(cell: str) -> str:
     """Return the unit as a time column's header spells it, as in `t [ms]` or `millis`, or ''."""
-    if unit := split_unit(cell)[1]:
+    unit = split_unit(cell)[1]
+    if unit:
         return unit
     for name in (_bare(cell), *tails(cell)[:1]):
-        if found := _TIME.fullmatch(name) or _OTHER_TIME.fullmatch(name):
+        found = _TIME.fullmatch(name) or _OTHER_TIME.fullmatch(name)
+        if found:
             return "".join(filter(None, found.groups()))
     return ""
 

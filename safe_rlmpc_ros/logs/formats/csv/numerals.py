@@ -33,7 +33,8 @@ class Numerals:
             lines: Each row's line number.
             cells: The rows' cells, one row after another.
         """
-        width, text = len(self._names), "".join(cells)
+        width = len(self._names)
+        text = "".join(cells)
         for mark in _MARKS:
             if mark in text and (mark not in self._first or mark in self._doubted):
                 self._note(mark, lines, cells)

@@ -76,7 +76,8 @@ class Table:
 
     def data_rows(self, warnings: list[str]) -> Iterator[tuple[int, list[str]]]:
         """Yield the line number and the cells of each row of data, with one for every column."""
-        width, is_first = len(self.header), True
+        width = len(self.header)
+        is_first = True
         short: tuple[int, int] | None = None
         for line, cells in self._rows():
             if short:

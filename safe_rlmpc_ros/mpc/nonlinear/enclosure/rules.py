@@ -131,7 +131,8 @@ def _difference(x: Term, y: Term) -> Term:
 def _product(x: Term, y: Term, interval: Interval | None = None) -> Term:
     if interval is None:
         interval = Interval.around(x.low * y.low, x.low * y.high, x.high * y.low, x.high * y.high)
-    x_size, y_size = fabs(x.value), fabs(y.value)
+    x_size = fabs(x.value)
+    y_size = fabs(y.value)
     crossed = x.first * y.nonlinear + x.nonlinear * y.departure
     return _tightened(
         value=x.value * y.value,
@@ -161,9 +162,11 @@ def _absolute(x: Term) -> Term:
 
 def _extreme(choose: Callable[[Symbol, Symbol], Symbol], x: Term, y: Term) -> Term:
     """Return fmax or fmin. Its expansion is x's times a weight, and y's times the remainder."""
-    a, b = casadi.SX.sym("a"), casadi.SX.sym("b")
+    a = casadi.SX.sym("a")
+    b = casadi.SX.sym("b")
     weight = casadi.Function("weight", [a, b], [casadi.jacobian(choose(a, b), a)])(x.value, y.value)
-    x_above, y_above = x.high - y.low, y.high - x.low
+    x_above = x.high - y.low
+    y_above = y.high - x.low
     x_wins, y_wins = (x_above, y_above) if choose is fmax else (y_above, x_above)
     kink = fmax(fmax((1 - weight) * x_wins, weight * y_wins), 0)
     return _tightened(
@@ -177,7 +180,8 @@ def _extreme(choose: Callable[[Symbol, Symbol], Symbol], x: Term, y: Term) -> Te
 
 def _angle(y: Term, x: Term) -> Term:
     """Return atan2(y, x), as its value at the centre plus the angle turned from there."""
-    x_centre, y_centre = constant(x.value), constant(y.value)
+    x_centre = constant(x.value)
+    y_centre = constant(y.value)
     across = _difference(_product(x_centre, y), _product(y_centre, x))
     along = _sum(_product(x_centre, x), _product(y_centre, y))
     turned = smooth(SMOOTH[casadi.OP_ATAN], _quotient(across, along))

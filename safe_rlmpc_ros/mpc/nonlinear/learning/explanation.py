@@ -27,7 +27,8 @@ RELUCTANCE = 1e-2
 # A step aims this share of W inside it.
 INSIDE = 0.02
 # How far the estimate's filter lets an unknown wander in a sample, as a share of its range.
-WANDER, WANDER_IF_IT_CHANGES = 0.01, 0.1
+WANDER = 0.01
+WANDER_IF_IT_CHANGES = 0.1
 
 
 class EquationPredictor(Predictor):
@@ -39,14 +40,16 @@ class EquationPredictor(Predictor):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._dynamics = dynamics = problem.derived(Dynamics)
-        rules, self._scale = noise_rules(problem), dynamics.scale[: dynamics.n]
+        rules = noise_rules(problem)
+        self._scale = dynamics.scale[: dynamics.n]
         self._resolution = rules.resolution / self._scale
         self._unit = np.maximum(rules.first.radius / self._scale, 1e-7)
         # (d, p) as estimated, with d at zero.
         self._guess = np.append(
             np.zeros(dynamics.nd), dynamics.scaled_unknowns(dynamics.equations.values)
         )
-        self._covariance, self._identity = np.eye(dynamics.np), np.eye(dynamics.n)
+        self._covariance = np.eye(dynamics.np)
+        self._identity = np.eye(dynamics.n)
         self._wander = np.where(dynamics.equations.changes, WANDER_IF_IT_CHANGES, WANDER)
         self._theta: NonlinearParameters | None = None
 
@@ -81,14 +84,18 @@ class EquationPredictor(Predictor):
 
     def track(self, measured: Array, theta: NonlinearParameters, is_contradicted: bool) -> None:
         """Move the estimate by the transition into `measured`."""
-        dynamics, nd, sets = self._dynamics, self._dynamics.nd, self._sets(theta)[is_contradicted]
+        dynamics = self._dynamics
+        nd = self._dynamics.nd
+        sets = self._sets(theta)[is_contradicted]
         if not dynamics.np:
             return
         wander = (sets.upper[nd:] - sets.lower[nd:]) * (1.0 if is_contradicted else self._wander)
-        P, guess = self._covariance + np.diag(wander * wander), _within(self._guess, sets)
+        P = self._covariance + np.diag(wander * wander)
+        guess = _within(self._guess, sets)
         y, slope = self._tangent(guess)
         slope = slope / self._unit[:, None]
-        pushes, effect = slope[:, :nd], slope[:, nd:]
+        pushes = slope[:, :nd]
+        effect = slope[:, nd:]
         surprise = (measured / self._scale - y) / self._unit
         if math.hypot(*slope.ravel().tolist(), *surprise.tolist()) < HUGE:
             spread = effect.dot(P)
@@ -96,15 +103,18 @@ class EquationPredictor(Predictor):
             _, gain, failure = dposv(doubt, spread)
             if not failure:
                 guess[nd:] += surprise.dot(gain)
-                guess, P = _within(guess, sets), P - gain.T.dot(spread)
+                guess = _within(guess, sets)
+                P = P - gain.T.dot(spread)
         # What is never excited must not grow without bound.
-        self._guess, self._covariance = guess, (P + P.T) / max(2.0, max(P.diagonal().tolist()) / 2)
+        self._guess = guess
+        self._covariance = (P + P.T) / max(2.0, max(P.diagonal().tolist()) / 2)
         self.estimate = dynamics.unknowns(guess[nd:])
 
     def _sets(self, theta: NonlinearParameters) -> tuple[Sets, Sets]:
         """Return θ's W with θ's ranges, and with the first ones."""
         if theta is not self._theta:
-            dynamics, normals = self._dynamics, theta.M * self._scale
+            dynamics = self._dynamics
+            normals = theta.M * self._scale
             rounding = np.abs(normals) @ self._resolution / 2
             noise = (normals, theta.m + rounding, rounding)
             ones = np.ones(dynamics.nd)
@@ -114,12 +124,14 @@ class EquationPredictor(Predictor):
                 return Sets(np.append(-ones, lower), np.append(ones, upper), *noise)
 
             first = with_ranges(dynamics.equations.low, dynamics.equations.high)
-            self._theta, self._both = theta, (with_ranges(theta.low, theta.high), first)
+            self._theta = theta
+            self._both = (with_ranges(theta.low, theta.high), first)
         return self._both
 
     def _tangent(self, guess: Array) -> tuple[Array, Array]:
         """Return F and its slope in (d, p). The filter starts where the explanation did."""
-        if (key := guess.tobytes()) not in self._tangents:
+        key = guess.tobytes()
+        if key not in self._tangents:
             y, slope = self._dynamics.tangent(np.concatenate([self._pair, guess]))
             self._tangents[key] = y[: len(self._unit)], slope[: len(self._unit), len(self._pair) :]
         return self._tangents[key]
@@ -133,17 +145,22 @@ class EquationPredictor(Predictor):
 
     def _fitted(self, after: Array, sets: Sets) -> tuple[Array, bool]:
         """Return the best w in scales, and whether it is in W, by Gauss and Newton's method."""
-        guess, best, least = _within(self._guess, sets), after - self._pair[: len(after)], np.inf
+        guess = _within(self._guess, sets)
+        best = after - self._pair[: len(after)]
+        least = np.inf
         for turn in range(NEWTON_STEPS):
             y, slope = self._tangent(guess)
             excess = sets.normals.dot(w := after - y) - sets.offsets
             if excess.item(excess.argmax()) <= 0:
                 return w, True
-            miss, effect = w / self._unit, slope / self._unit[:, None]
+            miss = w / self._unit
+            effect = slope / self._unit[:, None]
             if not math.hypot(*effect.ravel().tolist(), *miss.tolist()) < HUGE:
                 break
-            if (size := max(map(abs, miss.tolist()))) < least:
-                best, least = w, size
+            size = max(map(abs, miss.tolist()))
+            if size < least:
+                best = w
+                least = size
             if not len(guess):
                 break
             box = sets.lower - guess, sets.upper - guess
@@ -161,8 +178,10 @@ def _best_step(
 ) -> Array:
     """Return the best change of (d, p) in `box`, with rows · change >= bounds if it can be."""
     identity = np.eye(len(box[0]))
-    matrix, wanted = np.vstack([effect, RELUCTANCE * identity]), np.append(miss, 0 * box[0])
-    rows, bounds = np.vstack([identity, -identity]), np.append(box[0], -box[1])
+    matrix = np.vstack([effect, RELUCTANCE * identity])
+    wanted = np.append(miss, 0 * box[0])
+    rows = np.vstack([identity, -identity])
+    bounds = np.append(box[0], -box[1])
     step = None
     if inside is not None:
         both = np.vstack([rows, inside[0]]), np.append(bounds, inside[1])

@@ -17,7 +17,8 @@ from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 # Each round bounds the equations anew, within what the last has left. Another follows only if a
 # range has shrunk to this share.
-ROUNDS, PROGRESS = 6, 0.8
+ROUNDS = 6
+PROGRESS = 0.8
 SLICES = 32
 # What the programs pay for leaving the strips. It lets them prove that no p is in all of them.
 PENALTY = 1e3
@@ -46,11 +47,13 @@ def consistent_ranges(
         cells = Cells.covering(dynamics, low, high, counts)
         strips = transitions.strips(cells)
         lower, upper = _extremes(strips.rows, strips.bounds)
-        if (found := _hull(dynamics, cells, lower, upper, (low, high))) is None:
+        found = _hull(dynamics, cells, lower, upper, (low, high))
+        if found is None:
             return None
         if not strips.is_nearly_linear:
             for index in np.flatnonzero(is_constant & (width > 0)).tolist():
-                if (found := _sliced(transitions, found, index)) is None:
+                found = _sliced(transitions, found, index)
+                if found is None:
                     return None
         low, high = found
         if (high - low >= PROGRESS * width).all():
@@ -79,7 +82,8 @@ def _hull(
     is_left = (lower <= upper).all(axis=1)
     if not is_left.any():
         return None
-    centres, radii = cells.centres[is_left], cells.radii[is_left]
+    centres = cells.centres[is_left]
+    radii = cells.radii[is_left]
     # The margin is for rounding, as the ends pass to scales and back.
     least = dynamics.unknowns((centres + lower[is_left] * radii).min(axis=0) - 1e-12)
     most = dynamics.unknowns((centres + upper[is_left] * radii).max(axis=0) + 1e-12)

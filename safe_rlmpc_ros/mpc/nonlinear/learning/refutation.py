@@ -16,9 +16,11 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 # After this much work a transition is undecided, even if there is no deadline.
-LEVELS, MOST_BOXES = 14, 512
+LEVELS = 14
+MOST_BOXES = 512
 # Each level cuts the boxes that are left into about this many in all, and none into more pieces.
-BOXES, MOST_PIECES = 64, 8
+BOXES = 64
+MOST_PIECES = 8
 # Beyond this, squares would overflow. It also stands for an error that has no bound.
 HUGE = 1e100
 

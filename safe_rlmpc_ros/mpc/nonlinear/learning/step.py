@@ -15,7 +15,8 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 
 # No range gets narrower than this share of its first width. It doubles at each reopening, up to
 # the second share, so that a model which is slightly wrong is not contradicted again and again.
-NARROWEST, NARROWEST_AT_LAST = 0.01, 0.16
+NARROWEST = 0.01
+NARROWEST_AT_LAST = 0.16
 # A new range is padded by this share of its width, so that the supervisor can prove it too, from
 # transitions that are not quite the same.
 PADDING = 0.05
@@ -30,18 +31,18 @@ class NarrowingStep:
         self, mpc: NonlinearMpc, batch: Batch, evidence: Evidence
     ) -> tuple[NonlinearParameters, None]:
         """Return θ with ranges around every p that explains the batch."""
-        theta, equations = mpc.parameters, mpc.verifier.dynamics.equations
+        theta = mpc.parameters
+        equations = mpc.verifier.dynamics.equations
         if equations.changes.all():
             return theta, None
-        if (found := _consistent(mpc, batch)) is None:
+        found = _consistent(mpc, batch)
+        if found is None:
             is_open = (theta.low == equations.low).all() and (theta.high == equations.high).all()
             return theta if is_open else reopened(theta, equations, theta.epoch + 1), None
         share = min(NARROWEST * 2.0 ** min(theta.epoch, 10), NARROWEST_AT_LAST)
         half = (0.5 + PADDING) * (found[1] - found[0])
-        half, middle = (
-            np.maximum(half, share * (equations.high - equations.low) / 2),
-            sum(found) / 2,
-        )
+        half = np.maximum(half, share * (equations.high - equations.low) / 2)
+        middle = sum(found) / 2
         low, high = np.maximum(middle - half, theta.low), np.minimum(middle + half, theta.high)
         pays = high - low < WORTHWHILE * (theta.high - theta.low)
         low, high = np.where(pays, low, theta.low), np.where(pays, high, theta.high)
@@ -71,7 +72,8 @@ def require_refuted(theta: NonlinearParameters, parent: NonlinearMpc, batch: Bat
 
 
 def _consistent(mpc: NonlinearMpc, batch: Batch) -> tuple[Array, Array] | None:
-    theta, verifier = mpc.parameters, mpc.verifier
+    theta = mpc.parameters
+    verifier = mpc.verifier
     return consistent_ranges(
         verifier.dynamics, batch, theta.low, theta.high, verifier.noise, mpc.design.counts
     )

@@ -116,7 +116,8 @@ class Transitions:
         seen = (directions @ miss[..., None])[..., 0]
         size = np.maximum(np.abs(rows).sum(axis=3), 1e-300)
         rows = np.nan_to_num(rows / size[..., None])
-        upwards, downwards = (width + seen) / size, (width - seen) / size
+        upwards = (width + seen) / size
+        downwards = (width - seen) / size
         bounds = np.concatenate([upwards, downwards], axis=2).reshape(cells, -1)
         bounds = np.nan_to_num(bounds, nan=BEYOND_THE_CELL).clip(-BEYOND_THE_CELL, BEYOND_THE_CELL)
         return np.concatenate([rows, -rows], axis=2).reshape(cells, -1, dynamics.np), bounds

@@ -16,7 +16,8 @@ from safe_rlmpc_ros.problem.equations.symbolic import Batched, column, symbols
 from safe_rlmpc_ros.problem.schema import Problem
 
 # A guess at where the plant goes in a sample is widened by this share, at most so often.
-WIDENING, TRIES = 0.1, 8
+WIDENING = 0.1
+TRIES = 8
 
 
 class SwitchValues:

@@ -12,7 +12,8 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 # No cell is cut that is narrower than this share of its first range, and none beyond this many.
-NARROW, MOST_CELLS = 0.02, 64
+NARROW = 0.02
+MOST_CELLS = 64
 # Up to this share of the cells, those at the corners are worth trying first.
 FEW_CORNERS = 0.4
 
@@ -33,7 +34,8 @@ class Cells:
     @classmethod
     def outermost(cls, dynamics: Dynamics, low: Array, high: Array, counts: Array) -> Cells:
         """Return a few of those cells, at the corners, which tell what the rest would."""
-        sides, count = _sides(dynamics, low, high, counts), min(2**dynamics.np, 4)
+        sides = _sides(dynamics, low, high, counts)
+        count = min(2**dynamics.np, 4)
         corners = [
             [side[-(corner >> i % 2 & 1)] for i, side in enumerate(sides)]
             for corner in range(count)
@@ -48,7 +50,8 @@ class Cells:
     @cached_property
     def corners_first(self) -> tuple[Cells, ...]:
         """The cells at the corners of the ranges and then the others, if those are few. Or all."""
-        least, most = self.centres.min(axis=0), self.centres.max(axis=0)
+        least = self.centres.min(axis=0)
+        most = self.centres.max(axis=0)
         is_corner = ((self.centres == least) | (self.centres == most)).all(axis=1)
         if is_corner.mean() > FEW_CORNERS:
             return (self,)
@@ -56,7 +59,8 @@ class Cells:
 
     def halved(self, dynamics: Dynamics, axes: int) -> Cells:
         """Return cells that are cut in two along so many of the widest unknowns, or else these."""
-        widths, cells = self.radii.max(axis=0) * ~dynamics.equations.changes, self
+        widths = self.radii.max(axis=0) * ~dynamics.equations.changes
+        cells = self
         for index in np.argsort(-widths)[:axes]:
             if widths[index] > NARROW and 2 * len(cells.radii) <= MOST_CELLS:
                 half = cells.radii * (np.arange(dynamics.np) == index) / 2

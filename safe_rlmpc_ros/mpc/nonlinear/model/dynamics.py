@@ -44,35 +44,45 @@ class Dynamics:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.equations is not None
-        self.problem, self.equations = problem, problem.equations
-        system, limits, equations = problem.system, problem.limits, problem.equations
-        self.n, self.m, self.nx, self.nz = system.measured, system.nu, system.nx, len(system.scale)
+        self.problem = problem
+        self.equations = problem.equations
+        system = problem.system
+        limits = problem.limits
+        equations = problem.equations
+        self.n = system.measured
+        self.m = system.nu
+        self.nx = system.nx
+        self.nz = len(system.scale)
         self.own = self.nz if system.limits_rates else self.n + self.m
-        self.standstill, late = Standstill.of(problem), _late_half_widths(problem)
-        self.nd, self.np = len(equations.bounded_half_widths) + late.size, len(equations.unknowns)
-        self.stages, self.scale = problem.mpc.horizon + 1, system.scale
-        self._middle, half = (
-            (equations.high + equations.low) / 2,
-            (equations.high - equations.low) / 2,
-        )
+        self.standstill = Standstill.of(problem)
+        late = _late_half_widths(problem)
+        self.nd = len(equations.bounded_half_widths) + late.size
+        self.np = len(equations.unknowns)
+        self.stages = problem.mpc.horizon + 1
+        self.scale = system.scale
+        self._middle = (equations.high + equations.low) / 2
+        half = (equations.high - equations.low) / 2
         self._half = np.where(half > 0, half, 1.0)
 
         (v,) = symbols(self.own + self.nd + self.np)
         sizes = [self.scale[: self.own], equations.bounded_half_widths, *late, self._half]
         ends = np.cumsum([0, *map(len, sizes)]).tolist()
         z, d, *lag, p = casadi.vertsplit(v * np.concatenate(sizes), ends)
-        s, a = z[: self.n], z[system.acting]
+        s = z[: self.n]
+        a = z[system.acting]
         level, ramp = [*lag, 0, 0][:2]
         step = equations.bounded_step(s, a + level, d, p + self._middle.reshape(-1, 1), ramp)
         g, limit_names, limit_sizes = self._general_limits(s, a)
         rates = slice(len(limits.names), None)
-        steps, one_sided = system.limits.upper[rates], g.numel()
+        steps = system.limits.upper[rates]
+        one_sided = g.numel()
         if len(steps):
             g = column([g, casadi.DM(system.limit_rows[rates] / steps[:, None]) @ z])
         self.symbolic = Derivatives(v, column([step / self.scale[: self.n], g]))
         self.ng = g.numel()
 
-        free, ones = np.full(self.nx - self.n, np.inf), np.ones(len(steps))
+        free = np.full(self.nx - self.n, np.inf)
+        ones = np.ones(len(steps))
         upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
         lower = np.concatenate([limits.state_min, -free, limits.input_min]) / self.scale
         self.bounds = np.array(
@@ -114,7 +124,8 @@ class Dynamics:
         """Return v with no disturbance, for z of shape (..., nz) and a p that broadcasts to it."""
         own = self.own
         v = np.zeros((*z.shape[:-1], own + self.nd + self.np))
-        v[..., :own], v[..., own + self.nd :] = z[..., :own], p
+        v[..., :own] = z[..., :own]
+        v[..., own + self.nd :] = p
         return v
 
     def value(self, v: Array) -> Array:
@@ -130,7 +141,8 @@ class Dynamics:
 
     def expansion(self, v: Array) -> tuple[Array, Array, Array]:
         """Return y, its Jacobian and its Hessians, shape (..., n + ng, len(v), len(v))."""
-        (y, slope, curvature), size = self.symbolic.expansion_function(v), v.shape[-1]
+        y, slope, curvature = self.symbolic.expansion_function(v)
+        size = v.shape[-1]
         return y, slope.reshape(*y.shape, size), curvature.reshape(*y.shape, size, size)
 
     def enclosure(self, v: Array, radii: Array) -> Enclosure:
@@ -141,7 +153,8 @@ class Dynamics:
 
     def transition(self, slope: Array) -> Array:
         """Return the slope of the next x in z, shape (..., nx, nz), from the Jacobian of y."""
-        n, own = self.n, self.own
+        n = self.n
+        own = self.own
         matrix = np.zeros((*slope.shape[:-2], self.nx, self.nz))
         matrix[..., :n, :own] = slope[..., :n, :own]
         matrix[..., n:, n + self.m :] = np.eye(self.nx - n)
@@ -169,7 +182,8 @@ class Dynamics:
         return z.reshape(*z.shape[:-1], self.stages, self.nz)
 
     def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
-        limits, system = self.problem.limits, self.problem.system
+        limits = self.problem.limits
+        system = self.problem.system
         lower = np.append(limits.state_min, limits.input_min)
         upper = np.append(limits.state_max, limits.input_max)
         first_mixed = int((np.isfinite(lower) | np.isfinite(upper)).sum())
@@ -180,7 +194,8 @@ class Dynamics:
             if i >= first_mixed
         ]
         names = list(limits.names[first_mixed:])
-        if (expressions := limits.expressions) is not None:
+        expressions = limits.expressions
+        if expressions is not None:
             assert isinstance(expressions.function, Batched)
             rows.append(expressions.function.function(s, a) / system.expression_scale)
             names += expressions.names
@@ -192,7 +207,10 @@ class Dynamics:
 
     @cached_property
     def _rollout(self) -> Batched:
-        n, m, nx, nz = self.n, self.m, self.nx, self.nz
+        n = self.n
+        m = self.m
+        nx = self.nx
+        nz = self.nz
         x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.np, 2 * m)
         u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
         z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])

@@ -17,7 +17,8 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.constants import CORNERS
 if TYPE_CHECKING:
     from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
-NEEDS_MEMORY, FAILED = -1, 0
+NEEDS_MEMORY = -1
+FAILED = 0
 FIRST_MEMORY = 2**20
 # After the scratch memory and its size, each argument is a pointer, an int or a double.
 SIGNATURES = {
@@ -44,8 +45,10 @@ class Kernels:
         operations = ctypes.c_char_p.in_dll(library, "operations").value or b""
         self._builder = ModelBuilder(operations.decode().split())
         self._model = self._builder.model(dynamics)
-        self._address, self._local = ctypes.addressof(self._model), threading.local()
-        self._value, self._tangent = self._model.value, self._model.tangent
+        self._address = ctypes.addressof(self._model)
+        self._local = threading.local()
+        self._value = self._model.value
+        self._tangent = self._model.tangent
 
     def value(self, v: Array) -> Array:
         """As `Dynamics.value`."""
@@ -53,7 +56,8 @@ class Kernels:
 
     def tangent(self, v: Array) -> tuple[Array, Array]:
         """As `Dynamics.tangent`."""
-        both, count = self._evaluate(self._tangent, v), self._model.ny
+        both = self._evaluate(self._tangent, v)
+        count = self._model.ny
         return both[..., :count], both[..., count:].reshape(*v.shape[:-1], count, v.shape[-1])
 
     def enclosure(self, v: Array, radii: Array) -> Array:
@@ -64,7 +68,8 @@ class Kernels:
     def rollout(self, x: Array, points: Array, gains: Array, p: Array, bounds: Array) -> Array:
         """As `Dynamics.rollout`, with the inputs' upper and lower `bounds`, shape (2, m)."""
         model = self._model
-        stages, nx = model.stages, model.nx
+        stages = model.stages
+        nx = model.nx
         given = ((x, (nx,)), (points, (stages, model.nz)), (gains, (stages, model.m, nx)))
         rows = (*given, (p, (model.np,)))
         batches = {array.shape[: -len(shape)] for array, shape in rows} - {()}
@@ -87,11 +92,15 @@ class Kernels:
         self, points: Array, p: Array, middle: Array, weights: Array, counts: tuple[int, int, bool]
     ) -> list[Array]:
         """As `linearisation.linearised`, with `Stages` and the result as plain sequences."""
-        model, (fixed, idle, _) = self._model, counts
-        stages, m, nz = model.stages, model.m, model.nz
+        model = self._model
+        fixed, idle, _ = counts
+        stages = model.stages
+        m = model.m
+        nz = model.nz
         if not (fixed >= 0 and idle >= 0 and fixed + idle < stages):
             raise np.linalg.LinAlgError("no input is free")
-        rows, free = (stages + 1, nz + model.ng), (stages - fixed - idle) * m
+        rows = (stages + 1, nz + model.ng)
+        free = (stages - fixed - idle) * m
         shapes = ((stages, m, model.nx), rows, (*rows, free), rows, (nz, m))
         results = [np.empty(shape) for shape in shapes]
         status = self._call(
@@ -116,8 +125,10 @@ class Kernels:
         method: tuple[int, float, bool],
     ) -> tuple[Array, Array] | None:
         """As `extent.extent_of`, with `Cells` and `Propagation` as plain tuples."""
-        model, (count, stages, _) = self._model, paths.shape
-        extent, is_bounded = np.empty((2, stages, model.nz + model.ng)), np.empty(stages, np.int32)
+        model = self._model
+        count, stages, _ = paths.shape
+        extent = np.empty((2, stages, model.nz + model.ng))
+        is_bounded = np.empty(stages, np.int32)
         status = self._call(
             self._library.extent,
             *(self._address, count, stages),
@@ -132,7 +143,8 @@ class Kernels:
 
     def _evaluate(self, tape: Tape, arguments: Array) -> Array:
         batch = arguments.shape[:-1]
-        rows, results = _checked(arguments, (*batch, tape.inputs)), np.empty((*batch, tape.outputs))
+        rows = _checked(arguments, (*batch, tape.inputs))
+        results = np.empty((*batch, tape.outputs))
         self._call(self._library.evaluate, ctypes.addressof(tape), math.prod(batch), rows, results)
         return results
 

@@ -52,7 +52,8 @@ def _command() -> list[str]:
         name, *options = shlex.split(os.environ.get("CC", "")) or ["cc"]
     except ValueError as error:
         raise NotCompiledError(f"$CC is no command: {error}") from None
-    if (compiler := shutil.which(name)) is None:
+    compiler = shutil.which(name)
+    if compiler is None:
         raise NotCompiledError(f"the C compiler '{name}' was not found")
     macros = [f"-D{key}={value!r}" for key, value in vars(constants).items() if key.isupper()]
     return [str(Path(compiler).absolute()), *options, *FLAGS, *macros]
@@ -61,7 +62,8 @@ def _command() -> list[str]:
 def _from_cache(command: list[str]) -> ctypes.CDLL:
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "safe_rlmpc_ros"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if (status := folder.stat()).st_uid != os.getuid() or status.st_mode & 0o022:
+    status = folder.stat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o022:
         raise PermissionError(f"others can write to {folder}")
     stem = _fingerprint(command)
     # The nodes start together, and only one of them need compile.
@@ -93,7 +95,8 @@ def _digest(content: bytes) -> str:
 
 
 def _compile(command: list[str], folder: Path) -> Path:
-    library, sources = folder / "kernels.so", sorted(map(str, FOLDER.glob("*.c")))
+    library = folder / "kernels.so"
+    sources = sorted(map(str, FOLDER.glob("*.c")))
     for tuning in TUNINGS:
         try:
             result = subprocess.run(

@@ -40,12 +40,15 @@ class ModelBuilder:
     """
 
     def __init__(self, operations: list[str]) -> None:
-        self._operations, self._arrays = operations, list[np.ndarray]()
+        self._operations = operations
+        self._arrays = list[np.ndarray]()
 
     def model(self, dynamics: Any) -> Model:
         """Return the model of a `Dynamics`, or raise `NotCompiledError`."""
         symbolic = dynamics.symbolic
-        v, y, hessians = symbolic.v, symbolic.y, symbolic.hessians
+        v = symbolic.v
+        y = symbolic.y
+        hessians = symbolic.hessians
         places = (zip(*hessian.sparsity().get_triplet(), strict=True) for hessian in hessians)
         pairs = sorted({(min(place), max(place)) for each in places for place in each})
         tangent = [y, casadi.vec(symbolic.slope.T)]

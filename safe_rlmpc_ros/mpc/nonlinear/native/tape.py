@@ -56,7 +56,9 @@ class Translation:
             for operand in each.operands
         }
         rows: list[tuple[int, ...]] = []
-        slot_of, free, count = dict[int, int](), list[int](), 0
+        slot_of = dict[int, int]()
+        free = list[int]()
+        count = 0
         for place, each in enumerate(self._instructions):
             if place not in last_use and each.operation != "OUTPUT":
                 continue
@@ -74,10 +76,8 @@ class Translation:
         values: dict[int, Signed] = {}
         for index in range(function.n_instructions()):
             name = names[function.instruction_id(index)]
-            sources, target = (
-                function.instruction_input(index),
-                function.instruction_output(index)[-1],
-            )
+            sources = function.instruction_input(index)
+            target = function.instruction_output(index)[-1]
             if name == "OUTPUT":
                 self._add(name, (self._plain(values[sources[0]]),), target)
             elif name == "INPUT":
@@ -88,7 +88,8 @@ class Translation:
                 values[target] = self._applied(name, [values[source] for source in sources])
 
     def _applied(self, name: str, operands: list[Signed]) -> Signed:
-        (a, minus_a), (b, minus_b) = operands[0], operands[-1]
+        a, minus_a = operands[0]
+        b, minus_b = operands[-1]
         if name == "NEG":
             return a, not minus_a
         if name in ("MUL", "SQ"):
@@ -116,10 +117,13 @@ class Translation:
         for each in instructions:
             if each.operation == MULTIPLY_ADD and each.operands[1] == self._one:
                 first, _, second = each.operands
-                if pair := factors(first):
-                    each.operands, instructions[first].operands = (*pair, second), ()
+                pair = factors(first)
+                if pair:
+                    each.operands = (*pair, second)
+                    instructions[first].operands = ()
                 elif not each.detail and (pair := factors(second)):
-                    each.operands, instructions[second].operands = (*pair, first), ()
+                    each.operands = (*pair, first)
+                    instructions[second].operands = ()
 
     def _plain(self, value: Signed) -> int:
         place, is_negated = value

@@ -18,7 +18,8 @@ from safe_rlmpc_ros.problem.equations.symbolic import Batched, symbols
 from safe_rlmpc_ros.problem.schema import Problem
 
 # New waypoints a sample, and the points at which a straight piece is checked.
-NODES, CHECKS = 24, 24
+NODES = 24
+CHECKS = 24
 # The side is chosen with care, since the plant turns towards it.
 FIRST_ROUNDS = 6
 # A trajectory is left this share of its blocked stretch before that.
@@ -32,11 +33,13 @@ class Detours:
 
     def __init__(self, problem: Problem) -> None:
         self._dynamics = dynamics = problem.derived(Dynamics)
-        self._axes, expressions = np.zeros(0, dtype=int), problem.limits.expressions
+        self._axes = np.zeros(0, dtype=int)
+        expressions = problem.limits.expressions
         if expressions is None or dynamics.standstill is None:
             return
         assert isinstance(expressions.function, Batched)
-        (s,), scale = symbols(dynamics.n), dynamics.scale
+        (s,) = symbols(dynamics.n)
+        scale = dynamics.scale
         stop = dynamics.standstill.input * scale[dynamics.nx :]
         g = expressions.function.function(s * scale[: dynamics.n], stop)
         self._excess = Batched.of([s], [casadi.mmax(g)])
@@ -54,7 +57,8 @@ class Detours:
         axes = self._axes
         if len(axes) < 2 or objective.desired is not None:
             return objective, None
-        here, target = x[axes], np.array(objective.target)
+        here = x[axes]
+        target = np.array(objective.target)
         rows = np.atleast_2d(target)[:, axes]
         lower, upper = self._dynamics.bounds[::-1, axes]
         rows = np.clip(np.clip(rows, here - MAX_DISTANCE, here + MAX_DISTANCE), lower, upper)
@@ -63,8 +67,10 @@ class Detours:
         if is_open.all() or (end := self._exit(rows)) is None:
             return objective, None
         kept = self._rows_to_keep(np.vstack([line, end]), int(is_open.argmin()))
-        here, rows = line[kept], rows[kept:]
-        generator, way = np.random.default_rng(seed), None
+        here = line[kept]
+        rows = rows[kept:]
+        generator = np.random.default_rng(seed)
+        way = None
         for _ in range(FIRST_ROUNDS if known is None else 1):
             way = self._way(here, end, known, generator)
             known = None if way is None else way[1:-1]
@@ -103,7 +109,8 @@ class Detours:
         reach = self._length(kept) / self._metric * generator.uniform(0.1, 1.0, (NODES, 1))
         centres = kept[generator.integers(len(kept), size=NODES)]
         drawn = np.clip(centres + reach * generator.uniform(-1, 1, reach.shape), lower, upper)
-        old, new = self._shortest(kept), self._shortest(np.insert(kept, 1, drawn, axis=0))
+        old = self._shortest(kept)
+        new = self._shortest(np.insert(kept, 1, drawn, axis=0))
         if old is None or new is None:
             return new
         return new if self._length(new) < WORTHWHILE * self._length(old) else old

@@ -25,7 +25,8 @@ def pinned_least_squares(
 
     The entry furthest outside is pinned to its side for good, and the others are found again.
     """
-    normal, pull = matrix.T.dot(matrix), wanted.dot(matrix)
+    normal = matrix.T.dot(matrix)
+    pull = wanted.dot(matrix)
     diagonal = normal.reshape(-1)[:: len(pull) + 1]
     diagonal += ridge * ridge
     loose = dict(enumerate(zip(lower.tolist(), upper.tolist(), strict=True)))
@@ -46,7 +47,8 @@ def pinned_least_squares(
 def bounded_least_squares(matrix: Array, wanted: Array, rows: Array, bounds: Array) -> Array | None:
     """Return the x of least |matrix x - wanted| with rows x >= bounds, if one is found."""
     lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-12)
-    rows, bounds = rows / lengths[:, None], bounds / lengths
+    rows = rows / lengths[:, None]
+    bounds = bounds / lengths
     turn, factor = np.linalg.qr(matrix)
     inverse = solve_triangular(factor, np.eye(len(factor)))
     free = inverse @ (turn.T @ wanted)

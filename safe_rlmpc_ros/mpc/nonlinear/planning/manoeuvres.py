@@ -11,7 +11,8 @@ from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 
-COUNT, PARTS = 96, 3
+COUNT = 96
+PARTS = 3
 SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.0])
 # What one scale past a limit costs at one stage, beside a stage's largest weight.
 PENALTY = 1e4
@@ -25,7 +26,10 @@ class Manoeuvres:
 
     def __init__(self, objective: Objective, x: Array, p: Array, back_offs: Array) -> None:
         self._dynamics: Dynamics = objective.dynamics
-        self._objective, self._x, self._p, self._back_offs = objective, x, p, back_offs
+        self._objective = objective
+        self._x = x
+        self._p = p
+        self._back_offs = back_offs
 
     def merit(self, paths: Array) -> Array:
         """Return the cost with the penalty, for paths of shape (..., stages, nz)."""
@@ -61,14 +65,13 @@ class Manoeuvres:
 
     def _inputs(self, plan: Plan, fixed: int, idle: int, generator: np.random.Generator) -> Array:
         """Return inputs that are constant in `PARTS` parts, shape (COUNT, stages, m)."""
-        dynamics, standstill = self._dynamics, self._dynamics.standstill
+        dynamics = self._dynamics
+        standstill = self._dynamics.standstill
         assert standstill is not None
-        nx, m, free, stop = (
-            dynamics.nx,
-            dynamics.m,
-            dynamics.stages - idle,
-            standstill.input,
-        )
+        nx = dynamics.nx
+        m = dynamics.m
+        free = dynamics.stages - idle
+        stop = standstill.input
         upper, lower = np.clip(dynamics.bounds[:, nx : dynamics.nz] - stop, -2.0, 2.0)
         levels = generator.uniform(-1, 1, (COUNT, PARTS, m))
         levels = np.clip(1.6 * levels, -0.8, 0.8) * (generator.random(levels.shape) < 0.8)
@@ -79,7 +82,8 @@ class Manoeuvres:
         inputs = np.take_along_axis(
             levels, (np.arange(dynamics.stages) > ends).sum(1)[..., None], 1
         )
-        inputs[:, :fixed], inputs[:, free:] = plan.points[:fixed, nx:], stop
+        inputs[:, :fixed] = plan.points[:fixed, nx:]
+        inputs[:, free:] = stop
         if dynamics.problem.system.limits_rates:
             step = 0.8 * dynamics.problem.limits.input_step / dynamics.scale[nx:]
             for k in range(fixed, free):

@@ -17,9 +17,11 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 # Weights, beside the largest of the stage cost: on any signal, and on not being at rest at the end
 # (for each stage of the horizon).
-LEAST_WEIGHT, REST_WEIGHT = 1e-6, 100.0
+LEAST_WEIGHT = 1e-6
+REST_WEIGHT = 100.0
 # The safety filter's: on the desired command, and on any signal of the plan that follows it.
-DESIRED_WEIGHT, CALM_WEIGHT = 1e3, 0.05
+DESIRED_WEIGHT = 1e3
+CALM_WEIGHT = 0.05
 # A plan must come to rest where a trajectory need not, so its last stage counts only this much.
 LAST_SHARE = 0.02
 MAX_DISTANCE = 10.0
@@ -58,9 +60,11 @@ class Objective:
 
     def allowed(self, point: Array) -> Array:
         """Return the input nearest to the desired one that its own limits allow at a point z."""
-        dynamics, nx = self.dynamics, self.dynamics.nx
+        dynamics = self.dynamics
+        nx = self.dynamics.nx
         assert self.desired is not None
-        command, system = self.desired, dynamics.problem.system
+        command = self.desired
+        system = dynamics.problem.system
         if system.limits_rates:
             step = (1 - RATE_MARGIN) * system.limits.input_step / dynamics.scale[nx:]
             last = point[nx - dynamics.m : nx]
@@ -79,12 +83,12 @@ class Objective:
             first: The first stage whose input is free.
             damping: A weight on the change itself, which keeps it short.
         """
-        weights, stages, size = self._weights, len(z) - 1, effects.shape[2]
+        weights = self._weights
+        stages = len(z) - 1
+        size = effects.shape[2]
         # H = S'S, since that product takes half the time of any other.
-        stiffness, change = (
-            (REST_WEIGHT * stages) ** 0.5,
-            (damping + LEAST_WEIGHT) * weights.lasting,
-        )
+        stiffness = (REST_WEIGHT * stages) ** 0.5
+        change = (damping + LEAST_WEIGHT) * weights.lasting
         unrest = stiffness * (effects[-1] - effects[-2])
         gradient = stiffness * (z[-1] - z[-2]).dot(unrest)
         slopes = weights.counts[:, None] * (z - self._aim(z, steady)).dot(weights.matrix)
@@ -93,7 +97,8 @@ class Objective:
             gradient += slopes.ravel().dot(effects.reshape(-1, size))
             return S.T.dot(S) + unrest.T.dot(unrest), gradient
         # The filter's plan is to come to rest wherever that is quickest.
-        moves, commands = effects - effects[-1], effects[first, self.dynamics.nx :]
+        moves = effects - effects[-1]
+        commands = effects[first, self.dynamics.nx :]
         miss = np.clip(z[first, self.dynamics.nx :] - self.desired, -MAX_DISTANCE, MAX_DISTANCE)
         # However far off it is, it must not outweigh a limit.
         miss /= max(1.0, np.abs(miss).max() / 2)
@@ -119,10 +124,12 @@ class Objective:
             path = np.vstack([self.target, self.target[-1]])
             return np.clip(path, z[0] - MAX_DISTANCE, z[0] + MAX_DISTANCE)
         if steady is None:
-            origin, onward = z[0], self.target - z[0]
+            origin = z[0]
+            onward = self.target - z[0]
         else:
             # Aiming at the best steady state, not at the target itself, makes rest the best motion.
-            origin, pull = z[-1], steady.T.dot(self._weights.matrix)
+            origin = z[-1]
+            pull = steady.T.dot(self._weights.matrix)
             onward = steady.dot(dposv(pull.dot(steady), pull.dot(self.target - origin))[1])
         return origin + onward * min(1.0, MAX_DISTANCE / max(*map(abs, onward.tolist()), 1e-300))
 
@@ -142,7 +149,8 @@ class Weights:
     """
 
     def __init__(self, dynamics: Dynamics, factors: bytes, is_filter: bool, is_path: bool) -> None:
-        scale, stages = dynamics.scale, dynamics.stages
+        scale = dynamics.scale
+        stages = dynamics.stages
         weight = dynamics.problem.system.reweighted(np.frombuffer(factors)) * np.outer(scale, scale)
         least = CALM_WEIGHT if is_filter else LEAST_WEIGHT
         self.matrix = weight / weight.max() + least * np.eye(len(scale))
@@ -153,7 +161,8 @@ class Weights:
         elif is_path:
             self.counts = LAST_SHARE ** np.maximum(np.linspace(-1, 1, stages + 1), 0.0)
         values, vectors = np.linalg.eigh(self.matrix)
-        self._values, self._axes = np.outer(self.counts, np.maximum(values, least)), vectors.T
+        self._values = np.outer(self.counts, np.maximum(values, least))
+        self._axes = vectors.T
 
     def root(self, diagonal: Array) -> Array:
         """Return R_k with R_k'R_k = counts[k] matrix + diagonal[k] I, for a column `diagonal`."""

@@ -20,7 +20,8 @@ from safe_rlmpc_ros.mpc.qp.once import solve_once
 # The weight on a slack, beside the largest of the stage cost.
 SLACK_WEIGHT = 1e6
 # In scales: how far plans keep from a limit besides the tube, and a side that is as good as open.
-CLEARANCE, OPEN = 2e-4, 1e6
+CLEARANCE = 2e-4
+OPEN = 1e6
 # The plan is verified afterwards, so the program's own check may be this lenient.
 TOLERANCE = 2e-5
 # The solver first gets only the rows that the plan is within so many scales of.
@@ -54,7 +55,9 @@ class Planner:
         idle: int,
         objective: Objective,
     ) -> None:
-        self._dynamics, self._fixed, self._objective = verifier.dynamics, fixed, objective
+        self._dynamics = verifier.dynamics
+        self._fixed = fixed
+        self._objective = objective
         # Feedback would change a desired command that is sent a sample from now.
         special = Stages(fixed, idle, is_open=objective.desired is not None)
         self._linear = linearised(
@@ -75,12 +78,16 @@ class Planner:
             deadline: A reading of `time.perf_counter`.
             is_exact: Whether the first free input must be the desired one.
         """
-        nx, nz, objective = self._dynamics.nx, self._dynamics.nz, self._objective
-        effects, z = self._linear.effects[:, :nz], self._linear.values[:, :nz]
+        nx = self._dynamics.nx
+        nz = self._dynamics.nz
+        objective = self._objective
+        effects = self._linear.effects[:, :nz]
+        z = self._linear.values[:, :nz]
         given = objective.allowed(z[self._fixed]) - z[self._fixed, nx:] if is_exact else np.zeros(0)
         with suppress(np.linalg.LinAlgError, ValueError):
             cost = objective.quadratic(z, effects, self._steady, self._fixed, damping)
-            if (moved := self._solved(*cost, given, back_offs, deadline)) is not None:
+            moved = self._solved(*cost, given, back_offs, deadline)
+            if moved is not None:
                 return moved.reshape(len(z), -1)[:-1, :nz]
         return None
 
@@ -96,19 +103,22 @@ class Planner:
 
         With L L' the Hessian, v = v_free + L'^-1 y, and the program is for the least |y|.
         """
-        count, rows = len(given), self._linear.effects.reshape(-1, len(gradient))
+        count = len(given)
+        rows = self._linear.effects.reshape(-1, len(gradient))
         factor, failure = dpotrf(hessian[count:, count:], lower=True)
         if failure:
             return None
         pull = gradient[count:] + hessian[count:, :count].dot(given)
         free = dtrsv(factor, dtrsv(factor, -pull, lower=True), lower=True, trans=True)
         moved = reached = rows.dot(np.concatenate([given, free]))
-        room, rows = self._room(back_offs), rows[:, count:]
+        room = self._room(back_offs)
+        rows = rows[:, count:]
         excess = np.array([reached, -reached]) - room
         if count:
             # What the given input alone decides needs no clearance: no later plan will move it.
             excess -= np.where(np.abs(rows).max(axis=1) > NO_EFFECT, 0.0, CLEARANCE + 1e-9)
-        if not (is_broken := np.maximum(*excess) > 0).any():
+        is_broken = np.maximum(*excess) > 0
+        if not is_broken.any():
             return moved
         # Most rows are far from binding, and are only checked afterwards.
         is_chosen = np.minimum(*room) < NEAR
@@ -120,7 +130,8 @@ class Planner:
             (chosen,) = is_chosen.nonzero()
             whitened = dtrsm(1.0, factor, rows[chosen].T, lower=True, overwrite_b=True).T
             G = np.concatenate([whitened, self._slacks(room, chosen)], axis=1)
-            if (y := solve_once(G, excess[:, chosen], options, TOLERANCE, deadline)) is None:
+            y = solve_once(G, excess[:, chosen], options, TOLERANCE, deadline)
+            if y is None:
                 return None
             change = rows.dot(dtrsv(factor, y[: len(factor)], lower=True, trans=True))
             left = np.maximum(excess[0] + change, excess[1] - change)
@@ -130,7 +141,8 @@ class Planner:
 
     def _room(self, back_offs: Array) -> Array:
         """Return how far each value may rise, and how far fall, shape (2, rows)."""
-        bounds, values = self._dynamics.bounds, self._linear.values
+        bounds = self._dynamics.bounds
+        values = self._linear.values
         room = np.array([bounds[0] - values, values - bounds[1]])
         room[:, :-1] -= back_offs
         room[:, -1] -= back_offs[:, -1]
@@ -146,7 +158,8 @@ class Planner:
         and none breaks a row that the plan keeps.
         """
         upper, lower = np.minimum(room.take(chosen, axis=1), 0.0)
-        if not (broken := upper - lower).any():
+        broken = upper - lower
+        if not broken.any():
             return np.zeros((len(chosen), 0))
         # Stages 0 and 1 are the first block, and each later one is twice as long.
         block = np.frexp(chosen // (2 * self._linear.values.shape[1]))[1]

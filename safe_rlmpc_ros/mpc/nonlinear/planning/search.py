@@ -19,15 +19,20 @@ from safe_rlmpc_ros.mpc.policy import Situation
 CAUTION = 1.1
 SHORTER_STEPS = (0.4, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
-DAMPING_FACTOR, LEAST_DAMPING, MOST_DAMPING = 4.0, 1e-3, 1e3
+DAMPING_FACTOR = 4.0
+LEAST_DAMPING = 1e-3
+MOST_DAMPING = 1e3
 # From each of these dampings on, the next finer cells are worth their time.
 STALLING = (4.0, 256.0)
 # Every so many samples a plant that ends standing still tries manoeuvres. One that costs less than
 # this share of its plan gets this many programs to become safe.
-MANOEUVRE_PERIOD, WORTHWHILE, MANOEUVRE_ROUNDS = 3, 0.95, 3
+MANOEUVRE_PERIOD = 3
+WORTHWHILE = 0.95
+MANOEUVRE_ROUNDS = 3
 # Its tube grows for as long as it moves. Its plans are cut short to keep that to so many scales,
 # but to no fewer stages than this.
-WIDEST_TUBE, FEWEST_MOVING = 0.13, 4
+WIDEST_TUBE = 0.13
+FEWEST_MOVING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +107,11 @@ class PlanSearch:
     def _exact(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan whose first free input is the desired one."""
         for _ in range(2):
-            if (suggestion := self._suggestion(plan, objective, self.damping, True)) is None:
+            suggestion = self._suggestion(plan, objective, self.damping, True)
+            if suggestion is None:
                 break
-            if found := self.verified(plan := self._moved(*suggestion)):
+            found = self.verified(plan := self._moved(*suggestion))
+            if found:
                 self._relax()
                 return found
             if self.is_late or not self.has_bounded_tube:
@@ -115,28 +122,33 @@ class PlanSearch:
         """Return a verified plan of another shape altogether, if one is clearly cheaper."""
         judge = Manoeuvres(objective, self.x, self.p, np.full_like(self.back_offs, CLEARANCE))
         drawn = judge.best_drawn(plan, int(self.situation.is_committed), self.idle, self.turn)
-        ceiling, trial = WORTHWHILE * judge.merit(plan.points), replace(self)
+        ceiling = WORTHWHILE * judge.merit(plan.points)
+        trial = replace(self)
         if not judge.merit(drawn.points) < ceiling:
             return None
         drawn = Plan(drawn.points, self.verifier.gains(drawn.points, self.weights, self.idle))
         found = trial.verified(drawn) or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
         if found is None or not judge.merit(found.plan.points) < ceiling:
             return None
-        self.back_offs, self.damping = trial.back_offs, 0.0
+        self.back_offs = trial.back_offs
+        self.damping = 0.0
         return found
 
     def _relax(self) -> None:
         if self.damping > LEAST_DAMPING:
             self.damping /= DAMPING_FACTOR
         else:
-            self.damping, self.fineness = 0.0, 0
+            self.damping = 0.0
+            self.fineness = 0
 
     def _stepped(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return the planner's step from `plan`, as far as it can be verified."""
-        if (suggestion := self._suggestion(plan, objective, self.damping)) is None:
+        suggestion = self._suggestion(plan, objective, self.damping)
+        if suggestion is None:
             return None
         start, step = suggestion
-        if found := self.verified(full := self._moved(start, step)):
+        found = self.verified(full := self._moved(start, step))
+        if found:
             self._relax()
             return found
         # The failed plan's tube and path show what the first program could not know.
@@ -150,18 +162,21 @@ class PlanSearch:
             self.damping = min(DAMPING_FACTOR * self.damping, MOST_DAMPING)
             if self.is_late:
                 break
-            if found := self.verified(self._moved(start, share * step)):
+            found = self.verified(self._moved(start, share * step))
+            if found:
                 return found
         return None
 
     def settled(self, plan: Plan, objective: Objective, rounds: int) -> Verified | None:
         """Return a verified plan for `objective`, from one that may be far from safe."""
         for _ in range(rounds):
-            if (suggestion := self._suggestion(plan, objective, LEAST_DAMPING)) is None:
+            suggestion = self._suggestion(plan, objective, LEAST_DAMPING)
+            if suggestion is None:
                 break
             start, step = suggestion
             plan = self._moved(start, step / max(1.0, np.abs(step[:, : len(self.x)]).max() / 2))
-            if (found := self.verified(plan)) or self.is_late:
+            found = self.verified(plan)
+            if found or self.is_late:
                 return found
         return None
 
@@ -189,7 +204,8 @@ class PlanSearch:
         widths = self.back_offs[0] + self.back_offs[1]
         back_offs = self.back_offs + ((CAUTION - 1) / 2 * widths + CLEARANCE)
         back_offs[:, 0] = CLEARANCE
-        dynamics, fixed = self.verifier.dynamics, int(self.situation.is_committed)
+        dynamics = self.verifier.dynamics
+        fixed = int(self.situation.is_committed)
         if self.cut:
             plan = stopped(dynamics, plan, dynamics.stages - self.idle, self.x, self.p)
         if objective.desired is not None:

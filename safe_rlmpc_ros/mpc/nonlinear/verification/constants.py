@@ -10,23 +10,30 @@ ALLOWANCE = 0.05
 LIMIT_ALLOWANCE = 1e-6
 # Where their rigorous bound needs more, this many times that bound is set aside, since the wider
 # tube raises it again. After so many tries there is no proof.
-PROOF_WIDENING, PROOF_TRIES = 1.5, 6
+PROOF_WIDENING = 1.5
+PROOF_TRIES = 6
 # These only turn the axes: a tube's radius in scales, and how much the first-order terms count.
-TYPICAL_RADIUS, FORCE_SHARE = 0.05, 1e-3
+TYPICAL_RADIUS = 0.05
+FORCE_SHARE = 1e-3
 
 # Without a proof, the second-order terms count this many times, to leave room for the others.
 MARGIN = 1.25
 # Samples at so many corners may miss the worst one, so what they show counts this many times.
-CORNERS, SAMPLING_FACTOR = 8, 1.25
+CORNERS = 8
+SAMPLING_FACTOR = 1.25
 # How often the tube is widened for what sampling finds, and by how many times that.
-WIDENINGS, WIDENING = 3, 2.0
+WIDENINGS = 3
+WIDENING = 2.0
 
 # The tail's responses are summed until A^T is this small, and T doubles at most so often.
-DECAYED, MAX_DOUBLINGS = 0.01, 14
+DECAYED = 0.01
+MAX_DOUBLINGS = 14
 # Its guess is raised by this factor in each round.
-ROUNDS, INFLATION = 40, 1.04
+ROUNDS = 40
+INFLATION = 1.04
 # A tail that has no bound still gives a hint, from this many doublings and this round.
-HINT_DOUBLINGS, HINT_ROUND = 6, 2
+HINT_DOUBLINGS = 6
+HINT_ROUND = 2
 # So many of a plan's columns for each state go into the tail as they are.
 KEPT = 4
 # Keeps the ellipsoid around the other columns from being flat.

@@ -79,8 +79,12 @@ class Expansion:
     def __init__(
         self, dynamics: Dynamics, cells: Cells, noise: Array, path: Array, gains: Array
     ) -> None:
-        self.dynamics, self.path, self._gains, self._noise = dynamics, path, gains, noise
-        n, own = dynamics.n, dynamics.own
+        self.dynamics = dynamics
+        self.path = path
+        self._gains = gains
+        self._noise = noise
+        n = dynamics.n
+        own = dynamics.own
         self.v = dynamics.arguments(path, cells.centres[:, None])
         self.y, self.slope, self.curvature = dynamics.expansion(self.v)
         self.is_finite = bool(np.isfinite(self.slope.sum() + self.curvature.sum() + self.y.sum()))
@@ -96,8 +100,12 @@ class Expansion:
 
     def step(self, margin: float = 1.0) -> Step:
         """Return each cell's step at each stage. The second-order terms count `margin` times."""
-        dynamics, (cells, stages, outputs) = self.dynamics, self.y.shape
-        n, nx, nd, own = dynamics.n, dynamics.nx, dynamics.nd, dynamics.own
+        dynamics = self.dynamics
+        cells, stages, outputs = self.y.shape
+        n = dynamics.n
+        nx = dynamics.nx
+        nd = dynamics.nd
+        own = dynamics.own
         feedback = np.concatenate([np.tile(np.eye(nx), (stages, 1, 1)), self._gains], axis=1)
         flat = self.curvature.reshape(cells, stages, outputs, -1)
         turned = margin * (self.turn @ flat).reshape(self.curvature.shape)
@@ -129,7 +137,8 @@ class Expansion:
 
     def _principal_axes(self) -> Array:
         """Return an orthonormal basis for each stage, shape (stages, n, n). Any would be sound."""
-        n, own = self.dynamics.n, self.dynamics.own
+        n = self.dynamics.n
+        own = self.dynamics.own
         radii = np.append(np.full(own, TYPICAL_RADIUS), self.spread.max(axis=(0, 1)))
         terms = (self.curvature[:, :, :n] * np.outer(radii, radii)).reshape(
             *self.y.shape[:2], n, -1

@@ -55,12 +55,14 @@ def extent_of(
 
     The other arguments are those of `Expansion`.
     """
-    if (kernels := dynamics.kernels) is not None:
+    kernels = dynamics.kernels
+    if kernels is not None:
         stands_from = -1 if how.stands_from is None else how.stands_from
         method = (stands_from, how.headroom, how.by_sampling)
         signs = dynamics.corner_signs[: len(gains)]
         return kernels.extent((cells.centres, cells.radii), noise, paths, gains, signs, method)
-    n, nz = dynamics.n, dynamics.nz
+    n = dynamics.n
+    nz = dynamics.nz
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         expansion = Expansion(dynamics, cells, noise, paths, gains)
         if not expansion.is_finite:

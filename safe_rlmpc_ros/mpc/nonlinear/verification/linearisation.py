@@ -62,12 +62,18 @@ def linearised(
     Raises:
         np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
     """
-    if (kernels := dynamics.kernels) is not None:
+    kernels = dynamics.kernels
+    if kernels is not None:
         counts = (special.fixed, special.idle, special.is_open)
         return Linearisation(*kernels.linearise(points, p, middle, weights, counts))
-    n, m, nx, nz, stages = dynamics.n, dynamics.m, dynamics.nx, dynamics.nz, dynamics.stages
+    n = dynamics.n
+    m = dynamics.m
+    nx = dynamics.nx
+    nz = dynamics.nz
+    stages = dynamics.stages
     y, slope = dynamics.tangent(dynamics.arguments(points, p))
-    transitions, own = dynamics.transition(slope), dynamics.own
+    transitions = dynamics.transition(slope)
+    own = dynamics.own
     gains = tube_gains(dynamics, points, middle, weights, special.idle)
     if special.is_open:
         gains[special.fixed] = 0.0
@@ -77,7 +83,9 @@ def linearised(
     for k, gain in enumerate(gains):
         effects[k, nx:nz] += gain.dot(effects[k, :nx])
         effects[k + 1, :nx] = transitions[k].dot(effects[k, :nz])
-    effects[-1], steady, to_rest = effects[-2], np.zeros((nz, m)), np.zeros(nz)
+    effects[-1] = effects[-2]
+    steady = np.zeros((nz, m))
+    to_rest = np.zeros(nz)
     if not special.idle:
         feedback = np.vstack([np.eye(nx), gains[-1]])
         settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)

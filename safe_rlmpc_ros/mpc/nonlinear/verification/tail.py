@@ -52,7 +52,8 @@ def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Bou
         persistent: Shape (batch, nx, np).
         fresh: Shape (batch, nx, columns).
     """
-    (batch, rows, nx), (doublings, has_decayed) = step.rows.shape, _doublings(step.closed)
+    batch, rows, nx = step.rows.shape
+    doublings, has_decayed = _doublings(step.closed)
     whole = Bounds(np.empty((2, batch, rows)), np.empty((batch, rows)), np.empty(batch, dtype=bool))
     for count in np.unique(doublings).tolist():
         alike = np.flatnonzero(doublings == count)
@@ -60,7 +61,8 @@ def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Bou
         for some in np.split(alike, range(size, len(alike), size)):
             start = drift[some], persistent[some], fresh[some]
             part = _fixed_point(step.take(some), *start, count, has_decayed[some])
-            whole.reach[:, some], whole.radii[some] = part.reach, part.radii
+            whole.reach[:, some] = part.reach
+            whole.radii[some] = part.radii
             whole.is_bounded[some] = part.is_bounded
     return whole
 
@@ -76,7 +78,8 @@ def _fixed_point(
     effects = (np.concatenate(parts, axis=2).swapaxes(1, 2) @ flat).reshape(batch, -1, steps, rows)
     ends = np.cumsum([part.shape[2] for part in parts])[:-1]
     kept, ellipsoid, held, unknown, drifting, noise, bent = np.split(effects, ends, axis=1)
-    unknown, centre = _so_far(unknown), _so_far(drifting[:, 0])
+    unknown = _so_far(unknown)
+    centre = _so_far(drifting[:, 0])
     unknown[:, :, :-1] += held
     spread = np.abs(unknown).sum(axis=1) + _so_far(np.abs(noise).sum(axis=1))
     spread[:, :-1] += np.abs(kept).sum(axis=1) + np.sqrt((ellipsoid * ellipsoid).sum(axis=1))
@@ -105,7 +108,8 @@ def _fixed_point(
 
 def _doublings(closed: Array) -> tuple[Array, Array]:
     """Return log2 T for the first power of two T at which each A^T has decayed, and if it does."""
-    doublings, has_decayed = np.full(len(closed), HINT_DOUBLINGS), np.zeros(len(closed), dtype=bool)
+    doublings = np.full(len(closed), HINT_DOUBLINGS)
+    has_decayed = np.zeros(len(closed), dtype=bool)
     for count in range(MAX_DOUBLINGS + 1):
         is_small = np.abs(closed).sum(axis=2).max(axis=1) <= DECAYED
         doublings[is_small & ~has_decayed] = count
@@ -118,9 +122,12 @@ def _doublings(closed: Array) -> tuple[Array, Array]:
 
 def _responses(step: Step, doublings: int) -> tuple[Array, Array]:
     """Return rows A^t for t < T, shape (batch, T, rows, nx), and |rows A^T|."""
-    (batch, rows, nx), responses, power = step.rows.shape, step.rows, step.closed
+    batch, rows, nx = step.rows.shape
+    responses = step.rows
+    power = step.closed
     for _ in range(doublings):
-        responses, power = np.concatenate([responses, responses @ power], axis=1), power @ power
+        responses = np.concatenate([responses, responses @ power], axis=1)
+        power = power @ power
     return responses.reshape(batch, -1, rows, nx), np.abs(step.rows @ power)
 
 

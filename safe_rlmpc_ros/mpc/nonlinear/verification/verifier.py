@@ -37,10 +37,8 @@ class Tube:
 
     def joined(self, other: "Tube") -> "Tube":
         """Return the tube over the cells of both."""
-        most, least = (
-            np.maximum(self.extent[0], other.extent[0]),
-            np.minimum(self.extent[1], other.extent[1]),
-        )
+        most = np.maximum(self.extent[0], other.extent[0])
+        least = np.minimum(self.extent[1], other.extent[1])
         return Tube(
             np.array([most, least]),
             self.is_bounded & other.is_bounded,
@@ -60,7 +58,9 @@ class Verifier:
     def __init__(
         self, dynamics: Dynamics, cells: Cells, noise: Array, allows_margin: bool = False
     ) -> None:
-        self.dynamics, self.cells, self.noise = dynamics, cells, noise
+        self.dynamics = dynamics
+        self.cells = cells
+        self.noise = noise
         self.allows_margin = allows_margin
 
     @cached_property
@@ -80,7 +80,8 @@ class Verifier:
         leave the other cells out.
         """
         stands_from = None
-        if (standstill := self.dynamics.standstill) is not None:
+        standstill = self.dynamics.standstill
+        if standstill is not None:
             stands_from = standstill.stands_from(plan.points[:, self.dynamics.nx :], plan.gains)
             if stands_from >= self.dynamics.stages:
                 return None
@@ -107,7 +108,8 @@ class Verifier:
         Shapes (points, nz) and (points, m, nx). The second-order terms count `headroom` times.
         This guides the design, and verifies no plan. Where a margin is allowed, it is used.
         """
-        dynamics, centres = self.dynamics, self.cells.centres[:, None]
+        dynamics = self.dynamics
+        centres = self.cells.centres[:, None]
         if dynamics.standstill is not None:
             return self._standing(points, gains)
         held, steady = (
@@ -141,7 +143,8 @@ class Verifier:
         found = extent_of(self.dynamics, cells, self.noise, paths, gains, how)
         if found is None or not np.isfinite(found[0]).all():
             return None
-        (most, least), (upper, lower) = found[0], self.dynamics.bounds
+        most, least = found[0]
+        upper, lower = self.dynamics.bounds
         is_within = np.maximum(most - upper, lower - least).max() <= TOLERANCE
         return Tube(
             *found, is_proved=not how.by_sampling, is_safe=bool(is_within and found[1].all())

@@ -16,11 +16,14 @@ def along_the_plan(step: Step, drift: Array, stands_from: int | None) -> Bounds 
     There is no tail if the plant stands still from the stage `stands_from` on.
     """
     cells, stages, nx, kept = step.persistent.shape
-    n, fresh = step.axes.shape[3], step.fresh.shape[3]
+    n = step.axes.shape[3]
+    fresh = step.fresh.shape[3]
     columns = np.zeros((cells, nx, kept + (stages - 1) * (fresh + n)))
-    radii, used = np.empty(step.rows.shape[:3]), kept
+    radii = np.empty(step.rows.shape[:3])
+    used = kept
     for k in range(stages - 1 if stands_from is None else stands_from):
-        here, known = step.take(np.s_[:, k]), columns[:, :, :used]
+        here = step.take(np.s_[:, k])
+        known = columns[:, :, :used]
         radii[:, k] = np.abs(here.rows @ known).sum(axis=2)
         known[...] = here.closed @ known
         known[:, :, :kept] += here.persistent

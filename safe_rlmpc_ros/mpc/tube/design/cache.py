@@ -17,7 +17,8 @@ class TubeCache:
     """The last few feedbacks, noise sets, tightenings and tubes. Any thread may ask."""
 
     def __init__(self, problem: Problem) -> None:
-        system, n = problem.system, len(problem.states)
+        system = problem.system
+        n = len(problem.states)
 
         @lru_cache(maxsize=8)
         def feedback(H: bytes) -> Feedback:

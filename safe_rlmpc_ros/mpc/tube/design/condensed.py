@@ -18,13 +18,15 @@ from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.tube.design.tightening import Tightening
 from safe_rlmpc_ros.problem.schema import Problem
 
-MAX_MATRIX_ENTRIES, MAX_DENSE_TERMINAL = 2**27, 20_000
+MAX_MATRIX_ENTRIES = 2**27
+MAX_DENSE_TERMINAL = 20_000
 
 
 def require_size(problem: Problem, steps: int) -> None:
     """Raise `ParameterError` if the limits over so many steps make too large a QP."""
     system = problem.system
-    rows, variables = steps * len(system.limit_scale), problem.mpc.horizon * system.nu
+    rows = steps * len(system.limit_scale)
+    variables = problem.mpc.horizon * system.nu
     # The solver's own factors are square in the variables.
     if max(rows, variables) * variables > MAX_MATRIX_ENTRIES:
         raise ParameterError(
@@ -43,8 +45,11 @@ class CondensedRows:
     """
 
     def __init__(self, tightening: Tightening, steps: int) -> None:
-        self.tightening, self.feedback, self.steps = tightening, tightening.feedback, steps
-        self.system, self.horizon = tightening.problem.system, tightening.problem.mpc.horizon
+        self.tightening = tightening
+        self.feedback = tightening.feedback
+        self.steps = steps
+        self.system = tightening.problem.system
+        self.horizon = tightening.problem.mpc.horizon
         require_size(tightening.problem, steps)
         self._variables = self.horizon * self.system.nu
         self.whiten = np.linalg.cholesky(self.feedback.S).T
@@ -58,7 +63,9 @@ class CondensedRows:
 
         The terminal rows see y only through e_N, so where they are many they stay factored.
         """
-        system, limits, variables = self.system, len(self.system.limit_scale), self._variables
+        system = self.system
+        limits = len(self.system.limit_scale)
+        variables = self._variables
         terminal = len(self.E) - self.horizon * limits
         steps = self.horizon if terminal * variables > MAX_DENSE_TERMINAL else self.steps
         direct = system.limits.D / system.limit_scale[:, None]
@@ -73,9 +80,11 @@ class CondensedRows:
     @cached_property
     def end(self) -> Array:
         """The effect of y on e_N = x_N - x_r, shape (nx, horizon · nu)."""
-        blocks, power = self.system.model.B @ self.R, self.feedback.A_K
+        blocks = self.system.model.B @ self.R
+        power = self.feedback.A_K
         while blocks.shape[1] < self._variables:
-            blocks, power = np.hstack([power @ blocks, blocks]), power @ power
+            blocks = np.hstack([power @ blocks, blocks])
+            power = power @ power
         return blocks[:, -self._variables :].copy()
 
     @cached_property
@@ -102,14 +111,16 @@ class CondensedRows:
 
     def shifted(self, y: Array | None) -> Array:
         """Return the corrections that are left after one sample, shape (horizon · nu,)."""
-        nu, left = self.system.nu, np.zeros(self._variables)
+        nu = self.system.nu
+        left = np.zeros(self._variables)
         if y is not None:
             left[:-nu] = y[nu:]
         return left
 
     def trajectory(self, state: Array, reference: Array, y: Array | None) -> tuple[Array, Array]:
         """Return a plan's nominal states and inputs, shapes (horizon + 1, nx) and (horizon, nu)."""
-        (x_r, u_r), v = np.split(reference, [len(state)]), self.corrections(y)
+        x_r, u_r = np.split(reference, [len(state)])
+        v = self.corrections(y)
         errors = self.feedback.rollout(state - x_r, v)
         return errors + x_r, u_r - errors[:-1] @ self.feedback.K.T + v
 

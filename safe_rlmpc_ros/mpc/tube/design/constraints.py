@@ -32,7 +32,8 @@ class Tube(CondensedRows):
 
     def __init__(self, tightening: Tightening, reference: Array) -> None:
         tightening.require_room(reference)
-        room, scale = tightening.room(reference), tightening.problem.system.limit_scale
+        room = tightening.room(reference)
+        scale = tightening.problem.system.limit_scale
         closed_room = np.minimum(room, FAR_SIDE * (scale + room.min(axis=0)))
         steps = tightening.problem.mpc.horizon + terminal_steps(tightening, closed_room)
         super().__init__(tightening, steps)

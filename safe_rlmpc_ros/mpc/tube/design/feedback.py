@@ -25,8 +25,11 @@ class Feedback:
     """
 
     def __init__(self, system: System, H: Array) -> None:
-        self.system, self.H = system, H
-        nx, A, B = system.nx, system.model.A, system.model.B
+        self.system = system
+        self.H = H
+        nx = system.nx
+        A = system.model.A
+        B = system.model.B
         _require_positive_definite(H)
         self.P = solve_riccati(system, H)
         self.S = symmetric(H[nx:, nx:] + B.T @ self.P @ B)
@@ -107,7 +110,8 @@ def _sums_ahead(terms: Array, power: Array) -> Array:
     """Sum the terms in pairs first. The work is then linear in the steps, in few products."""
     sums = terms.copy()
     if len(sums) > 1:
-        even, odd = sums[::2], sums[1::2]
+        even = sums[::2]
+        odd = sums[1::2]
         even[: len(odd)] += odd.reshape(-1, len(power)).dot(power).reshape(odd.shape)
         even[:] = _sums_ahead(even, power.dot(power))
         later = even[1:]

@@ -29,14 +29,17 @@ class AdmissibleReferences:
     """
 
     def __init__(self, tightening: Tightening, weight: Array) -> None:
-        self._tightening, self._system = tightening, tightening.problem.system
-        system, basis = self._system, self._system.steady_basis
+        self._tightening = tightening
+        self._system = tightening.problem.system
+        system = self._system
+        basis = self._system.steady_basis
         curvature = basis.T @ weight @ basis
         tie_break = 1e-9 * (np.trace(curvature) or 1.0) * np.eye(len(curvature))
         self._whitened = basis @ np.linalg.inv(np.linalg.cholesky(curvature + tie_break)).T
         self._pull = self._whitened.T @ weight
         rows = system.limit_rows @ self._whitened / system.limit_scale[:, None]
-        self._program, self._steady = LeastNormQp(rows, SolverOptions()), SteadyProjection(system)
+        self._program = LeastNormQp(rows, SolverOptions())
+        self._steady = SteadyProjection(system)
         # A tube that barely fits is better than none, so the clearance gives way first.
         self._needs = [tightening.width + s * tightening.clearance for s in (1.0, LEAST_CLEARANCE)]
         self._known: tuple[object, object, Array] = (None, None, np.zeros(0))
@@ -60,7 +63,8 @@ class AdmissibleReferences:
             lacking = need - room
             if lacking.item(lacking.argmax()) <= 0:
                 return self._steady(free)
-            if optimum := self._program.solve((lacking / self._system.limit_scale).ravel()):
+            optimum = self._program.solve((lacking / self._system.limit_scale).ravel())
+            if optimum:
                 return self._steady(free + self._whitened.dot(optimum.y))
         raise ParameterError(_why_no_reference(self._tightening, start))
 
@@ -109,7 +113,8 @@ def best_reference(tightening: Tightening, start: Array, target: Array, bias: Ar
 
 def _why_no_reference(tightening: Tightening, reference: Array) -> str:
     system = tightening.problem.system
-    ranges, needs = tightening.sides.sum(axis=0), tightening.width.sum(axis=0)
+    ranges = tightening.sides.sum(axis=0)
+    needs = tightening.width.sum(axis=0)
     row = int((needs / ranges).argmax())
     if needs[row] >= ranges[row]:
         return (

@@ -27,17 +27,23 @@ class Tail:
     """
 
     def __init__(self, rows: CondensedRows) -> None:
-        self._rows, feedback, system = rows, rows.feedback, rows.system
+        self._rows = rows
+        feedback = rows.feedback
+        system = rows.system
         self._scale = system.scale[: system.nx]
         terminal = np.linalg.matrix_power(feedback.A_K, rows.steps - rows.horizon)
         self._from_state = np.linalg.matrix_power(feedback.A_K, rows.steps)
         self._from_plan = terminal @ rows.end
-        first, power = feedback.responses(1)[0], np.linalg.matrix_power(feedback.A_K, FIRST_LENGTH)
-        self._lengths, starts, length = [0], [first], FIRST_LENGTH
+        first = feedback.responses(1)[0]
+        power = np.linalg.matrix_power(feedback.A_K, FIRST_LENGTH)
+        self._lengths = [0]
+        starts = [first]
+        length = FIRST_LENGTH
         while length * first.size <= MAX_RESPONSE_ENTRIES:
             self._lengths.append(length)
             starts.append(first @ power)
-            length, power = 2 * length, power @ power
+            length = 2 * length
+            power = power @ power
         self._bounds = self._bounds_from(np.array(starts))
         self._ceilings = np.array([rows.tightening.most(rows.steps + L) for L in self._lengths])
         self._computed: dict[int, tuple[Array, Array]] = {}
@@ -64,7 +70,8 @@ class Tail:
         # Most limits are far off, and their bound fits from the start.
         for limit in np.flatnonzero(~(lacking[0] < 0).all(axis=0)).tolist():
             values = left.dot(responses[limit])
-            above, below = back_offs[0, limit] + values, back_offs[1, limit] - values
+            above = back_offs[0, limit] + values
+            below = back_offs[1, limit] - values
             if not (above.max() <= room[0, limit] and below.max() <= room[1, limit]):
                 return False
         return True
@@ -77,7 +84,8 @@ class Tail:
     def _bounds_from(self, starts: Array) -> Array:
         """Return max |s_j| for |e / scale| = 1 from each f A_K^L on, shape (lengths, 1, limits)."""
         feedback = self._rows.feedback
-        spread, following = feedback.lyapunov_sum(np.diag(self._scale**2)), starts @ feedback.A_K
+        spread = feedback.lyapunov_sum(np.diag(self._scale**2))
+        following = starts @ feedback.A_K
         difference, total = (
             np.abs(((g @ spread) * g).sum(axis=2)) ** 0.5
             for g in (starts - following, starts + following)
@@ -87,7 +95,8 @@ class Tail:
     def _first_rows(self, length: int) -> tuple[Array, Array]:
         """Return f A_K^j and c_j, with j last: a slow loop has thousands, and numpy likes that."""
         if length not in self._computed:
-            rows, tightening = self._rows, self._rows.tightening
+            rows = self._rows
+            tightening = self._rows.tightening
             responses = rows.feedback.responses(length).transpose(1, 2, 0).copy()
             # Past the terms that the tightening has summed, its width bounds c_j closely.
             back_offs = np.repeat(tightening.width[..., None], length, axis=2)

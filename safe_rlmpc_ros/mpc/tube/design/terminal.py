@@ -19,7 +19,8 @@ MAX_TERMINAL_STEPS = 20_000
 # a sample of them proves as much, and they are so many that the best mix is worth looking for.
 SLOW_STEPS = 64
 # The simplex method takes too long with more states, and starts this many scales away.
-MAX_SIMPLEX_STATES, START_RADIUS = 12, 1e6
+MAX_SIMPLEX_STATES = 12
+START_RADIUS = 1e6
 
 
 def terminal_steps(tightening: Tightening, room: Array) -> int:
@@ -32,7 +33,8 @@ def terminal_steps(tightening: Tightening, room: Array) -> int:
     Raises:
         ParameterError: If there is none up to `MAX_TERMINAL_STEPS`.
     """
-    lengths, is_implied = [6], partial(_is_implied, tightening, room)
+    lengths = [6]
+    is_implied = partial(_is_implied, tightening, room)
     while lengths[-1] < MAX_TERMINAL_STEPS:
         lengths.append(min(lengths[-1] + (lengths[-1] + 1) // 2, MAX_TERMINAL_STEPS))
     # The responses that the tightening has summed are at hand, so that range can be bisected.
@@ -51,7 +53,8 @@ def terminal_steps(tightening: Tightening, room: Array) -> int:
 
 
 def _is_implied(tightening: Tightening, room: Array, steps: int) -> bool:
-    system, horizon = tightening.problem.system, tightening.problem.mpc.horizon
+    system = tightening.problem.system
+    horizon = tightening.problem.mpc.horizon
     used = np.append(np.arange(0, steps - 1, 1 + steps // SLOW_STEPS), [steps - 1, steps])
     bounds = (room - tightening.at(horizon + steps + 1)[horizon + used]) / system.limit_scale
     rows = tightening.feedback.responses(steps + 1)[used] * system.scale[: system.nx]
@@ -77,14 +80,16 @@ def _least_squares_reach(rows: Array, bounds: Array) -> Array:
     Returns:
         Shape (2, limits), infinite where nothing is proven.
     """
-    last, before = rows[-1], rows[-2]
+    last = rows[-1]
+    before = rows[-2]
     lean = np.maximum((last * before).sum(axis=1), 0) / ((before**2).sum(axis=1) + 1e-300)
     wanted = np.vstack([last, last - lean[:, None] * before])
     upper, lower = bounds[:-1, 0].ravel(), bounds[:-1, 1].ravel()
     spans = np.abs(upper + lower)[:, None] + 1e-300
     earlier = rows[:-1].reshape(len(spans), -1) / spans
     mix = np.linalg.lstsq(earlier.T, wanted.T, rcond=1e-13)[0]
-    plus, minus = np.maximum(mix / spans, 0), np.maximum(-mix / spans, 0)
+    plus = np.maximum(mix / spans, 0)
+    minus = np.maximum(-mix / spans, 0)
     reach = np.stack([upper @ plus + lower @ minus, lower @ plus + upper @ minus])
     reach[:, np.abs(mix.T @ earlier - wanted).max(axis=1) > 1e-12] = np.inf
     plain, leaning = np.hsplit(reach, 2)
@@ -94,13 +99,12 @@ def _least_squares_reach(rows: Array, bounds: Array) -> Array:
 def _best_reach(rows: Array, bounds: Array) -> Array:
     """Return the same, from the mix that a linear program finds."""
     signed = np.stack([rows, -rows], axis=1)
-    earlier, wanted = signed[:-1].reshape(-1, rows.shape[2]), signed[-1].reshape(-1, rows.shape[2])
+    earlier = signed[:-1].reshape(-1, rows.shape[2])
+    wanted = signed[-1].reshape(-1, rows.shape[2])
     lengths = np.linalg.norm(earlier, axis=1)
     kept = lengths > 1e-12
-    normals, offsets = (
-        earlier[kept] / lengths[kept, None],
-        bounds[:-1].ravel()[kept] / lengths[kept],
-    )
+    normals = earlier[kept] / lengths[kept, None]
+    offsets = bounds[:-1].ravel()[kept] / lengths[kept]
     sizes = np.abs(wanted).max(axis=1, keepdims=True) + 1e-300
     mix = np.maximum(dual_simplex(normals, offsets, START_RADIUS, wanted / sizes)[1], 0.0) * sizes
     is_exact = np.abs(mix @ normals - wanted).max(axis=1) <= 1e-12

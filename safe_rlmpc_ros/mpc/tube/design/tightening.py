@@ -32,7 +32,8 @@ def back_off_terms(responses: Array, noise: Polytope) -> Array:
     """
     directions = responses[..., : noise.dimension]
     terms = np.zeros((len(responses) + 1, 2, responses.shape[1]))
-    terms[1:, 0], terms[1:, 1] = noise.support(directions), noise.support(-directions)
+    terms[1:, 0] = noise.support(directions)
+    terms[1:, 1] = noise.support(-directions)
     return terms
 
 
@@ -48,14 +49,19 @@ class Tightening:
     """
 
     def __init__(self, problem: Problem, feedback: Feedback, noise: Polytope) -> None:
-        self.problem, self.feedback, self.noise = problem, feedback, noise
-        system, horizon = problem.system, problem.mpc.horizon
+        self.problem = problem
+        self.feedback = feedback
+        self.noise = noise
+        system = problem.system
+        horizon = problem.mpc.horizon
         self.sides = np.stack([system.limits.upper, -system.limits.lower])
         self._side_rows = np.vstack([system.limit_rows, -system.limit_rows])
         # With sensors, W holds the estimate's residual, and the lateness is part of that.
-        self._lateness, self._error = lateness_of(problem), np.zeros(len(system.limits.names))
+        self._lateness = lateness_of(problem)
+        self._error = np.zeros(len(system.limits.names))
         if problem.sensors:
-            observer, self._lateness = observer_of(problem), self._lateness[:, :0]
+            observer = observer_of(problem)
+            self._lateness = self._lateness[:, :0]
             rows = system.limits.C[:, : system.measured]
             self._error = observer.excess(noise) * observer.error(rows)
         self.steps, tail = self._summable_steps()
@@ -87,7 +93,8 @@ class Tightening:
 
     def require_room(self, reference: Array) -> None:
         """Raise `ParameterError` unless the terminal set around `reference` is non-empty."""
-        room, system = self.room(reference), self.problem.system
+        room = self.room(reference)
+        system = self.problem.system
         shortfall = (self.width - room) / system.limit_scale
         side, row = np.unravel_index(shortfall.argmax(), shortfall.shape)
         if shortfall[side, row] >= 0:
@@ -115,7 +122,8 @@ class Tightening:
         With r the radius of W and any η between the spectral radius and one, Cauchy-Schwarz bounds
         that sum by sqrt(n g X g' / (1 - η²)), where g = f A_K^T and X = Σ (A_K/η)^j r² (A_K'/η)^j.
         """
-        feedback, system = self.feedback, self.problem.system
+        feedback = self.feedback
+        system = self.problem.system
         eta = (1 + feedback.spectral_radius) / 2
         radius = self.noise.radius + np.abs(self._lateness).sum(axis=1)
         radius = np.append(radius, np.zeros(system.nx - system.measured))

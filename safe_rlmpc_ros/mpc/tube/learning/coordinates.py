@@ -29,9 +29,12 @@ class Coordinates:
     """
 
     def __init__(self, mpc: TubeMpc, evidence: Evidence) -> None:
-        self.mpc, self.evidence = mpc, evidence
-        problem, theta = mpc.problem, mpc.parameters
-        self._rules, self._basis = noise_rules(problem), problem.system.steady_basis
+        self.mpc = mpc
+        self.evidence = evidence
+        problem = mpc.problem
+        theta = mpc.parameters
+        self._rules = noise_rules(problem)
+        self._basis = problem.system.steady_basis
         self._root = np.linalg.cholesky(theta.H)
         # The free entries of a symmetric X, and each one's weight in its norm.
         self._upper = rows, columns = np.tri(len(theta.H), dtype=bool).T.nonzero()
@@ -66,11 +69,17 @@ class Coordinates:
         Raises:
             ParameterError: If the step leaves no tube.
         """
-        problem, theta = self.mpc.problem, self.mpc.parameters
-        shapes, nx = self.size - self.normals, problem.system.nx
-        r, entries, N = step[: self.references], step[self.references : shapes], step[shapes:]
+        problem = self.mpc.problem
+        theta = self.mpc.parameters
+        shapes = self.size - self.normals
+        nx = problem.system.nx
+        r = step[: self.references]
+        entries = step[self.references : shapes]
+        N = step[shapes:]
         reference = theta.reference + self._basis @ r
-        H, M, m = theta.H, theta.M, theta.m
+        H = theta.H
+        M = theta.M
+        m = theta.m
         if entries.any():
             X = np.zeros_like(H)
             X[self._upper] = X.T[self._upper] = entries / self._norms

@@ -44,13 +44,16 @@ def temporal_differences(
     mpc: TubeMpc, states: Array, actions: Array, next_states: Array, target: Array
 ) -> Differences | None:
     """Return the TD errors, or `None` if the MPC is feasible in no transition."""
-    now, after = mpc.solve_each(states, actions), mpc.solve_each(next_states)
+    now = mpc.solve_each(states, actions)
+    after = mpc.solve_each(next_states)
     kept = [index for index, q in enumerate(now) if q.feasible and after[index].feasible]
     if not kept:
         return None
     if len(kept) < len(now):
-        now, after = [now[index] for index in kept], [after[index] for index in kept]
-        states, actions = states[kept], actions[kept]
+        now = [now[index] for index in kept]
+        after = [after[index] for index in kept]
+        states = states[kept]
+        actions = actions[kept]
     cost = mpc.problem.cost
     errors = cost.stage(states, actions, target)
     errors += [cost.discount * v.value - q.value for q, v in zip(now, after, strict=True)]
@@ -68,10 +71,14 @@ def fit_initial_cost(
     Returns:
         A damped step in (Λ, λ, l), and the errors that the fit leaves unexplained.
     """
-    count, scale = len(states), mpc.problem.system.scale[: states.shape[1]]
-    average, n = np.full(count, 1 / count), len(scale)
-    centre, mean = average.dot(states), float(average.dot(errors))
-    offsets, centred = states - centre, errors - mean
+    count = len(states)
+    scale = mpc.problem.system.scale[: states.shape[1]]
+    average = np.full(count, 1 / count)
+    n = len(scale)
+    centre = average.dot(states)
+    mean = float(average.dot(errors))
+    offsets = states - centre
+    centred = errors - mean
     spread = np.maximum(np.sqrt(average.dot(offsets * offsets)), 1e-6 * scale)
     breadth = np.maximum(spread, 0.3 * scale)
     coarse = offsets / breadth
@@ -79,7 +86,8 @@ def fit_initial_cost(
     mean_squares = average.dot(squares)
     features = np.concatenate([offsets / spread, squares - mean_squares], axis=1)
     weights = _ridge(features, centred, RIDGE * count)
-    slope, curvature = weights[:n] / spread, weights[n:].reshape(n, n) / breadth / breadth[:, None]
+    slope = weights[:n] / spread
+    curvature = weights[n:].reshape(n, n) / breadth / breadth[:, None]
     pull = curvature.dot(centre)
     constant = mean - float(mean_squares.dot(weights[n:]) + centre.dot(slope - pull))
     step = (VALUE_RATE * curvature, VALUE_RATE * (slope - 2 * pull), VALUE_RATE * constant)
@@ -106,9 +114,12 @@ def with_value_of(
 
     |s - x_r|²_P is part of the value, so moving x_r or H would otherwise undo what was fitted.
     """
-    old, new = source.parameters, mpc.parameters
-    P_old, P_new = source.feedback.P, mpc.feedback.P
-    pull_old, pull_new = P_old.dot(old.x_r), P_new.dot(new.x_r)
+    old = source.parameters
+    new = mpc.parameters
+    P_old = source.feedback.P
+    P_new = mpc.feedback.P
+    pull_old = P_old.dot(old.x_r)
+    pull_new = P_new.dot(new.x_r)
     curvature, slope, constant = step or (0.0, 0.0, 0.0)
     return replace(
         new,

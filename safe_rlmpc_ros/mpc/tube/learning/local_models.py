@@ -11,14 +11,16 @@ from safe_rlmpc_ros.mpc.tube.robustness.gain_margin import gain_margins, scaled_
 from safe_rlmpc_ros.problem.scales import FAR
 from safe_rlmpc_ros.sets.evidence import Evidence
 
-POLES, APPROACH = 2, 0.5
+POLES = 2
+APPROACH = 0.5
 
 
 def loss_model(
     estimate: Estimate, coordinates: Coordinates, free: Array
 ) -> tuple[Array, Array] | None:
     """Return the gradient and the Jacobian in the `free` coordinates, without the loss's unit."""
-    gradient, jacobian = estimate.checked_gradient(coordinates.size), estimate.jacobian
+    gradient = estimate.checked_gradient(coordinates.size)
+    jacobian = estimate.jacobian
     size = np.linalg.norm(gradient if jacobian is None else jacobian)
     if not (0 < size < np.inf and np.isfinite(gradient).all()):
         return None
@@ -34,7 +36,8 @@ def loss_model(
 
 def room_model(coordinates: Coordinates) -> tuple[Array, Array]:
     """Linearise C x_r + D u_r + c_∞ <= limit for each near side, in units of its scale."""
-    tightening, system = coordinates.mpc.tube.tightening, coordinates.mpc.problem.system
+    tightening = coordinates.mpc.tube.tightening
+    system = coordinates.mpc.problem.system
     x_r, u_r = np.hsplit(np.vstack([system.limit_rows, -system.limit_rows]), [system.nx])
     rows = coordinates.project({**width_gradient(tightening), "x_r": x_r, "u_r": u_r})
     spare = (
@@ -55,7 +58,8 @@ def gain_margin_model(coordinates: Coordinates) -> tuple[Array, Array]:
     Each may go `APPROACH` of its way to the unit circle. A pole λ with left and right eigenvectors
     p and q moves by -p'B dK q.
     """
-    feedback, nx = coordinates.mpc.feedback, coordinates.mpc.problem.system.nx
+    feedback = coordinates.mpc.feedback
+    nx = coordinates.mpc.problem.system.nx
     margins = gain_margins(feedback, coordinates.mpc.problem.learning.gain_margin)
     plants = scaled_plants(feedback, margins[:, None])[:, 0]
     poles, right = np.linalg.eig(plants @ feedback.lift)
@@ -75,12 +79,15 @@ def cost_model(
     coordinates: Coordinates, target: Array, evidence: Evidence, cost: float
 ) -> tuple[Array, Array]:
     """Model the long-run cost's relative change: exactly in the reference, linearly in H."""
-    mpc, system = coordinates.mpc, coordinates.mpc.problem.system
+    mpc = coordinates.mpc
+    system = coordinates.mpc.problem.system
     if not (mpc.problem.learning.refuse_worse and 0 < cost < np.inf):
         return np.zeros((coordinates.references, coordinates.references)), np.zeros(
             coordinates.size
         )
-    feedback, nx, B = mpc.feedback, system.nx, system.model.B
+    feedback = mpc.feedback
+    nx = system.nx
+    B = system.model.B
     bias = noise_mean(mpc.tube.tightening, evidence)
     error = settled_error(feedback, bias)
     mean = settled_mean(feedback, mpc.parameters.reference, bias)

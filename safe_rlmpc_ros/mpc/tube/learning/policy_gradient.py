@@ -20,7 +20,8 @@ class PolicyGradient:
         mpc = coordinates.mpc
         if not is_within_reach(mpc, batch):
             return None
-        cost, B = mpc.problem.cost, mpc.problem.system.model.B
+        cost = mpc.problem.cost
+        B = mpc.problem.system.model.B
         plans = mpc.solve_each(batch.states)
         # Logged or exploring inputs are not the policy's, so the model replays each transition.
         actions = np.array([plan.action for plan in plans])

@@ -25,11 +25,13 @@ class PolicyIteration:
     """
 
     def __init__(self, method: Estimator) -> None:
-        self._method, self._is_due = method, False
+        self._method = method
+        self._is_due = False
 
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return a Gauss-Newton step on that loss, with the method's own step in the value."""
-        estimate, mpc = self._method.estimate(coordinates, batch), coordinates.mpc
+        estimate = self._method.estimate(coordinates, batch)
+        mpc = coordinates.mpc
         self._is_due = not self._is_due
         fluctuation = Fluctuation(mpc.tube.tightening, coordinates.evidence)
         if not (self._is_due and fluctuation.is_fitted and np.isfinite(fluctuation.cost)):

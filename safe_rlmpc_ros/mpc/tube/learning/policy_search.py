@@ -37,7 +37,8 @@ class PolicySearch:
             return None
         is_reference = np.arange(coordinates.size) < coordinates.references
         unit = np.where(is_reference, REFERENCE_NUDGE, SHAPE_NUDGE / np.sqrt(coordinates.size))
-        steps, changes = [], []
+        steps = []
+        changes = []
         for trial in range(TRIALS):
             # Half the trials move the reference alone, so that its few entries are not drowned.
             step = (
@@ -47,7 +48,8 @@ class PolicySearch:
                 nudged = TubeMpc(problem, coordinates.move(step))
             except ParameterError:
                 continue
-            if (cost := _rollout_cost(nudged, batch, noise)) is not None:
+            cost = _rollout_cost(nudged, batch, noise)
+            if cost is not None:
                 step[: coordinates.references] = coordinates.reference_step(nudged.parameters)
                 steps.append(step / unit)
                 changes.append(cost - baseline)
@@ -58,8 +60,10 @@ class PolicySearch:
 
 def _rollout_cost(mpc: TubeMpc, batch: Batch, noise: Array) -> float | None:
     """Return the discounted cost from the batch's last state, or `None` if the MPC gets stuck."""
-    problem, state = mpc.problem, batch.next_states[-1]
-    states, actions = [], []
+    problem = mpc.problem
+    state = batch.next_states[-1]
+    states = []
+    actions = []
     for residual in noise:
         plan = mpc.solve(state)
         if not plan.feasible:

@@ -32,7 +32,8 @@ class QLearning:
 
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return -mean(δ ∇Q), with ∇Q as the Jacobian."""
-        mpc, count = coordinates.mpc, len(batch.states)
+        mpc = coordinates.mpc
+        count = len(batch.states)
         probes = math.ceil(PROBES * min(count / mpc.problem.learning.batch, 1))
         picked = self._generator.integers(count, size=probes)
         nudges = self._nudges(mpc, probes)
@@ -49,7 +50,8 @@ class QLearning:
         )
         if differences is None:
             return None
-        states, errors = differences.states, differences.errors
+        states = differences.states
+        errors = differences.errors
         initial_cost, unexplained = fit_initial_cost(mpc, states, errors)
         # A probe shares its noise with the transition it replays, so their difference has none.
         real = differences.kept < count
@@ -57,14 +59,16 @@ class QLearning:
         baseline[differences.kept[real]] = unexplained[real]
         unexplained = np.where(real, unexplained, unexplained - baseline[rows[differences.kept]])
         # Λ, λ and l make up for any change in |s - x_r|²_P, so the policy does not answer for it.
-        whole, shared = value_gradient(mpc, differences.now), feedback_value_gradient(mpc, states)
+        whole = value_gradient(mpc, differences.now)
+        shared = feedback_value_gradient(mpc, states)
         jacobian = coordinates.project({name: whole[name] - shared[name] for name in shared})
         td_error = float(np.abs(errors[real]).mean()) if real.any() else None
         return Estimate(-unexplained @ jacobian, jacobian, initial_cost, td_error)
 
     def _nudges(self, mpc: TubeMpc, probes: int) -> Array:
         """Return input changes that cost a fraction of what the noise does."""
-        system, radius = mpc.problem.system, mpc.noise.radius
+        system = mpc.problem.system
+        radius = mpc.noise.radius
         noise_cost = np.diag(mpc.feedback.P)[: len(radius)] @ radius**2
         size = 0.25 * np.sqrt(noise_cost / system.nu)
         return size * self._generator.normal(size=(probes, system.nu)) @ mpc.tube.R.T

@@ -14,7 +14,8 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 # A step pays for itself if it takes this share off the cost.
 WORTHWHILE = 1e-4
 # Each unpaid step past one round of turns doubles the rest, from two batches to 32.
-GRACE_STEPS, MAX_DOUBLINGS = len(TURNS), 5
+GRACE_STEPS = len(TURNS)
+MAX_DOUBLINGS = 5
 
 
 class RestSchedule:
@@ -22,8 +23,10 @@ class RestSchedule:
 
     def __init__(self, step: TubeStep) -> None:
         self._step = step
-        self._unpaid_steps, self._batches_to_rest = 0.0, 0
-        self._circumstances, self._batches = np.zeros(0), 0
+        self._unpaid_steps = 0.0
+        self._batches_to_rest = 0
+        self._circumstances = np.zeros(0)
+        self._batches = 0
         # The active MPC, and the same with the value fitted since it became so.
         self._refitted: tuple[TubeMpc, TubeMpc] | None = None
 
@@ -34,12 +37,14 @@ class RestSchedule:
         self._batches += 1
         if self._batches * len(batch.states) < samples_between_steps(mpc):
             return mpc.parameters, None
-        batches, self._batches = self._batches, 0
+        batches = self._batches
+        self._batches = 0
         active = mpc
         if self._refitted is not None and self._refitted[0] is active:
             mpc = self._refitted[1]
         if not np.array_equal(_circumstances(mpc, batch, evidence), self._circumstances):
-            self._unpaid_steps, self._batches_to_rest = 0.0, 0
+            self._unpaid_steps = 0.0
+            self._batches_to_rest = 0
         if self._batches_to_rest:
             self._batches_to_rest = max(self._batches_to_rest - batches, 0)
             if self._batches_to_rest % slowness(mpc):

@@ -50,7 +50,8 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
     Adding ε g'u_0 to the cost gives dV/dε = g'π, so this is d(∇V)/dε. While the same limits stay
     active the solution is affine in ε and ∇V is quadratic in it, so a central difference is exact.
     """
-    tube, errors = mpc.tube, np.array([s.state for s in solutions]) - mpc.parameters.x_r
+    tube = mpc.tube
+    errors = np.array([s.state for s in solutions]) - mpc.parameters.x_r
     corrections = _corrections(mpc, solutions)
     pulls = directions @ tube.R
     # The difference is exact for any ε. This one keeps it clear of rounding.
@@ -64,7 +65,8 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
     for index, solution in enumerate(solutions):
         y = np.zeros(tube.G.shape[1])
         y[: tube.system.nu] = -epsilons[index] * pulls[index] / 2
-        if (optimum := solution.optimum) is None:
+        optimum = solution.optimum
+        if optimum is None:
             sides[0].append(None)
             sides[1].append(None)
         else:
@@ -82,7 +84,8 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
 
 def state_gradient(mpc: TubeMpc, solution: Solution) -> Array:
     """Return dV/ds, shape (nx,)."""
-    theta, state = mpc.parameters, solution.state
+    theta = mpc.parameters
+    state = solution.state
     slope = 2 * mpc.feedback.P @ (state - theta.x_r) + 2 * symmetric(theta.Lambda) @ state
     if solution.optimum is not None:
         sides = mpc.tube.multipliers(solution.optimum)
@@ -95,7 +98,8 @@ def width_gradient(tightening: Tightening) -> Gradient:
 
     Once one corner of W maximises every later term, those sum to h_W(±f A_K^J (I - A_K)^-1).
     """
-    feedback, limits = tightening.feedback, len(tightening.sides[0])
+    feedback = tightening.feedback
+    limits = len(tightening.sides[0])
     resolvent = np.linalg.inv(np.eye(len(feedback.A_K)) - feedback.A_K)
     directions = feedback.responses(_steps_to_last_corner(tightening, resolvent) + 1).copy()
     directions[-1] = directions[-1] @ resolvent
@@ -112,7 +116,8 @@ def gain_to_weight(feedback: Feedback, gain_gradient: Array) -> Array:
 
     With T = [I; -K]: S dK = [0 I] dH T + B' dP A_K, and dP = A_K' dP A_K + T' dH T.
     """
-    system, lift = feedback.system, feedback.lift
+    system = feedback.system
+    lift = feedback.lift
     Y = np.linalg.inv(feedback.S) @ gain_gradient
     gradient = lift @ feedback.lyapunov_sum(symmetric(system.model.B @ Y @ feedback.A_K.T)) @ lift.T
     gradient[..., system.nx :, :] += Y @ lift.T
@@ -134,13 +139,17 @@ def _corrections(mpc: TubeMpc, solutions: Sequence[Solution]) -> Array:
 def _lagrangian_gradient(
     mpc: TubeMpc, errors: Array, corrections: Array, multipliers: Sequence[Array | None]
 ) -> Gradient:
-    feedback, system, theta = mpc.feedback, mpc.problem.system, mpc.parameters
-    nx, lift = system.nx, feedback.lift
+    feedback = mpc.feedback
+    system = mpc.problem.system
+    theta = mpc.parameters
+    nx = system.nx
+    lift = feedback.lift
     # Past its last correction a plan follows the feedback, whose cost P already holds.
     horizon = mpc.tube.horizon if any(sides is not None for sides in multipliers) else 0
     horizon = max(horizon, 1 + np.flatnonzero(corrections.any(axis=(1, 2))).max(initial=-1))
     path = feedback.rollout(errors, corrections[:horizon])
-    stages, last = path[:-1] @ lift.T, path[-1]
+    stages = path[:-1] @ lift.T
+    last = path[-1]
     stages[:, :, nx:] += corrections[:horizon]
     H = stages.transpose(1, 2, 0) @ stages.transpose(1, 0, 2)
     H += lift @ feedback.lyapunov_sum(last[:, :, None] * last[:, None, :]) @ lift.T
@@ -156,13 +165,15 @@ def _lagrangian_gradient(
         responses = feedback.responses(len(later))
         slopes, normals, offsets = _support_gradient(mpc.tube.tightening, responses, later)
         gain = _response_gradient(feedback, slopes).sum(axis=(0, 1))
-        if (terminal := sides[horizon:, 0] - sides[horizon:, 1]).any():
+        terminal = sides[horizon:, 0] - sides[horizon:, 1]
+        if terminal.any():
             reference[index] += terminal.sum(axis=0) @ system.limit_rows
             reference[index, :nx] -= np.tensordot(terminal, feedback.responses(len(terminal)), 2)
             slopes = terminal[:, None, :, None] * last[index]
             gain += _response_gradient(feedback, slopes).sum(axis=(0, 1))
         H[index] += gain_to_weight(feedback, gain)
-        M[index], m[index] = normals.sum(axis=(0, 1)), offsets.sum(axis=(0, 1))
+        M[index] = normals.sum(axis=(0, 1))
+        m[index] = offsets.sum(axis=(0, 1))
     return {"H": H, "x_r": reference[:, :nx], "u_r": reference[:, nx:], "M": M, "m": m}
 
 
@@ -194,7 +205,8 @@ def _response_gradient(feedback: Feedback, slopes: Array) -> Array:
 
     Shapes are (steps, sides, limits, nx) in, and (sides, limits, nu, nx) out.
     """
-    system, adjoint = feedback.system, feedback.sums_ahead(slopes)
+    system = feedback.system
+    adjoint = feedback.sums_ahead(slopes)
     driven = feedback.responses(len(slopes))[:-1] @ system.model.B
     through_loop = driven.transpose(1, 2, 0) @ adjoint[1:].transpose(1, 2, 0, 3)
     return -through_loop - system.limits.D[:, :, None] * adjoint[0][:, :, None, :]

@@ -26,7 +26,8 @@ from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
-MIN_RADIUS, MAX_RADIUS = 0.02, 0.5
+MIN_RADIUS = 0.02
+MAX_RADIUS = 0.5
 # The tube's width has a kink in M wherever a facet faces a limit squarely. A step that fails there
 # must not hold H back, so the two take turns, each with its own trust radius.
 TURNS = ("H", "H", "H", "M")
@@ -41,10 +42,13 @@ class TubeStep:
     """
 
     def __init__(self, estimator: Estimator | None, thins: bool = False) -> None:
-        self._estimator, self.has_critic = estimator, False
-        self._thins, self._followed_model = thins, False
+        self._estimator = estimator
+        self.has_critic = False
+        self._thins = thins
+        self._followed_model = False
         self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
-        self._turns, self._program = itertools.cycle(TURNS), StepProgram()
+        self._turns = itertools.cycle(TURNS)
+        self._program = StepProgram()
 
     def improve(
         self, mpc: TubeMpc, batch: Batch, evidence: Evidence, batches: int = 1
@@ -75,7 +79,8 @@ class TubeStep:
 
         With no `estimate`, the step descends the model of the long-run cost.
         """
-        anchor, problem = coordinates.mpc, coordinates.mpc.problem
+        anchor = coordinates.mpc
+        problem = coordinates.mpc.problem
         turn = next(self._turns) if estimate and coordinates.normals else "H"
         free = np.arange(coordinates.size - coordinates.normals)
         if turn == "M":
@@ -92,7 +97,8 @@ class TubeStep:
             zip(room_model(coordinates), gain_margin_model(coordinates), strict=True),
         )
         data = StepData(*objective, self._radii[turn], rows[:, free], spare, root, slope[free])
-        if (found := self._program.solve(data)) is None:
+        found = self._program.solve(data)
+        if found is None:
             return anchor
         step = np.zeros(coordinates.size)
         step[free] = found
@@ -131,7 +137,8 @@ def _total_width(mpc: TubeMpc) -> float:
 
 def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence, share: float) -> TubeMpc:
     """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
-    problem, theta = mpc.problem, mpc.parameters
+    problem = mpc.problem
+    theta = mpc.parameters
     offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]
     fitted = theta if np.array_equal(offsets, theta.m) else replace(theta, m=offsets)
     try:

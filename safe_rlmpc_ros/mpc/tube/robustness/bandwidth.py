@@ -46,7 +46,8 @@ def _responses_above_the_bound(problem: Problem) -> Array:
 
 def _crossover(feedback: Feedback) -> float:
     """Return the highest frequency with a loop gain of one, or else the slowest mode's rate."""
-    frequency, slowest = math.pi, -math.log(max(feedback.spectral_radius, 1e-9))
+    frequency = math.pi
+    slowest = -math.log(max(feedback.spectral_radius, 1e-9))
     while frequency > slowest and _loop_gain(feedback, _response(feedback, frequency)) < 1:
         frequency /= 2 ** (1 / POINTS_AN_OCTAVE)
     return max(frequency, slowest)

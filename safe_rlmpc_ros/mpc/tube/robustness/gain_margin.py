@@ -10,7 +10,8 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.tube.design.feedback import Feedback
 
 # Stability need not be monotone in g, so this many factors are tried on the way to the margin.
-GRID, REFINEMENTS = 8, 3
+GRID = 8
+REFINEMENTS = 3
 
 
 def scaled_plants(feedback: Feedback, factors: Array) -> Array:
@@ -21,7 +22,8 @@ def scaled_plants(feedback: Feedback, factors: Array) -> Array:
         factors: At least one, shape (ways, count), with ways as `gain_margins` orders them.
     """
     system = feedback.system
-    n, nu = system.measured, system.nu
+    n = system.measured
+    nu = system.nu
     inputs = np.vstack([np.ones(nu), np.eye(nu)])[: len(factors) // 2]
     gains = factors[:, :, None] ** np.vstack([inputs, -inputs])[:, None, :]
     plants = np.tile(system.model.matrix, (*factors.shape, 1, 1))
@@ -37,12 +39,15 @@ def gain_margins(feedback: Feedback, most: float) -> Array:
     """
     nu = feedback.system.nu
     ways = 2 * (1 + nu * (nu > 1))
-    stable, beyond, each = np.ones(ways), np.full(ways, most), np.arange(ways)
+    stable = np.ones(ways)
+    beyond = np.full(ways, most)
+    each = np.arange(ways)
     for _ in range(REFINEMENTS + 1):
         factors = np.linspace(stable, beyond, GRID + 1, axis=1)
         loops = scaled_plants(feedback, factors[:, 1:]) @ feedback.lift
         passed = np.cumprod(np.abs(np.linalg.eigvals(loops)).max(axis=2) < 1, axis=1).sum(axis=1)
-        stable, beyond = factors[each, passed], factors[each, np.minimum(passed + 1, GRID)]
+        stable = factors[each, passed]
+        beyond = factors[each, np.minimum(passed + 1, GRID)]
         if (passed == GRID).all():
             break
     return stable

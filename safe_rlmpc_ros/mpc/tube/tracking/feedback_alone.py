@@ -22,8 +22,12 @@ class FeedbackAlone:
     def __init__(
         self, rows: CondensedRows, excess: tuple[Array, Array], tail: Tail, origin: Array
     ) -> None:
-        system, feedback, self._origin = rows.system, rows.feedback, origin
-        nx, nz, self._sides = system.nx, len(origin), len(excess[1])
+        system = rows.system
+        feedback = rows.feedback
+        self._origin = origin
+        nx = system.nx
+        nz = len(origin)
+        self._sides = len(excess[1])
         left, slopes, ceilings = tail.first_bound()
         on_reference = np.vstack([system.limit_rows, -system.limit_rows])
         parts = (
@@ -37,12 +41,16 @@ class FeedbackAlone:
             ),
         )
         gains, offsets = zip(*parts, strict=True)
-        self._gain, self._offset = np.asfortranarray(np.vstack(gains)), np.concatenate(offsets)
-        self._nu, self._slopes = system.nu, slopes.ravel().tolist()
+        self._gain = np.asfortranarray(np.vstack(gains))
+        self._offset = np.concatenate(offsets)
+        self._nu = system.nu
+        self._slopes = slopes.ravel().tolist()
 
     def __call__(self, state: Array, reference: Array) -> tuple[Array, float] | None:
         """Return the input and the value if the feedback plainly keeps every limit for ever."""
-        nx, sides, end = len(state), self._sides, self._sides + self._nu
+        nx = len(state)
+        sides = self._sides
+        end = self._sides + self._nu
         error = state - reference[:nx]
         outputs = self._gain.dot(np.concatenate([error, reference - self._origin]))
         outputs += self._offset

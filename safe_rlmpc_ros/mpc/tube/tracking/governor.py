@@ -13,26 +13,30 @@ from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
 from safe_rlmpc_ros.sets.noise import EXTRAPOLATION
 
 # In scales. A target further from the state is drawn in to this, which spares the QP's digits.
-FARTHEST_TARGET, FARTHEST_END = 1e4, 3.0
+FARTHEST_TARGET = 1e4
+FARTHEST_END = 3.0
 
 
 class ReferenceGovernor:
     """Goals for one tracking MPC, and steps towards them. Each is a steady state (x_r, u_r)."""
 
     def __init__(self, tracker: TrackingMpc) -> None:
-        self.tracker, self._system = tracker, tracker.problem.system
+        self.tracker = tracker
+        self._system = tracker.problem.system
         self._surely_near = FARTHEST_TARGET * float(self._system.scale.min())
         self._asked: tuple[object, object] = (None, None)
         self._goal = tracker.mpc.parameters.reference
 
     def goal(self, state: Array, situation: Situation, reference: Array) -> Array:
         """Return the admissible steady state best for the target, or nearest to `reference`."""
-        tracker, target = self.tracker, situation.target
+        tracker = self.tracker
+        target = situation.target
         if target is None and reference is tracker.mpc.parameters.reference:
             return reference
         if target is self._asked[0] and reference is self._asked[1]:
             return self._goal
-        self._asked, self._goal = (target, reference), tracker.mpc.parameters.reference
+        self._asked = (target, reference)
+        self._goal = tracker.mpc.parameters.reference
         # The tube's own reference always has room, even where no other has any to spare.
         with suppress(ParameterError):
             if target is None:
@@ -46,7 +50,8 @@ class ReferenceGovernor:
         """Return where a task's plan had best end: near the trajectory, or else near the plant."""
         if situation.desired is not None or situation.preview is None:
             return self.nearest(state)
-        end, scale = situation.preview[-1], self._system.scale[: situation.preview.shape[1]]
+        end = situation.preview[-1]
+        scale = self._system.scale[: situation.preview.shape[1]]
         here = state[: len(end)]
         near = within(end, here, FARTHEST_END * scale)
         return self.nearest(np.concatenate([near, state[len(end) :]]))
@@ -86,7 +91,9 @@ class ReferenceGovernor:
 
     def bumpless(self, state: Array, action: Array, start: Array) -> Array:
         """Return a steady state near `start` for which the feedback gives `action` in `state`."""
-        basis, nx, K = self._system.steady_basis, len(state), self.tracker.feedback.K
+        basis = self._system.steady_basis
+        nx = len(state)
+        K = self.tracker.feedback.K
         unit = self._system.scale[nx:]
         missing = (action - start[nx:] + K.dot(state - start[:nx])) / unit
         effect = (basis[nx:] + K @ basis[:nx]) / unit[:, None]
@@ -95,7 +102,8 @@ class ReferenceGovernor:
     def _drawn_in(self, state: Array, target: Array) -> Array:
         if math.dist(target.tolist(), state.tolist()[: len(target)]) <= self._surely_near:
             return target
-        here, most = state[: len(target)], FARTHEST_TARGET * self._system.scale[: len(target)]
+        here = state[: len(target)]
+        most = FARTHEST_TARGET * self._system.scale[: len(target)]
         if (np.abs(target - here) <= most).all():
             return target
         # It moves on with the state, so it is no answer to keep.
@@ -110,16 +118,20 @@ class ReferenceGovernor:
     @cached_property
     def _stir(self) -> Array:
         """Σ |lift A_K^j basis| in scales, with the step itself, shape (nx + nu, coordinates)."""
-        feedback, system = self.tracker.feedback, self._system
-        errors, power = system.steady_basis[: system.nx].T[None], feedback.A_K
+        feedback = self.tracker.feedback
+        system = self._system
+        errors = system.steady_basis[: system.nx].T[None]
+        power = feedback.A_K
         while len(errors) < self.tracker.tightening.steps and errors.size < 2**20:
-            errors, power = np.concatenate([errors, errors @ power.T]), power @ power
+            errors = np.concatenate([errors, errors @ power.T])
+            power = power @ power
         total = np.abs(errors @ feedback.lift.T).sum(axis=0).T + np.abs(system.steady_basis)
         return total / system.scale[:, None]
 
     @cached_property
     def _towards_state(self) -> Array:
-        basis, P = self._system.steady_basis, self.tracker.feedback.P
+        basis = self._system.steady_basis
+        P = self.tracker.feedback.P
         states = basis[: len(P)]
         return basis @ np.linalg.pinv(states.T @ P @ states, 1e-12, True) @ states.T @ P
 

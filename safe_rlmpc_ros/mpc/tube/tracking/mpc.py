@@ -33,8 +33,11 @@ class TrackingMpc:
     """
 
     def __init__(self, mpc: TubeMpc) -> None:
-        self.mpc, self.problem, self.noise = mpc, mpc.problem, mpc.noise
-        self.tightening, self.feedback = mpc.tube.tightening, mpc.feedback
+        self.mpc = mpc
+        self.problem = mpc.problem
+        self.noise = mpc.noise
+        self.tightening = mpc.tube.tightening
+        self.feedback = mpc.feedback
         self._nx, self._nu = mpc.problem.system.nx, mpc.problem.system.nu
         self._programs = Programs(mpc.tube, mpc)
 
@@ -123,7 +126,8 @@ class TrackingMpc:
 
     def shifted(self, plan: Solution, state: Array) -> Solution:
         """Return last sample's plan moved on by one step, checked in `state` without a solver."""
-        reference, y = plan.reference, self.mpc.tube.shifted(plan.y)
+        reference = plan.reference
+        y = self.mpc.tube.shifted(plan.y)
         assert reference is not None
         if reference is self.mpc.parameters.reference:
             return self.mpc.shifted(plan, state)
@@ -157,9 +161,11 @@ class TrackingMpc:
         return no_plan(self.problem, state)
 
     def _solution(self, state: Array, reference: Array, y: Array | None) -> Solution:
-        action, square = self._feedback_input(state, reference), 0.0
+        action = self._feedback_input(state, reference)
+        square = 0.0
         if y is not None:
-            action, square = action + self.mpc.tube.R.dot(y[: self._nu]), float(y.dot(y))
+            action = action + self.mpc.tube.R.dot(y[: self._nu])
+            square = float(y.dot(y))
         error = state - reference[: self._nx]
         value = float(error.dot(self.feedback.P).dot(error)) + square
         action = self.problem.limits.clip(action)

@@ -23,7 +23,9 @@ class Programs:
     """
 
     def __init__(self, rows: CondensedRows, mpc: TubeMpc) -> None:
-        self.rows, self._mpc, self._options = rows, mpc, mpc.options
+        self.rows = rows
+        self._mpc = mpc
+        self._options = mpc.options
         self._origin = mpc.parameters.reference
         self._limit_rows = rows.system.limit_rows / rows.system.limit_scale[:, None]
 
@@ -58,7 +60,8 @@ class Programs:
     @cached_property
     def offsets(self) -> Array:
         """Columns that span the moves between steady states, each of length one in (P, S)."""
-        basis, feedback = self.rows.system.steady_basis, self.rows.feedback
+        basis = self.rows.system.steady_basis
+        feedback = self.rows.feedback
         curvature = basis.T @ block_diag(feedback.P, feedback.S) @ basis
         curvature += 1e-9 * np.trace(curvature) * np.eye(len(curvature))
         return basis @ np.linalg.inv(np.linalg.cholesky(curvature)).T
@@ -66,7 +69,9 @@ class Programs:
     @cached_property
     def joint_rows(self) -> Rows:
         """The effect of (y, σ) on each row. The first rows, one a limit, leave the tube room."""
-        rows, system, G = self.rows, self.rows.system, self.rows.G
+        rows = self.rows
+        system = self.rows.system
+        G = self.rows.G
         settled = self._limit_rows @ self.offsets
         along = np.tile(settled, (rows.steps, 1)) - rows.E @ self.offsets[: system.nx]
         # No choice of a steady state moves the present state.
@@ -117,14 +122,16 @@ class Programs:
     @cached_property
     def _excess_law(self) -> tuple[Array, Array]:
         """The gain on (x - x_r, r - θ's reference), and the offset."""
-        rows, tightening = self.rows, self.rows.tightening
+        rows = self.rows
+        tightening = self.rows.tightening
         lower, upper = rows.row_bounds(tightening.room(self._origin) - tightening.at(rows.steps))
         gain = np.vstack([rows.E.T, np.tile(self._limit_rows.T, rows.steps)])
         return np.hstack([gain, -gain]).T, np.concatenate([-upper, lower])
 
     @cached_property
     def _joint_excess_law(self) -> tuple[Array, Array]:
-        tightening, system = self.rows.tightening, self.rows.system
+        tightening = self.rows.tightening
+        system = self.rows.system
         gain, offset = self._excess_law
         upper, lower = np.hsplit(gain.T, 2)
         settled = np.vstack([np.zeros((system.nx, len(self._limit_rows))), self._limit_rows.T])

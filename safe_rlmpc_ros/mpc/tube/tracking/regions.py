@@ -20,14 +20,18 @@ from safe_rlmpc_ros.mpc.qp.solver import Optimum
 from safe_rlmpc_ros.mpc.tube.design.constraints import Tube
 
 # At most 15 MB: patterns of broken sides, regions for each, and numbers in each region's law.
-MAX_PATTERNS, MAX_REGIONS, MAX_ENTRIES = 64, 3, 10_000
+MAX_PATTERNS = 64
+MAX_REGIONS = 3
+MAX_ENTRIES = 10_000
 # Larger active sets seldom come back.
 MAX_SIDES = 20
 # Demand grows if over two fifths of the solves meet a limit, and must outlast one short move.
-DEMAND_RISE, DEMAND_TO_START = 1.5, 30.0
+DEMAND_RISE = 1.5
+DEMAND_TO_START = 30.0
 # A law checks G y without forming it, so it gets half the tolerance. The other half is for
 # rounding, which stays far smaller while no term of G y exceeds this many limit scales.
-TOLERANCE, MAX_TERM = PRIMAL_TOLERANCE / 2, 1e3
+TOLERANCE = PRIMAL_TOLERANCE / 2
+MAX_TERM = 1e3
 
 
 class Regions:
@@ -39,11 +43,13 @@ class Regions:
     """
 
     def __init__(self, tube: Tube) -> None:
-        self._tube, system = tube, tube.system
+        self._tube = tube
+        system = tube.system
         self._fits = (2 * len(tube.E) + tube.horizon * system.nu) * (system.nx + 1) <= MAX_ENTRIES
         self._filed: dict[bytes, list[_Region]] = {}
         self._unfiled: tuple[Array, Optimum] | None = None
-        self.demand, self._is_caught_up = -DEMAND_TO_START, False
+        self.demand = -DEMAND_TO_START
+        self._is_caught_up = False
 
     def find(self, error: Array, excess: Array) -> tuple[Optimum, Array] | None:
         """Return the optimum and its first v for the state x_r + error, if a known region holds it.
@@ -55,7 +61,8 @@ class Regions:
             return None
         regions = self._filed.get(np.signbit(excess).tobytes(), [])
         for region in regions:
-            if (law := region.law) is None:
+            law = region.law
+            if law is None:
                 continue
             outputs = law[0].dot(error)
             outputs += law[1]
@@ -83,8 +90,10 @@ class Regions:
 
     def _file(self) -> _Region:
         assert self._unfiled is not None
-        (excess, optimum), self._unfiled = self._unfiled, None
-        pattern, region = np.signbit(excess).tobytes(), _Region(self._tube, optimum.sides)
+        excess, optimum = self._unfiled
+        self._unfiled = None
+        pattern = np.signbit(excess).tobytes()
+        region = _Region(self._tube, optimum.sides)
         self._filed[pattern] = [region, *self._filed.pop(pattern, ())][:MAX_REGIONS]
         if len(self._filed) > MAX_PATTERNS:
             del self._filed[next(iter(self._filed))]
@@ -95,18 +104,20 @@ class _Region:
     """The states in which `sides` are the active ones. The slices are those of its outputs."""
 
     def __init__(self, tube: Tube, sides: Array) -> None:
-        self._tube, self.sides = tube, sides
-        nu, plan = tube.system.nu, tube.system.nu * (tube.horizon + 1)
-        self.first, self.y = slice(nu), slice(nu, plan)
-        self.multipliers, self.checks = (
-            slice(plan, plan + len(sides)),
-            slice(plan + len(sides), None),
-        )
+        self._tube = tube
+        self.sides = sides
+        nu = tube.system.nu
+        plan = tube.system.nu * (tube.horizon + 1)
+        self.first = slice(nu)
+        self.y = slice(nu, plan)
+        self.multipliers = slice(plan, plan + len(sides))
+        self.checks = slice(plan + len(sides), None)
 
     @cached_property
     def law(self) -> tuple[Array, Array] | None:
         """The outputs' gain and offset in x - x_r, or `None` if rounding could spoil the checks."""
-        tube, sides = self._tube, self.sides
+        tube = self._tube
+        sides = self.sides
         normals = tube.outward_normals(sides)
         gram = normals.dot(normals.T)
         _, multipliers, failure = dposv(gram, tube.excess_law[sides])

@@ -37,7 +37,8 @@ class Rest:
         """Return the progress after one sample of the plan with the corrections y."""
         if self.transient is None:
             return Rest(self.place, revision, None, self.samples + 1)
-        feedback, system = tube.feedback, tube.system
+        feedback = tube.feedback
+        system = tube.system
         transient = feedback.A_K.dot(self.transient)
         if y is not None:
             transient += system.model.B.dot(tube.R.dot(y[: system.nu]))

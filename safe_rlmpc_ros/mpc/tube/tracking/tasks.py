@@ -14,7 +14,8 @@ from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
 # What |ξ| counts beside the task. It only chooses among plans that serve the task equally well.
 TIE_BREAK = 1e-3
 # While a motion is fitted to a preview: what an input and its change count, beside its own weight.
-FEEDFORWARD, SMOOTHING = 0.01, 0.5
+FEEDFORWARD = 0.01
+SMOOTHING = 0.5
 LEEWAY = 1e4
 
 
@@ -34,7 +35,10 @@ class Following:
         options: SolverOptions,
     ) -> None:
         self._system = system = rows.system
-        feedback, nx, nu, horizon = rows.feedback, system.nx, system.nu, rows.horizon
+        feedback = rows.feedback
+        nx = system.nx
+        nu = system.nu
+        horizon = rows.horizon
         # The path's response to x - x_r, to the mean of w, and to y.
         error = np.eye(nx, 2 * nx + horizon * nu)
         path = np.empty((horizon + 1, nx + nu, error.shape[1]))
@@ -84,7 +88,8 @@ class Following:
     def _fit_terms(self, paths: Array) -> Array:
         """Return what is squared to judge paths of shape (horizon + 1, nx + nu, count)."""
         nx = self._system.nx
-        states, inputs = self._stage[:, :nx] @ paths[:, :nx], self._stage[:, nx:] @ paths[:, nx:]
+        states = self._stage[:, :nx] @ paths[:, :nx]
+        inputs = self._stage[:, nx:] @ paths[:, nx:]
         terms = (states + FEEDFORWARD * inputs, SMOOTHING * np.diff(inputs[:-1], axis=0))
         return np.concatenate(terms).reshape(-1, paths.shape[2])
 
@@ -95,11 +100,15 @@ class Filtering:
     def __init__(
         self, rows: CondensedRows, joint: Rows, offsets: Array, options: SolverOptions
     ) -> None:
-        nx, nu, count = rows.system.nx, rows.system.nu, rows.G.shape[1]
+        nx = rows.system.nx
+        nu = rows.system.nu
+        count = rows.G.shape[1]
         # The first input's response to ξ.
         first = np.zeros((nu, joint.shape[1]))
-        first[:, :nu], first[:, count:] = rows.R, offsets[nx:] + rows.feedback.K @ offsets[:nx]
-        self._whiten, self._rest = rows.whiten, rows.whiten @ first[:, nu:]
+        first[:, :nu] = rows.R
+        first[:, count:] = offsets[nx:] + rows.feedback.K @ offsets[:nx]
+        self._whiten = rows.whiten
+        self._rest = rows.whiten @ first[:, nu:]
         columns = joint.first_columns(nu)
         self._first_rows = np.vstack([columns, -columns])
         others = joint.times(np.vstack([-self._rest, np.eye(joint.shape[1] - nu)]))
@@ -123,7 +132,8 @@ class Filtering:
         """
         first = self._whiten.dot(allowed)
         pinned = excess + self._first_rows.dot(first)
-        if (optimum := self._exact.solve(pinned, deadline)) is not None:
+        optimum = self._exact.solve(pinned, deadline)
+        if optimum is not None:
             return np.concatenate([first - self._rest.dot(optimum.y), optimum.y])
         return self._nearest.solve(excess, self._weight * change, deadline)
 
@@ -140,7 +150,8 @@ class _LeastSquares:
         order = np.append(np.arange(count)[::-1], np.arange(count, F.shape[1]))
         turn, factor = np.linalg.qr(np.vstack([F[:, order], TIE_BREAK * np.eye(len(order))]))
         self._inverse = np.linalg.inv(factor)[order]
-        self._rows, self._pull = rows, self._inverse @ turn[: len(F)].T
+        self._rows = rows
+        self._pull = self._inverse @ turn[: len(F)].T
         self._program = LeastNormQp(rows.times(self._inverse), options, LEEWAY)
         self._projection = LeastNormQp(rows, options)
 
@@ -150,12 +161,15 @@ class _LeastSquares:
 
     def solve(self, excess: Array, f: Array, deadline: float | None) -> Array | None:
         free = self._pull.dot(f)
-        if (left := self._excess_at(free, excess)).max() <= 0.0:
+        left = self._excess_at(free, excess)
+        if left.max() <= 0.0:
             return free
-        if (optimum := self._program.solve(left, deadline)) is None:
+        optimum = self._program.solve(left, deadline)
+        if optimum is None:
             return None
         guess = free + self._inverse.dot(optimum.y)
-        if (left := self._excess_at(guess, excess)).max() <= PRIMAL_TOLERANCE:
+        left = self._excess_at(guess, excess)
+        if left.max() <= PRIMAL_TOLERANCE:
             return guess
         optimum = self._projection.solve(left, deadline)
         return None if optimum is None else guess + optimum.y

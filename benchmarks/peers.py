@@ -36,8 +36,8 @@ class Data:
         tube = mpc.tube
         system = mpc.problem.system
         theta = mpc.parameters
-        self.A = system.model.A
-        self.B = system.model.B
+        self.A = system.tangent.A
+        self.B = system.tangent.B
         self.H = theta.H
         self.P = mpc.feedback.P
         self.n, self.m = self.B.shape

@@ -165,7 +165,7 @@ class PickAndPlace:
     def fixed_cost(self, problem: Problem, theta: Parameters, tuning: Tuning) -> float:
         """Return the mean cost of a round under θ with `tuning`, always with the same noise."""
         try:
-            agent = SafeAgent(problem, parameters=family_of(problem).tuned(theta, tuning))
+            agent = SafeAgent(problem, parameters=family_of(problem).learning.tuned(theta, tuning))
         except ParameterError:
             return np.inf
         return self.drive(agent, 1000, 1).final_cost(self.cycle)

@@ -10,6 +10,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.protocol.tick import is_finite
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.problem.schema import Problem
 
 try:
@@ -81,9 +82,9 @@ def _dangers(agent: SafeAgent, measurement: Array) -> list[str]:
     # Having no plan, which is the mode `recovery`, is among the errors.
     errors, _ = controller.faults()
     reasons = list(errors)
-    if controller.mode == "idle":
+    if controller.mode is Mode.IDLE:
         reasons.append("the controller found no command")
-    elif not controller.sensing.is_settled:
+    elif not controller.sensing.observer.is_settled:
         reasons.append("the observer has yet to settle")
     controller.let_go()
     return reasons

@@ -12,6 +12,7 @@ from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION
 from safe_rlmpc_ros.mpc.storage import vetted_start
+from safe_rlmpc_ros.problem.holding import idle_start
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.progress import ProgressBar
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -61,12 +62,13 @@ def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid")
         f"{problem.name}: {verdict}. States: {len(problem.states)}, "
         f"inputs: {len(problem.inputs)}, fingerprint: {problem.fingerprint}"
     ]
-    lines += family_of(problem).describe(mpc)
+    drawing = family_of(problem).drawing
+    lines += drawing.describe(mpc)
     lines += _observer_lines(problem) + _lateness_lines(problem) + _schedule_lines(problem)
     evidence = evidence or Evidence.empty(noise_rules(problem).template)
     if evidence.is_simulated:
         lines += ["", f"note: {FROM_SIMULATION}"]
-    return "\n".join(lines + _floor_note(problem) + _warnings(mpc, evidence))
+    return "\n".join(lines + drawing.notes() + _warnings(mpc, evidence))
 
 
 def _observer_lines(problem: Problem) -> list[str]:
@@ -110,25 +112,13 @@ def _schedule_lines(problem: Problem) -> list[str]:
     return ["", f"schedule: a cycle of {cycle * problem.sample_time:g} s ({cycle:,} samples)"]
 
 
-def _floor_note(problem: Problem) -> list[str]:
-    keeps_noise = problem.learning.method == "none" or family_of(problem).learns_model
-    if problem.noise.floor is not None or problem.sensors or keeps_noise:
-        return []
-    return [
-        "",
-        "note: there is no noise.floor, so a quiet spell shrinks W to the noise seen so far, and",
-        "the plant may hold a target close to a limit. A load or a slope that appears then can",
-        "push it over that limit until W has grown. Set noise.floor to what can always happen.",
-    ]
-
-
 def _has_first_plan(mpc: Mpc, evidence: Evidence) -> bool:
     problem = mpc.problem
     with ProgressBar("Planning from the start", 1):
         start = initial_state(problem)
         if problem.wrapping is not None:
             start = problem.wrapping.first_state(start, problem.cost.state_target)
-        state = problem.idle_start(start)
+        state = idle_start(problem, start)
         situation = Situation(None, 0, np.zeros(len(state)))
         policy = family_of(problem).policy(mpc, evidence)
         return policy.decide(state, situation, None).plan is not None

@@ -19,7 +19,7 @@ from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import Score, score_of, split
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel
 from safe_rlmpc_ros.problem.schema import Outline
 
 UNIDENTIFIABLE, POORLY_EXCITED = 1e-5, 0.1  # bounds on `own_variation`
@@ -87,7 +87,7 @@ def _require_excitation(data: Transitions, variation: Array, outline: Outline, s
     )
 
 
-def _certainty(data: Transitions, own: Array, model: Model) -> Array:
+def _certainty(data: Transitions, own: Array, model: LinearModel) -> Array:
     """Return each input's clearest effect in standard errors, given its `own_variation`."""
     noise = np.maximum(data.residuals(model).std(axis=0), rounding(data))
     errors = np.outer(noise, 1 / (own * data.actions.std(axis=0) * np.sqrt(len(data))))

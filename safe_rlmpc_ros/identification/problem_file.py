@@ -11,7 +11,7 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.identification.states import require_every_state
 from safe_rlmpc_ros.mpc.steady_state import steady_state_at
 from safe_rlmpc_ros.problem.loading import parse_problem
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel, Model
 from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS, parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Problem
@@ -32,7 +32,7 @@ def provisional_problem(document: Document) -> Problem:
     if has_equations(document):
         return parse_problem(with_noise(document, np.ones(n)))
     return parse_problem(
-        completed(document, Model(np.eye(n), np.ones((n, m)), np.zeros(n)), np.ones(n))
+        completed(document, LinearModel(np.eye(n), np.ones((n, m)), np.zeros(n)), np.ones(n))
     )
 
 
@@ -44,10 +44,11 @@ def completed(
     Of equations, only the unknowns are written. `floor` is as in `with_noise`. Other keys stay.
     """
     if not has_equations(document):
+        assert isinstance(model, LinearModel)
         found = {"A": model.A.tolist(), "B": model.B.tolist(), "offset": model.offset.tolist()}
         return with_noise(_with_keys(document, "model", found), noise, floor)
     section = dict(document.data["model"])
-    for unknown in model.equations.unknowns if hasattr(model, "equations") else ():
+    for unknown in model.unknowns:
         entry = {**section["unknowns"][unknown.name], "value": unknown.value}
         entry |= {"min": unknown.low, "max": unknown.high}
         section["unknowns"] = {**section["unknowns"], unknown.name: entry}

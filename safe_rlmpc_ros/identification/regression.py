@@ -7,13 +7,13 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.identification.residuals import rounding
 from safe_rlmpc_ros.logs.transitions import Transitions
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel
 
 # The rise in a residual's variance that still says an angle has no effect on the motion.
 NO_EFFECT = 0.05
 
 
-def fit_model(data: Transitions, cyclic: Sequence[int] = ()) -> Model:
+def fit_model(data: Transitions, cyclic: Sequence[int] = ()) -> LinearModel:
     """Return the least-squares model. Centring and scaling make it indifferent to units.
 
     The states at `cyclic` have no effect on the motion: their columns of A are the identity's.
@@ -28,7 +28,7 @@ def fit_model(data: Transitions, cyclic: Sequence[int] = ()) -> Model:
     solution = np.linalg.lstsq(regressors, moved - target, rcond=None)[0]
     gains = (solution / scale[:, None]).T
     A = gains[:, :n] + np.diag(is_cyclic)
-    return Model(frozen(A), frozen(gains[:, n:]), frozen(target - gains @ centre))
+    return LinearModel(frozen(A), frozen(gains[:, n:]), frozen(target - gains @ centre))
 
 
 def cyclic_angles(data: Transitions, angles: Sequence[int]) -> list[int]:

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,15 +17,16 @@ from safe_rlmpc_ros.loop.protocol.messages import Message
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, STREAMS
 from safe_rlmpc_ros.loop.record.recorder import Recorder
+from safe_rlmpc_ros.mpc.admissible import enlarged
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import MAX_LOGS, Evidence
 
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/results.md
-DEFAULT_BATCHES = 250
 MOST_PASSES = 50
 # Learning has settled when this many batches add less than this share to the gain so far.
 SETTLING_BATCHES = 40
@@ -34,11 +34,12 @@ SETTLED = 1e-3
 
 
 def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
-    """Return enough passes for `DEFAULT_BATCHES` batches, so that a short log converges too."""
-    if family_of(problem).learns_model or not problem.cost.is_quadratic:
+    """Return enough passes for learning to settle, even on a short log."""
+    batches = family_of(problem).learning.batches_to_settle
+    if not batches or not problem.cost.is_quadratic:
         return 1  # a transition or a reading says all that it has to say the first time
     transitions = sum(recording.transitions for recording in recordings)
-    return min(math.ceil(DEFAULT_BATCHES * problem.learning.batch / transitions), MOST_PASSES)
+    return min(math.ceil(batches * problem.learning.batch / transitions), MOST_PASSES)
 
 
 def _is_counted(recording: Recording, evidence: Evidence, parameters: Path) -> bool:
@@ -173,23 +174,10 @@ class OfflineRun:
         agent.deliver([agent.controller.status()])
 
     def _best(self) -> Mpc:
-        """Return the last MPC, unless the first is cheaper once it holds every residual too.
-
-        Each step was judged on the residuals up to then, and all of them together may disagree.
-        """
+        """Return the MPC to keep, which holds every residual."""
         controller = self.agent.controller
-        start = self._start.parameters
         last = self._repaired() if self.agent.supervisor.is_outgrown else controller.mpc
-        if self._family.learns_model or not self._problem.cost.is_quadratic:
-            return last
-        with_learned_noise = replace(start, M=last.parameters.M, m=last.parameters.m)
-        choices = [last]
-        for theta in (with_learned_noise, start):
-            with suppress(ParameterError):
-                choices.append(self._family.enlarged(theta, controller.monitor.evidence))
-        if self._family.rules.allows(self._start.noise, controller.monitor.evidence):
-            choices.append(self._start)
-        return min(choices, key=self._cost)
+        return self._family.learning.preferred(self._start, last, controller.monitor.evidence)
 
     def _cost(self, mpc: Mpc) -> float:
         evidence = self.agent.controller.monitor.evidence
@@ -198,14 +186,14 @@ class OfflineRun:
     def _record(self, message: Message) -> None:
         # Where time does not show a break, trajectory.csv would read back as a false transition.
         if self._hides_break and isinstance(message, Tick):
-            message = replace(message, mode="idle")
+            message = replace(message, mode=Mode.IDLE)
         self._recorder(message)
 
     def _repaired(self) -> Mpc:
         """Return an MPC whose W holds all the evidence, or name the sample that prevents one."""
         evidence = self.agent.controller.monitor.evidence
         try:
-            return self._family.enlarged(self.agent.parameters, evidence)
+            return enlarged(self._problem, self.agent.parameters, evidence)
         except ParameterError as error:
             raise LogError(self._why_no_tube(error)) from None
 

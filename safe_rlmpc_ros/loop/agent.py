@@ -17,6 +17,7 @@ from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Proposal, S
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.supervisor import Supervisor
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.mpc.storage import save_parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -81,7 +82,7 @@ class SafeAgent:
         return self.controller.unknowns
 
     @property
-    def mode(self) -> str:
+    def mode(self) -> Mode:
         """How the last command was found: `optimal`, `backup`, `recovery` or `idle`."""
         return self.controller.mode
 

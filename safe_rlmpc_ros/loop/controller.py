@@ -16,14 +16,14 @@ from safe_rlmpc_ros.loop.control.sample import SampleRecord, cost_reading, limit
 from safe_rlmpc_ros.loop.control.sensing import Sensing
 from safe_rlmpc_ros.loop.control.status_schedule import StatusSchedule
 from safe_rlmpc_ros.loop.control.switch import Candidate, Switch
-from safe_rlmpc_ros.loop.control.task import Task, stop_target
+from safe_rlmpc_ros.loop.control.task import Task
 from safe_rlmpc_ros.loop.health.faults import FaultMonitor
 from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Orders, Status, Verdict
 from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.policy import Decision, Policy, Situation
+from safe_rlmpc_ros.mpc.policy import Decision, Mode, Policy, Situation
 from safe_rlmpc_ros.mpc.storage import vetted_start
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -62,7 +62,7 @@ class Controller:
         self.task = Task(problem)
         self.sensing = Sensing(problem)
         self.idling = Idling(problem)
-        self.mode = "idle"
+        self.mode = Mode.IDLE
         self.planning_time: float | None = None
         self.decision: Decision | None = None
         self._history, self._schedule = History(problem), StatusSchedule(self.orders.target)
@@ -106,19 +106,21 @@ class Controller:
     @property
     def unknowns(self) -> dict[str, tuple[float, float]]:
         """The range of each of the model's unknowns that plans are verified for now."""
-        theta = self.mpc.parameters
-        is_contradicted = self.monitor.is_contradicted
-        return self._family.unknowns(self._family.unlearned(theta) if is_contradicted else theta)
+        if self.monitor.is_contradicted:
+            return {each.name: (each.low, each.high) for each in self.problem.model.unknowns}
+        return self._family.learning.unknowns(self.mpc.parameters)
 
     @property
     def best_guess(self) -> Array | None:
         """The likeliest value of each of the model's unknowns, if it has any."""
-        equations = self.problem.equations
-        estimate = self.monitor.predictor.estimate
-        if equations is None or not equations.unknowns:
+        unknowns = self.problem.model.unknowns
+        if not unknowns:
             return None
+        estimate = self.monitor.predictor.estimate
+        if estimate is None:
+            estimate = np.array([unknown.value for unknown in unknowns])
         low, high = np.array(list(self.unknowns.values())).T
-        return np.clip(equations.values if estimate is None else estimate, low, high)
+        return np.clip(estimate, low, high)
 
     def act(
         self,
@@ -230,7 +232,7 @@ class Controller:
         self.policy.catch_up()
         history.add(sample)
         monitor.expect(sample.state, sample.action)
-        self.sensing.expect(self.problem.system.acting_input(sample.state, sample.action))
+        self.sensing.observer.expect(self.problem.system.acting_input(sample.state, sample.action))
         return messages
 
     def interrupt(self) -> None:
@@ -243,17 +245,17 @@ class Controller:
 
         There is none if it is to hold a plant that has not been seen.
         """
-        self.mode = "idle"
+        self.mode = Mode.IDLE
         self.decision = None
         self.interrupt()
         self.monitor.settle()
-        self.sensing.forget()
+        self.sensing.observer.forget()
         return self.idling.command(self.best_guess)
 
     def let_go(self) -> None:
         """Stop controlling, and note that the plant may be anywhere when its next state comes."""
         self.idling.let_go()
-        self.sensing.let_go()
+        self.sensing.observer.let_go()
         self.idle()
 
     def status(self) -> Status:
@@ -294,7 +296,7 @@ class Controller:
             self.interrupt()
         history = self._history
         s = self.sensing.state(measurement, self.task.orders.target.state, not history.is_first)
-        if not self.sensing.continues:
+        if not self.sensing.observer.continues:
             history.previous = None
         return s
 
@@ -315,21 +317,23 @@ class Controller:
             monitor.predictor.time_limit = self.planning_time
         fitted = monitor.fits
         was_discarding = monitor.response.is_discarding
-        breach = monitor.add(measured, previous.decision.noise, time, self.sensing.measured)
+        sensed = self.sensing.measured if self.problem.sensors else None
+        breach = monitor.add(measured, previous.decision.noise, time, sensed)
         if was_discarding and not monitor.response.is_discarding:
             # The estimate has followed commands that the plant never got.
-            self.sensing.forget()
+            self.sensing.observer.forget()
         if breach or monitor.fits != fitted:
             self._schedule.has_news = True
         return breach
 
     def _begin(self, s: Array, time: float, desired: Array | None) -> None:
         def stop() -> Array:
-            return stop_target(self.mpc, self.plan, s, self.best_guess)
+            return steering_of(self.problem).stop_target(self.mpc, self.plan, s, self.best_guess)
 
         self.task.begin(s, time, desired, stop)
-        if self.problem.angles:
-            self.task.unwind(s, self._family.aim(self.mpc.parameters))
+        steering = self._family.steering
+        if self.problem.angles and steering is not None:
+            self.task.unwind(s, steering.aim(self.mpc.parameters))
         self._note_target()
 
     def _note_target(self) -> None:
@@ -359,11 +363,11 @@ class Controller:
             self._is_committed,
             is_stopped=not task.is_set,
         )
-        if self.sensing.settling is None:
+        if self.sensing.observer.holding_target is None:
             situation.preview = task.aimed_preview(theta)
             situation.desired = task.desired
         else:
-            situation.target = self.sensing.settling.target
+            situation.target = self.sensing.observer.holding_target
         return situation
 
     def _committed(self, state: Array, situation: Situation) -> Decision | None:
@@ -371,7 +375,7 @@ class Controller:
         if self.planning_time is None or self.problem.learning.exploration:
             return None
         action = self.switch.policy.committed(state, situation, self.decision)
-        return None if action is None else Decision("backup", action, None, self.mpc.noise)
+        return None if action is None else Decision(Mode.BACKUP, action, None, self.mpc.noise)
 
     def _plan_after(self, sample: SampleRecord) -> None:
         """Make the plan that starts with the command of `sample`."""

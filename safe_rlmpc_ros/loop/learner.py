@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_rlmpc_ros.errors import ParameterError, ProblemError
+from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.loop.protocol.messages import (
     Message,
@@ -19,8 +19,9 @@ from safe_rlmpc_ros.loop.protocol.messages import (
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.trials.tuner import Tuner
 from safe_rlmpc_ros.loop.window import TransitionWindow
+from safe_rlmpc_ros.mpc.admissible import enlarged, explains, partly_enlarged, repaired
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -58,13 +59,8 @@ class Learner:
         self.error: str | None = None
         self.td_error: float | None = None
         is_quadratic = problem.cost.is_quadratic
-        if estimator is not None and is_quadratic and not self._family.takes_estimator:
-            raise ProblemError(
-                f"{problem.source}: mpc.kind: this kind of MPC takes no estimator, unless the "
-                "cost is measured or an expression"
-            )
         learns = estimator is not None or problem.learning.method != "none"
-        self._step = self._family.learning_step(seed, estimator) if learns else None
+        self._step = self._family.learning.step(seed, estimator) if learns else None
         self.tuner = Tuner(problem, seed, estimator) if learns and not is_quadratic else None
         self._mpc = self._family.build()
         self._status: Status | None = None
@@ -95,7 +91,7 @@ class Learner:
             self._mpc = received_mpc(self.problem, status.parameters, "status")
         self._status = status
         self._is_stuck = False
-        self._is_outgrown = not self._family.holds(self._mpc, status.evidence)
+        self._is_outgrown = not explains(self._mpc, status.evidence)
         self._transitions.on_status(status)
         revision = status.orders.target.revision
         self._is_streaming = known is not None and revision > known.orders.target.revision + 1
@@ -195,14 +191,14 @@ class Learner:
         evidence = status.evidence
         try:
             self.error = None
-            return self._family.enlarged(theta, evidence).parameters
+            return enlarged(self.problem, theta, evidence).parameters
         except ParameterError as error:
             breach = evidence.worst_breach(self._mpc.noise)
             sample = (
                 f"the residual at t = {breach.time:.15g} s" if breach else "the residuals so far"
             )
             self.error = f"no tube holds {sample}, so there is no guarantee: {error}"
-        mpc = self._family.partly_enlarged(self._mpc, evidence)
+        mpc = partly_enlarged(self._mpc, evidence)
         return None if mpc is None else mpc.parameters
 
     def _propose(self, goal: Parameters, proposal: Proposal) -> list[Message]:
@@ -237,7 +233,7 @@ class Learner:
         assert self._status is not None
         try:
             between = self._mpc.parameters.towards(goal, alpha)
-            return self._family.repaired(between, self._status.evidence)
+            return repaired(self.problem, between, self._status.evidence)
         except ParameterError:
             return None
 
@@ -245,14 +241,14 @@ class Learner:
         goal = status.orders.goal or self._mpc.parameters
         self._family.build(goal)
         with suppress(ParameterError):
-            return self._family.enlarged(goal, status.evidence).parameters
+            return enlarged(self.problem, goal, status.evidence).parameters
         if self._is_outgrown:
             return goal
         raise ParameterError("they leave no tube for the residuals so far")
 
     def _target_goal(self, status: Status) -> Parameters:
         target = status.orders.target.aim(self._mpc.parameters, self.problem)
-        theta = self._family.aimed(self._mpc.parameters, target, status.evidence)
+        theta = steering_of(self.problem).aimed(self._mpc.parameters, target, status.evidence)
         return self._family.build(theta).parameters
 
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -21,13 +22,14 @@ from safe_rlmpc_ros.loop.protocol.messages import (
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.trials.judge import Judge
 from safe_rlmpc_ros.loop.window import TransitionWindow
+from safe_rlmpc_ros.mpc.admissible import explains, vetted
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
 
-COST_TOLERANCE = 1e-6
 # A step's batch is still in the supervisor's window if the learner is up to three batches late.
 BATCHES_KEPT = 4
 
@@ -64,7 +66,7 @@ class Supervisor:
         self.problem = problem
         self._family = family_of(problem)
         self.status: Status | None = None
-        self.evidence = Evidence.empty(self._family.rules.template)
+        self.evidence = Evidence.empty(noise_rules(problem).template)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self._is_target_fresh = False
         self._active = self._family.build()
@@ -78,12 +80,12 @@ class Supervisor:
     @property
     def is_outgrown(self) -> bool:
         """Whether the active W or ranges leave out a transition, so that they must grow."""
-        return self.status is not None and not self._family.holds(self._active, self.evidence)
+        return self.status is not None and not explains(self._active, self.evidence)
 
     @property
     def is_breached(self) -> bool:
         """Whether no plan was made for that residual either, so that the guarantee is lost."""
-        rules = self._family.rules
+        rules = noise_rules(self.problem)
         return self.status is not None and rules.is_breached(self._active.noise, self.evidence)
 
     @property
@@ -233,8 +235,9 @@ class Supervisor:
         try:
             mpc = self._vetted(proposal)
             self._require_wanted(proposal, mpc)
-            if self._family.learns_model and not self.orders.restore:
-                self._family.require_support(mpc, self._active, self._transitions.batch(status))
+            if not self.orders.restore:
+                seen = partial(self._transitions.batch, status)
+                self._family.learning.require_support(mpc, self._active, seen)
         except ParameterError as error:
             return [Verdict(proposal, "refused", str(error))]
         is_proven = proposal.witness is not None and mpc.admits(*proposal.witness)
@@ -251,9 +254,11 @@ class Supervisor:
         """
         if self.is_outgrown and proposal.purpose != "learning":
             mpc = self._family.build(proposal.parameters)
-            if self.orders.restore or self._family.rules.holds(mpc.noise, self._active.noise):
+            if self.orders.restore or noise_rules(self.problem).holds(
+                mpc.noise, self._active.noise
+            ):
                 return mpc
-        return self._family.vetted(proposal.parameters, self.evidence)
+        return vetted(self.problem, proposal.parameters, self.evidence)
 
     def _require_wanted(self, proposal: Proposal, mpc: Mpc) -> None:
         """Refuse a safe step that nobody asked for, or that gives up robustness or cost."""
@@ -267,28 +272,9 @@ class Supervisor:
             raise ParameterError("learning is paused")
         if mpc.parameters.has_policy_of(self._active.parameters):
             return
-        self._family.require_robustness(mpc, self._active)
-        # A true cost is not predicted. It is judged by what happens.
-        if self._family.learns_model or self.judge or not self.problem.learning.refuse_worse:
-            return
-        after = self._cost(mpc)
-        before = self._cost(self._active)
-        ceiling = after - COST_TOLERANCE * abs(after)
-        if before < ceiling and self._cost(self._with_margin()) < ceiling:
-            raise ParameterError(f"the expected cost would rise from {before:.6g} to {after:.6g}")
-
-    def _cost(self, mpc: Mpc) -> float:
         assert self.status is not None
-        return mpc.expected_cost(self.evidence, self.status.served.state)
-
-    def _with_margin(self) -> Mpc:
-        """Return the active MPC with `noise.margin` restored: the price that safety may ask."""
-        theta = self._active.parameters
-        offsets = self._family.rules.fitted_offsets(theta.M, self.evidence)[0]
-        try:
-            return self._family.repaired(replace(theta, m=offsets), self.evidence)
-        except ParameterError:
-            return self._active
+        target = self.status.served.state
+        self._family.learning.require_no_worse(mpc, self._active, self.evidence, target)
 
     def _on_tick(self, tick: Tick) -> list[Message]:
         tick.require_origin(self.problem)

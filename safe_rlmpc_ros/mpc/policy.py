@@ -2,11 +2,43 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum
 from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.sets.polytope import Polytope
+
+# The labels of a sample whose plan rests on a margin, and of one that no proof could explain.
+UNPROVED = "unproved"
+UNDECIDED = "undecided"
+
+
+class Mode(str, Enum):
+    """How a command was found. Each member is also its own text, such as "optimal".
+
+    Attributes:
+        OPTIMAL: By a new plan that keeps every limit.
+        BACKUP: By an earlier plan, or a poorer one, that keeps every limit.
+        RECOVERY: With no such plan, and so with no guarantee.
+        IDLE: The plant is not being controlled.
+    """
+
+    OPTIMAL = "optimal"
+    BACKUP = "backup"
+    RECOVERY = "recovery"
+    IDLE = "idle"
+
+    def __str__(self) -> str:
+        return self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @property
+    def has_plan(self) -> bool:
+        """Whether a plan that keeps every limit stands behind the command."""
+        return self in (Mode.OPTIMAL, Mode.BACKUP)
 
 
 @dataclass(eq=False, slots=True)
@@ -50,7 +82,7 @@ class Decision:
     """A command, and what stands behind it.
 
     Attributes:
-        mode: `optimal`, `backup` or `recovery`.
+        mode: Any but `IDLE`.
         plan: `None` in recovery.
         noise: The W that the plan was made for.
         is_validated: Whether the evidence or the first W shows that `noise` holds along this plan.
@@ -60,7 +92,7 @@ class Decision:
         rests_on_margin: Whether sampling stands in for a part of the proof of the plan's tube.
     """
 
-    mode: str
+    mode: Mode
     action: Array
     plan: Solution | None
     noise: Polytope
@@ -106,8 +138,8 @@ class DirectPolicy:
         """Return the MPC's plan, or its recovery where it has none."""
         plan = self.mpc.solve(state)
         if plan.feasible:
-            return Decision("optimal", plan.action, plan, self.mpc.noise)
-        return Decision("recovery", self.mpc.recover(state), None, self.mpc.noise, False)
+            return Decision(Mode.OPTIMAL, plan.action, plan, self.mpc.noise)
+        return Decision(Mode.RECOVERY, self.mpc.recover(state), None, self.mpc.noise, False)
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> None:
         """Return nothing: the command waits for the solve."""
@@ -116,7 +148,9 @@ class DirectPolicy:
         """Return the decision for `action` if the MPC has a plan that starts so."""
         assert decision.plan is not None
         plan = self.mpc.solve(decision.plan.state, action)
-        return Decision("optimal", plan.action, plan, self.mpc.noise) if plan.feasible else decision
+        return (
+            Decision(Mode.OPTIMAL, plan.action, plan, self.mpc.noise) if plan.feasible else decision
+        )
 
     def catch_up(self) -> None:
         """Do nothing: no work is put off."""

@@ -1,12 +1,13 @@
 """What a robot may take over from a simulation: the policy, but nothing about its own noise."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.admissible import vetted
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.family import Family
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 FROM_SIMULATION = (
@@ -21,13 +22,10 @@ def is_simulated(parameters: Parameters | None) -> bool:
     return bool(origin and origin.evidence.get("simulated"))
 
 
-def for_robot(family: Family, theta: Parameters, evidence: Evidence) -> Mpc:
+def for_robot(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:
     """Return the MPC that keeps most of θ, with the first W and ranges. `evidence` is empty."""
-    first = family.build()
-    choices = [family.unlearned(theta)]
-    if not family.learns_model:
-        choices.insert(0, replace(theta, M=first.parameters.M, m=first.parameters.m))
-    for choice in choices:
+    family = family_of(problem)
+    for choice in family.learning.for_robot(theta):
         with suppress(ParameterError):
-            return family.vetted(family.with_room(choice), evidence)
-    return first
+            return vetted(problem, choice, evidence)
+    return family.build()

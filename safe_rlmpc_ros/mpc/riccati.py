@@ -31,7 +31,7 @@ def solve_riccati(system: System, H: Array) -> Array:
     weight = symmetric(H) * scale * scale[:, None]
     size = np.abs(weight).max()
     weight = weight / size
-    dynamics = system.model.matrix * scale / scale[:nx, None]
+    dynamics = system.tangent.matrix * scale / scale[:nx, None]
     blocks = (
         dynamics[:, :nx],
         dynamics[:, nx:],

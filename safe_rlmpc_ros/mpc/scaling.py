@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.holding import idle_input
 from safe_rlmpc_ros.problem.schema import Problem
 
 Plan = TypeVar("Plan")
@@ -43,7 +44,7 @@ class Line:
         if problem.safety.filter != "scale":
             return None
         limits = problem.limits
-        origin = limits.clip(problem.idle_input(state[: len(problem.states)]))
+        origin = limits.clip(idle_input(problem, state[: len(problem.states)]))
         is_beyond = limits.clip(desired) != desired
         if is_beyond.any():
             shares = (limits.clip(desired) - origin)[is_beyond] / (desired - origin)[is_beyond]

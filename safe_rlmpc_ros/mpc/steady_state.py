@@ -11,7 +11,7 @@ from safe_rlmpc_ros.problem.system import System
 
 def steady_error(system: System, reference: Array) -> float:
     """Return |(A - I) x_r + B u_r + offset| as a share of the terms that make it up."""
-    error = system.steady_rows.dot(reference) + system.model.offset
+    error = system.steady_rows.dot(reference) + system.tangent.offset
     size = system.scale[: system.nx] + 1e-4 * abs(system.steady_rows).dot(abs(reference))
     return float(max(map(abs, (error / size).tolist())))
 
@@ -28,7 +28,7 @@ class SteadyProjection:
         """Return that steady state, or raise `ParameterError` if the model has none."""
         system = self._system
         for _ in range(2):
-            error = system.steady_rows.dot(point) + system.model.offset
+            error = system.steady_rows.dot(point) + system.tangent.offset
             if max((np.abs(error) - self._rounding).tolist()) <= 0:
                 return point
             point = point - self._correction.dot(error)

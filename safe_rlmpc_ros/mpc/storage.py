@@ -7,6 +7,7 @@ from pathlib import Path
 
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.files import read_text, write_atomically
+from safe_rlmpc_ros.mpc.admissible import vetted
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of, parameters_from_dict
 from safe_rlmpc_ros.mpc.parameters import Origin, Parameters
@@ -14,8 +15,7 @@ from safe_rlmpc_ros.mpc.provenance import for_robot
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
-from safe_rlmpc_ros.sets.polytope import Polytope
-from safe_rlmpc_ros.sets.record import evidence_from_dict, evidence_to_dict, recorded_residuals
+from safe_rlmpc_ros.sets.record import evidence_from_dict, evidence_to_dict
 
 FORMAT = 1
 MAX_FILE_BYTES = 64 * 2**20
@@ -49,12 +49,12 @@ def save_parameters(
         "parameters": parameters.as_dict(),
         "evidence": evidence_to_dict(evidence),
     }
-    unknowns = family_of(problem).unknowns(parameters)
+    unknowns = family_of(problem).learning.unknowns(parameters)
     if unknowns:
         content["unknowns"] = unknowns
         content["learner"] = LEARNER
     if not noise_rules(problem).allows(
-        Polytope(parameters.M, parameters.m), replace(evidence, breaches=())
+        parameters.noise_set(problem), replace(evidence, breaches=())
     ):
         content["outgrown"] = True
     write_atomically(Path(path), json.dumps(content, indent=1, allow_nan=False) + "\n")
@@ -86,9 +86,7 @@ def load_parameters(path: str | Path) -> Parameters:
         raise ParameterError(f"{path}: fingerprint must be text, and version a whole number")
     try:
         parameters = parameters_from_dict(content.get("parameters"))
-        if getattr(parameters.M, "ndim", 0) != 2:
-            raise ParameterError("M is not a matrix")
-        residuals = recorded_residuals(content.get("evidence"), parameters.M.shape[1])
+        residuals = parameters.residuals_in(content.get("evidence"))
     except (ParameterError, SetError) as error:
         raise ParameterError(f"{path}: {error}") from None
     if content.get("unknowns") and content.get("learner") != LEARNER:
@@ -120,7 +118,7 @@ def vetted_start(
     if simulated is None or not start.evidence.is_simulated:
         return start
     empty = Evidence.empty(start.evidence.template)
-    return Start(for_robot(family_of(problem), start.mpc.parameters, empty), empty, start.version)
+    return Start(for_robot(problem, start.mpc.parameters, empty), empty, start.version)
 
 
 def _as_stored(problem: Problem, parameters: Parameters | None) -> Start:
@@ -129,12 +127,12 @@ def _as_stored(problem: Problem, parameters: Parameters | None) -> Start:
     To refuse it would leave the plant with no controller, and no way to dismiss a breach.
     """
     family = family_of(problem)
-    evidence = Evidence.empty(family.rules.template)
+    evidence = Evidence.empty(noise_rules(problem).template)
     if parameters is None:
         return Start(family.build(), evidence, 0)
     origin = parameters.origin
     if origin is None:
-        return Start(family.vetted(parameters, evidence), evidence, 0)
+        return Start(vetted(problem, parameters, evidence), evidence, 0)
     parameters = replace(parameters, origin=replace(origin, residuals=evidence.points))
     parameters.require_origin(problem)
     try:
@@ -143,7 +141,7 @@ def _as_stored(problem: Problem, parameters: Parameters | None) -> Start:
         held = replace(evidence, breaches=(), contradictions=0)
         if origin.is_outgrown:
             held = replace(held, extremes=held.extremes[:0])
-        mpc = family.vetted(replace(parameters, origin=None), held)
+        mpc = vetted(problem, replace(parameters, origin=None), held)
     except (ParameterError, SetError) as error:
         raise ParameterError(f"{origin.source}: {error}") from None
     return Start(mpc, evidence, origin.version)

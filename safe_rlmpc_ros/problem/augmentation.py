@@ -4,29 +4,37 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
+from safe_rlmpc_ros.problem.cost import Cost
 from safe_rlmpc_ros.problem.limits import Limits
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel, Model
 from safe_rlmpc_ros.problem.scales import axis_reach, signal_scales
+from safe_rlmpc_ros.problem.settings import Halfspaces
 from safe_rlmpc_ros.problem.system import System
 
-if TYPE_CHECKING:
-    from safe_rlmpc_ros.problem.schema import Problem
 
+def build_system(
+    *,
+    model: Model,
+    limits: Limits,
+    cost: Cost,
+    scale: Array,
+    inputs: tuple[str, ...],
+    delay: int,
+    memory: int,
+) -> System:
+    """Return the plant with `memory` past commands appended to the state.
 
-def build_system(problem: Problem) -> System:
-    """Return the plant with its `memory` past commands appended to the state."""
-    model = problem.model
-    limits = problem.limits
-    cost = problem.cost
-    n, m = model.B.shape
-    past = problem.memory * len(problem.inputs)
+    `scale` is as `plant_scales` returns it, and `delay` is in samples.
+    """
+    tangent = model.tangent
+    n, m = tangent.B.shape
+    past = memory * len(inputs)
     # With a delay it is the oldest past command that acts, and otherwise the present one.
-    acting = slice(n, n + m) if problem.delay else slice(n + past, n + past + m)
+    acting = slice(n, n + m) if delay else slice(n + past, n + past + m)
 
     def augmented(rows: Array) -> Array:
         """Take rows on (s, a) to rows on (x, u)."""
@@ -36,36 +44,40 @@ def build_system(problem: Problem) -> System:
         return wide
 
     def repeated(values: Array) -> Array:
-        return frozen(np.concatenate([values[:n], np.tile(values[n:], problem.memory + 1)]))
+        return frozen(np.concatenate([values[:n], np.tile(values[n:], memory + 1)]))
 
-    dynamics = np.vstack([augmented(model.matrix), np.eye(n + past + m)[n + m :]])
+    dynamics = np.vstack([augmented(tangent.matrix), np.eye(n + past + m)[n + m :]])
     rows = augmented(np.hstack([limits.C, limits.D]))
     # A limit on inputs alone binds when the command is given.
     alone = ~limits.C.any(axis=1)
     rows[alone] = np.pad(limits.D[alone], ((0, 0), (n + past, 0)))
     lower, upper = limits.box
     return System(
-        model=Model(
+        tangent=LinearModel(
             frozen(dynamics[:, :-m]),
             frozen(dynamics[:, -m:]),
-            frozen(np.pad(model.offset, (0, past))),
+            frozen(np.pad(tangent.offset, (0, past))),
         ),
-        limits=_with_rates(limits, rows, problem.inputs),
+        limits=_with_rates(limits, rows, inputs),
         measured=n,
         acting=acting,
         weight=frozen(block_diagonal(cost.state_weight, np.zeros((past, past)), cost.input_weight)),
         cost=cost,
-        scale=repeated(_scales(problem, upper / 2 - lower / 2)),
+        scale=repeated(scale),
         operating_point=repeated(np.clip(cost.target, lower, upper)),
     )
 
 
-def _scales(problem: Problem, half_ranges: Array) -> Array:
-    model = problem.model
-    first = problem.noise.first
-    noise = axis_reach(first.M, first.m) + model.uncertainty
-    scale = signal_scales(model.A, model.B, np.diag(problem.cost.weight), half_ranges, noise)
-    for index in problem.angles:
+def plant_scales(
+    model: Model, limits: Limits, cost: Cost, noise: Halfspaces, angles: tuple[int, ...]
+) -> Array:
+    """Return a typical size for each entry of (s, a), shape (n + m,)."""
+    lower, upper = limits.box
+    half_ranges = upper / 2 - lower / 2
+    error = axis_reach(noise.M, noise.m) + model.uncertainty
+    tangent = model.tangent
+    scale = signal_scales(tangent.A, tangent.B, np.diag(cost.weight), half_ranges, error)
+    for index in angles:
         scale[index] = min(scale[index], math.pi)
     return scale
 

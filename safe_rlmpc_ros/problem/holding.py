@@ -139,7 +139,7 @@ class Holding:
         n = self._n
         problem = self._problem
         if problem.equations is None:
-            rows = problem.model.matrix - np.eye(n, len(point))
+            rows = problem.model.tangent.matrix - np.eye(n, len(point))
             return rows * self._scale / self._scale[:n, None]
         moves = DIFFERENCE_STEP * np.eye(len(point))
         ahead, behind = self._drift(point + np.array([moves, -moves]), unknowns)
@@ -151,6 +151,23 @@ class Holding:
 def holding_of(problem: Problem) -> Holding:
     """Return the problem's, made once."""
     return problem.derived(Holding)
+
+
+def idle_input(problem: Problem, state: Array, unknowns: Array | None = None) -> Array:
+    """Return the idle command, shape (m,), for a plant last seen in a state of shape (n,).
+
+    `unknowns` are those of the model, by default the file's best estimates.
+    """
+    if not problem.safety.idle_holds:
+        return problem.safety.idle_command
+    return holding_of(problem).rest(state, unknowns)[1]
+
+
+def idle_start(problem: Problem, state: Array) -> Array:
+    """Return x, shape (nx,), for a plant that has been idle in a state of shape (n,)."""
+    if not problem.memory:
+        return np.array(state)
+    return np.append(state, np.tile(idle_input(problem, state), problem.memory))
 
 
 def _right_side(problem: Problem) -> Batched:

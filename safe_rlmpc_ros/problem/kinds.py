@@ -1,40 +1,52 @@
-"""The registry of MPC families, by `mpc.kind`. The first that suits a model is its default."""
+"""The registry of MPC families, by `mpc.kind`. The first that suits a problem is its default."""
 
 from dataclasses import dataclass
+
+# What a problem may use, and a family may or may not take.
+EQUATIONS = "equations"
+SENSORS = "sensors"
+TRUE_COST = "true cost"
 
 
 @dataclass(frozen=True)
 class Kind:
-    """What loading a problem must know of a family, which it does not import.
+    """What loading a problem must know of a family, without the libraries that it needs.
 
     Attributes:
         family: The subclass of `mpc.family.Family`, as `module:Class`.
         methods: The choices for `learning.method`, with the default first.
-        takes_equations: Whether it works on equations and on limits as expressions.
-        takes_sensors: Whether it keeps the limits on a state that an observer estimates.
+        takes: What a problem for it may use.
+        keys: The keys under `mpc` that it reads, and that not every family does.
+        settings: The subclass of `OwnSettings` that reads them, as `module:Class`.
+        horizon: The default for `mpc.horizon`, if it has one.
     """
 
     family: str
     methods: tuple[str, ...]
-    takes_equations: bool = False
-    takes_sensors: bool = False
-    takes_true_cost: bool = False
+    takes: tuple[str, ...] = ()
+    keys: tuple[str, ...] = ()
+    settings: str | None = None
+    horizon: int | None = None
 
 
 KINDS = {
     "tube": Kind(
-        "safe_rlmpc_ros.mpc.tube.family:TubeFamily",
-        ("q_learning", "policy_gradient", "policy_search", "none"),
-        takes_sensors=True,
-        takes_true_cost=True,
+        family="safe_rlmpc_ros.mpc.tube.family:TubeFamily",
+        methods=("q_learning", "policy_gradient", "policy_search", "none"),
+        takes=(SENSORS, TRUE_COST),
+        keys=("state_reference",),
     ),
     "projection": Kind(
-        "safe_rlmpc_ros.mpc.projection.family:ProjectionFamily", ("policy_gradient", "none")
+        family="safe_rlmpc_ros.mpc.projection.family:ProjectionFamily",
+        methods=("policy_gradient", "none"),
+        keys=("gain", "offset", "derating", "region"),
+        settings="safe_rlmpc_ros.mpc.projection.settings:ProjectionSettings",
+        horizon=1,
     ),
     "nonlinear": Kind(
-        "safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily",
-        ("set_membership", "none"),
-        takes_equations=True,
-        takes_true_cost=True,
+        family="safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily",
+        methods=("set_membership", "none"),
+        takes=(EQUATIONS, TRUE_COST),
+        keys=("state_reference",),
     ),
 }

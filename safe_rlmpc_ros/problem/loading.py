@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import frozen
 from safe_rlmpc_ros.problem.cost import Cost
-from safe_rlmpc_ros.problem.kinds import KINDS
+from safe_rlmpc_ros.problem.kinds import EQUATIONS, KINDS, SENSORS, TRUE_COST
 from safe_rlmpc_ros.problem.limits import Limits
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel, Model
 from safe_rlmpc_ros.problem.parsing.cost import parse_cost_expression, require_finite
 from safe_rlmpc_ros.problem.parsing.document import Document, read_document
 from safe_rlmpc_ros.problem.parsing.limits import parse_limits
@@ -26,7 +27,6 @@ from safe_rlmpc_ros.problem.schema import Outline, Problem
 from safe_rlmpc_ros.problem.settings import (
     LearningSettings,
     MpcSettings,
-    ProjectionSettings,
     SafetySettings,
 )
 
@@ -66,14 +66,15 @@ def parse_problem(document: Document) -> Problem:
     cost = _cost(section("cost", REQUIRED), given, outline, limits, mpc.kind)
     noise = parse_noise(section("noise", REQUIRED), outline)
     safety = _safety(section("safety", None), outline, limits)
-    if outline.sensors and not KINDS[mpc.kind].takes_sensors:
+    if outline.sensors and SENSORS not in KINDS[mpc.kind].takes:
         raise document.error(
             "sensors",
             f"an MPC of kind {mpc.kind} needs every state measured, since no bound on an "
             "observer's error is known for it. Use a linear model (A and B) with linear limits, "
             "or estimate the state outside and let the noise cover the estimate's jitter.",
         )
-    if linear is not None and not KINDS[mpc.kind].takes_equations:
+    model: Model
+    if linear is not None and EQUATIONS not in KINDS[mpc.kind].takes:
         model = linear
     else:
         reader = _equation_reader(given, outline, limits, cost)
@@ -91,8 +92,9 @@ def parse_problem(document: Document) -> Problem:
         simulation=parse_simulation(section("simulation", None), outline, model),
         document=document,
     )
-    if mpc.kind == "projection":
-        _require_scalar_plant(document, problem)
+    cause = None if mpc.own is None else mpc.own.why_unsuited(problem)
+    if cause is not None:
+        raise document.error("mpc.kind", cause)
     if problem.wrapping is not None:
         target = problem.wrapping.target(cost.state_target, cost.state_target)
         problem = replace(problem, cost=replace(cost, state_target=frozen(target)))
@@ -112,13 +114,13 @@ def _equation_reader(
     return EquationReader(section, outline, Region(*limits.box, cost.target, len(outline.states)))
 
 
-def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Model:
+def _linear_model(section: Section, outline: Outline, has_terms: bool) -> LinearModel:
     n, m = len(outline.states), len(outline.inputs)
     terms = () if has_terms else ("let", "constants")
     for key in ("unknowns", "disturbances", "substeps", *terms):
         if key in section:
             raise section.error(key, "this key needs model.equations, in place of A and B")
-    model = Model(
+    model = LinearModel(
         section.matrix("A", n, n),
         section.matrix("B", n, m),
         section.vector("offset", outline.states, [0] * n),
@@ -148,7 +150,7 @@ def _cost(section: Section, model: Section, outline: Outline, limits: Limits, ki
         expression = parse_cost_expression(section, model, outline)
         require_finite(expression, section, limits, cost)
         cost = replace(cost, expression=expression)
-    if not (cost.is_quadratic or KINDS[kind].takes_true_cost):
+    if not (cost.is_quadratic or TRUE_COST in KINDS[kind].takes):
         key = "measured" if cost.measured else "expression"
         raise section.error(key, f"an MPC of kind {kind} learns only its own cost. Use kind: tube.")
     if not (cost.state_weight.any() or cost.input_weight.any()):
@@ -157,26 +159,22 @@ def _cost(section: Section, model: Section, outline: Outline, limits: Limits, ki
 
 
 def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettings:
-    suited = [name for name, kind in KINDS.items() if kind.takes_equations or not needs_equations]
-    kind = section.choice("kind", tuple(KINDS), suited[0])
-    if kind not in suited:
-        cause = f"{kind} takes no equations and no limit as an expression. Use {suited[0]}."
+    suited = [
+        name for name, kind in KINDS.items() if EQUATIONS in kind.takes or not needs_equations
+    ]
+    name = section.choice("kind", tuple(KINDS), suited[0])
+    if name not in suited:
+        cause = f"{name} takes no equations and no limit as an expression. Use {suited[0]}."
         raise section.error("kind", cause)
-    projection = None
-    if kind == "projection":
-        projection = ProjectionSettings(
-            gain=section.number("gain"),
-            offset=section.number("offset", 0),
-            derating=section.number("derating", 0, (0, math.inf)),
-            region=section.vector("region", 2),
-        )
-    unused = ("state_reference",) if projection else ("gain", "offset", "derating", "region")
-    for key in unused:
-        if key in section:
-            raise section.error(key, f"an MPC of kind {kind} does not use this key")
+    kind = KINDS[name]
+    own = None if kind.settings is None else resolve_name(kind.settings).read(section)
+    for other in KINDS.values():
+        for key in other.keys:
+            if key in section and key not in kind.keys:
+                raise section.error(key, f"an MPC of kind {name} does not use this key")
     return MpcSettings(
-        kind=kind,
-        horizon=section.integer("horizon", 1 if projection else REQUIRED, (1, MAX_HORIZON)),
+        kind=name,
+        horizon=section.integer("horizon", kind.horizon or REQUIRED, (1, MAX_HORIZON)),
         state_reference=(
             section.vector("state_reference", outline.states)
             if "state_reference" in section
@@ -185,7 +183,7 @@ def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettin
         solver=section.choice("solver", ("daqp", "osqp")),
         max_iterations=section.integer("max_iterations", 0, (0, 10**9)) or None,
         time_limit=section.number("time_limit", 0, (0, math.inf)) or None,
-        projection=projection,
+        own=own,
     )
 
 
@@ -249,17 +247,3 @@ def _is_hold(section: Section) -> bool:
         cause = f"expected hold, or a number for each input, found {given!r}"
         raise section.error("idle_command", cause)
     return True
-
-
-def _require_scalar_plant(document: Document, problem: Problem) -> None:
-    model = problem.model
-    limits = problem.limits
-    bounded = np.isfinite([limits.state_max[0], limits.input_min[0], limits.input_max[0]]).all()
-    if model.B.shape != (1, 1) or problem.memory or len(limits.names) != 2 or not bounded:
-        raise document.error(
-            "mpc.kind",
-            "projection needs one state with a maximum, one input with both limits, no mixed "
-            "limit, no rate limit and no delay. Use kind: tube.",
-        )
-    if model.A[0, 0] <= 0 or model.B[0, 0] <= 0:
-        raise document.error("mpc.kind", "projection needs a positive A and B. Use kind: tube.")

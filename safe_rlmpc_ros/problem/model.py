@@ -1,7 +1,8 @@
-"""A linear model."""
+"""What every model can do, and the linear model."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,8 +16,54 @@ def digits(values: Array) -> list[str]:
     return [f"{value + 0.0:.9e}" for value in values.flat]
 
 
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter of a model, with its first range and its best estimate.
+
+    One that `changes` may take any value of that range at each sample.
+    """
+
+    name: str
+    low: float
+    high: float
+    value: float
+    changes: bool = False
+
+
+class Model(ABC):
+    """How a plant with n states s and m inputs a moves in one sample."""
+
+    @property
+    @abstractmethod
+    def digits(self) -> list[list[str]]:
+        """What tells this model from another."""
+
+    @property
+    @abstractmethod
+    def tangent(self) -> LinearModel:
+        """A linear model that is near this one where the plant works. It only gives sizes."""
+
+    @property
+    def uncertainty(self) -> Array:
+        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
+        return np.zeros(len(self.tangent.A))
+
+    @property
+    def unknowns(self) -> tuple[Unknown, ...]:
+        """The parameters that learning narrows down."""
+        return ()
+
+    @abstractmethod
+    def predict(self, state: Array, action: Array) -> Array:
+        """Return the next state without noise, for one sample or for rows of samples."""
+
+    def predict_pair(self, pair: Array) -> Array:
+        """Return the same for one (s, a) in one array."""
+        return self.predict(*np.split(pair, [len(self.tangent.A)]))
+
+
 @dataclass(frozen=True, eq=False)
-class Model:
+class LinearModel(Model):
     """s+ = A s + B a + offset + w, with A (n, n), B (n, m) and offset (n,).
 
     `continuous` is the model of ds/dt that this one was made from, if it was.
@@ -25,7 +72,7 @@ class Model:
     A: Array
     B: Array
     offset: Array
-    continuous: Model | None = field(default=None, kw_only=True)
+    continuous: LinearModel | None = field(default=None, kw_only=True)
 
     @property
     def digits(self) -> list[list[str]]:
@@ -33,9 +80,9 @@ class Model:
         return [digits(part) for part in (self.A, self.B, self.offset)]
 
     @property
-    def uncertainty(self) -> Array:
-        """Roughly how far a step may be off besides W, shape (n,). It only gives sizes."""
-        return np.zeros(len(self.A))
+    def tangent(self) -> LinearModel:
+        """The model itself."""
+        return self
 
     @cached_property
     def matrix(self) -> Array:
@@ -50,7 +97,7 @@ class Model:
         """Return the same for one (s, a) in one array. One product suits the controller's pace."""
         return self.matrix.dot(pair) + self.offset
 
-    def discretised(self, sample_time: float) -> Model:
+    def discretised(self, sample_time: float) -> LinearModel:
         """Read this model as ds/dt, and return its zero-order-hold equivalent."""
         # Imported late, since launch files read problems in a Python that has only ROS.
         from scipy.linalg import expm
@@ -62,4 +109,9 @@ class Model:
             held = expm(generator * sample_time)[:n]
         # Rounding dust in place of a zero differs between machines, and so would the fingerprint.
         held[np.abs(held) < 1e-15 * np.abs(held).max(axis=1, keepdims=True)] = 0.0
-        return Model(*map(frozen, (held[:, :n], held[:, n:-1], held[:, -1])), continuous=self)
+        return LinearModel(
+            A=frozen(held[:, :n]),
+            B=frozen(held[:, n:-1]),
+            offset=frozen(held[:, -1]),
+            continuous=self,
+        )

@@ -12,11 +12,10 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import Angles
-from safe_rlmpc_ros.problem.augmentation import build_system
+from safe_rlmpc_ros.problem.augmentation import build_system, plant_scales
 from safe_rlmpc_ros.problem.cost import Cost
-from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.limits import Limits
-from safe_rlmpc_ros.problem.model import Model, digits
+from safe_rlmpc_ros.problem.model import LinearModel, Model, digits
 from safe_rlmpc_ros.problem.settings import (
     LearningSettings,
     MpcSettings,
@@ -110,7 +109,15 @@ class Problem(Outline):
     @cached_property
     def system(self) -> System:
         """The plant as the MPC sees it, with past commands appended to the state."""
-        return build_system(self)
+        return build_system(
+            model=self.model,
+            limits=self.limits,
+            cost=self.cost,
+            scale=plant_scales(self.model, self.limits, self.cost, self.noise.first, self.angles),
+            inputs=self.inputs,
+            delay=self.delay,
+            memory=self.memory,
+        )
 
     @cached_property
     def wrapping(self) -> Angles | None:
@@ -118,6 +125,12 @@ class Problem(Outline):
         if not self.angles:
             return None
         return Angles.of(self.angles, self.model, self.limits, self.cost.state_target)
+
+    @property
+    def linear_model(self) -> LinearModel:
+        """The model, for code that only a linear plant ever reaches."""
+        assert isinstance(self.model, LinearModel)
+        return self.model
 
     @property
     def equations(self) -> Equations | None:
@@ -129,28 +142,16 @@ class Problem(Outline):
         """The past commands of a plant that has had a fixed idle command, shape (memory · m,)."""
         return np.tile(self.safety.idle_command, self.memory)
 
-    def idle_input(self, state: Array, unknowns: Array | None = None) -> Array:
-        """Return the idle command, shape (m,), for a plant last seen in a state of shape (n,).
-
-        `unknowns` are those of the model, by default the file's best estimates.
-        """
-        if not self.safety.idle_holds:
-            return self.safety.idle_command
-        return holding_of(self).rest(state, unknowns)[1]
-
-    def idle_start(self, state: Array) -> Array:
-        """Return x, shape (nx,), for a plant that has been idle in a state of shape (n,)."""
-        if not self.memory:
-            return np.array(state)
-        return np.append(state, np.tile(self.idle_input(state), self.memory))
-
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of what safety rests on: the model, its timing and sensors, limits and kind."""
+        """A digest of the plant: its model, timing, sensors and outer limits, and the MPC's kind.
+
+        What was learned is tied to this. The scene is no part of it.
+        """
         limits = self.limits
         parts = [limits.C, limits.D, limits.lower, limits.upper]
-        if self.mpc.projection is not None:
-            parts.append(np.array([self.mpc.projection.derating]))
+        if self.mpc.own is not None:
+            parts.append(self.mpc.own.fingerprinted)
         numbers = [*self.model.digits, *map(digits, parts)]
         if limits.expressions is not None:
             numbers.append([limits.expressions.identity])

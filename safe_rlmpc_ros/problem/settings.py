@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,14 +37,22 @@ class NoiseSettings:
     confidence: float
 
 
-@dataclass(frozen=True, eq=False)
-class ProjectionSettings:
-    """The scalar MPC: its first K and a_s, the input lost per unit of K, and the states to keep."""
+class OwnSettings(ABC):
+    """The values of those keys under `mpc` that only one family reads."""
 
-    gain: float
-    offset: float
-    derating: float
-    region: Array
+    @classmethod
+    @abstractmethod
+    def read(cls, section: Any) -> OwnSettings:
+        """Return the values in the section `mpc`."""
+
+    @property
+    @abstractmethod
+    def fingerprinted(self) -> Array:
+        """Those that safety rests on, so that what was learned is tied to them."""
+
+    @abstractmethod
+    def why_unsuited(self, problem: Any) -> str | None:
+        """Return why the family cannot control the problem's plant, if it cannot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +65,7 @@ class MpcSettings:
     solver: str
     max_iterations: int | None
     time_limit: float | None
-    projection: ProjectionSettings | None
+    own: OwnSettings | None
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,7 @@ class SafetySettings:
     a desired command is made safe: "nearest" takes the closest safe one, and "scale" only scales it
     down, which keeps its direction.
 
-    With `idle_holds`, the idle command depends on the state, and `Problem.idle_input` gives it.
+    With `idle_holds`, the idle command depends on the state, and `holding.idle_input` gives it.
     `idle_command` is then only the input nearest to zero, as it is unless `is_idle_given`.
     """
 

@@ -10,7 +10,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.cost import Cost
 from safe_rlmpc_ros.problem.limits import Limits
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel
 from safe_rlmpc_ros.problem.scales import FAR
 
 # What a weight of zero counts as when it is raised, as a share of the largest, in scales.
@@ -24,6 +24,8 @@ class System:
     The past commands are those that are still pending, or else the last, if rates are limited.
 
     Attributes:
+        tangent: A linear plant's own model. For any other it is `Model.tangent`, which only gives
+            sizes.
         measured: How many entries of x are the plant's own state. Noise enters only these.
         acting: Where in (x, u) the input is that drives the plant in this sample.
         weight: The stage cost's weight on (x, u), for designing feedback and references.
@@ -32,7 +34,7 @@ class System:
         operating_point: The file's target for (x, u), moved within the state and input limits.
     """
 
-    model: Model
+    tangent: LinearModel
     limits: Limits
     measured: int
     acting: slice
@@ -44,12 +46,12 @@ class System:
     @cached_property
     def nx(self) -> int:
         """The size of x."""
-        return int(self.model.B.shape[0])
+        return int(self.tangent.B.shape[0])
 
     @cached_property
     def nu(self) -> int:
         """The size of u."""
-        return int(self.model.B.shape[1])
+        return int(self.tangent.B.shape[1])
 
     @cached_property
     def limit_rows(self) -> Array:
@@ -111,7 +113,7 @@ class System:
     @cached_property
     def steady_rows(self) -> Array:
         """[A - I, B]: (x, u) is a steady state when its product with this is -offset."""
-        return np.hstack([self.model.A - np.eye(self.nx), self.model.B])
+        return np.hstack([self.tangent.A - np.eye(self.nx), self.tangent.B])
 
     @cached_property
     def steady_basis(self) -> Array:

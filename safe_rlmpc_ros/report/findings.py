@@ -9,6 +9,7 @@ from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.loop.protocol.tick import VIOLATION
 from safe_rlmpc_ros.loop.record.recorder import cost_window
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.interfaces.drawing import Stability
 from safe_rlmpc_ros.report import stability
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.sets.invariant import MinimalSet
@@ -56,9 +57,17 @@ class Findings:
         self._minimal_sets: dict[int, MinimalSet | None] = {}
 
     @property
+    def theory(self) -> Stability:
+        """The family's invariant sets. Reading this raises `SetError` if it has none."""
+        if self.family.stability is None:
+            raise SetError("this kind of MPC describes none")
+        return self.family.stability
+
+    @property
     def has_v_hat(self) -> bool:
         """Whether V-hat says anything: only if the MPC has one, and drove the plant."""
-        return self.family.has_v_hat and self.run.steps > 1 and not self.run.is_offline
+        has_one = self.family.stability is not None and self.family.stability.v_hat is not None
+        return has_one and self.run.steps > 1 and not self.run.is_offline
 
     @cached_property
     def violations(self) -> Array:
@@ -150,7 +159,7 @@ class Findings:
         if update not in self._minimal_sets:
             theta = self.run.parameters(update)
             try:
-                self._minimal_sets[update] = self.family.geometry.minimal_set(theta)
+                self._minimal_sets[update] = self.theory.minimal_set(theta)
             except (SetError, ParameterError) as error:
                 self._minimal_sets[update] = None
                 self.minimal_set_error = str(error)
@@ -160,7 +169,10 @@ class Findings:
         """Return θ as one array. A resumed run's W may have other facets, and is then left out."""
         theta = self.run.parameters(update)
         last = self.run.parameters(-1)
-        if theta.M.shape == last.M.shape:
+        if theta.vector.shape == last.vector.shape:
             return theta.vector
-        head = last.vector[: last.M.size + last.m.size]
-        return np.concatenate([head, theta.vector[theta.M.size + theta.m.size :]])
+        parts = theta.as_dict()
+        for name, part in last.as_dict().items():
+            if np.shape(parts[name]) != np.shape(part):
+                parts[name] = part
+        return last.from_dict(parts).vector

@@ -92,18 +92,21 @@ def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
     has_rows = run.steps > 0
     has_parameters = bool(run.updates)
     family = family_of(run.problem)
-    has_promises = run.steps > 1 and not run.is_offline and not family.learns_model
-    has_weights = not (family.learns_model and run.problem.cost.is_quadratic)
+    has_invariant_sets = family.stability is not None
+    has_promises = run.steps > 1 and not run.is_offline and has_invariant_sets
     wanted = (
         (plot_signals.trajectories, has_rows),
         (plot_path.path, has_rows and obstacle_plane(run.problem.system) is not None),
         (plot_filter.safety_filter, run.desired is not None),
         (plot_signals.cost, len(run.readings) > 0),
-        (plot_model.unknowns, has_parameters and bool(family.unknowns(run.parameters(-1)))),
-        (plot_model.tube, has_parameters and has_rows and family.learns_model),
-        (plot_sets.invariant_sets, has_parameters and not family.learns_model),
+        (
+            plot_model.unknowns,
+            has_parameters and bool(family.learning.unknowns(run.parameters(-1))),
+        ),
+        (plot_model.tube, has_parameters and has_rows and not has_invariant_sets),
+        (plot_sets.invariant_sets, has_parameters and has_invariant_sets),
         (plot_noise.noise, has_parameters),
-        (plot_learning.parameters, has_parameters and has_weights),
+        (plot_learning.parameters, has_parameters and bool(family.drawing.titles)),
         (plot_stability.lyapunov, has_parameters and has_promises),
         (plot_learning.timeline, len(run.events) > 1),
     )

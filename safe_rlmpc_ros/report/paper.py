@@ -51,7 +51,7 @@ def double_integrator_rows(findings: Findings) -> list[Row]:
     run = findings.run
     decrease = findings.decrease
     zeta = findings.joint.zeta
-    last = run.parameters(-1)
+    last = run.parameters(-1).noise_set(run.problem)
     errors = td_errors(run)
     totals = batch_costs(run)[2]
     escaped = (run.residuals[run.follows] @ last.M.T > last.m).any(axis=1)

@@ -5,7 +5,6 @@ from collections import Counter
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.parameters import OPTIONAL
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
@@ -38,15 +37,17 @@ def parameters(findings: Findings) -> ReportSection:
     run = findings.run
     updates = findings.sampled
     records = [run.parameters(update).as_dict() for update in updates]
-    geometry = findings.family.geometry
+    drawing = findings.family.drawing
     histories = {}
-    titles = geometry.titles | {name: name for name in records[0] if name not in geometry.titles}
+    titles = drawing.titles | {name: name for name in records[0] if name not in drawing.titles}
     if run.problem.cost.is_quadratic:
-        titles = {name: title for name, title in titles.items() if name not in OPTIONAL}
+        titles = {
+            name: title for name, title in titles.items() if name not in run.parameters(0).optional
+        }
     for name in titles:
         if len({np.shape(record[name]) for record in records}) == 1:
             histories[name] = np.array([np.ravel(record[name]) for record in records])
-    size = {name: np.abs(values).max() for name, values in histories.items()} | geometry.sizes
+    size = {name: np.abs(values).max() for name, values in histories.items()} | drawing.sizes
     moved = [
         n for n, values in histories.items() if (np.ptp(values, axis=0) > 1e-9 * size[n]).any()
     ]

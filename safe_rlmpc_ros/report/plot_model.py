@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.errors import SetError
+from safe_rlmpc_ros.problem.holding import idle_start
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
@@ -11,7 +12,7 @@ from safe_rlmpc_ros.report.findings import Findings
 
 def unknowns(findings: Findings) -> ReportSection:
     """Draw each unknown's range over time."""
-    names = findings.family.unknowns(findings.run.parameters(-1))
+    names = findings.family.learning.unknowns(findings.run.parameters(-1))
     figure, axes = canvas.panels(len(names), 3)
     for name, panel in zip(names, axes, strict=True):
         draw_range(findings, name, panel)
@@ -24,7 +25,10 @@ def draw_range(findings: Findings, name: str, panel: Axes) -> None:
     """Draw one unknown's range."""
     run = findings.run
     steps = [*(run.updates[update].step for update in findings.sampled), run.steps]
-    ranges = [findings.family.unknowns(run.parameters(update))[name] for update in findings.sampled]
+    ranges = [
+        findings.family.learning.unknowns(run.parameters(update))[name]
+        for update in findings.sampled
+    ]
     times = np.array(steps) * run.problem.sample_time
     low, high = np.transpose([*ranges, ranges[-1]])
     panel.fill_between(times, low, high, step="post", fc="#cfe6f5", ec=canvas.BLUE, label="range")
@@ -36,11 +40,11 @@ def tube(findings: Findings) -> ReportSection:
     """Draw a plan from the first state, for the first and the last parameters."""
     run = findings.run
     problem = findings.problem
-    state = problem.idle_start(run.states[0])
+    state = idle_start(problem, run.states[0])
     shown = min(len(problem.states), 2)
     figure, axes = canvas.panels(2 * shown, shown)
     for name, update, colour in (("first", 0, canvas.ORANGE), ("last", -1, canvas.BLUE)):
-        sets = findings.family.geometry.sample_plan(run.parameters(update), state)
+        sets = findings.family.drawing.sample_plan(run.parameters(update), state)
         if sets is None or sets.path is None:
             continue
         for index, panel in enumerate(axes[:shown]):

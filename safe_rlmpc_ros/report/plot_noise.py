@@ -20,7 +20,7 @@ def noise(findings: Findings) -> ReportSection:
     """Draw the residuals and their hull, inside the first and the last W."""
     run = findings.run
     n = len(findings.problem.states)
-    first, last = (Polytope(t.M, t.m) for t in (run.parameters(0), run.parameters(-1)))
+    first, last = (t.noise_set(run.problem) for t in (run.parameters(0), run.parameters(-1)))
     residuals = run.residuals[run.follows]
     breaches = run.residuals[run.breach & run.follows]
     figure, axes = canvas.panels(2, 2, max(2.9 if n > 1 else 1.7, 0.13 * n))
@@ -32,21 +32,7 @@ def noise(findings: Findings) -> ReportSection:
         _draw_widths(axes[1], run)
     else:
         _draw_ranges(axes[1], run, residuals, first, last)
-    caption = (
-        "A residual is the measured state less the model's prediction. The limits are guaranteed "
-        "while every residual lies in the noise set W, which learning fits to those seen so far."
-    )
-    if findings.problem.sensors:
-        caption = (
-            "A residual is the observer's correction: the estimate less the model's prediction. "
-            "The limits are guaranteed while every one lies in the noise set W, and the plant "
-            "and its sensors keep to their declared noise."
-        )
-    if findings.family.learns_model:
-        caption = (
-            "A residual is what the equations leave unexplained, for the disturbances and the "
-            "unknowns that fit best. The limits are guaranteed while every one lies in W."
-        )
+    caption = findings.family.drawing.residual_caption
     return ReportSection("Noise", caption, canvas.legend(figure))
 
 
@@ -104,7 +90,7 @@ def _simulated_corners(run: Run, plane: list[int]) -> Array | None:
 def _draw_widths(panel: Axes, run: Run) -> None:
     """Draw how far W reaches along each axis, update by update."""
     updates = early_and_even(len(run.updates), 100)
-    bounds = np.array([Polytope(t.M, t.m).bounds for t in map(run.parameters, updates)])
+    bounds = np.array([t.noise_set(run.problem).bounds for t in map(run.parameters, updates)])
     widths = bounds[:, 1] - bounds[:, 0]
     for index, (width, colour) in enumerate(
         zip(widths.T, (canvas.BLUE, canvas.GREEN), strict=False)

@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import SetError
-from safe_rlmpc_ros.mpc.geometry import FAR_AWAY
+from safe_rlmpc_ros.mpc.interfaces.drawing import FAR_AWAY
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
@@ -27,15 +26,13 @@ def planes(run: Run) -> list[Plane]:
 def invariant_sets(findings: Findings) -> ReportSection:
     """Draw the family's invariant sets for the first and the last parameters."""
     run = findings.run
-    if not findings.family.geometry.sets(run.parameters(-1)):
-        raise SetError("this kind of MPC describes none.")
     if len(run.problem.states) == 1:
         return _intervals(findings)
     pairs = planes(run)
     figure, axes = canvas.panels(3 * len(pairs), 3, 2.7)
     for index, plane in enumerate(pairs):
         draw_plane(findings, plane, *axes[3 * index : 3 * index + 3])
-    caption = f"{findings.family.geometry.caption} The state tends to the minimal set, and thin"
+    caption = f"{findings.theory.caption} The state tends to the minimal set, and thin"
     caption += " outlines show that set on its way from the first parameters to the last."
     if run.problem.system.nx > 2:
         caption += f" These are projections from {run.problem.system.nx} dimensions, on the states"
@@ -55,7 +52,7 @@ def draw_plane(
     seen = [run.states[:, kept]]
     for panels, update in (([first], 0), ([last] if near is None else [last, near], final)):
         theta = run.parameters(update)
-        sets = findings.family.geometry.sets(theta)
+        sets = findings.theory.sets(theta)
         corners = {name: outline(each, problem.system.nx, plane) for name, each in sets.items()}
         corners |= _minimal_outline(findings, update, plane)
         reference = problem.system.operating_point if theta.reference is None else theta.reference
@@ -111,7 +108,7 @@ def _spans(findings: Findings, update: int) -> dict[str, Array]:
     system = findings.problem.system
     theta = findings.run.parameters(update)
     directions = np.outer([-1, 1], np.eye(system.nx)[0])
-    sets = findings.family.geometry.sets(theta)
+    sets = findings.theory.sets(theta)
     spans = {name: furthest(directions)[:, 0] for name, furthest in sets.items()}
     if theta.reference is not None:
         for span in spans.values():

@@ -42,7 +42,7 @@ def trajectories(findings: Findings) -> ReportSection:
     shown = np.sort(by_interest(run)[:MAX_PANELS])
     lower, upper = run.problem.limits.box
     # With no reference, one state may ride its limit more closely than its own panel shows.
-    has_close_up = n == 1 and not findings.family.follows_targets and math.isfinite(upper[0])
+    has_close_up = n == 1 and findings.family.steering is None and math.isfinite(upper[0])
     count = len(shown) + 1 + has_close_up
     figure, axes = canvas.panels(count, 2 if count <= 6 else 3, 1.7 if count <= 6 else 1.1)
     time, levels = _levels(findings)
@@ -142,7 +142,7 @@ def _levels(findings: Findings) -> tuple[Array, list[dict[str, dict[int, float]]
     if run.is_offline or run.targets is not None or not len(rows):
         return run.time[:0], [{}]
     rows = rows[early_and_even(len(rows), 400)]
-    levels = [findings.family.geometry.levels(run.parameters(i)) for i in run.active[rows]]
+    levels = [findings.family.drawing.levels(run.parameters(i)) for i in run.active[rows]]
     return run.time[np.append(rows, -1)], [*levels, levels[-1]]
 
 

@@ -16,7 +16,7 @@ def lyapunov(findings: Findings) -> ReportSection:
     if findings.has_v_hat:
         _draw_v_hat(findings, axes[0], axes[1])
         caption = (
-            "V-hat is the plan's cost above that of the feedback alone. Between switches it falls "
+            f"V-hat is {findings.theory.v_hat}. Between switches it falls "
             "at least to the value that the previous plan promised. A switch may raise it, which "
             "W weighs against the progress of θ; while V-hat is zero, W is free to rise. "
         )

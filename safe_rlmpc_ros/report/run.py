@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
 from safe_rlmpc_ros.loop.protocol.tick import MODES
 from safe_rlmpc_ros.mpc.family import family_of
-from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.parameters import Parameters, TunedParameters
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
@@ -195,5 +195,7 @@ class Run:
                     theta = parameter_type.from_dict(values)
                 except (ValueError, KeyError, ParameterError) as error:
                     raise LogError(f"{path}: byte {offset}: bad parameters: {error}") from None
-            self._parameters[offset] = theta.with_tuning(theta.tuning(self.problem))
+            if isinstance(theta, TunedParameters):
+                theta = theta.with_tuning(theta.tuning(self.problem))
+            self._parameters[offset] = theta
         return self._parameters[offset]

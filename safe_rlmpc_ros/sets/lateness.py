@@ -44,7 +44,7 @@ def _generators(problem: Problem) -> Array:
 
 def _effects(problem: Problem, shares: Array) -> Array:
     """Return T g(t) at some shares t / T of the sample, shape (shares, n, m)."""
-    model = problem.model
+    model = problem.linear_model
     period = problem.sample_time
     n, m = model.B.shape
     rates = None if model.continuous is None else period * model.continuous.matrix

@@ -37,7 +37,7 @@ class NoiseRules:
                 problem, "sensors", observer_of(problem).residuals()
             )
         scale = problem.system.scale[: len(problem.states)]
-        magnitude = np.maximum(problem.system.state_magnitude, np.abs(problem.model.offset))
+        magnitude = np.maximum(problem.system.state_magnitude, np.abs(problem.model.tangent.offset))
         self.resolution = 1e-10 * scale + 1e-14 * magnitude
         radius = self.first.radius
         is_full = radius > self.resolution

@@ -51,7 +51,7 @@ class Observer:
         # All that is private is in scales.
         self._scale = scale = problem.system.scale[:n]
         self._sensor_scale = scale[problem.sensed_indices]
-        self._A = problem.model.A * scale / scale[:, None]
+        self._A = problem.linear_model.A * scale / scale[:, None]
         self._C = np.eye(n)[problem.sensed_indices]
         self._v = problem.sensor_bounds / self._sensor_scale
         self._w = self._process()

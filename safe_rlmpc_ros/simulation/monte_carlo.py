@@ -15,6 +15,7 @@ from safe_rlmpc_ros.loop.record.recorder import FILTER_COUNTS, Recorder
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.observer import observer_of
@@ -88,7 +89,7 @@ class Study:
             trial = Controller(problem, self.parameters, seed)
             plant, _ = self._plant(trial, run, seed, nearer, copy.deepcopy(generator))
             record = run_fixed(trial, plant, observer_of(problem).settling + 1)
-            if trial.mode == "optimal" and not record.counts["violations"]:
+            if trial.mode is Mode.OPTIMAL and not record.counts["violations"]:
                 break
         return nearer
 
@@ -124,7 +125,10 @@ class Study:
         if kind == "random":
             return uniform_noise(problem, generator), None
         noise = self._extreme_set(kind, mpc)
-        responses = family_of(problem).limit_responses(mpc, MAX_AIM) if kind == "aimed" else None
+        stability = family_of(problem).stability
+        responses = None
+        if kind == "aimed" and stability is not None:
+            responses = stability.limit_responses(mpc, MAX_AIM)
         if not problem.sensors:
             return _extremes(noise, responses, generator), None
         joint = JointNoise(noise, problem.sensor_bounds)

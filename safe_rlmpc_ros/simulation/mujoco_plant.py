@@ -187,7 +187,7 @@ class _Names:
         """Refuse an order such as (x, v, angle, rate), which the model's own slopes give away."""
         problem = self._problem
         joints = self._model.nq
-        slopes = problem.model.A[:joints] / problem.sample_time
+        slopes = problem.model.tangent.A[:joints] / problem.sample_time
         for position, row in enumerate(slopes):
             rates = [k for k in np.flatnonzero(np.abs(row - 1) < 0.2) if k != position]
             if rates and row[joints + position] < 0.5:

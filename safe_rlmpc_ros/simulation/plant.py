@@ -12,6 +12,7 @@ from safe_rlmpc_ros.errors import NotFiniteError, ProblemError
 from safe_rlmpc_ros.loop.protocol.tick import is_finite
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
+from safe_rlmpc_ros.problem.holding import idle_input
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.lateness import LateLink, seeded_lateness
 from safe_rlmpc_ros.simulation.noise import uniform_noise
@@ -71,7 +72,7 @@ class Plant:
         true = problem.simulation.unknowns if unknowns is None else unknowns
         self.unknowns = np.array(true, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
-        idle = problem.idle_input(self.state, self.unknowns)
+        idle = idle_input(problem, self.state, self.unknowns)
         self._pending = deque([idle] * problem.delay)
         self._link = None if lateness is None else LateLink(problem, lateness, idle)
 
@@ -142,8 +143,9 @@ def initial_state(problem: Problem) -> Array:
         return problem.simulation.initial_state
     family = family_of(problem)
     n = len(problem.states)
-    reference = family.resting_point(family.build())
-    return np.zeros(n) if reference is None else reference[:n]
+    if family.steering is None:
+        return np.zeros(n)
+    return family.steering.resting_point(family.build())[:n]
 
 
 def mujoco_warnings(problem: Problem) -> list[str]:

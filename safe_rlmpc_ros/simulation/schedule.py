@@ -37,7 +37,7 @@ class SchedulePlayer:
 
     def __init__(self, problem: Problem) -> None:
         self._entries = entries = problem.simulation.schedule
-        if entries and not family_of(problem).follows_targets:
+        if entries and family_of(problem).steering is None:
             raise ProblemError(
                 f"{problem.source}: simulation.schedule: an MPC of kind {problem.mpc.kind} follows "
                 "no target. Use kind: tube, or leave the schedule out."

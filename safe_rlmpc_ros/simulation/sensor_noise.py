@@ -61,6 +61,6 @@ def joint_responses(problem: Problem, responses: Array) -> Array:
         error = prior_error - residual
         effects[age:] += responses[: len(responses) - age] @ residual
         effects[age] += problem.system.limits.C[:, :n] @ error
-        prior_error = problem.model.A @ error
+        prior_error = problem.linear_model.A @ error
         v = 0 * v
     return effects

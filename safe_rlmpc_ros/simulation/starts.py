@@ -8,6 +8,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.holding import idle_input, idle_start
 from safe_rlmpc_ros.simulation.plant import initial_state
 
 # Where the feasible set is unbounded, starts are drawn from this many scales around the reference.
@@ -50,7 +51,7 @@ def feasible_centre(mpc: Mpc) -> Array:
 
 
 def _has_plan(mpc: Mpc, state: Array) -> bool:
-    return mpc.solve(mpc.problem.idle_start(state)).feasible
+    return mpc.solve(idle_start(mpc.problem, state)).feasible
 
 
 def _first_state(mpc: Mpc, state: Array) -> Array:
@@ -65,11 +66,11 @@ def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     theta = mpc.parameters
     if theta.reference is None:
         yield initial_state(problem)
-        rest = family_of(problem).resting_point(mpc)
-        if rest is not None:
-            yield rest[: len(problem.states)]
+        steering = family_of(problem).steering
+        if steering is not None:
+            yield steering.resting_point(mpc)[: len(problem.states)]
         return
-    model = problem.model
+    model = problem.model.tangent
     reference = theta.reference[: len(problem.states)]
     yield from (reference, initial_state(problem))
     # With a delay a run starts on idle inputs, which may carry a reference near a limit over it.
@@ -77,7 +78,7 @@ def _likely_feasible(mpc: Mpc) -> Iterator[Array]:
     is_bounded = np.isfinite(upper - lower)
     middle = reference.copy()
     middle[is_bounded] = (lower[is_bounded] + upper[is_bounded]) / 2
-    drift = model.predict(np.zeros_like(reference), problem.idle_input(reference))
+    drift = model.predict(np.zeros_like(reference), idle_input(problem, reference))
     for share in np.linspace(0, 1, 11):
         state = reference + share * (middle - reference)
         yield state

@@ -8,8 +8,8 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.interfaces.estimation import Predictor
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.predictor import Predictor
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.timing.sampler import Sample
@@ -31,7 +31,7 @@ class Delivery:
         self._settling = 0.0 if is_simulated else SETTLING
         self._ticks: deque[Tick] = deque(maxlen=3)
         self._heard_from = math.inf
-        self._latest, self._earlier = (family_of(problem).predictor_type(problem) for _ in range(2))
+        self._latest, self._earlier = (family_of(problem).estimation.predictor() for _ in range(2))
 
     def on_match(self, is_heard: bool, steady: float) -> None:
         """Note whether every command topic has a subscriber."""

@@ -8,6 +8,7 @@ from plants import example
 
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.errors import ProblemError, StateError
+from safe_rlmpc_ros.problem.holding import idle_input
 
 HOLD = "safety.idle_command=hold"
 SATURATING = (
@@ -130,7 +131,7 @@ def test_a_joint_under_gravity_is_held_with_the_load_that_was_learned():
     ],
 )
 def test_a_moving_plant_gets_the_input_of_rest_within_its_limits(name, state, expected):
-    assert example(name, HOLD).idle_input(np.array(state)).tolist() == expected
+    assert idle_input(example(name, HOLD), np.array(state)).tolist() == expected
 
 
 def test_a_second_input_makes_up_for_one_that_is_at_its_limit():
@@ -147,7 +148,7 @@ def test_a_second_input_makes_up_for_one_that_is_at_its_limit():
     }
     for limit in (100, 60):
         problem = load_problem(content, [HOLD, f"constraints.large=[0, {limit}]"])
-        small, large = problem.idle_input(np.array([15.0]))
+        small, large = idle_input(problem, np.array([15.0]))
         assert small + 0.01 * large == pytest.approx(1.5) and small <= 1 and large <= limit
 
 

@@ -102,7 +102,7 @@ def test_doubtful_timing_restarts_the_estimate_only_if_the_model_cannot_explain_
         controller.interrupt()
         controller.act([position], 0.0)
         controller.report()
-        assert controller.sensing.is_settled == is_settled
+        assert controller.sensing.observer.is_settled == is_settled
 
 
 @pytest.mark.parametrize("seed", range(8))

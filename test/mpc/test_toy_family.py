@@ -18,15 +18,17 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.loop.protocol.messages import Proposal, Verdict
 from safe_rlmpc_ros.mpc.base import no_plan
 from safe_rlmpc_ros.mpc.family import Family
-from safe_rlmpc_ros.mpc.geometry import Geometry
-from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.interfaces.drawing import Stability
+from safe_rlmpc_ros.mpc.noise_learning import PolicyLearning
+from safe_rlmpc_ros.mpc.parameters import NoiseParameters
 from safe_rlmpc_ros.nodes.processes import describe
 from safe_rlmpc_ros.problem.kinds import KINDS, Kind
 from safe_rlmpc_ros.report import write_report
+from safe_rlmpc_ros.sets.noise import noise_rules
 
 
 @dataclass(frozen=True, eq=False)
-class DeadBeatParameters(Parameters):
+class DeadBeatParameters(NoiseParameters):
     aim: np.ndarray
 
 
@@ -59,31 +61,36 @@ class DeadBeatMpc:
         return float(np.sum((self.parameters.aim - target) ** 2))
 
 
-class DeadBeatGeometry(Geometry):
+class Jumping(PolicyLearning):
+    def with_room(self, theta):
+        room = self.problem.limits.state_max - Polytope(theta.M, theta.m).radius - 1e-6
+        return replace(theta, aim=np.clip(theta.aim, -room, room))
+
+    def step(self, seed, estimator):
+        return self
+
+    def improve(self, mpc, batch, evidence):
+        offsets, _ = noise_rules(self.problem).fitted_offsets(mpc.parameters.M, evidence)
+        return self.with_room(replace(mpc.parameters, m=offsets, aim=batch.target)), None
+
+
+class LandingZone(Stability):
     def sets(self, theta):
-        noise = Polytope(theta.M, theta.m)
+        noise = theta.noise_set(self.problem)
         return {"landing zone": lambda directions: theta.aim + noise.maximise(directions).point}
 
 
 class DeadBeat(Family):
     parameter_type = DeadBeatParameters
-    geometry_type = DeadBeatGeometry
+
+    def __init__(self, problem):
+        super().__init__(problem)
+        self.learning = Jumping(problem, self.build)
+        self.stability = LandingZone(problem)
 
     def build(self, theta=None):
-        first = self.rules.first
+        first = noise_rules(self.problem).first
         return DeadBeatMpc(self.problem, theta or DeadBeatParameters(first.M, first.m, np.zeros(2)))
-
-    def with_room(self, theta):
-        room = self.problem.limits.state_max - Polytope(theta.M, theta.m).radius - 1e-6
-        return replace(theta, aim=np.clip(theta.aim, -room, room))
-
-    def learning_step(self, seed, estimator):
-        return self
-
-    def improve(self, mpc, batch, evidence):
-        theta = mpc.parameters
-        offsets = self.rules.fitted_offsets(theta.M, evidence)[0]
-        return self.with_room(replace(theta, m=offsets, aim=batch.target)), None
 
 
 # pytest 6 leaves a test's own module out of sys.modules.

@@ -202,7 +202,7 @@ def test_the_tube_mpc_has_the_same_maximal_set():
     K = mpc.feedback.K
     limits = Polytope(np.vstack([SQUARE.M, K, -K]), [1, 1, 1, 1, 10, 10])
     expected = corners_of(maximal_invariant_set(mpc.feedback.A_K, limits, mpc.noise))
-    sets = family_of(mpc.problem).geometry.sets(mpc.parameters)
+    sets = family_of(mpc.problem).stability.sets(mpc.parameters)
     drawn = {name: outline(furthest, 2) for name, furthest in sets.items()}
     assert area(drawn["maximal set"]) == pytest.approx(ConvexHull(expected).volume, rel=2e-3)
     assert all(mpc.solve(0.999 * corner).lyapunov == 0 for corner in expected)

@@ -72,7 +72,7 @@ def test_the_aim_knows_what_each_noise_does_to_the_true_state():
     problem = example("forward_command", *ENCODER, "simulation.initial_state=[0, 0]")
     start = observer_of(problem).settling + 5
     mpc = Controller(problem).mpc
-    effects = joint_responses(problem, family_of(problem).limit_responses(mpc, 12))
+    effects = joint_responses(problem, family_of(problem).stability.limit_responses(mpc, 12))
     for entry, size in enumerate([1e-5, 1e-4, 1e-5]):
         pairs = np.zeros((start + 14, 3))
         pairs[start, entry] = size

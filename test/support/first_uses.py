@@ -47,7 +47,7 @@ def day(agent, plant):
     target = problem.cost.state_target
     scale = problem.system.scale
     n = len(target)
-    has_tasks = family_of(problem).follows_targets
+    has_tasks = family_of(problem).steering is not None
     for sample in range(3 * problem.learning.batch + 30):
         if has_tasks and sample == 2:
             agent.set_trajectory(np.linspace(plant.state, target, 4))

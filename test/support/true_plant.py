@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from safe_rlmpc_ros.problem.holding import idle_input
+
 
 class TruePlant:
     """s+ = A s + B a + offset + load + w, with w uniform on ±`noise`.
@@ -18,7 +20,7 @@ class TruePlant:
         self.load = np.zeros(len(self.A))
         self.residuals = []
         self.state = np.array(problem.simulation.initial_state if state is None else state, float)
-        self._pending = [problem.idle_input(self.state)] * problem.delay
+        self._pending = [idle_input(problem, self.state)] * problem.delay
         self._generator = np.random.default_rng(seed)
 
     def step(self, command):

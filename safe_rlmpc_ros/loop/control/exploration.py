@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from safe_rlmpc_ros.mpc.policy import Decision, Policy
+from safe_rlmpc_ros.mpc.policy import Decision, Mode, Policy
 
 
 def explored(
     policy: Policy, decision: Decision, generator: np.random.Generator, deadline: float | None
 ) -> Decision:
     """Return `decision` with a command up to `learning.exploration` away, if that is safe."""
-    if decision.mode != "optimal":
+    if decision.mode is not Mode.OPTIMAL:
         return decision
     problem = policy.mpc.problem
     m = len(decision.action)

@@ -41,7 +41,7 @@ class ResidualMonitor:
         self._transitions: list[Array] | None = [] if columns(problem) <= MAX_COLUMNS else None
         self._residual_before = np.zeros(len(problem.states))
         self._last = np.full((1, len(problem.states)), np.inf)
-        self.predictor = family_of(problem).predictor_type(problem)
+        self.predictor = family_of(problem).estimation.predictor()
         self.response = ResponseCheck(problem)
         self.counting = True
         self.quiet = math.inf

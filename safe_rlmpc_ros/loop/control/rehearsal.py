@@ -5,7 +5,6 @@ from importlib import import_module
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.control.task import stop_target
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Policy, Situation
 from safe_rlmpc_ros.progress import ProgressBar
@@ -26,28 +25,27 @@ def rehearse(policy: Policy, *, trajectories: bool, filtering: bool) -> None:
     """
     mpc = policy.mpc
     problem = mpc.problem
-    family = family_of(mpc.problem)
+    steering = family_of(problem).steering
     n = len(problem.states)
     nx = problem.system.nx
     scale = problem.system.scale
-    rest = family.resting_point(mpc)
-    if rest is None:
-        rest = problem.system.operating_point
+    rest = problem.system.operating_point if steering is None else steering.resting_point(mpc)
     far = rest + FAR * scale
     no_bias = np.zeros(nx)
     outside = np.append(far[:n], rest[n:nx])
     samples: list[tuple[Array, Situation]] = [(outside, Situation(None, 0, no_bias))]
-    if family.follows_targets:
+    if steering is not None:
         samples.append((rest[:nx], Situation(far[:n], 1, no_bias)))
-    if family.follows_targets and trajectories:
+    if steering is not None and trajectories:
         preview = np.linspace(rest[:n], far[:n], problem.mpc.horizon + 1)
         samples.append((rest[:nx], Situation(None, 0, no_bias, preview=preview)))
-    if family.follows_targets and filtering:
+    if steering is not None and filtering:
         samples.append((rest[:nx], Situation(None, 0, no_bias, desired=far[nx:])))
     with ProgressBar("Preparing the controller", len(samples) + 1) as bar:
         for name in LATE_IMPORTS:
             import_module(name)
-        stop_target(mpc, None, rest[:n], None)
+        if steering is not None:
+            steering.stop_target(mpc, None, rest[:n], None)
         bar.update()
         for state, situation in samples:
             policy.decide(state, situation, None)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.holding import idle_input
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -52,7 +53,7 @@ class ResponseCheck:
         self._is_estimated = bool(problem.sensors)
         self._problem = problem
         # A driver that is off gives a zero input, even where the controller would hold the plant.
-        self._effect = problem.model.B
+        self._effect = problem.model.tangent.B
         self._idle = problem.safety.idle_command
         samples = math.ceil(PATIENCE / problem.sample_time)
         self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)
@@ -123,7 +124,7 @@ class ResponseCheck:
         problem = self._problem
         state = problem.system.operating_point[: len(problem.states)].copy()
         state[problem.sensed_indices] = measurement
-        return problem.idle_input(state)
+        return idle_input(problem, state)
 
     def _stood_still(self, distance: float, action: Array, residual: Residual) -> bool:
         assert self._moved is not None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.protocol.messages import Proposal, Verdict, key_of, received_mpc
 from safe_rlmpc_ros.mpc.family import family_of
-from safe_rlmpc_ros.mpc.policy import Decision, Policy
+from safe_rlmpc_ros.mpc.policy import Decision, Mode, Policy
 
 
 @dataclass
@@ -82,14 +82,18 @@ class Switch:
             return None
         decision = ask(candidate)
         # A better model may be just what it takes to find a plan again.
-        is_waived = is_repair or self._family.learns_model
-        is_recovering = last is not None and last.mode == "recovery"
+        ranges = self._family.learning.unknowns
+        is_other_model = ranges(candidate.policy.mpc.parameters) != ranges(
+            self.policy.mpc.parameters
+        )
+        is_waived = is_repair or is_other_model
+        is_recovering = last is not None and last.mode is Mode.RECOVERY
         if is_waived and (is_recovering or (is_repair and monitor.is_breached)):
             return decision
         was_validated = last is None or last.is_validated
         if was_validated and not decision.is_validated:
             return None
-        return decision if decision.mode == "optimal" else None
+        return decision if decision.mode is Mode.OPTIMAL else None
 
     def adopt(self) -> Proposal:
         """Make the candidate active, and return its proposal."""

@@ -6,15 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
-from safe_rlmpc_ros.errors import MessageError, StateError
+from safe_rlmpc_ros.errors import StateError
 from safe_rlmpc_ros.loop.protocol.messages import Orders, Target
 from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE, is_finite
-from safe_rlmpc_ros.mpc.base import Mpc, Solution
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.tuning import offset_target
 from safe_rlmpc_ros.problem.angles import unwrapped
-from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.schema import Problem
 
 
@@ -30,7 +27,6 @@ class Task:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._family = family_of(problem)
         self.orders = Orders(0, Target(problem.cost.state_target))
         self.served = self.orders.target
         self.preview: Array | None = None
@@ -59,17 +55,17 @@ class Task:
     def aim(self, theta: Parameters) -> Array:
         """Return the target with θ's offset: the same array for as long as neither changes."""
         target = self.orders.target
-        known, offset, aim = self._aimed
-        if not (target is known and theta.aim_offset is offset):
+        known, known_theta, aim = self._aimed
+        if not (target is known and theta is known_theta):
             aim = target.aim(theta, self._problem)
-            self._aimed = (target, theta.aim_offset, aim)
+            self._aimed = (target, theta, aim)
         return aim
 
     def aimed_preview(self, theta: Parameters) -> Array | None:
         """Return `preview` with θ's offset."""
         if self.preview is None:
             return None
-        return offset_target(self.preview, theta.aim_offset, self._problem.limits)
+        return theta.offset_target(self.preview, self._problem)
 
     def set_target(self, target: ArrayLike) -> None:
         """Head for a state target of shape (n,)."""
@@ -91,7 +87,7 @@ class Task:
 
     def stop(self) -> None:
         """Come to rest near where the plant is."""
-        self._require_tasks()
+        steering_of(self._problem)
         self._rows = None
         self._is_stopping = True
 
@@ -105,7 +101,7 @@ class Task:
 
     def checked(self, desired: ArrayLike) -> Array | None:
         """Return a desired command as an array. One that is not finite counts as none."""
-        self._require_tasks()
+        steering_of(self._problem)
         command = as_vector(desired, len(self._problem.inputs), "desired command")
         return command if is_finite(command) else None
 
@@ -131,14 +127,14 @@ class Task:
         elif self._rows is not None:
             self._advance(self._rows, state, time)
 
-    def unwind(self, state: Array, aim: Array | None) -> None:
+    def unwind(self, state: Array, aim: Array) -> None:
         """Head for the target the short way round, also if θ's own `aim` is turns away."""
         angles = self._problem.wrapping
         target = self.orders.target.state
-        if angles is None or self.preview is not None or not self._family.follows_targets:
+        if angles is None or self.preview is not None:
             return
         is_served = self.orders.target.revision == self.served.revision
-        is_wound = is_served and aim is not None and angles.target(aim, state) is not aim
+        is_wound = is_served and angles.target(aim, state) is not aim
         nearest = angles.target(target, state)
         if nearest is not target or is_wound:
             self._aim(nearest, self.orders.target.is_stop)
@@ -160,21 +156,6 @@ class Task:
     def _aim(self, state: Array, is_stop: bool) -> None:
         target = Target(state, self.orders.target.revision + 1, is_stop)
         self.orders = self.orders.with_target(target)
-
-    def _require_tasks(self) -> None:
-        if not self._family.follows_targets:
-            raise MessageError("this kind of MPC has no reference to move")
-
-
-def stop_target(mpc: Mpc, plan: Solution | None, state: Array, unknowns: Array | None) -> Array:
-    """Return the target, shape (n,), that keeps the plant where `plan` ends, or near `state`."""
-    problem = mpc.problem
-    if plan is not None and plan.reference is not None:
-        point = plan.reference
-    else:
-        rest, holding = holding_of(problem).rest(state, unknowns)
-        point = np.append(rest, np.tile(holding, problem.memory + 1))
-    return problem.system.resting_target(point, family_of(problem).steady_moves(mpc, point))
 
 
 def _as_rows(states: ArrayLike, size: int) -> Array:

@@ -93,7 +93,7 @@ def is_goal(problem: Problem, target: Target) -> bool:
     It is not if the cost is a true one, or while `mpc.state_reference` stands in for a target.
     """
     is_waiting = problem.mpc.state_reference is not None and target.revision == 0
-    is_tracking = problem.cost.is_quadratic and family_of(problem).follows_targets
+    is_tracking = problem.cost.is_quadratic and family_of(problem).steering is not None
     return is_tracking and not (is_waiting or target.is_stop)
 
 

@@ -10,7 +10,6 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.dependence import explained, scaled_scatter, unexplained, units
 from safe_rlmpc_ros.sets.evidence import Evidence
-from safe_rlmpc_ros.sets.polytope import Polytope
 
 # The chance that one look takes independent residuals for dependent ones.
 FALSE_ALARM = 1e-4
@@ -49,7 +48,7 @@ def escape_claim(
         theta: The active parameters.
         tick: The latest sample, if there is one.
     """
-    if evidence.open_breaches(Polytope(theta.M, theta.m)):
+    if evidence.open_breaches(theta.noise_set(problem)):
         return withheld("a residual has just left W")
     moments = evidence.transitions
     n = len(problem.states)

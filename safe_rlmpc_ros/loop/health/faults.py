@@ -18,8 +18,8 @@ from safe_rlmpc_ros.loop.health.hindrance import (
     hindrances,
     is_met,
 )
-from safe_rlmpc_ros.mpc.family import family_of
-from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.mpc.family import family_of, steering_of
+from safe_rlmpc_ros.mpc.policy import Decision, Mode
 from safe_rlmpc_ros.problem.schema import Problem
 
 BREACHED = "breach: a residual is outside W, so there is no guarantee"
@@ -96,7 +96,7 @@ class FaultMonitor:
         """Return the errors and the warnings, given what stands behind the last command."""
         residuals = self._residuals
         is_acting = decision is not None
-        is_recovering = decision is not None and decision.mode == "recovery"
+        is_recovering = decision is not None and decision.mode is Mode.RECOVERY
         errors = {
             BREACHED: residuals.is_breached,
             IGNORED: residuals.response.is_ignoring,
@@ -104,7 +104,7 @@ class FaultMonitor:
         }
         warnings = {
             REOPENED: residuals.is_contradicted or self._since_reopening < self._reopening_samples,
-            SETTLING: is_acting and not self._sensing.is_settled,
+            SETTLING: is_acting and not self._sensing.observer.is_settled,
             UNVALIDATED: decision is not None and not (is_recovering or decision.is_validated),
             UNPROVED: decision is not None and decision.rests_on_margin,
             STALLED: is_acting and self._since_progress >= self._stall_samples,
@@ -115,7 +115,7 @@ class FaultMonitor:
         return [*filter(errors.get, errors)], [*filter(warnings.get, warnings)]
 
     def _note_approach(self, sample: SampleRecord) -> None:
-        is_free = self._sensing.is_settled and not sample.is_observed
+        is_free = self._sensing.observer.is_settled and not sample.is_observed
         if not (is_free and _has_goal(self._problem, self._task)):
             self._approach.restart()
         elif self._approach.note(sample.state, self._task.orders.target.state):
@@ -128,7 +128,7 @@ class FaultMonitor:
         move = self._approach
         if _plan_gap(problem, decision, move.target) <= move.tolerance:
             return ""
-        uses = family_of(problem).limit_uses(decision)
+        uses = steering_of(problem).limit_uses(decision)
         binding = [use for use in uses if use.binds_at_rest]
         if not binding:
             if _is_trade_off(problem, decision, move.target):
@@ -143,9 +143,9 @@ class FaultMonitor:
 
 def held_back_by(problem: Problem, decision: Decision | None, task: Task) -> list[Hindrance]:
     """Return what binds the plan behind `decision`, whether or not that is a fault."""
-    if decision is None:
+    if decision is None or family_of(problem).steering is None:
         return []
-    uses = family_of(problem).limit_uses(decision)
+    uses = steering_of(problem).limit_uses(decision)
     target = task.target_now
     found = hindrances(problem, [use for use in uses if is_met(problem, use)], uses, target)
     if found or not _has_goal(problem, task):

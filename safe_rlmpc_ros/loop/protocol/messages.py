@@ -13,9 +13,9 @@ from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import MessageError, ParameterError, StateError
 from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.tuning import Tuning, offset_target
+from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
@@ -43,9 +43,7 @@ class Target:
 
     def aim(self, theta: Parameters, problem: Problem) -> Array:
         """Return the state that θ heads for, given this target."""
-        if self.is_stop or not theta.aim_offset.size:
-            return self.state
-        return offset_target(self.state, theta.aim_offset, problem.limits)
+        return self.state if self.is_stop else theta.offset_target(self.state, problem)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +78,7 @@ class Orders:
         known = self.target
         if not is_finite(state):
             raise StateError(f"the target {state.tolist()} is not finite")
-        if not family_of(problem).follows_targets:
-            raise MessageError("this kind of MPC has no reference to move")
+        steering_of(problem)
         if _is_same_place(state, known.state, problem):
             # After a rollback, which pauses, the same target again undoes its reference.
             if known.revision and not (self.paused or known.is_stop):
@@ -136,8 +133,8 @@ class Status:
     def retuned(self, tuning: Tuning, problem: Problem) -> Parameters:
         """Return the active parameters with another tuning, or raise `ParameterError`."""
         family = family_of(problem)
-        theta = family.tuned(self.parameters, tuning)
-        theta = family.aimed(theta, self.served.aim(theta, problem), self.evidence)
+        theta = family.learning.tuned(self.parameters, tuning)
+        theta = steering_of(problem).aimed(theta, self.served.aim(theta, problem), self.evidence)
         return family.build(theta).parameters
 
     def proven_parameters(self, problem: Problem) -> Parameters:

@@ -11,21 +11,20 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.mpc.policy import UNDECIDED, UNPROVED, Mode
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 
 # The second is for a true cost. It ends in the target and the driver.
 FORMAT = 1
 FORMAT_WITH_TARGET = 2
 DRIVERS = ("task", "other", "none")
-MODES = ("optimal", "backup", "recovery", "idle")
+# A mode travels as its place in this.
+MODES = tuple(Mode)
 LARGEST_STATE = 1e15
 # A limit counts as broken when exceeded by more than rounding, as a share of its scale.
 VIOLATION = -1e-9
 # The label in the layout of a simulated plant's transitions.
 SIMULATED = "simulated"
-# Further labels. They are no numbers, so that a reader of the array finds it as it always was.
-UNPROVED = "unproved"
-UNDECIDED = "undecided"
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
 _HEADER = 15
@@ -75,7 +74,7 @@ class Tick:
     fingerprint: str
     sequence: int
     time: float
-    mode: str
+    mode: Mode
     version: int
     active: int
     candidate: int
@@ -100,11 +99,11 @@ class Tick:
     @property
     def is_proved(self) -> bool:
         """Whether there was a plan, and its safety rested on proof alone."""
-        return self.mode in ("optimal", "backup") and not self.rests_on_margin
+        return self.mode.has_plan and not self.rests_on_margin
 
     @property
     def labels(self) -> list[str]:
-        """What goes into the message's layout, beside the numbers of `to_array`."""
+        """Words for the message's layout. The numbers of `to_array` stay as released."""
         return [UNPROVED] * self.rests_on_margin + [UNDECIDED] * self.is_undecided
 
     @property

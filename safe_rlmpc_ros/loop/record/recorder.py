@@ -28,6 +28,7 @@ from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, SUMMARY
 from safe_rlmpc_ros.loop.record.recount import COUNT_OF_EVENT, Join, recount
 from safe_rlmpc_ros.loop.record.streams import RunStreams, in_turn_of
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.mpc.storage import save_parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -87,12 +88,11 @@ class Recorder:
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
         if not problem.cost.is_quadratic:
             self.counts.update(dict.fromkeys(TRIAL_COUNTS, 0))
-        if problem.equations is not None:
-            self.counts.update(dict.fromkeys(PROOF_COUNTS, 0))
+        self.counts.update(dict.fromkeys(family_of(problem).estimation.labels, 0))
         self.modes: Counter[str] = Counter()
         self.counting = True
         self._family = family_of(problem)
-        self._predictor = self._family.predictor_type(problem)
+        self._predictor = self._family.estimation.predictor()
         self.status: Status | None = None
         self._tick: Tick | None = None
         self._orders: Orders | None = None
@@ -186,15 +186,14 @@ class Recorder:
             streams.close()
 
     def _proved_share(self) -> float | None:
-        planned = self.modes["optimal"] + self.modes["backup"]
+        planned = self.modes[Mode.OPTIMAL] + self.modes[Mode.BACKUP]
         steps = self.counts["steps"]
         return (planned - self.counts["unproved"]) / steps if steps else None
 
     def _learned_model(self) -> dict[str, Any]:
-        if self.status is None or not self._family.learns_model:
+        if self.status is None:
             return {}
-        theta = self.status.parameters
-        return {"unknowns": self._family.unknowns(theta), "reopenings": theta.epoch}
+        return self._family.learning.summary(self.status.parameters)
 
     def _learned_tuning(self) -> dict[str, Any]:
         if self.status is None or self.problem.cost.is_quadratic:

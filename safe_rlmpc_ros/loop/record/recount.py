@@ -16,6 +16,8 @@ from typing import Any
 from safe_rlmpc_ros.loop.protocol.tick import MODES, VIOLATION
 from safe_rlmpc_ros.loop.record.folder import DESIRED, SUMMARY
 from safe_rlmpc_ros.loop.record.streams import EVENTS, STABILITY, TRAJECTORY
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.policy import UNPROVED, Mode
 from safe_rlmpc_ros.problem.schema import Problem
 
 COUNT_OF_EVENT = {
@@ -101,13 +103,14 @@ def _add_samples(run: EarlierRun, problem: Problem, folder: Path) -> None:
     request = next(requests, None)
     n = len(problem.states)
     m = len(problem.inputs)
+    may_be_unproved = UNPROVED in family_of(problem).estimation.labels
     for step, row in enumerate(_rows(folder / TRAJECTORY, first), start=first):
         run.counts["steps"] += 1
         if row[-1] in MODES:
             run.modes[row[-1]] += 1
         # The tables do not say which plans were proved, so none is claimed to be.
-        if problem.equations is not None and row[-1] in ("optimal", "backup"):
-            run.counts["unproved"] += 1
+        if may_be_unproved and row[-1] in (Mode.OPTIMAL, Mode.BACKUP):
+            run.counts[UNPROVED] += 1
         while request is not None and request[0] < step:
             request = next(requests, None)
         if request is not None and request[0] == step:

@@ -136,7 +136,7 @@ class TuningCoordinates:
 
     def move(self, step: Array) -> Parameters:
         """Return θ after `step`, or raise `ParameterError` if that leaves no tube."""
-        return family_of(self.mpc.problem).tuned(self.mpc.parameters, self.tuning(step))
+        return family_of(self.mpc.problem).learning.tuned(self.mpc.parameters, self.tuning(step))
 
     def tuning(self, step: Array) -> Tuning:
         """Return the tuning after `step`."""

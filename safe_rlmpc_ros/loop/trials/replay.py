@@ -13,7 +13,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.trials.axes import Axes
 from safe_rlmpc_ros.loop.trials.episodes import Episode
 from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import steering_of
 
 STARTS = 64
 # A gain counts if it is this share of the cost, and so many standard errors.
@@ -59,5 +59,5 @@ def replayed_aim(
 def _shift(mpc: Mpc, axes: Axes, episode: Episode) -> Array:
     """Return the effect of z on (x, u) where `episode` ended, shape (nx + nu, size)."""
     point = np.append(episode.states[-1], episode.actions[-1])
-    moves = family_of(mpc.problem).steady_moves(mpc, point)
+    moves = steering_of(mpc.problem).steady_moves(mpc, point)
     return moves @ np.linalg.pinv(axes.inverse @ moves[: len(axes.basis)], 1e-6)

@@ -297,7 +297,9 @@ class Tuner:
         family = family_of(self._problem)
         try:
             theta = self._status.retuned(tuning, self._problem)
-            family.require_robustness(family.build(theta), self._mpc)
+            evidence = self._status.evidence
+            target = self._status.served.state
+            family.learning.require_no_worse(family.build(theta), self._mpc, evidence, target)
         except ParameterError:
             return None
         return theta

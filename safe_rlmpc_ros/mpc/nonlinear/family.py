@@ -1,19 +1,24 @@
 """The nonlinear MPC as the higher layers see it."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
-from safe_rlmpc_ros.mpc.base import Mpc
-from safe_rlmpc_ros.mpc.family import Family, LearningStep
+from safe_rlmpc_ros.mpc.family import Family
+from safe_rlmpc_ros.mpc.interfaces.estimation import Estimation, Predictor
+from safe_rlmpc_ros.mpc.interfaces.learning import LearningStep
+from safe_rlmpc_ros.mpc.interfaces.steering import Steering
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
-from safe_rlmpc_ros.mpc.nonlinear.description import describe, slowness
-from safe_rlmpc_ros.mpc.nonlinear.geometry import NonlinearGeometry
+from safe_rlmpc_ros.mpc.noise_learning import NoiseLearning
+from safe_rlmpc_ros.mpc.nonlinear.description import slowness
+from safe_rlmpc_ros.mpc.nonlinear.drawing import NonlinearDrawing
 from safe_rlmpc_ros.mpc.nonlinear.learning.explanation import EquationPredictor
 from safe_rlmpc_ros.mpc.nonlinear.learning.step import NarrowingStep, reopened, require_refuted
 from safe_rlmpc_ros.mpc.nonlinear.limit_use import plan_limit_uses
@@ -21,7 +26,8 @@ from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
 from safe_rlmpc_ros.mpc.parameters import Parameters
-from safe_rlmpc_ros.mpc.policy import Decision, Policy
+from safe_rlmpc_ros.mpc.policy import UNDECIDED, UNPROVED, Decision, Policy
+from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 
@@ -29,9 +35,13 @@ class NonlinearFamily(Family):
     """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
 
     parameter_type = NonlinearParameters
-    geometry_type = NonlinearGeometry
-    predictor_type = EquationPredictor
-    follows_targets = learns_model = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.steering = NonlinearSteering(problem)
+        self.learning = RangeLearning(problem, self.build)
+        self.estimation = NonlinearEstimation(problem)
+        self.drawing = NonlinearDrawing(problem)
 
     def build(self, theta: Parameters | None = None) -> NonlinearMpc:
         return NonlinearMpc(self.problem, theta)
@@ -44,34 +54,21 @@ class NonlinearFamily(Family):
             _warn_once(slowness(dynamics))
         return NonlinearPolicy(mpc)
 
-    def limit_uses(self, decision: Decision) -> list[LimitUse]:
-        return plan_limit_uses(decision)
 
-    def describe(self, mpc: NonlinearMpc) -> list[str]:
-        return describe(mpc)
-
-    def require_support(self, mpc: NonlinearMpc, parent: NonlinearMpc, seen: Batch | None) -> None:
-        require_refuted(mpc.parameters, parent, seen)
-
-    def repaired(self, theta: Parameters, evidence: Evidence) -> Mpc:
-        assert isinstance(theta, NonlinearParameters) and self.problem.equations is not None
-        if theta.epoch < evidence.contradictions:
-            theta = reopened(theta, self.problem.equations, evidence.contradictions)
-        return super().repaired(theta, evidence)
-
-    def resting_point(self, mpc: NonlinearMpc) -> Array:
-        return mpc.resting_point(mpc.parameters.aim)
+class NonlinearSteering(Steering):
+    """θ holds the target itself, and each plan finds its own steady state."""
 
     def aim(self, theta: NonlinearParameters) -> Array:
         return theta.aim
 
-    def unlearned(self, theta: NonlinearParameters) -> NonlinearParameters:
-        first = self.build().parameters
-        # The tuning shapes only the planner's cost, so it never stands in a tube's way.
-        return replace(theta, M=first.M, m=first.m, low=first.low, high=first.high, origin=None)
-
     def aimed(self, theta: NonlinearParameters, target: Array, evidence: Evidence) -> Parameters:
         return replace(theta, aim=target)
+
+    def resting_point(self, mpc: NonlinearMpc) -> Array:
+        return mpc.resting_point(mpc.parameters.aim)
+
+    def limit_uses(self, decision: Decision) -> list[LimitUse]:
+        return plan_limit_uses(decision)
 
     def steady_moves(self, mpc: NonlinearMpc, point: Array) -> Array:
         dynamics = mpc.verifier.dynamics
@@ -81,13 +78,45 @@ class NonlinearFamily(Family):
             return super().steady_moves(mpc, point)
         return dynamics.scale[:, None] * null_space(rows, rcond=1e-9)
 
-    def learning_step(self, seed: int, estimator: Estimator | None) -> LearningStep:
+
+class RangeLearning(NoiseLearning):
+    """Steps narrow the unknowns' ranges. They answer to the transitions, and not to a cost."""
+
+    def step(self, seed: int, estimator: Estimator | None) -> LearningStep:
+        self.refuse_estimator(estimator)
         return NarrowingStep()
 
-    def unknowns(self, theta: NonlinearParameters) -> dict[str, tuple[float, float]]:
+    def require_support(
+        self, mpc: NonlinearMpc, parent: NonlinearMpc, seen: Callable[[], Batch | None]
+    ) -> None:
+        require_refuted(mpc.parameters, parent, seen())
+
+    def repaired(self, theta: NonlinearParameters, evidence: Evidence) -> Parameters:
         assert self.problem.equations is not None
-        ranges = zip(self.problem.equations.unknowns, theta.low, theta.high, strict=True)
+        if theta.epoch < evidence.contradictions:
+            theta = reopened(theta, self.problem.equations, evidence.contradictions)
+        return super().repaired(theta, evidence)
+
+    def unlearned(self, theta: NonlinearParameters) -> NonlinearParameters:
+        first = self.build().parameters
+        # The tuning shapes only the planner's cost, so it never stands in a tube's way.
+        return replace(theta, M=first.M, m=first.m, low=first.low, high=first.high, origin=None)
+
+    def unknowns(self, theta: NonlinearParameters) -> dict[str, tuple[float, float]]:
+        ranges = zip(self.problem.model.unknowns, theta.low, theta.high, strict=True)
         return {unknown.name: (float(low), float(high)) for unknown, low, high in ranges}
+
+    def summary(self, theta: NonlinearParameters) -> dict[str, Any]:
+        return {"unknowns": self.unknowns(theta), "reopenings": theta.epoch}
+
+
+class NonlinearEstimation(Estimation):
+    """A transition is explained by the disturbances and the unknowns first."""
+
+    labels = (UNPROVED, UNDECIDED)
+
+    def predictor(self) -> Predictor:
+        return EquationPredictor(self.problem)
 
 
 @cache

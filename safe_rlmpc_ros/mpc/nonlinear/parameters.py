@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.parameters import TunedParameters
 
 
 @dataclass(frozen=True, eq=False)
-class NonlinearParameters(Parameters):
+class NonlinearParameters(TunedParameters):
     """The model is among the parameters, as the ranges of its unknowns.
 
     Attributes:

@@ -16,7 +16,7 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import STALLING, PlanSearch, Verified
 from safe_rlmpc_ros.mpc.nonlinear.recovery import EquationRecovery
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube
-from safe_rlmpc_ros.mpc.policy import Decision, Situation
+from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.scaling import Line
 
@@ -77,13 +77,13 @@ class NonlinearPolicy:
             return self._regained(state, search, start, COLD_ROUNDS, objective)
         found = (is_repeat and search.verified(course)) or _improved(search, start, objective)
         if found:
-            return self._decision("optimal", state, search, found.plan, found.tube)
+            return self._decision(Mode.OPTIMAL, state, search, found.plan, found.tube)
         if is_repeat or not _still_holds(last, search):
             return self._regained(state, search, start, WARM_ROUNDS, None)
         if last.age and not search.is_late:
             # What a failed plan's tube took must not mislead one search after another.
             search.verified(start)
-        return self._decision("backup", state, search, course, last.tube, last.age + 1)
+        return self._decision(Mode.BACKUP, state, search, course, last.tube, last.age + 1)
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array:
         """Return the last plan's next command, or one that holds the plant if there is no plan."""
@@ -99,7 +99,7 @@ class NonlinearPolicy:
         found = replace(decision.search).verified(Plan(points, decision.course.gains))
         if found is None:
             return decision
-        return self._decision("optimal", decision.state, decision.search, found.plan, found.tube)
+        return self._decision(Mode.OPTIMAL, decision.state, decision.search, found.plan, found.tube)
 
     def catch_up(self) -> None:
         """Do nothing: it is `committed` that lets a command leave before the search."""
@@ -152,7 +152,7 @@ class NonlinearPolicy:
         objective: Objective | None,
     ) -> Decision | None:
         """First find a verified plan that rests near `place`, then serve any `objective`."""
-        mode = "backup"
+        mode = Mode.BACKUP
         found = search.verified(start)
         if found is None and search.idle:
             fixed = int(search.situation.is_committed)
@@ -165,10 +165,10 @@ class NonlinearPolicy:
             found = search.settled(start, resting, rounds)
             if found is None:
                 return None
-            mode = "optimal"
+            mode = Mode.OPTIMAL
             objective = None if search.is_late else objective
         if objective is not None and (better := _improved(search, found.plan, objective)):
-            mode = "optimal"
+            mode = Mode.OPTIMAL
             found = better
         return self._decision(mode, state, search, found.plan, found.tube)
 
@@ -237,13 +237,13 @@ class NonlinearPolicy:
         else:
             course = recovery.course()
             braking = recovery.braking_plan()
-        decision = self._decision("recovery", state, search, course, None)
+        decision = self._decision(Mode.RECOVERY, state, search, course, None)
         decision.braking = braking
         return decision
 
     def _decision(
         self,
-        mode: str,
+        mode: Mode,
         state: Array,
         search: PlanSearch,
         course: Plan,
@@ -263,7 +263,7 @@ class NonlinearPolicy:
             None if tube is None else plan,
             self.mpc.noise,
             is_validated=tube is not None,
-            remaining=float(mode == "backup"),
+            remaining=float(mode is Mode.BACKUP),
             rests_on_margin=tube is not None and not tube.is_proved,
             state=state,
             course=course,

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError, StateError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
-from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.parameters import NoiseParameters, Parameters
+from safe_rlmpc_ros.mpc.projection.settings import ProjectionSettings
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
@@ -22,7 +23,7 @@ _NOISE_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class ProjectionParameters(Parameters):
+class ProjectionParameters(NoiseParameters):
     """θ of the scalar MPC, whose input is the safe one nearest to a_s - K s."""
 
     K: float
@@ -43,15 +44,18 @@ class ProjectionMpc:
     def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
         if parameters is None:
             parameters = first_projection_parameters(problem)
-        settings = problem.mpc.projection
-        if settings is None or not isinstance(parameters, ProjectionParameters):
+        settings = problem.mpc.own
+        if not (
+            isinstance(parameters, ProjectionParameters)
+            and isinstance(settings, ProjectionSettings)
+        ):
             raise ParameterError("a projection MPC needs mpc.kind: projection, K and a_s")
         parameters.require_shapes(K=(), a_s=(), M=(np.size(parameters.m), 1))
         parameters.require_origin(problem)
         self.problem = problem
         self.parameters = parameters
         self._kept = settings.region
-        model = problem.model
+        model = problem.linear_model
         limits = problem.limits
         self.A, self.B = float(model.A[0, 0]), float(model.B[0, 0])
         try:
@@ -159,9 +163,9 @@ class ProjectionMpc:
 
 def first_projection_parameters(problem: Problem) -> ProjectionParameters:
     """Return the K, a_s and noise set that the problem file gives."""
-    settings = problem.mpc.projection
+    settings = problem.mpc.own
     rules = noise_rules(problem)
-    if settings is None:
+    if not isinstance(settings, ProjectionSettings):
         raise ParameterError(f"{problem.source}: mpc.kind: ProjectionMpc needs kind: projection")
     theta = ProjectionParameters(
         rules.first.M, rules.first_offsets(), settings.gain, settings.offset

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.projection.mpc import STABILITY_MARGIN, ProjectionMpc
+from safe_rlmpc_ros.mpc.projection.settings import ProjectionSettings
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
@@ -19,10 +20,10 @@ class ProjectionStep:
     """min |θ - θ_p|²/2 + α ∇J'(θ - θ_p), with A - BK stable and a_s - K s safe on the region."""
 
     def __init__(self, problem: Problem) -> None:
-        assert problem.mpc.projection is not None
-        A = problem.model.A[0, 0]
-        B = problem.model.B[0, 0]
-        ends = problem.mpc.projection.region
+        assert isinstance(problem.mpc.own, ProjectionSettings)
+        A = problem.linear_model.A[0, 0]
+        B = problem.linear_model.B[0, 0]
+        ends = problem.mpc.own.region
         self._theta = cp.Variable(2)
         self._aim = cp.Parameter(2)
         self._drift = cp.Parameter()

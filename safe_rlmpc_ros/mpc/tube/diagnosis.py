@@ -13,7 +13,7 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 def require_steerable(problem: Problem) -> None:
     """Raise `ProblemError` if a mode that does not decay is out of the inputs' reach."""
     n = len(problem.states)
-    model = problem.model
+    model = problem.linear_model
     scale = problem.system.scale
     A = model.A * scale[:n] / scale[:n, None]
     B = model.B * scale[-len(problem.inputs) :] / scale[:n, None]

@@ -57,7 +57,7 @@ def prepare_fitting(problem: Problem) -> None:
 
 def _can_fit(problem: Problem) -> bool:
     # An observer's residual is not the plant's.
-    return not problem.sensors and problem.model.matrix.size <= MAX_ENTRIES
+    return not problem.sensors and problem.linear_model.matrix.size <= MAX_ENTRIES
 
 
 class _Regression:
@@ -67,7 +67,7 @@ class _Regression:
         self._problem = problem
         system = problem.system
         n = system.measured
-        A, B = (problem.model.A, problem.model.B)
+        A, B = (problem.linear_model.A, problem.linear_model.B)
         self._unit, scale = units(problem)
         self._to_units = to_units = scale / self._unit[:, None]
         first: Any = family_of(problem).build()
@@ -115,7 +115,7 @@ class _Regression:
         if not odds > LOG_ODDS:
             return None
         error = error.reshape(n, -1) / self._to_units
-        matrix = system.model.matrix.copy()
+        matrix = system.tangent.matrix.copy()
         matrix[:n, :n] += error[:, :n]
         matrix[:n, system.acting] += error[:, n:]
         covariance = np.zeros((system.nx, system.nx))

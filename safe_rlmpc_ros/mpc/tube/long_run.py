@@ -60,7 +60,7 @@ class Fluctuation:
         self.is_fitted = plant is not None
         self._is_stable = True
         if plant is None:
-            self._matrix = system.model.matrix
+            self._matrix = system.tangent.matrix
             self._squares = feedback.squares
             self._noise = np.zeros((system.nx, system.nx))
             uniform = np.diag(tightening.noise.radius**2 / 3)

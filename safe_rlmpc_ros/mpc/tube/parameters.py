@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
-from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.mpc.parameters import TunedParameters
 
 
 @dataclass(frozen=True, eq=False)
-class TubeParameters(Parameters):
+class TubeParameters(TunedParameters):
     """With input delay, nx counts the pending inputs too.
 
     Attributes:

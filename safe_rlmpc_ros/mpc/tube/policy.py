@@ -14,7 +14,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
-from safe_rlmpc_ros.mpc.policy import Decision, Situation
+from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.scaling import Line
 from safe_rlmpc_ros.mpc.tube.design.reference import with_room
@@ -195,7 +195,7 @@ class TubePolicy:
     ) -> TubeDecision | None:
         """Return one tube's decision: from its solver, or else from its own last plan."""
         tracker = tube.tracker
-        mode = "optimal"
+        mode = Mode.OPTIMAL
         before = last.plan if last is not None else None
         start = self._start(tube, creeps, state, last)
         # Where no limit holds the plan back, a scale says little about its pace, so the lead grows.
@@ -210,7 +210,7 @@ class TubePolicy:
         is_same_tube = last is not None and last.tracker is tracker
         if not plan.feasible and before is not None and is_same_tube:
             plan = tracker.shifted(before, state)
-            mode = "backup"
+            mode = Mode.BACKUP
         if plan.reference is None:
             return None
         remaining = tube.distance(plan.reference, goal)
@@ -243,7 +243,7 @@ class TubePolicy:
         nearest = self._moving.nearest(state)
         action = tracker.mpc.recovery.command(state, nearest, situation)
         return TubeDecision(
-            mode="recovery",
+            mode=Mode.RECOVERY,
             action=action,
             plan=None,
             noise=tracker.noise,
@@ -264,7 +264,7 @@ def _for_task(
 ) -> TubeDecision | None:
     """Return one tube's decision for a desired command or a trajectory."""
     scale = tracker.problem.system.scale
-    mode = "optimal"
+    mode = Mode.OPTIMAL
     if situation.desired is not None:
         plan = _filtered(tracker, state, goal, situation.desired, _halfway(deadline))
     else:
@@ -274,10 +274,10 @@ def _for_task(
         plan = tracker.solve_along(state, goal, preview, situation.bias, _halfway(deadline))
     if not plan.feasible and last is not None and last.plan is not None and last.tracker is tracker:
         plan = tracker.shifted(last.plan, state)
-        mode = "backup"
+        mode = Mode.BACKUP
     if not plan.feasible:
         plan = tracker.solve_towards(state, goal, deadline)
-        mode = "backup"
+        mode = Mode.BACKUP
     if not plan.feasible:
         return None
     return TubeDecision(

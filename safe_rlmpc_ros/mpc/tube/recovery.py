@@ -54,8 +54,8 @@ class LinearForecaster(Forecaster):
         system = self.system
         nx = self.nx
         stages = self.stages
-        self._transition = system.model.matrix * system.scale / system.scale[:nx, None]
-        self._offset = system.model.offset / system.scale[:nx]
+        self._transition = system.tangent.matrix * system.scale / system.scale[:nx, None]
+        self._offset = system.tangent.offset / system.scale[:nx]
         gain = -tightening.feedback.K * system.scale[:nx] / system.scale[nx:, None]
         gains = np.tile(gain, (stages, 1, 1))
         responses = self.responses(np.tile(self._transition, (stages, 1, 1)), gains)

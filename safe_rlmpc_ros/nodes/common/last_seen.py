@@ -5,6 +5,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.nodes.common.heartbeat import TOPIC, Beat
+from safe_rlmpc_ros.problem.holding import idle_input
 from safe_rlmpc_ros.problem.parsing.section import LARGEST_NUMBER
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -19,7 +20,7 @@ class LastSeen:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         # The first call prepares the search, which must not wait for a failure.
-        problem.idle_input(problem.cost.state_target)
+        idle_input(problem, problem.cost.state_target)
         self.forget()
 
     def forget(self) -> None:
@@ -55,7 +56,7 @@ class LastSeen:
             state = problem.wrapping.first_state(state, target)
         elif problem.wrapping is not None and before is not None:
             state = problem.wrapping.next_state(state, before)
-        return problem.idle_input(state, self._unknowns).tolist()
+        return idle_input(problem, state, self._unknowns).tolist()
 
 
 def _vector(values: list[float], size: int) -> Array:

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.loop.control.idling import UnseenPlantError
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Status, Verdict
 from safe_rlmpc_ros.loop.protocol.tick import Tick
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
@@ -133,7 +134,7 @@ class ControlLoop:
             self._sampler.poll(now)
             is_overdue = now - self._ticked > self._problem.safety.state_timeout
             # After a stall of our own, a state may still be on its way in.
-            is_lost = is_overdue and self._is_overdue and self.controller.mode != "idle"
+            is_lost = is_overdue and self._is_overdue and self.controller.mode is not Mode.IDLE
             self._is_overdue = is_overdue
             if is_lost or now - self._idled > IDLE_PERIOD:
                 self._command(self.controller.idle())
@@ -150,7 +151,7 @@ class ControlLoop:
             diagnosis.values["cost readings"] = self._cost.readings
         if self._is_simulated and self._now() is None:
             diagnosis.warnings.append("use_sim_time is set, but no clock is published on /clock")
-        elif self._is_simulated and self.is_active and self.controller.mode == "idle":
+        elif self._is_simulated and self.is_active and self.controller.mode is Mode.IDLE:
             diagnosis.warnings.append(f"the simulated clock stands at {self._now():.3f} s")
         if self._applied is not None and not self._applied.is_known:
             diagnosis.warnings.append("shadow mode has heard no command, so it cannot learn")

@@ -95,7 +95,7 @@ def drawing(mpc: Mpc, decision: Decision | None, frame: str) -> tuple[MarkerArra
     """
     problem = mpc.problem
     limits = mpc.problem.limits
-    sets = family_of(problem).geometry.plan_sets(mpc, decision)
+    sets = family_of(problem).drawing.plan_sets(mpc, decision)
     if sets is None:
         return None
     shown = len(sets.centre)

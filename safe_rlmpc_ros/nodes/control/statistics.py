@@ -7,6 +7,7 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.health.escape import escape_claim
 from safe_rlmpc_ros.loop.health.faults import held_back_by
 from safe_rlmpc_ros.loop.protocol.tick import VIOLATION, Tick
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.nodes.common.diagnostics import MEMORY, Diagnosis
 from safe_rlmpc_ros.timing.sampler import Sample, Sampler
 
@@ -96,11 +97,11 @@ class Statistics:
         )
         if now - self._violated < MEMORY:
             diagnosis.errors.append("a limit was broken")
-        if controller.mode == "backup":
+        if controller.mode is Mode.BACKUP:
             diagnosis.warnings.append(
                 "backup: the solver failed or found no safe plan, so the last plan is followed"
             )
-        elif controller.mode == "idle" and is_active:
+        elif controller.mode is Mode.IDLE and is_active:
             topics = ", ".join(signal.topic for signal in problem.signals.state)
             text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"
             (diagnosis.errors if self.ticks else diagnosis.warnings).append(text)

@@ -184,7 +184,7 @@ class TaskTopics:
 
 def _require_usable(node: Node, problem: Problem) -> None:
     signals = problem.signals
-    if (signals.desired or signals.trajectory) and not family_of(problem).follows_targets:
+    if (signals.desired or signals.trajectory) and family_of(problem).steering is None:
         key = "desired" if signals.desired else "trajectory"
         raise ProblemError(
             f"{problem.source}: signals.{key}: an MPC of kind {problem.mpc.kind} has no reference "

@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.equations.symbolic import Batched, Symbol, symbols
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel, Model, Unknown
 
 # A value within ±1 that varies over a sample has the mean and the first moment of a ramp
 # c + RAMP · r · (2 t / T - 1), for some c and r within ±1.
@@ -19,20 +19,6 @@ RAMP = 1.5
 FINER = 4
 FEWEST_FINE_STEPS = 8
 FINE_STEPS_WITH_SWITCHES = 64
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """A parameter of the equations, with its first range and its best estimate.
-
-    One that `changes` may take any value of that range at each sample.
-    """
-
-    name: str
-    low: float
-    high: float
-    value: float
-    changes: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,10 +132,26 @@ class Equations:
 
 @dataclass(frozen=True, eq=False)
 class EquationModel(Model):
-    """A, B and the offset are the equations' tangent at one point. They only give sizes."""
+    """A model that is written as equations.
+
+    Attributes:
+        linearised: The equations' tangent at one point where the plant works.
+        typical_error: How far the disturbances and the unknowns move a step, shape (n,).
+    """
 
     equations: Equations
+    linearised: LinearModel
     typical_error: Array
+
+    @property
+    def tangent(self) -> LinearModel:
+        """`linearised`, which only gives sizes."""
+        return self.linearised
+
+    @property
+    def unknowns(self) -> tuple[Unknown, ...]:
+        """Those of the equations."""
+        return self.equations.unknowns
 
     @property
     def uncertainty(self) -> Array:
@@ -167,10 +169,6 @@ class EquationModel(Model):
         state = np.asarray(state)
         action = np.asarray(action)
         return equations.advance(state, action, 0 * equations.half_widths, equations.values)[0]
-
-    def predict_pair(self, pair: Array) -> Array:
-        """Return the same for one (s, a) in one array."""
-        return self.predict(*np.split(pair, [len(self.A)]))
 
 
 def runge_kutta(slope: Symbol, state: Symbol, duration: float, steps: int) -> Symbol:

@@ -25,7 +25,7 @@ from safe_rlmpc_ros.problem.equations.integration import (
     tangent,
     typical_error,
 )
-from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations, Switches, Unknown
+from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations, Switches
 from safe_rlmpc_ros.problem.equations.switches import find_switches
 from safe_rlmpc_ros.problem.equations.symbolic import (
     OPERATIONS,
@@ -36,7 +36,7 @@ from safe_rlmpc_ros.problem.equations.symbolic import (
     symbols,
 )
 from safe_rlmpc_ros.problem.limits import ExpressionLimits
-from safe_rlmpc_ros.problem.model import Model
+from safe_rlmpc_ros.problem.model import LinearModel, Unknown
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline
 
@@ -82,7 +82,7 @@ class EquationReader:
         sizes = (outline.states, outline.inputs, self._disturbances, self._unknowns)
         self._symbols = symbols(*map(len, sizes))
 
-    def model(self, noise: Array, linear: Model | None = None) -> EquationModel:
+    def model(self, noise: Array, linear: LinearModel | None = None) -> EquationModel:
         """Return the model, from its equations or else from `linear`.
 
         `noise`, shape (n,), is the size of W, which the integration's error must fit into.
@@ -113,7 +113,9 @@ class EquationReader:
         substeps = self._substeps(equations, noise)
         equations = replace(equations, substeps=substeps, identity=self._identity(equations))
         return EquationModel(
-            *tangent(equations, self._region), equations, typical_error(equations, self._region)
+            equations=equations,
+            linearised=LinearModel(*tangent(equations, self._region)),
+            typical_error=typical_error(equations, self._region),
         )
 
     def limits(self, constraints: Section) -> ExpressionLimits | None:

@@ -1,5 +1,6 @@
 """The verdict on a run, in plain words."""
 
+from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.report.verdict.learning import cost_headline, on_cost, on_unknowns, on_updates
@@ -28,9 +29,9 @@ def headline(findings: Findings) -> Statement:
         )
     text = f"Every limit held for {counted(run.steps, 'step')}"
     grade = GOOD
-    if run.in_mode("recovery")[-1]:
+    if run.in_mode(Mode.RECOVERY)[-1]:
         return Statement("Verdict", BAD, text + ", but the run ended outside the feasible set.")
-    if run.breach.any() or run.in_mode("recovery").any():
+    if run.breach.any() or run.in_mode(Mode.RECOVERY).any():
         text = text + ", though not always under the guarantee"
         grade = WARNING
     elif findings.has_v_hat and len(findings.decrease.failures):
@@ -63,7 +64,7 @@ def statements(findings: Findings) -> list[Statement]:
         found.append(on_decrease(findings))
     if findings.has_v_hat and has_one_target:
         found += [on_joint(findings), on_iss(findings)]
-    if run.updates and findings.family.learns_model:
+    if run.updates and findings.family.stability is None:
         found += on_unknowns(findings)
     elif run.updates and has_one_target and not run.is_offline:
         found.append(on_convergence(findings))

@@ -101,9 +101,9 @@ def on_unknowns(findings: Findings) -> list[Statement]:
     """Give each unknown's last range, if the model has any."""
     first = findings.run.parameters(0)
     last = findings.run.parameters(-1)
-    before = findings.family.unknowns(first)
+    before = findings.family.learning.unknowns(first)
     parts = []
-    for name, (low, high) in findings.family.unknowns(last).items():
+    for name, (low, high) in findings.family.learning.unknowns(last).items():
         parts.append(f"{name} is within {low:.5g} to {high:.5g}")
         width = before[name][1] - before[name][0]
         if width:

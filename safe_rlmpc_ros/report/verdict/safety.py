@@ -4,6 +4,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.health.escape import UNTESTED, WITHHELD
+from safe_rlmpc_ros.mpc.policy import Mode
+from safe_rlmpc_ros.problem.holding import idle_input
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING, Statement
 from safe_rlmpc_ros.text import counted, percent
@@ -21,11 +23,11 @@ def on_limits(findings: Findings) -> Statement:
         text += f" This is judged on the {'estimate' if run.truth is None else 'true state'}."
     if run.is_offline:
         return Statement("Limits, in the log", WARNING if is_broken else NEUTRAL, text)
-    recoveries = int(run.in_mode("recovery").sum())
+    recoveries = int(run.in_mode(Mode.RECOVERY).sum())
     if recoveries:
         text += f" For {counted(recoveries, 'step')} the state was outside the feasible set, where"
         text += " nothing is guaranteed."
-    backups = int(run.in_mode("backup").sum())
+    backups = int(run.in_mode(Mode.BACKUP).sum())
     if backups:
         text += f" At {counted(backups, 'step')} the solver gave no plan, and the last one was"
         text += " used."
@@ -94,7 +96,7 @@ def _nearest_expression(findings: Findings) -> str:
     problem = findings.problem
     expressions = problem.limits.expressions
     assert expressions is not None
-    idle = np.tile(problem.idle_input(run.judged[0]), (problem.delay, 1))
+    idle = np.tile(idle_input(problem, run.judged[0]), (problem.delay, 1))
     acting = np.vstack([idle, run.inputs])[: run.steps]
     least = expressions.margins(run.judged, acting).min(axis=0)
     row = int((least / problem.system.expression_scale).argmin())
@@ -106,7 +108,7 @@ def _augmented(findings: Findings, row: int) -> tuple[Array, Array]:
     run = findings.run
     problem = findings.problem
     earlier = range(row - problem.memory, row)
-    idle = problem.idle_input(run.judged[0])
+    idle = idle_input(problem, run.judged[0])
     pending = [run.inputs[i] if i >= 0 else idle for i in earlier]
     return np.concatenate([run.judged[row], *pending]), run.inputs[row]
 

@@ -10,7 +10,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.health.approach import NEAR, REACHED, STALLED, Yardstick
 from safe_rlmpc_ros.loop.health.hindrance import HORIZON
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.advice.diagnosis import Diagnosis, diagnose
 from safe_rlmpc_ros.simulation.advice.suspects import longest_horizon
@@ -35,7 +35,7 @@ NOT_REPEATED = (
 def can_rehearse(problem: Problem) -> bool:
     """Say whether the problem has targets to move to, and plans that are small enough to try."""
     is_small = problem.mpc.horizon <= longest_horizon(problem)
-    has_targets = family_of(problem).follows_targets and bool(problem.cost.state_weight.any())
+    has_targets = family_of(problem).steering is not None and bool(problem.cost.state_weight.any())
     return is_small and has_targets
 
 
@@ -101,14 +101,13 @@ def _first_target(problem: Problem, start: Array, yardstick: Yardstick) -> Array
 
 def _crossing(problem: Problem, yardstick: Yardstick) -> tuple[Array, Array]:
     """Return the first steady state, and one that is far from it in the states that cost most."""
-    family = family_of(problem)
+    steering = steering_of(problem)
     system = problem.system
     n = len(problem.states)
-    mpc = family.build()
-    rest = family.resting_point(mpc)
-    assert rest is not None
+    mpc = family_of(problem).build()
+    rest = steering.resting_point(mpc)
     start = rest[:n]
-    basis = family.steady_moves(mpc, rest) / system.scale[:, None]
+    basis = steering.steady_moves(mpc, rest) / system.scale[:, None]
     weighted = np.sqrt(yardstick.costs)[:, None] * basis[:n]
     if np.abs(weighted).max(initial=0.0) < 1e-9 * yardstick.costs.max() ** 0.5:
         return start, start

@@ -10,7 +10,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.health.approach import NEAR, Yardstick
-from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.family import steering_of
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.plant import Plant
@@ -120,7 +120,7 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
     Raises:
         OutOfTimeError: At the deadline.
     """
-    family = family_of(problem)
+    steering = steering_of(problem)
     controller = Controller(problem)
     plant = _calm_plant(problem, move.start)
     controller.set_target(move.target)
@@ -140,12 +140,12 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
         has_lost_plan |= rehearsal.is_safe and not has_plan
         rehearsal.is_safe = has_plan and not has_lost_plan
         if controller.decision is not None and has_plan and sample % STRIDE == 0:
-            rehearsal.uses.append(family.limit_uses(controller.decision))
+            rehearsal.uses.append(steering.limit_uses(controller.decision))
         rehearsal.states.append(plant.step(command))
         gap = move.gap(plant.state)
         if gap <= move.tolerance:
             break
-        if gap < (1 - PROGRESS) * best or not controller.sensing.is_settled:
+        if gap < (1 - PROGRESS) * best or not controller.sensing.observer.is_settled:
             best = gap
             waited = 0
         waited += 1

@@ -13,6 +13,8 @@ from safe_rlmpc_ros import SafeAgent, TubeMpc, load_parameters
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.loop.protocol.messages import Proposal
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
 
 PLANTS = ["gazebo_cart", "gazebo_cart_mismatched", "double_integrator"]
 
@@ -111,12 +113,14 @@ def test_learning_speeds_a_fast_loop_up_only_so_far_that_a_small_delay_breaks_no
 
 
 def test_the_supervisor_vets_the_bandwidth_too():
-    problem = example("kilohertz")
+    problem = example("kilohertz", "learning.refuse_worse=false")
     first = TubeMpc(problem)
-    family = family_of(problem)
+    learning = family_of(problem).learning
+    evidence = Evidence.empty(noise_rules(problem).template)
+    target = problem.cost.state_target
     faster = TubeMpc(
         problem, replace(first.parameters, H=first.parameters.H * np.diag([1e4, 1, 1]))
     )
     with pytest.raises(ParameterError, match="over 4 times the first one's bandwidth"):
-        family.require_robustness(faster, first)
-    family.require_robustness(first, faster)
+        learning.require_no_worse(faster, first, evidence, target)
+    learning.require_no_worse(first, faster, evidence, target)

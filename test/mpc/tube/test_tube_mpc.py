@@ -73,7 +73,7 @@ def test_the_riccati_solution_is_that_of_scipy_however_cheap_the_input(name, inp
     unit = np.where(np.arange(len(mix)) < nx, 1.0, input_cost**0.5) / system.scale
     H = (mix @ mix.T + np.eye(len(mix))) * np.outer(unit, unit)
     expected = solve_discrete_are(
-        system.model.A, system.model.B, H[:nx, :nx], H[nx:, nx:], s=H[:nx, nx:]
+        system.tangent.A, system.tangent.B, H[:nx, :nx], H[nx:, nx:], s=H[:nx, nx:]
     )
     size = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     np.testing.assert_allclose(solve_riccati(system, H) / size, expected / size, atol=1e-7)

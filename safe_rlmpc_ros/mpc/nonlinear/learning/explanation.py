@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.interfaces.estimation import Explanation, Predictor
 from safe_rlmpc_ros.mpc.nonlinear.learning.refutation import HUGE, Finding, Refutation, Sets
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
@@ -17,7 +18,6 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.least_squares import (
     bounded_least_squares,
     pinned_least_squares,
 )
-from safe_rlmpc_ros.mpc.predictor import Explanation, Predictor
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 

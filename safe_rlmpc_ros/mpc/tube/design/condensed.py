@@ -69,7 +69,7 @@ class CondensedRows:
         terminal = len(self.E) - self.horizon * limits
         steps = self.horizon if terminal * variables > MAX_DENSE_TERMINAL else self.steps
         direct = system.limits.D / system.limit_scale[:, None]
-        later = self._responses[: steps - 1] @ system.model.B
+        later = self._responses[: steps - 1] @ system.tangent.B
         impulse = np.concatenate([direct[None], later]) @ self.R
         padded = np.concatenate([np.zeros((self.horizon - 1, *direct.shape)), impulse])
         windows = np.lib.stride_tricks.sliding_window_view(padded, self.horizon, axis=0)
@@ -80,7 +80,7 @@ class CondensedRows:
     @cached_property
     def end(self) -> Array:
         """The effect of y on e_N = x_N - x_r, shape (nx, horizon · nu)."""
-        blocks = self.system.model.B @ self.R
+        blocks = self.system.tangent.B @ self.R
         power = self.feedback.A_K
         while blocks.shape[1] < self._variables:
             blocks = np.hstack([power @ blocks, blocks])

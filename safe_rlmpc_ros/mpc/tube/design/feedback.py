@@ -28,8 +28,8 @@ class Feedback:
         self.system = system
         self.H = H
         nx = system.nx
-        A = system.model.A
-        B = system.model.B
+        A = system.tangent.A
+        B = system.tangent.B
         _require_positive_definite(H)
         self.P = solve_riccati(system, H)
         self.S = symmetric(H[nx:, nx:] + B.T @ self.P @ B)
@@ -60,7 +60,7 @@ class Feedback:
 
         Shapes are (..., nx) and (steps, ..., nu) in, and (steps + 1, ..., nx) out.
         """
-        terms = np.concatenate([error[None], corrections @ self.system.model.B.T])
+        terms = np.concatenate([error[None], corrections @ self.system.tangent.B.T])
         return self.sums_ahead(terms[::-1])[::-1]
 
     def lyapunov_sum(self, terms: Array, growth: float = 1.0) -> Array:

@@ -87,7 +87,7 @@ def cost_model(
         )
     feedback = mpc.feedback
     nx = system.nx
-    B = system.model.B
+    B = system.tangent.B
     bias = noise_mean(mpc.tube.tightening, evidence)
     error = settled_error(feedback, bias)
     mean = settled_mean(feedback, mpc.parameters.reference, bias)

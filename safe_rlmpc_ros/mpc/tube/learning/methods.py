@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.learning.estimator import Estimator
-from safe_rlmpc_ros.mpc.family import LearningStep
+from safe_rlmpc_ros.mpc.interfaces.learning import LearningStep
 from safe_rlmpc_ros.mpc.tube.fitted_plant import prepare_fitting
 from safe_rlmpc_ros.mpc.tube.learning.policy_gradient import PolicyGradient
 from safe_rlmpc_ros.mpc.tube.learning.policy_iteration import PolicyIteration

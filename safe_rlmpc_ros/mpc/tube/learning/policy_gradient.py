@@ -21,7 +21,7 @@ class PolicyGradient:
         if not is_within_reach(mpc, batch):
             return None
         cost = mpc.problem.cost
-        B = mpc.problem.system.model.B
+        B = mpc.problem.system.tangent.B
         plans = mpc.solve_each(batch.states)
         # Logged or exploring inputs are not the policy's, so the model replays each transition.
         actions = np.array([plan.action for plan in plans])

@@ -29,7 +29,7 @@ class PolicySearch:
     def estimate(self, coordinates: Coordinates, batch: Batch) -> Estimate | None:
         """Return the least-squares gradient of the discounted cost."""
         problem = coordinates.mpc.problem
-        residuals = batch.next_states - problem.system.model.predict(batch.states, batch.actions)
+        residuals = batch.next_states - problem.system.tangent.predict(batch.states, batch.actions)
         length = min(math.ceil(3 / (1 - problem.cost.discount)), MAX_ROLLOUT)
         noise = residuals[self._generator.integers(len(residuals), size=length)]
         baseline = _rollout_cost(coordinates.mpc, batch, noise)
@@ -70,6 +70,6 @@ def _rollout_cost(mpc: TubeMpc, batch: Batch, noise: Array) -> float | None:
             return None
         states.append(state)
         actions.append(plan.action)
-        state = problem.system.model.predict(state, plan.action) + residual
+        state = problem.system.tangent.predict(state, plan.action) + residual
     costs = problem.cost.stage(np.array(states), np.array(actions), batch.target)
     return float(costs @ problem.cost.discount ** np.arange(len(costs)))

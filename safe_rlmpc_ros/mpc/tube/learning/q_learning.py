@@ -45,7 +45,7 @@ class QLearning:
             mpc,
             batch.states[rows],
             batch.actions[rows] + changes,
-            batch.next_states[rows] + changes @ mpc.problem.system.model.B.T,
+            batch.next_states[rows] + changes @ mpc.problem.system.tangent.B.T,
             batch.target,
         )
         if differences is None:

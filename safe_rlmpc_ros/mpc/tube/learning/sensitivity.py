@@ -106,7 +106,7 @@ def width_gradient(tightening: Tightening) -> Gradient:
     slopes, M, m = _support_gradient(tightening, directions, np.ones((len(directions), 2, limits)))
     slopes[-1] = slopes[-1] @ resolvent.T
     gain = _response_gradient(feedback, slopes)
-    gain -= (directions[-1] @ feedback.system.model.B)[:, :, None] * slopes[-1][:, :, None, :]
+    gain -= (directions[-1] @ feedback.system.tangent.B)[:, :, None] * slopes[-1][:, :, None, :]
     rows = {"H": gain_to_weight(tightening.feedback, gain), "M": M, "m": m}
     return {name: value.reshape(2 * limits, *value.shape[2:]) for name, value in rows.items()}
 
@@ -119,7 +119,9 @@ def gain_to_weight(feedback: Feedback, gain_gradient: Array) -> Array:
     system = feedback.system
     lift = feedback.lift
     Y = np.linalg.inv(feedback.S) @ gain_gradient
-    gradient = lift @ feedback.lyapunov_sum(symmetric(system.model.B @ Y @ feedback.A_K.T)) @ lift.T
+    gradient = (
+        lift @ feedback.lyapunov_sum(symmetric(system.tangent.B @ Y @ feedback.A_K.T)) @ lift.T
+    )
     gradient[..., system.nx :, :] += Y @ lift.T
     return symmetric(gradient)
 
@@ -207,6 +209,6 @@ def _response_gradient(feedback: Feedback, slopes: Array) -> Array:
     """
     system = feedback.system
     adjoint = feedback.sums_ahead(slopes)
-    driven = feedback.responses(len(slopes))[:-1] @ system.model.B
+    driven = feedback.responses(len(slopes))[:-1] @ system.tangent.B
     through_loop = driven.transpose(1, 2, 0) @ adjoint[1:].transpose(1, 2, 0, 3)
     return -through_loop - system.limits.D[:, :, None] * adjoint[0][:, :, None, :]

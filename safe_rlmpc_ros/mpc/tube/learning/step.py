@@ -9,7 +9,6 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimate, Estimator
 from safe_rlmpc_ros.learning.step_program import StepData, StepProgram
-from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.tube.design.reference import towards_target, with_room
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
@@ -23,6 +22,7 @@ from safe_rlmpc_ros.mpc.tube.learning.local_models import (
 from safe_rlmpc_ros.mpc.tube.learning.slow_loops import slowness
 from safe_rlmpc_ros.mpc.tube.long_run import cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.robustness.step import require_robustness
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -104,7 +104,7 @@ class TubeStep:
         step[free] = found
         try:
             stepped = TubeMpc(problem, coordinates.move(step))
-            family_of(problem).require_robustness(stepped, anchor)
+            require_robustness(stepped, anchor)
         except ParameterError:
             stepped = anchor
         is_worse = stepped.expected_cost(evidence, target) >= cost

@@ -54,7 +54,7 @@ def _crossover(feedback: Feedback) -> float:
 
 
 def _response(feedback: Feedback, frequency: float) -> Array:
-    model = feedback.system.model
+    model = feedback.system.tangent
     # Just outside the unit circle, where an undamped mode has its pole.
     z = np.exp(1e-9 + 1j * frequency)
     return np.linalg.solve(z * np.eye(len(model.A)) - model.A, model.B)

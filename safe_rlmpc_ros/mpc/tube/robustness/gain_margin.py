@@ -26,7 +26,7 @@ def scaled_plants(feedback: Feedback, factors: Array) -> Array:
     nu = system.nu
     inputs = np.vstack([np.ones(nu), np.eye(nu)])[: len(factors) // 2]
     gains = factors[:, :, None] ** np.vstack([inputs, -inputs])[:, None, :]
-    plants = np.tile(system.model.matrix, (*factors.shape, 1, 1))
+    plants = np.tile(system.tangent.matrix, (*factors.shape, 1, 1))
     # The queue of past commands is exact.
     plants[:, :, :n, system.acting] *= gains[:, :, None, :]
     return plants

@@ -41,6 +41,6 @@ class Rest:
         system = tube.system
         transient = feedback.A_K.dot(self.transient)
         if y is not None:
-            transient += system.model.B.dot(tube.R.dot(y[: system.nu]))
+            transient += system.tangent.B.dot(tube.R.dot(y[: system.nu]))
         has_died = np.abs(feedback.lift.dot(transient) / system.scale).max() <= EXTRAPOLATION
         return Rest(self.place, revision, None if has_died else transient)

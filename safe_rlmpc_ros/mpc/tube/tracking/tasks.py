@@ -46,7 +46,7 @@ class Following:
             path[k] = feedback.lift @ error
             if k < horizon:
                 path[k, nx:, 2 * nx + k * nu : 2 * nx + (k + 1) * nu] += rows.R
-            error = system.model.matrix @ path[k]
+            error = system.tangent.matrix @ path[k]
             error[:, nx : 2 * nx] += np.eye(nx)
         self._from_state, self._from_bias, from_y = np.split(path, [nx, 2 * nx], axis=2)
         effects = np.concatenate([from_y, offsets - self._from_state @ offsets[:nx]], axis=2)

@@ -7,7 +7,15 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SetError
-from safe_rlmpc_ros.mpc.geometry import FAR_AWAY, ConvexSet, Geometry, PlanSets
+from safe_rlmpc_ros.mpc.interfaces.drawing import (
+    FAR_AWAY,
+    ConvexSet,
+    Drawing,
+    PlanSets,
+    Stability,
+    floor_note,
+    minimal_error_set,
+)
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
@@ -19,29 +27,17 @@ from safe_rlmpc_ros.mpc.tube.policy import TubeDecision
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.invariant import MinimalSet
 from safe_rlmpc_ros.sets.outline import outline, polytope_outline
+from safe_rlmpc_ros.text import aligned
 
 
-class TubeGeometry(Geometry):
-    """The maximal, the terminal and the minimal set, and the tube around a plan."""
+class TubeStability(Stability):
+    """The maximal, the terminal and the minimal invariant set."""
 
     caption = (
         "Inside the maximal invariant set the feedback alone keeps every limit, and V-hat is zero. "
         "Each plan ends in the terminal set."
     )
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.titles = {
-            "x_r": "x_r, the state reference",
-            "u_r": "u_r, the input reference",
-            "H": "H, the stage weight",
-            **self.titles,
-            "Lambda": "Λ, of the initial cost",
-            "lambda": "λ, of the initial cost",
-            "l": "l, of the initial cost",
-        }
-        self.sizes["x_r"], self.sizes["u_r"] = np.split(problem.system.scale, [problem.system.nx])
-        self._recent_sets = lru_cache(maxsize=1)(self._sets_around)
+    v_hat = "the plan's cost above that of the feedback alone"
 
     def sets(self, theta: TubeParameters) -> dict[str, ConvexSet]:
         """Return where the feedback alone keeps all the tube's rows, and those from the horizon."""
@@ -56,8 +52,57 @@ class TubeGeometry(Geometry):
         }
 
     def minimal_set(self, theta: TubeParameters) -> MinimalSet:
-        found = self._minimal_error_set(feedback_for(self.problem, theta.H).A_K, theta)
+        found = minimal_error_set(self.problem, feedback_for(self.problem, theta.H).A_K, theta)
         return replace(found, centre=found.centre + theta.x_r)
+
+    def limit_responses(self, mpc: TubeMpc, steps: int) -> Array:
+        return mpc.feedback.responses(steps)[..., : mpc.noise.dimension]
+
+
+class TubeDrawing(Drawing):
+    """The reference, the margins, and the tube around a plan."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.titles = {
+            "x_r": "x_r, the state reference",
+            "u_r": "u_r, the input reference",
+            "H": "H, the stage weight",
+            **self.titles,
+            "Lambda": "Λ, of the initial cost",
+            "lambda": "λ, of the initial cost",
+            "l": "l, of the initial cost",
+        }
+        self.sizes["x_r"], self.sizes["u_r"] = np.split(problem.system.scale, [problem.system.nx])
+        self._recent_sets = lru_cache(maxsize=1)(self._sets_around)
+        if problem.sensors:
+            self.residual_caption = (
+                "A residual is the observer's correction: the estimate less the model's "
+                "prediction. The limits are guaranteed while every one lies in the noise set W, "
+                "and the plant and its sensors keep to their declared noise."
+            )
+
+    def describe(self, mpc: TubeMpc) -> list[str]:
+        theta = mpc.parameters
+        tube = mpc.tube
+        limits = self.problem.system.limits
+        room = tube.tightening.room(theta.reference)
+        width = tube.tightening.width
+        table = [["limit", "room at the reference", "the tube needs", "margin"]]
+        for row, side in np.argwhere(np.isfinite(room.T)):
+            bound = f"<= {limits.upper[row]:g}" if side == 0 else f">= {limits.lower[row]:g}"
+            figures = (room[side, row], width[side, row], room[side, row] - width[side, row])
+            table.append([f"{limits.names[row]} {bound}", *(f"{value:.4g}" for value in figures)])
+        return [
+            f"reference: state {_show(theta.x_r[: mpc.noise.dimension])}, input {_show(theta.u_r)}",
+            f"closed loop: spectral radius {mpc.feedback.spectral_radius:.4f}, horizon "
+            f"{tube.horizon}, terminal set of {tube.steps - tube.horizon} steps",
+            "",
+            *aligned(table),
+        ]
+
+    def notes(self) -> list[str]:
+        return floor_note(self.problem)
 
     def levels(self, theta: TubeParameters) -> dict[str, dict[int, float]]:
         return {"reference": dict(enumerate([*theta.x_r[: theta.M.shape[1]], *theta.u_r]))}
@@ -80,7 +125,9 @@ class TubeGeometry(Geometry):
             rows.append(rows[-1] @ mpc.feedback.A_K)
         return PlanSets(
             centre=theta.x_r[:shown],
-            terminal=outline(self.sets(theta)["terminal set"], nx, plane)[:, :shown],
+            terminal=outline(TubeStability(self.problem).sets(theta)["terminal set"], nx, plane)[
+                :, :shown
+            ],
             noise=polytope_outline(mpc.noise, plane)[:, :shown],
             reach=back_off_terms(np.array(rows), mpc.noise).cumsum(axis=0),
         )
@@ -109,3 +156,7 @@ def _furthest(mpc: TubeMpc, rows: Array, lower: Array, upper: Array, directions:
         else:
             raise SetError("the solver could not find the set's outline")
     return mpc.parameters.x_r + np.array(points) * scale
+
+
+def _show(vector: Array) -> str:
+    return f"[{', '.join(f'{value + 0.0:.4g}' for value in vector.round(9))}]"

@@ -3,7 +3,8 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.geometry import Geometry, PlanSets
+from safe_rlmpc_ros.mpc.interfaces.drawing import Drawing, PlanSets
+from safe_rlmpc_ros.mpc.nonlinear.description import describe
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
@@ -11,13 +12,28 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.schema import Problem
 
 # How many times a plan is improved in place, as it would be over as many samples.
 IMPROVEMENTS = 10
 
 
-class NonlinearGeometry(Geometry):
+class NonlinearDrawing(Drawing):
     """There is no invariant set to draw but each plan's own tail."""
+
+    residual_caption = (
+        "A residual is what the equations leave unexplained, for the disturbances and the "
+        "unknowns that fit best. The limits are guaranteed while every one lies in W."
+    )
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        if problem.cost.is_quadratic:
+            # Only the ranges are learned then, and they have a figure of their own.
+            self.titles = {}
+
+    def describe(self, mpc: NonlinearMpc) -> list[str]:
+        return describe(mpc)
 
     def plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
         if isinstance(decision, NonlinearDecision) and decision.tube is not None:

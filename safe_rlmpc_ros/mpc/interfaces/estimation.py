@@ -1,4 +1,4 @@
-"""From a transition to its residual, the part of it that W must hold."""
+"""Estimation: from measurements to the state that the MPC plans from, and on to residuals."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,6 +11,41 @@ from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.lateness import lateness_of
 from safe_rlmpc_ros.sets.noise import noise_rules
+
+
+class Observer:
+    """Call `update` for each measurement, and `expect` once its command is known.
+
+    This one is for a plant whose every state is measured exactly.
+
+    Attributes:
+        is_settled: Whether the last state's error is within the bound that the limits allow for.
+        continues: Whether that held for the state before too, and the last one follows from it.
+        holding_target: Until it has settled, the target that keeps the plant in place, shape (n,).
+    """
+
+    def __init__(self) -> None:
+        self.is_settled = True
+        self.continues = True
+        self.holding_target: Array | None = None
+
+    def update(self, measured: Array, follows: bool) -> Array:
+        """Return the state s to plan from, shape (n,).
+
+        Args:
+            measured: One entry for each of `problem.sensed`, with the angles unwrapped.
+            follows: Whether it is sure to be one sample after the last.
+        """
+        return measured
+
+    def expect(self, action: Array) -> None:
+        """Move on by one sample, in which `action` drives the plant."""
+
+    def forget(self) -> None:
+        """Start the estimate again at the next measurement."""
+
+    def let_go(self) -> None:
+        """Forget where the plant was being held, since it may be anywhere next."""
 
 
 class Explanation(NamedTuple):
@@ -31,8 +66,8 @@ class Explanation(NamedTuple):
 class Predictor:
     """Call `expect` for a sample, and `explain` for the state that follows it.
 
-    This one is for a model with nothing unknown in it: w = s+ - (A s + B a + offset), less as
-    little as brings it into W of what a late command can explain.
+    This one is for a model with nothing unknown in it. The residual w is the next state less its
+    prediction, and less as little as brings it into W of what a late command can explain.
 
     Attributes:
         estimate: The best guess at the model's unknowns so far, if there is one.
@@ -40,28 +75,48 @@ class Predictor:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._model = problem.model
+        self._problem = problem
         self.estimate: Array | None = None
         self.time_limit = math.inf
-        self._problem = problem
 
     def expect(self, state: Array, action: Array) -> None:
         """Predict from s and the input that acts on it, so that the next command need not wait."""
-        self._expected = self._model.predict_pair(np.concatenate((state, action)))
+        self._expected = self._problem.model.predict_pair(np.concatenate((state, action)))
 
     def explain(self, measured: Array, theta: Any) -> Explanation:
         """Return what the transition into `measured`, shape (n,), leaves for W."""
+        problem = self._problem
         w = measured - self._expected
-        if self._problem.safety.lateness and not self._problem.sensors:
-            first = noise_rules(self._problem).first
-            for M, m in ((theta.M, theta.m), (first.M, first.m)):
-                rest = _less_lateness(w, lateness_of(self._problem), M, m)
+        if problem.safety.lateness and not problem.sensors:
+            for noise in (theta, noise_rules(problem).first):
+                rest = _less_lateness(w, lateness_of(problem), noise.M, noise.m)
                 if rest is not None:
                     return Explanation(rest)
         return Explanation(w)
 
     def track(self, measured: Array, theta: Any, is_contradicted: bool) -> None:
         """Move `estimate` by the transition into `measured`."""
+
+
+class Estimation:
+    """Makes a family's observers and predictors. Each has a memory, so each user gets a new one.
+
+    Attributes:
+        labels: The labels that its ticks can carry, which the summary counts from zero.
+    """
+
+    labels: tuple[str, ...] = ()
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def observer(self) -> Observer:
+        """Return what turns measurements into states."""
+        return Observer()
+
+    def predictor(self) -> Predictor:
+        """Return what turns transitions into residuals."""
+        return Predictor(self.problem)
 
 
 def _less_lateness(w: Array, G: Array, M: Array, m: Array) -> Array | None:

@@ -63,6 +63,6 @@ def _nearest_to_rest(problem: Problem, measured: Array) -> Array:
     point[sensed] = measured
     ease[sensed] = 0.0
     sizes = system.scale[: system.nx]
-    drift = (system.steady_rows @ point + system.model.offset) / sizes
+    drift = (system.steady_rows @ point + system.tangent.offset) / sizes
     move = np.linalg.lstsq(system.steady_rows * ease / sizes[:, None], drift, rcond=1e-9)[0]
     return point - ease * move

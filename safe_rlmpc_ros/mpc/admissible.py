@@ -1,0 +1,85 @@
+"""The parameters that give a guarantee: the paper's Θ_L ∩ Θ_F ∩ Θ_D.
+
+Θ_L holds the θ whose MPC is stabilising, and Θ_F those that leave it a terminal set. Both are
+properties of θ alone, which `Family.build` checks. Θ_D holds the θ whose model and noise set W
+explain all the data, which is checked here.
+"""
+
+from dataclasses import replace
+
+from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.mpc.base import Mpc
+from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.mpc.parameters import Parameters
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.evidence import Evidence
+from safe_rlmpc_ros.sets.noise import noise_rules
+
+
+def vetted(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:
+    """Return the MPC for θ.
+
+    Raises:
+        ParameterError: Unless θ is in Θ_L ∩ Θ_F ∩ Θ_D.
+    """
+    mpc = family_of(problem).build(theta)
+    if not noise_rules(problem).allows(mpc.noise, evidence):
+        raise ParameterError(
+            "the noise set leaves out a residual or noise.floor, or has shrunk before "
+            "noise.min_samples"
+        )
+    if theta.epoch < evidence.contradictions:
+        raise ParameterError("a transition has contradicted these ranges of the unknowns")
+    return mpc
+
+
+def explains(mpc: Mpc, evidence: Evidence) -> bool:
+    """Say whether the θ of `mpc` is in Θ_D: its model and its W hold all the evidence."""
+    is_contradicted = mpc.parameters.epoch < evidence.contradictions
+    return not is_contradicted and noise_rules(mpc.problem).allows(mpc.noise, evidence)
+
+
+def repaired(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:
+    """Return the MPC for θ after the least change that brings it into Θ_D.
+
+    Raises:
+        ParameterError: If that leaves no guarantee.
+    """
+    family = family_of(problem)
+    return family.build(family.learning.repaired(theta, evidence))
+
+
+def enlarged(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:
+    """Return an MPC in Θ_D after a breach, giving up as little of what θ has learned as it can.
+
+    Raises:
+        ParameterError: If there is none, with the cause for the last one that was tried.
+    """
+    *preferred, last = theta, *family_of(problem).learning.fallbacks(theta, evidence)
+    for choice in preferred:
+        try:
+            return repaired(problem, choice, evidence)
+        except ParameterError:
+            continue
+    return repaired(problem, last, evidence)
+
+
+def partly_enlarged(mpc: Mpc, evidence: Evidence) -> Mpc | None:
+    """Return an MPC that holds as many of the milder breaches as any does, or else `None`."""
+    theta = mpc.parameters
+    breaches = evidence.open_breaches(mpc.noise)
+    found = None
+    # Bisection on the number of breaches, which are ordered from the mildest.
+    held = 0
+    too_many = len(breaches)
+    while too_many - held > 1:
+        count = (held + too_many) // 2
+        milder = replace(evidence, breaches=breaches[:count])
+        try:
+            found = repaired(mpc.problem, theta, milder)
+            held = count
+        except ParameterError:
+            too_many = count
+    if found is None or found.parameters.has_policy_of(theta):
+        return None
+    return found

@@ -1,0 +1,1 @@
+"""The small interfaces that a family implements where they apply."""

@@ -1,0 +1,1 @@
+"""The linear observer that stands in for states which no sensor measures."""

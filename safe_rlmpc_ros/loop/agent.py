@@ -1,9 +1,10 @@
 """The three roles wired together in one process."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -145,6 +146,22 @@ class SafeAgent:
         if not self._can_follow:
             rehearse(self.controller.policy, trajectories=True, filtering=False)
             self._can_follow = True
+
+    def set_obstacles(self, obstacles: Mapping[str, Any]) -> None:
+        """Keep clear of these, written as in a problem file, in place of the last call's.
+
+        They are where they will be at the next `step`. One with a `speed` grows from then on, until
+        it is set again. The file's own obstacles stay.
+        """
+        self.controller.surroundings.set_obstacles(obstacles)
+
+    def set_points(self, points: ArrayLike) -> None:
+        """Keep clear of still points, shape (k, 2) or (k, 3), in place of the last call's."""
+        self.controller.surroundings.set_points(points)
+
+    def set_limits(self, limits: Mapping[str, Any]) -> None:
+        """Narrow limits by name, as in {"velocity": [-0.2, 0.2]}, in place of the last call's."""
+        self.controller.surroundings.set_limits(limits)
 
     def stop(self) -> None:
         """Drop the target or the trajectory, and come to rest near where the plant is."""

@@ -15,6 +15,7 @@ from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.control.sample import SampleRecord, cost_reading, limited_command
 from safe_rlmpc_ros.loop.control.sensing import Sensing
 from safe_rlmpc_ros.loop.control.status_schedule import StatusSchedule
+from safe_rlmpc_ros.loop.control.surroundings import Surroundings
 from safe_rlmpc_ros.loop.control.switch import Candidate, Switch
 from safe_rlmpc_ros.loop.control.task import Task
 from safe_rlmpc_ros.loop.health.faults import FaultMonitor
@@ -62,6 +63,7 @@ class Controller:
         self.task = Task(problem)
         self.sensing = Sensing(problem)
         self.idling = Idling(problem)
+        self.surroundings = Surroundings(problem)
         self.mode = Mode.IDLE
         self.planning_time: float | None = None
         self.decision: Decision | None = None
@@ -146,6 +148,7 @@ class Controller:
         measurement = as_vector(state, self._measured, "state")
         wanted = None if desired is None else task.checked(desired)
         reading = math.nan if cost is None else cost_reading(cost, problem)
+        self.surroundings.advance(time)
         if not is_finite(measurement):
             return self._idle_answer()
         s = self._sensed(measurement)
@@ -362,6 +365,7 @@ class Controller:
             self._last_retry,
             self._is_committed,
             is_stopped=not task.is_set,
+            scene=self.surroundings.scene,
         )
         if self.sensing.observer.holding_target is None:
             situation.preview = task.aimed_preview(theta)

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 # The labels of a sample whose plan rests on a margin, and of one that no proof could explain.
@@ -60,6 +61,7 @@ class Situation:
         preview: A trajectory to follow in place of the target, shape (horizon + 1, n).
         desired: A command to keep as near to as is safe, in place of either. Shape (nu,).
         is_stopped: Whether the plant is only to come to rest, unless a command is desired.
+        scene: The limits and the obstacles in force. `None` stands for `Problem.scene`.
     """
 
     target: Array | None
@@ -75,6 +77,7 @@ class Situation:
     preview: Array | None = None
     desired: Array | None = None
     is_stopped: bool = False
+    scene: Scene | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -90,6 +93,8 @@ class Decision:
         remaining: How far the plan ends from where it should, in scales.
         advance: How much closer that is than where the last plan ended.
         rests_on_margin: Whether sampling stands in for a part of the proof of the plan's tube.
+        unmet: The scene's obstacles and narrower limits, by name, that this command is not
+            guaranteed to keep. It works towards them.
     """
 
     mode: Mode
@@ -101,6 +106,7 @@ class Decision:
     remaining: float = 0.0
     advance: float = 0.0
     rests_on_margin: bool = False
+    unmet: tuple[str, ...] = ()
 
     @property
     def is_proved(self) -> bool:

@@ -18,7 +18,8 @@ from safe_rlmpc_ros.problem.parsing.cost import parse_cost_expression, require_f
 from safe_rlmpc_ros.problem.parsing.document import Document, read_document
 from safe_rlmpc_ros.problem.parsing.limits import parse_limits
 from safe_rlmpc_ros.problem.parsing.noise import parse_noise
-from safe_rlmpc_ros.problem.parsing.outline import parse_outline, sections_of
+from safe_rlmpc_ros.problem.parsing.outline import parse_outline, sections_of, top_of
+from safe_rlmpc_ros.problem.parsing.scene import parse_body, parse_obstacles
 from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.parsing.simulation import parse_simulation
 from safe_rlmpc_ros.problem.parsing.timeouts import parse_timeouts
@@ -80,6 +81,8 @@ def parse_problem(document: Document) -> Problem:
         reader = _equation_reader(given, outline, limits, cost)
         model = reader.model(axis_reach(noise.first.M, noise.first.m), linear)
         limits = replace(limits, expressions=reader.limits(constraints))
+    body = parse_body(top_of(document), outline)
+    dimension = 0 if body is None else len(body.position)
     problem = Problem(
         **vars(outline),
         model=model,
@@ -91,6 +94,9 @@ def parse_problem(document: Document) -> Problem:
         safety=safety,
         simulation=parse_simulation(section("simulation", None), outline, model),
         document=document,
+        body=body,
+        dimension=dimension,
+        obstacles=parse_obstacles(top_of(document), dimension),
     )
     cause = None if mpc.own is None else mpc.own.why_unsuited(problem)
     if cause is not None:
@@ -233,9 +239,20 @@ def _safety(section: Section, outline: Outline, limits: Limits) -> SafetySetting
         lateness=lateness,
         require_proof=section.flag("require_proof", False),
         filter=section.choice("filter", ("nearest", "scale")),
+        scene_timeout=_scene_timeout(section, period),
         idle_holds=holds,
         is_idle_given="idle_command" in section,
     )
+
+
+def _scene_timeout(section: Section, period: float) -> float | None:
+    if "scene_timeout" not in section:
+        return None
+    timeout = section.number("scene_timeout")
+    if timeout <= period:
+        cause = f"{timeout:g} s must be longer than the sample_time of {period:g} s"
+        raise section.error("scene_timeout", cause)
+    return timeout
 
 
 def _is_hold(section: Section) -> bool:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.angles import Angles
 from safe_rlmpc_ros.problem.augmentation import build_system, plant_scales
 from safe_rlmpc_ros.problem.cost import Cost
@@ -25,6 +25,9 @@ from safe_rlmpc_ros.problem.settings import (
 )
 from safe_rlmpc_ros.problem.signals.mapping import Signals
 from safe_rlmpc_ros.problem.system import System
+from safe_rlmpc_ros.scene.body import Body
+from safe_rlmpc_ros.scene.scene import Scene
+from safe_rlmpc_ros.scene.shapes import Obstacle
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equations.model import Equations
@@ -79,8 +82,12 @@ class Outline:
 class Problem(Outline):
     """A plant, its limits and cost, and the settings of the loop around it.
 
-    `document` is what it was read from, so that a change of keys can be tried. A pickled copy has
-    none.
+    Attributes:
+        document: What it was read from, so that a change of keys can be tried. A pickled copy has
+            none.
+        body: The robot's shape, if the file gives one.
+        dimension: Of the space that obstacles are in: 2 or 3, or 0 if the plant has no shape.
+        obstacles: The file's own, which stay in every scene.
     """
 
     model: Model
@@ -92,6 +99,9 @@ class Problem(Outline):
     safety: SafetySettings
     simulation: SimulationSettings
     document: Document | None = field(default=None, repr=False)
+    body: Body | None = None
+    dimension: int = 0
+    obstacles: tuple[Obstacle, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         # A document may hold a Python function, which cannot be pickled.
@@ -118,6 +128,12 @@ class Problem(Outline):
             delay=self.delay,
             memory=self.memory,
         )
+
+    @cached_property
+    def scene(self) -> Scene:
+        """The scene that the file describes, and that a run starts in."""
+        lower, upper = self.limits.box
+        return Scene(frozen(lower), frozen(upper), body=self.body, obstacles=self.obstacles)
 
     @cached_property
     def wrapping(self) -> Angles | None:

@@ -106,6 +106,7 @@ class SafetySettings:
     lateness: float
     require_proof: bool = False
     filter: str = "nearest"
+    scene_timeout: float | None = None
     idle_holds: bool = False
     is_idle_given: bool = True
 

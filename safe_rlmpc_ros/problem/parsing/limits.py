@@ -53,7 +53,7 @@ def _ranges(section: Section, kind: str, signals: Sequence[str]) -> tuple[Array,
             if np.isfinite([lower[index], upper[index]]).any():
                 raise section.error(name, f"{kind}_min or {kind}_max limits it too. Keep one.")
             key = name
-            lower[index], upper[index] = _own_range(section, name)
+            lower[index], upper[index] = signal_range(section, name)
         low, high = lower[index], upper[index]
         if low >= high:
             cause = f"{name}'s minimum of {low:g} is not below its maximum of {high:g}"
@@ -61,7 +61,8 @@ def _ranges(section: Section, kind: str, signals: Sequence[str]) -> tuple[Array,
     return frozen(lower), frozen(upper)
 
 
-def _own_range(section: Section, name: str) -> tuple[float, float]:
+def signal_range(section: Section, name: str) -> tuple[float, float]:
+    """Return the limits under a signal's own name. An open side is infinite."""
     given = section.listed(name)
     if isinstance(given, (list, tuple)) and len(given) == 2:
         given = dict(zip(("min", "max"), given, strict=True))

@@ -28,21 +28,27 @@ SECTION_KEYS = {
     ),
     "safety": (
         "state_timeout command_timeout desired_timeout idle_command jitter lateness require_proof "
-        "filter"
+        "filter scene_timeout"
     ),
     "signals": "state command desired trajectory cost",
     "simulation": "initial_state noise unknowns mujoco schedule",
 }
 _TOP_KEYS = (
     *("version", "name", "sample_time", "states", "inputs", "angles", "sensors"),
+    *("body", "obstacles"),
     *SECTION_KEYS,
 )
 _LOG_COLUMNS = ("time", "cost", "version", "mode")
 
 
+def top_of(document: Document) -> Section:
+    """Return the keys at the top of the file."""
+    return Section(document, "", document.data, _TOP_KEYS)
+
+
 def sections_of(document: Document) -> Callable[[str, Any], Section]:
     """Return a function from a section's name, and `REQUIRED` or `None`, to that section."""
-    top = Section(document, "", document.data, _TOP_KEYS)
+    top = top_of(document)
 
     def section(name: str, default: Any) -> Section:
         keys = SECTION_KEYS[name].split()
@@ -58,7 +64,7 @@ def parse_outline(document: Document) -> Outline:
     version = document.data.get("version")
     if isinstance(version, (int, float)) and version != FORMAT_VERSION:
         raise document.error("version", f"this release reads {FORMAT_VERSION}, not {version}")
-    top = Section(document, "", document.data, _TOP_KEYS)
+    top = top_of(document)
     top.number("version")
     section = sections_of(document)
     states = _names(top, "states", MAX_STATES, _LOG_COLUMNS)

@@ -1,16 +1,20 @@
 """Run every benchmark, each in a process of its own, and print their tables."""
 
+import pkgutil
 import subprocess
 import sys
 
-from benchmarks.common import ROOT
+from benchmarks.support.common import ROOT
 
-NAMES = (
-    *("release", "solve", "sample", "slow_loops"),
-    *("learning", "quality", "contributions", "growth", "latency", "endurance"),
-    *("reading", "nonlinear", "nonlinear_speed", "nonlinear_release", "soundness"),
-    *("recovery", "trials"),
-)
+FOLDERS = ("speed", "results")
+# It draws the README's picture, and prints nothing.
+LEFT_OUT = ("results.picture",)
+NAMES = [
+    f"{folder}.{module.name}"
+    for folder in FOLDERS
+    for module in pkgutil.iter_modules([str(ROOT / "benchmarks" / folder)])
+    if f"{folder}.{module.name}" not in LEFT_OUT
+]
 
 for name in NAMES:
     command = [sys.executable, "-W", "ignore", "-m", f"benchmarks.{name}"]

@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scenarios import recovery
+from scenarios.braking import RIGS
+from scenarios.driving import bundled, drive, wheels
 from scipy.optimize import linprog
 
-from benchmarks import recovery
-from benchmarks.braking import RIGS
-from benchmarks.driving import bundled, drive, wheels
 from safe_rlmpc_ros import SafeAgent, TubeMpc, load_problem
 from safe_rlmpc_ros.loop.controller import Controller
 

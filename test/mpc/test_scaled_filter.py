@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scenarios.driving import bundled, drive, full_throttle, wheels
 
-from benchmarks.driving import bundled, drive, full_throttle, wheels
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.loop.controller import Controller
 

@@ -82,7 +82,7 @@ def test_the_tangent_agrees_with_finite_differences():
     model = with_rate("f * (1 + x) - 3 * sin(x + 0.3) - v + 1").model
     moves = 1e-5 * np.eye(3)
     slopes = [(model.predict_pair(move) - model.predict_pair(-move)) / 2e-5 for move in moves]
-    assert model.matrix == pytest.approx(np.transpose(slopes), abs=1e-5)
+    assert model.tangent.matrix == pytest.approx(np.transpose(slopes), abs=1e-5)
     assert model.offset == pytest.approx(model.predict_pair(np.zeros(3)), abs=1e-6)
 
 

@@ -260,7 +260,8 @@ def test_links_lead_somewhere(path):
 def test_files_and_benchmarks_that_are_named_exist(path):
     text = path.read_text(encoding="utf-8")
     names = re.findall(r"`(\w+/[\w/]*(?:\.py|\.yaml|\.rviz|/))`", text)
-    names += [f"benchmarks/{name}.py" for name in re.findall(r"\bbenchmarks\.([a-z_]+)", text)]
+    modules = re.findall(r"\bbenchmarks\.[a-z_.]*[a-z]", text)
+    names += [f"{module.replace('.', '/')}.py" for module in modules]
     for name in names:
         assert (ROOT / name).exists() or (PACKAGE / name).exists(), name
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from plants import ROOT
+from scenarios.days import nonlinear_plant
 
-from benchmarks.days import nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_parameters
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.cli.check import describe

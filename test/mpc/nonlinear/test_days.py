@@ -1,11 +1,10 @@
-"""Working days with default settings. `benchmarks/nonlinear.py` has all seeds and corners."""
+"""Working days with default settings. The benchmarks run all seeds and corners."""
 
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
-
-from benchmarks.days import ARM_IN_MUJOCO, DAYS, cart_pole_in_mujoco, nonlinear_plant, work
+from scenarios.days import ARM_IN_MUJOCO, DAYS, cart_pole_in_mujoco, nonlinear_plant, work
 
 # What a prototype of the same method cost on these days.
 COSTS = {"cart_pole": 10.80, "two_link_arm": 149.9, "planar_quadrotor": 11.66}

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scenarios.days import nonlinear_plant, work
 
-from benchmarks.days import nonlinear_plant, work
 from safe_rlmpc_ros import SafeAgent, load_parameters
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.loop.controller import Controller

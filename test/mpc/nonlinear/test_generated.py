@@ -1,10 +1,10 @@
-"""The guarantee on the first few generated models. `benchmarks.soundness` runs hundreds."""
+"""The guarantee on the first few generated models. `benchmarks.results.soundness` runs hundreds."""
 
 import numpy as np
 import pytest
+from scenarios.adversary import run
+from scenarios.generated_models import NOISE, generated_model
 
-from benchmarks.generated_models import NOISE, generated_model
-from benchmarks.soundness import run
 from safe_rlmpc_ros import load_problem
 from safe_rlmpc_ros.learning.estimator import Batch
 from safe_rlmpc_ros.mpc.nonlinear.learning.membership import consistent_ranges

@@ -14,8 +14,8 @@ import casadi
 import numpy as np
 import pytest
 from plants import ROOT
+from scenarios.days import DAYS, nonlinear_plant
 
-from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.native import kernels, library

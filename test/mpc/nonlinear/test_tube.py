@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
+from scenarios.days import DAYS, nonlinear_plant
 
-from benchmarks.days import DAYS, nonlinear_plant
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.errors import ProblemError

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
+from scenarios.driving import bundled, drive, straight_path, wheels
 
-from benchmarks.driving import bundled, drive, straight_path, wheels
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics

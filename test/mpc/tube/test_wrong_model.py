@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from runs import run
+from scenarios.true_costs import Blind, Silent
+from scenarios.wrong_model import WRONG, WrongModel
 from true_plant import TruePlant
 
-from benchmarks.true_costs import Blind, Silent
-from benchmarks.wrong_model import WRONG, WrongModel
 from safe_rlmpc_ros import SafeAgent, load_parameters
 from safe_rlmpc_ros.mpc.tube.fitted_plant import fitted_plant
 

@@ -1,0 +1,1 @@
+"""What is learned, and whether the limits hold."""

@@ -21,9 +21,9 @@ from safe_rlmpc_ros.problem.settings import (
     MpcSettings,
     NoiseSettings,
     SafetySettings,
-    SimulationSettings,
 )
 from safe_rlmpc_ros.problem.signals.mapping import Signals
+from safe_rlmpc_ros.problem.simulation import SimulationSettings
 from safe_rlmpc_ros.problem.system import System
 from safe_rlmpc_ros.scene.body import Body
 from safe_rlmpc_ros.scene.scene import Scene

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.problem.parsing.section import suggestion
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.settings import MujocoSettings
+from safe_rlmpc_ros.problem.simulation import MujocoSettings
 
 MAX_STEPS = 100_000
 VELOCITY_SUFFIXES = ("_rate", "_velocity", "_vel", "_speed", "_dot")

@@ -10,7 +10,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.problem.settings import ScheduleEntry
+from safe_rlmpc_ros.problem.simulation import ScheduleEntry
 
 
 @dataclass(frozen=True, eq=False)

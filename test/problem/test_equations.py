@@ -83,7 +83,7 @@ def test_the_tangent_agrees_with_finite_differences():
     moves = 1e-5 * np.eye(3)
     slopes = [(model.predict_pair(move) - model.predict_pair(-move)) / 2e-5 for move in moves]
     assert model.tangent.matrix == pytest.approx(np.transpose(slopes), abs=1e-5)
-    assert model.offset == pytest.approx(model.predict_pair(np.zeros(3)), abs=1e-6)
+    assert model.tangent.offset == pytest.approx(model.predict_pair(np.zeros(3)), abs=1e-6)
 
 
 def test_discrete_equations_need_no_unknowns_or_disturbances_and_may_be_numbers():

@@ -30,8 +30,8 @@ SECTION_KEYS = {
         "state_timeout command_timeout desired_timeout idle_command jitter lateness require_proof "
         "filter scene_timeout"
     ),
-    "signals": "state command desired trajectory cost",
-    "simulation": "initial_state noise unknowns mujoco schedule",
+    "signals": "state command desired trajectory cost scan obstacles",
+    "simulation": "initial_state noise unknowns mujoco schedule lidar",
 }
 _TOP_KEYS = (
     *("version", "name", "sample_time", "states", "inputs", "angles", "sensors"),

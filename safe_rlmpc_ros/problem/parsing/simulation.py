@@ -10,7 +10,7 @@ from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.noise import parse_box
 from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.schema import Outline
-from safe_rlmpc_ros.problem.settings import MujocoSettings, ScheduleEntry, SimulationSettings
+from safe_rlmpc_ros.problem.simulation import MujocoSettings, ScheduleEntry, SimulationSettings
 
 MUJOCO_KEYS = ("file", "positions", "velocities", "actuators", "forces", "masses")
 ACTIVITIES = ("target", "trajectory", "desired")

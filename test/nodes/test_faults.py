@@ -112,8 +112,30 @@ def test_no_transition_crosses_a_gap_or_a_jump_of_the_clock(rig, is_stamped):
         # A clock that goes back is a reset, after which the timing must first become steady.
         assert not any(follows[: 10 if jump < 0 else 1])
         plant.run_until(lambda: all(tick.follows for tick in rig.ticks[-10:]))
-    rig.wait(rig.says("controller", "back by"))
+    rig.wait(rig.has_said("controller", "back by"))
     rig.wait(lambda: rig.count("controller", "missed ticks") >= 51)
+
+
+@pytest.mark.parametrize("start", [1000.0, 0.0])
+def test_a_state_that_overtakes_the_first_clock_message_gets_that_time(rig, start):
+    rig.load()
+    plant = ForeignPlant(rig)
+    plant.time = start
+    rig.start("controller")
+    rig.wait(rig.says("controller", "clock stands"))
+    # Refusals show that the controller hears the topic.
+    too_short = Float64MultiArray(data=[0.0])
+
+    def send_only_states():
+        plant.send_state()
+        rig.pause(0.1)
+        plant.publisher.publish(too_short)
+        rig.pause(0.1)
+
+    rig.wait(lambda: rig.count("controller", "refused on state") >= 2, send_only_states)
+    assert not plant.commands
+    plant.run_until(lambda: rig.count("controller", "ticks") >= 3)
+    assert rig.count("controller", "missed ticks") == 0
 
 
 def test_a_missing_or_paused_clock_is_reported_and_control_resumes(rig):

@@ -35,6 +35,7 @@ class ForeignPlant:
         if rig.settings["use_sim_time"]:
             self._clock = rig.node.create_publisher(Clock, "/clock", 10)
         self._sent = 0.0
+        self._has_repeated = False
         self.connect(namespace)
 
     def connect(self, namespace):
@@ -61,17 +62,26 @@ class ForeignPlant:
         answered = len(self.commands)
         if self._clock is None:
             time.sleep(max(self._sent + self.problem.sample_time - time.monotonic(), 0))
-        self._sent = 0.0
+        # Either may arrive first on a network, so the order here varies. But a controller may still
+        # hold a repeat of the last state, and would use that at the new time if this one were slow.
+        sends = self.generator.permutation([self.send_clock, self.send_state])
+        if self._has_repeated:
+            sends = [self.send_state, self.send_clock]
+        self._has_repeated = False
 
         def offer():
-            if time.monotonic() - self._sent > 1.0:
-                self._sent = time.monotonic()
-                # Either may arrive first on a network, so the order here varies.
-                for send in self.generator.permutation([self.send_clock, self.send_state]):
-                    send()
-            self.rig.spin()
+            self._sent = time.monotonic()
+            for send in sends:
+                send()
 
-        self.rig.wait(lambda: len(self.commands) > answered, offer)
+        def spin_and_repeat():
+            self.rig.spin()
+            if len(self.commands) == answered and time.monotonic() - self._sent > 1.0:
+                self._has_repeated = True
+                offer()
+
+        offer()
+        self.rig.wait(lambda: len(self.commands) > answered, spin_and_repeat)
         return self.commands[-1]
 
     def advance(self, command):

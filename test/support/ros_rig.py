@@ -124,6 +124,7 @@ class Rig:
         self.ticks = []
         self.status = None
         self.health = defaultdict(lambda: defaultdict(str))
+        self._said = defaultdict(set)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
 
     def load(self, *overrides, problem=EXAMPLE, lockstep=True, namespace="", ticks=True):
@@ -216,6 +217,10 @@ class Rig:
         """Return a condition: that the node's diagnostic message holds `text`."""
         return lambda: text in self.health[node]["message"]
 
+    def has_said(self, node, text):
+        """Return a condition: that any of its messages held `text`. A passing fault soon fades."""
+        return lambda: any(text in message for message in self._said[node])
+
     def count(self, node, key):
         return int(self.health[node][key] or 0)
 
@@ -248,4 +253,6 @@ class Rig:
         for status in message.status:
             values = {pair.key: pair.value for pair in status.values}
             values |= {"message": status.message, "level": ord(status.level)}
-            self.health[status.name.removeprefix("/")] = defaultdict(str, values)
+            name = status.name.removeprefix("/")
+            self.health[name] = defaultdict(str, values)
+            self._said[name].add(status.message)

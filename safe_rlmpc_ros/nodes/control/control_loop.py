@@ -3,8 +3,6 @@
 import math
 import time
 
-from rclpy.clock import JumpThreshold
-from rclpy.duration import Duration
 from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 
@@ -19,6 +17,7 @@ from safe_rlmpc_ros.nodes.common.heartbeat import Heartbeat
 from safe_rlmpc_ros.nodes.common.protocol_topics import ProtocolTopics
 from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe_signals
 from safe_rlmpc_ros.nodes.control.builder import CandidateBuilder
+from safe_rlmpc_ros.nodes.control.clock import NodeClock
 from safe_rlmpc_ros.nodes.control.cost_topic import CostTopic
 from safe_rlmpc_ros.nodes.control.statistics import Statistics
 from safe_rlmpc_ros.nodes.control.task_topics import TaskTopics
@@ -59,8 +58,8 @@ class ControlLoop:
         self._diagnostics = diagnostics
         self._steps = steps or math.inf
         self._problem = problem = controller.problem
-        self._clock = node.get_clock()
-        self._is_simulated = bool(node.get_parameter("use_sim_time").value)
+        self._clock = NodeClock(node, self._on_clock)
+        self._is_simulated = self._clock.is_simulated
         self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
         controller.planning_time = None if is_shadow else PLANNING_SHARE * problem.sample_time
         self._delivery = Delivery(problem, self._is_simulated)
@@ -71,7 +70,7 @@ class ControlLoop:
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
         # These come before the state, so that a request counts in the sample that it came with.
-        self.tasks = TaskTopics(node, diagnostics, controller, self._now, self._is_simulated)
+        self.tasks = TaskTopics(node, diagnostics, controller, self._clock)
         self._heartbeat = Heartbeat(node, problem)
         self._cost = CostTopic(node, diagnostics, problem)
         self._subscriptions = list(self._cost.subscriptions)
@@ -93,10 +92,6 @@ class ControlLoop:
         )
         if controller.monitor.evidence.is_simulated:
             self.protocol.mark_simulated()
-        any_move = JumpThreshold(
-            min_forward=Duration(nanoseconds=1), min_backward=Duration(nanoseconds=-1)
-        )
-        self._jumps = self._clock.create_jump_callback(any_move, post_callback=self._on_clock)
         self._send([controller.status()])
 
     @property
@@ -149,10 +144,7 @@ class ControlLoop:
         diagnosis.values["watchdog"] = self._heartbeat.is_heard
         if self._problem.cost.measured:
             diagnosis.values["cost readings"] = self._cost.readings
-        if self._is_simulated and self._now() is None:
-            diagnosis.warnings.append("use_sim_time is set, but no clock is published on /clock")
-        elif self._is_simulated and self.is_active and self.controller.mode is Mode.IDLE:
-            diagnosis.warnings.append(f"the simulated clock stands at {self._now():.3f} s")
+        diagnosis.warnings += self._clock_warnings()
         if self._applied is not None and not self._applied.is_known:
             diagnosis.warnings.append("shadow mode has heard no command, so it cannot learn")
         if self._commands is not None and self.is_active and not self._commands.is_heard:
@@ -162,7 +154,7 @@ class ControlLoop:
     def close(self) -> None:
         """Deactivate, deliver the last messages, and leave the topics."""
         self.deactivate()
-        self._jumps.unregister()
+        self._clock.close()
         self._builder.close()
         self.tasks.close()
         for subscription in self._subscriptions:
@@ -174,33 +166,35 @@ class ControlLoop:
         self._heartbeat.close()
         self.protocol.close()
 
-    def _now(self) -> float | None:
-        if not self._is_simulated:
-            return time.time()
-        nanoseconds: int = self._clock.now().nanoseconds
-        if nanoseconds or self._node.count_publishers(self._node.resolve_topic_name("/clock")):
-            return nanoseconds / 1e9
-        return None
+    def _clock_warnings(self) -> list[str]:
+        now = self._clock.now()
+        if now is None and self._clock.has_publisher:
+            return ["the simulated clock stands still: nothing has come on /clock yet"]
+        if now is None:
+            return ["use_sim_time is set, but no clock is published on /clock"]
+        if self._is_simulated and self.is_active and self.controller.mode is Mode.IDLE:
+            return [f"the simulated clock stands at {now:.3f} s"]
+        return []
 
-    def _on_clock(self, _: object) -> None:
+    def _on_clock(self, now: float) -> None:
         if self.is_active:
             self._arrived = time.monotonic()
             try:
-                self._sampler.on_clock(self._clock.now().nanoseconds / 1e9, self._arrived)
+                self._sampler.on_clock(now, self._arrived)
             except Exception as error:  # it would have to unwind through rcl's C code
                 self._diagnostics.refuse("/clock", error)
 
     def _on_state(self, entries: dict[int, float], stamp: float | None) -> None:
         if self.is_active:
             self._arrived = time.monotonic()
-            self._sampler.receive(entries, stamp, self._now(), self._arrived)
+            self._sampler.receive(entries, stamp, self._clock.now(), self._arrived)
 
     def _on_frame(self, frame: str) -> None:
         self.tasks.frame = frame
 
     def _on_command(self, entries: dict[int, float], _: float | None) -> None:
         assert self._applied is not None
-        self._applied.receive(entries, self._now() or 0.0, self._sampler.clock_step)
+        self._applied.receive(entries, self._clock.now() or 0.0, self._sampler.clock_step)
 
     def _on_order(self, message: Message) -> None:
         if isinstance(message, Verdict):
@@ -212,7 +206,7 @@ class ControlLoop:
         controller = self.controller
         if self._applied is not None:
             # What the plant got in the last sample is known only now that it is over.
-            applied = self._applied.take(self._now() or 0.0)
+            applied = self._applied.take(self._clock.now() or 0.0)
             if applied is not None:
                 self._send(controller.report(applied))
         else:

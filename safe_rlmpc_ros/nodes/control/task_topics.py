@@ -1,7 +1,6 @@
 """What the controller is asked to do: the topics of targets, trajectories and desired commands."""
 
 import time
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.signal_topics import message_class, subscribe_signals
 from safe_rlmpc_ros.nodes.common.topics import subscribe_bytes, subscribe_targets
+from safe_rlmpc_ros.nodes.control.clock import NodeClock
 from safe_rlmpc_ros.nodes.control.trajectories import DEPTH, TrajectoryQueue
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.mapping import TrajectorySignal
@@ -36,10 +36,6 @@ class TaskTopics:
     The latest request counts. But a desired command is never cut short: a target or a trajectory
     waits for it to expire, and is dropped if another comes first.
 
-    Args:
-        now: Returns the node's clock in seconds, or `None` while a simulated one is absent.
-        is_simulated: Whether that clock is simulated.
-
     Attributes:
         frame: That of the pose in the state's messages, once it is known.
     """
@@ -49,15 +45,14 @@ class TaskTopics:
         node: Node,
         diagnostics: Diagnostics,
         controller: Controller,
-        now: Callable[[], float | None],
-        is_simulated: bool,
+        clock: NodeClock,
     ) -> None:
         self._node = node
         self._diagnostics = diagnostics
         self._controller = controller
         self._problem = problem = controller.problem
-        self._now = now
-        self._is_simulated = is_simulated
+        self._now = clock.now
+        self._is_simulated = clock.is_simulated
         self._state: Array | None = None
         self._waiting_target: ArrayLike | None = None
         self._desired: DesiredCommand | None = None

@@ -12,8 +12,15 @@ from safe_rlmpc_ros.cli.interruption import first_interrupt_noted
 from safe_rlmpc_ros.errors import BAD_INPUT, INTERRUPTED, SafeRlmpcError, explain
 
 COMMANDS = (
-    *("run", "simulate", "check", "validate"),
-    *("inspect", "identify", "learn", "report", "reproduce"),
+    "run",
+    "simulate",
+    "check",
+    "validate",
+    "inspect",
+    "identify",
+    "learn",
+    "report",
+    "reproduce",
 )
 CLOSED_PIPE = 141
 

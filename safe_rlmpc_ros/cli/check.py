@@ -119,7 +119,7 @@ def _has_first_plan(mpc: Mpc, evidence: Evidence) -> bool:
         if problem.wrapping is not None:
             start = problem.wrapping.first_state(start, problem.cost.state_target)
         state = idle_start(problem, start)
-        situation = Situation(None, 0, np.zeros(len(state)))
+        situation = Situation(target=None, revision=0, bias=np.zeros(len(state)))
         policy = family_of(problem).policy(mpc, evidence)
         return policy.decide(state, situation, None).plan is not None
 
@@ -127,7 +127,8 @@ def _has_first_plan(mpc: Mpc, evidence: Evidence) -> bool:
 def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem = mpc.problem
     lines = []
-    if problem.mpc.horizon > (longest := advice.longest_horizon(problem)):
+    longest = advice.longest_horizon(problem)
+    if problem.mpc.horizon > longest:
         lines.append(
             f"warning: no plan was tried, since with equations one of over {longest} samples can "
             "take minutes. A controller would be as slow. Shorten mpc.horizon."

@@ -96,7 +96,9 @@ def _remedies(result: Identification, problem: Problem, document: Document) -> l
             "A log with larger and more varied inputs narrows the ranges. A force that the "
             "equations lack costs less tube in model.disturbances than in the noise set."
         )
-    elif (weight := gentler_input_weight(document)) is not None:
+        return lines
+    weight = gentler_input_weight(document)
+    if weight is not None:
         lines.append(f"A gentler feedback fits: --set 'cost.input_weight={weight}'")
     else:
         lines.append("If the residuals are mostly sensor noise, try a longer sample_time.")
@@ -122,11 +124,11 @@ def _table(result: Identification, problem: Problem) -> list[str]:
 
 
 def _unknowns_table(result: Identification, problem: Problem) -> list[str]:
-    fitted = getattr(result.model, "equations", None)
-    if fitted is None or problem.equations is None or not fitted.unknowns:
+    fitted = result.model.unknowns
+    if not fitted:
         return []
     rows = [["unknown", "value", "min", "max", "share of first range"]]
-    for new, old in zip(fitted.unknowns, problem.equations.unknowns, strict=True):
+    for new, old in zip(fitted, problem.model.unknowns, strict=True):
         share = f"{(new.high - new.low) / (old.high - old.low):.1%}" if old.high > old.low else "-"
         numbers = (f"{value:.6g}" for value in (new.value, new.low, new.high))
         rows.append([new.name, *numbers, "changes" if new.changes else share])

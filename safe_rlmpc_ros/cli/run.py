@@ -24,7 +24,7 @@ from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
 from safe_rlmpc_ros.nodes.processes.isolation import private_environment
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.report import write_report
-from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps
+from safe_rlmpc_ros.simulation.closed_loop import baseline_cost, learning_steps, verifies_each_plan
 
 DEFAULT_STEPS = 3000
 # Samples a second that leave the learner time for each batch of a small plant.
@@ -116,8 +116,8 @@ def _baseline(
     """Return the cost of as many steps without learning. A further signal gives it up."""
     # The plant node gives no preview of a trajectory, and its desired commands may time out.
     is_reproducible = all(entry.target is not None for entry in problem.simulation.schedule)
-    # With equations this takes about as long as the run that was just stopped.
-    if not is_reproducible or (signals and problem.equations is not None):
+    # Where each plan is verified, this takes about as long as the run that was just stopped.
+    if not is_reproducible or (signals and verifies_each_plan(problem)):
         return None
     known = len(signals)
     return baseline_cost(problem, parameters, steps, arguments.seed, lambda: len(signals) > known)

@@ -5,14 +5,14 @@ import json
 from typing import Any
 
 from safe_rlmpc_ros.cli import common, output
-from safe_rlmpc_ros.simulation.closed_loop import default_steps
+from safe_rlmpc_ros.simulation.closed_loop import default_steps, verifies_each_plan
 from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
 from safe_rlmpc_ros.simulation.parallel import parallel_map
 
 FOUND_VIOLATIONS = 1
 # Runs, and samples in each. A verified plan takes a hundred times as long as a linear one.
 SIZE = (300, 1000)
-SIZE_FOR_EQUATIONS = (24, 300)
+SIZE_IF_VERIFIED = (24, 300)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,10 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm import tqdm
 
     problem, parameters = common.load_vetted(arguments)
-    usual_count, usual_steps = SIZE if problem.equations is None else SIZE_FOR_EQUATIONS
+    usual_count, usual_steps = SIZE_IF_VERIFIED if verifies_each_plan(problem) else SIZE
     count = arguments.runs or usual_count
     steps = arguments.steps or default_steps(problem, usual_steps, cycles=1)
-    study = Study(problem, parameters, steps, arguments.seed, arguments.learn)
+    study = Study(problem, parameters, steps=steps, seed=arguments.seed, learn=arguments.learn)
     runs = parallel_map(study, range(count), arguments.workers, arguments.scheduler)
     finished = list(tqdm(runs, total=count, unit="run", disable=None))
     result = conclude(finished, problem.noise.confidence)

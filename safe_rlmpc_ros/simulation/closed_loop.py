@@ -7,12 +7,13 @@ from safe_rlmpc_ros.errors import NotFiniteError
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.record.recorder import Recorder
+from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.plant import Plant
 from safe_rlmpc_ros.simulation.schedule import Cue, SchedulePlayer
 
-# Learning by trial takes longer.
+# The least samples, and cycles of a schedule, for learning a true cost by trials.
 TRIAL_STEPS = 8000
 TRIAL_CYCLES = 30
 
@@ -44,6 +45,14 @@ def run_fixed(
             recorder(message)
         plant.step(command)
     return recorder
+
+
+def verifies_each_plan(problem: Problem) -> bool:
+    """Say whether each plan needs a tube of its own, for want of invariant sets.
+
+    Such a plan takes about a hundred times as long, so studies and rehearsals do fewer of them.
+    """
+    return family_of(problem).stability is None
 
 
 def default_steps(problem: Problem, usual: int, cycles: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.closed_loop import run_agent
+from safe_rlmpc_ros.simulation.closed_loop import run_agent, verifies_each_plan
 from safe_rlmpc_ros.simulation.plant import Plant
 
 # A target whose mirror image is nearer than this share of every range would hardly move the plant.
@@ -22,7 +22,7 @@ def run_learning_trial(agent: SafeAgent, plant: Plant, steps: int) -> list[str]:
     """
     problem = agent.problem
     targets = {}
-    if problem.equations is not None and not problem.simulation.schedule:
+    if verifies_each_plan(problem) and not problem.simulation.schedule:
         targets[steps // 3] = reversed_target(problem)
         targets[2 * steps // 3] = problem.cost.state_target
     lost: set[str] = set()

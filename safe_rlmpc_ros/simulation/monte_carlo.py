@@ -19,7 +19,7 @@ from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.observer import observer_of
-from safe_rlmpc_ros.simulation.closed_loop import run_fixed
+from safe_rlmpc_ros.simulation.closed_loop import run_fixed, verifies_each_plan
 from safe_rlmpc_ros.simulation.lateness import lingering_lateness
 from safe_rlmpc_ros.simulation.learning_trial import run_learning_trial
 from safe_rlmpc_ros.simulation.noise import (
@@ -43,7 +43,13 @@ SETTLING_SHARES = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What to run. Calling it with a run's number gives that run's summary, on any machine."""
+    """What to run. Calling it with a run's number gives that run's summary, on any machine.
+
+    Attributes:
+        parameters: What each run starts from, or `None` for the problem's first.
+        steps: The samples in each run.
+        learn: Whether the learner runs too.
+    """
 
     problem: Problem
     parameters: Parameters | None
@@ -57,9 +63,9 @@ class Study:
         generator = np.random.default_rng([self.seed, run])
         seed = int(generator.integers(2**32))
         controller = Controller(problem, self.parameters, seed)
-        start = self._covered_start(controller, run, seed, generator)
+        start = self._guaranteed_start(controller, run, seed, generator)
         plant, truth = self._plant(controller, run, seed, start, generator)
-        drawn = {"run": run, "noise": _kind(run), "start": start.tolist(), **truth.account()}
+        drawn = {"run": run, "noise": _noise_kind(run), "start": start.tolist(), **truth.summary()}
         if self.learn:
             recorder = Recorder(problem, truth=lambda: plant.state)
             agent = SafeAgent(problem, seed, parameters=self.parameters, listener=recorder)
@@ -70,7 +76,7 @@ class Study:
             recorder = run_fixed(controller, plant, self.steps)
         return {**recorder.summary(), **drawn}
 
-    def _covered_start(
+    def _guaranteed_start(
         self, controller: Controller, run: int, seed: int, generator: np.random.Generator
     ) -> Array:
         """Return a start from which the guarantee holds.
@@ -102,16 +108,22 @@ class Study:
         generator: np.random.Generator,
     ) -> tuple[Plant, DrawnTruth]:
         problem = self.problem
-        kind = _kind(run)
+        kind = _noise_kind(run)
         noise, errors = self._noise(kind, controller.mpc, generator)
         truth = DrawnTruth(problem, controller.unknowns, run, generator)
         disturbances = None if kind == "random" else truth.lingering_disturbances()
-        late = None
+        lateness = None
         if kind != "random" and problem.safety.lateness:
-            late = lingering_lateness(problem, generator)
-        unknowns = truth.unknowns()
+            lateness = lingering_lateness(problem, generator)
         plant = Plant(
-            problem, seed, noise, start, disturbances, unknowns, sensor_noise=errors, lateness=late
+            problem,
+            seed,
+            noise=noise,
+            state=start,
+            disturbances=disturbances,
+            unknowns=truth.unknowns(),
+            sensor_noise=errors,
+            lateness=lateness,
         )
         return plant, truth
 
@@ -130,11 +142,11 @@ class Study:
         if kind == "aimed" and stability is not None:
             responses = stability.limit_responses(mpc, MAX_AIM)
         if not problem.sensors:
-            return _extremes(noise, responses, generator), None
+            return _extreme_noise(noise, responses, generator), None
         joint = JointNoise(noise, problem.sensor_bounds)
         if responses is not None:
             responses = joint_responses(problem, responses)
-        return joint.split(_extremes(joint, responses, generator))
+        return joint.split(_extreme_noise(joint, responses, generator))
 
     def _extreme_set(self, kind: str, mpc: Mpc) -> NoiseSet:
         """Return the set at whose corners the plant's own noise stays."""
@@ -142,8 +154,8 @@ class Study:
         if not adds_noise(problem):
             return Hull(np.zeros((1, len(problem.states))))
         # Fixed parameters answer for all of their W. A learner fits W to what it meets.
-        # The W of equations is partly spent on their integration.
-        if kind == "corners" or self.learn or problem.equations is not None:
+        # Where each plan is verified, W is partly spent on the error of integration.
+        if kind == "corners" or self.learn or verifies_each_plan(problem):
             return true_noise_set(problem)
         if not problem.sensors:
             return mpc.noise
@@ -151,11 +163,11 @@ class Study:
         return noise_rules(problem).process if self.parameters is None else true_noise_set(problem)
 
 
-def _kind(run: int) -> str:
+def _noise_kind(run: int) -> str:
     return NOISE_KINDS[run % len(NOISE_KINDS)]
 
 
-def _extremes(
+def _extreme_noise(
     noise: NoiseSet, responses: Array | None, generator: np.random.Generator
 ) -> Iterator[Array]:
     if responses is None:

@@ -14,11 +14,14 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope, Support
 
+# Random numbers are drawn for this many samples at once.
 CHUNK = 256
 MAX_TRIANGULATED_DIMENSIONS = 6
 # By dimension. The simplices of a hull can grow with the cube of its vertices.
 MAX_VERTICES = {4: 5000, 5: 1000, 6: 300}
+# The mean number of samples for which worst-case noise stays at one corner.
 MEAN_LINGER = 8
+# The most samples for which noise is aimed at one limit.
 MAX_AIM = 64
 # A set is flat along a normal when it is thinner than this share of its size.
 FLAT = 1e-9
@@ -169,7 +172,8 @@ def _hull_sampler(
     from scipy.spatial import Delaunay
 
     offsets = vertices - vertices.mean(axis=0)
-    left, sizes, _ = np.linalg.svd(offsets / np.maximum(np.abs(offsets).max(axis=0), 1e-300), False)
+    scaled = offsets / np.maximum(np.abs(offsets).max(axis=0), 1e-300)
+    left, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
     points = left[:, sizes > 1e-9 * max(sizes[0], 1.0)]
     rank = points.shape[1]
     if rank > MAX_TRIANGULATED_DIMENSIONS and len(vertices) > rank + 1:
@@ -177,7 +181,8 @@ def _hull_sampler(
             f"{problem.source}: simulation.noise.vertices: a hull in {rank} dimensions is over the "
             f"limit of {MAX_TRIANGULATED_DIMENSIONS}. Give min and max instead."
         )
-    if len(vertices) > (most := MAX_VERTICES.get(rank, len(vertices))):
+    most = MAX_VERTICES.get(rank, len(vertices))
+    if len(vertices) > most:
         raise ProblemError(
             f"{problem.source}: simulation.noise.vertices: {len(vertices):,} vertices in {rank} "
             f"dimensions are over the limit of {most:,}. Give fewer, or min and max."

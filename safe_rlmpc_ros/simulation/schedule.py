@@ -36,7 +36,8 @@ class SchedulePlayer:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._entries = entries = problem.simulation.schedule
+        entries = problem.simulation.schedule
+        self._entries = entries
         if entries and family_of(problem).steering is None:
             raise ProblemError(
                 f"{problem.source}: simulation.schedule: an MPC of kind {problem.mpc.kind} follows "

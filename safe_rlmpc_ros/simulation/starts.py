@@ -45,7 +45,8 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
 def feasible_centre(mpc: Mpc) -> Array:
     """Return the feasible state from which the rays start, shape (n,)."""
     for state in _likely_feasible(mpc):
-        if _has_plan(mpc, centre := _first_state(mpc, state)):
+        centre = _first_state(mpc, state)
+        if _has_plan(mpc, centre):
             return centre
     raise ProblemError(f"{mpc.problem.source}: simulation.initial_state: give a feasible state")
 

@@ -9,13 +9,14 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.noise import MEAN_LINGER
+from safe_rlmpc_ros.simulation.physics import physics_type
 
 # Up to this many corners are taken in turn. Of more, each run draws one.
 MOST_CORNERS = 8
 
 
 class DrawnTruth:
-    """Even runs are at the corners of the ranges, and odd ones anywhere within them.
+    """The true unknowns of one run: a corner of their ranges in even runs, anywhere in odd ones.
 
     Args:
         problem: The plant.
@@ -31,7 +32,8 @@ class DrawnTruth:
         run: int,
         generator: np.random.Generator,
     ) -> None:
-        self._equations = problem.equations
+        self._disturbance_bounds = physics_type(problem).disturbance_bounds(problem)
+        self._may_change = np.array([each.changes for each in problem.model.unknowns], dtype=bool)
         self._generator = generator
         self._names = list(ranges)
         self._low, self._high = np.reshape(list(ranges.values()), (-1, 2)).T
@@ -45,20 +47,18 @@ class DrawnTruth:
 
     def unknowns(self) -> Iterator[Array]:
         """Return p for each sample. Those that change jump between the ends of their ranges."""
-        if self._equations is None or not self._equations.changes.any():
+        if not self._may_change.any():
             return itertools.repeat(self._values)
-        changes = self._equations.changes
         ends = self._lingering(self._low, self._high)
-        return (np.where(changes, end, self._values) for end in ends)
+        return (np.where(self._may_change, end, self._values) for end in ends)
 
     def lingering_disturbances(self) -> Iterator[Array] | None:
-        """Return d for each sample, lingering at the corners, if the model has equations."""
-        if self._equations is None:
-            return None
-        return self._lingering(-self._equations.half_widths, self._equations.half_widths)
+        """Return d for each sample, lingering at the corners, if the plant has disturbances."""
+        bounds = self._disturbance_bounds
+        return self._lingering(-bounds, bounds) if len(bounds) else None
 
-    def account(self) -> dict[str, Any]:
-        """Return what a run's summary says about them."""
+    def summary(self) -> dict[str, Any]:
+        """Return what a run's summary says about the true unknowns."""
         values = dict(zip(self._names, self._values.tolist(), strict=True))
         return {"true_unknowns": values} if values else {}
 

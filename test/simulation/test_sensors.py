@@ -95,12 +95,13 @@ def plants(monkeypatch):
     def tapped(stream, seen):
         return None if stream is None else (seen.append(each) or each for each in stream)
 
-    def make(problem, seed, noise, *rest, sensor_noise, lateness):
-        made.append(seen := {"noise": [], "errors": [], "lateness": []})
+    def make(problem, seed, noise, sensor_noise, lateness, **rest):
+        seen = {"noise": [], "errors": [], "lateness": []}
+        made.append(seen)
         errors = tapped(sensor_noise, seen["errors"])
         late = tapped(lateness, seen["lateness"])
         noise = tapped(noise, seen["noise"])
-        return Plant(problem, seed, noise, *rest, sensor_noise=errors, lateness=late)
+        return Plant(problem, seed, noise, sensor_noise=errors, lateness=late, **rest)
 
     monkeypatch.setattr(monte_carlo, "Plant", make)
     return made

@@ -15,6 +15,7 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.progress import ProgressBar
 from safe_rlmpc_ros.simulation.advice.rehearsal import Move, OutOfTimeError, Rehearsal, rehearse
 from safe_rlmpc_ros.simulation.advice.suspects import suspects
+from safe_rlmpc_ros.simulation.closed_loop import verifies_each_plan
 
 # A change helps if it cuts the time to this share, or the distance at which the plant rests.
 FASTER = 0.75
@@ -35,7 +36,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Finding:
-    """One of the causes in `loop.hindrance`, what shows it, and the changes that prove it."""
+    """A cause from `loop.health.hindrance`, what shows it, and the changes that prove it."""
 
     cause: str
     evidence: str
@@ -132,9 +133,9 @@ def _is_worth_trying(base: Rehearsal, quick: float) -> bool:
     problem = base.problem
     if problem.document is None or base.seconds <= quick:
         return False
-    # With equations each change needs a new design, which a move of one horizon does not repay.
+    # Each change then needs a slow new design, which a move of one horizon does not repay.
     is_quick = base.seconds <= problem.mpc.horizon * problem.sample_time
-    return problem.equations is None or not is_quick
+    return not (verifies_each_plan(problem) and is_quick)
 
 
 def _rank(finding: Finding, is_blocked: bool) -> tuple[bool, int, float, float]:
@@ -173,10 +174,12 @@ class _Trials:
             except OutOfTimeError:
                 self.is_complete = False
                 break
-            is_gain = rehearsal is not None and _beats(rehearsal, best, ENOUGH, ENOUGH)
+            is_gain = rehearsal is not None and _beats(
+                rehearsal, best, faster=ENOUGH, closer=ENOUGH
+            )
             if rehearsal is not None and is_gain:
                 best = rehearsal
-                if _beats(rehearsal, self._base, FASTER, CLOSER):
+                if _beats(rehearsal, self._base, faster=FASTER, closer=CLOSER):
                     found = Trial(remedy, rehearsal)
             is_cure = found is not None and math.isfinite(best.seconds)
             self._has_cure |= is_cure

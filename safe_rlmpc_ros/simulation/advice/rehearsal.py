@@ -13,6 +13,7 @@ from safe_rlmpc_ros.loop.health.approach import NEAR, Yardstick
 from safe_rlmpc_ros.mpc.family import steering_of
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.simulation.physics import physics_type
 from safe_rlmpc_ros.simulation.plant import Plant
 
 # A move has arrived within this share of its length.
@@ -156,14 +157,14 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
 
 
 def _calm_plant(problem: Problem, start: Array) -> Plant:
-    equations = problem.equations
+    disturbance_bounds = physics_type(problem).disturbance_bounds(problem)
     own_model = replace(problem, simulation=replace(problem.simulation, mujoco=None))
     return Plant(
         own_model,
         noise=itertools.repeat(np.zeros(len(start))),
         state=start,
-        disturbances=itertools.repeat(np.zeros(len(equations.disturbances) if equations else 0)),
-        unknowns=equations.values if equations else None,
+        disturbances=itertools.repeat(np.zeros_like(disturbance_bounds)),
+        unknowns=np.array([unknown.value for unknown in problem.model.unknowns]),
         sensor_noise=itertools.repeat(np.zeros(len(problem.sensed))),
         lateness=itertools.repeat(0.0) if problem.safety.lateness else None,
     )

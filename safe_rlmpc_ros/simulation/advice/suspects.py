@@ -21,21 +21,25 @@ from safe_rlmpc_ros.problem.loading import MAX_HORIZON
 from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.advice.rehearsal import Rehearsal
+from safe_rlmpc_ros.simulation.closed_loop import verifies_each_plan
 
 # A limit is suspected if the tube is this near to it, in scales, for this share of the samples.
 CLOSE = 0.1
 OFTEN = 0.15
 # A move of at most this many horizons is brisk.
 BRISK = 3
-# With equations, one plan with more inputs than this takes too long to rehearse.
+# A plan that must be verified takes too long to rehearse if it has more inputs than this.
 MOST_PLANNED_INPUTS = 500
 
 
 @dataclass(frozen=True)
 class Suspect:
-    """A cause, what shows it, and ladders of changes, as `problem.remedies` has them.
+    """One possible cause of a slow move.
 
-    One that `is_last_resort` is tried only if those before it have not helped.
+    Attributes:
+        evidence: What points to it, in words.
+        ladders: Each is a list of ever stronger changes of one key, from `problem.remedies`.
+        is_last_resort: Whether it is tried only if the suspects before it have not helped.
     """
 
     cause: str
@@ -46,7 +50,7 @@ class Suspect:
 
 def longest_horizon(problem: Problem) -> int:
     """Return the longest horizon that is rehearsed."""
-    if problem.equations is None:
+    if not verifies_each_plan(problem):
         return MAX_HORIZON
     return MOST_PLANNED_INPUTS // len(problem.inputs)
 
@@ -54,11 +58,11 @@ def longest_horizon(problem: Problem) -> int:
 def suspects(rehearsal: Rehearsal) -> list[Suspect]:
     """Return what to try, beginning with the limits that the move was seen to meet."""
     problem = rehearsal.problem
-    pressed = _pressed_limits(rehearsal)
+    active = _active_limits(rehearsal)
     found: list[Suspect] = []
-    filled: list[Suspect] = []
+    filled_by_tube: list[Suspect] = []
     obstacles: list[Suspect] = []
-    for name, (seen, sides) in pressed.items():
+    for name, (seen, sides) in active.items():
         if seen.cause == OBSTACLE:
             ladder = remedies.without_expression(problem, name)
             obstacles.append(Suspect(OBSTACLE, seen.evidence, [ladder]))
@@ -66,32 +70,32 @@ def suspects(rehearsal: Rehearsal) -> list[Suspect]:
         suspect = Suspect(
             seen.cause, seen.evidence, [remedies.wider_limits(problem, {name: sides})]
         )
-        (filled if seen.cause == TUBE else found).append(suspect)
-    tube = _tube(problem, filled, list(pressed))
+        (filled_by_tube if seen.cause == TUBE else found).append(suspect)
+    tube = _tube(problem, filled_by_tube, list(active))
     horizon = Suspect(
         HORIZON,
         hindrance.SHORT_HORIZON.evidence,
         [remedies.longer_horizon(problem, longest_horizon(problem))],
     )
-    others = [tube, horizon] if filled or obstacles else [horizon, tube]
-    # With equations each change needs a new design, so a brisk move is spared the unlikely ones.
+    others = [tube, horizon] if filled_by_tube or obstacles else [horizon, tube]
+    # Each change then needs a slow new design, so a brisk move is spared the unlikely ones.
     is_brisk = rehearsal.seconds <= BRISK * problem.mpc.horizon * problem.sample_time
-    if problem.equations is not None and is_brisk:
-        others = [tube] if filled else []
-    return [*found, *_together(problem, pressed), *others, *obstacles, _weights(rehearsal)]
+    if verifies_each_plan(problem) and is_brisk:
+        others = [tube] if filled_by_tube else []
+    return [*found, *_together(problem, active), *others, *obstacles, _weights(rehearsal)]
 
 
-def _together(problem: Problem, pressed: dict[str, tuple[Hindrance, set[bool]]]) -> list[Suspect]:
+def _together(problem: Problem, active: dict[str, tuple[Hindrance, set[bool]]]) -> list[Suspect]:
     """Return the limits as one suspect, since on a diagonal move none of them helps alone."""
-    seen = {name: each for name, (each, _) in pressed.items() if each.cause in (LIMIT, INPUT)}
+    seen = {name: each for name, (each, _) in active.items() if each.cause in (LIMIT, INPUT)}
     if len(seen) < 2:
         return []
-    ladder = remedies.wider_limits(problem, {name: pressed[name][1] for name in seen})
+    ladder = remedies.wider_limits(problem, {name: active[name][1] for name in seen})
     evidence = ", and ".join(each.evidence for each in seen.values())
     return [Suspect(next(iter(seen.values())).cause, evidence, [ladder], is_last_resort=True)]
 
 
-def _tube(problem: Problem, filled: list[Suspect], pressed: list[str]) -> Suspect:
+def _tube(problem: Problem, filled_by_tube: list[Suspect], active: list[str]) -> Suspect:
     ladders = [
         remedies.without_proof(problem),
         remedies.less_noise(problem),
@@ -100,14 +104,14 @@ def _tube(problem: Problem, filled: list[Suspect], pressed: list[str]) -> Suspec
         remedies.smaller_disturbances(problem),
         remedies.less_lateness(problem),
     ]
-    if not filled:
-        evidence = f"it keeps the plan away from {' and '.join(pressed[:2]) or 'the limits'}"
+    if not filled_by_tube:
+        evidence = f"it keeps the plan away from {' and '.join(active[:2]) or 'the limits'}"
         return Suspect(TUBE, evidence, ladders)
-    # Only with a linear model do the cost's weights set the tube's feedback.
-    if problem.equations is None:
+    # The cost's weights set the feedback of a fixed tube, but not that of each plan's own.
+    if not verifies_each_plan(problem):
         ladders.insert(0, remedies.scaled_input_weight(problem, (10.0, 100.0, 1e3, 1e4)))
-    ladders += [suspect.ladders[0] for suspect in filled]
-    return Suspect(TUBE, ", and ".join(suspect.evidence for suspect in filled), ladders)
+    ladders += [suspect.ladders[0] for suspect in filled_by_tube]
+    return Suspect(TUBE, ", and ".join(suspect.evidence for suspect in filled_by_tube), ladders)
 
 
 def _weights(rehearsal: Rehearsal) -> Suspect:
@@ -124,7 +128,7 @@ def _weights(rehearsal: Rehearsal) -> Suspect:
     return Suspect(WEIGHTS, "they set how firmly the plant is driven", ladders)
 
 
-def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool]]]:
+def _active_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool]]]:
     """Return by name what each limit means that the plant was often near, and on which sides."""
     problem = rehearsal.problem
     move = rehearsal.move
@@ -132,18 +136,18 @@ def _pressed_limits(rehearsal: Rehearsal) -> dict[str, tuple[Hindrance, set[bool
     if rehearsal.is_at_rest:
         samples = samples[len(samples) // 2 :]
     counts: Counter[str] = Counter()
-    pressed: dict[str, tuple[Hindrance, set[bool]]] = {}
+    active: dict[str, tuple[Hindrance, set[bool]]] = {}
     for uses in samples:
         near = [use for use in uses if _is_close(problem, use)]
         counts.update({use.name for use in near})
         for use in near:
-            sides = pressed[use.name][1] if use.name in pressed else set()
+            sides = active[use.name][1] if use.name in active else set()
             seen = hindrance.hindrance_of(problem, use, uses, move.target)
-            pressed[use.name] = seen, sides | {use.is_upper}
+            active[use.name] = seen, sides | {use.is_upper}
     # To stop at a limit that the target lies beyond is what was asked for.
     wanted = move.yardstick.limits_against(move.target)
     return {
-        name: pressed[name]
+        name: active[name]
         for name, count in counts.most_common()
         if count >= OFTEN * len(samples) and name not in wanted
     }

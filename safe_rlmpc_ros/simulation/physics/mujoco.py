@@ -13,25 +13,31 @@ from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.problem.parsing.section import suggestion
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.simulation import MujocoSettings
+from safe_rlmpc_ros.simulation.physics.interface import Physics, Step
 
 MAX_STEPS = 100_000
 VELOCITY_SUFFIXES = ("_rate", "_velocity", "_vel", "_speed", "_dot")
 INPUT_SUFFIXES = ("_torque", "_force", "")
 
 
-class MujocoPhysics:
-    """From (s, a, d, p) to the next s. What s leaves out of MuJoCo's state carries over."""
+class MujocoPhysics(Physics):
+    """The file of `simulation.mujoco`. What s leaves out of MuJoCo's state carries over."""
 
-    def __init__(self, problem: Problem, settings: MujocoSettings) -> None:
-        self._problem = problem
+    is_the_model = False
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        super().__init__(problem, seed)
+        settings = problem.simulation.mujoco
+        assert settings is not None
         self._original = problem.derived(_compiled)
         # A copy, since each plant has its own masses.
-        self._model = model = copy.copy(self._original)
+        model = copy.copy(self._original)
+        self._model = model
         self._data = mujoco.MjData(model)
         self._steps = _steps_per_sample(problem, model.opt.timestep)
         model.opt.timestep = problem.sample_time / self._steps
 
-        names = _Names(problem, model)
+        names = _NameLookup(problem, model)
         equations = problem.equations
         self._states = names.states(settings)
         self._controls = names.controls(settings)
@@ -40,12 +46,13 @@ class MujocoPhysics:
         for name, joint in settings.forces.items():
             row = model.jnt_dofadr[names.joint(f"forces.{name}", joint)]
             self._forces[row, disturbances.index(name)] = 1.0
-        unknowns = [unknown.name for unknown in equations.unknowns] if equations else []
+        unknowns = [unknown.name for unknown in problem.model.unknowns]
         self._unknowns = [unknowns.index(name) for name in settings.masses]
         self._bodies = [names.body(f"masses.{name}", b) for name, b in settings.masses.items()]
 
-    def __call__(self, state: Array, action: Array, disturbances: Array, unknowns: Array) -> Array:
+    def advance(self, step: Step) -> Array:
         """Return the state one sample later, shape (n,)."""
+        state, action, disturbances, unknowns = step
         model = self._model
         data = self._data
         whole = np.concatenate([data.qpos, data.qvel])
@@ -63,7 +70,7 @@ class MujocoPhysics:
         if messages or data.warning.number.any():
             mujoco.mj_resetData(model, data)
             raise _error(
-                self._problem,
+                self.problem,
                 "file",
                 f"MuJoCo failed from the state {_listed(state)} with the input {_listed(action)}: "
                 f"{' '.join(messages[:1])} Check the masses and gains, or shorten its timestep.",
@@ -78,7 +85,7 @@ class MujocoPhysics:
             return
         if not (masses >= 0).all():
             cause = f"a mass is zero or more, but the unknowns give {_listed(masses)} kg"
-            raise _error(self._problem, "masses", cause)
+            raise _error(self.problem, "masses", cause)
         for body, mass in zip(bodies, masses, strict=True):
             model.body_mass[body] = mass
             if original.body_mass[body] > 0:
@@ -88,7 +95,7 @@ class MujocoPhysics:
         mujoco.mj_setConst(model, mujoco.MjData(model))
 
 
-class _Names:
+class _NameLookup:
     """Finds the problem's states and inputs in a MuJoCo model."""
 
     def __init__(self, problem: Problem, model: mujoco.MjModel) -> None:

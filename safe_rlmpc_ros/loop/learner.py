@@ -25,8 +25,11 @@ from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
+# An open proposal is repeated after this many ticks, in case it was lost.
 RESEND_TICKS = 10
+# A step is dropped once it has been shortened to this share.
 MIN_ALPHA = 1e-3
+# A constrained step's length is found to this many binary digits.
 BISECTIONS = 8
 
 
@@ -64,11 +67,15 @@ class Learner:
         self.tuner = Tuner(problem, seed, estimator) if learns and not is_quadratic else None
         self._mpc = self._family.build()
         self._status: Status | None = None
+        # The status at which a reference for its target was last looked for.
         self._tried: Status | None = None
         self._attempt: _Attempt | None = None
         self._transitions = TransitionWindow(problem, problem.learning.batch)
+        # How many transitions have come since the last step.
         self._unused = 0
-        self._is_outgrown = self._is_streaming = False
+        # Whether the active θ is outside Θ_D, and whether targets come faster than statuses.
+        self._is_outgrown = False
+        self._is_streaming = False
         # After a dead end, nothing is tried again until a status brings news.
         self._is_stuck = False
 
@@ -99,6 +106,7 @@ class Learner:
             self.error = None
         if self._attempt is not None:
             proposal = self._attempt.proposal
+            # A breach overtakes learning, and a larger W is not needed once the breach is gone.
             is_overtaken = proposal.purpose == ("learning" if self._is_outgrown else "breach")
             if has_switched or is_overtaken or proposal.revision != status.orders.revision:
                 self._attempt = None
@@ -113,7 +121,7 @@ class Learner:
             return [] if self._attempt.age % RESEND_TICKS else [self._attempt.proposal]
         if self._status is None or self._status.key != tick.active or self._is_stuck:
             return []
-        return self._plan(self._status, tick)
+        return self._most_urgent(self._status, tick)
 
     def _on_verdict(self, verdict: Verdict) -> list[Message]:
         attempt = self._attempt
@@ -126,18 +134,26 @@ class Learner:
         is_whole = proposal.witness is not None or proposal.purpose == "target"
         if verdict.decision == "refused" or is_whole:
             return []
-        alpha = proposal.alpha
-        while (alpha := alpha * self.problem.learning.shrink) >= MIN_ALPHA:
+        return self._backtrack(attempt)
+
+    def _backtrack(self, attempt: _Attempt) -> list[Message]:
+        """Propose a shorter step, as in the paper's Algorithm 1."""
+        proposal = attempt.proposal
+        shrink = self.problem.learning.shrink
+        alpha = proposal.alpha * shrink
+        while alpha >= MIN_ALPHA:
             mpc = self._partial(attempt.goal, alpha)
             if mpc is not None:
                 shorter = replace(proposal, parameters=mpc.parameters, alpha=alpha, td_error=None)
                 return self._propose(attempt.goal, shorter)
+            alpha *= shrink
         return []
 
-    def _plan(self, status: Status, tick: Tick) -> list[Message]:
+    def _most_urgent(self, status: Status, tick: Tick) -> list[Message]:
         """Return the most urgent proposal. What cannot be served keeps nothing else waiting."""
         orders = status.orders
-        if self._is_outgrown and (goal := self._enlarged(status)) is not None:
+        goal = self._enlarged(status) if self._is_outgrown else None
+        if goal is not None:
             return self._propose(goal, _proposal(status, goal, "breach"))
         purpose = orders.restore or "update"
         try:
@@ -162,7 +178,8 @@ class Learner:
         return tried is not status
 
     def _try_tuning(self, status: Status) -> list[Message]:
-        if self.tuner is None or (goal := self.tuner.next_trial()) is None:
+        goal = None if self.tuner is None else self.tuner.next_trial()
+        if goal is None:
             return []
         return self._propose(goal, _proposal(status, goal, "learning"))
 
@@ -172,18 +189,17 @@ class Learner:
         is_due = self._unused >= (1 if is_constrained else settings.batch)
         if not (self._step and is_due and self._transitions.is_full) or status.orders.paused:
             return []
-        self._unused, batch = 0, self._transitions.batch(status)
+        self._unused = 0
+        batch = self._transitions.batch(status)
         assert batch is not None
         batch = replace(batch, target=status.served.aim(self._mpc.parameters, self.problem))
         goal, self.td_error = self._step.improve(self._mpc, batch, status.evidence)
         if np.array_equal(goal.vector, self._mpc.parameters.vector):
             return []
         proposal = replace(_proposal(status, goal, "learning"), td_error=self.td_error)
-        return (
-            self._propose_feasible(proposal, tick)
-            if is_constrained
-            else self._propose(goal, proposal)
-        )
+        if is_constrained:
+            return self._propose_feasible(proposal, tick)
+        return self._propose(goal, proposal)
 
     def _enlarged(self, status: Status) -> Parameters | None:
         """Return θ with a W for as many of the residuals as a tube holds, if that is a larger W."""
@@ -207,8 +223,7 @@ class Learner:
 
     def _propose_feasible(self, full: Proposal, tick: Tick) -> list[Message]:
         """Propose the longest share of a step that admits the input just applied (Theorem 3)."""
-        low = 0.0
-        high = 1.0
+        low, high = 0.0, 1.0
         alpha = 1.0
         best = None
         while high - low > max(low * 2.0**-BISECTIONS, MIN_ALPHA * 2.0**-BISECTIONS):
@@ -256,5 +271,12 @@ def _proposal(
     status: Status, goal: Parameters, purpose: str, served: Target | None = None
 ) -> Proposal:
     """Return the proposal of a full step from the parameters of `status`."""
-    revision = status.orders.revision
-    return Proposal(goal, status.version + 1, status.key, 1.0, purpose, revision, served=served)
+    return Proposal(
+        parameters=goal,
+        version=status.version + 1,
+        parent=status.key,
+        alpha=1.0,
+        purpose=purpose,
+        revision=status.orders.revision,
+        served=served,
+    )

@@ -16,7 +16,8 @@ class TransitionWindow:
     def __init__(self, problem: Problem, size: int) -> None:
         self._is_measured = problem.cost.measured
         self._ticks: deque[Tick] = deque(maxlen=size)
-        self._epoch = self._first_version = 0
+        self._epoch = 0
+        self._first_version = 0
 
     @property
     def is_full(self) -> bool:
@@ -45,9 +46,9 @@ class TransitionWindow:
         if not ticks:
             return None
         return Batch(
-            np.array([tick.previous_state for tick in ticks]),
-            np.array([tick.previous_action for tick in ticks]),
-            np.array([tick.state for tick in ticks]),
-            status.served.state,
-            np.array([tick.cost for tick in ticks]) if self._is_measured else None,
+            states=np.array([tick.previous_state for tick in ticks]),
+            actions=np.array([tick.previous_action for tick in ticks]),
+            next_states=np.array([tick.state for tick in ticks]),
+            target=status.served.state,
+            costs=np.array([tick.cost for tick in ticks]) if self._is_measured else None,
         )

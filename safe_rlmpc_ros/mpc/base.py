@@ -49,7 +49,9 @@ class Solution:
 
 def no_plan(problem: Problem, state: Array) -> Solution:
     """Return the answer in a state that is not feasible."""
-    return Solution(False, problem.safety.idle_command.copy(), math.inf, state)
+    return Solution(
+        feasible=False, action=problem.safety.idle_command.copy(), value=math.inf, state=state
+    )
 
 
 class Mpc(Protocol):

@@ -74,6 +74,11 @@ def steering_of(problem: Problem) -> Steering:
     return steering
 
 
+def require_steering(problem: Problem) -> None:
+    """Raise `MessageError` unless the problem's MPC can be led to targets and round obstacles."""
+    steering_of(problem)
+
+
 def parameters_from_dict(values: Any) -> Parameters:
     """Return θ of the family with the most names in `values`, where the problem is not known."""
     given = set(values) if isinstance(values, dict) else set()

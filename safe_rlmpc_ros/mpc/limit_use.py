@@ -55,8 +55,9 @@ def limit_uses(
     """Return the use of each side that is finite.
 
     Args:
-        names: With `scales`, one for each limit.
+        names: One for each limit.
         bounds: The upper and then the lower sides, shape (2, limits).
+        scales: A typical size for each limit.
         end: The limited values in the steady state that the plan ends in, shape (limits,).
         extent: The tube's greatest and least values, shape (2, stages, limits). The last stage
             stands for all later time.

@@ -102,7 +102,10 @@ class Parameters:
         """Return θ + α (goal - θ)."""
         if alpha == 1 or self.vector.shape != goal.vector.shape:
             return goal
-        return self.from_dict({n: v + alpha * (goal._parts[n] - v) for n, v in self._parts.items()})
+        between = {
+            name: part + alpha * (goal._parts[name] - part) for name, part in self._parts.items()
+        }
+        return self.from_dict(between)
 
     def noise_set(self, problem: Problem) -> Polytope:
         """Return W, which is the problem's first unless θ holds its own."""

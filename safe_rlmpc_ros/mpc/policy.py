@@ -56,7 +56,7 @@ class Situation:
         follows: Whether the state is one sample after the last decision's command was applied.
         is_committed: Whether the command of `Policy.committed` has left already, so that the plan
             must start with it.
-        last_retry: The reading of that clock after which a failed plan is not tried again.
+        last_retry: The reading of `time.perf_counter` after which a failed plan is not tried again.
         estimate: The best guess at the model's unknowns, if there is one.
         preview: A trajectory to follow in place of the target, shape (horizon + 1, n).
         desired: A command to keep as near to as is safe, in place of either. Shape (nu,).
@@ -145,7 +145,9 @@ class DirectPolicy:
         plan = self.mpc.solve(state)
         if plan.feasible:
             return Decision(Mode.OPTIMAL, plan.action, plan, self.mpc.noise)
-        return Decision(Mode.RECOVERY, self.mpc.recover(state), None, self.mpc.noise, False)
+        return Decision(
+            Mode.RECOVERY, self.mpc.recover(state), None, self.mpc.noise, is_validated=False
+        )
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> None:
         """Return nothing: the command waits for the solve."""

@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError, SafeRlmpcError
 from safe_rlmpc_ros.problem import remedies
+from safe_rlmpc_ros.problem.model import LinearModel
 from safe_rlmpc_ros.problem.remedies import Remedy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.progress import ProgressBar
@@ -61,7 +62,7 @@ def _advice_on_refusal(
         return ""
     names = problem.system.limits.names
     # A cause names one limit, which need not be the only one. A linear model is quick to try.
-    is_quick = problem.equations is None and len(names) <= FEW_LIMITS
+    is_quick = isinstance(problem.model, LinearModel) and len(names) <= FEW_LIMITS
     named = [name for name in names if is_quick or f"{name}'s" in cause]
     candidates = [
         remedies.without_proof(problem),

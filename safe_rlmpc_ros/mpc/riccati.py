@@ -32,17 +32,12 @@ def solve_riccati(system: System, H: Array) -> Array:
     size = np.abs(weight).max()
     weight = weight / size
     dynamics = system.tangent.matrix * scale / scale[:nx, None]
-    blocks = (
-        dynamics[:, :nx],
-        dynamics[:, nx:],
-        weight[:nx, :nx],
-        weight[nx:, nx:],
-        weight[:nx, nx:],
-    )
+    A, B = dynamics[:, :nx], dynamics[:, nx:]
+    Q, R, S = weight[:nx, :nx], weight[nx:, nx:], weight[:nx, nx:]
     for method, tolerance in ((by_doubling, 1e-13), (_by_schur, 1e-6)):
         with suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            P = symmetric(method(*blocks))
+            P = symmetric(method(A, B, Q, R, S))
             total = weight + dynamics.T.dot(P).dot(dynamics)
             gain = np.linalg.solve(total[nx:, nx:], total[nx:, :nx])
             residual = total[:nx, :nx] - total[:nx, nx:].dot(gain) - P
@@ -65,7 +60,9 @@ def by_doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     for _ in range(MAX_DOUBLINGS):
         damping = np.linalg.inv(identity + G.dot(P))
         closed = damping.dot(A)
-        A, G, P = A.dot(closed), G + A.dot(damping).dot(G).dot(A.T), P + A.T.dot(P).dot(closed)
+        G = G + A.dot(damping).dot(G).dot(A.T)
+        P = P + A.T.dot(P).dot(closed)
+        A = A.dot(closed)
         if not np.vdot(A, A) > 1e-18:
             break
     return P

@@ -92,12 +92,12 @@ def load_parameters(path: str | Path) -> Parameters:
     if content.get("unknowns") and content.get("learner") != LEARNER:
         logging.getLogger(__name__).warning("%s: %s", path, UNPROVED_RANGES)
     origin = Origin(
-        str(path),
-        fingerprint,
-        version,
-        residuals,
-        content["evidence"],
-        content.get("outgrown") is True,
+        source=str(path),
+        fingerprint=fingerprint,
+        version=version,
+        residuals=residuals,
+        evidence=content["evidence"],
+        is_outgrown=content.get("outgrown") is True,
     )
     return replace(parameters, origin=origin)
 
@@ -122,9 +122,10 @@ def vetted_start(
 
 
 def _as_stored(problem: Problem, parameters: Parameters | None) -> Start:
-    """A residual that W had yet to grow for when the file was written is reported again.
+    """Return the start that the parameters and their file describe.
 
-    To refuse it would leave the plant with no controller, and no way to dismiss a breach.
+    A residual that W had yet to grow for when the file was written is reported again. To refuse
+    it would leave the plant with no controller, and no way to dismiss a breach.
     """
     family = family_of(problem)
     evidence = Evidence.empty(noise_rules(problem).template)

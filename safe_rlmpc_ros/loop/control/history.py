@@ -32,7 +32,7 @@ class History:
 
     def add(self, sample: SampleRecord) -> None:
         """Take in the sample that has just been acted on."""
-        self.count = self.count + 1
+        self.count += 1
         self.is_first = False
         self.previous = sample
         self.is_promised = sample.promise is not None

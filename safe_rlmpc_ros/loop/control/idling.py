@@ -56,7 +56,8 @@ class Idling:
     def let_go(self) -> None:
         """Forget where the plant was, since somebody else may move it now."""
         self.is_idle = True
-        self.last_seen = self._sent = None
+        self.last_seen = None
+        self._sent = None
 
     def resume(self, state: Array, unknowns: Array | None, commands: Array) -> Array:
         """Return the past commands that control starts from, shape (memory · m,).

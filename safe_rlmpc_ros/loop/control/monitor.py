@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,31 +17,53 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope
 
 
+class _Transition(NamedTuple):
+    """One that has yet to be screened for a plant that ignores its commands.
+
+    Attributes:
+        before: The measurement at its start.
+        after: That at its end.
+        is_outside: Whether it is outside the active θ's model and W.
+    """
+
+    before: Array
+    after: Array
+    residual: Residual
+    is_outside: bool
+
+
 class ResidualMonitor:
     """Checks each residual against W, and folds it into the evidence when that is next read.
 
     Args:
         problem: The plant.
         evidence: The residuals of earlier runs.
-        mpc: The active θ's.
+        mpc: The active θ's MPC.
 
     Attributes:
         counting: Turned off when residuals are known to be in the evidence already.
         fits: Whether the active θ's model and W hold every transition so far.
-        quiet: How many transitions have come since one was outside them.
+        quiet: How many transitions have come since one was outside that model and W.
         is_undecided: Whether the last transition was neither explained nor proved a breach.
-        folded: The evidence as it was last read. Any thread may read this.
+        folded: The evidence as it was last read, without the newest residuals. Any thread may read
+            this.
+        predictor: The family's, which turns a transition into its residual.
+        response: The check that the plant answers its commands.
     """
 
     def __init__(self, problem: Problem, evidence: Evidence, mpc: Mpc) -> None:
         self._system = problem.system
         self._rules = noise_rules(problem)
         self.folded = evidence
-        self._unscreened: tuple[Array, Array, Residual, bool] | None = None
+        self._learning = family_of(problem).learning
+        self._unknowns = problem.model.unknowns
+        self._unscreened: _Transition | None = None
+        # The residuals that are on record, and have yet to be folded into the evidence.
         self._unfolded: list[Array] = []
+        # Likewise the rows for the test of independence, unless the plant is too large for that.
         self._transitions: list[Array] | None = [] if columns(problem) <= MAX_COLUMNS else None
         self._residual_before = np.zeros(len(problem.states))
-        self._last = np.full((1, len(problem.states)), np.inf)
+        self._last_folded = np.full((1, len(problem.states)), np.inf)
         self.predictor = family_of(problem).estimation.predictor()
         self.response = ResponseCheck(problem)
         self.counting = True
@@ -56,9 +79,9 @@ class ResidualMonitor:
             residuals = np.array(self._unfolded)
             self._unfolded = []
             # A plant at rest repeats one residual, which says nothing new about the noise.
-            before = np.concatenate([self._last, residuals[:-1]])
+            before = np.concatenate([self._last_folded, residuals[:-1]])
             is_new = (np.abs(residuals - before) > self._rules.resolution).any(axis=1)
-            self._last = residuals[-1:]
+            self._last_folded = residuals[-1:]
             if is_new.any():
                 self.folded = self.folded.with_residuals(residuals[is_new])
         if self._transitions:
@@ -77,13 +100,34 @@ class ResidualMonitor:
         """Whether a transition has ruled out the active θ's ranges of the unknowns."""
         return self._mpc.parameters.epoch < self.folded.contradictions
 
+    @property
+    def unknowns(self) -> dict[str, tuple[float, float]]:
+        """The range of each of the model's unknowns: θ's, or the first once θ's is ruled out."""
+        if self.is_contradicted:
+            return {unknown.name: (unknown.low, unknown.high) for unknown in self._unknowns}
+        return self._learning.unknowns(self._mpc.parameters)
+
+    @property
+    def best_guess(self) -> Array | None:
+        """The likeliest value of each unknown within its range, if the model has any."""
+        if not self._unknowns:
+            return None
+        estimate = self.predictor.estimate
+        if estimate is None:
+            estimate = np.array([unknown.value for unknown in self._unknowns])
+        low, high = np.array(list(self.unknowns.values())).T
+        return np.clip(estimate, low, high)
+
     def watch(self, mpc: Mpc) -> None:
         """Take `mpc` as the active θ's from now on."""
-        self._mpc, self._noise, self.fits = mpc, mpc.noise, self.holds(mpc)
+        self.fits = self.holds(mpc)
+        self._mpc = mpc
+        self._noise = mpc.noise
 
     def holds(self, mpc: Mpc) -> bool:
         """Say whether the model and the W of `mpc` hold every transition so far."""
-        return mpc.parameters.epoch >= self.folded.contradictions and self.allows(mpc.noise)
+        is_contradicted = mpc.parameters.epoch < self.folded.contradictions
+        return not is_contradicted and self.allows(mpc.noise)
 
     def merge(self, other: Evidence) -> bool:
         """Take in another's evidence, and say whether it held anything new."""
@@ -96,33 +140,44 @@ class ResidualMonitor:
         """Predict from a sample's x and u now, so that the next command need not wait for it."""
         self.catch_up()
         self.is_undecided = False
-        self._before = (state[: self._system.measured], self._system.acting_input(state, action))
-        self.predictor.expect(*self._before)
+        self._last_state = state[: self._system.measured]
+        self._last_input = self._system.acting_input(state, action)
+        self.predictor.expect(self._last_state, self._last_input)
 
     def add(
         self, measured: Array, planned: Polytope, time: float, sensed: Array | None = None
     ) -> bool:
         """Take in the state that followed `expect`, and say whether a breach went on record.
 
-        `planned` is the W that the plan was made for. Only what escapes that too is a breach.
-        Where `measured` is an estimate, `sensed` is what the sensors gave.
+        Args:
+            measured: The plant's state s, shape (n,).
+            planned: The W that the plan was made for. Only what escapes that too is a breach.
+            time: In seconds.
+            sensed: What the sensors gave, if `measured` is an estimate.
         """
         self.catch_up()
         theta = self._mpc.parameters
-        value, contradicts, is_decided = self.predictor.explain(measured, theta)
+        w, contradicts, is_decided = self.predictor.explain(measured, theta)
         self.is_undecided = not is_decided
         if self.is_undecided:
             # If the assumptions hold, so does the last plan's tube. To drop it would be a risk.
             self.quiet += 1
             return False
         self.predictor.track(measured, theta, contradicts or not self.fits)
-        escapes = self._escapes(value, self._noise)
-        self.quiet = 0 if escapes or contradicts else self.quiet + 1
-        residual = Residual(value, time, escapes and self._escapes(value, planned), contradicts)
-        before, after = (self._before[0], measured) if sensed is None else (sensed, sensed)
-        self._unscreened = (before, after, residual, escapes or contradicts)
+        escapes = self._escapes(w, self._noise)
+        is_outside = escapes or contradicts
+        self.quiet = 0 if is_outside else self.quiet + 1
+        is_breach = escapes and self._escapes(w, planned)
+        self._unscreened = _Transition(
+            before=self._last_state if sensed is None else sensed,
+            after=measured if sensed is None else sensed,
+            residual=Residual(w, time, is_breach, contradicts),
+            is_outside=is_outside,
+        )
+        if is_outside or self.response.is_in_doubt:
+            return self.catch_up()
         # An ordinary residual changes nothing that this sample's decision depends on.
-        return (escapes or contradicts or self.response.is_in_doubt) and self.catch_up()
+        return False
 
     def catch_up(self) -> bool:
         """Put the last residual on record if that has waited, and say whether a breach went on."""
@@ -130,11 +185,16 @@ class ResidualMonitor:
             return False
         before, after, residual, is_outside = self._unscreened
         self._unscreened = None
-        counted = self.response.screen(before, self._before[1], after, residual)
+        counted = self.response.screen(before, self._last_input, after, residual)
         if self._transitions is not None and counted and self.counting and not residual.is_breach:
-            self._transitions += (residual.value, *self._before, self._residual_before)
+            self._transitions += [
+                residual.value,
+                self._last_state,
+                self._last_input,
+                self._residual_before,
+            ]
         self._residual_before = residual.value
-        return self._record(counted, is_outside or len(counted) > 1)
+        return self._record(counted, may_escape=is_outside or len(counted) > 1)
 
     def explains(self, measured: Array) -> bool:
         """Say whether θ covers a step from the last `expect` to `measured`. Nothing is recorded."""
@@ -144,8 +204,11 @@ class ResidualMonitor:
     def settle(self) -> None:
         """Count what was withheld for no lasting reason, since no more will come to decide it."""
         self.catch_up()
-        if not self.response.is_ignoring and (counted := self.response.release()):
-            self._record(counted, True)
+        if self.response.is_ignoring:
+            return
+        counted = self.response.release()
+        if counted:
+            self._record(counted, may_escape=True)
 
     def allows(self, noise: Polytope) -> bool:
         """Say whether `noise` holds every residual so far, and obeys the other rules."""
@@ -172,6 +235,7 @@ class ResidualMonitor:
 
     def _escapes(self, residual: Array, noise: Polytope) -> bool:
         excess = noise.M.dot(residual) - noise.m
-        return max(excess.tolist()) > 0 and bool(
-            (excess > np.abs(noise.M) @ self._rules.resolution).any()
-        )
+        if not max(excess.tolist()) > 0:
+            return False
+        rounding = np.abs(noise.M) @ self._rules.resolution
+        return bool((excess > rounding).any())

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,14 @@ class Residual:
     contradicts: bool = False
 
 
+class _LastMove(NamedTuple):
+    """The sample at which the plant last moved."""
+
+    measurement: Array
+    action: Array
+    residual: Array
+
+
 class ResponseCheck:
     """Withholds residuals for as long as the plant seems to ignore its commands.
 
@@ -49,7 +58,7 @@ class ResponseCheck:
     def __init__(self, problem: Problem) -> None:
         self._unit = noise_rules(problem).template.unit
         self._sensed_unit = self._unit[problem.sensed_indices]
-        self._flicker = 2 * np.array(list(problem.sensors.values()) or [0.0])
+        self._sensor_noise = 2 * np.array(list(problem.sensors.values()) or [0.0])
         self._is_estimated = bool(problem.sensors)
         self._problem = problem
         # A driver that is off gives a zero input, even where the controller would hold the plant.
@@ -59,10 +68,11 @@ class ResponseCheck:
         self._patience = min(max(samples, FEWEST_SAMPLES), MOST_SAMPLES)
         self._withheld: deque[Residual] = deque(maxlen=MAX_WITHHELD)
         self._last = np.zeros(len(self._unit))
-        # The measurement, the input and the residual when the plant last moved.
-        self._moved: tuple[Array, Array, Array] | None = None
-        self._signs = self._breaches = 0
-        self._has_stirred = self.is_ignoring = False
+        self._moved: _LastMove | None = None
+        self._signs = 0
+        self._breaches = 0
+        self._has_moved_at_all = False
+        self.is_ignoring = False
 
     @property
     def is_in_doubt(self) -> bool:
@@ -72,7 +82,7 @@ class ResponseCheck:
     @property
     def is_discarding(self) -> bool:
         """Whether the signs are so strong that the last transition is not worth reporting."""
-        has_not_started = self._signs > 0 and not self._has_stirred
+        has_not_started = self._signs > 0 and not self._has_moved_at_all
         return self.is_ignoring or self._breaches > 1 or has_not_started
 
     def screen(
@@ -83,29 +93,31 @@ class ResponseCheck:
         `before` and `after` are measurements, since an estimate moves with the commands alone.
         """
         if self._moved is None:
-            self._moved = (before, self._first_input(before), np.zeros(len(self._unit)))
-        moves = (np.abs(after - self._moved[0]) - self._flicker) / self._sensed_unit
+            self._moved = _LastMove(before, self._first_input(before), np.zeros(len(self._unit)))
+        moves = (np.abs(after - self._moved.measurement) - self._sensor_noise) / self._sensed_unit
         w = residual.value
         distance = max(0.0, *moves.tolist())
         # An estimate that has followed ignored commands leaves residuals that say nothing.
-        is_astray = self._is_estimated and self.is_discarding
-        has_moved = distance > SHARE * max(0.0 if is_astray else self._size(w), NOTICEABLE)
+        is_estimate_lost = self._is_estimated and self.is_discarding
+        has_moved = distance > SHARE * max(0.0 if is_estimate_lost else self._size(w), NOTICEABLE)
         if has_moved:
-            self._moved = (after, action, w)
+            self._moved = _LastMove(after, action, w)
         is_sign = not has_moved and self._stood_still(distance, action, residual)
-        is_sign = is_sign or (residual.is_breach and not is_astray and self._coasted(action, w))
+        is_sign = is_sign or (
+            residual.is_breach and not is_estimate_lost and self._coasted(action, w)
+        )
         self._last = w
-        self._has_stirred |= distance > 0
+        self._has_moved_at_all |= distance > 0
         if is_sign or (self.is_ignoring and not has_moved):
             # A simulator repeats its first state until it runs.
-            if self._has_stirred:
+            if self._has_moved_at_all:
                 self._withheld.append(residual)
             self._signs += is_sign
             self._breaches += residual.is_breach
             self.is_ignoring = self._signs >= self._patience
             return []
         earlier = self.release() if self._signs else []
-        return earlier if is_astray else [*earlier, residual]
+        return earlier if is_estimate_lost else [*earlier, residual]
 
     def release(self) -> list[Residual]:
         """End the doubt, and return the withheld residuals that count after all.
@@ -115,7 +127,8 @@ class ResponseCheck:
         is_void = self._breaches > 1 or (self._breaches and self.is_ignoring)
         withheld = list(self._withheld)
         self._withheld.clear()
-        self._signs = self._breaches = 0
+        self._signs = 0
+        self._breaches = 0
         self.is_ignoring = False
         return [] if is_void else withheld
 
@@ -128,11 +141,11 @@ class ResponseCheck:
 
     def _stood_still(self, distance: float, action: Array, residual: Residual) -> bool:
         assert self._moved is not None
-        change = residual.value - self._moved[2]
+        change = residual.value - self._moved.residual
         size = self._size(change)
         if size <= NOTICEABLE or distance >= SHARE * size:
             return False
-        unexplained = change + self._effect.dot(action - self._moved[1])
+        unexplained = change + self._effect.dot(action - self._moved.action)
         return residual.is_breach or self._size(unexplained) < SHARE * size
 
     def _coasted(self, action: Array, w: Array) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_rlmpc_ros.mpc.family import steering_of
+from safe_rlmpc_ros.mpc.family import require_steering
 from safe_rlmpc_ros.problem.parsing.scene import given_limits, given_obstacles, given_points
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.points import Points
@@ -45,21 +45,21 @@ class Surroundings:
 
     def set_obstacles(self, obstacles: Mapping[str, Any], age: float = 0.0) -> None:
         """Replace the last call's obstacles by some that were seen `age` seconds ago."""
-        self._require_steering()
+        require_steering(self._problem)
         self._obstacles = given_obstacles(self._problem, obstacles)
         self._news[OBSTACLES] = age
         self._place_obstacles(age)
 
     def set_points(self, points: ArrayLike, margin: float = 0.0, age: float = 0.0) -> None:
         """Replace the points by some seen `age` seconds ago, to within `margin` metres."""
-        self._require_steering()
+        require_steering(self._problem)
         places = given_points(self._problem, points)
         self.scene = replace(self.scene, points=Points(places, margin) if len(places) else None)
         self._news[SCAN] = age
 
     def set_limits(self, limits: Mapping[str, Any]) -> None:
         """Replace the last call's limits on states and inputs."""
-        self._require_steering()
+        require_steering(self._problem)
         lower, upper = given_limits(self._problem, limits)
         outer = self._problem.scene
         narrowed = np.flatnonzero((lower > outer.lower) | (upper < outer.upper))
@@ -91,7 +91,3 @@ class Surroundings:
     def _place_obstacles(self, age: float) -> None:
         aged = tuple(replace(obstacle, age=age) for obstacle in self._obstacles)
         self.scene = replace(self.scene, obstacles=self._problem.obstacles + aged)
-
-    def _require_steering(self) -> None:
-        """Raise `MessageError` for an MPC that cannot move its plans out of anything's way."""
-        steering_of(self._problem)

@@ -9,7 +9,7 @@ from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import StateError
 from safe_rlmpc_ros.loop.protocol.messages import Orders, Target
 from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE, is_finite
-from safe_rlmpc_ros.mpc.family import steering_of
+from safe_rlmpc_ros.mpc.family import require_steering
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
@@ -31,11 +31,15 @@ class Task:
         self.served = self.orders.target
         self.preview: Array | None = None
         self.desired: Array | None = None
+        # The trajectory, its present row, and the time at which that row was current.
         self._rows: Array | None = None
         self._row = 0
-        self._is_stopping = False
         self._time: float | None = None
-        self._aimed: tuple[object, object, Array] = (None, None, self.served.state)
+        self._is_stopping = False
+        # The last answer of `aim`, and what it was for.
+        self._aim_state = self.served.state
+        self._aimed_target: Target | None = None
+        self._aimed_theta: Parameters | None = None
 
     @property
     def rows_left(self) -> int:
@@ -55,11 +59,11 @@ class Task:
     def aim(self, theta: Parameters) -> Array:
         """Return the target with θ's offset: the same array for as long as neither changes."""
         target = self.orders.target
-        known, known_theta, aim = self._aimed
-        if not (target is known and theta is known_theta):
-            aim = target.aim(theta, self._problem)
-            self._aimed = (target, theta, aim)
-        return aim
+        if target is not self._aimed_target or theta is not self._aimed_theta:
+            self._aim_state = target.aim(theta, self._problem)
+            self._aimed_target = target
+            self._aimed_theta = theta
+        return self._aim_state
 
     def aimed_preview(self, theta: Parameters) -> Array | None:
         """Return `preview` with θ's offset."""
@@ -87,7 +91,7 @@ class Task:
 
     def stop(self) -> None:
         """Come to rest near where the plant is."""
-        steering_of(self._problem)
+        require_steering(self._problem)
         self._rows = None
         self._is_stopping = True
 
@@ -101,7 +105,7 @@ class Task:
 
     def checked(self, desired: ArrayLike) -> Array | None:
         """Return a desired command as an array. One that is not finite counts as none."""
-        steering_of(self._problem)
+        require_steering(self._problem)
         command = as_vector(desired, len(self._problem.inputs), "desired command")
         return command if is_finite(command) else None
 
@@ -123,7 +127,7 @@ class Task:
             self._is_stopping = True
         elif self._is_stopping:
             self._is_stopping = False
-            self._aim(stop(), is_stop=True)
+            self._replace_target(stop(), is_stop=True)
         elif self._rows is not None:
             self._advance(self._rows, state, time)
 
@@ -137,7 +141,7 @@ class Task:
         is_wound = is_served and angles.target(aim, state) is not aim
         nearest = angles.target(target, state)
         if nearest is not target or is_wound:
-            self._aim(nearest, self.orders.target.is_stop)
+            self._replace_target(nearest, self.orders.target.is_stop)
 
     def _advance(self, rows: Array, state: Array, time: float) -> None:
         if self._time is not None:
@@ -148,12 +152,12 @@ class Task:
             self._rows = None
             return
         ahead = self._row + np.arange(self._problem.mpc.horizon + 1)
-        self.preview = preview = rows.take(ahead, axis=0, mode="clip")
+        self.preview = rows.take(ahead, axis=0, mode="clip")
         angles = self._problem.wrapping
         if angles is not None:
-            preview += angles.target(preview[0], state) - preview[0]
+            self.preview += angles.target(self.preview[0], state) - self.preview[0]
 
-    def _aim(self, state: Array, is_stop: bool) -> None:
+    def _replace_target(self, state: Array, is_stop: bool) -> None:
         target = Target(state, self.orders.target.revision + 1, is_stop)
         self.orders = self.orders.with_target(target)
 

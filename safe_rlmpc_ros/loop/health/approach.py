@@ -77,7 +77,7 @@ class Yardstick:
     def limits_against(self, target: Array) -> list[str]:
         """Return the names of the limits on states that a target lies beyond."""
         problem = self._problem
-        limits = self._problem.limits
+        limits = problem.limits
         resting = limits.clip(problem.cost.input_target)
         is_broken = (limits.margins(target, resting) < 0) & ~limits.D.any(axis=1)
         names = [name for name, broken in zip(limits.names, is_broken, strict=True) if broken]
@@ -103,7 +103,8 @@ class Approach:
     Attributes:
         status: As of the last whole block: `REACHED`, `APPROACHING`, `STALLED`, `BEYOND`, or
             `None` before the first.
-        start: With `target`, the ends of the present move, each of shape (n,).
+        start: Where the present move began, shape (n,).
+        target: Where it is to end.
         place: The mean state of the last block.
         tolerance: The distance within which the target counts as reached.
         samples: How long the move has taken, or took until its target was first reached.
@@ -118,18 +119,24 @@ class Approach:
         self._rows = np.zeros((block // self._stride, self._n))
         self.block = len(self._rows) * self._stride
         self._places: deque[Array] = deque(maxlen=BLOCKS + 1)
-        self.start = self.target = self.place = problem.cost.state_target
-        self._asked = self._stalled_at = self.target
+        self.target = problem.cost.state_target
+        self.start = self.target
+        self.place = self.target
+        self._asked = self.target
+        self._stalled_at = self.target
         self.tolerance = NEAR
         self.status: str | None = None
-        self.samples = self._count = 0
-        self._has_arrived = self._is_beyond = False
+        self.samples = 0
+        self._count = 0
+        self._has_arrived = False
+        self._is_beyond = False
 
     def restart(self) -> None:
         """Forget the move, as when the plant is given something else to do."""
         self._places.clear()
         self.status = None
-        self.samples = self._count = 0
+        self.samples = 0
+        self._count = 0
         self._has_arrived = False
 
     def note(self, state: Array, target: Array) -> bool:

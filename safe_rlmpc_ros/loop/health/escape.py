@@ -53,7 +53,8 @@ def escape_claim(
     moments = evidence.transitions
     n = len(problem.states)
     bound = evidence.escape_bound(problem.noise.confidence)
-    if moments is None or (scatter := scaled_scatter(problem, moments)) is None:
+    scatter = None if moments is None else scaled_scatter(problem, moments)
+    if moments is None or scatter is None:
         return EscapeClaim(bound, UNTESTED)
     cause = _dependence(scatter, moments.count, n)
     if cause:

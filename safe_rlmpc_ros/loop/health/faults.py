@@ -75,7 +75,8 @@ class FaultMonitor:
         self._stall_samples = max(math.floor(STALL_TIME / period), STALL_SAMPLES)
         self._reopening_samples = max(math.ceil(REOPENING_TIME / period), REOPENING_SAMPLES)
         # Samples since the plan's end last came closer, a cost came, and the ranges reopened.
-        self._since_progress = self._since_cost = 0
+        self._since_progress = 0
+        self._since_cost = 0
         self._since_reopening = math.inf
 
     def note(self, sample: SampleRecord) -> None:

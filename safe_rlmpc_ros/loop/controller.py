@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.loop.control.exploration import explored
+from safe_rlmpc_ros.loop.control.halt import Halt
 from safe_rlmpc_ros.loop.control.history import History
 from safe_rlmpc_ros.loop.control.idling import Idling, UnseenPlantError
 from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
@@ -75,7 +76,10 @@ class Controller:
         self._history = History(problem)
         self._situations = Situations(problem, self.task, self.monitor, self.surroundings)
         self._schedule = StatusSchedule(self.orders.target)
-        self._faults = FaultMonitor(problem, self.monitor, self.sensing, self.task)
+        self._halt = Halt(problem)
+        self._faults = FaultMonitor(
+            problem, self.monitor, self.sensing, self.task, self.surroundings
+        )
         self._generator = np.random.default_rng([seed, 2])
         self._measurement_size = len(problem.sensed)
         # The sample that `act` has answered, and `report` has yet to report on.
@@ -248,7 +252,18 @@ class Controller:
         if self.problem.angles and steering is not None:
             self.task.unwind(s, steering.aim(self.mpc.parameters))
         self._note_target()
-        self._situations.holding_target = self.sensing.observer.holding_target
+        self._situations.holding_target = self._holding_target(s)
+
+    def _holding_target(self, s: Array) -> Array | None:
+        """Return where to keep the plant, if its estimate is unsettled or its scene is stale."""
+
+        def nearest_rest() -> Array:
+            return steering_of(self.problem).stop_target(self.mpc, None, s, self.best_guess)
+
+        if self.surroundings.stale and self.sensing.observer.is_settled:
+            return self._halt.target(nearest_rest)
+        self._halt.end()
+        return self.sensing.observer.holding_target
 
     def _decide(self, x: Array, situation: Situation) -> Decision:
         """Switch to the candidate if it is granted and safe in x, and decide with the active θ."""

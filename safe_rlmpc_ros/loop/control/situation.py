@@ -66,7 +66,7 @@ class Situations:
             estimate=self._monitor.predictor.estimate,
             last_retry=self.last_retry,
             is_committed=self.is_committed,
-            is_stopped=not task.is_set,
+            is_stopped=not task.is_set or bool(self._surroundings.stale),
             scene=self._surroundings.scene,
         )
         if self.holding_target is not None:

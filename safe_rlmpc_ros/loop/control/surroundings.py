@@ -35,6 +35,8 @@ class Surroundings:
         self._problem = problem
         self.scene = problem.scene
         self.timeout = problem.safety.scene_timeout
+        if self.timeout is not None:
+            require_steering(problem)
         self.required: tuple[str, ...] = ()
         self.stale: list[str] = []
         self._obstacles: tuple[Obstacle, ...] = ()

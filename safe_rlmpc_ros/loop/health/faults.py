@@ -8,6 +8,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.control.monitor import ResidualMonitor
 from safe_rlmpc_ros.loop.control.sample import SampleRecord
 from safe_rlmpc_ros.loop.control.sensing import Sensing
+from safe_rlmpc_ros.loop.control.surroundings import Surroundings
 from safe_rlmpc_ros.loop.control.task import Task
 from safe_rlmpc_ros.loop.health import approach
 from safe_rlmpc_ros.loop.health.hindrance import (
@@ -18,6 +19,7 @@ from safe_rlmpc_ros.loop.health.hindrance import (
     hindrances,
     is_met,
 )
+from safe_rlmpc_ros.loop.health.scene import scene_faults, scene_hindrance
 from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.mpc.policy import Decision, Mode
 from safe_rlmpc_ros.problem.schema import Problem
@@ -61,10 +63,16 @@ class FaultMonitor:
     """Call `note` for each sample, and `current` for the faults that stand."""
 
     def __init__(
-        self, problem: Problem, residuals: ResidualMonitor, sensing: Sensing, task: Task
+        self,
+        problem: Problem,
+        residuals: ResidualMonitor,
+        sensing: Sensing,
+        task: Task,
+        surroundings: Surroundings,
     ) -> None:
         self._problem = problem
         self._task = task
+        self._surroundings = surroundings
         self._approach = approach.Approach(problem)
         # Why the plant is stalled short of its target, as of the approach's last block.
         self._shortfall = ""
@@ -113,10 +121,16 @@ class FaultMonitor:
         }
         if self._shortfall and is_acting and self._approach.status == approach.STALLED:
             warnings[self._shortfall] = True
-        return [*filter(errors.get, errors)], [*filter(warnings.get, warnings)]
+        scene_errors, scene_warnings = scene_faults(self._surroundings, decision)
+        return (
+            scene_errors + [text for text, stands in errors.items() if stands],
+            scene_warnings + [text for text, stands in warnings.items() if stands],
+        )
 
     def _note_approach(self, sample: SampleRecord) -> None:
-        is_free = self._sensing.observer.is_settled and not sample.is_observed
+        is_free = self._sensing.observer.is_settled and not (
+            sample.is_observed or self._surroundings.stale
+        )
         if not (is_free and _has_goal(self._problem, self._task)):
             self._approach.restart()
         elif self._approach.note(sample.state, self._task.orders.target.state):
@@ -129,17 +143,30 @@ class FaultMonitor:
         move = self._approach
         if _plan_gap(problem, decision, move.target) <= move.tolerance:
             return ""
+        cause = self._cause_of_stall(decision, move.target)
+        if cause is None:
+            return ""
+        return (
+            f"{NOT_REACHED}, with {move.yardstick.shortfall(move.place, move.target)}. It is held "
+            f"back by {cause}. safe-rlmpc check tries changes"
+        )
+
+    def _cause_of_stall(self, decision: Decision, target: Array) -> Hindrance | None:
+        """Return what holds the plan's end back, or `None` if the cost means it to end there."""
+        problem = self._problem
+        assert decision.plan is not None and decision.plan.reference is not None
+        end = decision.plan.reference[: len(target)]
+        in_scene = scene_hindrance(problem, self._surroundings.scene, end, target)
+        if in_scene is not None:
+            return in_scene
         uses = steering_of(problem).limit_uses(decision)
         binding = [use for use in uses if use.binds_at_rest]
         if not binding:
-            if _is_trade_off(problem, decision, move.target):
-                return ""
+            if _is_trade_off(problem, decision, target):
+                return None
             binding = [use for use in uses if use.binds]
-        causes = hindrances(problem, binding, uses, move.target) or [NO_WAY]
-        return (
-            f"{NOT_REACHED}, with {move.yardstick.shortfall(move.place, move.target)}. It is held "
-            f"back by {causes[0]}. safe-rlmpc check tries changes"
-        )
+        causes = hindrances(problem, binding, uses, target)
+        return causes[0] if causes else NO_WAY
 
 
 def held_back_by(problem: Problem, decision: Decision | None, task: Task) -> list[Hindrance]:

@@ -67,7 +67,7 @@ def parse_obstacles(top: Section, dimension: int) -> tuple[Obstacle, ...]:
         raise top.error("obstacles", cause)
     section = Section(top.document, top.place("obstacles"), dict(given), list(given))
     obstacles = []
-    for name in section:
+    for name in given:
         entry = section.section(name, (*SHAPES, "speed"))
         speed = entry.number("speed", 0, (0, FURTHEST))
         obstacles.append(Obstacle(str(name), parse_shape(entry, dimension), speed))
@@ -139,7 +139,7 @@ def given_limits(problem: Problem, given: Any) -> tuple[Array, Array]:
         index = names.index(name)
         low, high = signal_range(section, name)
         outer = f"the problem file's {lower[index]:g} to {upper[index]:g}"
-        if low >= high:
+        if not low < high:
             raise section.error(
                 name, f"the minimum of {low:g} is not below the maximum of {high:g}"
             )

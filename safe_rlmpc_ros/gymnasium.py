@@ -51,7 +51,7 @@ class SafetyFilter(gymnasium.Wrapper):
         self.agent.reset()
         observation, info = self.env.reset(seed=seed, options=options)
         self._observation = np.array(observation, dtype=float)
-        reasons = _dangers(self.agent, self._observation)
+        reasons = _reasons_unsafe(self.agent, self._observation)
         return observation, {**info, "is_safe": not reasons, "unsafe_because": reasons}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -69,7 +69,7 @@ class SafetyFilter(gymnasium.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
-def _dangers(agent: SafeAgent, measurement: Array) -> list[str]:
+def _reasons_unsafe(agent: SafeAgent, measurement: Array) -> list[str]:
     """Return why the guarantee does not hold from a start, or an empty list if it does.
 
     The filter itself is asked for a command. That is never reported, so nothing learns from it.

@@ -17,8 +17,15 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.text import printable
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-INK, GREY, BLUE, SKY = "#1f2933", "#8a94a0", "#0072b2", "#56b4e9"
-GREEN, ORANGE, RED, PINK = "#009e73", "#e69f00", "#d55e00", "#cc79a7"
+INK = "#1f2933"
+GREY = "#8a94a0"
+BLUE = "#0072b2"
+SKY = "#56b4e9"
+GREEN = "#009e73"
+ORANGE = "#e69f00"
+RED = "#d55e00"
+PINK = "#cc79a7"
+# Of every figure, in inches.
 WIDTH = 10.4
 MAX_POINTS = 1200
 MAX_LABEL = 32
@@ -79,10 +86,10 @@ def panels(count: int, columns: int, height: float = 1.9) -> tuple[Figure, list[
     right = 0.28
     top = 0.62
     bottom = 0.48
-    across = 0.8
-    down = 0.74
-    total = top + bottom + rows * height + (rows - 1) * down
-    width = (WIDTH - left - right - (columns - 1) * across) / columns
+    column_gap = 0.8
+    row_gap = 0.74
+    total = top + bottom + rows * height + (rows - 1) * row_gap
+    width = (WIDTH - left - right - (columns - 1) * column_gap) / columns
     figure = Figure(figsize=(WIDTH, total))
     grid = figure.add_gridspec(
         rows,
@@ -91,8 +98,8 @@ def panels(count: int, columns: int, height: float = 1.9) -> tuple[Figure, list[
         right=1 - right / WIDTH,
         top=1 - top / total,
         bottom=bottom / total,
-        wspace=across / width,
-        hspace=down / height,
+        wspace=column_gap / width,
+        hspace=row_gap / height,
     )
     axes = [figure.add_subplot(grid[index]) for index in range(count)]
     for panel in axes:

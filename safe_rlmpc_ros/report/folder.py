@@ -33,15 +33,14 @@ def read_run(problem: Problem, folder: Path) -> Run:
             f"limits ({fingerprint}) than {problem.source} ({problem.fingerprint}). Give the same "
             "problem file and the same --set."
         )
-    n, m = len(problem.states), len(problem.inputs)
+    n = len(problem.states)
+    m = len(problem.inputs)
     try:
         trajectory = _read_table(folder / "trajectory.csv", n + m + 4)
         stability = _read_table(folder / "stability.csv", n + 4)
         events = _read_events(folder / "events.jsonl")
-        truth, desired = (
-            _read_table(folder / name, 2 + size) if (folder / name).exists() else None
-            for name, size in ((TRUTH, n), (DESIRED, m))
-        )
+        truth = _read_side_table(folder / TRUTH, n)
+        desired = _read_side_table(folder / DESIRED, m)
     except OSError as error:
         raise LogError(
             f"{error.filename}: cannot be read: {error.strerror}. Give a folder that simulate, "
@@ -125,14 +124,19 @@ def _read_json(path: Path) -> dict[str, Any]:
         raise LogError(f"{path}: not a JSON object: {error}") from None
 
 
+def _read_side_table(path: Path, values: int) -> Array | None:
+    """Return a table of a time, a step and so many values in each row, if the run has it."""
+    return _read_table(path, 2 + values) if path.exists() else None
+
+
 def _read_table(path: Path, width: int) -> Array:
     """Return the whole lines as numbers, with modes as their indices and empty cells as NaN."""
     blocks = [np.zeros((0, width))]
     with path.open(encoding="utf-8", errors="replace") as file:
         try:
             header = next(csv.reader(iter(file.readline, "")), None)
-            while text := file.read(_BLOCK_BYTES) + file.readline():
-                text = text[: text.rfind("\n") + 1]
+            for block in iter(lambda: file.read(_BLOCK_BYTES) + file.readline(), ""):
+                text = block[: block.rfind("\n") + 1]
                 for index, mode in enumerate(MODES):
                     text = text.replace(mode, str(index))
                 text = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")

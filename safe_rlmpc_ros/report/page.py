@@ -11,20 +11,19 @@ import numpy as np
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.obstacles import obstacle_plane
-from safe_rlmpc_ros.report import (
-    canvas,
-    plot_filter,
-    plot_learning,
-    plot_model,
-    plot_noise,
-    plot_path,
-    plot_sets,
-    plot_signals,
-    plot_stability,
-    verdict,
-)
+from safe_rlmpc_ros.report import canvas, verdict
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
+from safe_rlmpc_ros.report.plots import (
+    learning,
+    model,
+    noise,
+    path,
+    safety_filter,
+    sets,
+    signals,
+    stability,
+)
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING
 from safe_rlmpc_ros.text import counted
@@ -68,7 +67,7 @@ def page(run: Run) -> str:
     if run.events_of("refused"):
         sections["Refusals"] = _refusals(run)
     if run.steps:
-        sections["Signals"] = _signals(run)
+        sections["Signals"] = _signal_table(run)
     links = [f'<a href="#s{i}">{escape(title)}</a>' for i, title in enumerate(sections)]
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -95,20 +94,20 @@ def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
     has_invariant_sets = family.stability is not None
     has_promises = run.steps > 1 and not run.is_offline and has_invariant_sets
     wanted = (
-        (plot_signals.trajectories, has_rows),
-        (plot_path.path, has_rows and obstacle_plane(run.problem.system) is not None),
-        (plot_filter.safety_filter, run.desired is not None),
-        (plot_signals.cost, len(run.readings) > 0),
+        (signals.trajectories, has_rows),
+        (path.path, has_rows and obstacle_plane(run.problem.system) is not None),
+        (safety_filter.safety_filter, run.desired is not None),
+        (signals.cost, len(run.readings) > 0),
         (
-            plot_model.unknowns,
+            model.unknowns,
             has_parameters and bool(family.learning.unknowns(run.parameters(-1))),
         ),
-        (plot_model.tube, has_parameters and has_rows and not has_invariant_sets),
-        (plot_sets.invariant_sets, has_parameters and has_invariant_sets),
-        (plot_noise.noise, has_parameters),
-        (plot_learning.parameters, has_parameters and bool(family.drawing.titles)),
-        (plot_stability.lyapunov, has_parameters and has_promises),
-        (plot_learning.timeline, len(run.events) > 1),
+        (model.tube, has_parameters and has_rows and not has_invariant_sets),
+        (sets.invariant_sets, has_parameters and has_invariant_sets),
+        (noise.noise, has_parameters),
+        (learning.parameters, has_parameters and bool(family.drawing.titles)),
+        (stability.lyapunov, has_parameters and has_promises),
+        (learning.timeline, len(run.events) > 1),
     )
     return [draw for draw, is_wanted in wanted if is_wanted]
 
@@ -159,9 +158,9 @@ def _refusals(run: Run) -> str:
     return _table(("Times", "Cause, as last given"), rows)
 
 
-def _signals(run: Run) -> str:
+def _signal_table(run: Run) -> str:
     lower, upper = run.problem.limits.box
-    least, most = plot_signals.signal_ranges(run)
+    least, most = signals.signal_ranges(run)
     last = np.concatenate([run.judged[-1], run.inputs[-1]])
     rows = [
         (name, *(f"{value:.5g}" if np.isfinite(value) else "none" for value in values))

@@ -6,10 +6,11 @@ import numpy as np
 
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.projection.mpc import ProjectionMpc
-from safe_rlmpc_ros.report import canvas, plot_sets
+from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.findings import Findings
-from safe_rlmpc_ros.report.plot_learning import td_errors
-from safe_rlmpc_ros.report.plot_signals import batch_costs
+from safe_rlmpc_ros.report.plots.learning import td_errors
+from safe_rlmpc_ros.report.plots.sets import draw_plane
+from safe_rlmpc_ros.report.plots.signals import batch_costs
 from safe_rlmpc_ros.report.run import Run
 
 # What is compared, the paper's value, and ours.
@@ -96,7 +97,7 @@ def write_picture(findings: Findings, path: Path) -> None:
     """Draw the double integrator's sets before and after learning, and its cost, as one PNG."""
     with canvas.styled():
         figure, (first, last, cost) = canvas.panels(3, 3, 2.5)
-        plot_sets.draw_plane(findings, (0, 1), first, last)
+        draw_plane(findings, (0, 1), first, last)
         first.set_title("Before learning")
         last.set_title(f"After {findings.run.steps:,} steps, {len(findings.violations)} violations")
         means = batch_costs(findings.run)[1]

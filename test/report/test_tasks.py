@@ -11,9 +11,11 @@ from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.record.recorder import Recorder
 from safe_rlmpc_ros.nodes.control.contours import limit_contours
 from safe_rlmpc_ros.problem.obstacles import is_in_plane, obstacle_plane
-from safe_rlmpc_ros.report import plot_path, plot_signals, verdict, write_report
+from safe_rlmpc_ros.report import verdict, write_report
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.folder import read_run
+from safe_rlmpc_ros.report.plots.path import path
+from safe_rlmpc_ros.report.plots.signals import trajectories
 from safe_rlmpc_ros.simulation.closed_loop import run_agent
 from safe_rlmpc_ros.simulation.plant import Plant
 
@@ -90,7 +92,7 @@ def test_the_schedule_and_the_true_state_are_drawn_beside_the_estimate(tmp_path)
     sensors = ("sensors={position: {noise: 0.0001}}", "signals=null")
     problem = example("forward_command", DAY, *sensors)
     run = record(tmp_path, problem, 100, schedule_start=0.0)
-    position, velocity = map(curves, plot_signals.trajectories(Findings(run)).figure.axes[:2])
+    position, velocity = map(curves, trajectories(Findings(run)).figure.axes[:2])
     asked = np.tile([0.3] * 20 + [np.nan] * 30, 2)
     assert position["asked for"][:, 1] == pytest.approx(asked, nan_ok=True)
     true = np.loadtxt(tmp_path / "truth.csv", delimiter=",", skiprows=1, usecols=3)
@@ -118,7 +120,7 @@ def test_a_broken_rate_is_named(tmp_path, delay):
 
 def test_the_path_is_drawn_among_the_obstacles(tmp_path):
     run = record(tmp_path, load_problem(BASE), 5)
-    (panel,) = plot_path.path(Findings(run)).figure.axes
+    (panel,) = path(Findings(run)).figure.axes
     assert curves(panel)["path"].tolist() == run.states[:, :2].tolist()
     edge = np.vstack([each.vertices for each in panel.collections[-1].get_paths()])
     assert np.hypot(*(edge - [1.5, 0.1]).T) == pytest.approx(0.4, abs=0.005)

@@ -21,9 +21,10 @@ from safe_rlmpc_ros.problem.system import System
 
 @dataclass(slots=True)
 class SampleRecord:
-    """The fields that a `Tick` has too mean the same.
+    """One sample. A field that `Tick` has too is described there.
 
     Attributes:
+        decision: What stands behind the command.
         optimum: The plan before any exploration, whose value is V-hat.
         promise: The plan that starts with the command which the plant got, if one does.
         spare_time: The seconds that are left of `mpc.time_limit`, if there is one.
@@ -93,10 +94,15 @@ class SampleRecord:
             measurement=self.measurement if problem.sensors else None,
             desired=self.desired,
             target=None if problem.cost.is_quadratic else target,
-            driver="other" if self.is_observed else "task" if task.is_set else "none",
+            driver=self._driver(task),
             rests_on_margin=self.decision.rests_on_margin,
             is_undecided=self.is_undecided,
         )
+
+    def _driver(self, task: Task) -> str:
+        if self.is_observed:
+            return "other"
+        return "task" if task.is_set else "none"
 
 
 def limited_command(system: System, state: Array, action: Array, desired: Array | None) -> Array:

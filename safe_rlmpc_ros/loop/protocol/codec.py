@@ -45,7 +45,8 @@ def decode(text: str, kind: type[Encoded], problem: Problem) -> Encoded:
         MessageError: If it is oversized or malformed, or comes from another problem.
     """
     name = kind.__name__.lower()
-    if len(text) > (limit := max_length(problem)):
+    limit = max_length(problem)
+    if len(text) > limit:
         raise MessageError(f"a {name} of {len(text)} characters is over the limit of {limit}")
     try:
         content = json.loads(text)
@@ -154,7 +155,8 @@ class _Reader:
     def _tuning(self, content: Any) -> Tuning | None:
         if content is None:
             return None
-        n, m = len(self._problem.states), len(self._problem.inputs)
+        n = len(self._problem.states)
+        m = len(self._problem.inputs)
         factors = _vector(content["weight_factors"], n + m)
         require_factors(factors)
         return Tuning(_vector(content["aim_offset"], n), factors)

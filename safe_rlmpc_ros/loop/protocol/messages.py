@@ -32,9 +32,13 @@ def key_of(parameters: Parameters, version: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The cost's state target, shape (n,), and how many were given up to it.
+    """Where the plant is to go.
 
-    One that `is_stop` is only where the plant came to rest, so nothing is learned by leaving it.
+    Attributes:
+        state: The cost's state target, shape (n,).
+        revision: How many targets have been given, counting this one.
+        is_stop: Whether it is only where the plant came to rest. Nothing is then learned by
+            leaving it.
     """
 
     state: Array
@@ -206,7 +210,8 @@ Message = Tick | Status | Proposal | Verdict | Briefing
 
 def _is_same_place(target: Array, known: Array, problem: Problem) -> bool:
     """Say whether two targets differ at most by turns that the controller would add."""
-    if problem.wrapping is None or (turned := problem.wrapping.target(target, known)) is target:
+    turned = target if problem.wrapping is None else problem.wrapping.target(target, known)
+    if turned is target:
         return target.tolist() == known.tolist()
     return bool(abs(turned - known).max() < 1e-9)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.mpc.policy import UNDECIDED, UNPROVED, Mode
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 
-# The second is for a true cost. It ends in the target and the driver.
 FORMAT = 1
+# The format for a true cost. It ends in the target and the driver.
 FORMAT_WITH_TARGET = 2
 DRIVERS = ("task", "other", "none")
 # A mode travels as its place in this.
@@ -27,7 +27,51 @@ VIOLATION = -1e-9
 SIMULATED = "simulated"
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
-_HEADER = 15
+
+
+class _Header(NamedTuple):
+    """The numbers that the flat form starts with, in their order."""
+
+    format: float
+    fingerprint: float
+    sequence: float
+    time: float
+    mode: float
+    version: float
+    active: float
+    candidate: float
+    candidate_feasible: float
+    follows: float
+    breach: float
+    v_hat: float
+    v_hat_bound: float
+    margin: float
+    cost: float
+
+    def is_valid(self) -> bool:
+        """Say whether each number is in its range."""
+        whole = (
+            self.fingerprint,
+            self.sequence,
+            self.mode,
+            self.version,
+            self.active,
+            self.candidate,
+        )
+        flags = (self.candidate_feasible, self.follows, self.breach)
+        may_lack_cost = self.format == FORMAT_WITH_TARGET
+        return (
+            all(number.is_integer() and 0 <= number < 2**53 for number in whole)
+            and self.mode < len(MODES)
+            and all(flag in (0, 1) for flag in flags)
+            and not (math.isnan(self.v_hat) or math.isnan(self.v_hat_bound))
+            and math.isfinite(self.time)
+            and math.isfinite(self.margin)
+            and (math.isfinite(self.cost) or (may_lack_cost and math.isnan(self.cost)))
+        )
+
+
+_HEADER = len(_Header._fields)
 
 
 def is_finite(vector: Array) -> bool:
@@ -120,16 +164,28 @@ class Tick:
 
     def to_array(self) -> list[float]:
         """Return the format number, then the fields that are set. Every integer fits a float."""
-        form = FORMAT if self.target is None else FORMAT_WITH_TARGET
-        header = (form, int(self.fingerprint, 16), self.sequence, self.time)
-        switch = (MODES.index(self.mode), self.version, self.active, self.candidate)
-        flags = (self.candidate_feasible, self.follows, self.breach)
-        figures = (self.v_hat, self.v_hat_bound, self.margin, self.cost)
+        header = _Header(
+            format=FORMAT if self.target is None else FORMAT_WITH_TARGET,
+            fingerprint=int(self.fingerprint, 16),
+            sequence=self.sequence,
+            time=self.time,
+            mode=MODES.index(self.mode),
+            version=self.version,
+            active=self.active,
+            candidate=self.candidate,
+            candidate_feasible=self.candidate_feasible,
+            follows=self.follows,
+            breach=self.breach,
+            v_hat=self.v_hat,
+            v_hat_bound=self.v_hat_bound,
+            margin=self.margin,
+            cost=self.cost,
+        )
         vectors = [self.state, self.action, self.previous_state, self.previous_action]
         vectors += [each for each in (self.measurement, self.desired) if each is not None]
         if self.target is not None:
             vectors.append(np.append(self.target, DRIVERS.index(self.driver)))
-        return [*map(float, header + switch + flags + figures), *np.concatenate(vectors).tolist()]
+        return [*map(float, header), *np.concatenate(vectors).tolist()]
 
     @classmethod
     def from_array(
@@ -152,38 +208,26 @@ class Tick:
                 f"{FORMAT}, but this one has {len(data)}"
             )
         values = np.array(data, dtype=float)
-        _, *header = values[:_HEADER].tolist()
-        fingerprint, sequence, time, mode, version, active, candidate, *rest = header
-        whole = (fingerprint, sequence, mode, version, active, candidate)
-        flags = rest[:3]
-        figures = rest[3:]
+        header = _Header(*values[:_HEADER].tolist())
         vectors = values[_HEADER:]
-        if not (
-            all(number.is_integer() and 0 <= number < 2**53 for number in whole)
-            and mode < len(MODES)
-            and all(flag in (0, 1) for flag in flags)
-            and not any(map(math.isnan, figures[:2]))
-            and all(map(math.isfinite, (time, figures[2])))
-            and (math.isfinite(figures[3]) or (has_target and math.isnan(figures[3])))
-            and (not has_target or vectors[-1] in range(len(DRIVERS)))
-            and np.abs(vectors).max() <= LARGEST_STATE
-        ):
+        has_valid_driver = not has_target or vectors[-1] in range(len(DRIVERS))
+        if not (header.is_valid() and has_valid_driver and np.abs(vectors).max() <= LARGEST_STATE):
             raise MessageError("a transition holds a number that is not finite, or out of range")
         return cls(
-            fingerprint=f"{int(fingerprint):012x}",
-            sequence=int(sequence),
-            time=time,
-            mode=MODES[int(mode)],
-            version=int(version),
-            active=int(active),
-            candidate=int(candidate),
-            candidate_feasible=bool(flags[0]),
-            follows=bool(flags[1]),
-            breach=bool(flags[2]),
-            v_hat=figures[0],
-            v_hat_bound=figures[1],
-            margin=figures[2],
-            cost=figures[3],
+            fingerprint=f"{int(header.fingerprint):012x}",
+            sequence=int(header.sequence),
+            time=header.time,
+            mode=MODES[int(header.mode)],
+            version=int(header.version),
+            active=int(header.active),
+            candidate=int(header.candidate),
+            candidate_feasible=bool(header.candidate_feasible),
+            follows=bool(header.follows),
+            breach=bool(header.breach),
+            v_hat=header.v_hat,
+            v_hat_bound=header.v_hat_bound,
+            margin=header.margin,
+            cost=header.cost,
             state=vectors[:nx],
             action=vectors[nx : nx + nu],
             previous_state=vectors[nx + nu : pairs - nu],

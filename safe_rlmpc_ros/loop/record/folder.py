@@ -17,8 +17,14 @@ from safe_rlmpc_ros.errors import SafeRlmpcError
 CHECKPOINT = "parameters.json"
 ORDERS = "orders.json"
 SUMMARY = "summary.json"
-STREAMS = ("trajectory.csv", "stability.csv", "events.jsonl")
-DESIRED, TRUTH = SIDE_TABLES = ("desired.csv", "truth.csv")
+TRAJECTORY = "trajectory.csv"
+STABILITY = "stability.csv"
+EVENTS = "events.jsonl"
+STREAMS = (TRAJECTORY, STABILITY, EVENTS)
+DESIRED = "desired.csv"
+TRUTH = "truth.csv"
+# These have rows for only some samples, and a run without any lacks the file.
+SIDE_TABLES = (DESIRED, TRUTH)
 REPORT = "report.html"
 RUN_FILES = (CHECKPOINT, ORDERS, SUMMARY, *STREAMS, *SIDE_TABLES, REPORT)
 EARLIER_RUNS = "earlier_runs"
@@ -63,7 +69,8 @@ def new_run(folder: Path) -> Iterator[Path]:
     """
     try:
         with held(folder, alone=True):
-            (draft := folder / _DRAFT).mkdir()
+            draft = folder / _DRAFT
+            draft.mkdir()
             try:
                 yield draft
                 _swap(folder)
@@ -78,7 +85,8 @@ def new_run(folder: Path) -> Iterator[Path]:
 
 def keep_copy(folder: Path) -> None:
     """Copy the folder's run among the earlier ones, before something else is added to it."""
-    shutil.rmtree(outgoing := folder / _OUTGOING, ignore_errors=True)
+    outgoing = folder / _OUTGOING
+    shutil.rmtree(outgoing, ignore_errors=True)
     outgoing.mkdir()
     for name in _present(folder):
         shutil.copy2(folder / name, outgoing / name)
@@ -104,15 +112,15 @@ def _swap(folder: Path) -> None:
         except OSError:
             shutil.copy2(folder / name, outgoing / name)
     try:
-        _point(folder, _CURRENT, _OUTGOING)
+        _replace_by_link(folder, _CURRENT, _OUTGOING)
     except OSError as error:
         if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
             raise
         _swap_without_links(folder, old)
         return
     for name in {*old, *_present(draft)}:
-        _point(folder, name, f"{_CURRENT}/{name}")
-    _point(folder, _CURRENT, _DRAFT)
+        _replace_by_link(folder, name, f"{_CURRENT}/{name}")
+    _replace_by_link(folder, _CURRENT, _DRAFT)
     _sync(folder)
 
 
@@ -145,12 +153,13 @@ def _settle(folder: Path) -> None:
 
 def _archive(folder: Path) -> None:
     if _present(folder / _OUTGOING):
-        (earlier := folder / EARLIER_RUNS).mkdir(exist_ok=True)
+        earlier = folder / EARLIER_RUNS
+        earlier.mkdir(exist_ok=True)
         numbers = [int(path.name) for path in earlier.iterdir() if path.name.isdecimal()]
         (folder / _OUTGOING).rename(earlier / f"{max(numbers, default=0) + 1:04d}")
 
 
-def _point(folder: Path, name: str, target: str) -> None:
+def _replace_by_link(folder: Path, name: str, target: str) -> None:
     (folder / _LINK).symlink_to(target)
     (folder / _LINK).replace(folder / name)
 

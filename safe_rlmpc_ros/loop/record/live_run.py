@@ -35,7 +35,8 @@ class LiveRun:
             # As if an earlier controller had said so: one that starts behind it is led back.
             supervisor.receive(self.checkpoint)
         self.recorder = Recorder(self._problem, folder, append=True)
-        self.error = self._lasting_error = ""
+        self.error = ""
+        self._lasting_error = ""
         self._saved_orders = supervisor.orders
         # The sessions of simulated controllers whose place a robot's has taken.
         self._replaced: deque[int] = deque(maxlen=8)
@@ -112,7 +113,14 @@ class LiveRun:
         served = self._supervisor.orders.target
         orders = load_orders(self._problem, folder, start.evidence.is_simulated)
         return Status(
-            0, 0, 0.0, start.version, start.mpc.parameters, start.evidence, orders, served
+            session=0,
+            sequence=0,
+            time=0.0,
+            version=start.version,
+            parameters=start.mpc.parameters,
+            evidence=start.evidence,
+            orders=orders,
+            served=served,
         )
 
     def _watch_provenance(self, status: Status) -> None:
@@ -139,7 +147,8 @@ class LiveRun:
             self._lasting_error = f"{explain(error)}. The earlier run stays, and nothing is saved"
 
     def _save_orders(self) -> None:
-        self._saved_orders = orders = self._supervisor.orders
+        orders = self._supervisor.orders
+        self._saved_orders = orders
         folder = self.recorder.folder
         is_ordered = orders.revision or orders.target.revision
         if folder is not None and (is_ordered or (folder / ORDERS).exists()):

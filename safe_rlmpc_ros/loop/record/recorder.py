@@ -25,7 +25,8 @@ from safe_rlmpc_ros.loop.protocol.messages import (
 from safe_rlmpc_ros.loop.protocol.tick import VIOLATION, Tick, breaks_promise
 from safe_rlmpc_ros.loop.record.arrival import ArrivalLog
 from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, SUMMARY
-from safe_rlmpc_ros.loop.record.recount import COUNT_OF_EVENT, Join, recount
+from safe_rlmpc_ros.loop.record.lost_ticks import Join, lost_after_restart
+from safe_rlmpc_ros.loop.record.recount import COUNT_OF_EVENT, recount
 from safe_rlmpc_ros.loop.record.streams import RunStreams, in_turn_of
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Mode
@@ -34,8 +35,16 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 COST_WINDOW = 400
 COUNTS = (
-    *("steps", "transitions", "violations", "breaches", "proposals", "updates_applied"),
-    *("backtracks", "refusals", "v_hat_rises", "ticks_lost"),
+    "steps",
+    "transitions",
+    "violations",
+    "breaches",
+    "proposals",
+    "updates_applied",
+    "backtracks",
+    "refusals",
+    "v_hat_rises",
+    "ticks_lost",
 )
 # These counts are only there once a run has something to put in them.
 FILTER_COUNTS = ("filtered_samples", "interventions")
@@ -108,7 +117,7 @@ class Recorder:
         if folder is not None:
             self._streams = RunStreams(problem, folder, append, self._is_live)
             if append:
-                self._carry_on(folder)
+                self._resume(folder)
 
     def __call__(self, message: Message) -> None:
         """Record one message."""
@@ -201,7 +210,7 @@ class Recorder:
         tuning = self.status.orders.proven or self.status.parameters.tuning(self.problem)
         return {name: values.tolist() for name, values in vars(tuning).items()}
 
-    def _carry_on(self, folder: Path) -> None:
+    def _resume(self, folder: Path) -> None:
         earlier = recount(self.problem, folder, (*COUNTS, *OPTIONAL_COUNTS))
         self.counts.update(earlier.counts)
         self.modes.update(earlier.modes)
@@ -222,30 +231,24 @@ class Recorder:
         """Count the samples before `tick` that nobody recorded."""
         if last is not None:
             self.counts["ticks_lost"] += max(tick.sequence - last.sequence - 1, 0)
-            return
-        join = self._earlier_join
-        if join is None:
-            return
-        expected = join.sequence + self.counts["steps"] - join.step
-        sessions = {join.session, self._session} - {None}
-        if len(sessions) > 1 or tick.sequence < expected:
-            # Another controller has started since, and it counts from zero.
-            self.counts["ticks_lost"] += tick.sequence
-        else:
-            self.counts["ticks_lost"] = join.ticks_lost + tick.sequence - expected
+        elif self._earlier_join is not None:
+            self.counts["ticks_lost"] = lost_after_restart(self._earlier_join, self._join_at(tick))
 
     def _note_join(self, tick: Tick, last: Tick | None) -> None:
         """Leave what a successor needs to count its gap, whenever the controller is a new one."""
         is_same_count = last is not None and tick.sequence > last.sequence
         if is_same_count and self._join is not None and self._join.session == self._session:
             return
-        self._join = Join(
+        self._join = self._join_at(tick)
+        self._event("join", tick.time, **vars(self._join))
+
+    def _join_at(self, tick: Tick) -> Join:
+        return Join(
             session=self._session,
             sequence=tick.sequence,
             step=self.counts["steps"],
             ticks_lost=self.counts["ticks_lost"],
         )
-        self._event("join", tick.time, **vars(self._join))
 
     @property
     def _session(self) -> int | None:
@@ -326,7 +329,7 @@ class Recorder:
         time = self._tick.time if self._tick else 0.0
         if known is None or known.proven is None:
             return
-        if orders.restore == "revert" != known.restore:
+        if orders.restore == "revert" and known.restore != "revert":
             self.counts["steps_taken_back"] += 1
             self._event("taken_back", time)
         elif orders.proven != known.proven and not orders.restore:

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.loop.protocol.tick import MODES, VIOLATION
-from safe_rlmpc_ros.loop.record.folder import DESIRED, SUMMARY
-from safe_rlmpc_ros.loop.record.streams import EVENTS, STABILITY, TRAJECTORY
+from safe_rlmpc_ros.loop.record.folder import DESIRED, EVENTS, STABILITY, SUMMARY, TRAJECTORY
+from safe_rlmpc_ros.loop.record.lost_ticks import Join
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import UNPROVED, Mode
 from safe_rlmpc_ros.problem.schema import Problem
@@ -32,23 +32,6 @@ COUNT_OF_EVENT = {
     "summary_lost": "summaries_lost",
 }
 _UNREADABLE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
-
-
-@dataclass(frozen=True)
-class Join:
-    """Ties a row of the trajectory to a controller's own count of its samples.
-
-    Attributes:
-        session: That controller's, if a status had named it.
-        sequence: Of the tick in that row.
-        step: The row.
-        ticks_lost: The count at that row.
-    """
-
-    session: int | None
-    sequence: int
-    step: int
-    ticks_lost: int
 
 
 @dataclass
@@ -99,7 +82,7 @@ def _from_summary(path: Path, names: Sequence[str]) -> EarlierRun | None:
 def _add_samples(run: EarlierRun, problem: Problem, folder: Path) -> None:
     """Count the rows that were written after the summary."""
     first = run.counts["steps"]
-    requests = _requests(folder / DESIRED, first)
+    requests = _desired_commands(folder / DESIRED, first)
     request = next(requests, None)
     n = len(problem.states)
     m = len(problem.inputs)
@@ -162,7 +145,7 @@ def _join_of(event: dict[str, Any]) -> Join:
     )
 
 
-def _requests(path: Path, first: int) -> Iterator[tuple[int, list[str]]]:
+def _desired_commands(path: Path, first: int) -> Iterator[tuple[int, list[str]]]:
     """Yield the step and the cells of each desired command, from the step `first` on."""
     for row in _rows(path, 0):
         if len(row) > 2 and row[1].isdecimal() and int(row[1]) >= first:

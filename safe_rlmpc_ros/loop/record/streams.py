@@ -11,11 +11,17 @@ from typing import IO, Any
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.protocol.tick import Tick
-from safe_rlmpc_ros.loop.record.folder import DESIRED, SIDE_TABLES, STREAMS, TRUTH
+from safe_rlmpc_ros.loop.record.folder import (
+    DESIRED,
+    EVENTS,
+    SIDE_TABLES,
+    STABILITY,
+    STREAMS,
+    TRAJECTORY,
+    TRUTH,
+)
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
-
-TRAJECTORY, STABILITY, EVENTS = STREAMS
 
 
 class RunStreams:
@@ -35,7 +41,8 @@ class RunStreams:
         self._problem = problem
         self._folder = folder
         self._buffering = 1 if is_live else -1
-        states, inputs = ([*map(_as_text, names)] for names in (problem.states, problem.inputs))
+        states = [_as_text(name) for name in problem.states]
+        inputs = [_as_text(name) for name in problem.inputs]
         residuals = [f"residual {name}" for name in problem.states]
         self._headers = {
             TRAJECTORY: ["time", *states, *inputs, "cost", "version", "mode"],

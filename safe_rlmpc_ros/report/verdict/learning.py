@@ -82,9 +82,10 @@ def _standard_error(readings: Array) -> float:
 def on_updates(findings: Findings) -> Statement:
     """Count the proposals by what became of them."""
     run = findings.run
-    proposed, held, refused, switched = (
-        len(run.events_of(kind)) for kind in ("proposal", "backtrack", "refused", "switch")
-    )
+    proposed = len(run.events_of("proposal"))
+    held = len(run.events_of("backtrack"))
+    refused = len(run.events_of("refused"))
+    switched = len(run.events_of("switch"))
     if not proposed and not switched:
         return Statement("Updates", NEUTRAL, "None was proposed, so the first parameters remain.")
     text = f"Of {counted(proposed, 'proposal')}, {switched:,} took effect, {held:,} had to be "

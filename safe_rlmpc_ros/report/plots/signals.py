@@ -127,7 +127,8 @@ def cost(findings: Findings) -> ReportSection:
 
 def _draw_beside_state(panel: Axes, run: Run, index: int) -> None:
     """Draw what the schedule asked of a state, and what the controller knew of it."""
-    if run.targets is not None and np.isfinite(asked := run.targets[:, index]).any():
+    if run.targets is not None and np.isfinite(run.targets[:, index]).any():
+        asked = run.targets[:, index]
         canvas.line(panel, run.time, asked, canvas.ORANGE, lw=2, zorder=1.8, label="asked for")
     if run.truth is not None:
         name = "measured or estimated"

@@ -8,7 +8,7 @@ from safe_rlmpc_ros.mpc.interfaces.drawing import FAR_AWAY
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings
-from safe_rlmpc_ros.report.plot_signals import by_interest
+from safe_rlmpc_ros.report.plots.signals import by_interest
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.sets.outline import Plane, outline
 
@@ -123,7 +123,9 @@ def _intervals(findings: Findings) -> ReportSection:
     """Draw the sets of a plant with one state, as bars."""
     problem = findings.problem
     limits = findings.problem.limits
-    last, first = rows = _spans(findings, len(findings.run.updates) - 1), _spans(findings, 0)
+    first = _spans(findings, 0)
+    last = _spans(findings, len(findings.run.updates) - 1)
+    rows = (last, first)
     figure, axes = canvas.panels(2, 2, 1.7)
     whole = np.ravel([span for spans in rows for span in spans.values()])
     views = {"First and last parameters": whole, "Close up": last.get(MINIMAL, whole)}

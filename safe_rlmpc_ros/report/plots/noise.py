@@ -8,7 +8,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.report.canvas import ReportSection
 from safe_rlmpc_ros.report.findings import Findings, early_and_even, spread_over
-from safe_rlmpc_ros.report.plot_sets import planes
+from safe_rlmpc_ros.report.plots.sets import planes
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.sets.outline import hull, polytope_outline
 from safe_rlmpc_ros.sets.polytope import Polytope
@@ -20,7 +20,8 @@ def noise(findings: Findings) -> ReportSection:
     """Draw the residuals and their hull, inside the first and the last W."""
     run = findings.run
     n = len(findings.problem.states)
-    first, last = (t.noise_set(run.problem) for t in (run.parameters(0), run.parameters(-1)))
+    first = run.parameters(0).noise_set(run.problem)
+    last = run.parameters(-1).noise_set(run.problem)
     residuals = run.residuals[run.follows]
     breaches = run.residuals[run.breach & run.follows]
     figure, axes = canvas.panels(2, 2, max(2.9 if n > 1 else 1.7, 0.13 * n))

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
+from safe_rlmpc_ros.scene.body import Sweep
 from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.sets.polytope import Polytope
 
@@ -95,6 +96,9 @@ class Decision:
         rests_on_margin: Whether sampling stands in for a part of the proof of the plan's tube.
         unmet: The scene's obstacles and narrower limits, by name, that this command is not
             guaranteed to keep. It works towards them.
+        sweep: Where the body can be along the plan, if that was verified against obstacles.
+        clearance: The robot's present distance from the scene in metres, from a family that knows
+            its robot's shape itself.
     """
 
     mode: Mode
@@ -107,6 +111,8 @@ class Decision:
     advance: float = 0.0
     rests_on_margin: bool = False
     unmet: tuple[str, ...] = ()
+    sweep: Sweep | None = None
+    clearance: float = math.inf
 
     @property
     def is_proved(self) -> bool:

@@ -6,13 +6,13 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.scene.body import Sweep
 from safe_rlmpc_ros.scene.points import Points
 from safe_rlmpc_ros.scene.scene import Scene
-from safe_rlmpc_ros.scene.separation import from_points, from_shape
+from safe_rlmpc_ros.scene.separation import from_faces, from_points, from_shape
 from safe_rlmpc_ros.scene.shapes import Obstacle
 
 # An overlap that is excused may grow by this much, in metres, which is only rounding.
 ROUNDING = 1e-9
-# Pairs of an interval and a point are judged in blocks of this many, to bound the memory.
-BLOCK = 20_000
+# Points are judged in blocks of this many, to bound the memory.
+BLOCK = 1024
 
 
 def clearances(scene: Scene, sweep: Sweep, excused: Sweep | None = None) -> Array:
@@ -45,12 +45,8 @@ def distances_now(scene: Scene, state: Array) -> Array:
     assert scene.body is not None
     body = scene.body.at(state[None])
     found = [from_shape(body, obstacle.shape).gap[0] for obstacle in scene.obstacles]
-    points = scene.points
-    if points is not None:
-        nearest, _ = points.tree.query(body.centres)
-        # No point beyond this radius can be closer to the body than the one nearest to its centre.
-        intervals, chosen = points.within(body.centres, nearest + scene.body.lever * 2 + ROUNDING)
-        found.append(from_points(body.rows(intervals), points.places[chosen]).gap.min())
+    if scene.points is not None:
+        found.append(_from_nearest_point(body, scene.points, scene.body.lever))
     return np.array(found)
 
 
@@ -72,22 +68,40 @@ def _from_obstacle(sweep: Sweep, obstacle: Obstacle, excused: Sweep | None) -> A
 
 
 def _from_all_points(sweep: Sweep, points: Points, excused: Sweep | None) -> Array:
-    reach = sweep.reach + points.margin
+    """Judge the points in three rounds, each of which leaves few to the next and dearer one."""
+    # 1. Most intervals have no point in the ball around them.
     nearest, _ = points.tree.query(sweep.centres)
-    gap = nearest - reach
-    (doubtful,) = np.nonzero(gap < 0)
+    gap = nearest - sweep.reach - points.margin
+    (doubtful,) = np.nonzero(~(gap >= 0))
     if not len(doubtful):
         return gap
-    # Every point outside an interval's ball is clear of it. Those inside are judged one by one.
-    balls, members = points.within(sweep.centres[doubtful], reach[doubtful])
     gap[doubtful] = 0.0
-    for start in range(0, len(balls), BLOCK):
-        intervals = doubtful[balls[start : start + BLOCK]]
-        places = points.places[members[start : start + BLOCK]]
-        each = from_points(sweep.rows(intervals), places).gap - points.margin
+    near = sweep.rows(doubtful)
+    candidates = points.around(near.centres, near.reach + points.margin)
+    for start in range(0, len(candidates), BLOCK):
+        block = candidates[start : start + BLOCK]
+        # 2. Most points near the others are outside that ball, or beyond one of the faces.
+        intervals, members = np.nonzero(~(from_faces(near, block) >= points.margin))
+        if not len(intervals):
+            continue
+        # 3. The rest are separated one by one.
+        places = block[members]
+        each = from_points(near.rows(intervals), places).gap - points.margin
         if excused is not None:
             now = from_points(excused.rows(0 * intervals), places).gap - points.margin
             each += overlaps(now)
-        is_short = ~(each >= 0)
-        np.minimum.at(gap, intervals[is_short], each[is_short])
+        np.minimum.at(gap, doubtful[intervals], each)
     return gap
+
+
+def _from_nearest_point(body: Sweep, points: Points, lever: float) -> float:
+    (nearest,), _ = points.tree.query(body.centres)
+    if not lever:
+        return float(nearest - body.radius[0])
+    # A point further out than this cannot be closer to the body than the one nearest its centre.
+    candidates = points.around(body.centres, nearest + body.reach + ROUNDING)
+    (bounds,) = from_faces(body, candidates)
+    (likeliest,) = from_points(body, candidates[[bounds.argmin()]]).gap
+    rivals = candidates[bounds < likeliest]
+    gaps = from_points(body.rows(np.zeros(len(rivals), dtype=int)), rivals).gap
+    return float(gaps.min(initial=likeliest))

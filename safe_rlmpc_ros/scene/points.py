@@ -28,8 +28,10 @@ class Points:
 
         return cKDTree(self.places, leafsize=32, balanced_tree=False, compact_nodes=False)
 
-    def within(self, centres: Array, radii: Array) -> tuple[Array, Array]:
-        """Return each pair of a ball and a point in it, as two arrays of indices."""
-        members = self.tree.query_ball_point(centres, radii, return_sorted=False)
-        balls = np.repeat(np.arange(len(centres)), [len(each) for each in members])
-        return balls, np.concatenate(members).astype(int)
+    def around(self, centres: Array, radii: Array) -> Array:
+        """Return the points, shape (k, d), in the box around some balls."""
+        is_inside = np.ones(len(self.places), dtype=bool)
+        for coordinate, centre in zip(self.places.T, centres.T, strict=True):
+            is_inside &= coordinate >= (centre - radii).min()
+            is_inside &= coordinate <= (centre + radii).max()
+        return self.places[is_inside]

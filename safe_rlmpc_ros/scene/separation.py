@@ -41,6 +41,25 @@ def from_points(sweep: Sweep, points: Array) -> Separation:
     return _best(sweep.least_along(directions) - ends, directions)
 
 
+def from_faces(sweep: Sweep, points: Array) -> Array:
+    """Return a quick lower bound on the distance of every interval from every point.
+
+    It tries only the ball around each interval, and the planes of its `normals`. The points have
+    shape (k, d), and the result (intervals, k).
+    """
+    squares = sum(
+        (centre[:, None] - point) ** 2
+        for centre, point in zip(sweep.centres.T, points.T, strict=True)
+    )
+    gaps = np.sqrt(squares) - sweep.reach[:, None]
+    intervals, count, size = sweep.normals.shape
+    if not count:
+        return gaps
+    heights = (sweep.normals.reshape(-1, size) @ points.T).reshape(intervals, count, -1)
+    beyond = sweep.least_along(sweep.normals)[..., None] - heights
+    return np.maximum(gaps, beyond.max(axis=1))
+
+
 def _probes(sweep: Sweep) -> Array:
     """Return the places that the separating directions are tried towards."""
     if sweep.corners.shape[1] == 1:

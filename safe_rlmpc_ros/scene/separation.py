@@ -47,10 +47,9 @@ def from_faces(sweep: Sweep, points: Array) -> Array:
     It tries only the ball around each interval, and the planes of its `normals`. The points have
     shape (k, d), and the result (intervals, k).
     """
-    squares = sum(
-        (centre[:, None] - point) ** 2
-        for centre, point in zip(sweep.centres.T, points.T, strict=True)
-    )
+    squares = np.zeros((len(sweep.radius), len(points)))
+    for centre, point in zip(sweep.centres.T, points.T, strict=True):
+        squares += (centre[:, None] - point) ** 2
     gaps = np.sqrt(squares) - sweep.reach[:, None]
     intervals, count, size = sweep.normals.shape
     if not count:

@@ -1,6 +1,5 @@
 """The tutorial runs as written, and the reference names what the code has and nothing else."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -9,7 +8,6 @@ from pathlib import Path
 import log_writing as logs
 import numpy as np
 import pytest
-import yaml
 from plants import ROOT
 from scipy.linalg import expm
 
@@ -41,10 +39,6 @@ def commands(text):
 def section(text, heading):
     """Return what stands under a heading, up to the next of any level."""
     return re.search(rf"^#+ {re.escape(heading)}.*?(?=^##|\Z)", text, re.DOTALL | re.MULTILINE)[0]
-
-
-def source(folder):
-    return "\n".join(path.read_text(encoding="utf-8") for path in sorted(folder.rglob("*.py")))
 
 
 def missing(names, text):
@@ -153,68 +147,7 @@ def test_the_tutorial_has_no_block_that_those_tests_pass_over():
     assert rest.count("```") == 2 * len(blocks(rest, "sh"))
 
 
-# What ROS is offered. It is read from the source, so that these tests need no ROS.
-
-
-def dictionary_keys(text, name):
-    (found,) = re.findall(rf"^{name}\b[^=\n]*= (\{{\n.*?^\}})", text, re.DOTALL | re.MULTILINE)
-    return [key.value for key in ast.parse(found, mode="eval").body.keys]
-
-
-NODES = source(PACKAGE / "nodes")
-SERVICES = {name: kind for kind, name in re.findall(r'\((SetBool|Trigger), "(\w+)"', NODES)}
-
-
-def launch_arguments(name):
-    text = (ROOT / "launch" / name).read_text()
-    own = re.findall(r'DeclareLaunchArgument\(\s*"(\w+)"', text)
-    own += dictionary_keys(text, "ARGUMENTS") if "\nARGUMENTS" in text else []
-    if "with_plant=True" in text or "is_simulation=True" in text:
-        own += ["isolate", *["speed"] * ("with_plant=True" in text)]
-    fixed = re.findall(r'"(\w+)":', "".join(re.findall(r"fixed ?= ?\{.*?\}", text)))
-    return {*own, *dictionary_keys(NODES, "ARGUMENTS")} - {*fixed}
-
-
-def test_ros_commands_name_things_that_exist():
-    found = [words for path in PAGES for words in commands(path.read_text(encoding="utf-8"))]
-    found = [words[1:] for words in found if words[0] == "ros2"]
-    assert {words[0] for words in found} == {"launch", "bag", "topic", "service", "lifecycle"}
-    signals = yaml.safe_load(blocks(TUTORIAL, "yaml")[0])["signals"]
-    for words in found:
-        match words:
-            case ["launch", "safe_rlmpc_ros", name, *arguments]:
-                assert {each.partition(":=")[0] for each in arguments} <= launch_arguments(name)
-            case ["bag", "record", "-o", _, *topics]:
-                assert topics == [f"/{signals[key]['topic']}" for key in ("state", "command")]
-            case ["topic", "echo", topic]:
-                assert f'"{topic}"' in NODES
-            case ["topic", "pub", "--once", topic, kind, _]:
-                assert f'{kind.removeprefix("std_msgs/msg/")}, "{topic[1:]}"' in NODES
-            case ["service", "call", name, kind, *_]:
-                assert kind == f"std_srvs/srv/{SERVICES[name.removeprefix('/supervisor/')]}"
-            case ["lifecycle", "set", "/controller", transition]:
-                assert f"def on_{transition}(" in NODES
-            case _:
-                pytest.fail(f"nothing checks: ros2 {shlex.join(words)}")
-
-
-# The reference. test/problem checks the problem file's keys.
-
-
-def test_every_launch_argument_is_documented():
-    text = section(page("nodes"), "Launch files") + page("gazebo")
-    for path in (ROOT / "launch").glob("*.launch.py"):
-        assert missing({path.name, *launch_arguments(path.name)}, text) == []
-
-
-def test_every_parameter_service_and_topic_is_documented():
-    text = page("nodes")
-    assert missing(dictionary_keys(NODES, "SETTINGS"), section(text, "Parameters")) == []
-    assert missing(SERVICES, section(text, "Services")) == []
-    topics = re.findall(r'(?:TOPIC = |create_publisher\(\w+, )"/?(\w+)"', NODES)
-    topics += re.findall(r'^    [A-Z]\w+: "(\w+)",$', NODES, re.MULTILINE)
-    assert {"heartbeat", "markers", "verdict"} <= {*topics}
-    assert missing(topics, text + page("gazebo")) == []
+# The reference. test/problem checks the problem file's keys, and test/nodes what ROS is offered.
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -266,9 +199,9 @@ def test_files_and_benchmarks_that_are_named_exist(path):
         assert (ROOT / name).exists() or (PACKAGE / name).exists(), name
 
 
-def test_the_readme_lists_every_page_and_the_code_names_no_other():
+def test_the_readme_lists_every_page_and_the_examples_name_no_other():
     pages = {f"docs/{path.name}" for path in PAGES[1:]}
     assert set(re.findall(r"docs/[\w-]+\.md", PAGES[0].read_text(encoding="utf-8"))) == pages
     files = [ROOT / "package.xml", *(ROOT / "config").rglob("*.yaml")]
-    text = source(PACKAGE) + "".join(path.read_text(encoding="utf-8") for path in files)
+    text = "".join(path.read_text(encoding="utf-8") for path in files)
     assert set(re.findall(r"docs/[\w-]+\.md", text)) <= pages

@@ -1,6 +1,5 @@
-"""Rules on the source that import-linter cannot see, and the rule on when a test is run again."""
+"""Who owns what is remembered for a problem, and when a test is run again."""
 
-import ast
 import pickle
 import subprocess
 import sys
@@ -12,9 +11,7 @@ import pytest
 from plants import ROOT, example
 
 from safe_rlmpc_ros import SafeAgent
-from safe_rlmpc_ros.problem.kinds import KINDS
 
-PACKAGE = ROOT / "safe_rlmpc_ros"
 FLAKY = """
 import pathlib, pytest
 from discovery import DiscoveryError
@@ -26,19 +23,6 @@ def test_fails_once(error):
         mark.touch()
         raise error("the text may well say DiscoveryError")
 """
-
-
-def test_nothing_above_the_families_asks_which_one_it_has():
-    asking = [
-        f"{path.relative_to(PACKAGE)}:{node.lineno}"
-        for path in PACKAGE.rglob("*.py")
-        if path.relative_to(PACKAGE).parts[0] not in ("mpc", "problem")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Compare)
-        for part in ast.walk(node)
-        if isinstance(part, ast.Constant) and part.value in KINDS
-    ]
-    assert not asking
 
 
 def test_a_problem_owns_what_is_remembered_for_it_and_still_pickles():

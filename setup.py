@@ -18,6 +18,10 @@ KILTED = ["ros-rclpy[fastrtps]==9.1.2", *(f"ros-{name}==5.5.1" for name in MESSA
 DASK = "distributed>=2024.1"
 MUJOCO = "mujoco>=3.1"
 GYM = "gymnasium[mujoco]>=1.0"
+# These wheels need numpy 2. Beside a ROS distribution, use its own Pinocchio and coal instead.
+ARM = ["pin>=4.0", "coal>=3.0.3", "xacro>=2.1", MUJOCO]
+# The URDFs and meshes of config/arms/.
+EXAMPLE_ARMS = "example-robot-data>=6.0"
 
 
 def shared_files() -> list[tuple[str, list[str]]]:
@@ -62,6 +66,8 @@ setup(
         "ros": [f"{requirement}; {ROS_PLATFORM}" for requirement in KILTED],
         "dask": [DASK],
         "mujoco": [MUJOCO],
+        "arm": ARM,
+        "arm-examples": [*ARM, EXAMPLE_ARMS],
         "gymnasium": ["gymnasium>=1.0"],
         "test": [
             "pytest>=8",
@@ -69,11 +75,12 @@ setup(
             "pytest-rerunfailures",
             "hypothesis",
             DASK,
-            MUJOCO,
             GYM,
+            *ARM,
+            EXAMPLE_ARMS,
         ],
         "lint": ["ruff==0.17.8", "mypy==2.5.*", "import-linter>=2.18", "types-PyYAML"],
-        "bench": ["mpcrl", "do-mpc", MUJOCO, GYM],
+        "bench": ["mpcrl", "do-mpc", "mink", "ruckig", GYM, *ARM, EXAMPLE_ARMS],
     },
     entry_points={
         "console_scripts": [

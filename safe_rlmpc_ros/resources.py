@@ -23,5 +23,6 @@ def find_problem(name: str) -> Path:
     # Only a bare name counts, so that a mistyped path never starts a robot on an example.
     if path.is_file() or not name.isidentifier():
         return path
-    bundled = share_folder() / "config" / f"{name}.yaml"
-    return bundled if bundled.is_file() else path
+    config = share_folder() / "config"
+    bundled = (folder / f"{name}.yaml" for folder in (config, config / "arms"))
+    return next((each for each in bundled if each.is_file()), path)

@@ -1,6 +1,8 @@
 """A CSV file whose header is known, as rows of text."""
 
 import csv
+import io
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,7 +10,6 @@ from itertools import islice
 from pathlib import Path
 
 from safe_rlmpc_ros.errors import LogError
-from safe_rlmpc_ros.files import detect_encoding
 from safe_rlmpc_ros.logs.formats.csv.cells import is_number
 from safe_rlmpc_ros.logs.formats.csv.names import matches
 
@@ -18,7 +19,15 @@ PREVIEW = 200  # rows
 
 @dataclass(frozen=True)
 class Table:
-    """The rows begin after line `line`. Without a header, the columns are `column1` and so on."""
+    """A CSV file whose layout has been found.
+
+    Attributes:
+        path: The file.
+        delimiter: The character between cells.
+        line: The number of the line after which the rows begin.
+        header: The columns' names. Without a header, they are `column1` and so on.
+        has_header: Whether the file itself names its columns.
+    """
 
     path: Path
     delimiter: str
@@ -28,7 +37,8 @@ class Table:
 
     def error(self, cause: str) -> LogError:
         """Return an error about the header."""
-        return LogError(f"{self.path}:{self.line + (not self.has_header)}: {cause}")
+        line = self.line if self.has_header else self.line + 1
+        return LogError(f"{self.path}:{line}: {cause}")
 
     def find(self, text: str) -> list[int]:
         """Return the columns that an option may mean: a header or a number, perhaps after FILE:."""
@@ -71,13 +81,14 @@ class Table:
     def preview(self) -> list[list[str]]:
         """Each column's first cells that are not empty."""
         rows = [cells for _, cells in islice(self.data_rows([]), PREVIEW)]
-        columns = range(len(self.header))
-        return [[cell for row in rows if (cell := row[index].strip())] for index in columns]
+        columns = ([row[index].strip() for row in rows] for index in range(len(self.header)))
+        return [[cell for cell in column if cell] for column in columns]
 
     def data_rows(self, warnings: list[str]) -> Iterator[tuple[int, list[str]]]:
         """Yield the line number and the cells of each row of data, with one for every column."""
         width = len(self.header)
         is_first = True
+        # A short row, as its line and its width, is an error unless it turns out to be the last.
         short: tuple[int, int] | None = None
         for line, cells in self._rows():
             if short:
@@ -89,7 +100,8 @@ class Table:
             elif len(cells) > width and "".join(cells[width:]).strip():
                 raise self._wrong_width(line, len(cells))
             elif cells[1].strip() != self.header[1] or any(map(is_number, cells)):
-                yield line, cells  # the others are headers of files that were joined
+                # A row that fails this test repeats the header, as in concatenated files.
+                yield line, cells
             is_first = False
         if short:
             warnings.append(f"the last row, on line {short[0]}, is cut short, and was left out.")
@@ -101,7 +113,8 @@ class Table:
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
         try:
             for cells in reader:
-                if (cells and cells[0][:1].isdigit()) or not self._is_filler(cells):
+                starts_with_digit = cells and cells[0][:1].isdigit()  # the usual case, and quick
+                if starts_with_digit or not self._is_filler(cells):
                     yield self.line + reader.line_num, cells
         except csv.Error as error:
             line = self.line + reader.line_num
@@ -130,12 +143,11 @@ def numbered(indices: Sequence[int]) -> str:
 
 
 def read_lines(path: Path) -> Iterator[str]:
-    """Yield a file's lines, in whichever Unicode encoding it has."""
+    """Yield the lines of a file in UTF-8, UTF-16 or UTF-32."""
     try:
         with path.open("rb") as raw:
-            encoding = detect_encoding(raw.read(256))
-        # Numbers are ASCII in every code page, so a title or a note in one does no harm.
-        with path.open(encoding=encoding, errors="replace") as file:
+            # Numbers are ASCII in every code page, so a title or a note in one does no harm.
+            file = io.TextIOWrapper(raw, json.detect_encoding(raw.peek(4)), errors="replace")
             for number, line in enumerate(iter(partial(file.readline, MAX_LINE), ""), start=1):
                 if len(line) == MAX_LINE:
                     cause = f"the line is over the limit of {MAX_LINE:,} characters"

@@ -1,4 +1,4 @@
-"""Where the keys that a problem keeps disagree with a fit, and what to try if no tube is left."""
+"""Advice on the keys that a problem keeps through a fit, and on a fit that leaves no tube."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -15,6 +15,8 @@ from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.polytope import Polytope
 
+WEIGHT_FACTORS = (3, 10, 30, 100, 1e3, 1e4)  # by which to try raising the input weight
+
 
 def simulation_warnings(problem: Problem) -> list[str]:
     """Warn of each value of `simulation.unknowns` that its unknown's range leaves out."""
@@ -30,25 +32,29 @@ def simulation_warnings(problem: Problem) -> list[str]:
 
 def floor_warnings(problem: Problem, floor: Array) -> list[str]:
     """Warn if the problem's own `noise.floor` is below the logs' largest residuals, shape (n,)."""
-    shorter_side = _own_floor_reach(problem).min(axis=0) + 0.0
-    below = _listed(problem, shorter_side, floor, shorter_side < floor)
-    warning = (
-        f"noise.floor was kept, but is below the largest residual of {below}, so a "
+    shorter_side = _floor_extent(problem).min(axis=0) + 0.0  # adding zero turns -0 into 0
+    is_below = shorter_side < floor
+    if not is_below.any():
+        return []
+    states = _comparison(problem, shorter_side, floor, is_below)
+    return [
+        f"noise.floor was kept, but is below the largest residual of {states}, so a "
         "quiet spell can shrink W below what the logs show. --set noise.floor=null replaces it."
-    )
-    return [warning] if below else []
+    ]
 
 
 def floor_remedies(problem: Problem, noise: Array) -> list[str]:
-    """Say so if the problem's own `noise.floor` makes W larger than the fit, |w| <= `noise`."""
-    radius = np.abs(_own_floor_reach(problem)).max(axis=0)
-    fitted = rounded_outwards(noise)
-    above = _listed(problem, radius, np.array(fitted), radius > fitted)
-    remedy = (
-        f"noise.floor was kept, and is above the noise bound of {above}. "
+    """Return a remedy if the problem's `noise.floor` is larger than the fitted |w| <= `noise`."""
+    radius = np.abs(_floor_extent(problem)).max(axis=0)
+    fitted = np.array(rounded_outwards(noise))
+    is_above = radius > fitted
+    if not is_above.any():
+        return []
+    states = _comparison(problem, radius, fitted, is_above)
+    return [
+        f"noise.floor was kept, and is above the noise bound of {states}. "
         "If it is left from an earlier fit, --set noise.floor=null replaces it."
-    )
-    return [remedy] if above else []
+    ]
 
 
 def gentler_input_weight(document: Document) -> Any:
@@ -59,26 +65,31 @@ def gentler_input_weight(document: Document) -> Any:
     weight = parse_problem(document).cost.input_weight
     if np.array_equal(weight, np.diag(weight.diagonal())):
         weight = weight.diagonal()
-    for factor in (3, 10, 30, 100, 1e3, 1e4):
+    for factor in WEIGHT_FACTORS:
         scaled = np.vectorize(lambda value: float(f"{value:.6g}"))(factor * weight).tolist()
         data = {**document.data, "cost": {**document.data["cost"], "input_weight": scaled}}
         with suppress(ProblemError):
-            # Without its document, a problem that is refused tries no changes of its own.
-            family_of(replace(parse_problem(Document(data)), document=None)).build()
+            # Without its document, a refused problem does not search for remedies of its own.
+            trial = replace(parse_problem(Document(data)), document=None)
+            family_of(trial).build()
             return scaled
     return None
 
 
-def _own_floor_reach(problem: Problem) -> Array:
-    """Return how far `noise.floor` reaches down and up, shape (2, n), or NaN without one."""
-    # The check of the completed problem says what is wrong with an unusable one.
-    with suppress(SetError):
-        floor = problem.noise.floor
-        if floor is not None:
-            return np.array(Polytope(floor.M, floor.m).bounds) * [[-1], [1]]
+def _floor_extent(problem: Problem) -> Array:
+    """Return how far `noise.floor` extends down and up, shape (2, n), or NaN if there is none."""
+    floor = problem.noise.floor
+    if floor is not None:
+        # An empty or unbounded floor is reported later, when the completed problem is checked.
+        with suppress(SetError):
+            low, high = Polytope(floor.M, floor.m).bounds
+            return np.array([-low, high])
     return np.full((2, len(problem.states)), np.nan)
 
 
-def _listed(problem: Problem, kept: Array, other: Array, chosen: Array) -> str:
-    rows = np.flatnonzero(chosen)
-    return ", ".join(f"{problem.states[i]} ({kept[i]:.4g} against {other[i]:.4g})" for i in rows)
+def _comparison(problem: Problem, kept: Array, fitted: Array, is_listed: Array) -> str:
+    """Return text such as `position (0.01 against 0.02)` for each listed state."""
+    return ", ".join(
+        f"{problem.states[i]} ({kept[i]:.4g} against {fitted[i]:.4g})"
+        for i in np.flatnonzero(is_listed)
+    )

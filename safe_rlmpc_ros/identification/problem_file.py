@@ -16,24 +16,27 @@ from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS, parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Problem
 
+# The keys of each section that a fit replaces.
 _REPLACED = {"model": ("A", "B", "offset", "continuous"), "noise": ("min", "max", "M", "m")}
 
 
 def has_equations(document: Document) -> bool:
-    """Whether the model is given as equations, so that its unknowns are to fit, and not A and B."""
+    """Say whether the model is given as equations, so that a fit finds unknowns and not A and B."""
     return "equations" in sections_of(document)("model", None)
 
 
 def provisional_problem(document: Document) -> Problem:
-    """Validate all but the model and the noise set, so that a typo shows before a long read."""
+    """Return the problem with a placeholder for what the fit will find.
+
+    This validates the rest of the file, so that a typo shows before a long log is read.
+    """
     outline = parse_outline(document)
     require_every_state(outline)
     n, m = len(outline.states), len(outline.inputs)
     if has_equations(document):
         return parse_problem(with_noise(document, np.ones(n)))
-    return parse_problem(
-        completed(document, LinearModel(np.eye(n), np.ones((n, m)), np.zeros(n)), np.ones(n))
-    )
+    placeholder = LinearModel(A=np.eye(n), B=np.ones((n, m)), offset=np.zeros(n))
+    return parse_problem(completed(document, placeholder, noise=np.ones(n)))
 
 
 def completed(
@@ -49,8 +52,8 @@ def completed(
         return with_noise(_with_keys(document, "model", found), noise, floor)
     section = dict(document.data["model"])
     for unknown in model.unknowns:
-        entry = {**section["unknowns"][unknown.name], "value": unknown.value}
-        entry |= {"min": unknown.low, "max": unknown.high}
+        fitted = {"value": unknown.value, "min": unknown.low, "max": unknown.high}
+        entry = {**section["unknowns"][unknown.name], **fitted}
         section["unknowns"] = {**section["unknowns"], unknown.name: entry}
     data = {**document.data, "model": section}
     return with_noise(Document(data, document.source, document.lines), noise, floor)
@@ -61,25 +64,28 @@ def with_noise(document: Document, noise: Array, floor: Array | None = None) -> 
 
     `floor`, shape (n,), becomes `noise.floor` unless the document has one.
     """
-    bound = rounded_outwards(noise)
-    result = _with_keys(document, "noise", {"min": [0.0 - value for value in bound], "max": bound})
+    upper = rounded_outwards(noise)
+    lower = [0.0 - value for value in upper]  # unlike -value, this never writes -0.0
+    result = _with_keys(document, "noise", {"min": lower, "max": upper})
     if floor is not None and result.data["noise"].get("floor") is None:
         result.data["noise"]["floor"] = rounded_outwards(floor)
     return result
 
 
 def moved_to(document: Document, out: Path) -> Document:
-    """Return the document as the file `out`, in which a relative path still finds its file."""
+    """Return the document to save as `out`, with relative paths adjusted to its folder."""
     data = document.data
     simulation = document.data.get("simulation") or {}
     mujoco = simulation.get("mujoco")
     file = mujoco.get("file") if isinstance(mujoco, dict) else None
-    old = Path(document.source).parent.resolve()
-    new = out.parent.resolve()
-    if isinstance(file, str) and old != new and not file.startswith(("/", "~")):
+    old_folder = Path(document.source).parent.resolve()
+    new_folder = out.parent.resolve()
+    if isinstance(file, str) and old_folder != new_folder and not file.startswith(("/", "~")):
         # As the simulation does: beside the problem file, or else in the working folder.
-        path = Path(file) if Path(file).exists() and not (old / file).exists() else old / file
-        mujoco = {**simulation["mujoco"], "file": os.path.relpath(path.resolve(), new)}
+        path = old_folder / file
+        if not path.exists() and Path(file).exists():
+            path = Path(file)
+        mujoco = {**simulation["mujoco"], "file": os.path.relpath(path.resolve(), new_folder)}
         data = {**data, "simulation": {**simulation, "mujoco": mujoco}}
     return Document(data, str(out))
 
@@ -110,7 +116,7 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
 
 def _with_keys(document: Document, name: str, found: dict[str, Any]) -> Document:
     """Put `found` first in a section, in place of the keys that it replaces."""
-    sections_of(document)(name, None)
+    sections_of(document)(name, None)  # raises if the section is malformed
     given = document.data.get(name) or {}
     kept = {key: value for key, value in given.items() if key not in _REPLACED[name]}
     merged = {**document.data, name: {**found, **kept}}
@@ -120,5 +126,5 @@ def _with_keys(document: Document, name: str, found: dict[str, Any]) -> Document
 
 
 def rounded_outwards(bounds: Array) -> list[float]:
-    """Return six digits of each, which are easier to read and still hold every residual."""
+    """Round the bounds up to six digits, which are easier to read and still hold every residual."""
     return [float(f"{value * (1 + 1e-5):.6g}") for value in bounds]

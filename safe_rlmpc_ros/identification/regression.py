@@ -9,7 +9,7 @@ from safe_rlmpc_ros.identification.residuals import rounding
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.problem.model import LinearModel
 
-# The rise in a residual's variance that still says an angle has no effect on the motion.
+# An angle has no effect on the motion if leaving it out raises no variance by more than this share.
 NO_EFFECT = 0.05
 
 
@@ -23,12 +23,14 @@ def fit_model(data: Transitions, cyclic: Sequence[int] = ()) -> LinearModel:
     is_cyclic = np.isin(np.arange(n), cyclic)
     regressors[:, list(cyclic)] = 0.0
     scale[list(cyclic)] = np.inf
-    moved = data.next_states - data.states * is_cyclic
-    target = moved.mean(axis=0)
-    solution = np.linalg.lstsq(regressors, moved - target, rcond=None)[0]
+    responses = data.next_states - data.states * is_cyclic
+    mean_response = responses.mean(axis=0)
+    solution = np.linalg.lstsq(regressors, responses - mean_response, rcond=None)[0]
     gains = (solution / scale[:, None]).T
     A = gains[:, :n] + np.diag(is_cyclic)
-    return LinearModel(frozen(A), frozen(gains[:, n:]), frozen(target - gains @ centre))
+    B = gains[:, n:]
+    offset = mean_response - gains @ centre
+    return LinearModel(frozen(A), frozen(B), frozen(offset))
 
 
 def cyclic_angles(data: Transitions, angles: Sequence[int]) -> list[int]:
@@ -47,7 +49,7 @@ def cyclic_angles(data: Transitions, angles: Sequence[int]) -> list[int]:
     return [angle for angle in angles if (variances([angle]) <= allowed).all()]
 
 
-def own_variation(data: Transitions) -> Array:
+def independent_share(data: Transitions) -> Array:
     """Return the share of each state's and input's spread that the others do not explain.
 
     It is 0 for a constant signal, or an input that is a fixed feedback of the states, and 1 for an
@@ -56,12 +58,15 @@ def own_variation(data: Transitions) -> Array:
     Returns:
         Shape (n + m,).
     """
-    regressors = _standardised(data)[0]
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(regressors, mode="r") / np.sqrt(len(data)))
-    return 1 / np.sqrt(((axes / np.maximum(sizes, 1e-14)[:, None]) ** 2).sum(axis=0))
+    regressors, _, _ = _standardised(data)
+    triangle = np.linalg.qr(regressors, mode="r") / np.sqrt(len(data))
+    _, singular_values, Vt = np.linalg.svd(triangle)
+    variance_inflation = ((Vt / np.maximum(singular_values, 1e-14)[:, None]) ** 2).sum(axis=0)
+    return 1 / np.sqrt(variance_inflation)
 
 
 def _standardised(data: Transitions) -> tuple[Array, Array, Array]:
+    """Return the rows (s, a) with zero mean and unit variance, and the mean and scale used."""
     regressors = np.hstack([data.states, data.actions])
     centre = regressors.mean(axis=0)
     spread = regressors.std(axis=0)

@@ -9,9 +9,11 @@ from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.problem.schema import Outline
 
-CORRELATED = 0.3
-LAGS = 10
-OTHER_DELAYS = 3
+CORRELATED = 0.3  # the autocorrelation above which residuals are called dependent
+LAGS = 10  # how many lags of it are looked at
+OUTLIER = 5.0  # a residual this many times the 99th percentile is pointed out
+OTHER_DELAYS = 3  # how many shorter and longer delays are tried
+WORTH_ANOTHER_DELAY = 0.2  # the share by which another delay must shrink the residuals
 NONE_HELD_OUT = "the logs' first part does not determine a model, so none was held out."
 
 
@@ -22,7 +24,7 @@ def noise_box(residuals: Array, margin: float) -> Array:
 
 
 def rounding(data: Transitions) -> Array:
-    """Return the size of a residual that says nothing, shape (n,)."""
+    """Return the size below which a residual is only rounding error, shape (n,)."""
     return 1e-11 * np.abs(data.next_states).max(axis=0)
 
 
@@ -42,7 +44,8 @@ def residual_warnings(
     correlations = np.zeros((LAGS, len(power)))
     for lag in range(1, LAGS + 1):
         rows = data.chained(lag)
-        correlations[lag - 1] = (residuals[rows] * residuals[rows + lag]).sum(0) / len(data) / power
+        covariance = (residuals[rows] * residuals[rows + lag]).sum(axis=0) / len(data)
+        correlations[lag - 1] = covariance / power
     warnings = []
     for index in np.flatnonzero(np.sqrt(power) > rounding(data)).tolist():
         name = outline.states[index]
@@ -56,7 +59,7 @@ def residual_warnings(
         sizes = np.abs(residuals[:, index])
         rank = int(0.99 * (len(sizes) - 1))
         usual = np.partition(sizes, rank)[rank]
-        if sizes.max() > 5 * usual:
+        if sizes.max() > OUTLIER * usual:
             warnings.append(
                 f"{extremes[index]} sets the noise bound of {name} with a residual of "
                 f"{sizes.max():.3g}, while 99% are within {usual:.3g}. It was kept. If it is a "
@@ -68,7 +71,13 @@ def residual_warnings(
 def delay_warnings(
     recordings: Sequence[Recording], outline: Outline, spread_of: Callable[[Transitions], Array]
 ) -> list[str]:
-    """Warn if another delay fits better. `spread_of` fits, and sizes each state's residuals."""
+    """Warn if another delay fits the logs clearly better.
+
+    Args:
+        recordings: The logs.
+        outline: Gives the delay that was assumed.
+        spread_of: Fits a model to transitions, and returns the size of its residuals, shape (n,).
+    """
     errors = {}
     for delay in range(max(outline.delay - OTHER_DELAYS, 0), outline.delay + OTHER_DELAYS + 1):
         data = Transitions.of(recordings, delay)
@@ -77,6 +86,6 @@ def delay_warnings(
             errors[delay] = float(np.log(spread + 1e-300).mean())
     best = min(errors, key=errors.__getitem__)
     gain = 1 - np.exp(errors[best] - errors[outline.delay])
-    if gain < 0.2:
+    if gain < WORTH_ANOTHER_DELAY:
         return []
     return [f"with model.delay: {best}, the residuals are {gain:.0%} smaller."]

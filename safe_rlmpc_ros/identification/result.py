@@ -9,11 +9,15 @@ from safe_rlmpc_ros.problem.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """The model from all transitions, and the box |w| <= `noise`, shape (n,), around its residuals.
+    """A fitted model and its noise set.
 
     Attributes:
-        score: None if the first part of the logs does not determine a model.
+        model: The fit to all transitions.
+        noise: The half-widths of the box W around the residuals, shape (n,).
+        transitions: How many transitions were fitted.
+        score: The result on held-out data. None if the rest does not determine a model.
         extremes: For each state, the words that name the sample that sets its bound.
+        warnings: What the user should check.
         floor: The largest residual of each state, shape (n,): `noise` without its margin.
         doubts: Warnings so grave that the model is not called valid.
     """

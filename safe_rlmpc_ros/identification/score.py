@@ -20,11 +20,13 @@ class Score:
     A fit is 1 - rms(error) / std(state): 1 is perfect, and 0 is no better than a constant.
 
     Attributes:
+        count: How many transitions were held out.
         error: The root mean square of the residual, shape (n,), in each state's unit.
         persistence_error: The same for the guess that the state does not change.
-        fit: One sample ahead, shape (n,).
-        far_fit: `LOOKAHEAD` samples ahead, from the inputs alone. NaN if no run is that long.
-        escapes: How many of the `count` residuals are outside the noise set.
+        fit: The fit of predictions one sample ahead, shape (n,).
+        far_fit: The fit of open-loop predictions `LOOKAHEAD` samples ahead. It is NaN if no run
+            is that long.
+        escapes: How many of the held-out residuals are outside the noise set.
     """
 
     count: int
@@ -43,27 +45,27 @@ def split(data: Transitions) -> tuple[Transitions, Transitions]:
     return data.rows(~is_held), data.rows(is_held)
 
 
-def score_of(model: Model, held: Transitions, w: Array, bound: Array) -> Score:
+def score_of(model: Model, held_out: Transitions, w: Array, bound: Array) -> Score:
     """Score a model on N transitions whose w, shape (N, n), should be within ±`bound`."""
-    residuals = held.residuals(model)
-    rows = held.chained(LOOKAHEAD - 1)
-    predicted = held.states[rows]
+    residuals = held_out.residuals(model)
+    rows = held_out.chained(LOOKAHEAD - 1)
+    predicted = held_out.states[rows]
     with np.errstate(all="ignore"):
         for step in range(LOOKAHEAD):
-            predicted = model.predict(predicted, held.actions[rows + step])
-    reached = held.next_states[rows + LOOKAHEAD - 1]
+            predicted = model.predict(predicted, held_out.actions[rows + step])
+    reached = held_out.next_states[rows + LOOKAHEAD - 1]
     return Score(
-        count=len(held),
+        count=len(held_out),
         error=np.sqrt((residuals**2).mean(axis=0)),
-        persistence_error=np.sqrt(((held.next_states - held.states) ** 2).mean(axis=0)),
-        fit=_fit(residuals, held.next_states),
-        far_fit=_fit(reached - predicted, held.next_states),
+        persistence_error=np.sqrt(((held_out.next_states - held_out.states) ** 2).mean(axis=0)),
+        fit=_fit(residuals, held_out.next_states),
+        far_fit=_fit(reached - predicted, held_out.next_states),
         escapes=int((np.abs(w) > bound).any(axis=1).sum()),
     )
 
 
 def score_doubts(score: Score | None, states: Sequence[str]) -> list[str]:
-    """Name each state that moves in the held-out part, and that the model predicts in vain."""
+    """Warn of each state that the model predicts worse than the guess that it does not change."""
     if score is None:
         return []
     return [

@@ -15,11 +15,12 @@ def as_yaml(document: Document, comments: Sequence[str]) -> str:
     data = document.data
     width = None
     if has_equations(document):
-        # One expression a line, unbroken.
-        keys = [key for key in ("let", "equations") if data["model"].get(key)]
-        model = {**data["model"], **{key: _Lines(data["model"][key]) for key in keys}}
+        model = dict(data["model"])
+        for key in ("let", "equations"):
+            if model.get(key):
+                model[key] = _Lines(model[key])
         data = {**data, "model": model}
-        width = 10**6
+        width = 10**6  # so that no expression is broken across lines
     body = yaml.dump(
         data,
         Dumper=_Dumper,
@@ -36,6 +37,8 @@ class _Lines(dict[str, Any]):
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes YAML without anchors, whose strings read back as strings under YAML 1.2."""
+
     def ignore_aliases(self, data: Any) -> bool:
         return True
 

@@ -25,20 +25,21 @@ def without_copies(recordings: Iterable[Recording]) -> list[Recording]:
     kept = []
     for recording, keys in zip(named, all_keys, strict=True):
         # Most logs share nothing, and a fleet has too many to compare in pairs.
-        if digests[recording.digest] > 1 or np.isin(keys, repeated).sum() >= FEWEST_SHARED:
-            for other, known in earlier:
-                recording, keys = _without_shared(recording, keys, other, known)
+        has_twin = digests[recording.digest] > 1
+        if has_twin or np.isin(keys, repeated).sum() >= FEWEST_SHARED:
+            for other, other_keys in earlier:
+                recording, keys = _without_shared(recording, keys, other, other_keys)
             earlier.append((recording, keys[recording.follows]))
         kept.append(recording)
     return kept
 
 
 def _without_shared(
-    recording: Recording, keys: Array, other: Recording, known: Array
+    recording: Recording, keys: Array, other: Recording, other_keys: Array
 ) -> tuple[Recording, Array]:
-    """Return a recording and its keys, less the transitions that `other` has under `known`."""
+    """Return a recording and its keys, without the transitions that `other` has too."""
     is_copy = other.digest == recording.digest
-    shared = recording.follows & (is_copy or np.isin(keys, known))
+    shared = recording.follows & (is_copy or np.isin(keys, other_keys))
     if shared.sum() < (1 if is_copy else FEWEST_SHARED):
         return recording, keys
     what = "the same samples as" if is_copy else f"{shared.sum():,} transitions of"
@@ -48,13 +49,14 @@ def _without_shared(
 
 
 def _digest(recording: Recording) -> str:
-    """Name the samples, whatever their clock, and whatever their digits past the seventh."""
+    """Return a hash of the samples that ignores their times, and digits past the seventh."""
+    # Adding zero turns -0 into 0, whose bits differ.
     numbers = np.hstack([recording.states, recording.actions]).astype(np.float32) + 0.0
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
 def _transition_keys(recording: Recording) -> Array:
-    """Return a number for each sample, from its time and the transition into it, shape (N,)."""
+    """Return a 64-bit hash of each sample's time and of the transition into it, shape (N,)."""
     before = np.roll(np.hstack([recording.states, recording.actions]), 1, axis=0)
     rows = np.column_stack([recording.times.round(6), recording.states, before]) + 0.0
     bits = np.ascontiguousarray(rows).view(np.uint64)

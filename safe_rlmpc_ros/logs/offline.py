@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
 from safe_rlmpc_ros.logs.recording import Recording, seconds_text
 from safe_rlmpc_ros.logs.transitions import Transitions
@@ -27,7 +28,7 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import MAX_LOGS, Evidence
 
 DEFAULT_METHOD = "policy_search"  # the lowest cost of the three: see docs/results.md
-MOST_PASSES = 50
+MAX_PASSES = 50
 # Learning has settled when this many batches add less than this share to the gain so far.
 SETTLING_BATCHES = 40
 SETTLED = 1e-3
@@ -39,10 +40,10 @@ def default_passes(problem: Problem, recordings: Sequence[Recording]) -> int:
     if not batches or not problem.cost.is_quadratic:
         return 1  # a transition or a reading says all that it has to say the first time
     transitions = sum(recording.transitions for recording in recordings)
-    return min(math.ceil(batches * problem.learning.batch / transitions), MOST_PASSES)
+    return min(math.ceil(batches * problem.learning.batch / transitions), MAX_PASSES)
 
 
-def _is_counted(recording: Recording, evidence: Evidence, parameters: Path) -> bool:
+def _is_in_evidence(recording: Recording, evidence: Evidence, parameters: Path) -> bool:
     """Say whether the evidence has a log: from `learn`, or from the very run that wrote it."""
     own = parameters.with_name(STREAMS[0])
     is_own = parameters.name == CHECKPOINT and own.resolve() == Path(recording.source).resolve()
@@ -75,30 +76,34 @@ class OfflineRun:
         self._recordings = recordings
         self._recorder = recorder
         self._family = family_of(problem)
-        self._hides_break = False
-        self._passes = self._unresponsive = 0
+        self._is_before_hidden_break = False
+        self._passes = 0
+        self._unresponsive = 0
         simulated = any(recording.is_simulated for recording in recordings)
         self.agent = SafeAgent(
             problem, seed, parameters=parameters, listener=self._record, simulated=simulated
         )
         self._start = self.agent.controller.mpc
-        self.warnings = list[str]()
-        origin = parameters and parameters.origin
-        evidence = self.agent.controller.monitor.evidence
-        if origin and is_simulated(parameters) and not simulated:
+        self.warnings: list[str] = []
+        self._already_counted: list[Recording] = []
+        origin = None if parameters is None else parameters.origin
+        if origin is None:
+            return
+        if is_simulated(parameters) and not simulated:
             self.warnings.append(f"{origin.source}: {FROM_SIMULATION}")
-        self._counted = [
-            recording
-            for recording in recordings
-            if origin and evidence.count and _is_counted(recording, evidence, Path(origin.source))
-        ]
-        self.warnings += [
-            f"{recording.source}: the starting evidence holds this log, so it is not counted again."
-            for recording in self._counted
-        ]
+        evidence = self.agent.controller.monitor.evidence
+        for recording in recordings:
+            if evidence.count and _is_in_evidence(recording, evidence, Path(origin.source)):
+                self._already_counted.append(recording)
+                self.warnings.append(
+                    f"{recording.source}: the starting evidence holds this log, so it is not "
+                    "counted again."
+                )
 
     def run(self, passes: int, until_settled: bool, progress: Callable[[], object]) -> None:
-        """Go through the samples `passes` times at most, and call `progress` after each.
+        """Go through the logs `passes` times, and call `progress` after each sample.
+
+        With `until_settled`, stop as soon as further passes no longer lower the expected cost.
 
         Raises:
             LogError: Names the sample whose residual leaves no tube.
@@ -146,23 +151,20 @@ class OfflineRun:
 
     def _run_pass(self, progress: Callable[[], object]) -> None:
         agent = self.agent
-        period = self._problem.sample_time
         monitor = agent.controller.monitor
         is_first = self._passes == 0
         self._passes += 1
         self._recorder.counting = is_first
-        steps = np.diff(np.concatenate([r.times for r in self._recordings]), append=np.inf)
-        follows = np.concatenate([r.follows for r in self._recordings])
-        hides_break = iter((steps > 0) & (steps < 1.5 * period) & ~np.roll(follows, -1))
+        hidden_breaks = iter(self._hidden_breaks())
         for recording in self._recordings:
             monitor.settle()
-            monitor.counting = is_first and recording not in self._counted
+            monitor.counting = is_first and recording not in self._already_counted
             # A reading that came round again would pass for more evidence.
             costs = recording.costs if is_first else None
             for index, time in enumerate(recording.times):
                 if not recording.follows[index]:
                     agent.reset()
-                self._hides_break = next(hides_break)
+                self._is_before_hidden_break = next(hidden_breaks)
                 cost = None if costs is None else costs[index]
                 agent.observe(recording.states[index], recording.actions[index], float(time), cost)
                 if is_first:
@@ -172,6 +174,14 @@ class OfflineRun:
                 progress()
         agent.reset()
         agent.deliver([agent.controller.status()])
+
+    def _hidden_breaks(self) -> Array:
+        """Say of each sample whether its run ends there, although the time goes on as usual."""
+        times = np.concatenate([recording.times for recording in self._recordings])
+        follows = np.concatenate([recording.follows for recording in self._recordings])
+        intervals = np.diff(times, append=np.inf)
+        seems_to_continue = (intervals > 0) & (intervals < 1.5 * self._problem.sample_time)
+        return seems_to_continue & ~np.roll(follows, -1)
 
     def _best(self) -> Mpc:
         """Return the MPC to keep, which holds every residual."""
@@ -185,7 +195,7 @@ class OfflineRun:
 
     def _record(self, message: Message) -> None:
         # Where time does not show a break, trajectory.csv would read back as a false transition.
-        if self._hides_break and isinstance(message, Tick):
+        if self._is_before_hidden_break and isinstance(message, Tick):
             message = replace(message, mode=Mode.IDLE)
         self._recorder(message)
 
@@ -198,29 +208,35 @@ class OfflineRun:
             raise LogError(self._why_no_tube(error)) from None
 
     def _why_no_tube(self, error: ParameterError) -> str:
+        """Return the message of an error, which names the sample at fault if a log has it."""
         problem = self._problem
         controller = self.agent.controller
         breach = controller.monitor.evidence.worst_breach(controller.mpc.noise)
-        data = Transitions.of(self._recordings, problem.delay)
-        if breach is not None:
-            places = zip(data.logs, data.samples, strict=True)
-            times = np.array([self._recordings[log].times[sample] for log, sample in places])
-            # Several logs may have a sample at that time.
-            misses = np.zeros(len(data))
-            if not problem.sensors:
-                misses = np.abs(data.residuals(problem.model) - breach.residual).max(axis=1)
-            row = int(np.where(times == breach.time, misses, np.inf).argmin())
-            recording = self._recordings[data.logs[row]]
-            index = data.samples[row]
-            if recording.times[index] == breach.time:
-                sizes = zip(problem.states, breach.residual, strict=True)
-                return (
-                    f"{recording.place(index)} leaves no tube. Its residual is "
-                    f"{', '.join(f'{name} {size:.4g}' for name, size in sizes)}: {error}\n"
-                    f"If it is a fault of the log, pass --exclude={seconds_text(breach.time)}. "
-                    "Otherwise the model or the limits must change."
-                )
+        place = None if breach is None else self._place_of(breach.time, breach.residual)
+        if breach is not None and place is not None:
+            sizes = zip(problem.states, breach.residual, strict=True)
+            residual = ", ".join(f"{name} {size:.4g}" for name, size in sizes)
+            return (
+                f"{place} leaves no tube. Its residual is {residual}: {error}\n"
+                f"If it is a fault of the log, pass --exclude={seconds_text(breach.time)}. "
+                "Otherwise the model or the limits must change."
+            )
         when = f" at t = {seconds_text(breach.time)} s" if breach else ""
         return (
             f"{problem.source}: a residual{when} in the starting evidence leaves no tube: {error}"
         )
+
+    def _place_of(self, time: float, residual: Sequence[float]) -> str | None:
+        """Return the words that name the sample with this time and residual, if a log has it."""
+        problem = self._problem
+        data = Transitions.of(self._recordings, problem.delay)
+        places = zip(data.logs, data.samples, strict=True)
+        times = np.array([self._recordings[log].times[sample] for log, sample in places])
+        # Several logs may have a sample at that time, so take the one with the nearest residual.
+        distances = np.zeros(len(data))
+        if not problem.sensors:
+            distances = np.abs(data.residuals(problem.model) - residual).max(axis=1)
+        row = int(np.where(times == time, distances, np.inf).argmin())
+        if times[row] != time:
+            return None
+        return self._recordings[data.logs[row]].place(data.samples[row])

@@ -9,12 +9,12 @@ NO_TIME = "none"
 
 @dataclass(frozen=True)
 class TableOptions:
-    """A column is given by its header, or by its number from 1.
+    """The command line's options for a CSV file. A column is its header, or its number from 1.
 
     Attributes:
-        time_column: `NO_TIME` says that the rows are one sample time apart.
-        time_unit: A key of `SECONDS_IN`.
-        columns: By the name of a state or an input, or `cost`.
+        time_column: The column of the time. `NO_TIME` says that rows are one sample time apart.
+        time_unit: The time's unit, a key of `SECONDS_IN`.
+        columns: The column of each signal, by the name of a state or an input, or `cost`.
     """
 
     time_column: str | None = None

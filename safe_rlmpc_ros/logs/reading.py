@@ -1,4 +1,4 @@
-"""The one way in: any log to a recording."""
+"""Reading a log of any format as a recording."""
 
 import json
 from collections.abc import Sequence
@@ -58,9 +58,14 @@ def read_log(
     if isinstance(path, tuple):
         return sample(read_joined(path, outline, options), outline, joined_name(path), jitter)
     path = Path(path)
-    if not is_bag(path):
-        table = sample(read_csv(path, outline, options), outline, str(path), jitter)
-        return replace(table, is_simulated=_is_from_simulation(path))
+    if is_bag(path):
+        return _read_bag(path, outline, jitter)
+    recording = sample(read_csv(path, outline, options), outline, str(path), jitter)
+    return replace(recording, is_simulated=_is_from_simulation(path))
+
+
+def _read_bag(path: Path, outline: Outline, jitter: float) -> Recording:
+    """Read the controller's own `transition` topic if the bag has it, or else `signals`."""
     reader = TopicReader(path)
     ticks = TickLog(reader, outline)
     signals = SignalStreams(reader, outline)

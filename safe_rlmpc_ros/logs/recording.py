@@ -29,17 +29,19 @@ class Recording:
     """N samples of a plant with p measured states and m inputs.
 
     Attributes:
-        times: On the log's own clock, in seconds, shape (N,).
-        states: The problem's `sensed`, with angles unwrapped, shape (N, p).
+        source: The log's name, for messages.
+        times: The time on the log's own clock, in seconds, shape (N,).
+        states: The measured states, the problem's `sensed`, with angles unwrapped. Shape (N, p).
         actions: The command from each sample on, shape (N, m).
         follows: Whether a sample comes one sample time after the one before it, shape (N,).
         messages: How many messages or rows the log holds.
-        dropped: Counts by the keys of `REASONS`.
+        dropped: How much was left out, for each key of `REASONS`.
+        warnings: What the user should check.
         costs: With `cost.measured`, the reading at each sample or NaN, shape (N,).
         doubts: Warnings so grave that no model from this log is called valid.
         assumptions: How the log was read, where it did not spell that out.
         is_simulated: Whether it is known to come from a simulated plant.
-        digest: Names the log's samples, if `without_copies` has seen it.
+        digest: A hash of the samples. It is empty until `without_copies` has seen the recording.
     """
 
     source: str
@@ -76,12 +78,19 @@ class Recording:
         if not is_cut.any():
             return self
         follows = self.follows & ~is_cut
-        names = ("times", "states", "actions", "follows")
-        arrays = linked_samples(self.times, self.states, self.actions, follows)
-        kept: dict[str, Any] = dict(zip(names, arrays, strict=True))
-        costs = None if self.costs is None else self.costs[is_linked(follows)]
-        dropped = {**self.dropped, "excluded": self.dropped.get("excluded", 0) + int(is_cut.sum())}
-        return replace(self, **kept, dropped=dropped, costs=costs)
+        times, states, actions, kept_follows = linked_samples(
+            self.times, self.states, self.actions, follows
+        )
+        excluded = self.dropped.get("excluded", 0) + int(is_cut.sum())
+        return replace(
+            self,
+            times=times,
+            states=states,
+            actions=actions,
+            follows=kept_follows,
+            costs=None if self.costs is None else self.costs[is_linked(follows)],
+            dropped={**self.dropped, "excluded": excluded},
+        )
 
     def place(self, index: int) -> str:
         """Return the words that name one sample in a message."""

@@ -12,7 +12,10 @@ ROUNDING = float(np.finfo(np.float32).eps)
 
 
 def on_limits(recording: Recording, problem: Problem) -> Recording:
-    """Return the recording with such values on their limit: float32 stores 0.6 as 0.60000002."""
+    """Return the recording with values that only rounding puts past a limit moved onto it.
+
+    For example, float32 stores 0.6 as 0.60000002.
+    """
     limits = problem.limits
     sensed = list(problem.sensed_indices)
     return replace(

@@ -35,8 +35,13 @@ class Channel:
 
     def rows(self, chosen: Array | slice) -> Channel:
         """Return the chosen messages."""
-        arrays = (self.epochs, self.received, self.stamps, self.values)
-        return Channel(self.name, self.columns, *(array[chosen] for array in arrays))
+        return replace(
+            self,
+            epochs=self.epochs[chosen],
+            received=self.received[chosen],
+            stamps=self.stamps[chosen],
+            values=self.values[chosen],
+        )
 
     def in_order(self) -> Channel:
         """Return the messages sorted by epoch, then by the time of receipt."""
@@ -51,13 +56,14 @@ class Channel:
             return [self]
         groups: dict[bytes, list[int]] = {}
         for index in range(len(self.columns)):
-            groups.setdefault(np.packbits(present[:, index]).tobytes(), []).append(index)
-        return [
-            replace(
-                self, columns=tuple(self.columns[i] for i in group), values=self.values[:, group]
-            ).rows(present[:, group[0]])
-            for group in groups.values()
-        ]
+            pattern = np.packbits(present[:, index]).tobytes()
+            groups.setdefault(pattern, []).append(index)
+        channels = []
+        for group in groups.values():
+            columns = tuple(self.columns[index] for index in group)
+            channel = replace(self, columns=columns, values=self.values[:, group])
+            channels.append(channel.rows(present[:, group[0]]))
+        return channels
 
 
 @dataclass
@@ -65,10 +71,15 @@ class Streams:
     """Everything that one log says about the plant, before it is put on one clock.
 
     Attributes:
+        states: The channels that together give the measured states.
+        commands: The channels that together give the inputs.
         costs: The measured cost, if the problem and the log have one.
         clock: The simulator's `/clock`, where the bag has it.
-        dropped: Counts by the reasons of `recording.REASONS`.
-        doubts: With `assumptions`, as in a `Recording`.
+        messages: How many messages or rows the log holds.
+        dropped: How much was left out, for each key of `recording.REASONS`.
+        warnings: What the user should check.
+        doubts: Warnings so grave that no model from this log is called valid.
+        assumptions: How the log was read, where it did not spell that out.
         is_unit_assumed: Whether the times were taken for seconds with nothing to say so.
     """
 
@@ -101,8 +112,9 @@ def typical_interval(times: Array) -> float:
     steps = steps[steps > 0]
     if not len(steps):
         return np.nan
-    middle = np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2]
-    return float(steps[np.abs(steps - middle) < 0.6 * middle].mean())
+    middle = (len(steps) - 1) // 2
+    median = np.partition(steps, middle)[middle]
+    return float(steps[np.abs(steps - median) < 0.6 * median].mean())
 
 
 def message_rate(times: Array) -> float | None:

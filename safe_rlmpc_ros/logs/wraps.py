@@ -22,7 +22,8 @@ def wrap_hints(values: Array, columns: Sequence[int], outline: Outline) -> list[
     """
     hints = []
     for column, series in zip(columns, values.T, strict=True):
-        if column not in outline.sensed_angles and (count := _wraps(series)):
+        count = 0 if column in outline.sensed_angles else _count_wraps(series)
+        if count:
             name = outline.sensed[column]
             listed = ", ".join([*(outline.states[index] for index in outline.angles), name])
             hints.append(
@@ -32,13 +33,16 @@ def wrap_hints(values: Array, columns: Sequence[int], outline: Outline) -> list[
     return hints
 
 
-def _wraps(series: Array) -> int:
+def _count_wraps(series: Array) -> int:
     # What wraps stays within one turn, whether that is ±π or 0 to 2π.
     if len(series) < 3 or not np.ptp(series) <= TURN + NEAR_A_TURN:
         return 0
     steps = np.abs(np.diff(series))
     jumps = steps[steps > TURN / 2]
     motion = steps[steps <= TURN / 2]
-    if not len(motion) or (usual := np.quantile(motion, 0.99)) > TURN / 6:
+    if not len(motion):
         return 0
+    usual = np.quantile(motion, 0.99)
+    if usual > TURN / 6:
+        return 0  # the signal moves too fast for a wrap to be told from its motion
     return int((jumps >= TURN - 2 * usual - NEAR_A_TURN).sum())

@@ -11,9 +11,9 @@ from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.template import Template
 
-# How far past what was seen a residual is taken to speak, as a share of each signal's scale. If the
-# first W holds the error of a linear model, that error changes over this distance by at most the
-# same share of the first W. So W keeps that much around the residuals.
+# The least margin around the residuals, as a share of the first W. If the first W holds the error
+# of a linear model over each signal's whole scale, then this share of it covers the change in that
+# error over the same share of the scale. So W stays valid a little beyond the states visited.
 EXTRAPOLATION = 0.05
 
 
@@ -21,29 +21,35 @@ class NoiseRules:
     """The rules that W obeys for one problem.
 
     Attributes:
-        process: The engineer's first noise set.
-        first: The first W. With sensors it holds the estimate's residual, and else it is `process`.
+        process: The noise set that the problem file gives.
+        first: The W to start with. It is `process`, or with sensors the set that holds the
+            residuals of the observer's estimate.
         resolution: Residuals that differ by less than this, shape (n,), differ by rounding alone.
+        template: The directions in which the evidence keeps its extreme residuals.
         learns_normals: Whether the evidence is fine enough for M to be learned.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._settings = settings = problem.noise
-        self.first = self.process = _bounded(problem, "noise.M", settings.first)
+        settings = problem.noise
+        self._settings = settings
+        self.process = _bounded(problem, "noise.M", settings.first)
+        self.first = self.process
         self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
         if problem.sensors:
+            self.first = _bounded(problem, "sensors", observer_of(problem).residuals())
             # An innovation sums the noise of many samples, so those seen say little of the worst.
-            self.first = self._floor = _bounded(
-                problem, "sensors", observer_of(problem).residuals()
-            )
+            self._floor = self.first
         scale = problem.system.scale[: len(problem.states)]
         magnitude = np.maximum(problem.system.state_magnitude, np.abs(problem.model.tangent.offset))
         self.resolution = 1e-10 * scale + 1e-14 * magnitude
         radius = self.first.radius
-        is_full = radius > self.resolution
+        has_width = radius > self.resolution
         normals = [self.first.M] if self._floor is None else [self.first.M, self._floor.M]
-        self.template = Template(np.vstack(normals), np.where(is_full, radius, 1e-3 * scale))
-        self.learns_normals = self.template.is_dense and bool(is_full.all()) and not problem.sensors
+        self.template = Template(np.vstack(normals), np.where(has_width, radius, 1e-3 * scale))
+        self.learns_normals = (
+            self.template.is_dense and bool(has_width.all()) and not problem.sensors
+        )
+        # One tuple, so that another thread never pairs a question with an older answer.
         self._last_answer: tuple[object, bool] = (None, False)
 
     def first_offsets(self) -> Array:
@@ -66,16 +72,18 @@ class NoiseRules:
         """Say whether `noise` is at least as large as the rules demand."""
         # Every role asks at every switch, and W and the extreme residuals seldom change.
         question = (noise, evidence.points.tobytes(), evidence.count < self._settings.min_samples)
-        if question != (last := self._last_answer)[0]:
-            slack = np.abs(noise.M) @ self.resolution
-            answer = bool((self.least_offsets(noise.M, evidence) <= noise.m + slack).all())
-            self._last_answer = last = (question, answer)
-        return last[1]
+        last_question, answer = self._last_answer
+        if question != last_question:
+            least = self.least_offsets(noise.M, evidence)
+            answer = bool((least <= noise.m + self._tolerance(noise.M)).all())
+            self._last_answer = (question, answer)
+        return answer
 
     def is_breached(self, noise: Polytope, evidence: Evidence) -> bool:
         """Say whether `noise` leaves out a residual that no plan was made for.
 
-        A move is planned for the first set, so what stays inside that outgrows W without harm.
+        A move is planned for the first set, so a residual inside that set does no harm even if it
+        lies outside `noise`.
         """
         if self.allows(noise, evidence):
             return False
@@ -84,7 +92,7 @@ class NoiseRules:
 
     def holds(self, outer: Polytope, inner: Polytope) -> bool:
         """Say whether `outer` holds `inner`, up to rounding."""
-        return bool((inner.support(outer.M) <= outer.m + np.abs(outer.M) @ self.resolution).all())
+        return bool((inner.support(outer.M) <= outer.m + self._tolerance(outer.M)).all())
 
     def fitted_offsets(self, normals: Array, evidence: Evidence) -> tuple[Array, Array]:
         """Return the m that learning aims for, and its gradient in each facet's own normal.
@@ -100,17 +108,17 @@ class NoiseRules:
         offsets = first.value
         points = first.point
         if len(evidence.points):
-            ahead, front = evidence.reach(normals)
-            behind, back = evidence.reach(-normals)
+            support, extreme = evidence.reach(normals)
+            mirrored_support, opposite = evidence.reach(-normals)
             margin = self._margin(np.abs(evidence.points).max(axis=0))
-            seen = np.where((ahead >= behind)[:, None], front, -back)
-            seen = seen + np.sign(normals) * margin
-            wanted = np.maximum(ahead, behind) + np.abs(normals) @ margin
-            contradicted = ahead > offsets + np.abs(normals) @ self.resolution
+            fitted_points = np.where((support >= mirrored_support)[:, None], extreme, -opposite)
+            fitted_points = fitted_points + np.sign(normals) * margin
+            fitted = np.maximum(support, mirrored_support) + np.abs(normals) @ margin
+            must_grow = support > offsets + self._tolerance(normals)
             may_shrink = evidence.count >= self._settings.min_samples
-            follows = contradicted | (may_shrink & (wanted < offsets))
-            offsets = np.where(follows, wanted, offsets)
-            points = np.where(follows[:, None], seen, points)
+            takes_fit = must_grow | (may_shrink & (fitted < offsets))
+            offsets = np.where(takes_fit, fitted, offsets)
+            points = np.where(takes_fit[:, None], fitted_points, points)
         if self._floor is not None:
             floor = self._floor.maximise(normals)
             points = np.where((floor.value > offsets)[:, None], floor.point, points)
@@ -120,10 +128,14 @@ class NoiseRules:
     def enlarged_offsets(self, normals: Array, offsets: Array, evidence: Evidence) -> Array:
         """Return `offsets`, with each facet that the rules no longer allow moved out to its fit."""
         least = self.least_offsets(normals, evidence)
-        too_close = least > offsets + np.abs(normals) @ self.resolution
+        too_close = least > offsets + self._tolerance(normals)
         if not too_close.any():
             return offsets
         return np.where(too_close, self.fitted_offsets(normals, evidence)[0], offsets)
+
+    def _tolerance(self, normals: Array) -> Array:
+        """Return how far rounding can move a residual along each normal, shape (facets,)."""
+        return np.abs(normals) @ self.resolution
 
     def _margin(self, radius: Array) -> Array:
         """Return the room to keep around residuals of this size. A margin of zero asks for none."""
@@ -137,6 +149,7 @@ def noise_rules(problem: Problem) -> NoiseRules:
 
 
 def _bounded(problem: Problem, key: str, halfspaces: Halfspaces) -> Polytope:
+    """Return the polytope, or raise `ProblemError` about `key` if it is empty or unbounded."""
     try:
         polytope = Polytope(halfspaces.M, halfspaces.m)
         _ = polytope.bounds

@@ -14,15 +14,19 @@ from safe_rlmpc_ros.identification.equations.regression import Fit, descend, loc
 from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.problem.equations.model import Equations, Unknown
 
-ON_BOUND = 1e-4  # of the first range
+ON_BOUND = 1e-4  # a value this near to an end of its given range, as a share of it, is on that end
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The best z, its ranges, and the w that the disturbances leave there, shape (N, n).
+    """What one set of transitions says about the unknowns.
 
     Attributes:
-        equations: With those values and ranges.
+        z: The best values, shape (size,), with no disturbance.
+        ranges: Where the true values can be.
+        w: The residuals that the disturbances do not explain, shape (N, n).
+        equations: The equations with those values and ranges, rounded for the problem file.
+        warnings: What the logs left undetermined.
     """
 
     z: Array
@@ -32,13 +36,13 @@ class Estimate:
     warnings: list[str]
 
 
-def estimate(predictor: Predictor, data: Transitions, least: Array) -> Estimate | None:
+def estimate(predictor: Predictor, data: Transitions, negligible: Array) -> Estimate | None:
     """Fit the unknowns, or return None if no values were found that predict finite states.
 
-    `least`, shape (n,), is the size of a residual that says nothing.
+    Residuals below `negligible`, shape (n,), count as zero.
     """
-    minima = local_fits(predictor.for_search(), thinned(data), least)
-    polished = (descend(predictor, data, minimum.z, least) for minimum in minima)
+    minima = local_fits(predictor.for_search(), thinned(data), negligible)
+    polished = (descend(predictor, data, minimum.z, negligible) for minimum in minima)
     fit = next((fit for fit in polished if np.isfinite(fit.cost)), None)
     if fit is None:
         return None
@@ -46,36 +50,47 @@ def estimate(predictor: Predictor, data: Transitions, least: Array) -> Estimate 
     ambiguous = set()
     for minimum in minima:
         # Unknowns that may swap places, or one whose sign does not matter, have several minima.
-        is_apart = (minimum.z < ranges.low) | (minimum.z > ranges.high)
-        if is_apart.any() and _is_as_good(minimum, minima[0]):
-            rival = descend(predictor, data, minimum.z, least)
-            is_apart = (rival.z < ranges.low) | (rival.z > ranges.high)
-            if is_apart.any() and _is_as_good(rival, fit):
-                ambiguous |= set(np.flatnonzero(is_apart).tolist())
-                other = ranges_around(predictor, data, rival)
-                low, high = np.minimum(ranges.low, other.low), np.maximum(ranges.high, other.high)
-                ranges = replace(ranges, low=low, high=high)
-                fit = min(fit, rival, key=lambda fit: fit.cost)
-    found = explain(predictor, data, fit, ranges, least)
+        if not (_is_outside(minimum.z, ranges).any() and _is_as_good(minimum, minima[0])):
+            continue
+        rival = descend(predictor, data, minimum.z, negligible)
+        is_outside = _is_outside(rival.z, ranges)
+        if is_outside.any() and _is_as_good(rival, fit):
+            ambiguous |= set(np.flatnonzero(is_outside).tolist())
+            other = ranges_around(predictor, data, rival)
+            low = np.minimum(ranges.low, other.low)
+            high = np.maximum(ranges.high, other.high)
+            ranges = replace(ranges, low=low, high=high)
+            if rival.cost < fit.cost:
+                fit = rival
+    found = explain(predictor, data, fit, ranges, negligible)
     z = fit.z.copy()
     z[predictor.constant] = found.z[0, predictor.constant]
     warnings = _bound_warnings(predictor, fit, ranges)
     warnings += _range_warnings(predictor, ranges, sorted(ambiguous))
-    return Estimate(z, ranges, found.w, _fitted(predictor.equations, z, ranges), warnings)
+    equations = _fitted(predictor.equations, z, ranges)
+    return Estimate(z=z, ranges=ranges, w=found.w, equations=equations, warnings=warnings)
+
+
+def _is_outside(z: Array, ranges: Ranges) -> Array:
+    return (z < ranges.low) | (z > ranges.high)
 
 
 def _is_as_good(rival: Fit, best: Fit) -> bool:
+    """Say whether a likelihood-ratio test at `SIGMAS` fails to reject the rival."""
     return len(best.residuals) * (rival.cost - best.cost) < SIGMAS**2 / 2
 
 
 def _fitted(equations: Equations, z: Array, ranges: Ranges) -> Equations:
-    rows = np.column_stack([ranges.low, ranges.high, z])[len(equations.disturbances) :].tolist()
-    pairs = zip(equations.unknowns, rows, strict=True)
-    return replace(equations, unknowns=tuple(_rounded(first, *row) for first, row in pairs))
+    """Return the equations with the unknowns' values from z, and their ranges from `ranges`."""
+    unknowns = tuple(
+        _rounded(unknown, float(ranges.low[i]), float(ranges.high[i]), float(z[i]))
+        for i, unknown in enumerate(equations.unknowns, start=len(equations.disturbances))
+    )
+    return replace(equations, unknowns=unknowns)
 
 
 def _rounded(first: Unknown, low: float, high: float, value: float) -> Unknown:
-    """Drop the digits that mean nothing. The range is rounded outwards, within the first one."""
+    """Drop the digits that mean nothing. The range is rounded outwards, within that of `first`."""
     if high <= low:
         return first
     places = 2 - math.floor(math.log10(high - low))
@@ -111,11 +126,13 @@ def _range_warnings(predictor: Predictor, ranges: Ranges, ambiguous: list[int]) 
         words = "keep their first ranges" if len(indices) > 1 else "keeps its first range"
         return f"{listed(indices)} {words}"
 
-    warnings = [
-        f"the logs cannot tell {listed(group)} apart, so {keep([i for i in group if is_kept[i]])}. "
-        "Make one a constant, or record a motion in which they act differently."
-        for group in ranges.confounded
-    ]
+    warnings = []
+    for group in ranges.confounded:
+        kept = [i for i in group if is_kept[i]]
+        warnings.append(
+            f"the logs cannot tell {listed(group)} apart, so {keep(kept)}. "
+            "Make one a constant, or record a motion in which they act differently."
+        )
     if ranges.unexcited:
         warnings.append(
             f"the logs do not excite {listed(ranges.unexcited)}: any value fits as well, so "
@@ -126,8 +143,8 @@ def _range_warnings(predictor: Predictor, ranges: Ranges, ambiguous: list[int]) 
             f"separate values of {listed(ambiguous)} fit equally well, and the result spans them. "
             "Give a first range that holds only the true one."
         )
-    told = {*ranges.unexcited, *ambiguous, *(i for group in ranges.confounded for i in group)}
-    hidden = [i for i in predictor.constant.tolist() if is_kept[i] and i not in told]
+    mentioned = {*ranges.unexcited, *ambiguous, *(i for group in ranges.confounded for i in group)}
+    hidden = [i for i in predictor.constant.tolist() if is_kept[i] and i not in mentioned]
     if hidden:
         warnings.append(
             f"{keep(hidden)}: the disturbances and the residuals can hide as large an effect. "

@@ -33,8 +33,9 @@ from safe_rlmpc_ros.problem.parsing.document import Document
 
 # The smallest W, as a share of a state's largest change in a sample. A tighter one would only cost
 # the controller Runge-Kutta steps.
-LEAST_NOISE = 1e-4
-FEWEST, FEWEST_FOR_EACH_UNKNOWN = 10, 2  # transitions
+NEGLIGIBLE = 1e-4
+MIN_TRANSITIONS = 10
+MIN_TRANSITIONS_PER_UNKNOWN = 2  # on top of that
 
 
 def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Identification:
@@ -47,55 +48,69 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
     data = Transitions.of(recordings, problem.delay)
     margin = problem.noise.margin
     model = cast(EquationModel, problem.model)
-    if len(data) < (needed := _needed(model.equations)):
+    needed = _transitions_needed(model.equations)
+    if len(data) < needed:
         source = ", ".join(recording.source for recording in recordings)
         raise LogError(f"{source}: {len(data)} transitions are too few: this model needs {needed}")
-    least = _least_noise(data)
+    negligible = _negligible_noise(data)
     # Loading sizes the Runge-Kutta steps by W, and only the logs tell how small that may get.
     with suppress(ProblemError):
-        model = _model(with_noise(document, 10 * least))
-    predictor = Predictor(model.equations, thinned(data, 3 * SEARCH_ROWS), least)
-    found = estimate(predictor, data, least)
+        model = _model(with_noise(document, 10 * negligible))
+    predictor = Predictor(model.equations, thinned(data, 3 * SEARCH_ROWS), negligible)
+    found = estimate(predictor, data, negligible)
     if found is None:
         raise _not_finite(predictor, recordings, data, problem.states)
 
     fitted = replace(model, equations=found.equations)
-    floor = _with_integration_error(document, fitted, data, noise_box(found.w, 0.0), least, margin)
+    largest = noise_box(found.w, margin=0.0)
+    floor = _with_integration_error(
+        document, fitted, data, largest=largest, negligible=negligible, margin=margin
+    )
     extremes = extremes_of(recordings, data, found.w)
-    score = _held_out_score(predictor, model, data, least, margin)
-    significant = np.where(noise_box(found.w, 0.0) > least, found.w, 0.0)
+    score = _held_out_score(predictor, model, data, negligible, margin)
+    significant = np.where(largest > negligible, found.w, 0.0)
 
     def spread(delayed: Transitions) -> Array:
-        fit = descend(predictor.for_search(), thinned(delayed), found.z, least)
+        fit = descend(predictor.for_search(), thinned(delayed), found.z, negligible)
         return np.nan_to_num(fit.scale, nan=np.inf)
 
     warnings = [
         *found.warnings,
         *residual_warnings(data, significant, extremes, problem),
         *delay_warnings(recordings, problem, spread),
-        *([NONE_HELD_OUT] if score is None else []),
     ]
-    noise = (1 + margin) * floor
-    return Identification(fitted, noise, len(data), score, extremes, tuple(warnings), floor)
+    if score is None:
+        warnings.append(NONE_HELD_OUT)
+    return Identification(
+        model=fitted,
+        noise=(1 + margin) * floor,
+        transitions=len(data),
+        score=score,
+        extremes=extremes,
+        warnings=tuple(warnings),
+        floor=floor,
+    )
 
 
 def _model(document: Document) -> EquationModel:
     return cast(EquationModel, parse_problem(document).model)
 
 
-def _needed(equations: Equations) -> int:
-    return FEWEST + FEWEST_FOR_EACH_UNKNOWN * len(equations.unknowns)
+def _transitions_needed(equations: Equations) -> int:
+    return MIN_TRANSITIONS + MIN_TRANSITIONS_PER_UNKNOWN * len(equations.unknowns)
 
 
-def _least_noise(data: Transitions) -> Array:
+def _negligible_noise(data: Transitions) -> Array:
+    """Return the size below which a residual counts as zero, shape (n,). It is positive."""
     change = np.abs(data.next_states - data.states).max(axis=0)
-    least = np.maximum(LEAST_NOISE * change, 100 * rounding(data))
-    return np.where(least > 0, least, 1e-9)
+    negligible = np.maximum(NEGLIGIBLE * change, 100 * rounding(data))
+    return np.where(negligible > 0, negligible, 1e-9)
 
 
 def _not_finite(
     predictor: Predictor, recordings: Sequence[Recording], data: Transitions, states: Sequence[str]
 ) -> LogError:
+    """Return the error that names the sample and the state with the worst prediction."""
     sizes = np.nan_to_num(np.abs(predictor.residuals(data, predictor.given)), nan=np.inf)
     row, state = divmod(int(sizes.argmax()), len(states))
     return LogError(
@@ -111,43 +126,51 @@ def _with_integration_error(
     model: EquationModel,
     data: Transitions,
     largest: Array,
-    least: Array,
+    negligible: Array,
     margin: float,
 ) -> Array:
-    """Return the half-widths of w, shape (n,), as the controller's longer steps will see them."""
-    floor = np.maximum(largest, least)
+    """Return the half-widths of w, shape (n,), with the controller's integration error added.
+
+    The fit integrates finely, and its residuals are within `largest`. The controller takes as few
+    Runge-Kutta steps as W allows, so its residuals are larger.
+    """
+    floor = np.maximum(largest, negligible)
     substeps = 0
-    some = thinned(data, 10 * SEARCH_ROWS)
+    subset = thinned(data, 10 * SEARCH_ROWS)
     # A wider W lets the controller take fewer steps, whose error is larger again.
     while True:
         loaded = _model(completed(document, model, (1 + margin) * floor)).equations
         if loaded.substeps == substeps:
             return floor
         substeps = loaded.substeps
-        floor = np.maximum(floor, largest + _integration_error(loaded, some))
+        floor = np.maximum(floor, largest + _integration_error(loaded, subset))
 
 
 def _integration_error(equations: Equations, data: Transitions) -> Array:
-    """Return its largest on these transitions, shape (n,), by Richardson's rule."""
+    """Return the largest error of one sample, shape (n,), by Richardson extrapolation."""
     zero_d = 0 * equations.bounded_half_widths
     arguments = symbols(
         data.states.shape[1], data.actions.shape[1], len(zero_d), len(equations.low)
     )
-    halved = replace(equations, substeps=2 * equations.substeps)
-    gap = Batched.of(
-        arguments, [equations.bounded_step(*arguments) - halved.bounded_step(*arguments)]
-    )
-    errors = np.abs(gap(data.states, data.actions, zero_d, equations.values)[0])
+    finer = replace(equations, substeps=2 * equations.substeps)
+    difference = equations.bounded_step(*arguments) - finer.bounded_step(*arguments)
+    evaluate = Batched.of(arguments, [difference])
+    errors = np.abs(evaluate(data.states, data.actions, zero_d, equations.values)[0])
+    # Halving the step of a fourth-order method leaves 1/16 of its error.
     return 16 / 15 * np.where(np.isfinite(errors), errors, 0.0).max(axis=0)
 
 
 def _held_out_score(
-    predictor: Predictor, model: EquationModel, data: Transitions, least: Array, margin: float
+    predictor: Predictor, model: EquationModel, data: Transitions, negligible: Array, margin: float
 ) -> Score | None:
-    seen, held = split(data)
-    is_enough = len(held) and len(seen) >= _needed(model.equations)
-    if not is_enough or (found := estimate(predictor, seen, least)) is None:
+    """Fit the first part of each log and score the rest. Return None if too little is left."""
+    training, held_out = split(data)
+    if not len(held_out) or len(training) < _transitions_needed(model.equations):
         return None
-    bound = (1 + margin) * np.maximum(noise_box(found.w, 0.0), least)
-    w = np.nan_to_num(smallest_w(predictor, held, found.z, found.ranges, bound), nan=np.inf)
-    return score_of(replace(model, equations=found.equations), held, w, bound)
+    found = estimate(predictor, training, negligible)
+    if found is None:
+        return None
+    bound = (1 + margin) * np.maximum(noise_box(found.w, margin=0.0), negligible)
+    w = smallest_w(predictor, held_out, found.z, found.ranges, bound)
+    w = np.nan_to_num(w, nan=np.inf)
+    return score_of(replace(model, equations=found.equations), held_out, w, bound)

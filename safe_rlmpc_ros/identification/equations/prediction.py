@@ -10,11 +10,10 @@ from safe_rlmpc_ros.logs.transitions import Transitions
 from safe_rlmpc_ros.problem.equations.model import Equations
 from safe_rlmpc_ros.problem.equations.symbolic import Batched
 
-STEPS = (1, 2, 4, 8, 16, 32)
-# The integration errors that the fit accepts, in units of a residual that says nothing: the
-# largest of a residual, and the rms of a slope or of the search for a start.
-FINE = 0.01
-ROUGH = 10.0
+STEPS = (1, 2, 4, 8, 16, 32)  # the numbers of Runge-Kutta steps in a sample that are tried
+# The integration errors that are accepted, in units of the negligible residual.
+FINE = 0.01  # the largest error of the residuals that are fitted
+ROUGH = 10.0  # the rms error of the slopes, and of the search for a start
 
 
 class Predictor:
@@ -25,30 +24,32 @@ class Predictor:
     Args:
         equations: The model.
         sample: Some transitions, on which to choose the fewest Runge-Kutta steps that will do.
-        least: The size of a residual that says nothing, shape (n,).
+        negligible: The size below which a residual counts as zero, shape (n,).
 
     Attributes:
-        names: Of the entries of z.
-        low: With `high`, the first range of z.
-        given: No disturbance, and the unknowns' given values.
+        names: The name of each entry of z.
+        low: The lower end of z's range in the problem file.
+        high: The upper end of that range.
+        width: The distance between the two.
+        given: The z with no disturbance, and the problem file's values of the unknowns.
         fitted: The indices of the unknowns whose range is more than a point.
-        constant: Those of them that hold still.
+        constant: The indices in `fitted` of the unknowns that do not change over time.
         varying: The indices that may take a new value at each sample.
     """
 
-    def __init__(self, equations: Equations, sample: Transitions, least: Array) -> None:
+    def __init__(self, equations: Equations, sample: Transitions, negligible: Array) -> None:
         self.equations = equations
-        self._own = len(equations.disturbances)
+        self._disturbances = len(equations.disturbances)
         self.names = [*equations.disturbances, *(unknown.name for unknown in equations.unknowns)]
         self.low = np.append(-equations.half_widths, equations.low)
         self.high = np.append(equations.half_widths, equations.high)
-        self.given = np.append(np.zeros(self._own), equations.values)
+        self.given = np.append(np.zeros(self._disturbances), equations.values)
         self.width = self.high - self.low
-        varies = np.append(np.ones(self._own, dtype=bool), equations.changes)
-        self.fitted = self._own + np.flatnonzero(equations.high > equations.low)
+        varies = np.append(np.ones(self._disturbances, dtype=bool), equations.changes)
+        self.fitted = self._disturbances + np.flatnonzero(equations.high > equations.low)
         self.constant = np.flatnonzero(~varies & (self.width > 0))
         self.varying = np.flatnonzero(varies & (self.width > 0))
-        self._fine, self._rough = self._integrators(sample, least)
+        self._fine, self._rough = self._integrators(sample, negligible)
         self._slopes: dict[tuple[int, ...], Batched] = {}
 
     def for_search(self) -> "Predictor":
@@ -66,7 +67,7 @@ class Predictor:
         return self._rough(*self._arguments(data, z))[0]
 
     def slopes(self, data: Transitions, z: Array, columns: Array) -> Array:
-        """Return dF/dz[columns] times their first widths, shape (N, n, columns)."""
+        """Return dF/dz[columns], with z in units of `width`. Shape (N, n, columns)."""
         key = tuple(columns.tolist())
         if key not in self._slopes:
             self._slopes[key] = self._derivative(key)
@@ -76,19 +77,24 @@ class Predictor:
         return flat.reshape(len(data), -1, len(key)) * self.width[columns]
 
     def _arguments(self, data: Transitions, z: Array) -> list[Array]:
-        return [data.states, data.actions, *np.split(z, [self._own], axis=-1)]
+        """Return (s, a, d, p)."""
+        d, p = np.split(z, [self._disturbances], axis=-1)
+        return [data.states, data.actions, d, p]
 
-    def _integrators(self, sample: Transitions, least: Array) -> tuple[Batched, Batched]:
+    def _integrators(self, sample: Transitions, negligible: Array) -> tuple[Batched, Batched]:
+        """Return the cheapest integrators that meet `FINE` and `ROUGH` on the sample."""
         equations = self.equations
         rough = None
         points = np.array([self.given, self.low, self.high])[np.arange(len(sample)) % 3]
         arguments = self._arguments(sample, points)
         exact = equations.advance(*arguments)[0]
         is_defined = np.isfinite(exact).all(axis=1)
-        for steps in STEPS if equations.duration and is_defined.any() else ():
+        if not equations.duration or not is_defined.any():
+            return equations.advance, equations.advance
+        for steps in STEPS:
             integrator = equations.integrator(steps)
             with np.errstate(all="ignore"):
-                errors = np.abs(integrator(*arguments)[0] - exact)[is_defined] / least
+                errors = np.abs(integrator(*arguments)[0] - exact)[is_defined] / negligible
                 if rough is None and (errors**2).mean(axis=0).max() < ROUGH**2:
                     rough = integrator
             if errors.max() < FINE:

@@ -20,17 +20,19 @@ from safe_rlmpc_ros.identification.equations.regression import Fit
 from safe_rlmpc_ros.logs.transitions import Transitions
 
 SIGMAS = 5.0
-SINGULAR = 1e-8  # a singular value of J with unit columns
-OWN_SHARE = 0.3  # of a column of J, which the other columns cannot imitate
-RELATED = 0.3  # the correlation of two estimates
-STRETCHES = 1.05 * 1.25 ** np.arange(8)
+SINGULAR = 1e-8  # a singular value of J with unit columns counts as zero below this
+MIN_INDEPENDENT_SHARE = 0.3  # how much of a column of J the other columns must leave unexplained
+RELATED = 0.3  # the correlation above which two confounded estimates are in one group
+STRETCHES = 1.05 * 1.25 ** np.arange(8)  # multiples of the linearised bound that are tried in turn
 
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """The range of z, and the indices of z that keep their first one for want of data.
+    """Where the true z can be, and which unknowns keep their given range for want of data.
 
     Attributes:
+        low: The lower end for each entry of z.
+        high: The upper end.
         unexcited: Unknowns whose whole range moves the predictions by less than the noise does.
         confounded: Groups of unknowns whose effects the logs cannot tell apart.
     """
@@ -47,7 +49,7 @@ def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
     high = predictor.high.copy()
     constant = predictor.constant
     if not len(constant):
-        return Ranges(low, high, [], [])
+        return Ranges(low, high, unexcited=[], confounded=[])
     slopes = predictor.slopes(data, fit.z, constant) / fit.scale[:, None]
     norms = np.sqrt((slopes**2).sum(axis=(0, 1)))
     is_excited = norms > SIGMAS
@@ -55,16 +57,17 @@ def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
     unexcited = constant[~is_excited]
     norms = norms[is_excited]
     if not len(excited):
-        return Ranges(low, high, unexcited.tolist(), [])
+        return Ranges(low, high, unexcited=unexcited.tolist(), confounded=[])
 
     columns = slopes[..., is_excited].reshape(-1, len(excited)) / norms
-    left, sizes, axes = np.linalg.svd(columns, full_matrices=False)
-    is_lost, groups = _confounded(sizes, axes, norms)
-    inverse = axes.T * np.where(sizes > SINGULAR, 1 / np.maximum(sizes, SINGULAR), 0.0)
+    U, singular_values, Vt = np.linalg.svd(columns, full_matrices=False)
+    is_confounded, groups = _confounded(singular_values, Vt, norms)
+    reciprocals = 1 / np.maximum(singular_values, SINGULAR)
+    inverse = Vt.T * np.where(singular_values > SINGULAR, reciprocals, 0.0)
     inverse /= norms[:, None]
     covariance = inverse @ inverse.T
     # K, for residuals in the states' own units: shape (N, n, excited).
-    gain = (left @ inverse.T).reshape(len(data), -1, len(excited)) / fit.scale[:, None]
+    gain = (U @ inverse.T).reshape(len(data), -1, len(excited)) / fit.scale[:, None]
 
     terms = np.einsum("kni,kn->ki", gain, fit.residuals)
     # An unknown that one sample decides leaves no residual there, so `terms` alone will not do.
@@ -73,40 +76,44 @@ def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
     bias = _worst_bias(predictor, data, fit.z, centre, gain, unexcited)
     # The residuals include the disturbances, so the two bounds overlap.
     bias = np.maximum(bias, _memory_bias(data, fit, gain))
-    for i in np.flatnonzero(~is_lost):
+    for i in np.flatnonzero(~is_confounded):
         # The direction in which the other unknowns best hide a change of this one.
         valley = np.zeros(len(low))
         valley[excited] = covariance[i] / covariance[i, i] * predictor.width[excited]
         for side, ends in ((-1, low), (1, high)):
-            reach = bias[i] + SIGMAS * error[i] + max(side * terms[:, i].sum(), 0.0)
-            # J holds only near the fit, so go on until the equations themselves give that reach.
+            distance = bias[i] + SIGMAS * error[i] + max(side * terms[:, i].sum(), 0.0)
+            # J holds only near the fit, so go on until the equations themselves confirm that
+            # distance. If they never do, the given end of the range stays.
             for stretch in STRETCHES:
-                z = np.clip(fit.z + side * stretch * reach * valley, predictor.low, predictor.high)
+                z = fit.z + side * stretch * distance * valley
+                z = np.clip(z, predictor.low, predictor.high)
                 if z[excited[i]] == ends[excited[i]]:
                     break
-                if side * np.vdot(gain[..., i], predictor.rough(data, z) - centre) >= reach:
+                if side * np.vdot(gain[..., i], predictor.rough(data, z) - centre) >= distance:
                     ends[excited[i]] = z[excited[i]]
                     break
-    return Ranges(low, high, unexcited.tolist(), [excited[group].tolist() for group in groups])
+    confounded = [excited[group].tolist() for group in groups]
+    return Ranges(low, high, unexcited=unexcited.tolist(), confounded=confounded)
 
 
-def _confounded(sizes: Array, axes: Array, norms: Array) -> tuple[Array, list[Array]]:
+def _confounded(singular_values: Array, Vt: Array, norms: Array) -> tuple[Array, list[Array]]:
     """From the SVD of J / `norms`, return which columns the others hide, and in which groups."""
-    inverse = axes.T / np.maximum(sizes, 1e-4 * SINGULAR)
+    inverse = Vt.T / np.maximum(singular_values, 1e-4 * SINGULAR)
     inflation = np.linalg.norm(inverse, axis=1)
-    is_lost = (SIGMAS * inflation / norms > 0.5) & (1 / inflation < OWN_SHARE)
+    is_confounded = (SIGMAS * inflation / norms > 0.5) & (1 / inflation < MIN_INDEPENDENT_SHARE)
     correlation = np.abs(inverse @ inverse.T) / np.outer(inflation, inflation)
     np.fill_diagonal(correlation, 0.0)
-    links = (correlation > RELATED) & np.outer(is_lost, is_lost)
+    links = (correlation > RELATED) & np.outer(is_confounded, is_confounded)
     # One with a narrow range can be hidden by another that is still narrowed itself.
-    alone = np.flatnonzero(is_lost & ~links.any(axis=1))
+    alone = np.flatnonzero(is_confounded & ~links.any(axis=1))
     links[alone, correlation[alone].argmax(axis=1)] = True
     labels = connected_components(links, directed=False)[1]
-    return is_lost, [np.flatnonzero(labels == label) for label in np.unique(labels[is_lost])]
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[is_confounded])]
+    return is_confounded, groups
 
 
 def _variance_of_sum(terms: Array) -> Array:
-    """Estimate it for each column of correlated terms, shape (N, columns).
+    """Estimate the variance of the sum of each column of correlated terms, shape (N, columns).
 
     This is the largest of the Newey-West estimates over windows of 1, 2, 4, ... N / 4 samples.
     """
@@ -144,5 +151,6 @@ def _worst_bias(
         for end in (predictor.low, predictor.high):
             moved = np.where(np.arange(len(z)) == index, end, z)
             effects.append(np.einsum("kni,kn->ki", gain, predictor.rough(data, moved) - centre))
-        bias += np.nansum(np.fmax(*np.abs(effects)), axis=0)
+        at_low, at_high = np.abs(effects)
+        bias += np.nansum(np.fmax(at_low, at_high), axis=0)
     return bias

@@ -13,11 +13,11 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.identification.equations.prediction import Predictor
 from safe_rlmpc_ros.logs.transitions import Transitions
 
-SEARCH_ROWS = 1000
-DRAWS = 48
-STARTS = 5
-REWEIGHTINGS = 6
-EVALUATIONS = 50
+SEARCH_ROWS = 1000  # transitions on which the search for a start runs
+DRAWS = 48  # random values of the unknowns that it evaluates
+STARTS = 5  # how many of those it descends from
+REWEIGHTINGS = 6  # how often a descent may update the states' weights
+EVALUATIONS = 50  # of the residuals, for each set of weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +29,14 @@ class Fit:
     scale: Array
 
     @classmethod
-    def at(cls, predictor: Predictor, data: Transitions, z: Array, least: Array) -> "Fit":
-        """Evaluate z. No `scale` is below `least`, shape (n,)."""
+    def at(cls, predictor: Predictor, data: Transitions, z: Array, negligible: Array) -> "Fit":
+        """Evaluate z. No `scale` is below `negligible`, shape (n,)."""
         residuals = predictor.residuals(data, z)
-        return cls(z, residuals, np.maximum(rms(residuals), least))
+        return cls(z, residuals, np.maximum(rms(residuals), negligible))
 
     @property
     def cost(self) -> float:
-        """The negative log-likelihood of one transition. Infinite unless every prediction is."""
+        """The negative log-likelihood of one transition, or infinity if a prediction fails."""
         return float(np.log(self.scale).sum()) if np.isfinite(self.scale).all() else np.inf
 
 
@@ -47,13 +47,13 @@ def rms(residuals: Array) -> Array:
 
 
 def thinned(data: Transitions, count: int = SEARCH_ROWS) -> Transitions:
-    """Return at most `count` transitions. They are drawn, since a stride can match a period."""
+    """Return a random subset of at most `count` transitions. A stride could match a period."""
     if len(data) <= count:
         return data
     return data.rows(np.sort(np.random.default_rng(0).choice(len(data), count, replace=False)))
 
 
-def local_fits(predictor: Predictor, data: Transitions, least: Array) -> list[Fit]:
+def local_fits(predictor: Predictor, data: Transitions, negligible: Array) -> list[Fit]:
     """Return the minima reached from the given values and from the best of some draws, best first.
 
     The list is empty if no start predicts finite states.
@@ -62,31 +62,37 @@ def local_fits(predictor: Predictor, data: Transitions, least: Array) -> list[Fi
     points = np.tile(predictor.given, (DRAWS if len(fitted) else 0, 1))
     shares = np.random.default_rng(0).uniform(size=(len(points), len(fitted)))
     points[:, fitted] = predictor.low[fitted] + shares * predictor.width[fitted]
-    draws = sorted((Fit.at(predictor, data, z, least) for z in points), key=lambda fit: fit.cost)
+    draws = sorted(
+        (Fit.at(predictor, data, z, negligible) for z in points), key=lambda fit: fit.cost
+    )
     finite = [fit.z for fit in draws if np.isfinite(fit.cost)]
     # The best draws tend to share a valley, so the starts are spread over the better half.
     starts = [predictor.given, *finite[:: DRAWS // (2 * STARTS)][:STARTS]]
-    fits = [descend(predictor, data, z, least) for z in starts]
+    fits = [descend(predictor, data, z, negligible) for z in starts]
     return sorted((fit for fit in fits if np.isfinite(fit.cost)), key=lambda fit: fit.cost)
 
 
-def descend(predictor: Predictor, data: Transitions, start: Array, least: Array) -> Fit:
+def descend(predictor: Predictor, data: Transitions, start: Array, negligible: Array) -> Fit:
     """Return the local minimum below `start`, or `start` itself if its cost is not finite."""
-    fit = Fit.at(predictor, data, start, least)
-    for _ in range(REWEIGHTINGS if len(predictor.fitted) and np.isfinite(fit.cost) else 0):
+    fit = Fit.at(predictor, data, start, negligible)
+    if not len(predictor.fitted) or not np.isfinite(fit.cost):
+        return fit
+    for _ in range(REWEIGHTINGS):
         last = fit
-        fit = Fit.at(predictor, data, _weighted_minimum(predictor, data, fit), least)
+        fit = Fit.at(predictor, data, _weighted_minimum(predictor, data, fit), negligible)
         if np.abs(np.log(fit.scale / last.scale)).max() < 0.05:
             break
     return fit
 
 
 def _weighted_minimum(predictor: Predictor, data: Transitions, start: Fit) -> Array:
+    """Return the z that minimises the residuals, with the states weighted as in `start`."""
     fitted = predictor.fitted
     low = predictor.low[fitted]
     width = predictor.width[fitted]
-    # Each range becomes [1, 2], since SciPy sizes its first step by the distance from zero.
-    given, first = (1 + (z[fitted] - low) / width for z in (predictor.given, start.z))
+    # Each range becomes [1, 2], since SciPy scales its opening step by the distance from zero.
+    given = 1 + (predictor.given[fitted] - low) / width
+    initial = 1 + (start.z[fitted] - low) / width
 
     def point(x: Array) -> Array:
         z = start.z.copy()
@@ -103,6 +109,8 @@ def _weighted_minimum(predictor: Predictor, data: Transitions, start: Fit) -> Ar
         return np.vstack([-weighted.reshape(-1, len(x)), np.eye(len(x))])
 
     with np.errstate(all="ignore"):
-        inside = np.clip(first, 1 + 1e-9, 2 - 1e-9)
-        found = least_squares(errors, inside, slopes, (1, 2), ftol=1e-7, max_nfev=EVALUATIONS)
+        inside = np.clip(initial, 1 + 1e-9, 2 - 1e-9)
+        found = least_squares(
+            errors, inside, jac=slopes, bounds=(1, 2), ftol=1e-7, max_nfev=EVALUATIONS
+        )
     return point(found.x)

@@ -20,7 +20,7 @@ SAME_CLOCK = 1.0  # seconds by which stamps may differ from the states' and stil
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A channel on the common clock: sorted times (N,) in seconds, and values (N, k)."""
+    """A channel on the common clock: times (N,) in seconds, and values (N, k)."""
 
     times: Array
     values: Array
@@ -28,37 +28,71 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """One series for each channel of the streams, between two jumps of the clock."""
+    """One series for each channel, sorted by time, between two jumps of the clock."""
 
     states: list[Series]
     commands: list[Series]
     costs: list[Series]
 
 
+@dataclass(frozen=True, eq=False)
+class _Span:
+    """A range of the recorder's time in one epoch, and the reference's messages in it."""
+
+    epoch: int
+    start: float = -np.inf
+    stop: float = np.inf
+    reference: Channel | None = None
+
+    def part_of(self, channel: Channel) -> Channel:
+        """Return the messages that were received during the span."""
+        first, last = channel.epochs.searchsorted([self.epoch, self.epoch + 1])
+        in_epoch = channel.rows(slice(first, last))
+        first, last = in_epoch.received.searchsorted([self.start, self.stop])
+        return in_epoch.rows(slice(first, last))
+
+
 def split_at_jumps(streams: Streams, period: float, slack: float) -> list[Stretch]:
-    """Return the stretches in the order of recording, and count what is dropped in `streams`."""
-    channels = [each.in_order() for each in (*streams.states, *streams.commands, *streams.costs)]
-    stamped = [_is_stamped(channel) for channel in channels]
-    count = len(streams.states)
-    end = len(streams.states) + len(streams.commands)
-    reference = next((c for c, s in zip(channels[:count], stamped, strict=False) if s), None)
-    if reference is None and streams.clock is not None and _is_stamped(streams.clock):
-        slowest = max(typical_interval(channel.received) for channel in streams.states)
-        # States that come once a sample time on the recorder's clock were paced by that clock.
-        reference = None if abs(slowest / period - 1) < 0.02 else streams.clock.in_order()
-    stretches = []
-    for epoch, start, stop, pairs in _spans(channels[0], reference, slack):
-        series = []
-        for index, channel in enumerate(channels):
-            part = _during(channel, epoch, start, stop)
-            times, values = _place(part, pairs, stamped[index], period, streams)
-            if index < count:
-                series.append(_advancing(channel.name, times, values, streams))
-            else:
-                order = np.argsort(times, kind="stable")
-                series.append(Series(times[order], values[order]))
-        stretches.append(Stretch(series[:count], series[count:end], series[end:]))
-    return stretches
+    """Return the stretches in the order of recording, and count what is dropped in `streams`.
+
+    Args:
+        streams: The log's channels.
+        period: The sample time, in seconds.
+        slack: By how many seconds stamps may run back without that being a jump.
+    """
+    states = [channel.in_order() for channel in streams.states]
+    commands = [channel.in_order() for channel in streams.commands]
+    costs = [channel.in_order() for channel in streams.costs]
+    is_stamped = {channel: _is_stamped(channel) for channel in (*states, *commands, *costs)}
+
+    def placed(channel: Channel, span: _Span) -> Series:
+        part = span.part_of(channel)
+        return _on_reference_clock(part, span.reference, is_stamped[channel], period, streams)
+
+    return [
+        Stretch(
+            states=[
+                _strictly_increasing(each.name, placed(each, span), streams) for each in states
+            ],
+            commands=[_sorted(placed(each, span)) for each in commands],
+            costs=[_sorted(placed(each, span)) for each in costs],
+        )
+        for span in _spans(states[0], _reference(states, streams, period), slack)
+    ]
+
+
+def _reference(states: list[Channel], streams: Streams, period: float) -> Channel | None:
+    """Return the channel whose stamps are the clock, or None to use the recorder's clock."""
+    for channel in states:
+        if _is_stamped(channel):
+            return channel
+    if streams.clock is None or not _is_stamped(streams.clock):
+        return None
+    slowest = max(typical_interval(channel.received) for channel in streams.states)
+    # States that come once a sample time on the recorder's clock were paced by that clock.
+    if abs(slowest / period - 1) < 0.02:
+        return None
+    return streams.clock.in_order()
 
 
 def _is_stamped(channel: Channel) -> bool:
@@ -67,42 +101,43 @@ def _is_stamped(channel: Channel) -> bool:
     return 2 * len(stamps) > len(channel.stamps) and bool(stamps.min() < stamps.max())
 
 
-def _spans(
-    first: Channel, reference: Channel | None, tolerance: float
-) -> Iterator[tuple[int, float, float, Channel | None]]:
-    """Yield an epoch, a range of the recorder's time in it, and the reference's messages there."""
+def _spans(first: Channel, reference: Channel | None, tolerance: float) -> Iterator[_Span]:
+    """Yield the spans between restarts of the recorder's clock and jumps of the reference's."""
     if reference is None:
-        yield from ((epoch, -np.inf, np.inf, None) for epoch in np.unique(first.epochs))
+        yield from (_Span(epoch) for epoch in np.unique(first.epochs))
         return
     if np.isnan(reference.stamps).any():
         reference = reference.rows(~np.isnan(reference.stamps))
     restarts = np.concatenate([[True], np.diff(reference.epochs) > 0, [True]])
     jumps = np.concatenate([[True], np.diff(reference.stamps) < -tolerance, [True]])
     for low, high in pairwise(np.flatnonzero(restarts | jumps)):
-        start = -np.inf if restarts[low] else reference.received[low]
-        stop = np.inf if restarts[high] else reference.received[high]
-        yield reference.epochs[low], start, stop, reference.rows(slice(low, high))
+        yield _Span(
+            epoch=reference.epochs[low],
+            start=-np.inf if restarts[low] else reference.received[low],
+            stop=np.inf if restarts[high] else reference.received[high],
+            reference=reference.rows(slice(low, high)),
+        )
 
 
-def _during(channel: Channel, epoch: int, start: float, stop: float) -> Channel:
-    channel = channel.rows(slice(*channel.epochs.searchsorted([epoch, epoch + 1])))
-    return channel.rows(slice(*channel.received.searchsorted([start, stop])))
+def _on_reference_clock(
+    channel: Channel, reference: Channel | None, is_stamped: bool, period: float, streams: Streams
+) -> Series:
+    """Return the messages with their times on the reference's clock, in the order of receipt.
 
-
-def _place(
-    channel: Channel, pairs: Channel | None, is_stamped: bool, period: float, streams: Streams
-) -> tuple[Array, Array]:
-    """Return the times on the reference's clock and the values, in the order of receipt."""
+    A channel's own stamps are used if they are on that clock. Otherwise its times of receipt are
+    mapped to it.
+    """
     received = channel.received
-    if pairs is None or not len(received):
-        return received, channel.values
-    mapped = received + np.interp(received, pairs.received, pairs.stamps - pairs.received)
+    if reference is None or not len(received):
+        return Series(received, channel.values)
+    clock_offsets = reference.stamps - reference.received
+    mapped = received + np.interp(received, reference.received, clock_offsets)
     lead = channel.stamps - mapped
     if not is_stamped or np.isnan(lead).all():
-        return mapped, channel.values
+        return Series(mapped, channel.values)
     skew = float(np.nanmedian(lead))
     if abs(skew) > SAME_CLOCK:
-        return mapped, channel.values
+        return Series(mapped, channel.values)
     warning = (
         f"{channel.name}: its stamps and its order of arrival disagree with the states' by more "
         "than a sample time. The stamps were used: check that the machines' clocks agree."
@@ -112,14 +147,21 @@ def _place(
     # Far from the others, a stamp is left over from the other side of a jump.
     kept = np.abs(lead - skew) <= max(SAME_CLOCK, period)
     streams.dropped["bad_stamp"] += int((~kept).sum())
-    return channel.stamps[kept], channel.values[kept]
+    return Series(channel.stamps[kept], channel.values[kept])
 
 
-def _advancing(name: str, times: Array, values: Array, streams: Streams) -> Series:
+def _sorted(series: Series) -> Series:
+    order = np.argsort(series.times, kind="stable")
+    return Series(series.times[order], series.values[order])
+
+
+def _strictly_increasing(name: str, series: Series, streams: Streams) -> Series:
     """Keep the states whose time is later than all before it."""
+    times = series.times
+    values = series.values
     is_new = np.concatenate([[True], times[1:] > np.maximum.accumulate(times)[:-1]])[: len(times)]
     if is_new.all():
-        return Series(times, values)
+        return series
     stale = np.flatnonzero(~is_new)
     originals = np.flatnonzero(is_new)[np.cumsum(is_new)[stale] - 1]
     differs = (values[stale] != values[originals]).any(axis=1)

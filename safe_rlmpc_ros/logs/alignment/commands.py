@@ -7,7 +7,7 @@ from safe_rlmpc_ros.logs.alignment.clock import Series
 from safe_rlmpc_ros.logs.streams import typical_interval
 from safe_rlmpc_ros.timing.rules import TimingRules
 
-MOST = 0.9  # the share of commands that makes a pattern the rule
+MAJORITY = 0.9  # the share of commands that makes a pattern the rule
 
 
 def locked_phase(phases: Array, spread: float) -> float | None:
@@ -16,7 +16,7 @@ def locked_phase(phases: Array, spread: float) -> float | None:
         return None
     centre = float(np.angle(np.exp(2j * np.pi * phases).mean()) / (2 * np.pi))
     is_near = np.abs((phases - centre + 0.5) % 1 - 0.5) <= spread
-    return centre if is_near.mean() >= MOST else None
+    return centre if is_near.mean() >= MAJORITY else None
 
 
 def as_replies(commands: Series, ticks: Array, rules: TimingRules, spread: float) -> Series:
@@ -58,38 +58,41 @@ def held_inputs(
     if not is_usable.any():
         return np.full((len(starts), commands.values.shape[1]), np.nan)
     values = np.where(is_usable[:, None], commands.values, 0.0)
-    lives = np.where(is_usable, _lifetimes(times, ends[-1], slack, outages), 0.0)
+    durations = np.where(is_usable, _hold_durations(times, ends[-1], slack, outages), 0.0)
     first = np.maximum(times.searchsorted(starts, "right") - 1, 0)
     last = np.maximum(times.searchsorted(ends, "left") - 1, 0)
 
     def integral(heights: Array) -> Array:
-        areas = lives[:, None] * heights
+        """Integrate over each interval the staircase that has these heights at the commands."""
+        areas = durations[:, None] * heights
         before = np.cumsum(areas, axis=0) - areas
-        at_start = np.clip(starts - times[first], 0, lives[first])[:, None] * heights[first]
-        at_end = np.clip(ends - times[last], 0, lives[last])[:, None] * heights[last]
+        at_start = np.clip(starts - times[first], 0, durations[first])[:, None] * heights[first]
+        at_end = np.clip(ends - times[last], 0, durations[last])[:, None] * heights[last]
         return before[last] - before[first] + at_end - at_start
 
-    known = integral(np.ones((len(times), 1)))
+    known_time = integral(np.ones((len(times), 1)))
     inputs = values[first]
     if (first != last).any():
-        mean = integral(values) / np.maximum(known, 1e-300)
+        mean = integral(values) / np.maximum(known_time, 1e-300)
         # Rounding must not carry a saturated input past its limit.
         mean = np.clip(mean, values[is_usable].min(axis=0), values[is_usable].max(axis=0))
         inputs = np.where((first == last)[:, None], inputs, mean)
-    inputs[known[:, 0] < 0.99 * (ends - starts)] = np.nan
+    inputs[known_time[:, 0] < 0.99 * (ends - starts)] = np.nan
     return inputs
 
 
-def _lifetimes(times: Array, end: float, slack: float, outages: Array) -> Array:
+def _hold_durations(times: Array, end: float, slack: float, outages: Array) -> Array:
     """Return for how many seconds each command is known to have been in force."""
-    lives = np.diff(times, append=max(end, times[-1]))
-    steps = lives[:-1][lives[:-1] > 0]
+    durations = np.diff(times, append=max(end, times[-1]))
+    steps = durations[:-1][durations[:-1] > 0]
     period = typical_interval(times)
     # Silence means "unchanged" from a sender that speaks on change, and "lost" from a periodic one.
-    if len(steps) >= 10 and (steps <= 1.5 * period).mean() >= MOST:
-        lives = np.where(lives > max(1.5 * period, period + slack), period + slack, lives)
+    if len(steps) >= 10 and (steps <= 1.5 * period).mean() >= MAJORITY:
+        durations = np.where(
+            durations > max(1.5 * period, period + slack), period + slack, durations
+        )
     next_outage = np.append(outages, np.inf)[outages.searchsorted(times, "right")]
-    return np.minimum(lives, next_outage - times)
+    return np.minimum(durations, next_outage - times)
 
 
 def nearest_tick(ticks: Array, times: Array) -> Array:

@@ -10,7 +10,7 @@ from safe_rlmpc_ros.logs.streams import Streams
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.timing.rules import RESAMPLE_BELOW, TimingRules
 
-HEAVY = 20  # rows to a sample
+OVERSAMPLED = 20  # so many rows to a sample suggest that the time is not in seconds
 
 
 def check_rates(
@@ -33,20 +33,25 @@ def check_rates(
             )
         if interval >= RESAMPLE_BELOW * period and abs(interval / period - 1) > 0.03:
             streams.warnings.append(f"{found}. The samples were used as they are.")
-        elif streams.is_unit_assumed and interval == max(intervals) and HEAVY * interval <= period:
-            heavy = (
+        elif (
+            streams.is_unit_assumed
+            and interval == max(intervals)
+            and OVERSAMPLED * interval <= period
+        ):
+            remark = (
                 f"{found}, so {period / interval:.0f} rows are resampled to one, and the log "
                 "states no unit of time. Confirm seconds with --time-unit s"
             )
             if unit == "s":
-                streams.warnings.append(f"{heavy}.")
+                streams.warnings.append(f"{remark}.")
             else:
-                streams.doubts.append(f"{heavy}, or correct them with --time-unit {unit}.")
+                streams.doubts.append(f"{remark}, or correct them with --time-unit {unit}.")
 
 
 def _likeliest_unit(interval: float, rules: TimingRules) -> str:
     """Return the longest unit in which `interval` is no more than a sample time."""
-    fitting = [u for u, s in SECONDS_IN.items() if interval * s <= rules.period + rules.slack]
+    longest = rules.period + rules.slack
+    fitting = [unit for unit, seconds in SECONDS_IN.items() if interval * seconds <= longest]
     unit = max(fitting, key=SECONDS_IN.__getitem__, default="s")
     # A log that is merely a little slow is not in milliseconds.
-    return unit if HEAVY * interval * SECONDS_IN[unit] >= rules.period else "s"
+    return unit if OVERSAMPLED * interval * SECONDS_IN[unit] >= rules.period else "s"

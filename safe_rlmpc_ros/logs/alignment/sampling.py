@@ -1,7 +1,6 @@
 """Streams to samples one sample time apart, with no transition across a gap or a jump."""
 
 from collections import Counter
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -24,8 +23,10 @@ from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.timing.rules import RESAMPLE_BELOW, TimingRules
 
 OUTAGE = 3.0  # sample times without a state after which commands may have been missed too
-GRID_SPREAD = 0.1  # how closely, in sample times, commands must keep to a grid to set its phase
-REPLY_SPREAD = 0.3  # and to the states' own times, to count as answers to them
+# How closely, in sample times, commands must keep to a grid for them to set its phase.
+GRID_SPREAD = 0.1
+# How closely they must keep to the states' own times to count as answers to those states.
+REPLY_SPREAD = 0.3
 
 
 def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Recording:
@@ -46,28 +47,31 @@ def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Re
     sampler = _Sampler(streams, outline, intervals, TimingRules(rules.period, jitter + 1e-3))
     parts = [sampler.sample(stretch) for stretch in stretches]
     times, states, actions, follows = map(np.concatenate, zip(*parts, strict=True))
-    dropped = {reason: count for reason, count in streams.dropped.items() if count > 0}
-    warnings, doubts, assumptions = (
-        tuple(f"{source}: {line}" for line in lines)
-        for lines in (streams.warnings, streams.doubts, streams.assumptions)
+    costs = None
+    if streams.costs:
+        costs = np.concatenate(
+            [
+                _mean_readings(stretch.costs[0], ticks, rules.period)
+                for stretch, (ticks, _, _, _) in zip(stretches, parts, strict=True)
+            ]
+        )
+
+    def with_source(lines: list[str]) -> tuple[str, ...]:
+        return tuple(f"{source}: {line}" for line in lines)
+
+    return Recording(
+        source=source,
+        times=times,
+        states=states,
+        actions=actions,
+        follows=follows,
+        messages=streams.messages,
+        dropped={reason: count for reason, count in streams.dropped.items() if count > 0},
+        warnings=with_source(streams.warnings),
+        costs=costs,
+        doubts=with_source(streams.doubts),
+        assumptions=with_source(streams.assumptions),
     )
-    recording = Recording(
-        source,
-        times,
-        states,
-        actions,
-        follows,
-        streams.messages,
-        dropped,
-        warnings,
-        doubts=doubts,
-        assumptions=assumptions,
-    )
-    if not streams.costs:
-        return recording
-    pairs = zip(stretches, parts, strict=True)
-    costs = [_mean_readings(stretch.costs[0], part[0], rules.period) for stretch, part in pairs]
-    return replace(recording, costs=np.concatenate(costs))
 
 
 def _mean_readings(series: Series, ticks: Array, period: float) -> Array:
@@ -88,7 +92,7 @@ class _Sampler:
         self, streams: Streams, outline: Outline, intervals: list[float], rules: TimingRules
     ) -> None:
         self._streams = streams
-        self._sizes = len(outline.sensed), len(outline.inputs)
+        self._outline = outline
         self._angles = [
             tuple(i for i, column in enumerate(channel.columns) if column in outline.sensed_angles)
             for channel in streams.states
@@ -97,57 +101,75 @@ class _Sampler:
         self._period = rules.period
         self._slack = rules.slack
         self._intervals = intervals
-        self._lead = int(np.argmax(intervals))
-        self._resamples = intervals[self._lead] < RESAMPLE_BELOW * self._period
+        self._slowest = int(np.argmax(intervals))
+        self._resamples = intervals[self._slowest] < RESAMPLE_BELOW * self._period
 
     def sample(self, stretch: Stretch) -> tuple[Array, Array, Array, Array]:
+        """Return the `times`, `states`, `actions` and `follows` of a `Recording` of the stretch."""
         period = self._period
         dropped = self._streams.dropped
-        lead = stretch.states[self._lead].times
-        is_gap = np.diff(lead) > period + self._slack
+        arrivals = stretch.states[self._slowest].times
+        is_gap = np.diff(arrivals) > period + self._slack
         dropped["gap"] += int(is_gap.sum())
-        if len(lead) < 2:
-            n, m = self._sizes
-            return lead[:0], np.zeros((0, n)), np.zeros((0, m)), np.zeros(0, dtype=bool)
+        if len(arrivals) < 2:
+            no_states = np.zeros((0, len(self._outline.sensed)))
+            no_actions = np.zeros((0, len(self._outline.inputs)))
+            return arrivals[:0], no_states, no_actions, np.zeros(0, dtype=bool)
         if self._resamples:
-            ticks, follows = self._grid(lead, is_gap, stretch.commands[0].times)
+            ticks, follows = self._grid(arrivals, is_gap, stretch.commands[0].times)
         else:
-            ticks = lead
+            ticks = arrivals
             follows = np.append(False, ~is_gap)
-            _unlink(follows, ~self._rules.is_one_sample(np.diff(lead)), "short_interval", dropped)
-        ends = np.where(np.append(follows[1:], False), np.roll(ticks, -1), ticks + period)
-        outages = lead[:-1][np.diff(lead) > OUTAGE * period] + period
-        spread = GRID_SPREAD if self._resamples else REPLY_SPREAD
-        channels = zip(stretch.states, self._angles, self._intervals, strict=True)
-        blocks = [
-            self._states_at(ticks, Series(each.times, unwrapped(each.values, angles)), interval)
-            for each, angles, interval in channels
-        ]
-        states = _joined(self._streams.states, blocks)
-        replies = [as_replies(series, ticks, self._rules, spread) for series in stretch.commands]
-        actions = _joined(
-            self._streams.commands,
-            [held_inputs(series, ticks, ends, self._slack, outages) for series in replies],
-        )
+            _unlink(
+                follows, ~self._rules.is_one_sample(np.diff(arrivals)), "short_interval", dropped
+            )
+        states = self._states(stretch, ticks)
+        actions = self._actions(stretch, ticks, follows)
         is_partial = np.isnan(states.sum(axis=1))
         _unlink(follows, is_partial[:-1] | is_partial[1:], "incomplete_state", dropped)
         _unlink(follows, np.isnan(actions[:-1].sum(axis=1)), "no_command", dropped)
         return linked_samples(ticks, states, actions, follows)
+
+    def _states(self, stretch: Stretch, ticks: Array) -> Array:
+        """Return the measured states at each tick, with NaN for those that are not known."""
+        blocks = []
+        channels = zip(stretch.states, self._angles, self._intervals, strict=True)
+        for series, angles, interval in channels:
+            continuous = Series(series.times, unwrapped(series.values, angles))
+            blocks.append(self._states_at(ticks, continuous, interval))
+        return _joined(self._streams.states, blocks)
+
+    def _actions(self, stretch: Stretch, ticks: Array, follows: Array) -> Array:
+        """Return the mean input from each tick to the next, with NaN where it is not known."""
+        period = self._period
+        arrivals = stretch.states[self._slowest].times
+        ends = np.where(np.append(follows[1:], False), np.roll(ticks, -1), ticks + period)
+        outages = arrivals[:-1][np.diff(arrivals) > OUTAGE * period] + period
+        spread = GRID_SPREAD if self._resamples else REPLY_SPREAD
+        blocks = []
+        for series in stretch.commands:
+            replies = as_replies(series, ticks, self._rules, spread)
+            blocks.append(
+                held_inputs(replies, starts=ticks, ends=ends, slack=self._slack, outages=outages)
+            )
+        return _joined(self._streams.commands, blocks)
 
     def _grid(self, times: Array, is_gap: Array, commands: Array) -> tuple[Array, Array]:
         """Return evenly spaced ticks between the gaps, and whether each follows the one before."""
         grids = []
         for low, high in pairwise([0, *(np.flatnonzero(is_gap) + 1), len(times)]):
             run = times[low:high]
-            origin = self._origin(run, commands[slice(*commands.searchsorted(run[[0, -1]]))])
+            first, last = commands.searchsorted(run[[0, -1]])
+            origin = self._origin(run, commands[first:last])
             count = max(int((run[-1] - origin) / self._period + 0.01), 0) + 1
             grids.append(origin + self._period * np.arange(count))
-        return np.concatenate(grids), np.concatenate([np.arange(len(g)) > 0 for g in grids])
+        follows = [np.arange(len(grid)) > 0 for grid in grids]
+        return np.concatenate(grids), np.concatenate(follows)
 
     def _origin(self, times: Array, commands: Array) -> float:
         """Start the grid where commands change, so that each interval has one input."""
         period = self._period
-        interval = self._intervals[self._lead]
+        interval = self._intervals[self._slowest]
         phase = locked_phase((commands - times[0]) / period, GRID_SPREAD)
         if phase is None:
             return float(times[0])
@@ -173,9 +195,9 @@ class _Sampler:
         share_inside = np.where((share >= 0) & (share <= 1) & (width <= widest), share, np.nan)
         states = values[right - 1] + share_inside[:, None] * (values[right] - values[right - 1])
         # A stream at the sample rate is the same sample, stamped by another publisher.
-        reach = self._slack if interval >= RESAMPLE_BELOW * period else 0.01 * interval
+        tolerance = self._slack if interval >= RESAMPLE_BELOW * period else 0.01 * interval
         nearest = right - (share < 0.5)
-        is_close = np.abs(times[nearest] - ticks) <= reach
+        is_close = np.abs(times[nearest] - ticks) <= tolerance
         states[is_close] = values[nearest[is_close]]
         return states
 

@@ -28,6 +28,8 @@ _BULKY = 2**16  # bytes: images and clouds are counted, and only their first is 
 
 @dataclasses.dataclass
 class _Tally:
+    """What has been seen of one topic. `note` says why its messages cannot be decoded."""
+
     times: array[int] = dataclasses.field(default_factory=lambda: array("q"))
     fields: dict[str, str] = dataclasses.field(default_factory=dict)
     stamped: bool = False
@@ -35,7 +37,8 @@ class _Tally:
 
     def add(self, topic: Topic, time: int, data: bytes, decoders: Decoders) -> None:
         self.times.append(time)
-        if self.note or len(self.times) > (1 if len(data) > _BULKY else _DECODED):
+        to_decode = 1 if len(data) > _BULKY else _DECODED
+        if self.note or len(self.times) > to_decode:
             return
         try:
             message = decoders.for_topic(topic)(data)

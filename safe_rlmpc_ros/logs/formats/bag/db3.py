@@ -53,12 +53,9 @@ def _topics(database: sqlite3.Connection, inventory: Inventory) -> list[tuple[in
     rows = database.execute("SELECT id, name, type, serialization_format FROM topics").fetchall()
     if not all(isinstance(row[0], int) for row in rows):
         raise DamagedError("its table of topics is damaged")
-    return [
-        (
-            key,
-            inventory.register(
-                str(name), str(kind), encoding or "cdr", definitions.get(kind) or ""
-            ),
-        )
-        for key, name, kind, encoding in rows
-    ]
+    topics = []
+    for key, name, type_name, encoding in rows:
+        definition = definitions.get(type_name) or ""
+        topic = inventory.register(str(name), str(type_name), encoding or "cdr", definition)
+        topics.append((key, topic))
+    return topics

@@ -18,7 +18,7 @@ class Decoders:
     """The decoders of one bag. They share their type stores, which are slow to build."""
 
     def __init__(self) -> None:
-        self._own_store = cache(_own_store)
+        self._store_from_definition = cache(_store_from_definition)
         self._distribution = cache(get_typestore)
 
     def for_topic(self, topic: Topic) -> Decoder:
@@ -30,9 +30,9 @@ class Decoders:
         if topic.encoding not in ("cdr", "ros1"):
             raise MessageError(f"{topic.name}: its messages are {topic.encoding}, not ROS messages")
         is_cdr = topic.encoding == "cdr"
-        store = self._own_store(topic.type, topic.definition) or self._standard_store(
-            topic.type, is_cdr
-        )
+        store = self._store_from_definition(topic.type, topic.definition)
+        if store is None:
+            store = self._standard_store(topic.type, is_cdr)
         if store is None:
             raise MessageError(
                 f"{topic.name}: {topic.type} is not a standard type, and the bag has no usable "
@@ -49,9 +49,8 @@ class Decoders:
             except Exception as error:  # generated code fails in as many ways as bytes can
                 # Converted bags may carry a stub as a standard type's definition.
                 with suppress(Exception):
-                    return getattr(self._standard_store(topic.type, is_cdr), method)(
-                        data, topic.type
-                    )
+                    standard = self._standard_store(topic.type, is_cdr)
+                    return getattr(standard, method)(data, topic.type)
                 raise MessageError(f"{topic.name}: a message cannot be decoded: {error}") from None
 
         return decode
@@ -63,7 +62,7 @@ class Decoders:
         return next((store for store in stores if type_name in store.types), None)
 
 
-def _own_store(type_name: str, definition: str) -> Any:
+def _store_from_definition(type_name: str, definition: str) -> Any:
     """Return a type store built from the bag's definition, or None if that is absent or broken."""
     if definition:
         with suppress(Exception):
@@ -75,6 +74,7 @@ def _own_store(type_name: str, definition: str) -> Any:
 
 
 def _parse(type_name: str, definition: str) -> dict[str, Any]:
+    """Return the types of a definition, which is written either as .msg or as IDL."""
     if not re.search(r"^\s*module \w+\s*\{", definition, re.MULTILINE):
         return dict(get_types_from_msg(definition, type_name))
     types: dict[str, Any] = {}

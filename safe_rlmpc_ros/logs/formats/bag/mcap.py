@@ -68,8 +68,10 @@ def scan(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
     found = inventory.found - before
     if parser.declared is not None and parser.declared > found:
         faults.append(f"{parser.declared - found:,} of its {parser.declared:,} messages are lost")
+    if len(faults) > 3:
+        faults = [*faults[:2], faults[-1]]
     if faults:
-        raise DamagedError("; ".join(faults if len(faults) <= 3 else [*faults[:2], faults[-1]]))
+        raise DamagedError("; ".join(faults))
 
 
 def _declare_from_summary(file: BinaryIO, size: int, parser: "_Parser") -> None:
@@ -85,6 +87,7 @@ def _declare_from_summary(file: BinaryIO, size: int, parser: "_Parser") -> None:
 
 
 def _chunk_records(content: bytes, is_whole: bool) -> bytes:
+    """Return a chunk's records, decompressed. Of a truncated chunk, return what there is."""
     _, _, size, checksum = _CHUNK_HEAD.unpack_from(content)
     compression, position = _text(content, _CHUNK_HEAD.size)
     (length,) = struct.unpack_from("<Q", content, position)
@@ -117,6 +120,7 @@ class _Parser:
         self._channels: dict[int, Topic | None] = {}
 
     def records(self, data: bytes) -> Iterator[Record]:
+        """Yield the wanted messages in a run of records, and take note of the other records."""
         end = 0
         orphans = 0
         while end < len(data):
@@ -143,16 +147,16 @@ class _Parser:
         if opcode == _SCHEMA:
             (key,) = struct.unpack_from("<H", content)
             name, position = _text(content, 2)
-            _, position = _text(content, position)
-            self._schemas[key] = (name, _text(content, position)[0])
+            _encoding, position = _text(content, position)
+            definition, _ = _text(content, position)
+            self._schemas[key] = (name, definition)
         elif opcode == _CHANNEL:
             key, schema = struct.unpack_from("<HH", content)
             if key not in self._channels:
                 name, position = _text(content, 4)
-                kind, definition = self._schemas.get(schema, ("unknown", ""))
-                topic = self._inventory.register(
-                    name, kind, _text(content, position)[0], definition
-                )
+                encoding, _ = _text(content, position)
+                type_name, definition = self._schemas.get(schema, ("unknown", ""))
+                topic = self._inventory.register(name, type_name, encoding, definition)
                 self._channels[key] = topic if self._wanted(topic) else None
         elif opcode == _STATISTICS:
             (self.declared,) = struct.unpack_from("<Q", content)

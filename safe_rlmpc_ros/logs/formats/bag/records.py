@@ -53,7 +53,7 @@ def read_records(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[R
         before = inventory.found
         records = _scan(file, wanted, inventory)
         try:
-            yield from overlap.fresh(records) if len(files) > 1 else records
+            yield from overlap.without_repeats(records) if len(files) > 1 else records
         except DamagedError as error:
             kept = inventory.found - before
             inventory.warnings.append(
@@ -84,17 +84,22 @@ def _storage_files(folder: Path, inventory: Inventory) -> list[Path]:
         raise LogError(f"{folder}: cannot be read: {error.strerror}") from None
     files = [file for file in entries if _STORAGE_NAME.fullmatch(file.name) and file.is_file()]
     if not files:
-        logs = [e.name for e in entries if e.suffix.lower() == ".csv" or (e / METADATA).is_file()]
+        logs = [
+            entry.name
+            for entry in entries
+            if entry.suffix.lower() == ".csv" or (entry / METADATA).is_file()
+        ]
         hint = f" Name the logs inside it: {', '.join(logs[:5])}." if logs else ""
         raise LogError(f"{folder}: the folder holds no .db3, .mcap or .bag file.{hint}")
     listed = _read_metadata(folder / METADATA, inventory)
     present = {_without_zstd(file.name) for file in files}
     for name in sorted(listed - present):
         inventory.warnings.append(f"{folder}: {name} is missing, so its messages are lost.")
-    for name in sorted(present - listed) if listed else ():
-        inventory.warnings.append(
-            f"{folder}: {name} is not listed in {METADATA}, and was read too."
-        )
+    if listed:
+        for name in sorted(present - listed):
+            inventory.warnings.append(
+                f"{folder}: {name} is not listed in {METADATA}, and was read too."
+            )
     return files
 
 
@@ -122,6 +127,7 @@ def _scan(file: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
 
 
 def _scan_compressed(file: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
+    """Decompress a storage file into a temporary folder, and read as much as is undamaged."""
     damage = None
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "storage"
@@ -145,9 +151,11 @@ class _Overlap:
 
     def __init__(self, inventory: Inventory) -> None:
         self._inventory = inventory
+        # For each file: its first time, its last time, and the sorted hashes of its messages.
         self._earlier: list[tuple[int, int, Array]] = []
 
-    def fresh(self, records: Iterator[Record]) -> Iterator[Record]:
+    def without_repeats(self, records: Iterator[Record]) -> Iterator[Record]:
+        """Yield those of one file's records that no earlier file had."""
         keys = array("q")
         first = 2**63
         last = -(2**63)

@@ -25,7 +25,9 @@ def scan(path: Path, wanted: Wanted, inventory: Inventory) -> Iterator[Record]:
                 else:
                     inventory.found += connection.msgcount
             chosen = [connection for connection in reader.connections if connection.id in topics]
-            for connection, time, data in reader.messages(chosen) if chosen else ():
+            if not chosen:
+                return  # rosbags would take an empty list for all connections
+            for connection, time, data in reader.messages(chosen):
                 inventory.found += 1
                 yield topics[connection.id], time, data
     except Exception as error:  # rosbags meets damage with assertions and its codecs' own errors

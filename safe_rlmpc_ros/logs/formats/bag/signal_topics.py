@@ -1,5 +1,7 @@
 """A bag's topics to streams, through the problem's `signals`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from safe_rlmpc_ros.errors import LogError
@@ -17,9 +19,10 @@ class SignalStreams:
 
     def __init__(self, reader: TopicReader, outline: Outline) -> None:
         self._reader = reader
-        self._states = [(s, self._request(s, holds=False)) for s in outline.signals.state]
-        self._commands = [(s, self._request(s, holds=True)) for s in outline.signals.command]
-        self._costs = [(s, self._request(s, holds=False)) for s in outline.signals.cost]
+        signals = outline.signals
+        self._states = [(each, self._request(each, holds=False)) for each in signals.state]
+        self._commands = [(each, self._request(each, holds=True)) for each in signals.command]
+        self._costs = [(each, self._request(each, holds=False)) for each in signals.cost]
         self._clock = self._request(CLOCK, holds=False)
 
     @property
@@ -38,7 +41,7 @@ class SignalStreams:
         for name, collector in self._reader.candidates(self._clock).items():
             raw = collector.channel(name)
             stamps = raw.values @ [1.0, 1e-9]
-            streams.clock = Channel(name, (), raw.epochs, raw.received, stamps, raw.values[:, :0])
+            streams.clock = replace(raw, columns=(), stamps=stamps, values=raw.values[:, :0])
         return streams
 
     def _request(self, signal: Signal, holds: bool) -> int:
@@ -51,7 +54,8 @@ class SignalStreams:
         channels: list[Channel] = []
         for signal, request in requests:
             name, collector = self._reader.fetch(request, key)
-            channel = collector.channel(name, sum(len(c.columns) for c in channels))
+            first_column = sum(len(earlier.columns) for earlier in channels)
+            channel = collector.channel(name, first_column)
             for path, values in zip(signal.fields, channel.values.T, strict=True):
                 if not np.isfinite(values).any():
                     absent = "none names that joint" if len(channel.values) else "it has none"

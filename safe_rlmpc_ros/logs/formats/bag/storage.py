@@ -31,7 +31,15 @@ Wanted = Callable[[Topic], bool]
 
 @dataclass
 class Inventory:
-    """What a pass over a bag met. `found` counts skipped and repeated messages too."""
+    """What a pass over a bag met.
+
+    Attributes:
+        topics: Every topic, by name.
+        found: How many messages there were, with the unwanted and the repeated ones.
+        repeated: How many of them an earlier storage file had too.
+        declared: How many `metadata.yaml` says there are, if it can be read.
+        warnings: What was damaged or missing.
+    """
 
     topics: dict[str, Topic] = field(default_factory=dict)
     found: int = 0
@@ -65,6 +73,9 @@ def inflate_zstd(blocks: Iterable[bytes]) -> Iterator[bytes]:
                 yield frame.decompress(block)
             except zstd.ZstdError as error:
                 raise DamagedError(f"its zstd data is damaged ({error})") from None
-            block, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+            if not frame.eof:
+                break
+            block = frame.unused_data
+            frame = None
     if frame is not None:
         raise DamagedError("its zstd data is truncated")

@@ -22,7 +22,8 @@ class Collector:
     """Gathers the numbers of one signal from one topic, at eight bytes each.
 
     Args:
-        read: Returns a message's `width` numbers, of which any may be None.
+        read: Returns a message's numbers, of which any may be None.
+        width: How many numbers that is.
         holds: Whether a message stays in force, so that an unusable one must leave a mark.
     """
 
@@ -49,15 +50,22 @@ class Collector:
             values = [UNUSABLE] * self._width
         if None in values:
             values = [math.nan if value is None else value for value in values]
-        self._numbers.extend((epoch, time / 1e9, stamp / 1e9 if stamp else math.nan, *values))
+        stamp_seconds = stamp / 1e9 if stamp else math.nan
+        self._numbers.extend((epoch, time / 1e9, stamp_seconds, *values))
 
     def channel(self, name: str, first_column: int = 0) -> Channel:
         """Return what was gathered."""
         table = np.array(self._numbers).reshape(-1, 3 + self._width)
         self._numbers = array("d")
         columns = tuple(range(first_column, first_column + self._width))
-        epochs, received, stamps = (table[:, index].copy() for index in range(3))
-        return Channel(name, columns, epochs, received, stamps, table[:, 3:].copy())
+        return Channel(
+            name=name,
+            columns=columns,
+            epochs=table[:, 0].copy(),
+            received=table[:, 1].copy(),
+            stamps=table[:, 2].copy(),
+            values=table[:, 3:].copy(),
+        )
 
 
 class TopicReader:
@@ -96,7 +104,11 @@ class TopicReader:
 
     def candidates(self, request: int) -> dict[str, Collector]:
         """Return the collectors of the topics that match a request, by name."""
-        return {name: c for (number, name), c in self._collectors.items() if number == request}
+        return {
+            name: collector
+            for (number, name), collector in self._collectors.items()
+            if number == request
+        }
 
     def fetch(self, request: int, key: str) -> tuple[str, Collector]:
         """Return the topic's full name and its collector, or say what is wrong with `key`."""
@@ -118,6 +130,7 @@ class TopicReader:
         raise LogError(f"{self.path}: {key}: {cause}")
 
     def _route(self, topic: Topic) -> bool:
+        """Say whether a topic is wanted, and if so set up its decoder and its collectors."""
         numbers = [
             number
             for number, (signal, _) in enumerate(self._requests)
@@ -132,8 +145,10 @@ class TopicReader:
             return False
         for number in numbers:
             if (number, topic.name) not in self._collectors:
-                self._collectors[number, topic.name] = self._requests[number][1]()
-        self._routes[topic] = decode, [self._collectors[n, topic.name] for n in numbers]
+                _, make_collector = self._requests[number]
+                self._collectors[number, topic.name] = make_collector()
+        collectors = [self._collectors[number, topic.name] for number in numbers]
+        self._routes[topic] = (decode, collectors)
         return True
 
 

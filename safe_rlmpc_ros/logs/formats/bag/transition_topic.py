@@ -18,6 +18,11 @@ from safe_rlmpc_ros.problem.signals.mapping import Signal
 from safe_rlmpc_ros.timing.rules import TimingRules
 
 TRANSITION = Signal("transition", ARRAY_TYPE, ())
+# The columns of a collected row. A sample is the p measured states and then the m inputs.
+_SEQUENCE = 0
+_TIME = 1
+_FOLLOWS = 2
+_SAMPLES = slice(3, None)  # this sample, and then the one before it
 
 
 class TickLog:
@@ -30,8 +35,8 @@ class TickLog:
         self._before_rates = replace(outline, memory=outline.delay)
         self._sensed = outline.sensed_indices
         self._p = len(outline.sensed)
-        width = 4 + 2 * (self._p + len(outline.inputs))
-        self._request = reader.request(TRANSITION, lambda: Collector(self._row, width, False))
+        width = _SAMPLES.start + 2 * (self._p + len(outline.inputs)) + 1  # the cost comes last
+        self._request = reader.request(TRANSITION, lambda: Collector(self._row, width, holds=False))
 
     def recording(self, jitter: float) -> Recording | None:
         """Return the samples, or None if the bag has no ticks of this plant."""
@@ -54,21 +59,29 @@ class TickLog:
                 f"{source}: {name} is from a controller with other sensors, and was not used."
             )
             return None
-        unique = np.sort(np.unique(rows[:, :2], axis=0, return_index=True)[1])
-        *samples, costs = self._samples(rows[unique], costs[unique, 0])
-        times, states, actions, follows = linked_samples(*samples)
-        readings = None if np.isnan(costs).all() else costs[is_linked(samples[-1])]
+        _, firsts = np.unique(rows[:, [_SEQUENCE, _TIME]], axis=0, return_index=True)
+        unique = np.sort(firsts)
+        times, states, actions, follows, costs = self._samples(rows[unique], costs[unique, 0])
+        readings = None if np.isnan(costs).all() else costs[is_linked(follows)]
+        times, states, actions, follows = linked_samples(times, states, actions, follows)
         self._check_rate(np.diff(times)[follows[1:]], jitter)
         dropped = {
             "gap": max(int((~follows).sum()) - 1, 0),
             "repeated_time": len(rows) - len(unique),
             "unusable": collector.unusable,
         }
-        dropped = {reason: count for reason, count in dropped.items() if count}
         hints = wrap_hints(states, range(self._p), self._outline)
-        states = unwrapped(states, self._outline.sensed_angles)
-        warnings = tuple(f"{source}: {hint}" for hint in hints)
-        return Recording(source, times, states, actions, follows, 0, dropped, warnings, readings)
+        return Recording(
+            source=source,
+            times=times,
+            states=unwrapped(states, self._outline.sensed_angles),
+            actions=actions,
+            follows=follows,
+            messages=0,  # the caller counts the whole bag's
+            dropped={reason: count for reason, count in dropped.items() if count},
+            warnings=tuple(f"{source}: {hint}" for hint in hints),
+            costs=readings,
+        )
 
     def _tick(self, message: Any) -> Tick:
         try:
@@ -80,25 +93,32 @@ class TickLog:
         return Tick.from_array(message.data, self._before_rates)
 
     def _row(self, message: Any) -> list[float]:
-        """Return the sample, the one before or with sensors the estimate, and any measured cost."""
+        """Return a tick's numbers. With sensors, the estimate replaces the state before."""
         tick = self._tick(message)
         self.is_simulated |= any(each.label == SIMULATED for each in message.layout.dim)
-        now = tick.state[self._sensed]
-        beside = tick.previous_state[self._sensed]
-        if tick.measurement is not None:
-            now, beside = tick.measurement, now
+        if tick.measurement is None:
+            measured = tick.state[self._sensed]
+            other = tick.previous_state[self._sensed]
+        else:
+            measured = tick.measurement
+            other = tick.state[self._sensed]
         return [
-            *(tick.sequence, tick.time, tick.follows),
-            *now.tolist(),
+            tick.sequence,
+            tick.time,
+            tick.follows,
+            *measured.tolist(),
             *tick.action.tolist(),
-            *beside.tolist(),
+            *other.tolist(),
             *tick.previous_action.tolist(),
             tick.cost if self._outline.signals.cost and tick.target is not None else np.nan,
         ]
 
     def _has_measurements(self, rows: Array) -> bool:
-        """Say whether the measurements are such. A tick's desired command can have their size."""
-        measured, estimated = (half[:, : self._p] for half in np.hsplit(rows[:, 3:], 2))
+        """Say whether what the ticks carry as measurements is close to their estimates.
+
+        A controller without sensors may send a desired command of the same size in that place.
+        """
+        measured, estimated = (half[:, : self._p] for half in np.hsplit(rows[:, _SAMPLES], 2))
         gaps = np.median(np.abs(wrapped(measured - estimated, self._outline.sensed_angles)), axis=0)
         errors = self._outline.sensor_bounds
         return bool((gaps <= 10 * errors + 0.05 * np.ptp(estimated, axis=0) + 1e-9).all())
@@ -117,10 +137,11 @@ class TickLog:
         return names[0] if names else None
 
     def _samples(self, rows: Array, costs: Array) -> tuple[Array, ...]:
-        sequence = rows[:, 0]
-        times = rows[:, 1]
-        follows = rows[:, 2] == 1
-        now, before = np.hsplit(rows[:, 3:], 2)
+        """Return the times, states, actions, `follows` and costs, with lost ticks filled in."""
+        sequence = rows[:, _SEQUENCE]
+        times = rows[:, _TIME]
+        follows = rows[:, _FOLLOWS] == 1
+        now, before = np.hsplit(rows[:, _SAMPLES], 2)
         is_next = np.append(False, np.diff(sequence) == 1)
         # With sensors a tick carries only the estimate before it, so just the inputs can match.
         compared = slice(self._p if self._outline.sensors else 0, None)

@@ -39,6 +39,7 @@ def value_of(cell: str) -> float | None:
         time = _TIME_OF_DAY.fullmatch(text)
         if time:
             return 3600 * int(time[1]) + 60 * int(time[2]) + float(time[3].replace(",", "."))
+        # Python would read 1_0 as ten.
         value = float(text.replace(",", ".").replace("_", "?"))
     except ValueError:
         return None
@@ -46,4 +47,5 @@ def value_of(cell: str) -> float | None:
 
 
 def _plain(cell: str) -> str:
+    """Remove a spreadsheet's guarding apostrophe, and replace the typographic minus sign."""
     return cell.strip().lstrip("'").replace("−", "-")

@@ -46,10 +46,7 @@ def table_streams(table: Table, layout: Layout, outline: Outline) -> Streams:
     required = {
         name: columns[name] for name in (*outline.sensed, *outline.inputs) if name in columns
     }
-    for name, values in (("time", times), *required.items()):
-        if not np.isfinite(values[~is_idle]).any():
-            rows = "that is not idle " if is_idle.any() else ""
-            raise LogError(f"{table.path}: no row {rows}has a number for {name}")
+    _require_numbers(table, [("time", times), *required.items()], is_idle)
     is_timed = np.isfinite(times)
     is_unusable = ~is_timed
     for values in required.values():
@@ -67,7 +64,9 @@ def table_streams(table: Table, layout: Layout, outline: Outline) -> Streams:
         values = np.empty((len(times), len(indices)))
         for place, index in enumerate(indices):
             values[:, place] = columns[names[index]][is_timed]
-        return Channel(table.path.name, indices, epochs, times, stamps, values)
+        return Channel(
+            table.path.name, indices, epochs=epochs, received=times, stamps=stamps, values=values
+        )
 
     states = channel_of(outline.sensed)
     states.values[np.isinf(states.values) | is_idle[:, None]] = np.nan
@@ -81,6 +80,14 @@ def table_streams(table: Table, layout: Layout, outline: Outline) -> Streams:
     return streams
 
 
+def _require_numbers(table: Table, columns: Sequence[tuple[str, Array]], is_idle: Array) -> None:
+    """Raise `LogError` if one of the named columns has no usable number at all."""
+    for name, values in columns:
+        if not np.isfinite(values[~is_idle]).any():
+            rows = "that is not idle " if is_idle.any() else ""
+            raise LogError(f"{table.path}: no row {rows}has a number for {name}")
+
+
 def read_numbers(
     table: Table, time: TimeColumn | None, sources: Sequence[Source], warnings: list[str]
 ) -> tuple[Array | None, Array, Array]:
@@ -91,6 +98,7 @@ def read_numbers(
         starts.append(len(columns))
         columns += source.columns
     placed = list(zip(starts, sources, strict=True))
+    # A joint may change its column from row to row, so its cell is replaced in each row.
     joints = [(start - len(columns), source) for start, source in placed if source.joint]
     numerals = Numerals(table, columns)
     suffix = time.suffix.strip() if time else ""

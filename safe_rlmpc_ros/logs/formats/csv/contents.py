@@ -23,27 +23,39 @@ from safe_rlmpc_ros.problem.schema import Outline
 def describe_table(path: Path, options: TableOptions, outline: Outline | None) -> dict[str, Any]:
     """Return what `describe_log` does, for a table."""
     table = open_table(path)
-    warnings = list[str]()
-    unseen = set(range(len(table.header)))
+    warnings: list[str] = []
+    unlisted = set(range(len(table.header)))  # the columns without a number, and then the time's
     rows = 0
     for _, row in table.data_rows(warnings):
-        unseen -= {column for column in unseen if is_number(row[column])}
+        unlisted -= {column for column in unlisted if is_number(row[column])}
         rows += 1
     layout, options = _likely_layout(table, options, outline, warnings)
     time = layout.time if layout else None
     times = np.zeros(0)
-    if time and (seconds := read_numbers(table, time, [], [])[0]) is not None:
+    if time is not None:
+        seconds, _, _ = read_numbers(table, time, sources=[], warnings=[])
+        assert seconds is not None
         times = seconds[np.isfinite(seconds)]
-        unseen.update(time.columns)
-    fields = [name for index, name in enumerate(table.header) if index not in unseen]
-    topic = {"name": path.name, "type": "CSV", "messages": rows, "rate": message_rate(times)}
+        unlisted.update(time.columns)
+    topic = {
+        "name": path.name,
+        "type": "CSV",
+        "messages": rows,
+        "rate": message_rate(times),
+        "stamped": time is not None,
+        "fields": [name for index, name in enumerate(table.header) if index not in unlisted],
+        "note": None,
+    }
     return {
         "log": str(path),
         "messages": rows,
         "declared": None,
         "duration": float(np.ptp(times)) if len(times) else 0.0,
-        "topics": [{**topic, "stamped": bool(time), "fields": fields, "note": None}],
-        "warnings": [w if w.startswith(str(path)) else f"{path}: {w}" for w in warnings],
+        "topics": [topic],
+        "warnings": [
+            warning if warning.startswith(str(path)) else f"{path}: {warning}"
+            for warning in warnings
+        ],
         "assumptions": layout.assumptions(table) if layout else [],
         "options": options.words(),
     }
@@ -52,7 +64,10 @@ def describe_table(path: Path, options: TableOptions, outline: Outline | None) -
 def _likely_layout(
     table: Table, options: TableOptions, outline: Outline | None, warnings: list[str]
 ) -> tuple[Layout | None, TableOptions]:
-    """Take up the columns that an error suggests. What is still open becomes a warning."""
+    """Return the layout and its options, following the guesses that errors make about columns.
+
+    Each error is added to `warnings`. The layout is None if an error has no guess.
+    """
     try:
         signals = wanted_by(outline) if outline else [Wanted(name) for name in options.columns]
         return find_layout(table, signals, options), options

@@ -23,7 +23,7 @@ def dotted(text: str) -> str:
 
 
 def find_field(table: Table, path: str) -> list[tuple[str, Source]]:
-    """Return each source of the field, after what its header has before the path, as `dotted`."""
+    """Return each source of the field, with the `dotted` prefix that its header has before it."""
     *parents, last = parse_path(path)
     found = _columns(table, _pattern([*parents, last]))
     if found:
@@ -36,6 +36,7 @@ def find_field(table: Table, path: str) -> list[tuple[str, Source]]:
 
 
 def _pattern(steps: Sequence[Step]) -> str:
+    """Return a regular expression for every `dotted` spelling of a field path."""
     parts = []
     for attribute, key in steps:
         name = re.escape(folded(attribute))
@@ -61,6 +62,7 @@ def _columns(table: Table, pattern: str) -> list[tuple[int, re.Match[str]]]:
 
 
 def _quaternions(table: Table, steps: Sequence[Step], angle: str) -> list[tuple[str, Source]]:
+    """Return the sources of an Euler angle: each set of columns x, y, z and w below `steps`."""
     columns: dict[str, dict[str, int]] = {}
     for part in "xyzw":
         for column, match in _columns(table, _pattern([*steps, Step(part, None)])):
@@ -73,6 +75,7 @@ def _quaternions(table: Table, steps: Sequence[Step], angle: str) -> list[tuple[
 
 
 def _joints(table: Table, array: str, joint: str) -> list[tuple[str, Source]]:
+    """Return the sources of a joint's entry, where numbered columns hold names and values."""
     names = {
         (match["prefix"], match["index"]): column
         for column, match in _columns(table, f"(?:{'|'.join(NAME_LISTS)}){_INDEX}")

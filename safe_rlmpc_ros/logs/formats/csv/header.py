@@ -9,7 +9,7 @@ from pathlib import Path
 
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.formats.csv.cells import is_number, value_of
-from safe_rlmpc_ros.logs.formats.csv.names import are_units, time_rank
+from safe_rlmpc_ros.logs.formats.csv.names import TimeRank, are_units, time_rank
 from safe_rlmpc_ros.logs.formats.csv.table import Table, read_lines
 
 MAX_TITLE_LINES = 200
@@ -19,7 +19,13 @@ ROWS_SEEN = 10  # below a line, to judge whether it heads them
 
 @dataclass(frozen=True)
 class _Row:
-    """One line, cut at one delimiter. `cells` leaves out the empty ones at its end."""
+    """One line, split at one delimiter.
+
+    Attributes:
+        line: Its number, from 1.
+        cells: Its cells, without the empty ones at the end.
+        width: How many cells it has, with those.
+    """
 
     line: int
     cells: tuple[str, ...]
@@ -27,17 +33,18 @@ class _Row:
 
     @cached_property
     def numbers(self) -> set[int]:
+        """The indices of the cells that hold a number."""
         return {index for index, cell in enumerate(self.cells) if is_number(cell)}
 
     @cached_property
     def names_time(self) -> bool:
-        return any(time_rank(cell) in (0, 1) for cell in self.cells)
+        return any(time_rank(cell) in (TimeRank.TIME, TimeRank.SYNONYM) for cell in self.cells)
 
     @cached_property
     def is_heading(self) -> bool:
         words = sum(value_of(cell) is None for cell in self.cells)
-        # Names may be numbers, but then the time's is the first.
-        is_timed = time_rank(self.cells[0]) == 0
+        # Names may be numbers, but then the first cell says `time`.
+        is_timed = time_rank(self.cells[0]) == TimeRank.TIME
         return len(self.cells) > 1 and (is_timed or (words > 1 and not self.numbers))
 
     def has_width(self, width: int) -> bool:
@@ -57,7 +64,7 @@ def open_table(path: Path) -> Table:
             f"{path}: neither a bag nor a CSV file with columns of numbers. The header must be "
             f"within the first {MAX_TITLE_LINES} lines."
         )
-    table = max(found, key=lambda each: each[0])[1]
+    _, table = max(found, key=lambda candidate: candidate[0])
     if not any(table.preview):
         raise LogError(f"{path}: No messages. There is no row below the header.")
     return table
@@ -66,10 +73,10 @@ def open_table(path: Path) -> Table:
 def _candidates(
     path: Path, lines: Sequence[str], delimiter: str
 ) -> Iterator[tuple[tuple[int, ...], Table]]:
-    """Yield each way in which the table could begin, after its rank."""
-    rows = [_cut(number, line, delimiter) for number, line in enumerate(lines, start=1)]
+    """Yield a rank and a table for each line at which the table could begin. The highest wins."""
+    rows = [_split_line(number, line, delimiter) for number, line in enumerate(lines, start=1)]
     rows = [row for row in rows if row.cells]
-    begun = set[int]()  # the widths of the tables whose numbers have begun
+    begun: set[int] = set()  # the widths of the tables whose numbers have begun
     for place, row in enumerate(rows):
         if row.line > MAX_TITLE_LINES:
             return
@@ -86,21 +93,24 @@ def _candidates(
             rank = (row.names_time, not are_units(row.cells), row.line)
             yield (columns > 1, columns, *rank), Table(path, delimiter, row.line, row.cells)
         elif columns > 1 and row.numbers and rows[place + 1] is below[0]:
+            # These are the first numbers. Unless a header is just above them, there is none.
             begun.update(range(len(row.cells), row.width + 1))
             above = rows[place - 1] if place else None
             if not (above and above.is_heading and above.names_time):
                 names = tuple(f"column{index + 1}" for index in range(width))
-                yield (True, columns), Table(path, delimiter, row.line - 1, names, False)
+                table = Table(path, delimiter, line=row.line - 1, header=names, has_header=False)
+                yield (True, columns), table
 
 
-def _cut(number: int, line: str, delimiter: str) -> _Row:
+def _split_line(number: int, line: str, delimiter: str) -> _Row:
     text = line.strip(" \n\ufeff")
     plain = text.lstrip("#% ")  # numpy and rostopic mark their headers
     try:
         cells = next(csv.reader([plain], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         cells = []
-    cells, width = [cell.strip() for cell in cells], len(cells)
+    width = len(cells)
+    cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     is_comment = text.startswith("# ") and any(map(is_number, cells))

@@ -23,9 +23,9 @@ from safe_rlmpc_ros.problem.schema import Outline
 def group_tables(
     paths: Sequence[Path], outline: Outline, options: TableOptions
 ) -> list[tuple[Path, ...]]:
-    """Return the groups of files to join. One that has every signal is in none.
+    """Return the groups of files to join. A file that has every signal is a log by itself.
 
-    Each folder's files make a group if every folder has all the signals, and otherwise all do.
+    If each folder has all the signals, each folder's files are a group. Otherwise all files are.
     """
     required = [wanted for wanted in wanted_by(outline) if not wanted.is_optional]
     parts: dict[Path, tuple[Reason, ...]] = {}
@@ -57,12 +57,12 @@ def read_joined(paths: Sequence[Path], outline: Outline, options: TableOptions) 
     tables = [open_table(path) for path in paths]
     signals = wanted_by(outline)
     check_options(tables[0], signals, options)
-    homes = {wanted: _home(tables, wanted, options) for wanted in signals}
+    tables_of = {wanted: _table_of(tables, wanted, options) for wanted in signals}
     _check_time_option(tables, options)
     streams = Streams(assumptions=["the files are joined by time, so they must share one clock."])
     parts = {}
     for table in tables:
-        held = [wanted for wanted in signals if homes[wanted] is table]
+        held = [wanted for wanted in signals if tables_of[wanted] is table]
         if held:
             parts[table.path] = _read_part(table, held, outline, options)
             streams.include(parts[table.path], table.path.name)
@@ -84,7 +84,7 @@ def _by_run(parts: Mapping[Path, tuple[Reason, ...]]) -> list[list[Path]]:
     return list(folders.values())
 
 
-def _home(tables: Sequence[Table], wanted: Wanted, options: TableOptions) -> Table | None:
+def _table_of(tables: Sequence[Table], wanted: Wanted, options: TableOptions) -> Table | None:
     """Return the one table that fits a signal best, or `None` if an optional one has none."""
     fits = [(table, *best_sources(table, wanted, options)) for table in tables]
     best = min(reason for _, reason, _ in fits)
@@ -97,16 +97,16 @@ def _home(tables: Sequence[Table], wanted: Wanted, options: TableOptions) -> Tab
             f"{source}: no file has a column {options.columns.get(wanted.name, wanted.name)}. Give "
             f"one with --column {shlex.quote(f'{wanted.name}=FILE:HEADER')}. {listings}"
         )
-    homes = [(table, sources[0]) for table, reason, sources in fits if reason == best]
-    if len(homes) > 1:
-        labels = [f"{table.path.name}:{table.label(found.columns[0])}" for table, found in homes]
+    rivals = [(table, sources[0]) for table, reason, sources in fits if reason == best]
+    if len(rivals) > 1:
+        labels = [f"{table.path.name}:{table.label(found.columns[0])}" for table, found in rivals]
         choices = (TableOptions(columns={wanted.name: label}).words() for label in labels[:5])
         raise LogError(
-            f"{source}: {len(homes)} files could each give {wanted.name}. If they are from "
+            f"{source}: {len(rivals)} files could each give {wanted.name}. If they are from "
             "different runs, put each run's files in a folder of its own. Otherwise add "
             f"{' or '.join(map(shlex.join, choices))}"
         )
-    return homes[0][0]
+    return rivals[0][0]
 
 
 def _check_time_option(tables: Sequence[Table], options: TableOptions) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.formats.csv.matching import Wanted, best_sources, spare_columns
-from safe_rlmpc_ros.logs.formats.csv.names import folded, split_unit, tails
+from safe_rlmpc_ros.logs.formats.csv.names import folded, last_part, split_unit
 from safe_rlmpc_ros.logs.formats.csv.sources import Source
 from safe_rlmpc_ros.logs.formats.csv.table import Table, numbered
 from safe_rlmpc_ros.logs.formats.csv.time_column import TimeColumn, find_time
@@ -15,7 +15,7 @@ from safe_rlmpc_ros.logs.options import TableOptions
 
 
 class UnmatchedError(LogError):
-    """Some signals have no column. `guess` has the headers that seem to be meant, if any do."""
+    """Some signals have no column. `guess` has the headers that seem to be meant, by signal."""
 
     guess: Mapping[str, str]
 
@@ -25,6 +25,8 @@ class Layout:
     """A table's time, if it has one, and each signal's source.
 
     Attributes:
+        time: The time column, or None if the rows are one sample time apart.
+        signals: The source of each signal, by name.
         receipt: The column of the recorder's own time, in the unit of `time`, if it is to be used.
     """
 
@@ -100,33 +102,36 @@ def _only_source(table: Table, wanted: Wanted, options: TableOptions) -> dict[st
 def _unmatched(
     table: Table, names: Sequence[str], missing: Sequence[str], spare: list[int]
 ) -> UnmatchedError:
-    guess = _likely(table, missing, spare)
-    sentences = [f"no column is named {', '.join(missing)}.", table.listing()]
+    """Return the error that says which signals are missing, and which options would give them."""
+    guess = _guess_columns(table, missing, spare)
+    sentences = [f"no column is named {', '.join(missing)}."]
+    if any("\ufffd" in cell for cell in table.header):
+        sentences.append("The header is neither UTF-8 nor UTF-16. Save it as UTF-8.")
+    else:
+        sentences.append(table.listing())
+    unguessed = [name for name in missing if name not in guess]
+    if unguessed:
+        forms = " ".join(f"--column {shlex.quote(f'{name}=HEADER')}" for name in unguessed)
+        sentences.append(f"Give a header or a column's number with {forms}.")
     if not table.has_header:
         sentences.append(f"It can be read with a header such as time,{','.join(names)}.")
-    if any("\ufffd" in cell for cell in table.header):
-        sentences[1] = "The header is neither UTF-8 nor UTF-16. Save it as UTF-8."
     if len(missing) < len(names):
         sentences.append("If another file has the rest, name both, and they are joined by time.")
     if guess:
         meant = ", ".join(f"{name} is {table.header[index]!r}" for name, index in guess.items())
         sentences.append(f"If {meant}, in the problem's units, add: {_options(table, guess)}")
-    open_names = [name for name in missing if name not in guess]
-    if open_names:
-        forms = " ".join(f"--column {shlex.quote(f'{name}=HEADER')}" for name in open_names)
-        sentences.insert(2, f"Give a header or a column's number with {forms}.")
     error = UnmatchedError(str(table.error(" ".join(sentences))))
     error.guess = {name: table.label(index) for name, index in guess.items()}
     return error
 
 
-def _likely(table: Table, missing: Sequence[str], spare: list[int]) -> dict[str, int]:
-    """Pair names with columns of a like name, and the rest in order if their numbers agree."""
+def _guess_columns(table: Table, missing: Sequence[str], spare: list[int]) -> dict[str, int]:
+    """Pair signals with columns of a similar name, and the rest in order if equally many remain."""
     guess: dict[str, int] = {}
     for name in missing:
         free = [index for index in spare if index not in guess.values()]
-        ends = [(tails(table.header[index]) or [""])[0] for index in free]
-        near = difflib.get_close_matches(folded(name), ends, 2, 0.75)
+        ends = [last_part(table.header[index]) for index in free]
+        near = difflib.get_close_matches(folded(name), ends, n=2, cutoff=0.75)
         if len(near) == 1:
             guess[name] = free[ends.index(near[0])]
     rest = [name for name in missing if name not in guess]

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 from safe_rlmpc_ros.logs.formats.csv.cells import is_number
 from safe_rlmpc_ros.logs.formats.csv.fields import dotted, find_field
-from safe_rlmpc_ros.logs.formats.csv.names import ending_in, folded, named, time_rank
+from safe_rlmpc_ros.logs.formats.csv.names import TimeRank, ending_in, folded, named, time_rank
 from safe_rlmpc_ros.logs.formats.csv.sources import Source
 from safe_rlmpc_ros.logs.formats.csv.table import Table
 from safe_rlmpc_ros.logs.formats.csv.time_column import could_be_time
@@ -20,13 +20,13 @@ COST = "cost"
 class Reason(IntEnum):
     """Why a column is taken for a signal. The best comes first."""
 
-    OPTION = 0
-    NAME = 1
-    FIELD_AND_TOPIC = 2
-    FILE_NAME = 3
-    FIELD = 4
-    END_OF_PATH = 5
-    FIELD_OF_ANOTHER_TOPIC = 6
+    OPTION = 0  # --column names it
+    NAME = 1  # its header is the signal's name
+    FIELD_AND_TOPIC = 2  # its header is the field path, and it or the file's name has the topic
+    FILE_NAME = 3  # the file is named after the signal, and has no other values
+    FIELD = 4  # its header is the field path, with no word on the topic
+    END_OF_PATH = 5  # its header is a path that ends in the signal's name
+    FIELD_OF_ANOTHER_TOPIC = 6  # its header is the field path, but under another topic
     NONE = 7
 
 
@@ -35,8 +35,11 @@ class Wanted:
     """A signal to look for.
 
     Attributes:
-        topic: With `path`, where `signals` says that messages have it. Empty if that is unknown.
-        other_topics: Those of the other signals.
+        name: Its name in the problem.
+        topic: The topic on which `signals` says that it comes. Empty if that is unknown.
+        path: The field path in that topic's messages.
+        other_topics: The topics of the other signals.
+        is_state: Whether it is a measured state.
         is_optional: Whether a log may lack it.
         needs_topic: Whether its path counts only where the header or the file's name has its topic.
     """
@@ -141,6 +144,6 @@ def _only_values(table: Table) -> list[int]:
     """Return the one column that is not a clock, if there is just one."""
     if len(table.header) == 2:
         # These values may well rise as steadily as a clock.
-        return [0 if time_rank(table.header[1]) == 0 else 1]
+        return [0 if time_rank(table.header[1]) == TimeRank.TIME else 1]
     spare = spare_columns(table, [])
     return spare if len(spare) == 1 else []

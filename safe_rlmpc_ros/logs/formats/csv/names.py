@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from enum import IntEnum
 
 _SPELLINGS = {
     "s": "s sec secs second seconds",
@@ -25,6 +26,14 @@ _UNIT = re.compile(
 )
 
 
+class TimeRank(IntEnum):
+    """How plainly a header names the time. The plainest comes first."""
+
+    TIME = 0  # `time`, perhaps with a unit
+    SYNONYM = 1  # another word for it, such as `t` or `stamp`
+    END_OF_PATH = 2  # one of those at the end of a path
+
+
 def folded(name: str) -> str:
     """Return a name without what people vary: letter case, spaces, and a guarding apostrophe."""
     return "_".join(unicodedata.normalize("NFKC", name).lstrip("'").casefold().split())
@@ -40,6 +49,11 @@ def tails(cell: str) -> list[str]:
     """Return `position`, `slider_position` and so on for `/joints/slider/position [m]`."""
     parts = [part for part in re.split(r"[/.]", folded(split_unit(cell)[0])) if part]
     return ["_".join(parts[-count:]) for count in range(1, len(parts) + 1)]
+
+
+def last_part(cell: str) -> str:
+    """Return `position` for `/joints/slider/position [m]`, or '' for an empty cell."""
+    return next(iter(tails(cell)), "")
 
 
 def matches(header: Sequence[str], name: str) -> list[int]:
@@ -69,15 +83,17 @@ def ending_in(header: Sequence[str], name: str) -> list[int]:
     return [index for index, cell in enumerate(header) if wanted in tails(cell)]
 
 
-def time_rank(cell: str) -> int | None:
-    """Return 0 for a cell that says `time`, 1 for another word for it, and 2 for one in a path."""
+def time_rank(cell: str) -> TimeRank | None:
+    """Return how plainly a header names the time, or None if it does not."""
     name = _bare(cell)
     if _TIME.fullmatch(name):
-        return 0
+        return TimeRank.TIME
     if _OTHER_TIME.fullmatch(name):
-        return 1
-    last = next(iter(tails(cell)), "")
-    return 2 if _TIME.fullmatch(last) or _OTHER_TIME.fullmatch(last) else None
+        return TimeRank.SYNONYM
+    last = last_part(cell)
+    if _TIME.fullmatch(last) or _OTHER_TIME.fullmatch(last):
+        return TimeRank.END_OF_PATH
+    return None
 
 
 def unit_in_name(cell: str) -> str:
@@ -85,7 +101,7 @@ def unit_in_name(cell: str) -> str:
     unit = split_unit(cell)[1]
     if unit:
         return unit
-    for name in (_bare(cell), *tails(cell)[:1]):
+    for name in (_bare(cell), last_part(cell)):
         found = _TIME.fullmatch(name) or _OTHER_TIME.fullmatch(name)
         if found:
             return "".join(filter(None, found.groups()))

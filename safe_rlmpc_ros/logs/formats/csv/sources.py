@@ -17,7 +17,7 @@ class Source:
     """One column, the four of a quaternion, or the entry of an array that a list of names picks.
 
     Attributes:
-        columns: Those to convert: one, or a quaternion's x, y, z and w.
+        columns: The columns to convert: one, or a quaternion's x, y, z and w.
         angle: For a quaternion, one of `EULER_ANGLES`.
         joint: The name that picks the entry. It may change its place from row to row.
         entries: For each place in the array, the columns of its name and of its value.

@@ -10,9 +10,10 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.logs.formats.csv.cells import is_moment, is_number, value_of
 from safe_rlmpc_ros.logs.formats.csv.names import (
+    TimeRank,
     folded,
+    last_part,
     matches,
-    tails,
     time_rank,
     time_unit,
     unit_in_name,
@@ -54,10 +55,10 @@ class TimeColumn:
 
 
 def find_time(table: Table, options: TableOptions, taken: Collection[int]) -> TimeColumn | None:
-    """Return `None` for a table without time. The columns in `taken` are signals.
+    """Return the table's time, or None if it has none. The columns in `taken` are signals.
 
     Raises:
-        LogError: If there are two readings. It gives the options that choose.
+        LogError: If the column or its unit is ambiguous. It gives the options that decide.
     """
     if options.time_column == NO_TIME and NO_TIME not in table.header:
         return None
@@ -68,14 +69,15 @@ def find_time(table: Table, options: TableOptions, taken: Collection[int]) -> Ti
     if index is None:
         return None
     if _begins_stamp(table, index) and options.time_unit in (None, "s"):
-        return TimeColumn((index, index + 1), "s", "a stamp's seconds and nanoseconds")
+        return TimeColumn((index, index + 1), unit="s", reason="a stamp's seconds and nanoseconds")
     if any(map(is_moment, table.preview[index])):
-        return TimeColumn((index,), "s", "dates or times of day")
+        return TimeColumn((index,), unit="s", reason="dates or times of day")
     suffix = _suffix(table, index)
     if options.time_unit:
-        return TimeColumn((index,), options.time_unit, "from --time-unit", suffix)
-    unit, reason = _stated_unit(table, index, suffix) or _implied_unit(table, index)
-    return TimeColumn((index,), unit, reason, suffix)
+        unit, reason = options.time_unit, "from --time-unit"
+    else:
+        unit, reason = _stated_unit(table, index, suffix) or _implied_unit(table, index)
+    return TimeColumn((index,), unit=unit, reason=reason, suffix=suffix)
 
 
 def receipt_column(table: Table, time: TimeColumn) -> int | None:
@@ -94,17 +96,20 @@ def could_be_time(table: Table, index: int) -> bool:
 
 
 def _search(table: Table, free: list[int]) -> int | None:
+    """Return the one of the `free` columns that is the time, or None if the table has none."""
     header = table.header
     for index in matches(header, ROSTOPIC_STAMP):
         if could_be_time(table, index):
             return index  # as in a bag, the stamp comes before the receipt
     if not table.has_header and _begins_stamp(table, 0):
         return 0
-    for rank in range(3):
-        # `T` may be a temperature, so only `time` itself is believed whatever its numbers.
+    for rank in TimeRank:
         found = [i for i in free if time_rank(header[i]) == rank]
-        found = [i for i in found if not rank or could_be_time(table, i) or _begins_stamp(table, i)]
-        found = [i for i in found if header[i] == "time"] or found
+        # `T` may be a temperature, so only `time` itself is believed whatever its numbers.
+        if rank != TimeRank.TIME:
+            found = [i for i in found if could_be_time(table, i) or _begins_stamp(table, i)]
+        exact = [i for i in found if header[i] == "time"]
+        found = exact or found
         if len(found) > 1:
             raise table.error(
                 f"columns {numbered(found)} could each be time. Add "
@@ -123,7 +128,7 @@ def _search(table: Table, free: list[int]) -> int | None:
 
 
 def _option(table: Table, index: int) -> str:
-    return shlex.join(TableOptions(table.label(index)).words())
+    return shlex.join(TableOptions(time_column=table.label(index)).words())
 
 
 def _begins_stamp(table: Table, index: int) -> bool:
@@ -131,10 +136,9 @@ def _begins_stamp(table: Table, index: int) -> bool:
     if index + 1 == len(table.header):
         return False
     if table.has_header:
-        first, second = ((tails(cell) or [""])[0] for cell in table.header[index : index + 2])
-        return bool(
-            re.fullmatch(r"(.*_)?secs?", first) and re.fullmatch(r"(.*_)?n(ano)?secs?", second)
-        )
+        has_seconds = re.fullmatch(r"(.*_)?secs?", last_part(table.header[index]))
+        has_nanoseconds = re.fullmatch(r"(.*_)?n(ano)?secs?", last_part(table.header[index + 1]))
+        return bool(has_seconds and has_nanoseconds)
     whole, part = table.preview[index : index + 2]
     if len(whole) != len(part) or not all(cell.isdecimal() for cell in (*whole, *part)):
         return False
@@ -144,14 +148,20 @@ def _begins_stamp(table: Table, index: int) -> bool:
 
 
 def _suffix(table: Table, index: int) -> str:
+    """Return the unit that follows the number in a column's cells, as in `0.1 sec`, or ''."""
     found = _SUFFIXED.fullmatch(next(iter(table.preview[index]), ""))
     return found[1] if found and time_unit(found[1]) else ""
 
 
 def _stated_unit(table: Table, index: int, suffix: str) -> tuple[str, str] | None:
+    """Return the unit that the file states and where it does, or None if it states none."""
     in_name = unit_in_name(table.header[index])
     places = {"its header": in_name, "the row of units": table.units[index], "its cells": suffix}
-    stated = {unit: place for place, text in places.items() if (unit := time_unit(text))}
+    stated = {}
+    for place, text in places.items():
+        unit = time_unit(text)
+        if unit:
+            stated[unit] = place
     ask = f"Add --time-unit with one of {', '.join(SECONDS_IN)}."
     if len(stated) > 1:
         both = " and ".join(f"in {unit} by {place}" for unit, place in stated.items())
@@ -162,6 +172,7 @@ def _stated_unit(table: Table, index: int, suffix: str) -> tuple[str, str] | Non
 
 
 def _implied_unit(table: Table, index: int) -> tuple[str, str]:
+    """Return the unit that the exporting tool or the numbers' size implies, and the reason."""
     header = [folded(cell) for cell in table.header]
     is_field = [bool(re.match(r"field\b|field\d", cell)) for cell in header[1:]]
     # Other columns may have been pasted beside rostopic's, whose stamps are whole numbers.
@@ -176,9 +187,10 @@ def _implied_unit(table: Table, index: int) -> tuple[str, str]:
     if header[index] == "__time":
         return "s", "as PlotJuggler writes it"
     numbers = _first_numbers(table, index)
-    for unit in ("s", "ms", "us", "ns") if len(numbers) else ():
-        if SINCE_1970[0] <= np.median(numbers) * SECONDS_IN[unit] <= SINCE_1970[1]:
-            return unit, "since that makes it a date"
+    if len(numbers):
+        for unit in ("s", "ms", "us", "ns"):
+            if SINCE_1970[0] <= np.median(numbers) * SECONDS_IN[unit] <= SINCE_1970[1]:
+                return unit, "since that makes it a date"
     return "s", ""
 
 

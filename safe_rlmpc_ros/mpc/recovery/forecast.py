@@ -7,6 +7,7 @@ policy u_k = ū_k + K_k (x_k - x̄_k), and its variables v change ū, the first 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -38,7 +39,7 @@ class Slopes:
     Attributes:
         gains: K, shape (stages, m, nx).
         points: The effect of v on the points, shape (stages, nz, variables).
-        limits: That on each limit's value, shape (stages, limits, variables).
+        limits: The effect of v on each limit's value, shape (stages, limits, variables).
     """
 
     gains: Array
@@ -68,18 +69,18 @@ class Forecast:
         return self.points[:, self.forecaster.nx :]
 
     @cached_property
-    def unrest(self) -> Array:
+    def drift(self) -> Array:
         """How far the state would move in another horizon at its last pace, shape (nx,)."""
-        return unrest_of(self.points, self.forecaster.nx)
+        return drift_of(self.points, self.forecaster.nx)
 
     @cached_property
     def slopes(self) -> Slopes:
-        """They are costly, and most plans are only judged."""
+        """The linearisation, made on demand: it is costly, and most plans are only judged."""
         return self.forecaster.slopes(self)
 
 
-def unrest_of(path: Array, nx: int) -> Array:
-    """Return `Forecast.unrest` for some points, or its slope for their slopes."""
+def drift_of(path: Array, nx: int) -> Array:
+    """Return `Forecast.drift` for some points, or its slope for their slopes."""
     return len(path) * (path[-1, :nx] - path[-2, :nx])
 
 
@@ -101,7 +102,8 @@ class Forecaster(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.system = system = problem.system
+        system = problem.system
+        self.system = system
         self.nx = system.nx
         self.m = system.nu
         self.stages = min(max(problem.mpc.horizon + 1, FEWEST_STAGES), MOST_STAGES)
@@ -134,6 +136,10 @@ class Forecaster(ABC):
         if not np.abs(points).max() + np.abs(excess).max() < OVERFLOWING:
             return None
         return Forecast(self, points, excess, gains)
+
+    def forecasts(self, paths: Iterable[Array]) -> list[Forecast]:
+        """Return the forecasts along those of some paths that are finite."""
+        return [plan for plan in map(self.forecast, paths) if plan is not None]
 
     def allowed(self, x: Array, u: Array) -> Array:
         """Return the input nearest to u that its own limits and its rate's allow in the state x."""
@@ -189,7 +195,7 @@ class Forecaster(ABC):
 
     @cached_property
     def _interpolation(self) -> Array:
-        """Takes v to the change of each ū, shape (stages, m, variables)."""
+        """The matrices that take v to the change of each ū, shape (stages, m, variables)."""
         knots = spread_stages(self.stages, self.variables // self.m)
         stages = range(self.stages)
         shares = np.transpose([np.interp(stages, knots, unit) for unit in np.eye(len(knots))])

@@ -15,14 +15,14 @@ from safe_rlmpc_ros.mpc.recovery.forecast import (
     OPEN,
     Forecast,
     Forecaster,
+    drift_of,
     spread_stages,
-    unrest_of,
 )
 
-# Beside a state's distance from where the plan rests: that of an input, and not resting at all.
+# A state's distance from where the plan rests has the weight one. These are the weights on an
+# input's distance, on the drift at the end, and on missing a desired command.
 INPUT_WEIGHT = 1e-3
-UNREST_WEIGHT = 1e3
-# Beside all that: the miss of a desired command.
+DRIFT_WEIGHT = 1e3
 DESIRED_WEIGHT = 1e6
 # An excess is judged by its greatest value in each of so many blocks of stages.
 BLOCKS = 12
@@ -37,8 +37,8 @@ TOLERANCE = 1e-6
 # stages that it lies ahead, and by a quarter of the room above it, up to the second figure.
 CURVATURE_TOLERANCE = 1e-3
 ROOMY_TOLERANCE = 0.02
-# By what share a plan may pass the ceiling on its unrest.
-UNREST_TOLERANCE = 0.5
+# By what share a plan may pass the ceiling on its drift.
+DRIFT_TOLERANCE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +46,21 @@ class Ceilings:
     """What a plan must not pass.
 
     Attributes:
-        excess: On each side's excess, shape (stages, 2, limits).
-        unrest: On the size of each entry of `Forecast.unrest`.
+        excess: The bound on each side's excess, shape (stages, 2, limits).
+        drift: The bound on the size of each entry of `Forecast.drift`.
     """
 
     excess: Array
-    unrest: Array
+    drift: Array
 
     def without(self, sides: Array) -> Ceilings:
-        """Return these but for some sides, given as a mask of shape (2, limits)."""
-        return Ceilings(np.where(sides, OPEN, self.excess), self.unrest)
+        """Return these ceilings with none on some sides, given as a mask of shape (2, limits)."""
+        return Ceilings(np.where(sides, OPEN, self.excess), self.drift)
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """To be calm, and far more to lower some sides' excess or to give a desired command.
+    """The cost of moving, plus a far greater one on some sides' excess or on missing a command.
 
     Attributes:
         forecaster: The model.
@@ -70,8 +70,8 @@ class Goal:
             comes to rest wherever that is quickest.
         levels: To what each side's excess is to be lowered, shape (stages, 2, limits). It is
             `OPEN` for a side that does not count.
-        urgency: The weight on an excess above its level, beside that on being calm.
-        unrest_weight: The weight on not being at rest in the end.
+        urgency: The weight on an excess above its level, beside that on moving.
+        drift_weight: The weight on not being at rest in the end.
         desired: The first free input to keep near to, shape (m,).
     """
 
@@ -81,7 +81,7 @@ class Goal:
     anchor: Array | None = None
     levels: Array | None = None
     urgency: float = 0.0
-    unrest_weight: float = UNREST_WEIGHT
+    drift_weight: float = DRIFT_WEIGHT
     desired: Array | None = None
 
     def admits(self, plan: Forecast, is_solved: bool = False) -> bool:
@@ -94,8 +94,8 @@ class Goal:
         if is_solved and not self.forecaster.is_linear:
             overshoot -= CURVATURE_TOLERANCE * np.arange(len(overshoot))[:, None, None] / 2
             overshoot -= np.clip(-self.ceilings.excess / 4, 0.0, ROOMY_TOLERANCE)
-        is_calm = (np.abs(plan.unrest) <= (1 + UNREST_TOLERANCE) * self.ceilings.unrest).all()
-        return bool(is_calm and overshoot.max() <= 2 * TOLERANCE * _size(plan))
+        comes_to_rest = (np.abs(plan.drift) <= (1 + DRIFT_TOLERANCE) * self.ceilings.drift).all()
+        return bool(comes_to_rest and overshoot.max() <= 2 * TOLERANCE * _size(plan))
 
     def cost(self, plan: Forecast) -> float:
         """Return what is to be lowered."""
@@ -112,7 +112,10 @@ class Goal:
         With L L' the cost's Hessian, v = v_free + L'^-1 y, and the program is for the least |y|.
         """
         first = self.fixed * self.forecaster.m
-        slopes = self._terms(plan.slopes.points[..., first:], self._no_anchor, self._no_command)
+        # The anchor and the desired command are constants, so their own slopes are zero.
+        slopes = self._terms(
+            plan.slopes.points[..., first:], _zeros_like(self.anchor), _zeros_like(self.desired)
+        )
         misses = self._terms(plan.points[..., None], self.anchor, self.desired)[:, 0]
         hessian = slopes.T.dot(slopes)
         factor, failure = dpotrf(hessian + np.diag(RIDGE * hessian.diagonal()), lower=True)
@@ -136,8 +139,8 @@ class Goal:
         forecaster = self.forecaster
         apart = path - (path[-1] if anchor is None else anchor[:, None])
         apart[:, forecaster.system.measured :] *= INPUT_WEIGHT**0.5
-        unrest = self.unrest_weight**0.5 * unrest_of(path, forecaster.nx)
-        terms = [apart.reshape(-1, path.shape[2]), unrest]
+        drift = self.drift_weight**0.5 * drift_of(path, forecaster.nx)
+        terms = [apart.reshape(-1, path.shape[2]), drift]
         if desired is not None:
             miss = path[self.fixed, forecaster.nx :] - desired[:, None]
             terms.append(DESIRED_WEIGHT**0.5 * miss)
@@ -150,9 +153,9 @@ class Goal:
         matters = (overshoot.max(axis=0) > -OPEN / 4) & limits.any(axis=1)
         rows = [limits[matters]]
         excess = [overshoot[:, matters]]
-        if self.ceilings.unrest.max() < OPEN:
-            rows.append(unrest_of(plan.slopes.points, self.forecaster.nx))
-            excess.append(np.array([plan.unrest, -plan.unrest]) - self.ceilings.unrest)
+        if self.ceilings.drift.max() < OPEN:
+            rows.append(drift_of(plan.slopes.points, self.forecaster.nx))
+            excess.append(np.array([plan.drift, -plan.drift]) - self.ceilings.drift)
         count = sum(map(len, rows))
         if self.levels is None or (self.levels[0] >= OPEN).all():
             return np.vstack(rows), np.zeros((count, 0)), np.hstack(excess)
@@ -178,15 +181,12 @@ class Goal:
 
     @property
     def _slack_columns(self) -> Array:
+        """The effect of one side's slacks on its excess, shape (stages, blocks)."""
         return np.repeat(np.diag(-1 / self._block_roots), np.diff(self._block_edges), axis=0)
 
-    @property
-    def _no_anchor(self) -> Array | None:
-        return None if self.anchor is None else np.zeros(len(self.anchor))
 
-    @property
-    def _no_command(self) -> Array | None:
-        return None if self.desired is None else np.zeros(len(self.desired))
+def _zeros_like(vector: Array | None) -> Array | None:
+    return None if vector is None else np.zeros(len(vector))
 
 
 def _size(plan: Forecast) -> float:

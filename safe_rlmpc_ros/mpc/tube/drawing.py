@@ -23,7 +23,7 @@ from safe_rlmpc_ros.mpc.tube.design.cache import feedback_for
 from safe_rlmpc_ros.mpc.tube.design.tightening import back_off_terms
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
-from safe_rlmpc_ros.mpc.tube.policy import TubeDecision
+from safe_rlmpc_ros.mpc.tube.tracking.decision import TubeDecision
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.invariant import MinimalSet
 from safe_rlmpc_ros.sets.outline import outline, polytope_outline
@@ -123,11 +123,10 @@ class TubeDrawing(Drawing):
         rows = [np.eye(nx)[:shown]]
         for _ in range(mpc.tube.horizon - 1):
             rows.append(rows[-1] @ mpc.feedback.A_K)
+        terminal_set = TubeStability(self.problem).sets(theta)["terminal set"]
         return PlanSets(
             centre=theta.x_r[:shown],
-            terminal=outline(TubeStability(self.problem).sets(theta)["terminal set"], nx, plane)[
-                :, :shown
-            ],
+            terminal=outline(terminal_set, nx, plane)[:, :shown],
             noise=polytope_outline(mpc.noise, plane)[:, :shown],
             reach=back_off_terms(np.array(rows), mpc.noise).cumsum(axis=0),
         )

@@ -27,7 +27,7 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 
 
 class TubeFamily(Family):
-    """Θ_L asks for a positive definite H and a steady reference, and Θ_F for a terminal set."""
+    """For a linear model. `design/admissible.py` checks that θ is in Θ_L and in Θ_F."""
 
     parameter_type = TubeParameters
 

@@ -35,11 +35,11 @@ def first_tube_parameters(problem: Problem) -> TubeParameters:
         ProblemError: If these give no safe plan. It names the limit that the noise uses up, and
             the changes that were seen to help.
     """
-    return built_or_refused(problem, _first_parameters, _ladders)
+    return built_or_refused(problem, _first_parameters, _input_weight_remedies)
 
 
-def _ladders(problem: Problem) -> list[list[Remedy]]:
-    """The cost's weights set the feedback, and a gentler one is not always the better."""
+def _input_weight_remedies(problem: Problem) -> list[list[Remedy]]:
+    """Return other input weights to try, each by itself: a gentler feedback may be the worse."""
     return [scaled_input_weight(problem, [factor]) for factor in _INPUT_FACTORS]
 
 
@@ -56,7 +56,16 @@ def _first_parameters(problem: Problem) -> TubeParameters:
         try:
             H = _sparing_rates(problem, weight, M, m)
             x_r, u_r = np.split(_first_reference(problem, H, M, m), [nx])
-            return TubeParameters(M, m, np.zeros((nx, nx)), np.zeros(nx), 0.0, H, x_r, u_r)
+            return TubeParameters(
+                M=M,
+                m=m,
+                Lambda=np.zeros((nx, nx)),
+                lambda_=np.zeros(nx),
+                l=0.0,
+                H=H,
+                x_r=x_r,
+                u_r=u_r,
+            )
         except ProblemError as error:
             errors.append(error)
     require_steerable(problem)
@@ -65,6 +74,7 @@ def _first_parameters(problem: Problem) -> TubeParameters:
 
 
 def _stage_weights(system: System) -> list[Array]:
+    """Return the cost's weight if it is positive definite, or else some that are, to try as H."""
     scaled = system.weight * np.outer(system.scale, system.scale)
     unit = np.sqrt(np.where(np.diag(scaled) > 0, np.diag(scaled), 1.0))
     if np.linalg.eigvalsh(scaled / np.outer(unit, unit))[0] > 1e-12:

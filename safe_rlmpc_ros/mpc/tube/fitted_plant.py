@@ -30,7 +30,7 @@ LOG_ODDS = 10.0
 # Residuals that tell this share of the next one's variance, beyond doubt, would mislead the fit.
 COLOURED = 0.02
 SIGNIFICANT = 30.0
-# Of [A B]. The fit's time grows with the cube of this.
+# The most entries of [A B] that are fitted. The fit's time grows with the cube of this.
 MAX_ENTRIES = 256
 
 
@@ -67,9 +67,11 @@ class _Regression:
         self._problem = problem
         system = problem.system
         n = system.measured
-        A, B = (problem.linear_model.A, problem.linear_model.B)
+        A = problem.linear_model.A
+        B = problem.linear_model.B
         self._unit, scale = units(problem)
-        self._to_units = to_units = scale / self._unit[:, None]
+        to_units = scale / self._unit[:, None]
+        self._to_units = to_units
         first: Any = family_of(problem).build()
         K = first.feedback.K[:, :n]
         sizes = np.hstack([np.abs(A - np.eye(n)) + np.abs(B) @ np.abs(K), np.abs(B)]) * to_units
@@ -84,7 +86,8 @@ class _Regression:
     def plant(self, moments: Moments) -> FittedPlant | None:
         last = self._last
         if last[0] is not moments:
-            self._last = last = (moments, self._fit(moments))
+            last = (moments, self._fit(moments))
+            self._last = last
         return last[1]
 
     def _fit(self, moments: Moments) -> FittedPlant | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from safe_rlmpc_ros.mpc.limit_use import LimitUse, limit_uses
 from safe_rlmpc_ros.mpc.policy import Decision
-from safe_rlmpc_ros.mpc.tube.policy import TubeDecision
+from safe_rlmpc_ros.mpc.tube.tracking.decision import TubeDecision
 
 
 def plan_limit_uses(decision: Decision) -> list[LimitUse]:

@@ -49,11 +49,12 @@ class Fluctuation:
     """The second term of J: on the fitted plant if there is one, and else on the model.
 
     Attributes:
-        is_fitted: Which of the two.
+        is_fitted: Whether it is on the fitted plant.
     """
 
     def __init__(self, tightening: Tightening, evidence: Evidence) -> None:
-        self._feedback = feedback = tightening.feedback
+        feedback = tightening.feedback
+        self._feedback = feedback
         system = feedback.system
         n = tightening.noise.dimension
         plant = fitted_plant(tightening.problem, evidence)
@@ -79,7 +80,7 @@ class Fluctuation:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of x, shape (nx, nx)."""
+        """The long-run covariance of x, shape (nx, nx)."""
         return forward_sum(self._noise, self._squares)
 
     @cached_property
@@ -91,7 +92,7 @@ class Fluctuation:
 
     @property
     def slope(self) -> Array:
-        """Of `cost` in K, shape (nu, nx)."""
+        """The derivative of `cost` in K, shape (nu, nx)."""
         return -2 * self.action_value @ self._feedback.lift @ self.covariance
 
     @cached_property

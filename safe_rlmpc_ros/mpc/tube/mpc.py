@@ -16,8 +16,8 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
 from safe_rlmpc_ros.mpc.qp.solver import Optimum
-from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state, steady_error
-from safe_rlmpc_ros.mpc.tube.design.cache import tightening_for, tube_for
+from safe_rlmpc_ros.mpc.steady_state import nearest_steady_state
+from safe_rlmpc_ros.mpc.tube.design.admissible import admissible_tube, has_steady_reference
 from safe_rlmpc_ros.mpc.tube.design.reference import with_room
 from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
 from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation, cost_at_mean, noise_mean
@@ -33,6 +33,7 @@ class TubeMpc:
 
         V(s) = min  |s - x_r|²_P + Σ v_k' S v_k + s'Λs + λ's + l   over the tube's constraints
 
+    The plan's inputs are u_k = u_r - K (x_k - x_r) + v_k, so the corrections v are its variables.
     With `model.delay`, a state is the plant's followed by the pending inputs, oldest first.
 
     Args:
@@ -40,25 +41,27 @@ class TubeMpc:
         parameters: θ. By default, the first parameters that the problem file describes.
 
     Raises:
-        ParameterError: If θ does not fit the problem, or gives no guarantee.
+        ParameterError: If θ does not fit the problem, or is not in Θ_L ∩ Θ_F.
     """
 
     def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
         self.problem = problem
-        self.parameters = theta = _checked(problem, parameters)
-        tightening = tightening_for(problem, theta.H, theta.M, theta.m)
-        self.tube = tube_for(tightening, theta.reference)
-        self.feedback = tightening.feedback
-        self.noise = tightening.noise
+        theta = _fitting(problem, parameters)
+        tube = admissible_tube(problem, theta)
+        self.parameters = theta
+        self.tube = tube
+        self.feedback = tube.feedback
+        self.noise = tube.tightening.noise
         settings = problem.mpc
         self.options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
-        self._nx, self._nu = problem.system.nx, problem.system.nu
+        self._nx = problem.system.nx
+        self._nu = problem.system.nu
+        self._regions = Regions(tube)
+
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
-        tube = self.tube
         partial_slope = theta.lambda_ + theta.Lambda.dot(theta.x_r)
         slope = partial_slope + theta.x_r.dot(theta.Lambda)
         self._sides = 2 * len(tube.E)
-        self._regions = Regions(tube)
         gains = (tube.E, -tube.E, -self.feedback.K, self.feedback.P + theta.Lambda)
         self._gains = np.asfortranarray(np.concatenate(gains))
         self._offsets = np.concatenate([-tube.upper, tube.lower, theta.u_r, slope])
@@ -95,15 +98,20 @@ class TubeMpc:
         if action is not None:
             first = as_vector(action, self._nu, "action")
             return self._solve_from(x, first, excess, feedback_input, value, deadline)
+
+        # The feedback alone is optimal wherever it keeps every row.
         if excess.item(excess.argmax()) <= 0.0:
             self._regions.demand -= 1
             return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
+
+        # An active set that was seen before gives the optimum without a solver.
         found = self._regions.find(error, excess)
         if found:
-            known = found[0]
-            first = self.problem.limits.clip(feedback_input + found[1])
+            known, correction = found
+            first = self.problem.limits.clip(feedback_input + correction)
             value += known.square
             return Solution(True, first, value, x, known.y, known.square, known, reference)
+
         optimum = self.program.solve(excess, deadline)
         if optimum is None:
             return no_plan(self.problem, x)
@@ -127,18 +135,22 @@ class TubeMpc:
         squares = np.zeros(len(states))
         if actions is not None:
             ys = np.zeros((len(states), self.tube.horizon * self._nu))
-            ys[:, : self._nu] = first = (actions - inputs).dot(self.tube.whiten.T)
+            first = (actions - inputs).dot(self.tube.whiten.T)
+            ys[:, : self._nu] = first
             excess += first.dot(self.tube.first_gain.T)
             inputs = actions
             squares = (first * first).sum(axis=1)
-        figures = zip((values + squares).tolist(), squares.tolist(), strict=True)
-        rows = zip((excess.max(axis=1) <= 0).tolist(), states, inputs, ys, figures, strict=True)
-        return [
-            Solution(True, action, value, state, y, square, None, self.parameters.reference)
-            if is_free
-            else self.solve(state, None if actions is None else action)
-            for is_free, state, action, y, (value, square) in rows
-        ]
+        are_free = (excess.max(axis=1) <= 0).tolist()
+        totals = (values + squares).tolist()
+        reference = self.parameters.reference
+        solutions = []
+        rows = zip(are_free, states, inputs, ys, totals, squares.tolist(), strict=True)
+        for is_free, state, action, y, value, square in rows:
+            if is_free:
+                solutions.append(Solution(True, action, value, state, y, square, None, reference))
+            else:
+                solutions.append(self.solve(state, None if actions is None else action))
+        return solutions
 
     def shifted(self, plan: Solution, state: Array) -> Solution:
         """Return last sample's plan moved on by one step, checked in `state` without a solver."""
@@ -189,7 +201,7 @@ class TubeMpc:
 
     @cached_property
     def after_first(self) -> LeastNormQp:
-        """The same, with the first input given."""
+        """The QP in the corrections after the first, for a given first input."""
         return LeastNormQp(self.tube.G.without_first(self._nu), self.options)
 
     def _unconstrained(self, error: Array) -> tuple[Array, Array, float]:
@@ -210,11 +222,13 @@ class TubeMpc:
         value: float,
         deadline: float | None,
     ) -> Solution:
+        """Return Q(s, a) and its plan. The arguments after `action` are from `_unconstrained`."""
         if not math.hypot(*action.tolist()) < 1e100:
             raise StateError(f"the action {action.tolist()} is not finite")
         y = np.zeros(self.tube.horizon * self._nu)
         optimum = None
-        y[: self._nu] = first = self.tube.whiten.dot(action - feedback_input)
+        first = self.tube.whiten.dot(action - feedback_input)
+        y[: self._nu] = first
         excess += self.tube.first_gain.dot(first)
         if excess.item(excess.argmax()) > 0.0:
             optimum = self.after_first.solve(excess, deadline)
@@ -237,7 +251,8 @@ class TubeMpc:
         return Solution(True, action, value + square, state, y, square, optimum, reference)
 
 
-def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
+def _fitting(problem: Problem, theta: Parameters | None) -> TubeParameters:
+    """Return θ, or the first parameters, once it is seen to be made for this problem."""
     if problem.mpc.kind != "tube":
         raise ParameterError(f"{problem.source}: mpc.kind: TubeMpc needs kind: tube")
     if theta is None:
@@ -248,12 +263,12 @@ def _checked(problem: Problem, theta: Parameters | None) -> TubeParameters:
     theta.require_tuning(problem)
     system = problem.system
     facets = max(np.size(theta.m), 1)
-    nx, nu = system.nx, system.nu
+    nx = system.nx
+    nu = system.nu
     theta.require_shapes(Lambda=(nx, nx), lambda_=(nx,), l=(), H=(nx + nu, nx + nu))
     theta.require_shapes(x_r=(nx,), u_r=(nu,), M=(facets, system.measured), m=(facets,))
-    if steady_error(system, theta.reference) > 1e-9:
-        if theta.origin is None or not system.has_far_range:
-            raise ParameterError("x_r and u_r are not a steady state of the model")
+    is_stored = theta.origin is not None
+    if is_stored and system.has_far_range and not has_steady_reference(problem, theta):
         # Release 0.1.0 stored references that were steady only to a share of the far range.
         steady = nearest_steady_state(system, theta.reference)
         return with_room(problem, theta.with_reference(steady))

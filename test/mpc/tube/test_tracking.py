@@ -8,6 +8,7 @@ from sparse_mpc import SparseMpc
 from safe_rlmpc_ros import TubeMpc
 from safe_rlmpc_ros.mpc.tube.tracking.feedback_alone import FeedbackAlone
 from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
+from safe_rlmpc_ros.mpc.tube.tracking.programs import Programs
 
 
 def cases(name, count=8):
@@ -63,7 +64,7 @@ def test_the_quick_answer_is_the_full_checks_wherever_it_gives_one(name, monkeyp
     tracker = TrackingMpc(TubeMpc(example(name)))
     generator = np.random.default_rng(0)
     system = tracker.problem.system
-    quick = tracker._programs.feedback_alone
+    quick = Programs(tracker.mpc.tube, tracker.mpc).feedback_alone
     honest = FeedbackAlone.__call__
     monkeypatch.setattr(FeedbackAlone, "__call__", lambda *_: None)
     answered = 0

@@ -28,9 +28,17 @@ class TubeCache:
         def noise(M: bytes, m: bytes) -> Polytope:
             return Polytope(np.frombuffer(M).reshape(-1, n), np.frombuffer(m))
 
+        @lru_cache(maxsize=8)
+        def tightening(feedback: Feedback, M: bytes, m: bytes) -> Tightening:
+            return Tightening(problem, feedback, noise(M, m))
+
+        @lru_cache(maxsize=4)
+        def tube(tightening: Tightening, reference: bytes) -> Tube:
+            return Tube(tightening, np.frombuffer(reference))
+
         self.feedback = feedback
-        self.tightening = lru_cache(8)(lambda K, M, m: Tightening(problem, K, noise(M, m)))
-        self.tube = lru_cache(4)(lambda tightening, r: Tube(tightening, np.frombuffer(r)))
+        self.tightening = tightening
+        self.tube = tube
 
 
 def feedback_for(problem: Problem, H: Array) -> Feedback:

@@ -43,7 +43,7 @@ class Tube(CondensedRows):
 
     @cached_property
     def excess_law(self) -> Array:
-        """Takes (s - x_r, 1) to the excess over each side at y = 0, shape (sides, nx + 1)."""
+        """The matrix from (s - x_r, 1) to each side's excess at y = 0, shape (sides, nx + 1)."""
         return np.column_stack([np.vstack([self.E, -self.E]), np.append(-self.upper, self.lower)])
 
     def outward_normals(self, sides: Array) -> Array:

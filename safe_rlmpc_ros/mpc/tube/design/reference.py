@@ -30,9 +30,9 @@ class AdmissibleReferences:
 
     def __init__(self, tightening: Tightening, weight: Array) -> None:
         self._tightening = tightening
-        self._system = tightening.problem.system
-        system = self._system
-        basis = self._system.steady_basis
+        system = tightening.problem.system
+        self._system = system
+        basis = system.steady_basis
         curvature = basis.T @ weight @ basis
         tie_break = 1e-9 * (np.trace(curvature) or 1.0) * np.eye(len(curvature))
         self._whitened = basis @ np.linalg.inv(np.linalg.cholesky(curvature + tie_break)).T
@@ -42,7 +42,10 @@ class AdmissibleReferences:
         self._steady = SteadyProjection(system)
         # A tube that barely fits is better than none, so the clearance gives way first.
         self._needs = [tightening.width + s * tightening.clearance for s in (1.0, LEAST_CLEARANCE)]
-        self._known: tuple[object, object, Array] = (None, None, np.zeros(0))
+        # The last answer of `_at_zero_target` is kept, with its arguments.
+        self._last_start: Array | None = None
+        self._last_bias: Array | None = None
+        self._zero_target_outputs = np.zeros(0)
 
     def prepare(self) -> None:
         """Set the solver up now, so that no sample has to."""
@@ -50,7 +53,7 @@ class AdmissibleReferences:
         _ = self._settled_offset, self._target_gain
 
     def nearest(self, start: Array, goal: Array) -> Array:
-        """Return the one nearest to `goal`, shape (nx + nu,).
+        """Return the steady state nearest to `goal`, shape (nx + nu,).
 
         Where the weight is indifferent, it stays near `start`, which is any steady state.
 
@@ -69,12 +72,14 @@ class AdmissibleReferences:
         raise ParameterError(_why_no_reference(self._tightening, start))
 
     def best(self, start: Array, target: Array, bias: Array) -> Array:
-        """Return the one around which the plant settles nearest `target`, if w has mean `bias`."""
-        if start is not self._known[0] or bias is not self._known[1]:
-            self._known = start, bias, self._at_zero_target(start, bias)
+        """Return the steady state at which the plant settles nearest `target`, for w's mean."""
+        if start is not self._last_start or bias is not self._last_bias:
+            self._zero_target_outputs = self._at_zero_target(start, bias)
+            self._last_start = start
+            self._last_bias = bias
         # One product gives the best of all steady states, and what it lacks of each side's room.
         outputs = self._target_gain.dot(target)
-        outputs += self._known[2]
+        outputs += self._zero_target_outputs
         if max(outputs.tolist()[len(start) :]) <= 0:
             return self._steady(outputs[: len(start)])
         return self.nearest(start, self._system.target(target) - self._settled_offset.dot(bias))
@@ -86,13 +91,14 @@ class AdmissibleReferences:
 
     @cached_property
     def _target_gain(self) -> Array:
+        """The effect of the target on the best steady state, and on the room that it lacks."""
         moves = self._whitened @ self._pull[:, : self._system.measured]
         rows = self._system.limit_rows @ moves
         return np.vstack([moves, rows, -rows])
 
     @cached_property
     def _settled_offset(self) -> Array:
-        """Takes the mean of w to that of (x, u) - (x_r, u_r)."""
+        """The matrix that takes the mean of w to that of (x, u) - (x_r, u_r)."""
         feedback = self._tightening.feedback
         return feedback.lift @ settled_error(feedback, np.eye(self._system.nx))
 

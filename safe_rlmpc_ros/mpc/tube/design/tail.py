@@ -64,7 +64,8 @@ class Tail:
         if lacking.item(lacking[0].argmax()) < 0:
             return True
         fits = lacking.max(axis=(1, 2)) < 0
-        if not fits[place := fits.argmax()]:
+        place = fits.argmax()
+        if not fits[place]:
             return False
         responses, back_offs = self._first_rows(self._lengths[place])
         # Most limits are far off, and their bound fits from the start.
@@ -86,11 +87,11 @@ class Tail:
         feedback = self._rows.feedback
         spread = feedback.lyapunov_sum(np.diag(self._scale**2))
         following = starts @ feedback.A_K
-        difference, total = (
-            np.abs(((g @ spread) * g).sum(axis=2)) ** 0.5
-            for g in (starts - following, starts + following)
-        )
-        return np.sqrt(difference * total)[:, None]
+
+        def norm(rows: Array) -> Array:
+            return np.abs(((rows @ spread) * rows).sum(axis=2)) ** 0.5
+
+        return np.sqrt(norm(starts - following) * norm(starts + following))[:, None]
 
     def _first_rows(self, length: int) -> tuple[Array, Array]:
         """Return f A_K^j and c_j, with j last: a slow loop has thousands, and numpy likes that."""

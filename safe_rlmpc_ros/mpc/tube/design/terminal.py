@@ -43,8 +43,10 @@ def terminal_steps(tightening: Tightening, room: Array) -> int:
         if steps not in slow:
             if is_implied(steps):
                 return steps
-        elif steps == slow[0] and (place := bisect_left(slow, True, key=is_implied)) < len(slow):
-            return slow[place]
+        elif steps == slow[0]:
+            place = bisect_left(slow, True, key=is_implied)
+            if place < len(slow):
+                return slow[place]
     raise ParameterError(
         f"the terminal set needs more than {MAX_TERMINAL_STEPS} steps, because the closed loop "
         f"is slow (spectral radius {tightening.feedback.spectral_radius:.5f}). Raise the state "
@@ -53,6 +55,7 @@ def terminal_steps(tightening: Tightening, room: Array) -> int:
 
 
 def _is_implied(tightening: Tightening, room: Array, steps: int) -> bool:
+    """Say whether the terminal rows of the steps before `steps` imply those of that step."""
     system = tightening.problem.system
     horizon = tightening.problem.mpc.horizon
     used = np.append(np.arange(0, steps - 1, 1 + steps // SLOW_STEPS), [steps - 1, steps])
@@ -97,7 +100,7 @@ def _least_squares_reach(rows: Array, bounds: Array) -> Array:
 
 
 def _best_reach(rows: Array, bounds: Array) -> Array:
-    """Return the same, from the mix that a linear program finds."""
+    """Return the bound of `_least_squares_reach`, from the mix that a linear program finds."""
     signed = np.stack([rows, -rows], axis=1)
     earlier = signed[:-1].reshape(-1, rows.shape[2])
     wanted = signed[-1].reshape(-1, rows.shape[2])

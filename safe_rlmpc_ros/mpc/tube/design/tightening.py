@@ -16,6 +16,7 @@ MAX_RESPONSE_ENTRIES = 2**23
 # In units of each limit's scale. It grows along the horizon by more than the solver's
 # tolerance a step, so rounding can neither break a limit nor cost recursive feasibility.
 ROUNDING_MARGIN = 4e-9
+# In the same units: the most that the unsummed terms may add, and what a reference leaves free.
 TAIL_TOLERANCE = 1e-6
 CLEARANCE = 1e-4
 
@@ -43,7 +44,7 @@ class Tightening:
     Sides are indexed (2, limits): first C x + D u <= upper, then -(C x + D u) <= -lower.
 
     Attributes:
-        sides: Those right-hand sides before tightening.
+        sides: The right-hand sides before tightening.
         steps: How many terms are summed. The rest are covered by a rigorous bound.
         width: What the tube takes from each side in the long run, c_∞.
     """

@@ -35,23 +35,23 @@ class Settling:
         if earlier is not None:
             self.target = earlier.target
         # The estimate for a plant that began at `rest`, for as long as that fits what is measured.
-        self._calm: Array | None = self.rest
+        self._resting_estimate: Array | None = self.rest
 
     def state(self, measured: Array, estimate: Array) -> Array:
         """Return the state to plan from, given a measurement and the observer's own estimate."""
-        if self._calm is None:
+        if self._resting_estimate is None:
             return estimate
-        innovation = measured - self._calm[self._problem.sensed_indices]
+        innovation = measured - self._resting_estimate[self._problem.sensed_indices]
         if (np.abs(innovation) > self._observer.innovations).any():
-            self._calm = None
+            self._resting_estimate = None
             return estimate
-        self._calm = self._calm + self._observer.gain.dot(innovation)
-        return self._calm
+        self._resting_estimate = self._resting_estimate + self._observer.gain.dot(innovation)
+        return self._resting_estimate
 
     def expect(self, action: Array) -> None:
         """Move on by one sample, in which `action` drives the plant."""
-        if self._calm is not None:
-            self._calm = self._problem.model.predict(self._calm, action)
+        if self._resting_estimate is not None:
+            self._resting_estimate = self._problem.model.predict(self._resting_estimate, action)
 
 
 def _nearest_to_rest(problem: Problem, measured: Array) -> Array:

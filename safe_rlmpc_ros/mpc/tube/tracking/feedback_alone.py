@@ -10,13 +10,13 @@ from safe_rlmpc_ros.mpc.tube.design.tail import Tail
 
 
 class FeedbackAlone:
-    """All that it needs is affine in (x - x_r, r - `origin`).
+    """Checks that plan. The rows, the input and the value's slope are affine in (x, r).
 
     Args:
         rows: The limits along a plan.
         excess: The gain and the offset of the excess over their sides.
         tail: For the rows after those.
-        origin: A steady state.
+        origin: The steady state from which `excess` measures r.
     """
 
     def __init__(
@@ -56,9 +56,10 @@ class FeedbackAlone:
         outputs += self._offset
         if not outputs.item(outputs[:sides].argmax()) <= 0.0:
             return None
-        rest = outputs[end + nx :].tolist()
-        size = math.hypot(*rest[:nx])
-        for slope, lacking in zip(self._slopes, rest[nx:], strict=True):
+        # The bound of `Tail.first_bound`, in plain floats, which are quicker for so few.
+        tail = outputs[end + nx :].tolist()
+        size = math.hypot(*tail[:nx])
+        for slope, lacking in zip(self._slopes, tail[nx:], strict=True):
             if not size * slope + lacking < 0:
                 return None
         return outputs[sides:end], float(error.dot(outputs[end : end + nx]))

@@ -14,6 +14,7 @@ from safe_rlmpc_ros.sets.noise import EXTRAPOLATION
 
 # In scales. A target further from the state is drawn in to this, which spares the QP's digits.
 FARTHEST_TARGET = 1e4
+# In scales: how far towards a trajectory's end a plan is asked to come to rest.
 FARTHEST_END = 3.0
 
 
@@ -24,7 +25,9 @@ class ReferenceGovernor:
         self.tracker = tracker
         self._system = tracker.problem.system
         self._surely_near = FARTHEST_TARGET * float(self._system.scale.min())
-        self._asked: tuple[object, object] = (None, None)
+        # The last goal is kept, with the target and the reference that it was found for.
+        self._goal_target: Array | None = None
+        self._goal_reference: Array | None = None
         self._goal = tracker.mpc.parameters.reference
 
     def goal(self, state: Array, situation: Situation, reference: Array) -> Array:
@@ -33,9 +36,10 @@ class ReferenceGovernor:
         target = situation.target
         if target is None and reference is tracker.mpc.parameters.reference:
             return reference
-        if target is self._asked[0] and reference is self._asked[1]:
+        if target is self._goal_target and reference is self._goal_reference:
             return self._goal
-        self._asked = (target, reference)
+        self._goal_target = target
+        self._goal_reference = reference
         self._goal = tracker.mpc.parameters.reference
         # The tube's own reference always has room, even where no other has any to spare.
         with suppress(ParameterError):
@@ -64,9 +68,9 @@ class ReferenceGovernor:
 
     def distance(self, start: Array, goal: Array) -> float:
         """Return the greatest difference in any signal, as a share of its scale."""
-        return (
-            0.0 if goal is start else max(map(abs, ((goal - start) / self._system.scale).tolist()))
-        )
+        if goal is start:
+            return 0.0
+        return max(map(abs, ((goal - start) / self._system.scale).tolist()))
 
     def step(self, start: Array, goal: Array, most: float) -> Array:
         """Return the point on the way to `goal` that is at most `most` scales from `start`."""
@@ -74,15 +78,16 @@ class ReferenceGovernor:
         return goal if distance <= most else start + most / distance * (goal - start)
 
     def creep(self, start: Array, goal: Array) -> Array:
-        """Return a step so short that, however many follow, no signal is stirred much.
+        """Return a step so short that, however many follow, no signal is disturbed much.
 
         A reference that moves by at most δ a sample leaves (x, u) within Σ |lift A_K^j δ| of it.
         That is kept to `EXTRAPOLATION` of each signal's scale.
         """
         if goal is start:
             return goal
-        stir = float(self._stir.dot(np.abs(self._coordinates.dot(goal - start))).max())
-        return goal if stir <= EXTRAPOLATION else start + EXTRAPOLATION / stir * (goal - start)
+        move = np.abs(self._coordinates.dot(goal - start))
+        peak = float(self._peak_gain.dot(move).max())
+        return goal if peak <= EXTRAPOLATION else start + EXTRAPOLATION / peak * (goal - start)
 
     def nearest(self, state: Array) -> Array:
         """Return the steady state that the feedback reaches from `state` at the least cost."""
@@ -100,6 +105,7 @@ class ReferenceGovernor:
         return start + basis @ np.linalg.lstsq(effect, missing, rcond=1e-6)[0]
 
     def _drawn_in(self, state: Array, target: Array) -> Array:
+        """Return the target, or a point on the way if it is over `FARTHEST_TARGET` away."""
         if math.dist(target.tolist(), state.tolist()[: len(target)]) <= self._surely_near:
             return target
         here = state[: len(target)]
@@ -107,16 +113,16 @@ class ReferenceGovernor:
         if (np.abs(target - here) <= most).all():
             return target
         # It moves on with the state, so it is no answer to keep.
-        self._asked = (None, None)
+        self._goal_reference = None
         return within(target, here, most)
 
     @cached_property
     def _coordinates(self) -> Array:
-        """Takes a move between steady states to its coordinates in `steady_basis`."""
+        """The matrix from a move between steady states to its coordinates in `steady_basis`."""
         return self._system.steady_basis.T / self._system.scale**2
 
     @cached_property
-    def _stir(self) -> Array:
+    def _peak_gain(self) -> Array:
         """Σ |lift A_K^j basis| in scales, with the step itself, shape (nx + nu, coordinates)."""
         feedback = self.tracker.feedback
         system = self._system
@@ -130,6 +136,7 @@ class ReferenceGovernor:
 
     @cached_property
     def _towards_state(self) -> Array:
+        """The projection of a state on the steady states, in the norm of P."""
         basis = self._system.steady_basis
         P = self.tracker.feedback.P
         states = basis[: len(P)]

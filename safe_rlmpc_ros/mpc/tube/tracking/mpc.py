@@ -38,7 +38,8 @@ class TrackingMpc:
         self.noise = mpc.noise
         self.tightening = mpc.tube.tightening
         self.feedback = mpc.feedback
-        self._nx, self._nu = mpc.problem.system.nx, mpc.problem.system.nu
+        self._nx = mpc.problem.system.nx
+        self._nu = mpc.problem.system.nu
         self._programs = Programs(mpc.tube, mpc)
 
     @cached_property
@@ -63,9 +64,11 @@ class TrackingMpc:
         """Return the best plan that ends in `reference`, from `action` if given."""
         if reference is self.mpc.parameters.reference:
             return self.mpc.solve(state, action, deadline=deadline)
-        if action is None and (found := self._programs.feedback_alone(state, reference)):
-            first = self.problem.limits.clip(found[0])
-            return Solution(True, first, found[1], state, None, 0.0, None, reference)
+        unconstrained = self._programs.feedback_alone(state, reference) if action is None else None
+        if unconstrained is not None:
+            feedback_input, value = unconstrained
+            first = self.problem.limits.clip(feedback_input)
+            return Solution(True, first, value, state, None, 0.0, None, reference)
 
         def search(programs: Programs) -> _Found:
             excess = programs.excess(state, reference)
@@ -146,7 +149,10 @@ class TrackingMpc:
         """Search with more and more rows, until the plan keeps those that were left out too."""
         programs = self._programs
         with suppress(ParameterError):
-            while found := search(programs):
+            while True:
+                found = search(programs)
+                if found is None:
+                    break
                 y, reference = found
                 room = self.tightening.room(reference)
                 if programs.tail.holds(state - reference[: self._nx], y, room):

@@ -36,7 +36,7 @@ class Programs:
 
     @cached_property
     def tail(self) -> Tail:
-        """Checks the rows that are left out."""
+        """The check of the rows that come after these."""
         return Tail(self.rows)
 
     @cached_property
@@ -46,13 +46,13 @@ class Programs:
 
     @cached_property
     def fixed(self) -> LeastNormQp:
-        """In y, for a given steady state."""
+        """The QP in y, for a given steady state."""
         is_shared = self.rows is self._mpc.tube
         return self._mpc.program if is_shared else LeastNormQp(self.rows.G, self._options)
 
     @cached_property
     def after_first(self) -> LeastNormQp:
-        """The same, with the first input given too."""
+        """The QP in the rest of y, for a given steady state and first input."""
         if self.rows is self._mpc.tube:
             return self._mpc.after_first
         return LeastNormQp(self.rows.G.without_first(self.rows.system.nu), self._options)
@@ -70,34 +70,37 @@ class Programs:
     def joint_rows(self) -> Rows:
         """The effect of (y, σ) on each row. The first rows, one a limit, leave the tube room."""
         rows = self.rows
-        system = self.rows.system
-        G = self.rows.G
+        system = rows.system
+        G = rows.G
         settled = self._limit_rows @ self.offsets
         along = np.tile(settled, (rows.steps, 1)) - rows.E @ self.offsets[: system.nx]
         # No choice of a steady state moves the present state.
         along[: len(settled)][~system.limits.D.any(axis=1)] = 0.0
         still = np.zeros((len(settled), G.shape[1]))
         head = np.block([[still, settled], [G.head, along[: len(G.head)]]])
-        factors = G.factors and (
-            np.asfortranarray(np.hstack([G.factors[0], along[len(G.head) :]])),
-            block_diag(G.factors[1], np.eye(along.shape[1])),
-        )
+        factors = None
+        if G.factors is not None:
+            left, right = G.factors
+            factors = (
+                np.asfortranarray(np.hstack([left, along[len(G.head) :]])),
+                block_diag(right, np.eye(along.shape[1])),
+            )
         return Rows(head, factors, G.stage, G.stages + 1)
 
     @cached_property
     def joint(self) -> LeastNormQp:
-        """For the least |y|² + |σ|²."""
+        """The QP for the least |y|² + |σ|²."""
         return LeastNormQp(self.joint_rows, self._options)
 
     @cached_property
     def following(self) -> Following:
-        """For a trajectory."""
+        """The QP that follows a trajectory."""
         weight = self.rows.system.reweighted(self._mpc.parameters.weight_factors)
         return Following(self.rows, self.joint_rows, self.offsets, weight, self._options)
 
     @cached_property
     def filtering(self) -> Filtering:
-        """For a desired command."""
+        """The QP that keeps near to a desired command."""
         return Filtering(self.rows, self.joint_rows, self.offsets, self._options)
 
     def split(self, goal: Array, variables: Array) -> tuple[Array, Array]:
@@ -110,13 +113,14 @@ class Programs:
         return self._at(self._excess_law, state, reference)
 
     def joint_excess(self, state: Array, goal: Array) -> Array:
-        """Return the same for the joint rows, for y = 0 and σ = 0."""
+        """Return the excess over each side of the joint rows, for y = 0 and σ = 0."""
         return self._at(self._joint_excess_law, state, goal)
 
     def _at(self, law: tuple[Array, Array], state: Array, reference: Array) -> Array:
         point = np.concatenate([state - reference[: len(state)], reference - self._origin])
-        excess = law[0].dot(point)
-        excess += law[1]
+        gain, offset = law
+        excess = gain.dot(point)
+        excess += offset
         return excess
 
     @cached_property
@@ -130,6 +134,7 @@ class Programs:
 
     @cached_property
     def _joint_excess_law(self) -> tuple[Array, Array]:
+        """`_excess_law`, after rows that ask the steady state to leave the tube room."""
         tightening = self.rows.tightening
         system = self.rows.system
         gain, offset = self._excess_law

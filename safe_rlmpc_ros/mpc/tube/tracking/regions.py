@@ -38,8 +38,8 @@ class Regions:
     """The latest active sets of one tube, filed under the sides that the feedback would break.
 
     Attributes:
-        demand: Up by `DEMAND_RISE` for each solve that meets a limit. The caller takes one off for
-            each that meets none.
+        demand: A count that is positive while limits bind often. It rises by `DEMAND_RISE` for each
+            solve that meets a limit, and the caller takes one off for each that meets none.
     """
 
     def __init__(self, tube: Tube) -> None:
@@ -64,8 +64,9 @@ class Regions:
             law = region.law
             if law is None:
                 continue
-            outputs = law[0].dot(error)
-            outputs += law[1]
+            gain, offset = law
+            outputs = gain.dot(error)
+            outputs += offset
             checks = outputs[region.checks]
             if checks.item(checks.argmax()) <= TOLERANCE:
                 if region is not regions[0]:

@@ -16,6 +16,7 @@ TIE_BREAK = 1e-3
 # While a motion is fitted to a preview: what an input and its change count, beside its own weight.
 FEEDFORWARD = 0.01
 SMOOTHING = 0.5
+# The factor on the solver's tolerances in an ill-conditioned program, whose answer is only a guess.
 LEEWAY = 1e4
 
 
@@ -34,11 +35,13 @@ class Following:
         weight: Array,
         options: SolverOptions,
     ) -> None:
-        self._system = system = rows.system
+        system = rows.system
+        self._system = system
         feedback = rows.feedback
         nx = system.nx
         nu = system.nu
         horizon = rows.horizon
+
         # The path's response to x - x_r, to the mean of w, and to y.
         error = np.eye(nx, 2 * nx + horizon * nu)
         path = np.empty((horizon + 1, nx + nu, error.shape[1]))
@@ -55,6 +58,7 @@ class Following:
         self._roots = np.array([*[stage] * horizon, last])
         weighted = (self._roots @ effects).reshape(-1, effects.shape[2])
         self._program = _LeastSquares(joint, weighted, horizon * nu, options)
+
         # A motion may start anywhere. Its variables are that start, in scales, and y.
         self._motions = np.concatenate([self._from_state * system.scale[:nx], from_y], axis=2)
         self._stage = stage

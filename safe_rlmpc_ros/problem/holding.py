@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # state. Each only settles what the stronger ones leave open.
 ESTIMATE_WEIGHT = 1e-3
 INPUT_WEIGHT = 1e-6
-# The rest is in scales. This much drift in a sample, or slope, is none.
+# The numbers below are shares of each signal's scale. A drift or a slope this small counts as zero.
 NEGLIGIBLE = 1e-9
 DIFFERENCE_STEP = 1e-5
 # Values are rounded to this many decimals, since sign(v) tells a speed of zero from its rounding.
@@ -39,7 +39,8 @@ class Holding:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._n = n = len(problem.states)
+        n = len(problem.states)
+        self._n = n
         m = len(problem.inputs)
         self._scale = problem.system.scale[: n + m]
         self._zero = problem.limits.clip(np.zeros(m))
@@ -149,7 +150,7 @@ class Holding:
 
 
 def holding_of(problem: Problem) -> Holding:
-    """Return the problem's, made once."""
+    """Return the problem's steady-state finder, which is made once."""
     return problem.derived(Holding)
 
 

@@ -1,4 +1,4 @@
-"""A document to a validated problem, one function a section."""
+"""Turns a document into a validated problem, with one function for each section."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -121,15 +121,16 @@ def _equation_reader(
 
 
 def _linear_model(section: Section, outline: Outline, has_terms: bool) -> LinearModel:
-    n, m = len(outline.states), len(outline.inputs)
+    n = len(outline.states)
+    m = len(outline.inputs)
     terms = () if has_terms else ("let", "constants")
     for key in ("unknowns", "disturbances", "substeps", *terms):
         if key in section:
             raise section.error(key, "this key needs model.equations, in place of A and B")
     model = LinearModel(
-        section.matrix("A", n, n),
-        section.matrix("B", n, m),
-        section.vector("offset", outline.states, [0] * n),
+        A=section.matrix("A", n, n),
+        B=section.matrix("B", n, m),
+        offset=section.vector("offset", outline.states, [0] * n),
     )
     if section.flag("continuous", False):
         model = model.discretised(outline.sample_time)
@@ -141,7 +142,8 @@ def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Linear
 
 
 def _cost(section: Section, model: Section, outline: Outline, limits: Limits, kind: str) -> Cost:
-    n, m = len(outline.states), len(outline.inputs)
+    n = len(outline.states)
+    m = len(outline.inputs)
     cost = Cost(
         state_weight=section.weight("state_weight", outline.states),
         input_weight=section.weight("input_weight", outline.inputs),
@@ -256,7 +258,7 @@ def _scene_timeout(section: Section, period: float) -> float | None:
 
 
 def _is_hold(section: Section) -> bool:
-    """Say whether the idle command is `hold`. Any other word but `pi` is taken for a slip."""
+    """Say whether the idle command is `hold`. Any other word but `pi` is taken for a typo."""
     given = section.raw("idle_command", None)
     if not (isinstance(given, str) and given.isalpha()) or given == "pi":
         return False

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array, frozen
 
 
 def digits(values: Array) -> list[str]:
-    """Return ten digits of each: few enough that another machine's exponential gives the same."""
+    """Return each value to ten digits, so that rounding on another machine does not change it."""
     return [f"{value + 0.0:.9e}" for value in values.flat]
 
 
@@ -36,7 +36,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def digits(self) -> list[list[str]]:
-        """What tells this model from another."""
+        """The numbers that identify this model, as text for the fingerprint."""
 
     @property
     @abstractmethod
@@ -58,7 +58,7 @@ class Model(ABC):
         """Return the next state without noise, for one sample or for rows of samples."""
 
     def predict_pair(self, pair: Array) -> Array:
-        """Return the same for one (s, a) in one array."""
+        """Return the next state for one state and input, joined in one array."""
         return self.predict(*np.split(pair, [len(self.tangent.A)]))
 
 
@@ -76,7 +76,7 @@ class LinearModel(Model):
 
     @property
     def digits(self) -> list[list[str]]:
-        """What tells this model from another."""
+        """The numbers that identify this model, as text for the fingerprint."""
         return [digits(part) for part in (self.A, self.B, self.offset)]
 
     @property
@@ -94,7 +94,7 @@ class LinearModel(Model):
         return np.dot(state, self.A.T) + np.dot(action, self.B.T) + self.offset
 
     def predict_pair(self, pair: Array) -> Array:
-        """Return the same for one (s, a) in one array. One product suits the controller's pace."""
+        """Return the next state for one joined state and input, by a single product."""
         return self.matrix.dot(pair) + self.offset
 
     def discretised(self, sample_time: float) -> LinearModel:

@@ -64,7 +64,7 @@ class Outline:
 
     @property
     def sensed_indices(self) -> list[int]:
-        """Their places among the states."""
+        """The index of each measured state among all the states."""
         return [self.states.index(name) for name in self.sensed]
 
     @property

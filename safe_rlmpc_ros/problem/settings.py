@@ -47,7 +47,7 @@ class OwnSettings(ABC):
     @property
     @abstractmethod
     def fingerprinted(self) -> Array:
-        """Those that safety rests on, so that what was learned is tied to them."""
+        """The values that safety rests on, which are part of the fingerprint."""
 
     @abstractmethod
     def why_unsuited(self, problem: Any) -> str | None:
@@ -87,14 +87,16 @@ class LearningSettings:
 
 @dataclass(frozen=True, eq=False)
 class SafetySettings:
-    """The time-outs and `lateness` are in seconds, and `jitter` is a share of the sample time.
+    """The section `safety`. The time-outs and `lateness` are in seconds.
 
-    With `require_proof`, no plan is used whose tube rests on a sampled margin. `filter` is how
-    a desired command is made safe: "nearest" takes the closest safe one, and "scale" only scales it
-    down, which keeps its direction.
-
-    With `idle_holds`, the idle command depends on the state, and `holding.idle_input` gives it.
-    `idle_command` is then only the input nearest to zero, as it is unless `is_idle_given`.
+    Attributes:
+        idle_command: The file's fixed idle command, or else the input nearest to zero.
+        jitter: How far a state may be from its sample time, as a share of that time.
+        require_proof: Whether plans whose tube rests on a sampled margin are forbidden.
+        filter: How a desired command is made safe. "nearest" takes the closest safe one, and
+            "scale" only scales it down, which keeps its direction.
+        idle_holds: Whether the idle command depends on the state. `holding.idle_input` gives it.
+        is_idle_given: Whether the file chose the idle command.
     """
 
     state_timeout: float

@@ -61,7 +61,8 @@ class System:
     @cached_property
     def limit_scale(self) -> Array:
         """A typical size for each limit, well above the rounding error of its nearer side."""
-        lower, upper = self.limits.lower, self.limits.upper
+        lower = self.limits.lower
+        upper = self.limits.upper
         value = self.limit_rows @ self.operating_point
         nearer = np.where(value - lower < upper - value, lower, upper)
         return np.maximum(np.abs(self.limit_rows) @ self.scale, 1e-5 * np.abs(nearer))
@@ -155,7 +156,7 @@ class System:
     def clip(self, x: Array, u: Array) -> Array:
         """Return the input nearest to u within its rate's limit, and above all within its own."""
         if self.limits_rates:
-            # A hair less, so that rounding does not carry the difference past it.
+            # Slightly less, so that rounding does not carry the difference past it.
             last = x[-self.nu :]
             step = (1 - 1e-12) * self.limits.input_step
             u = np.minimum(np.maximum(u, last - step), last + step)

@@ -58,6 +58,9 @@ class Holding:
             state: Finite, with its angles unwrapped.
             unknowns: The best guess at the model's unknowns, by default the file's.
         """
+        known = self._problem.model.rest(state, unknowns)
+        if known is not None:
+            return known[0], self._problem.limits.clip(known[1]) + 0.0
         goal = np.append(state, self._zero) / self._scale
         # From a saturated servo no slope leads to rest, but from another rest the tangent does.
         starts = [goal] if self._known_rest is None else [goal, self._known_rest]

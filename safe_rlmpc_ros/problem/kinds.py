@@ -6,6 +6,7 @@ from dataclasses import dataclass
 EQUATIONS = "equations"
 SENSORS = "sensors"
 TRUE_COST = "true cost"
+ROBOT = "robot"
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,12 @@ KINDS = {
         family="safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily",
         methods=("set_membership", "none"),
         takes=(EQUATIONS, TRUE_COST),
+        keys=("state_reference",),
+    ),
+    "arm": Kind(
+        family="safe_rlmpc_ros.mpc.arm.family:ArmFamily",
+        methods=("set_membership", "none"),
+        takes=(ROBOT, SENSORS),
         keys=("state_reference",),
     ),
 }

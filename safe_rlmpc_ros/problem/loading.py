@@ -11,18 +11,21 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import frozen
 from safe_rlmpc_ros.problem.cost import Cost
-from safe_rlmpc_ros.problem.kinds import EQUATIONS, KINDS, SENSORS, TRUE_COST
+from safe_rlmpc_ros.problem.kinds import EQUATIONS, KINDS, ROBOT, SENSORS, TRUE_COST
 from safe_rlmpc_ros.problem.limits import Limits
 from safe_rlmpc_ros.problem.model import LinearModel, Model
 from safe_rlmpc_ros.problem.parsing.cost import parse_cost_expression, require_finite
 from safe_rlmpc_ros.problem.parsing.document import Document, read_document
 from safe_rlmpc_ros.problem.parsing.limits import parse_limits
 from safe_rlmpc_ros.problem.parsing.noise import parse_noise
-from safe_rlmpc_ros.problem.parsing.outline import parse_outline, sections_of, top_of
+from safe_rlmpc_ros.problem.parsing.outline import completed, outline_of, sections_of, top_of
 from safe_rlmpc_ros.problem.parsing.scene import parse_body, parse_obstacles
 from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section
 from safe_rlmpc_ros.problem.parsing.simulation import parse_simulation
 from safe_rlmpc_ros.problem.parsing.timeouts import parse_timeouts
+from safe_rlmpc_ros.problem.robot.loading import robot_limits, with_payload_shape
+from safe_rlmpc_ros.problem.robot.model import RobotModel
+from safe_rlmpc_ros.problem.robot.parsing import set_description
 from safe_rlmpc_ros.problem.scales import axis_reach
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 from safe_rlmpc_ros.problem.settings import (
@@ -38,30 +41,49 @@ MAX_HORIZON = 2000
 MAX_LATE_SAMPLES = 20
 
 
-def load_problem(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Problem:
+def load_problem(
+    source: str | Path | Mapping[str, Any],
+    overrides: Iterable[str] = (),
+    *,
+    robot_description: str | None = None,
+) -> Problem:
     """Read and validate a problem.
 
     Args:
         source: The path of a problem file, or the same content as a mapping.
         overrides: Assignments such as "mpc.horizon=20", applied before validation.
+        robot_description: The text of a URDF, for a `robot` that names none.
 
     Raises:
         ProblemError: With the file, the key and the cause.
     """
-    return parse_problem(read_document(source, overrides))
+    document = read_document(source, overrides)
+    if robot_description is not None:
+        set_description(document, robot_description)
+    return parse_problem(document)
 
 
-def parse_problem(document: Document) -> Problem:
+def parse_problem(written: Document) -> Problem:
     """Validate a whole document."""
-    outline = parse_outline(document)
+    document, robot = completed(written)
+    if robot is not None:
+        robot = with_payload_shape(robot, top_of(document))
+    outline = outline_of(document, robot)
     section = sections_of(document)
     given = section("model", REQUIRED)
     constraints = section("constraints", REQUIRED)
     has_expressions = bool(constraints.raw("expressions", None))
     has_terms = has_expressions or "expression" in section("cost", None)
-    linear = None if "equations" in given else _linear_model(given, outline, has_terms)
-    limits = parse_limits(constraints, outline)
-    mpc = _mpc(section("mpc", REQUIRED), outline, linear is None or has_expressions)
+    model: Model | None
+    linear = None
+    if robot is not None:
+        model = RobotModel(robot, outline.sample_time)
+        limits = robot_limits(constraints, outline, model)
+    else:
+        linear = None if "equations" in given else _linear_model(given, outline, has_terms)
+        model = linear
+        limits = parse_limits(constraints, outline)
+    mpc = _mpc(section("mpc", REQUIRED), outline, model is None or has_expressions)
     if "cost" in section("signals", None) and "measured" not in section("cost", None):
         raise document.error("signals.cost", "this key needs cost.measured: true")
     cost = _cost(section("cost", REQUIRED), given, outline, limits, mpc.kind)
@@ -74,15 +96,14 @@ def parse_problem(document: Document) -> Problem:
             "observer's error is known for it. Use a linear model (A and B) with linear limits, "
             "or estimate the state outside and let the noise cover the estimate's jitter.",
         )
-    model: Model
-    if linear is not None and EQUATIONS not in KINDS[mpc.kind].takes:
-        model = linear
-    else:
+    if model is None or EQUATIONS in KINDS[mpc.kind].takes:
         reader = _equation_reader(given, outline, limits, cost)
         model = reader.model(axis_reach(noise.first.M, noise.first.m), linear)
         limits = replace(limits, expressions=reader.limits(constraints))
     body = parse_body(top_of(document), outline)
     dimension = 0 if body is None else len(body.position)
+    if robot is not None:
+        dimension = 3
     problem = Problem(
         **vars(outline),
         model=model,
@@ -93,7 +114,7 @@ def parse_problem(document: Document) -> Problem:
         learning=_learning(section("learning", None), mpc),
         safety=safety,
         simulation=parse_simulation(section("simulation", None), outline, model),
-        document=document,
+        document=written,
         body=body,
         dimension=dimension,
         obstacles=parse_obstacles(top_of(document), dimension),
@@ -170,7 +191,15 @@ def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettin
     suited = [
         name for name, kind in KINDS.items() if EQUATIONS in kind.takes or not needs_equations
     ]
+    suited = [
+        name for name in suited if (ROBOT in KINDS[name].takes) == (outline.robot is not None)
+    ]
     name = section.choice("kind", tuple(KINDS), suited[0])
+    if name not in suited and (outline.robot is not None or ROBOT in KINDS[name].takes):
+        having = "without" if outline.robot is None else "with"
+        raise section.error(
+            "kind", f"{name} is not for a problem {having} a robot. Use {suited[0]}."
+        )
     if name not in suited:
         cause = f"{name} takes no equations and no limit as an expression. Use {suited[0]}."
         raise section.error("kind", cause)

@@ -31,7 +31,14 @@ class Unknown:
 
 
 class Model(ABC):
-    """How a plant with n states s and m inputs a moves in one sample."""
+    """How a plant with n states s and m inputs a moves in one sample.
+
+    Attributes:
+        has_linear_observer: Whether states that are not measured come from the linear observer,
+            whose residuals then make up the noise set.
+    """
+
+    has_linear_observer = True
 
     @property
     @abstractmethod
@@ -52,6 +59,14 @@ class Model(ABC):
     def unknowns(self) -> tuple[Unknown, ...]:
         """The parameters that learning narrows down."""
         return ()
+
+    def rest(self, state: Array, unknowns: Array | None = None) -> tuple[Array, Array] | None:
+        """Return the nearest steady state and its input, if they are known in closed form."""
+        return None
+
+    def completed(self, states: Array) -> Array:
+        """Return whole states, shape (..., n), for a target that may leave out what is implied."""
+        return states
 
     @abstractmethod
     def predict(self, state: Array, action: Array) -> Array:

@@ -16,6 +16,7 @@ from safe_rlmpc_ros.problem.augmentation import build_system, plant_scales
 from safe_rlmpc_ros.problem.cost import Cost
 from safe_rlmpc_ros.problem.limits import Limits
 from safe_rlmpc_ros.problem.model import LinearModel, Model, digits
+from safe_rlmpc_ros.problem.robot.description import Robot
 from safe_rlmpc_ros.problem.settings import (
     LearningSettings,
     MpcSettings,
@@ -44,6 +45,7 @@ class Outline:
         memory: How many past commands the MPC's state holds: `delay`, or one for a limited rate.
         angles: The indices of the states that wrap at ±π.
         sensors: The largest error of each measured state, by name. Empty if all are exact.
+        robot: The arm, if a URDF describes the plant.
     """
 
     source: str
@@ -56,6 +58,7 @@ class Outline:
     memory: int
     angles: tuple[int, ...]
     sensors: dict[str, float]
+    robot: Robot | None = field(default=None, kw_only=True)
 
     @property
     def sensed(self) -> tuple[str, ...]:

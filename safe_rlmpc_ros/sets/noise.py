@@ -35,7 +35,7 @@ class NoiseRules:
         self.process = _bounded(problem, "noise.M", settings.first)
         self.first = self.process
         self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
-        if problem.sensors:
+        if problem.sensors and problem.model.has_linear_observer:
             self.first = _bounded(problem, "sensors", observer_of(problem).residuals())
             # An innovation sums the noise of many samples, so those seen say little of the worst.
             self._floor = self.first

@@ -8,6 +8,9 @@ from typing import Any
 from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section, suggestion
 from safe_rlmpc_ros.problem.parsing.signals import parse_signals
+from safe_rlmpc_ros.problem.robot.defaults import with_defaults
+from safe_rlmpc_ros.problem.robot.description import Robot
+from safe_rlmpc_ros.problem.robot.parsing import parse_robot
 from safe_rlmpc_ros.problem.schema import Outline
 
 FORMAT_VERSION = 1
@@ -35,7 +38,7 @@ SECTION_KEYS = {
 }
 _TOP_KEYS = (
     *("version", "name", "sample_time", "states", "inputs", "angles", "sensors"),
-    *("body", "obstacles"),
+    *("body", "obstacles", "robot"),
     *SECTION_KEYS,
 )
 _LOG_COLUMNS = ("time", "cost", "version", "mode")
@@ -61,11 +64,25 @@ def sections_of(document: Document) -> Callable[[str, Any], Section]:
 
 def parse_outline(document: Document) -> Outline:
     """Validate the keys that reading a log needs. `model` and `noise` may be absent."""
+    return outline_of(*completed(document))
+
+
+def completed(document: Document) -> tuple[Document, Robot | None]:
+    """Return the document with all that its robot implies written out, and that robot if any."""
     version = document.data.get("version")
     if isinstance(version, (int, float)) and version != FORMAT_VERSION:
         raise document.error("version", f"this release reads {FORMAT_VERSION}, not {version}")
     top = top_of(document)
     top.number("version")
+    if "robot" not in top:
+        return document, None
+    robot = parse_robot(document)
+    return with_defaults(document, robot, _sample_time(top)), robot
+
+
+def outline_of(document: Document, robot: Robot | None) -> Outline:
+    """Validate the outline of a `completed` document."""
+    top = top_of(document)
     section = sections_of(document)
     states = _names(top, "states", MAX_STATES, _LOG_COLUMNS)
     inputs = _names(top, "inputs", MAX_INPUTS, _LOG_COLUMNS + states)
@@ -82,7 +99,7 @@ def parse_outline(document: Document) -> Outline:
     return Outline(
         source=document.source,
         name=top.text("name", Path(document.source).stem),
-        sample_time=top.number("sample_time", REQUIRED, (0, 1e9), "(]"),
+        sample_time=_sample_time(top),
         states=states,
         inputs=inputs,
         delay=delay,
@@ -90,7 +107,12 @@ def parse_outline(document: Document) -> Outline:
         memory=memory,
         angles=_angles(top, states),
         sensors=sensors,
+        robot=robot,
     )
+
+
+def _sample_time(top: Section) -> float:
+    return top.number("sample_time", REQUIRED, (0, 1e9), "(]")
 
 
 def _angles(top: Section, states: tuple[str, ...]) -> tuple[int, ...]:

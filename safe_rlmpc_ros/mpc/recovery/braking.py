@@ -81,9 +81,11 @@ class LimitKeeper:
         is_too_fast = (is_lost | is_broken) & ~is_place & (plan.excess[1:].max(axis=0) > 0.0)
         if is_too_fast.any():
             plan = self._slowed(plan, is_too_fast, gives_way=np.zeros_like(is_lost))
-        if (is_lost & is_place).any():
-            ceilings = self._caution.ceilings(plan, is_urgent=True)
-            plan = self._lowered(plan, is_lost & is_place, ceilings)
+        is_obstacle = plan.forecaster.is_obstacle
+        for is_overrun in (is_lost & is_place & ~is_obstacle, is_lost & is_obstacle):
+            if is_overrun.any():
+                ceilings = self._caution.ceilings(plan, is_urgent=True)
+                plan = self._lowered(plan, is_overrun, ceilings)
         return plan
 
     def _with_motion_kept(self, plan: Forecast, is_chosen: Array, gives_way: Array) -> Forecast:
@@ -128,6 +130,7 @@ class LimitKeeper:
             levels=np.where(is_chosen, self._caution.wanted_excess(plan), OPEN),
             urgency=KEEPING,
             drift_weight=drift_weight,
+            counts_peak_only=bool((is_chosen & plan.forecaster.is_obstacle).any()),
         )
         return self._descent.improved(goal, plan) or plan
 

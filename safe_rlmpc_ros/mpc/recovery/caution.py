@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.recovery.forecast import Forecast
-from safe_rlmpc_ros.mpc.recovery.goal import Ceilings
+from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast
+from safe_rlmpc_ros.mpc.recovery.goal import TOLERANCE, Ceilings
 
 # A plan stays this far from a limit on its motion, and from one on its place.
 MARGIN = 0.05
@@ -48,12 +48,17 @@ class Caution:
     def threats(self, plan: Forecast) -> Array:
         """Return how far each side may be passed if the model errs, shape (2, limits)."""
         reserve = _reserve(plan) * self._forecaster.is_place
-        return (plan.excess + self.back_offs).max(axis=0) + reserve
+        threats = (plan.excess + self.back_offs).max(axis=0) + reserve
+        # However close an obstacle is, it is no threat to a plan that comes no closer.
+        comes_closer = plan.excess.max(axis=0) > plan.excess[0] + TOLERANCE
+        return np.where(self._forecaster.is_obstacle & ~comes_closer, -OPEN, threats)
 
     def wanted_excess(self, plan: Forecast) -> Array:
         """Return the excess that leaves each side all its room, shape (stages, 2, limits)."""
         reserve = _reserve(plan) * self._forecaster.is_place
-        return -(self._margins + self.back_offs + reserve)
+        wanted = -(self._margins + self.back_offs + reserve)
+        # Nothing pushes the robot further from an obstacle than it is now.
+        return np.where(self._forecaster.is_obstacle, np.maximum(wanted, plan.excess[0]), wanted)
 
     def ceilings(
         self, plan: Forecast, *, is_returning: bool = False, is_urgent: bool = False
@@ -75,7 +80,7 @@ class Caution:
         allowed = np.minimum(level, peak + self._share * (level - peak))
         allowed = np.where(is_hard, 0.0, allowed)
         if is_returning:
-            allowed = np.where(stays_broken, peak + LEEWAY, allowed)
+            allowed = np.where(stays_broken & ~self._forecaster.is_obstacle, peak + LEEWAY, allowed)
         return Ceilings(
             excess=np.maximum(excess, allowed) - back_offs,
             drift=np.maximum(np.abs(plan.drift), AT_REST),

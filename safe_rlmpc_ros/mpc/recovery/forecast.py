@@ -95,6 +95,7 @@ class Forecaster(ABC):
         is_direct: For each limit, whether the command changes it within the same sample.
         is_place: For each limit, whether it bounds where the plant may rest, and not only how it
             may move.
+        input_step: Each input's largest change in a sample, shape (m,).
     """
 
     is_linear = False
@@ -112,11 +113,20 @@ class Forecaster(ABC):
         self.sides = np.array([system.limits.upper, -system.limits.lower]) / system.limit_scale
         self.is_hard = ~system.limits.C[:, : system.measured].any(axis=1)
         self.is_direct = system.limits.D.any(axis=1)
-        resting = self.rows @ (system.steady_basis / system.scale[:, None])
-        self.is_place = np.linalg.norm(resting, axis=1) > LEAST_AT_REST
+        self.is_place = self.moves_at_rest(self.rows)
         unit = system.scale[self.nx :]
         self._input_bounds = problem.limits.input_min / unit, problem.limits.input_max / unit
-        self._input_step = (1 - 1e-12) * problem.limits.input_step / unit
+        self.input_step = (1 - 1e-12) * problem.limits.input_step / unit
+
+    @cached_property
+    def is_obstacle(self) -> Array:
+        """For each limit, whether it is a plane at one of the scene's obstacles."""
+        return np.zeros(len(self.is_hard), dtype=bool)
+
+    def moves_at_rest(self, rows: Array) -> Array:
+        """Say of some rows on z whether their value differs between steady states."""
+        resting = rows @ (self.system.steady_basis / self.system.scale[:, None])
+        return np.linalg.norm(resting, axis=1) > LEAST_AT_REST
 
     @abstractmethod
     def advance(self, z: Array) -> Array:
@@ -145,7 +155,7 @@ class Forecaster(ABC):
         """Return the input nearest to u that its own limits and its rate's allow in the state x."""
         if self.system.limits_rates:
             last = x[-self.m :]
-            u = np.minimum(np.maximum(u, last - self._input_step), last + self._input_step)
+            u = np.minimum(np.maximum(u, last - self.input_step), last + self.input_step)
         return np.minimum(np.maximum(u, self._input_bounds[0]), self._input_bounds[1])
 
     def followed(self, x: Array, points: Array, gains: Array) -> Array:

@@ -73,6 +73,8 @@ class Goal:
         urgency: The weight on an excess above its level, beside that on moving.
         drift_weight: The weight on not being at rest in the end.
         desired: The first free input to keep near to, shape (m,).
+        counts_peak_only: Whether only each side's greatest excess counts, so that nothing is gained
+            by coming back from it.
     """
 
     forecaster: Forecaster
@@ -83,6 +85,7 @@ class Goal:
     urgency: float = 0.0
     drift_weight: float = DRIFT_WEIGHT
     desired: Array | None = None
+    counts_peak_only: bool = False
 
     def admits(self, plan: Forecast, is_solved: bool = False) -> bool:
         """Say whether `plan` stays under the ceilings.
@@ -172,6 +175,8 @@ class Goal:
     @cached_property
     def _block_edges(self) -> Array:
         """The first stage of each block, and then the number of stages."""
+        if self.counts_peak_only:
+            return np.array([0, self.forecaster.stages])
         return spread_stages(self.forecaster.stages + 1, BLOCKS + 1)
 
     @cached_property

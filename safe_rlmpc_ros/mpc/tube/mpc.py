@@ -169,7 +169,7 @@ class TubeMpc:
         By default that is θ's own. Its few programs are small, and run whatever the `deadline`.
         """
         reference = self.parameters.reference if reference is None else reference
-        return self.recovery.command(state, reference)
+        return self.recovery.command(state, reference)[0]
 
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether the MPC is feasible in `state` with `action` as its first input."""

@@ -126,13 +126,15 @@ class TubePolicy:
 
     def _recovery(self, state: Array, goal: Array, situation: Situation) -> TubeDecision:
         moving = self._tubes.moving
-        action = moving.tracker.mpc.recovery.command(state, moving.nearest(state), situation)
+        recovery = moving.tracker.mpc.recovery
+        action, unmet = recovery.command(state, moving.nearest(state), situation, goal)
         return TubeDecision(
             mode=Mode.RECOVERY,
             action=action,
             plan=None,
             noise=moving.tracker.noise,
             is_validated=False,
+            unmet=unmet,
             tracker=moving.tracker,
             rest=Rest.begun(state, goal, situation.revision),
         )

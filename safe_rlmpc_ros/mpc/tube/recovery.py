@@ -6,7 +6,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.forecast import Forecast, Forecaster, Slopes
-from safe_rlmpc_ros.mpc.recovery.law import Recovery
+from safe_rlmpc_ros.mpc.recovery.law import NEAR, Recovery
 from safe_rlmpc_ros.mpc.tube.design.tightening import Tightening
 
 
@@ -18,30 +18,42 @@ class LinearRecovery:
         self._options = options
         self._forecaster = LinearForecaster(tightening)
 
-    def command(self, state: Array, steady: Array, situation: Situation | None = None) -> Array:
-        """Return the command, shape (nu,).
+    def command(
+        self,
+        state: Array,
+        steady: Array,
+        situation: Situation | None = None,
+        goal: Array | None = None,
+        near: float = NEAR,
+    ) -> tuple[Array, tuple[str, ...]]:
+        """Return the command, shape (nu,), and the names of what is at stake in the scene.
 
         Args:
             state: x.
             steady: The (x, u) in which the feedback alone stops the plant, if no solver helps.
             situation: What is asked of the plant. Without one it heads for `steady`, as far as
                 the limits allow.
+            goal: The steady (x, u) that a target or a trajectory asks for.
+            near: How close to an obstacle the tube does not fit, in metres.
         """
         system = self._problem.system
         forecaster = self._forecaster
         state_unit, unit = np.split(system.scale, [len(state)])
-        recovery = Recovery(forecaster, self._options)
+        scene = (situation and situation.scene) or self._problem.scene
+        recovery = Recovery(forecaster, self._options, scene=scene, near=near)
         with np.errstate(all="ignore"):
             guess = forecaster.towards(state / state_unit, steady / system.scale)
             braking = recovery.braking([guess])
             if braking is None:
                 # The plant runs away so fast that its path overflows.
-                return system.clip(state, guess[0, len(state) :] * unit)
+                return system.clip(state, guess[0, len(state) :] * unit), ()
             if situation is None:
                 plan = recovery.returning(braking, steady / system.scale)
             else:
-                plan = recovery.serving(braking, situation)
-        return system.clip(state, plan.inputs[0] * unit)
+                scaled_goal = None if goal is None else goal / system.scale
+                plan = recovery.serving(braking, situation, goal=scaled_goal)
+            unmet = () if scene.is_empty else recovery.unmet(plan)
+        return system.clip(state, plan.inputs[0] * unit), unmet
 
 
 class LinearForecaster(Forecaster):

@@ -26,6 +26,9 @@ def feasible_start(mpc: Mpc, generator: np.random.Generator) -> Array:
         return np.array_equal(_first_state(mpc, state), state) and _has_plan(mpc, state)
 
     ray = generator.normal(size=n)
+    if problem.robot is not None:
+        # An arm is taken over at rest.
+        ray[len(problem.robot.joints) :] = 0.0
     ray *= problem.system.scale[:n] / np.linalg.norm(ray)
     inside = 0.0
     outside = MAX_START_DISTANCE

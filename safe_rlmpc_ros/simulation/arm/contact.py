@@ -8,12 +8,14 @@ import mujoco
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.scene.shapes import Obstacle
+from safe_rlmpc_ros.scene.shapes import Shape
 from safe_rlmpc_ros.simulation.arm.mechanism import Mechanism
 from safe_rlmpc_ros.simulation.arm.solids import Solid, distance, shape_solid
 
 # Below this distance between two hulls, in metres, the meshes inside them are measured.
 NEAR = 0.002
+# coal gives no depth for a mesh, so any contact counts as this deep at least.
+TOUCHING = 1e-6
 # Two links that touch in this many random poses are built that way.
 TRIAL_POSES = 20
 
@@ -46,6 +48,8 @@ class Shapes:
         self._strokes = np.abs(mechanism.coupling) @ furthest + np.abs(mechanism.offset)
         self._levers = {solid: self._levers_of(solid) for solid in solids}
         self.moving = [solid for solid in solids if self._levers[solid].any()]
+        self._bodies = [solid.body for solid in self.moving]
+        self._corners = np.reshape([solid.corners for solid in self.moving], (-1, 8, 3))
         trials = np.random.default_rng(0).uniform(low, high, (TRIAL_POSES, len(low)))
         poses = [mechanism.poses(positions) for positions in trials]
         self.self_pairs = [
@@ -55,9 +59,16 @@ class Shapes:
             and any(distance(*pair, each, enough=0.0) > 0 for each in poses)
         ]
 
-    def reach(self, pair: Pair) -> Array:
-        """Return how much nearer a unit of each driven joint's travel can bring two solids."""
-        return self._levers_between(pair) @ np.abs(self.mechanism.coupling)
+    def reach(self, pairs: Sequence[Pair]) -> Array:
+        """Return how much nearer a unit of each joint's travel can bring each pair, (pairs, n)."""
+        coupling = np.abs(self.mechanism.coupling)
+        levers = [self._levers_between(pair) for pair in pairs]
+        return np.reshape(levers, (len(pairs), len(coupling))) @ coupling
+
+    def corners(self, positions: Array) -> Array:
+        """Return the corners of a box around each moving solid, shape (solids, 8, 3)."""
+        origins, rotations = self.mechanism.poses(positions)
+        return origins[self._bodies, None] + self._corners @ rotations[self._bodies].swapaxes(1, 2)
 
     def _levers_between(self, pair: Pair) -> Array:
         """Return the levers of the joints that move one solid but not the other, shape (k,)."""
@@ -69,7 +80,7 @@ class Shapes:
         """Return how far a unit of each MuJoCo joint's travel can move any point of a solid."""
         model = self.mechanism.model
         levers = np.zeros(model.njnt)
-        length = solid.radius
+        length = np.linalg.norm(solid.corners, axis=1).max()
         body = solid.body
         while body:
             if model.body_jntnum[body]:
@@ -82,80 +93,66 @@ class Shapes:
         return levers
 
 
-class ContactWatch:
+class SelfContact:
     """Follows one arm's motion. A pair is measured again only once it can have closed its gap."""
 
-    def __init__(self, shapes: Shapes, obstacles: Sequence[Obstacle], start: Array) -> None:
+    def __init__(self, shapes: Shapes, start: Array) -> None:
         self._shapes = shapes
+        self._reach = shapes.reach(shapes.self_pairs)
+        self._gaps = np.zeros(len(self._reach))
         self._positions = start
-        self._own = _Gaps(shapes, shapes.self_pairs)
-        self._by_obstacle: dict[str, _Gaps] = {}
-        self._obstacles: dict[str, Obstacle] = {}
-        self.set_obstacles(obstacles)
-
-    def set_obstacles(self, obstacles: Sequence[Obstacle]) -> None:
-        """Say where all the obstacles truly are from now on."""
-        gaps = {}
-        for obstacle in obstacles:
-            if self._obstacles.get(obstacle.name) is obstacle:
-                gaps[obstacle.name] = self._by_obstacle[obstacle.name]
-            else:
-                solid = shape_solid(obstacle.name, obstacle.shape)
-                pairs = [(piece, solid) for piece in self._shapes.moving]
-                gaps[obstacle.name] = _Gaps(self._shapes, pairs)
-        self._by_obstacle = gaps
-        self._obstacles = {obstacle.name: obstacle for obstacle in obstacles}
 
     def follow(self, path: Array) -> set[tuple[str, str]]:
-        """Move through rows of joint positions, shape (k, n), and name the pairs that touched."""
-        travel = np.abs(np.diff(path, axis=0, prepend=self._positions[None]))
+        """Move through rows of joint positions, shape (k, n), and name the links that touched."""
+        travel = np.abs(path - np.vstack([self._positions, path[:-1]]))
         self._positions = path[-1]
         touched = set()
-        for gaps in (self._own, *self._by_obstacle.values()):
-            touched |= gaps.follow(path, travel)
-        return touched
-
-    def clearance(self, obstacle: str | None = None) -> float:
-        """Return the present distance in metres to an obstacle, or else between the links."""
-        gaps = self._own if obstacle is None else self._by_obstacle[obstacle]
-        return gaps.least(self._positions)
-
-
-class _Gaps:
-    """A lower bound on the distance within each of some pairs."""
-
-    def __init__(self, shapes: Shapes, pairs: list[Pair]) -> None:
-        self._mechanism = shapes.mechanism
-        self._pairs = pairs
-        joints = len(shapes.mechanism.driven)
-        self._reach = np.reshape([shapes.reach(pair) for pair in pairs], (len(pairs), joints))
-        self._bounds = np.zeros(len(pairs))
-
-    def follow(self, path: Array, travel: Array) -> set[tuple[str, str]]:
-        closing = travel @ self._reach.T
-        at_end = self._bounds - closing.sum(axis=0)
-        if (at_end > 0).all():
-            self._bounds = at_end
-            return set()
-        touched = set()
-        for positions, closed in zip(path, closing, strict=True):
-            self._bounds -= closed
-            doubtful = np.flatnonzero(self._bounds <= 0)
+        for positions, closing in zip(path, travel @ self._reach.T, strict=True):
+            self._gaps -= closing
+            doubtful = np.flatnonzero(self._gaps <= 0)
             if not len(doubtful):
                 continue
-            poses = self._mechanism.poses(positions)
+            poses = self._shapes.mechanism.poses(positions)
             for index in doubtful:
-                first, second = self._pairs[index]
-                self._bounds[index] = distance(first, second, poses, enough=NEAR)
-                if self._bounds[index] <= 0:
+                first, second = self._shapes.self_pairs[index]
+                self._gaps[index] = distance(first, second, poses, enough=NEAR)
+                if self._gaps[index] <= 0:
                     touched.add((first.name, second.name))
         return touched
 
-    def least(self, positions: Array) -> float:
-        poses = self._mechanism.poses(positions)
-        hulls = [distance(*pair, poses, enough=-math.inf) for pair in self._pairs]
+
+class ObstacleDistance:
+    """The arm's distance from one shape. Only solids that can be the nearest are measured."""
+
+    def __init__(self, shapes: Shapes, shape: Shape) -> None:
+        self._shapes = shapes
+        self._obstacle = shape_solid("obstacle", shape)
+        self._reach = shapes.reach([(solid, self._obstacle) for solid in shapes.moving])
+        self._gaps = np.full(len(self._reach), -math.inf)
+        self._positions = np.zeros(len(shapes.mechanism.driven))
+        self._shift = np.zeros(3)
+        self._least: float | None = None
+
+    def at(self, positions: Array, shift: Array) -> float:
+        """Return the distance in metres, with the shape moved by `shift`. Contact is negative.
+
+        Beyond `NEAR` it is that of the links' convex hulls, which is never more than the true one.
+        """
+        travel = np.abs(positions - self._positions)
+        drift = math.dist(shift, self._shift)
+        if self._least is not None and not (drift or travel.any()):
+            return self._least
+        self._gaps -= self._reach @ travel + drift
+        self._positions = positions.copy()
+        self._shift = shift.copy()
+        poses = self._shapes.mechanism.poses(positions)
+        # The obstacle is fixed to body 0.
+        poses[0][0] += shift
         least = math.inf
-        for index in np.argsort(hulls):
-            if hulls[index] < least:
-                least = min(least, distance(*self._pairs[index], poses, enough=least))
-        return least
+        for index in np.argsort(self._gaps):
+            if self._gaps[index] >= least:
+                break
+            self._gaps[index] = distance(self._shapes.moving[index], self._obstacle, poses, NEAR)
+            least = min(least, float(self._gaps[index]))
+        self._least = least if least > 0 else min(least, -TOUCHING)
+        return self._least

@@ -61,6 +61,10 @@ class TorqueDrive(Drive):
         self._data = mujoco.MjData(self._model)
         self._data.qpos[:] = mechanism.coupling @ start + mechanism.offset
 
+    def set_velocities(self, velocities: Array) -> None:
+        """Give the joints these speeds, shape (n,)."""
+        self._data.qvel[:] = self._mechanism.coupling @ velocities
+
     def set_friction(self, dry: Array, viscous: Array) -> None:
         """Set each joint's Coulomb torque, and its torque for a unit of speed."""
         self._model.dof_frictionloss[self._mechanism.driven] = dry
@@ -74,13 +78,6 @@ class TorqueDrive(Drive):
         self._model.body_inertia[body] = max(0.4 * mass * radius**2, LEAST_INERTIA)
         # On spare data, because this overwrites the state.
         mujoco.mj_setConst(self._model, mujoco.MjData(self._model))
-
-    def holding_torque(self) -> Array:
-        """Return the torque that balances gravity where the arm is, shape (n,)."""
-        still = mujoco.MjData(self._model)
-        still.qpos[:] = self._data.qpos
-        mujoco.mj_forward(self._model, still)
-        return self._mechanism.coupling.T @ still.qfrc_bias
 
     def advance(self, command: Array, disturbance: Array) -> Motion:
         """Apply the commanded torque and a push, for one sample."""
@@ -127,7 +124,9 @@ class ServoDrive(Drive):
         self._last_positions = np.tile(start, (self._steps, 1))
 
     def advance(self, command: Array, disturbance: Array) -> Motion:
-        """Follow the command for one sample, at whose end the position is off by `disturbance`."""
+        """Follow the command for one sample, and miss it by `disturbance`, in its own unit."""
+        if self._takes_velocity:
+            command = command + disturbance
         joints = np.arange(len(command))
         outputs = np.empty((self._steps, len(command), 2))
         for step in range(self._steps):
@@ -138,11 +137,11 @@ class ServoDrive(Drive):
             self._states[:, 0] = newer + self._fraction * (older - newer)
             self._states = np.einsum("jab,jb->ja", self._transitions, self._states)
             outputs[step] = self._states[:, 2:]
+        if self._takes_velocity:
+            return Motion(outputs[..., 1], outputs[..., 0])
         drift = disturbance - self._error
         errors = self._error + np.outer(np.arange(1, self._steps + 1) / self._steps, drift)
         self._error = disturbance
-        if self._takes_velocity:
-            return Motion(outputs[..., 1] + errors, outputs[..., 0] + drift / self._sample_time)
         positions = outputs[..., 0] + errors
         velocities = (positions - self._last_positions) / self._sample_time
         self._last_positions = positions

@@ -1,9 +1,8 @@
 """The URDF's collision geometry and the obstacles, as solids whose distances coal measures."""
 
-from collections.abc import Callable
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -51,13 +50,12 @@ class Solid:
         return coal.Convex.convexHull(corners, False, "QJ")
 
     @cached_property
-    def radius(self) -> float:
-        """How far any of its points can be from its body's origin."""
-        if self.is_mesh:
-            points = self.geometry.vertices() @ self.rotation.T + self.position
-            return float(np.linalg.norm(points, axis=1).max())
+    def corners(self) -> Array:
+        """Those of a box around it, in its body's frame. Shape (8, 3)."""
         self.geometry.computeLocalAABB()
-        return float(np.linalg.norm(self.position) + self.geometry.aabb_radius)
+        box = self.geometry.aabb_local
+        corners = np.array(list(itertools.product(*zip(box.min_, box.max_, strict=True))))
+        return corners @ self.rotation.T + self.position
 
     def placement(self, poses: tuple[Array, Array]) -> Any:
         """Return its pose in the world, from what `Mechanism.poses` gives."""
@@ -66,13 +64,13 @@ class Solid:
         return coal.Transform3s(rotation @ self.rotation, origin + rotation @ self.position)
 
 
-def link_solids(mechanism: Mechanism, find_mesh: Callable[[str], Path | str]) -> list[Solid]:
-    """Return a solid for each `collision` element. `find_mesh` resolves a mesh's `filename`."""
+def link_solids(mechanism: Mechanism) -> list[Solid]:
+    """Return a solid for each `collision` element. Meshes need absolute paths."""
     solids = []
     for name, link in mechanism.links.items():
         for collision in link.findall("collision"):
             position, rotation = origin_of(collision)
-            geometry = _geometry(collision.findall("geometry")[0][0], find_mesh)
+            geometry = _geometry(collision.findall("geometry")[0][0])
             solids.append(Solid(name, mechanism.body(name), position, rotation, geometry))
     return solids
 
@@ -106,13 +104,12 @@ def _coal_distance(first: Any, second: Any, places: tuple[Any, Any]) -> float:
     return coal.distance(first, places[0], second, places[1], request, coal.DistanceResult())
 
 
-def _geometry(element: Element, find_mesh: Callable[[str], Path | str]) -> Any:
+def _geometry(element: Element) -> Any:
     if element.tag == "box":
         return coal.Box(*numbers(element, "size"))
     if element.tag == "sphere":
         return coal.Sphere(*numbers(element, "radius"))
-    if element.tag in ("cylinder", "capsule"):
-        kind = coal.Cylinder if element.tag == "cylinder" else coal.Capsule
-        return kind(*numbers(element, "radius"), *numbers(element, "length"))
-    path = find_mesh(element.attrib["filename"])
-    return coal.MeshLoader().load(str(path), numbers(element, "scale", default="1 1 1"))
+    if element.tag == "cylinder":
+        return coal.Cylinder(*numbers(element, "radius"), *numbers(element, "length"))
+    scale = numbers(element, "scale", default="1 1 1")
+    return coal.MeshLoader().load(element.attrib["filename"], scale)

@@ -10,12 +10,19 @@ from safe_rlmpc_ros.simulation.physics.interface import Physics
 PHYSICS = {
     "LinearModel": "safe_rlmpc_ros.simulation.physics.linear:LinearPhysics",
     "EquationModel": "safe_rlmpc_ros.simulation.physics.equations:EquationPhysics",
+    "RobotModel": "safe_rlmpc_ros.simulation.arm.physics:ArmPhysics",
 }
 
 
 def physics_type(problem: Problem) -> type[Physics]:
     """Return the physics that belongs to the problem's model."""
-    return resolve_name(PHYSICS[type(problem.model).__name__])
+    try:
+        return resolve_name(PHYSICS[type(problem.model).__name__])
+    except ImportError as error:
+        raise ProblemError(
+            f"{problem.source}: its simulation needs a library that cannot be imported ({error}). "
+            "For a robot, install safe_rlmpc_ros[arm]."
+        ) from None
 
 
 def new_physics(problem: Problem, seed: int) -> Physics:

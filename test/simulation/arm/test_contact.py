@@ -6,8 +6,8 @@ from plants import ROOT
 
 pytest.importorskip("coal", reason="needs safe_rlmpc_ros[arm]")
 
-from safe_rlmpc_ros.scene.shapes import Obstacle, Plane, Sphere
-from safe_rlmpc_ros.simulation.arm.contact import ContactWatch, Shapes
+from safe_rlmpc_ros.scene.shapes import Plane, Sphere
+from safe_rlmpc_ros.simulation.arm.contact import ObstacleDistance, SelfContact, Shapes
 from safe_rlmpc_ros.simulation.arm.mechanism import Mechanism
 from safe_rlmpc_ros.simulation.arm.solids import link_solids
 
@@ -16,31 +16,27 @@ LOWER = np.array([-np.inf, 0, -1.5])
 UPPER = np.array([np.inf, 0.3, 2.8])
 # Here the jib points along x, and the hook's centre is at (0.55, 0, 0.3).
 START = np.array([-0.2, 0.0, 0.0])
+STILL = np.zeros(3)
 
 
-def watch(*obstacles, urdf=URDF):
+def shapes(urdf=URDF):
     mechanism = Mechanism(urdf, ["turret", "lift", "elbow"], "hook")
-    shapes = Shapes(mechanism, link_solids(mechanism, str), LOWER, UPPER)
-    return ContactWatch(shapes, obstacles, START)
+    return Shapes(mechanism, link_solids(mechanism), LOWER, UPPER)
 
 
-def test_a_contact_is_seen_between_two_samples_that_are_clear():
-    pin = Obstacle("pin", Sphere(np.array([0.0, 0.55, 0.3]), 0.005))
-    floor = Obstacle("floor", Plane(np.zeros(3), np.array([0.0, 0.0, 1.0])))
-    contacts = watch(pin, floor)
-    quarter = np.array([np.pi / 2, 0, 0])
-    assert not contacts.follow(np.linspace(START, START + 0.9 * quarter, 50))
-    touched = contacts.follow(np.linspace(START + 0.9 * quarter, START + 1.1 * quarter, 9))
-    assert touched == {("hook", "pin"), ("jib", "pin")}
-    assert contacts.clearance("pin") > 0.04
+def test_the_distance_is_that_of_the_nearest_moving_link_wherever_the_arm_was_before():
     # The base stands on the floor, and does not count.
-    assert contacts.clearance("floor") == pytest.approx(0.2)
+    floor = ObstacleDistance(shapes(), Plane(np.zeros(3), np.array([0.0, 0.0, 1.0])))
+    for turret, lift, elbow in np.random.default_rng(0).uniform([-3, 0, -1], [3, 0.3, 2], (50, 3)):
+        hook = 0.3 + lift - 0.3 * np.sin(elbow) - 0.03
+        found = floor.at(np.array([turret, lift, elbow]), shift=np.array([0, 0, -0.01]))
+        assert found == pytest.approx(min(hook, 0.2) + 0.01)
 
 
-def test_the_arm_can_hit_itself():
-    contacts = watch()
+def test_a_contact_with_itself_is_seen_between_two_poses_that_are_clear():
+    contacts = SelfContact(shapes(), START)
     assert not contacts.follow(np.linspace(START, [-0.2, 0, 1.6], 50))
-    assert ("base", "jib") in contacts.follow(np.linspace([-0.2, 0, 1.6], [-0.2, 0, 2.6], 50))
+    assert ("base", "jib") in contacts.follow(np.array([[-0.2, 0, 2.3], [-0.2, 0, 1.6]]))
 
 
 def test_a_mesh_is_judged_by_its_triangles_and_not_its_hull(tmp_path):
@@ -49,7 +45,6 @@ def test_a_mesh_is_judged_by_its_triangles_and_not_its_hull(tmp_path):
     lines = [f"v {x} {y} {z}" for x, y, z in corners] + ["f 1 2 3", "f 4 5 6"]
     (tmp_path / "fork.obj").write_text("\n".join(lines) + "\n")
     urdf = URDF.replace('<sphere radius="0.03"/>', f'<mesh filename="{tmp_path}/fork.obj"/>')
-    contacts = watch(Obstacle("ball", Sphere(np.array([0.65, 0.0, 0.3]), 0.02)), urdf=urdf)
-    assert not contacts.follow(START[None])
-    assert contacts.clearance("ball") == pytest.approx(0.08, abs=1e-6)
-    assert contacts.follow(np.linspace(START, [0.0, 0, 0], 20)) == {("hook", "ball")}
+    ball = ObstacleDistance(shapes(urdf), Sphere(np.array([0.65, 0.0, 0.3]), 0.02))
+    assert ball.at(START, STILL) == pytest.approx(0.08, abs=1e-6)
+    assert ball.at(START, np.array([0, 0.09, 0])) < 0

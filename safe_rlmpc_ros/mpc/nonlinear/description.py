@@ -21,8 +21,7 @@ def describe(mpc: NonlinearMpc) -> list[str]:
     lines.append(f"horizon: {mpc.problem.mpc.horizon}, cells: {len(cells.centres)}{steps}")
     if mpc.verifier.dynamics.kernels is None:
         lines.append(f"warning: {slowness(mpc.verifier.dynamics)}")
-    if mpc.verifier.dynamics.standstill is not None:
-        lines.append("each plan ends standing still, where the noise is taken to be zero too")
+    lines += mpc.verifier.ending.description
     if equations.switches is not None:
         lines.append(
             f"terms bounded as disturbances, like dry friction: {equations.switches.count}"
@@ -79,12 +78,12 @@ def _table(mpc: NonlinearMpc, point: int) -> list[str]:
     g = dynamics.value(dynamics.arguments(z, dynamics.scaled_unknowns(mpc.best_guess)))
     values = np.append(z, g[dynamics.n :])
     ways = np.array([[1.0], [-1.0]])
-    room = ways * (dynamics.bounds - values) * dynamics.sizes
-    needs = np.subtract(*mpc.resting_tube.extent[:, point]) / 2 * dynamics.sizes
+    room = ways * (dynamics.outer_bounds - values) * dynamics.sizes
+    needs = np.subtract(*mpc.resting_tube.boxes[:, point]) / 2 * dynamics.sizes
     table = [["limit", "room there", "the tube needs"]]
     for row, side in np.argwhere(np.isfinite(room.T)):
-        bound = f" {('<=', '>=')[side]} {dynamics.bounds[side, row] * dynamics.sizes[row]:g}"
-        is_expression = row >= dynamics.nz and not np.isfinite(dynamics.bounds[1, row])
+        bound = f" {('<=', '>=')[side]} {dynamics.outer_bounds[side, row] * dynamics.sizes[row]:g}"
+        is_expression = row >= dynamics.nz and not np.isfinite(dynamics.outer_bounds[1, row])
         name = dynamics.names[row] + ("" if is_expression else bound)
         table.append([name, f"{room[side, row]:.4g}", f"{needs[row]:.4g}"])
     state = ", ".join(f"{value + 0.0:.4g}" for value in (z * system.scale)[: dynamics.n].round(6))

@@ -12,10 +12,12 @@ from functools import partial
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import RESTING_POINTS, Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.plan import resting_near, riccati_gains
-from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.nonlinear.plan import riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.progress import ProgressBar
 
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
@@ -23,7 +25,6 @@ MAX_CELLS = 32
 # Fewer cells are quicker, and are worth a tube this many times as large.
 PRICE_OF_FEWER_CELLS = 1.6
 INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
-STANDSTILL_WEIGHT = 0.1
 # The second-order terms count this many times, since a plan in motion has a larger tube.
 HEADROOM = 1.3
 CONTINUATION = (0.3, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
@@ -57,7 +58,8 @@ def resting_points(dynamics: Dynamics) -> Array:
     nz = dynamics.nz
     n = dynamics.n
     target = problem.system.operating_point / dynamics.scale
-    upper, lower = dynamics.bounds[:, :nz]
+    bounds = dynamics.outer_bounds[:, :nz]
+    upper, lower = bounds
     lower, upper = np.maximum(lower, target - 2), np.minimum(upper, target + 2)
     start = target.copy()
     if problem.simulation.initial_state is not None:
@@ -68,7 +70,7 @@ def resting_points(dynamics: Dynamics) -> Array:
     found: list[Array] = []
     for guess in (start, target, *(lower + (upper - lower) * spread)):
         inside = np.clip(guess, 0.95 * lower + 0.05 * upper, 0.05 * lower + 0.95 * upper)
-        point, is_steady = resting_near(dynamics, inside, p)
+        point, is_steady = problem.derived(ending_of).resting_near(inside, p, bounds)
         if is_steady and all(np.abs(point - other).max() > 0.01 for other in found):
             found.append(point)
         if len(found) == RESTING_POINTS:
@@ -76,15 +78,15 @@ def resting_points(dynamics: Dynamics) -> Array:
     return np.reshape(found, (-1, nz))
 
 
-def shares(dynamics: Dynamics, points: Array, tube: Tube) -> Array:
+def shares(dynamics: Dynamics, points: Array, tube: Extent) -> Array:
     """Return the share of each limit's room that `tube` takes at each point, (points, nz + ng)."""
-    upper, lower = dynamics.bounds
+    upper, lower = dynamics.outer_bounds
     nx = dynamics.nx
     nz = dynamics.nz
-    taken = np.where(np.isfinite(upper) | np.isfinite(lower), 0.5, 0.05) * np.subtract(*tube.extent)
+    taken = np.where(np.isfinite(upper) | np.isfinite(lower), 0.5, 0.05) * np.subtract(*tube.boxes)
     inputs = points[:, nx:]
     rooms = np.maximum([upper[nx:nz] - inputs, inputs - lower[nx:nz]], LEAST_ROOM)
-    used = (np.abs(tube.extent[:, :, nx:nz] - inputs) / rooms).max(axis=0)
+    used = (np.abs(tube.boxes[:, :, nx:nz] - inputs) / rooms).max(axis=0)
     taken[:, nx:nz] = np.maximum(taken[:, nx:nz], used)
     return taken
 
@@ -103,17 +105,17 @@ class Search:
         self._noise = noise
         self._allows_margin = allows_margin
         self._headroom = HEADROOM
-        middle = dynamics.arguments(points, np.zeros(dynamics.np))
+        middle = dynamics.arguments(points, np.zeros(dynamics.n_unknowns))
         self._transitions = dynamics.transition(dynamics.tangent(middle)[1])
 
     def run(self) -> Design:
         """Return the design. A progress bar shows on a terminal, since it may take long."""
         dynamics = self._dynamics
-        if dynamics.standstill is not None:
-            # Its tubes at rest are the same for any choice, so there is nothing to search by.
-            weights = self._on_z(np.append(np.ones(dynamics.n), [STANDSTILL_WEIGHT] * dynamics.m))
+        given = dynamics.problem.derived(ending_of).tube_weights
+        if given is not None:
+            weights = self._on_z(given)
             gains = np.zeros((len(self._points), dynamics.m, dynamics.nx))
-            return Design(weights, np.ones(dynamics.np, dtype=int), self._points, gains)
+            return Design(weights, np.ones(dynamics.n_unknowns, dtype=int), self._points, gains)
         with ProgressBar("Designing the tube", total=4) as self._bar:
             return self._searched()
 
@@ -203,7 +205,7 @@ class Search:
             gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
             verifier = Verifier(dynamics, cells, self._noise, self._allows_margin)
             tube = verifier.at_rest(points, gains, self._headroom)
-            if tube:
+            if tube is not None:
                 taken = np.minimum(shares(dynamics, points, tube), 1e6)
                 # It is worth much to keep any one limit from being used up.
                 sizes = np.linalg.norm(taken, axis=1) * (1 + np.minimum(taken.max(axis=1), 2) ** 4)

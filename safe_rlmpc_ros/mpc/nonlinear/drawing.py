@@ -4,12 +4,12 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.interfaces.drawing import Drawing, PlanSets
+from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
 from safe_rlmpc_ros.mpc.nonlinear.description import describe
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.problem.schema import Problem
@@ -37,7 +37,7 @@ class NonlinearDrawing(Drawing):
 
     def plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
         if isinstance(decision, NonlinearDecision) and decision.tube is not None:
-            return self._sets(mpc, decision.course, decision.tube, decision.age)
+            return self._sets(mpc, decision.scaled_plan, decision.tube, decision.age)
         centre = self.problem.system.operating_point[: min(mpc.noise.dimension, 2)]
         return PlanSets(centre, centre[None], 0 * centre[None], np.zeros((0, 2, len(centre))))
 
@@ -46,9 +46,9 @@ class NonlinearDrawing(Drawing):
         decision = mpc.decision(state, self.problem.cost.state_target)
         objective = Objective.of(mpc.verifier.dynamics, decision.search.situation, theta)
         for _ in range(IMPROVEMENTS if decision.tube is not None else 0):
-            found = decision.search.improved(decision.course, objective)
+            found = decision.search.improved(decision.scaled_plan, objective)
             if found is not None:
-                decision.course = found.plan
+                decision.scaled_plan = found.plan
                 decision.tube = found.tube
         return self.plan_sets(mpc, decision)
 

@@ -8,7 +8,7 @@ from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.room import UNBOUNDED, Room
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.refusal import NoRoomError, built_or_refused, unsteerable
 from safe_rlmpc_ros.problem import remedies
@@ -19,7 +19,6 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 
 # In scales. A W of zero still has to hold this, the error of the controller's own integration.
 INTEGRATION_ERROR = 1e-6
-UNBOUNDED = "no feedback was found that keeps the tube bounded, so no safe plan exists."
 UNPROVED = (
     "safety.require_proof is set, and no steady state that was tried has a tube that rests on "
     "proof alone, so no safe plan exists. Without that key, a sampled margin would stand in."
@@ -74,29 +73,7 @@ def _searched(
     """Return the best design for the first ranges, and why it will not do, if so."""
     design = Search(dynamics, points, noise, allows_margin).run()
     cells = Cells.covering(dynamics, dynamics.equations.low, dynamics.equations.high, design.counts)
-    return design, lack_of_room(Verifier(dynamics, cells, noise, allows_margin), design)
-
-
-def lack_of_room(verifier: Verifier, design: Design) -> str | None:
-    """Say why the plant cannot be held safely at any of the design's steady states, if so."""
-    dynamics = verifier.dynamics
-    tube = verifier.at_rest(design.points, design.gains)
-    if tube is None or not tube.is_bounded.any():
-        return UNBOUNDED
-    width = np.subtract(*tube.extent)
-    room = np.subtract(*dynamics.bounds)
-    taken = np.where(tube.is_bounded[:, None], width / room, np.inf)
-    best = int(taken.max(axis=1).argmin())
-    if taken[best, row := int(taken[best].argmax())] >= 1:
-        size = dynamics.sizes[row]
-        return (
-            f"the tube needs {width[best, row] * size:.3g} of {dynamics.names[row]}'s "
-            f"range of {room[row] * size:.3g}, so no safe plan exists."
-        )
-    # The tail of a whole plan is a little larger, and it is that one which must be bounded.
-    plan = Plan.holding(design.points[best], design.gains[best], dynamics.stages)
-    tubes = (each.tube(plan.points[0, : dynamics.nx], plan) for each in verifier.refinements)
-    return None if any(tubes) else UNBOUNDED
+    return design, Room(Verifier(dynamics, cells, noise, allows_margin), design).lack
 
 
 def _unsteered(dynamics: Dynamics, points: Array) -> str:

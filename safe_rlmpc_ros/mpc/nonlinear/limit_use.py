@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.mpc.limit_use import LimitUse, limit_uses
-from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
 from safe_rlmpc_ros.mpc.policy import Decision
 
 
@@ -12,9 +12,10 @@ def plan_limit_uses(decision: Decision) -> list[LimitUse]:
     if not isinstance(decision, NonlinearDecision) or decision.tube is None:
         return []
     dynamics = decision.search.verifier.dynamics
-    point = decision.course.points[-1]
+    point = decision.scaled_plan.points[-1]
     general = dynamics.value(dynamics.arguments(point, decision.search.p))[dynamics.n :]
     sizes = dynamics.sizes
     end = np.append(point, general) * sizes
     extent = decision.tube.extent * sizes
-    return limit_uses(dynamics.names, dynamics.bounds * sizes, sizes, end, extent)
+    bounds = decision.search.constraints.bounds * sizes
+    return limit_uses(dynamics.names, bounds, sizes, end, extent)

@@ -7,13 +7,15 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
-from safe_rlmpc_ros.mpc.nonlinear.first import first_design, lack_of_room
+from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.first import first_design
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
-from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearDecision, NonlinearPolicy
-from safe_rlmpc_ros.mpc.nonlinear.verification.rigour import verifier_for
-from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
+from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
+from safe_rlmpc_ros.mpc.nonlinear.room import Room, most_rigorous
+from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.problem.schema import Problem
@@ -40,21 +42,25 @@ class NonlinearMpc:
         self.problem = problem
         self._dynamics = problem.derived(Dynamics)
         self.design, first = problem.derived(first_design)
-        self.parameters = theta = _checked(self._dynamics, parameters or first)
+        theta = _checked(self._dynamics, parameters or first)
+        self.parameters = theta
         try:
             self.noise = Polytope(theta.M, theta.m)
             self._radius = self.noise.radius / self._dynamics.scale[: self._dynamics.n]
         except SetError as error:
             raise ParameterError(f"the noise set is unusable: {error}") from None
-        self.verifier = self._verifier(theta.low, theta.high)
+        self._room = self._room_for(theta.low, theta.high)
+        self.verifier = self._room.verifier
         # Narrower ranges leave a smaller tube, so only a larger W can leave none.
-        if not (np.array_equal(theta.M, first.M) and (theta.m <= first.m).all()):
-            self._require_room()
+        is_within_first = np.array_equal(theta.M, first.M) and (theta.m <= first.m).all()
+        if not is_within_first and self._room.lack:
+            raise ParameterError(self._room.lack)
 
     @cached_property
     def open_verifier(self) -> Verifier:
         """The verifier for the first ranges."""
-        return self._verifier(self._dynamics.equations.low, self._dynamics.equations.high)
+        equations = self._dynamics.equations
+        return self._room_for(equations.low, equations.high).verifier
 
     @cached_property
     def best_guess(self) -> Array:
@@ -64,10 +70,10 @@ class NonlinearMpc:
         is_first = (theta.low == equations.low) & (theta.high == equations.high)
         return np.where(is_first, equations.values, (theta.low + theta.high) / 2)
 
-    @cached_property
-    def resting_tube(self) -> Tube | None:
+    @property
+    def resting_tube(self) -> Extent | None:
         """The lasting tubes at the design's steady states."""
-        return self.verifier.at_rest(self.design.points, self.design.gains)
+        return self._room.tube
 
     def solve(self, state: Array, action: Array | None = None) -> Solution:
         """Return a verified plan from `state`, shape (nx,), that starts with `action` if given."""
@@ -91,7 +97,9 @@ class NonlinearMpc:
     def decision(self, state: Array, target: Array | None = None) -> NonlinearDecision:
         """Return the decision in `state` with no earlier plan to go by."""
         state = np.array(state, dtype=float)
-        decision = NonlinearPolicy(self).decide(state, Situation(target, 0, 0 * state), None)
+        decision = NonlinearPolicy(self).decide(
+            state, Situation(target, revision=0, bias=0 * state), None
+        )
         assert isinstance(decision, NonlinearDecision)
         return decision
 
@@ -123,14 +131,9 @@ class NonlinearMpc:
         is_bounded = self.resting_tube is not None and self.resting_tube.is_bounded
         return int(np.where(is_bounded, costs, np.inf).argmin())
 
-    def _require_room(self) -> None:
-        cause = lack_of_room(self.verifier, self.design)
-        if cause:
-            raise ParameterError(cause)
-
-    def _verifier(self, low: Array, high: Array) -> Verifier:
+    def _room_for(self, low: Array, high: Array) -> Room:
         cells = Cells.covering(self._dynamics, low, high, self.design.counts)
-        return verifier_for(self._dynamics, self.design, cells, self._radius)
+        return most_rigorous(self._dynamics, self.design, cells, self._radius)
 
 
 def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:
@@ -139,7 +142,7 @@ def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:
     theta.require_origin(dynamics.problem)
     theta.require_tuning(dynamics.problem)
     n = dynamics.n
-    count = dynamics.np
+    count = dynamics.n_unknowns
     theta.require_shapes(
         M=(np.size(theta.m), n), low=(count,), high=(count,), reopenings=(), aim=(n,)
     )

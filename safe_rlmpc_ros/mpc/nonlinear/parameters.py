@@ -15,7 +15,8 @@ class NonlinearParameters(TunedParameters):
     """The model is among the parameters, as the ranges of its unknowns.
 
     Attributes:
-        low: With `high`, those ranges, each in its own unit. Shape (unknowns,).
+        low: The least value of each unknown, in its own unit. Shape (unknowns,).
+        high: The greatest value of each.
         reopenings: How often data has contradicted the ranges, so that they were opened again.
         aim: The state target that the plans head for, shape (n,).
     """
@@ -27,7 +28,7 @@ class NonlinearParameters(TunedParameters):
 
     @property
     def epoch(self) -> int:
-        """`reopenings`."""
+        """How often the ranges have been opened again."""
         return int(self.reopenings)
 
     def towards(self, goal: NonlinearParameters, alpha: float) -> NonlinearParameters:

@@ -11,8 +11,6 @@ from safe_rlmpc_ros.arrays import Array, symmetric
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.riccati import by_doubling
 
-NEWTON_STEPS = 12
-
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -35,19 +33,12 @@ class Plan:
         """Return the same policy, one sample later."""
         return Plan(shifted(self.points), shifted(self.gains))
 
-    def followed(self, dynamics: Dynamics, x: Array, p: Array) -> Plan:
-        """Return the plan around the path that this one takes from x, within the input limits."""
-        return Plan(dynamics.rollout(x, self.points, self.gains, p, clip=True), self.gains)
+    def followed(self, dynamics: Dynamics, x: Array, p: Array, input_bounds: Array) -> Plan:
+        """Return the plan around the path that this one takes from x, for the unknowns p.
 
-
-def stopped(dynamics: Dynamics, plan: Plan, stage: int, x: Array, p: Array) -> Plan:
-    """Return the plan from x that gives the input for standing still from `stage` on."""
-    assert dynamics.standstill is not None
-    points = plan.points.copy()
-    gains = plan.gains.copy()
-    points[stage:, dynamics.nx :] = dynamics.standstill.input
-    gains[stage:] = 0.0
-    return Plan(points, gains).followed(dynamics, x, p)
+        Its inputs stop at `input_bounds`, which are the upper and the lower ones, shape (2, m).
+        """
+        return Plan(dynamics.rollout(x, self.points, self.gains, p, input_bounds), self.gains)
 
 
 def shifted(stages: Array) -> Array:
@@ -55,13 +46,13 @@ def shifted(stages: Array) -> Array:
     return np.concatenate([stages[1:], stages[-1:]])
 
 
-def riccati_gains(transitions: Array, weights: Array, idle: int = 0) -> Array:
+def riccati_gains(transitions: Array, weights: Array, stop_stages: int = 0) -> Array:
     """Return the LQR's K at each stage, with the last stage lasting for ever.
 
     Args:
         transitions: [A B] at each stage, shape (stages, nx, nz).
         weights: The diagonal of the weight on z, shape (nz,).
-        idle: For how many last stages the plant stands still, with no feedback.
+        stop_stages: How many last stages have no feedback. With none, the last is held.
 
     Raises:
         np.linalg.LinAlgError: If the slopes are not finite.
@@ -70,46 +61,21 @@ def riccati_gains(transitions: Array, weights: Array, idle: int = 0) -> Array:
     weight = np.diag(weights)
     A, B = np.split(transitions[-1], [nx], axis=1)
     P = weight[:nx, :nx]
-    if not idle:
+    if not stop_stages:
         P = symmetric(by_doubling(A, B, P, weight[nx:, nx:], weight[:nx, nx:]))
     gains = np.zeros((stages, nz - nx, nx))
-    for k in reversed(range(stages - idle)):
+    for k in reversed(range(stages - stop_stages)):
         onward = transitions[k].T.dot(P).dot(transitions[k])
         total = weight + (onward + onward.T) / 2
-        gains[k] = gain = dgesv(total[nx:, nx:], total[nx:, :nx])[2]
+        gain = dgesv(total[nx:, nx:], total[nx:, :nx])[2]
+        gains[k] = gain
         P = total[:nx, :nx] - total[:nx, nx:].dot(gain)
     return -gains
 
 
-def resting_near(
-    dynamics: Dynamics, z: Array, p: Array, is_anywhere: bool = False
-) -> tuple[Array, bool]:
-    """Return a z within the bounds near the given one, and whether it is a steady state.
-
-    The states count for far more than the input that it takes to hold them. If `is_anywhere`,
-    only the input's bounds apply, and the equations need no slope there.
-    """
-    upper, lower = dynamics.bounds[:, : dynamics.nz]
-    if is_anywhere:
-        is_state = np.arange(dynamics.nz) < dynamics.n
-        upper, lower = np.where(is_state, np.inf, upper), np.where(is_state, -np.inf, lower)
-    ease = np.where(np.arange(dynamics.nz) < dynamics.n, 1.0, 30.0)
-    z = np.clip(z, lower, upper)
-    if dynamics.standstill is not None:
-        z[dynamics.n :] = np.resize(dynamics.standstill.input, dynamics.nz - dynamics.n)
-        return z, True
-    for _ in range(NEWTON_STEPS):
-        y, slope = dynamics.tangent(dynamics.arguments(z, p))
-        drift = dynamics.drift(z, y)
-        is_smooth = np.isfinite(slope).all() and np.isfinite(drift).all()
-        if np.abs(drift).max() < 1e-9 and (is_smooth or is_anywhere):
-            return z, True
-        if not is_smooth:
-            break
-        rows = dynamics.transition(slope) - np.eye(dynamics.nx, dynamics.nz)
-        move = -ease * np.linalg.lstsq(rows * ease, drift, rcond=1e-9)[0]
-        # What is on a bound and would cross it stays, and the rest makes up for that.
-        free = ease * ~(((z >= upper) & (move > 0)) | ((z <= lower) & (move < 0)))
-        move = -free * np.linalg.lstsq(rows * free, drift, rcond=1e-9)[0]
-        z = np.clip(z + move / max(1.0, np.abs(move / ease).max()), lower, upper)
-    return z, False
+def tube_gains(
+    dynamics: Dynamics, points: Array, p: Array, weights: Array, stop_stages: int
+) -> Array:
+    """Return `riccati_gains` along some points, shape (stages, nz), for the unknowns p."""
+    _, slope = dynamics.tangent(dynamics.arguments(points, p))
+    return riccati_gains(dynamics.transition(slope), weights, stop_stages)

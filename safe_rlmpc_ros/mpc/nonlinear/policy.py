@@ -1,16 +1,21 @@
-"""The nonlinear MPC's control law: a new verified plan, or the last one, or else a recovery."""
+"""The nonlinear MPC's control law. Each sample's command comes from the first of these that exists:
 
-from __future__ import annotations
+1. A new plan that the verifier has passed (`optimal`).
+2. The last verified plan, one stage on, if its tube still holds the plant (`backup`).
+3. A verified plan that only comes to rest nearby.
+4. Recovery, which guarantees nothing.
+"""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, resting_near, shifted, stopped
+from safe_rlmpc_ros.mpc.nonlinear.decision import EquationMpc, NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.detour import Detours
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import STALLING, PlanSearch, Verified
@@ -20,38 +25,15 @@ from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.scaling import Line
 
-if TYPE_CHECKING:
-    from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
-
 # How many programs may look for a way to rest: with no plan to go by, and with one.
 COLD_ROUNDS = 6
 WARM_ROUNDS = 2
 
 
-@dataclass(eq=False, slots=True, kw_only=True)
-class NonlinearDecision(Decision):
-    """A decision, with all that the next sample's search starts from.
-
-    Attributes:
-        state: The one that it was made in.
-        course: The plan in scales, with this sample as its first stage.
-        tube: What it was verified with `age` samples ago, or `None` in recovery.
-        search: How this sample's search ended.
-        braking: In recovery, the plan that only brakes and keeps the limits.
-    """
-
-    state: Array
-    course: Plan
-    tube: Tube | None
-    age: int
-    search: PlanSearch
-    braking: Plan | None = None
-
-
 class NonlinearPolicy:
     """Plans with the best guess at the unknowns, and verifies for all of their ranges."""
 
-    def __init__(self, mpc: NonlinearMpc) -> None:
+    def __init__(self, mpc: EquationMpc) -> None:
         self.mpc = mpc
         self._dynamics = mpc.verifier.dynamics
         self._detours = mpc.problem.derived(Detours)
@@ -60,53 +42,89 @@ class NonlinearPolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        objective, search.waypoints = self._detours.guided(
-            Objective.of(self._dynamics, situation, self.mpc.parameters),
-            search.x,
-            None if last is None else last.search.waypoints,
-            search.turn,
-        )
-        # A candidate is asked about the very sample that the active parameters have just decided.
-        is_repeat = last is not None and last.state is state
-        course = last.course if last is not None and is_repeat else self._course(search, last)
-        start = course.followed(self._dynamics, search.x, search.p)
-        if last is not None and last.braking is not None:
-            braking = last.braking if is_repeat else last.braking.shifted()
-            return self._recovering(state, search, start, braking, objective)
+        objective = self._objective(search)
         if last is None:
-            return self._regained(state, search, start, COLD_ROUNDS, objective)
-        found = (is_repeat and search.verified(course)) or _improved(search, start, objective)
+            start = search.followed(self._holding(search))
+            return self._regained(state, search, start, rounds=COLD_ROUNDS, objective=objective)
+
+        # A candidate θ is asked about the very sample that the active one has just decided.
+        is_same_sample = last.state is state
+        previous = last.scaled_plan if is_same_sample else last.scaled_plan.shifted()
+        start = search.followed(previous)
+        if last.braking is not None:
+            braking = last.braking if is_same_sample else last.braking.shifted()
+            return self._recovering(state, search, start, braking=braking, objective=objective)
+
+        found = search.verified(previous) if is_same_sample else None
+        found = found or _improved(search, start, objective)
         if found:
-            return self._decision(Mode.OPTIMAL, state, search, found.plan, found.tube)
-        if is_repeat or not _still_holds(last, search):
-            return self._regained(state, search, start, WARM_ROUNDS, None)
+            return self._decision(Mode.OPTIMAL, state, search, plan=found.plan, tube=found.tube)
+
+        if is_same_sample or not _still_holds(last, search):
+            return self._regained(state, search, start, rounds=WARM_ROUNDS, objective=None)
         if last.age and not search.is_late:
             # What a failed plan's tube took must not mislead one search after another.
             search.verified(start)
-        return self._decision(Mode.BACKUP, state, search, course, last.tube, last.age + 1)
+        age = last.age + 1
+        return self._decision(Mode.BACKUP, state, search, plan=previous, tube=last.tube, age=age)
 
-    def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array:
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array | None:
         """Return the last plan's next command, or one that holds the plant if there is no plan."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        return self._course(search, last).action(search.x) * self._dynamics.scale[len(state) :]
+        plan = self._holding(search) if last is None else last.scaled_plan.shifted()
+        return plan.action(search.x) * self._dynamics.scale[len(state) :]
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return the decision for `action` if the plan, started so, is verified too."""
         assert isinstance(decision, NonlinearDecision)
-        points = decision.course.points.copy()
+        points = decision.scaled_plan.points.copy()
         points[0] = np.concatenate([decision.state, action]) / self._dynamics.scale
-        found = replace(decision.search).verified(Plan(points, decision.course.gains))
+        # A copy, so that the next sample starts from what the unperturbed plan showed.
+        trial = replace(decision.search)
+        found = trial.verified(Plan(points, decision.scaled_plan.gains))
         if found is None:
             return decision
-        return self._decision(Mode.OPTIMAL, decision.state, decision.search, found.plan, found.tube)
+        return self._decision(
+            Mode.OPTIMAL, decision.state, decision.search, plan=found.plan, tube=found.tube
+        )
 
     def catch_up(self) -> None:
         """Do nothing: it is `committed` that lets a command leave before the search."""
 
-    def _course(self, search: PlanSearch, last: NonlinearDecision | None) -> Plan:
-        """Return the plan that this sample begins with."""
-        return self._holding(search) if last is None else last.course.shifted()
+    def _search(
+        self, state: Array, situation: Situation, last: NonlinearDecision | None
+    ) -> PlanSearch:
+        """Return this sample's search, with the verifier and the constraints that are in force."""
+        mpc = self.mpc
+        dynamics = self._dynamics
+        verifier = mpc.verifier
+        low, high = mpc.parameters.low, mpc.parameters.high
+        if not situation.fits:
+            # Until the learner answers a contradiction, the first ranges are all that is known.
+            verifier = mpc.open_verifier
+            low, high = dynamics.equations.low, dynamics.equations.high
+        estimate = mpc.best_guess if situation.estimate is None else situation.estimate
+        search = PlanSearch(
+            verifier=verifier,
+            constraints=Constraints.of(dynamics, mpc.problem.scene),
+            weights=mpc.design.weights,
+            x=state / dynamics.scale[: dynamics.nx],
+            p=dynamics.scaled_unknowns(np.clip(estimate, low, high)),
+            situation=situation,
+            back_offs=np.zeros((2, dynamics.stages, len(dynamics.names))),
+        )
+        if last is not None:
+            search.resume(last.search, is_same_sample=last.state is state)
+        return search
+
+    def _objective(self, search: PlanSearch) -> Objective:
+        """Return what this sample's plan is for, with its aim round anything in the way."""
+        direct = Objective.of(self._dynamics, search.situation, self.mpc.parameters)
+        objective, search.waypoints = self._detours.guided(
+            direct, search.x, known=search.waypoints, seed=search.sample
+        )
+        return objective
 
     def _regained(
         self,
@@ -118,10 +136,12 @@ class NonlinearPolicy:
     ) -> Decision:
         """Decide with no guarantee to fall back on: find one, or else begin to recover."""
         if not is_outside(self.mpc.problem, state):
-            decision = self._guaranteed(state, search, start, search.x, rounds, objective)
+            decision = self._guaranteed(
+                state, search, start, place=search.x, rounds=rounds, objective=objective
+            )
             if decision is not None:
                 return decision
-        recovery = EquationRecovery(search, start, [start, self._holding(search)])
+        recovery = EquationRecovery(search, start, guesses=[start, self._holding(search)])
         return self._recovery(state, search, recovery)
 
     def _recovering(
@@ -131,13 +151,18 @@ class NonlinearPolicy:
 
         Braking comes first, so that a search that fails cannot use up its time.
         """
-        recovery = EquationRecovery(search, start, [braking])
+        recovery = EquationRecovery(search, start, guesses=[braking])
         if recovery.braking is None:
-            recovery = EquationRecovery(search, start, [start, self._holding(search)])
+            recovery = EquationRecovery(search, start, guesses=[start, self._holding(search)])
         if recovery.braking is not None and not recovery.is_outside:
-            seed = recovery.shortened(recovery.braking)
-            end = recovery.braking.points[-1]
-            decision = self._guaranteed(state, search, seed, end, WARM_ROUNDS, objective)
+            decision = self._guaranteed(
+                state,
+                search,
+                start=recovery.shortened(recovery.braking),
+                place=recovery.braking.points[-1],
+                rounds=WARM_ROUNDS,
+                objective=objective,
+            )
             if decision is not None:
                 return decision
         return self._recovery(state, search, recovery)
@@ -154,59 +179,32 @@ class NonlinearPolicy:
         """First find a verified plan that rests near `place`, then serve any `objective`."""
         mode = Mode.BACKUP
         found = search.verified(start)
-        if found is None and search.idle:
-            fixed = int(search.situation.is_committed)
-            start = stopped(self._dynamics, start, fixed, search.x, search.p)
+        stop = None if found else search.stopped(start, search.fixed)
+        if stop is not None:
+            start = stop
             found = search.verified(start)
         if found is None:
             if not (search.has_bounded_tube or search.is_late):
-                search.fineness = len(STALLING)
-            resting = Objective(self._dynamics, self._steady_near(place, search.p))
+                search.refinement = len(STALLING)
+            resting = Objective(self._dynamics, self._steady_near(place, search))
             found = search.settled(start, resting, rounds)
             if found is None:
                 return None
             mode = Mode.OPTIMAL
             objective = None if search.is_late else objective
-        if objective is not None and (better := _improved(search, found.plan, objective)):
+        better = None if objective is None else _improved(search, found.plan, objective)
+        if better:
             mode = Mode.OPTIMAL
             found = better
-        return self._decision(mode, state, search, found.plan, found.tube)
+        return self._decision(mode, state, search, plan=found.plan, tube=found.tube)
 
-    def _search(
-        self, state: Array, situation: Situation, last: NonlinearDecision | None
-    ) -> PlanSearch:
-        mpc = self.mpc
-        dynamics = self._dynamics
-        # Until the learner answers a contradiction, the first ranges are all that is known.
-        verifier = mpc.verifier
-        low = mpc.parameters.low
-        high = mpc.parameters.high
-        if not situation.fits:
-            verifier = mpc.open_verifier
-            low = dynamics.equations.low
-            high = dynamics.equations.high
-        estimate = mpc.best_guess if situation.estimate is None else situation.estimate
-        p = dynamics.scaled_unknowns(np.clip(estimate, low, high))
-        x = state / dynamics.scale[: dynamics.nx]
-        weights = mpc.design.weights
-        back_offs = np.zeros((2, dynamics.stages, len(dynamics.names)))
-        search = PlanSearch(verifier, weights, x, p, situation, back_offs)
-        if last is not None:
-            search.back_offs = last.search.back_offs
-            search.damping = last.search.damping
-            search.fineness = last.search.fineness
-            search.turn = last.search.turn + 1
-            search.cut = last.search.cut
-            if last.state is not state:
-                search.back_offs = shifted(search.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
-        return search
-
-    def _steady_near(self, place: Array, p: Array, is_anywhere: bool = False) -> Array:
+    def _steady_near(self, place: Array, search: PlanSearch, is_anywhere: bool = False) -> Array:
         """Return the steady state nearest to an x or a z, or else one that the design knows."""
         dynamics = self._dynamics
         known = self.mpc.design.points[self._nearest_known(place)]
         guess = np.concatenate([place[: dynamics.n], known[dynamics.n :]])
-        point, is_steady = resting_near(dynamics, guess, p, is_anywhere)
+        resting = search.ending.resting_anywhere if is_anywhere else search.ending.resting_near
+        point, is_steady = resting(guess, search.p, search.constraints.bounds[:, : dynamics.nz])
         return point if is_steady else known
 
     def _nearest_known(self, place: Array) -> int:
@@ -220,24 +218,25 @@ class NonlinearPolicy:
         Feedback that pulled it back inside would heed no other limit.
         """
         dynamics = self._dynamics
-        design = self.mpc.design
         is_anywhere = is_outside(dynamics.problem, search.x * dynamics.scale[: dynamics.nx])
-        point = self._steady_near(search.x, search.p, is_anywhere)
+        point = self._steady_near(search.x, search, is_anywhere)
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            gain = search.verifier.gains(point[None], design.weights, search.idle)[0]
+            gain = search.gains(point[None])[0]
             if np.isfinite(gain).all():
                 return Plan.holding(point, gain, dynamics.stages)
-        return Plan.holding(point, design.gains[self._nearest_known(point)], dynamics.stages)
+        gain = self.mpc.design.gains[self._nearest_known(point)]
+        return Plan.holding(point, gain, dynamics.stages)
 
     def _recovery(self, state: Array, search: PlanSearch, recovery: EquationRecovery) -> Decision:
         if recovery.braking is None:
             # The equations say nothing here, so the plant gets what would hold it nearby.
             holding = self._holding(search)
-            course = braking = Plan(holding.points, np.zeros(holding.gains.shape))
+            plan = Plan(holding.points, np.zeros(holding.gains.shape))
+            braking = plan
         else:
-            course = recovery.course()
+            plan = recovery.plan()
             braking = recovery.braking_plan()
-        decision = self._decision(Mode.RECOVERY, state, search, course, None)
+        decision = self._decision(Mode.RECOVERY, state, search, plan=plan, tube=None)
         decision.braking = braking
         return decision
 
@@ -246,27 +245,33 @@ class NonlinearPolicy:
         mode: Mode,
         state: Array,
         search: PlanSearch,
-        course: Plan,
+        plan: Plan,
         tube: Tube | None,
         age: int = 0,
     ) -> NonlinearDecision:
         problem = self.mpc.problem
         scale = self._dynamics.scale
         nx = len(state)
-        action = problem.limits.clip(course.action(search.x) * scale[nx:])
-        points = course.points * scale
+        action = problem.limits.clip(plan.action(search.x) * scale[nx:])
+        points = plan.points * scale
         costs = problem.cost.quadratic(points[:, :nx], points[:, nx:], self.mpc.parameters.aim)
-        plan = Solution(True, action, float(costs.sum()), state, reference=points[-1])
+        solution = Solution(
+            feasible=True,
+            action=action,
+            value=float(costs.sum()),
+            state=state,
+            reference=points[-1],
+        )
         return NonlinearDecision(
-            mode,
-            action,
-            None if tube is None else plan,
-            self.mpc.noise,
-            is_validated=tube is not None,
+            mode=mode,
+            action=action,
+            plan=solution if mode.has_plan else None,
+            noise=self.mpc.noise,
+            is_validated=mode.has_plan,
             remaining=float(mode is Mode.BACKUP),
             rests_on_margin=tube is not None and not tube.is_proved,
             state=state,
-            course=course,
+            scaled_plan=plan,
             tube=tube,
             age=age,
             search=search,
@@ -282,13 +287,12 @@ def _improved(search: PlanSearch, plan: Plan, objective: Objective) -> Verified 
     line = Line.of(dynamics.problem, search.x * dynamics.scale[: dynamics.nx], desired)
     if line is None:
         return search.improved(plan, objective)
-    first = int(search.situation.is_committed)
 
     def nearest(command: Array) -> tuple[Array, Verified] | None:
         found = search.improved(plan, replace(objective, desired=command / line.unit))
         if found is None:
             return None
-        return found.plan.points[first, dynamics.nx :] * line.unit, found
+        return found.plan.points[search.fixed, dynamics.nx :] * line.unit, found
 
     return line.furthest(nearest)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, riccati_gains
-from safe_rlmpc_ros.mpc.nonlinear.planning.manoeuvres import Manoeuvres
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import MANOEUVRE_PERIOD, PlanSearch
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
@@ -39,8 +38,9 @@ class EquationRecovery:
     def __init__(self, search: PlanSearch, start: Plan, guesses: list[Plan]) -> None:
         self._search = search
         self._start = start
-        self._dynamics = dynamics = search.verifier.dynamics
-        self._fixed = int(search.situation.is_committed)
+        dynamics = search.verifier.dynamics
+        self._dynamics = dynamics
+        self._fixed = search.fixed
         self._forecaster = EquationForecaster(
             search.verifier, search.weights, search.p, start.points[0]
         )
@@ -49,9 +49,7 @@ class EquationRecovery:
         moments = (search.situation.deadline, search.situation.last_retry)
         deadline = min((moment for moment in moments if moment is not None), default=None)
         self._recovery = Recovery(self._forecaster, options, deadline, self._fixed)
-        if dynamics.standstill is not None:
-            point = np.append(search.x, dynamics.standstill.input)
-            guesses = [Plan.holding(point, np.zeros(start.gains.shape[1:]), dynamics.stages)]
+        guesses = search.ending.braking_guesses(search.x, guesses)
         with np.errstate(all="ignore"):
             self.braking = self._recovery.braking([self._path(guess) for guess in guesses])
 
@@ -66,7 +64,7 @@ class EquationRecovery:
         assert self.braking is not None
         return Plan(self.braking.points, self._forecaster.feedback(self.braking))
 
-    def course(self) -> Plan:
+    def plan(self) -> Plan:
         """Return the plan to follow."""
         assert self.braking is not None
         situation = self._search.situation
@@ -83,26 +81,26 @@ class EquationRecovery:
         stages = np.minimum(np.arange(self._dynamics.stages), self._forecaster.stages - 1)
         points = forecast.points[stages]
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            gains = search.verifier.gains(points, search.weights, search.idle)
+            gains = search.gains(points)
             if np.isfinite(gains).all():
                 return Plan(points, gains)
         return Plan(points, self._forecaster.feedback(forecast)[stages])
 
     def _ways_back(self) -> list[Array]:
-        """Return paths that no slope would suggest to a plant that stands still.
+        """Return paths that no slope would suggest, if the plant has manoeuvres.
 
         They are the last plan's, and now and then a new manoeuvre.
         """
         search = self._search
-        dynamics = self._dynamics
-        plans = [self._start]
-        if dynamics.standstill is None:
+        free = range(self._fixed, self._dynamics.stages - search.ending.stop_stages - 1)
+        inputs = search.manoeuvres(self._start, free)
+        if inputs is None:
             return []
-        if search.turn % MANOEUVRE_PERIOD == 0:
-            here = Objective(dynamics, self._start.points[0])
-            judge = Manoeuvres(here, search.x, search.p, np.full_like(search.back_offs, MARGIN))
-            idle = dynamics.standstill.stages + 1
-            plans.append(judge.best_drawn(self._start, self._fixed, idle, search.turn))
+        plans = [self._start]
+        if search.sample % MANOEUVRE_PERIOD == 0:
+            staying = Objective(self._dynamics, self._start.points[0])
+            judge = search.judge(staying, back_offs=np.full_like(search.back_offs, MARGIN))
+            plans.append(judge.best_of(inputs))
         return [self._path(plan) for plan in plans]
 
     def _path(self, plan: Plan) -> Array:
@@ -123,7 +121,8 @@ class EquationForecaster(Forecaster):
     """
 
     def __init__(self, verifier: Verifier, weights: Array, p: Array, z: Array) -> None:
-        self._dynamics = dynamics = verifier.dynamics
+        dynamics = verifier.dynamics
+        self._dynamics = dynamics
         super().__init__(dynamics.problem)
         self._weights = weights
         self._p = p
@@ -158,13 +157,14 @@ class EquationForecaster(Forecaster):
             stages = np.minimum(np.arange(self.stages), len(points) - 1)
             return super().followed(x, points[stages], gains[stages])
         # The model's own rollout is far quicker, but has the MPC's horizon and knows no rates.
+        bounds = dynamics.outer_bounds[:, self.nx : dynamics.nz]
         path = np.zeros((0, dynamics.nz))
         while len(path) < self.stages:
             # Each part begins with the last stage of the one before.
             first = max(len(path) - 1, 0)
             start = path[first, : self.nx] if first else x
             stages = np.minimum(first + np.arange(dynamics.stages), len(points) - 1)
-            part = dynamics.rollout(start, points[stages], gains[stages], self._p, clip=True)
+            part = dynamics.rollout(start, points[stages], gains[stages], self._p, bounds)
             path = np.concatenate([path[:first], part])
         return path[: self.stages]
 
@@ -199,7 +199,7 @@ class EquationForecaster(Forecaster):
         return plan.slopes.gains if plan.gains is None else plan.gains
 
     def _gains(self, transitions: Array) -> Array:
-        gains = riccati_gains(transitions, self._weights, idle=1)
+        gains = riccati_gains(transitions, self._weights, stop_stages=1)
         gains[-1] = gains[-2]
         return gains if np.isfinite(gains).all() else np.zeros(gains.shape)
 

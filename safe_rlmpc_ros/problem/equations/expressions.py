@@ -9,7 +9,7 @@ atom    = number | name | function "(" sum ("," sum)* ")" | "(" sum ")"
 import difflib
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NoReturn
@@ -77,7 +77,7 @@ def parse_inequality(text: str, names: Collection[str]) -> list[Expression]:
     parser = _Parser(text, names)
     sides = [parser.expression()]
     relations = []
-    while relation := parser.take("<=", ">="):
+    for relation in parser.each("<=", ">="):
         relations.append(relation)
         sides.append(parser.expression())
     parser.require_end()
@@ -126,19 +126,23 @@ class _Parser:
         self._next += 1
         return word
 
+    def each(self, *symbols: str) -> Iterator[str]:
+        """Take one of some symbols each time that the next is asked for, until there is none."""
+        return iter(lambda: self.take(*symbols), None)
+
     def require_end(self) -> None:
         if self._next < len(self._tokens):
             self._unexpected("an operator")
 
     def _sum(self) -> None:
         self._product()
-        while operator := self.take("+", "-"):
+        for operator in self.each("+", "-"):
             self._product()
             self._steps.append((operator, 2))
 
     def _product(self) -> None:
         self._signed()
-        while operator := self.take("*", "/"):
+        for operator in self.each("*", "/"):
             self._signed()
             self._steps.append((operator, 2))
 

@@ -22,7 +22,7 @@ FINE_STEPS_WITH_SWITCHES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Switches:
+class SwitchingTerms:
     """Terms such as dry friction, sign(y) or a steep tanh(y), which no Hessian describes.
 
     Attributes:
@@ -55,7 +55,7 @@ class Equations:
     disturbances: dict[str, float]
     duration: float | None
     substeps: int
-    switches: Switches | None
+    switches: SwitchingTerms | None
     identity: str
 
     @cached_property
@@ -65,27 +65,27 @@ class Equations:
 
     @cached_property
     def high(self) -> Array:
-        """Their first maxima."""
+        """The unknowns' first maxima, shape (unknowns,)."""
         return frozen([unknown.high for unknown in self.unknowns])
 
     @cached_property
     def values(self) -> Array:
-        """Their best estimates."""
+        """The file's estimate of each unknown, shape (unknowns,)."""
         return frozen([unknown.value for unknown in self.unknowns])
 
     @cached_property
     def changes(self) -> Array:
-        """Which of them may change."""
+        """A mask of the unknowns that may change at any sample."""
         return np.array([unknown.changes for unknown in self.unknowns], dtype=bool)
 
     @cached_property
     def half_widths(self) -> Array:
-        """Of the disturbances, shape (disturbances,)."""
+        """The bound on each disturbance, shape (disturbances,)."""
         return frozen(list(self.disturbances.values()))
 
     @cached_property
     def bounded_half_widths(self) -> Array:
-        """Of the d of `bounded_step`: the disturbances, each switch's level, then its ramp."""
+        """Bounds on the d of `bounded_step`: disturbances, switches' levels, their ramps."""
         count = self.switches.count if self.switches else 0
         return frozen([*self.half_widths, *[1.0] * count * (2 if self.duration else 1)])
 

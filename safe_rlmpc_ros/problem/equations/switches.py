@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.problem.equations.expressions import ExpressionError
 from safe_rlmpc_ros.problem.equations.integration import Region
-from safe_rlmpc_ros.problem.equations.model import Switches
+from safe_rlmpc_ros.problem.equations.model import SwitchingTerms
 from safe_rlmpc_ros.problem.equations.symbolic import OPERATIONS, Batched, Symbol, column, depends
 
 MAX_SWITCHES = 30
@@ -19,7 +19,9 @@ STEEP = 20.0
 Evaluate = Callable[[Mapping[str, Callable[..., Symbol]]], Symbol]
 
 
-def find_switches(evaluate: Evaluate, symbols: Sequence[Symbol], region: Region) -> Switches | None:
+def find_switches(
+    evaluate: Evaluate, symbols: Sequence[Symbol], region: Region
+) -> SwitchingTerms | None:
     """Return the switches of a right side in `symbols`, which are (s, a, d, p).
 
     Raises:
@@ -50,7 +52,7 @@ def find_switches(evaluate: Evaluate, symbols: Sequence[Symbol], region: Region)
     if not values:
         return None
     right_side = Batched.of([*symbols, column(values)], [right]).function
-    return Switches(right_side, Batched.of([s, a], [column(arguments)]))
+    return SwitchingTerms(right_side, Batched.of([s, a], [column(arguments)]))
 
 
 def _are_steep(evaluate: Evaluate, symbols: Sequence[Symbol], region: Region) -> list[bool]:

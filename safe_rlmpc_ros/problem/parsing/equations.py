@@ -25,7 +25,7 @@ from safe_rlmpc_ros.problem.equations.integration import (
     tangent,
     typical_error,
 )
-from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations, Switches
+from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations, SwitchingTerms
 from safe_rlmpc_ros.problem.equations.switches import find_switches
 from safe_rlmpc_ros.problem.equations.symbolic import (
     OPERATIONS,
@@ -91,7 +91,8 @@ class EquationReader:
         switches = None
         if linear is not None:
             right = casadi.DM(linear.matrix) @ column(self._symbols[:2]) + linear.offset
-        elif callable(function := section.raw("equations")):
+        elif callable(section.raw("equations")):
+            function = section.raw("equations")
             right = self._traced(function)
         else:
             given = section.section("equations", self._outline.states)
@@ -228,7 +229,7 @@ class EquationReader:
             values[name] = term.evaluate(values, operations)
         return column([expression.evaluate(values, operations) for expression in expressions])
 
-    def _switches(self, expressions: list[Expression]) -> Switches | None:
+    def _switches(self, expressions: list[Expression]) -> SwitchingTerms | None:
         try:
             return find_switches(partial(self._evaluated, expressions), self._symbols, self._region)
         except ExpressionError as error:

@@ -66,7 +66,10 @@ def test_a_failed_qp_solver_is_not_taken_for_a_breach(answer, monkeypatch):
 def test_it_is_the_verifier_that_stops_a_reckless_optimiser(monkeypatch):
     corrupt(monkeypatch, "reckless", lambda: True)
     assert work(nonlinear_plant("slider"), (40, [[1.5]])).violations == 0
-    trusting = lambda self, plan: Verified(plan, self.verifier.tube(self.x, plan))  # noqa: E731
+
+    def trusting(self, plan):
+        return Verified(plan, self.verifier.tube(self.x, plan, self.constraints))
+
     monkeypatch.setattr(PlanSearch, "verified", trusting)
     assert work(nonlinear_plant("slider"), (40, [[1.5]])).violations > 10
 
@@ -211,7 +214,8 @@ def test_a_state_with_no_plan_gets_recovery_and_comes_back(state):
     plant = Plant(problem, state=np.array(state))
     modes = []
     for _ in range(100):
-        plant.step(action := agent.step(plant.state))
+        action = agent.step(plant.state)
+        plant.step(action)
         modes.append(agent.mode)
         assert abs(action[0]) <= 20
     assert (modes[0], modes[-1]) == ("recovery", "optimal")
@@ -250,7 +254,8 @@ def test_a_problem_with_no_tube_is_refused_with_the_cause(override, cause):
 
 
 def test_saved_ranges_are_refused_once_the_unknown_is_marked_or_the_equations_differ(tmp_path):
-    work(nonlinear_plant("slider"), (45, [[0.5]])).agent.save(path := tmp_path / "parameters.json")
+    path = tmp_path / "parameters.json"
+    work(nonlinear_plant("slider"), (45, [[0.5]])).agent.save(path)
     for override in ("model.unknowns.load.changes=true", "model.constants.friction=2"):
         with pytest.raises(ParameterError, match="another model"):
             SafeAgent(nonlinear_plant("slider", override), parameters=load_parameters(path))

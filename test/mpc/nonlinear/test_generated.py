@@ -38,7 +38,7 @@ def test_transitions_from_anywhere_never_rule_out_the_truth():
         ]
         batch = Batch(states, inputs, np.array(after), np.zeros(2))
         noise = NOISE / dynamics.scale[:2]
-        counts = np.ones(dynamics.np, dtype=int)
+        counts = np.ones(dynamics.n_unknowns, dtype=int)
         low, high = consistent_ranges(dynamics, batch, equations.low, equations.high, noise, counts)
         truth = np.array(list(model.truth.values()))
         assert (low <= truth).all() and (truth <= high).all(), seed

@@ -9,6 +9,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import astuple
+from functools import partial
 
 import casadi
 import numpy as np
@@ -21,7 +22,7 @@ from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.native import kernels, library
 from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError, load_library
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.verification.linearisation import Stages, linearised
+from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Stages, linearised
 from safe_rlmpc_ros.simulation.plant import Plant
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
@@ -73,9 +74,13 @@ def assert_same_tube(tube, expected):
     assert (tube is None) == (expected is None)
     if expected is not None:
         assert (tube.is_safe, tube.is_proved) == (expected.is_safe, expected.is_proved)
-        np.testing.assert_array_equal(tube.is_bounded, expected.is_bounded)
-        bounded = expected.is_bounded
-        np.testing.assert_allclose(tube.extent[:, bounded], expected.extent[:, bounded], atol=1e-6)
+        np.testing.assert_allclose(tube.extent, expected.extent, atol=1e-6)
+
+
+def assert_same_extent(extent, expected):
+    bounded = expected.is_bounded
+    np.testing.assert_array_equal(extent.is_bounded, bounded)
+    np.testing.assert_allclose(extent.boxes[:, bounded], expected.boxes[:, bounded], atol=1e-6)
 
 
 def assert_twins_agree(case):
@@ -83,19 +88,27 @@ def assert_twins_agree(case):
     verdicts = set()
     for design, decision in decisions(*case):
         search = decision.search
-        plan = decision.course
+        plan = decision.scaled_plan
         verifier = search.verifier
         dynamics = search.verifier.dynamics
         pushed = Plan(plan.points + generator.normal(0, 0.3, plan.points.shape), plan.gains)
         for each in (plan, pushed, Plan(plan.points, 0.4 * plan.gains)):
-            assert_same_tube(*(tubes := both(dynamics, verifier.tube, search.x, each)))
+            tubes = both(dynamics, verifier.tube, search.x, each, search.constraints)
+            assert_same_tube(*tubes)
             verdicts.add(bool(tubes[1] and tubes[1].is_safe))
         assert verifier.allows_margin == (case == CASES["a margin"])
-        assert_same_tube(*both(dynamics, verifier.at_rest, design.points, design.gains, 1.3))
+        assert_same_extent(*both(dynamics, verifier.at_rest, design.points, design.gains, 1.3))
 
-        paths = both(dynamics, dynamics.rollout, search.x, *astuple(pushed), search.p, True)
+        paths = both(
+            dynamics,
+            dynamics.rollout,
+            search.x,
+            *astuple(pushed),
+            search.p,
+            search.constraints.input_bounds,
+        )
         np.testing.assert_allclose(*paths, atol=1e-9)
-        for special in (Stages(0, search.idle, False), Stages(1, search.idle, True)):
+        for special in (Stages(0, search.stop_stages, False), Stages(1, search.stop_stages, True)):
             given = (
                 dynamics,
                 plan.points,
@@ -130,7 +143,7 @@ def test_they_agree_on_narrower_vectors_and_with_little_memory(option, monkeypat
 
 @needs_compiler
 def test_each_operation_gives_what_casadi_gives():
-    compiled = Dynamics(nonlinear_plant("slider")).kernels
+    native = Dynamics(nonlinear_plant("slider")).kernels
     pair = casadi.SX.sym("pair", 2)
     a, b = casadi.vertsplit(pair)
     ones = "sqrt fabs sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log"
@@ -145,14 +158,14 @@ def test_each_operation_gives_what_casadi_gives():
     numbers = [-2.5, -1.0, -0.3, 0.0, 0.4, 1.0, 1.7, 3.0, np.inf, np.nan]
     pairs = np.array([(first, second) for first in numbers for second in numbers])
     expected = casadi.Function("f", [pair], [results]).map(len(pairs))(pairs.T).full().T
-    tape = compiled._builder._tape(pair, results)
-    np.testing.assert_allclose(compiled._evaluate(tape, pairs), expected, rtol=1e-13)
-    np.testing.assert_allclose(compiled._evaluate(tape, pairs[46]), expected[46], rtol=1e-13)
+    function = native.compiled(pair, results)
+    np.testing.assert_allclose(function(pairs), expected, rtol=1e-13)
+    np.testing.assert_allclose(function(pairs[46]), expected[46], rtol=1e-13)
 
 
 @needs_compiler
 def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
-    compiled = Dynamics(nonlinear_plant("slider")).kernels
+    native = Dynamics(nonlinear_plant("slider")).kernels
     generator = np.random.default_rng(0)
     rules = (
         *(operator.add, operator.sub, operator.mul) * 2,
@@ -171,7 +184,7 @@ def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
         results = casadi.vertcat(*parts[-6:])
         points = generator.uniform(-1, 1, (count, 3))
         expected = casadi.Function("f", [v], [results]).map(count)(points.T).full().T
-        found = compiled._evaluate(compiled._builder._tape(v, results), points)
+        found = native.compiled(v, results)(points)
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
@@ -179,37 +192,40 @@ def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
 @pytest.mark.parametrize("poison", [np.nan, np.inf, 1e200])
 def test_a_plan_that_is_not_finite_anywhere_is_never_safe(poison):
     *_, (_, decision) = decisions("slider")
-    verifier = decision.search.verifier
+    tube_of = partial(decision.search.verifier.tube, constraints=decision.search.constraints)
     x = decision.search.x
-    plan = decision.course
-    assert verifier.tube(x, plan).is_safe
+    plan = decision.scaled_plan
+    assert tube_of(x, plan).is_safe
     for stage in range(len(plan.points)):
         points = plan.points.copy()
         gains = plan.gains.copy()
         points[stage, -1] = gains[stage, 0, 0] = poison
         for spoiled in (Plan(points, plan.gains), Plan(plan.points, gains))[: 1 + bool(stage)]:
-            assert not ((tube := verifier.tube(x, spoiled)) and tube.is_safe), stage
+            tube = tube_of(x, spoiled)
+            assert not (tube and tube.is_safe), stage
 
 
 @needs_compiler
 def test_threads_do_not_share_memory_and_a_wrong_shape_is_refused():
     (_, decision), *_ = decisions("two_link_arm")
-    verifier = decision.search.verifier
+    tube_of = partial(decision.search.verifier.tube, constraints=decision.search.constraints)
     x = decision.search.x
-    plan = decision.course
+    plan = decision.scaled_plan
     starts = [x + 1e-4 * index for index in range(40)]
     with ThreadPoolExecutor(4) as pool:
-        tubes = list(pool.map(lambda start: verifier.tube(start, plan), starts))
+        tubes = list(pool.map(lambda start: tube_of(start, plan), starts))
     for start, tube in zip(starts, tubes, strict=True):
-        np.testing.assert_array_equal(tube.extent, verifier.tube(start, plan).extent)
+        np.testing.assert_array_equal(tube.extent, tube_of(start, plan).extent)
     with pytest.raises(ValueError, match="shape"):
-        verifier.tube(x, Plan(plan.points[1:], plan.gains))
+        tube_of(x, Plan(plan.points[1:], plan.gains))
 
 
 @pytest.fixture
 def small_library(tmp_path, monkeypatch):
     """A library that is quick to compile, and an empty cache. Returns the cache's folder."""
-    (tmp_path / "answer.c").write_text('__attribute__((visibility("default"))) int kept = KEPT;')
+    (tmp_path / "answer.c").write_text(
+        '__attribute__((visibility("default"))) int kept = KEPT_COLUMNS;'
+    )
     monkeypatch.setattr(library, "FOLDER", tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "my cache"))
     return tmp_path / "my cache" / "safe_rlmpc_ros"
@@ -268,5 +284,6 @@ def test_without_a_compiler_it_learns_all_the_same_and_says_so_once(tmp_path):
     )
     assert (result.stdout + result.stderr).count("not compiled") == 1
     assert "'no-compiler' was not found" in result.stderr
-    assert '"violations": 0' in (summary := (tmp_path / "summary.json").read_text())
+    summary = (tmp_path / "summary.json").read_text()
+    assert '"violations": 0' in summary
     assert '"updates_applied": 0' not in summary

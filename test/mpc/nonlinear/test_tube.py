@@ -35,8 +35,8 @@ def follow(problem, decision, unknowns, pushes):
     equations = problem.equations
     scale = problem.system.scale
     n = len(problem.states)
-    points = decision.course.points
-    gains = decision.course.gains
+    points = decision.scaled_plan.points
+    gains = decision.scaled_plan.gains
     nx = len(decision.state)
     m = len(problem.inputs)
     nd = len(equations.half_widths)
@@ -197,12 +197,13 @@ def test_a_safe_tube_covers_every_cell_and_not_only_those_at_the_corners():
     decision, *_ = decisions(problem, [0.0, 0.0], (1, 4, 12))
     verifier = decision.search.verifier
     x = decision.search.x
-    plan = decision.course
+    plan = decision.scaled_plan
     corners, others = verifier.cells.corners_first
     assert len(corners.centres) + len(others.centres) == len(verifier.cells.centres) > 4
     # An inner cell that is far too wide leaves the corners as they are.
     radii = verifier.cells.radii.copy()
     radii[2] *= 100
     widened = Verifier(verifier.dynamics, Cells(verifier.cells.centres, radii), verifier.noise)
-    assert verifier.tube(x, plan).is_safe
-    assert not ((tube := widened.tube(x, plan)) and tube.is_safe)
+    assert verifier.tube(x, plan, decision.search.constraints).is_safe
+    tube = widened.tube(x, plan, decision.search.constraints)
+    assert not (tube and tube.is_safe)

@@ -8,7 +8,7 @@ from scenarios.driving import bundled, drive, straight_path, wheels
 
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 
 CORNERS = list(itertools.product((0.9, 1.1), (0.8, 1.2)))
@@ -75,18 +75,18 @@ def test_the_base_stays_in_a_plans_tube_and_then_stands(gains):
         if sample >= 5 and agent.mode == "optimal":
             break
     decision = agent.controller.decision
-    plan = decision.course
+    plan = decision.scaled_plan
     most, least = decision.tube.extent[..., :5]
     assert decision.age == 0 and np.abs(plan.points[-1] - plan.points[0])[0] > 0.3
     for seed in range(30):
         state = decision.state
-        course = plan
+        remaining = plan
         physics = wheels(*gains, seed)
         for stage in np.minimum(np.arange(40), 30):
-            z = np.append(state / scale[:3], course.action(state / scale[:3]))
+            z = np.append(state / scale[:3], remaining.action(state / scale[:3]))
             assert (least[stage] - 1e-9 <= z).all() and (z <= most[stage] + 1e-9).all()
             state = physics(state, z[3:] * scale[3:])
-            course = course.shifted()
+            remaining = remaining.shifted()
 
 
 def test_a_plan_that_ends_in_motion_is_not_verified():
@@ -94,7 +94,10 @@ def test_a_plan_that_ends_in_motion_is_not_verified():
     standing = Plan.holding(np.zeros(5), np.zeros((2, 3)), 31)
     creeping = Plan.holding(np.array([0, 0, 0, 1e-3, 0]), np.zeros((2, 3)), 31)
     steering = Plan.holding(np.zeros(5), -np.eye(2, 3), 31)
-    tubes = [mpc.verifier.tube(np.zeros(3), plan) for plan in (standing, creeping, steering)]
+    limits = Constraints.outer(mpc.verifier.dynamics)
+    tubes = [
+        mpc.verifier.tube(np.zeros(3), plan, limits) for plan in (standing, creeping, steering)
+    ]
     assert tubes[0].is_safe and tubes[1:] == [None, None]
 
 
@@ -137,13 +140,13 @@ def test_with_much_noise_plans_are_cut_short_and_the_base_arrives():
     problem = bundled(
         "diff_drive", "noise={min: [-0.015, -0.015, -0.03], max: [0.015, 0.015, 0.03]}"
     )
-    run = drive(agent := SafeAgent(problem), wheels(1, 1), np.zeros(3), 150)
+    agent = SafeAgent(problem)
+    run = drive(agent, wheels(1, 1), np.zeros(3), 150)
     assert agent.controller.decision.search.cut > 10
     assert run.violations == 0 and np.linalg.norm(run.states[-1, :2] - [3, 0]) < 0.1
 
 
 def test_a_base_that_drifts_at_rest_has_no_such_ending():
     problem = bundled("diff_drive", "model.equations.y=speed * sin(heading) + 0.01 * slip")
-    assert problem.derived(Dynamics).standstill is None
     with pytest.raises(ProblemError, match="no safe plan"):
         SafeAgent(problem)

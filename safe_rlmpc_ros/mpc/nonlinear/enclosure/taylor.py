@@ -20,9 +20,10 @@ class Enclosure(NamedTuple):
     """Bounds on each entry of a function over a box. A NaN means that none is known.
 
     Attributes:
-        rest: On all that its expansion to second order at the centre leaves out.
-        nonlinear: On all that its tangent there leaves out.
-        low: With `high`, on its value.
+        rest: A bound on all that its expansion to second order at the centre leaves out.
+        nonlinear: A bound on all that its tangent there leaves out.
+        low: A lower bound on its value.
+        high: An upper bound on its value.
     """
 
     rest: Array

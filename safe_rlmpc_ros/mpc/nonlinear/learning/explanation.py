@@ -39,7 +39,8 @@ class EquationPredictor(Predictor):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._dynamics = dynamics = problem.derived(Dynamics)
+        dynamics = problem.derived(Dynamics)
+        self._dynamics = dynamics
         rules = noise_rules(problem)
         self._scale = dynamics.scale[: dynamics.n]
         self._resolution = rules.resolution / self._scale
@@ -48,7 +49,7 @@ class EquationPredictor(Predictor):
         self._guess = np.append(
             np.zeros(dynamics.nd), dynamics.scaled_unknowns(dynamics.equations.values)
         )
-        self._covariance = np.eye(dynamics.np)
+        self._covariance = np.eye(dynamics.n_unknowns)
         self._identity = np.eye(dynamics.n)
         self._wander = np.where(dynamics.equations.changes, WANDER_IF_IT_CHANGES, WANDER)
         self._theta: NonlinearParameters | None = None
@@ -87,7 +88,7 @@ class EquationPredictor(Predictor):
         dynamics = self._dynamics
         nd = self._dynamics.nd
         sets = self._sets(theta)[is_contradicted]
-        if not dynamics.np:
+        if not dynamics.n_unknowns:
             return
         wander = (sets.upper[nd:] - sets.lower[nd:]) * (1.0 if is_contradicted else self._wander)
         P = self._covariance + np.diag(wander * wander)
@@ -96,13 +97,13 @@ class EquationPredictor(Predictor):
         slope = slope / self._unit[:, None]
         pushes = slope[:, :nd]
         effect = slope[:, nd:]
-        surprise = (measured / self._scale - y) / self._unit
-        if math.hypot(*slope.ravel().tolist(), *surprise.tolist()) < HUGE:
+        innovation = (measured / self._scale - y) / self._unit
+        if math.hypot(*slope.ravel().tolist(), *innovation.tolist()) < HUGE:
             spread = effect.dot(P)
             doubt = self._identity + pushes.dot(pushes.T) + spread.dot(effect.T)
             _, gain, failure = dposv(doubt, spread)
             if not failure:
-                guess[nd:] += surprise.dot(gain)
+                guess[nd:] += innovation.dot(gain)
                 guess = _within(guess, sets)
                 P = P - gain.T.dot(spread)
         # What is never excited must not grow without bound.
@@ -150,7 +151,8 @@ class EquationPredictor(Predictor):
         least = np.inf
         for turn in range(NEWTON_STEPS):
             y, slope = self._tangent(guess)
-            excess = sets.normals.dot(w := after - y) - sets.offsets
+            w = after - y
+            excess = sets.normals.dot(w) - sets.offsets
             if excess.item(excess.argmax()) <= 0:
                 return w, True
             miss = w / self._unit

@@ -36,9 +36,10 @@ def consistent_ranges(
     Args:
         dynamics: The equations.
         batch: The transitions.
-        low: With `high`, the ranges so far, shape (np,).
+        low: The least value that each unknown may have so far, shape (unknowns,).
+        high: The greatest value that each may have.
         noise: The half-widths of a box around W in scales, shape (n,).
-        counts: As in `Design`.
+        counts: Into how many cells each first range is cut, shape (unknowns,).
     """
     transitions = Transitions(dynamics, batch, low, high, noise)
     is_constant = ~dynamics.equations.changes

@@ -59,7 +59,8 @@ def require_refuted(theta: NonlinearParameters, parent: NonlinearMpc, batch: Bat
     low, high = parent.parameters.low, parent.parameters.high
     if (theta.low <= low).all() and (theta.high >= high).all():
         return
-    if batch is not None and (found := _consistent(parent, batch)) is not None:
+    found = None if batch is None else _consistent(parent, batch)
+    if found is not None:
         low, high = found
     unknowns = parent.verifier.dynamics.equations.unknowns
     is_lost = (theta.low > low) | (theta.high < high)

@@ -14,9 +14,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.learning.estimator import Batch
+from safe_rlmpc_ros.mpc.nonlinear.constants import DIVERGED
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import HOPELESS
 
 # In scales. W is never taken to be smaller than this, which covers rounding.
 LEAST_NOISE = 1e-9
@@ -60,7 +60,7 @@ class Transitions:
         # The proof needs no inflation. It keeps the truth in even if the bounds are a little off.
         inflation = 1 + dynamics.problem.noise.margin
         self._noise = inflation * noise + LEAST_NOISE
-        self._v = dynamics.arguments(z / dynamics.scale, np.zeros(dynamics.np))
+        self._v = dynamics.arguments(z / dynamics.scale, np.zeros(dynamics.n_unknowns))
         self._radii = np.zeros_like(self._v)
         self._radii[:, own : own + nd] = inflation
         if dynamics.switch_values is not None:
@@ -88,7 +88,7 @@ class Transitions:
             pushes = slope[..., :n, own:] * radii[..., None, own:]
             nonlinear = enclosure.nonlinear[..., :n]
             # Where the tangent has no bound, only the plain interval below can tell anything.
-            is_known = nonlinear + np.abs(miss) + np.abs(pushes).sum(axis=3) < HOPELESS**6
+            is_known = nonlinear + np.abs(miss) + np.abs(pushes).sum(axis=3) < DIVERGED**6
             rows, bounds = self._along_directions(miss, pushes, nonlinear, is_known)
         is_below = self._after + self._noise < enclosure.low[..., :n]
         is_above = self._after - self._noise > enclosure.high[..., :n]
@@ -120,7 +120,7 @@ class Transitions:
         downwards = (width - seen) / size
         bounds = np.concatenate([upwards, downwards], axis=2).reshape(cells, -1)
         bounds = np.nan_to_num(bounds, nan=BEYOND_THE_CELL).clip(-BEYOND_THE_CELL, BEYOND_THE_CELL)
-        return np.concatenate([rows, -rows], axis=2).reshape(cells, -1, dynamics.np), bounds
+        return np.concatenate([rows, -rows], axis=2).reshape(cells, -1, dynamics.n_unknowns), bounds
 
 
 def _directions(effect: Array, others: Array) -> Array:

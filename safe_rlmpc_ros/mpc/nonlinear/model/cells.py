@@ -35,7 +35,7 @@ class Cells:
     def outermost(cls, dynamics: Dynamics, low: Array, high: Array, counts: Array) -> Cells:
         """Return a few of those cells, at the corners, which tell what the rest would."""
         sides = _sides(dynamics, low, high, counts)
-        count = min(2**dynamics.np, 4)
+        count = min(2**dynamics.n_unknowns, 4)
         corners = [
             [side[-(corner >> i % 2 & 1)] for i, side in enumerate(sides)]
             for corner in range(count)
@@ -63,14 +63,14 @@ class Cells:
         cells = self
         for index in np.argsort(-widths)[:axes]:
             if widths[index] > NARROW and 2 * len(cells.radii) <= MOST_CELLS:
-                half = cells.radii * (np.arange(dynamics.np) == index) / 2
+                half = cells.radii * (np.arange(dynamics.n_unknowns) == index) / 2
                 centres = np.vstack([cells.centres - half, cells.centres + half])
                 cells = Cells(centres, np.tile(cells.radii - half, (2, 1)))
         return cells
 
     @classmethod
     def _of(cls, dynamics: Dynamics, boxes: list) -> Cells:
-        ends = np.reshape(boxes, (len(boxes), dynamics.np, 2))
+        ends = np.reshape(boxes, (len(boxes), dynamics.n_unknowns, 2))
         low, high = dynamics.scaled_unknowns(ends[..., 0]), dynamics.scaled_unknowns(ends[..., 1])
         return cls((high + low) / 2, (high - low) / 2)
 

@@ -14,13 +14,13 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.taylor import Enclosure
-from safe_rlmpc_ros.mpc.nonlinear.learning.switch_values import SwitchValues
 from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
+from safe_rlmpc_ros.mpc.nonlinear.model.switch_values import SwitchValues
 from safe_rlmpc_ros.mpc.nonlinear.native.kernels import Kernels
 from safe_rlmpc_ros.mpc.nonlinear.native.library import NotCompiledError
-from safe_rlmpc_ros.mpc.nonlinear.standstill import Standstill
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import CORNERS
+from safe_rlmpc_ros.mpc.nonlinear.native.model import Sizes
 from safe_rlmpc_ros.problem.equations.symbolic import Batched, Symbol, column, symbols
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -32,14 +32,23 @@ class Dynamics:
     """One problem's functions of v, each for any number of points at once.
 
     Attributes:
-        n: With `m`, `nd`, `np`, `ng`, `nx` and `nz`, the sizes of s, a, d, p, g, x and z.
+        n: The size of s.
+        m: The size of a and of u.
+        nd: The size of d.
+        n_unknowns: The size of p.
+        ng: The size of g.
+        nx: The size of x.
+        nz: The size of z.
         own: The size of z'.
-        standstill: How plans end, if not by holding a point.
         stages: How many points a plan has. The last is held for ever.
-        bounds: The upper and the lower limits on (z, g), shape (2, nz + ng).
-        names: With `sizes`, those of the entries of (z, g).
-        switch_values: The bounds on its switches, if it has any.
-        why_not_compiled: Once `kernels` has turned out to be `None`.
+        scale: The unit of each entry of z, shape (nz,).
+        names: Those of the entries of (z, g).
+        sizes: The unit of each entry of (z, g).
+        outer_bounds: The problem file's limits, as `bounds_within` returns them. They serve the
+            design. A sample's plans keep its `Constraints` instead.
+        symbolic: The expressions for y and its derivatives.
+        switch_values: The bounds on the switching terms, if there are any.
+        why_not_compiled: The cause, once `kernels` has turned out to be `None`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -47,24 +56,22 @@ class Dynamics:
         self.problem = problem
         self.equations = problem.equations
         system = problem.system
-        limits = problem.limits
         equations = problem.equations
         self.n = system.measured
         self.m = system.nu
         self.nx = system.nx
         self.nz = len(system.scale)
         self.own = self.nz if system.limits_rates else self.n + self.m
-        self.standstill = Standstill.of(problem)
         late = _late_half_widths(problem)
         self.nd = len(equations.bounded_half_widths) + late.size
-        self.np = len(equations.unknowns)
+        self.n_unknowns = len(equations.unknowns)
         self.stages = problem.mpc.horizon + 1
         self.scale = system.scale
         self._middle = (equations.high + equations.low) / 2
         half = (equations.high - equations.low) / 2
         self._half = np.where(half > 0, half, 1.0)
 
-        (v,) = symbols(self.own + self.nd + self.np)
+        (v,) = symbols(self.own + self.nd + self.n_unknowns)
         sizes = [self.scale[: self.own], equations.bounded_half_widths, *late, self._half]
         ends = np.cumsum([0, *map(len, sizes)]).tolist()
         z, d, *lag, p = casadi.vertsplit(v * np.concatenate(sizes), ends)
@@ -73,25 +80,21 @@ class Dynamics:
         level, ramp = [*lag, 0, 0][:2]
         step = equations.bounded_step(s, a + level, d, p + self._middle.reshape(-1, 1), ramp)
         g, limit_names, limit_sizes = self._general_limits(s, a)
-        rates = slice(len(limits.names), None)
-        steps = system.limits.upper[rates]
-        one_sided = g.numel()
-        if len(steps):
-            g = column([g, casadi.DM(system.limit_rows[rates] / steps[:, None]) @ z])
+        rates = slice(len(problem.limits.names), None)
+        rate_steps = system.limits.upper[rates]
+        # Each g is at most zero, but for a rate, which is within ±1.
+        self._bounds_on_g = np.repeat(
+            [[0.0, 1.0], [-np.inf, -1.0]], [g.numel(), len(rate_steps)], 1
+        )
+        if len(rate_steps):
+            g = column([g, casadi.DM(system.limit_rows[rates] / rate_steps[:, None]) @ z])
         self.symbolic = Derivatives(v, column([step / self.scale[: self.n], g]))
         self.ng = g.numel()
 
-        free = np.full(self.nx - self.n, np.inf)
-        ones = np.ones(len(steps))
-        upper = np.concatenate([limits.state_max, free, limits.input_max]) / self.scale
-        lower = np.concatenate([limits.state_min, -free, limits.input_min]) / self.scale
-        self.bounds = np.array(
-            [[*upper, *[0.0] * one_sided, *ones], [*lower, *[-np.inf] * one_sided, *-ones]]
-        )
         signals = (*problem.states, *problem.inputs * (problem.memory + 1))
         self.names = (*signals, *limit_names, *system.limits.names[rates])
-        self.sizes = np.concatenate([self.scale, limit_sizes, steps])
-        self._input_bounds = self.bounds[:, self.nx : self.nz].copy()
+        self.sizes = np.concatenate([self.scale, limit_sizes, rate_steps])
+        self.outer_bounds = self.bounds_within(*problem.limits.box)
         self._no_bounds = np.outer([np.inf, -np.inf], np.ones(self.m))
         self.switch_values = SwitchValues(problem) if equations.switches else None
         self.why_not_compiled: str | None = None
@@ -100,7 +103,8 @@ class Dynamics:
     def kernels(self) -> Kernels | None:
         """The compiled versions of a sample's costly steps, where there is a C compiler."""
         try:
-            return Kernels(self)
+            sizes = Sizes(**{name: getattr(self, name) for name in Sizes._fields})
+            return Kernels(self.symbolic, sizes, changes=self.equations.changes)
         except NotCompiledError as error:
             self.why_not_compiled = str(error)
             return None
@@ -108,9 +112,26 @@ class Dynamics:
     @cached_property
     def corner_signs(self) -> Array:
         """Opposite pairs of corners of v, others for each stage: shape (..., CORNERS, len(v))."""
-        shape = (max(self.stages, RESTING_POINTS), CORNERS // 2, self.own + self.nd + self.np)
+        shape = (
+            max(self.stages, RESTING_POINTS),
+            CORNERS // 2,
+            self.own + self.nd + self.n_unknowns,
+        )
         half = np.where(np.random.default_rng(0).random(shape) < 0.5, -1.0, 1.0)
         return np.concatenate([half, -half], axis=1)
+
+    def bounds_within(self, lower: Array, upper: Array) -> Array:
+        """Return the upper and the lower limits on (z, g), shape (2, nz + ng).
+
+        `lower` and `upper` bound (s, a) in its own units. Past commands are past any limit's reach.
+        """
+        bounds = np.empty((2, self.nz + self.ng))
+        bounds[:, : self.n] = upper[: self.n], lower[: self.n]
+        bounds[:, self.n : self.nx] = [[np.inf], [-np.inf]]
+        bounds[:, self.nx : self.nz] = upper[self.n :], lower[self.n :]
+        bounds[:, : self.nz] /= self.scale
+        bounds[:, self.nz :] = self._bounds_on_g
+        return bounds
 
     def scaled_unknowns(self, values: Array) -> Array:
         """Return p for unknowns in their own units."""
@@ -123,7 +144,7 @@ class Dynamics:
     def arguments(self, z: Array, p: Array) -> Array:
         """Return v with no disturbance, for z of shape (..., nz) and a p that broadcasts to it."""
         own = self.own
-        v = np.zeros((*z.shape[:-1], own + self.nd + self.np))
+        v = np.zeros((*z.shape[:-1], own + self.nd + self.n_unknowns))
         v[..., :own] = z[..., :own]
         v[..., own + self.nd :] = p
         return v
@@ -164,7 +185,9 @@ class Dynamics:
         """Return x+ - x, shape (..., nx)."""
         return np.concatenate([y[..., : self.n], z[..., self.n + self.m :]], -1) - z[..., : self.nx]
 
-    def rollout(self, x: Array, points: Array, gains: Array, p: Array, clip: bool = False) -> Array:
+    def rollout(
+        self, x: Array, points: Array, gains: Array, p: Array, input_bounds: Array | None = None
+    ) -> Array:
         """Follow u = ū + K (x - x̄) from x, and return each z, shape (..., stages, nz).
 
         Args:
@@ -172,20 +195,21 @@ class Dynamics:
             points: (x̄, ū), shape (..., stages, nz).
             gains: K, shape (..., stages, m, nx).
             p: Shape (..., np).
-            clip: Whether u stops at its limits.
+            input_bounds: The upper and the lower values at which u stops, if any. Shape (2, m).
         """
-        bounds = self._input_bounds if clip else self._no_bounds
+        bounds = self._no_bounds if input_bounds is None else input_bounds
         if self.kernels:
             return self.kernels.rollout(x, points, gains, p, bounds)
-        flat = points.reshape(*points.shape[:-2], -1), gains.reshape(*gains.shape[:-3], -1)
-        (z,) = self._rollout(x, *flat, p, bounds.ravel())
+        flat_points = points.reshape(*points.shape[:-2], -1)
+        flat_gains = gains.reshape(*gains.shape[:-3], -1)
+        (z,) = self._rollout(x, flat_points, flat_gains, p, bounds.ravel())
         return z.reshape(*z.shape[:-1], self.stages, self.nz)
 
     def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
+        """Return g for the limits that are more than a bound, with their names and their units."""
         limits = self.problem.limits
         system = self.problem.system
-        lower = np.append(limits.state_min, limits.input_min)
-        upper = np.append(limits.state_max, limits.input_max)
+        lower, upper = limits.box
         first_mixed = int((np.isfinite(lower) | np.isfinite(upper)).sum())
         sizes = system.limit_scale[: len(limits.names)]
         rows = [
@@ -211,7 +235,7 @@ class Dynamics:
         m = self.m
         nx = self.nx
         nz = self.nz
-        x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.np, 2 * m)
+        x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.n_unknowns, 2 * m)
         u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
         z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])
         y = self.symbolic.value_function.function(

@@ -34,7 +34,7 @@ static void add_outer(int n, const vec *terms, int stride, double weight, vec *s
 }
 
 /* The principal axes of all cells' second-order terms. Any orthonormal basis would be sound. */
-static void principal_axes(const Expansion *expansion, int block, vec *turn, Arena scratch) {
+static void principal_axes(const Expansion *expansion, int block, vec *rotation, Arena scratch) {
     const Model *model = expansion->model;
     const int n = model->n, own = model->own;
     double *squares = ZEROS(&scratch, double, model->nv);
@@ -57,7 +57,7 @@ static void principal_axes(const Expansion *expansion, int block, vec *turn, Are
     }
     FOR(i, n)
         FOR(j, i) scatter[j * n + i] = scatter[i * n + j];
-    eigenvectors(n, scatter, turn);
+    eigenvectors(n, scatter, rotation);
 }
 
 /* Turn a row on z' into a row on e, through u = K e. `feedback` is [nz][nx]. */
@@ -69,8 +69,9 @@ static void close_loop(const Model *model, const vec *slope, const vec *feedback
     }
 }
 
-/* Fill in `bends`, and the terms δp × e, which are linear in e: `crossed` is [n][np][own]. */
-static void bend(const Expansion *expansion, const double *spread, Steps *steps, vec *crossed) {
+/* Fill in `hessian_sizes`, and the terms δp × e, which are linear in e, [n][np][own]. */
+static void size_hessians(const Expansion *expansion, const double *spread, Steps *steps,
+                          vec *crossed) {
     const Model *model = expansion->model;
     const int n = model->n, ny = model->ny, own = model->own, first_unknown = own + model->nd;
     FOR(q, model->pairs) {
@@ -80,11 +81,12 @@ static void bend(const Expansion *expansion, const double *spread, Steps *steps,
         FOR(o, ny) {
             vec turned = o < n ? ZERO : curvature[o];
             if (o < n)
-                FOR(r, n) turned += steps->turn[o * n + r] * curvature[r];
+                FOR(r, n) turned += steps->rotation[o * n + r] * curvature[r];
             turned *= expansion->margin;
             if (is_crossed && o < n)
                 crossed[(o * model->np + j - first_unknown) * own + i] = turned * spread[j - own];
-            steps->bends[q * ny + o] = is_crossed ? ZERO : magnitude(turned) * (i == j ? 0.5 : 1);
+            steps->hessian_sizes[q * ny + o] =
+                is_crossed ? ZERO : magnitude(turned) * (i == j ? 0.5 : 1);
         }
     }
 }
@@ -96,7 +98,7 @@ static void complete(const Expansion *expansion, const double *spread, const vec
     steps->allowance = NEW(arena, vec, model->ny);
     steps->pushes = NEW(arena, vec, (nv - own) * n);
     steps->rows = NEW(arena, vec, (expansion->rows + nx) * nx);
-    steps->bends = NEW(arena, vec, model->pairs * model->ny);
+    steps->hessian_sizes = NEW(arena, vec, model->pairs * model->ny);
     steps->extra = ZEROS(arena, vec, model->ny);
 
     FOR(j, nv - own)
@@ -110,11 +112,14 @@ static void complete(const Expansion *expansion, const double *spread, const vec
 
     Arena scratch = *arena;
     vec *crossed = ZEROS(&scratch, vec, n * model->np * own), *row = steps->rows + nz * nx;
-    bend(expansion, spread, steps, crossed);
+    size_hessians(expansion, spread, steps, crossed);
     COPY(steps->rows, feedback, nz * nx);
-    FOR(i, model->ng) close_loop(model, steps->slope + (n + i) * nv, feedback, row), row += nx;
-    FOR(i, n * model->np) close_loop(model, crossed + i * own, feedback, row), row += nx;
-    FOR(i, n) close_loop(model, steps->slope + i * nv, feedback, row), row += nx;
+    FOR(i, model->ng) close_loop(model, steps->slope + (n + i) * nv, feedback, row + i * nx);
+    row += model->ng * nx;
+    FOR(i, n * model->np) close_loop(model, crossed + i * own, feedback, row + i * nx);
+    row += n * model->np * nx;
+    FOR(i, n) close_loop(model, steps->slope + i * nv, feedback, row + i * nx);
+    row += n * nx;
     /* The pending inputs move up by one sample. */
     COPY(row, feedback + (n + model->m) * nx, (nx - n) * nx);
 }
@@ -134,11 +139,11 @@ int expand(Expansion *expansion, const double *centres, const double *gains, Are
             const double *gain = gains + lesser(b * LANES + lane, expansion->stages - 1) * entries;
             FOR(i, entries) feedback[nx * nx + i][lane] = gain[i];
         }
-        vec *turn = NEW(arena, vec, model->n * model->n);
-        principal_axes(expansion, b, turn, *arena);
+        vec *rotation = NEW(arena, vec, model->n * model->n);
+        principal_axes(expansion, b, rotation, *arena);
         FOR(c, expansion->count) {
             Cell *cell = &expansion->cells[c];
-            cell->steps[b].turn = turn;
+            cell->steps[b].rotation = rotation;
             complete(expansion, cell->spread, feedback, &cell->steps[b], arena);
         }
     }
@@ -152,7 +157,7 @@ Step new_step(const Expansion *expansion, Arena *arena) {
         .rows = NEW(arena, double, (expansion->rows + nx) * nx),
         .persistent =
             ZEROS(arena, double, (expansion->constants + expansion->noises + model->n) * nx),
-        .bends = NEW(arena, double, model->pairs * model->ny),
+        .hessian_sizes = NEW(arena, double, model->pairs * model->ny),
         .extra = NEW(arena, double, model->ny),
     };
     step.closed = step.rows + expansion->rows * nx;
@@ -166,10 +171,10 @@ void step_at(const Expansion *expansion, const Cell *cell, int stage, Step *step
     const Steps *steps = &cell->steps[stage / LANES];
     const int n = model->n, nx = model->nx, lane = stage % LANES;
     FOR(i, (expansion->rows + nx) * nx) step->rows[i] = steps->rows[i][lane];
-    FOR(i, model->pairs * model->ny) step->bends[i] = steps->bends[i][lane];
+    FOR(i, model->pairs * model->ny) step->hessian_sizes[i] = steps->hessian_sizes[i][lane];
     FOR(i, model->ny) step->extra[i] = steps->extra[i][lane];
     FOR(j, n)
-        FOR(i, n) step->axes[j * nx + i] = steps->turn[j * n + i][lane];
+        FOR(i, n) step->axes[j * nx + i] = steps->rotation[j * n + i][lane];
     step->spread = cell->spread;
 
     double *persistent = step->persistent, *fresh = step->fresh;
@@ -192,6 +197,6 @@ void bound_remainder(const Model *model, const Step *step, const double *radii, 
         const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
         double size = (i < own ? radii[i] : step->spread[i - own]) *
                       (j < own ? radii[j] : step->spread[j - own]);
-        FOR(o, ny) remainder[o] += step->bends[q * ny + o] * size;
+        FOR(o, ny) remainder[o] += step->hessian_sizes[q * ny + o] * size;
     }
 }

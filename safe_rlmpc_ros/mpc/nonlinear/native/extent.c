@@ -3,13 +3,13 @@
 
 /* How bounds follow from the steps: along a plan, or by holding each stage on its own. */
 typedef struct {
-    int stands_from;
+    int still_from;  /* negative if the last stage is held */
     double headroom; /* zero along a plan */
 } Propagation;
 
 /* Fill in a cell's bounds. Returns 0 if they are of no use. */
 static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
-    if (how.headroom == 0) return carry(expansion, cell, how.stands_from, scratch);
+    if (how.headroom == 0) return carry(expansion, cell, how.still_from, scratch);
     Step step = new_step(expansion, &scratch);
     FOR(k, expansion->stages) {
         step_at(expansion, cell, k, &step);
@@ -47,6 +47,7 @@ static int sampled(const Expansion *expansion, Cell *cell, Propagation how, cons
     return 1;
 }
 
+/* Widen each stage's box so that it holds this cell's tube too. */
 static void include(const Expansion *expansion, const Cell *cell, double *extent,
                     int32_t *is_bounded) {
     const Model *model = expansion->model;
@@ -58,10 +59,10 @@ static void include(const Expansion *expansion, const Cell *cell, double *extent
         FOR(i, width) {
             const int o = model->n + i - nz;
             double value = i < nz ? cell->path[k * nz + i] : steps->y[o][k % LANES];
-            double bent =
+            double second_order =
                 i < nz ? 0 : cell->remainder[k * model->ny + o] + steps->allowance[o][k % LANES];
-            most[i] = greater(most[i], value + reach[i] + bent);
-            least[i] = -greater(-least[i], reach[rows + i] + bent - value);
+            most[i] = greater(most[i], value + reach[i] + second_order);
+            least[i] = -greater(-least[i], reach[rows + i] + second_order - value);
         }
         is_bounded[k] &= cell->is_bounded[k];
     }
@@ -70,7 +71,7 @@ static void include(const Expansion *expansion, const Cell *cell, double *extent
 /* `paths` is [count][stages][nz], and the result is [2][stages][nz + ng]. */
 EXPORT int extent(void *memory, size_t size, const Model *model, int count, int stages,
                   const double *centres, const double *half_widths, const double *noise,
-                  const double *paths, const double *gains, const double *signs, int stands_from,
+                  const double *paths, const double *gains, const double *signs, int still_from,
                   double headroom, int by_sampling, double *result, int32_t *is_bounded) {
     OPEN_ARENA(arena, memory, size);
     const int nd = model->nd, np = model->np, entries = stages * (model->nz + model->ng);
@@ -101,7 +102,7 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         };
     }
     if (!expand(&expansion, centres, gains, &arena)) return FAILED;
-    const Propagation how = {stands_from, headroom};
+    const Propagation how = {still_from, headroom};
     FOR(c, count) {
         Cell *cell = &expansion.cells[c];
         const int is_found = by_sampling ? sampled(&expansion, cell, how, signs, arena)
@@ -109,7 +110,10 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         if (!is_found) return FAILED;
     }
 
-    FOR(i, entries) result[i] = -INFINITY, result[entries + i] = INFINITY;
+    FOR(i, entries) {
+        result[i] = -INFINITY;
+        result[entries + i] = INFINITY;
+    }
     FOR(k, stages) is_bounded[k] = 1;
     FOR(c, count) include(&expansion, &expansion.cells[c], result, is_bounded);
     return DONE;

@@ -46,7 +46,7 @@ int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratc
     FOR(b, expansion->blocks)
         FOR(o, ny) {
             const vec wanted = PROOF_WIDENING * results[b * enclosure->outputs + o];
-            const vec capped = where((mask)(wanted < each(HOPELESS)), wanted, each(HOPELESS));
+            const vec capped = where((mask)(wanted < each(DIVERGED)), wanted, each(DIVERGED));
             cell->steps[b].allowance[o] = greatest(cell->steps[b].allowance[o], capped);
         }
     return 0;
@@ -71,7 +71,7 @@ static void compare(const Model *model, const Steps *steps, const vec *move, con
         FOR(o, ny) {
             vec turned = o < n ? ZERO : rest[o];
             if (o < n)
-                FOR(i, n) turned += steps->turn[o * n + i] * rest[i];
+                FOR(i, n) turned += steps->rotation[o * n + i] * rest[i];
             worst[o] = greatest(worst[o], magnitude(turned));
         }
     }
@@ -106,7 +106,7 @@ static void shortfall(const Expansion *expansion, const Cell *cell, int block, c
     FOR(i, ny) {
         vec boxed = i < n ? ZERO : lacking[i];
         if (i < n)
-            FOR(o, n) boxed += magnitude(steps->turn[o * n + i]) * lacking[o];
+            FOR(o, n) boxed += magnitude(steps->rotation[o * n + i]) * lacking[o];
         is_allowed &= (mask)(boxed <= steps->allowance[i]);
     }
     FOR(o, ny) lacking[o] = where(is_allowed, ZERO, lacking[o]);
@@ -126,7 +126,7 @@ int widen(const Expansion *expansion, Cell *cell, const double *signs, Arena scr
             if (*is_bounded)
                 FOR(o, ny) {
                     const double lack = lacking[o][lane];
-                    cell->steps[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : HOPELESS);
+                    cell->steps[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : DIVERGED);
                     if (lack != 0) *is_bounded = 0, is_widened = 1;
                 }
         }

@@ -1,21 +1,20 @@
 """The library's functions for one problem, on numpy arrays. Any thread may call them."""
 
-from __future__ import annotations
-
 import ctypes
 import math
 import threading
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
+from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
 from safe_rlmpc_ros.mpc.nonlinear.native.library import load_library
-from safe_rlmpc_ros.mpc.nonlinear.native.model import ModelBuilder, Tape
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import CORNERS
-
-if TYPE_CHECKING:
-    from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.native.model import ModelBuilder, Sizes, Tape
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol
 
 NEEDS_MEMORY = -1
 FAILED = 0
@@ -37,18 +36,27 @@ class Kernels:
         NotCompiledError: If there is no library, or it cannot evaluate these equations.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._library = library = load_library()
+    def __init__(self, symbolic: Derivatives, sizes: Sizes, changes: Array) -> None:
+        library = load_library()
+        self._library = library
         for name, signature in SIGNATURES.items():
             types = (ctypes.c_void_p, ctypes.c_size_t, *(_TYPES[letter] for letter in signature))
             getattr(library, name).argtypes = types
         operations = ctypes.c_char_p.in_dll(library, "operations").value or b""
         self._builder = ModelBuilder(operations.decode().split())
-        self._model = self._builder.model(dynamics)
+        self._model = self._builder.model(symbolic, sizes, changes)
         self._address = ctypes.addressof(self._model)
         self._local = threading.local()
         self._value = self._model.value
         self._tangent = self._model.tangent
+
+    def compiled(self, arguments: Symbol, results: Symbol) -> Callable[[Array], Array]:
+        """Return the function from a column of symbols to expressions in them, on rows of numbers.
+
+        Raises:
+            NotCompiledError: If the expressions need an operation that the library lacks.
+        """
+        return partial(self._evaluate, self._builder.tape(arguments, results))
 
     def value(self, v: Array) -> Array:
         """As `Dynamics.value`."""
@@ -71,7 +79,7 @@ class Kernels:
         stages = model.stages
         nx = model.nx
         given = ((x, (nx,)), (points, (stages, model.nz)), (gains, (stages, model.m, nx)))
-        rows = (*given, (p, (model.np,)))
+        rows = (*given, (p, (model.n_unknowns,)))
         batches = {array.shape[: -len(shape)] for array, shape in rows} - {()}
         batch = np.broadcast_shapes(*batches) if len(batches) > 1 else next(iter(batches), ())
         arguments: list[Any] = []
@@ -89,27 +97,36 @@ class Kernels:
         return paths
 
     def linearise(
-        self, points: Array, p: Array, middle: Array, weights: Array, counts: tuple[int, int, bool]
+        self,
+        *,
+        points: Array,
+        p: Array,
+        middle: Array,
+        weights: Array,
+        fixed: int,
+        stopped: int,
+        is_open_loop: bool,
     ) -> list[Array]:
-        """As `linearisation.linearised`, with `Stages` and the result as plain sequences."""
+        """As `linearisation.linearised`, with the fields of `Stages` and of its result."""
         model = self._model
-        fixed, idle, _ = counts
         stages = model.stages
-        m = model.m
-        nz = model.nz
-        if not (fixed >= 0 and idle >= 0 and fixed + idle < stages):
+        if not (fixed >= 0 and stopped >= 0 and fixed + stopped < stages):
             raise np.linalg.LinAlgError("no input is free")
-        rows = (stages + 1, nz + model.ng)
-        free = (stages - fixed - idle) * m
-        shapes = ((stages, m, model.nx), rows, (*rows, free), rows, (nz, m))
+        rows = (stages + 1, model.nz + model.ng)
+        free = (stages - fixed - stopped) * model.m
+        shapes = ((stages, model.m, model.nx), rows, (*rows, free), rows, (model.nz, model.m))
         results = [np.empty(shape) for shape in shapes]
         status = self._call(
             self._library.linearise,
             self._address,
-            _checked(points, (stages, nz)),
-            *(_checked(each, (model.np,)) for each in (p, middle)),
-            _checked(weights, (nz,)),
-            *(*counts, *results),
+            _checked(points, (stages, model.nz)),
+            _checked(p, (model.n_unknowns,)),
+            _checked(middle, (model.n_unknowns,)),
+            _checked(weights, (model.nz,)),
+            fixed,
+            stopped,
+            is_open_loop,
+            *results,
         )
         if status == FAILED:
             raise np.linalg.LinAlgError("the equations are not finite along this path")
@@ -117,29 +134,40 @@ class Kernels:
 
     def extent(
         self,
-        cells: tuple[Array, Array],
+        *,
+        centres: Array,
+        radii: Array,
         noise: Array,
         paths: Array,
         gains: Array,
         signs: Array,
-        method: tuple[int, float, bool],
+        still_from: int | None,
+        headroom: float,
+        by_sampling: bool,
     ) -> tuple[Array, Array] | None:
-        """As `extent.extent_of`, with `Cells` and `Propagation` as plain tuples."""
+        """As `extent.extent_of`, with the fields of `Cells`, of `Propagation` and of its result."""
         model = self._model
         count, stages, _ = paths.shape
-        extent = np.empty((2, stages, model.nz + model.ng))
+        boxes = np.empty((2, stages, model.nz + model.ng))
         is_bounded = np.empty(stages, np.int32)
         status = self._call(
             self._library.extent,
-            *(self._address, count, stages),
-            *(_checked(each, (count, model.np)) for each in cells),
+            self._address,
+            count,
+            stages,
+            _checked(centres, (count, model.n_unknowns)),
+            _checked(radii, (count, model.n_unknowns)),
             _checked(noise, (model.n,)),
             _checked(paths, (count, stages, model.nz)),
             _checked(gains, (stages, model.m, model.nx)),
             _checked(signs, (stages, CORNERS, model.nv)),
-            *(*method, extent, is_bounded),
+            -1 if still_from is None else still_from,
+            headroom,
+            by_sampling,
+            boxes,
+            is_bounded,
         )
-        return None if status == FAILED else (extent, is_bounded != 0)
+        return None if status == FAILED else (boxes, is_bounded != 0)
 
     def _evaluate(self, tape: Tape, arguments: Array) -> Array:
         batch = arguments.shape[:-1]
@@ -152,10 +180,12 @@ class Kernels:
         """Call with this thread's scratch memory, which doubles until it suffices."""
         plain = [_address(each) if type(each) is np.ndarray else each for each in arguments]
         memory = vars(self._local)
-        while not memory or (status := function(*memory["span"], *plain)) == NEEDS_MEMORY:
+        while True:
+            status = function(*memory["span"], *plain) if memory else NEEDS_MEMORY
+            if status != NEEDS_MEMORY:
+                return int(status)
             block = np.empty(2 * memory["span"][1] if memory else FIRST_MEMORY, np.uint8)
             memory.update(block=block, span=(_address(block), len(block)))
-        return int(status)
 
 
 def _checked(array: Array, shape: tuple[int, ...]) -> Array:

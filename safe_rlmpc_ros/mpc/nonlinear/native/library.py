@@ -13,7 +13,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from safe_rlmpc_ros.mpc.nonlinear.verification import constants
+from safe_rlmpc_ros.mpc.nonlinear import constants
 
 FOLDER = Path(__file__).parent
 # No fast-math: a NaN must survive until it fails a check.

@@ -78,17 +78,18 @@ static void store(int rows, int columns, const vec *now, double *effects, double
 
 EXPORT int linearise(void *memory, size_t size, const Model *model, const double *points,
                      const double *p, const double *middle, const double *weights, int fixed,
-                     int idle, int is_open, double *gains, double *values, double *effects,
+                     int stopped, int is_open_loop, double *gains, double *values, double *effects,
                      double *sizes, double *steady) {
     OPEN_ARENA(arena, memory, size);
     const int m = model->m, nx = model->nx, nz = model->nz, ng = model->ng, stages = model->stages;
-    const int rows = nz + ng, columns = (stages - idle - fixed) * m, blocks = blocks_for(columns);
+    const int rows = nz + ng, columns = (stages - stopped - fixed) * m;
+    const int blocks = blocks_for(columns);
     const Tangent tangent = tangent_along(model, points, p, &arena);
     const Tangent central = tangent_along(model, points, middle, &arena);
-    if (!riccati_gains(model, central.transitions, weights, idle, gains, arena)) return FAILED;
-    if (is_open) CLEAR(gains + fixed * m * nx, m * nx);
+    if (!riccati_gains(model, central.transitions, weights, stopped, gains, arena)) return FAILED;
+    if (is_open_loop) CLEAR(gains + fixed * m * nx, m * nx);
     double *moves = ZEROS(&arena, double, nz *(m + 1));
-    if (!idle && !settle(model, &tangent, points, gains, moves, arena)) return FAILED;
+    if (!stopped && !settle(model, &tangent, points, gains, moves, arena)) return FAILED;
 
     vec *now = ZEROS(&arena, vec, blocks * rows), *next = NEW(&arena, vec, nx);
     FOR(k, stages + 1) {
@@ -104,7 +105,7 @@ EXPORT int linearise(void *memory, size_t size, const Model *model, const double
             }
             if (0 <= first && first < columns)
                 FOR(j, m) now[(first + j) / LANES * rows + nx + j][(first + j) % LANES] += 1;
-        } else if (!idle) {
+        } else if (!stopped) {
             CLEAR(now, blocks * rows);
             FOR(j, m)
                 FOR(i, nz)

@@ -2,15 +2,28 @@
 
 import ctypes
 from ctypes import c_int, c_void_p
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
+from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
 from safe_rlmpc_ros.mpc.nonlinear.native.tape import Translation
 from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
 
-SIZES = ("n", "m", "nx", "nz", "own", "nd", "np", "ng", "stages")
+
+class Sizes(NamedTuple):
+    """The sizes that `Dynamics` has under the same names, in the order of `model.h`."""
+
+    n: int
+    m: int
+    nx: int
+    nz: int
+    own: int
+    nd: int
+    n_unknowns: int
+    ng: int
+    stages: int
 
 
 class Tape(ctypes.Structure):
@@ -26,7 +39,7 @@ class Model(ctypes.Structure):
     """The sizes, and a tape for each function of v."""
 
     _fields_ = (
-        *((name, c_int) for name in (*SIZES, "nv", "ny", "pairs")),
+        *((name, c_int) for name in (*Sizes._fields, "nv", "ny", "pairs")),
         *((name, c_void_p) for name in ("pair", "changes")),
         *((name, Tape) for name in ("value", "tangent", "expansion", "enclosure")),
     )
@@ -43,9 +56,8 @@ class ModelBuilder:
         self._operations = operations
         self._arrays = list[np.ndarray]()
 
-    def model(self, dynamics: Any) -> Model:
-        """Return the model of a `Dynamics`, or raise `NotCompiledError`."""
-        symbolic = dynamics.symbolic
+    def model(self, symbolic: Derivatives, sizes: Sizes, changes: np.ndarray) -> Model:
+        """Return the model, or raise `NotCompiledError`. `changes` is a mask of the unknowns."""
         v = symbolic.v
         y = symbolic.y
         hessians = symbolic.hessians
@@ -54,22 +66,31 @@ class ModelBuilder:
         tangent = [y, casadi.vec(symbolic.slope.T)]
         curvature = [hessian[pair] for pair in pairs for hessian in hessians]
         return Model(
-            *(getattr(dynamics, name) for name in SIZES),
-            *(v.numel(), y.numel(), len(pairs)),
-            self._kept(pairs, np.int32),
-            self._kept(dynamics.equations.changes, np.int32),
-            self._tape(v, y),
-            self._tape(v, column(tangent)),
-            self._tape(v, column([*tangent, *curvature])),
-            self._tape(column([v, symbolic.radii]), symbolic.enclosure),
+            **sizes._asdict(),
+            nv=v.numel(),
+            ny=y.numel(),
+            pairs=len(pairs),
+            pair=self._kept(pairs, np.int32),
+            changes=self._kept(changes, np.int32),
+            value=self.tape(v, y),
+            tangent=self.tape(v, column(tangent)),
+            expansion=self.tape(v, column([*tangent, *curvature])),
+            enclosure=self.tape(column([v, symbolic.radii]), symbolic.enclosure),
         )
 
-    def _tape(self, arguments: Symbol, results: Symbol) -> Tape:
+    def tape(self, arguments: Symbol, results: Symbol) -> Tape:
+        """Return the tape from one column of symbols to a column of expressions in them."""
         function = casadi.Function("f", [arguments], [casadi.densify(results)], {"cse": True})
         translation = Translation(function, self._operations)
         code, slots = translation.code()
-        arrays = self._kept(code, np.int32), self._kept(translation.constants, np.float64)
-        return Tape(len(code), slots, arguments.numel(), results.numel(), *arrays)
+        return Tape(
+            length=len(code),
+            slots=slots,
+            inputs=arguments.numel(),
+            outputs=results.numel(),
+            code=self._kept(code, np.int32),
+            constants=self._kept(translation.constants, np.float64),
+        )
 
     def _kept(self, values: Any, dtype: type) -> int:
         self._arrays.append(np.array(values, dtype=dtype))

@@ -51,16 +51,16 @@ static int by_doubling(int nx, int nz, const double *transition, const double *w
     return 1;
 }
 
-int riccati_gains(const Model *model, const double *transitions, const double *weights, int idle,
+int riccati_gains(const Model *model, const double *transitions, const double *weights, int stopped,
                   double *gains, Arena scratch) {
     const int m = model->m, nx = model->nx, nz = model->nz, stages = model->stages;
     double *P = ZEROS(&scratch, double, nx *nx), *onward = NEW(&scratch, double, nx *nz);
     double *cost = NEW(&scratch, double, nz *nz), *on_inputs = NEW(&scratch, double, m *m);
     FOR(i, nx) P[i * nx + i] = weights[i];
     const double *last = transitions + (stages - 1) * nx * nz;
-    if (!idle && !by_doubling(nx, nz, last, weights, P, scratch)) return 0;
+    if (!stopped && !by_doubling(nx, nz, last, weights, P, scratch)) return 0;
     CLEAR(gains, stages * m * nx);
-    for (int k = stages - idle - 1; k >= 0; k--) {
+    for (int k = stages - stopped - 1; k >= 0; k--) {
         const double *transition = transitions + k * nx * nz;
         double *gain = gains + k * m * nx;
         multiply(nx, nx, nz, P, transition, onward);

@@ -21,6 +21,7 @@ static int doublings_for(int nx, const double *closed, int *has_decayed, Arena s
     return HINT_DOUBLINGS;
 }
 
+/* Write the length of each of the LANES columns of a block. */
 static void measure(int nx, const vec *block, vec *length) {
     vec square = ZERO;
     FOR(i, nx) square += block[i] * block[i];
@@ -57,11 +58,11 @@ static void write_column(int nx, Columns columns, int place, double *column) {
     FOR(i, nx) column[i] = columns.blocks[place / LANES * nx + i][place % LANES];
 }
 
-/* Write the KEPT nx longest columns, and then those of an ellipsoid around the others, which this
- * overwrites. Returns 0 if there is no such ellipsoid.
+/* Write the KEPT_COLUMNS nx longest columns, and then those of an ellipsoid around the others,
+ * which this overwrites. Returns 0 if there is no such ellipsoid.
  */
 static int reduce(int nx, Columns columns, double *reduced, Arena scratch) {
-    const int blocks = blocks_for(columns.count), kept = KEPT * nx;
+    const int blocks = blocks_for(columns.count), kept = KEPT_COLUMNS * nx;
     double *sizes = NEW(&scratch, double, nx), *factor = ZEROS(&scratch, double, nx *nx);
     double *inverse = ZEROS(&scratch, double, nx *nx);
     vec *lengths = NEW(&scratch, vec, blocks), *image = NEW(&scratch, vec, nx);
@@ -95,11 +96,18 @@ static int reduce(int nx, Columns columns, double *reduced, Arena scratch) {
     return 1;
 }
 
-/* All that acts on e from the held stage on, as one list of columns. Each member is where that
- * part begins, after the columns that are kept as they are. The last part is A's own columns.
+/* All that acts on e from the held stage on, as one list of columns. The list begins with the
+ * plan's longest columns, and each member says where a further part begins.
  */
 typedef struct {
-    int ellipsoid, held, unknown, noise, bent, drift, closed, count;
+    int ellipsoid;    /* around the plan's other columns */
+    int held;         /* the plan's columns for δp */
+    int unknown;      /* F_p */
+    int noise;        /* G */
+    int second_order; /* U */
+    int drift;        /* x+ - x */
+    int closed;       /* A */
+    int count;        /* the end of the list */
     double *columns;
 } Sources;
 
@@ -110,6 +118,7 @@ typedef struct {
     vec *beyond; /* |rows A^T|, [nx] */
 } Sums;
 
+/* Sum the responses up to T = 2^doublings. `response` comes in as the rows, [nx]. */
 static Sums sum_responses(const Model *model, const Sources *sources, int doublings, vec *response,
                           Arena *arena) {
     const int n = model->n, nx = model->nx, steps = 1 << doublings;
@@ -119,27 +128,37 @@ static Sums sum_responses(const Model *model, const Sources *sources, int doubli
     Arena scratch = *arena;
     vec *restrict effects = NEW(&scratch, vec, sources->count);
     vec *restrict unknown = ZEROS(&scratch, vec, constants);
-    vec *restrict bent = ZEROS(&scratch, vec, n);
+    vec *restrict second_order = ZEROS(&scratch, vec, n);
     vec noise = ZERO, centre = ZERO, up = each(-INFINITY), down = up;
     for (int t = 0, span = 0; t <= steps; t++) {
         /* After T steps, what the plan left in e counts through `beyond` instead. */
-        if (t < steps) project(sources->count, nx, sources->columns, response, effects);
-        else CLEAR(effects, sources->closed), COPY(effects + sources->closed, response, nx);
+        if (t < steps) {
+            project(sources->count, nx, sources->columns, response, effects);
+        } else {
+            CLEAR(effects, sources->closed);
+            COPY(effects + sources->closed, response, nx);
+        }
+        /* The reach at time t: of what the plan left in e, and of the sums before t. */
         vec spread = noise, square = ZERO;
         FOR(j, sources->ellipsoid) spread += magnitude(effects[j]);
         for (int j = sources->ellipsoid; j < sources->held; j++) square += effects[j] * effects[j];
         FOR(j, constants) spread += magnitude(unknown[j] + effects[sources->held + j]);
         spread += root(square);
-        up = greatest(up, spread + centre), down = greatest(down, spread - centre);
+        up = greatest(up, spread + centre);
+        down = greatest(down, spread - centre);
 
+        /* Add this step to the sums, and go on to the response rows A^(t + 1). */
         FOR(j, constants) unknown[j] += effects[sources->unknown + j];
-        for (int j = sources->noise; j < sources->bent; j++) noise += magnitude(effects[j]);
-        FOR(j, n) bent[j] += magnitude(effects[sources->bent + j]);
+        for (int j = sources->noise; j < sources->second_order; j++) noise += magnitude(effects[j]);
+        FOR(j, n) second_order[j] += magnitude(effects[sources->second_order + j]);
         centre += effects[sources->drift];
         FOR(i, nx) response[i] = effects[sources->closed + i];
-        if (t == steps || (t & (t + 1)) == 0) {
-            sums.base[2 * span] = up, sums.base[2 * span + 1] = down;
-            COPY(sums.gain + span++ * n, bent, n);
+        const int ends_span = t == steps || (t & (t + 1)) == 0;
+        if (ends_span) {
+            sums.base[2 * span] = up;
+            sums.base[2 * span + 1] = down;
+            COPY(sums.gain + span * n, second_order, n);
+            span++;
             up = down = each(-INFINITY);
         }
     }
@@ -147,16 +166,17 @@ static Sums sum_responses(const Model *model, const Sources *sources, int doubli
     return sums;
 }
 
+/* Fill in `sources`. Returns 0 if the plan's columns cannot be reduced. */
 static int gather(const Expansion *expansion, const Cell *cell, int stage, const Step *step,
                   Columns persistent, Columns fresh, Sources *sources, Arena *arena) {
     const Model *model = expansion->model;
-    const int n = model->n, nx = model->nx, is_reduced = fresh.count > KEPT * nx;
-    sources->ellipsoid = is_reduced ? KEPT * nx : fresh.count;
+    const int n = model->n, nx = model->nx, is_reduced = fresh.count > KEPT_COLUMNS * nx;
+    sources->ellipsoid = is_reduced ? KEPT_COLUMNS * nx : fresh.count;
     sources->held = sources->ellipsoid + is_reduced * nx;
     sources->unknown = sources->held + expansion->constants;
     sources->noise = sources->unknown + expansion->constants;
-    sources->bent = sources->noise + expansion->noises;
-    sources->drift = sources->bent + n;
+    sources->second_order = sources->noise + expansion->noises;
+    sources->drift = sources->second_order + n;
     sources->closed = sources->drift + 1;
     sources->count = sources->closed + nx;
     double *columns = sources->columns = ZEROS(arena, double, sources->count *nx);
@@ -215,19 +235,19 @@ int bound_tail(const Expansion *expansion, Cell *cell, int stage, const Step *st
     double *radii = cell->radii + stage * rows, *remainder = cell->remainder + stage * model->ny;
     double *reach = NEW(&scratch, double, 2 * rows);
     CLEAR(radii, rows);
-    FOR(turn, ROUNDS) {
+    FOR(attempt, ROUNDS) {
         bound_remainder(model, step, radii, remainder);
         reach_for(expansion, sums, doublings + 2, radii, remainder, reach);
-        int holds = has_decayed, has_hope = has_decayed;
+        int holds = has_decayed, may_converge = has_decayed;
         FOR(r, rows) {
             double needed = greater(reach[r], reach[rows + r]);
             holds &= needed <= radii[r];
-            has_hope &= r >= nx || needed < HOPELESS;
+            may_converge &= r >= nx || needed < DIVERGED;
         }
         /* Where the guess never holds, an early round tells best which rows are to blame. */
-        if (holds || turn <= HINT_ROUND) COPY(cell->reach + 2 * stage * rows, reach, 2 * rows);
+        if (holds || attempt <= HINT_ROUND) COPY(cell->reach + 2 * stage * rows, reach, 2 * rows);
         cell->is_bounded[stage] = holds;
-        if (holds || !has_hope) break;
+        if (holds || !may_converge) break;
         FOR(r, rows) radii[r] = INFLATION * greater(reach[r], reach[rows + r]) + ROUNDING;
     }
     return 1;

@@ -43,8 +43,9 @@ class Translation:
         self._codes = {name: code for code, name in enumerate(operations)}
         self._instructions: list[_Instruction] = []
         self.constants: list[float] = []
+        self._one = self._constant(1.0)
         # Adding -0 changes nothing, not even the sign of a zero.
-        self._one, self._zero = self._constant(1.0), self._constant(-0.0)
+        self._zero = self._constant(-0.0)
         self._read(function)
         self._merge_products()
 
@@ -117,12 +118,13 @@ class Translation:
         for each in instructions:
             if each.operation == MULTIPLY_ADD and each.operands[1] == self._one:
                 first, _, second = each.operands
-                pair = factors(first)
-                if pair:
-                    each.operands = (*pair, second)
+                of_first = factors(first)
+                of_second = None if each.detail else factors(second)
+                if of_first:
+                    each.operands = (*of_first, second)
                     instructions[first].operands = ()
-                elif not each.detail and (pair := factors(second)):
-                    each.operands = (*pair, first)
+                elif of_second:
+                    each.operands = (*of_second, first)
                     instructions[second].operands = ()
 
     def _plain(self, value: Signed) -> int:

@@ -6,11 +6,11 @@
 /* The terms of e+ = A e + F_p δp + G ξ + U diag(ρ) ξ' at LANES stages of one cell. */
 typedef struct {
     const vec *v, *y, *slope, *curvature;
-    const vec *turn; /* U', [n][n], which all cells share */
+    const vec *rotation; /* U', [n][n], which all cells share */
     vec *allowance;  /* [ny] */
     vec *pushes;     /* of each disturbance and unknown at its half-width, [nd + np][n] */
     vec *rows;       /* what is watched of e, [rows][nx], and then A, [nx][nx] */
-    vec *bends;      /* the size of each second-order term along each axis, [pairs][ny] */
+    vec *hessian_sizes; /* the size of each second-order term along each axis, [pairs][ny] */
     vec *extra;      /* what sampling has added to ρ, [ny] */
 } Steps;
 
@@ -37,7 +37,7 @@ typedef struct {
 typedef struct {
     double *rows, *closed;             /* one after the other */
     double *persistent, *fresh, *axes; /* likewise */
-    double *bends, *extra;
+    double *hessian_sizes, *extra;
     const double *spread;
 } Step;
 
@@ -54,7 +54,7 @@ void step_at(const Expansion *expansion, const Cell *cell, int stage, Step *step
 void bound_remainder(const Model *model, const Step *step, const double *radii, double *remainder);
 
 /* zonotope.c */
-int carry(const Expansion *expansion, Cell *cell, int stands_from, Arena scratch);
+int carry(const Expansion *expansion, Cell *cell, int still_from, Arena scratch);
 
 /* tail.c */
 int bound_tail(const Expansion *expansion, Cell *cell, int stage, const Step *step,

@@ -22,13 +22,13 @@ static void watch(const Expansion *expansion, const Step *step, Columns columns,
     }
 }
 
-/* Fill in a cell's bounds, and say whether they hold for all time. From the stage `stands_from`
+/* Fill in a cell's bounds, and say whether they hold for all time. From the stage `still_from`
  * on the plant stands still, unless that is negative and the last stage is held.
  */
-int carry(const Expansion *expansion, Cell *cell, int stands_from, Arena scratch) {
+int carry(const Expansion *expansion, Cell *cell, int still_from, Arena scratch) {
     const Model *model = expansion->model;
     const int n = model->n, nx = model->nx, rows = expansion->rows, last = expansion->stages - 1;
-    const int moving = stands_from < 0 ? last : stands_from;
+    const int moving = still_from < 0 ? last : still_from;
     const int most = moving * (expansion->noises + n);
     Columns persistent = {ZEROS(&scratch, vec, blocks_for(expansion->constants) * nx),
                           expansion->constants};
@@ -48,13 +48,13 @@ int carry(const Expansion *expansion, Cell *cell, int stands_from, Arena scratch
         cell->is_bounded[k] = 1;
         if (k == moving)
             FOR(i, nx)
-                if (!(radii[i] < HOPELESS)) return 0;
+                if (!(radii[i] < DIVERGED)) return 0;
         if (k >= moving) continue;
         FOR(j, expansion->constants) add_to(&persistent, nx, j, step.persistent + j * nx, 1);
         FOR(j, expansion->noises) add_to(&fresh, nx, fresh.count++, step.fresh + j * nx, 1);
         FOR(j, n) add_to(&fresh, nx, fresh.count++, step.axes + j * nx, remainder[j]);
     }
-    if (stands_from >= 0) return 1;
+    if (still_from >= 0) return 1;
     return bound_tail(expansion, cell, last, &step, persistent, fresh, scratch) &&
            cell->is_bounded[last];
 }

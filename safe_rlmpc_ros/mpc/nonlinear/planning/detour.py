@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import MAX_DISTANCE, Objective
 from safe_rlmpc_ros.problem.equations.symbolic import Batched, symbols
@@ -32,15 +33,19 @@ class Detours:
     """Finds ways on a roadmap that is drawn anew at each sample."""
 
     def __init__(self, problem: Problem) -> None:
-        self._dynamics = dynamics = problem.derived(Dynamics)
+        dynamics = problem.derived(Dynamics)
+        self._dynamics = dynamics
+        ending = problem.derived(ending_of)
         self._axes = np.zeros(0, dtype=int)
         expressions = problem.limits.expressions
-        if expressions is None or dynamics.standstill is None:
+        if expressions is None or not ending.takes_detours:
             return
         assert isinstance(expressions.function, Batched)
         (s,) = symbols(dynamics.n)
         scale = dynamics.scale
-        stop = dynamics.standstill.input * scale[dynamics.nx :]
+        bounds = dynamics.outer_bounds[:, : dynamics.nz]
+        rest, _ = ending.resting_near(np.zeros(dynamics.nz), np.zeros(dynamics.n_unknowns), bounds)
+        stop = (rest * scale)[dynamics.nx :]
         g = expressions.function.function(s * scale[: dynamics.n], stop)
         self._excess = Batched.of([s], [casadi.mmax(g)])
         self._axes = np.flatnonzero([casadi.depends_on(g, each) for each in casadi.vertsplit(s)])
@@ -60,11 +65,12 @@ class Detours:
         here = x[axes]
         target = np.array(objective.target)
         rows = np.atleast_2d(target)[:, axes]
-        lower, upper = self._dynamics.bounds[::-1, axes]
+        lower, upper = self._dynamics.outer_bounds[::-1, axes]
         rows = np.clip(np.clip(rows, here - MAX_DISTANCE, here + MAX_DISTANCE), lower, upper)
         line = np.vstack([here, rows])
         is_open = self._are_open(line[:-1], line[1:])
-        if is_open.all() or (end := self._exit(rows)) is None:
+        end = None if is_open.all() else self._exit(rows)
+        if end is None:
             return objective, None
         kept = self._rows_to_keep(np.vstack([line, end]), int(is_open.argmin()))
         here = line[kept]
@@ -93,10 +99,11 @@ class Detours:
         """Return the last row, or where a trajectory that goes straight on is free again."""
         if self._are_free(rows[-1]):
             return rows[-1]
-        if len(rows) < 2 or not (step := rows[-1] - rows[-2]).any():
+        if len(rows) < 2 or (rows[-1] == rows[-2]).all():
             return None
+        step = rows[-1] - rows[-2]
         onward = rows[-1] + np.geomspace(0.02, 4.0, CHECKS)[:, None] * step / np.abs(step).max()
-        lower, upper = self._dynamics.bounds[::-1, self._axes]
+        lower, upper = self._dynamics.outer_bounds[::-1, self._axes]
         is_free = self._are_free(onward) & ((lower <= onward) & (onward <= upper)).all(axis=1)
         return onward[is_free.argmax()] if is_free.any() else None
 
@@ -105,7 +112,7 @@ class Detours:
     ) -> Array | None:
         """Return points from `start` to `end`, shape (points, axes), with open pieces between."""
         kept = np.vstack([start, *(() if known is None else known), end])
-        lower, upper = self._dynamics.bounds[::-1, self._axes]
+        lower, upper = self._dynamics.outer_bounds[::-1, self._axes]
         reach = self._length(kept) / self._metric * generator.uniform(0.1, 1.0, (NODES, 1))
         centres = kept[generator.integers(len(kept), size=NODES)]
         drawn = np.clip(centres + reach * generator.uniform(-1, 1, reach.shape), lower, upper)

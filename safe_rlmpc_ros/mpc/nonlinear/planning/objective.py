@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.policy import Situation
@@ -22,8 +23,7 @@ REST_WEIGHT = 100.0
 # The safety filter's: on the desired command, and on any signal of the plan that follows it.
 DESIRED_WEIGHT = 1e3
 CALM_WEIGHT = 0.05
-# A plan must come to rest where a trajectory need not, so its last stage counts only this much.
-LAST_SHARE = 0.02
+# A target counts as no further away than this, in scales.
 MAX_DISTANCE = 10.0
 # The verifier keeps this share of a rate's limit for rounding.
 RATE_MARGIN = 1e-5
@@ -58,8 +58,8 @@ class Objective:
             target[:, : dynamics.n] = situation.preview
         return cls(dynamics, target / dynamics.scale, factors=theta.weight_factors)
 
-    def allowed(self, point: Array) -> Array:
-        """Return the input nearest to the desired one that its own limits allow at a point z."""
+    def allowed(self, point: Array, input_bounds: Array) -> Array:
+        """Return the input nearest to the desired one that its bounds and rates allow at a z."""
         dynamics = self.dynamics
         nx = self.dynamics.nx
         assert self.desired is not None
@@ -69,7 +69,8 @@ class Objective:
             step = (1 - RATE_MARGIN) * system.limits.input_step / dynamics.scale[nx:]
             last = point[nx - dynamics.m : nx]
             command = np.clip(command, last - step, last + step)
-        return np.clip(command, *dynamics.bounds[::-1, nx : dynamics.nz])
+        upper, lower = input_bounds
+        return np.clip(command, lower, upper)
 
     def quadratic(
         self, z: Array, effects: Array, steady: Array | None, first: int, damping: float
@@ -79,7 +80,7 @@ class Objective:
         Args:
             z: The points.
             effects: That of v on them, shape (stages + 1, nz, len(v)).
-            steady: Columns that span the moves of the lasting point, unless the plant stands still.
+            steady: Columns that span the moves of the lasting point, if the last input moves it.
             first: The first stage whose input is free.
             damping: A weight on the change itself, which keeps it short.
         """
@@ -112,7 +113,7 @@ class Objective:
         return S.T.dot(S), gradient
 
     def value(self, paths: Array, start: Array) -> Array:
-        """Return the cost of paths from `start` that end standing still: (..., stages, nz)."""
+        """Return the cost of paths from `start` that end at rest, shape (..., stages, nz)."""
         z = np.concatenate([paths, paths[..., -1:, :]], axis=-2)
         misses = z - self._aim(start[None], None)
         return (misses @ self._weights.matrix * misses).sum(axis=-1) @ self._weights.counts
@@ -156,10 +157,8 @@ class Weights:
         self.matrix = weight / weight.max() + least * np.eye(len(scale))
         self.counts = np.append(np.ones(stages), stages)
         self.lasting = self.counts[:, None].copy()
-        if is_path and dynamics.standstill is not None:
-            self.counts = np.ones(stages + 1)
-        elif is_path:
-            self.counts = LAST_SHARE ** np.maximum(np.linspace(-1, 1, stages + 1), 0.0)
+        if is_path:
+            self.counts = dynamics.problem.derived(ending_of).trajectory_counts
         values, vectors = np.linalg.eigh(self.matrix)
         self._values = np.outer(self.counts, np.maximum(values, least))
         self._axes = vectors.T

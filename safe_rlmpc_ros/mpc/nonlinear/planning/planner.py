@@ -10,10 +10,10 @@ from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Linearisation
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.verification.linearisation import Stages, linearised
-from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.once import solve_once
 
@@ -33,38 +33,28 @@ class Planner:
     """The problem linearised along a plan's own points, with the tube's feedback along them.
 
     Args:
-        verifier: The one that will judge the plan.
-        points: A path of the model, shape (stages, nz).
-        p: The unknowns that made it.
-        weights: For the Riccati recursion, shape (nz,).
-        fixed: How many of the first inputs stay as they are.
-        idle: For how many last stages the plant stands still. Zero if it is held instead.
         objective: What the plan is for.
-
-    Raises:
-        np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
+        constraints: What it must keep.
+        points: A path of the model, shape (stages, nz).
+        linear: The linearisation along that path.
+        fixed: How many of the first inputs stay as they are.
     """
 
     def __init__(
         self,
-        verifier: Verifier,
-        points: Array,
-        p: Array,
-        weights: Array,
-        fixed: int,
-        idle: int,
         objective: Objective,
+        constraints: Constraints,
+        points: Array,
+        linear: Linearisation,
+        fixed: int,
     ) -> None:
-        self._dynamics = verifier.dynamics
-        self._fixed = fixed
+        self._dynamics = objective.dynamics
         self._objective = objective
-        # Feedback would change a desired command that is sent a sample from now.
-        special = Stages(fixed, idle, is_open=objective.desired is not None)
-        self._linear = linearised(
-            self._dynamics, points, p, verifier.cells.middle, weights, special
-        )
-        self._steady = None if idle else self._linear.steady
-        self.plan = Plan(points, self._linear.gains)
+        self._constraints = constraints
+        self._linear = linear
+        self._fixed = fixed
+        self._steady = linear.steady if linear.steady.any() else None
+        self.plan = Plan(points, linear.gains)
 
     def step(
         self, back_offs: Array, damping: float, deadline: float | None, is_exact: bool
@@ -83,10 +73,15 @@ class Planner:
         objective = self._objective
         effects = self._linear.effects[:, :nz]
         z = self._linear.values[:, :nz]
-        given = objective.allowed(z[self._fixed]) - z[self._fixed, nx:] if is_exact else np.zeros(0)
+        given = np.zeros(0)
+        if is_exact:
+            first = z[self._fixed]
+            given = objective.allowed(first, self._constraints.input_bounds) - first[nx:]
         with suppress(np.linalg.LinAlgError, ValueError):
-            cost = objective.quadratic(z, effects, self._steady, self._fixed, damping)
-            moved = self._solved(*cost, given, back_offs, deadline)
+            hessian, gradient = objective.quadratic(
+                z, effects, steady=self._steady, first=self._fixed, damping=damping
+            )
+            moved = self._solved(hessian, gradient, given, back_offs, deadline)
             if moved is not None:
                 return moved.reshape(len(z), -1)[:-1, :nz]
         return None
@@ -110,7 +105,7 @@ class Planner:
             return None
         pull = gradient[count:] + hessian[count:, :count].dot(given)
         free = dtrsv(factor, dtrsv(factor, -pull, lower=True), lower=True, trans=True)
-        moved = reached = rows.dot(np.concatenate([given, free]))
+        reached = rows.dot(np.concatenate([given, free]))
         room = self._room(back_offs)
         rows = rows[:, count:]
         excess = np.array([reached, -reached]) - room
@@ -119,7 +114,7 @@ class Planner:
             excess -= np.where(np.abs(rows).max(axis=1) > NO_EFFECT, 0.0, CLEARANCE + 1e-9)
         is_broken = np.maximum(*excess) > 0
         if not is_broken.any():
-            return moved
+            return reached
         # Most rows are far from binding, and are only checked afterwards.
         is_chosen = np.minimum(*room) < NEAR
         if not (is_chosen & is_broken).any():
@@ -141,7 +136,7 @@ class Planner:
 
     def _room(self, back_offs: Array) -> Array:
         """Return how far each value may rise, and how far fall, shape (2, rows)."""
-        bounds = self._dynamics.bounds
+        bounds = self._constraints.bounds
         values = self._linear.values
         room = np.array([bounds[0] - values, values - bounds[1]])
         room[:, :-1] -= back_offs

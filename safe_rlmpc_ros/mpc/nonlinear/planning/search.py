@@ -1,5 +1,7 @@
 """One sample's search for a verified plan: suggest, verify, and shorten the step if that fails."""
 
+from __future__ import annotations
+
 import math
 import time
 from dataclasses import dataclass, replace
@@ -7,8 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, stopped
-from safe_rlmpc_ros.mpc.nonlinear.planning.manoeuvres import Manoeuvres
+from safe_rlmpc_ros.mpc.nonlinear.endings.ending import Ending
+from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, shifted, tube_gains
+from safe_rlmpc_ros.mpc.nonlinear.planning.judge import Judge
+from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Stages, linearised
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.planner import CLEARANCE, Planner
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
@@ -24,15 +30,14 @@ LEAST_DAMPING = 1e-3
 MOST_DAMPING = 1e3
 # From each of these dampings on, the next finer cells are worth their time.
 STALLING = (4.0, 256.0)
-# Every so many samples a plant that ends standing still tries manoeuvres. One that costs less than
-# this share of its plan gets this many programs to become safe.
+# Manoeuvres are tried every so many samples. One that costs less than this share of the plan gets
+# this many programs to become safe.
 MANOEUVRE_PERIOD = 3
 WORTHWHILE = 0.95
 MANOEUVRE_ROUNDS = 3
-# Its tube grows for as long as it moves. Its plans are cut short to keep that to so many scales,
-# but to no fewer stages than this.
+# A tube may grow for as long as the plant moves. Where the ending allows, plans are cut short to
+# keep it to so many scales.
 WIDEST_TUBE = 0.13
-FEWEST_MOVING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,34 +50,47 @@ class Verified:
 
 @dataclass
 class PlanSearch:
-    """The search in one state x, with p as the best guess at the unknowns.
+    """The search in one state. Only `verified` makes a `Verified`, and only by the verifier.
 
     Attributes:
-        weights: For the tube's feedback.
+        verifier: The judge of every plan.
+        constraints: What the plans must keep.
+        weights: For the tube's feedback, shape (nz,).
+        x: The state in scales, shape (nx,).
+        p: The best guess at the unknowns, in scales.
         situation: For the time that is left, and whether the first command is still free.
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
-        damping: How short the steps are kept.
-        fineness: Which of the verifier's `refinements` serves. The next sample takes these three.
-        turn: Counts the samples.
-        cut: By how many stages a plan that ends standing still is cut short.
-        waypoints: Of any detour that the plant is on.
-        latest: The last plan that was suggested, whether it is safe or not.
+        damping: The weight that keeps the planner's steps short.
+        refinement: Which of the verifier's `refinements` serves.
+        sample: Counts the samples.
+        cut: By how many stages plans are cut short.
+        waypoints: Those of any detour that the plant is on.
         has_bounded_tube: Whether the last plan that went to the verifier had one.
     """
 
     verifier: Verifier
+    constraints: Constraints
     weights: Array
     x: Array
     p: Array
     situation: Situation
     back_offs: Array
     damping: float = 0.0
-    fineness: int = 0
-    turn: int = 0
+    refinement: int = 0
+    sample: int = 0
     cut: int = 0
     waypoints: Array | None = None
-    latest: Plan | None = None
     has_bounded_tube: bool = False
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The equations."""
+        return self.verifier.dynamics
+
+    @property
+    def ending(self) -> Ending:
+        """How the plans come to rest."""
+        return self.verifier.ending
 
     @property
     def is_late(self) -> bool:
@@ -80,37 +98,112 @@ class PlanSearch:
         return _is_past(self.situation.deadline) or _is_past(self.situation.last_retry)
 
     @property
-    def idle(self) -> int:
-        """For how many last stages a new plan stands still. Zero if plans end otherwise."""
-        standstill = self.verifier.dynamics.standstill
-        return 0 if standstill is None else standstill.stages + self.cut
+    def fixed(self) -> int:
+        """How many of a plan's first commands have left already."""
+        return int(self.situation.is_committed)
+
+    @property
+    def stop_stages(self) -> int:
+        """For how many last stages a new plan gives the ending's own input."""
+        return self.ending.stop_stages + self.cut
+
+    def resume(self, last: PlanSearch, is_same_sample: bool) -> None:
+        """Take over what an earlier search has found out."""
+        self.back_offs = last.back_offs
+        self.damping = last.damping
+        self.refinement = last.refinement
+        self.sample = last.sample + 1
+        self.cut = last.cut
+        self.waypoints = last.waypoints
+        if not is_same_sample:
+            self.back_offs = shifted(last.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def verified(self, plan: Plan) -> Verified | None:
+        """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
+        tube = self.verifier.refinements[self.refinement].tube(self.x, plan, self.constraints)
+        self.has_bounded_tube = tube is not None
+        if tube is None:
+            stalled = sum(self.damping >= each for each in STALLING)
+            self.refinement = max(self.refinement, stalled)
+            return None
+        self._note_back_offs(plan, tube)
+        return Verified(plan, tube) if tube.is_safe else None
 
     def improved(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan that serves `objective` better than `plan` does."""
-        found = None if objective.desired is None else self._exact(plan, objective)
+        is_filter = objective.desired is not None
+        found = self._exact(plan, objective) if is_filter else None
         found = found or self._stepped(plan, objective)
-        if self.idle:
-            if objective.desired is None and self.turn % MANOEUVRE_PERIOD == 0 and not self.is_late:
-                found = self._manoeuvre(plan if found is None else found.plan, objective) or found
-            self._fit_length(found is not None)
+        if not is_filter and self.sample % MANOEUVRE_PERIOD == 0 and not self.is_late:
+            found = self._manoeuvre(plan if found is None else found.plan, objective) or found
+        self._fit_length(has_found=found is not None)
         return found
 
+    def settled(self, plan: Plan, objective: Objective, rounds: int) -> Verified | None:
+        """Return a verified plan for `objective`, from one that may be far from safe."""
+        for _ in range(rounds):
+            suggestion = self._suggestion(plan, objective, LEAST_DAMPING)
+            if suggestion is None:
+                break
+            start, step = suggestion
+            longest = np.abs(step[:, : len(self.x)]).max()
+            plan = self._moved(start, step / max(1.0, longest / 2))
+            found = self.verified(plan)
+            if found or self.is_late:
+                return found
+        return None
+
+    def followed(self, plan: Plan) -> Plan:
+        """Return the plan around the path that `plan` takes from here, within the input limits."""
+        return plan.followed(self.dynamics, self.x, self.p, self.constraints.input_bounds)
+
+    def stopped(self, plan: Plan, stage: int) -> Plan | None:
+        """Return `plan` from here with a stop at `stage`, if the ending has one."""
+        cut_short = self.ending.stopped(plan, stage)
+        return None if cut_short is None else self.followed(cut_short)
+
+    def gains(self, points: Array) -> Array:
+        """Return the tube's K along some points, for the middle of the ranges."""
+        middle = self.verifier.cells.middle
+        return tube_gains(self.dynamics, points, middle, self.weights, self.stop_stages)
+
+    def manoeuvres(self, plan: Plan, free: range) -> Array | None:
+        """Return this sample's `Ending.manoeuvres`."""
+        generator = np.random.default_rng(self.sample)
+        return self.ending.manoeuvres(plan, free, self.constraints.input_bounds, generator)
+
+    def judge(self, objective: Objective, back_offs: Array) -> Judge:
+        """Return the judge of paths from here."""
+        return Judge(objective, self.constraints, x=self.x, p=self.p, back_offs=back_offs)
+
+    def _note_back_offs(self, plan: Plan, tube: Tube) -> None:
+        dynamics = self.dynamics
+        values = plan.points
+        if dynamics.ng:
+            g = dynamics.value(dynamics.arguments(values, self.p))[:, dynamics.n :]
+            values = np.concatenate([values, g], axis=1)
+        if math.isfinite(values.sum()):
+            self.back_offs = np.array([tube.extent[0] - values, values - tube.extent[1]])
+
     def _fit_length(self, has_found: bool) -> None:
-        dynamics = self.verifier.dynamics
-        width = self.back_offs[:, -1, : dynamics.n].mean(axis=0).max()
-        moving = dynamics.stages - self.idle
+        """Cut the next plans shorter if the tube is too wide, and else let them grow again."""
+        if not self.ending.longest_cut:
+            return
+        width = self.back_offs[:, -1, : self.dynamics.n].mean(axis=0).max()
+        moving = self.dynamics.stages - self.stop_stages
         if width > WIDEST_TUBE or not has_found:
-            self.cut += max(min(1 + moving // 8, moving - FEWEST_MOVING), 0)
+            self.cut = min(self.cut + 1 + moving // 8, self.ending.longest_cut)
         elif width < 0.8 * WIDEST_TUBE:
             self.cut = max(self.cut - 1, 0)
 
     def _exact(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan whose first free input is the desired one."""
         for _ in range(2):
-            suggestion = self._suggestion(plan, objective, self.damping, True)
+            suggestion = self._suggestion(plan, objective, self.damping, is_exact=True)
             if suggestion is None:
                 break
-            found = self.verified(plan := self._moved(*suggestion))
+            plan = self._moved(*suggestion)
+            found = self.verified(plan)
             if found:
                 self._relax()
                 return found
@@ -118,43 +211,22 @@ class PlanSearch:
                 break
         return None
 
-    def _manoeuvre(self, plan: Plan, objective: Objective) -> Verified | None:
-        """Return a verified plan of another shape altogether, if one is clearly cheaper."""
-        judge = Manoeuvres(objective, self.x, self.p, np.full_like(self.back_offs, CLEARANCE))
-        drawn = judge.best_drawn(plan, int(self.situation.is_committed), self.idle, self.turn)
-        ceiling = WORTHWHILE * judge.merit(plan.points)
-        trial = replace(self)
-        if not judge.merit(drawn.points) < ceiling:
-            return None
-        drawn = Plan(drawn.points, self.verifier.gains(drawn.points, self.weights, self.idle))
-        found = trial.verified(drawn) or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
-        if found is None or not judge.merit(found.plan.points) < ceiling:
-            return None
-        self.back_offs = trial.back_offs
-        self.damping = 0.0
-        return found
-
-    def _relax(self) -> None:
-        if self.damping > LEAST_DAMPING:
-            self.damping /= DAMPING_FACTOR
-        else:
-            self.damping = 0.0
-            self.fineness = 0
-
     def _stepped(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return the planner's step from `plan`, as far as it can be verified."""
         suggestion = self._suggestion(plan, objective, self.damping)
         if suggestion is None:
             return None
         start, step = suggestion
-        found = self.verified(full := self._moved(start, step))
+        full = self._moved(start, step)
+        found = self.verified(full)
         if found:
             self._relax()
             return found
         # The failed plan's tube and path show what the first program could not know.
         may_retry = self.has_bounded_tube and not self.is_late
         second = self._suggestion(full, objective, self.damping) if may_retry else None
-        if second and (found := self.verified(self._moved(*second))):
+        found = None if second is None else self.verified(self._moved(*second))
+        if found:
             return found
         # Without time for shorter steps, the next sample's first one has to be short enough.
         self.damping = max(self.damping, LEAST_DAMPING) * (DAMPING_FACTOR if self.is_late else 1)
@@ -167,68 +239,72 @@ class PlanSearch:
                 return found
         return None
 
-    def settled(self, plan: Plan, objective: Objective, rounds: int) -> Verified | None:
-        """Return a verified plan for `objective`, from one that may be far from safe."""
-        for _ in range(rounds):
-            suggestion = self._suggestion(plan, objective, LEAST_DAMPING)
-            if suggestion is None:
-                break
-            start, step = suggestion
-            plan = self._moved(start, step / max(1.0, np.abs(step[:, : len(self.x)]).max() / 2))
-            found = self.verified(plan)
-            if found or self.is_late:
-                return found
-        return None
-
-    def verified(self, plan: Plan) -> Verified | None:
-        """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
-        dynamics = self.verifier.dynamics
-        tube = self.verifier.refinements[self.fineness].tube(self.x, plan)
-        self.has_bounded_tube = tube is not None
-        if tube is None:
-            self.fineness = max(self.fineness, sum(self.damping >= each for each in STALLING))
+    def _manoeuvre(self, plan: Plan, objective: Objective) -> Verified | None:
+        """Return a verified plan of another shape altogether, if one is clearly cheaper."""
+        inputs = self.manoeuvres(plan, range(self.fixed, self.dynamics.stages - self.stop_stages))
+        if inputs is None:
             return None
-        values = plan.points
-        if dynamics.ng:
-            g = dynamics.value(dynamics.arguments(values, self.p))[:, dynamics.n :]
-            values = np.concatenate([values, g], axis=1)
-        if math.isfinite(values.sum()):
-            self.back_offs = np.array([tube.extent[0] - values, values - tube.extent[1]])
-        return Verified(plan, tube) if tube.is_safe else None
+        judge = self.judge(objective, back_offs=np.full_like(self.back_offs, CLEARANCE))
+        drawn = judge.best_of(inputs)
+        ceiling = WORTHWHILE * judge.merit(plan.points)
+        if not judge.merit(drawn.points) < ceiling:
+            return None
+        drawn = Plan(drawn.points, self.gains(drawn.points))
+        # A copy, so that a manoeuvre that fails leaves no trace.
+        trial = replace(self)
+        found = trial.verified(drawn) or trial.settled(drawn, objective, MANOEUVRE_ROUNDS)
+        if found is None or not judge.merit(found.plan.points) < ceiling:
+            return None
+        self.back_offs = trial.back_offs
+        self.damping = 0.0
+        return found
+
+    def _relax(self) -> None:
+        if self.damping > LEAST_DAMPING:
+            self.damping /= DAMPING_FACTOR
+        else:
+            self.damping = 0.0
+            self.refinement = 0
 
     def _suggestion(
         self, plan: Plan, objective: Objective, damping: float, is_exact: bool = False
     ) -> tuple[Plan, Array] | None:
+        """Return `plan` with the tube's feedback, and the planner's step from it."""
         if _is_past(self.situation.deadline):
             return None
+        dynamics = self.dynamics
+        is_filter = objective.desired is not None
         widths = self.back_offs[0] + self.back_offs[1]
         back_offs = self.back_offs + ((CAUTION - 1) / 2 * widths + CLEARANCE)
         back_offs[:, 0] = CLEARANCE
-        dynamics = self.verifier.dynamics
-        fixed = int(self.situation.is_committed)
-        if self.cut:
-            plan = stopped(dynamics, plan, dynamics.stages - self.idle, self.x, self.p)
-        if objective.desired is not None:
+        if is_filter:
             # No feedback changes the desired command, so it has no tube.
-            back_offs[:, fixed, dynamics.nx : dynamics.nz] = CLEARANCE
+            back_offs[:, self.fixed, dynamics.nx : dynamics.nz] = CLEARANCE
+        if self.cut:
+            plan = self.stopped(plan, dynamics.stages - self.stop_stages) or plan
         with np.errstate(all="ignore"):
             try:
-                planner = Planner(
-                    self.verifier, plan.points, self.p, self.weights, fixed, self.idle, objective
+                linear = linearised(
+                    dynamics,
+                    plan.points,
+                    p=self.p,
+                    middle=self.verifier.cells.middle,
+                    weights=self.weights,
+                    special=Stages(self.fixed, self.stop_stages, is_open_loop=is_filter),
                 )
             except np.linalg.LinAlgError:
                 return None
+            planner = Planner(objective, self.constraints, plan.points, linear, self.fixed)
             step = planner.step(back_offs, damping, self.situation.deadline, is_exact)
         if step is None or not math.isfinite(step.sum()):
             return None
-        if dynamics.standstill is not None and objective.desired is None:
-            step *= Manoeuvres(objective, self.x, self.p, back_offs).best_share(planner.plan, step)
+        shares = self.ending.step_shares
+        if len(shares) > 1 and not is_filter:
+            step *= self.judge(objective, back_offs).best_share(planner.plan, step, shares)
         return planner.plan, step
 
     def _moved(self, plan: Plan, step: Array) -> Plan:
-        moved = Plan(plan.points + step, plan.gains)
-        self.latest = moved.followed(self.verifier.dynamics, self.x, self.p)
-        return self.latest
+        return self.followed(Plan(plan.points + step, plan.gains))
 
 
 def _is_past(moment: float | None) -> bool:

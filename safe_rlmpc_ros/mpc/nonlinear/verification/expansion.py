@@ -1,4 +1,4 @@
-"""How a departure e from a path grows in one step of a policy, to second order.
+"""Step 2: how a departure e from a path grows in one step of a policy, to second order.
 
     e+ = A e + F_p δp + G ξ + U diag(ρ) ξ',   with every entry of δp, ξ and ξ' within ±1
 
@@ -15,28 +15,34 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import (
+from safe_rlmpc_ros.mpc.nonlinear.constants import (
     ALLOWANCE,
     FORCE_SHARE,
     LIMIT_ALLOWANCE,
     ROUNDING,
     TYPICAL_RADIUS,
 )
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 
 @dataclass(eq=False)
 class Step:
-    """The terms of the step, each with the leading axes (cells, stages).
+    """The terms of the step. Each has the leading axes (cells, stages) before the shape given.
+
+    With r as the radii of `rows` · e, the second-order terms of each entry of y are at most
+    r' `quadratic` r + `linear` r + `constant`.
 
     Attributes:
         closed: A, shape (nx, nx).
-        persistent: F_p, shape (nx, np).
+        persistent: F_p, shape (nx, unknowns that are constant).
         fresh: G, shape (nx, columns).
         axes: U, shape (nx, n).
-        rows: What is watched of e, shape (rows, nx): z, g to first order, then the terms δp × e.
-        quadratic: With `linear` and `constant`, how ρ follows from the radii of those rows.
+        rows: The linear functions of e whose radii are needed, shape (rows, nx). They are the
+            entries of z, then each g to first order, then the terms δp × e.
+        quadratic: For the terms e × e, shape (n + ng, own, own).
+        linear: For the terms ξ × e and δp × e, shape (n + ng, rows).
+        constant: For the terms in ξ and δp alone, shape (n + ng,).
     """
 
     closed: Array
@@ -50,13 +56,13 @@ class Step:
 
     def take(self, index: Any) -> Step:
         """Return each term at an index into the leading axes."""
-        return Step(*[terms[index] for terms in vars(self).values()])
+        return Step(**{name: terms[index] for name, terms in vars(self).items()})
 
     def remainder(self, radii: Array) -> Array:
         """Return ρ, then the same bound for each g, from `radii` of shape (..., rows)."""
-        own = radii[..., : self.quadratic.shape[-1], None]
-        bent = (self.quadratic @ own[..., None, :, :])[..., 0]
-        return (bent @ own + self.linear @ radii[..., None])[..., 0] + self.constant
+        of_z = radii[..., : self.quadratic.shape[-1], None]
+        half_product = (self.quadratic @ of_z[..., None, :, :])[..., 0]
+        return (half_product @ of_z + self.linear @ radii[..., None])[..., 0] + self.constant
 
 
 class Expansion:
@@ -64,15 +70,19 @@ class Expansion:
 
     Args:
         dynamics: The equations.
-        cells: The unknowns.
+        cells: The boxes of the unknowns.
         noise: The half-widths of a box around W, shape (n,).
         path: z, shape (cells, stages, nz).
         gains: K, shape (stages, m, nx).
 
     Attributes:
-        y: With `slope` and `curvature`, the equations and their derivatives at `v`.
-        spread: The half-widths of (d, p), shape (cells, 1, nd + np).
-        turn: Turns y onto the axes, and leaves g as it is. Shape (stages, n + ng, n + ng).
+        v: The points of expansion, shape (cells, stages, nv).
+        y: The equations there, shape (cells, stages, n + ng).
+        slope: Their Jacobian, with one more axis of nv.
+        curvature: Their Hessians, with two more.
+        is_finite: Whether those three are. The attributes below exist only if so.
+        spread: The half-widths of (d, p), shape (cells, 1, nd + unknowns).
+        rotation: Takes F onto the axes U, and leaves g as it is. Shape (stages, n + ng, n + ng).
         allowance: What is set aside in each entry of y for the terms above second order.
     """
 
@@ -84,50 +94,57 @@ class Expansion:
         self._gains = gains
         self._noise = noise
         n = dynamics.n
-        own = dynamics.own
         self.v = dynamics.arguments(path, cells.centres[:, None])
         self.y, self.slope, self.curvature = dynamics.expansion(self.v)
         self.is_finite = bool(np.isfinite(self.slope.sum() + self.curvature.sum() + self.y.sum()))
         if not self.is_finite:
             return
         self.spread = np.hstack([np.ones((len(path), dynamics.nd)), cells.radii])[:, None]
-        self._pushes = self.slope[..., :n, own:] * self.spread[..., None, :]
+        # What each disturbance and unknown, at its half-width, adds to the next state.
+        self._pushes = self.slope[..., :n, dynamics.own :] * self.spread[..., None, :]
         disturbed = np.abs(self._pushes[..., : dynamics.nd]).sum(axis=-1)
         self.allowance = np.full(self.y.shape, LIMIT_ALLOWANCE)
         self.allowance[..., :n] = ALLOWANCE * (noise + disturbed) + ROUNDING
-        self.turn = np.tile(np.eye(self.y.shape[-1]), (path.shape[1], 1, 1))
-        self.turn[:, :n, :n] = self._principal_axes().swapaxes(1, 2)
+        self.rotation = np.tile(np.eye(self.y.shape[-1]), (path.shape[1], 1, 1))
+        self.rotation[:, :n, :n] = self._principal_axes().swapaxes(1, 2)
 
     def step(self, margin: float = 1.0) -> Step:
         """Return each cell's step at each stage. The second-order terms count `margin` times."""
         dynamics = self.dynamics
         cells, stages, outputs = self.y.shape
         n = dynamics.n
-        nx = dynamics.nx
         nd = dynamics.nd
         own = dynamics.own
-        feedback = np.concatenate([np.tile(np.eye(nx), (stages, 1, 1)), self._gains], axis=1)
-        flat = self.curvature.reshape(cells, stages, outputs, -1)
-        turned = margin * (self.turn @ flat).reshape(self.curvature.shape)
-        turned[..., own:, :] *= self.spread[..., None, :, None]
-        # The terms δp × e are linear in e, so they keep how the feedback offsets the state.
-        crossed = turned[:, :, :n, own + nd :, :own].reshape(cells, stages, -1, own)
-        watched = np.concatenate([self.slope[..., n:, :own], crossed], axis=2) @ feedback[:, :own]
-        rows = np.concatenate([np.broadcast_to(feedback, (cells, *feedback.shape)), watched], 2)
+        # Takes e to the departure of z = (x, u), since the feedback adds K e to the input.
+        identity = np.tile(np.eye(dynamics.nx), (stages, 1, 1))
+        feedback = np.concatenate([identity, self._gains], axis=1)
 
-        sizes = np.abs(turned)
+        flat = self.curvature.reshape(cells, stages, outputs, -1)
+        hessians = margin * (self.rotation @ flat).reshape(self.curvature.shape)
+        hessians[..., own:, :] *= self.spread[..., None, :, None]
+
+        # The terms δp × e are linear in e, so they keep how the feedback offsets the state.
+        cross_terms = hessians[:, :, :n, own + nd :, :own].reshape(cells, stages, -1, own)
+        limit_slopes = self.slope[..., n:, :own]
+        further_rows = np.concatenate([limit_slopes, cross_terms], axis=2) @ feedback[:, :own]
+        rows_of_z = np.broadcast_to(feedback, (cells, *feedback.shape))
+        rows = np.concatenate([rows_of_z, further_rows], axis=2)
+
+        sizes = np.abs(hessians)
         linear = np.zeros((cells, stages, outputs, rows.shape[2]))
         linear[..., :own] = sizes[..., own : own + nd, :own].sum(axis=-2)
-        linear[..., :n, dynamics.nz + dynamics.ng :] = np.repeat(np.eye(n), dynamics.np, axis=1)
+        first_cross_term = dynamics.nz + dynamics.ng
+        linear[..., :n, first_cross_term:] = np.repeat(np.eye(n), dynamics.n_unknowns, axis=1)
         constant = (sizes[..., own:, own:].sum(axis=-2) * self.spread[..., None, :]).sum(axis=-1)
 
         is_fresh = np.append(np.ones(nd, bool), dynamics.equations.changes)
-        box = (self._noise + self.allowance[..., :n])[..., None] * np.eye(n)
-        axes = np.broadcast_to(self.turn[:, :n, :n].swapaxes(1, 2), box.shape)
+        noise_box = (self._noise + self.allowance[..., :n])[..., None] * np.eye(n)
+        fresh = np.concatenate([self._pushes[..., is_fresh], noise_box], axis=-1)
+        axes = np.broadcast_to(self.rotation[:, :n, :n].swapaxes(1, 2), noise_box.shape)
         return Step(
             closed=dynamics.transition(self.slope) @ feedback,
             persistent=self._padded(self._pushes[..., ~is_fresh]),
-            fresh=self._padded(np.concatenate([self._pushes[..., is_fresh], box], axis=-1)),
+            fresh=self._padded(fresh),
             axes=self._padded(axes),
             rows=rows,
             quadratic=sizes[..., :own, :own] / 2,
@@ -138,11 +155,11 @@ class Expansion:
     def _principal_axes(self) -> Array:
         """Return an orthonormal basis for each stage, shape (stages, n, n). Any would be sound."""
         n = self.dynamics.n
-        own = self.dynamics.own
-        radii = np.append(np.full(own, TYPICAL_RADIUS), self.spread.max(axis=(0, 1)))
-        terms = (self.curvature[:, :, :n] * np.outer(radii, radii)).reshape(
-            *self.y.shape[:2], n, -1
-        )
+        cells, stages, _ = self.y.shape
+        typical = np.full(self.dynamics.own, TYPICAL_RADIUS)
+        radii = np.append(typical, self.spread.max(axis=(0, 1)))
+        terms = self.curvature[:, :, :n] * np.outer(radii, radii)
+        terms = terms.reshape(cells, stages, n, -1)
         # Where the Hessians vanish, what is left acts as the inputs and the disturbances do.
         forces = FORCE_SHARE * self.slope[:, :, :n, n:] * radii[n:]
         scatter = terms @ terms.swapaxes(2, 3) + forces @ forces.swapaxes(2, 3)

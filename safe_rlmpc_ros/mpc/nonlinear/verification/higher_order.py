@@ -1,41 +1,52 @@
-"""How much room the terms above second order need in a tube: by proof, or by sampling."""
+"""Step 5: how much room the terms above second order need in a tube, by proof or by sampling."""
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import MARGIN, SAMPLING_FACTOR
+from safe_rlmpc_ros.mpc.nonlinear.constants import MARGIN, SAMPLING_FACTOR
 from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Expansion
 
 
 def rigorous_bound(expansion: Expansion, radii: Array) -> Array:
-    """Bound those terms in each entry of y, for as many of the first cells as there are `radii`.
+    """Return a proved bound on those terms in each entry of y. It is infinite if none is known.
 
-    The shapes are (cells, stages, rows) and (cells, stages, n + ng).
+    Args:
+        expansion: The equations around the path.
+        radii: Of the tube, shape (cells, stages, rows). It may cover only the first few cells.
+
+    Returns:
+        Shape (cells, stages, n + ng).
     """
-    rest = expansion.dynamics.enclosure(expansion.v[: len(radii)], _box(expansion, radii)).rest
+    centres = expansion.v[: len(radii)]
+    rest = expansion.dynamics.enclosure(centres, _half_widths(expansion, radii)).rest
     return np.where(np.isnan(rest), np.inf, rest)
 
 
 def shortfall(expansion: Expansion, radii: Array, room: Array) -> Array:
     """Return by how much the equations at some corners of the tube exceed the room for them.
 
+    This is the margin's check, and it proves nothing.
+
     Args:
         expansion: The equations around the path.
-        radii: Shape (cells, stages, rows).
+        radii: Of the tube, shape (cells, stages, rows).
         room: What the tube adds to the bare second-order terms, shape (cells, stages, n + ng).
 
     Returns:
         Along the axes, in the shape of `room`. Zero wherever the allowance makes up for it.
     """
-    box = _box(expansion, radii)
-    moves = expansion.dynamics.corner_signs[: box.shape[1]] * box[:, :, None]
+    half_widths = _half_widths(expansion, radii)
+    stages = half_widths.shape[1]
+    moves = expansion.dynamics.corner_signs[:stages] * half_widths[:, :, None]
     values = expansion.dynamics.value(expansion.v[:, :, None] + moves).swapaxes(2, 3)
     moves = moves.swapaxes(2, 3)
-    bent = (expansion.curvature @ moves[:, :, None] * moves[:, :, None]).sum(axis=3) / 2
-    rest = values - expansion.y[..., None] - expansion.slope @ moves - bent
-    lacking = np.maximum(SAMPLING_FACTOR * np.abs(expansion.turn @ rest).max(axis=3) - room, 0.0)
-    boxed = (np.abs(expansion.turn).swapaxes(1, 2) @ lacking[..., None])[..., 0]
-    is_allowed = (boxed <= expansion.allowance).all(axis=2, keepdims=True)
+    first_order = expansion.slope @ moves
+    second_order = (expansion.curvature @ moves[:, :, None] * moves[:, :, None]).sum(axis=3) / 2
+    rest = values - expansion.y[..., None] - first_order - second_order
+    worst = np.abs(expansion.rotation @ rest).max(axis=3)
+    lacking = np.maximum(SAMPLING_FACTOR * worst - room, 0.0)
+    along_states = (np.abs(expansion.rotation).swapaxes(1, 2) @ lacking[..., None])[..., 0]
+    is_allowed = (along_states <= expansion.allowance).all(axis=2, keepdims=True)
     return np.where(is_allowed, 0.0, lacking)
 
 
@@ -44,8 +55,9 @@ def margin_of(remainder: Array) -> Array:
     return remainder * (1 - 1 / MARGIN)
 
 
-def _box(expansion: Expansion, radii: Array) -> Array:
-    """Return the half-widths of v."""
-    own = radii[..., : expansion.dynamics.own]
-    spread = expansion.spread[: len(radii)].repeat(own.shape[1], axis=1)
-    return np.concatenate([own, spread], axis=2)
+def _half_widths(expansion: Expansion, radii: Array) -> Array:
+    """Return those of v over the tube, shape (cells, stages, nv)."""
+    cells, stages, _ = radii.shape
+    of_z = radii[..., : expansion.dynamics.own]
+    of_d_and_p = expansion.spread[:cells].repeat(stages, axis=1)
+    return np.concatenate([of_z, of_d_and_p], axis=2)

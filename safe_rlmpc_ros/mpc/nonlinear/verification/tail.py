@@ -1,7 +1,16 @@
-"""A bound on the tube for all time after a plan's last stage, by a fixed point.
+"""Step 4 for a plant that feedback holds: bound the tube for all time after the last stage.
 
-Guess radii that hold for ever, and add up all that their second-order terms cause. If the sum is
-within the guess, then by induction on time the guess holds.
+From then on the step stays the same, so t steps later
+
+    e(t) = A^t e(0) + Σ_{j < t} A^j (drift + F_p δp + G ξ_j + U diag(ρ) ξ'_j)
+
+ρ depends on how large e gets, so the bound is a fixed point:
+
+1. Find a T for which A^T is small.
+2. For each t up to T, sum all that does not depend on ρ.
+3. Guess radii that hold for ever. They give ρ, and for t >= T they bound A^T e(t - T).
+4. If the whole sum is within the guess, the guess holds, by induction on time. Otherwise raise the
+   guess, and go back to 3.
 """
 
 from dataclasses import dataclass
@@ -9,13 +18,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import (
+from safe_rlmpc_ros.mpc.nonlinear.constants import (
     DECAYED,
+    DIVERGED,
     HINT_DOUBLINGS,
     HINT_ROUND,
-    HOPELESS,
     INFLATION,
-    KEPT,
+    KEPT_COLUMNS,
     MAX_DOUBLINGS,
     REGULARISER,
     ROUNDING,
@@ -23,19 +32,19 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.constants import (
 )
 from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Step
 
-# At most so many responses are held at once.
+# At most so many responses are in memory at once.
 MAX_ENTRIES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """For each member of a batch, how far each watched row may get from its value on the path.
+    """For each member of a batch, how far each of `Step.rows` may get from its value on the path.
 
     Attributes:
         reach: Upwards and downwards, shape (2, batch, rows). Where the tail is not bounded, it is
             only a hint at which rows are to blame.
-        radii: The guess, shape (batch, rows).
-        is_bounded: Shape (batch,).
+        radii: A bound on both directions, from which ρ was found. Shape (batch, rows).
+        is_bounded: Whether these are bounds, shape (batch,).
     """
 
     reach: Array
@@ -43,81 +52,119 @@ class Bounds:
     is_bounded: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """The parts of each row's reach. Time goes in spans of doubling length, the last without end.
+
+    Attributes:
+        base: The reach without ρ, upwards and downwards, shape (2, batch, spans, rows).
+        gain: What each entry of ρ adds to it, shape (batch, n, spans · rows).
+        beyond: |rows A^T|, shape (batch, rows, nx).
+    """
+
+    base: Array
+    gain: Array
+    beyond: Array
+
+
 def bound_tail(step: Step, drift: Array, persistent: Array, fresh: Array) -> Bounds:
-    """Bound e for e+ = A e + drift + ..., from e = persistent δp + fresh ξ.
+    """Bound e for all time, from e(0) = persistent δp + fresh ξ.
 
     Args:
-        step: The held stage, with one leading axis.
+        step: The held stage, with one leading axis for the batch.
         drift: x+ - x at that stage, shape (batch, nx).
-        persistent: Shape (batch, nx, np).
-        fresh: Shape (batch, nx, columns).
+        persistent: The columns of e(0) for δp, shape (batch, nx, unknowns that are constant).
+        fresh: Its other columns, shape (batch, nx, columns).
     """
     batch, rows, nx = step.rows.shape
     doublings, has_decayed = _doublings(step.closed)
-    whole = Bounds(np.empty((2, batch, rows)), np.empty((batch, rows)), np.empty(batch, dtype=bool))
+    reach = np.empty((2, batch, rows))
+    radii = np.empty((batch, rows))
+    is_bounded = np.empty(batch, dtype=bool)
+    # Members with the same T are summed together, as many at a time as fit into memory.
     for count in np.unique(doublings).tolist():
         alike = np.flatnonzero(doublings == count)
-        size = max(MAX_ENTRIES // (rows * nx << count), 1)
+        size = max(MAX_ENTRIES // (rows * nx * 2**count), 1)
         for some in np.split(alike, range(size, len(alike), size)):
-            start = drift[some], persistent[some], fresh[some]
-            part = _fixed_point(step.take(some), *start, count, has_decayed[some])
-            whole.reach[:, some] = part.reach
-            whole.radii[some] = part.radii
-            whole.is_bounded[some] = part.is_bounded
-    return whole
-
-
-def _fixed_point(
-    step: Step, drift: Array, persistent: Array, fresh: Array, doublings: int, has_decayed: Array
-) -> Bounds:
-    """Do the same for members whose responses are all summed over 2^`doublings` steps."""
-    responses, beyond = _responses(step, doublings)
-    batch, steps, rows, nx = responses.shape
-    parts = [*_reduced(fresh), persistent, step.persistent, drift[..., None], step.fresh, step.axes]
-    flat = responses.reshape(batch, -1, nx).swapaxes(1, 2)
-    effects = (np.concatenate(parts, axis=2).swapaxes(1, 2) @ flat).reshape(batch, -1, steps, rows)
-    ends = np.cumsum([part.shape[2] for part in parts])[:-1]
-    kept, ellipsoid, held, unknown, drifting, noise, bent = np.split(effects, ends, axis=1)
-    unknown = _so_far(unknown)
-    centre = _so_far(drifting[:, 0])
-    unknown[:, :, :-1] += held
-    spread = np.abs(unknown).sum(axis=1) + _so_far(np.abs(noise).sum(axis=1))
-    spread[:, :-1] += np.abs(kept).sum(axis=1) + np.sqrt((ellipsoid * ellipsoid).sum(axis=1))
-
-    # Time goes in blocks of doubling length, and the last block is all later time.
-    blocks = np.append(0, 2 ** np.arange(steps.bit_length()))
-    base = np.maximum.reduceat(np.array([spread + centre, spread - centre]), blocks, axis=2)
-    gain = np.add.reduceat(np.abs(bent), blocks[:-1], axis=2).cumsum(axis=2)
-    gain = np.concatenate([gain, gain[:, :, -1:]], axis=2).reshape(batch, gain.shape[1], -1)
-
-    radii = np.zeros((batch, rows))
-    for turn in range(ROUNDS):
-        added = (step.remainder(radii)[:, None, : gain.shape[1]] @ gain).reshape(base.shape[1:])
-        added[:, -1] += (beyond @ radii[:, :nx, None])[..., 0]
-        reach = (base + added).max(axis=2)
-        needed = reach.max(axis=0)
-        if turn <= HINT_ROUND:
-            hint = reach
-        holds = (needed <= radii).all(axis=1) & has_decayed
-        is_open = ~holds & has_decayed & (needed[:, :nx].max(axis=1) < HOPELESS)
-        if not is_open.any():
-            break
-        radii = np.where(is_open[:, None], INFLATION * needed + ROUNDING, radii)
-    return Bounds(np.where(holds[:, None], reach, hint), radii, holds)
+            held = step.take(some)
+            sums = _summed(
+                held,
+                drift=drift[some],
+                persistent=persistent[some],
+                fresh=fresh[some],
+                doublings=count,
+            )
+            part = _fixed_point(held, sums, has_decayed[some])
+            reach[:, some] = part.reach
+            radii[some] = part.radii
+            is_bounded[some] = part.is_bounded
+    return Bounds(reach, radii, is_bounded)
 
 
 def _doublings(closed: Array) -> tuple[Array, Array]:
     """Return log2 T for the first power of two T at which each A^T has decayed, and if it does."""
     doublings = np.full(len(closed), HINT_DOUBLINGS)
     has_decayed = np.zeros(len(closed), dtype=bool)
+    power = closed
     for count in range(MAX_DOUBLINGS + 1):
-        is_small = np.abs(closed).sum(axis=2).max(axis=1) <= DECAYED
+        is_small = np.abs(power).sum(axis=2).max(axis=1) <= DECAYED
         doublings[is_small & ~has_decayed] = count
         has_decayed |= is_small
         if has_decayed.all():
             break
-        closed = closed @ closed
+        power = power @ power
     return doublings, has_decayed
+
+
+def _summed(step: Step, drift: Array, persistent: Array, fresh: Array, doublings: int) -> _Sums:
+    """Sum the responses up to T = 2^`doublings`. The other arguments are those of `bound_tail`."""
+    responses, beyond = _responses(step, doublings)
+    batch, steps, rows, nx = responses.shape
+    flat = responses.reshape(batch, -1, nx).swapaxes(1, 2)
+
+    def effects(columns: Array) -> Array:
+        """Return rows A^t column, shape (batch, columns, T, rows)."""
+        return (columns.swapaxes(1, 2) @ flat).reshape(batch, columns.shape[2], steps, rows)
+
+    # Each sum has an entry for t = 0 to T. The last stands for all later time, in which e(0) counts
+    # through `beyond` instead.
+    centre = _so_far(effects(drift[..., None])[:, 0])
+    of_unknowns = _so_far(effects(step.persistent))
+    of_unknowns[:, :, :-1] += effects(persistent)
+    of_noise = _so_far(np.abs(effects(step.fresh)).sum(axis=1))
+    longest, ellipsoid = _reduced(fresh)
+    of_start = np.abs(effects(longest)).sum(axis=1) + np.linalg.norm(effects(ellipsoid), axis=1)
+    spread = np.abs(of_unknowns).sum(axis=1) + of_noise
+    spread[:, :-1] += of_start
+
+    span_starts = np.append(0, 2 ** np.arange(doublings + 1))
+    both_ways = np.array([spread + centre, spread - centre])
+    base = np.maximum.reduceat(both_ways, span_starts, axis=2)
+    gain = np.add.reduceat(np.abs(effects(step.axes)), span_starts[:-1], axis=2).cumsum(axis=2)
+    gain = np.concatenate([gain, gain[:, :, -1:]], axis=2)
+    return _Sums(base, gain.reshape(batch, gain.shape[1], -1), beyond)
+
+
+def _fixed_point(step: Step, sums: _Sums, has_decayed: Array) -> Bounds:
+    """Raise a guess at the radii until all that follows from it lies within it."""
+    batch, rows, nx = step.rows.shape
+    n = sums.gain.shape[1]
+    radii = np.zeros((batch, rows))
+    for attempt in range(ROUNDS):
+        rho = step.remainder(radii)[:, None, :n]
+        added = (rho @ sums.gain).reshape(sums.base.shape[1:])
+        added[:, -1] += (sums.beyond @ radii[:, :nx, None])[..., 0]
+        reach = (sums.base + added).max(axis=2)
+        needed = reach.max(axis=0)
+        if attempt <= HINT_ROUND:
+            hint = reach
+        holds = (needed <= radii).all(axis=1) & has_decayed
+        may_converge = has_decayed & (needed[:, :nx].max(axis=1) < DIVERGED)
+        is_raised = may_converge & ~holds
+        if not is_raised.any():
+            break
+        radii = np.where(is_raised[:, None], INFLATION * needed + ROUNDING, radii)
+    return Bounds(np.where(holds[:, None], reach, hint), radii, is_bounded=holds)
 
 
 def _responses(step: Step, doublings: int) -> tuple[Array, Array]:
@@ -132,33 +179,36 @@ def _responses(step: Step, doublings: int) -> tuple[Array, Array]:
 
 
 def _so_far(terms: Array) -> Array:
-    """Return the sums of the terms before each time, and of all: one more along the time axis."""
+    """Return the sum of the terms before each time: shape (..., T, rows) to (..., T + 1, rows)."""
     sums = np.zeros((*terms.shape[:-2], terms.shape[-2] + 1, terms.shape[-1]))
     np.cumsum(terms, axis=-2, out=sums[..., 1:, :])
     return sums
 
 
 def _reduced(columns: Array) -> tuple[Array, Array]:
-    """Return the longest columns, and E with Σ |c'z| <= |E'c| over the others, for every c.
+    """Return the longest columns, and E with Σ |c'z| <= |E'c| over the other columns z, for any c.
 
     By Cauchy and Schwarz, E E' = (Σ w) Σ z z' / w serves for any positive weights w. It is
     tightest where each is its column's length as E itself measures it.
     """
     batch, nx, count = columns.shape
-    if count <= KEPT * nx:
+    kept = KEPT_COLUMNS * nx
+    if count <= kept:
         return columns, columns[:, :, :0]
     sizes = np.abs(columns).sum(axis=2, keepdims=True) + ROUNDING
     columns = columns / sizes
-    lengths = np.linalg.norm(
-        np.linalg.inv(_factor(columns, np.linalg.norm(columns, axis=1))) @ columns, axis=1
-    )
-    longest = (np.arange(batch)[:, None], slice(None), np.argsort(lengths, axis=1)[:, -KEPT * nx :])
-    kept = columns[longest].swapaxes(1, 2)
-    columns[longest] = lengths[longest[::2]] = 0.0
-    return sizes * kept, sizes * _factor(columns, lengths)
+    rough = _ellipsoid(columns, lengths=np.linalg.norm(columns, axis=1))
+    lengths = np.linalg.norm(np.linalg.inv(rough) @ columns, axis=1)
+    members = np.arange(batch)[:, None]
+    places = np.argsort(lengths, axis=1)[:, -kept:]
+    longest = columns[members, :, places].swapaxes(1, 2)
+    columns[members, :, places] = 0.0
+    lengths[members, places] = 0.0
+    return sizes * longest, sizes * _ellipsoid(columns, lengths)
 
 
-def _factor(columns: Array, lengths: Array) -> Array:
+def _ellipsoid(columns: Array, lengths: Array) -> Array:
+    """Return the E of `_reduced` for the weights `lengths`, shape (batch, nx, nx)."""
     weights = lengths[:, None] + ROUNDING
     scatter = (columns / weights) @ columns.swapaxes(1, 2) * weights.sum(axis=2, keepdims=True)
     return np.linalg.cholesky(scatter + REGULARISER * np.eye(columns.shape[1]))

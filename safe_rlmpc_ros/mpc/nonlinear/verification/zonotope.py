@@ -1,57 +1,95 @@
-"""Bounds on the departure e from each path: along a plan, or for stages that are each held."""
+"""Step 3: carry the departure e from each path through the stages, as a zonotope.
+
+A zonotope is the set of all Z ξ with each entry of ξ within ±1. The radius of a row c over it is
+the sum of |c Z|. One step multiplies the columns Z by A, and appends those of the new errors.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.verification.constants import HOPELESS
+from safe_rlmpc_ros.mpc.nonlinear.constants import DIVERGED
 from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Step
 from safe_rlmpc_ros.mpc.nonlinear.verification.tail import Bounds, bound_tail
 
 
-def along_the_plan(step: Step, drift: Array, stands_from: int | None) -> Bounds | None:
-    """Carry a zonotope from the measured state to the last stage, and bound the tail from there.
+def until_held(step: Step, drift: Array) -> Bounds | None:
+    """Bound e at each stage of a plan whose last stage is held for ever, or return `None`.
 
-    There is no tail if the plant stands still from the stage `stands_from` on.
+    Args:
+        step: With the leading axes (cells, stages).
+        drift: x+ - x along the paths, shape (cells, stages, nx).
     """
-    cells, stages, nx, kept = step.persistent.shape
-    n = step.axes.shape[3]
-    fresh = step.fresh.shape[3]
-    columns = np.zeros((cells, nx, kept + (stages - 1) * (fresh + n)))
-    radii = np.empty(step.rows.shape[:3])
-    used = kept
-    for k in range(stages - 1 if stands_from is None else stands_from):
-        here = step.take(np.s_[:, k])
-        known = columns[:, :, :used]
-        radii[:, k] = np.abs(here.rows @ known).sum(axis=2)
-        known[...] = here.closed @ known
-        known[:, :, :kept] += here.persistent
-        columns[:, :, used : used + fresh] = here.fresh
-        used += fresh + n
-        columns[:, :, used - n : used] = here.axes * here.remainder(radii[:, k])[:, None, :n]
-    if not np.abs(columns).sum(axis=2).max() < HOPELESS:
+    cells, stages, _, constants = step.persistent.shape
+    carried = _carried(step, steps=stages - 1)
+    if carried is None:
         return None
-    is_bounded = np.ones((cells, stages), dtype=bool)
-    if stands_from is not None:
-        radii[:, stands_from:] = np.abs(step.rows[:, stands_from:] @ columns[:, None]).sum(axis=3)
-        return Bounds(np.array([radii, radii]), radii, is_bounded)
-    last = step.take(np.s_[:, -1])
-    tail = bound_tail(last, drift[:, -1], columns[:, :, :kept], columns[:, :, kept:])
+    columns, radii = carried
+    tail = bound_tail(
+        step.take(np.s_[:, -1]),
+        drift=drift[:, -1],
+        persistent=columns[:, :, :constants],
+        fresh=columns[:, :, constants:],
+    )
+    if not tail.is_bounded.all():
+        return None
     radii[:, -1] = tail.radii
     reach = np.array([radii, radii])
     reach[:, :, -1] = tail.reach
-    return Bounds(reach, radii, is_bounded) if tail.is_bounded.all() else None
+    return Bounds(reach, radii, is_bounded=np.ones((cells, stages), dtype=bool))
+
+
+def until_still(step: Step, still_from: int) -> Bounds | None:
+    """Bound e at each stage of a plan under which nothing moves from the stage `still_from` on."""
+    carried = _carried(step, steps=still_from)
+    if carried is None:
+        return None
+    columns, radii = carried
+    radii[:, still_from:] = np.abs(step.rows[:, still_from:] @ columns[:, None]).sum(axis=3)
+    reach = np.array([radii, radii])
+    return Bounds(reach, radii, is_bounded=np.ones(radii.shape[:2], dtype=bool))
 
 
 def each_held(step: Step, drift: Array, headroom: float) -> Bounds:
     """Bound the tail of each stage on its own, from e = 0, with ρ counted `headroom` times."""
-    shape = drift.shape[:2]
-    flat = replace(step, axes=headroom * step.axes).take(np.ones(shape, dtype=bool))
-    drift = drift.reshape(-1, drift.shape[2])
-    tail = bound_tail(flat, drift, 0 * flat.persistent, flat.axes[:, :, :0])
-    return Bounds(
-        tail.reach.reshape(2, *shape, -1),
-        tail.radii.reshape(*shape, -1),
-        tail.is_bounded.reshape(shape),
+    cells, stages, nx = drift.shape
+    widened = replace(step, axes=headroom * step.axes)
+    one_axis = widened.take(np.ones((cells, stages), dtype=bool))
+    tail = bound_tail(
+        one_axis,
+        drift=drift.reshape(-1, nx),
+        persistent=np.zeros(one_axis.persistent.shape),
+        fresh=np.zeros((cells * stages, nx, 0)),
     )
+    return Bounds(
+        reach=tail.reach.reshape(2, cells, stages, -1),
+        radii=tail.radii.reshape(cells, stages, -1),
+        is_bounded=tail.is_bounded.reshape(cells, stages),
+    )
+
+
+def _carried(step: Step, steps: int) -> tuple[Array, Array] | None:
+    """Take some steps from e = 0, since the state is measured. Return `None` if e diverges.
+
+    Returns:
+        The columns after the last step, shape (cells, nx, columns), of which the first are for
+        δp. And the radii of `step.rows`, shape (cells, stages, rows), filled in for those steps.
+    """
+    cells, stages, nx, constants = step.persistent.shape
+    n = step.axes.shape[3]
+    per_step = step.fresh.shape[3] + n
+    columns = np.zeros((cells, nx, constants + (stages - 1) * per_step))
+    radii = np.empty(step.rows.shape[:3])
+    for k in range(steps):
+        here = step.take(np.s_[:, k])
+        used = constants + k * per_step
+        radii[:, k] = np.abs(here.rows @ columns[:, :, :used]).sum(axis=2)
+        second_order = here.axes * here.remainder(radii[:, k])[:, None, :n]
+        columns[:, :, :used] = here.closed @ columns[:, :, :used]
+        # δp is the same at each step, so its effects add up in the same columns.
+        columns[:, :, :constants] += here.persistent
+        columns[:, :, used : used + per_step] = np.concatenate([here.fresh, second_order], axis=2)
+    if not np.abs(columns).sum(axis=2).max() < DIVERGED:
+        return None
+    return columns, radii

@@ -9,19 +9,20 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.plan import riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.plan import tube_gains
 
 
 @dataclass(eq=False, slots=True)
 class Linearisation:
-    """It has one more row than stages: the steady state in which the held stage ends.
+    """A plan's values and slopes. A further row holds the steady state in which the plan ends.
 
     Attributes:
         gains: K, shape (stages, m, nx).
         values: (z, g) for v = 0, shape (stages + 1, nz + ng).
-        effects: That of the free entries of v on those, shape (stages + 1, nz + ng, free).
-        sizes: The greatest effect on each value.
-        steady: Columns that span the moves of the last z, shape (nz, m). Zero if it stands still.
+        effects: The effect of the free entries of v on those, shape (stages + 1, nz + ng, free).
+        sizes: The greatest effect on each value, in the shape of `values`.
+        steady: Columns that span the moves of the last z, shape (nz, m). They are zero if the last
+            input is not free.
     """
 
     gains: Array
@@ -37,19 +38,13 @@ class Stages:
 
     Attributes:
         fixed: How many of the first inputs stay as they are.
-        idle: For how many last stages the plant stands still. Zero if it is held instead.
-        is_open: Whether the first free input has no feedback.
+        stopped: How many of the last inputs stay as they are, with no feedback.
+        is_open_loop: Whether the first free input has no feedback.
     """
 
     fixed: int
-    idle: int
-    is_open: bool
-
-
-def tube_gains(dynamics: Dynamics, points: Array, p: Array, weights: Array, idle: int) -> Array:
-    """Return K along some points, shape (stages, m, nx), of which the last `idle` stand still."""
-    slope = dynamics.tangent(dynamics.arguments(points, p))[1]
-    return riccati_gains(dynamics.transition(slope), weights, idle)
+    stopped: int
+    is_open_loop: bool
 
 
 def linearised(
@@ -64,8 +59,10 @@ def linearised(
     """
     kernels = dynamics.kernels
     if kernels is not None:
-        counts = (special.fixed, special.idle, special.is_open)
-        return Linearisation(*kernels.linearise(points, p, middle, weights, counts))
+        fields = kernels.linearise(
+            points=points, p=p, middle=middle, weights=weights, **vars(special)
+        )
+        return Linearisation(*fields)
     n = dynamics.n
     m = dynamics.m
     nx = dynamics.nx
@@ -74,8 +71,8 @@ def linearised(
     y, slope = dynamics.tangent(dynamics.arguments(points, p))
     transitions = dynamics.transition(slope)
     own = dynamics.own
-    gains = tube_gains(dynamics, points, middle, weights, special.idle)
-    if special.is_open:
+    gains = tube_gains(dynamics, points, middle, weights, special.stopped)
+    if special.is_open_loop:
         gains[special.fixed] = 0.0
 
     effects = np.zeros((stages + 1, nz + dynamics.ng, stages * m))
@@ -86,7 +83,7 @@ def linearised(
     effects[-1] = effects[-2]
     steady = np.zeros((nz, m))
     to_rest = np.zeros(nz)
-    if not special.idle:
+    if not special.stopped:
         feedback = np.vstack([np.eye(nx), gains[-1]])
         settling = feedback @ np.linalg.inv(np.eye(nx) - transitions[-1] @ feedback)
         steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
@@ -98,7 +95,7 @@ def linearised(
     values = np.hstack([points, y[:, n:]])
     at_rest = values[-1] + np.append(to_rest, limit_slopes[-1] @ to_rest[:own])
     values = np.vstack([values, at_rest])
-    effects = effects[:, :, special.fixed * m : (stages - special.idle) * m].copy()
+    effects = effects[:, :, special.fixed * m : (stages - special.stopped) * m].copy()
     sizes = np.abs(effects).max(axis=2, initial=0.0)
     if not np.isfinite(sizes.sum() + values.sum()):
         raise np.linalg.LinAlgError("the equations are not finite along this path")

@@ -40,7 +40,8 @@ class SwitchValues:
 
         Args:
             z: Each sample's (x, u), shape (samples, nz).
-            low: With `high`, the unknowns' ranges, shape (np,).
+            low: The least value of each unknown, shape (unknowns,).
+            high: The greatest value of each.
             noise: The half-widths of a box around W, which may hold a sensor's error. Shape (n,).
         """
         state = z[:, : len(noise)]

@@ -1,0 +1,45 @@
+"""The verifier's constants. Its C gets each as a macro, so both versions share them."""
+
+# Added to each bound that must not be zero, in scales.
+ROUNDING = 1e-12
+# A tube that is this many scales wide has diverged, and is given up.
+DIVERGED = 10.0
+
+# The allowance is what a tube sets aside for the terms above second order. At first it is this
+# share of one step's noise.
+ALLOWANCE = 0.05
+# The first allowance of a limit that is an expression, in scales.
+LIMIT_ALLOWANCE = 1e-6
+# Where the rigorous bound needs more, this many times that bound is set aside, since the wider
+# tube raises the bound again.
+PROOF_WIDENING = 1.5
+# After so many tries there is no proof.
+PROOF_TRIES = 6
+# These two only choose the axes of the second-order terms, and any axes are sound. They are a
+# tube's typical radius in scales, and how much the first-order terms count in that choice.
+TYPICAL_RADIUS = 0.05
+FORCE_SHARE = 1e-3
+
+# Without a proof, the second-order terms count this many times, to leave room for the others.
+MARGIN = 1.25
+# Samples at so many corners may miss the worst one, so what they show counts this many times.
+CORNERS = 8
+SAMPLING_FACTOR = 1.25
+# How often the tube is widened for what sampling finds, and by how many times that.
+WIDENINGS = 3
+WIDENING = 2.0
+
+# The tail's responses are summed until A^T is this small, and T doubles at most so often.
+DECAYED = 0.01
+MAX_DOUBLINGS = 14
+# The tail's guess gets so many rounds, and is raised by this factor in each.
+ROUNDS = 40
+INFLATION = 1.04
+# A tail that has no bound still gives the design a hint, from this many doublings and this round.
+HINT_DOUBLINGS = 6
+HINT_ROUND = 2
+# For each state, so many of a plan's columns go into the tail as they are. An ellipsoid holds the
+# others.
+KEPT_COLUMNS = 4
+# Keeps that ellipsoid from being flat.
+REGULARISER = 1e-10

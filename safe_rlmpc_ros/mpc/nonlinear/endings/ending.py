@@ -1,0 +1,85 @@
+"""What the verifier, the planner and the design ask about the end of a plan. All is in scales."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent, Propagation
+
+
+class Ending(ABC):
+    """One way in which a plant's plans come to rest.
+
+    Safety rests on `propagation` alone. All else guides the planner, the design or recovery.
+
+    Attributes:
+        description: Lines for `check`, on what the guarantee assumes of the plant at rest.
+        stop_stages: For how many last stages a plan gives a fixed input, with no feedback.
+        longest_cut: By how many further stages a plan may stop early.
+        step_shares: The shares of a planner's step that are compared on the equations themselves.
+        trajectory_counts: How much each of a plan's stages + 1 points counts on a trajectory.
+        tube_weights: The weights on (s, a) for the tube's feedback, unless they are searched for.
+        takes_detours: Whether the plant can rest anywhere on a way round a limit's expression.
+    """
+
+    description: tuple[str, ...] = ()
+    stop_stages = 0
+    longest_cut = 0
+    step_shares: tuple[float, ...] = (1.0,)
+    trajectory_counts: Array
+    tube_weights: Array | None = None
+    takes_detours = False
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
+
+    @abstractmethod
+    def propagation(self, plan: Plan) -> Propagation | None:
+        """Return how a plan's tube is bounded for all time, or `None` if it does not end so."""
+
+    @abstractmethod
+    def extent_at_rest(
+        self, cells: Cells, noise: Array, points: Array, gains: Array, how: Propagation
+    ) -> Extent | None:
+        """Return the lasting tube at each of some steady states, as `Verifier.at_rest` does."""
+
+    @abstractmethod
+    def resting_near(self, z: Array, p: Array, bounds: Array) -> tuple[Array, bool]:
+        """Return a point near z, shape (nz,), and whether it is a steady state for the unknowns p.
+
+        It lies within `bounds`, which are the upper and the lower ones, shape (2, nz).
+        """
+
+    def resting_anywhere(self, z: Array, p: Array, bounds: Array) -> tuple[Array, bool]:
+        """Do as `resting_near` does, for a plant that is past a limit. Only its inputs have any."""
+        return self.resting_near(z, p, self._without_state_limits(bounds))
+
+    def stopped(self, plan: Plan, stage: int) -> Plan | None:
+        """Return `plan` with the plant stopped from `stage` on, if some input does that at once."""
+        return None
+
+    def braking_guesses(self, x: Array, plans: list[Plan]) -> list[Plan]:
+        """Return the plans from which recovery looks for a way to brake in x, given its own."""
+        return plans
+
+    def manoeuvres(
+        self, plan: Plan, free: range, input_bounds: Array, generator: np.random.Generator
+    ) -> Array | None:
+        """Return random inputs to try, shape (count, stages, m), if slopes would miss good plans.
+
+        Args:
+            plan: A path from the present state. Its inputs before the free ones stay.
+            free: The stages whose inputs may change. After them the plant comes to rest.
+            input_bounds: The upper and the lower limits, shape (2, m).
+            generator: The source of chance.
+        """
+        return None
+
+    def _without_state_limits(self, bounds: Array) -> Array:
+        opened = bounds.copy()
+        opened[:, : self.dynamics.n] = [[np.inf], [-np.inf]]
+        return opened

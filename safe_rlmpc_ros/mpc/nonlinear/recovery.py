@@ -12,8 +12,9 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import MANOEUVRE_PERIOD, PlanSearch
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.recovery.caution import MARGIN
 from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster, Slopes
-from safe_rlmpc_ros.mpc.recovery.law import MARGIN, Recovery
+from safe_rlmpc_ros.mpc.recovery.law import Recovery
 
 # Of the central differences that stand in where the equations have no derivative, in scales.
 DIFFERENCE = 1e-6

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -46,11 +47,13 @@ class SafetyFilter(gymnasium.Wrapper):
         """Start an episode.
 
         `info` gains `is_safe`, which says whether the guarantee holds from this start, and
-        `unsafe_because`, a list of the reasons why it does not.
+        `unsafe_because`, a list of the reasons why it does not. The start is judged in the
+        agent's scene, after the environment's `info` has updated it as for `step`.
         """
         self.agent.reset()
         observation, info = self.env.reset(seed=seed, options=options)
         self._observation = np.array(observation, dtype=float)
+        _update_scene(self.agent, info)
         reasons = _reasons_unsafe(self.agent, self._observation)
         return observation, {**info, "is_safe": not reasons, "unsafe_because": reasons}
 
@@ -58,6 +61,8 @@ class SafetyFilter(gymnasium.Wrapper):
         """Advance by one sample, with the safe action that is nearest to `action`.
 
         `info` gains `action`, which the environment really got, `is_intervention` and `mode`.
+        If the environment's `info` has `scene`, that is a mapping with any of `obstacles`, `points`
+        and `limits`, which go to the agent's `set_obstacles`, `set_points` and `set_limits`.
         """
         if self._observation is None:
             raise gymnasium.error.ResetNeeded("call reset before the first step")
@@ -65,8 +70,23 @@ class SafetyFilter(gymnasium.Wrapper):
         is_intervention = not np.array_equal(safe, np.ravel(action))
         observation, reward, terminated, truncated, info = self.env.step(safe.copy())
         self._observation = np.array(observation, dtype=float)
+        _update_scene(self.agent, info)
         info = {**info, "action": safe, "is_intervention": is_intervention, "mode": self.agent.mode}
         return observation, reward, terminated, truncated, info
+
+
+def _update_scene(agent: SafeAgent, info: dict[str, Any]) -> None:
+    """Tell the agent of the scene in an environment's `info`. What it leaves out stays as it is."""
+    scene = info.get("scene")
+    # An environment may use that word for something else.
+    if not isinstance(scene, Mapping):
+        return
+    if "obstacles" in scene:
+        agent.set_obstacles(scene["obstacles"])
+    if "points" in scene:
+        agent.set_points(scene["points"])
+    if "limits" in scene:
+        agent.set_limits(scene["limits"])
 
 
 def _reasons_unsafe(agent: SafeAgent, measurement: Array) -> list[str]:
@@ -86,6 +106,10 @@ def _reasons_unsafe(agent: SafeAgent, measurement: Array) -> list[str]:
         reasons.append("the controller found no command")
     elif not controller.sensing.observer.is_settled:
         reasons.append("the observer has yet to settle")
+    if controller.decision is not None:
+        signals = problem.states + problem.inputs
+        unmet = [name for name in controller.decision.unmet if name in signals]
+        reasons += [f"the narrower limit on {name} is not yet met" for name in unmet]
     controller.let_go()
     return reasons
 

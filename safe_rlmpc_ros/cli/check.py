@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 
 from safe_rlmpc_ros.cli import common
+from safe_rlmpc_ros.cli.check_scene import scene_lines, scene_warnings
 from safe_rlmpc_ros.errors import NotFiniteError
 from safe_rlmpc_ros.loop.control.idling import idle_warning
 from safe_rlmpc_ros.mpc.base import Mpc
@@ -21,7 +22,7 @@ from safe_rlmpc_ros.sets.observer import observer_of
 from safe_rlmpc_ros.simulation import advice
 from safe_rlmpc_ros.simulation.noise import true_noise_set
 from safe_rlmpc_ros.simulation.plant import initial_state, mujoco_warnings
-from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
+from safe_rlmpc_ros.simulation.schedule import SceneSchedule, SchedulePlayer
 from safe_rlmpc_ros.text import aligned, counted
 
 
@@ -65,6 +66,7 @@ def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid")
     drawing = family_of(problem).drawing
     lines += drawing.describe(mpc)
     lines += _observer_lines(problem) + _lateness_lines(problem) + _schedule_lines(problem)
+    lines += scene_lines(problem)
     evidence = evidence or Evidence.empty(noise_rules(problem).template)
     if evidence.is_simulated:
         lines += ["", f"note: {FROM_SIMULATION}"]
@@ -108,7 +110,9 @@ def _schedule_lines(problem: Problem) -> list[str]:
     cycle = problem.simulation.cycle
     if not cycle:
         return []
-    SchedulePlayer(problem)  # refuses an MPC that cannot follow it
+    # These refuse a schedule that cannot be played.
+    SchedulePlayer(problem)
+    SceneSchedule(problem)
     return ["", f"schedule: a cycle of {cycle * problem.sample_time:g} s ({cycle:,} samples)"]
 
 
@@ -140,5 +144,5 @@ def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     reach = true_noise_set(problem).maximise(allowed.M).value
     if (reach > allowed.m + 1e-9 * np.abs(allowed.M) @ allowed.radius).any():
         lines.append("warning: simulation.noise reaches outside the noise set, so expect breaches")
-    others = [idle_warning(problem), *mujoco_warnings(problem)]
+    others = [idle_warning(problem), *mujoco_warnings(problem), *scene_warnings(problem)]
     return lines + [f"warning: {line}" for line in others if line]

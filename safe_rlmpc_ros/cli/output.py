@@ -49,6 +49,20 @@ def filter_lines(summary: Mapping[str, Any]) -> list[str]:
     return [f"safety filter: changed {changed} of {filtered} desired commands ({share:.1%})"]
 
 
+def scene_lines(summary: Mapping[str, Any]) -> list[str]:
+    """Return lines on the clearance, and on what of the scene was not guaranteed or not kept."""
+    lines = []
+    if "least_clearance" in summary:
+        lines.append(f"least clearance: {summary['least_clearance']:.3g} m")
+    if summary.get("unmet_samples"):
+        count = summary["unmet_samples"]
+        lines.append(f"samples with an obstacle too close, or a limit not yet met: {count}")
+    if summary.get("scene_violations"):
+        count = summary["scene_violations"]
+        lines.append(f"samples that ran into an obstacle, or broke a narrower limit: {count}")
+    return lines
+
+
 def target_lines(summary: Mapping[str, Any]) -> list[str]:
     """Return lines on any target that was not reached, and any advice on that."""
     lines = []
@@ -75,9 +89,7 @@ def print_summary(summary: Mapping[str, Any], folder: Path | None) -> None:
     )
     print_unknowns(summary)
     print_tuning(summary)
-    for line in filter_lines(summary):
-        print(line)
-    for line in target_lines(summary):
+    for line in (*filter_lines(summary), *scene_lines(summary), *target_lines(summary)):
         print(line)
     if folder is not None:
         print(results_line(folder))

@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
     plant = Plant(problem, arguments.seed)
     with ExitStack() as stack:
         draft = arguments.out and stack.enter_context(new_run(arguments.out))
-        recorder = Recorder(problem, draft, truth=lambda: plant.state)
+        recorder = Recorder(problem, draft, judge=plant.judge)
         stack.callback(recorder.abandon)
         agent = SafeAgent(
             problem, arguments.seed, parameters=parameters, listener=recorder, simulated=True

@@ -8,6 +8,7 @@ from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.simulation.closed_loop import default_steps, verifies_each_plan
 from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
 from safe_rlmpc_ros.simulation.parallel import parallel_map
+from safe_rlmpc_ros.simulation.schedule import SceneSchedule
 
 FOUND_VIOLATIONS = 1
 # Runs, and samples in each. A verified plan takes a hundred times as long as a linear one.
@@ -48,6 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     usual_count, usual_steps = SIZE_IF_VERIFIED if verifies_each_plan(problem) else SIZE
     count = arguments.runs or usual_count
     steps = arguments.steps or default_steps(problem, usual_steps, cycles=1)
+    SceneSchedule(problem)  # refuses limits that cannot be played, before any worker starts
     study = Study(problem, parameters, steps=steps, seed=arguments.seed, learn=arguments.learn)
     runs = parallel_map(study, range(count), arguments.workers, arguments.scheduler)
     finished = list(tqdm(runs, total=count, unit="run", disable=None))
@@ -68,6 +70,7 @@ def _describe(name: str, result: dict[str, Any]) -> str:
         lines.append(f"  {kind + ' noise':14} {numbers}")
     lines += [
         *output.filter_lines(result),
+        *output.scene_lines(result),
         f"least margin: {result['least_margin']:.3g} of a limit's scale",
         f"chance that a run breaks a limit: below {result['violation_bound']:.3g}, "
         f"with {100 * result['confidence']:g}% confidence",

@@ -22,6 +22,7 @@ from safe_rlmpc_ros.loop.control.switch import Candidate, Switch
 from safe_rlmpc_ros.loop.control.task import Task
 from safe_rlmpc_ros.loop.health.faults import FaultMonitor
 from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Orders, Status, Verdict
+from safe_rlmpc_ros.loop.protocol.snapshot import snapshot_of
 from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
 from safe_rlmpc_ros.mpc.family import family_of, steering_of
@@ -159,6 +160,7 @@ class Controller:
             measurement=measurement,
             desired=wanted,
             reading=measured_cost,
+            scene=self.surroundings.scene,
         )
         return action.copy()
 
@@ -395,6 +397,7 @@ class Controller:
             evidence=self.monitor.evidence,
             orders=self.orders,
             served=self.task.served,
+            scene=snapshot_of(self.surroundings.scene, self.decision),
         )
 
     def faults(self) -> tuple[list[str], list[str]]:

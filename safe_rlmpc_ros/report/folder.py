@@ -11,11 +11,13 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.files import read_text
+from safe_rlmpc_ros.loop.protocol.snapshot import Snapshot
 from safe_rlmpc_ros.loop.protocol.tick import MODES
-from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, DESIRED, SUMMARY, TRUTH
+from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, CLEARANCE, DESIRED, SCENES, SUMMARY, TRUTH
+from safe_rlmpc_ros.loop.record.scene_log import read_scenes
 from safe_rlmpc_ros.mpc.storage import MAX_FILE_BYTES
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.report.run import Event, Run
+from safe_rlmpc_ros.report.run import Event, Run, SceneRecord
 
 _BLOCK_BYTES = 2**24
 
@@ -41,6 +43,7 @@ def read_run(problem: Problem, folder: Path) -> Run:
         events = _read_events(folder / "events.jsonl")
         truth = _read_side_table(folder / TRUTH, n)
         desired = _read_side_table(folder / DESIRED, m)
+        clearance = _read_side_table(folder / CLEARANCE, 4)
     except OSError as error:
         raise LogError(
             f"{error.filename}: cannot be read: {error.strerror}. Give a folder that simulate, "
@@ -71,7 +74,22 @@ def read_run(problem: Problem, folder: Path) -> Run:
         summary=_read_json(folder / SUMMARY),
         truth=_by_row(truth, stamps),
         desired=_by_row(desired, stamps),
+        scene=_scene_record(problem, folder, _by_row(clearance, stamps)),
     )
+
+
+def _scene_record(problem: Problem, folder: Path, table: Array | None) -> SceneRecord | None:
+    if table is None:
+        return None
+    try:
+        snapshots = {
+            entry["step"]: Snapshot.from_dict(entry, problem.dimension)
+            for entry in read_scenes(folder)
+        }
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        raise LogError(f"{folder / SCENES}: not a scene of this problem: {error!r}") from None
+    clearance, true_clearance, unmet, broken = table.T
+    return SceneRecord(clearance, true_clearance, unmet > 0, broken > 0, snapshots)
 
 
 def _by_row(table: Array | None, stamps: Array) -> Array | None:
@@ -169,7 +187,7 @@ def _read_events(path: Path) -> list[Event]:
                     version=int(entry.get("version", -1)),
                     alpha=float(entry.get("alpha", "nan")),
                     td_error=np.nan if td_error is None else float(td_error),
-                    note=str(entry.get("cause", entry.get("purpose", ""))),
+                    note=str(entry.get("cause", entry.get("purpose", entry.get("name", "")))),
                     offset=offset,
                 )
             except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:

@@ -20,6 +20,7 @@ from safe_rlmpc_ros.report.plots import (
     noise,
     path,
     safety_filter,
+    scene,
     sets,
     signals,
     stability,
@@ -93,7 +94,10 @@ def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
     family = family_of(run.problem)
     has_invariant_sets = family.stability is not None
     has_promises = run.steps > 1 and not run.is_offline and has_invariant_sets
+    has_clearance = run.scene is not None and not np.isnan(run.scene.judged).all()
     wanted = (
+        (scene.scene, has_clearance and run.problem.body is not None),
+        (scene.clearance, has_clearance),
         (signals.trajectories, has_rows),
         (path.path, has_rows and obstacle_plane(run.problem.system) is not None),
         (safety_filter.safety_filter, run.desired is not None),

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, ParameterError
+from safe_rlmpc_ros.loop.protocol.snapshot import Snapshot
 from safe_rlmpc_ros.loop.protocol.tick import MODES
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters, TunedParameters
@@ -24,7 +25,8 @@ class Event:
 
     Attributes:
         step: How many rows of the trajectory had been written before it.
-        note: A proposal's purpose, or the cause of a refusal or a backtrack.
+        note: A proposal's purpose, the cause of a refusal or a backtrack, or the name of what was
+            unmet or broken.
     """
 
     kind: str
@@ -35,6 +37,35 @@ class Event:
     td_error: float
     note: str
     offset: int
+
+
+@dataclass(frozen=True, eq=False)
+class SceneRecord:
+    """What a run kept of its scene. Each array has one entry for each row of the run.
+
+    Attributes:
+        clearance: As the controller knew it, in metres. NaN where it knew of no obstacle.
+        true_clearance: A simulated plant's least since the row before. NaN where not known.
+        is_unmet: Whether the command was not guaranteed to keep some part of the scene.
+        is_broken: Whether the robot ran into an obstacle, or broke a narrower limit.
+        snapshots: Some of the scenes, by row.
+    """
+
+    clearance: Array
+    true_clearance: Array
+    is_unmet: Array
+    is_broken: Array
+    snapshots: dict[int, Snapshot]
+
+    @property
+    def is_true(self) -> bool:
+        """Whether a simulated plant judged the clearance."""
+        return not np.isnan(self.true_clearance).all()
+
+    @property
+    def judged(self) -> Array:
+        """The true clearance if the run has it, and else the controller's."""
+        return self.true_clearance if self.is_true else self.clearance
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +81,7 @@ class Run:
         cost: NaN where none was measured.
         mode: Indices into `MODES`.
         summary: Empty if the run ended before it wrote one.
+        scene: `None` if it never had an obstacle, or a narrower limit that it was outside.
     """
 
     problem: Problem
@@ -68,6 +100,7 @@ class Run:
     summary: dict[str, Any]
     truth: Array | None = None
     desired: Array | None = None
+    scene: SceneRecord | None = None
     _parameters: dict[int, Parameters] = field(default_factory=dict, repr=False)
 
     @property

@@ -24,6 +24,7 @@ def run_agent(agent: SafeAgent, plant: Plant, steps: Iterable[object]) -> None:
     try:
         for sample, _ in enumerate(steps):
             desired = _apply_cue(player.cue(sample), agent)
+            plant.world.inform(agent.controller.surroundings, plant.state)
             plant.step(agent.step(plant.measurement, desired))
     finally:
         agent.deliver([agent.controller.status()])
@@ -34,12 +35,13 @@ def run_fixed(
 ) -> Recorder:
     """Run a controller with no learner, and return the record."""
     problem = controller.problem
-    recorder = Recorder(problem, truth=lambda: plant.state)
+    recorder = Recorder(problem, judge=plant.judge)
     player = SchedulePlayer(problem)
     for sample in range(steps):
         if is_cancelled():
             break
         desired = _apply_cue(player.cue(sample), controller)
+        plant.world.inform(controller.surroundings, plant.state)
         command = controller.act(plant.measurement, sample * problem.sample_time, desired)
         for message in controller.report():
             recorder(message)

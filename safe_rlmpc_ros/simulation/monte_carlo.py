@@ -11,7 +11,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.agent import SafeAgent
 from safe_rlmpc_ros.loop.controller import Controller
-from safe_rlmpc_ros.loop.record.recorder import FILTER_COUNTS, Recorder
+from safe_rlmpc_ros.loop.record.recorder import FILTER_COUNTS, SCENE_COUNTS, Recorder
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -31,13 +31,13 @@ from safe_rlmpc_ros.simulation.noise import (
     true_noise_set,
     uniform_noise,
 )
-from safe_rlmpc_ros.simulation.plant import Plant, adds_noise
+from safe_rlmpc_ros.simulation.plant import Plant, adds_noise, initial_state
 from safe_rlmpc_ros.simulation.sensor_noise import JointNoise, joint_responses
 from safe_rlmpc_ros.simulation.starts import feasible_centre, feasible_start
 from safe_rlmpc_ros.simulation.truth import DrawnTruth
 
 NOISE_KINDS = ("random", "corners", "aimed")
-# With sensors: the shares of a start's distance from the centre that are tried in turn.
+# With sensors or obstacles: the shares of a start's distance from the centre to try in turn.
 SETTLING_SHARES = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)
 
 
@@ -67,7 +67,7 @@ class Study:
         plant, truth = self._plant(controller, run, seed, start, generator)
         drawn = {"run": run, "noise": _noise_kind(run), "start": start.tolist(), **truth.summary()}
         if self.learn:
-            recorder = Recorder(problem, truth=lambda: plant.state)
+            recorder = Recorder(problem, judge=plant.judge)
             agent = SafeAgent(problem, seed, parameters=self.parameters, listener=recorder)
             lost = run_learning_trial(agent, plant, self.steps)
             if agent.unknowns:
@@ -81,21 +81,28 @@ class Study:
     ) -> Array:
         """Return a start from which the guarantee holds.
 
-        With sensors it begins at the first settled sample, if that has a plan. So those first
-        samples are tried under the run's own noise, from ever nearer the centre. If no start will
-        do, the run has the last, and its violations count.
+        With sensors it begins at the first settled sample, and among obstacles at the first that
+        is clear of them, if that has a plan. So those first samples are tried under the run's own
+        noise, from ever nearer the centre. If no start will do, the run has the last, and its
+        violations count.
         """
         problem = self.problem
+        if any(entry.obstacles for entry in problem.simulation.schedule):
+            # They are timed for the file's start, and could appear on top of any other run.
+            return initial_state(problem)
         start = feasible_start(controller.mpc, generator)
-        if not problem.sensors:
+        has_obstacles = bool(problem.obstacles) or problem.simulation.lidar is not None
+        if not (problem.sensors or has_obstacles):
             return start
-        centre = feasible_centre(controller.mpc)
+        centre = initial_state(problem) if has_obstacles else feasible_centre(controller.mpc)
+        settling = observer_of(problem).settling if problem.sensors else 0
         for share in SETTLING_SHARES:
             nearer = centre + share * (start - centre)
             trial = Controller(problem, self.parameters, seed)
             plant, _ = self._plant(trial, run, seed, nearer, copy.deepcopy(generator))
-            record = run_fixed(trial, plant, observer_of(problem).settling + 1)
-            if trial.mode is Mode.OPTIMAL and not record.counts["violations"]:
+            record = run_fixed(trial, plant, settling + 1)
+            has_plan = trial.mode.has_plan if has_obstacles else trial.mode is Mode.OPTIMAL
+            if has_plan and not record.counts["violations"]:
                 break
         return nearer
 
@@ -182,6 +189,7 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
     failed = [run for run in runs if run["violations"]]
     passed = len(runs) - len(failed)
     margins = [run["least_margin"] for run in runs]
+    clearances = [run["least_clearance"] for run in runs if "least_clearance" in run]
     costs: dict[str, list[float]] = {}
     for run in runs:
         if run["final_cost"] is not None:
@@ -191,9 +199,10 @@ def conclude(runs: Sequence[dict[str, Any]], confidence: float) -> dict[str, Any
     return {
         "runs": len(runs),
         **{name: sum(run[name] for run in runs) for name in ("steps", "violations", "breaches")},
-        **_filter_counts(runs),
+        **_optional_counts(runs),
         "modes": dict(sum((Counter(run["modes"]) for run in runs), Counter[str]())),
         "least_margin": min(margins),
+        **({"least_clearance": min(clearances)} if clearances else {}),
         "runs_with_violations": len(failed),
         "violation_bound": bound,
         "confidence": confidence,
@@ -228,6 +237,6 @@ def _proof_counts(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
     }
 
 
-def _filter_counts(runs: Sequence[dict[str, Any]]) -> dict[str, int]:
-    names = [name for name in FILTER_COUNTS if any(name in run for run in runs)]
+def _optional_counts(runs: Sequence[dict[str, Any]]) -> dict[str, int]:
+    names = [name for name in (*FILTER_COUNTS, *SCENE_COUNTS) if any(name in run for run in runs)]
     return {name: sum(run.get(name, 0) for run in runs) for name in names}

@@ -9,7 +9,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import NotFiniteError
-from safe_rlmpc_ros.loop.protocol.tick import is_finite
+from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
+from safe_rlmpc_ros.loop.record.judgement import Judgement
+from safe_rlmpc_ros.loop.record.streams import in_turn_of
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.holding import idle_input
@@ -18,6 +20,7 @@ from safe_rlmpc_ros.simulation.lateness import LateLink, seeded_lateness
 from safe_rlmpc_ros.simulation.noise import uniform_noise
 from safe_rlmpc_ros.simulation.physics import new_physics, physics_type
 from safe_rlmpc_ros.simulation.physics.interface import DIVERGED, Step
+from safe_rlmpc_ros.simulation.world import World
 
 
 class Plant:
@@ -37,6 +40,7 @@ class Plant:
     Attributes:
         state: The true state, shape (n,). Its angles do not wrap.
         physics: Its F.
+        world: The true scene around it.
     """
 
     def __init__(
@@ -51,7 +55,9 @@ class Plant:
         sensor_noise: Iterator[Array] | None = None,
         lateness: Iterator[float] | None = None,
     ) -> None:
+        self._problem = problem
         self.physics = new_physics(problem, seed)
+        self.world = World(problem, self.physics, seed)
         self._sensed_angles = problem.sensed_angles
         self._sensor_noise = sensor_noise or seeded_sensor_noise(problem, seed)
         self._sensor_error = next(self._sensor_noise)
@@ -91,7 +97,23 @@ class Plant:
         if math.hypot(*self.state.tolist()) < DIVERGED:
             step = Step(self.state, applied, disturbances, self.unknowns)
             self.state = self.physics.advance(step) + noise
+            self.world.advance(step)
         return self.state
+
+    def judge(self, tick: Tick) -> Judgement:
+        """Judge the present sample, and the motion into it, by the truth. `Recorder` takes this."""
+        problem = self._problem
+        n = len(problem.states)
+        x = tick.state
+        true_state = None
+        if problem.sensors:
+            true_state = in_turn_of(self.state, x[:n], problem.angles)
+            x = np.append(true_state, x[n:])
+        margin = self.physics.least_margin(x, tick.action)
+        check = self.world.check(self.state, tick.action, tick.unmet)
+        if check is None:
+            return Judgement(margin, tick.broken, true_state)
+        return Judgement(margin, check.broken, true_state, check.clearance)
 
 
 def require_sound_state(problem: Problem, plant: Plant) -> None:

@@ -8,7 +8,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.loop.control.scene_check import NarrowerLimit
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.parsing.scene import given_limits
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.simulation import ScheduleEntry
 
@@ -51,10 +53,9 @@ class SchedulePlayer:
         """Return the cue for a sample, counted from zero at the start of the first cycle."""
         if not self._entries:
             return Cue()
-        sample %= self._starts[-1]
-        index = bisect_right(self._starts, sample) - 1
+        index, elapsed = _locate(self._starts, sample)
         entry = self._entries[index]
-        if sample > self._starts[index]:
+        if elapsed:
             return Cue(desired=entry.desired)
         return Cue(entry.target, self._trajectories[index], entry.desired)
 
@@ -69,6 +70,48 @@ class SchedulePlayer:
             elif entry.target is not None:
                 cycle[start : start + entry.samples] = entry.target
         return cycle[samples % len(cycle)]
+
+
+class SceneSchedule:
+    """The schedule's obstacles and narrower limits, by sample.
+
+    Raises:
+        ProblemError: If an entry's limits narrow nothing, or leave nothing of the file's.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._entries = problem.simulation.schedule or (ScheduleEntry(samples=1),)
+        self._starts = [0, *accumulate(entry.samples for entry in self._entries)]
+        self._limits = [_narrower(problem, entry, i) for i, entry in enumerate(self._entries)]
+
+    def entry_at(self, sample: int) -> tuple[ScheduleEntry, int]:
+        """Return the entry that a sample is in, and how many samples of it have gone before."""
+        index, elapsed = _locate(self._starts, sample)
+        return self._entries[index], elapsed
+
+    def narrower_limits(self, sample: int) -> list[NarrowerLimit]:
+        """Return those that are in force at a sample."""
+        index, _ = _locate(self._starts, sample)
+        return self._limits[index]
+
+
+def _locate(starts: list[int], sample: int) -> tuple[int, int]:
+    """Return a sample's entry and its place in that. `starts` ends in the cycle's length."""
+    sample %= starts[-1]
+    index = bisect_right(starts, sample) - 1
+    return index, sample - starts[index]
+
+
+def _narrower(problem: Problem, entry: ScheduleEntry, index: int) -> list[NarrowerLimit]:
+    if not entry.limits:
+        return []
+    try:
+        lower, upper = given_limits(problem, entry.limits)
+    except ProblemError as error:
+        cause = str(error).removeprefix("set_limits: ")
+        raise ProblemError(f"{problem.source}: simulation.schedule[{index}].{cause}") from None
+    narrowed = np.flatnonzero((lower > problem.scene.lower) | (upper < problem.scene.upper))
+    return [(each, lower[each], upper[each]) for each in narrowed.tolist()]
 
 
 def _resampled(entry: ScheduleEntry, problem: Problem) -> Array | None:

@@ -45,7 +45,7 @@ BASE = {
 def record(folder, problem, steps, append=False, **extra):
     """Record as the supervisor's node does: from ticks that have crossed a topic."""
     plant = Plant(problem)
-    recorder = Recorder(problem, folder, append, truth=lambda: plant.state)
+    recorder = Recorder(problem, folder, append, judge=plant.judge)
 
     def listen(message):
         is_tick = isinstance(message, Tick)

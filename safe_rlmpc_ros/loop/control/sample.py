@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import StateError
+from safe_rlmpc_ros.loop.control.scene_check import NOTHING_TO_CHECK, SceneCheck, check_scene
 from safe_rlmpc_ros.loop.control.switch import Switch
 from safe_rlmpc_ros.loop.control.task import Task
 from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
@@ -17,6 +18,7 @@ from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.system import System
+from safe_rlmpc_ros.scene.scene import Scene
 
 
 @dataclass(slots=True)
@@ -30,6 +32,8 @@ class SampleRecord:
         spare_time: The seconds that are left of `mpc.time_limit`, if there is one.
         reading: The measured cost of the sample before, or NaN.
         is_observed: Whether another controller gave the plant `action`.
+        scene: The one in force.
+        check: How the sample stands in that scene, once `tick` has been called.
     """
 
     time: float
@@ -45,6 +49,8 @@ class SampleRecord:
     reading: float
     is_observed: bool = False
     is_undecided: bool = False
+    scene: Scene | None = None
+    check: SceneCheck = NOTHING_TO_CHECK
 
     def observe(self, applied: ArrayLike, problem: Problem, is_first: bool) -> bool:
         """Take another controller's input in place of ours, and say whether it is finite."""
@@ -72,6 +78,15 @@ class SampleRecord:
         target = task.target_now
         if not problem.cost.measured:
             cost = float(problem.cost.stage(self.state, self.action, target))
+        if self.scene is not None and not self.scene.is_empty:
+            self.check = check_scene(
+                problem,
+                self.scene,
+                self.decision,
+                signals=np.append(self.state[: len(problem.states)], self.action),
+                state_before=(previous or self).state,
+                met_before=(previous or self).check.met,
+            )
         return Tick(
             fingerprint=problem.fingerprint,
             sequence=sequence,
@@ -97,6 +112,9 @@ class SampleRecord:
             driver=self._driver(task),
             rests_on_margin=self.decision.rests_on_margin,
             is_undecided=self.is_undecided,
+            clearance=self.check.clearance,
+            unmet=self.decision.unmet,
+            broken=self.check.broken,
         )
 
     def _driver(self, task: Task) -> str:

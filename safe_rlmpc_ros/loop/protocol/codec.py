@@ -19,6 +19,7 @@ from safe_rlmpc_ros.loop.protocol.messages import (
     Target,
     Verdict,
 )
+from safe_rlmpc_ros.loop.protocol.snapshot import MAX_LENGTH, Snapshot
 from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -69,17 +70,20 @@ def max_length(problem: Problem) -> int:
     """Return a length in characters that no honest message of this problem comes near."""
     size = len(problem.system.scale)
     directions = noise_rules(problem).template.directions.size
-    return 2**16 + 100 * (4 * size**2 + 300 * size + 4 * directions)
+    scene = MAX_LENGTH if problem.dimension else 0
+    return 2**16 + scene + 100 * (4 * size**2 + 300 * size + 4 * directions)
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, (np.ndarray, np.generic)):
         return value.tolist()
-    if isinstance(value, Parameters):
+    if isinstance(value, (Parameters, Snapshot)):
         return value.as_dict()
     if isinstance(value, Evidence):
         return evidence_to_dict(value)
     fields = {name: getattr(value, name) for name in value.__dataclass_fields__}
+    if isinstance(value, Status) and value.scene is None:
+        del fields["scene"]
     if isinstance(value, Orders):
         fields |= {"target": value.target.state, "target_revision": value.target.revision}
         fields["target_is_stop"] = value.target.is_stop
@@ -94,6 +98,7 @@ class _Reader:
 
     def status(self, content: Any) -> Status:
         briefing = self.briefing(content)
+        scene = content.get("scene")
         return Status(
             session=read_whole(content["session"]),
             sequence=read_whole(content["sequence"]),
@@ -103,6 +108,7 @@ class _Reader:
             evidence=briefing.evidence,
             orders=briefing.orders,
             served=self._target(content.get("served")) or briefing.orders.target,
+            scene=None if scene is None else Snapshot.from_dict(scene, self._problem.dimension),
         )
 
     def proposal(self, content: Any) -> Proposal:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import MessageError, ParameterError, StateError
+from safe_rlmpc_ros.loop.protocol.snapshot import Snapshot
 from safe_rlmpc_ros.loop.protocol.tick import Tick, is_finite
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of, steering_of
@@ -113,6 +114,7 @@ class Status:
         orders: The latest that it has heard, so that they outlive a supervisor.
         served: The target that the parameters' reference is for. For any later one, the controller
             finds a reference itself.
+        scene: For the record, unless it is empty.
     """
 
     session: int
@@ -123,6 +125,7 @@ class Status:
     evidence: Evidence
     orders: Orders
     served: Target
+    scene: Snapshot | None = None
 
     @property
     def is_ahead_of_reference(self) -> bool:

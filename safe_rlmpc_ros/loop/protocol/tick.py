@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.mpc.policy import UNDECIDED, UNPROVED, Mode
 from safe_rlmpc_ros.problem.schema import Outline, Problem
+from safe_rlmpc_ros.text import printable
 
 FORMAT = 1
 # The format for a true cost. It ends in the target and the driver.
@@ -27,6 +29,12 @@ VIOLATION = -1e-9
 SIMULATED = "simulated"
 # The solver's own error in V-hat, as a share of its size.
 V_HAT_TOLERANCE = 1e-6
+# Labels that carry a value after this prefix. Of each kind only the first few names travel.
+CLEARANCE = "clearance="
+UNMET = "unmet="
+BROKEN = "broken="
+MAX_NAMES = 8
+MAX_NAME = 64
 
 
 class _Header(NamedTuple):
@@ -113,6 +121,10 @@ class Tick:
         rests_on_margin: Whether the plan's tube is only partly proved.
         is_undecided: Whether the transition into this sample was neither explained nor proved a
             breach. It then does not count as one that `follows`.
+        clearance: The body's least distance from the scene as the controller knows it, in metres.
+        unmet: The obstacles and the narrower limits, by name, that the command may not keep.
+        broken: The obstacles that the robot has run into, and the narrower limits that it had met
+            and is now outside.
     """
 
     fingerprint: str
@@ -139,6 +151,9 @@ class Tick:
     driver: str = "task"
     rests_on_margin: bool = False
     is_undecided: bool = False
+    clearance: float = math.inf
+    unmet: tuple[str, ...] = ()
+    broken: tuple[str, ...] = ()
 
     @property
     def is_proved(self) -> bool:
@@ -146,9 +161,20 @@ class Tick:
         return self.mode.has_plan and not self.rests_on_margin
 
     @property
+    def proof_labels(self) -> list[str]:
+        """The labels that say where a proof is lacking. A run counts each."""
+        return [UNPROVED] * self.rests_on_margin + [UNDECIDED] * self.is_undecided
+
+    @property
     def labels(self) -> list[str]:
         """Words for the message's layout. The numbers of `to_array` stay as released."""
-        return [UNPROVED] * self.rests_on_margin + [UNDECIDED] * self.is_undecided
+        labels = self.proof_labels
+        if self.clearance < math.inf:
+            labels.append(f"{CLEARANCE}{self.clearance:.4f}")
+        for prefix, names in ((UNMET, self.unmet), (BROKEN, self.broken)):
+            if names:
+                labels += [prefix + printable(name)[:MAX_NAME] for name in names[:MAX_NAMES]]
+        return labels
 
     @property
     def is_intervention(self) -> bool:
@@ -238,4 +264,23 @@ class Tick:
             driver=DRIVERS[int(vectors[-1]) if has_target else 0],
             rests_on_margin=UNPROVED in labels,
             is_undecided=UNDECIDED in labels,
+            clearance=_clearance(labels),
+            unmet=_values(labels, UNMET),
+            broken=_values(labels, BROKEN),
         )
+
+
+def _values(labels: Collection[str], prefix: str) -> tuple[str, ...]:
+    """Return what follows `prefix` in the labels that have it."""
+    values = [label.removeprefix(prefix)[:MAX_NAME] for label in labels if label.startswith(prefix)]
+    return tuple(values[:MAX_NAMES])
+
+
+def _clearance(labels: Collection[str]) -> float:
+    values = _values(labels, CLEARANCE)
+    if not values:
+        return math.inf
+    with suppress(ValueError):
+        if abs(float(values[0])) <= LARGEST_STATE:
+            return float(values[0])
+    raise MessageError("a transition's clearance is not a finite number")

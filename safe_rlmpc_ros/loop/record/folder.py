@@ -23,10 +23,12 @@ EVENTS = "events.jsonl"
 STREAMS = (TRAJECTORY, STABILITY, EVENTS)
 DESIRED = "desired.csv"
 TRUTH = "truth.csv"
+CLEARANCE = "clearance.csv"
 # These have rows for only some samples, and a run without any lacks the file.
-SIDE_TABLES = (DESIRED, TRUTH)
+SIDE_TABLES = (DESIRED, TRUTH, CLEARANCE)
+SCENES = "scenes.json"
 REPORT = "report.html"
-RUN_FILES = (CHECKPOINT, ORDERS, SUMMARY, *STREAMS, *SIDE_TABLES, REPORT)
+RUN_FILES = (CHECKPOINT, ORDERS, SUMMARY, *STREAMS, *SIDE_TABLES, SCENES, REPORT)
 EARLIER_RUNS = "earlier_runs"
 _DRAFT = ".draft"
 _OUTGOING = ".outgoing"

@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.health.escape import EscapeClaim, escape_claim, withheld
@@ -22,12 +20,14 @@ from safe_rlmpc_ros.loop.protocol.messages import (
     Verdict,
     is_stale,
 )
-from safe_rlmpc_ros.loop.protocol.tick import VIOLATION, Tick, breaks_promise
+from safe_rlmpc_ros.loop.protocol.tick import Tick, breaks_promise
 from safe_rlmpc_ros.loop.record.arrival import ArrivalLog
 from safe_rlmpc_ros.loop.record.folder import CHECKPOINT, SUMMARY
+from safe_rlmpc_ros.loop.record.judgement import Judgement
 from safe_rlmpc_ros.loop.record.lost_ticks import Join, lost_after_restart
 from safe_rlmpc_ros.loop.record.recount import COUNT_OF_EVENT, recount
-from safe_rlmpc_ros.loop.record.streams import RunStreams, in_turn_of
+from safe_rlmpc_ros.loop.record.scene_log import SceneLog
+from safe_rlmpc_ros.loop.record.streams import RunStreams
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.mpc.storage import save_parameters
@@ -51,7 +51,8 @@ FILTER_COUNTS = ("filtered_samples", "interventions")
 TRIAL_COUNTS = ("steps_kept", "steps_taken_back")
 PROOF_COUNTS = ("unproved", "undecided")
 RESTART_COUNTS = ("supervisor_kills", "summaries_lost")
-OPTIONAL_COUNTS = (*FILTER_COUNTS, *TRIAL_COUNTS, *PROOF_COUNTS, *RESTART_COUNTS)
+SCENE_COUNTS = ("unmet_samples", "scene_violations")
+OPTIONAL_COUNTS = (*FILTER_COUNTS, *TRIAL_COUNTS, *PROOF_COUNTS, *RESTART_COUNTS, *SCENE_COUNTS)
 KILLED = (
     "the last supervisor in this folder ended without saving. The counts were brought up to date "
     "from its tables, and the samples that nobody recorded are in ticks_lost"
@@ -74,8 +75,8 @@ class Recorder:
         problem: The plant.
         folder: Where `STREAMS`, `parameters.json` and `summary.json` go.
         append: Carry on the streams and counts that are in the folder, as after a restart.
-        truth: Returns a simulated plant's state, shape (n,), in the sample being recorded. With
-            sensors, the limits are then judged on it instead of the estimate.
+        judge: Says whether a sample kept its limits and its scene. A simulated plant's own
+            judges by the truth, and by default the controller is believed.
         is_live: Write so that another recorder can carry on after a kill, as `append` does too.
 
     Attributes:
@@ -88,12 +89,13 @@ class Recorder:
         problem: Problem,
         folder: Path | None = None,
         append: bool = False,
-        truth: Callable[[], Array] | None = None,
+        judge: Callable[[Tick], Judgement] = Judgement.of,
         is_live: bool = False,
     ) -> None:
         self.problem = problem
         self.folder = folder
-        self._truth = truth if problem.sensors else None
+        self._judge = judge
+        self._scene = SceneLog()
         self.counts: Counter[str] = Counter(dict.fromkeys(COUNTS, 0))
         if not problem.cost.is_quadratic:
             self.counts.update(dict.fromkeys(TRIAL_COUNTS, 0))
@@ -144,6 +146,7 @@ class Recorder:
             "proved_share": self._proved_share(),
             "version": status.version if status else 0,
             "least_margin": self._margin,
+            **self._scene.summary(),
             "final_cost": sum(self._costs) / len(self._costs) if self._costs else None,
             "escape_bound": claim.bound,
             "escape_confidence": self.problem.noise.confidence,
@@ -166,6 +169,7 @@ class Recorder:
             return
         if self._streams is not None:
             self._streams.flush()
+        self._scene.save(self.folder)
         status = self.status
         if status is not None:
             path = self.folder / CHECKPOINT
@@ -216,6 +220,8 @@ class Recorder:
         self.modes.update(earlier.modes)
         self._margin = earlier.least_margin
         self._earlier_join = earlier.join
+        self._scene.least_clearance = earlier.least_clearance
+        self._scene.resume(folder)
         for has_happened, kind, warning in (
             (earlier.was_killed, "killed", KILLED),
             (earlier.is_summary_lost, "summary_lost", SUMMARY_LOST),
@@ -263,15 +269,17 @@ class Recorder:
         self._count_lost(tick, last)
         if self._is_live:
             self._note_join(tick, last)
-        true_state, margin = self._judged(tick)
+        judgement = self._judge(tick)
+        margin = judgement.margin
         counts["steps"] += 1
         counts["transitions"] += tick.follows
-        counts["violations"] += margin < VIOLATION
+        counts["violations"] += judgement.is_violation
         counts["breaches"] += tick.breach
-        counts.update(tick.labels)
+        counts.update(tick.proof_labels)
         if tick.desired is not None:
             counts["filtered_samples"] += 1
             counts["interventions"] += tick.is_intervention
+        self._note_scene(tick, judgement)
         self.modes[tick.mode] += 1
         if last is not None and last.active == tick.active and not tick.breach:
             rises = breaks_promise(tick.v_hat, last.v_hat, tick.v_hat_bound, tick.cost)
@@ -281,19 +289,18 @@ class Recorder:
         self._margin = margin if self._margin is None else min(self._margin, margin)
         if self._streams is not None:
             residual = self._residual(tick) if tick.follows else None
-            self._streams.write_sample(tick, counts["steps"] - 1, margin, residual, true_state)
+            self._streams.write_sample(tick, counts["steps"] - 1, judgement, residual)
             if tick.breach:
                 cells = [""] * len(self.problem.states) if residual is None else residual.tolist()
                 self._event("breach", tick.time, residual=cells)
 
-    def _judged(self, tick: Tick) -> tuple[Array | None, float]:
-        """Return the true state if it is known and not the tick's own, and the least margin."""
-        if self._truth is None:
-            return None, tick.margin
-        problem = self.problem
-        n = len(self.problem.states)
-        state = in_turn_of(self._truth(), tick.state[:n], problem.angles)
-        return state, problem.system.least_margin(np.append(state, tick.state[n:]), tick.action)
+    def _note_scene(self, tick: Tick, judgement: Judgement) -> None:
+        if tick.unmet:
+            self.counts["unmet_samples"] += 1
+        if judgement.broken:
+            self.counts["scene_violations"] += 1
+        for kind, name in self._scene.note(tick, judgement):
+            self._event(kind, tick.time, name=name)
 
     def _residual(self, tick: Tick) -> Array:
         system = self.problem.system
@@ -308,6 +315,8 @@ class Recorder:
         if is_stale(status, known):
             return
         self.status = status
+        if status.scene is not None and self._streams is not None and self.counting:
+            self._scene.keep(self.counts["steps"], status.time, status.scene)
         is_start = known is None or known.session != status.session
         if known is not None and not is_start:
             self.counts["updates_applied"] += status.version - known.version

@@ -5,6 +5,7 @@ know more, and if the summary is damaged they are all that is left.
 """
 
 import json
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -14,7 +15,14 @@ from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.loop.protocol.tick import MODES, VIOLATION
-from safe_rlmpc_ros.loop.record.folder import DESIRED, EVENTS, STABILITY, SUMMARY, TRAJECTORY
+from safe_rlmpc_ros.loop.record.folder import (
+    CLEARANCE,
+    DESIRED,
+    EVENTS,
+    STABILITY,
+    SUMMARY,
+    TRAJECTORY,
+)
 from safe_rlmpc_ros.loop.record.lost_ticks import Join
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import UNPROVED, Mode
@@ -40,6 +48,7 @@ class EarlierRun:
 
     Attributes:
         least_margin: In scales, or `None` without a sample.
+        least_clearance: In metres, or infinite without an obstacle.
         join: The last one.
         was_killed: Whether the last recorder ended without closing.
         is_summary_lost: Whether a summary that had been saved can no longer be read.
@@ -48,6 +57,7 @@ class EarlierRun:
     counts: Counter[str] = field(default_factory=Counter)
     modes: Counter[str] = field(default_factory=Counter)
     least_margin: float | None = None
+    least_clearance: float = math.inf
     join: Join | None = None
     was_killed: bool = False
     is_summary_lost: bool = False
@@ -74,6 +84,7 @@ def _from_summary(path: Path, names: Sequence[str]) -> EarlierRun | None:
             counts=Counter({name: int(content[name]) for name in names if name in content}),
             modes=Counter({mode: int(count) for mode, count in content["modes"].items()}),
             least_margin=None if margin is None else float(margin),
+            least_clearance=float(content.get("least_clearance", math.inf)),
         )
     except (OSError, *_UNREADABLE):
         return None
@@ -101,21 +112,43 @@ def _add_samples(run: EarlierRun, problem: Problem, folder: Path) -> None:
             run.counts["interventions"] += request[1] != row[1 + n : 1 + n + m]
     added = run.counts["steps"] - first
     if added:
-        _add_margins(run, folder / STABILITY, added)
+        beyond_limits = _add_margins(run, folder / STABILITY, added)
+        against_scene = _add_clearances(run, folder / CLEARANCE, first)
+        run.counts["violations"] += len(beyond_limits | against_scene)
 
 
-def _add_margins(run: EarlierRun, path: Path, count: int) -> None:
-    """Count the violations and the transitions in the last `count` rows."""
+def _add_margins(run: EarlierRun, path: Path, count: int) -> set[int]:
+    """Take in the last `count` rows, and return the places among them of the violations."""
     # An earlier kill may have left this table shorter than the trajectory.
     first = max(sum(1 for _ in _lines(path)) - 1 - count, 0)
-    for row in _rows(path, first):
+    violations = set()
+    for place, row in enumerate(_rows(path, first)):
         with suppress(*_UNREADABLE):
             margin = float(row[3])
             residual = row[4]
-            run.counts["violations"] += margin < VIOLATION
+            if margin < VIOLATION:
+                violations.add(place)
             run.counts["transitions"] += residual != ""
             if run.least_margin is None or margin < run.least_margin:
                 run.least_margin = margin
+    return violations
+
+
+def _add_clearances(run: EarlierRun, path: Path, first: int) -> set[int]:
+    """Take in the rows from the step `first` on, and return the violations' places from there."""
+    violations = set()
+    for row in _rows(path, 0):
+        with suppress(*_UNREADABLE):
+            _, step, known, true, unmet, broken = row
+            if int(step) < first:
+                continue
+            run.least_clearance = min(run.least_clearance, float(true or known or math.inf))
+            if int(unmet):
+                run.counts["unmet_samples"] += 1
+            if int(broken):
+                run.counts["scene_violations"] += 1
+                violations.add(int(step) - first)
+    return violations
 
 
 def _add_events(run: EarlierRun, path: Path) -> None:

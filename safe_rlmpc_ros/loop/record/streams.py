@@ -12,14 +12,17 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.loop.record.folder import (
+    CLEARANCE,
     DESIRED,
     EVENTS,
+    SCENES,
     SIDE_TABLES,
     STABILITY,
     STREAMS,
     TRAJECTORY,
     TRUTH,
 )
+from safe_rlmpc_ros.loop.record.judgement import Judgement
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 
@@ -49,6 +52,7 @@ class RunStreams:
             STABILITY: ["time", "v_hat", "v_hat_bound", "margin", *residuals],
             DESIRED: ["time", "step", *inputs],
             TRUTH: ["time", "step", *states],
+            CLEARANCE: ["time", "step", "clearance", "true clearance", "unmet", "broken"],
         }
         self._files: dict[str, IO[str]] = {}
         self._tables: dict[str, Any] = {}
@@ -59,6 +63,8 @@ class RunStreams:
                     _drop_partial_line(folder / name)
                 elif name in SIDE_TABLES:
                     (folder / name).unlink(missing_ok=True)
+            if not append:
+                (folder / SCENES).unlink(missing_ok=True)
             for name in STREAMS:
                 self._open(name, "a" if append else "w")
         except OSError as error:
@@ -66,25 +72,25 @@ class RunStreams:
             raise SafeRlmpcError(f"{error.filename}: cannot be written: {error.strerror}") from None
 
     def write_sample(
-        self, tick: Tick, step: int, margin: float, residual: Array | None, truth: Array | None
+        self, tick: Tick, step: int, judgement: Judgement, residual: Array | None
     ) -> None:
         """Add the rows of the sample `step`, counted from zero.
 
         Args:
             tick: The sample.
             step: Its row in the trajectory.
-            margin: Its least distance to a limit, as a share of that limit's scale.
+            judgement: Whether it kept its limits and its scene.
             residual: Of the transition into it, if there is one. Shape (n,).
-            truth: The plant's state, if it is known and not the tick's own. Shape (n,).
         """
-        for name, values in ((DESIRED, tick.desired), (TRUTH, truth)):
+        for name, values in ((DESIRED, tick.desired), (TRUTH, judgement.true_state)):
             if values is not None:
                 self._write(name, [tick.time, step, *values.tolist()])
+        self._write_clearance(tick, step, judgement)
         signals = [*self._logged_state(tick).tolist(), *tick.action.tolist()]
         cost = "" if math.isnan(tick.cost) else tick.cost
         self._write(TRAJECTORY, [tick.time, *signals, cost, tick.version, tick.mode])
         cells = [""] * len(self._problem.states) if residual is None else residual.tolist()
-        self._write(STABILITY, [tick.time, tick.v_hat, tick.v_hat_bound, margin, *cells])
+        self._write(STABILITY, [tick.time, tick.v_hat, tick.v_hat_bound, judgement.margin, *cells])
 
     def write_event(self, entry: dict[str, Any]) -> None:
         """Add one line of JSON."""
@@ -113,6 +119,13 @@ class RunStreams:
         if name not in self._tables:
             self._open(name, "a")
         self._tables[name].writerow(row)
+
+    def _write_clearance(self, tick: Tick, step: int, judgement: Judgement) -> None:
+        distances = (tick.clearance, judgement.true_clearance)
+        cells = ["" if each is None or each == math.inf else round(each, 6) for each in distances]
+        if cells != ["", ""] or tick.unmet or judgement.broken:
+            counts = [len(tick.unmet), len(judgement.broken)]
+            self._write(CLEARANCE, [tick.time, step, *cells, *counts])
 
     def _logged_state(self, tick: Tick) -> Array:
         """Return the estimate, with the measurement in its place: `learn` estimates afresh."""

@@ -3,30 +3,47 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from safe_rlmpc_ros.arrays import frozen
 from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.noise import parse_box
+from safe_rlmpc_ros.problem.parsing.outline import top_of
+from safe_rlmpc_ros.problem.parsing.scene import parse_body
 from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section
+from safe_rlmpc_ros.problem.parsing.simulated_scene import (
+    parse_lidar,
+    parse_scheduled_limits,
+    parse_scheduled_obstacles,
+)
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.simulation import MujocoSettings, ScheduleEntry, SimulationSettings
 
 MUJOCO_KEYS = ("file", "positions", "velocities", "actuators", "forces", "masses")
 ACTIVITIES = ("target", "trajectory", "desired")
+SCENE_KEYS = ("obstacles", "limits")
 # Samples in a cycle, times states. A cycle's targets are held in memory.
 MAX_SCHEDULE_NUMBERS = 20_000_000
 
 
-def parse_simulation(section: Section, outline: Outline, model: Model) -> SimulationSettings:
-    """Validate `simulation`. MuJoCo's file is not opened: a robot need not have it."""
+def parse_simulation(
+    section: Section, outline: Outline, model: Model, dimension: int | None = None
+) -> SimulationSettings:
+    """Validate `simulation`. MuJoCo's file is not opened: a robot need not have it.
+
+    `dimension` is that of the obstacles' space. By default it is that of the file's `body`.
+    """
+    if dimension is None:
+        body = parse_body(top_of(section.document), outline)
+        dimension = 0 if body is None else len(body.position)
     n = len(outline.states)
     equations = getattr(model, "equations", None)
     noise = section.section("noise", ("min", "max", "vertices"))
     has_box = "min" in noise or "max" in noise
     if has_box and "vertices" in noise:
         raise noise.error("vertices", "give either min and max, or vertices, but not both")
-    estimates = {unknown.name: unknown.value for unknown in equations.unknowns} if equations else {}
+    estimates = {unknown.name: unknown.value for unknown in model.unknowns}
     true = _by_name(section, "unknowns", list(estimates), "unknowns")
     mujoco = None
     if "mujoco" in section:
@@ -40,17 +57,19 @@ def parse_simulation(section: Section, outline: Outline, model: Model) -> Simula
         noise_vertices=noise.matrix("vertices", None, n) if "vertices" in noise else None,
         unknowns=frozen([true.number(name, value) for name, value in estimates.items()]),
         mujoco=mujoco,
-        schedule=_schedule(section, outline),
+        schedule=_schedule(section, outline, dimension),
+        lidar=parse_lidar(section, dimension),
     )
 
 
-def _schedule(simulation: Section, outline: Outline) -> tuple[ScheduleEntry, ...]:
+def _schedule(simulation: Section, outline: Outline, dimension: int) -> tuple[ScheduleEntry, ...]:
     given = simulation.raw("schedule", [])
     if not isinstance(given, (list, tuple)):
         cause = "expected a list of entries, such as [{duration: 5, target: [...]}]"
         raise simulation.error("schedule", cause)
     entries = tuple(
-        _entry(simulation, f"schedule[{index}]", data, outline) for index, data in enumerate(given)
+        _entry(simulation, f"schedule[{index}]", data, outline, dimension)
+        for index, data in enumerate(given)
     )
     samples = sum(e.samples for e in entries)
     most = MAX_SCHEDULE_NUMBERS // len(outline.states)
@@ -60,10 +79,15 @@ def _schedule(simulation: Section, outline: Outline) -> tuple[ScheduleEntry, ...
     return entries
 
 
-def _entry(simulation: Section, key: str, data: object, outline: Outline) -> ScheduleEntry:
-    entry = Section(simulation.document, simulation.place(key), data, ("duration", *ACTIVITIES))
+def _entry(
+    simulation: Section, key: str, data: object, outline: Outline, dimension: int
+) -> ScheduleEntry:
+    entry = Section(
+        simulation.document, simulation.place(key), data, ("duration", *ACTIVITIES, *SCENE_KEYS)
+    )
     given = [name for name in ACTIVITIES if name in entry]
-    if len(given) != 1:
+    has_scene = any(name in entry for name in SCENE_KEYS)
+    if len(given) > 1 or not (given or has_scene):
         found = " and ".join(given) or "none"
         raise simulation.error(key, f"give one of target, trajectory and desired. It has {found}.")
     duration = entry.number("duration", REQUIRED, (0, math.inf), "(]")
@@ -71,14 +95,21 @@ def _entry(simulation: Section, key: str, data: object, outline: Outline) -> Sch
     samples = round(min(duration / period, 1e18))
     if samples < 1:
         raise entry.error("duration", f"{duration:g} s is less than a sample of {period:g} s")
+    parsed = ScheduleEntry(
+        samples,
+        obstacles=parse_scheduled_obstacles(entry, dimension, seconds=samples * period),
+        limits=parse_scheduled_limits(entry, outline),
+    )
     if "target" in entry:
-        return ScheduleEntry(samples, target=entry.vector("target", outline.states))
+        return replace(parsed, target=entry.vector("target", outline.states))
     if "desired" in entry:
-        return ScheduleEntry(samples, desired=entry.vector("desired", outline.inputs))
+        return replace(parsed, desired=entry.vector("desired", outline.inputs))
+    if "trajectory" not in entry:
+        return parsed
     waypoints = entry.matrix("trajectory", None, len(outline.states))
     if len(waypoints) < 2:
         raise entry.error("trajectory", "it needs two waypoints or more. Give one as a target.")
-    return ScheduleEntry(samples, waypoints=waypoints)
+    return replace(parsed, waypoints=waypoints)
 
 
 def _mujoco(

@@ -1,10 +1,13 @@
 """The verdict on a run, in plain words."""
 
+import numpy as np
+
 from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.report.verdict.learning import cost_headline, on_cost, on_unknowns, on_updates
 from safe_rlmpc_ros.report.verdict.safety import on_filter, on_limits, on_noise
+from safe_rlmpc_ros.report.verdict.scene import on_scene, scene_headline
 from safe_rlmpc_ros.report.verdict.stability import on_convergence, on_decrease, on_iss, on_joint
 from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING, Statement
 from safe_rlmpc_ros.report.verdict.target import on_pace, on_target
@@ -23,10 +26,14 @@ def headline(findings: Findings) -> Statement:
     if run.is_offline:
         text = f"Learned offline from {counted(run.steps, 'logged sample')}. The result has not"
         return Statement("Verdict", NEUTRAL, text + " driven the plant yet.")
-    if broken:
-        return Statement(
-            "Verdict", BAD, f"A limit was broken at {broken:,} of {counted(run.steps, 'step')}."
-        )
+    failures = (
+        [f"A limit was broken at {broken:,} of {counted(run.steps, 'step')}."] if broken else []
+    )
+    against_scene = scene_headline(run)
+    if against_scene is not None:
+        failures.append(against_scene)
+    if failures:
+        return Statement("Verdict", BAD, " ".join(failures))
     text = f"Every limit held for {counted(run.steps, 'step')}"
     grade = GOOD
     if run.in_mode(Mode.RECOVERY)[-1]:
@@ -38,6 +45,9 @@ def headline(findings: Findings) -> Statement:
         text = text + ", but V-hat did not always fall as promised"
         grade = WARNING
     sentences = [text + "."]
+    if run.scene is not None and not np.isnan(run.scene.judged).all():
+        least = np.nanmin(run.scene.judged)
+        sentences.append(f"The robot ran into nothing, with a least clearance of {least:.3g} m.")
     target = on_target(run)
     if target is not None and target.grade == WARNING:
         sentences.append(target.text)
@@ -58,6 +68,8 @@ def statements(findings: Findings) -> list[Statement]:
     found[1:1] = on_pace(run) if target is None else [target, *on_pace(run)]
     if run.desired is not None:
         found.insert(1, on_filter(findings))
+    if run.scene is not None:
+        found.insert(1, on_scene(run))
     # Convergence is towards one target, which a schedule or a filter does not have.
     has_one_target = run.targets is None and run.desired is None
     if findings.has_v_hat:

@@ -29,8 +29,8 @@ def on_limits(findings: Findings) -> Statement:
         text += " nothing is guaranteed."
     backups = int(run.in_mode(Mode.BACKUP).sum())
     if backups:
-        text += f" At {counted(backups, 'step')} the solver gave no plan, and the last one was"
-        text += " used."
+        text += f" At {counted(backups, 'step')} there was no new plan that met every demand, and"
+        text += " an earlier or a poorer one was used."
     if is_broken:
         return Statement("Limits", BAD, text)
     return Statement("Limits", WARNING if recoveries else GOOD, text)

@@ -30,6 +30,7 @@ NOT_REPEATED = (
     "that move arrives on the model, without noise or learning. So look at what a rehearsal leaves "
     "out: a load, a wrong model, noise, or a noise set that has grown"
 )
+WITHOUT_SCENE = ". It also leaves out the schedule's obstacles and narrower limits"
 
 
 def can_rehearse(problem: Problem) -> bool:
@@ -81,7 +82,8 @@ def advice_on_run(problem: Problem, summary: Mapping[str, Any]) -> list[str]:
         return [f"the move could not be rehearsed: {error}"]
     base = diagnosis.rehearsal
     if is_stalled and base is not None and base.has_arrived:
-        return [NOT_REPEATED]
+        has_scene = any(entry.obstacles or entry.limits for entry in problem.simulation.schedule)
+        return [NOT_REPEATED + WITHOUT_SCENE * has_scene]
     return [] if base is not None and base.seconds <= slow else diagnosis_lines(diagnosis)
 
 

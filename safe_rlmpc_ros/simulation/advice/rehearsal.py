@@ -135,6 +135,7 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
     for sample in range(math.ceil(most)):
         if time.process_time() > deadline:
             raise OutOfTimeError
+        plant.world.inform(controller.surroundings, plant.state)
         command = controller.act(plant.measurement, sample * problem.sample_time)
         controller.report()
         has_plan = controller.plan is not None
@@ -158,7 +159,7 @@ def rehearse(problem: Problem, move: Move, deadline: float, longest: float = mat
 
 def _calm_plant(problem: Problem, start: Array) -> Plant:
     disturbance_bounds = physics_type(problem).disturbance_bounds(problem)
-    own_model = replace(problem, simulation=replace(problem.simulation, mujoco=None))
+    own_model = replace(problem, simulation=replace(problem.simulation, mujoco=None, schedule=()))
     return Plant(
         own_model,
         noise=itertools.repeat(np.zeros(len(start))),

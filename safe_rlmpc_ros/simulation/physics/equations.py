@@ -1,14 +1,19 @@
 """A model's equations as a simulated plant's physics."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import NotFiniteError
+from safe_rlmpc_ros.problem.equations.symbolic import Batched
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.simulation.physics.interface import DIVERGED, Physics, Step
+from safe_rlmpc_ros.simulation.physics.interface import DIVERGED, PARTS, Physics, Step, ending_at
 
 # Euler steps in a sample, in the search for the equation that is not finite.
 SEARCH_STEPS = 200
+# Runge-Kutta steps in each part of a sample's path.
+STEPS_IN_A_PART = 8
 
 
 class EquationPhysics(Physics):
@@ -36,6 +41,17 @@ class EquationPhysics(Physics):
         if not np.isfinite(end).all() and np.isfinite(step.action).all():
             raise self._not_finite(step)
         return end
+
+    def path(self, step: Step, end: Array) -> Array:
+        """Return the motion by differential equations. Other ones move in a straight line."""
+        if self._equations.duration is None:
+            return super().path(step, end)
+        advance_part = self.problem.derived(_part_of_a_sample)
+        state, *held = map(np.asarray, step)
+        states = [state]
+        for _ in range(PARTS):
+            states.append(advance_part(states[-1], *held)[0])
+        return ending_at(np.array(states), end)
 
     def _not_finite(self, step: Step) -> NotFiniteError:
         problem = self.problem
@@ -68,3 +84,9 @@ class EquationPhysics(Physics):
 
     def _right_side(self, step: Step) -> Array:
         return self._equations.right_side(*step).full().ravel()
+
+
+def _part_of_a_sample(problem: Problem) -> Batched:
+    assert problem.equations is not None
+    part = replace(problem.equations, duration=problem.sample_time / PARTS)
+    return part.integrator(STEPS_IN_A_PART)

@@ -97,3 +97,8 @@ class Physics(ABC):
         relative = states.copy()
         relative[:, body.position] -= shifts
         return from_shape(body.at(relative), shape).gap
+
+
+def ending_at(path: Array, end: Array) -> Array:
+    """Return a path, shape (k, n), with the noise that leads it to `end` spread evenly over it."""
+    return path + np.linspace(0, 1, len(path))[:, None] * (end - path[-1])

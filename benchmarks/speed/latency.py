@@ -6,6 +6,7 @@ One process plays the plant for both, in alternating blocks, so that both meet t
 It sends a state each period and times the answer. An answer that takes over a period is late.
 A new target goes out for each state: at a random time before it, as from a source with its own
 clock, or else just before it, so that the command always waits for the target's work too.
+A second echo node also takes the targets, and drops them. It shows what rclpy needs for those.
 The plants with equations follow, at their own sample times.
 """
 
@@ -45,12 +46,16 @@ SWING = 0.3
 SWING_SECONDS = 4.0
 HEADER = ("Median, µs", "99th percentile, µs", "Worst, µs", "Late", "Memory, MB")
 ECHO = """
+import sys
+
 import rclpy
 from rclpy.qos import qos_profile_sensor_data
 from std_msgs.msg import Float64MultiArray
 
 rclpy.init()
-node = rclpy.create_node("echo", namespace="echo")
+node = rclpy.create_node("echo", namespace=sys.argv[1])
+if sys.argv[1] == "echo_with_targets":
+    node.create_subscription(Float64MultiArray, "target", lambda _: None, 1)
 publisher = node.create_publisher(Float64MultiArray, "command", 10)
 node.create_subscription(Float64MultiArray, "state", publisher.publish, qos_profile_sensor_data)
 rclpy.spin(node)
@@ -141,10 +146,10 @@ def loop(name: str, overrides: list[str], folder: str) -> Iterator[tuple[Client,
 
 
 @contextmanager
-def echo_node(problem: Problem) -> Iterator[tuple[Client, int]]:
+def echo_node(problem: Problem, name: str = "echo") -> Iterator[tuple[Client, int]]:
     """Run the echo node, and give its plant and its process id."""
-    client = Client("echo", problem)
-    with subprocess.Popen([sys.executable, "-c", ECHO]) as echo:
+    client = Client(name, problem)
+    with subprocess.Popen([sys.executable, "-c", ECHO, name]) as echo:
         try:
             while not client.exchange(1.0):
                 if echo.poll() is not None:
@@ -158,12 +163,14 @@ def compare_with_echo(rate: float, seconds: float) -> None:
     """Run the double integrator's controller and the echo node for `seconds` each."""
     name = "double_integrator"
     overrides = [f"sample_time={1 / rate}", "simulation.initial_state=[0, 0]"]
+    problem = load_problem(find_problem(name), overrides)
     with tempfile.TemporaryDirectory() as folder:
         with (
-            echo_node(load_problem(find_problem(name), overrides)) as (echo, echo_pid),
-            loop(name, overrides, folder) as (controller, pid),
+            echo_node(problem) as echo,
+            echo_node(problem, "echo_with_targets") as echo_with_targets,
+            loop(name, overrides, folder) as controller,
         ):
-            nodes = {"Echo": (echo, echo_pid), "Controller": (controller, pid)}
+            nodes = {"Echo": echo, "Echo with targets": echo_with_targets, "Controller": controller}
             times: dict[tuple[str, str], list[float]] = {
                 key: [] for key in itertools.product(PHASES, nodes)
             }

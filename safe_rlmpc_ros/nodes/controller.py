@@ -20,11 +20,13 @@ from safe_rlmpc_ros.mpc.provenance import FROM_SIMULATION, is_simulated
 from safe_rlmpc_ros.mpc.storage import load_parameters
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.common.heartbeat import BEAT_SHARE
+from safe_rlmpc_ros.nodes.common.qos_events import WithoutQosEvents
 from safe_rlmpc_ros.nodes.common.settings import Settings
 from safe_rlmpc_ros.nodes.common.spin import serve, steady_timer
 from safe_rlmpc_ros.nodes.control.control_loop import ControlLoop
 from safe_rlmpc_ros.nodes.control.markers import Markers
 from safe_rlmpc_ros.nodes.control.warm_up import warm_up
+from safe_rlmpc_ros.nodes.extensions import create_extensions
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
 
 WATCH_PERIOD = 0.05
@@ -32,7 +34,7 @@ WATCH_PERIOD = 0.05
 SWITCH_INTERVAL = 5e-5
 
 
-class ControllerNode(LifecycleNode):
+class ControllerNode(WithoutQosEvents, LifecycleNode):
     """Answers each state that is due with a command, while it is active.
 
     Subscribes: the state topics, `target`, `verdict`, `briefing`, any trajectory and desired
@@ -55,7 +57,8 @@ class ControllerNode(LifecycleNode):
             self._loop = self._load()
             self.trigger_configure()
             # A counted run is an experiment, whose record should hold every sample.
-            self._activate_by = time.monotonic() + PEER_TIMEOUT * bool(self._settings["steps"])
+            patience = PEER_TIMEOUT if self._settings["steps"] else 0.0
+            self._activate_by = time.monotonic() + patience
 
     @property
     def is_finished(self) -> bool:
@@ -113,10 +116,11 @@ class ControllerNode(LifecycleNode):
         if problem.mpc.time_limit is None:
             problem = replace(problem, mpc=replace(problem.mpc, time_limit=problem.sample_time))
         parameters = load_checkpoint(problem, settings.path("out"))
+        given = settings.path("parameters")
         if parameters is not None:
             self.get_logger().info(f"resuming from the checkpoint in {settings['out']}")
-        elif (path := settings.path("parameters")) is not None:
-            parameters = load_parameters(path)
+        elif given is not None:
+            parameters = load_parameters(given)
         # A shadow on /clock may be watching a robot's bag.
         follows_clock = bool(self.get_parameter("use_sim_time").value)
         simulated = settings["simulated"] or (follows_clock and not settings["shadow"])
@@ -137,20 +141,29 @@ class ControllerNode(LifecycleNode):
         warm_up(problem)
         self._markers.prepare(problem)
         return ControlLoop(
-            self, self.diagnostics, controller, settings["shadow"], settings["steps"]
+            self,
+            self.diagnostics,
+            controller,
+            is_shadow=settings["shadow"],
+            steps=settings["steps"],
+            create_extensions=create_extensions,
         )
 
     def _watch(self) -> None:
         loop = self._loop
         if loop is not None:
-            if self._activate_by is not None and (
-                time.monotonic() >= self._activate_by or loop.protocol.readers(Tick) >= 2
-            ):
+            if self._is_due_to_activate(loop):
                 self.trigger_activate()
             loop.watch()
             if self._settings["markers"]:
                 self._markers.update(loop.controller, loop.tasks.frame)
         self.diagnostics.publish_if_due()
+
+    def _is_due_to_activate(self, loop: ControlLoop) -> bool:
+        """Say whether an autostart has waited long enough for the learner and the supervisor."""
+        if self._activate_by is None:
+            return False
+        return time.monotonic() >= self._activate_by or loop.protocol.readers(Tick) >= 2
 
     def _examine(self) -> Diagnosis:
         if self._loop is None:

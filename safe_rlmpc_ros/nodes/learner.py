@@ -27,18 +27,26 @@ class LearnerNode(ServedNode):
         problem = settings.load_problem()
         # Importing its solvers may take seconds, so this comes before anyone can be waiting on us.
         self._learner = Learner(problem, settings["seed"])
-        self._transitions = self._proposals = self._last_key = 0
+        self._transitions = 0
+        self._proposals = 0
+        self._last_key = 0
         self._update_time = 0.0
         self._status: Status | None = None
         self.diagnostics = Diagnostics(self, self._examine)
         self._protocol = ProtocolTopics(
-            self, self.diagnostics, problem, (Proposal,), (Status, Verdict, Tick), self._on_message
+            self,
+            self.diagnostics,
+            problem,
+            sends=(Proposal,),
+            reads=(Status, Verdict, Tick),
+            callback=self._on_message,
         )
         steady_timer(self, 0.1, self.diagnostics.publish_if_due)
         yield_to_control()
 
     def _on_message(self, message: Message) -> None:
-        self._transitions += isinstance(message, Tick) and message.follows
+        if isinstance(message, Tick) and message.follows:
+            self._transitions += 1
         if isinstance(message, Status) and is_stale(message, self._status):
             raise MessageError("a status is stale: a later one has come")
         started = time.monotonic()
@@ -48,7 +56,7 @@ class LearnerNode(ServedNode):
             self._status = message
         for proposal in answers:
             if isinstance(proposal, Proposal) and proposal.key != self._last_key:
-                self._proposals = self._proposals + 1
+                self._proposals += 1
                 self._last_key = proposal.key
                 self._update_time = time.monotonic() - started
         self._protocol.send(answers)

@@ -37,13 +37,15 @@ class PlantNode(ServedNode):
     def __init__(self) -> None:
         super().__init__("plant")
         self._settings = Settings(self, ("seed", "speed"))
-        self._problem = problem = self._settings.load_problem()
+        problem = self._settings.load_problem()
+        self._problem = problem
         self._plant = Plant(problem, self._settings["seed"])
         self._command: dict[int, float] = {}
         self._steps = 0
         self._started = time.monotonic()
         self._is_waiting = True
-        self._sent = self._due = -math.inf
+        self._sent = -math.inf
+        self._due = -math.inf
         self.diagnostics = Diagnostics(self, lambda: Diagnosis("running", {"steps": self._steps}))
         self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
         self._states = SignalPublisher(self, problem, "state", FRAME)

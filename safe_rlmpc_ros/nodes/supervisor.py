@@ -24,9 +24,10 @@ from safe_rlmpc_ros.nodes.common.settings import Settings
 from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
 from safe_rlmpc_ros.nodes.common.topics import subscribe_targets
 
-# A Ctrl-C reaches the controller too. Its last messages are awaited until this much silence, and
-# for at most `LINGER`, both in seconds.
-SILENCE = 0.5
+TIMER_PERIOD = 0.1
+# A Ctrl-C reaches the controller too. Its last messages are awaited until this many of the timer's
+# periods bring none, which a stall of our own cannot fake, and for at most `LINGER` seconds.
+QUIET_PERIODS = 5
 LINGER = 3.0
 # Seconds after a target in which the controller is left to report it, or another to replace it.
 RELAY_DELAY = 0.25
@@ -47,21 +48,26 @@ class SupervisorNode(ServedNode):
         super().__init__("supervisor")
         self._settings = Settings(self, ("out", "checkpoint_period"))
         problem = self._settings.load_problem()
-        self._supervisor = supervisor = Supervisor(problem)
+        supervisor = Supervisor(problem)
+        self._supervisor = supervisor
         self._run = LiveRun(supervisor, self._settings.path("out"))
         for warning in self._run.recorder.warnings:
             self.get_logger().warning(warning)
-        self._saved = self._heard = self._orders_saved = time.monotonic()
+        self._saved = time.monotonic()
+        self._heard = time.monotonic()
+        self._orders_saved = time.monotonic()
+        self._quiet_periods = 0
         self._stall = ""
-        self._aimed = self._waiting_since = math.inf
+        self._aimed = math.inf
+        self._waiting_since = math.inf
         self.diagnostics = Diagnostics(self, self._examine)
         self._protocol = ProtocolTopics(
             self,
             self.diagnostics,
             problem,
-            (Verdict, Briefing),
-            (Status, Proposal, Tick),
-            self._receive,
+            sends=(Verdict, Briefing),
+            reads=(Status, Proposal, Tick),
+            callback=self._receive,
         )
         subscribe_targets(self, self.diagnostics, self._aim)
         self._offer(SetBool, "pause_learning", lambda request: supervisor.set_paused(request.data))
@@ -69,14 +75,15 @@ class SupervisorNode(ServedNode):
         self._offer(Trigger, "roll_back", lambda _: supervisor.roll_back())
         self._offer(Trigger, "roll_back_to_first", lambda _: supervisor.roll_back(to_first=True))
         self._offer(Trigger, "dismiss_breach", lambda _: supervisor.dismiss_breach())
-        steady_timer(self, 0.1, self._on_timer)
+        steady_timer(self, TIMER_PERIOD, self._on_timer)
         yield_to_control()
 
     def close(self, executor: Executor) -> None:
         """Save, take in the controller's last messages, and save again."""
         self._save()
-        self._heard = started = time.monotonic()
-        while (now := time.monotonic()) - self._heard < SILENCE and now - started < LINGER:
+        self._quiet_periods = 0
+        deadline = time.monotonic() + LINGER
+        while self._quiet_periods < QUIET_PERIODS and time.monotonic() < deadline:
             executor.spin_once()
         self._run.close()
         if self._run.error:
@@ -86,6 +93,7 @@ class SupervisorNode(ServedNode):
         answers = self._run.receive(message)
         if not isinstance(message, Proposal):
             self._heard = time.monotonic()
+            self._quiet_periods = 0
         self._protocol.send(answers)
         self._run.record([message, *answers])
 
@@ -125,6 +133,7 @@ class SupervisorNode(ServedNode):
 
     def _on_timer(self) -> None:
         now = time.monotonic()
+        self._quiet_periods += 1
         if now - self._orders_saved >= ORDERS_PERIOD and self._run.save_new_orders():
             self._orders_saved = now
         if now - self._aimed >= RELAY_DELAY:

@@ -51,8 +51,11 @@ class WatchdogNode(ServedNode):
         # The active controller, and when it last showed life.
         self._session: str | None = None
         self._heard = -math.inf
-        self._is_overdue = self._is_tripped = self._is_mismatched = False
-        self._sent = self._repeat_until = -math.inf
+        self._is_overdue = False
+        self._is_tripped = False
+        self._is_mismatched = False
+        self._sent = -math.inf
+        self._repeat_until = -math.inf
         self._trips = 0
         self.diagnostics = Diagnostics(self, self._examine)
         self._commands = SignalPublisher(self, problem, "command")
@@ -86,7 +89,8 @@ class WatchdogNode(ServedNode):
             self._last_seen.on_beat(beat)
         self._session = session
         self._heard = time.monotonic()
-        self._is_overdue = self._is_tripped = False
+        self._is_overdue = False
+        self._is_tripped = False
         self._is_mismatched = beat.active and beat.settings != self._settings
         if is_news:
             self.diagnostics.publish()

@@ -4,9 +4,11 @@ import math
 
 from safe_rlmpc_ros.timing.rules import DECIMATE_BELOW
 
-# The score's range. A long run at the sample rate outweighs the burst that follows a stall.
+# Each interval votes on whether the stream is faster than the sample rate, and the score is the sum
+# of the votes, kept in this range. A long run at the sample rate outweighs the burst after a stall.
 SURELY_AT_RATE = -30.0
 SURELY_FASTER = 10.0
+CLEARLY_FASTER = 2.0
 # The grid leans towards the stream's phase, so that no state sits on the edge of being due.
 PULL = 0.1
 
@@ -26,7 +28,8 @@ class Decimator:
     def __init__(self, period: float, doubt: float = 0.0) -> None:
         self._period = period
         self._score = -doubt
-        self._previous = self._due = -math.inf
+        self._previous = -math.inf
+        self._due = -math.inf
         self._typical = period
         self._has_thinned = False
         self.is_sure = True
@@ -34,7 +37,7 @@ class Decimator:
     @property
     def is_thinning(self) -> bool:
         """Whether the stream has clearly been faster than the sample rate."""
-        return self._score > 2
+        return self._score > CLEARLY_FASTER
 
     def is_due(self, time: float) -> bool:
         """Take in a state's time, and say whether to tick on it.

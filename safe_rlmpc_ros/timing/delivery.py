@@ -31,7 +31,9 @@ class Delivery:
         self._settling = 0.0 if is_simulated else SETTLING
         self._ticks: deque[Tick] = deque(maxlen=3)
         self._heard_from = math.inf
-        self._latest, self._earlier = (family_of(problem).estimation.predictor() for _ in range(2))
+        # One predicts under the latest command, and the other under an earlier one.
+        self._latest = family_of(problem).estimation.predictor()
+        self._earlier = family_of(problem).estimation.predictor()
 
     def on_match(self, is_heard: bool, steady: float) -> None:
         """Note whether every command topic has a subscriber."""

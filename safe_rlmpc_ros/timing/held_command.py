@@ -54,7 +54,8 @@ class HeldCommand:
         return applied if np.isfinite(applied).all() else None
 
     def _begin(self, now: float) -> None:
-        self._start = self._time = now
+        self._start = now
+        self._time = now
         self._integral = np.zeros_like(self._value)
         self._held_for = 0.0
         self._longest = (0.0, self._value)

@@ -63,15 +63,24 @@ class Sampler:
         self._is_simulated = is_simulated
         self._on_sample = on_sample
         safety = problem.safety
-        self._rules = rules = TimingRules(problem.sample_time, safety.jitter, safety.lateness)
+        rules = TimingRules(problem.sample_time, safety.jitter, safety.lateness)
+        self._rules = rules
         self._period = rules.period
         self._slack = rules.slack
         self._values = [0.0] * len(problem.sensed)
-        self.offset = self.clock_step = 0.0
+        self.offset = 0.0
+        self.clock_step = 0.0
         self.clock_fault = (-math.inf, "")
-        self._clock = self._accepted = self._held_since = self._jumped_from = -math.inf
-        self._spacing = self._release_at = math.inf
+        # The simulated clock's time, and where it stood before it last jumped back.
+        self._clock = -math.inf
+        self._jumped_from = -math.inf
+        # When the last whole state was accepted, and how long after the one before, in steady time.
+        self._accepted = -math.inf
+        self._spacing = math.inf
+        # Entries without a stamp that overtook the simulated clock are held until it moves.
         self._held: dict[int, float] = {}
+        self._held_since = -math.inf
+        self._release_at = math.inf
         self._steadiness = Steadiness(rules)
         self._restart()
 
@@ -90,11 +99,7 @@ class Sampler:
         """
         if not max(map(abs, entries.values())) <= LARGEST_STATE / len(self._values):
             raise MessageError(f"a state is out of range: {list(entries.values())}")
-        # The clock's jump may overtake the last states of the time before it.
-        if (
-            stamp is not None
-            and self._clock + self._period < stamp - self._slack <= self._jumped_from
-        ):
+        if stamp is not None and self._predates_reset(stamp):
             raise MessageError(f"a state is stale: its stamp of {stamp:.3f} s predates a reset")
         time = now if stamp is None else stamp
         newest = max([self._times[index] for index in entries])
@@ -119,8 +124,10 @@ class Sampler:
             self._jumped_from = self._clock + self._period
             self._steadiness.on_break()
             self._restart()
-            if early is not None and abs(early[1] - now) <= self._period:
-                self._accept(*early, now, steady)
+            if early is not None:
+                entries, stamp = early
+                if abs(stamp - now) <= self._period:
+                    self._accept(entries, stamp, now, steady)
         self.clock_step = abs(now - self._clock)
         self._clock = now
         if not self._held:
@@ -148,11 +155,16 @@ class Sampler:
         self._fresh: set[int] = set()
         self._decimator: Decimator | None = None
         self._early: tuple[dict[int, float], float] | None = None
-        self._ticked = self._stale = -math.inf
+        self._ticked = -math.inf
+        self._stale = -math.inf
         self._least_offset = math.inf
         self._lag = 0.0
         self._is_doubtful = True
         self._unsteady = 0
+
+    def _predates_reset(self, stamp: float) -> bool:
+        """Say whether a state belongs to the time before the clock's jump, which overtook it."""
+        return self._clock + self._period < stamp - self._slack <= self._jumped_from
 
     def _differs(self, entries: dict[int, float]) -> bool:
         return any(self._values[index] != value for index, value in entries.items())
@@ -248,7 +260,14 @@ class Sampler:
             self._steadiness.on_gap()
         is_off = math.isfinite(excess) and max(abs(excess), self._lag) > self._slack / 2
         self._unsteady = STEADY_AFTER if is_off else max(self._unsteady - 1, 0)
-        self._on_sample(Sample(time, self._values.copy(), follows, missed, not self._unsteady))
+        sample = Sample(
+            time=time,
+            state=self._values.copy(),
+            follows=follows,
+            missed=missed,
+            is_steady=not self._unsteady,
+        )
+        self._on_sample(sample)
 
     def _estimate_lag(self, excess: float, offset: float | None) -> None:
         """Estimate how long this state waited, beyond what is usual, before it reached us."""

@@ -70,15 +70,17 @@ class Diagnostics:
 
     def publish(self) -> None:
         """Publish now, and log any error that is new."""
-        self._published, diagnosis = time.monotonic(), self._examine()
+        now = time.monotonic()
+        diagnosis = self._examine()
+        self._published = now
         self._condition = None
         errors = [_short_text(error) for error in diagnosis.errors]
-        self._errors = {e: t for e, t in self._errors.items() if self._published - t < MEMORY}
+        self._errors = {text: when for text, when in self._errors.items() if now - when < MEMORY}
         for error in errors:
             if error not in self._errors:
                 self._node.get_logger().error(error)
-            self._errors[error] = self._published
-        recent = [text for when, text in self._causes.values() if self._published - when < MEMORY]
+            self._errors[error] = now
+        recent = [text for when, text in self._causes.values() if now - when < MEMORY]
         faults = errors + diagnosis.warnings + recent
         level = DiagnosticStatus.WARN if faults else DiagnosticStatus.OK
         values = {**diagnosis.values, "refused": sum(self._refused.values())}

@@ -41,7 +41,7 @@ class Beat:
         active: Whether the controller is in charge of the plant.
         settings: The `settings_digest` of its problem.
         state: With `idle_command: hold`, where it last saw the plant, with angles unwrapped.
-        unknowns: With that, its best guess at the model's unknowns.
+        unknowns: With `idle_command: hold`, its best guess at the model's unknowns.
     """
 
     session: str
@@ -66,7 +66,8 @@ class Beat:
 
 
 def _are_numbers(*lists: list[float] | None) -> bool:
-    return all(type(each) is float and math.isfinite(each) for one in lists for each in one or ())
+    entries = [entry for given in lists for entry in given or ()]
+    return all(type(entry) is float and math.isfinite(entry) for entry in entries)
 
 
 def settings_digest(problem: Problem) -> str:
@@ -90,7 +91,8 @@ class Heartbeat:
         self._state: list[float] | None = None
         self._unknowns: list[float] | None = None
         self._silence = SILENCE_SHARE * problem.safety.command_timeout
-        self._is_active = self._has_lapsed = False
+        self._is_active = False
+        self._has_lapsed = False
         self._sent = math.inf
         self._listener: socket.socket | None = None
 

@@ -39,8 +39,10 @@ SETTINGS = {
     "simulated": _Setting(False, "Mark the evidence as simulated, as commanding on /clock does"),
     "markers": _Setting(False, "Publish the plan, its tube and the sets for RViz", is_live=True),
     "steps": _Setting(0, "Exit after this many samples; 0 runs for ever", (0, 2**63 - 1)),
-    "checkpoint_period": _Setting(5.0, "Seconds between checkpoints", (0.1, 86400.0), True),
-    "speed": _Setting(1.0, "The most simulated seconds in one real second", (1e-6, 1e12), True),
+    "checkpoint_period": _Setting(5.0, "Seconds between checkpoints", (0.1, 86400.0), is_live=True),
+    "speed": _Setting(
+        1.0, "The most simulated seconds in one real second", (1e-6, 1e12), is_live=True
+    ),
 }
 
 
@@ -52,7 +54,7 @@ class Settings:
         self._names = ("problem", "overrides", *names)
         for name in self._names:
             node.declare_parameter(name, SETTINGS[name].default, _descriptor(SETTINGS[name]))
-            self[name]
+            _checked(name, node.get_parameter(name).value)
         node.add_on_set_parameters_callback(self._vet)
 
     def __getitem__(self, name: str) -> Any:

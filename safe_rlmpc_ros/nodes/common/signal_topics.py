@@ -2,23 +2,20 @@
 
 import importlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
-from rclpy.time import Time
 
 from safe_rlmpc_ros.errors import MessageError, ProblemError
-from safe_rlmpc_ros.nodes.common.cdr import LayoutError, Read, Template
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
-from safe_rlmpc_ros.nodes.common.topics import flush, subscribe_numbers
+from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.mapping import Signal
 from safe_rlmpc_ros.problem.signals.paths import parse_path
-from safe_rlmpc_ros.problem.signals.reader import SignalReader
+from safe_rlmpc_ros.problem.signals.reader import SignalReader, header_stamp
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, pose_field
 from safe_rlmpc_ros.problem.signals.writer import SignalWriter
 
@@ -45,15 +42,11 @@ class _Channel:
         """Whether its messages have a header."""
         return hasattr(self.kind, "header")
 
-    def reader(self) -> Read:
-        """Return what gives the entries of the vector that a message holds, by index."""
-        readers = [(start, SignalReader(signal)) for start, signal in self.signals]
-        return lambda message: {
-            index: value
-            for start, reader in readers
-            for index, value in enumerate(reader.read(message), start)
-            if value is not None
-        }
+    @property
+    def is_shared(self) -> bool:
+        """Whether fields are found by name, so that each publisher may send only some of them."""
+        paths = (parse_path(path) for _, signal in self.signals for path in signal.fields)
+        return any(isinstance(step.key, str) for path in paths for step in path)
 
 
 def message_class(name: str) -> Any:
@@ -76,31 +69,34 @@ def subscribe_signals(
     problem: Problem,
     side: str,
     callback: Callable[[dict[int, float], float | None], None],
-    on_frame: Callable[[str], None] | None = None,
+    on_pose: Callable[[Any], None] | None = None,
 ) -> list[Subscription]:
     """Subscribe to the topics of one key of `signals`, whatever their reliability.
 
     `callback` gets the entries of the vector that a message holds, by index, and its stamp. Before
-    that, `on_frame` gets the frame of each message that the vector's first position comes from.
+    that, `on_pose` gets each message with a header that the vector's first position comes from.
     """
 
     def listen(channel: _Channel) -> Subscription:
-        has_frame = channel is pose_channel and channel.is_stamped
+        readers = [(start, SignalReader(signal)) for start, signal in channel.signals]
+        is_pose = channel is pose_channel and channel.is_stamped
 
-        def on_numbers(entries: dict[int, float], stamp: float | None, frame: str) -> None:
-            if has_frame and on_frame is not None:
-                on_frame(frame)
+        def on_message(message: Any) -> None:
+            entries = {
+                index: value
+                for start, reader in readers
+                for index, value in enumerate(reader.read(message), start)
+                if value is not None
+            }
+            if is_pose and on_pose is not None:
+                on_pose(message)
             if entries:
-                callback(entries, stamp)
+                stamp = header_stamp(message)
+                callback(entries, None if stamp is None else stamp / 1e9)
 
-        paths = (parse_path(path) for _, signal in channel.signals for path in signal.fields)
-        is_shared = any(isinstance(step.key, str) for path in paths for step in path)
-        qos = QoSProfile(
-            depth=SHARED_DEPTH if is_shared else 1, reliability=ReliabilityPolicy.BEST_EFFORT
-        )
-        return subscribe_numbers(
-            node, diagnostics, channel.kind, channel.topic, qos, channel.reader(), on_numbers
-        )
+        depth = SHARED_DEPTH if channel.is_shared else 1
+        qos = QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
+        return subscribe(node, diagnostics, channel.kind, channel.topic, qos, on_message)
 
     channels = _channels(problem, side)
     pose_channel = next((channel for channel in channels if channel.has_position), None)
@@ -157,20 +153,19 @@ def _writer(channel: _Channel, frame: str) -> Callable[[Sequence[float], int | N
         for index, path in enumerate(signal.fields, start)
     }
     # One writer for the topic, so that the angles of a quaternion combine across entries.
-    writer = SignalWriter(replace(channel.signals[0][1], fields=tuple(paths.values())), _empty)
+    _, first_signal = channel.signals[0]
+    writer = SignalWriter(replace(first_signal, fields=tuple(paths.values())), _empty_message)
     writer.write(message, [0.0] * len(paths))
-    with suppress(LayoutError, MessageError):
-        return Template(message, channel.reader()).filled
 
     def write(values: Sequence[float], stamp: int | None) -> Any:
         if stamp is not None:
-            message.header.stamp = Time(nanoseconds=stamp).to_msg()
+            message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
         return writer.write(message, [values[index] for index in paths])
 
     return write
 
 
-def _empty(name: str) -> Any:
+def _empty_message(name: str) -> Any:
     return message_class(name)()
 
 

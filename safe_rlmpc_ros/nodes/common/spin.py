@@ -10,7 +10,7 @@ from typing import Any
 import rclpy
 from rclpy.clock import Clock, ClockType
 from rclpy.exceptions import ParameterException
-from rclpy.executors import Executor
+from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
@@ -18,13 +18,13 @@ from rclpy.utilities import get_rmw_implementation_identifier
 
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError, explain
 from safe_rlmpc_ros.nodes import GC_THRESHOLDS
-from safe_rlmpc_ros.nodes.common.executor import LeanExecutor
+from safe_rlmpc_ros.nodes.common.qos_events import WithoutQosEvents
 from safe_rlmpc_ros.nodes.common.transport import loopback_only, udp_only
 from safe_rlmpc_ros.nodes.processes import STOP_SIGNALS
 from safe_rlmpc_ros.nodes.processes.isolation import is_isolated
 
 
-class ServedNode(Node):
+class ServedNode(WithoutQosEvents):
     """A node that `serve` spins until a signal comes."""
 
     is_finished = False
@@ -58,7 +58,8 @@ def serve(create: Callable[[], Any]) -> int:
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
         node = create()
-        executor = LeanExecutor(node)
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
         try:
             with threadpool_limits(1):
                 _spin(node, executor, signals)
@@ -78,7 +79,7 @@ def serve(create: Callable[[], Any]) -> int:
     return 0
 
 
-def _spin(node: Any, executor: LeanExecutor, signals: list[int]) -> None:
+def _spin(node: Any, executor: Executor, signals: list[int]) -> None:
     # Every node has a steady timer, so the wait ends soon after a signal.
     while not (signals or node.is_finished):
         try:

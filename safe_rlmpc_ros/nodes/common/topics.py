@@ -13,13 +13,9 @@ from rclpy.subscription import Subscription
 from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros.errors import MessageError
-from safe_rlmpc_ros.nodes.common.cdr import Layout, LayoutError, Read
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
-from safe_rlmpc_ros.problem.signals.reader import header_stamp
 
 MAX_BYTES = 2**20
-# Publishers that share a topic may each have a layout. One that keeps changing is not followed.
-MAX_LAYOUTS = 8
 LEAST_LINGER = 0.1  # seconds
 
 
@@ -65,51 +61,15 @@ def subscribe_bytes(
     return node.create_subscription(kind, topic, on_bytes, qos, raw=True)
 
 
-def subscribe_numbers(
-    node: Node,
-    diagnostics: Diagnostics,
-    kind: type,
-    topic: str,
-    qos: QoSProfile,
-    read: Read,
-    callback: Callable[[dict[int, float], float | None, str], None],
-) -> Subscription:
-    """Subscribe likewise, for the numbers that `read` picks from each message.
-
-    `callback` gets those, the stamp in seconds if there is one, and the frame or an empty text.
-    """
-    layouts: list[Layout] = []
-    attempts = 0
-
-    def convert(data: bytes) -> None:
-        nonlocal attempts
-        for layout in layouts:
-            found = layout.read(data)
-            if found is not None:
-                return callback(*found, layout.frame)
-        message: Any = deserialize_message(data, kind)
-        stamp = header_stamp(message)
-        frame = getattr(getattr(message, "header", 0), "frame_id", "")
-        callback(read(message), None if stamp is None else stamp / 1e9, frame)
-        # Only now, since a command may have been waiting.
-        if attempts < MAX_LAYOUTS:
-            attempts += 1
-            with suppress(LayoutError):
-                layouts.append(Layout(message, data, read))
-        return None
-
-    return subscribe_bytes(node, diagnostics, kind, topic, qos, convert)
-
-
 def subscribe_targets(
     node: Node, diagnostics: Diagnostics, aim: Callable[[list[float]], None]
 ) -> Subscription:
     """Call `aim` with the numbers of each `target`. Of any that queue up, the last counts."""
-    return subscribe_numbers(
-        *(node, diagnostics, Float64MultiArray, "target", QoSProfile(depth=1)),
-        read=lambda message: dict(enumerate(message.data)),
-        callback=lambda entries, _stamp, _frame: aim([*entries.values()]),
-    )
+
+    def on_target(message: Float64MultiArray) -> None:
+        aim(list(message.data))
+
+    return subscribe(node, diagnostics, Float64MultiArray, "target", QoSProfile(depth=1), on_target)
 
 
 def flush(publishers: Iterable[Any]) -> None:

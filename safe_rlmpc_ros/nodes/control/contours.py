@@ -31,7 +31,8 @@ def _zero_line(grid: Array, values: Array) -> Array:
     """Return where `values` changes sign along each cell's sides: an even number for each cell."""
     low, high = slice(None, -1), slice(1, None)
     corners = [(low, low), (high, low), (high, high), (low, high)]
-    places, levels = (np.stack([a[corner] for corner in corners], axis=2) for a in (grid, values))
+    places = np.stack([grid[corner] for corner in corners], axis=2)
+    levels = np.stack([values[corner] for corner in corners], axis=2)
     next_places = np.roll(places, -1, axis=2)
     next_levels = np.roll(levels, -1, axis=2)
     crosses = (levels < 0) != (next_levels < 0)

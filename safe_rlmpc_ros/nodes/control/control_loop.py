@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from typing import Any
 
 from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
@@ -19,6 +21,7 @@ from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe
 from safe_rlmpc_ros.nodes.control.builder import CandidateBuilder
 from safe_rlmpc_ros.nodes.control.clock import NodeClock
 from safe_rlmpc_ros.nodes.control.cost_topic import CostTopic
+from safe_rlmpc_ros.nodes.control.extension import Extension, Host
 from safe_rlmpc_ros.nodes.control.statistics import Statistics
 from safe_rlmpc_ros.nodes.control.task_topics import TaskTopics
 from safe_rlmpc_ros.timing.delivery import Delivery
@@ -29,8 +32,6 @@ from safe_rlmpc_ros.timing.sampler import Sample, Sampler
 STATUS_PERIOD = 1.0
 # While the state is missing the idle command is repeated, in case a driver missed it.
 IDLE_PERIOD = 1.0
-# Seconds for which a command has the cores to itself, before the reports wake two more processes.
-HEAD_START = 5e-4
 # A search for a plan that has taken this share of a sample is not taken up again.
 PLANNING_SHARE = 0.4
 
@@ -41,6 +42,7 @@ class ControlLoop:
     Args:
         is_shadow: Read the command topics instead of publishing on them.
         steps: Stop after this many samples, unless zero.
+        create_extensions: Returns the extensions that the problem asks for.
     """
 
     def __init__(
@@ -50,27 +52,35 @@ class ControlLoop:
         controller: Controller,
         is_shadow: bool,
         steps: int,
+        create_extensions: Callable[[Host], list[Extension]],
     ) -> None:
+        problem = controller.problem
         self.controller = controller
         self.statistics = Statistics(controller)
         self.is_active = False
         self._node = node
         self._diagnostics = diagnostics
         self._steps = steps or math.inf
-        self._problem = problem = controller.problem
+        self._problem = problem
         self._clock = NodeClock(node, self._on_clock)
         self._is_simulated = self._clock.is_simulated
         self._sampler = Sampler(problem, self._is_simulated, self._on_sample)
         controller.planning_time = None if is_shadow else PLANNING_SHARE * problem.sample_time
         self._delivery = Delivery(problem, self._is_simulated)
         self._builder = CandidateBuilder(controller)
-        self._arrived = self._ticked = self._reported = -math.inf
+        # When each of these last happened, on the steady clock.
+        self._arrived = -math.inf
+        self._ticked = -math.inf
+        self._reported = -math.inf
+        # When the idle command was last sent, or infinity unless it is being repeated.
         self._idled = math.inf
         self._is_overdue = False
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
         # These come before the state, so that a request counts in the sample that it came with.
         self.tasks = TaskTopics(node, diagnostics, controller, self._clock)
+        host = Host(node, diagnostics, controller, self._clock, self.tasks)
+        self._extensions = create_extensions(host)
         self._heartbeat = Heartbeat(node, problem)
         self._cost = CostTopic(node, diagnostics, problem)
         self._subscriptions = list(self._cost.subscriptions)
@@ -85,10 +95,15 @@ class ControlLoop:
         else:
             self._commands = SignalPublisher(node, problem, "command")
         self._subscriptions += subscribe_signals(
-            node, diagnostics, problem, "state", self._on_state, self._on_frame
+            node, diagnostics, problem, "state", self._on_state, self._on_pose
         )
         self.protocol = ProtocolTopics(
-            node, diagnostics, problem, (Tick, Status), (Verdict, Briefing), self._on_order
+            node,
+            diagnostics,
+            problem,
+            sends=(Tick, Status),
+            reads=(Verdict, Briefing),
+            callback=self._on_order,
         )
         if controller.monitor.evidence.is_simulated:
             self.protocol.mark_simulated()
@@ -104,6 +119,8 @@ class ControlLoop:
         self._sampler = Sampler(self._problem, self._is_simulated, self._on_sample)
         self.is_active = True
         self._heartbeat.set_active(self._commands is not None)
+        for extension in self._extensions:
+            extension.on_activate()
 
     def deactivate(self) -> None:
         """Send the idle command, and then nothing."""
@@ -113,6 +130,8 @@ class ControlLoop:
             self._command(self.controller.idle())
             self.controller.let_go()
             self.tasks.cancel()
+            for extension in self._extensions:
+                extension.on_deactivate()
             self._heartbeat.set_active(False)
             self._send([self.controller.status()])
 
@@ -123,6 +142,8 @@ class ControlLoop:
             self._heartbeat.note_plant(self.controller.idling.last_seen, self.controller.best_guess)
         self._heartbeat.beat()
         self.tasks.watch()
+        for extension in self._extensions:
+            extension.watch()
         if self._commands is not None:
             self._delivery.on_match(self._commands.is_heard, now)
         if self.is_active:
@@ -149,6 +170,8 @@ class ControlLoop:
             diagnosis.warnings.append("shadow mode has heard no command, so it cannot learn")
         if self._commands is not None and self.is_active and not self._commands.is_heard:
             diagnosis.warnings.append("nothing subscribes to the command")
+        for extension in self._extensions:
+            extension.examine(diagnosis)
         return diagnosis
 
     def close(self) -> None:
@@ -156,6 +179,8 @@ class ControlLoop:
         self.deactivate()
         self._clock.close()
         self._builder.close()
+        for extension in self._extensions:
+            extension.close()
         self.tasks.close()
         for subscription in self._subscriptions:
             self._node.destroy_subscription(subscription)
@@ -188,9 +213,11 @@ class ControlLoop:
         if self.is_active:
             self._arrived = time.monotonic()
             self._sampler.receive(entries, stamp, self._clock.now(), self._arrived)
+            for extension in self._extensions:
+                extension.on_state(entries, stamp)
 
-    def _on_frame(self, frame: str) -> None:
-        self.tasks.frame = frame
+    def _on_pose(self, message: Any) -> None:
+        self.tasks.frame = message.header.frame_id
 
     def _on_command(self, entries: dict[int, float], _: float | None) -> None:
         assert self._applied is not None
@@ -214,6 +241,8 @@ class ControlLoop:
         if not sample.follows:
             controller.interrupt()
         started = time.monotonic()
+        for extension in self._extensions:
+            extension.before_sample(sample)
         desired = self.tasks.prepare(sample)
         cost = self._cost.take()
         try:
@@ -249,8 +278,6 @@ class ControlLoop:
         controller = self.controller
         self._ticked = time.monotonic()
         self._idled = math.inf
-        if not self._is_simulated:
-            time.sleep(min(HEAD_START, self._problem.sample_time / 8))
         if not self._sampler.answered(self._ticked - self._arrived):
             self.statistics.on_late_command()
         self.statistics.on_sample(sample, solve_time)
@@ -260,8 +287,10 @@ class ControlLoop:
             self._diagnostics.refuse("verdict", error)
         if self._applied is None:
             self._send(controller.report())
+        for extension in self._extensions:
+            extension.after_sample(sample)
         self._diagnostics.publish_on_change((controller.mode, controller.faults()))
-        # Left to its timer, this might begin just before a state comes.
+        # Left to their timer, the diagnostics might be made just as a state comes.
         self._diagnostics.publish_if_due(early=0.1)
         self._builder.start()
 

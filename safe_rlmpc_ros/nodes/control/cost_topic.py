@@ -33,6 +33,6 @@ class CostTopic:
     def _on_cost(self, entries: dict[int, float], _: float | None) -> None:
         if abs(entries[0]) > LARGEST_STATE:
             raise MessageError(f"a cost is out of range: {entries[0]:g}")
-        self._sum = self._sum + entries[0]
-        self._count = self._count + 1
-        self.readings = self.readings + 1
+        self._sum += entries[0]
+        self._count += 1
+        self.readings += 1

@@ -21,24 +21,35 @@ class Statistics:
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
-        self.ticks = self._missed = self._late = self._transitions = 0
-        self._breaches = self._violations = self._filtered = self._interventions = 0
-        self._reported = self._proved = self._undecided = 0
-        self._solve_time = self._unusable = 0.0
+        self.ticks = 0
+        self._missed = 0
+        self._late = 0
+        self._transitions = 0
+        self._breaches = 0
+        self._violations = 0
+        self._filtered = 0
+        self._interventions = 0
+        self._reported = 0
+        self._proved = 0
+        self._undecided = 0
+        self._solve_time = 0.0
+        self._share_without_transition = 0.0
         self._tick: Tick | None = None
-        self._violated = self._was_late = -math.inf
+        self._violated_at = -math.inf
+        self._late_at = -math.inf
 
     def on_sample(self, sample: Sample, solve_time: float) -> None:
         """Count a sample that was acted on."""
         self.ticks += 1
         self._missed += sample.missed
         self._solve_time = max(self._solve_time, solve_time)
-        self._unusable += ((not sample.follows) - self._unusable) / WINDOW
+        has_none = float(not sample.follows)
+        self._share_without_transition += (has_none - self._share_without_transition) / WINDOW
 
     def on_late_command(self) -> None:
         """Count a command that the plant may not have had for the whole of its sample."""
         self._late += 1
-        self._was_late = time.monotonic()
+        self._late_at = time.monotonic()
 
     def on_tick(self, tick: Tick) -> None:
         """Count what the controller reported about it."""
@@ -52,16 +63,29 @@ class Statistics:
         self._tick = tick
         if tick.margin < VIOLATION:
             self._violations += 1
-            self._violated = time.monotonic()
+            self._violated_at = time.monotonic()
 
     def examine(self, sampler: Sampler, is_active: bool) -> Diagnosis:
         """Return the figures, and what is wrong with the control or its timing."""
         controller = self._controller
-        problem = self._controller.problem
+        errors, warnings = controller.faults()
+        diagnosis = Diagnosis(
+            summary=controller.mode if is_active else "inactive",
+            values=self._figures(),
+            warnings=warnings,
+            errors=errors,
+        )
+        self._solve_time = 0.0
+        self._add_control_faults(diagnosis, sampler, is_active)
+        diagnosis.warnings += self._timing_warnings(sampler)
+        return diagnosis
+
+    def _figures(self) -> dict[str, object]:
+        controller = self._controller
+        problem = controller.problem
         evidence = controller.monitor.evidence
-        now = time.monotonic()
         hindrances = held_back_by(problem, controller.decision, controller.task)
-        values = {
+        values: dict[str, object] = {
             "mode": controller.mode,
             "active version": controller.version,
             "task": self._task(),
@@ -90,12 +114,12 @@ class Statistics:
             values["interventions"] = self._interventions
             values["intervention share"] = self._interventions / max(self._filtered, 1)
         values |= {f"unknown {name}": list(ends) for name, ends in controller.unknowns.items()}
-        self._solve_time = 0.0
-        errors, warnings = controller.faults()
-        diagnosis = Diagnosis(
-            controller.mode if is_active else "inactive", values, warnings, errors
-        )
-        if now - self._violated < MEMORY:
+        return values
+
+    def _add_control_faults(self, diagnosis: Diagnosis, sampler: Sampler, is_active: bool) -> None:
+        controller = self._controller
+        problem = controller.problem
+        if time.monotonic() - self._violated_at < MEMORY:
             diagnosis.errors.append("a limit was broken")
         if controller.mode is Mode.BACKUP:
             diagnosis.warnings.append(
@@ -104,26 +128,34 @@ class Statistics:
         elif controller.mode is Mode.IDLE and is_active:
             topics = ", ".join(signal.topic for signal in problem.signals.state)
             text = f"idle: no fresh {', '.join(sampler.missing)} on {topics}"
-            (diagnosis.errors if self.ticks else diagnosis.warnings).append(text)
-        if now - self._was_late < MEMORY:
-            diagnosis.warnings.append(
+            # To wait for the first state is no failure.
+            faults = diagnosis.errors if self.ticks else diagnosis.warnings
+            faults.append(text)
+
+    def _timing_warnings(self, sampler: Sampler) -> list[str]:
+        problem = self._controller.problem
+        now = time.monotonic()
+        warnings = []
+        if now - self._late_at < MEMORY:
+            warnings.append(
                 f"a command was late by more than safety.lateness, {problem.safety.lateness:g} s"
                 if problem.safety.lateness
                 else "a command was late, and the guarantee assumes that none is"
             )
-        if now - sampler.clock_fault[0] < MEMORY:
-            diagnosis.warnings.append(sampler.clock_fault[1])
+        fault_time, clock_fault = sampler.clock_fault
+        if now - fault_time < MEMORY:
+            warnings.append(clock_fault)
         if abs(sampler.offset) > max(problem.safety.state_timeout, 1.0):
-            diagnosis.warnings.append(
+            warnings.append(
                 f"the state's stamps are {sampler.offset:.3g} s behind the node's clock"
             )
-        if self._unusable > 0.5:
-            diagnosis.warnings.append(
+        if self._share_without_transition > 0.5:
+            warnings.append(
                 "most samples give no transition: the state does not come every "
                 f"{problem.sample_time:g} s within safety.jitter, the command is late or unheard, "
                 "or the plant ignores it"
             )
-        return diagnosis
+        return warnings
 
     def _task(self) -> str:
         task = self._controller.task

@@ -38,6 +38,8 @@ class TaskTopics:
 
     Attributes:
         frame: That of the pose in the state's messages, once it is known.
+        requests: How many targets, trajectories and desired commands have been taken. Whoever
+            steers the controller by other means has been replaced when this grows.
     """
 
     def __init__(
@@ -50,7 +52,8 @@ class TaskTopics:
         self._node = node
         self._diagnostics = diagnostics
         self._controller = controller
-        self._problem = problem = controller.problem
+        problem = controller.problem
+        self._problem = problem
         self._now = clock.now
         self._is_simulated = clock.is_simulated
         self._state: Array | None = None
@@ -58,6 +61,7 @@ class TaskTopics:
         self._desired: DesiredCommand | None = None
         self._queue: TrajectoryQueue | None = None
         self.frame = ""
+        self.requests = 0
         _require_usable(node, problem)
         self._subscriptions = [subscribe_targets(node, diagnostics, self._on_target)]
         if problem.signals.trajectory is not None:
@@ -84,8 +88,9 @@ class TaskTopics:
 
     def watch(self) -> None:
         """Report unusable trajectories, also while no sample comes."""
-        for error in self._queue.failures() if self._queue is not None else ():
-            self._refuse(error)
+        if self._queue is not None:
+            for error in self._queue.failures():
+                self._refuse(error)
 
     def on_tick(self, tick: Tick) -> None:
         """Note the state, for the entries that no sensor gives and for the count of turns."""
@@ -93,9 +98,15 @@ class TaskTopics:
 
     def cancel(self) -> None:
         """End a trajectory or the filtering, so that neither resumes at a later activation."""
-        self._drop_waiting()
+        self.drop_waiting()
         if self._desired is not None or self._controller.task.rows_left:
             self._controller.stop()
+
+    def drop_waiting(self) -> None:
+        """Forget the targets and trajectories that have not started, since a request is newer."""
+        self._waiting_target = None
+        if self._queue is not None:
+            self._queue.clear()
 
     def close(self) -> None:
         """Leave the topics."""
@@ -113,7 +124,8 @@ class TaskTopics:
             raise ProblemError(f"{problem.source}: signals.trajectory: {error}") from None
         timeout = min(safety.state_timeout, safety.command_timeout)
         patience = PATIENCE * (timeout if self._is_simulated else problem.sample_time)
-        self._queue = queue = TrajectoryQueue(problem, kind, min(patience, LONGEST_WAIT))
+        queue = TrajectoryQueue(problem, kind, min(patience, LONGEST_WAIT))
+        self._queue = queue
         # Reliable, since a trajectory is sent once.
         qos = QoSProfile(depth=DEPTH)
         self._subscriptions.append(
@@ -122,7 +134,8 @@ class TaskTopics:
 
     def _on_target(self, target: ArrayLike) -> None:
         self._controller.set_target(target)
-        self._drop_waiting()
+        self.requests += 1
+        self.drop_waiting()
         if self._fresh_desired() is not None:
             self._waiting_target = target
 
@@ -131,12 +144,8 @@ class TaskTopics:
         now = self._now()
         age = 0.0 if stamp is None or now is None else now - stamp
         self._desired.receive(entries, age, self._ageing_time())
-        self._drop_waiting()
-
-    def _drop_waiting(self) -> None:
-        self._waiting_target = None
-        if self._queue is not None:
-            self._queue.clear()
+        self.requests += 1
+        self.drop_waiting()
 
     def _fresh_desired(self) -> Array | None:
         return None if self._desired is None else self._desired.at(self._ageing_time())
@@ -148,7 +157,7 @@ class TaskTopics:
         now = self._now()
         if now is None or abs(now - sample.time) < SAME_CLOCK:
             now = sample.time
-        queue.start(self._present(sample), now, self.frame)
+        queue.start(self.present(sample), now, self.frame)
         while queue.is_ready:
             try:
                 rows = queue.take(now)
@@ -156,6 +165,7 @@ class TaskTopics:
                     self._controller.stop()
                 else:
                     self._controller.set_trajectory(rows)
+                self.requests += 1
             except Exception as error:
                 self._refuse(error)
 
@@ -163,7 +173,7 @@ class TaskTopics:
         assert self._problem.signals.trajectory is not None
         self._diagnostics.refuse(self._problem.signals.trajectory.topic, error)
 
-    def _present(self, sample: Sample) -> Array:
+    def present(self, sample: Sample) -> Array:
         """Return the state, shape (n,): what was measured, and else the last estimate."""
         problem = self._problem
         target = self._problem.cost.state_target

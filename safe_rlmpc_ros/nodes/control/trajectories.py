@@ -18,7 +18,7 @@ DEPTH = 3
 
 @dataclass(eq=False)
 class _Job:
-    """One message. It gets `rows`, and the time of the first, at the sample after it came."""
+    """One message. At the next sample it gets its `rows`, and that sample's time as `start`."""
 
     trajectory: Future[Trajectory | None]
     rows: Future[Array | None] | None = None
@@ -91,7 +91,8 @@ class TrajectoryQueue:
         """Drop the messages that could not be read, and return why."""
         errors = []
         for job in list(self._jobs):
-            if job.trajectory.done() and isinstance(error := job.trajectory.exception(), Exception):
+            error = job.trajectory.exception() if job.trajectory.done() else None
+            if isinstance(error, Exception):
                 self._jobs.remove(job)
                 errors.append(error)
         return errors

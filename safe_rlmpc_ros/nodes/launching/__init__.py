@@ -39,8 +39,13 @@ ARGUMENTS = {
     "record": ("", "Record the signals and the transitions in this new bag folder"),
 }
 _SWITCHES = (
-    *("use_sim_time", "autostart", "use_respawn", "shadow"),
-    *("simulated", "markers", "isolate"),
+    "use_sim_time",
+    "autostart",
+    "use_respawn",
+    "shadow",
+    "simulated",
+    "markers",
+    "isolate",
 )
 RESPAWN_DELAY = 1.0
 
@@ -143,7 +148,8 @@ def _nodes(values: dict[str, Any], with_plant: bool) -> list[Action]:
             ros_arguments=[
                 *file_arguments(values["params_file"], process.parameters),
                 *process.ros_arguments,
-                *("--log-level", values["log_level"]),
+                "--log-level",
+                values["log_level"],
             ],
             name=process.name,
             exec_name=process.name,

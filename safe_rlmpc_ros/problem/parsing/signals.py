@@ -48,7 +48,13 @@ def parse_signals(
     if "trajectory" in section:
         paths = (path for signal in state for path in signal.fields)
         trajectory = _trajectory(section, states, dict(zip(sensed, paths, strict=True)))
-    return Signals(state, command, desired, trajectory, _cost(section, has_cost))
+    return Signals(
+        state=state,
+        command=command,
+        desired=desired,
+        trajectory=trajectory,
+        cost=_cost(section, has_cost),
+    )
 
 
 def _cost(section: Section, is_measured: bool) -> tuple[Signal, ...]:

@@ -33,19 +33,22 @@ def euler_angles(quaternion: Any) -> tuple[float, float, float]:
     pitch = math.atan2(0.0 - up, level)
     if level < UPRIGHT:
         return math.remainder(2 * math.atan2(x, w), math.tau), pitch, 0.0
-    return math.atan2(2 * (y * z + w * x), 1 - 2 * (x * x + y * y)), pitch, math.atan2(left, ahead)
+    roll = math.atan2(2 * (y * z + w * x), 1 - 2 * (x * x + y * y))
+    yaw = math.atan2(left, ahead)
+    return roll, pitch, yaw
 
 
 def set_euler_angles(
     quaternion: Any, roll: float = 0.0, pitch: float = 0.0, yaw: float = 0.0
 ) -> None:
     """Make `quaternion` the unit quaternion of these angles."""
-    cr, cp, cy = (math.cos(angle / 2) for angle in (roll, pitch, yaw))
-    sr, sp, sy = (math.sin(angle / 2) for angle in (roll, pitch, yaw))
-    quaternion.x = sr * cp * cy - cr * sp * sy
-    quaternion.y = cr * sp * cy + sr * cp * sy
-    quaternion.z = cr * cp * sy - sr * sp * cy
-    quaternion.w = cr * cp * cy + sr * sp * sy
+    halves = (roll / 2, pitch / 2, yaw / 2)
+    cos_roll, cos_pitch, cos_yaw = map(math.cos, halves)
+    sin_roll, sin_pitch, sin_yaw = map(math.sin, halves)
+    quaternion.x = sin_roll * cos_pitch * cos_yaw - cos_roll * sin_pitch * sin_yaw
+    quaternion.y = cos_roll * sin_pitch * cos_yaw + sin_roll * cos_pitch * sin_yaw
+    quaternion.z = cos_roll * cos_pitch * sin_yaw - sin_roll * sin_pitch * cos_yaw
+    quaternion.w = cos_roll * cos_pitch * cos_yaw + sin_roll * sin_pitch * sin_yaw
 
 
 def is_euler_angle(owner: Any, attribute: str) -> bool:

@@ -55,7 +55,9 @@ class JointTrajectory(Trajectory):
                 rows[:, state] = present[state] if array == "positions" else 0.0
             elif array == "positions":
                 rows[:, state] = self._positions(state, joint, present, times, at)
-            elif (is_given := ~np.isnan(values := self._tables[array][:, joint])).any():
+            elif not np.isnan(self._tables[array][:, joint]).all():
+                values = self._tables[array][:, joint]
+                is_given = ~np.isnan(values)
                 rows[:, state] = np.interp(at, times[is_given], values[is_given])
             elif array == "velocities":
                 positions = self._tables["positions"][:, joint]
@@ -84,8 +86,10 @@ class JointTrajectory(Trajectory):
         for state, (array, key) in wanted.items():
             if isinstance(key, int) and key >= width:
                 raise self._error(f"{fields[state]}: the message has only {width} joints")
-            joint = key if isinstance(key, int) else names.index(key) if key in names else None
-            sources[state] = (str(array), joint)
+            if isinstance(key, int):
+                sources[state] = (str(array), key)
+            else:
+                sources[state] = (str(array), names.index(key) if key in names else None)
         return sources
 
     def _unknown_joints(self, names: list[str], ours: list[str]) -> Exception:
@@ -109,7 +113,7 @@ class JointTrajectory(Trajectory):
         return table
 
     def _find_rates(self) -> dict[int, int]:
-        """Return each state that is the slope of one that follows a joint's positions, and that."""
+        """Map each state that is the rate of a joint's position to the state of that position."""
         places = {joint: i for i, (array, joint) in self._sources.items() if array == "positions"}
         rates = {
             state: places[joint]
@@ -131,7 +135,7 @@ class JointTrajectory(Trajectory):
             start = [present[state], speeds[0] if speeds else 0.0, 0.0]
             knots = np.vstack([start, knots])
             times = np.append(0.0, times)
-        return _spline(times, knots, at) if len(times) > 1 else np.full(len(at), knots[0, 0])
+        return spline(times, knots, at) if len(times) > 1 else np.full(len(at), knots[0, 0])
 
     def _continuous(self, state: int, positions: Array, present: Array) -> Array:
         """Return an angle's positions so that each is reached the short way, if limits allow."""
@@ -146,7 +150,7 @@ class JointTrajectory(Trajectory):
         return (rows if is_limited else unwrapped(rows, (state,)))[:, state]
 
 
-def _spline(times: Array, knots: Array, at: Array) -> Array:
+def spline(times: Array, knots: Array, at: Array) -> Array:
     """Interpolate rows of position, velocity and acceleration, shape (points, 3).
 
     A segment is linear unless both its ends have a velocity, and cubic unless both also have an

@@ -15,7 +15,7 @@ ROUNDING = 1e-6
 
 
 def rates_of(problem: Problem) -> dict[int, int]:
-    """Return, by index, each state that is the rate of change of another, and that other."""
+    """Map the index of each state that is another's rate of change to that other's index."""
     limits = problem.limits
     n = len(problem.states)
     scale = problem.system.scale[:n]
@@ -79,7 +79,8 @@ def full_effort(problem: Problem) -> tuple[Array, Array]:
     low, high = _limits_without_walls(problem)
     rest = limits.clip(problem.cost.input_target)
     goals = _extreme_inputs(rest, limits.input_min, limits.input_max)
-    resting = actions = np.tile(rest, (len(goals), 1))
+    resting = np.tile(rest, (len(goals), 1))
+    actions = resting
     states = np.tile(np.clip(problem.cost.state_target, low, high), (len(goals), 1))
     passed = []
     changes = []

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 # pytest 6, which Ubuntu 22.04 has, knows no `pythonpath` setting.
 TESTS = Path(__file__).resolve().parent
-sys.path[:0] = [str(path) for path in (TESTS.parent, TESTS, TESTS / "support")]
+SUPPORT = TESTS / "support"
+sys.path[:0] = [str(path) for path in (TESTS.parent, TESTS, SUPPORT, SUPPORT / "ros")]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

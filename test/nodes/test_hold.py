@@ -121,20 +121,20 @@ def test_a_joint_stays_through_every_interruption(rig, model):
 
 @pytest.mark.slow
 def test_a_late_driver_gets_no_jump_and_a_killed_move_ends_where_it_got_to(rig):
-    rig.load(*SETTINGS, *TURNING, "cost.state_target=[6.5]", problem=JOINT, lockstep=False)
+    # In this time-out the servo reaches its last goal, however busy the machine is.
+    overrides = ("cost.state_target=[6.5]", "safety.command_timeout=3")
+    rig.load(*SETTINGS, *TURNING, *overrides, problem=JOINT, lockstep=False)
     servo = Servo(rig, 2.5)
     rig.start("controller", "watchdog")
     rig.wait(lambda: len(rig.ticks) > 30 and rig.health["watchdog"]["message"])
+    # No command has run ahead towards the target, so the driver's first one is a small step.
+    assert max(tick.action[0] for tick in rig.ticks) < 2.5 + 0.35
     servo.connect()
-    rig.wait(lambda: servo.positions[-1] > 4)
-    # Commands may be lost in the quarter second for which the two ends disagree on a match.
-    assert servo.goals[0] < 2.5 + 0.35
+    rig.wait(lambda: servo.positions[-1] > 4 and rig.health["watchdog"]["armed"] == "True")
 
     kill_controller(rig, servo)
-    # The encoder has wrapped, and the joint has gone on since the last beat. It is held where it
-    # was last seen, and moves for up to two samples more while the reading and the command travel.
-    last_seen = servo.positions[int(np.argmax(servo.positions)) - 2]
-    assert servo.positions[-1] > last_seen - 0.01
+    # The encoder has wrapped, and the joint has gone on since the last beat. It is held there.
+    assert servo.positions[-1] == pytest.approx(max(servo.positions), abs=0.02)
 
 
 def test_the_controller_warns_if_zero_would_move_the_joint(rig):

@@ -47,7 +47,7 @@ def heard(child):
 
 
 def stand_in(rig, kind, machine, *variables):
-    script = str(ROOT / "test" / "support" / "ros_stand_in.py")
+    script = str(ROOT / "test" / "support" / "ros" / "ros_stand_in.py")
     shell = [*machine, "env", "SKIP_DEFAULT_XML_FILE=1", *variables]
     child = rig.spawn(kind, [*shell, sys.executable, script, kind])
     rig.wait(lambda: heard(child))

@@ -55,7 +55,7 @@ def test_the_cart_pole_learns_against_mujoco_on_the_wall_clock(rig):
     rig.load(*patient, problem=str(ROOT / "config" / "cart_pole.yaml"), lockstep=False)
     rig.start()
     rig.discover(lambda: rig.status and "no " not in rig.health["supervisor"]["message"] != "")
-    script = str(ROOT / "test" / "support" / "ros_mujoco.py")
+    script = str(ROOT / "test" / "support" / "ros" / "ros_mujoco.py")
     plant = rig.spawn(
         "plant", [sys.executable, script, str(mass), str(log), str(2 * (not is_free))]
     )

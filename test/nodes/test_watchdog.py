@@ -19,7 +19,8 @@ pytestmark = pytest.mark.ros
 
 # No solve gives exactly this, so it marks the idle command.
 IDLE = 0.03125
-TIMEOUT = 1.0
+# The watchdog acts after 65% of this, which leaves a busy machine over half a second.
+TIMEOUT = 2.0
 SETTINGS = (f"safety.idle_command=[{IDLE}]", f"safety.command_timeout={TIMEOUT}")
 each_plant = pytest.mark.parametrize("name", ["forward_command", "mobile_base"])
 
@@ -131,14 +132,14 @@ def test_it_is_quiet_after_a_deactivation_and_after_a_shutdown(rig):
     assert rig.transition("deactivate")
     rig.wait(rig.says("watchdog", "no controller is active"))
     controller.signal(signal.SIGSTOP)
-    rig.pause(1.5 * TIMEOUT)
+    rig.pause(TIMEOUT)
     controller.signal(signal.SIGCONT)
     assert driver.since(0).count(IDLE) == 1
 
     assert rig.transition("activate")
     await_control(rig, driver)
     rig.stop("controller")
-    rig.pause(1.5 * TIMEOUT)
+    rig.pause(TIMEOUT)
     rig.stop("watchdog")
     assert driver.since(0).count(IDLE) == 2
 
@@ -151,7 +152,7 @@ def test_it_is_quiet_in_shadow_mode(rig):
     rig.wait(lambda: rig.health["controller"]["watchdog"] == "True")
     for number in (signal.SIGSTOP, signal.SIGKILL):
         rig.children["controller"].signal(number)
-        rig.pause(1.5 * TIMEOUT)
+        rig.pause(TIMEOUT)
     assert not driver.commands
 
 
@@ -164,7 +165,7 @@ def test_a_paused_clock_is_no_silence_and_an_idle_step_is_no_transition(rig):
     # The first samples may all be over before the controller has noticed who hears it.
     plant.run_until(lambda: rig.ticks and rig.ticks[-1].follows)
     samples = len(plant.states)
-    rig.pause(2 * TIMEOUT)
+    rig.pause(TIMEOUT)
     assert len(plant.commands) == samples
 
     rig.children["controller"].signal(signal.SIGSTOP)

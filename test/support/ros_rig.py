@@ -197,14 +197,15 @@ class Rig:
         return publisher
 
     def call(self, kind, name, **fields):
-        if name not in self._clients:
+        is_new = name not in self._clients
+        if is_new:
             self._clients[name] = self.node.create_client(kind, name)
         client = self._clients[name]
         self.discover(client.service_is_ready)
         # The server may not have found this client yet, and would then drop its response.
         self.pause(0.2)
         future = client.call_async(kind.Request(**fields))
-        self.wait(future.done)
+        self.wait(future.done, failure=DiscoveryError if is_new else pytest.fail.Exception)
         return future.result()
 
     def transition(self, label):

@@ -13,10 +13,11 @@ class Batch:
     """Recent transitions, oldest first, and the target that the cost now has.
 
     Attributes:
-        states: With `next_states`, shape (samples, nx).
-        actions: Shape (samples, nu).
+        states: The state that each transition starts from, shape (samples, nx).
+        actions: The input that was sent, shape (samples, nu).
+        next_states: The state that followed, shape (samples, nx).
         target: The state target, shape (n,), for `problem.cost.stage`.
-        costs: With `cost.measured`, each transition's, shape (samples,). NaN where none came.
+        costs: With `cost.measured`, each transition's cost, shape (samples,). NaN where none came.
     """
 
     states: Array
@@ -31,7 +32,7 @@ class Estimate:
     """Advice on where to step, in the coordinates that the estimator was given.
 
     Attributes:
-        gradient: Of the loss to lower, shape (size,). Its unit does not matter.
+        gradient: The gradient of the loss to lower, shape (size,). Its unit does not matter.
         jacobian: J of shape (rows, size), if J'J is the loss's curvature. The step is then a
             Gauss-Newton one.
         initial_cost: What to add to (Λ, λ, l).

@@ -15,7 +15,8 @@ from safe_rlmpc_ros.arrays import Array
 
 DAMPING = 1e-3
 MAX_ITERATIONS = 50
-# A local model needs few digits, but past this many entries the optimum is too flat to spare any.
+# A local model needs few digits. But past this many entries the optimum is so flat that the solver
+# needs its full accuracy.
 LARGE = 20_000
 
 
@@ -46,9 +47,9 @@ class StepProgram:
 
     def __init__(self) -> None:
         self._layout = lru_cache(maxsize=16)(_layout)
-        self._settings = settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        settings.max_iter = MAX_ITERATIONS
+        self._settings = clarabel.DefaultSettings()
+        self._settings.verbose = False
+        self._settings.max_iter = MAX_ITERATIONS
 
     def solve(self, data: StepData) -> Array | None:
         """Return the step, or `None`. The caller checks it against the exact constraints."""
@@ -61,7 +62,9 @@ class StepProgram:
         b[count : count + 1 + len(data.spare)] = [data.radius, *data.spare]
         q = np.append(data.gradient, np.zeros(count + 3))
         is_large = data.jacobian.size + data.rows.size > LARGE
-        self._settings.tol_gap_abs = self._settings.tol_gap_rel = 1e-8 if is_large else 1e-6
+        tolerance = 1e-8 if is_large else 1e-6
+        self._settings.tol_gap_abs = tolerance
+        self._settings.tol_gap_rel = tolerance
         result = clarabel.DefaultSolver(P, q, A, b, cones, self._settings).solve()
         step = np.array(result.x[:size])
         is_usable = str(result.status) in ("Solved", "AlmostSolved", "MaxIterations")
@@ -71,7 +74,14 @@ class StepProgram:
 def _layout(size: int, references: int, count: int, limits: int) -> tuple:
     """Return P, A, b and the cones of min x'Px/2 + q'x with b - Ax in the cones, and A's slots.
 
-    x is d, then t = jacobian d, then bounds on |rest|, |root r|² and |r|. NaN marks a slot.
+    x is d, then t = jacobian d, then bounds on |rest|, |root r|² and |r|. A slot is an entry of A
+    that `solve` fills in. Until then it holds NaN.
+
+    Args:
+        size: The length of d.
+        references: The length of r.
+        count: How many rows the Jacobian has.
+        limits: How many linear inequalities there are.
     """
     x = sparse.identity(size + count + 3, format="csr")
     r = x[:references]
@@ -84,19 +94,28 @@ def _layout(size: int, references: int, count: int, limits: int) -> tuple:
     def slots(rows: int, columns: int = size) -> sparse.csr_matrix:
         return sparse.csr_matrix(np.full((rows, columns), np.nan)) @ x[:columns]
 
-    # Each entry is a cone, with its rows of A and b. A norm in one dimension needs no cone.
-    zero = clarabel.ZeroConeT
-    linear = clarabel.NonnegativeConeT
-    cone = clarabel.SecondOrderConeT
-    absolute = [(r - r_norm, 0), (-r - r_norm, 0)] if references == 1 else []
-    bounds = [(rest_norm, 0), (slots(limits), 0), (slots(1) + square, 1e-9), *absolute, (r_norm, 1)]
-    groups: list[tuple[Any, list]] = [
-        (zero, [(slots(count) - t, 0)]),
-        (linear, bounds),
-        (cone, [(-rest_norm, 0), (-rest, 0)]),
-        (cone, [(-square, 1), (square, 1), (slots(references, references), 0)]),
-        *([] if absolute else [(cone, [(-r_norm, 0), (-r, 0)])]),
+    # A block is some rows of A, and the value of b in them.
+    inequalities = [
+        (rest_norm, 0),  # |rest| <= radius
+        (slots(limits), 0),  # rows d <= spare
+        (slots(1) + square, 1e-9),  # slope'd + |root r|² <= 0
     ]
+    if references == 1:  # a norm in one dimension needs no cone
+        inequalities += [(r - r_norm, 0), (-r - r_norm, 0)]
+    inequalities.append((r_norm, 1))
+    # Each group is a cone with its blocks.
+    groups: list[tuple[Any, list]] = [
+        (clarabel.ZeroConeT, [(slots(count) - t, 0)]),
+        (clarabel.NonnegativeConeT, inequalities),
+        (clarabel.SecondOrderConeT, [(-rest_norm, 0), (-rest, 0)]),
+        # |root r|² <= square, written as |(1 - square, 2 root r)| <= 1 + square.
+        (
+            clarabel.SecondOrderConeT,
+            [(-square, 1), (square, 1), (slots(references, references), 0)],
+        ),
+    ]
+    if references != 1:
+        groups.append((clarabel.SecondOrderConeT, [(-r_norm, 0), (-r, 0)]))
     blocks = [block for _, group in groups for block in group]
     A = sparse.vstack([rows for rows, _ in blocks]).tocsc()
     b = np.concatenate([np.full(rows.shape[0], float(value)) for rows, value in blocks])

@@ -1,4 +1,4 @@
-"""What the state, the input and the residual before say about the next residual."""
+"""Regression of each residual on the state, the input and the residual before it."""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,9 +10,9 @@ from safe_rlmpc_ros.sets.noise import noise_rules
 
 # Every status carries the moments, so those of a larger plant are not kept.
 MAX_COLUMNS = 64
-ROWS_PER_COLUMN = 10
+ROWS_PER_COLUMN = 10  # the fewest rows for each column with which a regression is tried
 # Noise is taken to be at least this share of the first W.
-QUIETEST = 1e-3
+MIN_NOISE_SHARE = 1e-3
 
 
 def columns(problem: Problem) -> int:
@@ -28,15 +28,17 @@ def units(problem: Problem) -> tuple[Array, Array]:
 
 
 def scaled_scatter(problem: Problem, moments: Moments) -> Array | None:
-    """Return the scatter in those units, made definite, or `None` if the rows are too few."""
+    """Return the scatter in `units`, made positive definite, or `None` if rows are too few."""
     if len(moments.mean) != columns(problem) or moments.count < ROWS_PER_COLUMN * columns(problem):
         return None
     residual, signals = units(problem)
     n = len(residual)
     unit = np.concatenate([residual, signals, residual])
     scatter = moments.scatter / np.outer(unit, unit)
-    quiet = np.diag(moments.count * QUIETEST**2 + 1e-10 * np.diag(scatter)[:n])
-    return scatter + block_diag(quiet, 1e-10 * np.diag(np.diag(scatter)[n:-n] + 1), quiet)
+    diagonal = np.diag(scatter)
+    on_residual = np.diag(moments.count * MIN_NOISE_SHARE**2 + 1e-10 * diagonal[:n])
+    on_signals = 1e-10 * np.diag(diagonal[n:-n] + 1)
+    return scatter + block_diag(on_residual, on_signals, on_residual)
 
 
 def unexplained(scatter: Array, size: int) -> Array:
@@ -47,5 +49,8 @@ def unexplained(scatter: Array, size: int) -> Array:
 
 
 def explained(before: Array, after: Array) -> float:
-    """Return tr(after^-1 before) - n. Times the count, it is χ² if the regression tells nothing."""
+    """Return how much a regression has shrunk the scatter: tr(after^-1 before) - n.
+
+    Times the number of rows, this follows a χ² law if the regressors have no effect.
+    """
     return float(np.trace(np.linalg.solve(after, before))) - len(before)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,11 +18,13 @@ from safe_rlmpc_ros.sets.moments import Moments
 from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.template import Template
 
+T = TypeVar("T")
+
 MAX_BREACHES = 32
 MAX_DISMISSED = 256
 MAX_LOGS = 2000
-SIGNIFICANT_STANDARD_ERRORS = 4.0
-TRANSITIONS_REMEMBERED = 20_000
+SIGNIFICANT_STANDARD_ERRORS = 4.0  # a mean residual nearer to zero than this is no bias
+TRANSITIONS_REMEMBERED = 20_000  # beyond so many, the older transitions lose weight
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,17 @@ class Evidence:
     """A summary of every residual so far.
 
     Attributes:
-        count: How many residuals, leaving out breaches and repeats of the one before.
+        template: The directions in which the extreme residuals are kept.
+        count: How many residuals there were, without breaches and repeats of the one before.
         extremes: For each direction of the template, the residual that reaches furthest, shape
             (directions, n), or (0, n) before the first.
-        mean: Of the counted residuals, shape (n,).
+        mean: The mean of the counted residuals, shape (n,).
         scatter: Their summed squared deviations, shape (n, n).
         breaches: The latest breaches. Older ones are folded into `extremes`.
         dismissed: Breaches that an operator has ruled out.
         contradictions: How often a transition has contradicted the learned ranges of the unknowns.
-        transitions: Of the rows (w, s, a, the w before), leaving out breaches. Old ones fade.
+        transitions: The moments of the rows (w, s, a, the w before), without breaches. Old rows
+            lose weight.
         is_simulated: Whether any of it comes from a simulated plant.
         logs: The digests of the latest logs that were counted.
     """
@@ -66,7 +71,9 @@ class Evidence:
     def empty(cls, template: Template) -> Evidence:
         """Return the evidence of no residual."""
         n = len(template.unit)
-        return cls(template, 0, np.zeros((0, n)), np.zeros(n), np.zeros((n, n)))
+        return cls(
+            template, count=0, extremes=np.zeros((0, n)), mean=np.zeros(n), scatter=np.zeros((n, n))
+        )
 
     @cached_property
     def points(self) -> Array:
@@ -76,19 +83,25 @@ class Evidence:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the counted residuals, shape (n, n)."""
+        """The sample covariance of the counted residuals, shape (n, n)."""
         return self.scatter / max(self.count - 1, 1)
 
     @cached_property
     def bias(self) -> Array:
-        """The mean, shape (n,), with zero wherever chasing it would chase only sampling error."""
+        """The mean residual, shape (n,), with zero in the entries that are not significant."""
         if self.count <= 1:
             return np.zeros_like(self.mean)
-        doubt = SIGNIFICANT_STANDARD_ERRORS * np.sqrt(np.diag(self.covariance) / self.count)
-        return np.where(np.abs(self.mean) > doubt, self.mean, 0.0)
+        standard_error = np.sqrt(np.diag(self.covariance) / self.count)
+        is_significant = np.abs(self.mean) > SIGNIFICANT_STANDARD_ERRORS * standard_error
+        return np.where(is_significant, self.mean, 0.0)
 
     def reach(self, normals: Array) -> tuple[Array, Array]:
-        """Bound max normal'w over every residual: see `Template.reach`. With none, it is -inf."""
+        """Return an upper bound on normal'w over every residual so far, for each normal.
+
+        Returns:
+            The bounds, shape (rows,), which are -inf before the first residual, and their
+            gradients in the normals, shape (rows, n).
+        """
         if not len(self.points):
             return np.full(len(normals), -np.inf), np.zeros_like(normals)
         return self.template.reach(self._extents, normals)
@@ -96,8 +109,12 @@ class Evidence:
     def open_breaches(self, noise: Polytope) -> tuple[Breach, ...]:
         """Return the breaches that lie outside `noise`, the furthest last."""
         lengths = np.linalg.norm(noise.M * self.template.unit, axis=1)
-        excess = {b: ((noise.M @ b.residual - noise.m) / lengths).max() for b in self.breaches}
-        return tuple(sorted((b for b in excess if excess[b] > 0), key=excess.__getitem__))
+        distances = {
+            breach: ((noise.M @ breach.residual - noise.m) / lengths).max()
+            for breach in self.breaches
+        }
+        outside = [breach for breach, distance in distances.items() if distance > 0]
+        return tuple(sorted(outside, key=distances.__getitem__))
 
     def worst_breach(self, noise: Polytope) -> Breach | None:
         """Return the breach that lies furthest outside `noise`, or `None` if it holds them all."""
@@ -120,7 +137,8 @@ class Evidence:
         size = rows.shape[1]
         if known is None or len(known.mean) != size:
             known = Moments.empty(size)
-        return replace(self, transitions=known.with_rows(rows).faded(TRANSITIONS_REMEMBERED))
+        moments = known.with_rows(rows).faded(TRANSITIONS_REMEMBERED)
+        return replace(self, transitions=moments)
 
     def with_breach(self, breach: Breach) -> Evidence:
         """Return the evidence with one more breach."""
@@ -135,12 +153,15 @@ class Evidence:
 
         A robot's evidence takes in nothing from a simulation's.
         """
-        if self._plainly_includes(other) or (other.is_simulated and not self.is_simulated):
+        if self._is_later_copy_of(other) or (other.is_simulated and not self.is_simulated):
             return self
-        dismissed = tuple(dict.fromkeys(self.dismissed + other.dismissed))[-MAX_DISMISSED:]
-        breaches = [b for b in dict.fromkeys(self.breaches + other.breaches) if b not in dismissed]
+        dismissed = _union(self.dismissed, other.dismissed)[-MAX_DISMISSED:]
+        breaches = [each for each in _union(self.breaches, other.breaches) if each not in dismissed]
         breaches.sort(key=lambda breach: (breach.time, breach.residual))
-        folded = np.reshape([b.residual for b in breaches[:-MAX_BREACHES]], (-1, len(self.mean)))
+        # Breaches that no longer fit into the list become ordinary extremes.
+        oldest = [breach.residual for breach in breaches[:-MAX_BREACHES]]
+        folded = np.reshape(oldest, (-1, len(self.mean)))
+        # Moments cannot be merged without counting residuals twice, so the larger count's stay.
         return replace(
             other if other.count > self.count else self,
             extremes=self._furthest(self.extremes, other.extremes, folded),
@@ -148,7 +169,7 @@ class Evidence:
             dismissed=dismissed,
             contradictions=max(self.contradictions, other.contradictions),
             is_simulated=self.is_simulated,
-            logs=tuple(dict.fromkeys(self.logs + other.logs))[-MAX_LOGS:],
+            logs=_union(self.logs, other.logs)[-MAX_LOGS:],
         )
 
     def includes(self, other: Evidence) -> bool:
@@ -176,6 +197,7 @@ class Evidence:
             return 1.0
         log_choices = gammaln(N + 1) - gammaln(k + 1) - gammaln(N - k + 1)
         low, high = k / N, 1.0
+        # Bisection on ε.
         for _ in range(50):
             middle = (low + high) / 2
             log_mass = log_choices + (k + 1) * np.log(middle) + (N - k) * np.log1p(-middle)
@@ -187,10 +209,11 @@ class Evidence:
 
     @cached_property
     def _extents(self) -> Array:
+        """The largest value of direction'w so far, for each direction of the template."""
         return (self.template.directions @ self.points.T).max(axis=1)
 
-    def _plainly_includes(self, other: Evidence) -> bool:
-        """Spot the usual case cheaply: the other is this evidence a little earlier."""
+    def _is_later_copy_of(self, other: Evidence) -> bool:
+        """Recognise the usual case cheaply: the other is this evidence a little earlier."""
         return (
             self.count >= other.count
             and self.contradictions >= other.contradictions
@@ -199,7 +222,13 @@ class Evidence:
         )
 
     def _furthest(self, *groups: Array) -> Array:
+        """Return, for each direction of the template, the point of `groups` furthest along it."""
         points = np.concatenate(groups)
-        return (
-            points[(self.template.directions @ points.T).argmax(axis=1)] if len(points) else points
-        )
+        if not len(points):
+            return points
+        return points[(self.template.directions @ points.T).argmax(axis=1)]
+
+
+def _union(first: tuple[T, ...], second: tuple[T, ...]) -> tuple[T, ...]:
+    """Return the entries of both, each once, in the order of their first appearance."""
+    return tuple(dict.fromkeys(first + second))

@@ -13,7 +13,7 @@ from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.sets.polytope import Polytope
 
-MAX_POWER_ENTRIES = 2**24
+MAX_POWER_ENTRIES = 2**24  # bounds the memory that the powers of A take
 # A facet that cuts off less than this share of the constraints' size is redundant.
 REDUNDANCY = 1e-9
 _CHUNK_ENTRIES = 2**20
@@ -29,8 +29,11 @@ class MinimalSet:
     their number explodes with the dimension.
 
     Attributes:
+        alpha: α, by which s steps of the loop shrink V.
         powers: A^i for i < s, shape (s, n, n).
+        noise: W.
         shift: A point well inside W; zero if the origin is one.
+        padding: The half-widths of the box that is added to a flat W, shape (n,).
         centre: The steady state under the constant noise `shift`, shape (n,).
     """
 
@@ -59,9 +62,11 @@ class MinimalSet:
         k = self.noise.dimension
         total = np.zeros(len(flat))
         for powers in self._chunks(flat):
-            turned = flat @ powers
-            total += self.noise.support(turned[..., :k]).sum(axis=0)
-            total += (np.abs(turned) @ self.padding - turned[..., :k] @ self.shift).sum(axis=0)
+            propagated = flat @ powers
+            total += self.noise.support(propagated[..., :k]).sum(axis=0)
+            total += (np.abs(propagated) @ self.padding - propagated[..., :k] @ self.shift).sum(
+                axis=0
+            )
         return (flat @ self.centre + total / (1 - self.alpha)).reshape(given.shape[:-1])
 
     def furthest(self, directions: Array) -> Array:
@@ -69,16 +74,16 @@ class MinimalSet:
         total = np.zeros(directions.shape)
         k = self.noise.dimension
         for powers in self._chunks(directions):
-            turned = directions @ powers
-            corners = np.where(turned > 0, self.padding, -self.padding)
-            corners[..., :k] += self.noise.maximise(turned[..., :k]).point - self.shift
+            propagated = directions @ powers
+            corners = np.where(propagated > 0, self.padding, -self.padding)
+            corners[..., :k] += self.noise.maximise(propagated[..., :k]).point - self.shift
             total += (corners @ powers.transpose(0, 2, 1)).sum(axis=0)
         return self.centre + total / (1 - self.alpha)
 
     def _chunks(self, directions: Array) -> list[Array]:
-        return np.array_split(
-            self.powers, min(1 + self.s * directions.size // _CHUNK_ENTRIES, self.s)
-        )
+        """Split the powers so that their products with `directions` stay small in memory."""
+        count = min(1 + self.s * directions.size // _CHUNK_ENTRIES, self.s)
+        return np.array_split(self.powers, count)
 
 
 def minimal_invariant_set(
@@ -107,15 +112,17 @@ def minimal_invariant_set(
         raise SetError(f"epsilon must be one positive number, or {n} of them")
     error = np.broadcast_to(error, n)
     shift, is_flat = _inner_point(noise)
-    most = max(min(max_steps, MAX_POWER_ENTRIES // n**2), 1)
+    max_terms = max(min(max_steps, MAX_POWER_ENTRIES // n**2), 1)
 
-    def reach(directions: Array) -> Array:
+    def shifted_support(directions: Array) -> Array:
+        """Return the support function of V = W - shift."""
         return noise.support(directions[..., :k]) - directions[..., :k] @ shift
 
     powers = np.eye(n)[None]
-    while len(powers) <= most:
-        powers = np.concatenate([powers, powers @ (powers[-1] @ matrix)])[: most + 1]
-        terms = np.stack([reach(powers), reach(-powers)])
+    while len(powers) <= max_terms:
+        # Each round doubles the number of powers, and tests every s up to that number at once.
+        powers = np.concatenate([powers, powers @ (powers[-1] @ matrix)])[: max_terms + 1]
+        terms = np.stack([shifted_support(powers), shifted_support(-powers)])
         # Entry s - 1 of each array belongs to the sum of s terms.
         sizes = terms[:, :-1].cumsum(axis=1).max(axis=0)
         if is_flat or k < n:
@@ -126,17 +133,23 @@ def minimal_invariant_set(
             allowed = np.minimum((error / (error + 2 * sizes)).min(axis=1), 0.5)
         else:
             share = np.zeros(len(sizes))
-            alphas = (reach(noise.M @ powers[1:]) / (noise.m - noise.M @ shift)).max(axis=1)
+            alphas = (shifted_support(noise.M @ powers[1:]) / (noise.m - noise.M @ shift)).max(
+                axis=1
+            )
             allowed = (error / (error + sizes)).min(axis=1)
         is_enough = alphas <= allowed
         if is_enough.any():
             last = int(is_enough.argmax())
-            centre = np.linalg.solve(np.eye(n) - matrix, np.pad(shift, (0, n - k)))
-            alpha = max(float(alphas[last]), 0.0)
-            padding = share[last] * error
-            return MinimalSet(alpha, frozen(powers[: last + 1]), noise, shift, padding, centre)
+            return MinimalSet(
+                alpha=max(float(alphas[last]), 0.0),
+                powers=frozen(powers[: last + 1]),
+                noise=noise,
+                shift=shift,
+                padding=share[last] * error,
+                centre=np.linalg.solve(np.eye(n) - matrix, np.pad(shift, (0, n - k))),
+            )
     raise SetError(
-        f"the minimal invariant set needs more than {most} terms, because the loop is slow "
+        f"the minimal invariant set needs more than {max_terms} terms, because the loop is slow "
         f"(spectral radius {radius:.7g}). Raise epsilon or max_steps, or use a faster feedback."
     )
 
@@ -170,7 +183,9 @@ def maximal_invariant_set(
     unit = np.where(high > low, (high - low) / 2, 1.0)
     scaled = matrix * unit / unit[:, None]
     drift = (matrix @ middle - middle) / unit
-    newest = kept = _normalised(constraints.M * unit, constraints.m - constraints.M @ middle)
+    # A facet f'z <= g is stored as the row (f', g).
+    kept = _normalised(constraints.M * unit, constraints.m - constraints.M @ middle)
+    newest = kept
     for step in range(1, max_steps + 1):
         rows = newest[:, :-1]
         offsets = newest[:, -1] - newest[:, :-1] @ drift
@@ -178,16 +193,14 @@ def maximal_invariant_set(
             offsets = offsets - noise.support((rows / unit)[:, : noise.dimension])
         count = len(kept)
         for row, offset in zip(rows @ scaled, offsets, strict=True):
-            if offset < -np.abs(row).sum() - REDUNDANCY:
-                raise _empty(step)
-            if offset < np.abs(row).sum() - REDUNDANCY and _excess(row, offset, kept, step) > 0:
+            over_box = np.abs(row).sum()  # the largest value of row'z in the unit box
+            if offset < -over_box - REDUNDANCY:
+                raise _empty_set_error(step)
+            if offset < over_box - REDUNDANCY and _excess(row, offset, kept, step) > 0:
                 kept = np.vstack([kept, _normalised(row[None], np.array([offset]))])
         newest = kept[count:]
         if not len(newest):
-            for index in reversed(range(len(kept))):
-                others = np.delete(kept, index, axis=0)
-                if _excess(kept[index, :-1], kept[index, -1], others, step) <= 0:
-                    kept = others
+            kept = _without_redundant(kept, step)
             M = kept[:, :-1] / unit
             facets = _normalised(M, kept[:, -1] + M @ middle)
             return Polytope(facets[:, :-1], facets[:, -1])
@@ -226,6 +239,15 @@ def _normalised(rows: Array, offsets: Array) -> Array:
     return np.column_stack([rows, offsets]) / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
+def _without_redundant(facets: Array, step: int) -> Array:
+    """Return the facets that the others do not imply."""
+    for index in reversed(range(len(facets))):
+        others = np.delete(facets, index, axis=0)
+        if _excess(facets[index, :-1], facets[index, -1], others, step) <= 0:
+            facets = others
+    return facets
+
+
 def _excess(row: Array, offset: float, facets: Array, step: int) -> float:
     """Return how far the set reaches past row'z <= offset, less the tolerance."""
     from scipy.optimize import linprog
@@ -239,14 +261,14 @@ def _excess(row: Array, offset: float, facets: Array, step: int) -> float:
         method="highs",
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
-    if result.status == 2:
-        raise _empty(step)
+    if result.status == 2:  # infeasible
+        raise _empty_set_error(step)
     if result.status != 0:
         raise SetError(f"a linear program for the maximal invariant set failed: {result.message}")
     return float(-result.fun * length - offset - REDUNDANCY)
 
 
-def _empty(step: int) -> SetError:
+def _empty_set_error(step: int) -> SetError:
     return SetError(
         f"the maximal invariant set is empty: within {step} steps, every state can be driven "
         "out of the constraints. Reduce the noise, widen the constraints or change the feedback."

@@ -25,19 +25,20 @@ def lateness_of(problem: Problem) -> Array:
 
 
 def _generators(problem: Problem) -> Array:
+    """Return the generators of a zonotope around the integral in the module's docstring."""
     n = len(problem.states)
     late = problem.safety.lateness / problem.sample_time
     if not late:
         return np.zeros((n, 0))
     whole, share = divmod(late, 1.0)
     edges = np.append(np.linspace(0, share, PARTS + 1), np.linspace(share, 1, PARTS + 1)[1:])
-    steps = np.repeat([whole + 1, whole], PARTS)
+    rate_steps = np.repeat([whole + 1, whole], PARTS)  # ceil((τ - t) / T) in each part
     effects = _effects(problem, edges) * problem.limits.input_step
-    weights = steps * np.diff(edges)
+    weights = rate_steps * np.diff(edges)
     # Each input pushes along its mean effect, and a box holds how that turns within the sample.
     mean = np.tensordot(weights / weights.sum(), (effects[:-1] + effects[1:]) / 2, 1)
-    apart = np.abs(effects - mean).sum(axis=2)
-    box = weights @ np.maximum(apart[:-1], apart[1:])
+    deviations = np.abs(effects - mean).sum(axis=2)
+    box = weights @ np.maximum(deviations[:-1], deviations[1:])
     generators = np.hstack([weights.sum() * mean, np.diag(box)])
     return frozen(generators[:, generators.any(axis=0)])
 
@@ -45,16 +46,24 @@ def _generators(problem: Problem) -> Array:
 def _effects(problem: Problem, shares: Array) -> Array:
     """Return T g(t) at some shares t / T of the sample, shape (shares, n, m)."""
     model = problem.linear_model
-    period = problem.sample_time
-    n, m = model.B.shape
-    rates = None if model.continuous is None else period * model.continuous.matrix
+    rates = _continuous_matrix(problem)
     if rates is None:
-        held = np.vstack([model.matrix, np.eye(n + m)[n:]])
-        with warnings.catch_warnings(), suppress(ValueError, np.linalg.LinAlgError):
-            warnings.simplefilter("ignore")
-            if np.abs(np.linalg.eigvals(model.A)).min() > 1e-9:
-                rates = np.real_if_close(logm(held), 1e6)[:n]
-    if rates is None or np.iscomplexobj(rates):
         # No motion between samples gives this model, so the input is taken to act evenly.
         return np.tile(model.B, (len(shares), 1, 1))
-    return np.array([expm((1 - share) * rates[:, :n]) @ rates[:, n:] for share in shares])
+    A, B = np.hsplit(rates, [len(model.A)])
+    return np.array([expm((1 - share) * A) @ B for share in shares])
+
+
+def _continuous_matrix(problem: Problem) -> Array | None:
+    """Return T [A_c B_c], or None if no real continuous-time model gives A and B."""
+    model = problem.linear_model
+    if model.continuous is not None:
+        return problem.sample_time * model.continuous.matrix
+    n, m = model.B.shape
+    with_held_input = np.vstack([model.matrix, np.eye(n + m)[n:]])
+    with warnings.catch_warnings(), suppress(ValueError, np.linalg.LinAlgError):
+        warnings.simplefilter("ignore")
+        if np.abs(np.linalg.eigvals(model.A)).min() > 1e-9:
+            rates = np.real_if_close(logm(with_held_input), 1e6)[:n]
+            return None if np.iscomplexobj(rates) else rates
+    return None

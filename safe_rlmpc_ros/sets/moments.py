@@ -11,7 +11,13 @@ from safe_rlmpc_ros.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Of `count` rows: their mean, shape (size,), and summed squared deviations, (size, size)."""
+    """The first two moments of some rows.
+
+    Attributes:
+        count: How many rows there are.
+        mean: Their mean, shape (size,).
+        scatter: Their summed squared deviations from the mean, shape (size, size).
+    """
 
     count: int
     mean: Array
@@ -25,7 +31,7 @@ class Moments:
     def with_rows(self, rows: Array) -> Moments:
         """Return the moments with some more rows, shape (rows, size), counted in."""
         added = len(rows)
-        count = self.count + len(rows)
+        count = self.count + added
         centre = rows.sum(axis=0) / added
         deviations = rows - centre
         shift = centre - self.mean
@@ -33,8 +39,8 @@ class Moments:
         scatter = self.scatter + deviations.T.dot(deviations) + between
         return Moments(count, self.mean + shift * (added / count), scatter)
 
-    def faded(self, most: int) -> Moments:
-        """Return moments that weigh no more than `most` rows, so that later ones count for more."""
-        if self.count <= most:
+    def faded(self, max_count: int) -> Moments:
+        """Return moments that weigh at most `max_count` rows, so that later rows count for more."""
+        if self.count <= max_count:
             return self
-        return Moments(most, self.mean, self.scatter * (most / self.count))
+        return Moments(max_count, self.mean, self.scatter * (max_count / self.count))

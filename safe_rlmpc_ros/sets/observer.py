@@ -21,25 +21,27 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 # The gains are a Kalman filter's. A worst-case sensor harms twice, in the estimate and in the next
 # innovation, so its bound counts double.
 SENSOR_WEIGHT = 2.0
-# In scales: how far the first guess may be off, and the least noise that the gains are made for.
+# How far the first guess may be off, in units of each state's scale.
 FIRST_ERROR = 10.0
-LEAST_NOISE = 1e-6
+# The least noise that the gains are made for, in the same units.
+MIN_NOISE = 1e-6
 # The plant's noise counts as at least this share of the sensors', or settling would take ages.
-LEAST_SHARE = 0.1
-# The bounds are this many times the lasting ones. The estimate has settled once it is within them.
+MIN_NOISE_SHARE = 0.1
+# The bounds are this many times those of the steady state. The estimate has settled once its error
+# is within them.
 SLACK = 1.03
-MAX_SETTLING = 2000
-MAX_ENTRIES = 2**22
-NEGLIGIBLE = 1e-9
+MAX_SETTLING = 2000  # samples
+MAX_ENTRIES = 2**22  # bounds the memory that the powers of the error dynamics take
+NEGLIGIBLE = 1e-9  # the norm at which those powers are cut off
 
 
 class Observer:
     """The observer for a problem's `sensors`.
 
     Attributes:
-        gain: L, shape (n, p).
-        first_gains: Those of the first samples, shape (settling + 1, n, p).
-        innovations: The bound on |ν|, shape (p,).
+        gain: The steady gain L, shape (n, p).
+        first_gains: The gains for the first samples, shape (settling + 1, n, p).
+        innovations: The bound on the innovation |ν| once the estimate has settled, shape (p,).
 
     Raises:
         ProblemError: If the sensors do not reveal the state.
@@ -48,26 +50,37 @@ class Observer:
     def __init__(self, problem: Problem) -> None:
         n = len(problem.states)
         self._problem = problem
-        # All that is private is in scales.
-        self._scale = scale = problem.system.scale[:n]
+        # Every private array is in units of the states' scales.
+        scale = problem.system.scale[:n]
+        self._scale = scale
         self._sensor_scale = scale[problem.sensed_indices]
         self._A = problem.linear_model.A * scale / scale[:, None]
         self._C = np.eye(n)[problem.sensed_indices]
         self._v = problem.sensor_bounds / self._sensor_scale
-        self._w = self._process()
-        self._Q, least = self._w @ self._w.T, max(LEAST_SHARE * self._v.max(), LEAST_NOISE)
-        self._Q += np.diag(np.maximum(least**2 - self._Q.diagonal(), LEAST_NOISE**2))
-        self._R = np.diag(np.maximum(SENSOR_WEIGHT * self._v, LEAST_NOISE) ** 2)
+        self._w = self._process_generators()
+
+        # The Kalman filter's covariances, and its gain.
+        least = max(MIN_NOISE_SHARE * self._v.max(), MIN_NOISE)
+        self._Q = self._w @ self._w.T
+        self._Q += np.diag(np.maximum(least**2 - self._Q.diagonal(), MIN_NOISE**2))
+        self._R = np.diag(np.maximum(SENSOR_WEIGHT * self._v, MIN_NOISE) ** 2)
         self._L = self._steady_gain()
+
+        # The error lies in a zonotope. Each sample adds the generators of its own noise, and those
+        # of earlier samples decay. Shape (steps, n, generators).
         self._powers = self._error_powers()
-        # The columns that each earlier sample's noise has left in e, shape (steps, n, columns).
-        fresh = np.hstack([self._w - self._L @ self._C @ self._w, self._L * self._v])
-        self._lasting = self._powers @ fresh
+        newest = np.hstack([self._w - self._L @ self._C @ self._w, self._L * self._v])
+        self._steady_generators = self._powers @ newest
+
         units = scale[:, None] / self._sensor_scale
-        self.gain, self.first_gains = self._L * units, self._settling_gains() * units
-        surprise = np.abs(self._C @ self._w).sum(axis=1) + self._v
-        bound = _reach(self._C @ self._A, self._lasting) + surprise
+        self.gain = self._L * units
+        self.first_gains = self._settling_gains() * units
+
+        # ν = C A e + C w + v.
+        from_noise = np.abs(self._C @ self._w).sum(axis=1) + self._v
+        bound = _error_bound(self._C @ self._A, self._steady_generators) + from_noise
         self.innovations = bound * self._sensor_scale
+        # Takes a residual L ν back to ν, as a share of its bound.
         self._to_innovations = np.linalg.pinv(self._L) / scale / bound[:, None]
 
     @property
@@ -77,7 +90,7 @@ class Observer:
 
     def error(self, directions: Array) -> Array:
         """Bound |d'e| for directions d of shape (..., n): the states, or the limits' rows."""
-        return _reach(directions * self._scale, self._lasting)
+        return _error_bound(directions * self._scale, self._steady_generators)
 
     def residuals(self) -> Halfspaces:
         """Return the set of L ν. It is flat unless every state is measured."""
@@ -91,13 +104,14 @@ class Observer:
         along = np.array([self._to_innovations, -self._to_innovations])
         return max(float(noise.support(along).max()), 1.0)
 
-    def _process(self) -> Array:
-        """Return the columns of a zonotope that holds w and what a late command does."""
+    def _process_generators(self) -> Array:
+        """Return the generators of a zonotope that holds w and what a late command does."""
         sets = filter(None, (self._problem.noise.first, self._problem.noise.floor))
         radius = np.max([Polytope(each.M, each.m).radius for each in sets], axis=0)
         return np.hstack([np.diag(radius), lateness_of(self._problem)]) / self._scale[:, None]
 
     def _gain(self, P: Array) -> Array:
+        """Return the Kalman gain for the prediction's covariance P."""
         return np.linalg.solve(self._C @ P @ self._C.T + self._R, self._C @ P).T
 
     def _steady_gain(self) -> Array:
@@ -125,35 +139,39 @@ class Observer:
         """Run the Kalman filter from a vague guess, until L can take over within the bounds."""
         A = self._A
         C = self._C
-        n = len(self._A)
-        watched = np.vstack([np.eye(n), C @ A, self._problem.limits.C * self._scale])
-        bounds = _reach(watched, self._lasting)
-        responses = watched @ self._powers
-        added = np.abs(watched @ self._lasting).sum(axis=2)
-        added = added.cumsum(axis=0) - added
-        columns = FIRST_ERROR * np.eye(n)
+        n = len(A)
+        # The directions whose bounds are used: the states, the innovations and the limits.
+        directions = np.vstack([np.eye(n), C @ A, self._problem.limits.C * self._scale])
+        bounds = _error_bound(directions, self._steady_generators)
+        responses = directions @ self._powers
+        # What new noise adds in the j samples after L has taken over, for each j.
+        each_sample = np.abs(directions @ self._steady_generators).sum(axis=2)
+        new_noise = each_sample.cumsum(axis=0) - each_sample
+        generators = FIRST_ERROR * np.eye(n)
         P = FIRST_ERROR**2 * np.eye(n)
-        due = 1
+        next_check = 1
         gains: list[Array] = []
         while len(gains) <= MAX_SETTLING:
-            gains.append(L := self._gain(P))
-            kept = np.eye(n) - L @ C
-            columns = np.hstack([kept @ columns, L * self._v])
-            columns = columns[:, np.abs(columns).max(axis=0) > 1e-16]
-            if len(gains) == due:
-                if (np.abs(responses @ columns).sum(axis=2) + added <= bounds).all():
+            L = self._gain(P)
+            gains.append(L)
+            correction = np.eye(n) - L @ C
+            generators = np.hstack([correction @ generators, L * self._v])
+            generators = generators[:, np.abs(generators).max(axis=0) > 1e-16]
+            if len(gains) == next_check:
+                if (np.abs(responses @ generators).sum(axis=2) + new_noise <= bounds).all():
                     return np.array(gains)
-                due += 1 + due // 8
-            columns = np.hstack([A @ columns, self._w])
-            P = A @ (kept @ P @ kept.T + L @ self._R @ L.T) @ A.T + self._Q
+                next_check += 1 + next_check // 8  # a check is costly, so they thin out
+            generators = np.hstack([A @ generators, self._w])
+            P = A @ (correction @ P @ correction.T + L @ self._R @ L.T) @ A.T + self._Q
         raise self._unobservable()
 
     def _unobservable(self) -> ProblemError:
+        """Return the error that names the state which the sensors reveal least."""
         problem = self._problem
-        seen = np.vstack(
-            [self._C @ np.linalg.matrix_power(self._A, k) for k in range(len(self._A))]
-        )
-        hidden = problem.states[int(np.abs(np.linalg.svd(seen)[2][-1]).argmax())]
+        powers = (np.linalg.matrix_power(self._A, k) for k in range(len(self._A)))
+        observability = np.vstack([self._C @ power for power in powers])
+        _, _, Vt = np.linalg.svd(observability)
+        hidden = problem.states[int(np.abs(Vt[-1]).argmax())]
         return ProblemError(
             f"{problem.source}: sensors: {', '.join(problem.sensed)} cannot reveal {hidden} within "
             f"{MAX_SETTLING} samples, so the estimate's error has no bound. Measure it too."
@@ -165,8 +183,8 @@ def observer_of(problem: Problem) -> Observer:
     return problem.derived(Observer)
 
 
-def _reach(directions: Array, columns: Array) -> Array:
+def _error_bound(directions: Array, generators: Array) -> Array:
     """Return the bound on |d'e|. The last term stands for the steps that were left out."""
-    flat = columns.swapaxes(0, 1).reshape(columns.shape[1], -1)
+    flat = generators.swapaxes(0, 1).reshape(generators.shape[1], -1)
     left_out = 100 * NEGLIGIBLE * np.abs(directions).sum(axis=-1)
     return SLACK * np.abs(directions @ flat).sum(axis=-1) + left_out

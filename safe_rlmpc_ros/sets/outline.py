@@ -24,7 +24,7 @@ def outline(
     Args:
         furthest: The gradient of the support function: it takes directions of shape
             (count, dimension) to points that maximise them, as `MinimalSet.furthest` does.
-        dimension: Of the set.
+        dimension: How many coordinates the set has.
         axes: The two coordinates to keep.
         tolerance: A share of the projection's extent along each axis.
     """
@@ -33,20 +33,20 @@ def outline(
     corners = furthest(compass @ plane) @ plane.T
     size = np.where(np.ptp(corners, axis=0) > 0, np.ptp(corners, axis=0), 1.0)
     corners = corners / size
-    is_open = np.ones(4, dtype=bool)
+    may_bulge = np.ones(4, dtype=bool)  # for the edge from each corner to the next
     for _ in range(32):
         edges = np.roll(corners, -1, axis=0) - corners
         lengths = np.linalg.norm(edges, axis=1)
-        tried = np.flatnonzero(is_open & (lengths > tolerance))
+        tried = np.flatnonzero(may_bulge & (lengths > tolerance))
         if not len(tried):
             break
         normals = edges[tried, ::-1] * [1, -1] / lengths[tried, None]
         found = furthest(normals / size @ plane) @ plane.T / size
-        gains = ((found - corners[tried]) * normals).sum(axis=1) > tolerance
-        is_open[:] = False
-        is_open[tried[gains]] = True
-        corners = np.insert(corners, tried[gains] + 1, found[gains], axis=0)
-        is_open = np.insert(is_open, tried[gains] + 1, True)
+        bulges = ((found - corners[tried]) * normals).sum(axis=1) > tolerance
+        may_bulge[:] = False
+        may_bulge[tried[bulges]] = True
+        corners = np.insert(corners, tried[bulges] + 1, found[bulges], axis=0)
+        may_bulge = np.insert(may_bulge, tried[bulges] + 1, True)
     is_new = np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1) > 1e-9
     return corners[is_new if is_new.any() else slice(1)] * size
 
@@ -58,4 +58,8 @@ def polytope_outline(polytope: Polytope, plane: Plane) -> Array:
 
 def hull(points: Array) -> Array:
     """Return the corners of the convex hull of points of shape (count, 2), even collinear ones."""
-    return outline(lambda rays: points[[(points @ ray).argmax() for ray in rays]], 2, (0, 1), 1e-6)
+
+    def furthest(directions: Array) -> Array:
+        return points[[(points @ direction).argmax() for direction in directions]]
+
+    return outline(furthest, dimension=2, tolerance=1e-6)

@@ -14,9 +14,11 @@ from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.errors import SetError
 from safe_rlmpc_ros.sets.simplex import dual_simplex
 
+# Up to this many choices of n facets the vertices are listed. Beyond it, LPs are solved.
 MAX_ENUMERATED_BASES = 5000
 BATCH_ENTRIES = 2**17
-# In balanced units, in which the furthest facet is at one. A set that reaches past it is only slow.
+# The half-width of the cube from which the simplex method starts, in balanced units, in which the
+# furthest facet is at one. A set that extends past it is still solved correctly, but slowly.
 START_RADIUS = 100.0
 
 
@@ -43,7 +45,8 @@ class Polytope:
     """
 
     def __init__(self, M: ArrayLike, m: ArrayLike) -> None:
-        self.M, self.m = frozen(M), frozen(m)
+        self.M = frozen(M)
+        self.m = frozen(m)
         if self.M.ndim != 2 or self.m.shape != self.M.shape[:1]:
             raise SetError(f"M has shape {self.M.shape} and m {self.m.shape}, which do not match")
         if not (np.isfinite(self.M).all() and np.isfinite(self.m).all()):
@@ -54,7 +57,8 @@ class Polytope:
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> Polytope:
         """Return {w : lower <= w <= upper}."""
-        low, high = np.atleast_1d(frozen(lower)), np.atleast_1d(frozen(upper))
+        low = np.atleast_1d(frozen(lower))
+        high = np.atleast_1d(frozen(upper))
         identity = np.eye(len(low))
         return cls(np.vstack([identity, -identity]), np.concatenate([high, -low]))
 
@@ -76,9 +80,8 @@ class Polytope:
 
     def support(self, directions: Array) -> Array:
         """Return h(d) = max d'w over the set, for directions of shape (..., n)."""
-        return self._oracle.values(directions.reshape(-1, self.dimension)).reshape(
-            directions.shape[:-1]
-        )
+        flat = directions.reshape(-1, self.dimension)
+        return self._oracle.values(flat).reshape(directions.shape[:-1])
 
     def maximise(self, directions: Array) -> Support:
         """Return the support function with its derivatives, for directions of shape (..., n)."""
@@ -86,26 +89,34 @@ class Polytope:
         point, multiplier = self._oracle.solve(flat)
         shape = directions.shape[:-1]
         return Support(
-            (flat * point).sum(axis=1).reshape(shape),
-            point.reshape(directions.shape),
-            multiplier.reshape(*shape, len(self.m)),
+            value=(flat * point).sum(axis=1).reshape(shape),
+            point=point.reshape(directions.shape),
+            multiplier=multiplier.reshape(*shape, len(self.m)),
         )
 
     @cached_property
-    def _oracle(self) -> _Box | _Corners | _LinearProgram:
+    def _oracle(self) -> _Box | _Vertices | _LinearProgram:
+        """The quickest of three ways to evaluate this set's support function.
+
+        For directions of shape (count, n), each has `values`, which returns h(d), and `solve`,
+        which returns the maximisers and the facets' multipliers.
+        """
         facets, n = self.M.shape
         if np.array_equal(self.M, np.vstack([np.eye(n), -np.eye(n)])):
             return _Box(-self.m[n:], self.m[:n])
         if math.comb(facets, n) <= MAX_ENUMERATED_BASES:
-            return _Corners(_Balanced(self.M, self.m))
+            return _Vertices(_Balanced(self.M, self.m))
         return _LinearProgram(_Balanced(self.M, self.m))
 
 
 class _Box:
+    """The support function of a box, in closed form."""
+
     def __init__(self, lower: Array, upper: Array) -> None:
         if (lower > upper).any():
             raise SetError("the set is empty")
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
 
     def values(self, directions: Array) -> Array:
         return np.maximum(directions, 0) @ self._upper + np.minimum(directions, 0) @ self._lower
@@ -120,6 +131,7 @@ class _Balanced:
 
     def __init__(self, M: Array, m: Array) -> None:
         unit = np.ones(M.shape[1])
+        # Equilibrate the rows and the columns in turn.
         for _ in range(8):
             rows = M * unit
             unit = unit / np.abs(rows / np.abs(rows).max(axis=1, keepdims=True)).max(axis=0)
@@ -132,11 +144,16 @@ class _Balanced:
         size = float(np.abs(m / lengths).max()) or 1.0
         self.unit = unit * size
         self.lengths = lengths * size
-        self.M, self.m = M * self.unit / self.lengths[:, None], m / self.lengths
+        self.M = M * self.unit / self.lengths[:, None]
+        self.m = m / self.lengths
 
 
-class _Corners:
-    """Every choice of n facets that meet in a point of the set. Flat sets repeat their points."""
+class _Vertices:
+    """The support function from a list of the vertices.
+
+    A basis is a choice of n facets that meet in a point of the set. In a flat set, several bases
+    share a point.
+    """
 
     def __init__(self, balanced: _Balanced) -> None:
         facets, n = balanced.M.shape
@@ -163,7 +180,8 @@ class _Corners:
         batch = BATCH_ENTRIES // len(self._points) + 1
         if len(directions) > batch:
             starts = range(0, len(directions), batch)
-            return np.concatenate([self.values(directions[s : s + batch]) for s in starts])
+            parts = [self.values(directions[start : start + batch]) for start in starts]
+            return np.concatenate(parts)
         return (self._points @ directions.T).max(axis=0)
 
     def solve(self, directions: Array) -> tuple[Array, Array]:
@@ -177,7 +195,10 @@ class _Corners:
 
 
 class _LinearProgram:
-    """Where corners are too many to list. HiGHS takes what the simplex method leaves unproven."""
+    """The support function by linear programming, where the vertices are too many to list.
+
+    Every answer is verified. HiGHS takes the directions for which the simplex method's fails.
+    """
 
     def __init__(self, balanced: _Balanced) -> None:
         self._balanced = balanced
@@ -210,12 +231,15 @@ class _LinearProgram:
     def _by_highs(self, directions: Array) -> tuple[Array, Array]:
         from scipy.optimize import linprog
 
-        M, m = self._balanced.M, self._balanced.m
+        M = self._balanced.M
+        m = self._balanced.m
         options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         points = np.zeros_like(directions)
         weights = np.zeros((len(directions), len(m)))
         for row, direction in enumerate(directions):
-            result = linprog(-direction, M, m, bounds=(None, None), method="highs", options=options)
+            result = linprog(
+                -direction, A_ub=M, b_ub=m, bounds=(None, None), method="highs", options=options
+            )
             if result.status != 0:
                 raise SetError("the set is empty or unbounded")
             points[row] = result.x
@@ -225,8 +249,9 @@ class _LinearProgram:
         return points, weights
 
     def _is_proven(self, directions: Array, points: Array, weights: Array, error: float) -> Array:
-        """Dual feasibility with no gap proves that no point of the set reaches further."""
-        M, m = self._balanced.M, self._balanced.m
+        """Say which answers are optimal up to `error`: primal and dual feasible, with no gap."""
+        M = self._balanced.M
+        m = self._balanced.m
         gap = np.abs(weights @ m - (directions * points).sum(axis=1))
         imbalance = np.abs(weights @ M - directions).max(axis=1)
         excess = (points @ M.T - m).max(axis=1)

@@ -1,7 +1,6 @@
 """Evidence as plain data, for files and messages."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,19 +18,24 @@ MAX_DIRECTIONS = 5000
 
 def evidence_to_dict(evidence: Evidence) -> dict[str, Any]:
     """Return lists and numbers. The directions go along, since another problem's may differ."""
-    return {
+    record = {
         "count": evidence.count,
         "directions": evidence.template.directions.tolist(),
         "extremes": evidence.extremes.tolist(),
         "mean": evidence.mean.tolist(),
         "scatter": evidence.scatter.tolist(),
-        "breaches": [{"time": b.time, "residual": list(b.residual)} for b in evidence.breaches],
-        "dismissed": [{"time": b.time, "residual": list(b.residual)} for b in evidence.dismissed],
-        **({"contradictions": evidence.contradictions} if evidence.contradictions else {}),
-        **({"transitions": _moments_to_dict(evidence.transitions)} if evidence.transitions else {}),
-        **({"simulated": True} if evidence.is_simulated else {}),
-        **({"logs": list(evidence.logs)} if evidence.logs else {}),
+        "breaches": [_breach_to_dict(breach) for breach in evidence.breaches],
+        "dismissed": [_breach_to_dict(breach) for breach in evidence.dismissed],
     }
+    if evidence.contradictions:
+        record["contradictions"] = evidence.contradictions
+    if evidence.transitions is not None:
+        record["transitions"] = _moments_to_dict(evidence.transitions)
+    if evidence.is_simulated:
+        record["simulated"] = True
+    if evidence.logs:
+        record["logs"] = list(evidence.logs)
+    return record
 
 
 def evidence_from_dict(record: Any, template: Template) -> Evidence:
@@ -56,11 +60,11 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
         directions * template.unit, template.directions * template.unit, rtol=0, atol=1e-12
     )
     if len(extremes) and not is_same_template:
-        # The other residuals are gone, so stand the corners of their outer bound in for them.
+        # The other residuals are gone, so the vertices of their outer bound stand in for them.
         outer = Polytope(directions, (directions @ extremes.T).max(axis=1))
         extremes = outer.maximise(template.directions).point
-    return replace(
-        Evidence.empty(template),
+    return Evidence(
+        template=template,
         count=count,
         extremes=extremes,
         mean=_numbers(record, "mean", (n,)),
@@ -77,9 +81,12 @@ def evidence_from_dict(record: Any, template: Template) -> Evidence:
 def recorded_residuals(record: Any, n: int) -> Array:
     """Return the extreme residuals and the breaches of a record, shape (points, n)."""
     extremes = _rows(record, "extremes", n)
-    return np.vstack(
-        [extremes, *(b.residual for b in _breaches(record, "breaches", n, MAX_BREACHES))]
-    )
+    breaches = _breaches(record, "breaches", n, MAX_BREACHES)
+    return np.vstack([extremes, *(breach.residual for breach in breaches)])
+
+
+def _breach_to_dict(breach: Breach) -> dict[str, Any]:
+    return {"time": breach.time, "residual": list(breach.residual)}
 
 
 def _moments_to_dict(moments: Moments) -> dict[str, Any]:
@@ -91,19 +98,22 @@ def _moments(record: Any) -> Moments:
     size = len(_list(record, "mean", MAX_COLUMNS))
     scatter = np.zeros((size, size))
     lower = np.tri(size, dtype=bool)
-    scatter[lower] = scatter.T[lower] = _numbers(record, "triangle", (size * (size + 1) // 2,))
+    triangle = _numbers(record, "triangle", (size * (size + 1) // 2,))
+    scatter[lower] = triangle
+    scatter.T[lower] = triangle
     count = record.get("count")
     if type(count) is not int or not 0 <= count < 2**53:
         raise SetError("evidence.transitions.count: expected a whole number")
     return Moments(count, _numbers(record, "mean", (size,)), scatter)
 
 
-def _breaches(record: Any, key: str, n: int, most: int) -> tuple[Breach, ...]:
+def _breaches(record: Any, key: str, n: int, max_length: int) -> tuple[Breach, ...]:
     return tuple(
         Breach(
-            float(_numbers(entry, "time", ())), tuple(_numbers(entry, "residual", (n,)).tolist())
+            time=float(_numbers(entry, "time", ())),
+            residual=tuple(_numbers(entry, "residual", (n,)).tolist()),
         )
-        for entry in _list(record, key, most)
+        for entry in _list(record, key, max_length)
     )
 
 
@@ -112,10 +122,10 @@ def _rows(record: Any, key: str, n: int) -> Array:
     return _numbers(record, key, (count, n)) if count else np.zeros((0, n))
 
 
-def _list(record: Any, key: str, most: int) -> list[Any]:
+def _list(record: Any, key: str, max_length: int) -> list[Any]:
     entries = record.get(key) if isinstance(record, Mapping) else None
-    if not isinstance(entries, list) or len(entries) > most:
-        raise SetError(f"evidence.{key}: expected a list of at most {most} entries")
+    if not isinstance(entries, list) or len(entries) > max_length:
+        raise SetError(f"evidence.{key}: expected a list of at most {max_length} entries")
     return entries
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 
+# In each dimension that has them, how many evenly spread directions are added.
 _SPREAD_SIZES = {2: 32, 3: 80}
 
 
@@ -13,9 +14,13 @@ class Template:
     """A template polyhedron's directions, each with its opposite: the axes and given normals.
 
     Args:
-        normals: Shape (rows, n). Along these the evidence is exact.
+        normals: The directions along which the evidence is exact, shape (rows, n).
         unit: A size for each coordinate, shape (n,). In two and three dimensions, further
             directions are spread evenly in these units. In more, too many would be needed.
+
+    Attributes:
+        directions: All the directions, shape (count, n).
+        is_dense: Whether the evenly spread directions are among them.
     """
 
     def __init__(self, normals: Array, unit: Array) -> None:
@@ -47,10 +52,12 @@ class Template:
         normals = np.frombuffer(normal_bytes).reshape(-1, n)
         scaled = normals * self.unit
         if self.is_dense:
+            # Each normal lies in one cone of n neighbouring directions, which give its bound.
             cones, inverses = self._cones
             best = (scaled @ inverses).min(axis=2).argmax(axis=0)
             corners = np.einsum("rij,rj->ri", inverses[best], extents[cones[best]])
             return frozen((scaled * corners).sum(axis=1)), frozen(corners * self.unit)
+        # A normal that is one of the directions has its exact extent. Any other gets the box's.
         corners = np.where(scaled > 0, extents[:n], -extents[half : half + n])
         lengths = np.linalg.norm(scaled, axis=1)
         alignment = scaled @ self._rays.T / lengths[:, None]
@@ -61,6 +68,7 @@ class Template:
 
     @cached_property
     def _cones(self) -> tuple[Array, Array]:
+        """The indices of the directions that span each cone, and the inverses of their matrices."""
         from scipy.spatial import ConvexHull
 
         cones = ConvexHull(self._rays).simplices

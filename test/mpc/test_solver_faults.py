@@ -13,9 +13,8 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.policy import Situation
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
+from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
-from safe_rlmpc_ros.mpc.qp.rows import Rows
-from safe_rlmpc_ros.mpc.qp.solver import Solver
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.simulation.noise import corner_noise
 from safe_rlmpc_ros.simulation.plant import Plant
@@ -107,14 +106,11 @@ def test_a_tiny_row_still_binds(solver):
 
 
 @pytest.mark.parametrize("claimed", [-1.0, 0.0, -0.5, -2.0, -5.0, 1.0, np.nan])
-def test_only_the_right_multiplier_passes_verification(claimed):
+def test_only_the_right_multiplier_passes_verification(claimed, monkeypatch):
     """For 1 <= y <= 5, where y is minus the multiplier. At -5 it is on the wrong bound."""
-    G = Rows(np.ones((1, 1)))
-    excess = np.array([-5.0, 1.0])
-    program = LeastNormQp(G, SolverOptions())
-    point = Solver(G, np.arange(1), SolverOptions()).point(np.array([claimed]))
-    passes = program._has_no_gap(point, excess) and program._broken(point.y, excess) is None
-    assert passes == (claimed == -1.0)
+    monkeypatch.setattr(DaqpBackend, "multipliers", lambda *_: np.array([claimed]))
+    optimum = LeastNormQp(np.ones((1, 1)), SolverOptions()).solve(np.array([-5.0, 1.0]))
+    assert (optimum is not None) == (claimed == -1.0)
 
 
 def test_rounding_dust_in_a_row_is_no_way_to_mend_it(solver):

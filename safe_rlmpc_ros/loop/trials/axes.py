@@ -13,10 +13,11 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.tuning import Tuning
 from safe_rlmpc_ros.problem.schema import Problem
 
-# In scales. While the plant has work to do, its aim is moved only a little.
+# One step of the aim, as a share of each state's scale. While the plant has work to do, its aim is
+# moved only a little.
 RESTING_STEP = 0.1
 MOVING_STEP = 0.02
-# In the weights' logarithms: a step of a whole group, and one within a group.
+# One step of the weights' logarithms: of a whole group of them, and within a group.
 GROUP_STEP = 1.2
 SINGLE_STEP = 0.6
 MAX_WEIGHT_STEPS = 7.0
@@ -24,11 +25,14 @@ MAX_WEIGHT_STEPS = 7.0
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """z moves one field of a tuning, within `lower` and `upper`.
+    """Coordinates z for one field of a tuning: the aim's offset, or the weights' factors.
 
     Attributes:
+        is_aim: Whether z moves the aim, and not the weights.
         basis: The effect of z on the offset, or on the factors' logarithms. Shape (entries, size).
-        inverse: Takes those back to z.
+        inverse: The matrix that takes those back to z.
+        lower: The least z.
+        upper: The greatest z.
         leading: How many of the first axes are worth a probe of their own.
     """
 
@@ -44,8 +48,8 @@ class Axes:
         """The length of z."""
         return len(self.lower)
 
-    def place(self, tuning: Tuning) -> Array:
-        """Return z."""
+    def position(self, tuning: Tuning) -> Array:
+        """Return the z of a tuning."""
         return self.inverse @ (tuning.aim_offset if self.is_aim else np.log(tuning.weight_factors))
 
     def moved(self, tuning: Tuning, z: Array) -> Tuning:
@@ -54,7 +58,7 @@ class Axes:
             return replace(tuning, aim_offset=self.basis @ z)
         return replace(tuning, weight_factors=np.exp(self.basis @ z))
 
-    def reaches(self, tuning: Tuning, other: Tuning) -> bool:
+    def connects(self, tuning: Tuning, other: Tuning) -> bool:
         """Say whether the two differ only in the field that z moves."""
         field = "weight_factors" if self.is_aim else "aim_offset"
         return np.array_equal(getattr(tuning, field), getattr(other, field))
@@ -67,42 +71,65 @@ def aim_axes(problem: Problem, target: Array | None) -> Axes:
     moves, free = _free_states(problem)
     scale = problem.system.scale[:n]
     step = (MOVING_STEP if target is None else RESTING_STEP) * scale[free]
-    most = problem.learning.max_offset * scale[free]
-    lower, upper = -most, most
+    limit = problem.learning.max_offset * scale[free]
+    lower = -limit
+    upper = limit
     if target is not None:
         within = np.clip(target, limits.state_min, limits.state_max)
         lower = np.maximum(lower, (limits.state_min - within)[free])
         upper = np.minimum(upper, (limits.state_max - within)[free])
-    basis = scale[:, None] * moves / scale[free] * step
-    return Axes(True, basis, np.eye(n)[free] / step[:, None], lower / step, upper / step, len(free))
+    return Axes(
+        is_aim=True,
+        basis=scale[:, None] * moves / scale[free] * step,
+        inverse=np.eye(n)[free] / step[:, None],
+        lower=lower / step,
+        upper=upper / step,
+        leading=len(free),
+    )
 
 
 def weight_axes(problem: Problem) -> Axes:
     """Return axes for effort and for damping, and then for the shares within each group.
 
-    The groups are the inputs, the states that can rest anywhere, and the other states. The second
-    has no axis as a whole, since scaling every weight changes nothing.
+    The groups are the inputs, the states that must be zero or constant at rest, and the states
+    that can rest anywhere. The last has no axis as a whole, since scaling every weight changes
+    nothing.
     """
     n = len(problem.states)
     size = len(problem.states) + len(problem.inputs)
-    free = _free_states(problem)[1]
+    _, free = _free_states(problem)
     groups = [np.arange(n, size), np.setdiff1d(np.arange(n), free), free]
     members = [np.eye(size)[:, group] for group in groups if len(group)]
     whole = [GROUP_STEP * each.sum(axis=1, keepdims=True) for each in members[:-1]]
     within = [SINGLE_STEP * each @ helmert(each.shape[1]).T for each in members]
     basis = np.hstack(whole + within)
-    most = np.full(basis.shape[1], MAX_WEIGHT_STEPS)
-    most[len(whole) :] /= np.sqrt(max(len(group) for group in groups))
-    return Axes(False, basis, np.linalg.pinv(basis), -most, most, len(whole))
+    limit = np.full(basis.shape[1], MAX_WEIGHT_STEPS)
+    limit[len(whole) :] /= np.sqrt(max(len(group) for group in groups))
+    return Axes(
+        is_aim=False,
+        basis=basis,
+        inverse=np.linalg.pinv(basis),
+        lower=-limit,
+        upper=limit,
+        leading=len(whole),
+    )
 
 
 def _free_states(problem: Problem) -> tuple[Array, Array]:
-    """Return some states that fix a steady state, and before them all states' moves with each."""
+    """Choose the states whose values determine a steady state.
+
+    Returns:
+        How every state moves with each chosen one, in scales, shape (n, chosen), and the chosen
+        states' indices.
+    """
     n = len(problem.states)
     system = problem.system
     moves = system.steady_basis[:n] / system.scale[:n, None]
     span = orth(moves, 1e-6) if np.abs(moves).max() > 1e-6 else np.zeros((n, 0))
-    free = np.sort(qr(span.T, pivoting=True)[2][: span.shape[1]]) if span.size else np.zeros(0, int)
+    free = np.zeros(0, int)
+    if span.size:
+        _, _, pivots = qr(span.T, pivoting=True)
+        free = np.sort(pivots[: span.shape[1]])
     return (span @ np.linalg.inv(span[free])).round(9), free
 
 
@@ -141,11 +168,9 @@ class TuningCoordinates:
     def tuning(self, step: Array) -> Tuning:
         """Return the tuning after `step`."""
         tuning = self.mpc.parameters.tuning(self.mpc.problem)
-        for axes, part in zip(
-            (self._aim, self._weights), np.split(step, [self.references]), strict=True
-        ):
+        aim_step, weight_step = np.split(step, [self.references])
+        for axes, part in ((self._aim, aim_step), (self._weights, weight_step)):
             if part.any():
-                tuning = axes.moved(
-                    tuning, np.clip(axes.place(tuning) + part, axes.lower, axes.upper)
-                )
+                z = np.clip(axes.position(tuning) + part, axes.lower, axes.upper)
+                tuning = axes.moved(tuning, z)
         return tuning

@@ -11,13 +11,15 @@ from safe_rlmpc_ros.loop.trials.axes import Axes
 from safe_rlmpc_ros.loop.trials.episodes import Activity, Episode
 from safe_rlmpc_ros.mpc.tuning import Tuning
 
-CANDIDATES = 600
-# In standard deviations: a gain that a probe may hope for, and one that is taken to be real.
+CANDIDATES = 600  # random points, among which the next probe is chosen
+# The upper confidence bound on a gain lies this many standard deviations above its mean.
 OPTIMISM = 1.5
+# A gain of this many standard deviations is taken to be real.
 SIGNIFICANT = 3.0
-# Probing stops once it can hope for no more than these shares of the gain and of the noise.
+# Probing stops once no upper bound exceeds these shares of the gain so far and of the noise.
 ENOUGH_OF_GAIN = 0.02
 ENOUGH_OF_NOISE = 0.25
+# So many of the latest episodes stand for the task, over which the cost is averaged.
 TASK_EPISODES = 24
 
 
@@ -26,9 +28,9 @@ class Surrogate:
 
     def __init__(self, axes: Axes, parent: Tuning, episodes: Sequence[Episode]) -> None:
         self._axes = axes
-        self._start = axes.place(parent)
-        seen = [each for each in episodes if axes.reaches(parent, each.tuning)]
-        self._points = np.array([axes.place(each.tuning) for each in seen])
+        self._start = axes.position(parent)
+        seen = [each for each in episodes if axes.connects(parent, each.tuning)]
+        self._points = np.array([axes.position(each.tuning) for each in seen])
         contexts = np.array([each.context for each in seen])
         costs, errors = np.transpose([(each.cost, each.error) for each in seen])
         at_parent = [each.cost for each in seen if each.tuning == parent]
@@ -38,16 +40,20 @@ class Surrogate:
         shares[:-TASK_EPISODES] = 0.0
         if seen[-1].activity is Activity.OBSERVED:
             shares = np.eye(len(seen))[contexts.argmin()]
-        demands = np.array([each.demand for each in seen])
         self._model = GaussianProcess(
-            self._points, (contexts, demands), costs, errors * slopes, shares / shares.sum()
+            points=self._points,
+            contexts=contexts,
+            trends=np.array([each.trends for each in seen]),
+            costs=costs,
+            errors=errors * slopes,
+            shares=shares / shares.sum(),
         )
-        self._gains, self._doubts = self._model.gain(self._points, self._start)
+        self._gains, self._deviations = self._model.gain(self._points, self._start)
 
     @property
     def shows_effect(self) -> bool:
-        """Whether some probe has cost more or less than the parent, beyond doubt."""
-        return bool((np.abs(self._gains) > SIGNIFICANT * self._doubts).any())
+        """Whether some probe has cost significantly more or less than the parent."""
+        return bool((np.abs(self._gains) > SIGNIFICANT * self._deviations).any())
 
     def next_probe(
         self,
@@ -56,23 +62,30 @@ class Surrogate:
         generator: np.random.Generator,
         pending: Array | None,
     ) -> Array | None:
-        """Return the z with the most to hope for near the best, or `None` if that is too little.
+        """Return the z with the highest upper bound on its gain, or `None` if that is too low.
 
-        A `pending` probe's cost is still to come, and will settle the doubt around it.
+        Args:
+            radius: How far from the best z so far to look.
+            refused: Points that the supervisor would refuse, which are kept clear of.
+            generator: The source of the candidates.
+            pending: A probe whose cost is still to come. It will settle the uncertainty near it.
         """
         best = self.best(refused, generator, radius / 4)
         candidates = self._around(best, radius, refused, generator)
-        gains, doubts = self._model.gain(candidates, best)
+        gains, deviations = self._model.gain(candidates, best)
         if pending is not None:
-            doubts *= np.minimum(np.linalg.norm(candidates - pending, axis=1) / radius, 1.0)
-        hopes = gains + OPTIMISM * doubts
+            deviations *= np.minimum(np.linalg.norm(candidates - pending, axis=1) / radius, 1.0)
+        upper_bounds = gains + OPTIMISM * deviations
         gain = self._model.gain(best[None], self._start)[0][0]
         enough = ENOUGH_OF_GAIN * gain + ENOUGH_OF_NOISE * self._model.noise
-        if not hopes.max() > enough:
+        if not upper_bounds.max() > enough:
             return None
-        # The doubt is about a difference. If it is the best's own, no other probe can settle it.
-        rivals = np.array([candidates[hopes.argmax()], best])
-        return rivals[cdist(rivals, self._points).min(axis=1).argmax() if pending is None else 0]
+        probe = candidates[upper_bounds.argmax()]
+        if pending is not None:
+            return probe
+        # What is uncertain is a difference, so probe whichever of its two ends is less explored.
+        ends = np.array([probe, best])
+        return ends[cdist(ends, self._points).min(axis=1).argmax()]
 
     def best(
         self, refused: Sequence[Array], generator: np.random.Generator, radius: float
@@ -84,27 +97,26 @@ class Surrogate:
 
     def is_gain(self, z: Array) -> bool:
         """Say whether z is likely enough to beat the parent to deserve a trial."""
-        gain, doubt = self._model.gain(z[None], self._start)
-        return bool(gain[0] > OPTIMISM * doubt[0])
+        gain, deviation = self._model.gain(z[None], self._start)
+        return bool(gain[0] > OPTIMISM * deviation[0])
 
     def _around(
         self, centre: Array, radius: float, refused: Sequence[Array], generator: np.random.Generator
     ) -> Array:
         """Return `centre`, and points near it. Most differ from it along only a few axes."""
         axes = self._axes
-        shape = (CANDIDATES, self._axes.size)
+        shape = (CANDIDATES, axes.size)
         steps = generator.uniform(-1, 1, shape) * radius * generator.uniform(0, 1, (CANDIDATES, 1))
         chances = np.where(np.arange(axes.size) < axes.leading, 0.8, min(0.5, 2 / axes.size))
-        points = np.clip(
-            centre + steps * (generator.random(shape) < chances), axes.lower, axes.upper
-        )
+        is_moved = generator.random(shape) < chances
+        points = np.clip(centre + steps * is_moved, axes.lower, axes.upper)
         if len(refused):
             is_clear = cdist(points, refused).min(axis=1) > cdist(points, self._points).min(axis=1)
             points = points[is_clear]
         return np.vstack([centre, points])
 
 
-def ring(axes: Axes, centre: Array, radius: float) -> Iterator[Array]:
+def axis_probes(axes: Axes, centre: Array, radius: float) -> Iterator[Array]:
     """Yield the points at `radius` on both sides of `centre`, along each leading axis."""
     for axis in np.eye(axes.size)[: axes.leading]:
         for sign in (1, -1):

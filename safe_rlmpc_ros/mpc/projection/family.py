@@ -25,7 +25,7 @@ from safe_rlmpc_ros.sets.invariant import MinimalSet
 
 
 class ProjectionFamily(Family):
-    """It has no reference to move, and the paper's example learns its way to a dead-beat gain."""
+    """The scalar MPC. It has no reference to move, and may learn its way to a dead-beat gain."""
 
     parameter_type = ProjectionParameters
 
@@ -51,7 +51,7 @@ class ProjectionLearning(PolicyLearning):
 
 
 class ProjectionStability(Stability):
-    """Intervals, since the plant has one state."""
+    """The sets of the stability report, which are intervals since the plant has one state."""
 
     def sets(self, theta: ProjectionParameters) -> dict[str, ConvexSet]:
         low, high = ProjectionMpc(self.problem, theta).region
@@ -66,6 +66,7 @@ class ProjectionStability(Stability):
         steady = (mpc.B * theta.a_s + system.tangent.offset) / (1 - pole)
         found = replace(found, centre=found.centre + steady)
         low, high = found.bounds
+        # The value is the squared change that the projection makes to the input.
         for state in (low + error, high - error):
             if not math.sqrt(mpc.solve(state).value) * abs(mpc.B) <= error[0]:
                 raise SetError("the input is projected there, so the loop is not linear")

@@ -37,6 +37,7 @@ class ProjectionMpc:
     diverges. So a state counts as feasible only inside the region.
 
     Attributes:
+        drift: The least and the greatest value of w + offset.
         region: The least and the greatest state from which the limits hold for ever.
         input_max: The input's maximum, less `derating` times K.
     """
@@ -54,10 +55,11 @@ class ProjectionMpc:
         parameters.require_origin(problem)
         self.problem = problem
         self.parameters = parameters
-        self._kept = settings.region
+        self._required_region = settings.region
         model = problem.linear_model
         limits = problem.limits
-        self.A, self.B = float(model.A[0, 0]), float(model.B[0, 0])
+        self.A = float(model.A[0, 0])
+        self.B = float(model.B[0, 0])
         try:
             self.noise = Polytope(parameters.M, parameters.m)
             self.drift = tuple(float(w[0] + model.offset[0]) for w in self.noise.bounds)
@@ -67,6 +69,7 @@ class ProjectionMpc:
         self.input_max = float(limits.input_max[0]) - settings.derating * max(parameters.K, 0)
         lowest = float(limits.state_min[0])
         if self.A > 1:
+            # Below this, not even the largest input keeps the unstable state from falling.
             lowest = max(lowest, -(self.B * self.input_max + self.drift[0]) / (self.A - 1))
         self.region = (lowest, float(limits.state_max[0]))
         self._rounding = 1e-13 * float(problem.system.limit_scale[0])
@@ -83,7 +86,8 @@ class ProjectionMpc:
             feasible = feasible and self.input_min <= u[0] <= self.input_max and self.admits(x, u)
         if not feasible:
             return no_plan(self.problem, x)
-        return Solution(True, u, float((u - self._wanted(x))[0] ** 2), x)
+        value = float((u - self._unprojected(x))[0] ** 2)
+        return Solution(feasible=True, action=u, value=value, state=x)
 
     def admits(self, state: Array, action: Array) -> bool:
         """Say whether both worst-case next states lie in the region of attraction."""
@@ -103,24 +107,25 @@ class ProjectionMpc:
         """Return dJ/d(K, a_s) by the deterministic policy gradient theorem."""
         return self._performance[1]
 
-    def _wanted(self, states: Array) -> Array:
+    def _unprojected(self, states: Array) -> Array:
         return self.parameters.a_s - self.parameters.K * states
 
-    def _ceiling(self, states: Array) -> Array:
+    def _highest_safe_input(self, states: Array) -> Array:
         return (self.region[1] - self._rounding - self.drift[1] - self.A * states) / self.B
 
     def _policy(self, states: Array) -> Array:
-        allowed = np.minimum(self._wanted(states), self._ceiling(states))
+        allowed = np.minimum(self._unprojected(states), self._highest_safe_input(states))
         return np.clip(allowed, self.input_min, self.input_max)
 
     def _require_invariance(self) -> None:
+        """Raise `ParameterError` unless the loop is stable and no noise can leave `region`."""
         theta = self.parameters
         low, high = self.region
-        if abs(self.A - self.B * theta.K) > 1 - STABILITY_MARGIN / 2:
-            raise ParameterError(f"A - BK is {self.A - self.B * theta.K:g}, which is not stable")
-        if not (
-            self.input_min < self.input_max and low <= min(self._kept) <= max(self._kept) <= high
-        ):
+        pole = self.A - self.B * theta.K
+        if abs(pole) > 1 - STABILITY_MARGIN / 2:
+            raise ParameterError(f"A - BK is {pole:g}, which is not stable")
+        holds_required = low <= min(self._required_region) <= max(self._required_region) <= high
+        if not (self.input_min < self.input_max and holds_required):
             raise ParameterError(f"the region of attraction, [{low:g}, {high:g}], lacks mpc.region")
         # The closed loop is piecewise affine, so its extremes are at the ends or at a kink. Kinks
         # with the ceiling are left out: there the next state is as high as it can be.
@@ -133,11 +138,12 @@ class ProjectionMpc:
 
     @cached_property
     def _performance(self) -> tuple[float, Array]:
-        """Evaluate the policy on a grid of the states that it can reach."""
+        """The cost J and dJ/d(K, a_s), from a Markov chain on a grid of the reachable states."""
         cost = self.problem.cost
         theta = self.parameters
-        gamma = self.problem.cost.discount
-        low = min(self._kept)
+        gamma = cost.discount
+        # Extend the grid downwards until no successor falls below it.
+        low = min(self._required_region)
         for _ in range(100):
             grid = np.linspace(low, self.region[1], _GRID_POINTS)
             actions = self._policy(grid)
@@ -148,17 +154,21 @@ class ProjectionMpc:
         shares = (np.arange(_NOISE_POINTS) + 0.5) / _NOISE_POINTS
         successors = nominal[:, None] + self.drift[0] + shares * (self.drift[1] - self.drift[0])
         transition = _interpolation(grid, successors)
-        starts = np.linspace(self._kept[0], self._kept[1], _GRID_POINTS)
+        starts = np.linspace(self._required_region[0], self._required_region[1], _GRID_POINTS)
         (start,) = _interpolation(grid, starts[None])
+
+        # Policy evaluation: V = (I - γ P)^-1 ℓ.
         resolvent = np.linalg.inv(np.eye(_GRID_POINTS) - gamma * transition)
         value = resolvent @ cost.stage(grid[:, None], actions[:, None])
+
+        # The policy gradient: the discounted visits, times dQ/da, times dπ/dθ.
         advantage_slope = cost.gradient(grid[:, None], actions[:, None])[1][:, 0]
         advantage_slope += gamma * self.B * transition @ np.gradient(value, grid)
-        is_free = np.abs(actions - self._wanted(grid)) <= 2e-6 * self.problem.system.scale[1]
+        is_free = np.abs(actions - self._unprojected(grid)) <= 2e-6 * self.problem.system.scale[1]
         derated = (float(self.problem.limits.input_max[0]) - self.input_max) / (theta.K or 1.0)
-        in_gain = np.where(is_free, -grid, -derated * (actions == self.input_max))
+        action_in_gain = np.where(is_free, -grid, -derated * (actions == self.input_max))
         weights = start @ resolvent * advantage_slope
-        return float(start @ value), np.array([weights @ in_gain, weights @ is_free])
+        return float(start @ value), np.array([weights @ action_in_gain, weights @ is_free])
 
 
 def first_projection_parameters(problem: Problem) -> ProjectionParameters:
@@ -168,7 +178,7 @@ def first_projection_parameters(problem: Problem) -> ProjectionParameters:
     if not isinstance(settings, ProjectionSettings):
         raise ParameterError(f"{problem.source}: mpc.kind: ProjectionMpc needs kind: projection")
     theta = ProjectionParameters(
-        rules.first.M, rules.first_offsets(), settings.gain, settings.offset
+        M=rules.first.M, m=rules.first_offsets(), K=settings.gain, a_s=settings.offset
     )
     try:
         ProjectionMpc(problem, theta)

@@ -41,7 +41,7 @@ class ProjectionSettings(OwnSettings):
 
     @property
     def fingerprinted(self) -> Array:
-        """The derating, since it is a limit."""
+        """The derating, which is part of the problem's fingerprint since it is a limit."""
         return np.array([self.derating])
 
     def why_unsuited(self, problem: Problem) -> str | None:

@@ -25,12 +25,12 @@ class ProjectionStep:
         B = problem.linear_model.B[0, 0]
         ends = problem.mpc.own.region
         self._theta = cp.Variable(2)
-        self._aim = cp.Parameter(2)
+        self._unconstrained = cp.Parameter(2)
         self._drift = cp.Parameter()
         K = self._theta[0]
         a_s = self._theta[1]
         self._program = cp.Problem(
-            cp.Minimize(cp.sum_squares(self._theta - self._aim)),
+            cp.Minimize(cp.sum_squares(self._theta - self._unconstrained)),
             [
                 A * ends + B * (a_s - K * ends) + self._drift <= problem.limits.state_max[0],
                 cp.abs(A - B * K) <= 1 - STABILITY_MARGIN,
@@ -38,7 +38,7 @@ class ProjectionStep:
         )
         self._settled: ProjectionMpc | None = None
         # cvxpy compiles a program at its first solve, which must not fall into a sample.
-        self._aim.value = np.zeros(2)
+        self._unconstrained.value = np.zeros(2)
         self._drift.value = 0.0
         self._program.solve(solver=cp.CLARABEL)
 
@@ -50,14 +50,16 @@ class ProjectionStep:
         settings = mpc.problem.learning
         if mpc is self._settled:
             return theta, None
-        here = np.array([theta.K, theta.a_s])
-        self._aim.value = here - settings.rate * mpc.cost_gradient()
+        current = np.array([theta.K, theta.a_s])
+        self._unconstrained.value = current - settings.rate * mpc.cost_gradient()
         self._drift.value = mpc.drift[1]
         self._program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
-        step = np.zeros(2) if self._theta.value is None else self._theta.value - here
+        step = np.zeros(2) if self._theta.value is None else self._theta.value - current
         cost = mpc.expected_cost(evidence, batch.target)
-        for _ in range(MAX_HALVINGS if np.abs(step).max() > 1e-6 * np.abs(here).max() else 0):
-            K, a_s = here + step
+        is_negligible = not np.abs(step).max() > 1e-6 * np.abs(current).max()
+        # Backtrack until the step is valid and lowers the cost.
+        for _ in range(0 if is_negligible else MAX_HALVINGS):
+            K, a_s = current + step
             step = step / 2
             try:
                 stepped = ProjectionMpc(mpc.problem, replace(theta, K=K, a_s=a_s))

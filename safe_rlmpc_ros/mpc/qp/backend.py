@@ -16,12 +16,19 @@ class SolverOptions:
 
 
 class Backend(Protocol):
-    """A solver for rows of length one. It is not trusted: it only proposes multipliers."""
+    """A solver for rows of length one. It is not trusted: it only proposes multipliers.
+
+    It is made for one G, and minimises |y|² / 2 subject to lower <= G y <= upper.
+    """
 
     def multipliers(
         self, lower: Array, upper: Array, start: Array | None, seconds: float | None
     ) -> Array | None:
         """Return μ with y = -G'μ, positive at upper bounds, or `None` if it found none in time.
 
-        `start` is a guess at the signs of μ, or `None` to start from the last solution.
+        Args:
+            lower: Each row's lower bound.
+            upper: Each row's upper bound.
+            start: A guess at the signs of μ, or `None` to start from the last solution.
+            seconds: The time limit, if there is one.
         """

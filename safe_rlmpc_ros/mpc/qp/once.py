@@ -17,29 +17,29 @@ def solve_once(
     That y keeps the rows is checked, and that it is the shortest is not.
 
     Args:
-        G: Shape (rows, variables).
-        excess: Shape (2, rows).
-        options: Of the back end.
-        tolerance: In the rows' units.
-        deadline: A reading of `time.perf_counter`.
+        G: The rows, shape (rows, variables).
+        excess: By how much y = 0 exceeds each row's upper and lower side, shape (2, rows).
+        options: The back end's options.
+        tolerance: By how much a side may be exceeded, in the rows' units.
+        deadline: When to give up, as a reading of `time.perf_counter`.
     """
     seconds = None if deadline is None else deadline - time.perf_counter()
     if seconds is not None and seconds <= 0:
         return None
     lengths = np.sqrt(np.einsum("ij,ij->i", G, G))
     size = lengths.item(lengths.argmax())
-    # A back end gets rows of length one, and none that is mere rounding dust.
+    # A back end gets rows of length one, and none that is zero but for rounding.
     (movable,) = (lengths > 1e-13 * size).nonzero()
     if not len(movable):
         return None
     lengths = lengths[movable]
     rows = G[movable] / lengths[:, None]
     bounds = excess.take(movable, axis=1) * (size / lengths)
-    multipliers = backend_class(options.name)(rows, options).multipliers(
-        bounds[1], -bounds[0], None, seconds
-    )
+    backend = backend_class(options.name)(rows, options)
+    multipliers = backend.multipliers(bounds[1], -bounds[0], start=None, seconds=seconds)
     if multipliers is None:
         return None
-    moved = G.dot(y := multipliers.dot(rows) / -size)
-    left = np.maximum(excess[0] + moved, excess[1] - moved)
-    return y if left.item(left.argmax()) <= tolerance else None
+    y = multipliers.dot(rows) / -size
+    moved = G.dot(y)
+    violations = np.maximum(excess[0] + moved, excess[1] - moved)
+    return y if violations.item(violations.argmax()) <= tolerance else None

@@ -1,4 +1,4 @@
-"""OSQP, a first-order solver, whose rough answer is finished to the accuracy that limits need."""
+"""OSQP, a first-order solver, whose rough answer is polished to the accuracy that limits need."""
 
 import math
 import time
@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 
 _INFINITY = 1e30
-_MAX_FINISHING_ROUNDS = 30
+_MAX_POLISHING_ROUNDS = 30
 
 
 class OsqpBackend:
@@ -21,14 +21,14 @@ class OsqpBackend:
     def __init__(self, rows: Array, options: SolverOptions) -> None:
         count, size = rows.shape
         self._rows = rows
-        self._may_finish_early_stop = options.max_iterations is None and options.time_limit is None
+        self._may_polish_unsolved = options.max_iterations is None and options.time_limit is None
         self._solver = osqp.OSQP()
         self._solver.setup(
-            sparse.identity(size, format="csc"),
-            np.zeros(size),
-            sparse.csc_matrix(rows),
-            -np.ones(count),
-            np.ones(count),
+            P=sparse.identity(size, format="csc"),
+            q=np.zeros(size),
+            A=sparse.csc_matrix(rows),
+            l=-np.ones(count),
+            u=np.ones(count),
             eps_abs=1e-5,
             eps_rel=1e-5,
             max_iter=options.max_iterations or 2000,
@@ -51,23 +51,26 @@ class OsqpBackend:
             self._solver.update_settings(time_limit=seconds, verbose=False)
         if start is not None:
             self._solver.warm_start(x=np.zeros(self._rows.shape[1]), y=np.zeros(len(lower)))
-        result = self._solver.solve(**({"raise_error": False} if osqp.__version__ >= "1" else {}))
+        no_raising = {"raise_error": False} if osqp.__version__ >= "1" else {}
+        result = self._solver.solve(**no_raising)
         solved = result.info.status.startswith("solved")
-        if not (solved or self._may_finish_early_stop):
+        if not (solved or self._may_polish_unsolved):
             return None
         guess = np.nan_to_num(result.y) if solved else np.zeros(len(lower))
-        return self._finished(guess, lower, upper, deadline)
+        return self._polished(guess, lower, upper, deadline)
 
-    def _finished(self, guess: Array, lower: Array, upper: Array, deadline: float) -> Array | None:
+    def _polished(self, guess: Array, lower: Array, upper: Array, deadline: float) -> Array | None:
         """Solve exactly on the sides that OSQP found active, adding any that are then broken."""
         count = len(lower)
         sides = np.vstack([self._rows, -self._rows])
         bounds = np.concatenate([upper, -lower])
         working = np.concatenate([guess, -guess]) > 1e-6 * np.abs(guess).max()
         # The exact solve cannot be interrupted, so it gets as few sides as may do.
-        working = (working if working.any() else bounds < 0) & np.isfinite(bounds)
+        if not working.any():
+            working = bounds < 0
+        working &= np.isfinite(bounds)
         weights = np.zeros(2 * count)
-        for _ in range(_MAX_FINISHING_ROUNDS):
+        for _ in range(_MAX_POLISHING_ROUNDS):
             if time.perf_counter() > deadline:
                 return None
             if working.any():

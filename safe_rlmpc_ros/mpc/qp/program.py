@@ -24,16 +24,24 @@ MAX_ROUNDS = 200
 class LeastNormQp:
     """The program for one G, shape (rows, variables).
 
-    Bounds come as one array, the excess over each side at y = 0: -upper, then lower.
-    `leeway` multiplies both tolerances, for a caller that verifies the answer in its own way.
+    The bounds come as one array, `excess`: by how much y = 0 exceeds each side of each row. It is
+    -upper followed by lower, and a *side* is an index into it.
+
+    Args:
+        G: The rows.
+        options: The back end, and its limits on time and iterations.
+        leeway: A factor on both tolerances, for a caller that verifies the answer in its own way.
     """
 
     def __init__(self, G: Rows | Array, options: SolverOptions, leeway: float = 1.0) -> None:
-        self._G = G = G if isinstance(G, Rows) else Rows(np.ascontiguousarray(G))
+        if not isinstance(G, Rows):
+            G = Rows(np.ascontiguousarray(G))
+        self._G = G
         self._time_limit = options.time_limit
         self._count = G.shape[0]
         self._primal = leeway * PRIMAL_TOLERANCE
         self._optimality = leeway * OPTIMALITY_TOLERANCE
+        # The gap is measured against |y|² plus this, so that a tiny y can pass too.
         self._least_square = OPTIMALITY_TOLERANCE / (float(G.lengths.max()) or 1.0) ** 2
         self._relaxations = Relaxations(G, options)
         self._last: Optimum | None = None
@@ -46,7 +54,7 @@ class LeastNormQp:
         """Return the minimiser, or `None` unless multipliers prove that it is one under every row.
 
         Args:
-            excess: Shape (2 · rows,).
+            excess: By how much y = 0 exceeds each side, shape (2 · rows,).
             deadline: A reading of `time.perf_counter`. By default the time limit counts from now.
         """
         if deadline is None and self._time_limit is not None:
@@ -56,25 +64,29 @@ class LeastNormQp:
         for _ in range(MAX_ROUNDS):
             found = solver.propose(excess, start, deadline)
             if found is not None and self._has_no_gap(found, excess):
-                broken = self._broken(found.y, excess)
-                if broken is None:
+                violations = self._violations(found.y, excess)
+                if violations is None:
                     self._last = found
                     return found
-                wider = self._relaxations.wider(found, broken)
-                if wider:
+                wider = self._relaxations.wider(found, violations)
+                if wider is not None:
                     solver, start = wider
                     continue
+            # A warm start may be what misled the back end, so it gets one try without.
             if start is COLD:
                 break
             start = COLD
         return None
 
     def _has_no_gap(self, found: Optimum, excess: Array) -> bool:
-        """The duality gap bounds half the squared distance from a feasible y to the minimiser."""
+        """Say whether the duality gap is within the tolerance.
+
+        The gap bounds half the squared distance from a feasible y to the minimiser.
+        """
         gap = found.square - float(found.multipliers.dot(excess[found.sides]))
         return gap <= self._optimality * (found.square + self._least_square)
 
-    def _broken(self, y: Array, excess: Array) -> Array | None:
+    def _violations(self, y: Array, excess: Array) -> Array | None:
         """Return each row's excess at y, or `None` if y keeps them all."""
         moved = self._G.dot(y)
         after = np.maximum(excess[: self._count] + moved, excess[self._count :] - moved)

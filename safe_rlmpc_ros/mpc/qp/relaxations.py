@@ -14,14 +14,15 @@ from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.rows import Rows
 from safe_rlmpc_ros.mpc.qp.solver import Optimum, Solver
 
-COLD = np.zeros(0, dtype=int)
-# The first level: an iteration over this many entries takes no longer than a call to numpy, and
-# fewer stages than this seldom hold all that binds.
+COLD = np.zeros(0, dtype=int)  # the start with no active side
+# The first level's size: an iteration over this many entries takes no longer than a call to numpy,
+# and fewer stages than this seldom hold all that binds.
 FIRST_ENTRIES = 1400
 FIRST_STAGES = 10
 # A relaxation's last stages are free of the limits that follow, so they show no lasting pattern.
 END_STAGES = 2
-# Of the tail: broken rows to add at a time, stages to add around the worst, and rows to keep.
+# When a plan breaks rows of the tail: about how many of them are added, how many stages on either
+# side of the worst one, and how many of the rows that were added before are kept.
 SAMPLED_ROWS = 12
 NEIGHBOURS = 6
 KEPT_ROWS = 96
@@ -31,7 +32,7 @@ class Relaxations:
     """The solvers for one G, and the active set that the next call is to start from.
 
     Attributes:
-        level: Of the relaxation in use.
+        level: The relaxation in use. Level 0 has the fewest rows.
     """
 
     def __init__(self, G: Rows, options: SolverOptions) -> None:
@@ -40,7 +41,7 @@ class Relaxations:
         self._count = G.shape[0]
         self._ends = _ends(G)
         self._solvers: list[Solver | None] = [None] * (len(self._ends) + 1)
-        self._tail = COLD
+        self._tail = np.zeros(0, dtype=int)  # the rows of the tail that the last level has
         self.level = 0
 
     def prepare(self) -> None:
@@ -51,17 +52,21 @@ class Relaxations:
     def first(self, excess: Array, last: Optimum | None) -> tuple[Solver, Array | None]:
         """Return the solver to try first and its start, given the `last` call's optimum."""
         before = self.level
-        level = 0
-        if before and last is None:
-            # One infeasible state is mostly followed by another, which no lower level would show.
-            return self._solver(before), COLD
-        if before and last is not None and _is_near(last, excess):
-            reach = int((last.sides % self._count).max()) + END_STAGES * self._G.stage
-            self.level = level = min(bisect_right(self._ends, reach), before)
-            return self._solver(level), None if level == before else last.sides
+        if before > 0:
+            if last is None:
+                # One infeasible state is mostly followed by another, which no lower level shows.
+                return self._solver(before), COLD
+            if _is_near(last, excess):
+                last_needed = int((last.sides % self._count).max()) + END_STAGES * self._G.stage
+                self.level = min(bisect_right(self._ends, last_needed), before)
+                start = None if self.level == before else last.sides
+                return self._solver(self.level), start
         if self._ends:
-            self.level = level = bisect_right(self._ends, int(excess.argmax()) % self._count)
-        return self._solver(level), COLD if level or before else None
+            most_violated = int(excess.argmax()) % self._count
+            self.level = bisect_right(self._ends, most_violated)
+        # Only a solver that stays at level 0 may start from its own last solution.
+        start = COLD if self.level or before else None
+        return self._solver(self.level), start
 
     def wider(self, optimum: Optimum, excess: Array) -> tuple[Solver, Array] | None:
         """Return a solver with the row that `optimum` breaks most, unless this one has it.
@@ -70,7 +75,7 @@ class Relaxations:
         """
         worst = int(excess.argmax())
         before = self.level
-        if not (excess[worst] > 0.0 < self._G.lengths[worst]):
+        if not (excess[worst] > 0.0 and self._G.lengths[worst] > 0.0):
             return None
         self.level = max(bisect_right(self._ends, worst), before)
         if worst >= len(self._G.head) and worst not in self._tail:
@@ -87,7 +92,8 @@ class Relaxations:
                 rows = np.arange(self._ends[level])
             else:
                 rows = np.append(np.arange(len(self._G.head)), np.sort(self._tail))
-            solver = self._solvers[level] = Solver(self._G, rows, self._options)
+            solver = Solver(self._G, rows, self._options)
+            self._solvers[level] = solver
         return solver
 
     def _continued(self, sides: Array, level: int) -> Array:
@@ -95,15 +101,18 @@ class Relaxations:
         stage = self._G.stage
         rows = sides % self._count
         end = self._ends[level] - END_STAGES * stage
-        riding = sides[(end - stage <= rows) & (rows < end)]
-        if not len(riding):
+        binding = sides[(end - stage <= rows) & (rows < end)]
+        if not len(binding):
             return sides
         next_end = [*self._ends, self._G.stages * stage][level + 1]
         shifts = np.arange(stage, next_end - end + 1, stage)
-        return np.append(sides[rows < end], riding + shifts[:, None])
+        return np.append(sides[rows < end], binding + shifts[:, None])
 
     def _add_to_tail(self, active: Array, excess: Array, worst: int) -> None:
-        """A slow loop's rows change little from stage to stage, so a sample stands for all."""
+        """Choose the tail's rows anew, with some of the broken ones among them.
+
+        A slow loop's rows change little from stage to stage, so a sample stands for all.
+        """
         head = len(self._G.head)
         broken = head + np.flatnonzero(excess[head:] > 0.0)
         around = worst + self._G.stage * np.arange(-NEIGHBOURS, NEIGHBOURS + 1)

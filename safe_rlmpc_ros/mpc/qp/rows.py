@@ -15,7 +15,8 @@ class Rows:
     """G = [head; left @ right], shape (rows, variables).
 
     Attributes:
-        factors: `left` and `right`, or `None` if G is all head.
+        head: The rows that are stored as they are.
+        factors: `left` and `right`, whose product is the tail, or `None` if G is all head.
         stage: If G starts with the stages of a plan, how many rows each has.
         stages: How many such stages there are.
     """
@@ -33,10 +34,12 @@ class Rows:
 
     @cached_property
     def lengths(self) -> Array:
-        """Each row's norm. Rows that are mere rounding dust get zero: nothing can move them."""
+        """Each row's norm. A row that is zero but for rounding gets zero: no y can move it."""
         parts = [self.head]
         if self.factors is not None:
-            parts.append(self.factors[0] @ np.transpose(np.linalg.qr(self.factors[1].T, mode="r")))
+            left, right = self.factors
+            # With right' = QR, the rows of left @ R' are as long as those of left @ right.
+            parts.append(left @ np.transpose(np.linalg.qr(right.T, mode="r")))
         lengths = np.sqrt(np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts]))
         lengths[lengths <= 1e-13 * lengths.max()] = 0.0
         return lengths
@@ -67,5 +70,5 @@ class Rows:
         return replace(self, head=self.head[:, count:].copy(), factors=factors)
 
     def first_columns(self, count: int) -> Array:
-        """Return those columns, shape (rows, count)."""
+        """Return the first `count` columns of G, shape (rows, count)."""
         return self.dot(np.eye(self.shape[1], count))

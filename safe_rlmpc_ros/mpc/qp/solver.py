@@ -14,9 +14,13 @@ from safe_rlmpc_ros.mpc.qp.rows import Rows
 
 @dataclass(eq=False, slots=True)
 class Optimum:
-    """The minimiser y and |y|², with the active sides and their multipliers, which prove it.
+    """A minimiser, with what proves that it is one.
 
-    A side is a place in the excess: see `LeastNormQp`.
+    Attributes:
+        y: The minimiser, shape (variables,).
+        square: |y|².
+        sides: The active sides, as indices into the excess: see `LeastNormQp`.
+        multipliers: Their multipliers, which are positive.
     """
 
     y: Array
@@ -31,7 +35,7 @@ class Solver:
     Solvers drop or misjudge short rows, so the back end gets each at length one.
 
     Attributes:
-        rows: Those that y can move.
+        rows: The indices of the given rows that y can move.
     """
 
     def __init__(self, G: Rows, rows: Array, options: SolverOptions) -> None:
@@ -45,7 +49,8 @@ class Solver:
         self._multiplier_factors = self._side_factors / -(size**2)
         self._row_of_side = np.tile(np.arange(len(self.rows)), 2)
         unit_rows = G.take(self.rows) / lengths[:, None]
-        self._inward = unit_rows / -size
+        self._multipliers_to_y = unit_rows / -size
+        # `propose` overwrites the bounds in place. The upper and lower ones are views of them.
         self._bounds = np.empty(len(self._sides))
         self._upper, self._lower = self._bounds.reshape(2, -1)
         self._backend: Backend | None = None
@@ -66,19 +71,20 @@ class Solver:
         seconds = None if deadline is None else deadline - time.perf_counter()
         if seconds is not None and seconds <= 0:
             return None
-        np.multiply(excess[self._sides], self._side_factors, self._bounds)
+        np.multiply(excess[self._sides], self._side_factors, out=self._bounds)
         signs = None if start is None else self._signs(start)
         signed = self._backend.multipliers(self._lower, self._upper, signs, seconds)
         return None if signed is None else self.point(signed)
 
     def point(self, signed: Array) -> Optimum:
-        """Return the point that is stationary for a back end's multipliers. None is negative."""
+        """Return the point that is stationary for a back end's signed multipliers."""
         by_side = signed[self._row_of_side] * self._multiplier_factors
         (places,) = (by_side > 0.0).nonzero()
-        y = signed.dot(self._inward)
+        y = signed.dot(self._multipliers_to_y)
         return Optimum(y, float(y.dot(y)), self._sides[places], by_side[places])
 
     def _signs(self, sides: Array) -> Array:
+        """Return 1, -1 or 0 for each row: its upper side is in `sides`, its lower, or neither."""
         is_active = np.zeros(2 * self._count, dtype=np.int8)
         is_active[sides] = 1
         upper, lower = is_active[self._sides].reshape(2, -1)

@@ -20,8 +20,11 @@ class Differences:
     """δ = ℓ(s, a) + γ V(s+) - Q(s, a), for the transitions in which both are feasible.
 
     Attributes:
-        kept: Their positions among those given.
-        states: Shape (samples, nx).
+        kept: The indices of those transitions among the given ones.
+        states: Their states s, shape (samples, nx).
+        errors: Their δ, shape (samples,).
+        now: The solutions that give Q(s, a).
+        after: The solutions that give V(s+).
     """
 
     kept: Array
@@ -57,7 +60,7 @@ def temporal_differences(
     cost = mpc.problem.cost
     errors = cost.stage(states, actions, target)
     errors += [cost.discount * v.value - q.value for q, v in zip(now, after, strict=True)]
-    return Differences(np.array(kept), states, errors, now, after)
+    return Differences(kept=np.array(kept), states=states, errors=errors, now=now, after=after)
 
 
 def fit_initial_cost(
@@ -80,17 +83,18 @@ def fit_initial_cost(
     offsets = states - centre
     centred = errors - mean
     spread = np.maximum(np.sqrt(average.dot(offsets * offsets)), 1e-6 * scale)
-    breadth = np.maximum(spread, 0.3 * scale)
-    coarse = offsets / breadth
-    squares = (coarse[:, :, None] * coarse[:, None, :]).reshape(count, -1)
+    curvature_unit = np.maximum(spread, 0.3 * scale)
+    normalised = offsets / curvature_unit
+    squares = (normalised[:, :, None] * normalised[:, None, :]).reshape(count, -1)
     mean_squares = average.dot(squares)
     features = np.concatenate([offsets / spread, squares - mean_squares], axis=1)
     weights = _ridge(features, centred, RIDGE * count)
+    # Back from centred, scaled features to the coefficients of s.
     slope = weights[:n] / spread
-    curvature = weights[n:].reshape(n, n) / breadth / breadth[:, None]
-    pull = curvature.dot(centre)
-    constant = mean - float(mean_squares.dot(weights[n:]) + centre.dot(slope - pull))
-    step = (VALUE_RATE * curvature, VALUE_RATE * (slope - 2 * pull), VALUE_RATE * constant)
+    curvature = weights[n:].reshape(n, n) / curvature_unit / curvature_unit[:, None]
+    curved_centre = curvature.dot(centre)
+    constant = mean - float(mean_squares.dot(weights[n:]) + centre.dot(slope - curved_centre))
+    step = (VALUE_RATE * curvature, VALUE_RATE * (slope - 2 * curved_centre), VALUE_RATE * constant)
     return step, centred - features.dot(weights)
 
 
@@ -104,7 +108,8 @@ def refitted_value(mpc: TubeMpc, batch: Batch) -> tuple[TubeParameters, float | 
     if differences is None:
         return mpc.parameters, None
     step, _ = fit_initial_cost(mpc, differences.states, differences.errors)
-    return with_value_of(mpc, mpc, step), float(np.abs(differences.errors).mean())
+    theta = with_value_of(mpc, source=mpc, step=step)
+    return theta, float(np.abs(differences.errors).mean())
 
 
 def with_value_of(
@@ -118,14 +123,14 @@ def with_value_of(
     new = mpc.parameters
     P_old = source.feedback.P
     P_new = mpc.feedback.P
-    pull_old = P_old.dot(old.x_r)
-    pull_new = P_new.dot(new.x_r)
+    Px_old = P_old.dot(old.x_r)
+    Px_new = P_new.dot(new.x_r)
     curvature, slope, constant = step or (0.0, 0.0, 0.0)
     return replace(
         new,
         Lambda=old.Lambda + curvature + (P_old - P_new),
-        lambda_=old.lambda_ + slope - 2 * (pull_old - pull_new),
-        l=old.l + constant + (old.x_r.dot(pull_old) - new.x_r.dot(pull_new)),
+        lambda_=old.lambda_ + slope - 2 * (Px_old - Px_new),
+        l=old.l + constant + (old.x_r.dot(Px_old) - new.x_r.dot(Px_new)),
     )
 
 

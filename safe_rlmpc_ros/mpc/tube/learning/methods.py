@@ -20,8 +20,8 @@ def step_for(problem: Problem, seed: int, estimator: Estimator | None) -> Learni
     prepare_bandwidth(problem)
     prepare_fitting(problem)
     if not problem.cost.is_quadratic:
-        # The estimators answer to the quadratic. H and the aim are then for trials to find.
-        return RestSchedule(TubeStep(None))
+        # The estimators minimise the quadratic cost. With another, trials find H and the aim.
+        return RestSchedule(TubeStep(estimator=None))
     if estimator is not None:
         # A user's estimator may keep a critic of its own, so it sees every batch.
         return TubeStep(estimator)
@@ -31,4 +31,5 @@ def step_for(problem: Problem, seed: int, estimator: Estimator | None) -> Learni
         "policy_gradient": PolicyGradient(),
         "policy_search": PolicySearch(generator),
     }
-    return RestSchedule(TubeStep(PolicyIteration(built_in[problem.learning.method]), thins=True))
+    method = PolicyIteration(built_in[problem.learning.method])
+    return RestSchedule(TubeStep(method, gets_thinned_batches=True))

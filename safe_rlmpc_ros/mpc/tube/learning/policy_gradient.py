@@ -29,11 +29,12 @@ class PolicyGradient:
         differences = temporal_differences(mpc, batch.states, actions, next_states, batch.target)
         if differences is None:
             return None
-        slopes = cost.gradient(differences.states, actions[differences.kept], batch.target)[1]
+        _, slopes = cost.gradient(differences.states, actions[differences.kept], batch.target)
         slopes += cost.discount * np.array([state_gradient(mpc, v) for v in differences.after]) @ B
         gradient = action_gradient(mpc, [plans[index] for index in differences.kept], slopes)
+        initial_cost, _ = fit_initial_cost(mpc, differences.states, differences.errors)
         return Estimate(
             gradient=coordinates.project(gradient).mean(axis=0),
-            initial_cost=fit_initial_cost(mpc, differences.states, differences.errors)[0],
+            initial_cost=initial_cost,
             td_error=float(np.abs(differences.errors).mean()),
         )

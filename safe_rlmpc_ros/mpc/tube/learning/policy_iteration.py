@@ -10,7 +10,7 @@ from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import gain_to_weight
 from safe_rlmpc_ros.mpc.tube.long_run import Fluctuation
 
-# The share of the whole cost that it must promise, to take a turn from the other estimator.
+# It takes a turn from the other estimator only if it promises to save this share of the cost.
 WORTHWHILE = 5e-4
 
 
@@ -21,7 +21,7 @@ class PolicyIteration:
     tr((K - K+)' Q_uu (K - K+) X), where X is the state's covariance.
 
     Args:
-        method: Advises on the other batches, and on all of them while the model stands.
+        method: The estimator for the other batches, and for all of them while the model fits.
     """
 
     def __init__(self, method: Estimator) -> None:
@@ -36,15 +36,17 @@ class PolicyIteration:
         fluctuation = Fluctuation(mpc.tube.tightening, coordinates.evidence)
         if not (self._is_due and fluctuation.is_fitted and np.isfinite(fluctuation.cost)):
             return estimate
-        in_state, in_input = np.hsplit(fluctuation.action_value, [mpc.problem.system.nx])
-        greedy = np.linalg.lstsq(in_input, in_state, rcond=None)[0]
-        left, right = _root(in_input), _root(fluctuation.covariance)
-        miss = (left @ (mpc.feedback.K - greedy) @ right.T).ravel()
-        if miss @ miss <= WORTHWHILE * mpc.expected_cost(coordinates.evidence, batch.target):
+        Q_ux, Q_uu = np.hsplit(fluctuation.action_value, [mpc.problem.system.nx])
+        greedy = np.linalg.lstsq(Q_uu, Q_ux, rcond=None)[0]
+        left = _root(Q_uu)
+        right = _root(fluctuation.covariance)
+        residual = (left @ (mpc.feedback.K - greedy) @ right.T).ravel()
+        loss = residual @ residual
+        if loss <= WORTHWHILE * mpc.expected_cost(coordinates.evidence, batch.target):
             return estimate
-        in_gain = np.kron(left, right).reshape(len(miss), *greedy.shape)
+        in_gain = np.kron(left, right).reshape(len(residual), *greedy.shape)
         jacobian = coordinates.project({"H": gain_to_weight(mpc.feedback, in_gain)})
-        gradient = miss @ jacobian
+        gradient = residual @ jacobian
         return replace(estimate or Estimate(gradient), gradient=gradient, jacobian=jacobian)
 
 

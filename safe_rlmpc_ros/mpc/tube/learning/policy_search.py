@@ -10,14 +10,15 @@ from safe_rlmpc_ros.learning.estimator import Batch, Estimate
 from safe_rlmpc_ros.mpc.tube.learning.coordinates import Coordinates
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 
-TRIALS = 4
-MAX_ROLLOUT = 100
-REFERENCE_NUDGE = 0.01
-SHAPE_NUDGE = 0.1
+TRIALS = 4  # perturbations for each batch
+MAX_ROLLOUT = 100  # samples
+# The size of a perturbation in `Coordinates`: of each entry of r, and of all the rest together.
+REFERENCE_PERTURBATION = 0.01
+SHAPE_PERTURBATION = 0.1
 
 
 class PolicySearch:
-    """Regresses rollout costs on random nudges of θ.
+    """Regresses the costs of rollouts on random perturbations of θ.
 
     Every rollout meets the same residuals, resampled from the batch, so the noise cancels in the
     comparison (common random numbers).
@@ -36,21 +37,22 @@ class PolicySearch:
         if baseline is None:
             return None
         is_reference = np.arange(coordinates.size) < coordinates.references
-        unit = np.where(is_reference, REFERENCE_NUDGE, SHAPE_NUDGE / np.sqrt(coordinates.size))
+        unit = np.where(
+            is_reference, REFERENCE_PERTURBATION, SHAPE_PERTURBATION / np.sqrt(coordinates.size)
+        )
         steps = []
         changes = []
         for trial in range(TRIALS):
             # Half the trials move the reference alone, so that its few entries are not drowned.
-            step = (
-                unit * self._generator.normal(size=coordinates.size) * (is_reference == trial % 2)
-            )
+            is_moved = is_reference if trial % 2 else ~is_reference
+            step = unit * self._generator.normal(size=coordinates.size) * is_moved
             try:
-                nudged = TubeMpc(problem, coordinates.move(step))
+                perturbed = TubeMpc(problem, coordinates.move(step))
             except ParameterError:
                 continue
-            cost = _rollout_cost(nudged, batch, noise)
+            cost = _rollout_cost(perturbed, batch, noise)
             if cost is not None:
-                step[: coordinates.references] = coordinates.reference_step(nudged.parameters)
+                step[: coordinates.references] = coordinates.reference_step(perturbed.parameters)
                 steps.append(step / unit)
                 changes.append(cost - baseline)
         if not steps:

@@ -15,8 +15,7 @@ from safe_rlmpc_ros.mpc.tube.learning.critic import (
 from safe_rlmpc_ros.mpc.tube.learning.sensitivity import feedback_value_gradient, value_gradient
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 
-# For a whole batch.
-PROBES = 10
+PROBES = 10  # pairs of replayed transitions, for a batch of full length
 
 
 class QLearning:
@@ -36,17 +35,17 @@ class QLearning:
         count = len(batch.states)
         probes = math.ceil(PROBES * min(count / mpc.problem.learning.batch, 1))
         picked = self._generator.integers(count, size=probes)
-        nudges = self._nudges(mpc, probes)
+        perturbations = self._perturbations(mpc, probes)
         if not is_within_reach(mpc, batch):
             return None
         rows = np.concatenate([np.arange(count), picked, picked])
-        changes = np.vstack([np.zeros_like(batch.actions), nudges, -nudges])
+        changes = np.vstack([np.zeros_like(batch.actions), perturbations, -perturbations])
         differences = temporal_differences(
             mpc,
-            batch.states[rows],
-            batch.actions[rows] + changes,
-            batch.next_states[rows] + changes @ mpc.problem.system.tangent.B.T,
-            batch.target,
+            states=batch.states[rows],
+            actions=batch.actions[rows] + changes,
+            next_states=batch.next_states[rows] + changes @ mpc.problem.system.tangent.B.T,
+            target=batch.target,
         )
         if differences is None:
             return None
@@ -63,9 +62,14 @@ class QLearning:
         shared = feedback_value_gradient(mpc, states)
         jacobian = coordinates.project({name: whole[name] - shared[name] for name in shared})
         td_error = float(np.abs(errors[real]).mean()) if real.any() else None
-        return Estimate(-unexplained @ jacobian, jacobian, initial_cost, td_error)
+        return Estimate(
+            gradient=-unexplained @ jacobian,
+            jacobian=jacobian,
+            initial_cost=initial_cost,
+            td_error=td_error,
+        )
 
-    def _nudges(self, mpc: TubeMpc, probes: int) -> Array:
+    def _perturbations(self, mpc: TubeMpc, probes: int) -> Array:
         """Return input changes that cost a fraction of what the noise does."""
         system = mpc.problem.system
         radius = mpc.noise.radius

@@ -27,21 +27,23 @@ NEGLIGIBLE = 1e-6
 def value_gradient(mpc: TubeMpc, solutions: Sequence[Solution]) -> Gradient:
     """Return ∇V, or ∇Q where the first input was fixed, for some feasible solutions."""
     states = np.array([solution.state for solution in solutions])
-    sides = [None if s.optimum is None else mpc.tube.multipliers(s.optimum) for s in solutions]
+    multipliers = [
+        None if solution.optimum is None else mpc.tube.multipliers(solution.optimum)
+        for solution in solutions
+    ]
+    errors = states - mpc.parameters.x_r
     return {
         "Lambda": states[:, :, None] * states[:, None, :],
         "lambda_": states,
         "l": np.ones(len(states)),
-        **_lagrangian_gradient(
-            mpc, states - mpc.parameters.x_r, _corrections(mpc, solutions), sides
-        ),
+        **_lagrangian_gradient(mpc, errors, _corrections(mpc, solutions), multipliers),
     }
 
 
 def feedback_value_gradient(mpc: TubeMpc, states: Array) -> Gradient:
     """Return the gradient of |s - x_r|²_P alone, for states of shape (samples, nx)."""
     corrections = np.zeros((0, len(states), mpc.problem.system.nu))
-    return _lagrangian_gradient(mpc, states - mpc.parameters.x_r, corrections, [])
+    return _lagrangian_gradient(mpc, states - mpc.parameters.x_r, corrections, multipliers=[])
 
 
 def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Array) -> Gradient:
@@ -53,32 +55,32 @@ def action_gradient(mpc: TubeMpc, solutions: Sequence[Solution], directions: Arr
     tube = mpc.tube
     errors = np.array([s.state for s in solutions]) - mpc.parameters.x_r
     corrections = _corrections(mpc, solutions)
-    pulls = directions @ tube.R
+    slopes = directions @ tube.R  # of g'u_0 in y
     # The difference is exact for any ε. This one keeps it clear of rounding.
     sizes = (
         np.sqrt(((errors @ mpc.feedback.P) * errors).sum(axis=1))
         + np.linalg.norm(tube.whiten * tube.system.scale[-tube.system.nu :]) * 1e-3
     )
-    epsilons = sizes / np.maximum(np.linalg.norm(pulls, axis=1), np.finfo(float).tiny ** 0.5)
+    epsilons = sizes / np.maximum(np.linalg.norm(slopes, axis=1), np.finfo(float).tiny ** 0.5)
     moves = np.zeros_like(corrections)
-    sides: tuple[list[Array | None], list[Array | None]] = ([], [])
+    multipliers_ahead: list[Array | None] = [None] * len(solutions)
+    multipliers_behind: list[Array | None] = [None] * len(solutions)
     for index, solution in enumerate(solutions):
         y = np.zeros(tube.G.shape[1])
-        y[: tube.system.nu] = -epsilons[index] * pulls[index] / 2
+        y[: tube.system.nu] = -epsilons[index] * slopes[index] / 2
         optimum = solution.optimum
-        if optimum is None:
-            sides[0].append(None)
-            sides[1].append(None)
-        else:
+        if optimum is not None:
+            # The active limits take up the part of the move that would leave them.
             outward = tube.outward_normals(optimum.sides)
             change = np.linalg.lstsq(outward.T, y, rcond=None)[0]
             y -= change @ outward
-            for kept, sign in zip(sides, (1, -1), strict=True):
-                moved = replace(optimum, multipliers=optimum.multipliers + sign * change)
-                kept.append(tube.multipliers(moved))
+            raised = replace(optimum, multipliers=optimum.multipliers + change)
+            lowered = replace(optimum, multipliers=optimum.multipliers - change)
+            multipliers_ahead[index] = tube.multipliers(raised)
+            multipliers_behind[index] = tube.multipliers(lowered)
         moves[:, index] = tube.corrections(y)
-    ahead = _lagrangian_gradient(mpc, errors, corrections + moves, sides[0])
-    behind = _lagrangian_gradient(mpc, errors, corrections - moves, sides[1])
+    ahead = _lagrangian_gradient(mpc, errors, corrections + moves, multipliers_ahead)
+    behind = _lagrangian_gradient(mpc, errors, corrections - moves, multipliers_behind)
     return {name: ((ahead[name] - behind[name]).T / (2 * epsilons)).T for name in ahead}
 
 
@@ -119,9 +121,8 @@ def gain_to_weight(feedback: Feedback, gain_gradient: Array) -> Array:
     system = feedback.system
     lift = feedback.lift
     Y = np.linalg.inv(feedback.S) @ gain_gradient
-    gradient = (
-        lift @ feedback.lyapunov_sum(symmetric(system.tangent.B @ Y @ feedback.A_K.T)) @ lift.T
-    )
+    through_riccati = feedback.lyapunov_sum(symmetric(system.tangent.B @ Y @ feedback.A_K.T))
+    gradient = lift @ through_riccati @ lift.T
     gradient[..., system.nx :, :] += Y @ lift.T
     return symmetric(gradient)
 
@@ -129,18 +130,24 @@ def gain_to_weight(feedback: Feedback, gain_gradient: Array) -> Array:
 def _corrections(mpc: TubeMpc, solutions: Sequence[Solution]) -> Array:
     """Return every plan's v, shape (horizon, samples, nu)."""
     tube = mpc.tube
-    still = np.zeros(tube.horizon * tube.system.nu)
-    ys = np.array([still if solution.y is None else solution.y for solution in solutions])
-    return (
-        (ys.reshape(-1, tube.system.nu) @ tube.R.T)
-        .reshape(len(ys), tube.horizon, -1)
-        .swapaxes(0, 1)
-    )
+    zero = np.zeros(tube.horizon * tube.system.nu)
+    ys = np.array([zero if solution.y is None else solution.y for solution in solutions])
+    corrections = ys.reshape(-1, tube.system.nu) @ tube.R.T
+    return corrections.reshape(len(ys), tube.horizon, -1).swapaxes(0, 1)
 
 
 def _lagrangian_gradient(
     mpc: TubeMpc, errors: Array, corrections: Array, multipliers: Sequence[Array | None]
 ) -> Gradient:
+    """Return the gradient of the Lagrangian in H, x_r, u_r, M and m, for some plans.
+
+    Args:
+        mpc: The MPC that made the plans.
+        errors: Each plan's s - x_r, shape (samples, nx).
+        corrections: Each plan's departures v from the feedback, shape (horizon, samples, nu).
+        multipliers: For each plan, the limits' multipliers, shape (steps, 2, limits), or None if
+            no limit is active.
+    """
     feedback = mpc.feedback
     system = mpc.problem.system
     theta = mpc.parameters
@@ -157,7 +164,8 @@ def _lagrangian_gradient(
     H += lift @ feedback.lyapunov_sum(last[:, :, None] * last[:, None, :]) @ lift.T
     reference = -2 * stages.sum(axis=0) @ theta.H
     reference[:, :nx] -= 2 * last @ feedback.P
-    M, m = np.zeros((len(errors), *theta.M.shape)), np.zeros((len(errors), len(theta.m)))
+    M = np.zeros((len(errors), *theta.M.shape))
+    m = np.zeros((len(errors), len(theta.m)))
     for index, sides in enumerate(multipliers):
         if sides is None:
             continue

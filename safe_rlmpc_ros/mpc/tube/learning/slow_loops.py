@@ -11,12 +11,12 @@ from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 
 # A loop is slow if its terminal set has more steps than this.
 SLOW_TERMINAL_STEPS = 500
-LEAST_TRANSITIONS = 4
+MIN_TRANSITIONS = 4  # that a thinned batch keeps
 # The most learning steps in as many samples as the terminal set has steps.
 STEPS_WHILE_SETTLING = 256
 
 
-def slowness(mpc: TubeMpc) -> int:
+def thinning_stride(mpc: TubeMpc) -> int:
     """Return how many samples one can stand for, which is one unless the loop is slow."""
     return math.ceil((mpc.tube.steps - mpc.tube.horizon) / SLOW_TERMINAL_STEPS)
 
@@ -29,8 +29,13 @@ def samples_between_steps(mpc: TubeMpc) -> float:
 def thinned(mpc: TubeMpc, batch: Batch) -> Batch:
     """Return evenly spaced transitions that stand for the batch, with the last among them."""
     count = len(batch.states)
-    stride = min(slowness(mpc), count // LEAST_TRANSITIONS)
+    stride = min(thinning_stride(mpc), count // MIN_TRANSITIONS)
     if stride <= 1:
         return batch
     kept = slice((count - 1) % stride, None, stride)
-    return Batch(batch.states[kept], batch.actions[kept], batch.next_states[kept], batch.target)
+    return Batch(
+        states=batch.states[kept],
+        actions=batch.actions[kept],
+        next_states=batch.next_states[kept],
+        target=batch.target,
+    )

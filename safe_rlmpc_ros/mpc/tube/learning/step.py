@@ -19,13 +19,14 @@ from safe_rlmpc_ros.mpc.tube.learning.local_models import (
     loss_model,
     room_model,
 )
-from safe_rlmpc_ros.mpc.tube.learning.slow_loops import slowness
+from safe_rlmpc_ros.mpc.tube.learning.slow_loops import thinning_stride
 from safe_rlmpc_ros.mpc.tube.long_run import cost_at_mean, noise_mean
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.robustness.step import require_robustness
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
+# The bounds of the trust radius.
 MIN_RADIUS = 0.02
 MAX_RADIUS = 0.5
 # The tube's width has a kink in M wherever a facet faces a limit squarely. A step that fails there
@@ -38,13 +39,20 @@ class TubeStep:
 
     The middle part is what makes the cost fall on any plant. Fitting values does not promise that,
     and a discounted gradient stops short of the best steady state. `learning.progress: 0` leaves
-    the estimator on its own. `thins` says that the caller thins a slow loop's batches.
+    the estimator on its own.
+
+    Args:
+        estimator: Gives the direction of the last part. With None, that part is left out.
+        gets_thinned_batches: Whether the caller thins the batches of a slow loop.
+
+    Attributes:
+        has_critic: Whether the estimator's last advice came with a TD error.
     """
 
-    def __init__(self, estimator: Estimator | None, thins: bool = False) -> None:
+    def __init__(self, estimator: Estimator | None, gets_thinned_batches: bool = False) -> None:
         self._estimator = estimator
         self.has_critic = False
-        self._thins = thins
+        self._gets_thinned_batches = gets_thinned_batches
         self._followed_model = False
         self._radii = {"H": MAX_RADIUS / 2, "M": MAX_RADIUS / 4}
         self._turns = itertools.cycle(TURNS)
@@ -59,18 +67,19 @@ class TubeStep:
         """
         progress = mpc.problem.learning.progress
         share = progress * sum((1 - progress) ** earlier for earlier in range(batches))
-        stepped = anchor = _anchor(mpc, batch.target, evidence, share)
+        anchor = _anchor(mpc, batch.target, evidence, share)
         if self._is_models_turn(mpc):
             stepped = self._follow(None, Coordinates(anchor, evidence), batch.target, evidence)
-            return with_value_of(stepped, mpc, None), None
+            return with_value_of(stepped, source=mpc, step=None), None
         coordinates = Coordinates(mpc, evidence)
         estimate = None if self._estimator is None else self._estimator.estimate(coordinates, batch)
-        if estimate is not None:
-            coordinates = coordinates if anchor is mpc else Coordinates(anchor, evidence)
-            stepped = self._follow(estimate, coordinates, batch.target, evidence)
-            self.has_critic = estimate.td_error is not None
-        theta = with_value_of(stepped, mpc, estimate.initial_cost if estimate else None)
-        return theta, estimate.td_error if estimate else None
+        if estimate is None:
+            return with_value_of(anchor, source=mpc, step=None), None
+        if anchor is not mpc:
+            coordinates = Coordinates(anchor, evidence)
+        stepped = self._follow(estimate, coordinates, batch.target, evidence)
+        self.has_critic = estimate.td_error is not None
+        return with_value_of(stepped, source=mpc, step=estimate.initial_cost), estimate.td_error
 
     def _follow(
         self, estimate: Estimate | None, coordinates: Coordinates, target: Array, evidence: Evidence
@@ -80,28 +89,39 @@ class TubeStep:
         With no `estimate`, the step descends the model of the long-run cost.
         """
         anchor = coordinates.mpc
-        problem = coordinates.mpc.problem
+        problem = anchor.problem
         turn = next(self._turns) if estimate and coordinates.normals else "H"
-        free = np.arange(coordinates.size - coordinates.normals)
-        if turn == "M":
-            free = np.append(free[: coordinates.references], np.arange(len(free), coordinates.size))
-        objective = None if estimate is None else loss_model(estimate, coordinates, free)
-        if estimate is not None and objective is None:
-            return anchor
+        free = _free_coordinates(coordinates, turn)
+        loss = None
+        if estimate is not None:
+            loss = loss_model(estimate, coordinates, free)
+            if loss is None:
+                return anchor
         cost = anchor.expected_cost(evidence, target)
         root, slope = cost_model(coordinates, target, evidence, cost)
-        if objective is None:
-            objective = slope[free], np.pad(np.sqrt(2) * root, [(0, 0), (0, len(free) - len(root))])
-        rows, spare = map(
-            np.concatenate,
-            zip(room_model(coordinates), gain_margin_model(coordinates), strict=True),
+        if loss is None:
+            gradient = slope[free]
+            jacobian = np.pad(np.sqrt(2) * root, [(0, 0), (0, len(free) - len(root))])
+        else:
+            gradient, jacobian = loss
+        room_rows, room_spare = room_model(coordinates)
+        margin_rows, margin_spare = gain_margin_model(coordinates)
+        data = StepData(
+            gradient=gradient,
+            jacobian=jacobian,
+            radius=self._radii[turn],
+            rows=np.concatenate([room_rows, margin_rows])[:, free],
+            spare=np.concatenate([room_spare, margin_spare]),
+            root=root,
+            slope=slope[free],
         )
-        data = StepData(*objective, self._radii[turn], rows[:, free], spare, root, slope[free])
         found = self._program.solve(data)
         if found is None:
             return anchor
         step = np.zeros(coordinates.size)
         step[free] = found
+
+        # The program knew only local models, so check the step exactly.
         try:
             stepped = TubeMpc(problem, coordinates.move(step))
             require_robustness(stepped, anchor)
@@ -123,9 +143,17 @@ class TubeStep:
         """
         settings = mpc.problem.learning
         uses_model = settings.progress > 0 and settings.refuse_worse
-        takes_turns = self._thins and uses_model and slowness(mpc) > 1
+        takes_turns = self._gets_thinned_batches and uses_model and thinning_stride(mpc) > 1
         self._followed_model = takes_turns and not self._followed_model
         return self._followed_model
+
+
+def _free_coordinates(coordinates: Coordinates, turn: str) -> Array:
+    """Return the indices that a step may change: the reference's, and those of H or of M."""
+    normals_start = coordinates.size - coordinates.normals
+    if turn == "H":
+        return np.arange(normals_start)
+    return np.append(np.arange(coordinates.references), np.arange(normals_start, coordinates.size))
 
 
 def _total_width(mpc: TubeMpc) -> float:
@@ -136,7 +164,10 @@ def _total_width(mpc: TubeMpc) -> float:
 
 
 def _anchor(mpc: TubeMpc, target: Array, evidence: Evidence, share: float) -> TubeMpc:
-    """Return the MPC with W fitted to the evidence, and the reference's assured progress made."""
+    """Return the MPC that the estimator's step starts from.
+
+    Its W is fitted to the evidence, and its reference has gone `share` of the way to the best one.
+    """
     problem = mpc.problem
     theta = mpc.parameters
     offsets = noise_rules(problem).fitted_offsets(theta.M, evidence)[0]

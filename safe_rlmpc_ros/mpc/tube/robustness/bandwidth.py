@@ -17,12 +17,15 @@ from safe_rlmpc_ros.mpc.tube.design.feedback import Feedback
 from safe_rlmpc_ros.mpc.tube.first import first_tube_parameters
 from safe_rlmpc_ros.problem.schema import Problem
 
-POINTS_AN_OCTAVE = 6
+POINTS_PER_OCTAVE = 6
 
 
 def require_bandwidth(problem: Problem, new: Feedback, old: Feedback) -> None:
     """Raise `ParameterError` if `new` is faster than `old`, and than the bound allows."""
-    if new is old or not len(responses := problem.derived(_responses_above_the_bound)):
+    if new is old:
+        return
+    responses = problem.derived(_responses_above_the_bound)
+    if not len(responses):
         return
     if _loop_gain(new, responses) > max(1.0, _loop_gain(old, responses)):
         raise ParameterError(
@@ -39,9 +42,9 @@ def prepare_bandwidth(problem: Problem) -> None:
 def _responses_above_the_bound(problem: Problem) -> Array:
     """Return the plant's response at frequencies from the bound to half the sampling rate."""
     first = feedback_for(problem, problem.derived(first_tube_parameters).H)
-    least = problem.learning.bandwidth * _crossover(first)
-    count = math.ceil(POINTS_AN_OCTAVE * math.log2(math.pi / least)) + 1 if least < math.pi else 0
-    return np.array([_response(first, each) for each in np.geomspace(least, math.pi, count)])
+    bound = problem.learning.bandwidth * _crossover(first)
+    count = math.ceil(POINTS_PER_OCTAVE * math.log2(math.pi / bound)) + 1 if bound < math.pi else 0
+    return np.array([_response(first, each) for each in np.geomspace(bound, math.pi, count)])
 
 
 def _crossover(feedback: Feedback) -> float:
@@ -49,11 +52,12 @@ def _crossover(feedback: Feedback) -> float:
     frequency = math.pi
     slowest = -math.log(max(feedback.spectral_radius, 1e-9))
     while frequency > slowest and _loop_gain(feedback, _response(feedback, frequency)) < 1:
-        frequency /= 2 ** (1 / POINTS_AN_OCTAVE)
+        frequency /= 2 ** (1 / POINTS_PER_OCTAVE)
     return max(frequency, slowest)
 
 
 def _response(feedback: Feedback, frequency: float) -> Array:
+    """Return (zI - A)^-1 B at this frequency."""
     model = feedback.system.tangent
     # Just outside the unit circle, where an undamped mode has its pole.
     z = np.exp(1e-9 + 1j * frequency)
@@ -61,4 +65,5 @@ def _response(feedback: Feedback, frequency: float) -> Array:
 
 
 def _loop_gain(feedback: Feedback, responses: Array) -> float:
+    """Return the largest spectral radius of L(z) over the plant's `responses`."""
     return float(np.abs(np.linalg.eigvals(feedback.K @ responses)).max())

@@ -15,11 +15,11 @@ REFINEMENTS = 3
 
 
 def scaled_plants(feedback: Feedback, factors: Array) -> Array:
-    """Return [A B] with the inputs' effect scaled, shape (ways, count, nx, nx + nu).
+    """Return [A B] with the inputs' effect scaled, shape (cases, count, nx, nx + nu).
 
     Args:
         feedback: Gives the plant.
-        factors: At least one, shape (ways, count), with ways as `gain_margins` orders them.
+        factors: Each at least one, shape (cases, count), with the cases of `gain_margins`.
     """
     system = feedback.system
     n = system.measured
@@ -32,20 +32,21 @@ def scaled_plants(feedback: Feedback, factors: Array) -> Array:
     return plants
 
 
-def gain_margins(feedback: Feedback, most: float) -> Array:
-    """Return the greatest factor, up to `most`, to which the loop stays stable in each way.
+def gain_margins(feedback: Feedback, max_factor: float) -> Array:
+    """Return the greatest factor, up to `max_factor`, to which the loop stays stable in each case.
 
-    The ways are more gain in all inputs and then in each, and then less gain likewise.
+    The cases are more gain in all inputs and then in each, and then less gain likewise.
     """
     nu = feedback.system.nu
-    ways = 2 * (1 + nu * (nu > 1))
-    stable = np.ones(ways)
-    beyond = np.full(ways, most)
-    each = np.arange(ways)
+    cases = 2 if nu == 1 else 2 * (1 + nu)
+    stable = np.ones(cases)
+    beyond = np.full(cases, max_factor)
+    each = np.arange(cases)
     for _ in range(REFINEMENTS + 1):
         factors = np.linspace(stable, beyond, GRID + 1, axis=1)
         loops = scaled_plants(feedback, factors[:, 1:]) @ feedback.lift
-        passed = np.cumprod(np.abs(np.linalg.eigvals(loops)).max(axis=2) < 1, axis=1).sum(axis=1)
+        is_stable = np.abs(np.linalg.eigvals(loops)).max(axis=2) < 1
+        passed = np.cumprod(is_stable, axis=1).sum(axis=1)  # the factors before the first failure
         stable = factors[each, passed]
         beyond = factors[each, np.minimum(passed + 1, GRID)]
         if (passed == GRID).all():

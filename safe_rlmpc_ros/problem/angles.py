@@ -34,12 +34,16 @@ def unwrapped(rows: Array, angles: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Angles:
-    """Which of an angle's values, a whole number of turns apart, is meant. All have shape (n,).
+    """Decides which of an angle's values, a whole number of turns apart, is meant.
+
+    Every attribute has shape (n,). Each angle is marked in exactly one of the three masks.
 
     Attributes:
         is_free: No limit and no equation tells one turn from the next, so the short way is best.
-        is_pinned: It works within one turn, which lies around its entry of `centre`.
+        is_pinned: The angle works within one turn, which lies around its entry of `centre`.
         is_counted: Its limits are more than a turn apart, so its turns are counted from the start.
+        centre: The middle of the angle's limits, or without both, the allowed value nearest to the
+            target.
     """
 
     is_free: Array
@@ -49,8 +53,10 @@ class Angles:
 
     @classmethod
     def of(cls, indices: tuple[int, ...], model: Model, limits: Limits, target: Array) -> Angles:
-        """Sort the states at `indices`. One with no limit is centred on the state `target`."""
-        is_free, is_pinned, is_counted = np.zeros((3, len(target)), dtype=bool)
+        """Classify the angles at `indices`. One with no limit is centred on the state `target`."""
+        is_free = np.zeros(len(target), dtype=bool)
+        is_pinned = np.zeros(len(target), dtype=bool)
+        is_counted = np.zeros(len(target), dtype=bool)
         centre = np.array(target)
         for i in indices:
             low, high = limits.state_min[i], limits.state_max[i]
@@ -61,7 +67,7 @@ class Angles:
             else:
                 is_free[i] = _is_periodic(i, model, limits, target)
             is_pinned[i] = not (is_counted[i] or is_free[i])
-        return cls(is_free, is_pinned, is_counted, centre)
+        return cls(is_free=is_free, is_pinned=is_pinned, is_counted=is_counted, centre=centre)
 
     def first_state(self, measured: Array, target: Array) -> Array:
         """Return the state that a run starts in."""
@@ -79,6 +85,7 @@ class Angles:
         return self._nearest(target, anchor, self.is_free | self.is_pinned)
 
     def _nearest(self, values: Array, anchor: Array, chosen: Array) -> Array:
+        """Add whole turns to the `chosen` values, to bring each as near to `anchor` as can be."""
         turns = np.round((anchor - values) / TURN) * chosen
         return values + TURN * turns if turns.any() else values
 
@@ -95,4 +102,5 @@ def _is_periodic(index: int, model: Model, limits: Limits, target: Array) -> boo
     if limits.expressions is not None:
         margins = limits.expressions.margins
         changes.append(margins(states + turn, actions) - margins(states, actions))
-    return not limits.C[:, index].any() and not any((np.abs(each) > 1e-7).any() for each in changes)
+    has_effect = any((np.abs(change) > 1e-7).any() for change in changes)
+    return not has_effect and not limits.C[:, index].any()

@@ -10,10 +10,21 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array, block_diagonal, frozen
 from safe_rlmpc_ros.problem.equations.expressions import FUNCTIONS, Expression
 
+# The operations that numpy knows under another name.
 _NUMPY_NAMES = {
-    **{name: name.replace("a", "arc", 1) for name in ("asin", "acos", "atan", "atan2")},
-    **{"min": "minimum", "max": "maximum", "negate": "negative", "number": "float64"},
-    **{"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"},
+    "asin": "arcsin",
+    "acos": "arccos",
+    "atan": "arctan",
+    "atan2": "arctan2",
+    "min": "minimum",
+    "max": "maximum",
+    "negate": "negative",
+    "number": "float64",
+    "+": "add",
+    "-": "subtract",
+    "*": "multiply",
+    "/": "divide",
+    "^": "power",
 }
 OPERATIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in (*FUNCTIONS, *_NUMPY_NAMES)
@@ -22,10 +33,12 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class CostExpression:
-    """ℓ(s, a, target).
+    """A stage cost ℓ(s, a, target) that the problem file gives as an expression.
 
     Attributes:
-        names: Those of the states, the inputs and the target's entries, in that order.
+        formula: The expression.
+        names: The names of the states, the inputs and the target's entries, in that order.
+        constants: The values of the model's constants that it needs.
         terms: The model's named terms that the formula needs, each after those that it uses.
     """
 
@@ -50,6 +63,15 @@ class Cost:
     """The stage cost |s - state_target|²_Q + |a - input_target|²_R, and its discount.
 
     With an `expression`, or if the cost is `measured`, that quadratic is only the first guess.
+
+    Attributes:
+        state_weight: Q, shape (n, n).
+        input_weight: R, shape (m, m).
+        state_target: The state that costs nothing, shape (n,).
+        input_target: The input that costs nothing, shape (m,).
+        discount: The factor γ by which a cost one sample later counts less.
+        expression: The true cost, if it is known and is not the quadratic.
+        measured: Whether the true cost comes from readings.
     """
 
     state_weight: Array
@@ -79,9 +101,8 @@ class Cost:
         """Return the `expression` if there is one, and else `quadratic`."""
         if self.expression is None:
             return self.quadratic(state, action, state_target)
-        return self.expression(
-            state, action, self.state_target if state_target is None else state_target
-        )
+        target = self.state_target if state_target is None else state_target
+        return self.expression(state, action, target)
 
     def quadratic(self, state: Array, action: Array, state_target: Array | None = None) -> Array:
         """Return the cost of one sample, or of rows of samples. Delayed inputs cost nothing."""
@@ -102,4 +123,5 @@ class Cost:
 
     def _error(self, state: Array, action: Array, state_target: Array | None) -> Array:
         target = self.state_target if state_target is None else state_target
-        return np.concatenate((state[..., : len(target)] - target, action - self.input_target), -1)
+        errors = (state[..., : len(target)] - target, action - self.input_target)
+        return np.concatenate(errors, axis=-1)

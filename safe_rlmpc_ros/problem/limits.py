@@ -15,7 +15,8 @@ class ExpressionLimits:
     """g(s, a) <= 0, one named row a limit.
 
     Attributes:
-        function: From s and a, or from rows of them, to a list that holds g.
+        names: Each row's name.
+        function: Takes s and a, or rows of them, and returns a list whose one entry is g.
         identity: Text that differs whenever g does.
     """
 
@@ -32,8 +33,18 @@ class ExpressionLimits:
 class Limits:
     """lower <= C s + D a <= upper, one named row a limit. One side of a row may be infinite.
 
-    `expressions` are further limits, on the plant's own state and the input that acts on it.
-    `input_step` is each input's largest change from one sample to the next, shape (m,).
+    Attributes:
+        names: Each row's name.
+        C: The rows' coefficients of the state, shape (rows, n).
+        D: Their coefficients of the input, shape (rows, m).
+        lower: Each row's lower side, shape (rows,).
+        upper: Each row's upper side, shape (rows,).
+        state_min: Each state's own minimum, or -inf, shape (n,). The rows include it.
+        state_max: Each state's own maximum, or inf.
+        input_min: Each input's own minimum, or -inf, shape (m,). The rows include it.
+        input_max: Each input's own maximum, or inf.
+        input_step: Each input's largest change from one sample to the next, shape (m,).
+        expressions: Further limits, on the plant's own state and the input that acts on it.
     """
 
     names: tuple[str, ...]

@@ -7,7 +7,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.system import System
 
-PROBES = 32
+PROBES = 32  # random points at which an expression's dependence is tested
 
 
 def obstacle_plane(system: System) -> list[int] | None:
@@ -56,5 +56,6 @@ def _dependence(system: System) -> Array:
     points, others = system.operating_point[entries] + shares * system.scale[entries]
     # One entry moves at a time, since the effects of two may cancel.
     moved = np.where(np.eye(size, dtype=bool)[:, None], others, points)
-    before, after = (expressions.margins(each[..., :n], each[..., n:]) for each in (points, moved))
+    before = expressions.margins(points[..., :n], points[..., n:])
+    after = expressions.margins(moved[..., :n], moved[..., n:])
     return (after != before).any(axis=1).T

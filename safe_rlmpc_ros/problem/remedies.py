@@ -17,15 +17,19 @@ from safe_rlmpc_ros.problem.loading import MAX_HORIZON, parse_problem
 from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS
 from safe_rlmpc_ros.problem.schema import Problem
 
-# What an uncertainty is multiplied by, and a limit's range.
-SHRINKING = (0.5, 0.1)
-WIDENING = (2.0, 4.0)
+SHRINKING = (0.5, 0.1)  # the factors on an uncertainty that are tried
+WIDENING = (2.0, 4.0)  # the factors on a limit's range
 _CONSTRAINT_KEYS = SECTION_KEYS["constraints"].split()
 
 
 @dataclass(frozen=True)
 class Remedy:
-    """One change, in a few words and as assignments such as "mpc.horizon=20"."""
+    """One change to a problem.
+
+    Attributes:
+        words: The change in a few words, for the user.
+        overrides: The assignments that make it, such as "mpc.horizon=20".
+    """
 
     words: str
     overrides: tuple[str, ...]
@@ -70,13 +74,13 @@ def less_noise(problem: Problem, factors: Iterable[float] = SHRINKING) -> list[R
     for factor in factors:
         offsets = factor * first.m
         if _is_given(problem, "noise", "M"):
-            overrides = [f"noise.m={_listed(offsets)}"]
+            overrides = [f"noise.m={_yaml_list(offsets)}"]
         else:
             upper, lower = np.split(offsets, 2)
-            overrides = [f"noise.min={_listed(-lower)}", f"noise.max={_listed(upper)}"]
+            overrides = [f"noise.min={_yaml_list(-lower)}", f"noise.max={_yaml_list(upper)}"]
         if problem.noise.floor is not None:
             floor = problem.noise.floor
-            smaller = f"{{M: {_listed(floor.M)}, m: {_listed(factor * floor.m)}}}"
+            smaller = f"{{M: {_yaml_list(floor.M)}, m: {_yaml_list(factor * floor.m)}}}"
             overrides.append(f"noise.floor={smaller}")
         ladder.append(Remedy(f"{factor:g} times the noise", tuple(overrides)))
     return ladder
@@ -85,12 +89,14 @@ def less_noise(problem: Problem, factors: Iterable[float] = SHRINKING) -> list[R
 def better_sensors(problem: Problem) -> list[Remedy]:
     """Return smaller errors of all sensors."""
     noisy = {name: error for name, error in problem.sensors.items() if error}
+    if not noisy:
+        return []
     return [
         Remedy(
             f"{factor:g} times the sensors' errors",
             tuple(f"sensors.{name}.noise={factor * error:.6g}" for name, error in noisy.items()),
         )
-        for factor in (SHRINKING if noisy else ())
+        for factor in SHRINKING
     ]
 
 
@@ -98,12 +104,14 @@ def smaller_disturbances(problem: Problem) -> list[Remedy]:
     """Return smaller bounds on all disturbances."""
     given = problem.equations.disturbances if problem.equations else {}
     bounds = {name: bound for name, bound in given.items() if bound}
+    if not bounds:
+        return []
     return [
         Remedy(
             f"{factor:g} times the disturbances",
             tuple(f"model.disturbances.{name}={factor * d:.6g}" for name, d in bounds.items()),
         )
-        for factor in (SHRINKING if bounds else ())
+        for factor in SHRINKING
     ]
 
 
@@ -111,9 +119,14 @@ def narrower_unknowns(problem: Problem) -> list[Remedy]:
     """Return narrower ranges of all unknowns, around their best estimates."""
     given = problem.equations.unknowns if problem.equations else ()
     unknowns = [unknown for unknown in given if unknown.high > unknown.low]
-    names = ", ".join(each.name + ", which changes" * each.changes for each in unknowns)
+    if not unknowns:
+        return []
+    names = ", ".join(
+        f"{unknown.name}, which changes" if unknown.changes else unknown.name
+        for unknown in unknowns
+    )
     ladder = []
-    for factor in SHRINKING if unknowns else ():
+    for factor in SHRINKING:
         overrides = []
         for unknown in unknowns:
             for key, end in (("min", unknown.low), ("max", unknown.high)):
@@ -134,9 +147,11 @@ def shorter_delay(problem: Problem) -> list[Remedy]:
 def less_lateness(problem: Problem) -> list[Remedy]:
     """Return smaller allowances for late commands."""
     lateness = problem.safety.lateness
+    if not lateness:
+        return []
     return [
         Remedy(f"{factor:g} times the lateness", (f"safety.lateness={factor * lateness:.6g}",))
-        for factor in (SHRINKING if lateness else ())
+        for factor in SHRINKING
     ]
 
 
@@ -164,12 +179,14 @@ def without_reference(problem: Problem) -> list[Remedy]:
 def scaled_input_weight(problem: Problem, factors: Iterable[float]) -> list[Remedy]:
     """Return the input's weight times each of `factors`."""
     weight = problem.cost.input_weight
+    if not weight.any():
+        return []
     return [
         Remedy(
             f"{factor:g} times the input's weight",
-            (f"cost.input_weight={_weight(factor * weight)}",),
+            (f"cost.input_weight={_yaml_weight(factor * weight)}",),
         )
-        for factor in (factors if weight.any() else ())
+        for factor in factors
     ]
 
 
@@ -177,11 +194,13 @@ def lighter_states(problem: Problem, chosen: Array) -> list[Remedy]:
     """Return less weight on the states that are `chosen`, a mask of shape (n,)."""
     weight = problem.cost.state_weight
     chosen = chosen & (np.diag(weight) > 0)
+    if not chosen.any():
+        return []
     names = ", ".join(np.array(problem.states)[chosen])
     ladder = []
-    for factor in (0.1, 0.01) if chosen.any() else ():
+    for factor in (0.1, 0.01):
         roots = np.sqrt(np.where(chosen, factor, 1.0))
-        assignment = f"cost.state_weight={_weight(weight * np.outer(roots, roots))}"
+        assignment = f"cost.state_weight={_yaml_weight(weight * np.outer(roots, roots))}"
         ladder.append(Remedy(f"{factor:g} times the weight on {names}", (assignment,)))
     return ladder
 
@@ -196,12 +215,13 @@ def wider_limits(problem: Problem, sides: Mapping[str, Collection[bool]]) -> lis
     limits = problem.system.limits
     half_ranges = limits.upper / 2 - limits.lower / 2
     steps = np.where(np.isfinite(half_ranges), half_ranges, problem.system.limit_scale)
-    down, up = np.zeros((2, len(steps)))
+    down = np.zeros(len(steps))
+    up = np.zeros(len(steps))
     for name, chosen in sides.items():
         row = limits.names.index(name)
-        moved = _sides_to_move(limits.lower[row], limits.upper[row], chosen)
-        down[row] = steps[row] * (False in moved)
-        up[row] = steps[row] * (True in moved)
+        moves_lower, moves_upper = _sides_to_move(limits.lower[row], limits.upper[row], chosen)
+        down[row] = steps[row] if moves_lower else 0.0
+        up[row] = steps[row] if moves_upper else 0.0
     words = f"{'wider limits' if len(sides) > 1 else 'a wider limit'} on {', '.join(sides)}"
     ladder = []
     for factor in WIDENING:
@@ -218,13 +238,16 @@ def without_expression(problem: Problem, name: str) -> list[Remedy]:
     return [Remedy("that limit out of the way", (f"constraints.expressions={json.dumps(others)}",))]
 
 
-def _sides_to_move(lower: float, upper: float, chosen: Collection[bool]) -> Collection[bool]:
+def _sides_to_move(lower: float, upper: float, chosen: Collection[bool]) -> tuple[bool, bool]:
+    """Say whether to move a limit's lower side, and whether its upper. Symmetry is kept."""
     if lower == -upper:
-        return (True, False)
-    if len(set(chosen)) == 2 and 0 in (lower, upper):
+        return True, True
+    wants_lower = False in chosen
+    wants_upper = True in chosen
+    if wants_lower and wants_upper:
         # A bound of zero is mostly a law of nature, as for a flow or a thrust.
-        return (bool(lower == 0),)
-    return chosen
+        return bool(lower != 0), bool(upper != 0)
+    return wants_lower, wants_upper
 
 
 def _limit_keys(problem: Problem, lower: Array, upper: Array) -> tuple[str, ...]:
@@ -241,19 +264,19 @@ def _limit_keys(problem: Problem, lower: Array, upper: Array) -> tuple[str, ...]
         if not _is_given(problem, "constraints", name) or name in _CONSTRAINT_KEYS:
             listed[name] = row
         elif is_changed[row]:
-            overrides.append(f"constraints.{name}={_listed(np.array([lower[row], upper[row]]))}")
+            overrides.append(f"constraints.{name}={_yaml_list(np.array([lower[row], upper[row]]))}")
     for kind, names in (("state", problem.states), ("input", problem.inputs)):
         rows = [listed.get(name) for name in names]
         for end, new, old in (("min", lower, limits.lower), ("max", upper, limits.upper)):
             if any(row is not None and new[row] != old[row] for row in rows):
                 bounds = np.array([np.inf if row is None else new[row] for row in rows])
-                overrides.append(f"constraints.{kind}_{end}={_listed(bounds)}")
+                overrides.append(f"constraints.{kind}_{end}={_yaml_list(bounds)}")
     if is_changed[is_mixed].any():
-        overrides.append(f"constraints.mixed.max={_listed(upper[is_mixed])}")
+        overrides.append(f"constraints.mixed.max={_yaml_list(upper[is_mixed])}")
     if is_changed[is_rate].any():
         steps = problem.limits.input_step.copy()
         steps[np.isfinite(steps)] = upper[is_rate]
-        overrides.append(f"constraints.input_rate={_listed(steps / problem.sample_time)}")
+        overrides.append(f"constraints.input_rate={_yaml_list(steps / problem.sample_time)}")
     return tuple(overrides)
 
 
@@ -263,12 +286,12 @@ def _is_given(problem: Problem, section: str, key: str) -> bool:
     return value is not None and value is not False
 
 
-def _weight(matrix: Array) -> str:
+def _yaml_weight(matrix: Array) -> str:
     is_diagonal = np.array_equal(matrix, np.diag(np.diag(matrix)))
-    return _listed(np.diag(matrix) if is_diagonal else matrix)
+    return _yaml_list(np.diag(matrix) if is_diagonal else matrix)
 
 
-def _listed(values: Array) -> str:
+def _yaml_list(values: Array) -> str:
     if np.ndim(values) == 0:
         return f"{values + 0.0:.10g}" if np.isfinite(values) else "null"
-    return f"[{', '.join(map(_listed, values))}]"
+    return f"[{', '.join(map(_yaml_list, values))}]"

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 FAR = 30.0
 # and this many times what the noise alone does to its signal.
 FAR_FROM_NOISE = 1e3
-# Beyond this many times the noise, a range is no yardstick even if it is the narrowest of all.
+# Beyond this many times the noise, a range gives no scale even if it is the narrowest of all.
 IMPLAUSIBLE = 1e7
 # Enough steps for an input to reach most states, and too few for an unstable mode to take over.
 RESPONSE_STEPS = 5
@@ -22,26 +22,28 @@ def signal_scales(A: Array, B: Array, weights: Array, half_ranges: Array, noise:
     """Return a size for each state and input, shape (n + m,), each in its own unit.
 
     Args:
-        A: With `B`, the model. Shapes (n, n) and (n, m).
+        A: The model's state matrix, shape (n, n).
+        B: Its input matrix, shape (n, m).
         weights: The diagonal of the stage cost's weight, shape (n + m,).
-        half_ranges: Shape (n + m,), and infinite where a side is open.
+        half_ranges: Half of each signal's range, shape (n + m,). Infinite where a side is open.
         noise: The size of the first noise set along each state, shape (n,).
     """
     coupling = np.abs(np.hstack([A, B]))
     input_gain, noise_gain = _response_gains(A, B)
     state_noise = noise_gain @ noise
     noise_sizes = np.concatenate([state_noise, _inputs_to_move(input_gain, state_noise)])
-    # Far limits must not vouch for each other, so trust spreads from the narrow ranges outwards.
+    # One far limit must not make another look near. So start from the ranges that are certainly
+    # near, and add those that are in proportion to them until no more are.
     is_near = _plainly_near(half_ranges, noise_sizes, weights)
     while True:
         known = np.where(is_near, half_ranges, 0.0)
         sizes = _completed_sizes(known, weights, coupling)
         states, inputs = np.split(known, [len(A)])
-        reach = np.concatenate([input_gain @ inputs, _inputs_to_move(input_gain, states)])
-        joining = ~is_near & (half_ranges <= FAR * np.maximum(sizes, reach))
-        if not joining.any():
+        responses = np.concatenate([input_gain @ inputs, _inputs_to_move(input_gain, states)])
+        is_newly_near = ~is_near & (half_ranges <= FAR * np.maximum(sizes, responses))
+        if not is_newly_near.any():
             return sizes
-        is_near |= joining
+        is_near |= is_newly_near
 
 
 def axis_reach(M: Array, m: Array) -> Array:

@@ -15,27 +15,29 @@ from safe_rlmpc_ros.problem.limits import Limits
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.schema import Outline
 
-CHECKED_POINTS = 64
+CHECKED_POINTS = 64  # random points at which the expression must be finite
 
 
 def parse_cost_expression(section: Section, model: Section, outline: Outline) -> CostExpression:
     """Read the expression of the section `cost`."""
     signals = (*outline.states, *outline.inputs)
-    names = (*signals, *(f"target_{state}" for state in outline.states))
+    targets = tuple(f"target_{state}" for state in outline.states)
     constants = _entries(model, "constants")
     terms = _entries(model, "let")
     hidden = [*_entries(model, "unknowns"), *_entries(model, "disturbances")]
     declared = [*signals, *constants, *hidden, *terms]
-    taken = set(names[len(signals) :]).intersection(declared)
+    taken = set(targets).intersection(declared)
     if taken:
         cause = f"{min(taken)} stands for the target here, and is another name too. Rename that."
         raise section.error("expression", cause)
-    formula = _parsed(section, "expression", [*declared, *names[len(signals) :]])
+    formula = _parsed(section, "expression", [*declared, *targets])
     used = _names_in(formula)
+    # A term may use only what is declared above it, so going upwards finds all that are needed.
     needed = {}
     for name in reversed(list(terms)):
         if name in used:
-            above = declared[: len(declared) - declared[::-1].index(name) - 1]
+            last_declaration = len(declared) - 1 - declared[::-1].index(name)
+            above = declared[:last_declaration]
             needed[name] = _parsed(terms, name, above)
             used |= _names_in(needed[name])
     unknown = used.intersection(hidden)
@@ -48,7 +50,12 @@ def parse_cost_expression(section: Section, model: Section, outline: Outline) ->
     if used.isdisjoint(signals):
         raise section.error("expression", "it names no state and no input, so no policy changes it")
     values = {name: constants.number(name) for name in constants if name in used}
-    return CostExpression(formula, names, values, dict(reversed(needed.items())))
+    return CostExpression(
+        formula=formula,
+        names=(*signals, *targets),
+        constants=values,
+        terms=dict(reversed(needed.items())),
+    )
 
 
 def require_finite(
@@ -58,11 +65,11 @@ def require_finite(
     lower, upper = limits.box
     centre = np.clip(cost.target, lower, upper)
     # A side that is open, or too far to be meant, is looked at only nearby.
-    ends = [
+    low, high = (
         np.where(abs(side - centre) < 1e3, side, centre + np.sign(side - centre))
         for side in (lower, upper)
-    ]
-    points = np.random.default_rng(0).uniform(ends[0], ends[1], (CHECKED_POINTS, len(centre)))
+    )
+    points = np.random.default_rng(0).uniform(low, high, (CHECKED_POINTS, len(centre)))
     n = len(cost.state_target)
     is_finite = np.isfinite(expression(points[:, :n], points[:, n:], cost.state_target))
     if not is_finite.all():

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,13 @@ _COLLECTION_EVENTS = {"seq": yaml.SequenceStartEvent, "map": yaml.MappingStartEv
 
 @dataclass
 class Document:
-    """A problem's content before validation."""
+    """A problem's content before validation.
+
+    Attributes:
+        data: The keys and their values, as plain data.
+        source: The file's name, for messages.
+        lines: The line of each dotted key.
+    """
 
     data: dict[str, Any]
     source: str = "problem"
@@ -98,8 +105,9 @@ class _Builder:
     def __init__(self, source: str) -> None:
         self.lines: dict[str, int] = {}
         self._source = source
+        # For each anchor: its value, how many values that holds, and how deep it nests.
         self._anchors: dict[str, tuple[Any, int, int]] = {}
-        self._values = 0
+        self._values = 0  # so far, with aliases expanded
         self._events: Iterator[Any] = iter(())
 
     def build(self, text: str) -> Any:
@@ -108,7 +116,7 @@ class _Builder:
             self._events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
             for event in self._events:
                 if isinstance(event, yaml.DocumentStartEvent):
-                    documents.append(self._value(next(self._events), "", 0))
+                    documents.append(self._value(next(self._events), key="", depth=0))
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             cause = f"not valid YAML: {error.problem}{_invisible_cause(text, line)}"
@@ -185,8 +193,8 @@ class _Builder:
         return mapping
 
     def _until(self, end: type) -> Iterator[Any]:
-        while not isinstance(event := next(self._events), end):
-            yield event
+        """Yield the events up to the next one of the type `end`, and consume that too."""
+        return takewhile(lambda event: not isinstance(event, end), self._events)
 
     def _count(self, event: Any, values: int) -> None:
         self._values += values

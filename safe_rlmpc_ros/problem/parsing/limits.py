@@ -15,9 +15,8 @@ from safe_rlmpc_ros.problem.schema import Outline
 def parse_limits(section: Section, outline: Outline) -> Limits:
     """Validate all of `constraints` but its expressions."""
     n, m = len(outline.states), len(outline.inputs)
-    bounds = {}
-    for kind, signals in (("state", outline.states), ("input", outline.inputs)):
-        bounds[f"{kind}_min"], bounds[f"{kind}_max"] = _ranges(section, kind, signals)
+    state_min, state_max = _ranges(section, "state", outline.states)
+    input_min, input_max = _ranges(section, "input", outline.inputs)
     rates = section.bounds("input_rate", outline.inputs, math.inf)
     for name, rate in zip(outline.inputs, rates, strict=True):
         if rate <= 0:
@@ -26,8 +25,8 @@ def parse_limits(section: Section, outline: Outline) -> Limits:
     mixed = len(mixed_max)
     names = [*outline.states, *outline.inputs, *(f"mixed limit {i + 1}" for i in range(mixed))]
     rows = np.vstack([np.eye(n + m), mixed_rows])
-    lower = np.concatenate([bounds["state_min"], bounds["input_min"], np.full(mixed, -math.inf)])
-    upper = np.concatenate([bounds["state_max"], bounds["input_max"], mixed_max])
+    lower = np.concatenate([state_min, input_min, np.full(mixed, -math.inf)])
+    upper = np.concatenate([state_max, input_max, mixed_max])
     kept = np.isfinite(lower) | np.isfinite(upper)
     if not (kept.any() or section.raw("expressions", None)):
         raise section.document.error("constraints", "no limit is given, so there is none to keep")
@@ -37,9 +36,11 @@ def parse_limits(section: Section, outline: Outline) -> Limits:
         D=frozen(rows[kept, n:]),
         lower=frozen(lower[kept]),
         upper=frozen(upper[kept]),
+        state_min=state_min,
+        state_max=state_max,
+        input_min=input_min,
+        input_max=input_max,
         input_step=frozen(rates * outline.sample_time),
-        expressions=None,
-        **bounds,
     )
 
 
@@ -73,6 +74,7 @@ def signal_range(section: Section, name: str) -> tuple[float, float]:
 
 
 def _mixed_limits(constraints: Section, n: int, m: int) -> tuple[Array, Array]:
+    """Return the rows [C D] of `constraints.mixed`, and their maxima."""
     if "mixed" not in constraints:
         return np.zeros((0, n + m)), np.zeros(0)
     section = constraints.section("mixed", ("C", "D", "max"))

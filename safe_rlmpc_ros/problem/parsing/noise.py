@@ -7,13 +7,15 @@ from safe_rlmpc_ros.problem.parsing.section import MAX_ROWS, Section
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.settings import Halfspaces, NoiseSettings
 
-# A support of such a set is a linear program, and a tube needs thousands.
+# The most rows times states². A support of a set that is no box is a linear program, and a tube
+# needs thousands.
 MAX_SET_SIZE = 1_000_000
 
 
 def parse_box(section: Section, outline: Outline) -> tuple[Array, Array]:
     """Return a section's `min` and `max`, each of shape (n,)."""
-    lower, upper = section.vector("min", outline.states), section.vector("max", outline.states)
+    lower = section.vector("min", outline.states)
+    upper = section.vector("max", outline.states)
     for name, low, high in zip(outline.states, lower, upper, strict=True):
         if low > high:
             raise section.error("min", f"{name}'s {low:g} is above its maximum of {high:g}")
@@ -22,7 +24,8 @@ def parse_box(section: Section, outline: Outline) -> tuple[Array, Array]:
 
 def _noise_set(section: Section, outline: Outline) -> Halfspaces:
     if "M" not in section and "m" not in section:
-        return Halfspaces.box(*parse_box(section, outline))
+        lower, upper = parse_box(section, outline)
+        return Halfspaces.box(lower, upper)
     if "min" in section or "max" in section:
         raise section.error("M", "give either min and max, or M and m, but not both")
     n = len(outline.states)
@@ -39,9 +42,11 @@ def _noise_set(section: Section, outline: Outline) -> Halfspaces:
 
 
 def _floor(noise: Section, outline: Outline) -> Halfspaces:
+    """Read `noise.floor`, which is a set like `noise` itself, or a half-width for each state."""
     given = noise.raw("floor")
     keys = ("min", "max", "M", "m")
-    if isinstance(given, dict) and set(given).isdisjoint(set(outline.states).difference(keys)):
+    state_names = set(outline.states).difference(keys)
+    if isinstance(given, dict) and state_names.isdisjoint(given):
         return _noise_set(noise.section("floor", keys), outline)
     half_widths = np.abs(noise.vector("floor", outline.states))
     return Halfspaces.box(-half_widths, half_widths)
@@ -51,8 +56,8 @@ def parse_noise(section: Section, outline: Outline) -> NoiseSettings:
     """Validate `noise`."""
     return NoiseSettings(
         first=_noise_set(section, outline),
-        margin=section.number("margin", 0.2, (0, 100)),
-        min_samples=section.integer("min_samples", 100, (1, 10**12)),
+        margin=section.number("margin", default=0.2, within=(0, 100)),
+        min_samples=section.integer("min_samples", default=100, within=(1, 10**12)),
         floor=_floor(section, outline) if "floor" in section else None,
-        confidence=section.number("confidence", 0.95, (0, 1), "()"),
+        confidence=section.number("confidence", default=0.95, within=(0, 1), ends="()"),
     )

@@ -16,11 +16,19 @@ _INFINITY = re.compile(r"([-+]?)\s*(?:\.?inf|infinity|∞)", re.IGNORECASE)
 _LEADING_ZERO = re.compile(r"(?<![\w.])(?<![eE][-+])0\d")
 _OPERATIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in FUNCTIONS if hasattr(math, name)},
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
-    **{"^": math.pow, "negate": operator.neg, "number": float, "abs": abs, "min": min, "max": max},
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+    "negate": operator.neg,
+    "number": float,
+    "abs": abs,
+    "min": min,
+    "max": max,
     "sign": lambda x: float((x > 0) - (x < 0)),
 }
-# A space parts two entries unless an operator binds them. As in MATLAB, `1 -2` is two.
+# A space separates two entries unless an operator binds them. As in MATLAB, `1 -2` is two.
 _BETWEEN_ENTRIES = re.compile(r"(?<=[^-+*/^\s])\s+(?=[^-+*/^\s]|[-+]\S)")
 
 
@@ -50,9 +58,10 @@ def as_lists(value: Any) -> Any:
     YAML has cut such a text at its commas, so the pieces are first joined again.
 
     Raises:
-        ExpressionError: If a comma could part entries, or mark decimals.
+        ExpressionError: If a comma could separate entries, or mark decimals.
     """
-    if isinstance(value, str) and (bracketed := re.fullmatch(r"\s*\[([^\[\]]*)\]\s*", value)):
+    bracketed = re.fullmatch(r"\s*\[([^\[\]]*)\]\s*", value) if isinstance(value, str) else None
+    if bracketed:
         pieces: Any = [bracketed[1]]
     elif isinstance(value, (list, tuple)) and any(map(_has_several, value)):
         pieces = value
@@ -66,6 +75,7 @@ def as_lists(value: Any) -> Any:
 
 
 def _has_several(piece: Any) -> bool:
+    """Say whether what YAML took for one entry is several in MATLAB's notation."""
     return isinstance(piece, str) and (";" in piece or len(_split(piece, _BETWEEN_ENTRIES)) > 1)
 
 

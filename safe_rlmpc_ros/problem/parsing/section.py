@@ -96,7 +96,10 @@ class Section:
         within: tuple[float, float] = (-math.inf, math.inf),
         ends: str = "[]",
     ) -> float:
-        """Return a finite number in the interval `within`, whose `ends` are open or closed."""
+        """Return a finite number in the interval `within`.
+
+        `ends` gives the interval's brackets: "[]" includes both ends, and "(]" only the upper.
+        """
         value = self._number(key, self.raw(key, default))
         low, high = within
         on_open_end = (value == low and ends[0] == "(") or (value == high and ends[1] == ")")
@@ -124,9 +127,12 @@ class Section:
     def bounds(self, key: str, entries: Entries, unbounded: float) -> Array:
         """Return limits, shape (size,), in which `null` and `inf` become `unbounded`."""
         size = entries if isinstance(entries, int) else len(entries)
-        values = [self._evaluated(key, v) for v in self._entries(key, entries, [None] * size)]
-        free = (None, math.inf, unbounded)
-        return frozen([unbounded if v in free else self._number(key, v) for v in values])
+        given = self._entries(key, entries, default=[None] * size)
+        values = [self._evaluated(key, value) for value in given]
+        open_sides = (None, math.inf, unbounded)
+        return frozen(
+            [unbounded if value in open_sides else self._number(key, value) for value in values]
+        )
 
     def matrix(self, key: str, rows: int | None, columns: int) -> Array:
         """Return finite numbers, shape (rows, columns). `None` allows any number of rows."""
@@ -134,12 +140,11 @@ class Section:
         is_flat = isinstance(values, (list, tuple)) and not any(map(_is_list, values))
         if is_flat and columns > 1 and rows in (1, None) and len(values) == columns:
             values = [values]
-        return frozen(
-            [
-                [self._number(key, v) for v in self._list(key, row, columns, f"numbers in row {i}")]
-                for i, row in enumerate(self._list(key, values, rows, "rows"), start=1)
-            ]
-        )
+        matrix = []
+        for number, row in enumerate(self._list(key, values, rows, "rows"), start=1):
+            entries = self._list(key, row, columns, f"numbers in row {number}")
+            matrix.append([self._number(key, entry) for entry in entries])
+        return frozen(matrix)
 
     def weight(self, key: str, names: Sequence[str]) -> Array:
         """Return a positive semidefinite matrix, shape (size, size). A list is its diagonal."""
@@ -158,6 +163,7 @@ class Section:
         return frozen(symmetric(weight))
 
     def _entries(self, key: str, entries: Entries, default: Any) -> Sequence[Any]:
+        """Return a vector's unchecked entries, given by name, as a row or as a column."""
         if not isinstance(entries, int) and isinstance(self.raw(key, default), dict):
             named = self.section(key, entries)
             defaults = [REQUIRED] * len(entries) if default is REQUIRED else default
@@ -175,14 +181,15 @@ class Section:
             raise self.error(key, f"{error}.") from None
 
     def _list(self, key: str, values: Any, size: int | None, what: str) -> Sequence[Any]:
+        """Return `values` as a list of `size` entries. `what` names them in an error."""
         values = self._as_lists(key, values)
         if not _is_list(values):
             if size == 1:
                 return [values]
             raise self.error(key, f"expected a list of {what}, found {_show(values)}")
         if len(values) == 0 or size not in (None, len(values)):
-            commas = size and len(values) > size and sum(type(v) is int for v in values)
-            hint = " Decimals are written with a point, not a comma." if commas else ""
+            is_too_long = size and len(values) > size
+            hint = _decimal_comma_hint(values) if is_too_long else ""
             raise self.error(key, f"expected {size or 'some'} {what}, found {len(values)}.{hint}")
         return list(values)
 
@@ -204,8 +211,7 @@ class Section:
     def _number(self, key: str, value: Any) -> float:
         value = self._evaluated(key, value)
         if isinstance(value, bool) or not isinstance(value, (int, float, np.number)):
-            is_cut = isinstance(value, list) and any(type(v) is int for v in value)
-            hint = " Decimals are written with a point, not a comma." if is_cut else ""
+            hint = _decimal_comma_hint(value) if isinstance(value, list) else ""
             raise self.error(key, f"expected a number, found {_show(value)}.{hint}")
         number = float(value)
         if not abs(number) <= LARGEST_NUMBER:
@@ -223,6 +229,12 @@ class Section:
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, (list, tuple, np.ndarray))
+
+
+def _decimal_comma_hint(values: Sequence[Any]) -> str:
+    """Return a hint if a list has whole numbers, which is how YAML reads `0,5`."""
+    has_whole_numbers = any(type(value) is int for value in values)
+    return " Decimals are written with a point, not a comma." if has_whole_numbers else ""
 
 
 def _show(value: Any) -> str:

@@ -35,7 +35,7 @@ def ours(task: tuple[str, str, int]) -> tuple[float, int]:
     """Return the share of the avoidable cost that one run removes, and its violations."""
     part, case, seed = task
     overrides, kind = PARTS[part]
-    estimator = kind and kind()
+    estimator = None if kind is None else kind()
     if case in WRONG:
         outcome = WRONG[case].run(seed, *overrides, estimator=estimator)
         return WRONG[case].gained(outcome), outcome.violations
@@ -47,7 +47,8 @@ def ours(task: tuple[str, str, int]) -> tuple[float, int]:
     truth = Plant(problem, seed)
     for _ in range(SAMPLES):
         state = truth.state
-        truth.step(action := outcome.agent.step(state))
+        action = outcome.agent.step(state)
+        truth.step(action)
         outcome.add(state, action, float(problem.cost.stage(state, action)))
     return (FIRST_COST - outcome.final_cost()) / (FIRST_COST - LEAST_COST), outcome.violations
 
@@ -56,12 +57,20 @@ def mpcrl(task: tuple[str, tuple[float, float], int]) -> tuple[float, int]:
     """Return the same for mpcrl, which gets the same readings."""
     from benchmarks.speed.learning import Environment, train_mpcrl
 
-    case, settings, seed = task
+    case, (rate, exploration), seed = task
     hidden = HIDDEN[case]
-    environment = Environment(hidden.problem(), seed, SAMPLES, hidden)
-    train_mpcrl(environment, seed, *settings)
+    environment = Environment(hidden.problem(), seed, steps=SAMPLES, hidden=hidden)
+    train_mpcrl(environment, seed, rate=rate, exploration=exploration)
     final_cost = float(np.mean(environment.costs[-WINDOW:]))
     return hidden.share(environment.problem, final_cost), environment.violations
+
+
+def _tuned_mpcrl(case: str) -> list[tuple[float, int]]:
+    """Return a run of mpcrl for each seed, with the settings that did best on the first."""
+    tried = list(parallel_map(mpcrl, [(case, settings, 0) for settings in MPCRL_SETTINGS]))
+    best = max(tried)
+    settings = MPCRL_SETTINGS[tried.index(best)]
+    return [best, *parallel_map(mpcrl, [(case, settings, seed) for seed in SEEDS[1:]])]
 
 
 def _cell(runs: list[tuple[float, int]]) -> str:
@@ -74,15 +83,12 @@ def _cell(runs: list[tuple[float, int]]) -> str:
 def main() -> None:
     """Print the range over the seeds."""
     runs = parallel_map(ours, list(itertools.product(PARTS, CASES, SEEDS)))
-    rows = [[part, *(_cell([next(runs) for _ in SEEDS]) for _ in CASES)] for part in PARTS]
-    rows.append(["mpcrl's Q-learning", *[""] * (len(CASES) - len(METERED))])
-    for case in METERED:
-        tried = list(parallel_map(mpcrl, [(case, settings, 0) for settings in MPCRL_SETTINGS]))
-        best = max(tried)
-        settings = MPCRL_SETTINGS[tried.index(best)]
-        rows[-1].append(
-            _cell([best, *parallel_map(mpcrl, [(case, settings, s) for s in SEEDS[1:]])])
-        )
+    rows = []
+    for part in PARTS:
+        cells = [_cell(list(itertools.islice(runs, len(SEEDS)))) for _ in CASES]
+        rows.append([part, *cells])
+    cells = [_cell(_tuned_mpcrl(case)) if case in METERED else "" for case in CASES]
+    rows.append(["mpcrl's Q-learning", *cells])
     title = f"Per cent of the avoidable cost that is gone after {SAMPLES} samples"
     print_table(title, ("Part", *CASES), rows)
 

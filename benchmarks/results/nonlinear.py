@@ -13,7 +13,7 @@ from safe_rlmpc_ros.simulation.parallel import parallel_map
 BUNDLED = ("cart_pole", "two_link_arm", "planar_quadrotor")
 UNTUNED = ("tanks", "joint", "quadrotor")
 SEEDS = 10
-CART = 10.47197551
+CART = 10.47197551  # the mass of MuJoCo's cart, in kg
 
 
 @dataclass(frozen=True)
@@ -30,26 +30,22 @@ class Case:
 def cases() -> list[Case]:
     """Return every row."""
     mujoco = cart_pole_in_mujoco()
-    corners = {"at_corners": True, "runs": SEEDS}
-    return [
-        *(Case(name, "as in its file", runs=3) for name in BUNDLED),
-        *(Case(name, "corners", **corners) for name in BUNDLED),
-        *(
-            Case(
-                "cart_pole", f"MuJoCo, {how}", (mujoco, f"simulation.unknowns.cart={mass}"), runs=3
-            )
-            for how, mass in (("-20%", 0.8 * CART), ("as shipped", CART), ("+20%", 1.2 * CART))
-        ),
-        Case("cart_pole", "MuJoCo, corners", (mujoco,), **corners),
+    no_learning = ("learning.method=none",)
+    rows = [Case(name, "as in its file", runs=3) for name in BUNDLED]
+    rows += [Case(name, "corners", at_corners=True, runs=SEEDS) for name in BUNDLED]
+    for how, mass in (("-20%", 0.8 * CART), ("as shipped", CART), ("+20%", 1.2 * CART)):
+        overrides = (mujoco, f"simulation.unknowns.cart={mass}")
+        rows.append(Case("cart_pole", f"MuJoCo, {how}", overrides, runs=3))
+    rows += [
+        Case("cart_pole", "MuJoCo, corners", (mujoco,), at_corners=True, runs=SEEDS),
         Case("two_link_arm", "MuJoCo", (ARM_IN_MUJOCO,), runs=3),
-        Case("two_link_arm", "MuJoCo, corners", (ARM_IN_MUJOCO,), **corners),
-        *(Case(name, "corners", at_corners=True, runs=4) for name in UNTUNED),
-        *(Case(name, "no learning", ("learning.method=none",)) for name in BUNDLED + UNTUNED),
-        *(
-            Case(name, "no learning, corners", ("learning.method=none",), True, count)
-            for name, count in zip(BUNDLED, (2, 2, 4), strict=True)
-        ),
+        Case("two_link_arm", "MuJoCo, corners", (ARM_IN_MUJOCO,), at_corners=True, runs=SEEDS),
     ]
+    rows += [Case(name, "corners", at_corners=True, runs=4) for name in UNTUNED]
+    rows += [Case(name, "no learning", no_learning) for name in BUNDLED + UNTUNED]
+    for name, runs in zip(BUNDLED, (2, 2, 4), strict=True):
+        rows.append(Case(name, "no learning, corners", no_learning, at_corners=True, runs=runs))
+    return rows
 
 
 def outcome(task: tuple[Case, int]) -> tuple[float, ...]:
@@ -59,7 +55,9 @@ def outcome(task: tuple[Case, int]) -> tuple[float, ...]:
     equations = problem.equations
     truth = problem.simulation.unknowns
     if case.at_corners:
-        truth = np.where(seed >> np.arange(len(truth)) & 1, equations.high, equations.low)
+        # The seed's bits choose each unknown's end.
+        is_high = (seed >> np.arange(len(truth))) & 1
+        truth = np.where(is_high, equations.high, equations.low)
     day = work(problem, DAYS[case.name], seed, truth)
     lapses = day.summary["breaches"] + day.summary["reopenings"] + day.modes["recovery"]
     backups = day.modes["backup"] / len(day.states)
@@ -74,17 +72,18 @@ def main() -> None:
 
     def row(case: Case) -> tuple[object, ...]:
         figures = np.array([next(outcomes) for _ in range(case.runs)])
-        counts = figures[:, :2].sum(0)
-        cost, miss, width, backups, median = figures[:, 2:].max(0)
-        shares = (f"{width:.0%}", f"{backups:.1%}")
+        violations, lapses = figures[:, :2].sum(axis=0)
+        cost, miss, width, backups, median = figures[:, 2:].max(axis=0)
         return (
             f"`{case.name}`",
             case.how,
             case.runs,
-            *map(int, counts),
+            int(violations),
+            int(lapses),
             cost,
             miss,
-            *shares,
+            f"{width:.0%}",
+            f"{backups:.1%}",
             median,
         )
 

@@ -8,8 +8,8 @@ from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.report import canvas
 from safe_rlmpc_ros.simulation.plant import Plant
 
-LOADS = (0.4, 0.8)
-PICK_UP = 180
+LOADS = (0.4, 0.8)  # kg, before and after the pick-up
+PICK_UP = 180  # the sample at which the load changes
 ARRIVED = 0.05  # radians
 
 

@@ -7,10 +7,7 @@ import logging
 
 import numpy as np
 from scenarios.braking import RIGS
-from scenarios.recovery import (
-    Trial,
-    trial,
-)
+from scenarios.recovery import Trial, trial
 
 from benchmarks.support.common import print_table
 

@@ -36,7 +36,8 @@ def following_a_sine() -> Row:
     """The slider starts at rest, with the noise at the corners of its file's simulated set."""
     problem = bundled("forward_command")
     rows = sine(1040)
-    (agent := SafeAgent(problem)).set_trajectory(rows)
+    agent = SafeAgent(problem)
+    agent.set_trajectory(rows)
     run = drive(agent, linear(problem, (0.4 * w for w in corners(problem))), [0, 0], 1000)
     error = _rms(run.states[:, 0] - rows[:1000, 0])
     return "`forward_command`, 0.3 m at 0.3 Hz", 1000, run.violations, f"rms error {error:.4f} m"
@@ -51,7 +52,8 @@ def following_a_circle(name: str, centre: tuple[float, float], radius: float) ->
     model = problem.equations
     within = np.minimum(rows[:550, :2], problem.limits.state_max[:2])
     for truth in itertools.product(*zip(model.low, model.high, strict=True)):
-        (agent := SafeAgent(problem)).set_trajectory(rows)
+        agent = SafeAgent(problem)
+        agent.set_trajectory(rows)
         run = drive(agent, equations(problem, truth), problem.simulation.initial_state, 550)
         violations += run.violations
         errors.append(_rms(np.linalg.norm(run.states[:, :2] - within, axis=1)[150:]))
@@ -98,7 +100,8 @@ def encoder_at_the_limit() -> Row:
     """The sequence of noise and sensor errors that drives the position highest, over and over."""
     problem = bundled("forward_command", *ENCODER)
     worst = np.tile(worst_sequence(problem, np.array([0.1, 0.0]), 150), (20, 1))
-    (agent := SafeAgent(problem)).set_target([0.5, 0])
+    agent = SafeAgent(problem)
+    agent.set_target([0.5, 0])
     errors = iter(worst[:, 2:])
     physics = linear(problem, iter(worst[:, :2]))
     run = drive(agent, physics, [0.2, 0], 3000, sensor=lambda s: s[:1] + next(errors))
@@ -112,10 +115,10 @@ def encoder_inside(load: float) -> Row:
     problem = bundled("forward_command", *ENCODER)
     generator = np.random.default_rng(0)
     noise = generator.uniform(-1, 1, (2000, 2)) * [2e-4, 8e-3 - load] + [0, load]
-    (agent := SafeAgent(problem)).set_target([0.1, 0])
-    run = drive(
-        agent, linear(problem, iter(noise)), [0.2, 0], 2000, sensor=lambda s: s[:1].round(3)
-    )
+    agent = SafeAgent(problem)
+    agent.set_target([0.1, 0])
+    physics = linear(problem, iter(noise))
+    run = drive(agent, physics, [0.2, 0], 2000, sensor=lambda s: s[:1].round(3))
     result = f"{1e3 * abs(run.states[300:, 0].mean() - 0.1):.1f} mm from the target on average"
     return f"Encoder alone, a load of {100 * load:g} N", 2000, run.violations, result
 
@@ -125,7 +128,9 @@ def round_the_pillar() -> Row:
     problem = bundled("diff_drive")
     runs = []
     for speed, *gains in itertools.product((0.1, 0.3, 0.5), (0.9, 1.1), (0.8, 1.2)):
-        (agent := SafeAgent(problem)).set_trajectory(rows := straight_path(speed))
+        rows = straight_path(speed)
+        agent = SafeAgent(problem)
+        agent.set_trajectory(rows)
         runs.append(drive(agent, wheels(*gains), np.zeros(3), len(rows) + 30))
     miss = max(np.linalg.norm(run.states[-1, :2] - [3, 0]) for run in runs)
     samples = sum(len(run.states) for run in runs)

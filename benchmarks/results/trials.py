@@ -40,8 +40,9 @@ def main() -> None:
         seeds = LINEAR_SEEDS if CASES[name].problem().equations is None else NONLINEAR_SEEDS
         runs = parallel_map(compared, [(name, seed) for seed in range(seeds)])
         shares, rises, violations = np.transpose(list(runs))
-        gains = (100 * float(figure(shares)) for figure in (np.min, np.median))
-        return name, seeds, *gains, float(rises.max()), int(violations.sum())
+        least = 100 * float(np.min(shares))
+        median = 100 * float(np.median(shares))
+        return name, seeds, least, median, float(rises.max()), int(violations.sum())
 
     header = ("Case", "Seeds", "Least gain, %", "Median", "Greatest rise", "Violations")
     print_table("Default settings, 8,000 samples", header, map(row, CASES))

@@ -56,7 +56,13 @@ def jumps(step: int) -> float:
 DAYS = (
     Day("One target", "double_integrator", 500_000),
     Day("Streaming targets", "double_integrator", 200_000, stream),
-    Day("A measured cost, and targets that jump", "double_integrator", 100_000, jumps, True),
+    Day(
+        "A measured cost, and targets that jump",
+        "double_integrator",
+        100_000,
+        jumps,
+        is_cost_measured=True,
+    ),
     Day("Equations, and streaming targets", "cart_pole", 20_000, stream),
 )
 
@@ -68,9 +74,8 @@ def reachable_bytes(root: object) -> int:
     total = 0
     while stack:
         item = stack.pop()
-        if id(item) not in seen and not isinstance(
-            item, (type, types.ModuleType, types.FunctionType)
-        ):
+        is_code = isinstance(item, (type, types.ModuleType, types.FunctionType))
+        if not is_code and id(item) not in seen:
             seen.add(id(item))
             total += sys.getsizeof(item)
             stack += gc.get_referents(item)
@@ -97,13 +102,15 @@ def clock_roles(agent: SafeAgent) -> Counter[str]:
 
     methods = [(role, "receive") for role in ROLES]
     for role, name in [*methods, ("controller", "act"), ("controller", "report")]:
-        setattr(getattr(agent, role), name, clocked(role, getattr(getattr(agent, role), name)))
+        owner = getattr(agent, role)
+        setattr(owner, name, clocked(role, getattr(owner, name)))
     return seconds
 
 
 def rows(day: Day, length: int) -> Iterator[tuple[object, ...]]:
     """Yield each role's time a step and size, after every `length` steps."""
-    problem = plant(day.name, *["cost.measured=true"] * day.is_cost_measured)
+    overrides = ["cost.measured=true"] if day.is_cost_measured else []
+    problem = plant(day.name, *overrides)
     recorder = Recorder(problem)
     generator = np.random.default_rng(0)
     agent = SafeAgent(problem, listener=recorder)
@@ -135,8 +142,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--share", type=float, default=1.0, help="of the usual number of steps")
     share = parser.parse_args().share
-    figures = (*(f"{role}, µs" for role in ROLES), *(f"{role}, kB" for role in ROLES))
-    header = ("Steps", *figures, "Process, MB", "Switches", "Violations")
+    times = [f"{role}, µs" for role in ROLES]
+    sizes = [f"{role}, kB" for role in ROLES]
+    header = ("Steps", *times, *sizes, "Process, MB", "Switches", "Violations")
     with threadpool_limits(1):
         for day in DAYS:
             print_table(day.title, header, rows(day, math.ceil(share * day.steps / PARTS)))

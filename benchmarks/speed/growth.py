@@ -58,20 +58,23 @@ def update_seconds(problem: Problem) -> tuple[float, float]:
     return float(np.median(updates)), max(updates)
 
 
+def row(states: int, horizon: int) -> tuple:
+    """Return the figures for one size, in ms."""
+    problem = mass_chain(states, horizon)
+    build = build_seconds(problem)
+    solve, active_solve = solve_seconds(problem)
+    update, slowest_update = update_seconds(problem)
+    seconds = (build, solve, active_solve, update, slowest_update)
+    return states, horizon, *(1e3 * each for each in seconds)
+
+
 def main() -> None:
     """Print the table."""
-    problems = (mass_chain(states, horizon) for states, horizon in SIZES)
     with threadpool_limits(1):
         print_table(
             "Growth on a chain of masses, in ms",
             ("States", "Horizon", "Build", "Solve", "Solve, active", "Update", "Slowest update"),
-            (
-                (
-                    *size,
-                    *(1e3 * s for s in (build_seconds(p), *solve_seconds(p), *update_seconds(p))),
-                )
-                for size, p in zip(SIZES, problems, strict=True)
-            ),
+            (row(states, horizon) for states, horizon in SIZES),
         )
 
 

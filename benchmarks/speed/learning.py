@@ -62,7 +62,8 @@ class Environment(gymnasium.Env):
         """Apply one input."""
         state = self.plant.state
         action = np.array(action, dtype=float).ravel()
-        cost = reading = float(self.problem.cost.stage(state, action))
+        cost = float(self.problem.cost.stage(state, action))
+        reading = cost
         if self._hidden is not None:
             cost = self._hidden.cost(state)
             reading = cost + self._hidden.noise * self._generator.normal()
@@ -92,12 +93,12 @@ def train_mpcrl(
     problem = environment.problem
     ours = TubeMpc(problem)
     N = problem.mpc.horizon
-    weights = np.diag(ours.parameters.H)
-    start = ours.parameters.x_r[0]
+    weights = np.diag(ours.parameters.H)[:, None]
+    first_position = ours.parameters.x_r[0]
     reach = problem.limits.state_max[0] - ours.tube.tightening.width[0, 0]
     learned = [
-        LearnableParameter("position", (1, 1), start, -reach, reach),
-        LearnableParameter("H", (3, 1), *(weights[:, None] * s for s in (1, 0.1, 10))),
+        LearnableParameter("position", (1, 1), first_position, lb=-reach, ub=reach),
+        LearnableParameter("H", (3, 1), weights, lb=0.1 * weights, ub=10 * weights),
         LearnableParameter("Lambda", (2, 2), 0.0),
         LearnableParameter("slope", (2, 1), 0.0),
         LearnableParameter("l", (1, 1), 0.0),

@@ -42,9 +42,8 @@ class Run:
         action = self.agent.step(state)
         self.seconds.append(time.process_time() - started)
         self.plant.step(action)
-        self.costs.append(
-            (state - target) @ self.agent.problem.cost.state_weight @ (state - target)
-        )
+        error = state - target
+        self.costs.append(error @ self.agent.problem.cost.state_weight @ error)
         tube = self.agent.controller.decision.tube
         self.is_proved.append(tube is not None and tube.is_proved)
 

@@ -24,7 +24,7 @@ from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.simulation.plant import Plant
 
 PLANTS = ("cart_pole", "two_link_arm", "planar_quadrotor")
-TURN = 10
+TURN = 10  # samples
 
 
 @dataclass
@@ -59,8 +59,10 @@ def ours(problem: Problem, parameters: Parameters | None) -> Policy:
     def policy(state: Array, target: Array) -> tuple[Array, bool]:
         nonlocal aimed, samples
         if target is not aimed:
-            controller.set_target(aimed := target)
-        action = controller.act(state, (samples := samples + 1) * problem.sample_time)
+            aimed = target
+            controller.set_target(target)
+        samples += 1
+        action = controller.act(state, samples * problem.sample_time)
         controller.report()
         return action, controller.mode == "optimal"
 
@@ -76,7 +78,8 @@ def compare(name: str) -> None:
     learned = work(problem, DAYS[name], seed=1).agent.parameters
     policies = {}
     for ranges, theta in (("narrow", learned), ("full", None)):
-        low, high = (theta or equations).low, (theta or equations).high
+        known = equations if theta is None else theta
+        low, high = known.low, known.high
         policies["this package", ranges] = ours(problem, theta)
         policies["fatrop, no tube", ranges] = with_fatrop(model, (low + high) / 2)
         policies["do-mpc, 3 scenarios", ranges] = with_scenarios(model, np.linspace(low, high, 3))
@@ -95,9 +98,8 @@ def compare(name: str) -> None:
         run = runs[label, ranges]
         own = np.median(runs["this package", ranges].seconds)
         # A peer's failures are slow, and would flatter us.
-        median = (
-            own if label == "this package" else np.median(np.compress(run.converged, run.seconds))
-        )
+        converged = np.compress(run.converged, run.seconds)
+        median = own if label == "this package" else np.median(converged)
         times = 1e3 * np.array([median, *np.percentile(run.seconds, [99, 100])])
         shares = (f"{median / own:.1f}×", f"{np.mean(run.converged):.0%}")
         return ranges, label, *times, *shares, run.violations, float(np.mean(run.costs))

@@ -27,8 +27,8 @@ from safe_rlmpc_ros.logs.reading import read_log
 from safe_rlmpc_ros.problem.parsing.document import read_document
 from safe_rlmpc_ros.problem.parsing.outline import parse_outline
 
-MOST_RATIO = 12
-MOST_MEGABYTES = 500
+MAX_RATIO = 12
+MAX_MEGABYTES = 500
 JOINTS = "sensor_msgs/msg/JointState"
 FORCE = "std_msgs/msg/Float64"
 PROBLEM = {
@@ -98,10 +98,10 @@ def compare(kind: str, transitions: int, repeats: int) -> bool:
     megabytes = runs[:, 1, 2].max()
     print(
         f"{kind}: {short:.2f} s, then {long:.2f} s for {transitions:,} transitions: ratio "
-        f"{long / short:.1f} (at most {MOST_RATIO}), {megabytes:.0f} MB (under {MOST_MEGABYTES})",
+        f"{long / short:.1f} (at most {MAX_RATIO}), {megabytes:.0f} MB (under {MAX_MEGABYTES})",
         flush=True,
     )
-    return bool(long <= MOST_RATIO * short and megabytes < MOST_MEGABYTES)
+    return bool(long <= MAX_RATIO * short and megabytes < MAX_MEGABYTES)
 
 
 def main() -> int:

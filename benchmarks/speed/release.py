@@ -87,11 +87,13 @@ def rows(release: ModuleType, name: str) -> Iterator[tuple]:
             policies = {
                 key: solver(each, name, earlier, prepares) for key, each in packages.items()
             }
-            ours, theirs = in_turns(policies, episodes, earlier, WARM_UP_SECONDS).values()
-            repeats.append([figures(ours[0]), figures(ours[0]) / figures(theirs[0])])
+            results = in_turns(policies, episodes, earlier, WARM_UP_SECONDS)
+            our_seconds, our_inputs = results["ours"]
+            their_seconds, their_inputs = results["release"]
+            repeats.append([figures(our_seconds), figures(our_seconds) / figures(their_seconds)])
         times, ratios = np.median(repeats, axis=0)
         cells = (f"{time:,.1f} µs, {ratio:.2f}" for time, ratio in zip(times, ratios, strict=True))
-        yield problem.name, history, *cells, f"{np.abs(ours[1] - theirs[1]).max():.0e}"
+        yield problem.name, history, *cells, f"{np.abs(our_inputs - their_inputs).max():.0e}"
 
 
 def main() -> None:

@@ -16,9 +16,9 @@ from safe_rlmpc_ros.simulation.plant import Plant
 MOVES = {"double_integrator": (0, 1.2), "afti16": (3, 8.0), "quadcopter": (2, 2.0)}
 TASKS = ("still target", "moving target", "trajectory", "safety filter")
 SAMPLES = 2400
-UNTIMED = 100
-PERIOD = 100
-HELD = 20
+UNTIMED = 100  # samples that come first, to warm up
+PERIOD = 100  # samples in one cycle of the moving target
+HELD = 20  # samples for which each desired command is held
 
 
 def row(name: str, task: str) -> tuple:

@@ -14,9 +14,8 @@ from benchmarks.support.common import ROOT, print_table
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.simulation.plant import Plant
 
-KILOHERTZ, STIFF = (
-    ROOT / "test" / "data" / f"{name}.yaml" for name in ("kilohertz", "stiff_motor")
-)
+KILOHERTZ = ROOT / "test" / "data" / "kilohertz.yaml"
+STIFF = ROOT / "test" / "data" / "stiff_motor.yaml"
 CASES = {
     "double integrator, 1 kHz": (KILOHERTZ, []),
     "double integrator, 5 kHz": (KILOHERTZ, ["sample_time=0.0002"]),
@@ -77,9 +76,8 @@ def main() -> None:
             ("Plant", "Steps", *header, "Slowest step, ms", "First cost", "Learned cost"),
             (loop_row(case, steps) for case in CASES for steps in STEPS),
         )
-    without, seconds = np.median(
-        [(command(NO_LEARNING), command()) for _ in range(REPEATS)], axis=0
-    )
+    runs = [(command(NO_LEARNING), command()) for _ in range(REPEATS)]
+    without, seconds = np.median(runs, axis=0)
     print_table("`safe-rlmpc simulate` at 1 kHz", header, [(without, seconds, seconds / without)])
 
 

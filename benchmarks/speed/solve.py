@@ -74,10 +74,9 @@ def tuned(
             errors[label] = np.nan_to_num(error, nan=np.inf).max()
     allowed = max(USABLE_ERROR, WORSE * min(errors.values()))
     right = [label for label, error in errors.items() if error <= allowed]
-    best = [
-        right[np.argmin([of(seconds[label]) for label in right])] for of in (np.median, np.mean)
-    ]
-    return {label: policies[label] for label in best}
+    by_median = min(right, key=lambda label: np.median(seconds[label]))
+    by_mean = min(right, key=lambda label: np.mean(seconds[label]))
+    return {label: policies[label] for label in (by_median, by_mean)}
 
 
 def rivals(mpc: TubeMpc, states: Array) -> dict[str, Policy]:

@@ -37,7 +37,9 @@ def with_hpipm(data: Data, mode: str) -> Policy:
     lower, upper = cs.DM(stages.lbx), cs.DM(stages.ubx)
 
     def policy(state: Array) -> Array:
-        lower[: data.n] = upper[: data.n] = state - data.x_r
+        error = state - data.x_r
+        lower[: data.n] = error
+        upper[: data.n] = error
         plan = solver(lbx=lower, ubx=upper, **given)["x"]
         return plan[data.n : data.n + data.m].full()[:, 0] + data.u_r
 
@@ -113,9 +115,8 @@ class _Stages:
         following = cs.horzcat(stages[: data.n, 1:], last)
         gaps = cs.vec(following - cs.sparsify(cs.DM(np.hstack([data.A, data.B]))) @ stages)
         self.g = cs.vertcat(gaps, cs.DM(data.F) @ last)
-        self.lbg, self.ubg = (
-            np.append(np.zeros(gaps.numel()), f) for f in (data.f_lower, data.f_upper)
-        )
+        self.lbg = np.append(np.zeros(gaps.numel()), data.f_lower)
+        self.ubg = np.append(np.zeros(gaps.numel()), data.f_upper)
         self.cost = cs.dot(stages, cs.sparsify(cs.DM(data.H)) @ stages)
         self.cost += cs.bilin(cs.DM(data.P), last)
         lower, upper = data.boxes()

@@ -38,11 +38,11 @@ class Model:
         u = cs.SX.sym("u", self.m)
         target = cs.SX.sym("r", self.n)
         p = cs.SX.sym("p", len(equations.low))
-        calm = cs.DM(0 * equations.bounded_half_widths)
+        no_disturbance = cs.DM(0 * equations.bounded_half_widths)
         s = x * cs.DM(self.x_scale)
         a = u * cs.DM(self.u_scale)
         self.step = cs.Function(
-            "F", [x, u, p], [equations.bounded_step(s, a, calm, p) / self.x_scale]
+            "F", [x, u, p], [equations.bounded_step(s, a, no_disturbance, p) / self.x_scale]
         )
         A, B = problem.model.A, problem.model.B
         P = solve_discrete_are(A, B, cost.state_weight, cost.input_weight)
@@ -108,7 +108,8 @@ def with_scenarios(model: Model, scenarios: Array) -> Policy:
         import do_mpc
 
     plant = do_mpc.model.Model("discrete")
-    x, u = plant.set_variable("_x", "x", (model.n, 1)), plant.set_variable("_u", "u", (model.m, 1))
+    x = plant.set_variable("_x", "x", (model.n, 1))
+    u = plant.set_variable("_u", "u", (model.m, 1))
     p = plant.set_variable("_p", "p", (scenarios.shape[1], 1))
     target = plant.set_variable("_tvp", "target", (model.n, 1))
     plant.set_rhs("x", model.step(x, u, p))

@@ -45,14 +45,16 @@ class Data:
         self.x_r = theta.x_r
         self.u_r = theta.u_r
         self.rows = system.limit_rows
-        self.upper, self.lower = tube.bounds[: self.N, 0].T, -tube.bounds[: self.N, 1].T
+        self.upper = tube.bounds[: self.N, 0].T
+        self.lower = -tube.bounds[: self.N, 1].T
         self.F = mpc.feedback.responses(tube.steps - self.N).reshape(-1, self.n)
         self.f_upper = tube.bounds[self.N :, 0].ravel()
         self.f_lower = -tube.bounds[self.N :, 1].ravel()
 
     def boxes(self) -> tuple[Array, Array]:
         """Return the stage limits as bounds on z, shape (n + m, N). These plants mix no limits."""
-        lower, upper = np.full((2, self.n + self.m, self.N), np.inf) * [[[-1]], [[1]]]
+        lower = np.full((self.n + self.m, self.N), -np.inf)
+        upper = np.full((self.n + self.m, self.N), np.inf)
         lower[self.rows.argmax(axis=1)] = self.lower
         upper[self.rows.argmax(axis=1)] = self.upper
         return lower, upper
@@ -61,13 +63,15 @@ class Data:
 def with_cvxpy(data: Data) -> Policy:
     """A parametrised problem, compiled once and warm started."""
     start = cp.Parameter(data.n)
-    x, u = cp.Variable((data.n, data.N + 1)), cp.Variable((data.m, data.N))
+    x = cp.Variable((data.n, data.N + 1))
+    u = cp.Variable((data.m, data.N))
     z = cp.vstack([x[:, :-1], u])
     last = x[:, -1]
-    values, has_upper, has_lower = data.rows @ z, *np.isfinite([data.upper[:, 0], data.lower[:, 0]])
-    cost = cp.sum_squares(np.linalg.cholesky(data.H).T @ z) + cp.quad_form(
-        last, cp.psd_wrap(data.P)
-    )
+    values = data.rows @ z
+    has_upper = np.isfinite(data.upper[:, 0])
+    has_lower = np.isfinite(data.lower[:, 0])
+    stage_costs = cp.sum_squares(np.linalg.cholesky(data.H).T @ z)
+    cost = stage_costs + cp.quad_form(last, cp.psd_wrap(data.P))
     constraints = [
         x[:, 0] == start,
         x[:, 1:] == data.A @ x[:, :-1] + data.B @ u,
@@ -158,7 +162,8 @@ def with_do_mpc(data: Data) -> Policy:
         import do_mpc
 
     model = do_mpc.model.Model("discrete")
-    x, u = model.set_variable("_x", "x", (data.n, 1)), model.set_variable("_u", "u", (data.m, 1))
+    x = model.set_variable("_x", "x", (data.n, 1))
+    u = model.set_variable("_u", "u", (data.m, 1))
     model.set_rhs("x", cs.sparsify(cs.DM(data.A)) @ x + cs.sparsify(cs.DM(data.B)) @ u)
     model.setup()
     mpc = do_mpc.controller.MPC(model)

@@ -71,11 +71,12 @@ def in_turns(
     gc.freeze()
     for states in episodes:
         for label, policy in policies.items():
-            so_far = results[label][0]
-            count = int(warm_up / np.mean(so_far)) + 1 if so_far else EPISODE_STEPS
+            seconds, actions = results[label]
+            count = int(warm_up / np.mean(seconds)) + 1 if seconds else EPISODE_STEPS
             timed(policy, earlier[-count:])
-            for kept, new in zip(results[label], timed(policy, states), strict=True):
-                kept += new
+            new_seconds, new_actions = timed(policy, states)
+            seconds.extend(new_seconds)
+            actions.extend(new_actions)
     gc.unfreeze()
     return {
         label: (np.array(times), np.array(inputs)) for label, (times, inputs) in results.items()

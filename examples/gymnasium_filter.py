@@ -17,7 +17,8 @@ def drive(env: gymnasium.Env, steps: int, seed: int = 0) -> tuple[int, int]:
     """Act at random. Return how often the pole fell, and how often a filter stepped in."""
     env.action_space.seed(seed)
     env.reset(seed=seed)
-    falls = interventions = 0
+    falls = 0
+    interventions = 0
     for _ in range(steps):
         _, _, terminated, truncated, info = env.step(env.action_space.sample())
         falls += terminated

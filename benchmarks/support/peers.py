@@ -110,7 +110,9 @@ def with_osqp(data: Data) -> Policy:
     )
 
     def policy(state: Array) -> Array:
-        lower[:n] = upper[:n] = state - data.x_r
+        error = state - data.x_r
+        lower[:n] = error
+        upper[:n] = error
         solver.update(l=lower, u=upper)
         return solver.solve(raise_error=False).x[n : n + m] + data.u_r
 

@@ -86,7 +86,8 @@ def test_a_spring_about_pi_is_fitted_in_the_turn_of_its_target(tmp_path):
     rows = []
     angle = np.pi + 0.2
     for k in range(200):
-        rows.append([0.05 * k, angle, speed := generator.uniform(-1, 1)])
+        speed = generator.uniform(-1, 1)
+        rows.append([0.05 * k, angle, speed])
         angle += 0.1 * (np.pi - angle) + 0.05 * speed + generator.uniform(-0.001, 0.001)
     log = write_rows(tmp_path / "log.csv", np.array(rows), wraps=True)
     model = identified(tmp_path, JOINT, log).model

@@ -110,7 +110,8 @@ def test_a_ros_1_bag(tmp_path):
 def test_split_files_that_meet_overlap_or_leave_a_gap(tmp_path, shift, count):
     (tmp_path / "bag").mkdir()
     for index in range(12):  # so that part_10 sorts before part_2 as text
-        start, end = max(32 * index + shift, 0) * (index > 0), 32 * index + 32 + 16 * (index == 11)
+        start = 0 if index == 0 else 32 * index + shift
+        end = len(EVENTS) if index == 11 else 32 * index + 32
         part = logs.write_bag(tmp_path / f"part_{index}", EVENTS[start:end], "mcap")
         shutil.move(storage_file(part), tmp_path / "bag")
     recording = read_log(tmp_path / "bag", logs.outline())

@@ -41,7 +41,7 @@ def continental(text):
 SAVED_AS = {
     **{
         encoding: lambda text, encoding=encoding: text.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le")
     },
     "code page in a title": lambda text: f"Prüfstand\n{text}".encode("cp1252"),
     "windows": lambda text: text.replace("\n", "\r\n"),

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.logs.options import TableOptions
-from safe_rlmpc_ros.logs.reading import read_log
+from safe_rlmpc_ros.logs.reading import group_logs, read_log
 
 STATES, FORCES = logs.rollout(40)
 TIMES = 0.1 * np.arange(40)
@@ -77,8 +77,6 @@ def assert_is_the_drive(recording):
 
 
 def read_all(paths, outline, **options):
-    from safe_rlmpc_ros.logs.reading import group_logs
-
     chosen = TableOptions(**options)
     return [read_log(log, outline, options=chosen) for log in group_logs(paths, outline, chosen)]
 

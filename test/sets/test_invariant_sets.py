@@ -141,7 +141,8 @@ def test_the_maximal_set_is_invariant_maximal_and_irredundant(A):
     escapes = np.zeros(len(outside), dtype=bool)
     for _ in range(1000):
         escapes |= (outside @ rows.T > room).any(axis=1)
-        rows, room = rows @ A, room - (rows @ pushes.T).max(axis=1)
+        room = room - (rows @ pushes.T).max(axis=1)
+        rows = rows @ A
     assert escapes.all()
 
 

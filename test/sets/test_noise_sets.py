@@ -20,11 +20,10 @@ from safe_rlmpc_ros.sets.template import Template
 from safe_rlmpc_ros.simulation.noise import uniform_noise
 
 
-def evidence_of(samples, unit=None):
+def evidence_of(samples):
     n = samples.shape[1]
-    return Evidence.empty(Template(np.eye(n), np.ones(n) if unit is None else unit)).with_residuals(
-        samples
-    )
+    template = Template(normals=np.eye(n), unit=np.ones(n))
+    return Evidence.empty(template).with_residuals(samples)
 
 
 @pytest.mark.parametrize(("n", "extra"), [(1, 2), (2, 5), (3, 6), (8, 10)])

@@ -100,7 +100,8 @@ def moment(seconds, is_ros1=False):
 
 
 def header(stamp, is_ros1=False):
-    return message("std_msgs/Header", *[0] * is_ros1, moment(stamp, is_ros1), "", is_ros1=is_ros1)
+    sequence = [0] if is_ros1 else []
+    return message("std_msgs/Header", *sequence, moment(stamp, is_ros1), "", is_ros1=is_ros1)
 
 
 def joints(stamp, is_ros1=False, **named):
@@ -118,13 +119,14 @@ def numbers(values):
     return message("std_msgs/Float64MultiArray", layout, np.array(values, dtype=float))
 
 
-def robot_events(states, forces, *, start=WALL, stamps=None, speed=1.0, latency=0.004, **options):
+def robot_events(
+    states, forces, *, start=WALL, stamps=None, speed=1.0, latency=0.004, is_ros1=False, skip=()
+):
     """Return (time, topic, message) for a controller that answers each state, with jitter."""
     generator = np.random.default_rng(1)
     events = []
-    is_ros1 = options.get("is_ros1", False)
     for k, (state, force) in enumerate(zip(states, forces, strict=True)):
-        if k in options.get("skip", ()):
+        if k in skip:
             continue
         elapsed = k * PERIOD + generator.uniform(-0.004, 0.004)
         received = start + elapsed / speed + generator.uniform(0.001, 0.008)

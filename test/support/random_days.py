@@ -95,7 +95,8 @@ def random_robot(seed, load_share=0.0):
             "mpc": {"horizon": int(generator.integers(8, 25))},
         }
         try:
-            TubeMpc(problem := load_problem(content))
+            problem = load_problem(content)
+            TubeMpc(problem)
         except SafeRlmpcError:
             continue
         steady = np.linalg.svd(np.hstack([A - np.eye(n), B]))[2][n:].T

@@ -18,7 +18,10 @@ NO_LEARNING = "learning.method=none"
 @pytest.mark.parametrize("seed", range(10))
 def test_default_settings_come_close_to_the_bound(seed):
     errors = []
-    note_error = lambda step, agent, plant: errors.append(agent.learner.td_error)  # noqa: E731
+
+    def note_error(step, agent, plant):
+        errors.append(agent.learner.td_error)
+
     result = run(published("double_integrator"), 3000, seed, before_step=note_error)
     assert result.violations == 0
     assert 4.07 < result.final_cost <= 4.12

@@ -19,14 +19,12 @@ def generic_mpc(name, overrides):
     problem = published(name, *overrides)
     generator = np.random.default_rng(0)
     theta = TubeMpc(problem).parameters
-    H = theta.H + np.diag(
-        1e-3 * np.diag(theta.H * problem.system.scale**2).max() / problem.system.scale**2
-    )
+    squares = problem.system.scale**2
+    H = theta.H + np.diag(1e-3 * np.diag(theta.H * squares).max() / squares)
     root = np.linalg.cholesky(H) @ (np.eye(len(H)) + 0.02 * generator.normal(size=H.shape))
     M = theta.M + 0.02 * generator.normal(size=theta.M.shape) * (theta.M.shape[1] <= 4)
-    return TubeMpc(
-        problem, replace(theta, H=root @ root.T, M=M, m=0.5 * theta.m + 0.1 * theta.m.max())
-    )
+    m = 0.5 * theta.m + 0.1 * theta.m.max()
+    return TubeMpc(problem, replace(theta, H=root @ root.T, M=M, m=m))
 
 
 def directions(mpc):
@@ -47,18 +45,16 @@ def directions(mpc):
     }
 
 
-def assert_matches(mpc, gradient, measure, step=1e-6, floor=0.0):
+def moved(mpc, direction, step):
     theta = mpc.parameters
+    changes = {name: getattr(theta, name) + step * change for name, change in direction.items()}
+    return TubeMpc(mpc.problem, replace(theta, **changes))
+
+
+def assert_matches(mpc, gradient, measure, step=1e-6, floor=0.0):
     for direction in directions(mpc):
-        ahead, behind = (
-            measure(
-                TubeMpc(
-                    mpc.problem,
-                    replace(theta, **{k: getattr(theta, k) + h * d for k, d in direction.items()}),
-                )
-            )
-            for h in (step, -step)
-        )
+        ahead = measure(moved(mpc, direction, step))
+        behind = measure(moved(mpc, direction, -step))
         numeric = (ahead - behind) / (2 * step)
         analytic = sum(
             gradient[k].reshape(len(numeric), -1) @ np.ravel(d)
@@ -66,9 +62,8 @@ def assert_matches(mpc, gradient, measure, step=1e-6, floor=0.0):
             if k in gradient
         )
         rounding = 1e-7 * np.abs(ahead) + floor
-        assert (np.abs(analytic - numeric) <= 1e-3 * np.abs(numeric) + rounding).all(), list(
-            direction
-        )
+        is_close = np.abs(analytic - numeric) <= 1e-3 * np.abs(numeric) + rounding
+        assert is_close.all(), list(direction)
 
 
 def feasible_solutions(mpc):
@@ -135,7 +130,7 @@ def test_gradient_in_the_state(name, overrides):
     mpc = generic_mpc(name, overrides)
     for solution in feasible_solutions(mpc):
         move = 1e-6 * (solution.state - mpc.parameters.x_r)
-        numeric = (
-            mpc.solve(solution.state + move).value - mpc.solve(solution.state - move).value
-        ) / 2
+        ahead = mpc.solve(solution.state + move).value
+        behind = mpc.solve(solution.state - move).value
+        numeric = (ahead - behind) / 2
         assert sensitivity.state_gradient(mpc, solution) @ move == pytest.approx(numeric, rel=1e-4)

@@ -107,7 +107,8 @@ def work(
     modes = Counter[str]()
     violations = 0
     for start in schedule[1]:
-        agent.set_target(target := np.pad(start, (0, len(plant.state) - len(start))))
+        target = np.pad(start, (0, len(plant.state) - len(start)))
+        agent.set_target(target)
         for _ in range(schedule[0]):
             event(len(states), plant, agent)
             state = plant.state

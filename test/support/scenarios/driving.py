@@ -74,7 +74,8 @@ def drive(
     pending = [agent.problem.safety.idle_command] * agent.problem.delay
     for sample in range(steps):
         desired = driver(sample, state)
-        pending.append(action := agent.step(sensor(state), desired))
+        action = agent.step(sensor(state), desired)
+        pending.append(action)
         rows.append((state, action, np.nan * action if desired is None else desired))
         modes[agent.mode] += 1
         state = physics(state, pending.pop(0))

@@ -118,7 +118,8 @@ class HiddenOptimum:
         outcome = Outcome(SafeAgent(problem, seed, estimator=estimator))
         for _ in range(samples):
             state = plant.state
-            plant.step(action := outcome.agent.step(plant.measurement, cost=reading))
+            action = outcome.agent.step(plant.measurement, cost=reading)
+            plant.step(action)
             outcome.add(state, action, self.cost(state))
             reading = outcome.costs[-1] + self.noise * generator.normal()
         return outcome
@@ -153,7 +154,8 @@ class PickAndPlace:
             agent.set_target(target)
             for _ in range(self.dwell):
                 state = plant.state
-                plant.step(action := agent.step(plant.measurement))
+                action = agent.step(plant.measurement)
+                plant.step(action)
                 outcome.add(state, action, float(problem.cost.stage(state, action, target)))
         return outcome
 

@@ -55,6 +55,8 @@ class SafetyFilter(gymnasium.Wrapper):
         self._observation = np.array(observation, dtype=float)
         _update_scene(self.agent, info)
         reasons = _reasons_unsafe(self.agent, self._observation)
+        # That trial took a sample of the controller's time, but none of the environment's.
+        _update_scene(self.agent, info)
         return observation, {**info, "is_safe": not reasons, "unsafe_because": reasons}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:

@@ -74,7 +74,7 @@ def describe(mpc: Mpc, evidence: Evidence | None = None, verdict: str = "valid")
 
 
 def _observer_lines(problem: Problem) -> list[str]:
-    if not problem.sensors:
+    if not (problem.sensors and problem.model.has_linear_observer):
         return []
     observer = observer_of(problem)
     limits = problem.limits

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_rlmpc_ros.cli import common, output
+from safe_rlmpc_ros.cli.run_scene import judge_contacts
 from safe_rlmpc_ros.errors import BAD_INPUT, SafeRlmpcError
 from safe_rlmpc_ros.files import write_atomically
 from safe_rlmpc_ros.loop.record.checkpoint import load_checkpoint
@@ -95,6 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
         if status != BAD_INPUT and summary:
             summary["baseline_cost"] = None
             if not arguments.no_plant:
+                judge_contacts(problem, folder, earlier, summary)
                 done = summary["steps"] - earlier if signals or status else steps
                 summary["baseline_cost"] = _baseline(problem, parameters, done, arguments, signals)
                 # The plant node's clock starts one sample in.

@@ -32,6 +32,8 @@ from safe_rlmpc_ros.text import counted
 # Each grade has a sign of its own, so that colour is never the only cue.
 SIGNS = {GOOD: "✓", NEUTRAL: "•", WARNING: "!", BAD: "✗"}
 MAX_CAUSES = 8
+# It returns `None` if it finds that it does not apply.
+Plot = Callable[[Findings], ReportSection | None]
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff;
        max-width: 1040px; margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: anywhere }
@@ -64,7 +66,7 @@ def page(run: Run) -> str:
         for each in verdict.statements(findings)
     ]
     with canvas.styled():
-        sections = dict(_as_html(draw, findings) for draw in _plots_for(run))
+        sections = dict(filter(None, (_as_html(draw, findings) for draw in _plots_for(run))))
     if run.events_of("refused"):
         sections["Refusals"] = _refusals(run)
     if run.steps:
@@ -88,7 +90,7 @@ def page(run: Run) -> str:
     return "\n".join(parts)
 
 
-def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
+def _plots_for(run: Run) -> list[Plot]:
     has_rows = run.steps > 0
     has_parameters = bool(run.updates)
     family = family_of(run.problem)
@@ -116,12 +118,14 @@ def _plots_for(run: Run) -> list[Callable[[Findings], ReportSection]]:
     return [draw for draw, is_wanted in wanted if is_wanted]
 
 
-def _as_html(draw: Callable[[Findings], ReportSection], findings: Findings) -> tuple[str, str]:
+def _as_html(draw: Plot, findings: Findings) -> tuple[str, str] | None:
     """Return a title and its HTML. A set that cannot be computed does not cost the whole page."""
     try:
         section = draw(findings)
     except (SetError, ParameterError) as error:
         section = ReportSection(draw.__name__.replace("_", " ").capitalize(), f"Not drawn: {error}")
+    if section is None:
+        return None
     content = f"<p>{escape(section.caption)}</p>"
     if section.figure is not None:
         data = base64.b64encode(canvas.as_svg(section.figure)).decode("ascii")

@@ -64,8 +64,8 @@ class SceneRecord:
 
     @property
     def judged(self) -> Array:
-        """The true clearance if the run has it, and else the controller's."""
-        return self.true_clearance if self.is_true else self.clearance
+        """The true clearance where the run has it, and elsewhere the controller's."""
+        return np.where(np.isnan(self.true_clearance), self.clearance, self.true_clearance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,10 +92,11 @@ class Study:
             return initial_state(problem)
         start = feasible_start(controller.mpc, generator)
         has_obstacles = bool(problem.obstacles) or problem.simulation.lidar is not None
-        if not (problem.sensors or has_obstacles):
+        must_settle = bool(problem.sensors) and problem.model.has_linear_observer
+        if not (must_settle or has_obstacles):
             return start
         centre = initial_state(problem) if has_obstacles else feasible_centre(controller.mpc)
-        settling = observer_of(problem).settling if problem.sensors else 0
+        settling = observer_of(problem).settling if must_settle else 0
         for share in SETTLING_SHARES:
             nearer = centre + share * (start - centre)
             trial = Controller(problem, self.parameters, seed)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,25 +33,28 @@ class DrawnTruth:
         run: int,
         generator: np.random.Generator,
     ) -> None:
-        self._disturbance_bounds = physics_type(problem).disturbance_bounds(problem)
+        physics = physics_type(problem)
+        self._possible = partial(physics.possible_unknowns, problem)
+        self._disturbance_bounds = physics.disturbance_bounds(problem)
         self._may_change = np.array([each.changes for each in problem.model.unknowns], dtype=bool)
         self._generator = generator
         self._names = list(ranges)
         self._low, self._high = np.reshape(list(ranges.values()), (-1, 2)).T
         count = len(ranges)
         if run % 2:
-            self._values: Array = self._low + generator.random(count) * (self._high - self._low)
+            drawn = self._low + generator.random(count) * (self._high - self._low)
         else:
             corner = run // 2 if 2**count <= MOST_CORNERS else generator.integers(2**count)
             is_high = (int(corner) >> np.arange(count)) % 2 == 1
-            self._values = np.array(np.where(is_high, self._high, self._low))
+            drawn = np.where(is_high, self._high, self._low)
+        self._values = self._possible(drawn)
 
     def unknowns(self) -> Iterator[Array]:
         """Return p for each sample. Those that change jump between the ends of their ranges."""
         if not self._may_change.any():
             return itertools.repeat(self._values)
         ends = self._lingering(self._low, self._high)
-        return (np.where(self._may_change, end, self._values) for end in ends)
+        return (self._possible(np.where(self._may_change, end, self._values)) for end in ends)
 
     def lingering_disturbances(self) -> Iterator[Array] | None:
         """Return d for each sample, lingering at the corners, if the plant has disturbances."""

@@ -26,6 +26,8 @@ from safe_rlmpc_ros.loop.record.judgement import Judgement
 from safe_rlmpc_ros.problem.angles import wrapped
 from safe_rlmpc_ros.problem.schema import Problem
 
+CLEARANCE_HEADER = ("time", "step", "clearance", "true clearance", "unmet", "broken")
+
 
 class RunStreams:
     """Writes `STREAMS`, and each of `SIDE_TABLES` from its first row on.
@@ -52,7 +54,7 @@ class RunStreams:
             STABILITY: ["time", "v_hat", "v_hat_bound", "margin", *residuals],
             DESIRED: ["time", "step", *inputs],
             TRUTH: ["time", "step", *states],
-            CLEARANCE: ["time", "step", "clearance", "true clearance", "unmet", "broken"],
+            CLEARANCE: list(CLEARANCE_HEADER),
         }
         self._files: dict[str, IO[str]] = {}
         self._tables: dict[str, Any] = {}
@@ -121,8 +123,7 @@ class RunStreams:
         self._tables[name].writerow(row)
 
     def _write_clearance(self, tick: Tick, step: int, judgement: Judgement) -> None:
-        distances = (tick.clearance, judgement.true_clearance)
-        cells = ["" if each is None or each == math.inf else round(each, 6) for each in distances]
+        cells = [distance_cell(tick.clearance), distance_cell(judgement.true_clearance)]
         if cells != ["", ""] or tick.unmet or judgement.broken:
             counts = [len(tick.unmet), len(judgement.broken)]
             self._write(CLEARANCE, [tick.time, step, *cells, *counts])
@@ -136,6 +137,11 @@ class RunStreams:
             sensed = problem.sensed_indices
             state[sensed] = in_turn_of(tick.measurement, state[sensed], problem.sensed_angles)
         return state
+
+
+def distance_cell(metres: float | None) -> float | str:
+    """Return a distance to a micrometre, or an empty cell if there is nothing to keep clear of."""
+    return "" if metres is None or metres == math.inf else round(metres, 6)
 
 
 def in_turn_of(values: Array, estimate: Array, angles: tuple[int, ...]) -> Array:

@@ -36,8 +36,8 @@ def draw_range(findings: Findings, name: str, panel: Axes) -> None:
     panel.set(title=title, xlabel="running time, s")
 
 
-def tube(findings: Findings) -> ReportSection:
-    """Draw a plan from the first state, for the first and the last parameters."""
+def tube(findings: Findings) -> ReportSection | None:
+    """Draw a plan from the first state for the first and the last θ, if the family shows any."""
     run = findings.run
     problem = findings.problem
     state = idle_start(problem, run.states[0])
@@ -45,7 +45,9 @@ def tube(findings: Findings) -> ReportSection:
     figure, axes = canvas.panels(2 * shown, shown)
     for name, update, colour in (("first", 0, canvas.ORANGE), ("last", -1, canvas.BLUE)):
         sets = findings.family.drawing.sample_plan(run.parameters(update), state)
-        if sets is None or sets.path is None:
+        if sets is None:
+            return None
+        if sets.path is None:
             continue
         for index, panel in enumerate(axes[:shown]):
             times = np.arange(len(sets.path)) * problem.sample_time

@@ -57,6 +57,11 @@ class Physics(ABC):
         """Return the largest magnitude of each disturbance."""
         return np.zeros(0)
 
+    @staticmethod
+    def possible_unknowns(problem: Problem, values: Array) -> Array:
+        """Return the unknowns of a real plant, near some that were drawn from their ranges."""
+        return values
+
     @abstractmethod
     def advance(self, step: Step) -> Array:
         """Return the state one sample later, shape (n,)."""

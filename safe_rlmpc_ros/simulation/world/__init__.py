@@ -85,26 +85,35 @@ class World:
         narrower = self._schedule.narrower_limits(self._sample)
         limits = check_limits(self._problem, narrower, np.append(state, action), unmet, self._met)
         self._met = limits.met
-        encounters = self.encounters(state)
+        path = state[None]
+        if self._last_step is not None and (self._lasting or self.has_obstacles):
+            path = self._physics.path(self._last_step, state)
+        encounters = self.encounters(self._sample, path)
         clearance = min((each.distance for each in encounters), default=math.inf)
         touched = tuple(dict.fromkeys(each.name for each in encounters if each.is_violation))
         return SceneCheck(clearance, touched + limits.broken, limits.met)
 
-    def encounters(self, state: Array) -> list[Encounter]:
-        """Return how near each obstacle has been since the last sample, given the true state."""
-        if not (self._lasting or self.has_obstacles):
-            return []
+    def encounters(self, sample: int, path: Array) -> list[Encounter]:
+        """Return how near each obstacle has been on the way into a sample.
+
+        Args:
+            sample: Counted from zero.
+            path: The true states at even times from the sample before, or only the sample's own.
+                Shape (k, n).
+        """
         physics = self._physics
-        here = state[None]
-        path = here if self._last_step is None else physics.path(self._last_step, state)
         found = [closest_approach(physics, path, obstacle) for obstacle in self._lasting]
-        if self._last_step is not None:
-            entry, elapsed = self._schedule.entry_at(self._sample - 1)
+        if len(path) > 1:
+            entry, elapsed = self._schedule.entry_at(sample - 1)
             shares = np.linspace(elapsed, elapsed + 1, len(path)) / entry.samples
             for each in entry.obstacles:
                 found.append(closest_approach(physics, path, each.obstacle, each.shifts(shares)))
-        entry, elapsed = self._schedule.entry_at(self._sample)
-        if elapsed == 0:
-            # These appear at this very instant.
-            found += [closest_approach(physics, here, each.obstacle) for each in entry.obstacles]
+        entry, elapsed = self._schedule.entry_at(sample)
+        if elapsed == 0 or len(path) == 1:
+            # These have not been judged at this instant.
+            share = np.array([elapsed / entry.samples])
+            for each in entry.obstacles:
+                found.append(
+                    closest_approach(physics, path[-1:], each.obstacle, each.shifts(share))
+                )
         return found

@@ -2,7 +2,10 @@
 
 import argparse
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from safe_rlmpc_ros.cli import common, output
 from safe_rlmpc_ros.cli.check import describe
@@ -15,6 +18,7 @@ from safe_rlmpc_ros.identification.advice import (
     gentler_input_weight,
     simulation_warnings,
 )
+from safe_rlmpc_ros.identification.arm.findings import with_findings
 from safe_rlmpc_ros.identification.fit import identify
 from safe_rlmpc_ros.identification.problem_file import (
     completed,
@@ -25,8 +29,14 @@ from safe_rlmpc_ros.identification.problem_file import (
 )
 from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import LOOKAHEAD, score_doubts
-from safe_rlmpc_ros.identification.states import as_states, sensor_warnings
+from safe_rlmpc_ros.identification.states import (
+    as_states,
+    controller_needs,
+    parse_for_fit,
+    sensor_warnings,
+)
 from safe_rlmpc_ros.identification.writing import as_yaml
+from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.parsing.document import Document, read_document
@@ -43,15 +53,63 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+class _Fitted(NamedTuple):
+    """A problem that logs have completed.
+
+    Attributes:
+        origin: The keys that were identified.
+        table: The lines that describe the fit.
+        doubts: Warnings so grave that the problem is not called valid.
+        remedies: Returns what to try if the problem has no MPC.
+    """
+
+    document: Document
+    origin: str
+    table: list[str]
+    doubts: list[str]
+    warnings: list[str]
+    remedies: Callable[[], list[str]]
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Fit, print the held-out score, write the problem, and check it."""
     out = arguments.out
     document = read_document(arguments.problem, arguments.overrides)
-    problem = provisional_problem(document)
+    is_arm = document.data.get("robot") is not None
+    problem = parse_problem(document) if is_arm else provisional_problem(document)
     if out.is_dir():
         raise SafeRlmpcError(f"{out}: --out is a folder, and must name a file")
     refuse_to_replace([out], [Path(arguments.problem), *arguments.logs])
-    recordings = as_states(read_logs(arguments, problem), problem)
+    recordings = read_logs(arguments, problem)
+    fitted = (_fit_arm if is_arm else _fit_model)(recordings, problem, document, out)
+    print("\n".join(fitted.table), end="\n\n")
+    for warning in (*fitted.doubts, *fitted.warnings):
+        output.warn(warning)
+    doubts = fitted.doubts + [doubt for recording in recordings for doubt in recording.doubts]
+    origin = f"{fitted.origin}: identified from {', '.join(log.name for log in arguments.logs)}"
+    comments = [origin, *fitted.table, *(f"in doubt: {doubt}" for doubt in doubts)]
+    text = as_yaml(fitted.document, comments)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        description = controller_needs(problem)
+        if description is None:
+            mpc = family_of(parse_problem(fitted.document)).build()
+            description = describe(mpc, verdict="in doubt, see the warnings" if doubts else "valid")
+    except ProblemError as error:
+        # A new file is worth having, to edit. One that is there may be in use.
+        outcome = f"{out} was left as it was." if out.exists() else f"{out} was written, to edit."
+        if not out.exists():
+            write_atomically(out, text)
+        raise ProblemError("\n".join([str(error), *fitted.remedies(), outcome])) from None
+    write_atomically(out, text)
+    print(f"{description}\n\nwrote {out}")
+    return 0
+
+
+def _fit_model(
+    recordings: list[Recording], problem: Problem, document: Document, out: Path
+) -> _Fitted:
+    recordings = as_states(recordings, problem)
     if has_equations(document):
         # Imported here, so that a linear problem needs no CasADi.
         from safe_rlmpc_ros.identification.equations.fit import identify_unknowns
@@ -59,32 +117,36 @@ def run(arguments: argparse.Namespace) -> int:
         result = identify_unknowns(recordings, document)
     else:
         result = identify(recordings, problem, problem.noise.margin)
-    table = _table(result, problem) + _unknowns_table(result, problem)
-    print("\n".join(table), end="\n\n")
     data = completed(document, result.model, result.noise, result.floor).data
     data = {"version": data["version"], "name": problem.name, **data}
     document, moves = with_steady_reference(moved_to(Document(data, document.source), out))
-    kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_problem(document))]
-    doubts = [*result.doubts, *score_doubts(result.score, problem.states)]
-    for warning in (*doubts, *result.warnings, *sensor_warnings(problem), *kept, *moves):
-        output.warn(warning)
-    doubts += [doubt for recording in recordings for doubt in recording.doubts]
-    origin = f"model and noise: identified from {', '.join(log.name for log in arguments.logs)}"
-    text = as_yaml(document, [origin, *table, *(f"in doubt: {doubt}" for doubt in doubts)])
-    out.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        mpc = family_of(parse_problem(document)).build()
-        description = describe(mpc, verdict="in doubt, see the warnings" if doubts else "valid")
-    except ProblemError as error:
-        # A new file is worth having, to edit. One that is there may be in use.
-        outcome = f"{out} was left as it was." if out.exists() else f"{out} was written, to edit."
-        if not out.exists():
-            write_atomically(out, text)
-        lines = [str(error), *_remedies(result, problem, document), outcome]
-        raise ProblemError("\n".join(lines)) from None
-    write_atomically(out, text)
-    print(f"{description}\n\nwrote {out}")
-    return 0
+    kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_for_fit(document))]
+    return _Fitted(
+        document=document,
+        origin="model and noise",
+        table=_table(result, problem) + _unknowns_table(result, problem),
+        doubts=[*result.doubts, *score_doubts(result.score, problem.states)],
+        warnings=[*result.warnings, *sensor_warnings(problem), *kept, *moves],
+        remedies=partial(_remedies, result, problem, document),
+    )
+
+
+def _fit_arm(
+    recordings: list[Recording], problem: Problem, document: Document, out: Path
+) -> _Fitted:
+    # Imported here, since SciPy's signal processing is slow to load.
+    from safe_rlmpc_ros.identification.arm.fit import identify_arm
+
+    findings, table = identify_arm(recordings, problem, document)
+    remedy = "Leave any collision out with --exclude, or correct the URDF or the sample time."
+    return _Fitted(
+        document=with_findings(document, findings, out),
+        origin=", ".join(f"robot.{key}" for key in findings.keys),
+        table=table,
+        doubts=findings.doubts,
+        warnings=findings.warnings,
+        remedies=lambda: [remedy],
+    )
 
 
 def _remedies(result: Identification, problem: Problem, document: Document) -> list[str]:
@@ -109,7 +171,8 @@ def _table(result: Identification, problem: Problem) -> list[str]:
     score = result.score
     columns = [["state", *problem.states]]
     columns.append(["noise bound", *(f"{value:.4g}" for value in result.noise)])
-    columns.append(["largest residual", *(f"{value:.4g}" for value in result.floor)])
+    floor_title = "noise floor" if controller_needs(problem) else "largest residual"
+    columns.append([floor_title, *(f"{value:.4g}" for value in result.floor)])
     lines = [f"least squares on {result.transitions:,} transitions"]
     if score is not None:
         for title, errors in (("rms error", score.error), ("rms change", score.persistence_error)):

@@ -38,6 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Learn, write the results, and print the outcome."""
     from tqdm import tqdm
 
+    from safe_rlmpc_ros.identification.arm.torques import as_commands
     from safe_rlmpc_ros.logs.offline import DEFAULT_METHOD, OfflineRun, default_passes
 
     out = arguments.out
@@ -46,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     if given.get("method") is None and DEFAULT_METHOD in KINDS[problem.mpc.kind].methods:
         problem = replace(problem, learning=replace(problem.learning, method=DEFAULT_METHOD))
     refuse_to_replace([out / name for name in STREAMS + SIDE_TABLES], arguments.logs)
-    recordings = read_logs(arguments, problem)
+    recordings = as_commands(read_logs(arguments, problem), problem)
     passes = arguments.passes or default_passes(problem, recordings)
     samples = passes * sum(len(recording.times) for recording in recordings)
     with new_run(out) as draft, ExitStack() as stack:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from safe_rlmpc_ros.errors import LogError
+from safe_rlmpc_ros.logs.efforts import measured_efforts
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.streams import Channel, Streams
 from safe_rlmpc_ros.problem.schema import Outline
@@ -22,20 +23,24 @@ class SignalStreams:
         signals = outline.signals
         self._states = [(each, self._request(each, holds=False)) for each in signals.state]
         self._commands = [(each, self._request(each, holds=True)) for each in signals.command]
+        efforts = measured_efforts(outline)
+        self._efforts = [(each, self._request(each, holds=True)) for each in efforts]
         self._costs = [(each, self._request(each, holds=False)) for each in signals.cost]
         self._clock = self._request(CLOCK, holds=False)
 
     @property
     def has_costs(self) -> bool:
         """Whether the cost is measured, and the bag has its topic."""
-        topics = self._reader.inventory.topics
-        return any(matching(signal.topic, topics) for signal, _ in self._costs)
+        return self._has_topic(self._costs)
 
     def streams(self) -> Streams:
         """Return the streams, or say which topic or field the bag lacks."""
         streams = Streams()
         streams.states = self._channels(self._states, "signals.state", streams)
-        streams.commands = self._channels(self._commands, "signals.command", streams)
+        commands = self._commands
+        if self._efforts and not self._has_topic(commands):
+            commands = self._efforts
+        streams.commands = self._channels(commands, "signals.command", streams)
         if self.has_costs:
             streams.costs = self._channels(self._costs, "signals.cost", streams)
         for name, collector in self._reader.candidates(self._clock).items():
@@ -43,6 +48,10 @@ class SignalStreams:
             stamps = raw.values @ [1.0, 1e-9]
             streams.clock = replace(raw, columns=(), stamps=stamps, values=raw.values[:, :0])
         return streams
+
+    def _has_topic(self, requests: list[tuple[Signal, int]]) -> bool:
+        topics = self._reader.inventory.topics
+        return any(matching(signal.topic, topics) for signal, _ in requests)
 
     def _request(self, signal: Signal, holds: bool) -> int:
         read = SignalReader(signal).read

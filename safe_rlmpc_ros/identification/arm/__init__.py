@@ -1,0 +1,1 @@
+"""What an arm's logs say about its payload, its friction and its servos."""

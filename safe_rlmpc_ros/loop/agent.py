@@ -163,6 +163,24 @@ class SafeAgent:
         """Narrow limits by name, as in {"velocity": [-0.2, 0.2]}, in place of the last call's."""
         self.controller.surroundings.set_limits(limits)
 
+    def set_tool_target(self, position: ArrayLike, orientation: ArrayLike | None = None) -> None:
+        """Head for joint positions, near the present ones, that put an arm's tool in a pose.
+
+        A pose that is out of reach is approached as far as the joints allow.
+
+        Args:
+            position: [x, y, z] in the frame of the URDF's root link.
+            orientation: A quaternion [x, y, z, w]. By default any will do.
+        """
+        self.controller.set_tool_target(position, orientation)
+
+    def expect_change(self, seconds: float) -> None:
+        """Announce that the load may change within so many seconds, as in a pick or a release.
+
+        The ranges of the unknowns reopen at the next `step`, and are learned again after that time.
+        """
+        self.controller.expect_change(seconds)
+
     def stop(self) -> None:
         """Drop the target or the trajectory, and come to rest near where the plant is."""
         self.controller.stop()

@@ -181,6 +181,9 @@ class Controller:
         sample.is_undecided = self.monitor.is_undecided and history.previous is not None
         if self.monitor.response.is_discarding or sample.is_undecided:
             history.previous = None
+        if self.monitor.changing:
+            self.monitor.changing -= 1
+            history.previous = None
 
         if self._situations.is_committed:
             self._plan_after(sample)
@@ -202,6 +205,7 @@ class Controller:
         self.policy.catch_up()
         history.add(sample)
         self.monitor.expect(sample.state, sample.action)
+        self.monitor.predictor.follow(None if sample.is_observed else sample.decision)
         self.sensing.observer.expect(self.problem.system.acting_input(sample.state, sample.action))
         return messages
 
@@ -249,6 +253,8 @@ class Controller:
         def stop_target() -> Array:
             return steering_of(self.problem).stop_target(self.mpc, self.plan, s, self.best_guess)
 
+        if self.task.waiting_pose is not None:
+            self.task.reach(self.task.waiting_pose, s, self.surroundings.scene)
         self.task.begin(s, time, desired, stop_target)
         steering = self._family.steering
         if self.problem.angles and steering is not None:
@@ -367,6 +373,17 @@ class Controller:
         """Follow states of shape (k, n), one row a sample from the next on, and hold the last."""
         self.task.set_trajectory(states)
         self._note_target()
+
+    def set_tool_target(self, position: ArrayLike, orientation: ArrayLike | None = None) -> None:
+        """Head for the joint positions that put the tool in a pose. See `SafeAgent`."""
+        state = self.idling.last_seen
+        self.task.set_tool_target(position, orientation, state, self.surroundings.scene)
+        self._note_target()
+
+    def expect_change(self, seconds: float) -> None:
+        """Reopen the ranges of the unknowns, which may change within so many seconds."""
+        self.monitor.expect_change(seconds)
+        self._schedule.publish_soon()
 
     def stop(self) -> None:
         """Come to rest near where the plant is."""

@@ -113,7 +113,7 @@ class Supervisor:
     def keep_target(self, target: ArrayLike) -> None:
         """Keep a target that the controller was given too, in case it has missed it or restarts."""
         before = self.orders
-        self.orders = before.aimed_at(target, self.problem)
+        self.orders = before.aimed_at(self.problem.model.completed(target), self.problem)
         if self.orders is not before:
             self._is_target_fresh = True
 

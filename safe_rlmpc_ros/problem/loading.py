@@ -113,7 +113,7 @@ def parse_problem(written: Document) -> Problem:
         mpc=mpc,
         learning=_learning(section("learning", None), mpc),
         safety=safety,
-        simulation=parse_simulation(section("simulation", None), outline, model),
+        simulation=parse_simulation(section("simulation", None), outline, model, dimension),
         document=written,
         body=body,
         dimension=dimension,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Model(ABC):
         """Return the nearest steady state and its input, if they are known in closed form."""
         return None
 
-    def completed(self, states: Array) -> Array:
+    def completed(self, states: Any) -> Any:
         """Return whole states, shape (..., n), for a target that may leave out what is implied."""
         return states
 

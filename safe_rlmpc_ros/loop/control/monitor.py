@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.control.response import Residual, ResponseCheck
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
@@ -44,6 +46,7 @@ class ResidualMonitor:
         counting: Turned off when residuals are known to be in the evidence already.
         fits: Whether the active θ's model and W hold every transition so far.
         quiet: How many transitions have come since one was outside that model and W.
+        changing: For how many more samples the unknowns may change, as was announced.
         is_undecided: Whether the last transition was neither explained nor proved a breach.
         folded: The evidence as it was last read, without the newest residuals. Any thread may read
             this.
@@ -57,6 +60,8 @@ class ResidualMonitor:
         self.folded = evidence
         self._learning = family_of(problem).learning
         self._unknowns = problem.model.unknowns
+        self._sample_time = problem.sample_time
+        self.changing = 0
         self._unscreened: _Transition | None = None
         # The residuals that are on record, and have yet to be folded into the evidence.
         self._unfolded: list[Array] = []
@@ -128,6 +133,20 @@ class ResidualMonitor:
         """Say whether the model and the W of `mpc` hold every transition so far."""
         is_contradicted = mpc.parameters.epoch < self.folded.contradictions
         return not is_contradicted and self.allows(mpc.noise)
+
+    def expect_change(self, seconds: float) -> None:
+        """Give up the learned ranges now, and learn nothing from the next so many seconds.
+
+        Raises:
+            MessageError: If the model has no unknowns, or the time is negative or not finite.
+        """
+        if not self._unknowns:
+            raise MessageError("expect_change: the model has no unknowns, so none can change")
+        if not (isinstance(seconds, Real) and 0 <= seconds < math.inf):
+            raise MessageError(f"expect_change: expected seconds from zero up, found {seconds!r}")
+        self.changing = max(self.changing, math.ceil(seconds / self._sample_time) + 1)
+        self.folded = replace(self.evidence, contradictions=self._mpc.parameters.epoch + 1)
+        self.watch(self._mpc)
 
     def merge(self, other: Evidence) -> bool:
         """Take in another's evidence, and say whether it held anything new."""

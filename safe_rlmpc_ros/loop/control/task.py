@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import StateError
+from safe_rlmpc_ros.loop.control.tool_pose import tool_pose
 from safe_rlmpc_ros.loop.protocol.messages import Orders, Target
 from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE, is_finite
-from safe_rlmpc_ros.mpc.family import require_steering
+from safe_rlmpc_ros.mpc.family import require_steering, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.scene.scene import Scene
 
 
 class Task:
@@ -23,6 +25,7 @@ class Task:
         served: The target that the active θ's own reference is for.
         preview: In this sample, the trajectory's rows from now on, shape (horizon + 1, n).
         desired: In this sample, the command to filter, shape (m,).
+        waiting_pose: A pose for the tool that came before the plant's first state.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -31,6 +34,7 @@ class Task:
         self.served = self.orders.target
         self.preview: Array | None = None
         self.desired: Array | None = None
+        self.waiting_pose: tuple[Array, Array | None] | None = None
         # The trajectory, its present row, and the time at which that row was current.
         self._rows: Array | None = None
         self._row = 0
@@ -73,9 +77,23 @@ class Task:
 
     def set_target(self, target: ArrayLike) -> None:
         """Head for a state target of shape (n,)."""
-        self.orders = self.orders.aimed_at(target, self._problem)
+        self.orders = self.orders.aimed_at(self._problem.model.completed(target), self._problem)
         self._rows = None
         self._is_stopping = False
+        self.waiting_pose = None
+
+    def set_tool_target(
+        self, position: ArrayLike, orientation: ArrayLike | None, state: Array | None, scene: Scene
+    ) -> None:
+        """Head for a pose of the tool. Without the plant's `state`, it waits for the first one."""
+        pose = tool_pose(position, orientation)
+        self.reach(pose, self.orders.target.state if state is None else state, scene)
+        if state is None:
+            self.waiting_pose = pose
+
+    def reach(self, pose: tuple[Array, Array | None], state: Array, scene: Scene) -> None:
+        """Head for the state near `state` in which the tool has a position and a rotation."""
+        self.set_target(steering_of(self._problem).tool_target(*pose, state, scene))
 
     def set_trajectory(self, states: ArrayLike) -> None:
         """Follow states of shape (k, n), one row a sample from the next on.
@@ -83,7 +101,9 @@ class Task:
         Raises:
             StateError: If they have another shape, or are not finite.
         """
-        rows = unwrapped(_as_rows(states, len(self._problem.states)), self._problem.angles)
+        problem = self._problem
+        rows = _as_rows(problem.model.completed(states), len(problem.states))
+        rows = unwrapped(rows, problem.angles)
         self.set_target(rows[-1])
         self._rows = rows
         self._row = 0
@@ -94,6 +114,7 @@ class Task:
         require_steering(self._problem)
         self._rows = None
         self._is_stopping = True
+        self.waiting_pose = None
 
     def follow(self, orders: Orders) -> None:
         """Take in the supervisor's orders. A later target among them is the latest request."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.qp.program import LeastNormQp
 from safe_rlmpc_ros.problem.schema import Problem
@@ -82,6 +83,9 @@ class Predictor:
     def expect(self, state: Array, action: Array) -> None:
         """Predict from s and the input that acts on it, so that the next command need not wait."""
         self._expected = self._problem.model.predict_pair(np.concatenate((state, action)))
+
+    def follow(self, decision: Decision | None) -> None:
+        """Note what stands behind the input, which is nothing if another controller gave it."""
 
     def explain(self, measured: Array, theta: Any) -> Explanation:
         """Return what the transition into `measured`, shape (n,), leaves for W."""

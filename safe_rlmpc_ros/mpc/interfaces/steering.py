@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 
@@ -36,6 +38,26 @@ class Steering(ABC):
     @abstractmethod
     def limit_uses(self, decision: Decision) -> list[LimitUse]:
         """Return how the plan behind `decision` uses each limit. It solves nothing."""
+
+    def obstruction(self, decision: Decision) -> str | None:
+        """Say what the plan behind `decision` runs into, if the family knows its robot's shape."""
+        return None
+
+    def tool_target(
+        self, position: Array, rotation: Array | None, state: Array, scene: Scene
+    ) -> Array:
+        """Return a state target near `state`, shape (n,), in which the tool has a given pose.
+
+        Args:
+            position: In the base's frame, shape (3,).
+            rotation: Shape (3, 3), or `None` if any will do.
+            state: Where the plant is.
+            scene: What the target should keep.
+
+        Raises:
+            MessageError: If the plant has no tool.
+        """
+        raise MessageError("a tool target needs a problem with a robot")
 
     def steady_moves(self, mpc: Any, point: Array) -> Array:
         """Return columns that span the moves between steady states near the point (x, u)."""

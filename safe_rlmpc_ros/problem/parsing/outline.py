@@ -37,8 +37,16 @@ SECTION_KEYS = {
     "simulation": "initial_state noise unknowns mujoco schedule lidar",
 }
 _TOP_KEYS = (
-    *("version", "name", "sample_time", "states", "inputs", "angles", "sensors"),
-    *("body", "obstacles", "robot"),
+    "version",
+    "name",
+    "sample_time",
+    "states",
+    "inputs",
+    "angles",
+    "sensors",
+    "body",
+    "obstacles",
+    "robot",
     *SECTION_KEYS,
 )
 _LOG_COLUMNS = ("time", "cost", "version", "mode")

@@ -115,11 +115,15 @@ class RobotModel(Model):
         parameters = self.dynamics.parameters(unknowns[:4])
         return resting, self.dynamics.regressor(position, still, still) @ parameters
 
-    def completed(self, states: Array) -> Array:
+    def completed(self, states: Any) -> Any:
         """Return states of shape (..., 2n), given those or joint positions alone."""
-        if states.shape[-1:] != (len(self.robot.joints),):
+        try:
+            positions = np.array(states, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            return states  # Its reader says what is wrong with it.
+        if positions.shape[-1] != len(self.robot.joints):
             return states
-        return np.concatenate([states, np.zeros_like(states)], axis=-1)
+        return np.concatenate([positions, np.zeros_like(positions)], axis=-1)
 
     @property
     def box(self) -> tuple[Array, Array]:

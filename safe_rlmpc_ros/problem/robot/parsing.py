@@ -15,8 +15,18 @@ from safe_rlmpc_ros.problem.robot.files import Locator, read_urdf
 from safe_rlmpc_ros.problem.robot.urdf import Tree
 
 KEYS = (
-    *("urdf", "packages", "tool", "command", "max_velocity", "max_acceleration", "encoder"),
-    *("servo", "payload", "friction", "rotor_inertia", "disturbance"),
+    "urdf",
+    "packages",
+    "tool",
+    "command",
+    "max_velocity",
+    "max_acceleration",
+    "encoder",
+    "servo",
+    "payload",
+    "friction",
+    "rotor_inertia",
+    "disturbance",
 )
 PAYLOAD_KEYS = ("mass", "radius", "shape")
 MAX_JOINTS = 20

@@ -1,0 +1,1 @@
+"""Whether a tube is clear of the scene, and of the arm itself."""

@@ -1,0 +1,131 @@
+"""How far the links can move while the joints stay within some boxes.
+
+Turning joint k by δ about its axis at the box's middle moves a point by at most δ ρ, where ρ is its
+distance from that axis. That differs from the first-order motion by at most δ² ρ / 2, and the
+joints before it turn the whole displacement by at most the sum of their angles. A pose in the box
+is a product of such turns, so the terms add up to a bound, with nothing left out.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.arm.collision.hulls import CORNERS, Hull
+from safe_rlmpc_ros.mpc.arm.kinematics import Kinematics, cross
+
+
+class Links:
+    """The B hulls of an arm as arrays, each in its joint's frame.
+
+    Attributes:
+        joints: Each hull's moving joint, shape (B,).
+        corners: Shape (B, `CORNERS`, 3). A hull with fewer repeats them.
+        centres: With `box_axes`, whose columns are half sides, a box around each padded hull.
+        radii: Of a ball about the same centre.
+        carriers: One for each moving joint that moves the hull, shape (B, J).
+    """
+
+    def __init__(self, kinematics: Kinematics, hulls: Sequence[Hull]) -> None:
+        self.kinematics = kinematics
+        self.hulls = hulls
+        self.joints = np.array([hull.joint for hull in hulls], dtype=int)
+        self.paddings = np.array([hull.padding for hull in hulls])
+        self.carriers = kinematics.carriers[self.joints]
+        self.corners = np.zeros((len(hulls), CORNERS, 3))
+        self.centres = np.zeros((len(hulls), 3))
+        self.box_axes = np.zeros((len(hulls), 3, 3))
+        for index, hull in enumerate(hulls):
+            self.corners[index] = np.resize(hull.corners, (CORNERS, 3))
+            axes = np.linalg.eigh(np.cov(hull.corners.T))[1]
+            along = hull.corners @ axes
+            self.centres[index] = axes @ (along.max(axis=0) + along.min(axis=0)) / 2
+            self.box_axes[index] = axes * (np.ptp(along, axis=0) / 2 + hull.padding)
+        offsets = self.corners - self.centres[:, None]
+        self.radii = np.linalg.norm(offsets, axis=2).max(axis=1) + self.paddings
+
+
+class Sweep:
+    """The links in K boxes of joint positions, each given by its middle and its half widths (K, n).
+
+    Attributes:
+        rotations: With `origins`, each hull's frame at the middles. Shapes (K, B, 3, 3), (K, B, 3).
+        centres: With `box_axes`, those of `Links` in the base's frame.
+        travel: The most that each joint can move any point of each hull, shape (K, B, J).
+    """
+
+    def __init__(self, links: Links, middles: Array, half_widths: Array) -> None:
+        kinematics = links.kinematics
+        self.links = links
+        frames = kinematics.frames(middles)
+        self._axes, self._pivots = kinematics.axes(frames)
+        own = frames[:, links.joints]
+        self.rotations = own[..., :3, :3]
+        self.origins = own[..., :3, 3]
+        self.centres = (self.rotations @ links.centres[..., None])[..., 0] + self.origins
+        self.box_axes = self.rotations @ links.box_axes
+        self._widths = half_widths @ np.abs(kinematics.coupling.T)
+        offsets = self.centres[:, :, None] - self._pivots[:, None]
+        along = np.einsum("kbjx,kjx->kbj", offsets, self._axes)
+        squares = np.einsum("kbjx,kbjx->kbj", offsets, offsets) - along**2
+        levers = np.sqrt(np.abs(squares)) + links.radii[:, None]
+        self.travel = np.where(kinematics.slides, 1.0, levers) * self._widths[:, None]
+
+    def lowest(
+        self, boxes: Array, hulls: Array, directions: Array, signs: Array
+    ) -> tuple[Array, Array, Array]:
+        """Bound how far back S hulls reach along directions that are fixed to some other body.
+
+        Args:
+            boxes: With `hulls`, the indices of each case, shape (S,).
+            directions: Unit vectors in the base's frame at the box's middle, shape (S, 3).
+            signs: Shape (S, J). It is 1 for a joint that moves only the hull, and -1 for one that
+                moves only the other body.
+
+        Returns:
+            The least of direction · point over the hull: at the box's middle, and then anywhere in
+            the box. Last, the slope of that bound in the commanded joints, shape (S, n).
+        """
+        links = self.links
+        slides = links.kinematics.slides
+        axes = self._axes[boxes]
+        origins = self.origins[boxes, hulls]
+        # A corner x moves along the direction at the rate x · moment + offset, for each joint.
+        moments = cross(directions[:, None], axes) * (signs * ~slides)[..., None]
+        offsets = np.einsum("sjx,sjx->sj", origins[:, None] - self._pivots[boxes], moments)
+        offsets += (axes @ directions[..., None])[..., 0] * signs * slides
+        local = (
+            np.concatenate([directions[:, None], moments], axis=1) @ self.rotations[boxes, hulls]
+        )
+        products = local @ links.corners[hulls].swapaxes(1, 2)
+        heights = products[:, 0]
+        rates = products[:, 1:] + offsets[..., None]
+        widths = self._widths[boxes]
+        first_order = heights - (widths[:, None] @ np.abs(rates))[:, 0]
+        cases = np.arange(len(boxes))
+        lowest_corners = first_order.argmin(axis=1)
+
+        angles = widths * ~slides
+        own = angles * (signs > 0)
+        other = (angles * (signs < 0)).sum(axis=1, keepdims=True)
+        turned = other + (own.cumsum(axis=1) - own / 2) * (signs > 0)
+        remainder = (self.travel[boxes, hulls] * np.abs(signs) * turned).sum(axis=1)
+
+        base = np.einsum("sx,sx->s", origins, directions) - links.paddings[hulls]
+        return (
+            heights.min(axis=1) + base,
+            first_order[cases, lowest_corners] + base - remainder,
+            rates[cases, :, lowest_corners] @ links.kinematics.coupling,
+        )
+
+    def highest(self, boxes: Array, hulls: Array, directions: Array) -> Array:
+        """Return the greatest direction · point over each of S hulls, at the box's middle."""
+        local = directions[:, None] @ self.rotations[boxes, hulls]
+        heights = (local @ self.links.corners[hulls].swapaxes(1, 2))[:, 0].max(axis=1)
+        base = np.einsum("sx,sx->s", self.origins[boxes, hulls], directions)
+        return heights + base + self.links.paddings[hulls]
+
+    def box_reach(self, hulls: Array, directions: Array) -> Array:
+        """Return how far some hulls' boxes reach from their centres, (K, P, 3) to (K, P)."""
+        along = directions[:, :, None] @ self.box_axes[:, hulls]
+        return np.abs(along[:, :, 0]) @ np.ones(3)

@@ -1,0 +1,1 @@
+"""Set membership: drops only those values of the unknowns that the data refutes."""

@@ -1,0 +1,1 @@
+"""Suggests references, and accepts only those that are verified."""

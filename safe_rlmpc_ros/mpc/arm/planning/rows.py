@@ -1,0 +1,116 @@
+"""Linear models of the clearances and the torques, as rows on the free knots' speeds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.arm.planning.verification import Check, Pair
+from safe_rlmpc_ros.mpc.arm.reference import Reference
+from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker
+from safe_rlmpc_ros.scene.scene import Scene
+
+# In metres: the clearance that a plan aims for besides its tube, since these rows are only linear.
+BUFFER = 0.005
+FURTHEST = 0.1
+MOST_CLEARANCE_ROWS = 40
+# The share of a torque's range that a plan aims to leave free on each side.
+TORQUE_BUFFER = 0.015
+TOLERANCE = 1e-7
+# In radians or metres. A joint that moves less in an interval has no direction.
+STILL = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """lower <= matrix x <= upper, where x lists one joint's speeds after another's."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Rows]) -> Rows:
+        """Return all the rows of some others."""
+        return cls(
+            np.vstack([part.matrix for part in parts]),
+            np.concatenate([part.lower for part in parts]),
+            np.concatenate([part.upper for part in parts]),
+        )
+
+    def hold(self, x: Array) -> bool:
+        """Say whether x meets every row."""
+        values = self.matrix @ x
+        return bool(((values >= self.lower - TOLERANCE) & (values <= self.upper + TOLERANCE)).all())
+
+
+def clearance_rows(
+    known: Sequence[tuple[Check, int]], tracker: Tracker, floors: dict[Pair, float]
+) -> Rows:
+    """Return rows that keep the nearest pairs of some checked references apart."""
+    return Rows.joined([_clearance_rows(check, age, tracker, floors) for check, age in known])
+
+
+def _clearance_rows(check: Check, age: int, tracker: Tracker, floors: dict[Pair, float]) -> Rows:
+    contacts = check.contacts
+    room = contacts.margins - BUFFER
+    for case in np.flatnonzero(room < 0).tolist() if floors else ():
+        if contacts.pair(case) in floors:
+            room[case] = max(contacts.gaps[case] - floors[contacts.pair(case)], room[case])
+    intervals = check.intervals[contacts.boxes]
+    # The last box stands for all later time, so it does not move closer as time passes.
+    is_last = intervals == check.intervals[-1]
+    shifted = np.where(is_last, tracker.intervals - 1, intervals - age)
+    shifted = np.minimum(shifted, tracker.intervals - 1)
+    cases = np.flatnonzero((shifted >= 0) & (room < FURTHEST))
+    cases = cases[np.argsort(room[cases])[:MOST_CLEARANCE_ROWS]]
+    slopes = contacts.slopes[cases]
+    start = tracker.influence[shifted[cases]]
+    end = tracker.influence[shifted[cases] + 1]
+    # A box is as wide as the travel in its interval, and the lag's doubt adds to that.
+    travel = np.diff(check.tube.centres, axis=0)[intervals[cases]]
+    widening = np.sign(travel) * (np.abs(travel) > STILL)
+    widening = widening * np.abs(slopes) * (0.5 + tracker.lag_spread / tracker.grid.step)
+    matrix = slopes[..., None] * (start + end) / 2 - widening[..., None] * (end - start)
+    present = _seen_later(check.reference, age).free_velocities.T.ravel()
+    matrix = matrix.reshape(len(cases), len(present))
+    is_movable = np.abs(matrix).max(axis=1) > 1e-6
+    lower = matrix @ present - room[cases]
+    return Rows(matrix[is_movable], lower[is_movable], np.full(is_movable.sum(), np.inf))
+
+
+def torque_rows(
+    check: Check, age: int, backup: Reference, scene: Scene, max_acceleration: Array
+) -> Rows:
+    """Return rows that keep the torques within their limits, or no worse than the backup's."""
+    torques = check.tube.torques
+    grid = backup.grid
+    present = backup.free_velocities.T.ravel()
+    if torques is None:
+        return Rows(np.zeros((0, len(present))), np.zeros(0), np.zeros(0))
+    n = len(max_acceleration)
+    stages = np.minimum(np.arange(grid.ahead) + age, grid.ahead - 1)
+    inertias = torques.inertias[stages]
+    checked = check.reference.accelerations[grid.past + stages]
+    planned = backup.accelerations[grid.past : -1]
+    change = (inertias @ (planned - checked)[..., None])[..., 0]
+    buffer = TORQUE_BUFFER * (scene.upper[-n:] - scene.lower[-n:])
+    down = np.minimum(scene.lower[-n:] + buffer - torques.low[stages] - change, 0.0)
+    up = np.maximum(scene.upper[-n:] - buffer - torques.high[stages] - change, 0.0)
+    offset = (inertias @ planned[..., None])[..., 0]
+    reach = np.abs(inertias) @ max_acceleration
+    stage, joint = np.nonzero((offset + down > -reach) | (offset + up < reach))
+    differences = np.eye(grid.ahead, grid.ahead - 1) - np.eye(grid.ahead, grid.ahead - 1, -1)
+    matrix = inertias[stage, joint][..., None] * differences[stage][:, None] / grid.step
+    matrix = matrix.reshape(len(stage), len(present))
+    values = matrix @ present
+    return Rows(matrix, values + down[stage, joint], values + up[stage, joint])
+
+
+def _seen_later(reference: Reference, knots: int) -> Reference:
+    for _ in range(knots):
+        reference = reference.advanced()
+    return reference

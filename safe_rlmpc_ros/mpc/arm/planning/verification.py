@@ -1,0 +1,91 @@
+"""Checks a reference's tube against the limits, the scene and the arm itself, for all time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.arm.collision.contacts import Collisions, Contacts
+from safe_rlmpc_ros.mpc.arm.reference import Reference
+from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker, Tube
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.scene.scene import Scene
+
+Pair = tuple[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A reference, its tube, and all that the tube is not proved to keep.
+
+    Attributes:
+        tracker: With `scene`, what it was checked for.
+        contacts: The near pairs in each box.
+        intervals: For each box, the interval of the tube that it starts with.
+        broken: Which limits the tube crosses, shape (2, 2, 3n): the file's and then the scene's,
+            each with its lower and then its upper side.
+    """
+
+    reference: Reference
+    tube: Tube
+    tracker: Tracker
+    scene: Scene
+    contacts: Contacts
+    intervals: Array
+    broken: Array
+
+    @cached_property
+    def touching(self) -> dict[Pair, float]:
+        """For each pair that is not proved to stay apart, its least gap along the tube's middle."""
+        contacts = self.contacts
+        gaps: dict[Pair, float] = {}
+        for case in np.flatnonzero(contacts.margins <= 0).tolist():
+            pair = contacts.pair(case)
+            gaps[pair] = min(gaps.get(pair, math.inf), float(contacts.gaps[case]))
+        return gaps
+
+    @cached_property
+    def is_guaranteed(self) -> bool:
+        """Whether it keeps the file's limits, and touches nothing."""
+        return not (self.touching or self.broken[0].any())
+
+    @cached_property
+    def is_clean(self) -> bool:
+        """Whether it keeps the scene's narrower limits as well."""
+        return self.is_guaranteed and not self.broken[1].any()
+
+
+class Verifier:
+    """Checks references for one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._file = problem.scene
+        self.collisions = problem.derived(Collisions)
+
+    def check(self, tracker: Tracker, reference: Reference, memory: Any, scene: Scene) -> Check:
+        """Return the tube of `reference`, and all that it may cross."""
+        tube = tracker.tube(reference, memory)
+        least = np.minimum(tube.centres[:-1], tube.centres[1:]) - tube.below
+        greatest = np.maximum(tube.centres[:-1], tube.centres[1:]) + tube.above
+
+        # Once the delayed reference has stopped, one box holds all the settling that is left.
+        step = tracker.grid.step
+        stopped = max(reference.rest_knot + math.ceil(tracker.delay.max() / step), 0)
+        last = tracker.intervals - 1
+        starts = np.append(np.arange(min(stopped + 1, last)), last)
+        least = np.minimum.reduceat(least, starts)
+        greatest = np.maximum.reduceat(greatest, starts)
+        still = reference.rest_knot + tracker.settling if reference.velocities.any() else 0
+        ends = np.minimum(np.append(starts[1:], last + 1), still)
+        moving_until = np.where(starts < still, step * ends, np.nan)
+
+        middles = (least + greatest) / 2
+        contacts = self.collisions.contacts(middles, greatest - middles, moving_until, scene)
+        # Written so that a bound which is not a number counts as broken.
+        kept = [[tube.low >= each.lower, tube.high <= each.upper] for each in (self._file, scene)]
+        return Check(reference, tube, tracker, scene, contacts, starts, ~np.array(kept))

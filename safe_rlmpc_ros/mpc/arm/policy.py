@@ -1,0 +1,179 @@
+"""The arm's control law: plan at each knot, and track the plan at each sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.arm.mpc import ArmMpc
+from safe_rlmpc_ros.mpc.arm.planning.goal import Goal
+from safe_rlmpc_ros.mpc.arm.planning.planner import Plan
+from safe_rlmpc_ros.mpc.arm.planning.program import Request
+from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker
+from safe_rlmpc_ros.mpc.base import Solution
+from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
+from safe_rlmpc_ros.problem.robot.description import VELOCITY
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """A plan, and what is reported about it until the next knot.
+
+    Attributes:
+        end: The steady state (x, u) that it ends in.
+        has_left_tube: Whether the arm was outside the tube since the last knot.
+    """
+
+    plan: Plan
+    mode: Mode
+    end: Array
+    unmet: tuple[str, ...]
+    clearance: float
+    has_left_tube: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class ArmDecision(Decision):
+    """A decision that knows its plan, also in recovery.
+
+    Attributes:
+        sample: How many samples have passed since the plan's knot.
+    """
+
+    progress: Progress | None = None
+    sample: int = 0
+
+    def excess(self, state: Array) -> Array:
+        """Return how far the next sample's measured state, shape (2n,), is outside the tube."""
+        assert self.progress is not None
+        plan = self.progress.plan
+        return plan.check.tracker.excess(plan.reference, plan.tube, self.sample + 1, state)
+
+
+class ArmPolicy:
+    """A new goal or scene counts from the next knot. New ranges count at once."""
+
+    def __init__(self, mpc: ArmMpc) -> None:
+        self.mpc = mpc
+        self._problem = mpc.problem
+        self._arm = mpc.arm
+        self._planner = mpc.arm.planner
+        self._n = len(mpc.problem.inputs)
+
+    def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
+        """Return the command for `state`, shape (nx,), one sample after `last`."""
+        measured = state[: 2 * self._n]
+        tracker = self.mpc.tracker if situation.fits else self.mpc.first_tracker
+        progress, sample = self._progress(measured, situation, tracker, last)
+        plan = progress.plan
+        action = tracker.command(plan.reference, plan.tube, sample, measured)
+        solution = None
+        if progress.mode.has_plan:
+            solution = Solution(True, action, 0.0, state, reference=progress.end)
+        return ArmDecision(
+            mode=progress.mode,
+            action=action,
+            plan=solution,
+            noise=self.mpc.noise,
+            continues=False,
+            rests_on_margin=solution is not None and not tracker.is_proved,
+            unmet=progress.unmet,
+            clearance=progress.clearance,
+            progress=progress,
+            sample=sample,
+        )
+
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> None:
+        """Return nothing: a plan is quick enough to wait for."""
+
+    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
+        """Return `decision` unchanged: the tube holds only for the tracking law's own command."""
+        return decision
+
+    def catch_up(self) -> None:
+        """Do nothing: no work is put off."""
+
+    def _progress(
+        self, measured: Array, situation: Situation, tracker: Tracker, last: Decision | None
+    ) -> tuple[Progress, int]:
+        """Return the plan for this sample, and how many samples have passed since its knot."""
+        scene = situation.scene or self._problem.scene
+        if not isinstance(last, ArmDecision) or last.progress is None:
+            return self._reported(self._planner.started(tracker, measured, scene)), 0
+        outside = np.abs(last.excess(measured)) - self.mpc.allowance
+        if (outside > self._arm.lost).any():
+            plan = self._planner.started(tracker, measured, scene)
+            return self._reported(plan, has_left_tube=True), 0
+        progress = last.progress
+        plan = progress.plan
+        is_outside = bool(outside.max() > 0)
+        sample = last.sample + 1
+        if sample < self._arm.grid.samples:
+            if plan.check.tracker is not tracker:
+                plan = replace(self._planner.rechecked(plan, tracker, scene), is_new=True)
+                progress = self._reported(plan, progress.has_left_tube)
+            if is_outside:
+                progress = replace(progress, mode=Mode.RECOVERY, has_left_tube=True)
+            return progress, sample
+
+        memory = plan.check.tracker.remembered(plan.tube, measured)
+        backup = plan.reference.advanced()
+        goal = self._goal(situation, tracker, backup.positions[-1])
+        request = Request(tracker, backup, goal, scene, plan.floors)
+        if is_outside or progress.has_left_tube:
+            braking = self._planner.braked(plan, memory, request)
+            return self._reported(braking, has_left_tube=is_outside), 0
+        last_retry = min(situation.last_retry or math.inf, situation.deadline or math.inf)
+        return self._reported(self._planner.planned(plan, memory, request, last_retry)), 0
+
+    def _goal(self, situation: Situation, tracker: Tracker, end: Array) -> Goal:
+        n = self._n
+        if situation.desired is not None:
+            if self._arm.robot.command == VELOCITY:
+                return Goal(velocity=situation.desired)
+            return Goal(target=situation.desired)
+        if situation.preview is not None:
+            # The reference leads the trajectory by the time that each joint takes to follow it.
+            grid = self._arm.grid
+            knots = grid.samples * np.arange(1, grid.ahead + 1)[:, None]
+            rows = knots + np.round(tracker.delay / grid.sample_time).astype(int)
+            rows = np.minimum(rows, len(situation.preview) - 1)
+            return Goal(path=situation.preview[rows, np.arange(n)])
+        is_waiting = situation.revision == 0 and self._problem.mpc.state_reference is not None
+        if is_waiting or situation.is_stopped:
+            return Goal(velocity=np.zeros(n))
+        target = self.mpc.parameters.aim if situation.target is None else situation.target
+        return Goal(target=target[:n])
+
+    def _reported(self, plan: Plan, has_left_tube: bool = False) -> Progress:
+        check = plan.check
+        mode = Mode.OPTIMAL if plan.is_new and check.is_clean else Mode.BACKUP
+        if has_left_tube or not check.is_guaranteed:
+            mode = Mode.RECOVERY
+        unmet: list[str] = []
+        if not check.is_clean:
+            signals = (*self._problem.states, *self._problem.inputs)
+            unmet += [signals[index] for index in np.flatnonzero(check.broken.any(axis=(0, 1)))]
+            links = self._planner.verifier.collisions.names
+            for link, other in check.touching:
+                unmet.append(f"{link} against {other}" if other in links else other)
+        return Progress(
+            plan=plan,
+            mode=mode,
+            end=self.mpc.resting_point(plan.reference.positions[-1]),
+            unmet=tuple(dict.fromkeys(unmet)),
+            clearance=self._clearance(plan),
+            has_left_tube=has_left_tube,
+        )
+
+    def _clearance(self, plan: Plan) -> float:
+        """Return the distance from the scene at the middle of the present interval."""
+        check = plan.check
+        contacts = check.contacts
+        box = np.searchsorted(check.intervals, plan.age, side="right") - 1
+        is_scene = contacts.others >= len(self._planner.verifier.collisions.names)
+        near = contacts.gaps[is_scene & (contacts.boxes == box)]
+        return float(near.min(initial=contacts.beyond[box]))

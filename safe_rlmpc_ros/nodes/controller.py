@@ -28,6 +28,7 @@ from safe_rlmpc_ros.nodes.control.markers import Markers
 from safe_rlmpc_ros.nodes.control.warm_up import warm_up
 from safe_rlmpc_ros.nodes.extensions import create_extensions
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
+from safe_rlmpc_ros.nodes.scene.limits import adopt_nested_limits
 
 WATCH_PERIOD = 0.05
 # How long the builder's thread may keep the interpreter once a state has come, in seconds.
@@ -37,8 +38,8 @@ SWITCH_INTERVAL = 5e-5
 class ControllerNode(WithoutQosEvents, LifecycleNode):
     """Answers each state that is due with a command, while it is active.
 
-    Subscribes: the state topics, `target`, `verdict`, `briefing`, any trajectory and desired
-    topics; in shadow mode the command topics too.
+    Subscribes: the state topics, `target`, `verdict`, `briefing`, any topics of trajectories,
+    desired commands and the scene; in shadow mode the command topics too.
     Publishes: the command topics or `shadow_command`, `transition`, `status`, `heartbeat`,
     `markers`, `planned_path`, `/diagnostics`.
     """
@@ -46,7 +47,8 @@ class ControllerNode(WithoutQosEvents, LifecycleNode):
     def __init__(self) -> None:
         super().__init__("controller")
         switches = ("autostart", "shadow", "simulated", "markers")
-        self._settings = Settings(self, ("parameters", "out", "seed", "steps", *switches))
+        self._settings = Settings(self, ("parameters", "out", "seed", "steps", "limits", *switches))
+        adopt_nested_limits(self)
         self.diagnostics = Diagnostics(self, self._examine)
         self._markers = Markers(self, self.diagnostics)
         self._loop: ControlLoop | None = None
@@ -156,7 +158,9 @@ class ControllerNode(WithoutQosEvents, LifecycleNode):
                 self.trigger_activate()
             loop.watch()
             if self._settings["markers"]:
-                self._markers.update(loop.controller, loop.tasks.frame)
+                self._markers.update(
+                    loop.controller, loop.statistics.last_tick, loop.locator.state_frame
+                )
         self.diagnostics.publish_if_due()
 
     def _is_due_to_activate(self, loop: ControlLoop) -> bool:

@@ -1,6 +1,9 @@
 """The extensions of the controller node that a problem asks for."""
 
 from safe_rlmpc_ros.nodes.control.extension import Extension, Host
+from safe_rlmpc_ros.nodes.scene.limits import LimitsParameter
+from safe_rlmpc_ros.nodes.scene.tf import TfListener, can_use_tf
+from safe_rlmpc_ros.nodes.scene.topics import SceneTopics
 
 
 def create_extensions(host: Host) -> list[Extension]:
@@ -9,5 +12,16 @@ def create_extensions(host: Host) -> list[Extension]:
     Raises:
         SafeRlmpcError: If the problem asks for what cannot be had.
     """
+    problem = host.controller.problem
     extensions: list[Extension] = []
+    try:
+        extensions.append(LimitsParameter(host))
+        if can_use_tf(problem):
+            extensions.append(TfListener(host))
+        if problem.signals.scan is not None or problem.signals.obstacles is not None:
+            extensions.append(SceneTopics(host))
+    except Exception:
+        for extension in extensions:
+            extension.close()
+        raise
     return extensions

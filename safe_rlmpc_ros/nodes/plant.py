@@ -19,6 +19,7 @@ from safe_rlmpc_ros.nodes.common.signal_topics import SignalPublisher, subscribe
 from safe_rlmpc_ros.nodes.common.spin import ServedNode, serve, steady_timer
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
 from safe_rlmpc_ros.nodes.processes.isolation import is_isolated, shared_topic_error
+from safe_rlmpc_ros.nodes.scene.simulated import ScenePublisher
 from safe_rlmpc_ros.simulation.plant import Plant
 
 # Seconds until an unanswered state is sent again, as to a controller that has just started.
@@ -31,7 +32,7 @@ class PlantNode(ServedNode):
 
     Subscribes: the problem's command topics.
     Publishes: its state topics, `/clock`, `/diagnostics`; for a schedule, `target` and the
-    desired topics.
+    desired topics; any topics of the scene.
     """
 
     def __init__(self) -> None:
@@ -52,6 +53,7 @@ class PlantNode(ServedNode):
         # A discovery server tells a node only of its own topics, so this one is joined to count.
         self._peers = self.create_publisher(Float64MultiArray, TOPICS[Tick], 1)
         self._schedule = SchedulePublisher(self, problem)
+        self._scene = ScenePublisher(self, problem, self._plant.world)
         subscribe_signals(self, self.diagnostics, problem, "command", self._on_command)
         self._pace = steady_timer(self, 1.0, self._step)
         self._pace.cancel()
@@ -76,12 +78,15 @@ class PlantNode(ServedNode):
         self._publish()
 
     def _publish(self) -> None:
+        self._sent = time.monotonic()
+        if self._scene.request_limits(when_set=self._publish):
+            return
         # Time starts one sample in, because a stamp of zero means none.
         stamp = round((self._steps + 1) * self._problem.sample_time * 1e9)
         self._schedule.publish(self._steps, stamp)
+        self._scene.publish(self._plant.state, stamp)
         self._clock_publisher.publish(Clock(clock=Time(nanoseconds=stamp).to_msg()))
         self._states.publish(self._plant.measurement.tolist(), stamp)
-        self._sent = time.monotonic()
 
     def _require_no_robot(self) -> None:
         """End the simulation if a robot has come up since it started."""
@@ -100,7 +105,7 @@ class PlantNode(ServedNode):
         elif self._is_waiting and now - self._started > PEER_TIMEOUT:
             self._is_waiting = False
             self.get_logger().warning("starting without the learner or the supervisor")
-        is_ready = self._states.is_heard and not self._is_waiting
+        is_ready = self._states.is_heard and self._scene.is_heard and not self._is_waiting
         if is_ready and self._pace.is_canceled() and now - self._sent > RESEND_AFTER:
             self._publish()
         self.diagnostics.publish_if_due()

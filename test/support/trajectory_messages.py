@@ -7,6 +7,7 @@ import numpy as np
 from plants import ROOT
 
 from safe_rlmpc_ros import load_problem
+from safe_rlmpc_ros.timing.frames.locator import Locator
 from safe_rlmpc_ros.timing.trajectory import read_trajectory
 
 NOW = 1.7e9
@@ -75,6 +76,9 @@ def path(points, yaws=None, stamps=None, frame="odom"):
     return Message(header=header(NOW - 5, frame), poses=[pose(i) for i in range(len(points))])
 
 
-def rows_of(message, problem=SLIDER, present=None, frame="odom"):
+def rows_of(message, problem=SLIDER, present=None, frame="odom", lookup=None):
     present = np.zeros(len(problem.states)) if present is None else np.array(present, dtype=float)
-    return read_trajectory(message, problem).rows(present, NOW, frame)
+    locator = Locator(problem)
+    locator.state_frame = frame
+    locator.lookup = lookup
+    return read_trajectory(message, problem).rows(present, NOW, locator)

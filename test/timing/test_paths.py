@@ -8,6 +8,7 @@ from trajectory_messages import BASE, bundled, integrators, path, rows_of
 
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.errors import MessageError, ProblemError
+from safe_rlmpc_ros.timing.frames.transform import Transform
 
 REVERSE = [(0.0, 0.0), (-0.5, 0.0), (-1.0, 0.0)]
 CORNER = [(0.0, 0.0), (1.0, 0.0), (1.0, 1.0)]
@@ -139,3 +140,17 @@ def test_a_key_that_cannot_be_obeyed_is_refused():
         wheeled(trajectory="{orientation: forwards}")
     with pytest.raises(ProblemError, match="only a Path has orientations"):
         bundled("forward_command", trajectory="{type: JointTrajectory, orientation: goal}")
+
+
+@pytest.mark.parametrize("yaws", [None, [math.pi / 2] * 21], ids=["no yaws", "yaws"])
+def test_a_path_in_another_frame_is_moved_into_the_states(yaws):
+    # In `odom`, the origin of `map` is at (1, -0.5), and its y axis points along x.
+    map_to_odom = Transform.of_quaternion([1.0, -0.5, 0.0], [0.0, 0.0, -1.0, 1.0])
+    along = np.linspace(0.0, 2.0, 21)
+    present = [1.7, 0.1, 0.2]
+    in_map = path([(-0.5, y) for y in along], yaws, frame="map")
+    in_odom = path([(1.0 + x, 0.0) for x in along])
+    rows = rows_of(in_map, BASE, present, lookup=lambda *_: map_to_odom)
+    expected = rows_of(in_odom, BASE, present)
+    np.testing.assert_allclose(rows[:-1], expected[:-1], atol=1e-9)
+    np.testing.assert_allclose(rows[-1, :2], [3.0, 0.0], atol=1e-9)

@@ -12,7 +12,7 @@ from rclpy.node import Node
 try:
     from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 except ImportError:  # Humble has them under this name.
-    from rclpy.qos_event import (  # type: ignore[no-redef]
+    from rclpy.qos_event import (
         PublisherEventCallbacks,
         SubscriptionEventCallbacks,
     )

@@ -37,6 +37,7 @@ SETTINGS = {
     "autostart": _Setting(True, "Configure and activate at once"),
     "shadow": _Setting(False, "Compute and learn, but send no command"),
     "simulated": _Setting(False, "Mark the evidence as simulated, as commanding on /clock does"),
+    "limits": _Setting("", "Narrower limits, such as {speed: [-0.1, 0.2]}", is_live=True),
     "markers": _Setting(False, "Publish the plan, its tube and the sets for RViz", is_live=True),
     "steps": _Setting(0, "Exit after this many samples; 0 runs for ever", (0, 2**63 - 1)),
     "checkpoint_period": _Setting(5.0, "Seconds between checkpoints", (0.1, 86400.0), is_live=True),

@@ -25,6 +25,7 @@ from safe_rlmpc_ros.nodes.control.extension import Extension, Host
 from safe_rlmpc_ros.nodes.control.statistics import Statistics
 from safe_rlmpc_ros.nodes.control.task_topics import TaskTopics
 from safe_rlmpc_ros.timing.delivery import Delivery
+from safe_rlmpc_ros.timing.frames.locator import Locator
 from safe_rlmpc_ros.timing.held_command import HeldCommand
 from safe_rlmpc_ros.timing.rules import TimingRules
 from safe_rlmpc_ros.timing.sampler import Sample, Sampler
@@ -57,6 +58,7 @@ class ControlLoop:
         problem = controller.problem
         self.controller = controller
         self.statistics = Statistics(controller)
+        self.locator = Locator(problem)
         self.is_active = False
         self._node = node
         self._diagnostics = diagnostics
@@ -78,8 +80,8 @@ class ControlLoop:
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
         # These come before the state, so that a request counts in the sample that it came with.
-        self.tasks = TaskTopics(node, diagnostics, controller, self._clock)
-        host = Host(node, diagnostics, controller, self._clock, self.tasks)
+        self.tasks = TaskTopics(node, diagnostics, controller, self._clock, self.locator)
+        host = Host(node, diagnostics, controller, self._clock, self.tasks, self.locator)
         self._extensions = create_extensions(host)
         self._heartbeat = Heartbeat(node, problem)
         self._cost = CostTopic(node, diagnostics, problem)
@@ -217,7 +219,10 @@ class ControlLoop:
                 extension.on_state(entries, stamp)
 
     def _on_pose(self, message: Any) -> None:
-        self.tasks.frame = message.header.frame_id
+        self.locator.state_frame = message.header.frame_id.lstrip("/")
+        robot_frame = getattr(message, "child_frame_id", "").lstrip("/")
+        if robot_frame:
+            self.locator.robot_frame = robot_frame
 
     def _on_command(self, entries: dict[int, float], _: float | None) -> None:
         assert self._applied is not None

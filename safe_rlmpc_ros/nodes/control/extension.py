@@ -8,6 +8,7 @@ from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnosis, Diagnostics
 from safe_rlmpc_ros.nodes.control.clock import NodeClock
 from safe_rlmpc_ros.nodes.control.task_topics import TaskTopics
+from safe_rlmpc_ros.timing.frames.locator import Locator
 from safe_rlmpc_ros.timing.sampler import Sample
 
 
@@ -22,6 +23,7 @@ class Host:
         controller: It has the problem too.
         clock: The node's clock.
         tasks: The topics of targets, trajectories and desired commands.
+        locator: Gives transforms into the state's frame.
     """
 
     node: Node
@@ -29,6 +31,7 @@ class Host:
     controller: Controller
     clock: NodeClock
     tasks: TaskTopics
+    locator: Locator
 
 
 class Extension:

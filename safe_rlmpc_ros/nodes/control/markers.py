@@ -1,6 +1,7 @@
 """RViz markers: the plan, its tube and the sets, in the plane of the first two states.
 
-Where those are the x and y of a pose, they are drawn in its frame, and the plan is a Path too.
+Where those are the x and y of a pose, they are drawn in its frame, and the plan is a Path too. A
+robot with a shape also has its scene drawn, in the frame of its state.
 """
 
 import math
@@ -17,11 +18,13 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.controller import Controller
+from safe_rlmpc_ros.loop.protocol.tick import Tick
 from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.control.contours import limit_contours
+from safe_rlmpc_ros.nodes.scene.drawing import SceneView, scene_markers
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, pose_field
 
@@ -48,7 +51,7 @@ class Markers:
         self._publisher = node.create_publisher(MarkerArray, "markers", 1)
         self._paths: Any = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="markers")
-        self._job: Future[tuple[MarkerArray, Path] | None] | None = None
+        self._job: Future[tuple[MarkerArray, Path]] | None = None
         self._started = -math.inf
 
     def prepare(self, problem: Problem) -> None:
@@ -57,23 +60,31 @@ class Markers:
         if self._paths is None and is_planar(problem):
             self._paths = self._node.create_publisher(Path, PATH_TOPIC, 1)
 
-    def update(self, controller: Controller, frame: str) -> None:
-        """Publish a finished drawing, and start the next when it is due. `frame` is the pose's."""
+    def update(self, controller: Controller, tick: Tick | None, frame: str) -> None:
+        """Publish a finished drawing, and start the next when it is due.
+
+        Args:
+            controller: Whose plan to draw.
+            tick: Its last sample, if it has had one.
+            frame: That of the state's pose, if it has one.
+        """
         if self._job is not None and self._job.done():
             job = self._job
             self._job = None
             try:
-                markers = job.result()
-                if markers is not None:
-                    self._publish(*markers)
+                self._publish(*job.result())
             except Exception as error:
                 self._diagnostics.refuse("markers", error)
         if self._job is None and time.monotonic() - self._started >= PERIOD:
             self._started = time.monotonic()
-            frame = frame if frame and is_planar(controller.problem) else FRAME
-            self._job = self._worker.submit(drawing, controller.mpc, controller.decision, frame)
+            view = None if tick is None else _scene_view(controller, tick)
+            self._job = self._worker.submit(
+                _whole_drawing, controller.mpc, controller.decision, view, frame or FRAME
+            )
 
     def _publish(self, markers: MarkerArray, path: Path) -> None:
+        if not markers.markers:
+            return
         self._publisher.publish(markers)
         if self._paths is not None:
             path.header.stamp = self._node.get_clock().now().to_msg()
@@ -86,6 +97,28 @@ def is_planar(problem: Problem) -> bool:
     by_name = dict(zip(problem.sensed, paths, strict=True))
     fields = tuple(pose_field(by_name.get(name, "")) for name in problem.states[:2])
     return fields == POSE_FIELDS[:2]
+
+
+def _scene_view(controller: Controller, tick: Tick) -> SceneView | None:
+    problem = controller.problem
+    if not problem.dimension:
+        return None
+    return SceneView(
+        scene=controller.surroundings.scene,
+        state=tick.state[: len(problem.states)],
+        sweep=None if controller.decision is None else controller.decision.sweep,
+        clearance=tick.clearance,
+    )
+
+
+def _whole_drawing(
+    mpc: Mpc, decision: Decision | None, view: SceneView | None, frame: str
+) -> tuple[MarkerArray, Path]:
+    plan_frame = frame if is_planar(mpc.problem) else FRAME
+    markers, path = drawing(mpc, decision, plan_frame) or (MarkerArray(), Path())
+    if view is not None:
+        markers.markers.extend(scene_markers(view, frame))
+    return markers, path
 
 
 def drawing(mpc: Mpc, decision: Decision | None, frame: str) -> tuple[MarkerArray, Path] | None:

@@ -34,7 +34,7 @@ class Statistics:
         self._undecided = 0
         self._solve_time = 0.0
         self._share_without_transition = 0.0
-        self._tick: Tick | None = None
+        self.last_tick: Tick | None = None
         self._violated_at = -math.inf
         self._late_at = -math.inf
 
@@ -60,8 +60,8 @@ class Statistics:
         self._undecided += tick.is_undecided
         self._filtered += tick.desired is not None
         self._interventions += tick.is_intervention
-        self._tick = tick
-        if tick.margin < VIOLATION:
+        self.last_tick = tick
+        if tick.margin < VIOLATION or tick.broken:
             self._violations += 1
             self._violated_at = time.monotonic()
 
@@ -96,12 +96,12 @@ class Statistics:
             "transitions": self._transitions,
             "missed ticks": self._missed,
             "late commands": self._late,
-            "margin": math.nan if self._tick is None else self._tick.margin,
+            "margin": math.nan if self.last_tick is None else self.last_tick.margin,
             "violations": self._violations,
             "breaches": self._breaches,
             "undecided": self._undecided,
             "proved share": self._proved / self._reported if self._reported else math.nan,
-            **escape_claim(problem, evidence, controller.mpc.parameters, self._tick).values,
+            **escape_claim(problem, evidence, controller.mpc.parameters, self.last_tick).values,
         }
         if not problem.cost.is_quadratic:
             tuning = controller.mpc.parameters.tuning(problem)
@@ -109,6 +109,10 @@ class Statistics:
             values["weight factors"] = tuning.weight_factors.round(6).tolist()
         if problem.signals.trajectory is not None:
             values["trajectory time left"] = controller.task.rows_left * problem.sample_time
+        if problem.dimension:
+            values["clearance"] = math.inf if self.last_tick is None else self.last_tick.clearance
+        unmet = () if controller.decision is None else controller.decision.unmet
+        values["unmet"] = ", ".join(unmet) or "nothing"
         if problem.signals.desired:
             values["filtered"] = self._filtered
             values["interventions"] = self._interventions
@@ -121,7 +125,8 @@ class Statistics:
         problem = controller.problem
         if time.monotonic() - self._violated_at < MEMORY:
             diagnosis.errors.append("a limit was broken")
-        if controller.mode is Mode.BACKUP:
+        is_unmet = controller.decision is not None and controller.decision.unmet
+        if controller.mode is Mode.BACKUP and not is_unmet:
             diagnosis.warnings.append(
                 "backup: the solver failed or found no safe plan, so the last plan is followed"
             )

@@ -20,6 +20,7 @@ from safe_rlmpc_ros.nodes.control.trajectories import DEPTH, TrajectoryQueue
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.mapping import TrajectorySignal
 from safe_rlmpc_ros.timing.desired import DesiredCommand
+from safe_rlmpc_ros.timing.frames.locator import Locator
 from safe_rlmpc_ros.timing.sampler import Sample
 
 # A command waits for a new trajectory for this share of a sample. On a simulated clock it is a
@@ -37,7 +38,6 @@ class TaskTopics:
     waits for it to expire, and is dropped if another comes first.
 
     Attributes:
-        frame: That of the pose in the state's messages, once it is known.
         requests: How many targets, trajectories and desired commands have been taken. Whoever
             steers the controller by other means has been replaced when this grows.
     """
@@ -48,6 +48,7 @@ class TaskTopics:
         diagnostics: Diagnostics,
         controller: Controller,
         clock: NodeClock,
+        locator: Locator,
     ) -> None:
         self._node = node
         self._diagnostics = diagnostics
@@ -60,7 +61,7 @@ class TaskTopics:
         self._waiting_target: ArrayLike | None = None
         self._desired: DesiredCommand | None = None
         self._queue: TrajectoryQueue | None = None
-        self.frame = ""
+        self._locator = locator
         self.requests = 0
         _require_usable(node, problem)
         self._subscriptions = [subscribe_targets(node, diagnostics, self._on_target)]
@@ -117,14 +118,11 @@ class TaskTopics:
 
     def _subscribe_trajectories(self, signal: TrajectorySignal) -> None:
         problem = self._problem
-        safety = self._problem.safety
         try:
             kind = message_class(signal.type)
         except MessageError as error:
             raise ProblemError(f"{problem.source}: signals.trajectory: {error}") from None
-        timeout = min(safety.state_timeout, safety.command_timeout)
-        patience = PATIENCE * (timeout if self._is_simulated else problem.sample_time)
-        queue = TrajectoryQueue(problem, kind, min(patience, LONGEST_WAIT))
+        queue = TrajectoryQueue(problem, kind, patience(problem, self._is_simulated))
         self._queue = queue
         # Reliable, since a trajectory is sent once.
         qos = QoSProfile(depth=DEPTH)
@@ -157,7 +155,7 @@ class TaskTopics:
         now = self._now()
         if now is None or abs(now - sample.time) < SAME_CLOCK:
             now = sample.time
-        queue.start(self.present(sample), now, self.frame)
+        queue.start(self.present(sample), now, self._locator)
         while queue.is_ready:
             try:
                 rows = queue.take(now)
@@ -185,6 +183,12 @@ class TaskTopics:
         if self._state is None:
             return angles.first_state(state, target)
         return angles.next_state(state, self._state)
+
+
+def patience(problem: Problem, is_simulated: bool) -> float:
+    """Return the seconds for which a command may wait for a worker to finish with a message."""
+    timeout = min(problem.safety.state_timeout, problem.safety.command_timeout)
+    return min(PATIENCE * (timeout if is_simulated else problem.sample_time), LONGEST_WAIT)
 
 
 def _require_usable(node: Node, problem: Problem) -> None:

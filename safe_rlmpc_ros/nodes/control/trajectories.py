@@ -9,6 +9,7 @@ from rclpy.serialization import deserialize_message
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.timing.frames.locator import Locator
 from safe_rlmpc_ros.timing.trajectory import prepare_reading, read_trajectory
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory
 
@@ -63,12 +64,12 @@ class TrajectoryQueue:
             del self._jobs[1]
         self._jobs.append(_Job(self._worker.submit(self._read, data)))
 
-    def start(self, present: Array, now: float, frame: str) -> None:
+    def start(self, present: Array, now: float, locator: Locator | None = None) -> None:
         """Start the messages that have come since the last sample, from the state at `now`."""
         started = []
         for job in self._jobs:
             if job.rows is None:
-                job.rows = self._worker.submit(_rows, job.trajectory, present, now, frame)
+                job.rows = self._worker.submit(_rows, job.trajectory, present, now, locator)
                 job.start = now
                 started.append(job.rows)
         wait(started, self._patience)
@@ -116,9 +117,11 @@ class TrajectoryQueue:
         return trajectory
 
 
-def _rows(read: Future[Trajectory | None], present: Array, now: float, frame: str) -> Array | None:
+def _rows(
+    read: Future[Trajectory | None], present: Array, now: float, locator: Locator | None
+) -> Array | None:
     trajectory = read.result()
-    return None if trajectory is None else trajectory.rows(present, now, frame)
+    return None if trajectory is None else trajectory.rows(present, now, locator)
 
 
 def _cancel(job: _Job) -> None:

@@ -36,6 +36,7 @@ ARGUMENTS = {
     "shadow": ("false", "Compute and learn, but send no command"),
     "simulated": ("false", "Mark the evidence as simulated, as commanding on /clock does"),
     "markers": ("false", "Publish markers for RViz"),
+    "limits": ("", "Narrower limits on states and inputs, such as {speed: [-0.1, 0.2]}"),
     "record": ("", "Record the signals and the transitions in this new bag folder"),
 }
 _SWITCHES = (
@@ -126,11 +127,11 @@ def full_topics(context: LaunchContext, topics: list[str]) -> list[str]:
 
 
 def signal_topics(problem: Outline) -> list[str]:
-    """Return the topics of the state, the command, and any task or measured cost."""
+    """Return the topics of the state, the command, and any task, measured cost or scene."""
     signals = problem.signals
     vectors = signals.state + signals.command + signals.desired + signals.cost
-    topics = [signal.topic for signal in vectors]
-    return topics if signals.trajectory is None else [*topics, signals.trajectory.topic]
+    others = (signals.trajectory, signals.scan, signals.obstacles)
+    return [signal.topic for signal in (*vectors, *others) if signal is not None]
 
 
 def _switch(name: str, text: str) -> bool:

@@ -23,7 +23,9 @@ DISTURBANCE_BOUND = 0.5
 
 # Only the nodes that stamp commands read the clock, since to follow a fast one is costly.
 _PARAMETERS = {
-    "controller": "parameters out seed autostart shadow simulated markers steps use_sim_time",
+    "controller": (
+        "parameters out seed autostart shadow simulated markers limits steps use_sim_time"
+    ),
     "learner": "seed",
     "supervisor": "out checkpoint_period",
     "watchdog": "use_sim_time",

@@ -1,5 +1,6 @@
-"""The problem file's `signals`: which topics carry the state, the command, tasks and the cost."""
+"""The problem file's `signals`: which topics carry the state, command, tasks, cost and scene."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,8 @@ from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.signals.mapping import (
     ORIENTATIONS,
+    ObstaclesSignal,
+    ScanSignal,
     Signal,
     Signals,
     TrajectorySignal,
@@ -26,7 +29,11 @@ ARRAY_TYPE = "std_msgs/msg/Float64MultiArray"
 NUMBER_TYPE = "std_msgs/msg/Float64"
 TWIST = "geometry_msgs/msg/Twist"
 STAMPED_TWIST = "geometry_msgs/msg/TwistStamped"
+LASER_SCAN = "sensor_msgs/msg/LaserScan"
+POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
+MARKER_ARRAY = "visualization_msgs/msg/MarkerArray"
 
+_SCAN_KEYS = ("topic", "type", "pose", "height", "margin", "drift", "resolution", "reliable")
 _KEYS = ("topic", "type", "fields")
 _PATH_KEYS = ("speed", "orientation")
 _TOPIC = re.compile(r"(/|~/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
@@ -54,6 +61,8 @@ def parse_signals(
         desired=desired,
         trajectory=trajectory,
         cost=_cost(section, has_cost),
+        scan=_scan(section) if "scan" in section else None,
+        obstacles=_obstacles(section) if "obstacles" in section else None,
     )
 
 
@@ -167,10 +176,9 @@ def _trajectory(
     given = _given_fields(entry, states, tuple(state_paths)) if "fields" in entry else None
     has_pose = any(pose_field(path) for path in (given or state_paths).values())
     has_path_key = any(key in entry for key in _PATH_KEYS)
-    written = entry.text("type", PATH if has_pose or has_path_key else JOINT_TRAJECTORY)
-    type_name = {"Path": PATH, "JointTrajectory": JOINT_TRAJECTORY}.get(written.split("/")[-1])
-    if type_name is None:
-        raise entry.error("type", f"expected {JOINT_TRAJECTORY} or {PATH}, found {written}")
+    is_path = has_pose or has_path_key
+    options = (JOINT_TRAJECTORY, PATH)
+    type_name = _type_among(entry, options, default=PATH if is_path else JOINT_TRAJECTORY)
     if given is None:
         fields = derived_fields(type_name, states, state_paths)
         if type_name == PATH and not any(fields):
@@ -195,6 +203,67 @@ def _trajectory(
         speed=speed,
         orientation=entry.choice("orientation", ORIENTATIONS),
     )
+
+
+def _scan(section: Section) -> ScanSignal:
+    entry = _entry(section, "scan", section.raw("scan"), _SCAN_KEYS)
+    type_name = _type_among(entry, (LASER_SCAN, POINT_CLOUD), default=LASER_SCAN)
+    height = None
+    if "height" in entry:
+        if type_name == LASER_SCAN:
+            raise entry.error(
+                "height", "only a PointCloud2 has heights. Every ray of a scan counts"
+            )
+        low, high = entry.vector("height", ("min", "max")).tolist()
+        if not low < high:
+            raise entry.error(
+                "height", f"the minimum of {low:g} is not below the maximum, {high:g}"
+            )
+        height = (low, high)
+    return ScanSignal(
+        topic=_topic(entry, "scan"),
+        type=type_name,
+        pose=_sensor_pose(entry) if "pose" in entry else None,
+        height=height,
+        margin=entry.number("margin", 0.01, (0, 1e3)),
+        drift=entry.number("drift", 0.05, (0, 1e3)),
+        resolution=entry.number("resolution", 0.02, (0, 1e3), "(]"),
+        is_reliable=entry.flag("reliable", False),
+    )
+
+
+def _sensor_pose(entry: Section) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the position, and the orientation as x, y, z and w."""
+    pose = entry.section("pose", ("position", "yaw", "orientation"))
+    given = pose.listed("position", [0, 0, 0])
+    is_flat = isinstance(given, (list, tuple)) and len(given) == 2
+    position = pose.vector("position", 2 if is_flat else 3, given).tolist()
+    if is_flat:
+        position.append(0.0)
+    if "orientation" not in pose:
+        half_yaw = pose.number("yaw", 0) / 2
+        return tuple(position), (0.0, 0.0, math.sin(half_yaw), math.cos(half_yaw))
+    if "yaw" in pose:
+        raise pose.error("orientation", "give this or a yaw, but not both")
+    quaternion = pose.vector("orientation", ("x", "y", "z", "w"))
+    if not quaternion.any():
+        raise pose.error("orientation", "every entry is zero, so it is no rotation")
+    return tuple(position), tuple(quaternion.tolist())
+
+
+def _obstacles(section: Section) -> ObstaclesSignal:
+    entry = _entry(section, "obstacles", section.raw("obstacles"), ("topic", "type", "speed"))
+    _type_among(entry, (MARKER_ARRAY,), default=MARKER_ARRAY)
+    return ObstaclesSignal(_topic(entry, "obstacles"), entry.number("speed", 0, (0, 1e8)))
+
+
+def _type_among(entry: Section, options: tuple[str, ...], default: str) -> str:
+    """Return one of some types, whose last word may stand for it."""
+    written = entry.text("type", default)
+    for option in options:
+        if option.split("/")[-1] == written.split("/")[-1]:
+            return option
+    raise entry.error("type", f"expected {' or '.join(options)}, found {written}")
 
 
 def _given_fields(

@@ -38,14 +38,47 @@ class TrajectorySignal:
 
 
 @dataclass(frozen=True)
+class ScanSignal:
+    """A LaserScan or a PointCloud2 of still things to keep clear of. Lengths are in metres.
+
+    Attributes:
+        pose: The sensor's position and quaternion on the robot, if the file gives them.
+        height: The least and the greatest z, in the state's frame, of a point that counts.
+        margin: How far from a return the thing that it met may be.
+        drift: How fast that margin grows with the scan's age, in m/s.
+        resolution: The side of the smallest cells that a large cloud is thinned to.
+        is_reliable: Whether lost parts of a message are sent again.
+    """
+
+    topic: str
+    type: str
+    pose: tuple[tuple[float, ...], tuple[float, ...]] | None
+    height: tuple[float, float] | None
+    margin: float
+    drift: float
+    resolution: float
+    is_reliable: bool
+
+
+@dataclass(frozen=True)
+class ObstaclesSignal:
+    """A MarkerArray of obstacles, each of which may move any way at `speed`, in m/s."""
+
+    topic: str
+    speed: float
+
+
+@dataclass(frozen=True)
 class Signals:
-    """The topics that carry the state, the command, and any task or measured cost."""
+    """The topics that carry the state, the command, and any task, measured cost or scene."""
 
     state: tuple[Signal, ...]
     command: tuple[Signal, ...]
     desired: tuple[Signal, ...] = ()
     trajectory: TrajectorySignal | None = None
     cost: tuple[Signal, ...] = ()
+    scan: ScanSignal | None = None
+    obstacles: ObstaclesSignal | None = None
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,11 @@ def pose_field(path: str) -> str | None:
     return match and _STATE_NAMES[match[1] or match[2]]
 
 
+def named_field(state: str) -> str | None:
+    """Return the field of a pose that a state's name suggests, as `heading` does the yaw."""
+    return _STATE_NAMES.get(state)
+
+
 def point_field(type_name: str, path: str) -> str:
     """Return the field of that type's points that `path` means, or raise `MessageError`."""
     field = pose_field(path) if type_name == PATH else joint_field(path)
@@ -58,5 +63,5 @@ def derived_fields(
     field_of = pose_field if type_name == PATH else joint_field
     fields = tuple(field_of(state_paths.get(name, "")) for name in states)
     if type_name == PATH and not any(fields):
-        return tuple(_STATE_NAMES.get(name) for name in states)
+        return tuple(map(named_field, states))
     return fields

@@ -12,6 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE
 from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.timing.frames.locator import Locator
 
 # Samples times states. The controller copies and checks them all between two commands.
 MAX_NUMBERS = 200_000
@@ -28,16 +29,16 @@ class Trajectory(ABC):
         self._signal = problem.signals.trajectory
 
     @abstractmethod
-    def rows(self, present: Array, now: float, frame: str = "") -> Array:
+    def rows(self, present: Array, now: float, locator: Locator | None = None) -> Array:
         """Return one state a sample from `now` on, shape (k, n). The last is to be held.
 
         Args:
             present: The state at `now`, shape (n,).
             now: The time of row 0.
-            frame: That of the state's pose, if it is known.
+            locator: Finds the message's frame. Without it, that is taken for the state's.
 
         Raises:
-            MessageError: If the trajectory is over, too long, or in another frame.
+            MessageError: If the trajectory is over, too long, or in an unknown frame.
         """
 
     def _error(self, cause: str) -> MessageError:

@@ -12,6 +12,7 @@ from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.paths import parse_path
 from safe_rlmpc_ros.problem.signals.reader import header_stamp
+from safe_rlmpc_ros.timing.frames.locator import Locator
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of
 
@@ -43,7 +44,7 @@ class JointTrajectory(Trajectory):
             if array == "positions" and state not in self._rates and is_missing.any():
                 raise self._error(f"point {is_missing.argmax()} has no positions")
 
-    def rows(self, present: Array, now: float, frame: str = "") -> Array:
+    def rows(self, present: Array, now: float, locator: Locator | None = None) -> Array:
         """Return the rows. A first point in the future is approached from `present`."""
         times = self._times + (0.0 if self._stamp is None else self._stamp / 1e9 - now)
         at = self._sample_times(times[-1])

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.angles import unwrapped
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.quaternions import euler_angles
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS
+from safe_rlmpc_ros.timing.frames.locator import Locator
+from safe_rlmpc_ros.timing.frames.transform import IDENTITY, Transform
 from safe_rlmpc_ros.timing.trajectory.base import Trajectory, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.motion import rates_of, top_reverse_speed, top_speed
 from safe_rlmpc_ros.timing.trajectory.orientations import Orientations, backs_up_along_x
@@ -43,16 +46,14 @@ class PathTrajectory(Trajectory):
         self._origin = headers[1].stamp.sec
         self._times = self._stamped(seconds((each.stamp for each in headers[1:]), self._origin))
 
-    def rows(self, present: Array, now: float, frame: str = "") -> Array:
+    def rows(self, present: Array, now: float, locator: Locator | None = None) -> Array:
         """Return the rows. Without times, they start at the point that is nearest to `present`."""
-        frames = self._frames | {frame.lstrip("/")} - {""}
-        if len(frames) > 1:
-            raise self._error(
-                f"the path is in the frame {' and '.join(sorted(self._frames))}, and the state in "
-                f"{frame or 'one frame'}. Transform it first, since the controller reads no tf."
-            )
+        transform = self._transform(locator)
         here = np.zeros(len(POSE_FIELDS))
         here[list(self._columns.values())] = present[list(self._columns)]
+        if transform is not IDENTITY:
+            # The path is timed in its own frame, in which its orientations mean what they say.
+            here = transform.inverse().move_poses(here[None])[0]
         source = self._yaw_source(here[YAW])
         if self._times is None:
             times, poses = self._paced(here, has_yaws=source == "poses")
@@ -64,6 +65,8 @@ class PathTrajectory(Trajectory):
             path[:, YAW] = _headings(path[:, :2], here[YAW])
         if source == "goal" and self._orientations.is_set[-1]:
             path[-1, YAW] = self._poses[-1, YAW]
+        if transform is not IDENTITY:
+            path = transform.move_poses(path)
         rows = self._resting(len(at))
         rows[:, list(self._columns)] = unwrapped(path, ANGLES)[:, list(self._columns.values())]
         if self._signal.is_derived:
@@ -71,6 +74,18 @@ class PathTrajectory(Trajectory):
                 if rate not in self._columns and state in self._columns:
                     rows[:, rate] = self._slope(rows[:, state])
         return rows
+
+    def _transform(self, locator: Locator | None) -> Transform:
+        """Return the newest transform from the path's frame to the state's."""
+        if len(self._frames) > 1:
+            frames = " and ".join(sorted(self._frames))
+            raise self._error(f"the path is in the frame {frames}. Give all its poses one frame.")
+        if locator is None or not self._frames:
+            return IDENTITY
+        try:
+            return locator.locate(*self._frames)
+        except MessageError as error:
+            raise self._error(f"the path was not used: {error}") from None
 
     def _read(self, poses: list[Any]) -> tuple[Array, Orientations]:
         """Return the poses, shape (k, 6), and which of them have an orientation."""

@@ -8,8 +8,7 @@ import pytest
 
 pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
 
-from rcl_interfaces.srv import DescribeParameters, SetParameters
-from rclpy.parameter import Parameter
+from rcl_interfaces.srv import DescribeParameters
 from ros_plant import ForeignPlant
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
@@ -18,11 +17,6 @@ from visualization_msgs.msg import MarkerArray
 from safe_rlmpc_ros import TubeMpc
 
 pytestmark = pytest.mark.ros
-
-
-def set_parameter(rig, node, name, value):
-    parameters = [Parameter(name, value=value).to_parameter_msg()]
-    return rig.call(SetParameters, f"/{node}/set_parameters", parameters=parameters).results[0]
 
 
 def test_pause_and_rollback_pass_the_gate(rig):
@@ -75,10 +69,10 @@ def test_parameters_are_described_checked_and_read_as_numbers(rig):
     rig.load()
     rig.start("supervisor", ros_arguments=["-p", "checkpoint_period:=1"])
     for value in (2, 0.5, "2e-1"):
-        assert set_parameter(rig, "supervisor", "checkpoint_period", value).successful
+        assert rig.set_parameter("supervisor", "checkpoint_period", value).successful
     for value in (0, -1.0, "soon", True, float("nan")):
-        assert not set_parameter(rig, "supervisor", "checkpoint_period", value).successful
-    assert not set_parameter(rig, "supervisor", "problem", "scalar").successful
+        assert not rig.set_parameter("supervisor", "checkpoint_period", value).successful
+    assert not rig.set_parameter("supervisor", "problem", "scalar").successful
     (described,) = rig.call(
         DescribeParameters, "/supervisor/describe_parameters", names=["checkpoint_period"]
     ).descriptors
@@ -108,7 +102,7 @@ def test_markers_are_off_until_asked_for(rig):
     assert not drawings
     plant.state = np.array([0.8, 0.0])
     plant.ask()
-    assert set_parameter(rig, "controller", "markers", True).successful
+    assert rig.set_parameter("controller", "markers", True).successful
     rig.wait(lambda: drawings)
     points = {m.ns: np.array([(p.x, p.y) for p in m.points]) for m in drawings[0].markers}
     assert points["plan"][0] == pytest.approx([0.8, 0.0])

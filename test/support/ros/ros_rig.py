@@ -17,7 +17,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 from discovery import DiscoveryError
 from lifecycle_msgs.srv import ChangeState
 from plants import ROOT
+from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64MultiArray, String
@@ -208,6 +210,10 @@ class Rig:
         self.wait(future.done, failure=DiscoveryError if is_new else pytest.fail.Exception)
         return future.result()
 
+    def set_parameter(self, node, name, value):
+        parameters = [Parameter(name, value=value).to_parameter_msg()]
+        return self.call(SetParameters, f"/{node}/set_parameters", parameters=parameters).results[0]
+
     def transition(self, label):
         """Ask the controller for a lifecycle transition, and say whether it was made."""
         request = ChangeState.Request().transition
@@ -244,7 +250,8 @@ class Rig:
 
     def _on_tick(self, message):
         with contextlib.suppress(ValueError):
-            self.ticks.append(Tick.from_array(message.data, self.problem))
+            labels = [dimension.label for dimension in message.layout.dim]
+            self.ticks.append(Tick.from_array(message.data, self.problem, labels))
 
     def _on_status(self, message):
         with contextlib.suppress(ValueError):

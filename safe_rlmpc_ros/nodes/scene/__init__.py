@@ -1,0 +1,1 @@
+"""The scene on the controller node: its topics, the parameter `limits`, tf2 and the drawing."""

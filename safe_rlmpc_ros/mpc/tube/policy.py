@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.scene.obstacles import MARGIN
+from safe_rlmpc_ros.mpc.tube.scene.sample import SceneSample
+from safe_rlmpc_ros.mpc.tube.scene.verifier import body_tube_of
 from safe_rlmpc_ros.mpc.tube.tracking.decision import TubeDecision
 from safe_rlmpc_ros.mpc.tube.tracking.rest import Rest
 from safe_rlmpc_ros.mpc.tube.tracking.sample import Sample, halfway
@@ -30,6 +31,7 @@ class TubePolicy:
     5. Recovery.
 
     A trajectory and a desired command are always a move. They change only the plan's cost.
+    In a scene the steps are the same, and a plan counts only if its tube keeps the scene too.
 
     Args:
         mpc: θ's own MPC.
@@ -42,6 +44,10 @@ class TubePolicy:
         self._problem = mpc.problem
         self._reference = mpc.parameters.reference
         self._tubes: Tubes = Tubes(mpc, evidence, predecessor._tubes if predecessor else None)
+        # How close to an obstacle a move can have no plan, in metres.
+        self._near = 0.0
+        if self._problem.body is not None:
+            self._near = body_tube_of(self._tubes.moving.tracker.mpc).width + MARGIN
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> TubeDecision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
@@ -61,7 +67,11 @@ class TubePolicy:
             # With no plan to fall back on, some of the time is left to recovery.
             deadline = halfway(deadline)
 
-        sample = Sample(state, situation, last, rest, deadline)
+        scene = situation.scene or self._problem.scene
+        if scene.narrowed or scene.has_obstacles:
+            sample: Sample = SceneSample(state, situation, last, rest, deadline, scene)
+        else:
+            sample = Sample(state, situation, last, rest, deadline)
         return (
             self._holding(sample)
             or self._moving(sample, goal, has_task)
@@ -79,7 +89,7 @@ class TubePolicy:
         planned = decision.plan
         assert planned is not None and planned.reference is not None
         plan = decision.tracker.solve(planned.state, planned.reference, deadline, action)
-        return replace(decision, action=plan.action, plan=plan) if plan.feasible else decision
+        return decision.with_plan(plan) if plan.feasible else decision
 
     def catch_up(self) -> None:
         """Derive what will spare the next solves a solver."""
@@ -95,8 +105,9 @@ class TubePolicy:
             return None
         learned = self._tubes.learned
         decision = sample.creep(learned, learned.goal(sample.state, situation, self._reference))
-        if decision is not None:
-            decision.is_holding = True
+        if decision is None or decision.unmet:
+            return None
+        decision.is_holding = True
         return decision
 
     def _moving(self, sample: Sample, goal: Array, has_task: bool) -> TubeDecision | None:
@@ -117,6 +128,9 @@ class TubePolicy:
         tubes = self._tubes
         if not (tubes.can_hold and sample.situation.fits):
             return None
+        if isinstance(sample, SceneSample) and self._can_stop(sample):
+            # It is an obstacle that leaves moving no plan, and creeping would not lead out.
+            return None
         decision = sample.creep(tubes.learned, tubes.moving.admissible(goal) if has_task else goal)
         if decision is not None:
             # The learned W is validated only for a plant that has crept ever since it rested.
@@ -124,10 +138,17 @@ class TubePolicy:
             decision.is_validated = last is not None and last.is_creeping and last.is_validated
         return decision
 
+    def _can_stop(self, sample: Sample) -> bool:
+        """Say whether the tube for moves has a plan within the problem file's limits."""
+        moving = self._tubes.moving
+        nearest = moving.nearest(sample.state)
+        return moving.tracker.solve_towards(sample.state, nearest, sample.deadline).feasible
+
     def _recovery(self, state: Array, goal: Array, situation: Situation) -> TubeDecision:
         moving = self._tubes.moving
         recovery = moving.tracker.mpc.recovery
-        action, unmet = recovery.command(state, moving.nearest(state), situation, goal)
+        nearest = moving.nearest(state)
+        action, unmet = recovery.command(state, nearest, situation, goal=goal, near=self._near)
         return TubeDecision(
             mode=Mode.RECOVERY,
             action=action,

@@ -47,13 +47,13 @@ class Feedback:
 
     def responses(self, steps: int) -> Array:
         """Return (C - DK) A_K^j for j < steps, shape (steps, limits, nx)."""
-        responses = self._responses
-        while len(responses) < steps:
-            power = np.linalg.matrix_power(self.A_K, len(responses))
-            later = responses.reshape(-1, self.system.nx) @ power
-            responses = np.concatenate([responses, later.reshape(responses.shape)])
+        responses = self._continued(self._responses, steps)
         self._responses = responses
         return responses[:steps]
+
+    def responses_of(self, rows: Array, steps: int) -> Array:
+        """Return the same for any rows on (x, u) in place of [C D], shape (steps, rows, nx)."""
+        return self._continued((rows @ self.lift)[None], steps)[:steps]
 
     def rollout(self, error: Array, corrections: Array) -> Array:
         """Return e_k = x_k - x_r for k <= steps, where e_{k+1} = A_K e_k + B v_k.
@@ -80,6 +80,14 @@ class Feedback:
     def squares(self) -> list[Array]:
         """The repeated squares of A_K."""
         return repeated_squares(self.A_K, self.system)
+
+    def _continued(self, responses: Array, steps: int) -> Array:
+        """Double the length of some responses until they have at least so many steps."""
+        while len(responses) < steps:
+            power = np.linalg.matrix_power(self.A_K, len(responses))
+            later = responses.reshape(-1, self.system.nx) @ power
+            responses = np.concatenate([responses, later.reshape(responses.shape)])
+        return responses
 
 
 def forward_sum(terms: Array, squares: list[Array]) -> Array:

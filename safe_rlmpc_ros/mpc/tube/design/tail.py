@@ -9,6 +9,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
+from safe_rlmpc_ros.mpc.tube.design.feedback import Feedback
 from safe_rlmpc_ros.mpc.tube.design.tightening import MAX_RESPONSE_ENTRIES
 
 FIRST_LENGTH = 32
@@ -44,7 +45,7 @@ class Tail:
             starts.append(first @ power)
             length = 2 * length
             power = power @ power
-        self._bounds = self._bounds_from(np.array(starts))
+        self._bounds = peak_gains(feedback, np.array(starts))[:, None]
         self._ceilings = np.array([rows.tightening.most(rows.steps + L) for L in self._lengths])
         self._computed: dict[int, tuple[Array, Array]] = {}
 
@@ -82,17 +83,6 @@ class Tail:
         slopes = np.broadcast_to(self._bounds[0], self._ceilings[0].shape)
         return self._from_state / self._scale[:, None], slopes, self._ceilings[0]
 
-    def _bounds_from(self, starts: Array) -> Array:
-        """Return max |s_j| for |e / scale| = 1 from each f A_K^L on, shape (lengths, 1, limits)."""
-        feedback = self._rows.feedback
-        spread = feedback.lyapunov_sum(np.diag(self._scale**2))
-        following = starts @ feedback.A_K
-
-        def norm(rows: Array) -> Array:
-            return np.abs(((rows @ spread) * rows).sum(axis=2)) ** 0.5
-
-        return np.sqrt(norm(starts - following) * norm(starts + following))[:, None]
-
     def _first_rows(self, length: int) -> tuple[Array, Array]:
         """Return f A_K^j and c_j, with j last: a slow loop has thousands, and numpy likes that."""
         if length not in self._computed:
@@ -105,3 +95,17 @@ class Tail:
             back_offs[..., : len(summed)] = summed.transpose(1, 2, 0)
             self._computed[length] = responses, back_offs
         return self._computed[length]
+
+
+def peak_gains(feedback: Feedback, starts: Array) -> Array:
+    """Return a bound on |g A_K^j e| over all j, for |e / scale| = 1. `Tail` derives it.
+
+    The rows g have shape (..., nx), and the result (...).
+    """
+    spread = feedback.lyapunov_sum(np.diag(feedback.system.scale[: feedback.system.nx] ** 2))
+    following = starts @ feedback.A_K
+
+    def norm(rows: Array) -> Array:
+        return np.abs(((rows @ spread) * rows).sum(axis=-1)) ** 0.5
+
+    return np.sqrt(norm(starts - following) * norm(starts + following))

@@ -59,12 +59,9 @@ class Tightening:
         self._side_rows = np.vstack([system.limit_rows, -system.limit_rows])
         # With sensors, W holds the estimate's residual, and the lateness is part of that.
         self._lateness = lateness_of(problem)
-        self._error = np.zeros(len(system.limits.names))
         if problem.sensors:
-            observer = observer_of(problem)
             self._lateness = self._lateness[:, :0]
-            rows = system.limits.C[:, : system.measured]
-            self._error = observer.excess(noise) * observer.error(rows)
+        self._error = self._estimation_error(system.limits.C)
         self.steps, tail = self._summable_steps()
         self._back_offs = self._summed(self.steps)
         margin_to_come = ROUNDING_MARGIN * max(horizon - self.steps, 0) * system.limit_scale
@@ -106,34 +103,68 @@ class Tightening:
                 f"{self.width[side, row] - room[side, row]:.4g} too much, so no safe plan exists."
             )
 
-    def _summed(self, steps: int) -> Array:
-        """Return c_k for k <= steps: of W, late commands, the estimate's error and rounding."""
-        responses = self.feedback.responses(steps)
+    def of_outputs(self, rows: Array, responses: Array) -> Array:
+        """Return c_k for any rows on (x, u), with no margin for rounding.
+
+        Args:
+            rows: Shape (outputs, nx + nu).
+            responses: Their `Feedback.responses_of`, for k <= T.
+
+        Returns:
+            Shape (T + 1, 2, outputs). The last entry holds for all k >= T.
+        """
+        back_offs = self._terms(responses[:-1], self._estimation_error(rows)).cumsum(axis=0)
+        back_offs[-1] += self._remainder(responses[-1])
+        return back_offs
+
+    def _estimation_error(self, rows: Array) -> Array:
+        """Return how far the true value of some rows on (x, u) can be from the estimate's."""
+        if not self.problem.sensors:
+            return np.zeros(len(rows))
+        observer = observer_of(self.problem)
+        return observer.excess(self.noise) * observer.error(rows[:, : self.noise.dimension])
+
+    def _terms(self, responses: Array, estimation_error: Array) -> Array:
+        """Return `back_off_terms`, with the estimate's error and what late commands add."""
         terms = back_off_terms(responses, self.noise)
-        terms[0] = self._error
+        terms[0] = estimation_error
         if self._lateness.size:
             late = np.abs(responses[..., : self.noise.dimension] @ self._lateness).sum(axis=2)
             terms[1:] += late[:, None]
+        return terms
+
+    def _summed(self, steps: int) -> Array:
+        """Return c_k for k <= steps, with the margin for rounding."""
+        terms = self._terms(self.feedback.responses(steps), self._error)
         terms[1 : self.problem.mpc.horizon + 1] += ROUNDING_MARGIN * self.problem.system.limit_scale
         return frozen(terms.cumsum(axis=0))
 
     def _summable_steps(self) -> tuple[int, Array]:
-        """Return T, and a bound on the sum over j >= T of |h_W(f A_K^j)| for each limit f.
-
-        With r the radius of W and any η between the spectral radius and one, Cauchy-Schwarz bounds
-        that sum by sqrt(n g X g' / (1 - η²)), where g = f A_K^T and X = Σ (A_K/η)^j r² (A_K'/η)^j.
-        """
-        feedback = self.feedback
-        system = self.problem.system
-        eta = (1 + feedback.spectral_radius) / 2
-        radius = self.noise.radius + np.abs(self._lateness).sum(axis=1)
-        radius = np.append(radius, np.zeros(system.nx - system.measured))
-        spread = feedback.lyapunov_sum(np.diag(radius**2), 1 / eta) * system.measured / (1 - eta**2)
+        """Return a T after which little is left to sum, and the `_remainder` of each limit."""
+        limit_scale = self.problem.system.limit_scale
         steps = 63
         while True:
-            last = feedback.responses(steps + 1)[-1]
-            tail = np.sqrt(np.abs(((last @ spread) * last).sum(axis=1)))
-            is_small = (tail <= TAIL_TOLERANCE * system.limit_scale).all()
+            last = self.feedback.responses(steps + 1)[-1]
+            tail = self._remainder(last)
+            is_small = (tail <= TAIL_TOLERANCE * limit_scale).all()
             if is_small or 2 * (steps + 1) * last.size > MAX_RESPONSE_ENTRIES or steps > 2**16:
                 return steps, tail
             steps = 2 * steps + 1
+
+    def _remainder(self, rows: Array) -> Array:
+        """Return a bound on the sum over j >= 0 of |h_W(g A_K^j)|, for each row g.
+
+        With r the radius of W and any η between the spectral radius and one, Cauchy-Schwarz bounds
+        that sum by sqrt(n g X g' / (1 - η²)), where X = Σ (A_K/η)^j r² (A_K'/η)^j.
+        """
+        return np.sqrt(np.abs(((rows @ self._spread) * rows).sum(axis=1)))
+
+    @cached_property
+    def _spread(self) -> Array:
+        """n X / (1 - η²), as `_remainder` defines them."""
+        system = self.problem.system
+        eta = (1 + self.feedback.spectral_radius) / 2
+        radius = self.noise.radius + np.abs(self._lateness).sum(axis=1)
+        radius = np.append(radius, np.zeros(system.nx - system.measured))
+        X = self.feedback.lyapunov_sum(np.diag(radius**2), 1 / eta)
+        return X * system.measured / (1 - eta**2)

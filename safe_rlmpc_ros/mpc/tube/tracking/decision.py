@@ -1,7 +1,10 @@
 """What the tube MPC's policy remembers from one sample to the next."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
+from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.policy import Decision
 from safe_rlmpc_ros.mpc.tube.tracking.mpc import TrackingMpc
 from safe_rlmpc_ros.mpc.tube.tracking.rest import Rest
@@ -22,3 +25,7 @@ class TubeDecision(Decision):
     rest: Rest
     is_creeping: bool = False
     is_holding: bool = False
+
+    def with_plan(self, plan: Solution) -> TubeDecision:
+        """Return this decision with another plan of the same tube, from the same state."""
+        return replace(self, action=plan.action, plan=plan)

@@ -94,6 +94,15 @@ class ReferenceGovernor:
         own = self.tracker.mpc.parameters.reference
         return own + self._towards_state.dot(state - own[: len(state)])
 
+    def placed(self, start: Array, columns: Array, values: Array) -> Array:
+        """Return the steady state nearest to `start` that has `values` in `columns` of (x, u)."""
+        basis = self._system.steady_basis
+        unit = self._system.scale[columns]
+        move = np.linalg.lstsq(
+            basis[columns] / unit[:, None], (values - start[columns]) / unit, 1e-9
+        )
+        return start + basis @ move[0]
+
     def bumpless(self, state: Array, action: Array, start: Array) -> Array:
         """Return a steady state near `start` for which the feedback gives `action` in `state`."""
         basis = self._system.steady_basis

@@ -15,11 +15,12 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
-from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE
+from safe_rlmpc_ros.mpc.qp.program import PRIMAL_TOLERANCE, LeastNormQp
 from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.design.reference import AdmissibleReferences
 from safe_rlmpc_ros.mpc.tube.design.terminal import MAX_TERMINAL_STEPS
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
 from safe_rlmpc_ros.mpc.tube.tracking.programs import Programs
 
 # A plan's corrections y, and the steady state that it ends in.
@@ -30,6 +31,7 @@ class TrackingMpc:
     """Plans with the feedback and the W of `mpc`, to any steady state (x_r, u_r).
 
     A `deadline` is a reading of `time.perf_counter` after which no solver runs, or `None`.
+    `cuts` are further rows for one solve.
     """
 
     def __init__(self, mpc: TubeMpc) -> None:
@@ -84,22 +86,31 @@ class TrackingMpc:
 
         return self._verified(state, search)
 
-    def solve_towards(self, state: Array, goal: Array, deadline: float | None) -> Solution:
+    def solve_towards(
+        self, state: Array, goal: Array, deadline: float | None, cuts: Cuts | None = None
+    ) -> Solution:
         """Return the plan and its steady state r that minimise |y|² + |r - goal|²_(P, S)."""
 
         def search(programs: Programs) -> _Found:
-            excess = programs.joint_excess(state, goal)
+            rows, excess = programs.with_cuts(state, goal, cuts)
             # The joint rows ask for clearance too, which the goal itself can do without.
             along = excess.reshape(2, -1)[:, programs.joint_rows.stage :]
             if along.max() <= 0.0 and (self.tightening.room(goal) > self.tightening.width).all():
                 return None, goal
-            optimum = programs.joint.solve(excess, deadline)
+            program = programs.joint if rows is None else LeastNormQp(rows, self.mpc.options)
+            optimum = program.solve(excess, deadline)
             return None if optimum is None else programs.split(goal, optimum.y)
 
         return self._verified(state, search)
 
     def solve_along(
-        self, state: Array, goal: Array, preview: Array, bias: Array, deadline: float | None
+        self,
+        state: Array,
+        goal: Array,
+        preview: Array,
+        bias: Array,
+        deadline: float | None,
+        cuts: Cuts | None = None,
     ) -> Solution:
         """Return the plan of least stage cost along `preview`, if w has the mean `bias`.
 
@@ -107,22 +118,27 @@ class TrackingMpc:
         """
 
         def search(programs: Programs) -> _Found:
-            excess = programs.joint_excess(state, goal)
-            found = programs.following.solve(excess, state, goal, preview, bias, deadline)
+            rows, excess = programs.with_cuts(state, goal, cuts)
+            found = programs.following.solve(excess, state, goal, preview, bias, deadline, rows)
             return None if found is None else programs.split(goal, found)
 
         return self._verified(state, search)
 
     def solve_near(
-        self, state: Array, goal: Array, desired: Array, deadline: float | None
+        self,
+        state: Array,
+        goal: Array,
+        desired: Array,
+        deadline: float | None,
+        cuts: Cuts | None = None,
     ) -> Solution:
         """Return a plan whose first input is nearest to `desired`, and which ends near `goal`."""
         change = desired - self._feedback_input(state, goal)
         allowed = change + (self.problem.system.clip(state, desired) - desired)
 
         def search(programs: Programs) -> _Found:
-            excess = programs.joint_excess(state, goal)
-            found = programs.filtering.solve(excess, change, allowed, deadline)
+            rows, excess = programs.with_cuts(state, goal, cuts)
+            found = programs.filtering.solve(excess, change, allowed, deadline, rows)
             return None if found is None else programs.split(goal, found)
 
         return self._verified(state, search)
@@ -130,11 +146,22 @@ class TrackingMpc:
     def shifted(self, plan: Solution, state: Array) -> Solution:
         """Return last sample's plan moved on by one step, checked in `state` without a solver."""
         reference = plan.reference
-        y = self.mpc.tube.shifted(plan.y)
         assert reference is not None
         if reference is self.mpc.parameters.reference:
             return self.mpc.shifted(plan, state)
+        return self._checked(state, reference, self.mpc.tube.shifted(plan.y))
 
+    def blended(self, start: Solution, end: Solution, share: float) -> Solution:
+        """Return the plan a `share` of the way between two from one state, checked likewise."""
+        assert start.reference is not None and end.reference is not None
+        y = np.zeros(self.mpc.tube.horizon * self._nu)
+        for plan, weight in ((start, 1 - share), (end, share)):
+            if plan.y is not None:
+                y += weight * plan.y
+        reference = start.reference + share * (end.reference - start.reference)
+        return self._checked(start.state, reference, y)
+
+    def _checked(self, state: Array, reference: Array, y: Array) -> Solution:
         def search(programs: Programs) -> _Found:
             moved = programs.rows.G.dot(y)
             excess = programs.excess(state, reference) + np.concatenate([moved, -moved])

@@ -12,6 +12,7 @@ from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.design.reference import LEAST_CLEARANCE
 from safe_rlmpc_ros.mpc.tube.design.tail import Tail
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
+from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
 from safe_rlmpc_ros.mpc.tube.tracking.feedback_alone import FeedbackAlone
 from safe_rlmpc_ros.mpc.tube.tracking.tasks import Filtering, Following
 
@@ -102,6 +103,22 @@ class Programs:
     def filtering(self) -> Filtering:
         """The QP that keeps near to a desired command."""
         return Filtering(self.rows, self.joint_rows, self.offsets, self._options)
+
+    def with_cuts(self, state: Array, goal: Array, cuts: Cuts | None) -> tuple[Rows | None, Array]:
+        """Return the joint rows with some cuts, or `None` for no cuts, and the excess over them."""
+        excess = self.joint_excess(state, goal)
+        if cuts is None:
+            return None, excess
+        joint = self.joint_rows
+        on_y, on_r = np.hsplit(cuts.rows, [self.rows.G.shape[1]])
+        rows = np.hstack([on_y, on_r @ self.offsets])
+        at_goal = on_r.dot(goal)
+        added = np.array([at_goal - cuts.upper, cuts.lower - at_goal])
+        # No plan changes the present state, so a cut on that could only leave the QP no answer.
+        is_movable = np.abs(rows).max(axis=1, initial=0.0) > 1e-10 * joint.lengths.max()
+        head, tail = np.hsplit(excess.reshape(2, -1), [len(joint.head)])
+        extended = Rows(np.vstack([joint.head, rows[is_movable]]), joint.factors, joint.stage)
+        return extended, np.hstack([head, added[:, is_movable], tail]).ravel()
 
     def split(self, goal: Array, variables: Array) -> tuple[Array, Array]:
         """Return y and r from a joint program's variables."""

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
@@ -14,6 +15,26 @@ from safe_rlmpc_ros.mpc.tube.tracking.rest import Rest
 
 # How far a goal may lead the plan, in scales. More would only cost digits.
 LEAD = 30.0
+
+
+class Planner(Protocol):
+    """The solves of `TrackingMpc`, which documents them."""
+
+    def solve(self, state: Array, reference: Array, deadline: float | None) -> Solution:
+        """Plan to a steady state."""
+
+    def solve_towards(self, state: Array, goal: Array, deadline: float | None) -> Solution:
+        """Plan to one near a goal."""
+
+    def solve_along(
+        self, state: Array, goal: Array, preview: Array, bias: Array, deadline: float | None
+    ) -> Solution:
+        """Follow a trajectory."""
+
+    def solve_near(
+        self, state: Array, goal: Array, desired: Array, deadline: float | None
+    ) -> Solution:
+        """Keep near to a desired command."""
 
 
 @dataclass(eq=False, slots=True)
@@ -43,7 +64,7 @@ class Sample:
         distance = tube.distance(start, goal)
         aim = goal if distance <= lead else tube.step(start, goal, lead)
         is_behind = last is not None and (last.plan is None or last.remaining > 0)
-        plan = self._plan_towards(tube.tracker, start, aim, is_behind)
+        plan = self._plan_towards(tube, start, aim, is_behind)
         return self._decision(tube, plan, start, goal, distance)
 
     def creep(self, tube: ReferenceGovernor, goal: Array) -> TubeDecision | None:
@@ -54,7 +75,7 @@ class Sample:
             # This tube has another feedback, which must not kick the plant when it takes over.
             start = tube.bumpless(last.plan.state, last.action, start)
         is_behind = last is not None and last.plan is None
-        plan = self._plan_towards(tube.tracker, start, tube.creep(start, goal), is_behind)
+        plan = self._plan_towards(tube, start, tube.creep(start, goal), is_behind)
         decision = self._decision(tube, plan, start, goal, tube.distance(start, goal))
         if decision is not None:
             decision.is_creeping = True
@@ -66,15 +87,15 @@ class Sample:
         situation = self.situation
         mode = Mode.OPTIMAL
         if situation.desired is not None:
-            plan = self._filtered(tracker, goal, situation.desired)
+            plan = self._filtered(tube, goal, situation.desired)
         else:
             assert situation.preview is not None
-            plan = self._following(tracker, goal, situation.preview)
+            plan = self._following(tube, goal, situation.preview)
         if not plan.feasible:
             mode = Mode.BACKUP
-            plan = self._backup(tracker)
+            plan = self._backup(tube)
         if not plan.feasible:
-            plan = tracker.solve_towards(self.state, goal, self.deadline)
+            plan = self._planner(tube).solve_towards(self.state, goal, self.deadline)
         if not plan.feasible:
             return None
         return TubeDecision(
@@ -87,6 +108,18 @@ class Sample:
             rest=self.rest,
         )
 
+    def _planner(self, tube: ReferenceGovernor) -> Planner:
+        """Return what makes a tube's plans. A scene changes this method and the next two."""
+        return tube.tracker
+
+    def _backup(self, tube: ReferenceGovernor) -> Solution:
+        """Return the plan to fall back on."""
+        return backup_of(tube.tracker, self.last, self.state)
+
+    def _followed_rows(self, tube: ReferenceGovernor, preview: Array) -> Array:
+        """Return the rows to follow for a trajectory's."""
+        return preview
+
     def _last_reference(self, tube: ReferenceGovernor) -> Array:
         """Return the steady state that this sample's reference moves on from."""
         last = self.last
@@ -95,18 +128,19 @@ class Sample:
         return last.plan.reference
 
     def _plan_towards(
-        self, tracker: TrackingMpc, start: Array, aim: Array, is_behind: bool
+        self, tube: ReferenceGovernor, start: Array, aim: Array, is_behind: bool
     ) -> Solution:
         """Return the plan that ends in `aim`, or else the one that ends as near as is worthwhile.
 
         A plan that `is_behind` its goal will hardly reach it now, so that is not tried.
         """
+        planner = self._planner(tube)
         if not is_behind:
             deadline = self.deadline if aim is start else halfway(self.deadline)
-            plan = tracker.solve(self.state, aim, deadline)
+            plan = planner.solve(self.state, aim, deadline)
             if plan.feasible:
                 return plan
-        return tracker.solve_towards(self.state, aim, self.deadline)
+        return planner.solve_towards(self.state, aim, self.deadline)
 
     def _decision(
         self, tube: ReferenceGovernor, plan: Solution, start: Array, goal: Array, distance: float
@@ -116,7 +150,7 @@ class Sample:
         mode = Mode.OPTIMAL
         if not plan.feasible:
             mode = Mode.BACKUP
-            plan = self._backup(tracker)
+            plan = self._backup(tube)
         if plan.reference is None:
             return None
         is_same_tube = self.last is not None and self.last.tracker is tracker
@@ -133,35 +167,39 @@ class Sample:
             rest=self.rest,
         )
 
-    def _backup(self, tracker: TrackingMpc) -> Solution:
-        """Return the last plan moved on by a step, which holds only in the tube that made it."""
-        last = self.last
-        if last is None or last.plan is None or last.tracker is not tracker:
-            return no_plan(tracker.problem, self.state)
-        return tracker.shifted(last.plan, self.state)
-
-    def _following(self, tracker: TrackingMpc, goal: Array, preview: Array) -> Solution:
+    def _following(self, tube: ReferenceGovernor, goal: Array, preview: Array) -> Solution:
         """Return the plan that follows a trajectory's next rows, shape (horizon + 1, n)."""
         n = preview.shape[1]
-        near = within(preview, self.state[:n], LEAD * tracker.problem.system.scale[:n])
+        rows = self._followed_rows(tube, preview)
+        near = within(rows, self.state[:n], LEAD * tube.tracker.problem.system.scale[:n])
         deadline = halfway(self.deadline)
-        return tracker.solve_along(self.state, goal, near, self.situation.bias, deadline)
+        return self._planner(tube).solve_along(
+            self.state, goal, near, self.situation.bias, deadline
+        )
 
-    def _filtered(self, tracker: TrackingMpc, goal: Array, desired: Array) -> Solution:
+    def _filtered(self, tube: ReferenceGovernor, goal: Array, desired: Array) -> Solution:
         """Return the plan that starts with `desired`, or else as `safety.filter` asks."""
-        problem = tracker.problem
+        problem = tube.tracker.problem
+        planner = self._planner(tube)
         state = self.state
         deadline = halfway(self.deadline)
         line = Line.of(problem, state, desired)
         if line is None:
             near = within(desired, goal[len(state) :], LEAD * problem.system.scale[len(state) :])
-            return tracker.solve_near(state, goal, near, deadline)
+            return planner.solve_near(state, goal, near, deadline)
 
         def nearest(command: Array) -> tuple[Array, Solution] | None:
-            plan = tracker.solve_near(state, goal, command, deadline)
+            plan = planner.solve_near(state, goal, command, deadline)
             return (plan.action, plan) if plan.feasible else None
 
         return line.furthest(nearest) or no_plan(problem, state)
+
+
+def backup_of(tracker: TrackingMpc, last: TubeDecision | None, state: Array) -> Solution:
+    """Return the last plan moved on by a step, which holds only in the tube that made it."""
+    if last is None or last.plan is None or last.tracker is not tracker:
+        return no_plan(tracker.problem, state)
+    return tracker.shifted(last.plan, state)
 
 
 def halfway(deadline: float | None) -> float | None:

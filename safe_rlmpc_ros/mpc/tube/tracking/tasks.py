@@ -1,7 +1,12 @@
 """The costs of a trajectory and of the safety filter, over the tracking MPC's joint rows.
 
-Each returns ξ = (y, σ) for the `excess` of those rows. Safety rests on the rows alone.
+Each returns ξ = (y, σ) for the `excess` of those rows. Safety rests on the rows alone. For one
+solve, other `rows` may stand in for them.
 """
+
+from __future__ import annotations
+
+import copy
 
 import numpy as np
 
@@ -79,6 +84,7 @@ class Following:
         preview: Array,
         bias: Array,
         deadline: float | None,
+        rows: Rows | None = None,
     ) -> Array | None:
         """Return ξ for a `preview` of shape (horizon + 1, n)."""
         wanted = np.tile(self._system.target(preview[0]), (len(preview), 1))
@@ -87,7 +93,7 @@ class Following:
         fitted = self._fit.dot(self._fit_terms(wanted[..., None])[:, 0])
         apart = self._motions.dot(fitted) - self._from_state.dot(state - goal[: len(state)])
         misses = (self._roots @ apart[..., None]).ravel()
-        return self._program.solve(excess, misses, deadline)
+        return self._program.on(rows).solve(excess, misses, deadline)
 
     def _fit_terms(self, paths: Array) -> Array:
         """Return what is squared to judge paths of shape (horizon + 1, nx + nu, count)."""
@@ -113,11 +119,8 @@ class Filtering:
         first[:, count:] = offsets[nx:] + rows.feedback.K @ offsets[:nx]
         self._whiten = rows.whiten
         self._rest = rows.whiten @ first[:, nu:]
-        columns = joint.first_columns(nu)
-        self._first_rows = np.vstack([columns, -columns])
-        others = joint.times(np.vstack([-self._rest, np.eye(joint.shape[1] - nu)]))
-        others.head[np.abs(others.head) <= 1e-14] = 0.0
-        self._exact = LeastNormQp(others, options)
+        self._options = options
+        self._first_rows, self._exact = self._with_first_given(joint)
         scale = rows.system.scale[nx:]
         self._weight = np.linalg.norm(rows.whiten * scale) / scale
         self._nearest = _LeastSquares(joint, self._weight[:, None] * first, count, options)
@@ -128,18 +131,34 @@ class Filtering:
         self._nearest.prepare()
 
     def solve(
-        self, excess: Array, change: Array, allowed: Array, deadline: float | None
+        self,
+        excess: Array,
+        change: Array,
+        allowed: Array,
+        deadline: float | None,
+        rows: Rows | None = None,
     ) -> Array | None:
         """Return ξ for the first input's desired `change` from the feedback's, shape (nu,).
 
         `allowed` is the nearest change that the input's own limits allow.
         """
+        first_rows = self._first_rows
+        exact = self._exact
+        if rows is not None:
+            first_rows, exact = self._with_first_given(rows)
         first = self._whiten.dot(allowed)
-        pinned = excess + self._first_rows.dot(first)
-        optimum = self._exact.solve(pinned, deadline)
+        optimum = exact.solve(excess + first_rows.dot(first), deadline)
         if optimum is not None:
             return np.concatenate([first - self._rest.dot(optimum.y), optimum.y])
-        return self._nearest.solve(excess, self._weight * change, deadline)
+        return self._nearest.on(rows).solve(excess, self._weight * change, deadline)
+
+    def _with_first_given(self, rows: Rows) -> tuple[Array, LeastNormQp]:
+        """Return the first input's effect on the excess, and the QP in the other variables."""
+        nu = len(self._whiten)
+        columns = rows.first_columns(nu)
+        others = rows.times(np.vstack([-self._rest, np.eye(rows.shape[1] - nu)]))
+        others.head[np.abs(others.head) <= 1e-14] = 0.0
+        return np.vstack([columns, -columns]), LeastNormQp(others, self._options)
 
 
 class _LeastSquares:
@@ -154,10 +173,17 @@ class _LeastSquares:
         order = np.append(np.arange(count)[::-1], np.arange(count, F.shape[1]))
         turn, factor = np.linalg.qr(np.vstack([F[:, order], TIE_BREAK * np.eye(len(order))]))
         self._inverse = np.linalg.inv(factor)[order]
-        self._rows = rows
         self._pull = self._inverse @ turn[: len(F)].T
-        self._program = LeastNormQp(rows.times(self._inverse), options, LEEWAY)
-        self._projection = LeastNormQp(rows, options)
+        self._options = options
+        self._take(rows)
+
+    def on(self, rows: Rows | None) -> _LeastSquares:
+        """Return the same cost within other rows, if any are given."""
+        if rows is None:
+            return self
+        other = copy.copy(self)
+        other._take(rows)
+        return other
 
     def prepare(self) -> None:
         self._program.prepare()
@@ -177,6 +203,11 @@ class _LeastSquares:
             return guess
         optimum = self._projection.solve(left, deadline)
         return None if optimum is None else guess + optimum.y
+
+    def _take(self, rows: Rows) -> None:
+        self._rows = rows
+        self._program = LeastNormQp(rows.times(self._inverse), self._options, LEEWAY)
+        self._projection = LeastNormQp(rows, self._options)
 
     def _excess_at(self, variables: Array, excess: Array) -> Array:
         moved = self._rows.dot(variables)

@@ -1,0 +1,152 @@
+"""The obstacles for one tube: the verifier's check, and the planner's rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.recovery.scene_limits import RESTING_SPEED, still_part
+from safe_rlmpc_ros.mpc.tube.scene.body_tube import BodyTube, Envelope
+from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.scene.clearance import clearances
+from safe_rlmpc_ros.scene.half_spaces import half_spaces
+from safe_rlmpc_ros.scene.scene import Scene
+
+# In metres: the planner asks for this much more than the verifier, since its planes are those of
+# another plan, and the next scan hits the same wall in other places. Early stages, which can move
+# little, get no less than the second figure.
+MARGIN = 0.01
+LEAST_MARGIN = 0.001
+# Past the horizon, the gap between the stages that get rows grows by this share of the time since.
+THINNING = 0.2
+# The planner asks for this share of `RESTING_SPEED`.
+RESTING_SHARE = 0.8
+# A plan that is to come nearer to a moving obstacle must rest sooner: by this share of the time
+# until they meet. It keeps so many seconds and samples to move in, or it could never leave.
+SOONER = 0.7
+LEAST_MOVING_TIME = 0.6
+LEAST_MOVING_SAMPLES = 4
+
+
+class Obstacles:
+    """One sample's obstacles and points, for plans from `state`."""
+
+    def __init__(self, problem: Problem, tube: BodyTube, scene: Scene, state: Array) -> None:
+        self._problem = problem
+        self._tube = tube
+        self._scene = replace(scene, body=tube.body)
+        self._state = state
+        self._moving = tuple(each for each in scene.obstacles if each.speed)
+
+    def is_clear(self, envelope: Envelope) -> bool:
+        """Say whether it is proved that a tube touches nothing, but at rest what moves."""
+        scene = self._scene
+        sweep = envelope.sweep
+        if self._moving and sweep.is_moving[-1]:
+            return False
+        points = scene.points
+        if points is not None and not len(
+            points.around(sweep.centres, sweep.reach + points.margin)
+        ):
+            scene = replace(scene, points=None)
+        return not scene.has_obstacles or bool((clearances(scene, sweep) >= 0).all())
+
+    def resting_stages(self, guide: Envelope) -> list[int | None]:
+        """Return the stages from which to try to be at rest, the best first. `None` is never."""
+        if not self._moving:
+            return [None]
+        moving = replace(self._scene, obstacles=self._moving, points=None)
+        always = np.ones(len(guide.bow), dtype=bool)
+        is_met = ~(clearances(moving, replace(guide.sweep, is_moving=always)) >= 0).all(axis=1)
+        is_met[-1] = True
+        meeting = int(is_met.argmax())
+        sooner = min(int(SOONER * meeting), self._problem.mpc.horizon)
+        sooner = max(sooner, least_moving_stages(self._problem))
+        if sooner < meeting:
+            return [sooner, meeting]
+        return [meeting] if meeting > self._problem.delay else []
+
+    def cuts(self, guide: Envelope, is_verified: bool, resting: int | None) -> Cuts:
+        """Return rows that keep a plan near `guide` clear, and at rest from a stage on.
+
+        Each interval gets the planes that touch the obstacles nearest to its middle, and both of
+        its ends must keep them. A guide that `is_verified` keeps the rows of its early stages.
+        """
+        tube = self._tube
+        intervals = self._planned_intervals(len(guide.bow))
+        places = (guide.path[intervals] + guide.path[intervals + 1]) / 2
+        if not is_verified:
+            contact = self._first_contact(guide)
+            places[intervals >= contact] = guide.path[contact]
+        is_moving = True if resting is None else intervals < resting
+        body = tube.body.at(places, guide.sweep.ahead[intervals], is_moving)
+        planes = half_spaces(self._scene, places, body)
+
+        # Axes from here on: the interval, its two ends, and the planes or the pose.
+        ends = np.stack([intervals, intervals + 1], axis=1)
+        across = planes.slopes.swapaxes(1, 2)
+        centres = (guide.low[ends] + guide.high[ends]) / 2
+        spread = (guide.high[ends] - guide.low[ends]) / 2 + guide.bow[intervals, None]
+        sensitivity = np.abs(across)
+        if tube.body.heading is not None:
+            sensitivity[:, tube.body.heading] = tube.body.lever
+        gaps = planes.margins[:, None] + (centres - places[:, None]) @ across - spread @ sensitivity
+
+        regained = MARGIN * (ends[..., None] / self._problem.mpc.horizon) ** 2
+        present = gaps if is_verified else np.maximum(gaps, LEAST_MARGIN)
+        wanted = np.minimum(present + regained, MARGIN)
+        slopes, at_zero = tube.outputs.affine(self._state, ends, tube.pose)
+        lower = wanted - gaps + (guide.path[ends] - at_zero) @ across
+        is_used = np.isfinite(gaps)
+        rows = (planes.slopes[:, None] @ slopes)[is_used]
+        cuts = Cuts(rows=rows, lower=lower[is_used], upper=np.full(len(rows), np.inf))
+        return cuts if resting is None else cuts + self._resting_cuts(resting)
+
+    def _resting_cuts(self, resting: int) -> Cuts:
+        outputs = self._tube.outputs
+        stages = np.arange(resting, outputs.stages - 1)
+        slopes, at_zero = outputs.affine(self._state, stages, self._tube.speed)
+        most = RESTING_SHARE * RESTING_SPEED
+        return Cuts(
+            rows=slopes.reshape(at_zero.size, slopes.shape[2]),
+            lower=-most - at_zero.ravel(),
+            upper=most - at_zero.ravel(),
+        )
+
+    def _first_contact(self, guide: Envelope) -> int:
+        """Return the first interval in which the nominal body itself runs into something still.
+
+        From there on, the nearest plane may be on the obstacle's far side.
+        """
+        still = still_part(self._scene)
+        if not still.has_obstacles:
+            return len(guide.bow)
+        sweep = self._tube.body.sweep(
+            low=guide.path,
+            high=guide.path,
+            bow=np.zeros(guide.bow.shape),
+            ahead=guide.sweep.ahead,
+            is_moving=guide.sweep.is_moving,
+        )
+        is_blocked = ~(clearances(still, sweep) >= 0).all(axis=1)
+        return int(is_blocked.argmax()) if is_blocked.any() else len(guide.bow)
+
+    def _planned_intervals(self, count: int) -> Array:
+        """Return all the horizon's intervals, ever fewer of the later ones, and the last."""
+        horizon = self._problem.mpc.horizon
+        intervals = list(range(horizon))
+        interval = horizon
+        while interval < count - 1:
+            intervals.append(interval)
+            interval += 1 + int(THINNING * (interval - horizon))
+        return np.array([*intervals, count - 1])
+
+
+def least_moving_stages(problem: Problem) -> int:
+    """Return for how many stages a plan that comes up to a moving obstacle may still move."""
+    samples = min(math.ceil(LEAST_MOVING_TIME / problem.sample_time), problem.mpc.horizon)
+    return problem.delay + max(samples, LEAST_MOVING_SAMPLES)

@@ -141,7 +141,10 @@ ROBOTS = {
     "mass": _mass(),
     "late mass": _mass(model={"delay": 2}, constraints={"input_rate": [15, 15]}),
     "sensed base": _base(sensors={"x": {"noise": 0.0005}, "y": {"noise": 0.0005}}),
-    "sensed mass": _mass(sensors={"x": {"noise": 0.0005}, "y": {"noise": 0.0005}}),
+    "sensed mass": _mass(
+        sensors={"x": {"noise": 0.0002}, "y": {"noise": 0.0002}},
+        noise={"min": [-0.001, -0.001, -0.017, -0.017], "max": [0.001, 0.001, 0.017, 0.017]},
+    ),
     "quadcopter": _quadcopter(),
     "turning base": _turning(),
     "balancing cart": _balancing(),

@@ -9,6 +9,7 @@ property passes from a plan to the same plan a sample later, so it is what a bac
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,9 +19,12 @@ from safe_rlmpc_ros.mpc.recovery.scene_limits import RESTING_SPEED
 from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.scene.bow import Bow
 from safe_rlmpc_ros.mpc.tube.scene.outputs import Outputs
-from safe_rlmpc_ros.scene.body import Sweep
+from safe_rlmpc_ros.scene.body import Body, Sweep
 from safe_rlmpc_ros.sets.lateness import lateness_of
 from safe_rlmpc_ros.sets.noise import noise_rules
+
+# In metres or radians: the stages that are this near to lying in the last one's box join it.
+MERGING = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +34,54 @@ class Envelope:
     There is an interval from each stage to the next. The last one stands for all later time.
 
     Attributes:
+        body: Its indices are into the pose.
         path: The nominal pose, shape (stages, pose).
         low: The least pose that noise can lead to, in the same shape.
         high: The greatest.
         bow: How far the pose can be from moving evenly in each interval, shape (stages - 1, pose).
-        sweep: Where the body can be in each interval.
+        ahead: The seconds from now to each interval's end.
+        is_moving: Whether the robot may move in each interval.
     """
 
+    body: Body
     path: Array
     low: Array
     high: Array
     bow: Array
-    sweep: Sweep
+    ahead: Array
+    is_moving: Array
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        """Where the body can be in each interval."""
+        return self.body.sweep(
+            low=self.low, high=self.high, bow=self.bow, ahead=self.ahead, is_moving=self.is_moving
+        )
+
+    @cached_property
+    def merged_sweep(self) -> Sweep:
+        """The same, with one box for all the intervals in which the plan has settled.
+
+        Most of them differ only in their growing tube, so this spares the verifier most points.
+        """
+        low = np.minimum(self.low[:-1], self.low[1:]) - self.bow
+        high = np.maximum(self.high[:-1], self.high[1:]) + self.bow
+        outside = np.maximum(low[-1] - low, high - high[-1])
+        (unsettled,) = np.nonzero(~(outside <= MERGING).all(axis=1))
+        count = unsettled.max(initial=-1) + 1
+        # The box is both ends of a last interval. The one that leads up to it is left out.
+        ends = np.append(np.arange(count + 1), [count, count])
+        lows = self.low[ends]
+        highs = self.high[ends]
+        lows[-2:] = low[count:].min(axis=0)
+        highs[-2:] = high[count:].max(axis=0)
+        bow = self.bow[ends[:-1]]
+        bow[-1] = 0.0
+        ahead = self.ahead[ends[:-1]]
+        ahead[-1] = self.ahead[-1]
+        is_moving = self.is_moving[ends[:-1]]
+        sweep = self.body.sweep(low=lows, high=highs, bow=bow, ahead=ahead, is_moving=is_moving)
+        return sweep.rows(np.append(np.arange(count), count + 1))
 
 
 class BodyTube:
@@ -120,7 +160,12 @@ class BodyTube:
         (fast,) = np.nonzero(~(speeds[..., self.speed].max(axis=(1, 2)) <= RESTING_SPEED))
         is_moving = np.arange(len(bow)) <= (fast[-1] if len(fast) else -1)
 
-        high = greatest[:, 0, self.pose]
-        low = -greatest[:, 1, self.pose]
-        sweep = self.body.sweep(low=low, high=high, bow=bow, ahead=self._ahead, is_moving=is_moving)
-        return Envelope(path=nominal[:, 0, self.pose], low=low, high=high, bow=bow, sweep=sweep)
+        return Envelope(
+            body=self.body,
+            path=nominal[:, 0, self.pose],
+            low=-greatest[:, 1, self.pose],
+            high=greatest[:, 0, self.pose],
+            bow=bow,
+            ahead=self._ahead,
+            is_moving=is_moving,
+        )

@@ -12,8 +12,10 @@ from safe_rlmpc_ros.mpc.recovery.scene_limits import RESTING_SPEED, still_part
 from safe_rlmpc_ros.mpc.tube.scene.body_tube import BodyTube, Envelope
 from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
 from safe_rlmpc_ros.problem.schema import Problem
-from safe_rlmpc_ros.scene.clearance import clearances
+from safe_rlmpc_ros.scene.body import Sweep
+from safe_rlmpc_ros.scene.clearance import BLOCK, clearances
 from safe_rlmpc_ros.scene.half_spaces import half_spaces
+from safe_rlmpc_ros.scene.points import Points
 from safe_rlmpc_ros.scene.scene import Scene
 
 # In metres: the planner asks for this much more than the verifier, since its planes are those of
@@ -40,28 +42,25 @@ class Obstacles:
         self._tube = tube
         self._scene = replace(scene, body=tube.body)
         self._state = state
-        self._moving = tuple(each for each in scene.obstacles if each.speed)
+        moving = tuple(each for each in scene.obstacles if each.speed)
+        self._moving = replace(self._scene, obstacles=moving, points=None)
+        self._still = still_part(self._scene) if moving else self._scene
 
     def is_clear(self, envelope: Envelope) -> bool:
         """Say whether it is proved that a tube touches nothing, but at rest what moves."""
-        scene = self._scene
-        sweep = envelope.sweep
-        if self._moving and sweep.is_moving[-1]:
+        # One that moves reaches every place in the end, so the plan must have come to rest.
+        if self._moving.obstacles and envelope.is_moving[-1]:
             return False
-        points = scene.points
-        if points is not None and not len(
-            points.around(sweep.centres, sweep.reach + points.margin)
-        ):
-            scene = replace(scene, points=None)
-        return not scene.has_obstacles or bool((clearances(scene, sweep) >= 0).all())
+        if self._moving.obstacles and not _is_clear(self._moving, envelope.sweep):
+            return False
+        return not self._still.has_obstacles or _is_clear(self._still, envelope.merged_sweep)
 
     def resting_stages(self, guide: Envelope) -> list[int | None]:
         """Return the stages from which to try to be at rest, the best first. `None` is never."""
-        if not self._moving:
+        if not self._moving.obstacles:
             return [None]
-        moving = replace(self._scene, obstacles=self._moving, points=None)
-        always = np.ones(len(guide.bow), dtype=bool)
-        is_met = ~(clearances(moving, replace(guide.sweep, is_moving=always)) >= 0).all(axis=1)
+        never_resting = replace(guide.sweep, is_moving=np.ones(len(guide.bow), dtype=bool))
+        is_met = ~(clearances(self._moving, never_resting) >= 0).all(axis=1)
         is_met[-1] = True
         meeting = int(is_met.argmax())
         sooner = min(int(SOONER * meeting), self._problem.mpc.horizon)
@@ -83,7 +82,7 @@ class Obstacles:
             contact = self._first_contact(guide)
             places[intervals >= contact] = guide.path[contact]
         is_moving = True if resting is None else intervals < resting
-        body = tube.body.at(places, guide.sweep.ahead[intervals], is_moving)
+        body = tube.body.at(places, guide.ahead[intervals], is_moving)
         planes = half_spaces(self._scene, places, body)
 
         # Axes from here on: the interval, its two ends, and the planes or the pose.
@@ -122,17 +121,10 @@ class Obstacles:
 
         From there on, the nearest plane may be on the obstacle's far side.
         """
-        still = still_part(self._scene)
-        if not still.has_obstacles:
+        if not self._still.has_obstacles:
             return len(guide.bow)
-        sweep = self._tube.body.sweep(
-            low=guide.path,
-            high=guide.path,
-            bow=np.zeros(guide.bow.shape),
-            ahead=guide.sweep.ahead,
-            is_moving=guide.sweep.is_moving,
-        )
-        is_blocked = ~(clearances(still, sweep) >= 0).all(axis=1)
+        nominal = replace(guide, low=guide.path, high=guide.path, bow=np.zeros(guide.bow.shape))
+        is_blocked = ~(clearances(self._still, nominal.merged_sweep) >= 0).all(axis=1)
         return int(is_blocked.argmax()) if is_blocked.any() else len(guide.bow)
 
     def _planned_intervals(self, count: int) -> Array:
@@ -150,3 +142,35 @@ def least_moving_stages(problem: Problem) -> int:
     """Return for how many stages a plan that comes up to a moving obstacle may still move."""
     samples = min(math.ceil(LEAST_MOVING_TIME / problem.sample_time), problem.mpc.horizon)
     return problem.delay + max(samples, LEAST_MOVING_SAMPLES)
+
+
+def _is_clear(scene: Scene, sweep: Sweep) -> bool:
+    points = None if scene.points is None else _doubtful_points(scene.points, sweep)
+    # A plan that runs straight into a wall is refused without measuring how far.
+    if points is not None and (points.tree.query(sweep.centres)[0] < sweep.radius).any():
+        return False
+    scene = replace(scene, points=points)
+    return not scene.has_obstacles or bool((clearances(scene, sweep) >= 0).all())
+
+
+def _doubtful_points(points: Points, sweep: Sweep) -> Points | None:
+    """Leave out the points that are clear of the box around each interval.
+
+    A tube is made of boxes, so this leaves few to judge, and mostly spares a scan its tree.
+    """
+    candidates = points.around(sweep.centres, sweep.reach + points.margin)
+    if not len(candidates):
+        return None
+    low = (sweep.corners - sweep.half_widths).min(axis=1)
+    high = (sweep.corners + sweep.half_widths).max(axis=1)
+    needed = (sweep.radius[:, None] + points.margin) ** 2
+    doubtful = []
+    for start in range(0, len(candidates), BLOCK):
+        block = candidates[start : start + BLOCK]
+        squares = np.zeros((len(low), len(block)))
+        for coordinate, least, greatest in zip(block.T, low.T, high.T, strict=True):
+            outside = np.maximum(least[:, None] - coordinate, coordinate - greatest[:, None])
+            squares += np.maximum(outside, 0.0) ** 2
+        doubtful.append(block[~(squares > needed).all(axis=0)])
+    places = np.concatenate(doubtful)
+    return Points(places, points.margin) if len(places) else None

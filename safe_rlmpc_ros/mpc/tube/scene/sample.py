@@ -40,7 +40,7 @@ class SceneDecision(TubeDecision):
         verifier = self.verifier
         if not verifier.is_clear(plan) or verifier.unmet(plan):
             return self
-        sweep = None if verifier.obstacles is None else verifier.envelope(plan).sweep
+        sweep = None if verifier.obstacles is None else verifier.envelope(plan).merged_sweep
         return replace(self, action=plan.action, plan=plan, sweep=sweep)
 
 
@@ -103,7 +103,7 @@ class SceneSample(Sample):
         sweep = None
         if verifier.obstacles is not None:
             is_backup = decision.mode is Mode.BACKUP and plan is self._scene_planner.backup
-            sweep = verifier.envelope(plan, is_backup).sweep
+            sweep = verifier.envelope(plan, is_backup).merged_sweep
         return SceneDecision(
             mode=Mode.BACKUP if unmet else decision.mode,
             action=decision.action,

@@ -150,14 +150,14 @@ class Recovery:
         points = plan.points * system.scale
         signals = np.delete(points, slice(system.measured, system.nx), axis=1)
         tolerance = 2 * TOLERANCE * np.delete(system.scale, slice(system.measured, system.nx))
-        is_broken = (np.maximum(signals - scene.upper, scene.lower - signals) > tolerance).any(0)
+        is_broken = np.maximum(signals - scene.upper, scene.lower - signals).max(axis=0) > tolerance
         signal_names = (*problem.states, *problem.inputs)
         names = [signal_names[index] for index in scene.narrowed if is_broken[index]]
         if scene.has_obstacles:
             sweep = sweep_of(self._stop.plan, scene, LATER_STOP)
             reserve = RESERVE * np.linalg.norm(sweep.centres[-1] - sweep.centres[0])
             widened = replace(sweep, radius=sweep.radius + self._near + reserve)
-            is_near = ~(clearances(scene, widened) >= 0).all(axis=0)
+            is_near = clearances(scene, widened).min(axis=0) < 0
             names += [name for name, near in zip(scene.names, is_near, strict=True) if near]
         return tuple(names)
 

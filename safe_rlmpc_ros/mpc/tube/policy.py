@@ -53,12 +53,12 @@ class TubePolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, TubeDecision)
         has_task = situation.preview is not None or situation.desired is not None
+        moving = self._tubes.moving
         if has_task:
-            goal = self._tubes.moving.resting_place(state, situation)
-            rest = Rest.begun(state, goal, situation.revision)
+            goal = moving.resting_place(state, situation)
         else:
-            goal = self._tubes.moving.goal(state, situation, self._reference)
-            rest = self._rest(state, goal, situation, last)
+            goal = moving.goal(state, situation, self._reference)
+        rest = self._rest(state, goal, situation, None if has_task else last)
 
         deadline = situation.deadline
         if last is None or last.plan is None:
@@ -69,7 +69,12 @@ class TubePolicy:
 
         scene = situation.scene or self._problem.scene
         if scene.narrowed or scene.has_obstacles:
-            sample: Sample = SceneSample(state, situation, last, rest, deadline, scene)
+            in_scene = SceneSample(state, situation, last, rest, deadline, scene)
+            if scene.narrowed and not has_task:
+                # A narrower limit may move the goal, and it is there that the plant comes to rest.
+                goal = in_scene.inside_limits(moving, goal)
+                in_scene.rest = self._rest(state, goal, situation, last)
+            sample: Sample = in_scene
         else:
             sample = Sample(state, situation, last, rest, deadline)
         return (

@@ -15,7 +15,7 @@ def test_a_speed_limit_cut_to_a_third_is_met_as_fast_as_braking_allows_and_can_b
     assert cut.samples <= cut.reported <= cut.fewest + 2
     assert cut.cruising > 0.4 and cut.lifted > 2
     assert cut.run.violations == 0 and "recovery" not in cut.run.modes
-    assert all(mode == "backup" for mode, names in zip(cut.run.modes, cut.run.unmet) if names)
+    assert cut.run.modes.count("backup") == cut.reported
 
 
 def test_a_narrower_input_limit_is_met_as_fast_as_its_rate_allows():
@@ -86,6 +86,19 @@ def test_a_limit_that_leaves_the_tube_no_room_is_reported_and_does_no_harm(name,
     run.agent.set_limits({})
     run.steps(60)
     assert run.modes[-1] == "optimal" and run.states[-1][0] == pytest.approx(1, abs=0.1)
+
+
+def test_a_plant_that_has_rested_moves_in_the_tube_for_moves_when_a_limit_comes_and_goes():
+    run = Run("mass")
+    run.steps(150)
+    learned = run.agent.controller.decision.noise
+    for limits, place in (({"x": [0.8, 4]}, 0.87), ({}, 0.0)):
+        run.agent.set_limits(limits)
+        for _ in range(20):
+            run.step()
+            assert (run.agent.controller.decision.noise.radius > learned.radius).any()
+        run.steps(130)
+        assert run.place[0] == pytest.approx(place, abs=0.07)
 
 
 def test_exploration_keeps_a_narrower_limit():

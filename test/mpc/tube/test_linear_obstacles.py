@@ -136,7 +136,8 @@ def test_the_worst_noise_and_a_reckless_driver_touch_no_thin_sheet(period, is_co
         assert agent.mode != "recovery"
         places = state[:2] + times * state[2:] + times**2 / 2 * action
         furthest = max(furthest, places[:, 0].max())
-        state = np.append(places[-1], state[2:] + period * action) + [0.99e-4, 0, 0.0198, 0]
+        state = np.append(places[-1], state[2:] + period * action)
+        state += [0.99e-4, 0, 0.0198, 0]
     assert 0.9 < furthest < 1 and distances(sheet, state[:2]) > 0
 
 

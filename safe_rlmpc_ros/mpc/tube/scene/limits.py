@@ -19,6 +19,8 @@ from safe_rlmpc_ros.scene.scene import Scene
 # In scales, for each stage ahead: how much more the planner asks for than the verifier. It covers
 # the solver's tolerance, so that a plan is still verified a sample later.
 ROUNDING_MARGIN = 2e-8
+# Past the horizon, the gap between the stages that get rows grows by this share of the time since.
+THINNING = 0.05
 # Where the tube does not fit a limit, the nominal plan may use this share of the room.
 NOMINAL_SHARE = 0.5
 # A plant that stays outside a limit gets this many widths of the tube to do so in.
@@ -30,9 +32,13 @@ class SignalTube:
 
     Attributes:
         columns: Their indices into (x, u).
+        scale: Their typical sizes.
+        outputs: Their values along a plan.
         is_input: Whether each is an input.
         is_place: Whether each differs between steady states, as a position does.
         clearance: What a steady state leaves free beyond the tube, shape (2, signals).
+        planned_stages: The stages that get rows.
+        margins: How much more the planner asks for than the verifier, shape (stages, 2, signals).
     """
 
     def __init__(self, tube: CondensedRows, signals: tuple[int, ...]) -> None:
@@ -45,6 +51,11 @@ class SignalTube:
         self.is_place = moves > 1e-8 * self.scale
         self.outputs = Outputs(tube, np.eye(system.nx + system.nu)[self.columns])
         self.clearance = CLEARANCE * self.scale + 0.01 * np.abs(self.outputs.width)
+        self.planned_stages = self.outputs.thinned(0, THINNING)
+        stages = np.arange(self.outputs.stages)[:, None, None]
+        # The tail gets more and more, for its stages without rows and for what the last one bounds.
+        share = (stages - tube.horizon).clip(0) / (len(stages) - tube.horizon)
+        self.margins = ROUNDING_MARGIN * (stages + 1) * self.scale + share * self.clearance / 2
 
 
 class NarrowerLimits:
@@ -58,7 +69,8 @@ class NarrowerLimits:
         steady: Any steady state.
 
     Attributes:
-        never: The stage from which a plan keeps a limit that it does not keep in the end.
+        never: What `first_stages` gives for a limit that a plan does not keep even in the end.
+        planned_sides: The bounds that plans are held to: the limits, but for `let_stay_outside`.
     """
 
     def __init__(
@@ -103,21 +115,25 @@ class NarrowerLimits:
     def are_kept(self, plan: Solution) -> Array:
         """Say of each limit whether a plan's whole tube keeps it, from now on and for ever."""
         outputs = self._tube.outputs
-        return (outputs.nominal(plan) + outputs.back_offs <= self._sides).all(axis=(0, 1))
+        greatest = outputs.nominal(plan) + outputs.back_offs
+        return (greatest - self._sides).max(axis=(0, 1)) <= 0
 
     def first_stages(self, plan: Solution) -> Array:
         """Return the stage from which a plan keeps each limit, as far as that can be asked."""
-        greatest = self._tube.outputs.nominal(plan) + self._back_offs
-        is_broken = ~(greatest <= self.planned_sides).all(axis=1)
-        return (is_broken * np.arange(1, self.never + 1)[:, None]).max(axis=0)
+        return (self._is_broken(plan) * np.arange(1, self.never + 1)[:, None]).max(axis=0)
 
-    def cuts(self, first_stages: Array) -> Cuts:
-        """Return the rows that keep each limit from its first stage on."""
+    def cuts(self, first_stages: Array, rejected: Solution | None = None) -> Cuts:
+        """Return the rows that keep each limit from its first stage on.
+
+        Of the tail's stages only some get rows. After a `rejected` plan, those that it broke do.
+        """
         tube = self._tube
-        stages = np.arange(self.never)
-        bounds = self.planned_sides - self._back_offs
-        bounds -= ROUNDING_MARGIN * (stages + 1)[:, None, None] * tube.scale
-        bounds[-1] -= tube.clearance / 2
+        if rejected is None:
+            stages = np.union1d(tube.planned_stages, first_stages[first_stages < self.never])
+        else:
+            (stages,) = np.nonzero(self._is_broken(rejected).any(axis=1))
+            stages = stages[:: len(stages) // len(tube.planned_stages) + 1]
+        bounds = self.planned_sides - self._back_offs[stages] - tube.margins[stages]
         slopes, at_zero = tube.outputs.affine(self._state, stages, slice(None))
         is_used = stages[:, None] >= first_stages
         return Cuts(
@@ -139,3 +155,8 @@ class NarrowerLimits:
         nearest = np.minimum(np.maximum(values, -lower), upper)
         lacks_room = (nearest != values) & tube.is_place
         return tube.columns[lacks_room], nearest[lacks_room]
+
+    def _is_broken(self, plan: Solution) -> Array:
+        """Say where a plan is past its `planned_sides`, shape (stages, signals)."""
+        greatest = self._tube.outputs.nominal(plan) + self._back_offs
+        return ~((greatest - self.planned_sides).max(axis=1) <= 0)

@@ -10,7 +10,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.recovery.scene_limits import RESTING_SPEED, still_part
 from safe_rlmpc_ros.mpc.tube.scene.body_tube import BodyTube, Envelope
-from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
+from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts, joined
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.body import Sweep
 from safe_rlmpc_ros.scene.clearance import BLOCK, clearances
@@ -60,7 +60,7 @@ class Obstacles:
         if not self._moving.obstacles:
             return [None]
         never_resting = replace(guide.sweep, is_moving=np.ones(len(guide.bow), dtype=bool))
-        is_met = ~(clearances(self._moving, never_resting) >= 0).all(axis=1)
+        is_met = clearances(self._moving, never_resting).min(axis=1) < 0
         is_met[-1] = True
         meeting = int(is_met.argmax())
         sooner = min(int(SOONER * meeting), self._problem.mpc.horizon)
@@ -69,14 +69,14 @@ class Obstacles:
             return [sooner, meeting]
         return [meeting] if meeting > self._problem.delay else []
 
-    def cuts(self, guide: Envelope, is_verified: bool, resting: int | None) -> Cuts:
+    def cuts(self, guide: Envelope, is_verified: bool, resting: int | None) -> Cuts | None:
         """Return rows that keep a plan near `guide` clear, and at rest from a stage on.
 
         Each interval gets the planes that touch the obstacles nearest to its middle, and both of
         its ends must keep them. A guide that `is_verified` keeps the rows of its early stages.
         """
         tube = self._tube
-        intervals = self._planned_intervals(len(guide.bow))
+        intervals = np.minimum(tube.outputs.thinned(0, THINNING), len(guide.bow) - 1)
         places = (guide.path[intervals] + guide.path[intervals + 1]) / 2
         if not is_verified:
             contact = self._first_contact(guide)
@@ -103,11 +103,11 @@ class Obstacles:
         is_used = np.isfinite(gaps)
         rows = (planes.slopes[:, None] @ slopes)[is_used]
         cuts = Cuts(rows=rows, lower=lower[is_used], upper=np.full(len(rows), np.inf))
-        return cuts if resting is None else cuts + self._resting_cuts(resting)
+        return joined(cuts, None if resting is None else self._resting_cuts(resting))
 
     def _resting_cuts(self, resting: int) -> Cuts:
         outputs = self._tube.outputs
-        stages = np.arange(resting, outputs.stages - 1)
+        stages = outputs.thinned(resting, THINNING / 2)
         slopes, at_zero = outputs.affine(self._state, stages, self._tube.speed)
         most = RESTING_SHARE * RESTING_SPEED
         return Cuts(
@@ -126,16 +126,6 @@ class Obstacles:
         nominal = replace(guide, low=guide.path, high=guide.path, bow=np.zeros(guide.bow.shape))
         is_blocked = ~(clearances(self._still, nominal.merged_sweep) >= 0).all(axis=1)
         return int(is_blocked.argmax()) if is_blocked.any() else len(guide.bow)
-
-    def _planned_intervals(self, count: int) -> Array:
-        """Return all the horizon's intervals, ever fewer of the later ones, and the last."""
-        horizon = self._problem.mpc.horizon
-        intervals = list(range(horizon))
-        interval = horizon
-        while interval < count - 1:
-            intervals.append(interval)
-            interval += 1 + int(THINNING * (interval - horizon))
-        return np.array([*intervals, count - 1])
 
 
 def least_moving_stages(problem: Problem) -> int:

@@ -38,30 +38,36 @@ class Outputs:
         feedback = tube.feedback
         system = tube.system
         nx = system.nx
-        count = tube.horizon + _settling_stages(feedback)
-        responses = feedback.responses_of(rows, count + 1)
-        self.stages = count + 1
+        nu = system.nu
+        horizon = tube.horizon
+        tail_stages = _settling_stages(feedback)
+        self.stages = horizon + tail_stages + 1
+        responses = feedback.responses_of(rows, self.stages)
         self.back_offs = tube.tightening.of_outputs(rows, responses)
         self.width = self.back_offs.max(axis=0)
-        self._offset = offset
-        self._corrections = tube.horizon * system.nu
+        self._rows = rows
+        self._offset = np.broadcast_to(offset, len(rows))
+        self._horizon = horizon
+        self._corrections = horizon * nu
         self._nx = nx
 
-        impulse = np.concatenate([rows[None, :, nx:], responses[:-1] @ system.tangent.B]) @ tube.R
-        from_y = np.zeros((self.stages, len(rows), tube.horizon, system.nu))
-        for stage in range(tube.horizon):
-            from_y[stage:count, :, stage] = impulse[: count - stage]
-        from_x = responses.copy()
-        from_x[-1] = 0.0
-        from_r = rows - np.pad(from_x, ((0, 0), (0, 0), (0, system.nu)))
-        self._gains = np.concatenate([from_x, from_y.reshape(*from_x.shape[:2], -1), from_r], 2)
+        # Within the horizon, the effect of (x, y, r) on each departure from the steady value.
+        later = responses[: horizon - 1] @ system.tangent.B
+        impulse = np.concatenate([rows[None, :, nx:], later]) @ tube.R
+        from_y = np.zeros((horizon, len(rows), horizon, nu))
+        for stage in range(horizon):
+            from_y[stage:, :, stage] = impulse[: horizon - stage]
+        self._head = _on_plan(responses[:horizon], from_y.reshape(horizon, len(rows), -1), nu)
 
-        # The error x - x_r that is left after those stages, in scales, bounds all later motion.
-        from_error = np.linalg.matrix_power(feedback.A_K, count)
-        from_plan = np.linalg.matrix_power(feedback.A_K, count - tube.horizon) @ tube.end
-        left = np.hstack([from_error, from_plan, -from_error, np.zeros((nx, system.nu))])
-        self._error_left = left / system.scale[:nx, None]
-        self._peak_gains = peak_gains(feedback, responses[:1])[0]
+        # Past it they act only through e_N = x_N - x_r, and in the last entry not at all.
+        self._to_end = _on_plan(np.linalg.matrix_power(feedback.A_K, horizon), tube.end, nu)
+        self._tail = responses[: tail_stages + 1].copy()
+        self._tail[-1] = 0.0
+
+        # The error that is left by then, in scales, bounds all later motion.
+        settling = np.linalg.matrix_power(feedback.A_K, tail_stages)
+        self._error_left = settling / system.scale[:nx, None]
+        self._peak_gains = peak_gains(feedback, responses[0])
 
     def nominal(self, plan: Solution) -> Array:
         """Return the greatest output and the greatest of its negative, (stages, 2, outputs).
@@ -71,10 +77,13 @@ class Outputs:
         assert plan.reference is not None
         y = np.zeros(self._corrections) if plan.y is None else plan.y
         point = np.concatenate([plan.state, y, plan.reference])
-        values = self._gains.reshape(-1, len(point)).dot(point).reshape(self.stages, 1, -1)
-        values += self._offset
+        end = self._to_end.dot(point)
+        head = self._head.reshape(-1, len(point)).dot(point)
+        tail = self._tail.reshape(-1, self._nx).dot(end)
+        values = np.concatenate([head, tail]).reshape(self.stages, 1, -1)
+        values += self._rows.dot(plan.reference) + self._offset
         sides = np.concatenate([values, -values], axis=1)
-        left = self._error_left.dot(point)
+        left = self._error_left.dot(end)
         sides[-1] += self._peak_gains * left.dot(left) ** 0.5
         return sides
 
@@ -82,11 +91,32 @@ class Outputs:
         """Return some nominal outputs of plans from `state`, as functions of (y, r).
 
         Returns:
-            The slopes, shape (stages, outputs, variables), and the values at zero.
+            The slopes, shape (*stages.shape, outputs, variables), and the values at zero.
         """
-        gains = self._gains[stages, outputs]
-        offset = np.broadcast_to(self._offset, self._gains.shape[1])[outputs]
-        return gains[..., self._nx :], gains[..., : self._nx] @ state + offset
+        rows = self._rows[outputs]
+        is_tail = stages >= self._horizon
+        gains = self._head[np.where(is_tail, 0, stages), outputs]
+        gains[is_tail] = self._tail[stages[is_tail] - self._horizon, outputs] @ self._to_end
+        gains[..., -rows.shape[1] :] += rows
+        return gains[..., self._nx :], gains[..., : self._nx] @ state + self._offset[outputs]
+
+    def thinned(self, first: int, growth: float) -> Array:
+        """Return the stages from `first` on that get rows in a QP, and always the last.
+
+        Past both the horizon and `first`, the gaps between them are `growth` times the time since.
+        """
+        start = max(first, self._horizon)
+        stages = list(range(first, start))
+        stage = start
+        while stage < self.stages - 1:
+            stages.append(stage)
+            stage += 1 + int(growth * (stage - start))
+        return np.array([*stages, self.stages - 1])
+
+
+def _on_plan(on_error: Array, on_y: Array, nu: int) -> Array:
+    """Return gains on (x, y, x_r, u_r) from those on x - x_r and on y."""
+    return np.concatenate([on_error, on_y, -on_error, np.zeros((*on_error.shape[:-1], nu))], -1)
 
 
 def _settling_stages(feedback: Feedback) -> int:

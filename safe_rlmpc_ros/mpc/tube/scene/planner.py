@@ -1,9 +1,9 @@
 """Plans in a scene. Each of them has passed the verifier, whatever found it.
 
 1. Plan as if there were no scene. Most samples end here, since that plan is verified.
-2. Else plan again, with rows for the narrower limits and with planes along the backup.
-3. If that is not verified, add the planes along the new plan, and try again.
-4. Else go only a part of the way from the backup to the new plan.
+2. Else plan again, with rows for the narrower limits and with planes along the last plan.
+3. If that is not verified, add rows where the new plan failed, and try again.
+4. Else go only a part of the way from the last plan to the new plan.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.tube.scene.verifier import SceneVerifier
-from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
+from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts, joined
 from safe_rlmpc_ros.mpc.tube.tracking.governor import ReferenceGovernor
 
 # The QPs for one plan, and then the shares of the step that are tried.
@@ -52,11 +52,12 @@ class ScenePlanner:
         self.is_obstructed = False
         self._tube = tube
         self._tracker = tube.tracker
-        self._verifier = verifier
+        self.verifier = verifier
         self._state = verifier.state
         self._shifted = shifted
         self._deadline = deadline
         self._may_hurry = may_hurry
+        self._planes: dict[int | None, Cuts | None] = {}
 
     def solve(self, state: Array, reference: Array, deadline: float | None) -> Solution:
         """Return the best plan that ends in `reference`, if the scene does not stand in its way."""
@@ -82,17 +83,24 @@ class ScenePlanner:
 
     @cached_property
     def backup(self) -> Solution:
-        """The last plan, or else one that stops, if its tube is clear of the present scene."""
-        guide = self._guide
-        if guide.feasible and self._verifier.is_clear(guide, is_backup=True):
-            return guide
-        return no_plan(self.problem, self._state)
+        """The last plan if its tube is clear of the present scene, or else one that stops."""
+        if self._is_guide_clear:
+            return self._guide
+        stop = self._stop(None)
+        is_clear = stop.feasible and self.verifier.is_clear(stop, is_backup=True)
+        if is_clear and self._is_soon_enough(stop):
+            return stop
+        return self._planned(self._stop)
 
     @cached_property
     def _guide(self) -> Solution:
         """The plan along which the planes are taken: the last one, or else one that stops."""
         shifted = self._shifted()
         return shifted if shifted.feasible else self._stop(None)
+
+    @cached_property
+    def _is_guide_clear(self) -> bool:
+        return self._guide.feasible and self.verifier.is_clear(self._guide, is_backup=True)
 
     def _stop(self, cuts: Cuts | None) -> Solution:
         nearest = self._tube.nearest(self._state)
@@ -102,63 +110,82 @@ class ScenePlanner:
         free = solve(None)
         if not free.feasible or self._is_verified(free):
             return free
-        obstacles = self._verifier.obstacles
-        if not self._guide.feasible:
-            return self._guide
-        if obstacles is None:
-            plan = solve(self._limit_cuts)
-            return plan if self._is_verified(plan) else no_plan(self.problem, self._state)
-        guide = self._verifier.envelope(self._guide, is_backup=True)
-        for resting in obstacles.resting_stages(guide):
-            plan = self._around_obstacles(solve, resting)
-            if plan.feasible:
-                return plan
+        if self._guide.feasible:
+            for resting in self._resting_stages:
+                plan = self._with_cuts(solve, resting)
+                if plan.feasible:
+                    return plan
         return no_plan(self.problem, self._state)
 
-    def _around_obstacles(self, solve: _Solve, resting: int | None) -> Solution:
+    def _with_cuts(self, solve: _Solve, resting: int | None) -> Solution:
         """Return a verified plan that is at rest from a stage on, if one is found."""
-        verifier = self._verifier
-        assert verifier.obstacles is not None
-        guide = verifier.envelope(self._guide, is_backup=True)
-        cuts = verifier.obstacles.cuts(guide, self.backup.feasible, resting) + self._limit_cuts
+        cuts = joined(self._planes_along_guide(resting), self._limit_cuts)
         rejected = None
         for _ in range(ROUNDS):
             if rejected is not None:
-                cuts += verifier.obstacles.cuts(verifier.envelope(rejected), False, resting)
+                cuts = joined(cuts, self._cuts_against(rejected, resting))
             plan = solve(cuts)
             if not plan.feasible:
                 break
             if self._is_verified(plan):
                 return plan
             rejected = plan
-        if rejected is None or not self.backup.feasible:
+        if rejected is None or not self._is_guide_clear:
             return no_plan(self.problem, self._state)
         return self._shortened(rejected)
 
+    def _cuts_against(self, rejected: Solution, resting: int | None) -> Cuts | None:
+        """Return rows where the verifier has found fault with a plan."""
+        verifier = self.verifier
+        planes = None
+        bounds = None
+        if verifier.obstacles is not None and not verifier.is_clear(rejected):
+            planes = verifier.obstacles.cuts(verifier.envelope(rejected), False, resting)
+        if verifier.limits is not None:
+            bounds = verifier.limits.cuts(self._soonest_stages, rejected)
+        return joined(planes, bounds)
+
     def _shortened(self, plan: Solution) -> Solution:
-        """Return a verified plan between the backup and `plan`, if one is found."""
-        verifier = self._verifier
+        """Return a verified plan between the guide and `plan`, if one is found."""
+        verifier = self.verifier
         for share in SHORTER_STEPS:
-            between = self._tracker.blended(self.backup, plan, share)
+            between = self._tracker.blended(self._guide, plan, share)
             if not (between.feasible and verifier.is_clear(between)):
                 continue
-            if (verifier.first_stages(between) <= verifier.first_stages(self.backup)).all():
+            if (verifier.first_stages(between) <= verifier.first_stages(self._guide)).all():
                 return between
         return no_plan(self.problem, self._state)
+
+    @cached_property
+    def _resting_stages(self) -> list[int | None]:
+        obstacles = self.verifier.obstacles
+        if obstacles is None:
+            return [None]
+        return obstacles.resting_stages(self.verifier.envelope(self._guide, is_backup=True))
+
+    def _planes_along_guide(self, resting: int | None) -> Cuts | None:
+        obstacles = self.verifier.obstacles
+        if obstacles is not None and resting not in self._planes:
+            guide = self.verifier.envelope(self._guide, is_backup=True)
+            self._planes[resting] = obstacles.cuts(guide, self._is_guide_clear, resting)
+        return self._planes.get(resting)
 
     def _is_verified(self, plan: Solution) -> bool:
         """Say whether a plan is clear, and meets each narrower limit as soon as any can."""
         if not plan.feasible:
             return False
-        if not self._verifier.is_clear(plan):
+        if not self.verifier.is_clear(plan):
             self.is_obstructed = True
             return False
-        stages = self._verifier.first_stages(plan)
+        return self._is_soon_enough(plan)
+
+    def _is_soon_enough(self, plan: Solution) -> bool:
+        stages = self.verifier.first_stages(plan)
         return not stages.any() or bool((stages <= self._soonest_stages).all())
 
     @cached_property
     def _limit_cuts(self) -> Cuts | None:
-        limits = self._verifier.limits
+        limits = self.verifier.limits
         return None if limits is None else limits.cuts(self._soonest_stages)
 
     @cached_property
@@ -168,7 +195,7 @@ class ScenePlanner:
         The search starts from the guide's own stages, and only lowers them. So a limit that the
         last plan kept is never given up, neither for another limit nor for an obstacle.
         """
-        limits = self._verifier.limits
+        limits = self.verifier.limits
         assert limits is not None
         if not self._guide.feasible:
             return np.zeros(len(limits.by_urgency()), dtype=int)
@@ -180,15 +207,20 @@ class ScenePlanner:
 
     def _soonest_stage(self, stages: Array, limit: int) -> int:
         """Bisect for one limit's first stage, while the others keep theirs."""
-        limits = self._verifier.limits
+        limits = self.verifier.limits
         assert limits is not None
+        planes = None
+        if stages[limit] and self._is_guide_clear:
+            planes = self._planes_along_guide(
+                self._resting_stages[-1] if self._resting_stages else 0
+            )
         trial = stages.copy()
         too_soon = -1
         reached = int(stages[limit])
         # Mostly the guide is as quick as can be already, which one solve shows.
         trial[limit] = reached - 1
         while reached - too_soon > 1:
-            plan = self._stop(limits.cuts(trial) + self._planes_along_backup)
+            plan = self._stop(joined(limits.cuts(trial), planes))
             found = limits.first_stages(plan) if plan.feasible else None
             if found is not None and (found <= trial).all():
                 reached = int(found[limit])
@@ -196,13 +228,3 @@ class ScenePlanner:
                 too_soon = int(trial[limit])
             trial[limit] = min((too_soon + reached) // 2, 4 * (too_soon + 2))
         return reached
-
-    @cached_property
-    def _planes_along_backup(self) -> Cuts | None:
-        """The rows that keep the obstacles while a narrower limit is being met."""
-        obstacles = self._verifier.obstacles
-        if obstacles is None or not self.backup.feasible:
-            return None
-        guide = self._verifier.envelope(self.backup, is_backup=True)
-        resting = [0, *obstacles.resting_stages(guide)][-1]
-        return obstacles.cuts(guide, True, resting)

@@ -49,15 +49,15 @@ class SceneSample(Sample):
     """Its goals are moved inside the narrower limits, and round the obstacles."""
 
     scene: Scene
-    # Those of the tube that is being asked.
-    _verifier: SceneVerifier = field(init=False)
+    _verifiers: dict[ReferenceGovernor, SceneVerifier] = field(init=False, default_factory=dict)
+    # These are for the tube that is being asked.
     _scene_planner: ScenePlanner = field(init=False)
     _route: Route | None = field(init=False)
 
     def move(self, tube: ReferenceGovernor, goal: Array) -> TubeDecision | None:
         """Return the decision that heads for `goal`, or for a waypoint on the way to it."""
         self._begin(tube, may_hurry=True)
-        goal = self._inside_limits(tube, goal)
+        goal = self.inside_limits(tube, goal)
         waypoint = self._waypoint(tube, goal)
         decision = Sample.move(self, tube, waypoint)
         if decision is not None:
@@ -67,20 +67,33 @@ class SceneSample(Sample):
     def creep(self, tube: ReferenceGovernor, goal: Array) -> TubeDecision | None:
         """Return the decision that creeps towards `goal`, and does not hurry to meet a limit."""
         self._begin(tube, may_hurry=False)
-        return self._in_scene(Sample.creep(self, tube, self._inside_limits(tube, goal)))
+        return self._in_scene(Sample.creep(self, tube, self.inside_limits(tube, goal)))
 
     def serve(self, tube: ReferenceGovernor, goal: Array) -> TubeDecision | None:
         """Return the decision for a desired command or a trajectory."""
         self._begin(tube, may_hurry=True)
         return self._in_scene(Sample.serve(self, tube, goal))
 
+    def inside_limits(self, tube: ReferenceGovernor, goal: Array) -> Array:
+        """Return the steady state nearest to `goal` that leaves room at the narrower limits."""
+        limits = self._verifier(tube).limits
+        if limits is None:
+            return goal
+        columns, values = limits.nearest_places(goal)
+        return tube.placed(goal, columns, values) if len(columns) else goal
+
+    def _verifier(self, tube: ReferenceGovernor) -> SceneVerifier:
+        if tube not in self._verifiers:
+            verifier = SceneVerifier(tube.tracker.mpc, self.scene, self.state)
+            has_goal = self.situation.desired is None and not self.situation.is_stopped
+            if verifier.limits is not None and not has_goal:
+                verifier.limits.let_stay_outside(self._last_planned_sides())
+            self._verifiers[tube] = verifier
+        return self._verifiers[tube]
+
     def _begin(self, tube: ReferenceGovernor, may_hurry: bool) -> None:
-        situation = self.situation
-        verifier = SceneVerifier(tube.tracker.mpc, self.scene, self.state)
-        if verifier.limits is not None and (situation.desired is not None or situation.is_stopped):
-            verifier.limits.let_stay_outside(self._last_planned_sides())
+        verifier = self._verifier(tube)
         shifted = partial(backup_of, tube.tracker, self.last, self.state)
-        self._verifier = verifier
         self._scene_planner = ScenePlanner(
             tube, verifier, shifted, halfway(self.deadline), may_hurry
         )
@@ -98,12 +111,11 @@ class SceneSample(Sample):
             return None
         plan = decision.plan
         assert plan is not None
-        verifier = self._verifier
+        verifier = self._scene_planner.verifier
         unmet = verifier.unmet(plan)
         sweep = None
         if verifier.obstacles is not None:
-            is_backup = decision.mode is Mode.BACKUP and plan is self._scene_planner.backup
-            sweep = verifier.envelope(plan, is_backup).merged_sweep
+            sweep = verifier.envelope(plan, is_backup=decision.mode is Mode.BACKUP).merged_sweep
         return SceneDecision(
             mode=Mode.BACKUP if unmet else decision.mode,
             action=decision.action,
@@ -130,13 +142,6 @@ class SceneSample(Sample):
         before = last.verifier.scene
         is_same = (before.lower == self.scene.lower) & (before.upper == self.scene.upper)
         return last.verifier.limits.planned_sides if is_same.all() else None
-
-    def _inside_limits(self, tube: ReferenceGovernor, goal: Array) -> Array:
-        """Return the steady state nearest to `goal` that leaves room at the narrower limits."""
-        if self._verifier.limits is None:
-            return goal
-        columns, values = self._verifier.limits.nearest_places(goal)
-        return tube.placed(goal, columns, values) if len(columns) else goal
 
     def _waypoint(self, tube: ReferenceGovernor, goal: Array) -> Array:
         """Return the steady state to head for next. The plan's end leads the way, not the plant."""

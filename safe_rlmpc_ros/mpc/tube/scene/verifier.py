@@ -58,6 +58,7 @@ class SceneVerifier:
         self.state = state
         self._mpc = mpc
         self._envelopes: dict[tuple[Solution, bool], Envelope] = {}
+        self._verdicts: dict[tuple[Solution, bool], bool] = {}
         self.obstacles: Obstacles | None = None
         self.limits: NarrowerLimits | None = None
         if scene.has_obstacles:
@@ -76,7 +77,12 @@ class SceneVerifier:
 
     def is_clear(self, plan: Solution, is_backup: bool = False) -> bool:
         """Say whether a plan keeps clear of every obstacle and point, for any noise in W."""
-        return self.obstacles is None or self.obstacles.is_clear(self.envelope(plan, is_backup))
+        if self.obstacles is None:
+            return True
+        key = (plan, is_backup)
+        if key not in self._verdicts:
+            self._verdicts[key] = self.obstacles.is_clear(self.envelope(plan, is_backup))
+        return self._verdicts[key]
 
     def first_stages(self, plan: Solution) -> Array:
         """Return `NarrowerLimits.first_stages`, which is empty if there are no such limits."""

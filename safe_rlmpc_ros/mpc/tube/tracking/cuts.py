@@ -1,7 +1,5 @@
 """Rows that hold for one solve only, such as the planes at some obstacles."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,11 +23,13 @@ class Cuts:
     lower: Array
     upper: Array
 
-    def __add__(self, other: Cuts | None) -> Cuts:
-        if other is None:
-            return self
-        return Cuts(
-            rows=np.vstack([self.rows, other.rows]),
-            lower=np.append(self.lower, other.lower),
-            upper=np.append(self.upper, other.upper),
-        )
+
+def joined(first: Cuts | None, second: Cuts | None) -> Cuts | None:
+    """Return the rows of both. `None` stands for no rows."""
+    if first is None or second is None:
+        return first or second
+    return Cuts(
+        rows=np.vstack([first.rows, second.rows]),
+        lower=np.append(first.lower, second.lower),
+        upper=np.append(first.upper, second.upper),
+    )

@@ -36,11 +36,10 @@ class LastSeen:
 
     def on_beat(self, beat: Beat) -> None:
         """Take in what a controller of the same problem knows, or raise `MessageError`."""
-        equations = self._problem.equations
         if beat.state is not None:
             self._state = _vector(beat.state, len(self._problem.states))
-        if beat.unknowns is not None and equations is not None:
-            self._unknowns = _vector(beat.unknowns, len(equations.unknowns))
+        if beat.unknowns is not None:
+            self._unknowns = _vector(beat.unknowns, len(self._problem.model.unknowns))
 
     def holding_input(self) -> list[float] | None:
         """Return the input that keeps the plant where it was last seen, if it has been."""

@@ -5,6 +5,8 @@
     <transport_descriptor>
       <transport_id>udp</transport_id>
       <type>UDPv4</type>
+      <!-- A large cloud must not crowd the states out. Linux grants at most net.core.rmem_max. -->
+      <receiveBufferSize>16777216</receiveBufferSize>
       <!-- How many processes to look for: the same as ROS does. -->
       <maxInitialPeersRange>32</maxInitialPeersRange>
     </transport_descriptor>

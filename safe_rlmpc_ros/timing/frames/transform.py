@@ -52,8 +52,9 @@ class Transform:
         return Transform(self.rotation.T, -self.translation @ self.rotation)
 
     def move(self, points: Array) -> Array:
-        """Return points, shape (..., 3), in the other frame."""
-        return points @ self.rotation.T + self.translation
+        """Return points, shape (3,) or (k, 3), in the other frame."""
+        # In this order each coordinate lies together in memory, which speeds up what follows.
+        return (self.rotation @ points.T).T + self.translation
 
     def move_poses(self, poses: Array) -> Array:
         """Return poses, shape (k, 6), in the other frame. Their angles come out within ±π."""

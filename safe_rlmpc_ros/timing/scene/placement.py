@@ -103,7 +103,7 @@ def place(scan: Scan, view: Viewpoint, problem: Problem) -> PlacedScan:
     if signal.height is not None:
         low, high = signal.height
         is_kept &= (low <= points[:, 2]) & (points[:, 2] <= high)
-    points = points[is_kept, :dimension]
+    points = points.T[:dimension].compress(is_kept, axis=1).T
 
     margin = signal.margin + view.position_error
     if view.angle_error and len(points):

@@ -71,9 +71,12 @@ class ScanFeed:
 
     def receive(self, data: Any) -> None:
         """Start to read a message."""
-        if len(self._jobs) == DEPTH:
+        if self._jobs and self._jobs[-1].scan.cancel():
+            # The worker is behind, and had not begun that one.
+            self._jobs.pop()
+        elif len(self._jobs) == DEPTH:
             # The oldest are under way, and to drop those could starve a fast stream altogether.
-            self._jobs.pop().scan.cancel()
+            self._jobs.pop()
         scan = self._worker.submit(lambda: read_scan(self._decode(data)))
         self._jobs.append(_Job(scan, arrival=self._locator.poses.latest))
 

@@ -103,13 +103,14 @@ def _cloud_points(message: Any) -> Array:
             f"data has {len(message.data)} bytes, but {message.height} x {message.width} points "
             f"take {least}"
         )
-    points = np.empty((count, 3))
+    # One row for each coordinate, since numpy is several times quicker along long rows.
+    rows = np.empty((3, count))
     with np.errstate(invalid="ignore"):
         for axis, name in enumerate("xyz"):
-            points[:, axis] = _cloud_field(message, name, row_step).ravel()
-    if np.isnan(points).any(axis=1).all():
+            rows[axis] = _cloud_field(message, name, row_step).ravel()
+    if np.isnan(rows).any(axis=0).all():
         raise MessageError(f"none of its {count} points is a measurement")
-    return points[np.isfinite(points).all(axis=1)]
+    return rows.compress(np.isfinite(rows).all(axis=0), axis=1).T
 
 
 def _cloud_field(message: Any, name: str, row_step: int) -> Array:

@@ -130,7 +130,8 @@ def _shove(plant):
     """Push the plant out of the feasible set, let it recover, and return the tick that saw it."""
     ticks = plant.rig.ticks
     start = len(plant.rig.ticks)
-    plant.state = shoved = plant.state + np.array([0.3, 2.5])
+    shoved = plant.state + np.array([0.3, 2.5])
+    plant.state = shoved
     plant.run_until(lambda: any(np.array_equal(tick.state, shoved) for tick in ticks[start:]))
     plant.run(100)
     return next(tick for tick in ticks[start:] if np.array_equal(tick.state, shoved))

@@ -54,10 +54,12 @@ def main(mass, out, patience):
         delay = None
         states.publish(Float64MultiArray(data=state))
         due = max(due + PERIOD, sent + PERIOD / 2)
-        while (left := due + (patience if delay is None else 0) - time.monotonic()) > 0:
-            executor.spin_once(left)
+        end = due + patience
+        while time.monotonic() < end:
+            executor.spin_once(max(end - time.monotonic(), 0.0))
             if delay is None and len(commands) > known:
                 delay = time.monotonic() - sent
+                end = due
         data.ctrl[0] = commands[-1] if commands else 0.0
         rows.append({"state": state, "command": data.ctrl[0], "delay": delay})
         mujoco.mj_step(model, data, round(PERIOD / model.opt.timestep))

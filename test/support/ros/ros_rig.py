@@ -154,7 +154,8 @@ class Rig:
 
     def spawn(self, name, command):
         log = self.folder / f"{name}-{len(self._started)}.log"
-        self.children[name] = child = Child(command, self.environment, log)
+        child = Child(command, self.environment, log)
+        self.children[name] = child
         self._started.append(child)
         return child
 
@@ -163,8 +164,8 @@ class Rig:
 
     def pause(self, seconds):
         end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 0:
-            self.spin(left)
+        while time.monotonic() < end:
+            self.spin(max(end - time.monotonic(), 0.0))
 
     def wait(self, condition, meanwhile=None, failure=pytest.fail.Exception):
         """Spin, and keep calling `meanwhile`, until `condition` holds."""

@@ -80,7 +80,8 @@ class LateSlider(Slider):
         )
         self.rig.discover(self.rig.says("controller", "idle: no fresh"))
         self.rig.pause(1.0)
-        self.time, self._taken = time.time(), len(self.commands)
+        self.time = time.time()
+        self._taken = len(self.commands)
 
     def step(self):
         substep = 0.02 / self.SUBSTEPS

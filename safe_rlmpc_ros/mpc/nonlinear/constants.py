@@ -4,6 +4,8 @@
 ROUNDING = 1e-12
 # A tube that is this many scales wide has diverged, and is given up.
 DIVERGED = 10.0
+# In scales. A W of zero still has to hold this, the error of the controller's own integration.
+INTEGRATION_ERROR = 1e-6
 
 # The allowance is what a tube sets aside for the terms above second order. At first it is this
 # share of one step's noise.

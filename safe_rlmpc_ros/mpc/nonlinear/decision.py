@@ -44,8 +44,8 @@ class NonlinearDecision(Decision):
     Attributes:
         state: The x that it was made in, in its own units.
         scaled_plan: The plan in scales, with this sample as its first stage.
-        tube: The tube that the plan was verified with, or `None` if it has none.
-        age: How many samples ago that was.
+        tube: The plan's verified tube from this sample on, or `None` if it has none.
+        age: How many samples ago the plan was verified.
         search: How this sample's search ended.
         braking: In recovery, the plan that only brakes and keeps the limits.
     """

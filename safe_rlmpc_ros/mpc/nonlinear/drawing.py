@@ -37,7 +37,7 @@ class NonlinearDrawing(Drawing):
 
     def plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
         if isinstance(decision, NonlinearDecision) and decision.tube is not None:
-            return self._sets(mpc, decision.scaled_plan, decision.tube, decision.age)
+            return self._sets(mpc, decision.scaled_plan, decision.tube)
         centre = self.problem.system.operating_point[: min(mpc.noise.dimension, 2)]
         return PlanSets(centre, centre[None], 0 * centre[None], np.zeros((0, 2, len(centre))))
 
@@ -52,14 +52,11 @@ class NonlinearDrawing(Drawing):
                 decision.tube = found.tube
         return self.plan_sets(mpc, decision)
 
-    def _sets(self, mpc: NonlinearMpc, plan: Plan, tube: Tube, age: int) -> PlanSets:
+    def _sets(self, mpc: NonlinearMpc, plan: Plan, tube: Tube) -> PlanSets:
         shown = min(mpc.noise.dimension, 2)
-        stages = len(plan.points)
         scale = self.problem.system.scale[:shown]
         path = plan.points[:, :shown] * scale
-        upper, lower = (
-            tube.extent[:, np.minimum(np.arange(stages) + age, stages - 1), :shown] * scale
-        )
+        upper, lower = tube.extent[..., :shown] * scale
         radius = mpc.noise.radius[:shown]
         return PlanSets(
             centre=path[-1],

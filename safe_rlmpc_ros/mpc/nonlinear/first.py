@@ -4,6 +4,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.mpc.nonlinear.constants import INTEGRATION_ERROR
 from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
@@ -17,8 +18,6 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 from safe_rlmpc_ros.sets.polytope import Polytope
 
-# In scales. A W of zero still has to hold this, the error of the controller's own integration.
-INTEGRATION_ERROR = 1e-6
 UNPROVED = (
     "safety.require_proof is set, and no steady state that was tried has a tube that rests on "
     "proof alone, so no safe plan exists. Without that key, a sampled margin would stand in."

@@ -1,9 +1,13 @@
 """The nonlinear MPC's control law. Each sample's command comes from the first of these that exists:
 
 1. A new plan that the verifier has passed (`optimal`).
-2. The last verified plan, one stage on, if its tube still holds the plant (`backup`).
+2. The last verified plan, one stage on, if its tube still holds the plant and is clear of the
+   present scene (`backup`).
 3. A verified plan that only comes to rest nearby.
 4. Recovery, which guarantees nothing.
+
+A plan that keeps the file's limits and the obstacles, but not yet a narrower limit, counts as
+`backup`. Any command counts as `recovery` while the body overlaps an obstacle that cannot move.
 """
 
 from contextlib import suppress
@@ -16,7 +20,10 @@ from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.decision import EquationMpc, NonlinearDecision
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.planning.detour import Detours
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.aim import guided
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.grid import Grid
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.roadmap import Roadmap
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.space import Space
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import STALLING, PlanSearch, Verified
 from safe_rlmpc_ros.mpc.nonlinear.recovery import EquationRecovery
@@ -28,6 +35,8 @@ from safe_rlmpc_ros.mpc.scaling import Line
 # How many programs may look for a way to rest: with no plan to go by, and with one.
 COLD_ROUNDS = 6
 WARM_ROUNDS = 2
+# A detour keeps clear of where a moving obstacle can get while a plan stops, and this many samples.
+LEAD_SAMPLES = 5
 
 
 class NonlinearPolicy:
@@ -36,7 +45,12 @@ class NonlinearPolicy:
     def __init__(self, mpc: EquationMpc) -> None:
         self.mpc = mpc
         self._dynamics = mpc.verifier.dynamics
-        self._detours = mpc.problem.derived(Detours)
+        self._roadmap = mpc.problem.derived(Roadmap.of)
+        # The bounds on the motion are built now, so that the first obstacle delays no command.
+        self._place_noise = 0.0
+        if mpc.problem.body is not None:
+            noise = mpc.verifier.sweeper.noise[list(mpc.problem.body.position)]
+            self._place_noise = float(np.linalg.norm(noise))
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
@@ -56,22 +70,28 @@ class NonlinearPolicy:
             return self._recovering(state, search, start, braking=braking, objective=objective)
 
         found = search.verified(previous) if is_same_sample else None
-        found = found or _improved(search, start, objective)
+        found = found or self._improved(search, start, objective)
         if found:
             return self._decision(Mode.OPTIMAL, state, search, plan=found.plan, tube=found.tube)
 
-        if is_same_sample or not _still_holds(last, search):
+        tube = None if is_same_sample else _backup_tube(last, search)
+        if tube is None:
             return self._regained(state, search, start, rounds=WARM_ROUNDS, objective=None)
         if last.age and not search.is_late:
             # What a failed plan's tube took must not mislead one search after another.
             search.verified(start)
         age = last.age + 1
-        return self._decision(Mode.BACKUP, state, search, plan=previous, tube=last.tube, age=age)
+        return self._decision(Mode.BACKUP, state, search, plan=previous, tube=tube, age=age)
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array | None:
-        """Return the last plan's next command, or one that holds the plant if there is no plan."""
+        """Return the last plan's next command, or one that holds the plant if there is no plan.
+
+        If the scene has overtaken that plan, there is none: the command must wait for `decide`.
+        """
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
+        if not (search.constraints.scene.is_empty or _keeps_the_scene(last, search)):
+            return None
         plan = self._holding(search) if last is None else last.scaled_plan.shifted()
         return plan.action(search.x) * self._dynamics.scale[len(state) :]
 
@@ -82,6 +102,9 @@ class NonlinearPolicy:
         points[0] = np.concatenate([decision.state, action]) / self._dynamics.scale
         # A copy, so that the next sample starts from what the unperturbed plan showed.
         trial = replace(decision.search)
+        if trial.constraints.is_relaxed:
+            return decision
+        trial.constraints = self._with_standoff(trial.constraints)
         found = trial.verified(Plan(points, decision.scaled_plan.gains))
         if found is None:
             return decision
@@ -105,9 +128,16 @@ class NonlinearPolicy:
             verifier = mpc.open_verifier
             low, high = dynamics.equations.low, dynamics.equations.high
         estimate = mpc.best_guess if situation.estimate is None else situation.estimate
+        constraints = Constraints.of(dynamics, situation.scene or mpc.problem.scene, state)
+        if constraints.scene.narrowed:
+            # A narrower limit is required from the first sample whose plan has kept it.
+            known = None if last is None else last.tube
+            if last is not None and known is not None and last.state is not state:
+                known = known.shifted()
+            constraints = constraints.relaxed(dynamics, None if known is None else known.extent)
         search = PlanSearch(
             verifier=verifier,
-            constraints=Constraints.of(dynamics, mpc.problem.scene),
+            constraints=constraints,
             weights=mpc.design.weights,
             x=state / dynamics.scale[: dynamics.nx],
             p=dynamics.scaled_unknowns(np.clip(estimate, low, high)),
@@ -121,10 +151,46 @@ class NonlinearPolicy:
     def _objective(self, search: PlanSearch) -> Objective:
         """Return what this sample's plan is for, with its aim round anything in the way."""
         direct = Objective.of(self._dynamics, search.situation, self.mpc.parameters)
-        objective, search.waypoints = self._detours.guided(
-            direct, search.x, known=search.waypoints, seed=search.sample
-        )
+        space = None if direct.desired is not None else self._space(search)
+        known = search.waypoints
+        search.waypoints = None
+        if space is None:
+            return direct
+        if known is not None and known.shape[1] != len(space.axes):
+            known = None
+        objective, search.waypoints = guided(direct, space, search.x, known, search.sample)
         return objective
+
+    def _space(self, search: PlanSearch) -> Space | None:
+        """Return where detours are looked for, if anywhere."""
+        if search.constraints.obstacles is None:
+            return self._roadmap
+        if search.situation.is_stopped:
+            return None
+        samples = search.ending.braking_stages + search.ending.stop_stages + LEAD_SAMPLES
+        lead_time = samples * self.mpc.problem.sample_time
+        return Grid(self._dynamics, search.constraints, search.x, lead_time)
+
+    def _improved(self, search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
+        """Return a verified plan that serves `objective` better, and stands off any points."""
+        constraints = search.constraints
+        if constraints.scene.is_empty:
+            return _filtered(search, plan, objective)
+        search.constraints = self._with_standoff(constraints)
+        found = _filtered(search, plan, objective)
+        if found and constraints.is_relaxed and not search.is_late:
+            # That plan's tube shows the planner how much room the narrower limits need.
+            search.constraints = search.constraints.relaxed(self._dynamics, found.tube.extent)
+            found = _filtered(search, found.plan, objective) or found
+        search.constraints = constraints
+        return found
+
+    def _with_standoff(self, constraints: Constraints) -> Constraints:
+        if constraints.obstacles is None:
+            return constraints
+        return replace(
+            constraints, obstacles=constraints.obstacles.with_standoff(self._place_noise)
+        )
 
     def _regained(
         self,
@@ -179,10 +245,15 @@ class NonlinearPolicy:
         """First find a verified plan that rests near `place`, then serve any `objective`."""
         mode = Mode.BACKUP
         found = search.verified(start)
-        stop = None if found else search.stopped(start, search.fixed)
+        is_empty = search.constraints.scene.is_empty
+        stopping = search.stopped if is_empty else search.braked
+        stop = None if found else stopping(start, search.fixed)
         if stop is not None:
             start = stop
             found = search.verified(start)
+        elif not (found or is_empty or search.fixed):
+            # Within a moving obstacle's reach, only a plan that is at rest already will do.
+            found = replace(search).verified(self._holding(search))
         if found is None:
             if not (search.has_bounded_tube or search.is_late):
                 search.refinement = len(STALLING)
@@ -192,7 +263,7 @@ class NonlinearPolicy:
                 return None
             mode = Mode.OPTIMAL
             objective = None if search.is_late else objective
-        better = None if objective is None else _improved(search, found.plan, objective)
+        better = None if objective is None else self._improved(search, found.plan, objective)
         if better:
             mode = Mode.OPTIMAL
             found = better
@@ -233,12 +304,21 @@ class NonlinearPolicy:
             holding = self._holding(search)
             plan = Plan(holding.points, np.zeros(holding.gains.shape))
             braking = plan
+            unmet = tuple(search.constraints.scene.names)
         else:
-            plan = recovery.plan()
+            plan, unmet = recovery.plan(goal=self._goal(search))
             braking = recovery.braking_plan()
         decision = self._decision(Mode.RECOVERY, state, search, plan=plan, tube=None)
         decision.braking = braking
+        decision.unmet = unmet
         return decision
+
+    def _goal(self, search: PlanSearch) -> Array | None:
+        """Return the steady z that the target or the trajectory asks for, if obstacles matter."""
+        if search.constraints.obstacles is None:
+            return None
+        target = Objective.of(self._dynamics, search.situation, self.mpc.parameters).target
+        return self._steady_near(np.atleast_2d(target)[-1], search)
 
     def _decision(
         self,
@@ -252,6 +332,11 @@ class NonlinearPolicy:
         problem = self.mpc.problem
         scale = self._dynamics.scale
         nx = len(state)
+        unmet = () if tube is None else search.constraints.unmet(self._dynamics, tube.extent)
+        if unmet:
+            obstacles = search.constraints.obstacles
+            is_touching = obstacles is not None and obstacles.touched
+            mode = Mode.RECOVERY if is_touching else Mode.BACKUP
         action = problem.limits.clip(plan.action(search.x) * scale[nx:])
         points = plan.points * scale
         costs = problem.cost.quadratic(points[:, :nx], points[:, nx:], self.mpc.parameters.aim)
@@ -270,6 +355,8 @@ class NonlinearPolicy:
             is_validated=mode.has_plan,
             remaining=float(mode is Mode.BACKUP),
             rests_on_margin=tube is not None and not tube.is_proved,
+            unmet=unmet,
+            sweep=None if tube is None else tube.sweep,
             state=state,
             scaled_plan=plan,
             tube=tube,
@@ -278,7 +365,7 @@ class NonlinearPolicy:
         )
 
 
-def _improved(search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
+def _filtered(search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
     """Return a verified plan that serves `objective` better, as `safety.filter` asks."""
     dynamics = objective.dynamics
     desired = search.situation.desired
@@ -297,7 +384,18 @@ def _improved(search: PlanSearch, plan: Plan, objective: Objective) -> Verified 
     return line.furthest(nearest)
 
 
-def _still_holds(last: NonlinearDecision, search: PlanSearch) -> bool:
-    """Say whether the last plan's tube covers all that has happened since it was verified."""
+def _backup_tube(last: NonlinearDecision, search: PlanSearch) -> Tube | None:
+    """Return what is left of the last plan's tube, if that still holds the plant and is safe."""
     has_same_noise = np.array_equal(last.search.verifier.noise, search.verifier.noise)
-    return has_same_noise and search.situation.follows and search.situation.quiet > last.age
+    is_covered = search.situation.follows and search.situation.quiet > last.age
+    if last.tube is None or not (has_same_noise and is_covered):
+        return None
+    tube = search.verifier.checked(search.x, last.tube.shifted(), search.constraints)
+    return tube if tube.is_safe else None
+
+
+def _keeps_the_scene(last: NonlinearDecision | None, search: PlanSearch) -> bool:
+    """Say whether the last plan may go on for a sample in the present scene, unseen by `decide`."""
+    if last is None or last.tube is None or search.constraints.is_relaxed:
+        return False
+    return search.verifier.checked(search.x, last.tube.shifted(), search.constraints).is_safe

@@ -14,7 +14,7 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
 from safe_rlmpc_ros.mpc.recovery.caution import MARGIN
 from safe_rlmpc_ros.mpc.recovery.forecast import OPEN, Forecast, Forecaster, Slopes
-from safe_rlmpc_ros.mpc.recovery.law import Recovery
+from safe_rlmpc_ros.mpc.recovery.law import NEAR, Recovery
 
 # Of the central differences that stand in where the equations have no derivative, in scales.
 DIFFERENCE = 1e-6
@@ -49,7 +49,14 @@ class EquationRecovery:
         options = SolverOptions(settings.solver, settings.max_iterations)
         moments = (search.situation.deadline, search.situation.last_retry)
         deadline = min((moment for moment in moments if moment is not None), default=None)
-        self._recovery = Recovery(self._forecaster, options, deadline, self._fixed)
+        self._recovery = Recovery(
+            self._forecaster,
+            options,
+            deadline,
+            self._fixed,
+            scene=search.constraints.scene,
+            near=_tube_width(search),
+        )
         guesses = search.ending.braking_guesses(search.x, guesses)
         with np.errstate(all="ignore"):
             self.braking = self._recovery.braking([self._path(guess) for guess in guesses])
@@ -65,16 +72,21 @@ class EquationRecovery:
         assert self.braking is not None
         return Plan(self.braking.points, self._forecaster.feedback(self.braking))
 
-    def plan(self) -> Plan:
-        """Return the plan to follow."""
+    def plan(self, goal: Array | None) -> tuple[Plan, tuple[str, ...]]:
+        """Return the plan to follow, and the names of what in the scene it may not keep.
+
+        `goal` is the steady z that a robot which is too close to an obstacle may leave for.
+        """
         assert self.braking is not None
         situation = self._search.situation
         with np.errstate(all="ignore"):
-            plan = self.shortened(self._recovery.serving(self.braking, situation, self._ways_back))
+            forecast = self._recovery.serving(self.braking, situation, self._ways_back, goal)
+            plan = self.shortened(forecast)
         if situation.desired is not None:
             # Feedback would change a desired command that is sent a sample from now.
             plan.gains[self._fixed] = 0.0
-        return plan
+        is_empty = self._search.constraints.scene.is_empty
+        return plan, () if is_empty else self._recovery.unmet(forecast)
 
     def shortened(self, forecast: Forecast) -> Plan:
         """Return a plan with the MPC's own number of stages, and if it can be, its feedback."""
@@ -101,7 +113,8 @@ class EquationRecovery:
         if search.sample % MANOEUVRE_PERIOD == 0:
             staying = Objective(self._dynamics, self._start.points[0])
             judge = search.judge(staying, back_offs=np.full_like(search.back_offs, MARGIN))
-            plans.append(judge.best_of(inputs))
+            drawn = judge.best_of(inputs)
+            plans += [] if drawn is None else [drawn]
         return [self._path(plan) for plan in plans]
 
     def _path(self, plan: Plan) -> Array:
@@ -109,6 +122,14 @@ class EquationRecovery:
         points = plan.points.copy()
         points[: self._fixed] = self._start.points[: self._fixed]
         return self._forecaster.followed(self._search.x, points, plan.gains)
+
+
+def _tube_width(search: PlanSearch) -> float:
+    """Return how near to an obstacle there may be no verified plan, in metres."""
+    if search.padding is None:
+        return NEAR
+    along_axes = np.linalg.norm(search.padding[:, :-1], axis=1)
+    return max(NEAR, float((along_axes + search.padding[:, -1]).max()))
 
 
 class EquationForecaster(Forecaster):

@@ -14,12 +14,14 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent, Propagation
 class Ending(ABC):
     """One way in which a plant's plans come to rest.
 
-    Safety rests on `propagation` alone. All else guides the planner, the design or recovery.
+    Safety rests on `propagation`, `is_standing` and `moving_samples`. All else only guides the
+    planner, the design or recovery.
 
     Attributes:
         description: Lines for `check`, on what the guarantee assumes of the plant at rest.
         stop_stages: For how many last stages a plan gives a fixed input, with no feedback.
         longest_cut: By how many further stages a plan may stop early.
+        braking_stages: How many stages a plan needs for one free command and coming to rest.
         step_shares: The shares of a planner's step that are compared on the equations themselves.
         trajectory_counts: How much each of a plan's stages + 1 points counts on a trajectory.
         tube_weights: The weights on (s, a) for the tube's feedback, unless they are searched for.
@@ -29,6 +31,7 @@ class Ending(ABC):
     description: tuple[str, ...] = ()
     stop_stages = 0
     longest_cut = 0
+    braking_stages: int
     step_shares: tuple[float, ...] = (1.0,)
     trajectory_counts: Array
     tube_weights: Array | None = None
@@ -40,6 +43,17 @@ class Ending(ABC):
     @abstractmethod
     def propagation(self, plan: Plan) -> Propagation | None:
         """Return how a plan's tube is bounded for all time, or `None` if it does not end so."""
+
+    @abstractmethod
+    def moving_samples(self, plan: Plan, extent: Array) -> float:
+        """Return after how many samples a plan with this tube is at rest, or else infinity.
+
+        From then on, a moving obstacle may touch the body.
+        """
+
+    def is_standing(self, inputs: Array) -> Array:
+        """Say in which samples nothing moves, given boxes of inputs, shape (2, samples, m)."""
+        return np.zeros(inputs.shape[1], dtype=bool)
 
     @abstractmethod
     def extent_at_rest(
@@ -60,6 +74,10 @@ class Ending(ABC):
 
     def stopped(self, plan: Plan, stage: int) -> Plan | None:
         """Return `plan` with the plant stopped from `stage` on, if some input does that at once."""
+        return None
+
+    def braked(self, plan: Plan, stage: int) -> Plan | None:
+        """Do as `stopped` does, but only as fast as the limits on the inputs' rates allow."""
         return None
 
     def braking_guesses(self, x: Array, plans: list[Plan]) -> list[Plan]:

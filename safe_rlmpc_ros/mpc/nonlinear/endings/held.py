@@ -1,5 +1,7 @@
 """The ending of a plant that feedback can hold: the last stage's law goes on for ever."""
 
+import math
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -17,6 +19,9 @@ INPUT_EASE = 30.0
 STEADY = 1e-9
 # A plan must come to rest where a trajectory need not, so its last stage counts only this much.
 LAST_SHARE = 0.02
+# In m/s. Disturbances never let such a plant be quite still. It counts as at rest once the law is
+# that of the last stage, and no part of the body at the middle of the tube moves faster than this.
+RESTING_SPEED = 0.05
 
 
 class HeldByFeedback(Ending):
@@ -24,12 +29,29 @@ class HeldByFeedback(Ending):
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
+        self.braking_stages = dynamics.stages - 1
         second_half = np.maximum(np.linspace(-1, 1, dynamics.stages + 1), 0.0)
         self.trajectory_counts = LAST_SHARE**second_half
 
     def propagation(self, plan: Plan) -> Propagation:
         """Return the tail's fixed point, which any plan may be tried with."""
         return Propagation()
+
+    def moving_samples(self, plan: Plan, extent: Array) -> float:
+        """Return when the plan only holds its last point, and the tube has settled there."""
+        dynamics = self.dynamics
+        body = dynamics.problem.body
+        assert body is not None
+        # The last box is all later time, so it is no step of the path.
+        middle = extent[:, :-1, : dynamics.n].mean(axis=0) * dynamics.scale[: dynamics.n]
+        steps = np.linalg.norm(np.diff(body.corners(middle), axis=0), axis=2).max(axis=1)
+        is_fast = steps > RESTING_SPEED * dynamics.problem.sample_time
+        if not len(is_fast) or is_fast[-1]:
+            return math.inf
+        has_other_point = (plan.points != plan.points[-1]).any(axis=1)
+        is_moving = has_other_point | (plan.gains != plan.gains[-1]).any(axis=(1, 2))
+        is_moving[: len(is_fast)] |= is_fast
+        return float(np.flatnonzero(is_moving).max(initial=-1) + 1)
 
     def extent_at_rest(
         self, cells: Cells, noise: Array, points: Array, gains: Array, how: Propagation

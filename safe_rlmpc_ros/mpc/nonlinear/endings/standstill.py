@@ -60,6 +60,14 @@ class Standstill(Ending):
                 f"which takes at least {self.stop_stages + 1} samples"
             )
         self.longest_cut = max(dynamics.stages - self.stop_stages - FEWEST_MOVING, 0)
+        self.braking_stages = 1
+        if problem.system.limits_rates:
+            furthest = np.abs(dynamics.outer_bounds[:, dynamics.nx : dynamics.nz] - stop).max(
+                axis=0
+            )
+            is_limited = np.isfinite(dynamics.rate_step)
+            ramp = (furthest[is_limited] / dynamics.rate_step[is_limited]).max(initial=0.0)
+            self.braking_stages = math.ceil(min(ramp + 1, dynamics.stages - self.stop_stages))
         self.trajectory_counts = np.ones(dynamics.stages + 1)
         # The tubes at rest are the same for any feedback, so there is nothing to search by.
         self.tube_weights = np.append(np.ones(dynamics.n), [INPUT_WEIGHT] * dynamics.m)
@@ -83,6 +91,14 @@ class Standstill(Ending):
         if still_from >= self.dynamics.stages:
             return None
         return Propagation(still_from=still_from)
+
+    def moving_samples(self, plan: Plan, extent: Array) -> float:
+        """Return the whole horizon, since `is_standing` says exactly when the plant may move."""
+        return float(self.dynamics.stages)
+
+    def is_standing(self, inputs: Array) -> Array:
+        """Say in which samples only the stop can act."""
+        return np.asarray((inputs == self._stop).all(axis=(0, 2)))
 
     def extent_at_rest(
         self, cells: Cells, noise: Array, points: Array, gains: Array, how: Propagation
@@ -115,6 +131,17 @@ class Standstill(Ending):
         points[stage:, self.dynamics.nx :] = self._stop
         gains[stage:] = 0.0
         return Plan(points, gains)
+
+    def braked(self, plan: Plan, stage: int) -> Plan:
+        """Return `plan` with inputs that ramp to the stop from `stage` on, with no feedback."""
+        dynamics = self.dynamics
+        braked = self.stopped(plan, stage)
+        if dynamics.problem.system.limits_rates:
+            sent = plan.points[0, dynamics.nx - dynamics.m : dynamics.nx]
+            last = plan.points[stage - 1, dynamics.nx :] if stage else sent
+            steps = np.arange(1, dynamics.stages - stage + 1)[:, None] * dynamics.rate_step
+            braked.points[stage:, dynamics.nx :] = np.clip(self._stop, last - steps, last + steps)
+        return braked
 
     def braking_guesses(self, x: Array, plans: list[Plan]) -> list[Plan]:
         """Return the stop alone, since nothing brakes harder."""

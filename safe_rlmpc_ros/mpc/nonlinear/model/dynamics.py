@@ -8,6 +8,7 @@ All is in units of each signal's scale, with each disturbance and each first ran
     y = (F, g)        the next s, and each limit that is more than a bound on one signal
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import casadi
@@ -26,6 +27,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 # The design is judged at no more steady states than this.
 RESTING_POINTS = 8
+# The verifier needs this share of a rate's limit for rounding.
+RATE_MARGIN = 1e-5
 
 
 class Dynamics:
@@ -46,6 +49,7 @@ class Dynamics:
         sizes: The unit of each entry of (z, g).
         outer_bounds: The problem file's limits, as `bounds_within` returns them. They serve the
             design. A sample's plans keep its `Constraints` instead.
+        rate_step: The largest change of each input in a sample that can be verified, shape (m,).
         symbolic: The expressions for y and its derivatives.
         switch_values: The bounds on the switching terms, if there are any.
         why_not_compiled: The cause, once `kernels` has turned out to be `None`.
@@ -95,6 +99,7 @@ class Dynamics:
         self.names = (*signals, *limit_names, *system.limits.names[rates])
         self.sizes = np.concatenate([self.scale, limit_sizes, rate_steps])
         self.outer_bounds = self.bounds_within(*problem.limits.box)
+        self.rate_step = (1 - RATE_MARGIN) * problem.limits.input_step / self.scale[self.nx :]
         self._no_bounds = np.outer([np.inf, -np.inf], np.ones(self.m))
         self.switch_values = SwitchValues(problem) if equations.switches else None
         self.why_not_compiled: str | None = None
@@ -119,6 +124,13 @@ class Dynamics:
         )
         half = np.where(np.random.default_rng(0).random(shape) < 0.5, -1.0, 1.0)
         return np.concatenate([half, -half], axis=1)
+
+    def function(self, arguments: Symbol, results: Symbol) -> Callable[[Array], Array]:
+        """Return the quickest function from a column of symbols to expressions in them, by rows."""
+        if self.kernels:
+            return self.kernels.compiled(arguments, results)
+        batched = Batched.of([arguments], [results])
+        return lambda rows: batched(rows)[0]
 
     def bounds_within(self, lower: Array, upper: Array) -> Array:
         """Return the upper and the lower limits on (z, g), shape (2, nz + ng).

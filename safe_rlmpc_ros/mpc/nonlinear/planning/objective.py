@@ -25,8 +25,6 @@ DESIRED_WEIGHT = 1e3
 CALM_WEIGHT = 0.05
 # A target counts as no further away than this, in scales.
 MAX_DISTANCE = 10.0
-# The verifier keeps this share of a rate's limit for rounding.
-RATE_MARGIN = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +55,6 @@ class Objective:
             target = np.tile(target, (dynamics.stages, 1))
             target[:, : dynamics.n] = situation.preview
         return cls(dynamics, target / dynamics.scale, factors=theta.weight_factors)
-
-    def allowed(self, point: Array, input_bounds: Array) -> Array:
-        """Return the input nearest to the desired one that its bounds and rates allow at a z."""
-        dynamics = self.dynamics
-        nx = self.dynamics.nx
-        assert self.desired is not None
-        command = self.desired
-        system = dynamics.problem.system
-        if system.limits_rates:
-            step = (1 - RATE_MARGIN) * system.limits.input_step / dynamics.scale[nx:]
-            last = point[nx - dynamics.m : nx]
-            command = np.clip(command, last - step, last + step)
-        upper, lower = input_bounds
-        return np.clip(command, lower, upper)
 
     def quadratic(
         self, z: Array, effects: Array, steady: Array | None, first: int, damping: float

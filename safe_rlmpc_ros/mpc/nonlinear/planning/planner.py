@@ -4,6 +4,7 @@ Its variables are the changes v of the feedforward, δu_k = K_k δx_k + v_k, and
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
@@ -12,6 +13,7 @@ from scipy.linalg.lapack import dpotrf
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.planning.avoidance import Planes
 from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Linearisation
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
@@ -38,6 +40,7 @@ class Planner:
         points: A path of the model, shape (stages, nz).
         linear: The linearisation along that path.
         fixed: How many of the first inputs stay as they are.
+        planes: Further rows, which keep the plan clear of obstacles.
     """
 
     def __init__(
@@ -47,11 +50,12 @@ class Planner:
         points: Array,
         linear: Linearisation,
         fixed: int,
+        planes: Planes | None = None,
     ) -> None:
         self._dynamics = objective.dynamics
         self._objective = objective
         self._constraints = constraints
-        self._linear = linear
+        self._linear = linear if planes is None else _with_planes(linear, planes)
         self._fixed = fixed
         self._steady = linear.steady if linear.steady.any() else None
         self.plan = Plan(points, linear.gains)
@@ -74,9 +78,9 @@ class Planner:
         effects = self._linear.effects[:, :nz]
         z = self._linear.values[:, :nz]
         given = np.zeros(0)
-        if is_exact:
+        if is_exact and objective.desired is not None:
             first = z[self._fixed]
-            given = objective.allowed(first, self._constraints.input_bounds) - first[nx:]
+            given = self._constraints.allowed(self._dynamics, first, objective.desired) - first[nx:]
         with suppress(np.linalg.LinAlgError, ValueError):
             hessian, gradient = objective.quadratic(
                 z, effects, steady=self._steady, first=self._fixed, damping=damping
@@ -137,10 +141,13 @@ class Planner:
     def _room(self, back_offs: Array) -> Array:
         """Return how far each value may rise, and how far fall, shape (2, rows)."""
         bounds = self._constraints.bounds
+        limits = bounds.shape[1]
         values = self._linear.values
-        room = np.array([bounds[0] - values, values - bounds[1]])
-        room[:, :-1] -= back_offs
-        room[:, -1] -= back_offs[:, -1]
+        # A plane's value is at most zero.
+        room = np.array([-values, np.full(values.shape, OPEN)])
+        room[..., :limits] = bounds[0] - values[:, :limits], values[:, :limits] - bounds[1]
+        room[:, :-1, :limits] -= back_offs
+        room[:, -1, :limits] -= back_offs[:, -1]
         room = np.minimum(room.reshape(2, -1), OPEN)
         # Back-offs that overlap leave their middle.
         room -= np.minimum(room[0] + room[1], 0.0) / 2
@@ -160,3 +167,18 @@ class Planner:
         block = np.frexp(chosen // (2 * self._linear.values.shape[1]))[1]
         slacks = broken[:, None] * (block[:, None] == np.arange(block[-1] + 1))
         return slacks / (np.maximum(np.abs(slacks).max(axis=0), 1e-300) * SLACK_WEIGHT**0.5)
+
+
+def _with_planes(linear: Linearisation, planes: Planes) -> Linearisation:
+    """Return `linear` with a further value for each plane. The last stage's serve the rest too."""
+    n = planes.slopes.shape[2]
+    slopes = np.concatenate([planes.slopes, planes.slopes[-1:]])
+    to_rest = linear.values[-1, :n] - linear.values[-2, :n]
+    values = np.vstack([planes.values, planes.values[-1] + slopes[-1] @ to_rest])
+    effects = slopes @ linear.effects[:, :n]
+    return replace(
+        linear,
+        values=np.hstack([linear.values, values]),
+        effects=np.concatenate([linear.effects, effects], axis=1),
+        sizes=np.hstack([linear.sizes, np.abs(effects).max(axis=2, initial=0.0)]),
+    )

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.mpc.nonlinear.endings.ending import Ending
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, shifted, tube_gains
+from safe_rlmpc_ros.mpc.nonlinear.planning.avoidance import Planes, padding_of, planes_along
 from safe_rlmpc_ros.mpc.nonlinear.planning.judge import Judge
 from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Stages, linearised
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
@@ -38,6 +39,13 @@ MANOEUVRE_ROUNDS = 3
 # A tube may grow for as long as the plant moves. Where the ending allows, plans are cut short to
 # keep it to so many scales.
 WIDEST_TUBE = 0.13
+# A plan lasts for this share of the time that a moving obstacle needs to reach the robot. The rest
+# is the robot's own, for coming nearer.
+TIME_SHARE = 0.6
+# A plan that breaks a plane by this much, in the plane's unit, has to be mended. So has one that
+# breaks a narrower limit. That step is taken whole, and this damping keeps it to what is needed.
+INTRUSION = 0.25
+MENDING_DAMPING = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +68,12 @@ class PlanSearch:
         p: The best guess at the unknowns, in scales.
         situation: For the time that is left, and whether the first command is still free.
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
+        padding: How far its sweep reached beyond the body, if it had one. See `padding_of`.
         damping: The weight that keeps the planner's steps short.
         refinement: Which of the verifier's `refinements` serves.
         sample: Counts the samples.
         cut: By how many stages plans are cut short.
+        most_moving: For how many stages this sample's plans may move, where obstacles limit that.
         waypoints: Those of any detour that the plant is on.
         has_bounded_tube: Whether the last plan that went to the verifier had one.
     """
@@ -75,10 +85,12 @@ class PlanSearch:
     p: Array
     situation: Situation
     back_offs: Array
+    padding: Array | None = None
     damping: float = 0.0
     refinement: int = 0
     sample: int = 0
     cut: int = 0
+    most_moving: int | None = None
     waypoints: Array | None = None
     has_bounded_tube: bool = False
 
@@ -105,11 +117,15 @@ class PlanSearch:
     @property
     def stop_stages(self) -> int:
         """For how many last stages a new plan gives the ending's own input."""
-        return self.ending.stop_stages + self.cut
+        stages = self.ending.stop_stages + self.cut
+        if self.most_moving is None:
+            return stages
+        return max(stages, self.dynamics.stages - self.most_moving)
 
     def resume(self, last: PlanSearch, is_same_sample: bool) -> None:
         """Take over what an earlier search has found out."""
         self.back_offs = last.back_offs
+        self.padding = last.padding
         self.damping = last.damping
         self.refinement = last.refinement
         self.sample = last.sample + 1
@@ -117,6 +133,7 @@ class PlanSearch:
         self.waypoints = last.waypoints
         if not is_same_sample:
             self.back_offs = shifted(last.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
+            self.padding = None if last.padding is None else shifted(last.padding)
 
     def verified(self, plan: Plan) -> Verified | None:
         """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
@@ -132,7 +149,19 @@ class PlanSearch:
     def improved(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan that serves `objective` better than `plan` does."""
         is_filter = objective.desired is not None
-        found = self._exact(plan, objective) if is_filter else None
+        obstacles = self.constraints.obstacles
+        # While a narrower limit on a state is not met, a desired command must not put that off.
+        may_pass = is_filter and self.constraints.are_required_of_states(self.dynamics)
+        if objective.desired is not None and may_pass and not self.constraints.scene.is_empty:
+            found = self._passed_then_braked(plan, objective.desired)
+            if found:
+                return found
+        if obstacles is not None:
+            if not self._fit_time(obstacles.time_to_contact, is_filter):
+                return None
+            # Where plans can stop early, the exact command has just had its best chance.
+            may_pass = may_pass and not self.ending.longest_cut
+        found = self._exact(plan, objective) if may_pass else None
         found = found or self._stepped(plan, objective)
         if not is_filter and self.sample % MANOEUVRE_PERIOD == 0 and not self.is_late:
             found = self._manoeuvre(plan if found is None else found.plan, objective) or found
@@ -162,6 +191,11 @@ class PlanSearch:
         cut_short = self.ending.stopped(plan, stage)
         return None if cut_short is None else self.followed(cut_short)
 
+    def braked(self, plan: Plan, stage: int) -> Plan | None:
+        """Return `plan` from here with the quickest stop from `stage` on, if the ending has one."""
+        braked = self.ending.braked(plan, stage)
+        return None if braked is None else self.followed(braked)
+
     def gains(self, points: Array) -> Array:
         """Return the tube's K along some points, for the middle of the ranges."""
         middle = self.verifier.cells.middle
@@ -170,7 +204,8 @@ class PlanSearch:
     def manoeuvres(self, plan: Plan, free: range) -> Array | None:
         """Return this sample's `Ending.manoeuvres`."""
         generator = np.random.default_rng(self.sample)
-        return self.ending.manoeuvres(plan, free, self.constraints.input_bounds, generator)
+        input_bounds = self.constraints.bounds[:, self.dynamics.nx : self.dynamics.nz]
+        return self.ending.manoeuvres(plan, free, input_bounds, generator)
 
     def judge(self, objective: Objective, back_offs: Array) -> Judge:
         """Return the judge of paths from here."""
@@ -184,6 +219,42 @@ class PlanSearch:
             values = np.concatenate([values, g], axis=1)
         if math.isfinite(values.sum()):
             self.back_offs = np.array([tube.extent[0] - values, values - tube.extent[1]])
+            body = self.constraints.scene.body
+            if tube.sweep is not None and body is not None:
+                path = values[:, : dynamics.n] * dynamics.scale[: dynamics.n]
+                self.padding = CAUTION * padding_of(tube.sweep, body, path)
+
+    def _fit_time(self, time_to_contact: float, is_filter: bool) -> bool:
+        """Let plans come to rest before a moving obstacle can arrive, and say whether any can."""
+        ending = self.ending
+        samples = min(time_to_contact / self.dynamics.problem.sample_time, 1e9)
+        if not ending.longest_cut:
+            return samples >= ending.braking_stages
+        fewest = self.fixed + ending.braking_stages
+        # The filter plans for one command only, so it loses nothing by stopping straight after.
+        spare = 0 if is_filter else int(TIME_SHARE * samples) - ending.stop_stages
+        self.most_moving = max(fewest, spare)
+        return samples >= self.fixed + ending.stop_stages
+
+    def _passed_then_braked(self, plan: Plan, desired: Array) -> Verified | None:
+        """Return the plan that gives the desired command and then stops, if that is verified."""
+        dynamics = self.dynamics
+        first = self.fixed
+        points = plan.points.copy()
+        gains = plan.gains.copy()
+        points[first, dynamics.nx :] = self.constraints.allowed(dynamics, points[first], desired)
+        gains[: first + 1] = 0.0
+        passing = self.braked(Plan(points, gains), first + 1)
+        if passing is None:
+            return None
+        # A copy, since the tube of a command that is refused says little about a safe one.
+        trial = replace(self)
+        found = trial.verified(passing)
+        if found:
+            self.back_offs = trial.back_offs
+            self.padding = trial.padding
+            self._relax()
+        return found
 
     def _fit_length(self, has_found: bool) -> None:
         """Cut the next plans shorter if the tube is too wide, and else let them grow again."""
@@ -245,9 +316,9 @@ class PlanSearch:
         if inputs is None:
             return None
         judge = self.judge(objective, back_offs=np.full_like(self.back_offs, CLEARANCE))
-        drawn = judge.best_of(inputs)
         ceiling = WORTHWHILE * judge.merit(plan.points)
-        if not judge.merit(drawn.points) < ceiling:
+        drawn = judge.best_of(inputs, ceiling=float(ceiling))
+        if drawn is None:
             return None
         drawn = Plan(drawn.points, self.gains(drawn.points))
         # A copy, so that a manoeuvre that fails leaves no trace.
@@ -256,6 +327,7 @@ class PlanSearch:
         if found is None or not judge.merit(found.plan.points) < ceiling:
             return None
         self.back_offs = trial.back_offs
+        self.padding = trial.padding
         self.damping = 0.0
         return found
 
@@ -280,8 +352,13 @@ class PlanSearch:
         if is_filter:
             # No feedback changes the desired command, so it has no tube.
             back_offs[:, self.fixed, dynamics.nx : dynamics.nz] = CLEARANCE
-        if self.cut:
+        if self.stop_stages > self.ending.stop_stages:
             plan = self.stopped(plan, dynamics.stages - self.stop_stages) or plan
+        planes = self._planes(plan)
+        is_intruding = planes is not None and planes.values[1:].max() > INTRUSION
+        is_mending = is_intruding or self.constraints.is_relaxed
+        if is_mending:
+            damping = max(damping, MENDING_DAMPING)
         with np.errstate(all="ignore"):
             try:
                 linear = linearised(
@@ -294,17 +371,32 @@ class PlanSearch:
                 )
             except np.linalg.LinAlgError:
                 return None
-            planner = Planner(objective, self.constraints, plan.points, linear, self.fixed)
+            planner = Planner(objective, self.constraints, plan.points, linear, self.fixed, planes)
             step = planner.step(back_offs, damping, self.situation.deadline, is_exact)
         if step is None or not math.isfinite(step.sum()):
             return None
         shares = self.ending.step_shares
-        if len(shares) > 1 and not is_filter:
+        if len(shares) > 1 and not (is_filter or is_mending):
             step *= self.judge(objective, back_offs).best_share(planner.plan, step, shares)
         return planner.plan, step
 
+    def _planes(self, plan: Plan) -> Planes | None:
+        obstacles = self.constraints.obstacles
+        if obstacles is None or not np.isfinite(plan.points).all():
+            return None
+        early = self.stop_stages - self.ending.stop_stages
+        last_moving = self.dynamics.stages - 1 - early
+        return planes_along(self.dynamics, obstacles, plan.points, self.padding, last_moving)
+
     def _moved(self, plan: Plan, step: Array) -> Plan:
-        return self.followed(Plan(plan.points + step, plan.gains))
+        points = plan.points + step
+        if self.constraints.is_relaxed and self.dynamics.problem.system.limits_rates:
+            # The program trades a narrower limit against its cost, but the first input must not.
+            first = points[self.fixed]
+            first[self.dynamics.nx :] = self.constraints.allowed(
+                self.dynamics, first, first[self.dynamics.nx :]
+            )
+        return self.followed(Plan(points, plan.gains))
 
 
 def _is_past(moment: float | None) -> bool:

@@ -12,6 +12,8 @@ steps, in this order:
    allowance that the tube was made with, raise it and go back to step 3 (`extent.py`).
 6. Join the cells into one box for each stage (`extent.py`), and compare the boxes with the limits
    (`verifier.py`).
+7. If the scene has obstacles, bound where the body can be between the samples (`sweep.py`), and
+   check that this keeps clear of them (`Obstacles.are_cleared_by`).
 
 Steps 2 to 6 have twins of the same names in `../native/`, which run where there is a C compiler.
 """

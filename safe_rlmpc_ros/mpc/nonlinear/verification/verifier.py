@@ -5,6 +5,7 @@ It takes the plan as a given policy, and believes nothing else that the planner 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,8 @@ from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent, Propagation, extent_of
+from safe_rlmpc_ros.mpc.nonlinear.verification.sweep import Sweeper
+from safe_rlmpc_ros.scene.body import Sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +30,20 @@ class Tube:
         extent: The greatest and the least values, shape (2, stages, nz + ng).
         is_proved: Whether the terms above second order are covered by proof, not by a margin.
         is_safe: Whether it keeps every constraint that it was checked against.
+        moving_samples: After how many samples the plant is at rest, which may be never.
+        sweep: Where the body can be, if the tube was checked against obstacles.
     """
 
     extent: Array
     is_proved: bool
     is_safe: bool
+    moving_samples: float = math.inf
+    sweep: Sweep | None = None
+
+    def shifted(self) -> Tube:
+        """Return what is left of it one sample later, which is yet to be checked."""
+        extent = np.concatenate([self.extent[:, 1:], self.extent[:, -1:]], axis=1)
+        return Tube(extent, self.is_proved, is_safe=False, moving_samples=self.moving_samples - 1)
 
 
 class Verifier:
@@ -55,6 +67,13 @@ class Verifier:
         self.ending = dynamics.problem.derived(ending_of)
 
     @cached_property
+    def sweeper(self) -> Sweeper:
+        """Bounds the motion between the samples. Only a problem with a body has one."""
+        body = self.dynamics.problem.body
+        assert body is not None
+        return Sweeper(self.ending, body, self.cells, self.noise)
+
+    @cached_property
     def refinements(self) -> list[Verifier]:
         """The verifiers with these cells cut in two along no unknown, along one, and along each."""
         dynamics = self.dynamics
@@ -72,6 +91,16 @@ class Verifier:
             return proved
         sampled = self._over_all_cells(x, plan, constraints, replace(how, by_sampling=True))
         return sampled or proved
+
+    def checked(self, x: Array, tube: Tube, constraints: Constraints) -> Tube:
+        """Return a tube that holds the plant from the state x on, with a new verdict."""
+        if not constraints.are_kept_by(tube.extent):
+            return replace(tube, is_safe=False)
+        if constraints.obstacles is None:
+            return replace(tube, is_safe=True)
+        sweep = self.sweeper.sweep(x, tube.extent, tube.moving_samples)
+        is_clear = sweep is not None and constraints.obstacles.are_cleared_by(sweep)
+        return replace(tube, is_safe=is_clear, sweep=sweep)
 
     def at_rest(self, points: Array, gains: Array, headroom: float = 1.0) -> Extent | None:
         """Return, as if they were stages, the lasting tubes that resting at some points leaves.
@@ -107,7 +136,11 @@ class Verifier:
             if not constraints.are_kept_by(joined):
                 return Tube(joined, is_proved, is_safe=False)
         assert joined is not None
-        return Tube(joined, is_proved, is_safe=True)
+        if self.dynamics.problem.body is None:
+            return Tube(joined, is_proved, is_safe=True)
+        moving_samples = self.ending.moving_samples(plan, joined)
+        tube = Tube(joined, is_proved, is_safe=False, moving_samples=moving_samples)
+        return self.checked(x, tube, constraints)
 
 
 def _hull(first: Array, second: Array) -> Array:

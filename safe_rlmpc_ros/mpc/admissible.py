@@ -5,6 +5,7 @@ properties of θ alone, which `Family.build` checks. Θ_D holds the θ whose mod
 explain all the data, which is checked here.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 from safe_rlmpc_ros.errors import ParameterError
@@ -55,13 +56,11 @@ def enlarged(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:
     Raises:
         ParameterError: If there is none, with the cause for the last one that was tried.
     """
-    *preferred, last = theta, *family_of(problem).learning.fallbacks(theta, evidence)
-    for choice in preferred:
-        try:
+    choices = [theta, *family_of(problem).learning.fallbacks(theta, evidence)]
+    for choice in choices[:-1]:
+        with suppress(ParameterError):
             return repaired(problem, choice, evidence)
-        except ParameterError:
-            continue
-    return repaired(problem, last, evidence)
+    return repaired(problem, choices[-1], evidence)
 
 
 def partly_enlarged(mpc: Mpc, evidence: Evidence) -> Mpc | None:

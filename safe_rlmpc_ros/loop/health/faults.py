@@ -14,6 +14,7 @@ from safe_rlmpc_ros.loop.health import approach
 from safe_rlmpc_ros.loop.health.hindrance import (
     DEAR_INPUT,
     NO_WAY,
+    OBSTACLE,
     SHORT_HORIZON,
     Hindrance,
     hindrances,
@@ -121,7 +122,7 @@ class FaultMonitor:
         }
         if self._shortfall and is_acting and self._approach.status == approach.STALLED:
             warnings[self._shortfall] = True
-        scene_errors, scene_warnings = scene_faults(self._surroundings, decision)
+        scene_errors, scene_warnings = scene_faults(self._problem, self._surroundings, decision)
         return (
             scene_errors + [text for text, stands in errors.items() if stands],
             scene_warnings + [text for text, stands in warnings.items() if stands],
@@ -159,6 +160,9 @@ class FaultMonitor:
         in_scene = scene_hindrance(problem, self._surroundings.scene, end, target)
         if in_scene is not None:
             return in_scene
+        obstruction = steering_of(problem).obstruction(decision)
+        if obstruction is not None:
+            return Hindrance(OBSTACLE, obstruction, "the obstacles, or give a path round them")
         uses = steering_of(problem).limit_uses(decision)
         binding = [use for use in uses if use.binds_at_rest]
         if not binding:

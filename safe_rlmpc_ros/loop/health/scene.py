@@ -15,7 +15,7 @@ BESIDE = 0.15
 
 
 def scene_faults(
-    surroundings: Surroundings, decision: Decision | None
+    problem: Problem, surroundings: Surroundings, decision: Decision | None
 ) -> tuple[list[str], list[str]]:
     """Return the errors and the warnings, given what stands behind the last command."""
     if decision is None:
@@ -25,16 +25,22 @@ def scene_faults(
         f"{surroundings.timeout:g} s, so the robot is stopped"
         for source in surroundings.stale
     ]
+    signals = (*problem.states, *problem.inputs)
+    narrowed = [signals[index] for index in surroundings.scene.narrowed]
     obstacles = [name for name in decision.unmet if name in surroundings.scene.names]
+    limits = [name for name in decision.unmet if name in narrowed]
+    others = [name for name in decision.unmet if name not in (*obstacles, *limits)]
     if obstacles:
         errors.append(
             f"too close: no plan is sure to keep clear of {', '.join(obstacles)}, so the robot "
             "brakes, with no guarantee"
         )
-    limits = [name for name in decision.unmet if name not in obstacles]
+    if others:
+        errors.append(f"no guarantee on {', '.join(others)}")
     if not limits:
         return errors, []
-    return errors, [f"narrower limit: no guarantee yet on {', '.join(limits)}, which is brought in"]
+    waiting = f"narrower limit: no guarantee on {', '.join(limits)} until the plant is within it"
+    return errors, [waiting]
 
 
 def scene_hindrance(problem: Problem, scene: Scene, end: Array, target: Array) -> Hindrance | None:

@@ -37,7 +37,15 @@ class Network:
         self.now = 0
         self.in_flight = []
         self.grants = set()
-        self.loss = self.repeats = self.delay = 0
+        self.make_reliable()
+
+    def make_reliable(self):
+        self.loss = 0
+        self.repeats = 0
+        self.delay = 0
+
+    def due(self):
+        return [i for i, entry in enumerate(self.in_flight) if entry[0] <= self.now]
 
     def send(self, messages):
         for message in messages:
@@ -62,10 +70,9 @@ class Network:
             assert messages[-1].active in self.grants
             assert self.is_feasible(controller, state)
         self.send(messages)
-        while due := [i for i, entry in enumerate(self.in_flight) if entry[0] <= self.now]:
-            _, reader, message = self.in_flight.pop(
-                self.random.choice(due) if self.delay else due[0]
-            )
+        while self.due():
+            index = self.random.choice(self.due()) if self.delay else self.due()[0]
+            _, reader, message = self.in_flight.pop(index)
             if reader == "controller" and getattr(message, "decision", None) == "granted":
                 self.grants.add(message.proposal.key)
             self.send(self.roles[reader].receive(message))
@@ -79,7 +86,7 @@ class Network:
                 self.roles[name] = ROLES[name](self.problem)
             each_step()
             self.step()
-        self.loss = self.repeats = self.delay = 0
+        self.make_reliable()
 
 
 FAULTS = st.tuples(
@@ -238,7 +245,8 @@ def test_no_damaged_field_of_any_message_does_more_than_get_it_refused():
         text = encode(result.sent(kind)[0], problem)
         for *parents, last in list(places(json.loads(text)))[1:]:
             for junk in (None, "x", [], {}, -1, 1e99, float("nan"), [[1.0]], 10**400):
-                content = holder = json.loads(text)
+                content = json.loads(text)
+                holder = content
                 for key in parents:
                     holder = holder[key]
                 holder[last] = junk

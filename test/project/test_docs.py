@@ -171,7 +171,8 @@ def test_the_python_examples_run_and_learn(monkeypatch):
     examples = blocks(page("python"), "python")
     assert examples
     for example in examples:
-        exec(example, names := {})
+        names = {}
+        exec(example, names)
         assert names["agent"].parameters.x_r[0] < -0.1
 
 

@@ -19,7 +19,8 @@ from discovery import DiscoveryError
 @pytest.mark.ros
 @pytest.mark.parametrize("error", [DiscoveryError, AssertionError, pytest.fail.Exception])
 def test_fails_once(error):
-    if not (mark := pathlib.Path(error.__name__)).exists():
+    mark = pathlib.Path(error.__name__)
+    if not mark.exists():
         mark.touch()
         raise error("the text may well say DiscoveryError")
 """

@@ -17,6 +17,7 @@ from scipy.optimize import linprog
 
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.errors import StateError
+from safe_rlmpc_ros.mpc.tube.tracking.programs import Programs
 
 LINEAR = ["forward_command", "double_integrator", "mobile_base", "gazebo_cart"]
 
@@ -51,7 +52,8 @@ def test_safe_commands_pass_exactly_while_the_noise_set_is_learned(overrides):
     def gentle(sample, state):
         return np.array([np.sin(sample / 9) - 40 * state[0] - 10 * state[1]])
 
-    run = drive(agent := SafeAgent(problem), linear(problem, noise), [0.1, 0], 300, gentle)
+    agent = SafeAgent(problem)
+    run = drive(agent, linear(problem, noise), [0.1, 0], 300, gentle)
     assert run.changes.max() == 0
     assert agent.controller.mpc.noise.radius[1] < 0.01
 
@@ -62,10 +64,10 @@ def test_the_change_is_the_least_that_leaves_a_plan(state):
     agent = SafeAgent(bundled("forward_command"))
     action = agent.step(state, desired=[20.0])
     state = np.array(state)
-    tracker = agent.controller.decision.tracker
-    programs = tracker._programs
+    mpc = agent.controller.mpc
+    programs = Programs(mpc.tube, mpc)
     goal = np.zeros(3)
-    K = tracker.feedback.K
+    K = mpc.feedback.K
     joint = programs.joint_rows
     excess = programs.joint_excess(state, goal)
     rows = joint.take(np.arange(joint.shape[0]))

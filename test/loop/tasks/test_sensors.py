@@ -85,7 +85,8 @@ def test_a_plant_that_moves_at_the_start_is_held_until_the_estimate_has_settled(
     state = np.array([0.1, 0.6])
     warned = []
     for _ in range(100):
-        state = physics(state, action := agent.step(encoder(state)))
+        action = agent.step(encoder(state))
+        state = physics(state, action)
         warned.append(any("settling" in fault for fault in agent.faults))
         assert len(warned) > 1 or abs(action[0]) < 1e-6
     settling = observer_of(problem).settling

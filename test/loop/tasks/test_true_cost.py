@@ -22,7 +22,8 @@ class Robot:
     def __init__(self, *overrides, hidden=SLIDER, seed=0, **options):
         self.hidden = hidden
         self.problem = hidden.problem(*overrides)
-        self.recorder, self.plant = Recorder(self.problem), Plant(self.problem, seed)
+        self.recorder = Recorder(self.problem)
+        self.plant = Plant(self.problem, seed)
         self.agent = SafeAgent(self.problem, seed, listener=self.recorder, **options)
         self.generator = np.random.default_rng(seed)
         self.positions = []
@@ -93,10 +94,12 @@ def test_moves_that_never_repeat_are_learned_from():
         plant = Plant(problem)
         costs = []
         for _ in range(80):
-            agent.set_target(target := np.array([generator.uniform(-0.35, 0.35), 0.0]))
+            target = np.array([generator.uniform(-0.35, 0.35), 0.0])
+            agent.set_target(target)
             for _ in range(generator.integers(50, 110)):
                 state = plant.state
-                plant.step(action := agent.step(state))
+                action = agent.step(state)
+                plant.step(action)
                 costs.append(problem.cost.stage(state, action, target))
         return np.mean(costs[-1500:])
 
@@ -117,7 +120,8 @@ def test_a_repeated_trajectory_is_learned_from():
             agent.set_trajectory(np.vstack([rows[:-1], rows]))
             for row in rows[:-1]:
                 state = plant.state
-                plant.step(action := agent.step(state))
+                action = agent.step(state)
+                plant.step(action)
                 costs.append(0.05 * action[0] ** 2 + abs(state[0] - row[0]))
         return np.mean(costs[-1000:])
 

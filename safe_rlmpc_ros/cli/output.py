@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.loop.control.scene_check import CONTACT
 from safe_rlmpc_ros.loop.health.approach import STALLED
 from safe_rlmpc_ros.loop.record.folder import EARLIER_RUNS
 from safe_rlmpc_ros.problem.schema import Problem
@@ -53,7 +54,10 @@ def scene_lines(summary: Mapping[str, Any]) -> list[str]:
     """Return lines on the clearance, and on what of the scene was not guaranteed or not kept."""
     lines = []
     if "least_clearance" in summary:
-        lines.append(f"least clearance: {summary['least_clearance']:.3g} m")
+        least = summary["least_clearance"]
+        is_excused = least < CONTACT and not summary.get("scene_violations")
+        note = " (no violation: a moving obstacle may touch a robot at rest)" if is_excused else ""
+        lines.append(f"least clearance: {least:.3g} m{note}")
     if summary.get("unmet_samples"):
         count = summary["unmet_samples"]
         lines.append(f"samples with an obstacle too close, or a limit not yet met: {count}")

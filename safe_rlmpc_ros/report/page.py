@@ -66,7 +66,7 @@ def page(run: Run) -> str:
         for each in verdict.statements(findings)
     ]
     with canvas.styled():
-        sections = dict(filter(None, (_as_html(draw, findings) for draw in _plots_for(run))))
+        sections = dict(filter(None, (_as_html(draw, findings) for draw in plots_for(run))))
     if run.events_of("refused"):
         sections["Refusals"] = _refusals(run)
     if run.steps:
@@ -90,7 +90,8 @@ def page(run: Run) -> str:
     return "\n".join(parts)
 
 
-def _plots_for(run: Run) -> list[Plot]:
+def plots_for(run: Run) -> list[Plot]:
+    """Return the figures that apply to a run, in the page's order."""
     has_rows = run.steps > 0
     has_parameters = bool(run.updates)
     family = family_of(run.problem)

@@ -44,7 +44,7 @@ def headline(page):
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     """Drawing takes longer than these short runs do."""
-    monkeypatch.setattr("safe_rlmpc_ros.report.page._plots_for", lambda _: [])
+    monkeypatch.setattr("safe_rlmpc_ros.report.page.plots_for", lambda _: [])
 
 
 @pytest.mark.parametrize(

@@ -70,13 +70,15 @@ def test_a_fault_at_any_system_call_leaves_one_whole_run(fault, tmp_path):
 
     seen = []
     for last in itertools.count():
-        write(folder := tmp_path / str(last), OLD)
+        folder = tmp_path / str(last)
+        write(folder, OLD)
         (folder / "notes.txt").write_text("mine")
         child = os.fork()
         if not child:
             write_until(folder, last)
         is_through = os.waitpid(child, 0)[1] == 0
-        seen.append(found := run_in(folder))
+        found = run_in(folder)
+        seen.append(found)
         assert found in (OLD, NEW)
         with held(folder, alone=True):
             assert run_in(folder) == found
@@ -212,7 +214,8 @@ def test_a_log_given_twice_counts_once(tmp_path, capsys):
 
 
 def test_a_runs_own_trajectory_is_not_counted_again(tmp_path):
-    command("simulate", "double_integrator", "--steps", 60, "--out", first := tmp_path / "first")
+    first = tmp_path / "first"
+    command("simulate", "double_integrator", "--steps", 60, "--out", first)
     words = ("--parameters", first / "parameters.json", "--out", tmp_path, "--passes", 1)
     command("learn", "double_integrator", first / "trajectory.csv", *words)
     assert evidence(tmp_path)["count"] == evidence(first)["count"] == 59
@@ -228,6 +231,7 @@ def test_both_costs_cover_the_same_stretch_of_a_slow_plant(capsys):
 
 
 def test_a_format_in_quotes_is_explained(tmp_path):
-    (path := tmp_path / "parameters.json").write_text('{"format": "1"}')
+    path = tmp_path / "parameters.json"
+    path.write_text('{"format": "1"}')
     with pytest.raises(SafeRlmpcError, match=r"found the text '1'\. Write it without quotes"):
         load_parameters(path)

@@ -97,3 +97,13 @@ def test_the_report_names_what_was_run_into_and_keeps_that_name_as_text(tmp_path
     (tmp_path / "scenes.json").write_text('{"scenes": [{"step": 0}]}')
     with pytest.raises(LogError, match=r"scenes\.json"):
         write_report(problem, tmp_path)
+
+
+def test_the_verdict_tells_being_touched_at_rest_from_running_into_something(tmp_path):
+    walker = "{sphere: {center: [0, 1], radius: 0.1}, waypoints: [[0, -1]]}"
+    schedule = f"simulation.schedule=[{{duration: 1, obstacles: {{walker: {walker}}}}}]"
+    problem = example("cart_in_a_room", schedule)
+    drive_blindly(problem, [[0, 0]] * 10, tmp_path)
+    run = read_run(problem, tmp_path)
+    verdict = headline(Findings(replace(run, v_hat=np.full(run.steps, np.inf))))
+    assert "stood still when a moving obstacle touched it" in verdict.text

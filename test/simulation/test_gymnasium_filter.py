@@ -151,3 +151,28 @@ def test_only_the_wrapper_needs_gymnasium():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert run.stdout == "imported\n" and "Run: pip install gymnasium" in run.stderr
+
+
+class SeeingPlant(Plant):
+    """A base whose `info` has the scene that `options` gave."""
+
+    def __init__(self):
+        super().__init__(base().advance, 3, [-0.2, -1.5], [0.5, 1.5])
+
+    def reset(self, *, seed=None, options=None):
+        observation, _ = super().reset(options=options)
+        return observation, {"scene": options["scene"]}
+
+
+def test_a_start_is_judged_in_the_scene_that_the_environment_gives():
+    env = SafetyFilter(SeeingPlant(), SafeAgent(example("lidar_base", "learning.method=none")))
+
+    def reset(x):
+        scene = {"obstacles": {"post": {"sphere": {"center": [x, 0], "radius": 0.1}}}}
+        return env.reset(options={"start": [0, 0, 0], "scene": scene})[1]
+
+    touching = reset(0.25)
+    assert not touching["is_safe"] and "post" in " ".join(touching["unsafe_because"])
+    assert reset(0.6)["is_safe"]
+    places = np.array([env.step(np.array([0.5, 0.0]))[0][:2] for _ in range(15)])
+    assert 0.3 <= np.linalg.norm(places - [0.6, 0], axis=1).min() < 0.4

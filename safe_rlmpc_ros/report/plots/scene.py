@@ -132,8 +132,8 @@ def _view(body: Body, path: Array, points: Array, obstacles: list[list[Obstacle]
 
 
 def _draw_obstacles(panel: Axes, obstacles: list[list[Obstacle]], view: Array) -> None:
-    still = []
-    moving = []
+    still: list[Array] = []
+    moving: list[Array] = []
     for obstacle in (obstacle for group in obstacles for obstacle in group):
         shape = obstacle.shape
         outline = _half_plane(shape, view) if isinstance(shape, Plane) else _outline(shape)
@@ -141,11 +141,13 @@ def _draw_obstacles(panel: Axes, obstacles: list[list[Obstacle]], view: Array) -
             (moving if obstacle.speed else still).append(outline)
     _draw_polygons(panel, still, "obstacle", facecolors=STILL, edgecolors=canvas.GREY, lw=0.6)
     _draw_polygons(panel, moving, "moving", facecolors="none", edgecolors=canvas.ORANGE, lw=0.9)
-    named = [group[0] for group in obstacles if not isinstance(group[0].shape, Plane)]
-    for obstacle in named[:MAX_NAMES]:
-        centre = _outline(obstacle.shape).mean(axis=0)
-        name = canvas.label(obstacle.name)
-        panel.text(*centre, name, size=8, ha="center", va="center", clip_on=True)
+    bounded = [group for group in obstacles if not isinstance(group[0].shape, Plane)]
+    for group in bounded[:MAX_NAMES]:
+        # Of its places, the one nearest to the middle is the likeliest to be in view.
+        centres = np.array([_outline(obstacle.shape).mean(axis=0) for obstacle in group])
+        x, y = centres[np.linalg.norm(centres - view.mean(axis=0), axis=1).argmin()]
+        name = canvas.label(group[0].name)
+        panel.text(x, y, name, size=8, ha="center", va="center", clip_on=True)
 
 
 def _draw_tubes(panel: Axes, snapshots: list[Snapshot]) -> None:

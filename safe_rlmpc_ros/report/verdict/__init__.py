@@ -1,13 +1,11 @@
 """The verdict on a run, in plain words."""
 
-import numpy as np
-
 from safe_rlmpc_ros.mpc.policy import Mode
 from safe_rlmpc_ros.report.findings import Findings
 from safe_rlmpc_ros.report.run import Run
 from safe_rlmpc_ros.report.verdict.learning import cost_headline, on_cost, on_unknowns, on_updates
 from safe_rlmpc_ros.report.verdict.safety import on_filter, on_limits, on_noise
-from safe_rlmpc_ros.report.verdict.scene import on_scene, scene_headline
+from safe_rlmpc_ros.report.verdict.scene import clearance_headline, on_scene, scene_headline
 from safe_rlmpc_ros.report.verdict.stability import on_convergence, on_decrease, on_iss, on_joint
 from safe_rlmpc_ros.report.verdict.statement import BAD, GOOD, NEUTRAL, WARNING, Statement
 from safe_rlmpc_ros.report.verdict.target import on_pace, on_target
@@ -45,9 +43,7 @@ def headline(findings: Findings) -> Statement:
         text = text + ", but V-hat did not always fall as promised"
         grade = WARNING
     sentences = [text + "."]
-    if run.scene is not None and not np.isnan(run.scene.judged).all():
-        least = np.nanmin(run.scene.judged)
-        sentences.append(f"The robot ran into nothing, with a least clearance of {least:.3g} m.")
+    sentences += clearance_headline(run)
     target = on_target(run)
     if target is not None and target.grade == WARNING:
         sentences.append(target.text)

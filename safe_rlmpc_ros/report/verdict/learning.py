@@ -44,6 +44,8 @@ def on_cost(findings: Findings) -> Statement:
     is_comparable = (
         run.events_of("switch") and (is_scheduled or not run.events_of("target")) and baseline > 0
     )
+    # A filter does not pursue the cost, which then says nothing about learning.
+    is_comparable = is_comparable and not run.is_filtered.all()
     if not is_comparable or abs(last - baseline) <= max(SAME_COST * baseline, chance):
         return Statement("Cost", NEUTRAL, text)
     return Statement("Cost", GOOD if last < baseline else WARNING, text)
@@ -54,6 +56,8 @@ def cost_headline(findings: Findings) -> list[str]:
     run = findings.run
     baseline = run.summary_value("baseline_cost")
     if baseline is None or not (len(run.readings) and run.events_of("switch")):
+        return []
+    if run.is_filtered.all():
         return []
     last = findings.final_readings.mean()
     if on_cost(findings).grade != NEUTRAL:

@@ -28,6 +28,18 @@ def scene_headline(run: Run) -> str | None:
     )
 
 
+def clearance_headline(run: Run) -> list[str]:
+    """Return a sentence on a run that ran into nothing, if it had anything to keep clear of."""
+    if run.scene is None or np.isnan(run.scene.judged).all():
+        return []
+    least = np.nanmin(run.scene.judged)
+    if least >= CONTACT:
+        return [f"The robot ran into nothing, with a least clearance of {least:.3g} m."]
+    if run.scene.is_true:
+        return ["The robot ran into nothing, and stood still when a moving obstacle touched it."]
+    return ["The robot is not known to have run into anything, but its clearance fell below zero."]
+
+
 def on_scene(run: Run) -> Statement:
     """Say what was touched, how near the robot came, and what was not guaranteed."""
     scene = run.scene

@@ -131,7 +131,10 @@ def signal_topics(problem: Outline) -> list[str]:
     signals = problem.signals
     vectors = signals.state + signals.command + signals.desired + signals.cost
     others = (signals.trajectory, signals.scan, signals.obstacles)
-    return [signal.topic for signal in (*vectors, *others) if signal is not None]
+    topics = [signal.topic for signal in (*vectors, *others) if signal is not None]
+    # A scene cannot be replayed without its frames.
+    has_free_scan = signals.scan is not None and signals.scan.pose is None
+    return [*topics, "/tf", "/tf_static"] if has_free_scan or signals.obstacles else topics
 
 
 def _switch(name: str, text: str) -> bool:

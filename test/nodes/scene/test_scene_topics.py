@@ -12,6 +12,7 @@ from rcl_interfaces.srv import GetParameters
 from ros_plant import stamp_of
 from ros_robots import Base
 from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Float64MultiArray
 from visualization_msgs.msg import Marker, MarkerArray
 
 pytestmark = pytest.mark.ros
@@ -85,6 +86,36 @@ def test_clouds_and_markers_make_the_scene_and_are_drawn(rig):
     np.testing.assert_allclose(np.abs(places["obstacles"] - [-0.8, 0.0]), 0.2)
     np.testing.assert_allclose(places["points"], [[0.0, 1.0]], atol=1e-4)
     np.testing.assert_allclose(np.linalg.norm(places["body"], axis=1), 0.2, atol=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["type: LaserScan", "type: PointCloud2, height: [0.5, 1]"])
+def test_the_simulated_plant_sends_its_scene(rig, kind):
+    # The lidar hangs upside down, and is turned.
+    pose = "{position: [0.1, 0.05, 0.3], orientation: [0.8, 0.6, 0, 0]}"
+    post = "{post: {sphere: {center: [0.6, 0.8], radius: 0.1}}}"
+    board = "{board: {box: {center: [0, -0.5], size: [0.2, 1.0], yaw: pi/2}}}"
+    schedule = (
+        f"[{{duration: 1, desired: [0, 0]}}, {{duration: 1, desired: [0, 0], obstacles: {board}}},"
+        " {duration: 100, desired: [0, 1.5], limits: {turn: [-0.3, 0.3]}}]"
+    )
+    signals = (
+        f"signals.scan={{{kind}, pose: {pose}}}",
+        "signals.obstacles={}",
+        "signals.desired={}",
+    )
+    simulation = (f"simulation.lidar={{obstacles: {post}}}", f"simulation.schedule={schedule}")
+    rig.load(*OPEN_FLOOR, *signals, *simulation, problem=BASE)
+    # The plant waits for two readers of transitions, and two of targets.
+    rig.node.create_subscription(Float64MultiArray, "transition", lambda _: None, 1)
+    rig.node.create_subscription(Float64MultiArray, "target", lambda _: None, 1)
+    rig.start("controller")
+    rig.discover(lambda: rig.status is not None and rig.node.count_publishers("transition"))
+    rig.start("plant", speed=5.0)
+    rig.wait(lambda: len(rig.ticks) >= 30)
+    ticks = {round(tick.time / 0.1) - 1: tick for tick in rig.ticks}
+    assert [ticks[k].clearance for k in (8, 18, 28)] == pytest.approx([0.7, 0.2, 0.7], abs=0.015)
+    assert max(tick.action[1] for tick in rig.ticks) == pytest.approx(0.3, abs=0.01)
 
 
 def test_limits_are_set_at_the_start_and_while_running_or_refused_with_a_reason(rig):

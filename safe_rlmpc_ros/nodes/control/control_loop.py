@@ -9,6 +9,7 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import SafeRlmpcError
 from safe_rlmpc_ros.loop.control.idling import UnseenPlantError
 from safe_rlmpc_ros.loop.controller import Controller
 from safe_rlmpc_ros.loop.protocol.messages import Briefing, Message, Status, Verdict
@@ -82,7 +83,13 @@ class ControlLoop:
         # These come before the state, so that a request counts in the sample that it came with.
         self.tasks = TaskTopics(node, diagnostics, controller, self._clock, self.locator)
         host = Host(node, diagnostics, controller, self._clock, self.tasks, self.locator)
-        self._extensions = create_extensions(host)
+        try:
+            self._extensions = create_extensions(host)
+        except SafeRlmpcError:
+            # The node lives on after a refused `configure`.
+            self.tasks.close()
+            self._clock.close()
+            raise
         self._heartbeat = Heartbeat(node, problem)
         self._cost = CostTopic(node, diagnostics, problem)
         self._subscriptions = list(self._cost.subscriptions)

@@ -30,9 +30,7 @@ class LimitsParameter(Extension):
         self._surroundings = host.controller.surroundings
         self._text = ""
         self._follow_parameter()
-        # rclpy removes a callback by identity, and each mention of a method makes a new object.
-        self._callback = self._vet
-        self._node.add_on_set_parameters_callback(self._callback)
+        self._node.add_on_set_parameters_callback(self._vet)
 
     def before_sample(self, sample: Sample) -> None:
         """Use a new value. It is not used as it is vetted, since another check may still fail."""
@@ -45,7 +43,7 @@ class LimitsParameter(Extension):
 
     def close(self) -> None:
         """Stop vetting."""
-        self._node.remove_on_set_parameters_callback(self._callback)
+        self._node.remove_on_set_parameters_callback(self._vet)
 
     def _follow_parameter(self) -> None:
         text = self._node.get_parameter(NAME).value

@@ -93,7 +93,7 @@ class ScenePublisher:
     def _laser_scan(self, signal: ScanSignal, state: Array) -> LaserScan:
         lidar = self._world.lidar
         if lidar is None:
-            return LaserScan(range_max=EMPTY_RANGE, ranges=[math.inf])
+            return LaserScan(range_max=EMPTY_RANGE, ranges=array("f", [math.inf]))
         pose = np.zeros(6)
         for column, name in self._problem.derived(pose_states).items():
             pose[column] = state[self._problem.states.index(name)]

@@ -15,7 +15,10 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
-from safe_rlmpc_ros.problem.loading import load_problem
+from safe_rlmpc_ros.nodes.arm.description import wait_for_description
+from safe_rlmpc_ros.problem.loading import parse_problem
+from safe_rlmpc_ros.problem.parsing.document import read_document
+from safe_rlmpc_ros.problem.robot.parsing import needs_description, set_description
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.resources import find_problem
 
@@ -69,7 +72,10 @@ class Settings:
         """Read the problem file, with the overrides."""
         if not self["problem"]:
             raise SafeRlmpcError("problem: not set. Add --ros-args -p problem:=FILE.")
-        return load_problem(find_problem(self["problem"]), filter(None, self["overrides"]))
+        document = read_document(find_problem(self["problem"]), filter(None, self["overrides"]))
+        if needs_description(document):
+            set_description(document, wait_for_description(self._node))
+        return parse_problem(document)
 
     def _vet(self, parameters: list[Parameter]) -> SetParametersResult:
         try:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.robot.description import POSITION
+from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.timing.action.result import ErrorCode, GoalError
 from safe_rlmpc_ros.timing.trajectory.base import MAX_NUMBERS, seconds, table_of
 from safe_rlmpc_ros.timing.trajectory.joints import spline
@@ -39,6 +41,19 @@ class Joints:
     is_continuous: Array
     encoder_error: Array
     resting_error: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Joints":
+        """Return those of a problem with a `robot`."""
+        robot = problem.robot
+        assert robot is not None
+        return cls(
+            names=robot.joints,
+            sample_time=problem.sample_time,
+            is_continuous=np.isinf(robot.position.low),
+            encoder_error=robot.position_error,
+            resting_error=robot.servo_error * (robot.command == POSITION),
+        )
 
     def short_way(self, difference: Array) -> Array:
         """Return a difference of positions, within ±π for each continuous joint."""

@@ -1,0 +1,1 @@
+"""What the nodes add for a problem with a `robot`."""

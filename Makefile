@@ -16,7 +16,7 @@ COMPUTING := -n auto --maxprocesses 4 --dist worksteal
 WAITING := -n 4 --maxschedchunk 1
 DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
 
-.PHONY: demo demo-gazebo test test-slow lint test-gazebo gz-sim bench clean
+.PHONY: demo demo-arm demo-gazebo test test-slow lint test-gazebo gz-sim bench clean
 
 demo: $(VENV)/.has-base
 	@rm -rf out/demo
@@ -26,6 +26,10 @@ demo: $(VENV)/.has-base
 	  echo "There are no ROS 2 wheels for this machine, so the same loop runs in one process."; \
 	  $(SAFE_RLMPC) simulate $(DEMO); \
 	fi
+
+demo-arm: $(VENV)/.has-arm-examples
+	@rm -rf out/demo-arm
+	$(VENV)/bin/python examples/learning_arm.py out/demo-arm
 
 demo-gazebo: gz-sim $(VENV)/.has-base
 	@$(VENV)/bin/python -c "import rclpy" 2>/dev/null || \

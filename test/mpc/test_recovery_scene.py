@@ -99,7 +99,7 @@ def test_a_robot_that_is_too_close_stays_unless_a_command_or_a_target_leads_out(
     for task in ({}, {"desired": (0, 0)}, {"desired": (2, 0)}, {"goal": np.eye(6)[0]}):
         assert np.abs(run(**task)[0]).max() < 1e-3
     np.testing.assert_allclose(run(desired=(-0.5, 0.2))[1], [[-0.5, 0.2]] * 6, atol=1e-9)
-    assert run(goal=-np.eye(6)[0])[0][-1, 0] < -0.04
+    assert run(goal=-np.eye(6)[0])[0][-1, 0] < -0.06
 
 
 def test_it_does_not_move_while_a_moving_obstacle_could_touch_it(problem):

@@ -138,8 +138,10 @@ class Recovery:
             plan = self._filtered(braking, situation.desired)
         elif situation.is_stopped:
             plan = self._staying(braking, self._stop.holding_input) or braking
+        elif goal is not None and self._is_too_close(braking):
+            plan = self.returning(braking, self._way_out(braking, goal), guesses)
         else:
-            plan = self.returning(braking, goal if self._is_too_close(braking) else None, guesses)
+            plan = self.returning(braking, None, guesses)
         return self._without_rounding(plan) if self._scene.narrowed else plan
 
     def unmet(self, plan: Forecast) -> tuple[str, ...]:
@@ -237,6 +239,20 @@ class Recovery:
             return False
         now = self._body_now(braking)
         return bool(clearances(still, replace(now, radius=now.radius + self._near)).min() < 0)
+
+    def _way_out(self, braking: Forecast, goal: Array) -> Array:
+        """Return a steady z in the direction of `goal`, a scale away for each metre up to one.
+
+        The pace of a plan goes by scales, so the goal itself would be a crawl in a large hall.
+        """
+        assert self._scene.body is not None
+        position = list(self._scene.body.position)
+        rest = braking.points[-1]
+        move = goal - rest
+        metres = np.linalg.norm((move * self._forecaster.system.scale)[position])
+        scales = np.linalg.norm(move[position])
+        wanted = min(float(metres), 1.0)
+        return rest + move * (wanted / scales) if wanted > scales > 0 else goal
 
     def _body_now(self, plan: Forecast) -> Sweep:
         assert self._scene.body is not None

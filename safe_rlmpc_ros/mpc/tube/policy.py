@@ -7,6 +7,7 @@ from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.scene.obstacles import MARGIN
+from safe_rlmpc_ros.mpc.tube.scene.route import prepare_routes
 from safe_rlmpc_ros.mpc.tube.scene.sample import SceneSample
 from safe_rlmpc_ros.mpc.tube.scene.verifier import body_tube_of
 from safe_rlmpc_ros.mpc.tube.tracking.decision import TubeDecision
@@ -48,6 +49,7 @@ class TubePolicy:
         self._near = 0.0
         if self._problem.body is not None:
             self._near = body_tube_of(self._tubes.moving.tracker.mpc).width + MARGIN
+            prepare_routes()
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> TubeDecision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""

@@ -200,12 +200,12 @@ def scan(obstacles: dict, place: Array, rays: int = 720) -> Array:
     return place + ranges[is_seen, None] * directions[is_seen]
 
 
-def random_room(generator: np.random.Generator) -> dict:
+def random_room(generator: np.random.Generator, things: int = 5) -> dict:
     """Return the thin walls of a room 5 m across, with things in it that leave the middle free."""
     room = {}
     for index, (x, y) in enumerate([(2.5, 0), (-2.5, 0), (0, 2.5), (0, -2.5)]):
         room[f"wall {index}"] = box([x, y], [0.02, 5.02] if x else [5.02, 0.02])
-    while len(room) < 9:
+    while len(room) < 4 + things:
         center = generator.uniform(-2.2, 2.2, 2).tolist()
         size = generator.uniform(0.1, 0.7, 2).tolist()
         thing = ball(center, size[0] / 2) if len(room) % 2 else box(center, size)
@@ -463,3 +463,36 @@ def fastest_braking(run: Run, index: int, limit: float, stages: int = 40) -> int
         if found.status == 0:
             return first + 1
     return stages
+
+
+def tour(name: str, count: int, seed: int, is_scanned: bool) -> tuple[Run, float, int]:
+    """Send a robot to random free places in a room, with a speed limit that changes on the way.
+
+    Returns:
+        The run, its least gap, and how many of the places it came within 0.1 m of.
+    """
+    run = Run(name, seed)
+    generator = run.generator
+    room = random_room(generator, things=12)
+    if not is_scanned:
+        run.agent.set_obstacles(room)
+    speed = run.robot.speed
+    fastest = run.problem.limits.box[1][(*run.problem.states, *run.problem.inputs).index(speed)]
+    reached = 0
+    for _ in range(count):
+        goal = generator.uniform(-2, 2, 2)
+        while min(distances(each, goal) for each in room.values()) < 0.45:
+            goal = generator.uniform(-2, 2, 2)
+        if generator.random() < 0.5:
+            run.agent.set_target(run.state_at(*goal))
+        else:
+            run.agent.set_trajectory(np.linspace(run.states[-1], run.state_at(*goal), 60))
+        for sample in range(300):
+            if sample % 40 == 10:
+                limit = fastest * generator.choice([0.6, 0.8, 1.0])
+                run.agent.set_limits({speed: [-limit, limit]})
+            run.step(points=scan(room, run.place) if is_scanned else None)
+            if np.linalg.norm(run.place - goal) < 0.1:
+                reached += 1
+                break
+    return run, run.gap(room), reached

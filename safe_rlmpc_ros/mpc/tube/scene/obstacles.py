@@ -17,6 +17,7 @@ from safe_rlmpc_ros.scene.clearance import BLOCK, clearances
 from safe_rlmpc_ros.scene.half_spaces import half_spaces
 from safe_rlmpc_ros.scene.points import Points
 from safe_rlmpc_ros.scene.scene import Scene
+from safe_rlmpc_ros.scene.separation import from_points
 
 # In metres: the planner asks for this much more than the verifier, since its planes are those of
 # another plan, and the next scan hits the same wall in other places. Early stages, which can move
@@ -54,6 +55,11 @@ class Obstacles:
         if self._moving.obstacles and not _is_clear(self._moving, envelope.sweep):
             return False
         return not self._still.has_obstacles or _is_clear(self._still, envelope.merged_sweep)
+
+    def is_touching(self) -> bool:
+        """Say whether the body overlaps something still already, so that no plan can be clear."""
+        now = self._tube.body.at(self._state[None, self._tube.indices])
+        return not _is_clear(self._still, now)
 
     def resting_stages(self, guide: Envelope) -> list[int | None]:
         """Return the stages from which to try to be at rest, the best first. `None` is never."""
@@ -136,9 +142,11 @@ def least_moving_stages(problem: Problem) -> int:
 
 def _is_clear(scene: Scene, sweep: Sweep) -> bool:
     points = None if scene.points is None else _doubtful_points(scene.points, sweep)
-    # A plan that runs straight into a wall is refused without measuring how far.
-    if points is not None and (points.tree.query(sweep.centres)[0] < sweep.radius).any():
-        return False
+    if points is not None:
+        # Most plans that fail do so at the point nearest to an interval, which is quick to judge.
+        nearest = points.places[points.tree.query(sweep.centres)[1]]
+        if from_points(sweep, nearest).gap.min() < points.margin:
+            return False
     scene = replace(scene, points=points)
     return not scene.has_obstacles or bool((clearances(scene, sweep) >= 0).all())
 

@@ -158,9 +158,12 @@ class ScenePlanner:
 
     @cached_property
     def _resting_stages(self) -> list[int | None]:
+        """The stages from which to try to be at rest. There are none if no plan is worth trying."""
         obstacles = self.verifier.obstacles
         if obstacles is None:
             return [None]
+        if not self._is_guide_clear and obstacles.is_touching():
+            return []
         return obstacles.resting_stages(self.verifier.envelope(self._guide, is_backup=True))
 
     def _planes_along_guide(self, resting: int | None) -> Cuts | None:

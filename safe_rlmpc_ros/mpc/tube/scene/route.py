@@ -10,8 +10,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import dijkstra
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.scene.scene import Scene
@@ -19,7 +17,7 @@ from safe_rlmpc_ros.scene.scene import Scene
 # The grid has so many cells to each side of the straight line, and at most so many along it.
 SIDE_CELLS = 16
 MOST_LINE_CELLS = 32
-# It reaches so many times the robot's need for room to each side: first the one, then the other.
+# It reaches so many times the robot's need for room to each side: the least that finds a way.
 GRID_REACHES = (4.0, 12.0, 36.0)
 # In metres. A smaller robot's grid is as large as for this need.
 LEAST_NEED = 0.2
@@ -148,10 +146,26 @@ class FreeSpace:
         is_open = is_covered & (least >= min(gaps[first], 0.0))
         costs = lengths * np.where(least < self.tube_width, CRAMPED_COST, 1.0)
         edges = (tails[is_open].astype(np.int32), heads[is_open].astype(np.int32))
-        graph = csr_matrix((costs[is_open], edges), shape=(len(places), len(places)))
-
-        totals, towards_goal = dijkstra(graph, False, last, return_predecessors=True)
+        totals, towards_goal = _shortest_ways(costs[is_open], edges, len(places), last)
         way = [first]
         while towards_goal[way[-1]] >= 0:
             way.append(towards_goal[way[-1]])
         return float(totals[first]), places[way]
+
+
+def prepare_routes() -> None:
+    """Load the graph search now, so that no sample has to."""
+    node = np.zeros(1, dtype=np.int32)
+    _shortest_ways(np.ones(1), (node, node + 1), 2, 0)
+
+
+def _shortest_ways(
+    costs: Array, edges: tuple[Array, Array], nodes: int, goal: int
+) -> tuple[Array, Array]:
+    """Return each node's least cost to the goal, and the next node on that way."""
+    # Imported late, since a problem without a body never needs it.
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import dijkstra
+
+    graph = csr_matrix((costs, edges), shape=(nodes, nodes))
+    return dijkstra(graph, directed=False, indices=goal, return_predecessors=True)

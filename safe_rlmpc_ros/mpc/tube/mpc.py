@@ -99,7 +99,8 @@ class TubeMpc:
             first = as_vector(action, self._nu, "action")
             return self._solve_from(x, first, excess, feedback_input, value, deadline)
 
-        # The feedback alone is optimal wherever it keeps every row.
+        # The feedback alone is optimal wherever it keeps every row. These quick answers are built
+        # by position, since keywords would slow them.
         if excess.item(excess.argmax()) <= 0.0:
             self._regions.demand -= 1
             return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
@@ -247,8 +248,16 @@ class TubeMpc:
         optimum: Optimum | None = None,
     ) -> Solution:
         action = self.problem.limits.clip(feedback_input + self.tube.R.dot(y[: self._nu]))
-        reference = self.parameters.reference
-        return Solution(True, action, value + square, state, y, square, optimum, reference)
+        return Solution(
+            feasible=True,
+            action=action,
+            value=value + square,
+            state=state,
+            y=y,
+            lyapunov=square,
+            optimum=optimum,
+            reference=self.parameters.reference,
+        )
 
 
 def _fitting(problem: Problem, theta: Parameters | None) -> TubeParameters:

@@ -13,6 +13,7 @@ from scenarios.linear_scene import (
     passing,
     problem_of,
     pursuit,
+    tour,
 )
 
 from safe_rlmpc_ros import SafeAgent, load_parameters, load_problem
@@ -39,6 +40,11 @@ def test_an_obstacle_that_appears_dead_ahead_is_passed_closely(name, shape, task
     run, gap, miss = passing(name, shape, task)
     assert 0 < gap < 0.15 and miss <= 0.05
     assert "recovery" not in run.modes and run.violations == 0
+
+
+def test_it_finds_its_way_through_a_cluttered_room_while_its_speed_limit_changes():
+    run, gap, reached = tour("mass", 3, seed=1, is_scanned=True)
+    assert gap > 0 and reached == 3 and "recovery" not in run.modes
 
 
 @pytest.mark.parametrize("name", ["base", slow("late mass"), slow("turning base")])
@@ -135,6 +141,10 @@ def test_the_worst_noise_and_a_reckless_driver_touch_no_thin_sheet(period, is_co
         action = agent.step(state, [2.0 if sample % 10 < 8 else -2.0, 0.0])
         assert agent.mode != "recovery"
         places = state[:2] + times * state[2:] + times**2 / 2 * action
+        # Where the mass turns round within a sample, it is beyond both of that sample's ends.
+        first = agent.controller.decision.sweep.rows(np.array([0]))
+        least, negated_greatest = first.least_along(np.array([[[1.0, 0], [-1.0, 0]]]))[0]
+        assert least <= places[:, 0].min() and places[:, 0].max() <= -negated_greatest
         furthest = max(furthest, places[:, 0].max())
         state = np.append(places[-1], state[2:] + period * action)
         state += [0.99e-4, 0, 0.0198, 0]

@@ -75,7 +75,7 @@ class Obstacles:
             return [sooner, meeting]
         return [meeting] if meeting > self._problem.delay else []
 
-    def cuts(self, guide: Envelope, is_verified: bool, resting: int | None) -> Cuts | None:
+    def cuts(self, guide: Envelope, resting: int | None, *, is_verified: bool) -> Cuts | None:
         """Return rows that keep a plan near `guide` clear, and at rest from a stage on.
 
         Each interval gets the planes that touch the obstacles nearest to its middle, and both of

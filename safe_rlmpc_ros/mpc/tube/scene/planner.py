@@ -37,6 +37,7 @@ class ScenePlanner:
         may_hurry: Whether the plant may move fast to meet a narrower limit.
 
     Attributes:
+        verifier: As it was given.
         is_obstructed: Whether an obstacle was in the way of a plan that ignored the scene.
     """
 
@@ -140,7 +141,9 @@ class ScenePlanner:
         planes = None
         bounds = None
         if verifier.obstacles is not None and not verifier.is_clear(rejected):
-            planes = verifier.obstacles.cuts(verifier.envelope(rejected), False, resting)
+            planes = verifier.obstacles.cuts(
+                verifier.envelope(rejected), resting, is_verified=False
+            )
         if verifier.limits is not None:
             bounds = verifier.limits.cuts(self._soonest_stages, rejected)
         return joined(planes, bounds)
@@ -170,7 +173,7 @@ class ScenePlanner:
         obstacles = self.verifier.obstacles
         if obstacles is not None and resting not in self._planes:
             guide = self.verifier.envelope(self._guide, is_backup=True)
-            self._planes[resting] = obstacles.cuts(guide, self._is_guide_clear, resting)
+            self._planes[resting] = obstacles.cuts(guide, resting, is_verified=self._is_guide_clear)
         return self._planes.get(resting)
 
     def _is_verified(self, plan: Solution) -> bool:
@@ -214,9 +217,9 @@ class ScenePlanner:
         assert limits is not None
         planes = None
         if stages[limit] and self._is_guide_clear:
-            planes = self._planes_along_guide(
-                self._resting_stages[-1] if self._resting_stages else 0
-            )
+            # The guide itself rests by the last of these stages, or else is at rest already.
+            resting = self._resting_stages[-1] if self._resting_stages else 0
+            planes = self._planes_along_guide(resting)
         trial = stages.copy()
         too_soon = -1
         reached = int(stages[limit])

@@ -70,7 +70,7 @@ class TrackingMpc:
         if unconstrained is not None:
             feedback_input, value = unconstrained
             first = self.problem.limits.clip(feedback_input)
-            return Solution(True, first, value, state, None, 0.0, None, reference)
+            return Solution(True, first, value, state, reference=reference)
 
         def search(programs: Programs) -> _Found:
             excess = programs.excess(state, reference)
@@ -202,4 +202,4 @@ class TrackingMpc:
         error = state - reference[: self._nx]
         value = float(error.dot(self.feedback.P).dot(error)) + square
         action = self.problem.limits.clip(action)
-        return Solution(True, action, value, state, y, square, None, reference)
+        return Solution(True, action, value, state, y=y, lyapunov=square, reference=reference)

@@ -132,7 +132,8 @@ def _warnings(mpc: Mpc, evidence: Evidence) -> list[str]:
     problem = mpc.problem
     lines = []
     longest = advice.longest_horizon(problem)
-    if problem.mpc.horizon > longest:
+    # It is the derivatives of equations along a long horizon that take so long to build.
+    if problem.equations is not None and problem.mpc.horizon > longest:
         lines.append(
             f"warning: no plan was tried, since with equations one of over {longest} samples can "
             "take minutes. A controller would be as slow. Shorten mpc.horizon."

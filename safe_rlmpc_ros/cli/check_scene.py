@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.loop.control.scene_check import CONTACT
+from safe_rlmpc_ros.loop.control.scene_check import CONTACT, resting_speed
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.shapes import Box, Obstacle, Plane, Shape, Sphere
 from safe_rlmpc_ros.simulation.physics import physics_type
@@ -32,6 +32,11 @@ def scene_lines(problem: Problem) -> list[str]:
         lines += aligned(table)
     if len(obstacles) > MOST_ROWS:
         lines.append(f"and {len(obstacles) - MOST_ROWS} more")
+    if any(obstacle.speed for _, obstacle in obstacles):
+        lines.append(
+            f"below {problem.derived(resting_speed):.2g} m/s the robot counts as standing still, "
+            "and a moving obstacle's touch is no violation"
+        )
     return ["", *lines] if lines else []
 
 
@@ -66,8 +71,8 @@ def _places(problem: Problem) -> list[tuple[str, Array, list[Obstacle], str]]:
     at_first = [each.obstacle for entry in schedule[:1] for each in entry.obstacles]
     stops_short = "the robot stops short of it"
     places = [("the start", initial_state(problem), lasting + at_first, "a run begins in contact")]
-    # A filter, or a schedule, never heads for the file's target.
-    if not (schedule or problem.signals.desired):
+    # A filter, a schedule or a reference of the file's own leads elsewhere than to its target.
+    if not (schedule or problem.signals.desired) and problem.mpc.state_reference is None:
         places.append(("the target", problem.cost.state_target, lasting, stops_short))
     for index, entry in enumerate(schedule):
         if entry.target is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.policy import Decision
+from safe_rlmpc_ros.problem.holding import holding_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.clearance import distances_now
 from safe_rlmpc_ros.scene.scene import Scene
@@ -18,7 +19,7 @@ CONTACT = -1e-6
 # In m/s: a robot that is slower than this stands still.
 RESTING_SPEED = 0.01
 # A plant that is held at rest strays by up to about this many samples' worth of noise.
-STRAYING = 20
+STRAYING = 10
 # A narrower limit is broken when exceeded by more than this share of its value, or of one.
 ROUNDING = 1e-9
 
@@ -49,11 +50,34 @@ def resting_speed(problem: Problem) -> float:
     if problem.body is None:
         return RESTING_SPEED
     n = len(problem.states)
-    noise = noise_rules(problem).first.radius[:n]
-    straying = STRAYING * (noise + problem.model.uncertainty)
-    steps = np.abs(problem.model.tangent.A - np.eye(n)) @ straying + 2 * noise
-    step = np.linalg.norm(steps[list(problem.body.position)])
+    rest, holding = holding_of(problem).rest(problem.cost.state_target, None)
+    noise = noise_rules(problem).first.radius[:n] + _model_error(problem, rest, holding)
+    # The position moves by its own noise and the feedback on that, and by the other states' errors.
+    steps = 2 * noise
+    unmoved = problem.model.predict(rest, holding)
+    for error in np.diag(STRAYING * noise):
+        steps = steps + np.abs(problem.model.predict(rest + error, holding) - error - unmoved)
+    step = np.nan_to_num(np.linalg.norm(steps[list(problem.body.position)]))
     return RESTING_SPEED + float(step) / problem.sample_time
+
+
+def _model_error(problem: Problem, state: Array, action: Array) -> Array:
+    """Return how far the equations' disturbances and unknowns can move one step, shape (n,)."""
+    equations = problem.equations
+    error = np.zeros(len(state))
+    if equations is None:
+        return error
+    calm = np.zeros_like(equations.half_widths)
+    nominal = equations.advance(state, action, calm, equations.values)[0]
+    for disturbance in np.diag(equations.half_widths):
+        error += np.abs(
+            equations.advance(state, action, disturbance, equations.values)[0] - nominal
+        )
+    for change in np.diag((equations.high - equations.low) / 2):
+        error += np.abs(
+            equations.advance(state, action, calm, equations.values + change)[0] - nominal
+        )
+    return error
 
 
 def check_limits(
@@ -105,7 +129,8 @@ def check_scene(
     limits = check_limits(problem, narrower, signals, decision.unmet, met_before)
     if not scene.has_obstacles:
         return limits
-    if scene.body is None:
+    # A policy that has measured its clearance, and found no contact, spares us that work.
+    if scene.body is None or CONTACT <= decision.clearance < math.inf:
         return SceneCheck(decision.clearance, limits.broken, limits.met)
     n = len(problem.states)
     distances = distances_now(scene, signals[:n])

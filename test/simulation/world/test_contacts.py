@@ -69,6 +69,15 @@ def test_a_moving_obstacle_counts_only_while_the_robot_moves(speed, is_violation
     assert (summary["violations"] > 0) == is_violation
 
 
+def test_a_wheeled_base_that_creeps_does_not_count_as_standing_still():
+    person = "obstacles={person: {sphere: {center: [0, 0], radius: 0.3}, speed: 1}}"
+    problem = example("lidar_base", person, "simulation.schedule=null")
+    for speed, broken in ((0.0, ()), (0.015, ("person",))):
+        plant = Plant(problem)
+        plant.step(np.array([speed, 0.0]))
+        assert plant.world.check(plant.state, np.zeros(2), ()).broken == broken
+
+
 def test_an_obstacle_is_there_for_its_entry_only():
     crate = "{crate: {box: {center: [0, 0], size: [1, 1]}}}"
     schedule = f"[{{duration: 0.5, limits: {{}}}}, {{duration: 0.3, obstacles: {crate}}}]"

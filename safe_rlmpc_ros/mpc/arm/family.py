@@ -10,7 +10,6 @@ from safe_rlmpc_ros.mpc.arm.estimation import ArmEstimation
 from safe_rlmpc_ros.mpc.arm.learning.ranges import RangeLearning
 from safe_rlmpc_ros.mpc.arm.mpc import Arm, ArmMpc
 from safe_rlmpc_ros.mpc.arm.parameters import ArmParameters
-from safe_rlmpc_ros.mpc.arm.planning.rows import BUFFER
 from safe_rlmpc_ros.mpc.arm.policy import ArmDecision, ArmPolicy
 from safe_rlmpc_ros.mpc.arm.tool import ToolSolver
 from safe_rlmpc_ros.mpc.base import Solution
@@ -22,6 +21,9 @@ from safe_rlmpc_ros.mpc.policy import Decision, Policy
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.sets.evidence import Evidence
+
+# In metres, besides the tube: what is this near to a stalled arm is taken to be in its way.
+OBSTRUCTING = 0.03
 
 
 class ArmFamily(Family):
@@ -67,6 +69,17 @@ class ArmSteering(Steering):
         solver = ToolSolver(self.problem.derived(Arm), position, rotation)
         return self.problem.model.completed(solver.solve(state[: len(state) // 2], scene))
 
+    def path(self, decision: Decision) -> Array:
+        if not isinstance(decision, ArmDecision) or decision.progress is None:
+            return np.zeros((0, len(self.problem.inputs)))
+        return decision.progress.plan.tube.centres
+
+    def tool_positions(self, joints: Array) -> Array:
+        arm = self.problem.derived(Arm)
+        tool = arm.robot.tool_link
+        frames = arm.planner.verifier.collisions.links.kinematics.frames(joints)
+        return (frames[:, tool.joint] @ tool.origin)[:, :3, 3]
+
     def limit_uses(self, decision: Decision) -> list[LimitUse]:
         if not isinstance(decision, ArmDecision) or decision.progress is None:
             return []
@@ -87,7 +100,7 @@ class ArmSteering(Steering):
             return None
         check = decision.progress.plan.check
         contacts = check.contacts
-        if not len(contacts.margins) or contacts.margins.min() > 2 * BUFFER:
+        if not len(contacts.margins) or contacts.margins.min() > OBSTRUCTING:
             return None
         link, other = contacts.pair(int(contacts.margins.argmin()))
         return (

@@ -122,7 +122,7 @@ class ArmPolicy:
         memory = plan.check.tracker.remembered(plan.tube, measured)
         backup = plan.reference.advanced()
         goal = self._goal(situation, tracker, backup.positions[-1])
-        request = Request(tracker, backup, goal, scene, plan.floors)
+        request = Request(tracker, backup, goal, scene, plan.floors, self.mpc.first_tracker)
         if is_outside or progress.has_left_tube:
             braking = self._planner.braked(plan, memory, request)
             return self._reported(braking, has_left_tube=is_outside), 0

@@ -5,6 +5,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.arm.collision.sweep import Boxes
 from safe_rlmpc_ros.mpc.arm.kinematics import cross
 from safe_rlmpc_ros.mpc.arm.mpc import Arm
 from safe_rlmpc_ros.scene.scene import Scene
@@ -84,5 +85,5 @@ class ToolSolver:
 
     def _is_clear(self, pose: Array, scene: Scene) -> bool:
         still = np.full(1, np.nan)
-        contacts = self._collisions.contacts(pose[None], 0 * pose[None], still, scene)
+        contacts = self._collisions.contacts(Boxes.at(pose[None]), still, scene)
         return bool((contacts.margins > 0).all())

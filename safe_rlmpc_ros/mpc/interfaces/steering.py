@@ -43,6 +43,14 @@ class Steering(ABC):
         """Say what the plan behind `decision` runs into, if the family knows its robot's shape."""
         return None
 
+    def path(self, decision: Decision) -> Array:
+        """Return a robot's planned joint positions, a row for each knot. Others have no rows."""
+        return np.zeros((0, 0))
+
+    def tool_positions(self, joints: Array) -> Array:
+        """Return where a robot's tool is, shape (k, 3), for k rows of joint positions."""
+        return np.zeros((0, 3))
+
     def tool_target(
         self, position: Array, rotation: Array | None, state: Array, scene: Scene
     ) -> Array:

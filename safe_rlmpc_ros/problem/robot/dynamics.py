@@ -80,10 +80,9 @@ class Dynamics:
         """Return a `loaded` model's inertia matrices, shape (k, n, n), at poses of shape (k, n)."""
         data = self._data
         q = positions @ self._coupling.T + self._offset
-        upper = np.empty((len(q), model.nv, model.nv))
+        whole = np.empty((len(q), model.nv, model.nv))
         for row in range(len(q)):
-            upper[row] = self._pin.crba(model, data, q[row])
-        whole = np.triu(upper) + np.triu(upper, 1).swapaxes(1, 2)
+            whole[row] = self._pin.crba(model, data, q[row])
         return self._coupling.T @ whole @ self._coupling + np.diag(self._rotors)
 
     def _build(self, robot: Robot) -> Any:

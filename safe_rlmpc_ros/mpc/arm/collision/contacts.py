@@ -14,7 +14,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.arm.collision.hulls import hulls_of
-from safe_rlmpc_ros.mpc.arm.collision.sweep import Links, Sweep
+from safe_rlmpc_ros.mpc.arm.collision.sweep import Boxes, Links, Sweep
 from safe_rlmpc_ros.mpc.arm.kinematics import Kinematics, random_poses
 from safe_rlmpc_ros.problem.robot.extra import library
 from safe_rlmpc_ros.problem.schema import Problem
@@ -23,11 +23,12 @@ from safe_rlmpc_ros.scene.scene import POINTS, Scene
 from safe_rlmpc_ros.scene.shapes import Box, Obstacle, Sphere, polar
 
 # In metres. What is proved to be further than this is of no interest to the planner.
-NEAR_OBSTACLE = 0.08
-NEAR_LINK = 0.01
+NEAR_OBSTACLE = 0.06
+NEAR_LINK = 0.005
 # Two bodies that come this near in each of so many random poses are built that way.
 TOUCHING = 0.002
 TRIAL_POSES = 48
+COAL_TOLERANCE = 1e-4
 PLANES_FOR_POINTS = 3
 POINTS_AT_ONCE = 5000
 
@@ -98,22 +99,20 @@ class Collisions:
         self.always_touching: list[tuple[str, str]] = []
         self._leave_out_touching(problem)
 
-    def contacts(
-        self, middles: Array, half_widths: Array, moving_until: Array, scene: Scene
-    ) -> Contacts:
+    def contacts(self, boxes: Boxes, moving_until: Array, scene: Scene) -> Contacts:
         """Return all that may be near in K boxes of joint positions.
 
         Args:
-            middles: With `half_widths`, the boxes. Shapes (K, n).
+            boxes: Where the joints can be.
             moving_until: For each box, the latest time at which the arm moves in it, or NaN if it
                 stands still there. A moving obstacle counts only until then.
             scene: The obstacles and the points.
         """
-        sweep = Sweep(self.links, middles, half_widths)
+        sweep = Sweep(self.links, boxes)
         found = [self._between_links(sweep)]
-        beyond = np.full(len(middles), np.inf)
+        beyond = np.full(len(moving_until), np.inf)
         for other, obstacle in enumerate(scene.obstacles, len(self.names)):
-            growth = obstacle.growth(moving_until) if obstacle.speed else np.zeros(len(middles))
+            growth = obstacle.growth(moving_until) if obstacle.speed else np.zeros(len(beyond))
             planes, further = self._to_obstacle(sweep, obstacle, growth, other)
             found.append(planes)
             beyond = np.minimum(beyond, further)
@@ -132,8 +131,8 @@ class Collisions:
             others=planes.others,
             gaps=middle - planes.heights,
             # A direction that is not a number proves nothing.
-            margins=np.nan_to_num(lowest - planes.heights, nan=-1.0),
-            slopes=np.nan_to_num(slopes),
+            margins=np.fmax(lowest - planes.heights, -1.0),
+            slopes=slopes,
             beyond=beyond,
         )
 
@@ -230,35 +229,39 @@ class Collisions:
         origins: Array,
     ) -> Array:
         """Return coal's unit vectors, shape (S, 3), from some placed solids to some hulls."""
+        if not len(boxes):
+            return np.zeros((0, 3))
         coal = self._coal
         inverses = np.swapaxes(rotations, -1, -2)
         turns = inverses @ sweep.rotations[boxes, hulls]
         shifts = (inverses @ (sweep.origins[boxes, hulls] - origins)[..., None])[..., 0]
         request = coal.DistanceRequest()
+        request.gjk_tolerance = request.epa_tolerance = COAL_TOLERANCE
         result = coal.DistanceResult()
         here = coal.Transform3s()
-        normals = np.empty((len(boxes), 3))
-        for case, hull in enumerate(hulls.tolist()):
-            there = coal.Transform3s(turns[case], shifts[case])
+        poses = map(coal.Transform3s, turns, shifts)
+        normals = []
+        for hull, solid, there in zip(hulls.tolist(), solids, poses, strict=True):
             result.clear()
-            coal.distance(solids[case], here, self.links.hulls[hull].convex, there, request, result)
-            normals[case] = result.normal
-        return polar((rotations @ normals[..., None])[..., 0])[1]
+            coal.distance(solid, here, self.links.hulls[hull].convex, there, request, result)
+            normals.append(result.normal.copy())
+        return polar((rotations @ np.array(normals)[..., None])[..., 0])[1]
 
     def _leave_out_touching(self, problem: Problem) -> None:
         assert problem.robot is not None
         poses = random_poses(problem.robot, TRIAL_POSES)
-        found = self.contacts(poses, 0 * poses, np.zeros(len(poses)), problem.scene)
+        found = self.contacts(Boxes.at(poses), np.zeros(len(poses)), problem.scene)
         counts = np.zeros((len(found.names), len(found.names)), dtype=int)
         np.add.at(counts, (found.hulls, found.others), found.gaps < TOUCHING)
         is_built_in = counts == TRIAL_POSES
         is_kept = ~is_built_in[self._outer, self._inner]
         pairs = np.column_stack([self._inner, self._outer])
-        self.always_touching = [(self.names[a], self.names[b]) for a, b in pairs[~is_kept]]
+        touching = [(self.names[inner], self.names[outer]) for inner, outer in pairs[~is_kept]]
         self._set_pairs(pairs[is_kept])
         is_innermost = self.links.carriers[self._moving].sum(axis=1) == 1
         for other, obstacle in enumerate(problem.obstacles, len(self.names)):
             is_mounted = is_innermost & is_built_in[self._moving, other] & (obstacle.speed == 0)
             self._mounted[obstacle] = self._moving[~is_mounted]
             mounted = self._moving[is_mounted]
-            self.always_touching += [(self.names[hull], obstacle.name) for hull in mounted]
+            touching += [(self.names[hull], obstacle.name) for hull in mounted]
+        self.always_touching = list(dict.fromkeys(touching))

@@ -1,18 +1,14 @@
-"""A convex polytope with few corners around each link, padded so that it holds the whole link."""
+"""Convex polytopes with few corners around each link, padded so that they hold all of it."""
 
-import itertools
-import math
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.spatial import ConvexHull
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.problem.robot.description import Collision, Link, Robot
+from safe_rlmpc_ros.mpc.arm.collision.surfaces import CUBE, around_unit_ball, pieces_of, placed
+from safe_rlmpc_ros.problem.robot.description import Robot
 from safe_rlmpc_ros.problem.robot.extra import library
 from safe_rlmpc_ros.scene.shapes import Box, Sphere
 
@@ -20,15 +16,12 @@ CORNERS = 64
 CORNERS_ADDED_AT_ONCE = 4
 # In metres: a hull that is this near to its link needs no more corners.
 CLOSE_ENOUGH = 5e-4
-CYLINDER_SIDES = 24
-SPHERE_POINTS = 200
 PAYLOAD = "the payload"
-_CUBE = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))
 
 
 @dataclass(frozen=True, eq=False)
 class Hull:
-    """A link is within `padding` metres of the convex hull of `corners`.
+    """A link, or a piece of one, is within `padding` metres of the convex hull of `corners`.
 
     Attributes:
         joint: The moving joint in whose frame all this is given, or -1 for the base.
@@ -46,71 +39,29 @@ class Hull:
 
 
 def hulls_of(robot: Robot) -> list[Hull]:
-    """Return the hull of each link that has a shape, and of the payload if it has one.
+    """Return the hulls of each link that has a shape, and that of the payload if it has one.
 
     Raises:
-        ProblemError: If a mesh cannot be read, or no moving link has a shape.
+        ProblemError: If a mesh cannot be read.
     """
-    read = cache(_mesh_corners)
-    hulls = []
-    for link in robot.links:
-        parts = [_placed(link.origin, _points(each, link, read)) for each in link.collisions]
-        if parts:
-            hulls.append(_hull(link.name, link.joint, np.vstack(parts)))
+    hulls = [
+        _hull(link.name, link.joint, piece) for link in robot.links for piece in pieces_of(link)
+    ]
     shape = robot.payload.shape
     tool = robot.tool_link
     if isinstance(shape, Sphere):
-        points = shape.center + shape.radius * _around_unit_ball()
-        hulls.append(_hull(PAYLOAD, tool.joint, _placed(tool.origin, points)))
+        points = shape.center + shape.radius * around_unit_ball()
+        hulls.append(_hull(PAYLOAD, tool.joint, placed(tool.origin, points)))
     elif isinstance(shape, Box):
-        points = shape.center + (_CUBE * shape.size) @ shape.rotation.T
-        hulls.append(_hull(PAYLOAD, tool.joint, _placed(tool.origin, points)))
+        points = shape.center + (CUBE * shape.size) @ shape.rotation.T
+        hulls.append(_hull(PAYLOAD, tool.joint, placed(tool.origin, points)))
     return hulls
-
-
-def _points(collision: Collision, link: Link, read: Any) -> Array:
-    """Return points, in the link's frame, whose convex hull holds a collision element."""
-    size = collision.size
-    if collision.kind == "box":
-        points = _CUBE * size
-    elif collision.kind == "sphere":
-        points = size[0] * _around_unit_ball()
-    elif collision.kind == "cylinder":
-        angles = np.arange(CYLINDER_SIDES) * math.tau / CYLINDER_SIDES
-        radius = size[0] / math.cos(math.pi / CYLINDER_SIDES)
-        ring = radius * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-        half_length = np.array([0.0, 0.0, size[1] / 2])
-        points = np.vstack([ring - half_length, ring + half_length])
-    else:
-        try:
-            points = read(collision.mesh) * size
-        except (ValueError, RuntimeError) as error:
-            cause = f"its mesh {collision.mesh} cannot be read: {str(error).strip()[-200:]}"
-            raise ProblemError(f"robot.urdf: link {link.name}: {cause}") from None
-    return _placed(collision.origin, points)
-
-
-def _mesh_corners(path: Path) -> Array:
-    return np.array(library("coal").MeshLoader().load(str(path)).vertices()).reshape(-1, 3)
-
-
-@cache
-def _around_unit_ball() -> Array:
-    heights = np.linspace(-1, 1, SPHERE_POINTS)
-    angles = np.arange(SPHERE_POINTS) * math.pi * (3 - math.sqrt(5))
-    radii = np.sqrt(1 - heights**2)
-    points = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
-    return points / -ConvexHull(points).equations[:, 3].max()
-
-
-def _placed(pose: Array, points: Array) -> Array:
-    return points @ pose[:3, :3].T + pose[:3, 3]
 
 
 def _hull(name: str, joint: int, points: Array) -> Hull:
     """Take the points that are furthest outside as corners, and pad for those that are left."""
     # A small cube gives a flat or tiny shape the volume that Qhull needs.
-    points = np.vstack([points, points.mean(axis=0) + CLOSE_ENOUGH * _CUBE])
+    points = np.vstack([points, points.mean(axis=0) + CLOSE_ENOUGH * CUBE])
     points = points[ConvexHull(points).vertices]
     chosen = _spanning(points)
     while True:

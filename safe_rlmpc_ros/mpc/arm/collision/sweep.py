@@ -7,6 +7,7 @@ is a product of such turns, so the terms add up to a bound, with nothing left ou
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,8 +46,25 @@ class Links:
         self.radii = np.linalg.norm(offsets, axis=2).max(axis=1) + self.paddings
 
 
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """K sets of joint positions: middles + s half_travels ± half_widths, for s within ±1.
+
+    Each is a box that moves along a straight line. All shapes are (K, n).
+    """
+
+    middles: Array
+    half_travels: Array
+    half_widths: Array
+
+    @classmethod
+    def at(cls, poses: Array) -> "Boxes":
+        """Return the boxes that hold only some poses."""
+        return cls(poses, np.zeros_like(poses), np.zeros_like(poses))
+
+
 class Sweep:
-    """The links in K boxes of joint positions, each given by its middle and its half widths (K, n).
+    """The links in K boxes of joint positions.
 
     Attributes:
         rotations: With `origins`, each hull's frame at the middles. Shapes (K, B, 3, 3), (K, B, 3).
@@ -54,17 +72,19 @@ class Sweep:
         travel: The most that each joint can move any point of each hull, shape (K, B, J).
     """
 
-    def __init__(self, links: Links, middles: Array, half_widths: Array) -> None:
+    def __init__(self, links: Links, boxes: Boxes) -> None:
         kinematics = links.kinematics
         self.links = links
-        frames = kinematics.frames(middles)
+        frames = kinematics.frames(boxes.middles)
         self._axes, self._pivots = kinematics.axes(frames)
         own = frames[:, links.joints]
         self.rotations = own[..., :3, :3]
         self.origins = own[..., :3, 3]
         self.centres = (self.rotations @ links.centres[..., None])[..., 0] + self.origins
         self.box_axes = self.rotations @ links.box_axes
-        self._widths = half_widths @ np.abs(kinematics.coupling.T)
+        self._half_travels = boxes.half_travels @ kinematics.coupling.T
+        self._half_widths = boxes.half_widths @ np.abs(kinematics.coupling.T)
+        self._widths = np.abs(self._half_travels) + self._half_widths
         offsets = self.centres[:, :, None] - self._pivots[:, None]
         along = np.einsum("kbjx,kjx->kbj", offsets, self._axes)
         squares = np.einsum("kbjx,kbjx->kbj", offsets, offsets) - along**2
@@ -100,12 +120,12 @@ class Sweep:
         products = local @ links.corners[hulls].swapaxes(1, 2)
         heights = products[:, 0]
         rates = products[:, 1:] + offsets[..., None]
-        widths = self._widths[boxes]
-        first_order = heights - (widths[:, None] @ np.abs(rates))[:, 0]
+        first_order = heights - np.abs(self._half_travels[boxes, None] @ rates)[:, 0]
+        first_order -= (self._half_widths[boxes, None] @ np.abs(rates))[:, 0]
         cases = np.arange(len(boxes))
         lowest_corners = first_order.argmin(axis=1)
 
-        angles = widths * ~slides
+        angles = self._widths[boxes] * ~slides
         own = angles * (signs > 0)
         other = (angles * (signs < 0)).sum(axis=1, keepdims=True)
         turned = other + (own.cumsum(axis=1) - own / 2) * (signs > 0)

@@ -17,15 +17,18 @@ from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker, Tube
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 
-ATTEMPTS = 3
-# The pace falls after a refused suggestion, and recovers after one that passes at once.
-SLOWER = 0.6
-FASTER = 1.25
-SLOWEST = 0.02
+# The pace falls with each refused suggestion. It recovers after one that passes at once, but only
+# slowly while something is near, so that an arm which can get no further comes to rest.
+SLOWER = (0.8, 0.5, 0.3)
+FASTER = 1.6
+FASTER_WHEN_NEAR = 1.08
+SLOWEST = 0.03
 # An arm that is too close to something has no guarantee, so it leaves slowly.
 LEAVING_PACE = 0.2
 # In metres: how far such a pair may dip below the best gap that it has had.
 DIP = 5e-4
+# The share of each torque's range that is kept free at rest.
+SPARE_TORQUE = 0.02
 # In radians or metres. An arm this near to its target is there.
 ARRIVED = 1e-6
 
@@ -83,20 +86,22 @@ class Planner:
         known = [(last.check, last.age + 1)]
         pace = min(last.pace, LEAVING_PACE) if last.floors else last.pace
         fallback = None
-        for attempt in range(ATTEMPTS if self._has_work(request, last) else 0):
+        for attempt, slower in enumerate(SLOWER if self._has_work(request, last) else ()):
             reference = self._program.solve(request, known, pace)
             if reference is not None:
                 check = self.verifier.check(request.tracker, reference, memory, request.scene)
                 if not check.is_clean:
                     fallback = fallback or self.continued(last, memory, request)
-                if fallback is None or self._is_no_worse(check, fallback):
+                is_safe = fallback is None or self._is_no_worse(check, fallback)
+                if is_safe and _can_leave(check, last.check):
                     floors = {} if fallback is None else _raised(fallback.floors, check)
-                    pace = pace if attempt else min(FASTER * pace, 1.0)
+                    faster = FASTER_WHEN_NEAR if check.is_obstructed else FASTER
+                    pace = pace if attempt else min(faster * pace, 1.0)
                     return Plan(reference, check.tube, check, pace=pace, floors=floors)
                 known.append((check, 0))
-                request = replace(request, floors=fallback.floors)
-            if attempt or reference is None:
-                pace = max(SLOWER * pace, SLOWEST)
+                if fallback is not None:
+                    request = replace(request, floors=fallback.floors)
+            pace = max(slower * pace, SLOWEST)
             if perf_counter() > last_retry:
                 break
         fallback = fallback or self.continued(last, memory, request)
@@ -160,6 +165,11 @@ class Planner:
         return not (check.broken & ~excused).any() and all(
             pair in floors and gap >= floors[pair] - DIP for pair, gap in check.touching.items()
         )
+
+
+def _can_leave(check: Check, last: Check) -> bool:
+    """Say whether a plan ends with torque to spare for moving on, or with as much as the last."""
+    return check.spare_torque >= min(SPARE_TORQUE, last.spare_torque - SPARE_TORQUE / 1000)
 
 
 def _raised(floors: dict[Pair, float], check: Check) -> dict[Pair, float]:

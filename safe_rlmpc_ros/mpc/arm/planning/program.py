@@ -20,10 +20,11 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 
 # The next tube may be wider than the last, so the planner leaves room for this multiple of it.
-WIDER = 1.03
+WIDER = 1.08
 # In radians or metres, and the same a second: room for the solver's tolerance.
 ROUNDING = 1e-5
-SLACK_WEIGHT = 1e4
+# In metres: to fall this far short of a clearance costs as much as a unit of speed.
+SLACK = 1e-5
 FREE = 1e30
 
 
@@ -35,6 +36,7 @@ class Request:
         backup: The last plan as seen from this knot. It always meets the program's constraints,
             unless a limit has narrowed.
         floors: For each pair that is too close already, the gap that it must keep.
+        widest: The tracking law for the file's ranges, which an announced change brings back.
     """
 
     tracker: Tracker
@@ -42,6 +44,7 @@ class Request:
     goal: Goal
     scene: Scene
     floors: dict[Pair, float]
+    widest: Tracker
 
 
 class Program:
@@ -55,6 +58,7 @@ class Program:
         ahead = grid.ahead
         weights = np.diag(problem.cost.state_weight)[:n]
         self._weights = np.maximum(weights / (weights.max() or 1.0), 1e-3)
+        self._joint_weights = np.diag(self._weights)[:, None, :, None]
         self._costs = Costs(grid, problem.robot.max_velocity)
         self._changes = np.kron(np.eye(n), np.eye(ahead, ahead - 1) - np.eye(ahead, ahead - 1, -1))
         self._travels = np.kron(np.eye(n), grid.step * np.tri(ahead - 1))
@@ -98,10 +102,10 @@ class Program:
         )
         rows = [self._acceleration_rows(backup, pace if is_feasible else 1.0), positions]
         rows.append(torque_rows(latest, age, backup, request.scene, robot.max_acceleration))
-        clearances = clearance_rows(known, request.tracker, request.floors)
+        clearances = clearance_rows(known, request.tracker, request.widest, request.floors)
         hessian, slope = self._costs.of(request.goal, backup, lower[:n], upper[:n])
         answer = self._minimise(
-            np.kron(np.diag(self._weights), hessian),
+            (self._joint_weights * hessian[:, None]).reshape(len(present), len(present)),
             (self._weights[:, None] * slope).ravel(),
             Rows(np.zeros((0, len(present))), slowest, fastest),
             Rows.joined(rows),
@@ -152,13 +156,15 @@ class Program:
         size = len(slope)
         short = np.flatnonzero(shortfall > 0)
         total = size + len(short)
-        H = SLACK_WEIGHT / self._grid.step**2 * np.eye(total)
+        H = np.eye(total)
         H[:size, :size] = hessian
         A = np.zeros((len(hard.lower) + len(soft.lower), total))
         A[:, :size] = np.vstack([hard.matrix, soft.matrix])
-        A[len(hard.lower) + short, size + np.arange(len(short))] = 1.0
+        A[len(hard.lower) + short, size + np.arange(len(short))] = SLACK
         lower = np.concatenate([bounds.lower, np.zeros(len(short)), hard.lower, soft.lower])
-        upper = np.concatenate([bounds.upper, shortfall[short] + ROUNDING, hard.upper, soft.upper])
+        upper = np.concatenate(
+            [bounds.upper, (shortfall[short] + ROUNDING) / SLACK, hard.upper, soft.upper]
+        )
         answer, _, status, _ = daqp.solve(
             H,
             np.append(slope, np.zeros(len(short))),

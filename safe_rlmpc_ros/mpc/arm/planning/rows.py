@@ -16,9 +16,11 @@ from safe_rlmpc_ros.scene.scene import Scene
 # In metres: the clearance that a plan aims for besides its tube, since these rows are only linear.
 BUFFER = 0.005
 FURTHEST = 0.1
-MOST_CLEARANCE_ROWS = 40
+# Reopened ranges seldom widen the tube at rest by more than this multiple of it.
+REOPENING_GROWTH = 2.0
+MOST_CLEARANCE_ROWS = 32
 # The share of a torque's range that a plan aims to leave free on each side.
-TORQUE_BUFFER = 0.015
+TORQUE_BUFFER = 0.025
 TOLERANCE = 1e-7
 # In radians or metres. A joint that moves less in an interval has no direction.
 STILL = 1e-3
@@ -48,21 +50,31 @@ class Rows:
 
 
 def clearance_rows(
-    known: Sequence[tuple[Check, int]], tracker: Tracker, floors: dict[Pair, float]
+    known: Sequence[tuple[Check, int]], tracker: Tracker, widest: Tracker, floors: dict[Pair, float]
 ) -> Rows:
     """Return rows that keep the nearest pairs of some checked references apart."""
-    return Rows.joined([_clearance_rows(check, age, tracker, floors) for check, age in known])
+    return Rows.joined(
+        [_clearance_rows(check, age, tracker, widest, floors) for check, age in known]
+    )
 
 
-def _clearance_rows(check: Check, age: int, tracker: Tracker, floors: dict[Pair, float]) -> Rows:
+def _clearance_rows(
+    check: Check, age: int, tracker: Tracker, widest: Tracker, floors: dict[Pair, float]
+) -> Rows:
     contacts = check.contacts
     room = contacts.margins - BUFFER
+    # The last box stands for all later time, so it does not move closer as time passes.
+    is_last = contacts.boxes == len(check.intervals) - 1
+    levers = np.abs(contacts.slopes)
+    is_near = room < REOPENING_GROWTH * (levers @ check.tube.above[-1])
+    if widest is not tracker and is_near[is_last].any():
+        # The arm keeps to where it is still clear if the ranges reopen.
+        growth = widest.resting_error(check.reference.positions[-1]) - check.tube.above[-1]
+        room -= levers @ np.maximum(growth, 0.0)
     for case in np.flatnonzero(room < 0).tolist() if floors else ():
         if contacts.pair(case) in floors:
             room[case] = max(contacts.gaps[case] - floors[contacts.pair(case)], room[case])
     intervals = check.intervals[contacts.boxes]
-    # The last box stands for all later time, so it does not move closer as time passes.
-    is_last = intervals == check.intervals[-1]
     shifted = np.where(is_last, tracker.intervals - 1, intervals - age)
     shifted = np.minimum(shifted, tracker.intervals - 1)
     cases = np.flatnonzero((shifted >= 0) & (room < FURTHEST))
@@ -70,10 +82,12 @@ def _clearance_rows(check: Check, age: int, tracker: Tracker, floors: dict[Pair,
     slopes = contacts.slopes[cases]
     start = tracker.influence[shifted[cases]]
     end = tracker.influence[shifted[cases] + 1]
-    # A box is as wide as the travel in its interval, and the lag's doubt adds to that.
+    # The nearer end of an interval counts, and the lag's doubt widens a box as it travels.
     travel = np.diff(check.tube.centres, axis=0)[intervals[cases]]
+    is_leaving = (slopes * travel).sum(axis=1, keepdims=True) > STILL
     widening = np.sign(travel) * (np.abs(travel) > STILL)
-    widening = widening * np.abs(slopes) * (0.5 + tracker.lag_spread / tracker.grid.step)
+    widening = widening * np.abs(slopes) * tracker.lag_spread / tracker.grid.step
+    widening += np.where(is_leaving, 0.5, -0.5) * slopes
     matrix = slopes[..., None] * (start + end) / 2 - widening[..., None] * (end - start)
     present = _seen_later(check.reference, age).free_velocities.T.ravel()
     matrix = matrix.reshape(len(cases), len(present))
@@ -92,14 +106,20 @@ def torque_rows(
     if torques is None:
         return Rows(np.zeros((0, len(present))), np.zeros(0), np.zeros(0))
     n = len(max_acceleration)
-    stages = np.minimum(np.arange(grid.ahead) + age, grid.ahead - 1)
+    stages = np.minimum(np.arange(grid.ahead) + age, grid.ahead)
     inertias = torques.inertias[stages]
     checked = check.reference.accelerations[grid.past + stages]
     planned = backup.accelerations[grid.past : -1]
     change = (inertias @ (planned - checked)[..., None])[..., 0]
     buffer = TORQUE_BUFFER * (scene.upper[-n:] - scene.lower[-n:])
-    down = np.minimum(scene.lower[-n:] + buffer - torques.low[stages] - change, 0.0)
-    up = np.maximum(scene.upper[-n:] - buffer - torques.high[stages] - change, 0.0)
+    room = np.array(
+        [torques.low[stages] - scene.lower[-n:], scene.upper[-n:] - torques.high[stages]]
+    )
+    room = np.maximum(room + np.array([change, -change]), 0.0)
+    # Within the buffer, half of what is left may still be used, or the arm could never leave.
+    usable = np.maximum(room - buffer, room / 2)
+    down = -usable[0]
+    up = usable[1]
     offset = (inertias @ planned[..., None])[..., 0]
     reach = np.abs(inertias) @ max_acceleration
     stage, joint = np.nonzero((offset + down > -reach) | (offset + up < reach))

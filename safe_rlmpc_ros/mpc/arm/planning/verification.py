@@ -11,12 +11,15 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.arm.collision.contacts import Collisions, Contacts
+from safe_rlmpc_ros.mpc.arm.collision.sweep import Boxes
 from safe_rlmpc_ros.mpc.arm.reference import Reference
 from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker, Tube
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 
 Pair = tuple[str, str]
+# In metres, besides the tube.
+BESIDE = 0.007
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,25 @@ class Check:
             gaps[pair] = min(gaps.get(pair, math.inf), float(contacts.gaps[case]))
         return gaps
 
+    @property
+    def spare_torque(self) -> float:
+        """The least share of a torque's range that is free where it ends."""
+        torques = self.tube.torques
+        if torques is None:
+            return math.inf
+        n = torques.low.shape[1]
+        lower = self.scene.lower[-n:]
+        upper = self.scene.upper[-n:]
+        free = np.minimum(torques.low[-1] - lower, upper - torques.high[-1])
+        return float((free / (upper - lower)).min())
+
+    @property
+    def is_obstructed(self) -> bool:
+        """Whether it ends beside something that the arm could come nearer to."""
+        contacts = self.contacts
+        is_last = contacts.boxes == len(self.intervals) - 1
+        return bool((contacts.margins[is_last] < BESIDE).any())
+
     @cached_property
     def is_guaranteed(self) -> bool:
         """Whether it keeps the file's limits, and touches nothing."""
@@ -70,22 +92,22 @@ class Verifier:
     def check(self, tracker: Tracker, reference: Reference, memory: Any, scene: Scene) -> Check:
         """Return the tube of `reference`, and all that it may cross."""
         tube = tracker.tube(reference, memory)
-        least = np.minimum(tube.centres[:-1], tube.centres[1:]) - tube.below
-        greatest = np.maximum(tube.centres[:-1], tube.centres[1:]) + tube.above
 
         # Once the delayed reference has stopped, one box holds all the settling that is left.
         step = tracker.grid.step
         stopped = max(reference.rest_knot + math.ceil(tracker.delay.max() / step), 0)
         last = tracker.intervals - 1
         starts = np.append(np.arange(min(stopped + 1, last)), last)
-        least = np.minimum.reduceat(least, starts)
-        greatest = np.maximum.reduceat(greatest, starts)
-        still = reference.rest_knot + tracker.settling if reference.velocities.any() else 0
-        ends = np.minimum(np.append(starts[1:], last + 1), still)
-        moving_until = np.where(starts < still, step * ends, np.nan)
+        below = np.maximum.reduceat(tube.below, starts)
+        above = np.maximum.reduceat(tube.above, starts)
+        ends = np.append(starts[1:], last + 1)
+        half_travels = (tube.centres[ends] - tube.centres[starts]) / 2
+        middles = tube.centres[starts] + half_travels + (above - below) / 2
+        boxes = Boxes(middles, half_travels, half_widths=(above + below) / 2)
 
-        middles = (least + greatest) / 2
-        contacts = self.collisions.contacts(middles, greatest - middles, moving_until, scene)
+        still = reference.rest_knot + tracker.settling if reference.velocities.any() else 0
+        moving_until = np.where(starts < still, step * np.minimum(ends, still), np.nan)
+        contacts = self.collisions.contacts(boxes, moving_until, scene)
         # Written so that a bound which is not a number counts as broken.
         kept = [[tube.low >= each.lower, tube.high <= each.upper] for each in (self._file, scene)]
         return Check(reference, tube, tracker, scene, contacts, starts, ~np.array(kept))

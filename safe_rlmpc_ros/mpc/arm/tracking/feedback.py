@@ -12,11 +12,11 @@ from safe_rlmpc_ros.problem.robot.description import Robot
 from safe_rlmpc_ros.problem.robot.model import RobotModel
 
 # The phase, in radians, that the delay may cost at the crossover of the lightest arm.
-DELAY_PHASE = 0.65
+DELAY_PHASE = 0.6
 # In rad/s. A real arm's joints start to flex above this.
 HIGHEST_CROSSOVER = 80.0
-# Kd² / Kp. Four would be critical damping.
-DAMPING = 3.3
+# Kd² / Kp. Four is critical damping.
+DAMPING = 4.0
 # An error has died out after this many times Kd / Kp.
 SETTLING = 4.0
 SAMPLED_POSES = 40
@@ -54,6 +54,8 @@ class Feedback:
     def gains(self, least_ratio: float, most_ratio: float) -> tuple[Array, Array]:
         """Return the peak gains from a disturbing acceleration to e, e' and the feedback.
 
+        The first two hold for any disturbance within a bound, and the last for a step.
+
         Returns:
             Those of a loop with the right inertia, and of its difference from a loop whose gain is
             off by a ratio in the given range. Both have shape (3,).
@@ -70,7 +72,12 @@ class Feedback:
                 "or give robot.rotor_inertia"
             )
         nominal = responses[..., :1]
-        return np.abs(nominal).sum(axis=(0, 2)), np.abs(responses - nominal).max(axis=2).sum(axis=0)
+        differences = responses - nominal
+        shared = np.abs(nominal).sum(axis=(0, 2))
+        rest = np.abs(differences).max(axis=2).sum(axis=0)
+        shared[2] = np.abs(nominal[:, 2].cumsum(axis=0)).max()
+        rest[2] = np.abs(differences[:, 2].cumsum(axis=0)).max()
+        return shared, rest
 
     def _pulse_responses(self, ratios: Array) -> Array:
         """Return e, e' and the feedback after one sample's push, shape (samples, 3, ratios)."""

@@ -12,8 +12,10 @@ in the norm of M. That bound is exact in its delay and its sampling, but it is N
 - M and δ are taken at the reference's knots, and not over the whole tube.
 - The inertias are taken as constant while an error dies out.
 - The range of the eigenvalues comes from sampled poses and loads.
+- The torque that is kept in reserve for the feedback covers all of δ arriving at once. A δ that
+  swings from bound to bound could make the command saturate briefly.
 
-`MARGIN` stands in for all three, so these plans rest on a margin.
+`MARGIN` stands in for these, so these plans rest on a margin.
 """
 
 import math
@@ -38,10 +40,12 @@ class Errors:
     Attributes:
         past: What the latest intervals have caused. It has yet to die out.
         present: What the tube's first interval causes.
+        loads: The ranges that they were bounded for.
     """
 
     past: Array
     present: Array
+    loads: Loads
 
 
 class TorqueTracker(Tracker):
@@ -74,12 +78,12 @@ class TorqueTracker(Tracker):
         velocity = np.where(np.abs(velocity) > self._speed_noise, velocity, 0.0)
         reference = Reference.coasting(self.grid, position, velocity)
         past = np.zeros((self.settling, 3, len(position)))
-        return reference.braking(self.robot.max_acceleration), Errors(past, past[0])
+        return reference.braking(self.robot.max_acceleration), Errors(past, past[0], self._loads)
 
     def remembered(self, tube: Tube, state: Array) -> Errors:
         """Return the memory with the first interval's errors added."""
         past = np.concatenate([tube.memory.past[1:], tube.memory.present[None]])
-        return Errors(past, past[-1])
+        return Errors(past, past[-1], self._loads)
 
     def command(self, reference: Reference, tube: Tube, sample: int, state: Array) -> Array:
         """Return the torque for the middle of the sample in which it will act."""
@@ -96,6 +100,13 @@ class TorqueTracker(Tracker):
     def reference_limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """A limit on the command is none on the reference's position or speed."""
         return lower[: -len(self.delay)], upper[: -len(self.delay)]
+
+    def resting_error(self, position: Array) -> Array:
+        """Return the tube's half widths at rest in a pose, shape (n,)."""
+        still = np.zeros((1, len(position)))
+        regressors = self._dynamics.regressors(position[None], still, still)
+        inertias = self._dynamics.inertias(self._loaded, position[None])
+        return self._errors(regressors[None], still[None], inertias)[0, 0]
 
     def excess(self, reference: Reference, tube: Tube, sample: int, state: Array) -> Array:
         """Return how far the measured positions and speeds are outside the tube."""
@@ -123,7 +134,11 @@ class TorqueTracker(Tracker):
         ).reshape(2, ahead + 1, n, -1)
         inertias = self._dynamics.inertias(self._loaded, reference.positions[now:])
         caused = self._errors(regressors, velocities, inertias)
-        errors = np.concatenate([memory.past, caused])[self._lasting].max(axis=1)
+        past = memory.past
+        if memory.loads is not self._loads:
+            # The feedback that made up for the last model is now a surplus. It needs no reserve.
+            past = past * np.array([[1.0], [1.0], [0.0]])
+        errors = np.concatenate([past, caused])[self._lasting].max(axis=1)
 
         centres, _, bend = self.delayed(reference)
         position_error = errors[:, 0] + bend + self.widening[:n]
@@ -145,9 +160,9 @@ class TorqueTracker(Tracker):
             ),
             position_margin=position_error.max(axis=0),
             speed_margin=speed_margin,
-            memory=Errors(memory.past, caused[0]),
+            memory=Errors(past, caused[0], self._loads),
             speed_error=speed_error,
-            torques=Torques(low_torque[:-1], high_torque[:-1], inertias[:-1]),
+            torques=Torques(low_torque, high_torque, inertias),
         )
 
     def _errors(self, regressors: Array, velocities: Array, inertias: Array) -> Array:

@@ -15,11 +15,11 @@ from safe_rlmpc_ros.problem.robot.description import Robot
 
 @dataclass(frozen=True, eq=False)
 class Torques:
-    """The commanded torque in each planned interval, for the planner's linear model of it.
+    """The commanded torque in each planned interval and at rest, for the planner's model of it.
 
     Attributes:
-        low: With `high`, its bounds, shape (ahead, n).
-        inertias: Its slope in the interval's acceleration, shape (ahead, n, n).
+        low: With `high`, its bounds, shape (ahead + 1, n).
+        inertias: Its slope in the interval's acceleration, shape (ahead + 1, n, n).
     """
 
     low: Array
@@ -118,6 +118,10 @@ class Tracker(ABC):
     @abstractmethod
     def reference_limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Turn limits of shape (3n,) into those on the reference's positions and speeds, (2n,)."""
+
+    def resting_error(self, position: Array) -> Array:
+        """Return the part of the tube at rest in a pose, shape (n,), that learning can narrow."""
+        return np.zeros_like(position)
 
     def excess(self, reference: Reference, tube: Tube, sample: int, state: Array) -> Array:
         """Return how far a measured state, shape (2n,), is outside the tube before any widening."""

@@ -109,7 +109,8 @@ class _Parser:
                     "Rename it with only letters, digits and _, a letter first."
                 )
         self._tokens = list(_TOKEN.finditer(text.rstrip()))
-        self._next = self._depth = 0
+        self._next = 0
+        self._depth = 0
         self._steps: list[float | str | tuple[str, int]] = []
 
     def expression(self) -> Expression:

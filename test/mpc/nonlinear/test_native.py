@@ -149,10 +149,24 @@ def test_each_operation_gives_what_casadi_gives():
     ones = "sqrt fabs sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log"
     ones += " log1p erf floor ceil sign logic_not"
     twos = "fmax fmin atan2 power constpow hypot fmod remainder copysign logic_and logic_or"
+    arithmetic = [
+        a + b,
+        a - b,
+        a * b,
+        a / b,
+        -a,
+        2 * a,
+        a * a,
+        1 / a,
+        a < b,
+        a <= b,
+        a == b,
+        a != b,
+    ]
     results = casadi.vertcat(
         *(getattr(casadi, name)(a) for name in ones.split()),
         *(getattr(casadi, name)(a, b) for name in twos.split()),
-        *(a + b, a - b, a * b, a / b, -a, 2 * a, a * a, 1 / a, a < b, a <= b, a == b, a != b),
+        *arithmetic,
         casadi.if_else(a > 0, b, 3.5),
     )
     numbers = [-2.5, -1.0, -0.3, 0.0, 0.4, 1.0, 1.7, 3.0, np.inf, np.nan]
@@ -199,7 +213,8 @@ def test_a_plan_that_is_not_finite_anywhere_is_never_safe(poison):
     for stage in range(len(plan.points)):
         points = plan.points.copy()
         gains = plan.gains.copy()
-        points[stage, -1] = gains[stage, 0, 0] = poison
+        points[stage, -1] = poison
+        gains[stage, 0, 0] = poison
         for spoiled in (Plan(points, plan.gains), Plan(plan.points, gains))[: 1 + bool(stage)]:
             tube = tube_of(x, spoiled)
             assert not (tube and tube.is_safe), stage

@@ -126,7 +126,7 @@ def test_an_obstacle_within_the_stopping_distance_is_braked_for_and_named(is_nod
     trip.agent.set_obstacles(ball(trip.base.pose[0] + 0.43, trip.base.pose[1], 0.2))
     trip.step()
     assert trip.agent.mode == "recovery" and trip.agent.controller.decision.unmet == ("ball",)
-    for _ in range(5):
+    for _ in range(4):
         trip.step()
     speeds = np.array(trip.commands)[11:, 0]
     assert speeds[0] > 0.45 and abs(speeds[-1]) < 0.01

@@ -51,7 +51,7 @@ class Ending(ABC):
         From then on, a moving obstacle may touch the body.
         """
 
-    def is_standing(self, inputs: Array) -> Array:
+    def is_standing(self, inputs: Array, moving_samples: float) -> Array:
         """Say in which samples nothing moves, given boxes of inputs, shape (2, samples, m)."""
         return np.zeros(inputs.shape[1], dtype=bool)
 
@@ -84,16 +84,14 @@ class Ending(ABC):
         """Return the plans from which recovery looks for a way to brake in x, given its own."""
         return plans
 
-    def manoeuvres(
-        self, plan: Plan, free: range, input_bounds: Array, generator: np.random.Generator
-    ) -> Array | None:
+    def manoeuvres(self, plan: Plan, free: range, input_bounds: Array, seed: int) -> Array | None:
         """Return random inputs to try, shape (count, stages, m), if slopes would miss good plans.
 
         Args:
             plan: A path from the present state. Its inputs before the free ones stay.
             free: The stages whose inputs may change. After them the plant comes to rest.
             input_bounds: The upper and the lower limits, shape (2, m).
-            generator: The source of chance.
+            seed: For the random choices.
         """
         return None
 

@@ -84,21 +84,19 @@ class Standstill(Ending):
 
     def propagation(self, plan: Plan) -> Propagation | None:
         """Return the stage from which the tube stays as it is, if the plan stops in time."""
-        inputs = plan.points[:, self.dynamics.nx :]
-        may_move = (inputs != self._stop).any(axis=1) | plan.gains.any(axis=(1, 2))
-        last_move = int(np.flatnonzero(may_move).max(initial=-1))
-        still_from = last_move + self.stop_stages
+        still_from = self._still_from(plan)
         if still_from >= self.dynamics.stages:
             return None
         return Propagation(still_from=still_from)
 
     def moving_samples(self, plan: Plan, extent: Array) -> float:
-        """Return the whole horizon, since `is_standing` says exactly when the plant may move."""
-        return float(self.dynamics.stages)
+        """Return the stage from which the plant stands still."""
+        return float(self._still_from(plan))
 
-    def is_standing(self, inputs: Array) -> Array:
+    def is_standing(self, inputs: Array, moving_samples: float) -> Array:
         """Say in which samples only the stop can act."""
-        return np.asarray((inputs == self._stop).all(axis=(0, 2)))
+        is_after_the_plan = np.arange(inputs.shape[1]) >= moving_samples
+        return is_after_the_plan | (inputs == self._stop).all(axis=(0, 2))
 
     def extent_at_rest(
         self, cells: Cells, noise: Array, points: Array, gains: Array, how: Propagation
@@ -149,14 +147,13 @@ class Standstill(Ending):
         no_gain = np.zeros((dynamics.m, dynamics.nx))
         return [Plan.holding(np.append(x, self._stop), no_gain, dynamics.stages)]
 
-    def manoeuvres(
-        self, plan: Plan, free: range, input_bounds: Array, generator: np.random.Generator
-    ) -> Array:
+    def manoeuvres(self, plan: Plan, free: range, input_bounds: Array, seed: int) -> Array:
         """Return inputs that are constant in a few parts.
 
         Linearised at rest, such a plant cannot see that turning first would get it anywhere.
         """
         dynamics = self.dynamics
+        generator = np.random.default_rng(seed)
         upper, lower = np.clip(input_bounds - self._stop, -2.0, 2.0)
         shares = generator.uniform(-1, 1, (MANOEUVRES, PARTS, dynamics.m))
         is_used = generator.random(shares.shape) < 0.8
@@ -172,6 +169,12 @@ class Standstill(Ending):
         if dynamics.problem.system.limits_rates:
             self._limit_rates(inputs, free, last=plan.points[0, : dynamics.nx][-dynamics.m :])
         return inputs
+
+    def _still_from(self, plan: Plan) -> int:
+        inputs = plan.points[:, self.dynamics.nx :]
+        may_move = (inputs != self._stop).any(axis=1) | plan.gains.any(axis=(1, 2))
+        last_move = int(np.flatnonzero(may_move).max(initial=-1))
+        return last_move + self.stop_stages
 
     def _limit_rates(self, inputs: Array, free: range, last: Array) -> None:
         """Smooth the free inputs, from the `last` command down to the stop, with some reserve."""

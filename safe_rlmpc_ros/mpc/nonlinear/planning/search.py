@@ -203,9 +203,8 @@ class PlanSearch:
 
     def manoeuvres(self, plan: Plan, free: range) -> Array | None:
         """Return this sample's `Ending.manoeuvres`."""
-        generator = np.random.default_rng(self.sample)
         input_bounds = self.constraints.bounds[:, self.dynamics.nx : self.dynamics.nz]
-        return self.ending.manoeuvres(plan, free, input_bounds, generator)
+        return self.ending.manoeuvres(plan, free, input_bounds, seed=self.sample)
 
     def judge(self, objective: Objective, back_offs: Array) -> Judge:
         """Return the judge of paths from here."""

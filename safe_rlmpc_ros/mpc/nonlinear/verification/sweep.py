@@ -63,7 +63,7 @@ class Sweeper:
         boxes = extent[::-1, :, : dynamics.nz].copy()
         boxes[:, 0, : dynamics.nx] = x
         inputs = self._acting_inputs(boxes)
-        is_standing = self._ending.is_standing(inputs)
+        is_standing = self._ending.is_standing(inputs, moving_samples)
         # Once the plant stands for good, the last interval's end holds it.
         count = int(np.flatnonzero(~is_standing).max(initial=0)) + 1
         states = boxes[..., :n] * dynamics.scale[:n]

@@ -10,7 +10,6 @@ A plan that keeps the file's limits and the obstacles, but not yet a narrower li
 `backup`. Any command counts as `recovery` while the body overlaps an obstacle that cannot move.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,13 +19,13 @@ from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.decision import EquationMpc, NonlinearDecision
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.planning.detours.aim import guided
-from safe_rlmpc_ros.mpc.nonlinear.planning.detours.grid import Grid
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.aim import aimed_round_obstacles
 from safe_rlmpc_ros.mpc.nonlinear.planning.detours.roadmap import Roadmap
-from safe_rlmpc_ros.mpc.nonlinear.planning.detours.space import Space
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.planning.search import STALLING, PlanSearch, Verified
+from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.planning.trials import STALLING, Verified
 from safe_rlmpc_ros.mpc.nonlinear.recovery import EquationRecovery
+from safe_rlmpc_ros.mpc.nonlinear.resting import holding_plan, steady_near
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube
 from safe_rlmpc_ros.mpc.policy import Decision, Mode, Situation
 from safe_rlmpc_ros.mpc.recovery.law import is_outside
@@ -35,8 +34,6 @@ from safe_rlmpc_ros.mpc.scaling import Line
 # How many programs may look for a way to rest: with no plan to go by, and with one.
 COLD_ROUNDS = 6
 WARM_ROUNDS = 2
-# A detour keeps clear of where a moving obstacle can get while a plan stops, and this many samples.
-LEAD_SAMPLES = 5
 
 
 class NonlinearPolicy:
@@ -45,8 +42,8 @@ class NonlinearPolicy:
     def __init__(self, mpc: EquationMpc) -> None:
         self.mpc = mpc
         self._dynamics = mpc.verifier.dynamics
-        self._roadmap = mpc.problem.derived(Roadmap.of)
-        # The bounds on the motion are built now, so that the first obstacle delays no command.
+        # The roadmap and the bounds on the motion are built now, so that they delay no command.
+        mpc.problem.derived(Roadmap.of)
         self._place_noise = 0.0
         if mpc.problem.body is not None:
             noise = mpc.verifier.sweeper.noise[list(mpc.problem.body.position)]
@@ -56,9 +53,10 @@ class NonlinearPolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        objective = self._objective(search)
+        objective = Objective.of(self._dynamics, situation, self.mpc.parameters)
+        objective = aimed_round_obstacles(objective, search)
         if last is None:
-            start = search.followed(self._holding(search))
+            start = search.followed(holding_plan(search, self.mpc.design))
             return self._regained(state, search, start, rounds=COLD_ROUNDS, objective=objective)
 
         # A candidate θ is asked about the very sample that the active one has just decided.
@@ -92,7 +90,7 @@ class NonlinearPolicy:
         search = self._search(state, situation, last)
         if not (search.constraints.scene.is_empty or _keeps_the_scene(last, search)):
             return None
-        plan = self._holding(search) if last is None else last.scaled_plan.shifted()
+        plan = holding_plan(search, self.mpc.design) if last is None else last.scaled_plan.shifted()
         return plan.action(search.x) * self._dynamics.scale[len(state) :]
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
@@ -148,29 +146,6 @@ class NonlinearPolicy:
             search.resume(last.search, is_same_sample=last.state is state)
         return search
 
-    def _objective(self, search: PlanSearch) -> Objective:
-        """Return what this sample's plan is for, with its aim round anything in the way."""
-        direct = Objective.of(self._dynamics, search.situation, self.mpc.parameters)
-        space = None if direct.desired is not None else self._space(search)
-        known = search.waypoints
-        search.waypoints = None
-        if space is None:
-            return direct
-        if known is not None and known.shape[1] != len(space.axes):
-            known = None
-        objective, search.waypoints = guided(direct, space, search.x, known, search.sample)
-        return objective
-
-    def _space(self, search: PlanSearch) -> Space | None:
-        """Return where detours are looked for, if anywhere."""
-        if search.constraints.obstacles is None:
-            return self._roadmap
-        if search.situation.is_stopped:
-            return None
-        samples = search.ending.braking_stages + search.ending.stop_stages + LEAD_SAMPLES
-        lead_time = samples * self.mpc.problem.sample_time
-        return Grid(self._dynamics, search.constraints, search.x, lead_time)
-
     def _improved(self, search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan that serves `objective` better, and stands off any points."""
         constraints = search.constraints
@@ -207,7 +182,9 @@ class NonlinearPolicy:
             )
             if decision is not None:
                 return decision
-        recovery = EquationRecovery(search, start, guesses=[start, self._holding(search)])
+        recovery = EquationRecovery(
+            search, start, guesses=[start, holding_plan(search, self.mpc.design)]
+        )
         return self._recovery(state, search, recovery)
 
     def _recovering(
@@ -219,7 +196,9 @@ class NonlinearPolicy:
         """
         recovery = EquationRecovery(search, start, guesses=[braking])
         if recovery.braking is None:
-            recovery = EquationRecovery(search, start, guesses=[start, self._holding(search)])
+            recovery = EquationRecovery(
+                search, start, guesses=[start, holding_plan(search, self.mpc.design)]
+            )
         if recovery.braking is not None and not recovery.is_outside:
             decision = self._guaranteed(
                 state,
@@ -253,11 +232,11 @@ class NonlinearPolicy:
             found = search.verified(start)
         elif not (found or is_empty or search.fixed):
             # Within a moving obstacle's reach, only a plan that is at rest already will do.
-            found = replace(search).verified(self._holding(search))
+            found = replace(search).verified(holding_plan(search, self.mpc.design))
         if found is None:
             if not (search.has_bounded_tube or search.is_late):
                 search.refinement = len(STALLING)
-            resting = Objective(self._dynamics, self._steady_near(place, search))
+            resting = Objective(self._dynamics, steady_near(search, self.mpc.design, place))
             found = search.settled(start, resting, rounds)
             if found is None:
                 return None
@@ -269,39 +248,10 @@ class NonlinearPolicy:
             found = better
         return self._decision(mode, state, search, plan=found.plan, tube=found.tube)
 
-    def _steady_near(self, place: Array, search: PlanSearch, is_anywhere: bool = False) -> Array:
-        """Return the steady state nearest to an x or a z, or else one that the design knows."""
-        dynamics = self._dynamics
-        known = self.mpc.design.points[self._nearest_known(place)]
-        guess = np.concatenate([place[: dynamics.n], known[dynamics.n :]])
-        resting = search.ending.resting_anywhere if is_anywhere else search.ending.resting_near
-        point, is_steady = resting(guess, search.p, search.constraints.bounds[:, : dynamics.nz])
-        return point if is_steady else known
-
-    def _nearest_known(self, place: Array) -> int:
-        """Return which of the design's steady states is nearest to an x or a z."""
-        nx = self._dynamics.nx
-        return int(np.abs(self.mpc.design.points[:, :nx] - place[:nx]).sum(axis=1).argmin())
-
-    def _holding(self, search: PlanSearch) -> Plan:
-        """Return the plan that holds the plant where it is, even if that is beyond a limit.
-
-        Feedback that pulled it back inside would heed no other limit.
-        """
-        dynamics = self._dynamics
-        is_anywhere = is_outside(dynamics.problem, search.x * dynamics.scale[: dynamics.nx])
-        point = self._steady_near(search.x, search, is_anywhere)
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            gain = search.gains(point[None])[0]
-            if np.isfinite(gain).all():
-                return Plan.holding(point, gain, dynamics.stages)
-        gain = self.mpc.design.gains[self._nearest_known(point)]
-        return Plan.holding(point, gain, dynamics.stages)
-
     def _recovery(self, state: Array, search: PlanSearch, recovery: EquationRecovery) -> Decision:
         if recovery.braking is None:
             # The equations say nothing here, so the plant gets what would hold it nearby.
-            holding = self._holding(search)
+            holding = holding_plan(search, self.mpc.design)
             plan = Plan(holding.points, np.zeros(holding.gains.shape))
             braking = plan
             unmet = tuple(search.constraints.scene.names)
@@ -318,7 +268,7 @@ class NonlinearPolicy:
         if search.constraints.obstacles is None:
             return None
         target = Objective.of(self._dynamics, search.situation, self.mpc.parameters).target
-        return self._steady_near(np.atleast_2d(target)[-1], search)
+        return steady_near(search, self.mpc.design, place=np.atleast_2d(target)[-1])
 
     def _decision(
         self,
@@ -333,8 +283,8 @@ class NonlinearPolicy:
         scale = self._dynamics.scale
         nx = len(state)
         unmet = () if tube is None else search.constraints.unmet(self._dynamics, tube.extent)
+        obstacles = search.constraints.obstacles
         if unmet:
-            obstacles = search.constraints.obstacles
             is_touching = obstacles is not None and obstacles.touched
             mode = Mode.RECOVERY if is_touching else Mode.BACKUP
         action = problem.limits.clip(plan.action(search.x) * scale[nx:])
@@ -356,6 +306,7 @@ class NonlinearPolicy:
             remaining=float(mode is Mode.BACKUP),
             rests_on_margin=tube is not None and not tube.is_proved,
             unmet=unmet,
+            clearance=np.inf if obstacles is None else obstacles.clearance,
             sweep=None if tube is None else tube.sweep,
             state=state,
             scaled_plan=plan,

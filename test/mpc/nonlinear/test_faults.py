@@ -13,7 +13,8 @@ from safe_rlmpc_ros.loop.health import faults
 from safe_rlmpc_ros.loop.protocol import codec
 from safe_rlmpc_ros.loop.protocol.messages import Proposal, Status
 from safe_rlmpc_ros.mpc.nonlinear.planning.planner import Planner
-from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch, Verified
+from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.planning.trials import Verified
 from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
 from safe_rlmpc_ros.simulation.plant import Plant
 

@@ -151,3 +151,27 @@ def test_exploration_keeps_clear_too():
     for _ in range(50):
         trip.step(Room([rectangle(1.5, 1, 9)]))
     assert 0 < min(trip.gaps) < 0.05 and not trip.modes["recovery"]
+
+
+def test_a_limit_that_forbids_stopping_gives_way_to_an_obstacle():
+    trip = Trip.of(base_problem(DISC), DISC)
+    trip.agent.set_obstacles({"wall": {"plane": {"point": [0.6, 0], "normal": [-1, 0]}}})
+    trip.agent.set_limits({"speed": [0.2, 0.3]})
+    for _ in range(30):
+        trip.step(Room([rectangle(1.1, 1, 9)]), desired=[0.5, 0.0])
+    assert 0 < min(trip.gaps) < 0.05 and trip.modes == {"backup": 30}
+    assert trip.commands[0][0] == pytest.approx(0.3)
+    assert trip.agent.controller.decision.unmet == ("speed",)
+
+
+def test_a_narrower_limit_on_the_place_is_driven_into_and_then_kept():
+    trip = Trip.of(base_problem(DISC), DISC, pose=(1, 0.6, 0))
+    trip.agent.set_target([3, 0.8, 0])
+    trip.agent.set_limits({"y": [-0.3, 0.3]})
+    is_met = []
+    for _ in range(60):
+        trip.step()
+        is_met.append(not trip.agent.controller.decision.unmet)
+    first = is_met.index(True)
+    assert 0 < first < 30 and all(is_met[first:]) and not trip.modes["recovery"]
+    assert np.array(trip.poses)[first:, 1].max() <= 0.3 and trip.base.pose[0] > 2.8

@@ -101,9 +101,11 @@ def puck(equations, is_continuous=True):
     )
 
 
-@pytest.mark.parametrize(("stiffness", "damping"), [(0, 0), (0, 12), (25, 2)])
-def test_the_sweep_holds_a_path_that_turns_round_between_two_samples(stiffness, damping):
-    pull = f"ux - {stiffness} * x - {damping} * v"
+@pytest.mark.parametrize(
+    ("stiffness", "damping", "friction"), [(0, 0, 0), (0, 12, 0), (25, 2, 0), (0, 0, 0.02)]
+)
+def test_the_sweep_holds_a_path_that_turns_round_between_two_samples(stiffness, damping, friction):
+    pull = f"ux - {stiffness} * x - {damping} * v - {friction} * sign(v)"
     problem = puck({"x": "v", "y": "uy", "v": pull})
     agent = SafeAgent(problem)
     agent.set_target([0, 0, 0])
@@ -112,7 +114,8 @@ def test_the_sweep_holds_a_path_that_turns_round_between_two_samples(stiffness, 
     command = agent.step([x, 0, v])
     path = []
     for _ in range(5000):
-        x, v = x + 1e-4 * v, v + 1e-4 * (command[0] - stiffness * x - damping * v)
+        x += 1e-4 * v
+        v += 1e-4 * (command[0] - stiffness * x - damping * v - friction * np.sign(v))
         path.append(x)
     assert max(path) > max(path[0], path[-1]) + 1e-4, "the ends alone would not hold this path"
     sweep = agent.controller.decision.sweep

@@ -28,12 +28,14 @@ class Obstacles:
     Attributes:
         scene: What a plan's sweep must keep clear of.
         body: The body as it is now. It may stay in what it overlaps, but go no deeper.
+        clearance: Its least distance from where anything was last seen, in metres.
         gaps: Its distance from each of `scene.names` in metres, less any margin or growth so far.
         speeds: How fast each of those may move, in m/s.
     """
 
     scene: Scene
     body: Sweep
+    clearance: float
     gaps: Array
     speeds: Array
 
@@ -46,8 +48,14 @@ class Obstacles:
         if scene.points is not None:
             margins.append(scene.points.margin)
             speeds.append(0.0)
-        gaps = distances_now(scene, state) - margins
-        return cls(scene, scene.body.at(state[None]), gaps, np.array(speeds))
+        distances = distances_now(scene, state)
+        return cls(
+            scene=scene,
+            body=scene.body.at(state[None]),
+            clearance=float(distances.min()),
+            gaps=distances - margins,
+            speeds=np.array(speeds),
+        )
 
     @property
     def still_gap(self) -> float:
@@ -71,6 +79,21 @@ class Obstacles:
         is_moving = self.speeds > 0
         return float((self.gaps[is_moving] / self.speeds[is_moving]).min(initial=np.inf))
 
+    def distances(self, places: Array, ahead: Array | float, furthest: float) -> Array:
+        """Return how far some places, shape (..., d), are from all, but no more than `furthest`.
+
+        A moving obstacle has grown for `ahead` seconds. This only guides the planner.
+        """
+        distances = np.full(places.shape[:-1], furthest)
+        for obstacle in self.scene.obstacles:
+            growth = obstacle.speed * (obstacle.age + ahead)
+            distances = np.minimum(distances, obstacle.shape.distance(places)[0] - growth)
+        points = self.scene.points
+        if points is not None:
+            nearest, _ = points.tree.query(places, distance_upper_bound=furthest + points.margin)
+            distances = np.minimum(distances, nearest - points.margin)
+        return distances
+
     def are_cleared_by(self, sweep: Sweep) -> bool:
         """Say whether a sweep provably keeps clear. This is the verifier's check."""
         return bool((clearances(self.scene, sweep, self.excused) >= 0).all())
@@ -87,7 +110,7 @@ class Obstacles:
         points.margin += standoff
         gaps = self.gaps.copy()
         gaps[-1] -= standoff
-        return Obstacles(replace(self.scene, points=points), self.body, gaps, self.speeds)
+        return replace(self, scene=replace(self.scene, points=points), gaps=gaps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +123,7 @@ class Constraints:
             (2, nz + ng).
         required: Those that the verifier insists on. They are the same, but where a narrower limit
             cannot be kept yet. There the problem file's stands in.
-        input_bounds: Where the inputs of a suggested plan are cut off, shape (2, m).
+        input_bounds: The required limits on u, where suggested plans are cut off. Shape (2, m).
         obstacles: `None` if there is nothing to keep clear of.
     """
 
@@ -153,13 +176,12 @@ class Constraints:
         is_open = self.bounds != dynamics.outer_bounds
         if extent is not None:
             is_open &= self._broken_sides(extent)
-        inputs = np.s_[:, dynamics.nx : dynamics.nz]
-        if not is_open.any():
-            return replace(self, required=self.bounds, input_bounds=self.bounds[inputs].copy())
         required = np.where(is_open, dynamics.outer_bounds, self.bounds)
-        # To cut an input off at its new limit could break the limit on its rate.
-        cut_off = required if dynamics.problem.system.limits_rates else self.bounds
-        return replace(self, required=required, input_bounds=cut_off[inputs].copy())
+        return replace(
+            self,
+            required=required if is_open.any() else self.bounds,
+            input_bounds=required[:, dynamics.nx : dynamics.nz].copy(),
+        )
 
     def allowed(self, dynamics: Dynamics, z: Array, command: Array) -> Array:
         """Return a command for the point z, moved as far into its limits as its rate allows."""

@@ -8,7 +8,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Obstacles
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.scene.body import Body, Sweep
-from safe_rlmpc_ros.scene.half_spaces import half_spaces
+from safe_rlmpc_ros.scene.half_spaces import HalfSpaces, half_spaces
 
 # In metres: how far plans stay from an obstacle besides their tube, unless the robot is nearer now.
 ROOM = 0.01
@@ -18,6 +18,13 @@ LEAST_ROOM = 1e-4
 # into it. Its nearest planes may then be on the far side.
 DEEP_SHARE = 0.25
 DEEP = 0.01
+# In metres: a stage that is further than this from everything gets no planes.
+FAR = 0.3
+# Planes are found at every so many stages of a long path, and serve the stages beside those too.
+STRIDE = 3
+LONG_PATH = 10
+# In scales: how far a path may move before its planes are found anew.
+NEARBY = 0.15
 # In metres: the unit of a row. It is small, so that no cost outweighs a row that has a slack.
 UNIT = 0.02
 # The value of a row that is not in use.
@@ -29,12 +36,22 @@ class Planes:
     """values + slopes · δs <= 0 at each stage, for a change δs of a path's state in scales.
 
     Attributes:
+        path: The states that they were found along, shape (stages, n).
         values: Shape (stages, rows).
         slopes: Shape (stages, rows, n).
     """
 
+    path: Array
     values: Array
     slopes: Array
+
+    def along(self, points: Array) -> "Planes | None":
+        """Return the same planes for a plan's points, shape (stages, nz), if those are near."""
+        path = points[:, : self.path.shape[1]]
+        change = path - self.path
+        if np.abs(change).max() > NEARBY:
+            return None
+        return Planes(path, self.values + (self.slopes @ change[..., None])[..., 0], self.slopes)
 
 
 def padding_of(sweep: Sweep, body: Body, path: Array) -> Array:
@@ -53,8 +70,8 @@ def padding_of(sweep: Sweep, body: Body, path: Array) -> Array:
 
 def planes_along(
     dynamics: Dynamics, obstacles: Obstacles, points: Array, padding: Array | None, last_moving: int
-) -> Planes:
-    """Return the planes that keep a plan near some points clear.
+) -> Planes | None:
+    """Return the planes that keep a plan near some points clear, unless all is far from them.
 
     Args:
         dynamics: For the scales.
@@ -68,9 +85,10 @@ def planes_along(
     scale = dynamics.scale[: dynamics.n]
     path = points[: last_moving + 1, : dynamics.n] * scale
     ahead = dynamics.problem.sample_time * np.arange(1, len(path) + 1)
-    margins, slopes, entries = half_spaces(
-        obstacles.scene, path, body.at(path, ahead), obstacles.excused
-    )
+    found = _half_spaces(obstacles, body, path, ahead)
+    if found is None:
+        return None
+    margins, slopes, entries = found
     is_still = obstacles.speeds[entries] == 0
     depth = DEEP + DEEP_SHARE * (body.radius + body.lever)
     is_inside = ((margins < -depth) & is_still).any(axis=1)
@@ -93,4 +111,27 @@ def planes_along(
     values[: len(path)] = np.maximum((needed - margins) / UNIT, UNUSED)
     scaled_slopes = np.zeros((*values.shape, dynamics.n))
     scaled_slopes[: len(path)] = -slopes * scale / UNIT
-    return Planes(values, scaled_slopes)
+    return Planes(points[:, : dynamics.n], values, scaled_slopes)
+
+
+def _half_spaces(obstacles: Obstacles, body: Body, path: Array, ahead: Array) -> HalfSpaces | None:
+    """Return `half_spaces` for a path, from as few of its stages as will do."""
+    stride = STRIDE if len(path) > LONG_PATH else 1
+    # The last stage lasts longest, so it has planes of its own.
+    stages = np.arange(len(path))
+    sources = np.maximum(stages[-1] - (stages[-1] - stages + stride // 2) // stride * stride, 0)
+    furthest = body.radius + body.lever + FAR
+    is_near = obstacles.distances(path[:, body.position], ahead, furthest) < furthest
+    chosen = np.unique(sources[is_near])
+    if not len(chosen):
+        return None
+    placed = body.at(path[chosen], ahead[chosen])
+    found = half_spaces(obstacles.scene, path[chosen], placed, obstacles.excused)
+    index = np.minimum(np.searchsorted(chosen, sources), len(chosen) - 1)
+    slopes = found.slopes[index]
+    entries = found.entries[index]
+    moved = (slopes @ (path - path[sources])[..., None])[..., 0]
+    grown = obstacles.speeds[entries] * (ahead - ahead[sources])[:, None]
+    has_planes = (chosen[index] == sources)[:, None]
+    margins = np.where(has_planes, found.margins[index] + moved - grown, np.inf)
+    return HalfSpaces(margins, slopes, entries)

@@ -3,34 +3,22 @@
 from __future__ import annotations
 
 import math
-import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.endings.ending import Ending
-from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
-from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, shifted, tube_gains
-from safe_rlmpc_ros.mpc.nonlinear.planning.avoidance import Planes, padding_of, planes_along
-from safe_rlmpc_ros.mpc.nonlinear.planning.judge import Judge
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Stages, linearised
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.planner import CLEARANCE, Planner
-from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
-from safe_rlmpc_ros.mpc.policy import Situation
+from safe_rlmpc_ros.mpc.nonlinear.planning.trials import CAUTION, Trials, Verified
 
-# The next plan's tube differs from the last one's. So the planner stays this many times that
-# tube from each limit.
-CAUTION = 1.1
 SHORTER_STEPS = (0.4, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR = 4.0
 LEAST_DAMPING = 1e-3
 MOST_DAMPING = 1e3
-# From each of these dampings on, the next finer cells are worth their time.
-STALLING = (4.0, 256.0)
 # Manoeuvres are tried every so many samples. One that costs less than this share of the plan gets
 # this many programs to become safe.
 MANOEUVRE_PERIOD = 3
@@ -48,108 +36,14 @@ INTRUSION = 0.25
 MENDING_DAMPING = 4.0
 
 
-@dataclass(frozen=True, eq=False)
-class Verified:
-    """A plan, and the tube that shows it to be safe."""
-
-    plan: Plan
-    tube: Tube
-
-
-@dataclass
-class PlanSearch:
-    """The search in one state. Only `verified` makes a `Verified`, and only by the verifier.
-
-    Attributes:
-        verifier: The judge of every plan.
-        constraints: What the plans must keep.
-        weights: For the tube's feedback, shape (nz,).
-        x: The state in scales, shape (nx,).
-        p: The best guess at the unknowns, in scales.
-        situation: For the time that is left, and whether the first command is still free.
-        back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
-        padding: How far its sweep reached beyond the body, if it had one. See `padding_of`.
-        damping: The weight that keeps the planner's steps short.
-        refinement: Which of the verifier's `refinements` serves.
-        sample: Counts the samples.
-        cut: By how many stages plans are cut short.
-        most_moving: For how many stages this sample's plans may move, where obstacles limit that.
-        waypoints: Those of any detour that the plant is on.
-        has_bounded_tube: Whether the last plan that went to the verifier had one.
-    """
-
-    verifier: Verifier
-    constraints: Constraints
-    weights: Array
-    x: Array
-    p: Array
-    situation: Situation
-    back_offs: Array
-    padding: Array | None = None
-    damping: float = 0.0
-    refinement: int = 0
-    sample: int = 0
-    cut: int = 0
-    most_moving: int | None = None
-    waypoints: Array | None = None
-    has_bounded_tube: bool = False
-
-    @property
-    def dynamics(self) -> Dynamics:
-        """The equations."""
-        return self.verifier.dynamics
-
-    @property
-    def ending(self) -> Ending:
-        """How the plans come to rest."""
-        return self.verifier.ending
-
-    @property
-    def is_late(self) -> bool:
-        """Whether it is too late to try once more."""
-        return _is_past(self.situation.deadline) or _is_past(self.situation.last_retry)
-
-    @property
-    def fixed(self) -> int:
-        """How many of a plan's first commands have left already."""
-        return int(self.situation.is_committed)
-
-    @property
-    def stop_stages(self) -> int:
-        """For how many last stages a new plan gives the ending's own input."""
-        stages = self.ending.stop_stages + self.cut
-        if self.most_moving is None:
-            return stages
-        return max(stages, self.dynamics.stages - self.most_moving)
-
-    def resume(self, last: PlanSearch, is_same_sample: bool) -> None:
-        """Take over what an earlier search has found out."""
-        self.back_offs = last.back_offs
-        self.padding = last.padding
-        self.damping = last.damping
-        self.refinement = last.refinement
-        self.sample = last.sample + 1
-        self.cut = last.cut
-        self.waypoints = last.waypoints
-        if not is_same_sample:
-            self.back_offs = shifted(last.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
-            self.padding = None if last.padding is None else shifted(last.padding)
-
-    def verified(self, plan: Plan) -> Verified | None:
-        """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
-        tube = self.verifier.refinements[self.refinement].tube(self.x, plan, self.constraints)
-        self.has_bounded_tube = tube is not None
-        if tube is None:
-            stalled = sum(self.damping >= each for each in STALLING)
-            self.refinement = max(self.refinement, stalled)
-            return None
-        self._note_back_offs(plan, tube)
-        return Verified(plan, tube) if tube.is_safe else None
+class PlanSearch(Trials):
+    """Looks for better plans. Each that it returns has passed `verified`."""
 
     def improved(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan that serves `objective` better than `plan` does."""
         is_filter = objective.desired is not None
         obstacles = self.constraints.obstacles
+        self.planes = None
         # While a narrower limit on a state is not met, a desired command must not put that off.
         may_pass = is_filter and self.constraints.are_required_of_states(self.dynamics)
         if objective.desired is not None and may_pass and not self.constraints.scene.is_empty:
@@ -181,47 +75,6 @@ class PlanSearch:
             if found or self.is_late:
                 return found
         return None
-
-    def followed(self, plan: Plan) -> Plan:
-        """Return the plan around the path that `plan` takes from here, within the input limits."""
-        return plan.followed(self.dynamics, self.x, self.p, self.constraints.input_bounds)
-
-    def stopped(self, plan: Plan, stage: int) -> Plan | None:
-        """Return `plan` from here with a stop at `stage`, if the ending has one."""
-        cut_short = self.ending.stopped(plan, stage)
-        return None if cut_short is None else self.followed(cut_short)
-
-    def braked(self, plan: Plan, stage: int) -> Plan | None:
-        """Return `plan` from here with the quickest stop from `stage` on, if the ending has one."""
-        braked = self.ending.braked(plan, stage)
-        return None if braked is None else self.followed(braked)
-
-    def gains(self, points: Array) -> Array:
-        """Return the tube's K along some points, for the middle of the ranges."""
-        middle = self.verifier.cells.middle
-        return tube_gains(self.dynamics, points, middle, self.weights, self.stop_stages)
-
-    def manoeuvres(self, plan: Plan, free: range) -> Array | None:
-        """Return this sample's `Ending.manoeuvres`."""
-        input_bounds = self.constraints.bounds[:, self.dynamics.nx : self.dynamics.nz]
-        return self.ending.manoeuvres(plan, free, input_bounds, seed=self.sample)
-
-    def judge(self, objective: Objective, back_offs: Array) -> Judge:
-        """Return the judge of paths from here."""
-        return Judge(objective, self.constraints, x=self.x, p=self.p, back_offs=back_offs)
-
-    def _note_back_offs(self, plan: Plan, tube: Tube) -> None:
-        dynamics = self.dynamics
-        values = plan.points
-        if dynamics.ng:
-            g = dynamics.value(dynamics.arguments(values, self.p))[:, dynamics.n :]
-            values = np.concatenate([values, g], axis=1)
-        if math.isfinite(values.sum()):
-            self.back_offs = np.array([tube.extent[0] - values, values - tube.extent[1]])
-            body = self.constraints.scene.body
-            if tube.sweep is not None and body is not None:
-                path = values[:, : dynamics.n] * dynamics.scale[: dynamics.n]
-                self.padding = CAUTION * padding_of(tube.sweep, body, path)
 
     def _fit_time(self, time_to_contact: float, is_filter: bool) -> bool:
         """Let plans come to rest before a moving obstacle can arrive, and say whether any can."""
@@ -341,7 +194,7 @@ class PlanSearch:
         self, plan: Plan, objective: Objective, damping: float, is_exact: bool = False
     ) -> tuple[Plan, Array] | None:
         """Return `plan` with the tube's feedback, and the planner's step from it."""
-        if _is_past(self.situation.deadline):
+        if self.is_out_of_time:
             return None
         dynamics = self.dynamics
         is_filter = objective.desired is not None
@@ -353,7 +206,7 @@ class PlanSearch:
             back_offs[:, self.fixed, dynamics.nx : dynamics.nz] = CLEARANCE
         if self.stop_stages > self.ending.stop_stages:
             plan = self.stopped(plan, dynamics.stages - self.stop_stages) or plan
-        planes = self._planes(plan)
+        planes = self.planes_for(plan)
         is_intruding = planes is not None and planes.values[1:].max() > INTRUSION
         is_mending = is_intruding or self.constraints.is_relaxed
         if is_mending:
@@ -379,24 +232,12 @@ class PlanSearch:
             step *= self.judge(objective, back_offs).best_share(planner.plan, step, shares)
         return planner.plan, step
 
-    def _planes(self, plan: Plan) -> Planes | None:
-        obstacles = self.constraints.obstacles
-        if obstacles is None or not np.isfinite(plan.points).all():
-            return None
-        early = self.stop_stages - self.ending.stop_stages
-        last_moving = self.dynamics.stages - 1 - early
-        return planes_along(self.dynamics, obstacles, plan.points, self.padding, last_moving)
-
     def _moved(self, plan: Plan, step: Array) -> Plan:
         points = plan.points + step
-        if self.constraints.is_relaxed and self.dynamics.problem.system.limits_rates:
+        if self.constraints.is_relaxed:
             # The program trades a narrower limit against its cost, but the first input must not.
             first = points[self.fixed]
             first[self.dynamics.nx :] = self.constraints.allowed(
                 self.dynamics, first, first[self.dynamics.nx :]
             )
         return self.followed(Plan(points, plan.gains))
-
-
-def _is_past(moment: float | None) -> bool:
-    return moment is not None and time.perf_counter() > moment

@@ -32,7 +32,7 @@ class Sweeper:
         noise: The half-widths of a box around W in scales, shape (n,).
 
     Attributes:
-        noise: The same in the states' own units, where it is more than the error of integration.
+        noise: The same in the states' own units, unless it is only the error of integration.
     """
 
     def __init__(self, ending: Ending, body: Body, cells: Cells, noise: Array) -> None:
@@ -46,7 +46,7 @@ class Sweeper:
         most = (cells.centres + cells.radii).max(axis=0)
         self._unknowns = dynamics.unknowns(np.array([least, most]))
         # The bounds on the rates integrate nothing, so they need no room for that error.
-        is_declared = noise > INTEGRATION_ERROR * (1 + 1e-6)
+        is_declared = ~np.isclose(noise, INTEGRATION_ERROR, rtol=1e-6, atol=0.0)
         self.noise = is_declared * noise * dynamics.scale[: dynamics.n]
         self._late = math.ceil(problem.safety.lateness / problem.sample_time)
 

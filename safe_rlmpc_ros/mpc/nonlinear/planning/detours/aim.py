@@ -9,16 +9,46 @@ from dataclasses import replace
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.grid import Grid
+from safe_rlmpc_ros.mpc.nonlinear.planning.detours.roadmap import Roadmap
 from safe_rlmpc_ros.mpc.nonlinear.planning.detours.space import Space
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import MAX_DISTANCE, Objective
+from safe_rlmpc_ros.mpc.nonlinear.planning.trials import Trials
 
 # A trajectory is left this share of its blocked stretch before that.
 RUN_UP = 0.5
 # In scales: how far beyond its last row a trajectory is tried for a free place.
 ONWARD = np.geomspace(0.02, 4.0, 24)
+# A detour keeps clear of where a moving obstacle can get while a plan stops, and this many samples.
+LEAD_SAMPLES = 5
 
 
-def guided(
+def aimed_round_obstacles(objective: Objective, trials: Trials) -> Objective:
+    """Return `objective` with its aim on a way round, whose waypoints `trials` then keeps."""
+    space = None if objective.desired is not None else _space(trials)
+    known = trials.waypoints
+    trials.waypoints = None
+    if space is None:
+        return objective
+    if known is not None and known.shape[1] != len(space.axes):
+        known = None
+    objective, trials.waypoints = _guided(objective, space, trials.x, known, trials.sample)
+    return objective
+
+
+def _space(trials: Trials) -> Space | None:
+    """Return where detours are looked for, if anywhere."""
+    problem = trials.dynamics.problem
+    if trials.constraints.obstacles is None:
+        return problem.derived(Roadmap.of)
+    if trials.situation.is_stopped:
+        return None
+    samples = trials.ending.braking_stages + trials.ending.stop_stages + LEAD_SAMPLES
+    lead_time = samples * problem.sample_time
+    return Grid(trials.dynamics, trials.constraints, trials.x, lead_time)
+
+
+def _guided(
     objective: Objective, space: Space, x: Array, known: Array | None, sample: int
 ) -> tuple[Objective, Array | None]:
     """Return `objective` with its aim round any obstacle, and the waypoints that lead there.

@@ -50,9 +50,9 @@ class Grid(Space):
     def __init__(
         self, dynamics: Dynamics, constraints: Constraints, x: Array, lead_time: float
     ) -> None:
-        self._scene = constraints.scene
-        body = self._scene.body
-        assert body is not None
+        body = constraints.scene.body
+        assert body is not None and constraints.obstacles is not None
+        self._obstacles = constraints.obstacles
         axes = np.array(body.position)
         super().__init__(axes, constraints.bounds, metric=dynamics.scale[axes])
         self._problem = dynamics.problem
@@ -80,9 +80,9 @@ class Grid(Space):
         return np.minimum.reduceat(gaps, firsts) >= np.minimum(at_ends, gap) - SAG
 
     def waypoints(self, start: Array, end: Array, known: Array | None, sample: int) -> Array:
-        """Keep to the known way while it is free. No waypoints stand for no way that helps."""
+        """Keep to the known way, which is checked every other sample. An empty one is no help."""
         if known is not None and sample % PERIOD:
-            if not len(known):
+            if not len(known) or sample % 2:
                 return known
             old = self._shortcut(start, known) if (self._gaps(known) > 0).all() else None
             if old is not None:
@@ -153,18 +153,9 @@ class Grid(Space):
 
     def _gaps(self, places: Array) -> Array:
         """Return the ball's distance from all at some places, in metres. Far ones are capped."""
-        scene = self._scene
         metres = places * self.metric
-        furthest = self._radius + self._reach / 10
-        distances = np.full(metres.shape[:-1], furthest)
-        for obstacle in scene.obstacles:
-            growth = obstacle.speed * (obstacle.age + self._lead_time)
-            distances = np.minimum(distances, obstacle.shape.distance(metres)[0] - growth)
-        if scene.points is not None:
-            margin = scene.points.margin
-            nearest, _ = scene.points.tree.query(metres, distance_upper_bound=furthest + margin)
-            distances = np.minimum(distances, nearest - margin)
-        gaps = distances - self._radius
+        furthest = self._radius + max(self._spacing, 2 * EASY_GAP)
+        gaps = self._obstacles.distances(metres, self._lead_time, furthest) - self._radius
         expressions = self._problem.limits.expressions
         if expressions is None:
             return gaps

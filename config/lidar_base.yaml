@@ -18,7 +18,7 @@ model:
     y: (speed_gain + slip) * speed * sin(heading)
     heading: (turn_gain + skid) * turn + veer * speed
 
-body: {position: [x, y], heading: heading, radius: 0.2}
+body: {position: [x, y], radius: 0.2}
 
 constraints:  # the base stops within a sample; if yours cannot, add input_rate
   input_min: [-0.2, -1.5]

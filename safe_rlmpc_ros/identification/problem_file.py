@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.identification.states import require_every_state
+from safe_rlmpc_ros.identification.states import parse_for_fit, require_every_state
 from safe_rlmpc_ros.mpc.steady_state import steady_state_at
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.model import LinearModel, Model
@@ -31,10 +31,10 @@ def provisional_problem(document: Document) -> Problem:
     This validates the rest of the file, so that a typo shows before a long log is read.
     """
     outline = parse_outline(document)
-    require_every_state(outline)
     n, m = len(outline.states), len(outline.inputs)
     if has_equations(document):
-        return parse_problem(with_noise(document, np.ones(n)))
+        return parse_for_fit(with_noise(document, np.ones(n)))
+    require_every_state(outline)
     placeholder = LinearModel(A=np.eye(n), B=np.ones((n, m)), offset=np.zeros(n))
     return parse_problem(completed(document, placeholder, noise=np.ones(n)))
 
@@ -96,7 +96,7 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
     Returns:
         The document, and a warning if the move is more than the error of a fit explains.
     """
-    problem = parse_problem(document)
+    problem = parse_for_fit(document)
     given = problem.mpc.state_reference
     system = problem.system
     # A and B are only a tangent of equations, so their steady states are not the plant's.

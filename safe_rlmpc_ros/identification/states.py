@@ -21,8 +21,8 @@ def require_every_state(outline: Outline) -> None:
         raise ProblemError(
             f"{outline.source}: sensors: identify needs every state in the log, but none measures "
             f"{', '.join(missing)}. Record a run that has them all, and pass --set sensors=null "
-            "with signals.state to match. Or write the model yourself: `learn` needs only the "
-            "measured states."
+            "with signals.state to match. Or write the model as equations, whose unknowns "
+            "identify can fit to the measured states."
         )
 
 
@@ -49,30 +49,35 @@ def controller_needs(problem: Problem) -> str | None:
         return None
     return (
         f"not checked: an MPC of kind {problem.mpc.kind} still needs every state measured. To "
-        "control, estimate the state outside, remove `sensors`, and let `noise` cover that estimate."
+        "control, estimate the state outside, remove `sensors`, and let `noise` cover its error."
     )
 
 
 def as_states(recordings: Sequence[Recording], problem: Problem) -> list[Recording]:
-    """Return recordings in the order of the states, with angles in the controller's turn."""
+    """Return recordings with angles in the controller's turn.
+
+    A linear fit gets them in the order of the states. Equations keep the order of `sensors`.
+    """
     return [_as_states(recording, problem) for recording in recordings]
 
 
-def sensor_warnings(outline: Outline) -> list[str]:
-    """Say that the fitted noise set holds the sensors' errors too, if they have any."""
+def sensor_warnings(problem: Problem) -> list[str]:
+    """Say that a linear fit's noise set holds the sensors' errors too, if they have any."""
     warning = (
         "the residuals include the sensors' errors, which the observer allows for again. The "
         "noise set is therefore larger than the plant's own noise needs."
     )
-    return [warning] if any(outline.sensors.values()) else []
+    return [warning] if any(problem.sensors.values()) and problem.equations is None else []
 
 
 def _as_states(recording: Recording, problem: Problem) -> Recording:
     if not problem.sensors and problem.wrapping is None:
         return recording
-    states = recording.states[:, np.argsort(problem.sensed_indices)]
+    sensed = problem.sensed_indices
+    states = np.tile(problem.cost.state_target, (len(recording.states), 1))
+    states[:, sensed] = recording.states
     if problem.wrapping is not None and len(states):
         # A linear model is only right in one turn, and a log may start in any.
         for run in np.split(states, np.flatnonzero(~recording.follows)[1:]):
             run += problem.wrapping.first_state(run[0], problem.cost.state_target) - run[0]
-    return replace(recording, states=states)
+    return replace(recording, states=states if problem.equations is None else states[:, sensed])

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.identification.equations.disturbances import explain
-from safe_rlmpc_ros.identification.equations.prediction import Predictor
+from safe_rlmpc_ros.identification.equations.prediction import Predictor, Uncertainties
 from safe_rlmpc_ros.identification.equations.ranges import SIGMAS, Ranges, ranges_around
 from safe_rlmpc_ros.identification.equations.regression import Fit, descend, local_fits, thinned
 from safe_rlmpc_ros.logs.transitions import Transitions
@@ -65,9 +65,9 @@ def estimate(predictor: Predictor, data: Transitions, negligible: Array) -> Esti
     found = explain(predictor, data, fit, ranges, negligible)
     z = fit.z.copy()
     z[predictor.constant] = found.z[0, predictor.constant]
-    warnings = _bound_warnings(predictor, fit, ranges)
-    warnings += _range_warnings(predictor, ranges, sorted(ambiguous))
-    equations = _fitted(predictor.equations, z, ranges)
+    warnings = bound_warnings(predictor, fit.z, ranges)
+    warnings += range_warnings(predictor, ranges, sorted(ambiguous))
+    equations = with_ranges(predictor.equations, z, ranges)
     return Estimate(z=z, ranges=ranges, w=found.w, equations=equations, warnings=warnings)
 
 
@@ -80,7 +80,7 @@ def _is_as_good(rival: Fit, best: Fit) -> bool:
     return len(best.residuals) * (rival.cost - best.cost) < SIGMAS**2 / 2
 
 
-def _fitted(equations: Equations, z: Array, ranges: Ranges) -> Equations:
+def with_ranges(equations: Equations, z: Array, ranges: Ranges) -> Equations:
     """Return the equations with the unknowns' values from z, and their ranges from `ranges`."""
     unknowns = tuple(
         _rounded(unknown, float(ranges.low[i]), float(ranges.high[i]), float(z[i]))
@@ -105,17 +105,19 @@ def _rounded(first: Unknown, low: float, high: float, value: float) -> Unknown:
     return replace(first, low=low, high=high, value=value)
 
 
-def _bound_warnings(predictor: Predictor, fit: Fit, ranges: Ranges) -> list[str]:
+def bound_warnings(predictor: Uncertainties, z: Array, ranges: Ranges) -> list[str]:
+    """Warn of each unknown whose best value, in z, is at an end of its first range."""
     return [
         f"the best fit of {predictor.names[i]} is at its {key} of {ends[i]:g}, so that range may "
         "be wrong. Widen it unless it is certain, or look for a term that the equations lack."
         for i in predictor.fitted
         for key, ends in (("min", predictor.low), ("max", predictor.high))
-        if abs(fit.z[i] - ends[i]) < ON_BOUND * predictor.width[i] and i not in ranges.unexcited
+        if abs(z[i] - ends[i]) < ON_BOUND * predictor.width[i] and i not in ranges.unexcited
     ]
 
 
-def _range_warnings(predictor: Predictor, ranges: Ranges, ambiguous: list[int]) -> list[str]:
+def range_warnings(predictor: Uncertainties, ranges: Ranges, ambiguous: list[int]) -> list[str]:
+    """Name the unknowns that the logs do not determine. The `ambiguous` have several minima."""
     is_kept = (ranges.low == predictor.low) & (ranges.high == predictor.high)
 
     def listed(indices: list[int]) -> str:

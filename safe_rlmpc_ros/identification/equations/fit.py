@@ -13,6 +13,7 @@ from safe_rlmpc_ros.identification.equations.disturbances import smallest_w
 from safe_rlmpc_ros.identification.equations.estimate import estimate
 from safe_rlmpc_ros.identification.equations.prediction import Predictor
 from safe_rlmpc_ros.identification.equations.regression import SEARCH_ROWS, descend, thinned
+from safe_rlmpc_ros.identification.equations.sensed.fit import identify_from_sensors
 from safe_rlmpc_ros.identification.problem_file import completed, provisional_problem, with_noise
 from safe_rlmpc_ros.identification.residuals import (
     NONE_HELD_OUT,
@@ -30,6 +31,10 @@ from safe_rlmpc_ros.problem.equations.model import EquationModel, Equations
 from safe_rlmpc_ros.problem.equations.symbolic import Batched, symbols
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.parsing.document import Document
+from safe_rlmpc_ros.problem.parsing.noise import parse_noise
+from safe_rlmpc_ros.problem.parsing.outline import sections_of
+from safe_rlmpc_ros.problem.schema import Problem
+from safe_rlmpc_ros.sets.polytope import Polytope
 
 # The smallest W, as a share of a state's largest change in a sample. A tighter one would only cost
 # the controller Runge-Kutta steps.
@@ -45,6 +50,8 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
         LogError: If the logs are too short, or the equations are not finite on them.
     """
     problem = provisional_problem(document)
+    if problem.sensors:
+        return identify_from_sensors(recordings, problem, _given_noise(document, problem))
     data = Transitions.of(recordings, problem.delay)
     margin = problem.noise.margin
     model = cast(EquationModel, problem.model)
@@ -90,6 +97,15 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
         warnings=tuple(warnings),
         floor=floor,
     )
+
+
+def _given_noise(document: Document, problem: Problem) -> Array:
+    """Return the half-widths of the box around the document's own W, or zeros if it has none."""
+    section = sections_of(document)("noise", None)
+    if not any(key in section for key in ("min", "max", "M", "m")):
+        return np.zeros(len(problem.states))
+    given = parse_noise(section, problem).first
+    return np.abs(Polytope(given.M, given.m).bounds).max(axis=0)
 
 
 def _model(document: Document) -> EquationModel:

@@ -16,15 +16,8 @@ FINE = 0.01  # the largest error of the residuals that are fitted
 ROUGH = 10.0  # the rms error of the slopes, and of the search for a start
 
 
-class Predictor:
-    """F(s, a, z), where z is the disturbances and then the unknowns.
-
-    A z has shape (size,), or (N, size) with a row for each of N transitions.
-
-    Args:
-        equations: The model.
-        sample: Some transitions, on which to choose the fewest Runge-Kutta steps that will do.
-        negligible: The size below which a residual counts as zero, shape (n,).
+class Uncertainties:
+    """The entries of z: the disturbances, and then the unknowns.
 
     Attributes:
         names: The name of each entry of z.
@@ -37,7 +30,7 @@ class Predictor:
         varying: The indices that may take a new value at each sample.
     """
 
-    def __init__(self, equations: Equations, sample: Transitions, negligible: Array) -> None:
+    def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self._disturbances = len(equations.disturbances)
         self.names = [*equations.disturbances, *(unknown.name for unknown in equations.unknowns)]
@@ -49,6 +42,21 @@ class Predictor:
         self.fitted = self._disturbances + np.flatnonzero(equations.high > equations.low)
         self.constant = np.flatnonzero(~varies & (self.width > 0))
         self.varying = np.flatnonzero(varies & (self.width > 0))
+
+
+class Predictor(Uncertainties):
+    """F(s, a, z), where z is the disturbances and then the unknowns.
+
+    A z has shape (size,), or (N, size) with a row for each of N transitions.
+
+    Args:
+        equations: The model.
+        sample: Some transitions, on which to choose the fewest Runge-Kutta steps that will do.
+        negligible: The size below which a residual counts as zero, shape (n,).
+    """
+
+    def __init__(self, equations: Equations, sample: Transitions, negligible: Array) -> None:
+        super().__init__(equations)
         self._fine, self._rough = self._integrators(sample, negligible)
         self._slopes: dict[tuple[int, ...], Batched] = {}
 

@@ -61,7 +61,7 @@ def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
 
     columns = slopes[..., is_excited].reshape(-1, len(excited)) / norms
     U, singular_values, Vt = np.linalg.svd(columns, full_matrices=False)
-    is_confounded, groups = _confounded(singular_values, Vt, norms)
+    is_confounded, groups = confounded_columns(singular_values, Vt, norms)
     reciprocals = 1 / np.maximum(singular_values, SINGULAR)
     inverse = Vt.T * np.where(singular_values > SINGULAR, reciprocals, 0.0)
     inverse /= norms[:, None]
@@ -71,7 +71,7 @@ def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
 
     terms = np.einsum("kni,kn->ki", gain, fit.residuals)
     # An unknown that one sample decides leaves no residual there, so `terms` alone will not do.
-    error = np.sqrt(np.maximum(np.diag(covariance), _variance_of_sum(terms)))
+    error = np.sqrt(np.maximum(np.diag(covariance), variance_of_sum(terms)))
     centre = predictor.rough(data, fit.z)
     bias = _worst_bias(predictor, data, fit.z, centre, gain, unexcited)
     # The residuals include the disturbances, so the two bounds overlap.
@@ -96,7 +96,9 @@ def ranges_around(predictor: Predictor, data: Transitions, fit: Fit) -> Ranges:
     return Ranges(low, high, unexcited=unexcited.tolist(), confounded=confounded)
 
 
-def _confounded(singular_values: Array, Vt: Array, norms: Array) -> tuple[Array, list[Array]]:
+def confounded_columns(
+    singular_values: Array, Vt: Array, norms: Array
+) -> tuple[Array, list[Array]]:
     """From the SVD of J / `norms`, return which columns the others hide, and in which groups."""
     inverse = Vt.T / np.maximum(singular_values, 1e-4 * SINGULAR)
     inflation = np.linalg.norm(inverse, axis=1)
@@ -112,7 +114,7 @@ def _confounded(singular_values: Array, Vt: Array, norms: Array) -> tuple[Array,
     return is_confounded, groups
 
 
-def _variance_of_sum(terms: Array) -> Array:
+def variance_of_sum(terms: Array) -> Array:
     """Estimate the variance of the sum of each column of correlated terms, shape (N, columns).
 
     This is the largest of the Newey-West estimates over windows of 1, 2, 4, ... N / 4 samples.

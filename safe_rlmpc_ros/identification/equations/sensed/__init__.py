@@ -1,0 +1,1 @@
+"""The unknowns of equations from logs that hold only what `sensors` names."""

@@ -24,8 +24,6 @@ TEN_MINUTES = 6000
 # The body, the room, whether the pillar stays, and whether commands leave before their plans.
 DRIVES = (
     ("disc", 1, False, False),
-    ("disc", 2, True, True),
-    ("footprint", 3, False, False),
     ("footprint", 4, True, True),
 )
 ENCOUNTERS = 250
@@ -41,10 +39,10 @@ def careless_rows() -> Iterator[tuple]:
 
 
 def blocked_rows() -> Iterator[tuple]:
-    """Yield the figures over discs, crates and boards of three sizes, on paths and to targets."""
+    """Yield the figures over discs, crates and boards of two sizes, on paths and to targets."""
     for (name, body), by_lidar in itertools.product(BODIES.items(), (False, True)):
         problem = base_problem(body)
-        cases = itertools.product(range(3), ("disc", "crate", "board"), (True, False))
+        cases = itertools.product(range(2), ("disc", "crate", "board"), (True, False))
         trips = [
             blocked_path(problem, body, seed, kind, by_lidar, is_path)
             for seed, kind, is_path in cases

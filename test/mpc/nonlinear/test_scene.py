@@ -1,5 +1,7 @@
 """A wheeled base among obstacles, judged on its true motion between the samples too."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scenarios.rooms import Room, rectangle
@@ -175,3 +177,41 @@ def test_a_narrower_limit_on_the_place_is_driven_into_and_then_kept():
     first = is_met.index(True)
     assert 0 < first < 30 and all(is_met[first:]) and not trip.modes["recovery"]
     assert np.array(trip.poses)[first:, 1].max() <= 0.3 and trip.base.pose[0] > 2.8
+
+
+@pytest.mark.parametrize("keys", [(), LATE], ids=["on time", "delayed and late"])
+def test_the_sweep_holds_every_corner_of_a_base_that_follows_a_plan_to_its_end(keys):
+    problem = base_problem(FOOTPRINT, "learning.method=none", *keys)
+    trip = Trip.of(problem, FOOTPRINT)
+    trip.agent.set_target([1.0, 0.8, 2.0])
+    trip.agent.set_points([[3.0, -1.0]])
+    for _ in range(6):
+        trip.step()
+    decision = trip.agent.controller.decision
+    scale = problem.system.scale
+    angles = np.linspace(0, 2 * np.pi, 24)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    intervals = len(decision.sweep.radius)
+    least = decision.sweep.least_along(np.tile(directions, (intervals, 1, 1)))
+    outline = np.array(FOOTPRINT["footprint"]) @ [1, 1j]
+    generator = np.random.default_rng(0)
+    room = []
+    for speed_gain, turn_gain in itertools.product((0.9, 1.1), (0.8, 1.2)):
+        pose = decision.state[:3].copy()
+        sent = trip.commands[:-1]
+        plan = decision.scaled_plan
+        for sample in range(35):
+            x = np.concatenate([pose, *sent[len(sent) - problem.memory :]])
+            sent = [*sent, plan.action(x / scale[:-2]) * scale[-2:]]
+            plan = plan.shifted()
+            for moment in range(10):
+                is_late = bool(keys) and moment < 5
+                speed, turn = sent[-1 - problem.delay - is_late] / 100
+                slip, skid, veer = generator.choice([-1, 1], 3) * [0.03, 0.05, 0.05]
+                angle = (turn_gain + skid) * turn + veer * speed
+                step = (speed_gain + slip) * speed * np.exp(1j * (pose[2] + angle / 2))
+                pose += [step.real, step.imag, angle]
+                corners = complex(*pose[:2]) + outline * np.exp(1j * pose[2])
+                heights = directions @ np.array([corners.real, corners.imag])
+                room.append((heights.min(axis=1) - least[min(sample, intervals - 1)]).min())
+    assert intervals > 10 and 0 <= min(room) < 0.02

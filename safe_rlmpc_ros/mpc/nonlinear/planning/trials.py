@@ -36,7 +36,7 @@ class Verified:
 
 @dataclass
 class Trials:
-    """Plans that are tried in one state. Only `verified` makes a `Verified`, and only by the verifier.
+    """The plans that are tried in one state. Only `verified` can pass one.
 
     Attributes:
         verifier: The judge of every plan.

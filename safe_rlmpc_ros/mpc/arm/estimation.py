@@ -48,6 +48,7 @@ class TubePredictor(Predictor):
         super().__init__(problem)
         self._first = problem.derived(Arm).first
         self._decision: Decision | None = None
+        self._theta = self._first
 
     def expect(self, state: Array, action: Array) -> None:
         """Do nothing: the tube is the prediction."""
@@ -64,13 +65,16 @@ class TubePredictor(Predictor):
         escapes = bool((theta.M @ residual > theta.m).any())
         if not escapes:
             return Explanation(residual)
-        has_learned = (theta.least > self._first.least) | (theta.most < self._first.most)
-        return Explanation(residual, contradicts=bool(has_learned.any()))
+        return Explanation(residual, contradicts=self._has_learned(theta))
 
     def track(self, measured: Array, theta: Any, is_contradicted: bool) -> None:
         """Take the middle of the learned ranges as the estimate, which an idle arm is held with."""
-        if theta.least is not self._first.least:
+        if theta is not self._theta and self._has_learned(theta):
             self.estimate = (theta.least + theta.most) / 2
+        self._theta = theta
+
+    def _has_learned(self, theta: Any) -> bool:
+        return bool(((theta.least > self._first.least) | (theta.most < self._first.most)).any())
 
 
 class ArmEstimation(Estimation):

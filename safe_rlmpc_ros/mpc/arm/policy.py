@@ -142,9 +142,10 @@ class ArmPolicy:
             rows = knots + np.round(tracker.delay / grid.sample_time).astype(int)
             rows = np.minimum(rows, len(situation.preview) - 1)
             return Goal(path=situation.preview[rows, np.arange(n)])
-        is_waiting = situation.revision == 0 and self._problem.mpc.state_reference is not None
-        if is_waiting or situation.is_stopped:
+        if situation.is_stopped:
             return Goal(velocity=np.zeros(n))
+        if situation.revision == 0 and self._problem.mpc.state_reference is not None:
+            return Goal(target=end)
         target = self.mpc.parameters.aim if situation.target is None else situation.target
         return Goal(target=target[:n])
 
@@ -174,6 +175,5 @@ class ArmPolicy:
         check = plan.check
         contacts = check.contacts
         box = np.searchsorted(check.intervals, plan.age, side="right") - 1
-        is_scene = contacts.others >= len(self._planner.verifier.collisions.names)
-        near = contacts.gaps[is_scene & (contacts.boxes == box)]
+        near = contacts.gaps[contacts.is_scene & (contacts.boxes == box)]
         return float(near.min(initial=contacts.beyond[box]))

@@ -51,6 +51,7 @@ class Contacts:
     Attributes:
         names: The links, and then the scene's obstacles.
         boxes: With `hulls` and `others`, indices of shape (S,). The last two are into `names`.
+        is_scene: Whether the other body is part of the scene, and not a link.
         gaps: The clearance in metres at the box's middle.
         margins: A lower bound on it over the whole box.
         slopes: Of `margins` in the joint positions, shape (S, n).
@@ -61,6 +62,7 @@ class Contacts:
     boxes: Array
     hulls: Array
     others: Array
+    is_scene: Array
     gaps: Array
     margins: Array
     slopes: Array
@@ -129,6 +131,7 @@ class Collisions:
             boxes=planes.boxes,
             hulls=planes.hulls,
             others=planes.others,
+            is_scene=planes.others >= len(self.names),
             gaps=middle - planes.heights,
             # A direction that is not a number proves nothing.
             margins=np.fmax(lowest - planes.heights, -1.0),

@@ -3,7 +3,8 @@
 Turning joint k by δ about its axis at the box's middle moves a point by at most δ ρ, where ρ is its
 distance from that axis. That differs from the first-order motion by at most δ² ρ / 2, and the
 joints before it turn the whole displacement by at most the sum of their angles. A pose in the box
-is a product of such turns, so the terms add up to a bound, with nothing left out.
+is a product of such turns, so the terms add up to a bound, with nothing left out. Along a given
+direction, each of those angles counts only by the sine between that direction and its axis.
 """
 
 from collections.abc import Sequence
@@ -125,7 +126,7 @@ class Sweep:
         cases = np.arange(len(boxes))
         lowest_corners = first_order.argmin(axis=1)
 
-        angles = self._widths[boxes] * ~slides
+        angles = self._widths[boxes] * np.sqrt(np.einsum("sjx,sjx->sj", moments, moments))
         own = angles * (signs > 0)
         other = (angles * (signs < 0)).sum(axis=1, keepdims=True)
         turned = other + (own.cumsum(axis=1) - own / 2) * (signs > 0)

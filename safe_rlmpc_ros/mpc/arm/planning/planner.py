@@ -148,7 +148,8 @@ class Planner:
             return True
         if goal.velocity is not None:
             return bool(goal.velocity.any())
-        return bool(np.abs(goal.target - backup.positions[-1]).max() > ARRIVED)
+        is_outside = last.check.broken[1].any() and not last.check.broken[0].any()
+        return bool(is_outside or np.abs(goal.target - backup.positions[-1]).max() > ARRIVED)
 
     def _is_no_worse(self, check: Check, fallback: Plan) -> bool:
         """Say whether `check` fails only where the fallback does, and gets no nearer there.

@@ -26,6 +26,11 @@ ROUNDING = 1e-5
 # In metres: to fall this far short of a clearance costs as much as a unit of speed.
 SLACK = 1e-5
 FREE = 1e30
+# In metres: a clearance with less to spare is pressed on, if the goal pulls towards it.
+PRESSED = 0.002
+# For each radian that is left to the target, relative to the cost itself.
+DAMPING = 4.0
+MOST_DAMPING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +109,19 @@ class Program:
         rows.append(torque_rows(latest, age, backup, request.scene, robot.max_acceleration))
         clearances = clearance_rows(known, request.tracker, request.widest, request.floors)
         hessian, slope = self._costs.of(request.goal, backup, lower[:n], upper[:n])
-        answer = self._minimise(
-            (self._joint_weights * hessian[:, None]).reshape(len(present), len(present)),
-            (self._weights[:, None] * slope).ravel(),
-            Rows(np.zeros((0, len(present))), slowest, fastest),
-            Rows.joined(rows),
-            clearances,
-            clearances.lower - clearances.matrix @ present,
-        )
+        hessian = (self._joint_weights * hessian[:, None]).reshape(len(present), len(present))
+        slope = (self._weights[:, None] * slope).ravel()
+        shortfall = clearances.lower - clearances.matrix @ present
+        pressed = clearances.matrix[shortfall > -PRESSED] @ (hessian @ present + slope) > 0
+        if pressed.any() and request.goal.target is not None:
+            # The rows lack an obstacle's curvature, which counts the more the harder the goal
+            # pulls. Without this stand-in, the arm would swing to and fro along the obstacle.
+            pull = np.linalg.norm(request.goal.target - backup.positions[-1])
+            damping = min(DAMPING * pull, MOST_DAMPING)
+            slope = slope - damping * hessian @ present
+            hessian = (1 + damping) * hessian
+        bounds = Rows(np.zeros((0, len(present))), slowest, fastest)
+        answer = self._minimise(hessian, slope, bounds, Rows.joined(rows), clearances, shortfall)
         if answer is None:
             return None
         speeds = np.clip(answer, slowest, fastest).reshape(n, -1).T

@@ -13,11 +13,8 @@ from safe_rlmpc_ros.mpc.arm.reference import Reference
 from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker
 from safe_rlmpc_ros.scene.scene import Scene
 
-# In metres: the clearance that a plan aims for besides its tube, since these rows are only linear.
-BUFFER = 0.005
+# In metres: a pair with more room than this gets no row.
 FURTHEST = 0.1
-# Reopened ranges seldom widen the tube at rest by more than this multiple of it.
-REOPENING_GROWTH = 2.0
 MOST_CLEARANCE_ROWS = 32
 # The share of a torque's range that a plan aims to leave free on each side.
 TORQUE_BUFFER = 0.025
@@ -62,15 +59,13 @@ def _clearance_rows(
     check: Check, age: int, tracker: Tracker, widest: Tracker, floors: dict[Pair, float]
 ) -> Rows:
     contacts = check.contacts
-    room = contacts.margins - BUFFER
+    room = contacts.margins - check.buffers
     # The last box stands for all later time, so it does not move closer as time passes.
     is_last = contacts.boxes == len(check.intervals) - 1
-    levers = np.abs(contacts.slopes)
-    is_near = room < REOPENING_GROWTH * (levers @ check.tube.above[-1])
-    if widest is not tracker and is_near[is_last].any():
-        # The arm keeps to where it is still clear if the ranges reopen.
+    if widest is not tracker and contacts.is_scene[is_last].any():
+        # The arm keeps to where it is still clear of the scene if the ranges reopen.
         growth = widest.resting_error(check.reference.positions[-1]) - check.tube.above[-1]
-        room -= levers @ np.maximum(growth, 0.0)
+        room -= contacts.is_scene * (np.abs(contacts.slopes) @ np.maximum(growth, 0.0))
     for case in np.flatnonzero(room < 0).tolist() if floors else ():
         if contacts.pair(case) in floors:
             room[case] = max(contacts.gaps[case] - floors[contacts.pair(case)], room[case])
@@ -82,17 +77,24 @@ def _clearance_rows(
     slopes = contacts.slopes[cases]
     start = tracker.influence[shifted[cases]]
     end = tracker.influence[shifted[cases] + 1]
-    # The nearer end of an interval counts, and the lag's doubt widens a box as it travels.
+    # The nearer end of an interval counts.
     travel = np.diff(check.tube.centres, axis=0)[intervals[cases]]
-    is_leaving = (slopes * travel).sum(axis=1, keepdims=True) > STILL
-    widening = np.sign(travel) * (np.abs(travel) > STILL)
-    widening = widening * np.abs(slopes) * tracker.lag_spread / tracker.grid.step
-    widening += np.where(is_leaving, 0.5, -0.5) * slopes
-    matrix = slopes[..., None] * (start + end) / 2 - widening[..., None] * (end - start)
+    is_leaving = (slopes * travel).sum(axis=1) > STILL
     present = _seen_later(check.reference, age).free_velocities.T.ravel()
-    matrix = matrix.reshape(len(cases), len(present))
+    shape = (len(cases), len(present))
+    nearer = np.where(is_leaving[:, None, None], start, end)
+    matrix = (slopes[..., None] * nearer).reshape(shape)
+    room = room[cases]
+    if tracker.lag_spread.any():
+        # The lag's doubt widens a box as it travels. To slow down wins that back, but no more.
+        doubt = np.abs(slopes) * tracker.lag_spread / tracker.grid.step * (np.abs(travel) > STILL)
+        widening = ((doubt * np.sign(travel))[..., None] * (end - start)).reshape(shape)
+        is_short = room < 0
+        at_standstill = room + (doubt * np.abs(travel)).sum(axis=1)
+        matrix = np.vstack([matrix - widening, matrix[is_short]])
+        room = np.append(room, at_standstill[is_short])
     is_movable = np.abs(matrix).max(axis=1) > 1e-6
-    lower = matrix @ present - room[cases]
+    lower = matrix @ present - room
     return Rows(matrix[is_movable], lower[is_movable], np.full(is_movable.sum(), np.inf))
 
 

@@ -18,8 +18,12 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 
 Pair = tuple[str, str]
-# In metres, besides the tube.
-BESIDE = 0.007
+# The planner's model of a clearance is only linear, so it aims to keep this many metres besides
+# the tube. Where the joints have short levers, it keeps what this many radians of them make.
+BUFFER = 0.005
+BUFFER_ANGLE = 0.015
+# A body is beside another within this many buffers.
+BESIDE = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,11 @@ class Check:
             gaps[pair] = min(gaps.get(pair, math.inf), float(contacts.gaps[case]))
         return gaps
 
+    @cached_property
+    def buffers(self) -> Array:
+        """The margin that the planner aims for in each of the contacts, in metres."""
+        return np.minimum(BUFFER_ANGLE * np.abs(self.contacts.slopes).sum(axis=1), BUFFER)
+
     @property
     def spare_torque(self) -> float:
         """The least share of a torque's range that is free where it ends."""
@@ -69,7 +78,7 @@ class Check:
         """Whether it ends beside something that the arm could come nearer to."""
         contacts = self.contacts
         is_last = contacts.boxes == len(self.intervals) - 1
-        return bool((contacts.margins[is_last] < BESIDE).any())
+        return bool((contacts.margins[is_last] < BESIDE * self.buffers[is_last]).any())
 
     @cached_property
     def is_guaranteed(self) -> bool:

@@ -32,7 +32,9 @@ class ServoTracker(Tracker):
         self.lag_spread = lag.spread
         self._lag = lag
         self._weights = self._kernel_weights()
-        self._forgotten = robot.max_acceleration * lag.area_after(grid.past * grid.step)
+        self._forgotten = robot.max_acceleration * lag.area_after(np.array(grid.past * grid.step))
+        oldest = np.array((grid.past - 1) * grid.step)
+        self._forgotten_travel = robot.max_velocity * lag.overdue(oldest)
         self._times = grid.step * np.arange(self.intervals)[:, None]
 
     @abstractmethod
@@ -52,7 +54,7 @@ class ServoTracker(Tracker):
         above = above + error
         least, greatest = position_extremes(centres, below, above)
         # An average of past commands is also never outside their range.
-        margin = error.max(axis=0) + self._forgotten
+        margin = error.max(axis=0) + self._forgotten_travel
         least = np.maximum(least, reference.control_points.min(axis=0) - margin)
         greatest = np.minimum(greatest, reference.control_points.max(axis=0) + margin)
         recent = reference.velocities[max(self.grid.past - self.settling, 0) :]

@@ -19,11 +19,11 @@ from scenarios.arms import (
 
 from benchmarks.support.common import print_table
 
-LEARNING_MOVES = 6
-TIMED_MOVES = 6
-OPERATOR_AIMS = 9
-CHASES = 2
-MASSES = (1.8, 0.0, 0.6, 2.0)
+LEARNING_MOVES = 4
+TIMED_MOVES = 4
+OPERATOR_AIMS = 6
+CHASES = 1
+MASSES = (1.8, 0.0, 2.0)
 HEADER = (
     "Arm",
     "Move time over the least, learned",

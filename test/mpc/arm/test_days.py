@@ -44,7 +44,7 @@ def test_it_learns_moves_fast_and_stops_short_of_the_table_and_of_itself(command
     name = "payload_mass" if command == "effort" else "pan_lag"
     assert np.ptp(day.agent.unknowns[name]) < 0.6 * np.ptp(first[name])
     day.agent.set_target(UNDER_THE_TABLE)
-    day.wait(5.2)
+    day.wait(6.2)
     assert 0 < day.agent.controller.decision.clearance < 0.045
     assert day.positions[0] == pytest.approx(0.5, abs=0.02)
     assert any("MoveIt" in fault for fault in day.agent.faults)

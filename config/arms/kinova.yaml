@@ -14,3 +14,7 @@ obstacles:
   shelf: {box: {center: [0, 0.6, 0.3], size: [0.5, 0.2, 0.6]}}
 simulation:
   initial_state: [0, 2.9, 1.3, -2.07, 1.4, 0]
+  schedule:
+    - {duration: 4, target: [-0.8, 3.2, 1.6, -1.5, 1.8, 0.8]}
+    - {duration: 4, target: [-0.8, 4.3, 1.2, -2.07, 3, 0]}  # inside the table
+    - {duration: 4, target: [0, 2.9, 1.3, -2.07, 1.4, 0]}

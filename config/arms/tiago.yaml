@@ -13,3 +13,7 @@ obstacles:
   table: {box: {center: [0.8, 0, 0.3], size: [0.8, 1.6, 0.6]}}
 simulation:
   initial_state: [0.2, 0.8, 0.3, -1.5, 1.0, 0, 0, 0]
+  schedule:
+    - {duration: 3, target: [0.25, 1.4, 0.6, -1.0, 1.3, 0.5, 0.3, 0.5]}
+    - {duration: 3, target: [0.15, 1.4, -0.9, -1.5, 0.3, 0, 0, 0]}  # inside the table
+    - {duration: 3, target: [0.2, 0.8, 0.3, -1.5, 1.0, 0, 0, 0]}

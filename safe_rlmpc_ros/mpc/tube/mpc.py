@@ -56,7 +56,7 @@ class TubeMpc:
         self.options = SolverOptions(settings.solver, settings.max_iterations, settings.time_limit)
         self._nx = problem.system.nx
         self._nu = problem.system.nu
-        self._regions = Regions(tube)
+        self.regions = Regions(tube)
 
         # With e = s - x_r, one product gives each row's excess, the input, and the value's slope.
         partial_slope = theta.lambda_ + theta.Lambda.dot(theta.x_r)
@@ -77,7 +77,7 @@ class TubeMpc:
         """Use those of an MPC that solves on the same thread, if it has the same tube."""
         if sibling.tube is self.tube:
             self.program = sibling.program
-            self._regions = sibling._regions
+            self.regions = sibling.regions
             if "after_first" in vars(sibling):
                 self.after_first = sibling.after_first
 
@@ -102,11 +102,11 @@ class TubeMpc:
         # The feedback alone is optimal wherever it keeps every row. These quick answers are built
         # by position, since keywords would slow them.
         if excess.item(excess.argmax()) <= 0.0:
-            self._regions.demand -= 1
+            self.regions.demand -= 1
             return Solution(True, feedback_input.copy(), value, x, None, 0.0, None, reference)
 
         # An active set that was seen before gives the optimum without a solver.
-        found = self._regions.find(error, excess)
+        found = self.regions.find(error, excess)
         if found:
             known, correction = found
             first = self.problem.limits.clip(feedback_input + correction)
@@ -116,12 +116,12 @@ class TubeMpc:
         optimum = self.program.solve(excess, deadline)
         if optimum is None:
             return no_plan(self.problem, x)
-        self._regions.add(excess, optimum)
+        self.regions.add(excess, optimum)
         return self._solution(x, feedback_input, value, optimum.y, optimum.square, optimum)
 
     def catch_up(self) -> None:
         """Do the work that the last solve put off, so that none of it delays a later one."""
-        self._regions.catch_up()
+        self.regions.catch_up()
 
     def solve_each(self, states: Array, actions: Array | None = None) -> list[Solution]:
         """Return `solve` of each row, in one product for all those that meet no limit."""

@@ -27,7 +27,7 @@ def test_a_remembered_region_gives_the_solvers_answer_and_breaks_no_row(plant):
     input_scale = problem.system.scale[problem.system.nx :]
     for state in nearby_states(mpc, np.random.default_rng(0)):
         error = state - mpc.parameters.x_r
-        recalled += mpc._regions.find(error, mpc._unconstrained(error)[0]) is not None
+        recalled += mpc.regions.find(error, tube.excess_law @ np.append(error, 1)) is not None
         solution = mpc.solve(state)
         fresh = TubeMpc(problem).solve(state)
         mpc.catch_up()
@@ -49,7 +49,7 @@ def test_a_state_just_outside_a_limit_is_not_let_in_by_its_neighbours_region():
 
 
 def laws(mpc):
-    return sum("law" in vars(region) for each in mpc._regions._filed.values() for region in each)
+    return sum(region.is_derived for each in mpc.regions.patterns for region in each)
 
 
 @pytest.mark.parametrize(("free_solves", "derives"), [(2, False), (0, True)])
@@ -77,6 +77,6 @@ def test_memory_is_bounded(monkeypatch):
     for state in np.random.default_rng(0).uniform(-1, 1, (500, 2)):
         mpc.solve(state)
         mpc.catch_up()
-    filed = mpc._regions._filed
+    filed = mpc.regions.patterns
     assert len(filed) == 5
-    assert max(map(len, filed.values())) <= regions.MAX_REGIONS
+    assert max(map(len, filed)) <= regions.MAX_REGIONS

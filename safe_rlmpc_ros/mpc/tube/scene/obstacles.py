@@ -14,10 +14,11 @@ from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts, joined
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.body import Sweep
 from safe_rlmpc_ros.scene.clearance import BLOCK, clearances
-from safe_rlmpc_ros.scene.half_spaces import half_spaces
+from safe_rlmpc_ros.scene.half_spaces import HalfSpaces, half_spaces
 from safe_rlmpc_ros.scene.points import Points
 from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.scene.separation import from_points
+from safe_rlmpc_ros.scene.shapes import polar
 
 # In metres: the planner asks for this much more than the verifier, since its planes are those of
 # another plan, and the next scan hits the same wall in other places. Early stages, which can move
@@ -90,6 +91,14 @@ class Obstacles:
         is_moving = True if resting is None else intervals < resting
         body = tube.body.at(places, guide.ahead[intervals], is_moving)
         planes = half_spaces(self._scene, places, body)
+        points = self._scene.points
+        doubtful = None
+        if points is not None and not is_verified:
+            doubtful = _doubtful_points(points, guide.merged_sweep)
+        if doubtful is not None:
+            # The points at fault need not be the nearest ones, so they get planes of their own.
+            more = half_spaces(replace(self._scene, obstacles=(), points=doubtful), places, body)
+            planes = HalfSpaces(*(np.hstack(parts) for parts in zip(planes, more, strict=True)))
 
         # Axes from here on: the interval, its two ends, and the planes or the pose.
         ends = np.stack([intervals, intervals + 1], axis=1)
@@ -143,12 +152,21 @@ def least_moving_stages(problem: Problem) -> int:
 def _is_clear(scene: Scene, sweep: Sweep) -> bool:
     points = None if scene.points is None else _doubtful_points(scene.points, sweep)
     if points is not None:
+        assert scene.points is not None
+        # The planner's own planes, at the nearest points, separate all of a convex thing at once.
+        nearest = _nearest_points(points, sweep)
+        touching = np.stack([nearest, _nearest_points(scene.points, sweep)], axis=1)
+        _, normals = polar(sweep.centres[:, None] - touching)
+        sweep = replace(sweep, normals=np.concatenate([sweep.normals, normals], axis=1))
         # Most plans that fail do so at the point nearest to an interval, which is quick to judge.
-        nearest = points.places[points.tree.query(sweep.centres)[1]]
         if from_points(sweep, nearest).gap.min() < points.margin:
             return False
     scene = replace(scene, points=points)
     return not scene.has_obstacles or bool((clearances(scene, sweep) >= 0).all())
+
+
+def _nearest_points(points: Points, sweep: Sweep) -> Array:
+    return points.places[points.tree.query(sweep.centres)[1]]
 
 
 def _doubtful_points(points: Points, sweep: Sweep) -> Points | None:

@@ -46,10 +46,15 @@ class Regions:
         self._tube = tube
         system = tube.system
         self._fits = (2 * len(tube.E) + tube.horizon * system.nu) * (system.nx + 1) <= MAX_ENTRIES
-        self._filed: dict[bytes, list[_Region]] = {}
+        self._filed: dict[bytes, list[Region]] = {}
         self._unfiled: tuple[Array, Optimum] | None = None
         self.demand = -DEMAND_TO_START
         self._is_caught_up = False
+
+    @property
+    def patterns(self) -> list[list[Region]]:
+        """The regions that are filed under each pattern of broken sides."""
+        return list(self._filed.values())
 
     def find(self, error: Array, excess: Array) -> tuple[Optimum, Array] | None:
         """Return the optimum and its first v for the state x_r + error, if a known region holds it.
@@ -89,19 +94,19 @@ class Regions:
         if self._unfiled is not None:
             _ = self._file().law
 
-    def _file(self) -> _Region:
+    def _file(self) -> Region:
         assert self._unfiled is not None
         excess, optimum = self._unfiled
         self._unfiled = None
         pattern = np.signbit(excess).tobytes()
-        region = _Region(self._tube, optimum.sides)
+        region = Region(self._tube, optimum.sides)
         self._filed[pattern] = [region, *self._filed.pop(pattern, ())][:MAX_REGIONS]
         if len(self._filed) > MAX_PATTERNS:
             del self._filed[next(iter(self._filed))]
         return region
 
 
-class _Region:
+class Region:
     """The states in which `sides` are the active ones. The slices are those of its outputs."""
 
     def __init__(self, tube: Tube, sides: Array) -> None:
@@ -113,6 +118,11 @@ class _Region:
         self.y = slice(nu, plan)
         self.multipliers = slice(plan, plan + len(sides))
         self.checks = slice(plan + len(sides), None)
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether `law` has been worked out yet."""
+        return "law" in vars(self)
 
     @cached_property
     def law(self) -> tuple[Array, Array] | None:

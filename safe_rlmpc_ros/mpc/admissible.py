@@ -3,6 +3,8 @@
 Θ_L holds the θ whose MPC is stabilising, and Θ_F those that leave it a terminal set. Both are
 properties of θ alone, which `Family.build` checks. Θ_D holds the θ whose model and noise set W
 explain all the data, which is checked here.
+
+A family that verifies each plan has no Θ_L, and its verifier takes the place of Θ_F.
 """
 
 from contextlib import suppress
@@ -24,20 +26,26 @@ def vetted(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:
         ParameterError: Unless θ is in Θ_L ∩ Θ_F ∩ Θ_D.
     """
     mpc = family_of(problem).build(theta)
-    if not noise_rules(problem).allows(mpc.noise, evidence):
-        raise ParameterError(
-            "the noise set leaves out a residual or noise.floor, or has shrunk before "
-            "noise.min_samples"
-        )
-    if theta.epoch < evidence.contradictions:
-        raise ParameterError("a transition has contradicted these ranges of the unknowns")
+    cause = _why_outside_theta_d(mpc, evidence)
+    if cause is not None:
+        raise ParameterError(cause)
     return mpc
 
 
 def explains(mpc: Mpc, evidence: Evidence) -> bool:
     """Say whether the θ of `mpc` is in Θ_D: its model and its W hold all the evidence."""
-    is_contradicted = mpc.parameters.epoch < evidence.contradictions
-    return not is_contradicted and noise_rules(mpc.problem).allows(mpc.noise, evidence)
+    return _why_outside_theta_d(mpc, evidence) is None
+
+
+def _why_outside_theta_d(mpc: Mpc, evidence: Evidence) -> str | None:
+    if not noise_rules(mpc.problem).allows(mpc.noise, evidence):
+        return (
+            "the noise set leaves out a residual or noise.floor, or has shrunk before "
+            "noise.min_samples"
+        )
+    if mpc.parameters.epoch < evidence.contradictions:
+        return "a transition has contradicted these ranges of the unknowns"
+    return None
 
 
 def repaired(problem: Problem, theta: Parameters, evidence: Evidence) -> Mpc:

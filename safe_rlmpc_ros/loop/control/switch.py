@@ -75,9 +75,10 @@ class Switch:
         if self._is_feasibility_waived(candidate, last):
             return decision
 
-        # It is feasible here: it has a new plan of its own, as well founded as the last one.
+        # It is feasible here: it has a new plan of its own.
         if decision.mode is not Mode.OPTIMAL:
             return None
+        # That plan does not begin to rely, in motion, on a W that was learned at rest.
         was_validated = last is None or last.is_validated
         if was_validated and not decision.is_validated:
             return None

@@ -111,7 +111,7 @@ class Forecaster(ABC):
         self.variables = self.m * min(max(MOST_VARIABLES // self.m, FEWEST_KNOTS), self.stages)
         self.rows = system.limit_rows * system.scale / system.limit_scale[:, None]
         self.sides = np.array([system.limits.upper, -system.limits.lower]) / system.limit_scale
-        self.is_hard: Array = ~system.limits.C[:, : system.measured].any(axis=1)
+        self.is_hard = np.asarray(~system.limits.C[:, : system.measured].any(axis=1))
         self.is_direct = system.limits.D.any(axis=1)
         self.is_place = self.moves_at_rest(self.rows)
         unit = system.scale[self.nx :]

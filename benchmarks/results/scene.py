@@ -26,6 +26,13 @@ DRIVES = (
     ("disc", 1, False, False),
     ("footprint", 4, True, True),
 )
+# The body, whether its rates are limited, and whether commands leave before their plans.
+CHASES = (
+    ("disc", False, False),
+    ("disc", True, True),
+    ("footprint", False, True),
+    ("footprint", False, False),
+)
 ENCOUNTERS = 250
 
 
@@ -55,12 +62,9 @@ def blocked_rows() -> Iterator[tuple]:
 
 def pursuer_rows() -> Iterator[tuple]:
     """Yield the figures of 1,000 encounters in all."""
-    cases = itertools.product(BODIES.items(), (False, True))
-    for seed, ((name, body), has_rates) in enumerate(cases):
-        problem = base_problem(body, *[RATES] * has_rates)
-        trip, touches, offences = encounters(
-            problem, body, seed, ENCOUNTERS, is_node=seed in (1, 2)
-        )
+    for seed, (name, has_rates, is_node) in enumerate(CHASES):
+        problem = base_problem(BODIES[name], *[RATES] * has_rates)
+        trip, touches, offences = encounters(problem, BODIES[name], seed, ENCOUNTERS, is_node)
         yield name, "yes" if has_rates else "no", touches, offences, trip.modes["recovery"]
 
 

@@ -29,6 +29,9 @@ SETTLING_ROUNDS = 25
 class NonlinearMpc:
     """Plan, then verify.
 
+    It claims no stability, so the paper's Θ_L has no counterpart here. Nor is there a terminal set
+    to fix beforehand: in place of Θ_F, the verifier bounds each plan's tube for all time.
+
     Args:
         problem: The plant.
         parameters: θ. By default, the first ranges and the first W.

@@ -9,7 +9,9 @@ steps, in this order:
 4. Bound it for all time after the last stage. The plan's ending says how (`../endings/`): by a
    fixed point if feedback holds the plant (`tail.py`), or as it is if the plant stands still.
 5. Bound the terms above second order over that tube (`higher_order.py`). If they do not fit the
-   allowance that the tube was made with, raise it and go back to step 3 (`extent.py`).
+   allowance that the tube was made with, raise it and go back to step 3 (`extent.py`). For a model
+   that has no proved tube at all, a sampled margin may stand in for this bound (`../room.py`),
+   unless `safety.require_proof` forbids it.
 6. Join the cells into one box for each stage (`extent.py`), and compare the boxes with the limits
    (`verifier.py`).
 7. If the scene has obstacles, bound where the body can be between the samples (`sweep.py`), and

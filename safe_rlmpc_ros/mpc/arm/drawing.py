@@ -1,7 +1,5 @@
 """What `check` and the report show of an arm."""
 
-import numpy as np
-
 from safe_rlmpc_ros.mpc.arm.mpc import Arm, ArmMpc
 from safe_rlmpc_ros.mpc.interfaces.drawing import Drawing
 from safe_rlmpc_ros.problem.schema import Problem
@@ -40,7 +38,4 @@ class ArmDrawing(Drawing):
             f"note: {link} touches {other} in every pose, so that pair is not checked."
             for link, other in collisions.always_touching
         ]
-        for index in np.setdiff1d(np.arange(len(arm.robot.moving)), collisions.links.joints):
-            name = next(link.name for link in arm.robot.links if link.joint == index)
-            notes.append(f"note: link {name} has no <collision>, so nothing keeps it clear.")
         return ["", *notes] if notes else []

@@ -134,7 +134,7 @@ class ArmPolicy:
         if situation.desired is not None:
             if self._arm.robot.command == VELOCITY:
                 return Goal(velocity=situation.desired)
-            return Goal(target=situation.desired)
+            return Goal(target=self._short_way(situation.desired, end))
         if situation.preview is not None:
             # The reference leads the trajectory by the time that each joint takes to follow it.
             grid = self._arm.grid
@@ -148,6 +148,14 @@ class ArmPolicy:
             return Goal(target=end)
         target = self.mpc.parameters.aim if situation.target is None else situation.target
         return Goal(target=target[:n])
+
+    def _short_way(self, positions: Array, near: Array) -> Array:
+        """Return the joint positions with each continuous joint in the turn nearest to `near`."""
+        angles = self._problem.wrapping
+        if angles is None:
+            return positions
+        completed = self._arm.model.completed
+        return angles.target(completed(positions), completed(near))[: self._n]
 
     def _reported(self, plan: Plan, has_left_tube: bool = False) -> Progress:
         check = plan.check

@@ -1,5 +1,7 @@
 """The bounds behind an arm's guarantee, against brute force."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -118,6 +120,18 @@ def test_the_kinematics_and_the_dynamics_are_those_of_pinocchios_own_reading():
     frames = ArmMpc(problem).arm.planner.verifier.collisions.links.kinematics.frames(q[None])
     place = data.oMf[model.getFrameId("ram")].homogeneous
     assert frames[0, problem.robot.tool_link.joint] == pytest.approx(place)
+
+
+def test_links_without_a_shape_are_named_and_one_joint_is_enough(caplog):
+    bare = re.sub("<collision>.*?</collision>", "", urdf())
+    agent = SafeAgent(small_arm("position", "simulation=null", text=bare, tool="turret"))
+    assert "no <collision> is given for turret" in caplog.text
+    agent.set_points([[1, 0, 0]])
+    agent.set_target([0.3])
+    position = np.zeros(1)
+    for _ in range(80):
+        position += 0.2 * (agent.step(position) - position)
+    assert position == pytest.approx([0.3], abs=0.003)
 
 
 def test_a_hollow_link_is_cut_so_that_an_arm_can_work_inside_it():

@@ -7,6 +7,7 @@ so a poor suggestion can refuse a safe plan, but never pass an unsafe one.
 from __future__ import annotations
 
 import itertools
+import logging
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -88,6 +89,15 @@ class Collisions:
         self._coal = library("coal")
         self.links = Links(Kinematics(problem.robot), hulls_of(problem.robot))
         self.names = [hull.name for hull in self.links.hulls]
+        bare = set(range(len(problem.robot.moving))).difference(self.links.joints.tolist())
+        first_links = {link.joint: link.name for link in reversed(problem.robot.links)}
+        shapeless = [first_links[joint] for joint in sorted(bare)]
+        if shapeless:
+            logging.getLogger(__name__).warning(
+                "%s: robot.urdf: no <collision> is given for %s, so nothing keeps that clear",
+                problem.source,
+                ", ".join(shapeless),
+            )
         carriers = self.links.carriers
         self._moving = np.flatnonzero(carriers.any(axis=1))
         by_depth = np.argsort(carriers.sum(axis=1), kind="stable").tolist()
@@ -119,7 +129,7 @@ class Collisions:
             found.append(planes)
             beyond = np.minimum(beyond, further)
         names = [*self.names, *(obstacle.name for obstacle in scene.obstacles), POINTS]
-        if scene.points is not None:
+        if scene.points is not None and len(self._moving):
             found += self._to_points(sweep, scene.points, len(names) - 1)
             beyond = np.minimum(beyond, NEAR_OBSTACLE)
         planes = Planes(*map(np.concatenate, zip(*found, strict=True)))

@@ -82,7 +82,7 @@ def _triangles(collision: Collision, link: str) -> Array:
 def _mesh(path: Path, link: str) -> Array:
     try:
         mesh = library("coal").MeshLoader().load(str(path))
-        faces = [mesh.tri_indices(index) for index in range(mesh.num_tris)]
+        faces = map(mesh.tri_indices, range(mesh.num_tris))
         return np.array(mesh.vertices())[np.array([(face[0], face[1], face[2]) for face in faces])]
     except (ValueError, RuntimeError, IndexError) as error:
         cause = f"its mesh {path} cannot be read: {str(error).strip()[-200:]}"

@@ -62,6 +62,7 @@ class Costs:
             rows = self._on_path
             wanted = self._fading * self._within_reach(led - coasted) / grid.step
         else:
+            assert goal.target is not None
             rows = self._to_target
             error = self._within_reach(np.clip(goal.target, lower, upper) - coasted)
             wanted = np.tile(error / grid.step, (grid.ahead, 1))

@@ -107,7 +107,7 @@ class TrajectoryAction(Extension):
     async def _execute(self, handle: Any) -> Any:
         host = self._host
         self._note_interruptions()
-        ended = Future(executor=host.node.executor)
+        ended: Any = Future(executor=host.node.executor)
         ticket = self._follower.submit(handle.request, host.clock.now() or 0.0, ended.set_result)
         if not ended.done():
             host.tasks.drop_waiting()

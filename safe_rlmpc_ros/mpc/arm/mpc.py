@@ -44,7 +44,8 @@ class Arm:
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.model, RobotModel)
         self.model = problem.model
-        self.robot = robot = problem.model.robot
+        robot = problem.model.robot
+        self.robot = robot
         self._delay = problem.delay
         self._sample_time = problem.sample_time
         _refuse_unsupported(problem)
@@ -107,7 +108,8 @@ class ArmMpc:
 
     def __init__(self, problem: Problem, theta: Parameters | None = None) -> None:
         self.problem = problem
-        self.arm = arm = problem.derived(Arm)
+        arm = problem.derived(Arm)
+        self.arm = arm
         self.parameters = arm.first if theta is None else _vetted(problem, arm, theta)
         theta = self.parameters
         self.noise = theta.noise_set(problem)

@@ -29,6 +29,8 @@ TIMER_PERIOD = 0.1
 # periods bring none, which a stall of our own cannot fake, and for at most `LINGER` seconds.
 QUIET_PERIODS = 5
 LINGER = 3.0
+# Once the controller has gone, a backlog is worked off for this long. `ros2 launch` kills at 10 s.
+BACKLOG_LINGER = 8.0
 # Seconds after a target in which the controller is left to report it, or another to replace it.
 RELAY_DELAY = 0.25
 # The least seconds between two saves of a changed target or pause.
@@ -57,6 +59,7 @@ class SupervisorNode(ServedNode):
         self._heard = time.monotonic()
         self._orders_saved = time.monotonic()
         self._quiet_periods = 0
+        self._is_closing = False
         self._stall = ""
         self._aimed = math.inf
         self._waiting_since = math.inf
@@ -82,14 +85,23 @@ class SupervisorNode(ServedNode):
         """Save, take in the controller's last messages, and save again."""
         self._save()
         self._quiet_periods = 0
-        deadline = time.monotonic() + LINGER
-        while self._quiet_periods < QUIET_PERIODS and time.monotonic() < deadline:
+        self._is_closing = True
+        started = time.monotonic()
+        while self._quiet_periods < QUIET_PERIODS:
+            has_controller = bool(self.count_publishers("status"))
+            if time.monotonic() - started > (LINGER if has_controller else BACKLOG_LINGER):
+                if not has_controller:
+                    self.get_logger().warning("out of time: the last samples may not be recorded")
+                break
             executor.spin_once()
         self._run.close()
         if self._run.error:
             raise SafeRlmpcError(self._run.error)
 
     def _receive(self, message: Message) -> None:
+        if self._is_closing and isinstance(message, Proposal):
+            # To vet it would take the time that the last samples need.
+            return
         answers = self._run.receive(message)
         if not isinstance(message, Proposal):
             self._heard = time.monotonic()

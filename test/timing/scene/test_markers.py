@@ -13,8 +13,12 @@ from safe_rlmpc_ros.timing.frames.transform import Transform
 
 STILL = "signals.obstacles={}"
 MOVING = "signals.obstacles={speed: 2}"
-CUBE, SPHERE, CYLINDER, TEXT = 1, 2, 3, 9
-DELETE, DELETE_ALL = 2, 3
+CUBE = 1
+SPHERE = 2
+CYLINDER = 3
+TEXT = 9
+DELETE = 2
+DELETE_ALL = 3
 
 
 def test_markers_are_added_replaced_deleted_and_outlived():

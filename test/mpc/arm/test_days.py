@@ -1,6 +1,7 @@
 """An arm under the controller, the learner and the supervisor, on a plant that is not its model."""
 
 from dataclasses import replace
+from importlib.metadata import distributions
 
 import numpy as np
 import pytest
@@ -228,7 +229,8 @@ def test_bad_requests_are_refused_with_their_cause():
 
 @pytest.mark.slow
 def test_a_ur5_touches_nothing_under_a_careless_operator():
-    pytest.importorskip("example_robot_data")
+    if not any(distributions(name="example-robot-data")):
+        pytest.skip("needs example-robot-data")
     day = Day(arm("ur5"))
     targets(day, 2)
     assert under_the_table(day, 2.0) < 0.045

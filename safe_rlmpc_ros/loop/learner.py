@@ -108,7 +108,9 @@ class Learner:
             proposal = self._attempt.proposal
             # A breach overtakes learning, and a larger W is not needed once the breach is gone.
             is_overtaken = proposal.purpose == ("learning" if self._is_outgrown else "breach")
-            if has_switched or is_overtaken or proposal.revision != status.orders.revision:
+            has_restarted = known is not None and status.session != known.session
+            has_new_orders = proposal.revision != status.orders.revision
+            if has_switched or has_restarted or is_overtaken or has_new_orders:
                 self._attempt = None
 
     def _on_tick(self, tick: Tick) -> list[Message]:
@@ -196,7 +198,8 @@ class Learner:
         goal, self.td_error = self._step.improve(self._mpc, batch, status.evidence)
         if np.array_equal(goal.vector, self._mpc.parameters.vector):
             return []
-        proposal = replace(_proposal(status, goal, "learning"), td_error=self.td_error)
+        proposal = _proposal(status, goal, "learning")
+        proposal = replace(proposal, td_error=self.td_error, last_tick=tick.sequence)
         if is_constrained:
             return self._propose_feasible(proposal, tick)
         return self._propose(goal, proposal)

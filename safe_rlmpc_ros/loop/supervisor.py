@@ -66,6 +66,9 @@ class Supervisor:
         # The last status of each controller that another has taken over from.
         self._superseded: deque[Status] = deque(maxlen=8)
         self._transitions = TransitionWindow(problem, BATCHES_KEPT * problem.learning.batch)
+        self._last_tick = -1
+        # One that has overtaken the ticks which it rests on.
+        self._early_proposal: Proposal | None = None
         self.judge = None if problem.cost.is_quadratic else Judge(problem)
 
     @property
@@ -175,6 +178,10 @@ class Supervisor:
             # The learner has repeated it, so the verdict may have been lost.
             candidate.verdict = replace(candidate.verdict, proposal=proposal)
             return [candidate.verdict]
+        if proposal.last_tick is not None and proposal.last_tick > self._last_tick:
+            # Without the transitions that the learner has used, a sound step would be refused.
+            self._early_proposal = proposal
+            return []
         gate = Gate(
             active=self._active,
             served=status.served,
@@ -191,10 +198,15 @@ class Supervisor:
     def _on_tick(self, tick: Tick) -> list[Message]:
         tick.require_origin(self.problem)
         self._transitions.add(tick)
+        self._last_tick = tick.sequence
         messages = self._judge_tuning(tick)
         verdict = None if self._candidate is None else self._candidate.judge(tick)
         if verdict is not None:
             messages.append(verdict)
+        early = self._early_proposal
+        if early is not None:
+            self._early_proposal = None
+            messages += self._on_proposal(early)
         return messages
 
     def _on_status(self, status: Status) -> list[Message]:
@@ -240,6 +252,7 @@ class Supervisor:
         """Bring a controller that has started from an older checkpoint back to where it was."""
         self._superseded.append(before)
         self._candidate = None
+        self._early_proposal = None
         if status.version < before.version and self.orders.restore != "rollback":
             self._order(restore="rejoin", goal=self.orders.goal or before.parameters)
 

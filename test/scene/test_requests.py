@@ -128,7 +128,7 @@ def test_a_stale_scene_stops_the_base_and_a_fresh_one_lets_it_go_on(desired):
     assert distance_in(15, is_scanning=True) > 0.5 and not agent.faults
     assert distance_in(5, is_scanning=False) < 0.2
     assert distance_in(45, is_scanning=False) < 2e-3
-    assert agent.faults[0].startswith("stale scene: no scan has come")
+    assert agent.faults[0].startswith("stale scene: no scan came")
     assert distance_in(15, is_scanning=True) > 0.5 and not agent.faults
 
 

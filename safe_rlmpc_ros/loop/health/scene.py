@@ -21,7 +21,7 @@ def scene_faults(
     if decision is None:
         return [], []
     errors = [
-        f"stale scene: no {source} has come within safety.scene_timeout, "
+        f"stale scene: no {source} came within safety.scene_timeout, "
         f"{surroundings.timeout:g} s, so the robot is stopped"
         for source in surroundings.stale
     ]

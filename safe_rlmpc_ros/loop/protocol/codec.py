@@ -115,6 +115,7 @@ class _Reader:
         system = self._problem.system
         witness = content["witness"]
         td_error = content["td_error"]
+        last_tick = content.get("last_tick")
         if not 0 <= content["alpha"] <= 1:
             raise ValueError("alpha is outside [0, 1]")
         if witness is not None:
@@ -130,6 +131,7 @@ class _Reader:
             witness=witness,
             td_error=None if td_error is None else float(_vector(td_error, 1, 1e100)[0]),
             served=self._target(content.get("served")),
+            last_tick=None if last_tick is None else read_whole(last_tick),
         )
 
     def verdict(self, content: Any) -> Verdict:

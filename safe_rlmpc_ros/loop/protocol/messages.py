@@ -164,6 +164,7 @@ class Proposal:
         revision: Of the orders that it was made under.
         witness: For a constrained update, the state and input at which it is feasible.
         served: The target that the reference is for, unless that is still the parent's.
+        last_tick: For a step of learning, the sequence number of the last tick that it rests on.
     """
 
     parameters: Parameters
@@ -175,6 +176,7 @@ class Proposal:
     witness: tuple[Array, Array] | None = None
     td_error: float | None = None
     served: Target | None = None
+    last_tick: int | None = None
 
     @cached_property
     def key(self) -> int:

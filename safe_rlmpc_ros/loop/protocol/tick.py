@@ -110,9 +110,11 @@ class Tick:
         v_hat_bound: What the previous plan promised it would not exceed; infinite if nothing.
         margin: The least distance to a limit as a share of its scale; negative if one is broken.
         cost: The stage cost, or the measured one of the sample before. NaN if there is none.
-        state: With `previous_state`, shape (nx,): the plant's state, with its angles
-            unwrapped, then any past commands. With sensors it is the estimate.
-        action: With `previous_action`, shape (nu,): the input that the plant was really given.
+        state: The plant's state, with its angles unwrapped, then any past commands. With sensors it
+            is the estimate. Shape (nx,).
+        action: The input that the plant was really given, shape (nu,).
+        previous_state: The state of the sample before.
+        previous_action: The input of the sample before.
         measurement: What the sensors gave, if the problem has any.
         desired: The command that the safety filter was asked for, if it was. Shape (nu,).
         target: With a true cost, the target or the trajectory's present row. Shape (n,).

@@ -31,7 +31,8 @@ class PlanSets:
 
     Attributes:
         centre: The steady state that it ends in, shape (d,).
-        terminal: With `noise`, the corners of that set, shape (corners, d).
+        terminal: The corners of its terminal set, shape (corners, d).
+        noise: The corners of W, shape (corners, d).
         reach: How far the tube extends above and below the path, shape (horizon + 1, 2, d).
         path: The nominal states, shape (horizon + 1, d), or `None` if there is no plan.
     """

@@ -16,10 +16,13 @@ class TubeParameters(TunedParameters):
     """With input delay, nx counts the pending inputs too.
 
     Attributes:
-        Lambda: With `lambda_` and `l`, the initial cost s'Λs + λ's + l. It shapes the value and
-            not the policy. Shapes (nx, nx), (nx,) and a number.
+        Lambda: Λ of the initial cost s'Λs + λ's + l, shape (nx, nx). That cost shapes the value and
+            not the policy.
+        lambda_: Its λ, shape (nx,).
+        l: Its constant.
         H: The stage weight on (x - x_r, u - u_r), shape (nx + nu, nx + nu).
-        x_r: With `u_r`, the steady state that the MPC steers to.
+        x_r: The steady state that the MPC steers to, shape (nx,).
+        u_r: The input that holds it, shape (nu,).
     """
 
     value_only = frozenset({"Lambda", "lambda", "l"})

@@ -31,7 +31,7 @@ class Tree:
     """The joints and links of a URDF, for the chain that ends in `tool`.
 
     Attributes:
-        joints: With `moving`, `links` and `locked`, as in `Robot`.
+        joints: As in `Robot`, and so are `moving`, `links` and `locked`.
         limits: Those of each moving joint.
         text: The URDF, with absolute paths for the meshes.
 

@@ -73,7 +73,8 @@ def diagnose(
 
     Args:
         problem: The plant.
-        start: With `target`, the ends of the move, each of shape (n,).
+        start: Where the move begins, shape (n,).
+        target: Where it is to end.
         seconds: Of the processor's time. A design that has begun is finished first.
         only: The one cause to look for, instead of all.
         quick: Seconds of the plant's time. No change is tried on a move that takes no longer.

@@ -51,7 +51,9 @@ class Contacts:
 
     Attributes:
         names: The links, and then the scene's obstacles.
-        boxes: With `hulls` and `others`, indices of shape (S,). The last two are into `names`.
+        boxes: The index of each case's box, shape (S,).
+        hulls: The index into `names` of its link.
+        others: The index into `names` of the other body.
         is_scene: Whether the other body is part of the scene, and not a link.
         gaps: The clearance in metres at the box's middle.
         margins: A lower bound on it over the whole box.

@@ -23,7 +23,8 @@ class Links:
     Attributes:
         joints: Each hull's moving joint, shape (B,).
         corners: Shape (B, `CORNERS`, 3). A hull with fewer repeats them.
-        centres: With `box_axes`, whose columns are half sides, a box around each padded hull.
+        centres: The centre of a box around each padded hull.
+        box_axes: That box's half sides, as columns.
         radii: Of a ball about the same centre.
         carriers: One for each moving joint that moves the hull, shape (B, J).
     """
@@ -68,8 +69,10 @@ class Sweep:
     """The links in K boxes of joint positions.
 
     Attributes:
-        rotations: With `origins`, each hull's frame at the middles. Shapes (K, B, 3, 3), (K, B, 3).
-        centres: With `box_axes`, those of `Links` in the base's frame.
+        rotations: Of each hull's frame at the middles, shape (K, B, 3, 3).
+        origins: Of the same frames, shape (K, B, 3).
+        centres: Those of `Links`, in the base's frame.
+        box_axes: Those of `Links`, in the base's frame.
         travel: The most that each joint can move any point of each hull, shape (K, B, J).
     """
 
@@ -98,7 +101,8 @@ class Sweep:
         """Bound how far back S hulls reach along directions that are fixed to some other body.
 
         Args:
-            boxes: With `hulls`, the indices of each case, shape (S,).
+            boxes: The index of each case's box, shape (S,).
+            hulls: The index of its hull.
             directions: Unit vectors in the base's frame at the box's middle, shape (S, 3).
             signs: Shape (S, J). It is 1 for a joint that moves only the hull, and -1 for one that
                 moves only the other body.

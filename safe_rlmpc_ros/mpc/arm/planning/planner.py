@@ -38,7 +38,8 @@ class Plan:
     """The reference in force.
 
     Attributes:
-        reference: With `tube`, as seen from the present knot.
+        reference: The joints' planned motion, from the present knot on.
+        tube: How far the arm can be from it.
         check: Its verification, which was made `age` knots ago and holds for all later time.
         is_new: Whether it is what the planner wanted, and not the last plan or braking.
         pace: The share of the limits on speed and acceleration that the next suggestion uses.

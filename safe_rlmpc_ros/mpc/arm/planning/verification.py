@@ -31,7 +31,8 @@ class Check:
     """A reference, its tube, and all that the tube is not proved to keep.
 
     Attributes:
-        tracker: With `scene`, what it was checked for.
+        tracker: The tracking law and the ranges that it was checked for.
+        scene: The scene that it was checked in.
         contacts: The near pairs in each box.
         intervals: For each box, the interval of the tube that it starts with.
         broken: Which limits the tube crosses, shape (2, 2, 3n): the file's and then the scene's,

@@ -26,7 +26,8 @@ class Lag:
     """A servo's delay, in seconds. Arrays broadcast against each other, and against the times.
 
     Attributes:
-        least: With `most`, the range of the servo's own mean delay.
+        least: The lower end of the range of the servo's own mean delay.
+        most: Its upper end.
         dead_time: A further, known delay.
         hold: A command that is held for a sample is late by anything up to this much more.
     """

@@ -18,7 +18,8 @@ class Loads:
     Attributes:
         payload: The middle of its ten inertial parameters, in the tool's frame.
         payload_doubt: How far each can be from that.
-        viscous: With `viscous_doubt`, the same for each joint's viscous friction.
+        viscous: The middle of each joint's viscous friction.
+        viscous_doubt: How far it can be from that.
         unexplained: The most that dry friction and the disturbance add. Neither is cancelled.
     """
 

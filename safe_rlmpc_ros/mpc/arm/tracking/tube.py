@@ -18,7 +18,8 @@ class Torques:
     """The commanded torque in each planned interval and at rest, for the planner's model of it.
 
     Attributes:
-        low: With `high`, its bounds, shape (ahead + 1, n).
+        low: Its lower bound, shape (ahead + 1, n).
+        high: Its upper bound.
         inertias: Its slope in the interval's acceleration, shape (ahead + 1, n, n).
     """
 
@@ -36,8 +37,10 @@ class Tube:
 
     Attributes:
         centres: Shape (K + 1, n).
-        below: With `above`, distances that are not negative. Shape (K, n).
-        low: With `high`, the extremes of the positions, speeds and commands for all time, (3n,).
+        below: How far below that line a joint can be, shape (K, n). It is never negative.
+        above: How far above.
+        low: The least positions, speeds and commands for all time, shape (3n,).
+        high: The greatest.
         position_margin: About how far the reference must stay from a position limit, shape (n,).
         speed_margin: Likewise for a speed limit.
         memory: What the tracking law carries from one knot to the next.

@@ -189,9 +189,11 @@ class _Boxes(NamedTuple):
     """The residual within each box, as miss - pushes ξ ± nonlinear with ξ within ±1.
 
     Attributes:
-        miss: With `nonlinear`, shape (boxes, n).
+        miss: The residual at each box's centre, shape (boxes, n).
+        nonlinear: A bound on what the linear terms leave out, shape (boxes, n).
         pushes: Shape (boxes, n, nd + np).
-        least: With `most`, its plain interval, shape (boxes, n).
+        least: The lower end of the residual's plain interval, shape (boxes, n).
+        most: Its upper end.
     """
 
     miss: Array

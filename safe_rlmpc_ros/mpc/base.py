@@ -1,10 +1,12 @@
 """What the gate and the update rules need from an MPC, whichever family it belongs to."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.qp.solver import Optimum
 from safe_rlmpc_ros.problem.schema import Problem
@@ -80,3 +82,28 @@ class Mpc(Protocol):
 
     def expected_cost(self, evidence: Evidence, state_target: Array) -> float:
         """Return J, the closed-loop cost that the model and the evidence predict."""
+
+
+class BaseMpc(ABC):
+    """What a small MPC would otherwise write for itself. It is optional: `Mpc` is the interface.
+
+    Raises:
+        ParameterError: If θ comes from a file for another plant, or its W is unusable.
+    """
+
+    def __init__(self, problem: Problem, theta: Any) -> None:
+        theta.require_origin(problem)
+        self.problem = problem
+        self.parameters = theta
+        try:
+            self.noise: Polytope = theta.noise_set(problem)
+        except SetError as error:
+            raise ParameterError(f"the noise set is unusable: {error}") from None
+
+    @abstractmethod
+    def solve(self, state: Array, action: Array | None = None) -> Solution:
+        """Return the best plan that keeps the limits for all of W, from `action` if given."""
+
+    def admits(self, state: Array, action: Array) -> bool:
+        """Say whether a safe plan starts with `action`."""
+        return self.solve(state, action).feasible

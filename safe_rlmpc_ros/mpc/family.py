@@ -20,9 +20,9 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 class Family(ABC):
     """One kind of robust MPC, for one problem.
 
-    A family builds the MPC for a θ, and the control law around it. Its constructor replaces those
-    of the parts below that apply to it. They get only MPCs and parameters that its own `build` has
-    made or accepted.
+    A family builds the MPC for a θ, and the control law around it. It names its own type for each
+    of the parts below that applies to it. They get only MPCs and parameters that its own `build`
+    has made or accepted.
 
     Attributes:
         parameter_type: Its θ, which reads and writes itself.
@@ -34,14 +34,19 @@ class Family(ABC):
     """
 
     parameter_type: type[Parameters]
+    steering_type: type[Steering] | None = None
+    learning_type = Learning
+    estimation_type = Estimation
+    drawing_type = Drawing
+    stability_type: type[Stability] | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.steering: Steering | None = None
-        self.learning = Learning(problem, self.build)
-        self.estimation = Estimation(problem)
-        self.drawing = Drawing(problem)
-        self.stability: Stability | None = None
+        self.steering = None if self.steering_type is None else self.steering_type(problem)
+        self.learning = self.learning_type(problem, self.build)
+        self.estimation = self.estimation_type(problem)
+        self.drawing = self.drawing_type(problem)
+        self.stability = None if self.stability_type is None else self.stability_type(problem)
 
     @abstractmethod
     def build(self, theta: Parameters | None = None) -> Mpc:

@@ -29,6 +29,11 @@ class NoiseLearning(Learning):
         """Return the first parameters, aimed where θ is."""
         return self.build().parameters
 
+    def fitted(self, theta: Any, evidence: Evidence) -> Any:
+        """Return θ with W fitted to the residuals, and `noise.margin` around them."""
+        offsets, _ = noise_rules(self.problem).fitted_offsets(theta.M, evidence)
+        return replace(theta, m=offsets)
+
     def repaired(self, theta: Any, evidence: Evidence) -> Parameters:
         """Return θ with a W that holds every residual, and with room for that W."""
         offsets = noise_rules(self.problem).enlarged_offsets(theta.M, theta.m, evidence)
@@ -93,9 +98,7 @@ class PolicyLearning(NoiseLearning):
 
     def _with_margin(self, mpc: Any, evidence: Evidence) -> Any:
         """Return `mpc` with `noise.margin` restored: the price that safety may ask."""
-        theta = mpc.parameters
-        offsets, _ = noise_rules(self.problem).fitted_offsets(theta.M, evidence)
         try:
-            return self.build(self.repaired(replace(theta, m=offsets), evidence))
+            return self.build(self.repaired(self.fitted(mpc.parameters, evidence), evidence))
         except ParameterError:
             return mpc

@@ -19,6 +19,7 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.record import recorded_residuals
 
 Theta = TypeVar("Theta", bound="Parameters")
+Noisy = TypeVar("Noisy", bound="NoiseParameters")
 Tuned = TypeVar("Tuned", bound="TunedParameters")
 
 
@@ -164,6 +165,12 @@ class NoiseParameters(Parameters):
 
     M: Array
     m: Array
+
+    @classmethod
+    def first(cls: type[Noisy], problem: Problem, **own: Any) -> Noisy:
+        """Return θ with the problem's first W, and these values of the family's own fields."""
+        rules = noise_rules(problem)
+        return cls(M=rules.first.M, m=rules.first_offsets(), **own)
 
     def noise_set(self, problem: Problem) -> Polytope:
         """Return W."""

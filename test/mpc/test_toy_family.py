@@ -16,7 +16,7 @@ from safe_rlmpc_ros import Polytope, SafeAgent, Solution, load_parameters, load_
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.loop.protocol.messages import Proposal, Verdict
-from safe_rlmpc_ros.mpc.base import no_plan
+from safe_rlmpc_ros.mpc.base import BaseMpc, no_plan
 from safe_rlmpc_ros.mpc.family import Family
 from safe_rlmpc_ros.mpc.interfaces.drawing import Stability
 from safe_rlmpc_ros.mpc.noise_learning import PolicyLearning
@@ -24,7 +24,6 @@ from safe_rlmpc_ros.mpc.parameters import NoiseParameters
 from safe_rlmpc_ros.nodes.processes import describe
 from safe_rlmpc_ros.problem.kinds import KINDS, Kind
 from safe_rlmpc_ros.report import write_report
-from safe_rlmpc_ros.sets.noise import noise_rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +31,11 @@ class DeadBeatParameters(NoiseParameters):
     aim: np.ndarray
 
 
-class DeadBeatMpc:
+class DeadBeatMpc(BaseMpc):
     """With one input for each state, it lands on its aim in one sample, give or take W."""
 
     def __init__(self, problem, theta):
-        theta.require_origin(problem)
-        self.problem = problem
-        self.parameters = theta
-        self.noise = Polytope(theta.M, theta.m)
+        super().__init__(problem, theta)
         if (np.abs(theta.aim) + self.noise.radius > problem.limits.state_max).any():
             raise ParameterError("W does not fit around the aim")
 
@@ -49,13 +45,10 @@ class DeadBeatMpc:
 
     def solve(self, state, action=None):
         action = self.recover(state) if action is None else action
-        is_safe = self.admits(state, action)
-        return Solution(True, action, 0.0, state) if is_safe else no_plan(self.problem, state)
-
-    def admits(self, state, action):
         landing = np.abs(self.problem.model.predict(state, action)) + self.noise.radius
         limits = self.problem.limits
-        return (landing <= limits.state_max).all() and (limits.clip(action) == action).all()
+        is_safe = (landing <= limits.state_max).all() and (limits.clip(action) == action).all()
+        return Solution(True, action, 0.0, state) if is_safe else no_plan(self.problem, state)
 
     def expected_cost(self, evidence, target):
         return float(np.sum((self.parameters.aim - target) ** 2))
@@ -70,8 +63,8 @@ class Jumping(PolicyLearning):
         return self
 
     def improve(self, mpc, batch, evidence):
-        offsets, _ = noise_rules(self.problem).fitted_offsets(mpc.parameters.M, evidence)
-        return self.with_room(replace(mpc.parameters, m=offsets, aim=batch.target)), None
+        theta = self.fitted(mpc.parameters, evidence)
+        return self.with_room(replace(theta, aim=batch.target)), None
 
 
 class LandingZone(Stability):
@@ -82,15 +75,12 @@ class LandingZone(Stability):
 
 class DeadBeat(Family):
     parameter_type = DeadBeatParameters
-
-    def __init__(self, problem):
-        super().__init__(problem)
-        self.learning = Jumping(problem, self.build)
-        self.stability = LandingZone(problem)
+    learning_type = Jumping
+    stability_type = LandingZone
 
     def build(self, theta=None):
-        first = noise_rules(self.problem).first
-        return DeadBeatMpc(self.problem, theta or DeadBeatParameters(first.M, first.m, np.zeros(2)))
+        first = DeadBeatParameters.first(self.problem, aim=np.zeros(2))
+        return DeadBeatMpc(self.problem, theta or first)
 
 
 # pytest 6 leaves a test's own module out of sys.modules.

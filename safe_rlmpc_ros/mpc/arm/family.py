@@ -18,31 +18,11 @@ from safe_rlmpc_ros.mpc.interfaces.steering import Steering
 from safe_rlmpc_ros.mpc.limit_use import LimitUse, limit_uses
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import Decision, Policy
-from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 # In metres, besides the tube: what is this near to a stalled arm is taken to be in its way.
 OBSTRUCTING = 0.03
-
-
-class ArmFamily(Family):
-    """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
-
-    parameter_type = ArmParameters
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.steering = ArmSteering(problem)
-        self.learning = RangeLearning(problem, self.build)
-        self.estimation = ArmEstimation(problem)
-        self.drawing = ArmDrawing(problem)
-
-    def build(self, theta: Parameters | None = None) -> ArmMpc:
-        return ArmMpc(self.problem, theta)
-
-    def policy(self, mpc: ArmMpc, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
-        return ArmPolicy(mpc)
 
 
 class ArmSteering(Steering):
@@ -107,3 +87,19 @@ class ArmSteering(Steering):
             f"{link} is stopped by {other}. This planner is local: if the target can be reached at "
             "all, it needs a path from a global planner such as MoveIt"
         )
+
+
+class ArmFamily(Family):
+    """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
+
+    parameter_type = ArmParameters
+    steering_type = ArmSteering
+    learning_type = RangeLearning
+    estimation_type = ArmEstimation
+    drawing_type = ArmDrawing
+
+    def build(self, theta: Parameters | None = None) -> ArmMpc:
+        return ArmMpc(self.problem, theta)
+
+    def policy(self, mpc: ArmMpc, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
+        return ArmPolicy(mpc)

@@ -27,32 +27,7 @@ from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.policy import UNDECIDED, UNPROVED, Decision, Policy
-from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
-
-
-class NonlinearFamily(Family):
-    """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
-
-    parameter_type = NonlinearParameters
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.steering = NonlinearSteering(problem)
-        self.learning = RangeLearning(problem, self.build)
-        self.estimation = NonlinearEstimation(problem)
-        self.drawing = NonlinearDrawing(problem)
-
-    def build(self, theta: Parameters | None = None) -> NonlinearMpc:
-        return NonlinearMpc(self.problem, theta)
-
-    def policy(
-        self, mpc: NonlinearMpc, evidence: Evidence, predecessor: Policy | None = None
-    ) -> Policy:
-        dynamics = mpc.verifier.dynamics
-        if dynamics.kernels is None:
-            _warn_once(slowness(dynamics))
-        return NonlinearPolicy(mpc)
 
 
 class NonlinearSteering(Steering):
@@ -117,6 +92,27 @@ class NonlinearEstimation(Estimation):
 
     def predictor(self) -> Predictor:
         return EquationPredictor(self.problem)
+
+
+class NonlinearFamily(Family):
+    """θ is vetted for ranges that the data supports, and each plan is verified as it is made."""
+
+    parameter_type = NonlinearParameters
+    steering_type = NonlinearSteering
+    learning_type = RangeLearning
+    estimation_type = NonlinearEstimation
+    drawing_type = NonlinearDrawing
+
+    def build(self, theta: Parameters | None = None) -> NonlinearMpc:
+        return NonlinearMpc(self.problem, theta)
+
+    def policy(
+        self, mpc: NonlinearMpc, evidence: Evidence, predecessor: Policy | None = None
+    ) -> Policy:
+        dynamics = mpc.verifier.dynamics
+        if dynamics.kernels is None:
+            _warn_once(slowness(dynamics))
+        return NonlinearPolicy(mpc)
 
 
 @cache

@@ -24,21 +24,6 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.invariant import MinimalSet
 
 
-class ProjectionFamily(Family):
-    """The scalar MPC. It has no reference to move, and may learn its way to a dead-beat gain."""
-
-    parameter_type = ProjectionParameters
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.learning = ProjectionLearning(problem, self.build)
-        self.drawing = ProjectionDrawing(problem)
-        self.stability = ProjectionStability(problem)
-
-    def build(self, theta: Parameters | None = None) -> ProjectionMpc:
-        return ProjectionMpc(self.problem, theta)
-
-
 class ProjectionLearning(PolicyLearning):
     """The policy gradient of the paper's first example."""
 
@@ -90,3 +75,15 @@ class ProjectionDrawing(Drawing):
         mpc = ProjectionMpc(self.problem, theta)
         edge = mpc.region[0]
         return {"edge of the region of attraction": {0: edge}, "derated limit": {1: mpc.input_max}}
+
+
+class ProjectionFamily(Family):
+    """The scalar MPC. It has no reference to move, and may learn its way to a dead-beat gain."""
+
+    parameter_type = ProjectionParameters
+    learning_type = ProjectionLearning
+    drawing_type = ProjectionDrawing
+    stability_type = ProjectionStability
+
+    def build(self, theta: Parameters | None = None) -> ProjectionMpc:
+        return ProjectionMpc(self.problem, theta)

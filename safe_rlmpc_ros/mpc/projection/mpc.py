@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array, as_vector
 from safe_rlmpc_ros.errors import ParameterError, ProblemError, SetError, StateError
-from safe_rlmpc_ros.mpc.base import Solution, no_plan
+from safe_rlmpc_ros.mpc.base import BaseMpc, Solution, no_plan
 from safe_rlmpc_ros.mpc.parameters import NoiseParameters, Parameters
 from safe_rlmpc_ros.mpc.projection.settings import ProjectionSettings
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
-from safe_rlmpc_ros.sets.noise import noise_rules
-from safe_rlmpc_ros.sets.polytope import Polytope
 
 STABILITY_MARGIN = 1e-6
 _GRID_POINTS = 201
@@ -30,7 +28,7 @@ class ProjectionParameters(NoiseParameters):
     a_s: float
 
 
-class ProjectionMpc:
+class ProjectionMpc(BaseMpc):
     """min (u - (a_s - K s))² with A s + B u + offset + w_max <= s_max and the input limits.
 
     That program has a solution far outside the region of attraction, from where the state
@@ -42,6 +40,8 @@ class ProjectionMpc:
         input_max: The input's maximum, less `derating` times K.
     """
 
+    parameters: ProjectionParameters
+
     def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
         if parameters is None:
             parameters = first_projection_parameters(problem)
@@ -52,16 +52,13 @@ class ProjectionMpc:
         ):
             raise ParameterError("a projection MPC needs mpc.kind: projection, K and a_s")
         parameters.require_shapes(K=(), a_s=(), M=(np.size(parameters.m), 1))
-        parameters.require_origin(problem)
-        self.problem = problem
-        self.parameters = parameters
+        super().__init__(problem, parameters)
         self._required_region = settings.region
         model = problem.linear_model
         limits = problem.limits
         self.A = float(model.A[0, 0])
         self.B = float(model.B[0, 0])
         try:
-            self.noise = Polytope(parameters.M, parameters.m)
             self.drift = tuple(float(w[0] + model.offset[0]) for w in self.noise.bounds)
         except SetError as error:
             raise ParameterError(f"the noise set is unusable: {error}") from None
@@ -174,12 +171,9 @@ class ProjectionMpc:
 def first_projection_parameters(problem: Problem) -> ProjectionParameters:
     """Return the K, a_s and noise set that the problem file gives."""
     settings = problem.mpc.own
-    rules = noise_rules(problem)
     if not isinstance(settings, ProjectionSettings):
         raise ParameterError(f"{problem.source}: mpc.kind: ProjectionMpc needs kind: projection")
-    theta = ProjectionParameters(
-        M=rules.first.M, m=rules.first_offsets(), K=settings.gain, a_s=settings.offset
-    )
+    theta = ProjectionParameters.first(problem, K=settings.gain, a_s=settings.offset)
     try:
         ProjectionMpc(problem, theta)
     except ParameterError as error:

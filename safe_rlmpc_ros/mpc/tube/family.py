@@ -22,29 +22,7 @@ from safe_rlmpc_ros.mpc.tube.parameters import TubeParameters
 from safe_rlmpc_ros.mpc.tube.policy import TubePolicy
 from safe_rlmpc_ros.mpc.tube.robustness.step import require_robustness
 from safe_rlmpc_ros.mpc.tuning import Tuning
-from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
-
-
-class TubeFamily(Family):
-    """For a linear model. `design/admissible.py` checks that θ is in Θ_L and in Θ_F."""
-
-    parameter_type = TubeParameters
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.steering = TubeSteering(problem)
-        self.learning = TubeLearning(problem, self.build)
-        self.estimation = TubeEstimation(problem)
-        self.drawing = TubeDrawing(problem)
-        self.stability = TubeStability(problem)
-
-    def build(self, theta: Parameters | None = None) -> TubeMpc:
-        return TubeMpc(self.problem, theta)
-
-    def policy(self, mpc: TubeMpc, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
-        assert predecessor is None or isinstance(predecessor, TubePolicy)
-        return TubePolicy(mpc, evidence, predecessor)
 
 
 class TubeSteering(Steering):
@@ -94,3 +72,21 @@ class TubeLearning(PolicyLearning):
         # Moves are made with the first W, so it must leave these weights room too.
         self.build(self.with_room(replace(first, H=H)))
         return self.with_room(replace(theta.with_tuning(tuning), H=H))
+
+
+class TubeFamily(Family):
+    """For a linear model. `design/admissible.py` checks that θ is in Θ_L and in Θ_F."""
+
+    parameter_type = TubeParameters
+    steering_type = TubeSteering
+    learning_type = TubeLearning
+    estimation_type = TubeEstimation
+    drawing_type = TubeDrawing
+    stability_type = TubeStability
+
+    def build(self, theta: Parameters | None = None) -> TubeMpc:
+        return TubeMpc(self.problem, theta)
+
+    def policy(self, mpc: TubeMpc, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
+        assert predecessor is None or isinstance(predecessor, TubePolicy)
+        return TubePolicy(mpc, evidence, predecessor)

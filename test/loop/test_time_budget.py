@@ -28,8 +28,8 @@ def granted(monkeypatch):
         monkeypatch.setattr(module, "perf_counter", lambda: sum(calls))
     for backend in (DaqpBackend, OsqpBackend):
 
-        def timed(self, lower, upper, warm, seconds, solve=backend.multipliers):
-            answer = solve(self, lower, upper, warm, seconds)
+        def timed(self, lower, upper, start, seconds, solve=backend.multipliers):
+            answer = solve(self, lower, upper, start, seconds)
             calls.append(seconds or 0.0)
             return answer
 

@@ -56,7 +56,7 @@ def test_a_failed_qp_solver_is_not_taken_for_a_breach(answer, monkeypatch):
     def event(sample, plant, agent):
         if sample == 45:
             monkeypatch.setattr(
-                DaqpBackend, "multipliers", lambda _, lower, *rest: answer(len(lower))
+                DaqpBackend, "multipliers", lambda _, lower, *rest, **named: answer(len(lower))
             )
 
     day = work(nonlinear_plant("two_link_arm"), (40, [[0, 0], [1.5, -1], [0, 0]]), event=event)

@@ -78,7 +78,12 @@ def test_clouds_and_markers_make_the_scene_and_are_drawn(rig):
         assert marker.header.frame_id == "wheels"
         return marker
 
-    run_until(lambda: drawings and drawn("clearance").text == "0.400m", crate(0.4))
+    def is_drawn():
+        # A drawing from before the first sample has no scene.
+        return drawings and "0.400m" in {marker.text for marker in drawings[-1].markers}
+
+    run_until(is_drawn, crate(0.4))
+    assert drawn("clearance").text == "0.400m"
     places = {
         name: np.array([(point.x, point.y) for point in drawn(name).points])
         for name in ("obstacles", "points", "body")

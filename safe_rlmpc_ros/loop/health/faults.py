@@ -55,6 +55,8 @@ REOPENING_SAMPLES = 20
 STALL_TIME = 0.7
 STALL_SAMPLES = 3
 NOT_REACHED = "stalled: the target is not reached"
+# In scales: a plant that is blocked this far from its target is reported after any move.
+BLOCKED_GAP = 0.005
 # A plant that rests short of its target is meant to, if its input costs this share of what its
 # distance does.
 TRADE_OFF = 0.05
@@ -120,7 +122,7 @@ class FaultMonitor:
             STALLED: is_acting and self._since_progress >= self._stall_samples,
             NO_COST: self._is_cost_measured and self._since_cost > NO_COST_SAMPLES,
         }
-        if self._shortfall and is_acting and self._approach.status == approach.STALLED:
+        if self._shortfall and is_acting and self._approach.status is not None:
             warnings[self._shortfall] = True
         scene_errors, scene_warnings = scene_faults(self._problem, self._surroundings, decision)
         return (
@@ -135,8 +137,28 @@ class FaultMonitor:
         if not (is_free and _has_goal(self._problem, self._task)):
             self._approach.restart()
         elif self._approach.note(sample.state, self._task.orders.target.state):
-            is_stalled = self._approach.status == approach.STALLED
-            self._shortfall = self._explained_stall(sample.decision) if is_stalled else ""
+            self._shortfall = ""
+            if self._approach.status == approach.STALLED:
+                self._shortfall = self._explained_stall(sample.decision)
+            elif self._approach.status == approach.REACHED:
+                self._shortfall = self._blocked_nearby(sample.decision)
+
+    def _blocked_nearby(self, decision: Decision) -> str:
+        """Return a warning if the plant rests against something, near its target but not on it.
+
+        A target counts as reached within a share of the move, which on an arm is many degrees.
+        """
+        problem = self._problem
+        move = self._approach
+        obstruction = steering_of(problem).obstruction(decision)
+        if obstruction is None:
+            return ""
+        gap = _plan_gap(problem, decision, move.target)
+        is_at_the_end = _plan_gap(problem, decision, move.place) < gap / 2
+        if gap < BLOCKED_GAP or not is_at_the_end:
+            return ""
+        shortfall = move.yardstick.shortfall(move.place, move.target)
+        return f"{NOT_REACHED}, with {shortfall}: {obstruction}"
 
     def _explained_stall(self, decision: Decision) -> str:
         """Return the warning, unless it is not the plan that keeps the plant from its target."""

@@ -19,6 +19,8 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 from safe_rlmpc_ros.sets.record import recorded_residuals
 
 Theta = TypeVar("Theta", bound="Parameters")
+# The least and the greatest value of each unknown.
+Ranges = tuple[Array, Array]
 Noisy = TypeVar("Noisy", bound="NoiseParameters")
 Tuned = TypeVar("Tuned", bound="TunedParameters")
 
@@ -231,3 +233,10 @@ class TunedParameters(NoiseParameters):
         n, m = len(problem.states), len(problem.inputs)
         self.require_shapes(aim_offset=(n,), weight_factors=(n + m,))
         require_factors(self.weight_factors)
+
+
+def within_both(between: Ranges, start: Ranges, goal: Ranges) -> Ranges:
+    """Return interpolated ranges, with no end that rounding has carried past both of its own."""
+    low = np.maximum(between[0], np.minimum(start[0], goal[0]))
+    high = np.minimum(between[1], np.maximum(start[1], goal[1]))
+    return low, high

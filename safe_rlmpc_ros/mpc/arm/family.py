@@ -10,7 +10,7 @@ from safe_rlmpc_ros.mpc.arm.estimation import ArmEstimation
 from safe_rlmpc_ros.mpc.arm.learning.ranges import RangeLearning
 from safe_rlmpc_ros.mpc.arm.mpc import Arm, ArmMpc
 from safe_rlmpc_ros.mpc.arm.parameters import ArmParameters
-from safe_rlmpc_ros.mpc.arm.policy import ArmDecision, ArmPolicy
+from safe_rlmpc_ros.mpc.arm.policy import ArmDecision, ArmPolicy, Progress
 from safe_rlmpc_ros.mpc.arm.tool import ToolSolver
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.family import Family
@@ -50,9 +50,10 @@ class ArmSteering(Steering):
         return self.problem.model.completed(solver.solve(state[: len(state) // 2], scene))
 
     def path(self, decision: Decision) -> Array:
-        if not isinstance(decision, ArmDecision) or decision.progress is None:
+        progress = _progress_of(decision)
+        if progress is None:
             return np.zeros((0, len(self.problem.inputs)))
-        return decision.progress.plan.tube.centres
+        return progress.plan.tube.centres
 
     def tool_positions(self, joints: Array) -> Array:
         arm = self.problem.derived(Arm)
@@ -61,11 +62,12 @@ class ArmSteering(Steering):
         return (frames[:, tool.joint] @ tool.origin)[:, :3, 3]
 
     def limit_uses(self, decision: Decision) -> list[LimitUse]:
-        if not isinstance(decision, ArmDecision) or decision.progress is None:
+        progress = _progress_of(decision)
+        if progress is None:
             return []
         problem = self.problem
-        tube = decision.progress.plan.tube
-        end = decision.progress.end[: len(tube.low)]
+        tube = progress.plan.tube
+        end = progress.end[: len(tube.low)]
         at_rest = np.concatenate([tube.above[-1], tube.speed_margin, 0 * tube.speed_margin])
         return limit_uses(
             names=(*problem.states, *problem.inputs),
@@ -76,9 +78,10 @@ class ArmSteering(Steering):
         )
 
     def obstruction(self, decision: Decision) -> str | None:
-        if not isinstance(decision, ArmDecision) or decision.progress is None:
+        progress = _progress_of(decision)
+        if progress is None:
             return None
-        check = decision.progress.plan.check
+        check = progress.plan.check
         contacts = check.contacts
         if not len(contacts.margins) or contacts.margins.min() > OBSTRUCTING:
             return None
@@ -103,3 +106,7 @@ class ArmFamily(Family):
 
     def policy(self, mpc: ArmMpc, evidence: Evidence, predecessor: Policy | None = None) -> Policy:
         return ArmPolicy(mpc)
+
+
+def _progress_of(decision: Decision) -> Progress | None:
+    return decision.progress if isinstance(decision, ArmDecision) else None

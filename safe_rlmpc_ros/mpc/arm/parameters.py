@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.parameters import NoiseParameters
+from safe_rlmpc_ros.mpc.parameters import NoiseParameters, within_both
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,9 @@ class ArmParameters(NoiseParameters):
         between = super().towards(goal, alpha)
         if goal.reopenings != self.reopenings:
             return replace(between, least=goal.least, most=goal.most, reopenings=goal.reopenings)
-        # Rounding must not carry an end past both of those that it lies between.
-        least = np.maximum(between.least, np.minimum(self.least, goal.least))
-        most = np.minimum(between.most, np.maximum(self.most, goal.most))
+        least, most = within_both(
+            (between.least, between.most),
+            start=(self.least, self.most),
+            goal=(goal.least, goal.most),
+        )
         return replace(between, least=least, most=most)

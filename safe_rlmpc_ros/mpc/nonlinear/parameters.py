@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.parameters import TunedParameters
+from safe_rlmpc_ros.mpc.parameters import TunedParameters, within_both
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ class NonlinearParameters(TunedParameters):
         between = super().towards(goal, alpha)
         if goal.reopenings != self.reopenings:
             return replace(between, low=goal.low, high=goal.high, reopenings=goal.reopenings)
-        # Rounding must not carry an end past both of those that it lies between.
-        low = np.maximum(between.low, np.minimum(self.low, goal.low))
-        high = np.minimum(between.high, np.maximum(self.high, goal.high))
+        low, high = within_both(
+            (between.low, between.high), start=(self.low, self.high), goal=(goal.low, goal.high)
+        )
         return replace(between, low=low, high=high)

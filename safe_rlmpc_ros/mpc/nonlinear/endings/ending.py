@@ -26,6 +26,7 @@ class Ending(ABC):
         trajectory_counts: How much each of a plan's stages + 1 points counts on a trajectory.
         tube_weights: The weights on (s, a) for the tube's feedback, unless they are searched for.
         takes_detours: Whether the plant can rest anywhere on a way round a limit's expression.
+        needs_feedback_at_rest: Whether the command after the horizon depends on the state.
     """
 
     description: tuple[str, ...] = ()
@@ -36,6 +37,7 @@ class Ending(ABC):
     trajectory_counts: Array
     tube_weights: Array | None = None
     takes_detours = False
+    needs_feedback_at_rest = False
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics

@@ -27,6 +27,8 @@ RESTING_SPEED = 0.05
 class HeldByFeedback(Ending):
     """The tube after the horizon is bounded by the fixed point of `verification/tail.py`."""
 
+    needs_feedback_at_rest = True
+
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics)
         self.braking_stages = dynamics.stages - 1

@@ -50,18 +50,19 @@ class Sweeper:
         self.noise = is_declared * noise * dynamics.scale[: dynamics.n]
         self._late = math.ceil(problem.safety.lateness / problem.sample_time)
 
-    def sweep(self, x: Array, extent: Array, moving_samples: float) -> Sweep | None:
+    def sweep(self, x: Array | None, extent: Array, moving_samples: float) -> Sweep | None:
         """Return the sweep for all time, or `None` if the motion has no bound.
 
         Args:
-            x: The present state in scales, shape (nx,).
+            x: The present state in scales, shape (nx,), or `None` if only the first box holds it.
             extent: The tube from now on, as `Tube` has it.
             moving_samples: For how many samples the plant is not at rest. It may be infinite.
         """
         dynamics = self._dynamics
         n = dynamics.n
         boxes = extent[::-1, :, : dynamics.nz].copy()
-        boxes[:, 0, : dynamics.nx] = x
+        if x is not None:
+            boxes[:, 0, : dynamics.nx] = x
         inputs = self._acting_inputs(boxes)
         is_standing = self._ending.is_standing(inputs, moving_samples)
         # Once the plant stands for good, the last interval's end holds it.

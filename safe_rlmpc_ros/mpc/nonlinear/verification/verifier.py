@@ -55,7 +55,12 @@ class Verifier:
         noise: The half-widths of a box around W in scales, shape (n,).
         allows_margin: Whether a plan that is not proved safe gets a second try, in which a sampled
             margin covers the terms above second order.
+
+    Attributes:
+        is_state_exact: Whether x is the true state. If not, a sweep starts from a tube's first box.
     """
+
+    is_state_exact = True
 
     def __init__(
         self, dynamics: Dynamics, cells: Cells, noise: Array, allows_margin: bool = False
@@ -98,7 +103,8 @@ class Verifier:
             return replace(tube, is_safe=False)
         if constraints.obstacles is None:
             return replace(tube, is_safe=True)
-        sweep = self.sweeper.sweep(x, tube.extent, tube.moving_samples)
+        start = x if self.is_state_exact else None
+        sweep = self.sweeper.sweep(start, tube.extent, tube.moving_samples)
         is_clear = sweep is not None and constraints.obstacles.are_cleared_by(sweep)
         return replace(tube, is_safe=is_clear, sweep=sweep)
 
@@ -126,10 +132,7 @@ class Verifier:
         is_proved = not how.by_sampling
         joined = None
         for cells in self.cells.corners_first:
-            paths = self.dynamics.rollout(x, plan.points, plan.gains, p=cells.centres)
-            part = extent_of(
-                self.dynamics, cells, self.noise, paths=paths, gains=plan.gains, how=how
-            )
+            part = self._extent(x, plan, cells, how)
             if part is None or not part.is_bounded.all():
                 return None
             joined = part.boxes if joined is None else _hull(joined, part.boxes)
@@ -141,6 +144,11 @@ class Verifier:
         moving_samples = self.ending.moving_samples(plan, joined)
         tube = Tube(joined, is_proved, is_safe=False, moving_samples=moving_samples)
         return self.checked(x, tube, constraints)
+
+    def _extent(self, x: Array, plan: Plan, cells: Cells, how: Propagation) -> Extent | None:
+        """Roll a plan out from x for some cells, and bound the departures from those paths."""
+        paths = self.dynamics.rollout(x, plan.points, plan.gains, p=cells.centres)
+        return extent_of(self.dynamics, cells, self.noise, paths=paths, gains=plan.gains, how=how)
 
 
 def _hull(first: Array, second: Array) -> Array:

@@ -83,7 +83,9 @@ def parse_problem(written: Document) -> Problem:
         linear = None if "equations" in given else _linear_model(given, outline, has_terms)
         model = linear
         limits = parse_limits(constraints, outline)
-    mpc = _mpc(section("mpc", REQUIRED), outline, model is None or has_expressions)
+    # A lagging motor's output is a state that is not measured.
+    needs_observer = bool(outline.sensors) or "lag" in given
+    mpc = _mpc(section("mpc", REQUIRED), outline, model is None or has_expressions, needs_observer)
     if "cost" in section("signals", None) and "measured" not in section("cost", None):
         raise document.error("signals.cost", "this key needs cost.measured: true")
     cost = _cost(section("cost", REQUIRED), given, outline, limits, mpc.kind)
@@ -96,6 +98,9 @@ def parse_problem(written: Document) -> Problem:
             "observer's error is known for it. Use a linear model (A and B) with linear limits, "
             "or estimate the state outside and let the noise cover the estimate's jitter.",
         )
+    if "lag" in given and SENSORS not in KINDS[mpc.kind].takes:
+        cause = f"an MPC of kind {mpc.kind} has no observer for a lagging motor's output"
+        raise given.error("lag", cause)
     if model is None or EQUATIONS in KINDS[mpc.kind].takes:
         reader = _equation_reader(given, outline, limits, cost)
         model = reader.model(axis_reach(noise.first.M, noise.first.m), linear)
@@ -145,7 +150,7 @@ def _linear_model(section: Section, outline: Outline, has_terms: bool) -> Linear
     n = len(outline.states)
     m = len(outline.inputs)
     terms = () if has_terms else ("let", "constants")
-    for key in ("unknowns", "disturbances", "substeps", *terms):
+    for key in ("unknowns", "disturbances", "substeps", "lag", *terms):
         if key in section:
             raise section.error(key, "this key needs model.equations, in place of A and B")
     model = LinearModel(
@@ -187,14 +192,18 @@ def _cost(section: Section, model: Section, outline: Outline, limits: Limits, ki
     return cost
 
 
-def _mpc(section: Section, outline: Outline, needs_equations: bool) -> MpcSettings:
+def _mpc(
+    section: Section, outline: Outline, needs_equations: bool, needs_observer: bool
+) -> MpcSettings:
     suited = [
         name for name, kind in KINDS.items() if EQUATIONS in kind.takes or not needs_equations
     ]
     suited = [
         name for name in suited if (ROBOT in KINDS[name].takes) == (outline.robot is not None)
     ]
-    name = section.choice("kind", tuple(KINDS), suited[0])
+    observing = [name for name in suited if SENSORS in KINDS[name].takes]
+    default = observing[0] if needs_observer and observing else suited[0]
+    name = section.choice("kind", tuple(KINDS), default)
     if name not in suited and (outline.robot is not None or ROBOT in KINDS[name].takes):
         having = "without" if outline.robot is None else "with"
         raise section.error(

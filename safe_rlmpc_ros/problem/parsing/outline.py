@@ -19,7 +19,9 @@ MAX_INPUTS = 100
 MAX_DELAY = 100
 
 SECTION_KEYS = {
-    "model": "A B offset continuous delay equations constants unknowns disturbances let substeps",
+    "model": (
+        "A B offset continuous delay lag equations constants unknowns disturbances let substeps"
+    ),
     "constraints": "state_min state_max input_min input_max input_rate mixed expressions",
     "cost": "state_weight input_weight state_target input_target discount expression measured",
     "noise": "min max M m margin min_samples floor confidence",

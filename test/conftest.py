@@ -25,11 +25,13 @@ def one_blas_thread():
 def rig(tmp_path):
     """A ROS domain with a node of the test's own. Only tests that ask for it need ROS."""
     pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
+    from domains import reserved_domain
     from ros_rig import Rig
 
-    made = Rig(tmp_path)
-    yield made
-    made.close()
+    with reserved_domain() as domain:
+        made = Rig(tmp_path, domain)
+        yield made
+        made.close()
 
 
 @pytest.hookimpl(tryfirst=True)

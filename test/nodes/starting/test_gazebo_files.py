@@ -9,6 +9,7 @@ import xml.etree.ElementTree as ET
 import numpy as np
 import pytest
 import yaml
+from domains import reserved_domain
 from plants import ROOT
 
 from safe_rlmpc_ros import TubeMpc, load_problem
@@ -160,13 +161,14 @@ def run_on_loopback(command, tmp_path):
     environment = {
         **os.environ,
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
-        "ROS_DOMAIN_ID": str(70 + os.getpid() % 30),
         "ROS_LOG_DIR": str(tmp_path),
         "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)])),
     }
-    return subprocess.run(
-        command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=120
-    )
+    with reserved_domain() as domain:
+        environment["ROS_DOMAIN_ID"] = str(domain)
+        return subprocess.run(
+            command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=120
+        )
 
 
 @pytest.mark.ros

@@ -1,7 +1,6 @@
 """Real node processes, and a test's own node to drive and watch them."""
 
 import contextlib
-import itertools
 import json
 import os
 import signal
@@ -35,13 +34,6 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # No test needs this long. It only turns a hang into a failure.
 PATIENCE = 90.0
 HARD_LIMIT = 300
-_turn = itertools.count()
-
-
-def next_domain():
-    """Return a ROS domain from 30 to 68, apart from those of other pytest-xdist workers."""
-    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
-    return 30 + (3 * worker + next(_turn) % 3) % 39
 
 
 class Child:
@@ -100,13 +92,12 @@ class Child:
 class Rig:
     """One ROS domain. `ticks`, `status` and `health` hold what the nodes have published."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, domain):
         self.folder = folder
         self.out = folder / "out"
         self.children = {}
         self._started = []
         self._clients = {}
-        domain = next_domain()
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
         self.environment = {**os.environ, **ENVIRONMENT, "ROS_DOMAIN_ID": str(domain)}
         self.environment["ROS_LOG_DIR"] = str(folder / "log")

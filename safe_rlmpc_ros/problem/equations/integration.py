@@ -1,5 +1,7 @@
 """How finely a model's equations are integrated, and their tangent where the plant works."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -7,6 +9,7 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.equations.lag import affine_inputs, share_values, stage_inputs
 from safe_rlmpc_ros.problem.equations.model import Equations, runge_kutta
 from safe_rlmpc_ros.problem.equations.symbolic import Batched
 
@@ -119,17 +122,28 @@ def _moved(equations: Equations, region: Region, substeps: int) -> Array:
     """
     start, action = np.split(region.points, [region.states], axis=1)
     ends = np.array([equations.low, equations.high])[np.arange(POINTS) % 2]
-    held = [action, 0 * equations.half_widths, ends]
+    held = [0 * equations.half_widths, ends]
     switches = equations.switches
-    right_side = Batched(switches.right_side if switches else equations.right_side)
+    right_side = Batched(equations.free_right_side)
     held += [np.zeros(switches.count)] if switches else []
     far = FAR**2 * region.half_range[: region.states]
     has_diverged = np.zeros(POINTS, dtype=bool)
+    inputs = _acting(equations, action, ends, substeps)
 
     def slope(state: Array, _: float) -> Array:
         has_diverged[(np.abs(state - start) > far).any(axis=1)] = True
-        return right_side(state, *held)[0]
+        return right_side(state, next(inputs), *held)[0]
 
     with np.errstate(all="ignore"):
         end = runge_kutta(slope, start, equations.duration or 0.0, substeps)
     return np.where(has_diverged[:, None], np.inf, end)
+
+
+def _acting(equations: Equations, action: Array, unknowns: Array, substeps: int) -> Iterator[Array]:
+    """Return the inputs at one stage after another. Motors start from another point's command."""
+    if not equations.has_lag:
+        return itertools.repeat(action)
+    assert equations.duration is not None
+    shares = share_values(unknowns[:, -1], equations.duration / substeps)
+    gap = np.roll(action, 1, axis=0) - action
+    return stage_inputs(action, gap, np.hsplit(shares, 6), affine_inputs(equations.free_right_side))

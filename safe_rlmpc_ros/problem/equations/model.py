@@ -48,6 +48,8 @@ class Equations:
         duration: The sample time in seconds if the right side is ds/dt, or else `None`.
         substeps: How many Runge-Kutta steps the controller takes in a sample.
         identity: Text that differs whenever the equations do.
+        has_lag: Whether each command reaches a through a lag, which is the last of the unknowns.
+            These equations do not use it: their a is the motors' output. See `motors.py`.
     """
 
     right_side: casadi.Function
@@ -57,6 +59,7 @@ class Equations:
     substeps: int
     switches: SwitchingTerms | None
     identity: str
+    has_lag: bool = False
 
     @cached_property
     def low(self) -> Array:
@@ -108,26 +111,38 @@ class Equations:
             end = step(end, *held)
         return Batched(casadi.Function("advance", [state, *held], [end]))
 
-    def bounded_step(self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, ramp: Symbol = 0) -> Symbol:
+    def bounded_step(
+        self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, ramp: Symbol = 0, level: Symbol = 0
+    ) -> Symbol:
         """Return the controller's F, in which each switch is a disturbance.
 
-        Over the sample, the input goes from a - `ramp` to a + `ramp`.
+        A late command moves the input that acts: by `level` - `ramp` at the sample's start, and
+        evenly on to `level` + `ramp` at its end.
         """
-        own = len(self.disturbances)
-        switches = self.switches
+        mean = a + level
 
         def slope(x: Symbol, share: float) -> Symbol:
-            acting = a + (2 * share - 1) * ramp
-            if switches is None:
-                return self.right_side(x, acting, d, p)
-            values = d[own : own + switches.count]
-            if self.duration is not None:
-                values = values + RAMP * (2 * share - 1) * d[own + switches.count :]
-            return switches.right_side(x, acting, d[:own, 0], p, values)
+            return self.bounded_slope(x, mean + (2 * share - 1) * ramp, d, p, share)
 
         if self.duration is None:
             return slope(s, 0.0)
         return runge_kutta(slope, s, self.duration, self.substeps)
+
+    def bounded_slope(self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, share: float) -> Symbol:
+        """Return the right side at a share of the sample, for the d of `bounded_step`."""
+        switches = self.switches
+        if switches is None:
+            return self.right_side(s, a, d, p)
+        own = len(self.disturbances)
+        values = d[own : own + switches.count]
+        if self.duration is not None:
+            values = values + RAMP * (2 * share - 1) * d[own + switches.count :]
+        return switches.right_side(s, a, d[:own, 0], p, values)
+
+    @property
+    def free_right_side(self) -> casadi.Function:
+        """The right side with a free value for each switch, if there is any."""
+        return self.switches.right_side if self.switches else self.right_side
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,8 @@ MAX_TERMS = 500
 MAX_LIMITS = 100
 MAX_OPERATIONS = 10_000
 MAX_SUBSTEPS = 64
+MAX_LAG_SAMPLES = 200
+LAG = "lag"
 # The controller differentiates all of a sample's steps twice.
 MAX_OPERATIONS_TIMES_SUBSTEPS = 100_000
 _FUNCTION_HINT = (
@@ -77,6 +79,9 @@ class EquationReader:
         self._constants = self._declared("constants", MAX_TERMS, Section.number)
         self._unknowns = tuple(self._declared("unknowns", MAX_UNKNOWNS, _unknown).values())
         self._disturbances = self._declared("disturbances", MAX_DISTURBANCES, _half_width)
+        self._has_lag = "lag" in section
+        if self._has_lag:
+            self._unknowns += (self._lag(),)
         self._operations = 0
         self._terms = self._declared("let", MAX_TERMS, self._expression)
         sizes = (outline.states, outline.inputs, self._disturbances, self._unknowns)
@@ -109,6 +114,7 @@ class EquationReader:
             substeps=1,
             switches=switches,
             identity="",
+            has_lag=self._has_lag,
         )
         self._require_usable(equations, right)
         substeps = self._substeps(equations, noise)
@@ -147,6 +153,29 @@ class EquationReader:
             return None
         excess = Batched.of([s, a], [column(rows)])
         return ExpressionLimits(tuple(names), excess, identity_of(excess))
+
+    def _lag(self) -> Unknown:
+        section = self._section
+        if not section.flag("continuous", False):
+            cause = "a lag acts within a sample, so it needs continuous: true"
+            raise section.error("lag", f"{cause}. In discrete time, make each motor a state.")
+        terms = section.raw("let", {})
+        if LAG in self._names or (isinstance(terms, Mapping) and LAG in terms):
+            cause = f"it adds an unknown named {LAG}, and that name is taken. Rename the other."
+            raise section.error("lag", cause)
+        if not isinstance(section.raw("lag"), Mapping):
+            cause = "expected the range of the time constant in seconds"
+            raise section.error("lag", f"{cause}, as in {{min: 0.005, max: 0.015}}")
+        entry = section.section("lag", ("min", "max", "value"))
+        longest = MAX_LAG_SAMPLES * self._outline.sample_time
+        if entry.number("min") < 0:
+            raise entry.error("min", "a time constant cannot be negative")
+        if entry.number("max") > longest:
+            cause = (
+                f"{entry.number('max'):g} s is over {MAX_LAG_SAMPLES} samples. It is in seconds."
+            )
+            raise entry.error("max", cause)
+        return _unknown(section, LAG)
 
     def _substeps(self, equations: Equations, noise: Array) -> int:
         section = self._section
@@ -282,6 +311,9 @@ class EquationReader:
     def _identity(self, equations: Equations) -> str:
         """Go by what the equations compute, so that their spelling does not matter."""
         unknowns = [(unknown.name, unknown.changes) for unknown in self._unknowns]
+        if self._has_lag:
+            # Unlike an unknown of that name, it is in no equation.
+            unknowns[-1] = ("model.lag", False)
         values = identity_of(Batched(equations.right_side))
         return repr((unknowns, equations.half_widths.tolist(), equations.duration, values))
 

@@ -1,9 +1,14 @@
 """The design and the first θ of a problem, or the reason why it has no tube."""
 
+from functools import partial
+
+import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError
+from safe_rlmpc_ros.mpc.design_cache import Choices, remembered, require_shapes
 from safe_rlmpc_ros.mpc.nonlinear.constants import INTEGRATION_ERROR
 from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
@@ -53,26 +58,52 @@ def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
             "each plan must end in one. Check that the inputs can hold the plant still."
         )
     radius = noise.radius / dynamics.scale[: dynamics.n]
-    design, cause = _searched(dynamics, points, radius, allows_margin=False)
-    if cause:
-        design, cause = _searched(dynamics, points, radius, allows_margin=True)
-        if cause is None and problem.safety.require_proof:
-            cause = UNPROVED
-    if cause:
-        unsteered = _unsteered(dynamics, points) if cause == UNBOUNDED else ""
-        raise NoRoomError(f"{problem.source}: model: {cause}{unsteered}")
+    design = remembered(
+        "tube",
+        # The kernels and their twins round differently, which may tip a close choice.
+        inputs=(problem, casadi.__version__, dynamics.kernels is None),
+        search=partial(_choices, dynamics, points, radius),
+        verified=partial(_verified, dynamics, points, radius),
+    )
     reference = problem.mpc.state_reference
     aim = problem.cost.state_target if reference is None else reference
     return design, NonlinearParameters(noise.M, noise.m, equations.low, equations.high, 0, aim)
 
 
-def _searched(
-    dynamics: Dynamics, points: Array, noise: Array, allows_margin: bool
-) -> tuple[Design, str | None]:
-    """Return the best design for the first ranges, and why it will not do, if so."""
+def _choices(dynamics: Dynamics, points: Array, noise: Array) -> dict[str, ArrayLike]:
+    """Search for the best design for the first ranges: a proved one, or else one with a margin."""
+    allows_margin = False
     design = Search(dynamics, points, noise, allows_margin).run()
+    if _lack(dynamics, design, noise, allows_margin):
+        allows_margin = True
+        design = Search(dynamics, points, noise, allows_margin).run()
+    return {
+        "weights": design.weights,
+        "counts": design.counts,
+        "gains": design.gains,
+        "allows_margin": allows_margin,
+    }
+
+
+def _verified(dynamics: Dynamics, points: Array, noise: Array, choices: Choices) -> Design:
+    """Return the design that the choices make, or raise `NoRoomError` if it leaves no tube."""
+    problem = dynamics.problem
+    design = Design(choices["weights"], choices["counts"].astype(int), points, choices["gains"])
+    allows_margin = bool(choices["allows_margin"])
+    cause = _lack(dynamics, design, noise, allows_margin)
+    if cause is None and allows_margin and problem.safety.require_proof:
+        cause = UNPROVED
+    if cause:
+        unsteered = _unsteered(dynamics, points) if cause == UNBOUNDED else ""
+        raise NoRoomError(f"{problem.source}: model: {cause}{unsteered}")
+    require_shapes(choices, weights=(dynamics.nz,), gains=(len(points), dynamics.m, dynamics.nx))
+    return design
+
+
+def _lack(dynamics: Dynamics, design: Design, noise: Array, allows_margin: bool) -> str | None:
+    """Return why a design will not do for the first ranges, if so."""
     cells = Cells.covering(dynamics, dynamics.equations.low, dynamics.equations.high, design.counts)
-    return design, Room(Verifier(dynamics, cells, noise, allows_margin), design).lack
+    return Room(Verifier(dynamics, cells, noise, allows_margin), design).lack
 
 
 def _unsteered(dynamics: Dynamics, points: Array) -> str:

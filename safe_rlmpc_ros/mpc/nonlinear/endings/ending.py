@@ -1,6 +1,7 @@
 """What the verifier, the planner and the design ask about the end of a plan. All is in scales."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,26 @@ from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent, Propagation
+
+
+class Calming(NamedTuple):
+    """A cost that brings a plan to rest: the sum of (root · (z[stage, entry] - rest))².
+
+    Attributes:
+        stages: For each term, shape (terms,). None is the lasting point after the last stage.
+        entries: Each term's index into z.
+        roots: The square root of each term's weight, beside the largest of the stage cost.
+        rests: Each term's value at rest.
+    """
+
+    stages: Array
+    entries: Array
+    roots: Array
+    rests: Array
+
+    def misses(self, z: Array) -> Array:
+        """Return the terms before squaring, for points of shape (..., stages, nz)."""
+        return self.roots * (z[..., self.stages, self.entries] - self.rests)
 
 
 class Ending(ABC):
@@ -27,6 +48,7 @@ class Ending(ABC):
         tube_weights: The weights on (s, a) for the tube's feedback, unless they are searched for.
         takes_detours: Whether the plant can rest anywhere on a way round a limit's expression.
         needs_feedback_at_rest: Whether the command after the horizon depends on the state.
+        stops_dead: Whether `braked` is the best way to stop, so that no program need look for one.
     """
 
     description: tuple[str, ...] = ()
@@ -38,6 +60,7 @@ class Ending(ABC):
     tube_weights: Array | None = None
     takes_detours = False
     needs_feedback_at_rest = False
+    stops_dead = False
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
@@ -74,6 +97,14 @@ class Ending(ABC):
         """Do as `resting_near` does, for a plant that is past a limit. Only its inputs have any."""
         return self.resting_near(z, p, self._without_state_limits(bounds))
 
+    def closed(self, plan: Plan, stage: int) -> Plan:
+        """Return `plan` with the ending's own law, which a planner leaves out from `stage` on."""
+        return plan
+
+    def calming(self, stop_stages: int) -> Calming | None:
+        """Return the cost that ends the motion before so many last stages, if one is needed."""
+        return None
+
     def stopped(self, plan: Plan, stage: int) -> Plan | None:
         """Return `plan` with the plant stopped from `stage` on, if some input does that at once."""
         return None
@@ -86,7 +117,9 @@ class Ending(ABC):
         """Return the plans from which recovery looks for a way to brake in x, given its own."""
         return plans
 
-    def manoeuvres(self, plan: Plan, free: range, input_bounds: Array, seed: int) -> Array | None:
+    def manoeuvres(
+        self, plan: Plan, free: range, input_bounds: Array, seed: int, p: Array | None = None
+    ) -> Array | None:
         """Return random inputs to try, shape (count, stages, m), if slopes would miss good plans.
 
         Args:
@@ -94,6 +127,7 @@ class Ending(ABC):
             free: The stages whose inputs may change. After them the plant comes to rest.
             input_bounds: The upper and the lower limits, shape (2, m).
             seed: For the random choices.
+            p: The best guess at the unknowns. By default, the middle of their first ranges.
         """
         return None
 

@@ -46,6 +46,7 @@ class Standstill(Ending):
     # Along a bend the linearisation is soon wrong.
     step_shares = (1.0, 0.5, 0.2, 0.05, 0.0)
     takes_detours = True
+    stops_dead = True
 
     def __init__(self, dynamics: Dynamics, stop: Array) -> None:
         super().__init__(dynamics)
@@ -147,7 +148,9 @@ class Standstill(Ending):
         no_gain = np.zeros((dynamics.m, dynamics.nx))
         return [Plan.holding(np.append(x, self._stop), no_gain, dynamics.stages)]
 
-    def manoeuvres(self, plan: Plan, free: range, input_bounds: Array, seed: int) -> Array:
+    def manoeuvres(
+        self, plan: Plan, free: range, input_bounds: Array, seed: int, p: Array | None = None
+    ) -> Array:
         """Return inputs that are constant in a few parts.
 
         Linearised at rest, such a plant cannot see that turning first would get it anywhere.

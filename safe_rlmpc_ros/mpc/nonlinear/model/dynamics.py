@@ -82,7 +82,7 @@ class Dynamics:
         s = z[: self.n]
         a = z[system.acting]
         level, ramp = [*lag, 0, 0][:2]
-        step = equations.bounded_step(s, a + level, d, p + self._middle.reshape(-1, 1), ramp)
+        step = equations.bounded_step(s, a, d, p + self._middle.reshape(-1, 1), ramp, level)
         g, limit_names, limit_sizes = self._general_limits(s, a)
         rates = slice(len(problem.limits.names), None)
         rate_steps = system.limits.upper[rates]

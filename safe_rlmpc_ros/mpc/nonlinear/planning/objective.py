@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dposv
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
+from safe_rlmpc_ros.mpc.nonlinear.endings.ending import Calming
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.policy import Situation
@@ -35,12 +36,14 @@ class Objective:
         target: The z of least stage cost, shape (nz,), or one for each stage of a trajectory.
         desired: The first free input to keep near to, in place of any target. Shape (m,).
         factors: On the stage cost's weights, as `System.reweighted` takes them.
+        calming: A further cost, if the plan's ending asks for one.
     """
 
     dynamics: Dynamics
     target: Array
     desired: Array | None = None
     factors: Array = field(default_factory=lambda: np.zeros(0))
+    calming: Calming | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, situation: Situation, theta: NonlinearParameters) -> Objective:
@@ -76,6 +79,11 @@ class Objective:
         change = (damping + LEAST_WEIGHT) * weights.lasting
         unrest = stiffness * (effects[-1] - effects[-2])
         gradient = stiffness * (z[-1] - z[-2]).dot(unrest)
+        if self.calming is not None:
+            calming = self.calming
+            moving = calming.roots[:, None] * effects[calming.stages, calming.entries]
+            gradient += calming.misses(z).dot(moving)
+            unrest = np.vstack([unrest, moving])
         slopes = weights.counts[:, None] * (z - self._aim(z, steady)).dot(weights.matrix)
         if self.desired is None:
             S = (weights.root(change) @ effects).reshape(-1, size)
@@ -100,7 +108,10 @@ class Objective:
         """Return the cost of paths from `start` that end at rest, shape (..., stages, nz)."""
         z = np.concatenate([paths, paths[..., -1:, :]], axis=-2)
         misses = z - self._aim(start[None], None)
-        return (misses @ self._weights.matrix * misses).sum(axis=-1) @ self._weights.counts
+        cost = (misses @ self._weights.matrix * misses).sum(axis=-1) @ self._weights.counts
+        if self.calming is None:
+            return cost
+        return cost + (self.calming.misses(paths) ** 2).sum(axis=-1)
 
     def _aim(self, z: Array, steady: Array | None) -> Array:
         if self.desired is not None:

@@ -54,7 +54,8 @@ class PlanSearch(Trials):
             if not self._fit_time(obstacles.time_to_contact, is_filter):
                 return None
             # Where plans can stop early, the exact command has just had its best chance.
-            may_pass = may_pass and not self.ending.longest_cut
+            may_pass = may_pass and not (self.ending.longest_cut and self.ending.stops_dead)
+        objective = replace(objective, calming=self.ending.calming(self.stop_stages))
         found = self._exact(plan, objective) if may_pass else None
         found = found or self._stepped(plan, objective)
         if not is_filter and self.sample % MANOEUVRE_PERIOD == 0 and not self.is_late:
@@ -64,6 +65,7 @@ class PlanSearch(Trials):
 
     def settled(self, plan: Plan, objective: Objective, rounds: int) -> Verified | None:
         """Return a verified plan for `objective`, from one that may be far from safe."""
+        objective = replace(objective, calming=self.ending.calming(self.stop_stages))
         for _ in range(rounds):
             suggestion = self._suggestion(plan, objective, LEAST_DAMPING)
             if suggestion is None:

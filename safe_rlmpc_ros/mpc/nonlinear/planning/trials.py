@@ -122,6 +122,7 @@ class Trials:
 
     def verified(self, plan: Plan) -> Verified | None:
         """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
+        plan = self.ending.closed(plan, self.dynamics.stages - self.stop_stages)
         tube = self.verifier.refinements[self.refinement].tube(self.x, plan, self.constraints)
         self.has_bounded_tube = tube is not None
         if tube is None:
@@ -153,7 +154,7 @@ class Trials:
     def manoeuvres(self, plan: Plan, free: range) -> Array | None:
         """Return this sample's `Ending.manoeuvres`."""
         input_bounds = self.constraints.bounds[:, self.dynamics.nx : self.dynamics.nz]
-        return self.ending.manoeuvres(plan, free, input_bounds, seed=self.sample)
+        return self.ending.manoeuvres(plan, free, input_bounds, seed=self.sample, p=self.p)
 
     def judge(self, objective: Objective, back_offs: Array) -> Judge:
         """Return the judge of paths from here."""

@@ -56,7 +56,11 @@ class OwnSettings(ABC):
 
 @dataclass(frozen=True, eq=False)
 class MpcSettings:
-    """The MPC's structure. `time_limit` is in seconds."""
+    """The MPC's structure. `time_limit` is in seconds.
+
+    Attributes:
+        offset_free: Whether a steady load is estimated, and made up for in the aim.
+    """
 
     kind: str
     horizon: int
@@ -65,6 +69,7 @@ class MpcSettings:
     max_iterations: int | None
     time_limit: float | None
     own: OwnSettings | None
+    offset_free: bool = True
 
 
 @dataclass(frozen=True)

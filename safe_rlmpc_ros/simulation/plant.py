@@ -14,9 +14,10 @@ from safe_rlmpc_ros.loop.record.judgement import Judgement
 from safe_rlmpc_ros.loop.record.streams import in_turn_of
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
-from safe_rlmpc_ros.problem.holding import idle_input
+from safe_rlmpc_ros.problem.holding import holding_of, idle_input
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.lateness import LateLink, seeded_lateness
+from safe_rlmpc_ros.simulation.motors import Piece, outputs_after
 from safe_rlmpc_ros.simulation.noise import uniform_noise
 from safe_rlmpc_ros.simulation.physics import new_physics, physics_type
 from safe_rlmpc_ros.simulation.physics.interface import DIVERGED, Step
@@ -39,6 +40,7 @@ class Plant:
 
     Attributes:
         state: The true state, shape (n,). Its angles do not wrap.
+        motors: With `model.lag`, their true outputs, shape (m,). At first they hold the plant.
         physics: Its F.
         world: The true scene around it.
     """
@@ -74,7 +76,10 @@ class Plant:
         self.unknowns = np.array(unknowns, dtype=float)
         self.state = np.array(initial_state(problem) if state is None else state)
         idle = idle_input(problem, self.state, self.unknowns)
-        self._pending = deque([idle] * problem.delay)
+        self._pending = deque([(idle, [(idle, problem.sample_time)])] * problem.delay)
+        self.motors: Array | None = None
+        if problem.equations is not None and problem.equations.has_lag:
+            self.motors = holding_of(problem).rest(self.state, self.unknowns)[1]
         self._link = None if lateness is None else LateLink(problem, lateness, idle)
 
     @property
@@ -88,17 +93,26 @@ class Plant:
         Raises:
             NotFiniteError: If the equations give none.
         """
-        self._pending.append(command if self._link is None else self._link.send(command))
+        self._pending.append(self._sent(command))
         self._sensor_error = next(self._sensor_noise)
-        applied = self._pending.popleft()
+        applied, pieces = self._pending.popleft()
         noise = next(self._noise)
         disturbances = next(self._disturbances)
         self.unknowns = next(self._later_unknowns, self.unknowns)
         if math.hypot(*self.state.tolist()) < DIVERGED:
-            step = Step(self.state, applied, disturbances, self.unknowns)
+            step = Step(self.state, applied, disturbances, self.unknowns, self.motors)
             self.state = self.physics.advance(step) + noise
             self.world.advance(step)
+        if self.motors is not None:
+            self.motors = outputs_after(self.motors, pieces, self.unknowns[-1])
         return self.state
+
+    def _sent(self, command: Array) -> tuple[Array, list[Piece]]:
+        """Return the mean input in the sample for which a command is meant, and its pieces."""
+        if self._link is None:
+            return command, [(command, self._problem.sample_time)]
+        mean = self._link.send(command)
+        return mean, self._link.pieces
 
     def judge(self, tick: Tick) -> Judgement:
         """Judge the present sample, and the motion into it, by the truth. `Recorder` takes this."""
@@ -181,7 +195,7 @@ def mujoco_warnings(problem: Problem) -> list[str]:
     ] + [
         f"the unknown {unknown.name} has no effect on MuJoCo, whose file sets the true value. "
         "If it is a mass, give it a body under simulation.mujoco.masses."
-        for unknown in equations.unknowns
+        for unknown in equations.unknowns[: len(equations.unknowns) - equations.has_lag]
         if unknown.name not in settings.masses
     ]
 

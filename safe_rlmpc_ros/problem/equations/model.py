@@ -158,6 +158,8 @@ class EquationModel(Model):
     linearised: LinearModel
     typical_error: Array
 
+    has_linear_observer = False
+
     @property
     def tangent(self) -> LinearModel:
         """`linearised`, which only gives sizes."""

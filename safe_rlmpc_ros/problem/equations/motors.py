@@ -6,11 +6,9 @@ With a lag, its states are the file's and then each motor's output.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
-import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen

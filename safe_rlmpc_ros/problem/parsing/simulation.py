@@ -45,11 +45,14 @@ def parse_simulation(
         raise noise.error("vertices", "give either min and max, or vertices, but not both")
     estimates = {unknown.name: unknown.value for unknown in model.unknowns}
     true = _by_name(section, "unknowns", list(estimates), "unknowns")
+    if equations and equations.has_lag and true.number("lag", 0) < 0:
+        raise true.error("lag", "a time constant cannot be negative")
     mujoco = None
     if "mujoco" in section:
         disturbances = list(equations.disturbances) if equations else []
         given = section.section("mujoco", MUJOCO_KEYS)
-        mujoco = _mujoco(given, outline, disturbances, list(estimates))
+        masses = list(estimates)[:-1] if equations and equations.has_lag else list(estimates)
+        mujoco = _mujoco(given, outline, disturbances, masses)
     start = section.vector("initial_state", outline.states) if "initial_state" in section else None
     return SimulationSettings(
         initial_state=start,

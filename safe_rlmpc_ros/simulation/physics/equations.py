@@ -6,6 +6,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import NotFiniteError
+from safe_rlmpc_ros.problem.equations.lagged import LaggedEquations
+from safe_rlmpc_ros.problem.equations.model import Equations
 from safe_rlmpc_ros.problem.equations.symbolic import Batched
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.physics.interface import DIVERGED, PARTS, Physics, Step, ending_at
@@ -23,6 +25,7 @@ class EquationPhysics(Physics):
         super().__init__(problem, seed)
         assert problem.equations is not None
         self._equations = problem.equations
+        self._advance = problem.derived(_with_motors).advance
 
     @staticmethod
     def disturbance_bounds(problem: Problem) -> Array:
@@ -36,7 +39,7 @@ class EquationPhysics(Physics):
         Raises:
             NotFiniteError: If the equations give none.
         """
-        end = self._equations.advance(*map(np.asarray, step))[0]
+        end = self._advance(*_arguments(step))[0][: len(step.state)]
         # A command that is not finite is the caller's fault, and not that of the equations.
         if not np.isfinite(end).all() and np.isfinite(step.action).all():
             raise self._not_finite(step)
@@ -47,11 +50,11 @@ class EquationPhysics(Physics):
         if self._equations.duration is None:
             return super().path(step, end)
         advance_part = self.problem.derived(_part_of_a_sample)
-        state, *held = map(np.asarray, step)
+        state, *held = _arguments(step)
         states = [state]
         for _ in range(PARTS):
             states.append(advance_part(states[-1], *held)[0])
-        return ending_at(np.array(states), end)
+        return ending_at(np.array(states)[:, : len(end)], end)
 
     def _not_finite(self, step: Step) -> NotFiniteError:
         problem = self.problem
@@ -83,10 +86,21 @@ class EquationPhysics(Physics):
         return int(np.nan_to_num(np.abs(slope), nan=np.inf).argmax())
 
     def _right_side(self, step: Step) -> Array:
-        return self._equations.right_side(*step).full().ravel()
+        return self._equations.right_side(*step[:4]).full().ravel()
+
+
+def _arguments(step: Step) -> list[Array]:
+    """Return (s, a, d, p), with any motors' outputs at the end of s."""
+    state = step.state if step.motors is None else np.append(step.state, step.motors)
+    return [np.asarray(each) for each in (state, step.action, step.disturbances, step.unknowns)]
+
+
+def _with_motors(problem: Problem) -> Equations:
+    equations = problem.equations
+    assert equations is not None
+    return LaggedEquations.of(equations) if equations.has_lag else equations
 
 
 def _part_of_a_sample(problem: Problem) -> Batched:
-    assert problem.equations is not None
-    part = replace(problem.equations, duration=problem.sample_time / PARTS)
+    part = replace(problem.derived(_with_motors), duration=problem.sample_time / PARTS)
     return part.integrator(STEPS_IN_A_PART)

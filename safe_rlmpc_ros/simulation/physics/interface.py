@@ -24,12 +24,14 @@ class Step(NamedTuple):
         action: The input that acts, shape (m,).
         disturbances: d, with one entry for each of `Physics.disturbance_bounds`.
         unknowns: The true p, in the model's order.
+        motors: With `model.lag`, their outputs at the start, which then tend to `action`.
     """
 
     state: Array
     action: Array
     disturbances: Array
     unknowns: Array
+    motors: Array | None = None
 
 
 class Physics(ABC):

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.problem.parsing.section import suggestion
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.simulation import MujocoSettings
+from safe_rlmpc_ros.simulation.motors import mean_output, outputs_after
 from safe_rlmpc_ros.simulation.physics.interface import Physics, Step
 
 MAX_STEPS = 100_000
@@ -52,7 +53,7 @@ class MujocoPhysics(Physics):
 
     def advance(self, step: Step) -> Array:
         """Return the state one sample later, shape (n,)."""
-        state, action, disturbances, unknowns = step
+        state, action, disturbances, unknowns, _ = step
         model = self._model
         data = self._data
         whole = np.concatenate([data.qpos, data.qvel])
@@ -63,7 +64,7 @@ class MujocoPhysics(Physics):
         data.qfrc_applied[:] = self._forces @ disturbances
         with _caught_messages() as messages:
             self._set_masses(np.asarray(unknowns, dtype=float)[self._unknowns])
-            mujoco.mj_step(model, data, self._steps)
+            self._integrate(step)
             # A step checks only the state that it starts from.
             mujoco.mj_checkPos(model, data)
             mujoco.mj_checkVel(model, data)
@@ -76,6 +77,18 @@ class MujocoPhysics(Physics):
                 f"{' '.join(messages[:1])} Check the masses and gains, or shorten its timestep.",
             )
         return np.concatenate([data.qpos, data.qvel])[self._states]
+
+    def _integrate(self, step: Step) -> None:
+        if step.motors is None:
+            mujoco.mj_step(self._model, self._data, self._steps)
+            return
+        outputs = step.motors
+        lag = step.unknowns[-1]
+        seconds = self._model.opt.timestep
+        for _ in range(self._steps):
+            self._data.ctrl[self._controls] = mean_output(outputs, step.action, seconds, lag)
+            mujoco.mj_step(self._model, self._data)
+            outputs = outputs_after(outputs, [(step.action, seconds)], lag)
 
     def _set_masses(self, masses: Array) -> None:
         model = self._model

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from safe_rlmpc_ros.errors import SafeRlmpcError
+from safe_rlmpc_ros.loop.record.earlier import numbered, thin_out
 
 CHECKPOINT = "parameters.json"
 ORDERS = "orders.json"
@@ -90,9 +91,13 @@ def keep_copy(folder: Path) -> None:
     outgoing = folder / _OUTGOING
     shutil.rmtree(outgoing, ignore_errors=True)
     outgoing.mkdir()
-    for name in _present(folder):
-        shutil.copy2(folder / name, outgoing / name)
-    _archive(folder)
+    try:
+        for name in _present(folder):
+            shutil.copy2(folder / name, outgoing / name)
+        _archive(folder)
+    finally:
+        # Half a copy would keep a full disk full.
+        shutil.rmtree(outgoing, ignore_errors=True)
 
 
 def _present(folder: Path) -> list[str]:
@@ -154,11 +159,19 @@ def _settle(folder: Path) -> None:
 
 
 def _archive(folder: Path) -> None:
-    if _present(folder / _OUTGOING):
-        earlier = folder / EARLIER_RUNS
-        earlier.mkdir(exist_ok=True)
-        numbers = [int(path.name) for path in earlier.iterdir() if path.name.isdecimal()]
-        (folder / _OUTGOING).rename(earlier / f"{max(numbers, default=0) + 1:04d}")
+    outgoing = folder / _OUTGOING
+    if not _present(outgoing):
+        return
+    # The original is about to be overwritten, so a power cut must not find the copy unwritten.
+    for path in (*outgoing.iterdir(), outgoing):
+        _sync(path)
+    earlier = folder / EARLIER_RUNS
+    earlier.mkdir(exist_ok=True)
+    last = max((int(path.name) for path in numbered(earlier)), default=0)
+    outgoing.rename(earlier / f"{last + 1:04d}")
+    _sync(earlier)
+    with suppress(OSError):  # the run itself is safe, and the next one tries again
+        thin_out(earlier, RUN_FILES, checkpoint=CHECKPOINT, events=EVENTS)
 
 
 def _replace_by_link(folder: Path, name: str, target: str) -> None:

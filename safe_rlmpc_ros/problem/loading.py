@@ -230,6 +230,7 @@ def _mpc(
         max_iterations=section.integer("max_iterations", 0, (0, 10**9)) or None,
         time_limit=section.number("time_limit", 0, (0, math.inf)) or None,
         own=own,
+        offset_free=section.flag("offset_free", True),
     )
 
 

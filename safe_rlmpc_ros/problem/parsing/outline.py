@@ -25,7 +25,7 @@ SECTION_KEYS = {
     "constraints": "state_min state_max input_min input_max input_rate mixed expressions",
     "cost": "state_weight input_weight state_target input_target discount expression measured",
     "noise": "min max M m margin min_samples floor confidence",
-    "mpc": "horizon state_reference solver kind max_iterations time_limit "
+    "mpc": "horizon state_reference solver kind max_iterations time_limit offset_free "
     "gain offset derating region",
     "learning": (
         "method update batch rate progress exploration patience shrink refuse_worse gain_margin "

@@ -84,6 +84,11 @@ class Angles:
         anchor = np.where(self.is_pinned, self.centre, state)
         return self._nearest(target, anchor, self.is_free | self.is_pinned)
 
+    def moved(self, rows: Array, first: Array) -> Array:
+        """Return rows of states with the turns that make `first` of their first row."""
+        is_angle = self.is_free | self.is_pinned | self.is_counted
+        return rows + (first - rows[0]) * is_angle
+
     def _nearest(self, values: Array, anchor: Array, chosen: Array) -> Array:
         """Add whole turns to the `chosen` values, to bring each as near to `anchor` as can be."""
         turns = np.round((anchor - values) / TURN) * chosen

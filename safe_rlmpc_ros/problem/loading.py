@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import frozen
+from safe_rlmpc_ros.problem.attitude.parsing import attitude_cost, unit_state
 from safe_rlmpc_ros.problem.cost import Cost
 from safe_rlmpc_ros.problem.kinds import EQUATIONS, KINDS, ROBOT, SENSORS, TRUE_COST
 from safe_rlmpc_ros.problem.limits import Limits
@@ -31,11 +32,9 @@ from safe_rlmpc_ros.problem.schema import Outline, Problem
 from safe_rlmpc_ros.problem.settings import (
     LearningSettings,
     MpcSettings,
+    NoiseSettings,
     SafetySettings,
 )
-
-if TYPE_CHECKING:
-    from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
 MAX_HORIZON = 2000
 MAX_LATE_SAMPLES = 20
@@ -74,6 +73,8 @@ def parse_problem(written: Document) -> Problem:
     constraints = section("constraints", REQUIRED)
     has_expressions = bool(constraints.raw("expressions", None))
     has_terms = has_expressions or "expression" in section("cost", None)
+    if outline.quaternions and "equations" not in given:
+        raise document.error("quaternions", "this key needs model.equations")
     model: Model | None
     linear = None
     if robot is not None:
@@ -102,9 +103,7 @@ def parse_problem(written: Document) -> Problem:
         cause = f"an MPC of kind {mpc.kind} has no observer for a lagging motor's output"
         raise given.error("lag", cause)
     if model is None or EQUATIONS in KINDS[mpc.kind].takes:
-        reader = _equation_reader(given, outline, limits, cost)
-        model = reader.model(axis_reach(noise.first.M, noise.first.m), linear)
-        limits = replace(limits, expressions=reader.limits(constraints))
+        model, limits = _with_equations(given, constraints, outline, limits, cost, noise, linear)
     body = parse_body(top_of(document), outline)
     dimension = 0 if body is None else len(body.position)
     if robot is not None:
@@ -133,17 +132,36 @@ def parse_problem(written: Document) -> Problem:
     return problem
 
 
-def _equation_reader(
-    section: Section, outline: Outline, limits: Limits, cost: Cost
-) -> "EquationReader":
+def _with_equations(
+    section: Section,
+    constraints: Section,
+    outline: Outline,
+    limits: Limits,
+    cost: Cost,
+    noise: NoiseSettings,
+    linear: LinearModel | None,
+) -> tuple[Model, Limits]:
+    """Return the model as equations, and the limits with those that are expressions."""
     # Imported here, so that a linear controller's process holds no CasADi.
-    from safe_rlmpc_ros.problem.equations.integration import Region
+    from safe_rlmpc_ros.problem.attitude.equations import (
+        AttitudeRegion,
+        why_not_attitudes,
+        with_quaternions,
+    )
     from safe_rlmpc_ros.problem.parsing.equations import EquationReader
 
     for key in ("A", "B", "offset"):
         if key in section and "equations" in section:
             raise section.error(key, "give either equations, or A and B, but not both")
-    return EquationReader(section, outline, Region(*limits.box, cost.target, len(outline.states)))
+    region = AttitudeRegion(*limits.box, cost.target, len(outline.states), outline.quaternions)
+    reader = EquationReader(section, outline, region)
+    model = reader.model(axis_reach(noise.first.M, noise.first.m), linear)
+    if outline.quaternions:
+        cause = why_not_attitudes(model.equations, region, outline.states)
+        if cause is not None:
+            raise section.document.error("quaternions", cause)
+        model = with_quaternions(model, outline.quaternions)
+    return model, replace(limits, expressions=reader.limits(constraints))
 
 
 def _linear_model(section: Section, outline: Outline, has_terms: bool) -> LinearModel:
@@ -178,6 +196,8 @@ def _cost(section: Section, model: Section, outline: Outline, limits: Limits, ki
         discount=section.number("discount", 0.9, (0, 1), "()"),
         measured=section.flag("measured", False),
     )
+    if outline.quaternions:
+        cost = attitude_cost(cost, outline.quaternions)
     if "expression" in section:
         if cost.measured:
             raise section.error("measured", "the cost is either an expression or measured")
@@ -218,14 +238,13 @@ def _mpc(
         for key in other.keys:
             if key in section and key not in kind.keys:
                 raise section.error(key, f"an MPC of kind {name} does not use this key")
+    reference = None
+    if "state_reference" in section:
+        reference = unit_state(section, "state_reference", outline)
     return MpcSettings(
         kind=name,
         horizon=section.integer("horizon", kind.horizon or REQUIRED, (1, MAX_HORIZON)),
-        state_reference=(
-            section.vector("state_reference", outline.states)
-            if "state_reference" in section
-            else None
-        ),
+        state_reference=reference,
         solver=section.choice("solver", ("daqp", "osqp")),
         max_iterations=section.integer("max_iterations", 0, (0, 10**9)) or None,
         time_limit=section.number("time_limit", 0, (0, math.inf)) or None,

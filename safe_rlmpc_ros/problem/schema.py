@@ -12,6 +12,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
 from safe_rlmpc_ros.problem.angles import Angles
+from safe_rlmpc_ros.problem.attitude.quaternions import Quaternions
+from safe_rlmpc_ros.problem.attitude.signs import AnglesAndSigns
 from safe_rlmpc_ros.problem.augmentation import build_system, plant_scales
 from safe_rlmpc_ros.problem.cost import Cost
 from safe_rlmpc_ros.problem.limits import Limits
@@ -46,6 +48,7 @@ class Outline:
         angles: The indices of the states that wrap at ±π.
         sensors: The largest error of each measured state, by name. Empty if all are exact.
         robot: The arm, if a URDF describes the plant.
+        quaternions: For each unit quaternion, the indices of its w, x, y and z among the states.
     """
 
     source: str
@@ -59,6 +62,7 @@ class Outline:
     angles: tuple[int, ...]
     sensors: dict[str, float]
     robot: Robot | None = field(default=None, kw_only=True)
+    quaternions: Quaternions = field(default=(), kw_only=True)
 
     @property
     def sensed(self) -> tuple[str, ...]:
@@ -79,6 +83,13 @@ class Outline:
     def sensed_angles(self) -> tuple[int, ...]:
         """The places in a measurement of the states that wrap."""
         return tuple(i for i, index in enumerate(self.sensed_indices) if index in self.angles)
+
+    @property
+    def sensed_quaternions(self) -> Quaternions:
+        """The places in a measurement of each quaternion that it holds."""
+        sensed = self.sensed_indices
+        measured = (indices for indices in self.quaternions if indices[0] in sensed)
+        return tuple(tuple(map(sensed.index, indices)) for indices in measured)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +133,14 @@ class Problem(Outline):
     @cached_property
     def system(self) -> System:
         """The plant as the MPC sees it, with past commands appended to the state."""
+        scale = plant_scales(self.model, self.limits, self.cost, self.noise.first, self.angles)
+        for indices in map(list, self.quaternions):
+            scale[indices] = np.minimum(scale[indices], 1.0)
         return build_system(
             model=self.model,
             limits=self.limits,
             cost=self.cost,
-            scale=plant_scales(self.model, self.limits, self.cost, self.noise.first, self.angles),
+            scale=scale,
             inputs=self.inputs,
             delay=self.delay,
             memory=self.memory,
@@ -140,10 +154,19 @@ class Problem(Outline):
 
     @cached_property
     def wrapping(self) -> Angles | None:
-        """How the angles are unwrapped, if there are any."""
-        if not self.angles:
+        """How the angles are unwrapped and the quaternions signed, if there are any of either."""
+        if not (self.angles or self.quaternions):
             return None
-        return Angles.of(self.angles, self.model, self.limits, self.cost.state_target)
+        angles = Angles.of(self.angles, self.model, self.limits, self.cost.state_target)
+        if not self.quaternions:
+            return angles
+        return AnglesAndSigns(
+            **vars(angles),
+            quaternions=self.quaternions,
+            limits=self.limits,
+            resting_input=self.limits.clip(self.cost.input_target),
+            normalises=not self.sensors,
+        )
 
     @property
     def linear_model(self) -> LinearModel:

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.loop.protocol.tick import LARGEST_STATE, is_finite
 from safe_rlmpc_ros.mpc.family import require_steering, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.problem.angles import unwrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import as_attitudes, continuous
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
 
@@ -103,7 +104,8 @@ class Task:
         """
         problem = self._problem
         rows = _as_rows(problem.model.completed(states), len(problem.states))
-        rows = unwrapped(rows, problem.angles)
+        rows = as_attitudes(rows, problem.quaternions, "the trajectory")
+        rows = continuous(unwrapped(rows, problem.angles), problem.quaternions)
         self.set_target(rows[-1])
         self._rows = rows
         self._row = 0
@@ -153,7 +155,7 @@ class Task:
             self._advance(self._rows, state, time)
 
     def unwind(self, state: Array, aim: Array) -> None:
-        """Head for the target the short way round, also if θ's own `aim` is turns away."""
+        """Head for the target the short way round, also if θ's own `aim` is a turn away."""
         angles = self._problem.wrapping
         target = self.orders.target.state
         if angles is None or self.preview is not None:
@@ -176,7 +178,7 @@ class Task:
         self.preview = rows.take(ahead, axis=0, mode="clip")
         angles = self._problem.wrapping
         if angles is not None:
-            self.preview += angles.target(self.preview[0], state) - self.preview[0]
+            self.preview = angles.moved(self.preview, angles.target(self.preview[0], state))
 
     def _replace_target(self, state: Array, is_stop: bool) -> None:
         target = Target(state, self.orders.target.revision + 1, is_stop)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.attitude.parsing import attitude_ranges
 from safe_rlmpc_ros.problem.limits import Limits
 from safe_rlmpc_ros.problem.parsing.outline import SECTION_KEYS
 from safe_rlmpc_ros.problem.parsing.section import MAX_ROWS, Section
@@ -16,6 +17,9 @@ def parse_limits(section: Section, outline: Outline) -> Limits:
     """Validate all of `constraints` but its expressions."""
     n, m = len(outline.states), len(outline.inputs)
     state_min, state_max = _ranges(section, "state", outline.states)
+    state_min, state_max = attitude_ranges(
+        section, outline.states, state_min, state_max, outline.quaternions
+    )
     input_min, input_max = _ranges(section, "input", outline.inputs)
     rates = section.bounds("input_rate", outline.inputs, math.inf)
     for name, rate in zip(outline.inputs, rates, strict=True):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from safe_rlmpc_ros.problem.attitude.parsing import parse_quaternions
 from safe_rlmpc_ros.problem.parsing.document import Document
 from safe_rlmpc_ros.problem.parsing.section import REQUIRED, Section, suggestion
 from safe_rlmpc_ros.problem.parsing.signals import parse_signals
@@ -45,6 +46,7 @@ _TOP_KEYS = (
     "states",
     "inputs",
     "angles",
+    "quaternions",
     "sensors",
     "body",
     "obstacles",
@@ -106,6 +108,7 @@ def outline_of(document: Document, robot: Robot | None) -> Outline:
     sensors = _sensors(top, states)
     sensed = tuple(sensors) or states
     has_cost = section("cost", None).flag("measured", False)
+    angles = _angles(top, states)
     return Outline(
         source=document.source,
         name=top.text("name", Path(document.source).stem),
@@ -115,9 +118,10 @@ def outline_of(document: Document, robot: Robot | None) -> Outline:
         delay=delay,
         signals=parse_signals(signals, states, sensed, inputs, has_cost),
         memory=memory,
-        angles=_angles(top, states),
+        angles=angles,
         sensors=sensors,
         robot=robot,
+        quaternions=parse_quaternions(top, states, angles, sensors),
     )
 
 

@@ -1,0 +1,1 @@
+"""Attitudes as unit quaternions: the key `quaternions`."""

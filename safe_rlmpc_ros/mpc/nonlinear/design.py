@@ -5,6 +5,7 @@ tubes take the least of the limits, at steady states across the working range.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -94,16 +95,22 @@ def shares(dynamics: Dynamics, points: Array, tube: Extent) -> Array:
 class Search:
     """Finds the `Design` for the first ranges and a box |w| <= `noise`, shape (n,), in scales.
 
-    It judges by proved tubes, unless it `allows_margin`.
+    It judges by proved tubes, unless it `allows_margin`. A `verifier_type` finds them.
     """
 
     def __init__(
-        self, dynamics: Dynamics, points: Array, noise: Array, allows_margin: bool = False
+        self,
+        dynamics: Dynamics,
+        points: Array,
+        noise: Array,
+        allows_margin: bool = False,
+        verifier_type: Callable[..., Verifier] = Verifier,
     ) -> None:
         self._dynamics = dynamics
         self._points = points
         self._noise = noise
         self._allows_margin = allows_margin
+        self._verifier_type = verifier_type
         self._headroom = HEADROOM
         middle = dynamics.arguments(points, np.zeros(dynamics.n_unknowns))
         self._transitions = dynamics.transition(dynamics.tangent(middle)[1])
@@ -203,7 +210,7 @@ class Search:
         cells = Cells.outermost(dynamics, equations.low, equations.high, np.take(COUNTS, levels))
         with suppress(np.linalg.LinAlgError):
             gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
-            verifier = Verifier(dynamics, cells, self._noise, self._allows_margin)
+            verifier = self._verifier_type(dynamics, cells, self._noise, self._allows_margin)
             tube = verifier.at_rest(points, gains, self._headroom)
             if tube is not None:
                 taken = np.minimum(shares(dynamics, points, tube), 1e6)

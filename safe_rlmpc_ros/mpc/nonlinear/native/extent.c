@@ -13,7 +13,7 @@ static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Ar
     Step step = new_step(expansion, &scratch);
     FOR(k, expansion->stages) {
         step_at(expansion, cell, k, &step);
-        FOR(i, expansion->model->n * expansion->model->nx) step.axes[i] *= how.headroom;
+        FOR(i, expansion->model->n * expansion->ne) step.axes[i] *= how.headroom;
         bound_tail(expansion, cell, k, &step, (Columns){0}, (Columns){0}, scratch);
     }
     return 1;
@@ -54,7 +54,7 @@ static void include(const Expansion *expansion, const Cell *cell, double *extent
     const int nz = model->nz, width = nz + model->ng, rows = expansion->rows;
     FOR(k, expansion->stages) {
         const Steps *steps = &cell->steps[k / LANES];
-        const double *reach = cell->reach + 2 * k * rows;
+        const double *reach = cell->reach + 2 * k * rows + expansion->estimated;
         double *most = extent + k * width, *least = most + expansion->stages * width;
         FOR(i, width) {
             const int o = model->n + i - nz;
@@ -72,19 +72,24 @@ static void include(const Expansion *expansion, const Cell *cell, double *extent
 EXPORT int extent(void *memory, size_t size, const Model *model, int count, int stages,
                   const double *centres, const double *half_widths, const double *noise,
                   const double *paths, const double *gains, const double *signs, int still_from,
-                  double headroom, int by_sampling, double *result, int32_t *is_bounded) {
+                  double headroom, int by_sampling, const Feedback *feedback, double *result,
+                  int32_t *is_bounded) {
     OPEN_ARENA(arena, memory, size);
     const int nd = model->nd, np = model->np, entries = stages * (model->nz + model->ng);
     int constants = 0;
     FOR(j, np) constants += !model->changes[j];
+    const int estimated = feedback ? model->n : 0;
     Expansion expansion = {
         .model = model,
         .stages = stages,
         .blocks = blocks_for(stages),
         .count = count,
-        .rows = model->nz + model->ng + model->n * np,
+        .rows = estimated + model->nz + model->ng + model->n * np,
         .constants = constants,
-        .noises = nd + np - constants + model->n,
+        .noises = nd + np - constants + model->n + (feedback ? feedback->sensors : 0),
+        .estimated = estimated,
+        .ne = estimated + model->nx,
+        .feedback = feedback,
         .noise = noise,
         .margin = by_sampling ? MARGIN : 1,
         .cells = NEW(&arena, Cell, count),
@@ -93,6 +98,7 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         double *spread = NEW(&arena, double, nd + np);
         FOR(j, nd + np) spread[j] = j < nd ? 1 : half_widths[c * np + j - nd];
         expansion.cells[c] = (Cell){
+            .index = c,
             .path = paths + (size_t)c * stages * model->nz,
             .spread = spread,
             .radii = NEW(&arena, double, stages *expansion.rows),

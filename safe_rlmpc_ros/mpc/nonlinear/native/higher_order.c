@@ -13,7 +13,7 @@ static void to_lanes(const Expansion *expansion, int block, const double *table,
 /* The half-widths of v. */
 static void box_of(const Expansion *expansion, const Cell *cell, int block, vec *box) {
     const int own = expansion->model->own;
-    to_lanes(expansion, block, cell->radii, expansion->rows, own, box);
+    to_lanes(expansion, block, cell->radii + expansion->estimated, expansion->rows, own, box);
     FOR(i, expansion->model->nv - own) box[own + i] = each(cell->spread[i]);
 }
 

@@ -1,11 +1,13 @@
 """The library's functions for one problem, on numpy arrays. Any thread may call them."""
 
+from __future__ import annotations
+
 import ctypes
 import math
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +15,11 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
 from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
 from safe_rlmpc_ros.mpc.nonlinear.native.library import load_library
-from safe_rlmpc_ros.mpc.nonlinear.native.model import ModelBuilder, Sizes, Tape
+from safe_rlmpc_ros.mpc.nonlinear.native.model import Feedback, ModelBuilder, Sizes, Tape
 from safe_rlmpc_ros.problem.equations.symbolic import Symbol
+
+if TYPE_CHECKING:
+    from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import OutputFeedback
 
 NEEDS_MEMORY = -1
 FAILED = 0
@@ -24,7 +29,8 @@ SIGNATURES = {
     "evaluate": "pipp",
     "rollout": "pipipipipipp",
     "linearise": "pppppiiippppp",
-    "extent": "piippppppidipp",
+    "extent": "piippppppidippp",
+    "rollout_estimated": "piippppppppp",
 }
 _TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int, "d": ctypes.c_double}
 
@@ -144,12 +150,14 @@ class Kernels:
         still_from: int | None,
         headroom: float,
         by_sampling: bool,
+        feedback: OutputFeedback | None,
     ) -> tuple[Array, Array] | None:
         """As `extent.extent_of`, with the fields of `Cells`, of `Propagation` and of its result."""
         model = self._model
         count, stages, _ = paths.shape
         boxes = np.empty((2, stages, model.nz + model.ng))
         is_bounded = np.empty(stages, np.int32)
+        structure = None if feedback is None else self._feedback(feedback, count, stages)
         status = self._call(
             self._library.extent,
             self._address,
@@ -164,10 +172,64 @@ class Kernels:
             -1 if still_from is None else still_from,
             headroom,
             by_sampling,
+            None if structure is None else ctypes.addressof(structure),
             boxes,
             is_bounded,
         )
         return None if status == FAILED else (boxes, is_bounded != 0)
+
+    def rollout_estimated(
+        self,
+        *,
+        x: Array,
+        estimate: Array,
+        points: Array,
+        gains: Array,
+        prediction: Array,
+        correction: Array,
+        p: Array,
+    ) -> tuple[Array, Array]:
+        """As `output_feedback.rollout_estimated`, with the fields of `Estimator`."""
+        model = self._model
+        n = model.n
+        count = len(p)
+        stages = len(points)
+        paths = np.empty((count, stages, model.nz))
+        estimates = np.empty((count, stages, n))
+        self._call(
+            self._library.rollout_estimated,
+            self._address,
+            count,
+            stages,
+            _checked(x, (model.nx,)),
+            _checked(estimate, (n,)),
+            _checked(points, (stages, model.nz)),
+            _checked(gains, (stages, model.m, model.nx)),
+            _checked(prediction, (stages, n, model.nz)),
+            _checked(correction, (stages, n, n)),
+            _checked(p, (count, model.n_unknowns)),
+            paths,
+            estimates,
+        )
+        return paths, estimates
+
+    def _feedback(self, feedback: OutputFeedback, count: int, stages: int) -> Feedback:
+        """Return the structure for so many cells and stages. It keeps its arrays alive."""
+        n = self._model.n
+        nz = self._model.nz
+        estimator = feedback.estimator
+        sensors = estimator.noise.shape[-1]
+        columns = feedback.start.shape[-1]
+        arrays = {
+            "prediction": _checked(estimator.prediction, (stages, n, nz)),
+            "correction": _checked(estimator.correction, (stages, n, n)),
+            "noise": _checked(estimator.noise, (stages, n, sensors)),
+            "start": _checked(feedback.start, (n, columns)),
+            "points": _checked(feedback.points, (stages, nz)),
+            "estimates": _checked(feedback.estimates, (count, stages, n)),
+        }
+        addresses = {name: _address(array) for name, array in arrays.items()}
+        return Feedback(sensors=sensors, columns=columns, arrays=arrays, **addresses)
 
     def _evaluate(self, tape: Tape, arguments: Array) -> Array:
         batch = arguments.shape[:-1]

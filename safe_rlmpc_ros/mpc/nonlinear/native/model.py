@@ -45,6 +45,16 @@ class Model(ctypes.Structure):
     )
 
 
+class Feedback(ctypes.Structure):
+    """An `OutputFeedback`, as in `tube.h`."""
+
+    _fields_ = (
+        *((name, c_int) for name in ("sensors", "columns")),
+        *((name, c_void_p) for name in ("prediction", "correction", "noise")),
+        *((name, c_void_p) for name in ("start", "points", "estimates")),
+    )
+
+
 class ModelBuilder:
     """Fills a `Model`, and owns all that it points to.
 

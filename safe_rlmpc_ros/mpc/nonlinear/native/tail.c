@@ -3,45 +3,45 @@
 #include "tube.h"
 
 /* Return log2 T for the first T, a power of two, at which A^T has decayed, if there is one. */
-static int doublings_for(int nx, const double *closed, int *has_decayed, Arena scratch) {
-    double *now = NEW(&scratch, double, nx *nx), *next = NEW(&scratch, double, nx *nx);
-    COPY(now, closed, nx * nx);
+static int doublings_for(int ne, const double *closed, int *has_decayed, Arena scratch) {
+    double *now = NEW(&scratch, double, ne *ne), *next = NEW(&scratch, double, ne *ne);
+    COPY(now, closed, ne * ne);
     for (int doublings = 0; doublings <= MAX_DOUBLINGS; doublings++) {
         double size = 0;
-        FOR(i, nx) {
+        FOR(i, ne) {
             double sum = 0;
-            FOR(j, nx) sum += fabs(now[i * nx + j]);
+            FOR(j, ne) sum += fabs(now[i * ne + j]);
             size = greater(size, sum);
         }
         *has_decayed = size <= DECAYED;
         if (*has_decayed) return doublings;
-        multiply(nx, nx, nx, now, now, next);
-        COPY(now, next, nx * nx);
+        multiply(ne, ne, ne, now, now, next);
+        COPY(now, next, ne * ne);
     }
     return HINT_DOUBLINGS;
 }
 
 /* Write the length of each of the LANES columns of a block. */
-static void measure(int nx, const vec *block, vec *length) {
+static void measure(int ne, const vec *block, vec *length) {
     vec square = ZERO;
-    FOR(i, nx) square += block[i] * block[i];
+    FOR(i, ne) square += block[i] * block[i];
     *length = root(square);
 }
 
 /* E with E E' = (Σ w) Σ z z' / w, where the weights w are the columns' `lengths`. */
-static int enclose(int nx, Columns columns, const vec *lengths, double *factor, Arena scratch) {
-    vec *scatter = ZEROS(&scratch, vec, nx * nx), weights = ZERO;
+static int enclose(int ne, Columns columns, const vec *lengths, double *factor, Arena scratch) {
+    vec *scatter = ZEROS(&scratch, vec, ne * ne), weights = ZERO;
     FOR(b, blocks_for(columns.count)) {
-        const vec *block = columns.blocks + b * nx, inverse = 1 / (lengths[b] + ROUNDING);
+        const vec *block = columns.blocks + b * ne, inverse = 1 / (lengths[b] + ROUNDING);
         weights += lengths[b] + ROUNDING;
-        FOR(i, nx)
-            FOR(j, i + 1) scatter[i * nx + j] += block[i] * inverse * block[j];
+        FOR(i, ne)
+            FOR(j, i + 1) scatter[i * ne + j] += block[i] * inverse * block[j];
     }
-    FOR(i, nx)
+    FOR(i, ne)
         FOR(j, i + 1)
-            factor[i * nx + j] =
-                total(scatter[i * nx + j]) * total(weights) + (i == j) * REGULARISER;
-    return cholesky(nx, factor);
+            factor[i * ne + j] =
+                total(scatter[i * ne + j]) * total(weights) + (i == j) * REGULARISER;
+    return cholesky(ne, factor);
 }
 
 /* Write the places of the `count` greatest among `size` lengths. */
@@ -54,45 +54,45 @@ static void find_longest(int size, const double *lengths, int count, int *places
     }
 }
 
-static void write_column(int nx, Columns columns, int place, double *column) {
-    FOR(i, nx) column[i] = columns.blocks[place / LANES * nx + i][place % LANES];
+static void write_column(int ne, Columns columns, int place, double *column) {
+    FOR(i, ne) column[i] = columns.blocks[place / LANES * ne + i][place % LANES];
 }
 
-/* Write the KEPT_COLUMNS nx longest columns, and then those of an ellipsoid around the others,
+/* Write the KEPT_COLUMNS ne longest columns, and then those of an ellipsoid around the others,
  * which this overwrites. Returns 0 if there is no such ellipsoid.
  */
-static int reduce(int nx, Columns columns, double *reduced, Arena scratch) {
-    const int blocks = blocks_for(columns.count), kept = KEPT_COLUMNS * nx;
-    double *sizes = NEW(&scratch, double, nx), *factor = ZEROS(&scratch, double, nx *nx);
-    double *inverse = ZEROS(&scratch, double, nx *nx);
-    vec *lengths = NEW(&scratch, vec, blocks), *image = NEW(&scratch, vec, nx);
+static int reduce(int ne, Columns columns, double *reduced, Arena scratch) {
+    const int blocks = blocks_for(columns.count), kept = KEPT_COLUMNS * ne;
+    double *sizes = NEW(&scratch, double, ne), *factor = ZEROS(&scratch, double, ne *ne);
+    double *inverse = ZEROS(&scratch, double, ne *ne);
+    vec *lengths = NEW(&scratch, vec, blocks), *image = NEW(&scratch, vec, ne);
     int *places = NEW(&scratch, int, kept);
-    FOR(i, nx) {
+    FOR(i, ne) {
         vec sum = ZERO;
-        FOR(b, blocks) sum += magnitude(columns.blocks[b * nx + i]);
+        FOR(b, blocks) sum += magnitude(columns.blocks[b * ne + i]);
         sizes[i] = total(sum) + ROUNDING;
-        FOR(b, blocks) columns.blocks[b * nx + i] *= 1 / sizes[i];
-        inverse[i * nx + i] = 1;
+        FOR(b, blocks) columns.blocks[b * ne + i] *= 1 / sizes[i];
+        inverse[i * ne + i] = 1;
     }
-    FOR(b, blocks) measure(nx, columns.blocks + b * nx, lengths + b);
-    if (!enclose(nx, columns, lengths, factor, scratch) || !solve(nx, nx, factor, inverse))
+    FOR(b, blocks) measure(ne, columns.blocks + b * ne, lengths + b);
+    if (!enclose(ne, columns, lengths, factor, scratch) || !solve(ne, ne, factor, inverse))
         return 0;
     FOR(b, blocks) {
-        project(nx, nx, inverse, columns.blocks + b * nx, image);
-        measure(nx, image, lengths + b);
+        project(ne, ne, inverse, columns.blocks + b * ne, image);
+        measure(ne, image, lengths + b);
     }
     find_longest(columns.count, (double *)lengths, kept, places);
     FOR(j, kept) {
         const int block = places[j] / LANES, lane = places[j] % LANES;
-        write_column(nx, columns, places[j], reduced + j * nx);
-        FOR(i, nx) columns.blocks[block * nx + i][lane] = 0;
+        write_column(ne, columns, places[j], reduced + j * ne);
+        FOR(i, ne) columns.blocks[block * ne + i][lane] = 0;
         lengths[block][lane] = 0;
     }
-    if (!enclose(nx, columns, lengths, factor, scratch)) return 0;
-    FOR(j, nx)
-        FOR(i, nx) reduced[(kept + j) * nx + i] = factor[i * nx + j];
-    FOR(j, kept + nx)
-        FOR(i, nx) reduced[j * nx + i] *= sizes[i];
+    if (!enclose(ne, columns, lengths, factor, scratch)) return 0;
+    FOR(j, ne)
+        FOR(i, ne) reduced[(kept + j) * ne + i] = factor[i * ne + j];
+    FOR(j, kept + ne)
+        FOR(i, ne) reduced[j * ne + i] *= sizes[i];
     return 1;
 }
 
@@ -115,13 +115,13 @@ typedef struct {
 typedef struct {
     vec *base;   /* the reach without second-order terms, [spans][2] */
     vec *gain;   /* what each entry of ρ adds to it, [spans][n] */
-    vec *beyond; /* |rows A^T|, [nx] */
+    vec *beyond; /* |rows A^T|, [ne] */
 } Sums;
 
-/* Sum the responses up to T = 2^doublings. `response` comes in as the rows, [nx]. */
-static Sums sum_responses(const Model *model, const Sources *sources, int doublings, vec *response,
-                          Arena *arena) {
-    const int n = model->n, nx = model->nx, steps = 1 << doublings;
+/* Sum the responses up to T = 2^doublings. `response` comes in as the rows, [ne]. */
+static Sums sum_responses(const Expansion *expansion, const Sources *sources, int doublings,
+                          vec *response, Arena *arena) {
+    const int n = expansion->model->n, ne = expansion->ne, steps = 1 << doublings;
     const int constants = sources->unknown - sources->held;
     Sums sums = {NEW(arena, vec, 2 * (doublings + 2)), NEW(arena, vec, n * (doublings + 2)),
                  response};
@@ -133,10 +133,10 @@ static Sums sum_responses(const Model *model, const Sources *sources, int doubli
     for (int t = 0, span = 0; t <= steps; t++) {
         /* After T steps, what the plan left in e counts through `beyond` instead. */
         if (t < steps) {
-            project(sources->count, nx, sources->columns, response, effects);
+            project(sources->count, ne, sources->columns, response, effects);
         } else {
             CLEAR(effects, sources->closed);
-            COPY(effects + sources->closed, response, nx);
+            COPY(effects + sources->closed, response, ne);
         }
         /* The reach at time t: of what the plan left in e, and of the sums before t. */
         vec spread = noise, square = ZERO;
@@ -152,7 +152,7 @@ static Sums sum_responses(const Model *model, const Sources *sources, int doubli
         for (int j = sources->noise; j < sources->second_order; j++) noise += magnitude(effects[j]);
         FOR(j, n) second_order[j] += magnitude(effects[sources->second_order + j]);
         centre += effects[sources->drift];
-        FOR(i, nx) response[i] = effects[sources->closed + i];
+        FOR(i, ne) response[i] = effects[sources->closed + i];
         const int ends_span = t == steps || (t & (t + 1)) == 0;
         if (ends_span) {
             sums.base[2 * span] = up;
@@ -162,50 +162,47 @@ static Sums sum_responses(const Model *model, const Sources *sources, int doubli
             up = down = each(-INFINITY);
         }
     }
-    FOR(i, nx) response[i] = magnitude(response[i]);
+    FOR(i, ne) response[i] = magnitude(response[i]);
     return sums;
 }
 
 /* Fill in `sources`. Returns 0 if the plan's columns cannot be reduced. */
 static int gather(const Expansion *expansion, const Cell *cell, int stage, const Step *step,
                   Columns persistent, Columns fresh, Sources *sources, Arena *arena) {
-    const Model *model = expansion->model;
-    const int n = model->n, nx = model->nx, is_reduced = fresh.count > KEPT_COLUMNS * nx;
-    sources->ellipsoid = is_reduced ? KEPT_COLUMNS * nx : fresh.count;
-    sources->held = sources->ellipsoid + is_reduced * nx;
+    const int n = expansion->model->n, ne = expansion->ne;
+    const int is_reduced = fresh.count > KEPT_COLUMNS * ne;
+    sources->ellipsoid = is_reduced ? KEPT_COLUMNS * ne : fresh.count;
+    sources->held = sources->ellipsoid + is_reduced * ne;
     sources->unknown = sources->held + expansion->constants;
     sources->noise = sources->unknown + expansion->constants;
     sources->second_order = sources->noise + expansion->noises;
     sources->drift = sources->second_order + n;
     sources->closed = sources->drift + 1;
-    sources->count = sources->closed + nx;
-    double *columns = sources->columns = ZEROS(arena, double, sources->count *nx);
+    sources->count = sources->closed + ne;
+    double *columns = sources->columns = ZEROS(arena, double, sources->count *ne);
 
-    const double *z = cell->path + stage * model->nz;
-    const vec *y = cell->steps[stage / LANES].y;
-    FOR(j, persistent.count) write_column(nx, persistent, j, columns + (sources->held + j) * nx);
-    COPY(columns + sources->unknown * nx, step->persistent,
-         (sources->drift - sources->unknown) * nx);
-    FOR(i, nx)
-        columns[sources->drift * nx + i] = (i < n ? y[i][stage % LANES] : z[i + model->m]) - z[i];
-    FOR(j, nx)
-        FOR(i, nx) columns[(sources->closed + j) * nx + i] = step->closed[i * nx + j];
-    if (is_reduced) return reduce(nx, fresh, columns, *arena);
-    FOR(j, fresh.count) write_column(nx, fresh, j, columns + j * nx);
+    FOR(j, persistent.count) write_column(ne, persistent, j, columns + (sources->held + j) * ne);
+    COPY(columns + sources->unknown * ne, step->persistent,
+         (sources->drift - sources->unknown) * ne);
+    drift_at(expansion, cell, stage, columns + sources->drift * ne);
+    FOR(j, ne)
+        FOR(i, ne) columns[(sources->closed + j) * ne + i] = step->closed[i * ne + j];
+    if (is_reduced) return reduce(ne, fresh, columns, *arena);
+    FOR(j, fresh.count) write_column(ne, fresh, j, columns + j * ne);
     return 1;
 }
 
 /* Write the reach, [2][rows], that follows if the `radii` and their `remainder` hold for ever. */
 static void reach_for(const Expansion *expansion, const Sums *sums, int spans, const double *radii,
                       const double *remainder, double *reach) {
-    const int n = expansion->model->n, nx = expansion->model->nx, rows = expansion->rows;
+    const int n = expansion->model->n, ne = expansion->ne, rows = expansion->rows;
     FOR(b, blocks_for(rows)) {
         vec most[2] = {each(-INFINITY), each(-INFINITY)};
         FOR(span, spans) {
             vec added = ZERO;
             FOR(j, n) added += remainder[j] * sums[b].gain[span * n + j];
             if (span == spans - 1)
-                FOR(i, nx) added += radii[i] * sums[b].beyond[i];
+                FOR(i, ne) added += radii[i] * sums[b].beyond[i];
             FOR(side, 2) most[side] = greatest(most[side], sums[b].base[2 * span + side] + added);
         }
         FOR(side, 2)
@@ -220,29 +217,29 @@ static void reach_for(const Expansion *expansion, const Sums *sums, int spans, c
 int bound_tail(const Expansion *expansion, Cell *cell, int stage, const Step *step,
                Columns persistent, Columns fresh, Arena scratch) {
     const Model *model = expansion->model;
-    const int nx = model->nx, rows = expansion->rows;
+    const int ne = expansion->ne, rows = expansion->rows;
     Sources sources;
     if (!gather(expansion, cell, stage, step, persistent, fresh, &sources, &scratch)) return 0;
-    int has_decayed, doublings = doublings_for(nx, step->closed, &has_decayed, scratch);
+    int has_decayed, doublings = doublings_for(ne, step->closed, &has_decayed, scratch);
     Sums *sums = NEW(&scratch, Sums, blocks_for(rows));
     FOR(b, blocks_for(rows)) {
-        vec *response = NEW(&scratch, vec, nx);
+        vec *response = NEW(&scratch, vec, ne);
         FOR(lane, LANES)
-            FOR(i, nx) response[i][lane] = step->rows[lesser(b * LANES + lane, rows - 1) * nx + i];
-        sums[b] = sum_responses(model, &sources, doublings, response, &scratch);
+            FOR(i, ne) response[i][lane] = step->rows[lesser(b * LANES + lane, rows - 1) * ne + i];
+        sums[b] = sum_responses(expansion, &sources, doublings, response, &scratch);
     }
 
     double *radii = cell->radii + stage * rows, *remainder = cell->remainder + stage * model->ny;
     double *reach = NEW(&scratch, double, 2 * rows);
     CLEAR(radii, rows);
     FOR(attempt, ROUNDS) {
-        bound_remainder(model, step, radii, remainder);
+        bound_remainder(expansion, step, radii, remainder);
         reach_for(expansion, sums, doublings + 2, radii, remainder, reach);
         int holds = has_decayed, may_converge = has_decayed;
         FOR(r, rows) {
             double needed = greater(reach[r], reach[rows + r]);
             holds &= needed <= radii[r];
-            may_converge &= r >= nx || needed < DIVERGED;
+            may_converge &= r >= ne || needed < DIVERGED;
         }
         /* Where the guess never holds, an early round tells best which rows are to blame. */
         if (holds || attempt <= HINT_ROUND) COPY(cell->reach + 2 * stage * rows, reach, 2 * rows);

@@ -5,11 +5,14 @@
 A is the closed loop. δp stays the same from step to step. G has the disturbances, the unknowns
 that change, and W. ρ bounds the second-order terms along the axes U. Those are the terms' own
 principal axes, since a box along the states would forget that a model's error acts like a force.
+
+If the state is measured, e is δx. With output feedback it is (δŝ, δx). The estimate is linear in
+the next state, so its rows share the columns of that state, and G has the sensors' noise too.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,7 @@ from safe_rlmpc_ros.mpc.nonlinear.constants import (
 )
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import OutputFeedback
 
 
 @dataclass(eq=False)
@@ -34,13 +38,13 @@ class Step:
     r' `quadratic` r + `linear` r + `constant`.
 
     Attributes:
-        closed: A, shape (nx, nx).
-        persistent: F_p, shape (nx, unknowns that are constant).
-        fresh: G, shape (nx, columns).
-        axes: U, shape (nx, n).
-        rows: The linear functions of e whose radii are needed, shape (rows, nx). They are the
-            entries of z, then each g to first order, then the terms δp × e.
-        quadratic: For the terms e × e, shape (n + ng, own, own).
+        closed: A, shape (ne, ne), where ne is the size of e.
+        persistent: F_p, shape (ne, unknowns that are constant).
+        fresh: G, shape (ne, columns).
+        axes: U, shape (ne, n).
+        rows: The linear functions of e whose radii are needed, shape (rows, ne). They are the
+            entries of e, then of u, then each g to first order, then the terms δp × e.
+        quadratic: For the terms e × e, on the first few rows. Shape (n + ng, few, few).
         linear: For the terms ξ × e and δp × e, shape (n + ng, rows).
         constant: For the terms in ξ and δp alone, shape (n + ng,).
     """
@@ -74,8 +78,10 @@ class Expansion:
         noise: The half-widths of a box around W, shape (n,).
         path: z, shape (cells, stages, nz).
         gains: K, shape (stages, m, nx).
+        feedback: The estimator and its paths, unless the state is measured.
 
     Attributes:
+        estimated: How many entries of e, and of `Step.rows`, come before those of z.
         v: The points of expansion, shape (cells, stages, nv).
         y: The equations there, shape (cells, stages, n + ng).
         slope: Their Jacobian, with one more axis of nv.
@@ -87,13 +93,21 @@ class Expansion:
     """
 
     def __init__(
-        self, dynamics: Dynamics, cells: Cells, noise: Array, path: Array, gains: Array
+        self,
+        dynamics: Dynamics,
+        cells: Cells,
+        noise: Array,
+        path: Array,
+        gains: Array,
+        feedback: OutputFeedback | None = None,
     ) -> None:
         self.dynamics = dynamics
         self.path = path
         self._gains = gains
         self._noise = noise
+        self._feedback = feedback
         n = dynamics.n
+        self.estimated = 0 if feedback is None else n
         self.v = dynamics.arguments(path, cells.centres[:, None])
         self.y, self.slope, self.curvature = dynamics.expansion(self.v)
         self.is_finite = bool(np.isfinite(self.slope.sum() + self.curvature.sum() + self.y.sum()))
@@ -115,9 +129,7 @@ class Expansion:
         n = dynamics.n
         nd = dynamics.nd
         own = dynamics.own
-        # Takes e to the departure of z = (x, u), since the feedback adds K e to the input.
-        identity = np.tile(np.eye(dynamics.nx), (stages, 1, 1))
-        feedback = np.concatenate([identity, self._gains], axis=1)
+        feedback = self._to_z()
 
         flat = self.curvature.reshape(cells, stages, outputs, -1)
         hessians = margin * (self.rotation @ flat).reshape(self.curvature.shape)
@@ -141,7 +153,7 @@ class Expansion:
         noise_box = (self._noise + self.allowance[..., :n])[..., None] * np.eye(n)
         fresh = np.concatenate([self._pushes[..., is_fresh], noise_box], axis=-1)
         axes = np.broadcast_to(self.rotation[:, :n, :n].swapaxes(1, 2), noise_box.shape)
-        return Step(
+        step = Step(
             closed=dynamics.transition(self.slope) @ feedback,
             persistent=self._padded(self._pushes[..., ~is_fresh]),
             fresh=self._padded(fresh),
@@ -150,6 +162,60 @@ class Expansion:
             quadratic=sizes[..., :own, :own] / 2,
             linear=linear,
             constant=constant / 2,
+        )
+        return step if self._feedback is None else self._with_estimate(step, self._feedback)
+
+    def drift(self) -> Array:
+        """Return how far the path would move in one step if a stage were held, as e is laid out."""
+        of_x = self.dynamics.drift(self.path, self.y)
+        if self._feedback is None:
+            return of_x
+        of_estimate = self._feedback.drift(self.path, after=self.y[..., : self.dynamics.n])
+        return np.concatenate([of_estimate, of_x], axis=2)
+
+    def start(self) -> Array:
+        """Return the columns of e at first, shape (cells, ne, columns). Those for δp lead."""
+        dynamics = self.dynamics
+        constants = np.count_nonzero(~dynamics.equations.changes)
+        of_s = np.zeros((dynamics.n, 0)) if self._feedback is None else self._feedback.start
+        columns = np.pad(of_s, [(self.estimated, dynamics.nx - dynamics.n), (constants, 0)])
+        return np.tile(columns, (len(self.path), 1, 1))
+
+    def _to_z(self) -> Array:
+        """Return what takes e to the departure of z = (x, u), shape (stages, nz, ne)."""
+        nx = self.dynamics.nx
+        estimated = self.estimated
+        to_x = np.eye(nx, estimated + nx, estimated)
+        # The feedback sees the estimate, if there is one, in the place of s.
+        seen = to_x.copy()
+        seen[:estimated] = np.eye(estimated, estimated + nx)
+        return np.concatenate([np.tile(to_x, (len(self._gains), 1, 1)), self._gains @ seen], axis=1)
+
+    def _with_estimate(self, step: Step, feedback: OutputFeedback) -> Step:
+        """Put in front the rows of δŝ+ = Φ δẑ + Λ δs+ + N ν, in a step that has those of δx+."""
+        n = self.dynamics.n
+        cells, stages, nx, size = step.closed.shape
+        prediction, correction, noise = feedback.estimator
+
+        def shared(terms: Array) -> Array:
+            return np.concatenate([correction @ terms[:, :, :n], terms], axis=2)
+
+        to_estimate = np.eye(n, size)
+        to_believed = self._to_z()
+        to_believed[:, :n] = to_estimate
+        closed = shared(step.closed)
+        closed[:, :, :n] += prediction @ to_believed
+        sensed = np.tile(np.pad(noise, [(0, 0), (0, nx), (0, 0)]), (cells, 1, 1, 1))
+        in_front = [(0, 0), (0, 0), (0, 0), (n, 0)]
+        return replace(
+            step,
+            closed=closed,
+            persistent=shared(step.persistent),
+            fresh=np.concatenate([shared(step.fresh), sensed], axis=3),
+            axes=shared(step.axes),
+            rows=np.concatenate([np.tile(to_estimate, (cells, stages, 1, 1)), step.rows], axis=2),
+            quadratic=np.pad(step.quadratic, [*in_front, (n, 0)]),
+            linear=np.pad(step.linear, in_front),
         )
 
     def _principal_axes(self) -> Array:

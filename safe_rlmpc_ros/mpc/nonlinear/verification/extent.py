@@ -22,6 +22,11 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.higher_order import (
     rigorous_bound,
     shortfall,
 )
+from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import (
+    Estimator,
+    OutputFeedback,
+    rollout_estimated,
+)
 from safe_rlmpc_ros.mpc.nonlinear.verification.tail import Bounds
 from safe_rlmpc_ros.mpc.nonlinear.verification.zonotope import each_held, until_held, until_still
 
@@ -41,13 +46,13 @@ class Propagation:
     headroom: float = 0.0
     by_sampling: bool = False
 
-    def bounds(self, step: Step, drift: Array) -> Bounds | None:
+    def bounds(self, step: Step, start: Array, drift: Array) -> Bounds | None:
         """Return the bounds, or `None` if a plan has none."""
         if self.headroom:
             return each_held(step, drift, self.headroom)
         if self.still_from is None:
-            return until_held(step, drift)
-        return until_still(step, self.still_from)
+            return until_held(step, start, drift)
+        return until_still(step, start, self.still_from)
 
 
 class Extent(NamedTuple):
@@ -63,7 +68,13 @@ class Extent(NamedTuple):
 
 
 def extent_of(
-    dynamics: Dynamics, cells: Cells, noise: Array, paths: Array, gains: Array, how: Propagation
+    dynamics: Dynamics,
+    cells: Cells,
+    noise: Array,
+    paths: Array,
+    gains: Array,
+    how: Propagation,
+    feedback: OutputFeedback | None = None,
 ) -> Extent | None:
     """Return the extent around one path for each cell, or `None` if no finite one is found.
 
@@ -74,7 +85,11 @@ def extent_of(
         paths: z at each cell's centre, shape (cells, stages, nz).
         gains: K, shape (stages, m, nx).
         how: Says how the plan ends, and whether a margin may serve.
+        feedback: The estimator and its paths, if the plan acts on an estimate.
     """
+    # An estimate moves on while the plant stands still, and so would an input that follows it.
+    if feedback is not None and how.still_from is not None and gains[how.still_from :].any():
+        return None
     if dynamics.kernels is not None:
         found = dynamics.kernels.extent(
             centres=cells.centres,
@@ -86,16 +101,80 @@ def extent_of(
             still_from=how.still_from,
             headroom=how.headroom,
             by_sampling=how.by_sampling,
+            feedback=feedback,
         )
     else:
         try:
             with np.errstate(all="ignore"):
-                found = _in_numpy(Expansion(dynamics, cells, noise, paths, gains), how)
+                found = _in_numpy(Expansion(dynamics, cells, noise, paths, gains, feedback), how)
         except np.linalg.LinAlgError:
             return None
     if found is None or not np.isfinite(found[0]).all():
         return None
     return Extent(*found)
+
+
+def extent_estimated(
+    dynamics: Dynamics,
+    cells: Cells,
+    noise: Array,
+    *,
+    x: Array,
+    start: Array,
+    estimate: Array,
+    points: Array,
+    gains: Array,
+    estimator: Estimator,
+    how: Propagation,
+) -> Extent | None:
+    """Roll out a plan that acts on an estimate, and return the extent of the true (z, g).
+
+    The arguments are those of `rollout_estimated`, `OutputFeedback` and `extent_of`.
+    """
+    paths, estimates = rollout_estimated(
+        dynamics, x, estimate, points, gains, estimator, p=cells.centres
+    )
+    feedback = OutputFeedback(estimator, start, points, estimates)
+    return extent_of(dynamics, cells, noise, paths, gains, how, feedback)
+
+
+def extent_estimated_at_rest(
+    dynamics: Dynamics,
+    cells: Cells,
+    noise: Array,
+    *,
+    points: Array,
+    gains: Array,
+    estimator: Estimator,
+    how: Propagation,
+) -> Extent | None:
+    """Let each cell settle at each of some steady points, and bound the tail from there.
+
+    `points`, `gains` and `estimator` have a row for each point, and `how` has some headroom.
+    """
+    n = dynamics.n
+    paths = np.tile(points, (len(cells.centres), 1, 1))
+    estimates = paths[..., :n].copy()
+
+    def held(rows: Array, index: int) -> Array:
+        return np.repeat(rows[index : index + 1], dynamics.stages, axis=0)
+
+    for index, point in enumerate(points):
+        path, estimate = rollout_estimated(
+            dynamics,
+            x=point[: dynamics.nx],
+            estimate=point[:n],
+            points=held(points, index),
+            gains=held(gains, index),
+            estimator=Estimator(*(held(matrices, index) for matrices in estimator)),
+            p=cells.centres,
+        )
+        # A cell that runs away still leaves the other points their say.
+        is_near = np.abs(path[:, -1] - point).max(axis=1) < DIVERGED
+        paths[is_near, index] = path[is_near, -1]
+        estimates[is_near, index] = estimate[is_near, -1]
+    feedback = OutputFeedback(estimator, np.zeros((n, 0)), points, estimates)
+    return extent_of(dynamics, cells, noise, paths, gains, how, feedback)
 
 
 def _in_numpy(expansion: Expansion, how: Propagation) -> Extent | None:
@@ -108,7 +187,7 @@ def _in_numpy(expansion: Expansion, how: Propagation) -> Extent | None:
     n = expansion.dynamics.n
     nz = expansion.dynamics.nz
     values = np.concatenate([expansion.path, expansion.y[..., n:]], axis=2)
-    reach = bounds.reach[..., : values.shape[2]].copy()
+    reach = bounds.reach[..., expansion.estimated :][..., : values.shape[2]].copy()
     # The reach of each g is to first order so far.
     reach[..., nz:] += (remainder + expansion.allowance)[..., n:]
     most = (values + reach[0]).max(axis=0)
@@ -134,12 +213,13 @@ def _with_enough_allowance(
     expansion: Expansion, how: Propagation, cells: int
 ) -> tuple[Bounds, Array] | None:
     """Raise the allowance of the first few `cells` until it is proved, or the tries run out."""
-    drift = expansion.dynamics.drift(expansion.path, expansion.y)[:cells]
+    start = expansion.start()[:cells]
+    drift = expansion.drift()[:cells]
     # This is a view, so raising it changes the next try's step.
     allowance = expansion.allowance[:cells]
     for tries_left in reversed(range(PROOF_TRIES)):
         step = expansion.step().take(np.s_[:cells])
-        bounds = how.bounds(step, drift)
+        bounds = how.bounds(step, start, drift)
         if bounds is None:
             return None
         needed = rigorous_bound(expansion, bounds.radii)
@@ -158,11 +238,12 @@ def _with_enough_allowance(
 def _sampled(expansion: Expansion, how: Propagation) -> tuple[Bounds, Array] | None:
     """Return bounds with a margin that holds at some corners of each stage, and their ρ."""
     step = expansion.step(MARGIN)
-    drift = expansion.dynamics.drift(expansion.path, expansion.y)
+    start = expansion.start()
+    drift = expansion.drift()
     extra = np.zeros_like(step.constant)
     found = None
     for _ in range(WIDENINGS):
-        bounds = how.bounds(replace(step, constant=step.constant + extra), drift)
+        bounds = how.bounds(replace(step, constant=step.constant + extra), start, drift)
         if bounds is None:
             return None
         remainder = step.remainder(bounds.radii)

@@ -58,6 +58,6 @@ def margin_of(remainder: Array) -> Array:
 def _half_widths(expansion: Expansion, radii: Array) -> Array:
     """Return those of v over the tube, shape (cells, stages, nv)."""
     cells, stages, _ = radii.shape
-    of_z = radii[..., : expansion.dynamics.own]
+    of_z = radii[..., expansion.estimated :][..., : expansion.dynamics.own]
     of_d_and_p = expansion.spread[:cells].repeat(stages, axis=1)
     return np.concatenate([of_z, of_d_and_p], axis=2)

@@ -14,15 +14,16 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Step
 from safe_rlmpc_ros.mpc.nonlinear.verification.tail import Bounds, bound_tail
 
 
-def until_held(step: Step, drift: Array) -> Bounds | None:
+def until_held(step: Step, start: Array, drift: Array) -> Bounds | None:
     """Bound e at each stage of a plan whose last stage is held for ever, or return `None`.
 
     Args:
         step: With the leading axes (cells, stages).
-        drift: x+ - x along the paths, shape (cells, stages, nx).
+        start: The columns of e at first, as `Expansion.start` returns them.
+        drift: As `Expansion.drift` returns it, shape (cells, stages, ne).
     """
     cells, stages, _, constants = step.persistent.shape
-    carried = _carried(step, steps=stages - 1)
+    carried = _carried(step, start, steps=stages - 1)
     if carried is None:
         return None
     columns, radii = carried
@@ -40,9 +41,9 @@ def until_held(step: Step, drift: Array) -> Bounds | None:
     return Bounds(reach, radii, is_bounded=np.ones((cells, stages), dtype=bool))
 
 
-def until_still(step: Step, still_from: int) -> Bounds | None:
+def until_still(step: Step, start: Array, still_from: int) -> Bounds | None:
     """Bound e at each stage of a plan under which nothing moves from the stage `still_from` on."""
-    carried = _carried(step, steps=still_from)
+    carried = _carried(step, start, steps=still_from)
     if carried is None:
         return None
     columns, radii = carried
@@ -69,21 +70,23 @@ def each_held(step: Step, drift: Array, headroom: float) -> Bounds:
     )
 
 
-def _carried(step: Step, steps: int) -> tuple[Array, Array] | None:
-    """Take some steps from e = 0, since the state is measured. Return `None` if e diverges.
+def _carried(step: Step, start: Array, steps: int) -> tuple[Array, Array] | None:
+    """Take some steps from the columns `start`. Return `None` if e diverges.
 
     Returns:
         The columns after the last step, shape (cells, nx, columns), of which the first are for
         δp. And the radii of `step.rows`, shape (cells, stages, rows), filled in for those steps.
     """
-    cells, stages, nx, constants = step.persistent.shape
+    cells, _, nx, constants = step.persistent.shape
     n = step.axes.shape[3]
     per_step = step.fresh.shape[3] + n
-    columns = np.zeros((cells, nx, constants + (stages - 1) * per_step))
+    first = start.shape[2]
+    columns = np.zeros((cells, nx, first + steps * per_step))
+    columns[:, :, :first] = start
     radii = np.empty(step.rows.shape[:3])
     for k in range(steps):
         here = step.take(np.s_[:, k])
-        used = constants + k * per_step
+        used = first + k * per_step
         radii[:, k] = np.abs(here.rows @ columns[:, :, :used]).sum(axis=2)
         second_order = here.axes * here.remainder(radii[:, k])[:, None, :n]
         columns[:, :, :used] = here.closed @ columns[:, :, :used]

@@ -79,5 +79,6 @@ def _as_states(recording: Recording, problem: Problem) -> Recording:
     if problem.wrapping is not None and len(states):
         # A linear model is only right in one turn, and a log may start in any.
         for run in np.split(states, np.flatnonzero(~recording.follows)[1:]):
-            run += problem.wrapping.first_state(run[0], problem.cost.state_target) - run[0]
+            first = problem.wrapping.first_state(run[0], problem.cost.state_target)
+            run[:] = problem.wrapping.moved(run, first)
     return replace(recording, states=states if problem.equations is None else states[:, sensed])

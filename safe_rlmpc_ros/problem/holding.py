@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.problem.attitude.quaternions import normalised
 
 if TYPE_CHECKING:
     from safe_rlmpc_ros.problem.equations.symbolic import Batched
@@ -71,6 +72,7 @@ class Holding:
             return max(self._drift_size(point, unknowns), NEGLIGIBLE), distance
 
         point = min(found, key=rank) * self._scale
+        point = normalised(point, self._problem.quaternions)
         return point[: self._n], self._problem.limits.clip(point[self._n :]) + 0.0
 
     def is_moved_by(self, command: Array, state: Array) -> bool:
@@ -123,7 +125,7 @@ class Holding:
         n = self._n
         equations = self._problem.equations
         values = points * self._scale
-        state = values[..., :n]
+        state = normalised(values[..., :n], self._problem.quaternions)
         action = values[..., n:]
         if equations is None:
             return (self._problem.model.predict(state, action) - state) / self._scale[:n]

@@ -15,6 +15,7 @@ from safe_rlmpc_ros.loop.protocol.tick import MODES
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.parameters import Parameters, TunedParameters
 from safe_rlmpc_ros.problem.angles import wrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import signed_like
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.schedule import SchedulePlayer
 
@@ -172,6 +173,7 @@ class Run:
             return targets
         # The states are unwrapped, so a free angle's target is shown in the nearest turn.
         free = tuple(np.flatnonzero(problem.wrapping.is_free).tolist())
+        targets = signed_like(targets, self.states, problem.quaternions)
         return self.states + wrapped(targets - self.states, free)
 
     @cached_property

@@ -4,6 +4,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ProblemError, SetError
+from safe_rlmpc_ros.problem.attitude.noise import after_normalising
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.settings import Halfspaces
 from safe_rlmpc_ros.sets.evidence import Evidence
@@ -34,6 +35,9 @@ class NoiseRules:
         self._settings = settings
         self.process = _bounded(problem, "noise.M", settings.first)
         self.first = self.process
+        if problem.quaternions:
+            widened = after_normalising(settings.first, self.process.radius, problem.quaternions)
+            self.first = _bounded(problem, "noise.M", widened)
         self._floor = _bounded(problem, "noise.floor", settings.floor) if settings.floor else None
         if problem.sensors and problem.model.has_linear_observer:
             self.first = _bounded(problem, "sensors", observer_of(problem).residuals())

@@ -14,6 +14,7 @@ from safe_rlmpc_ros.loop.record.judgement import Judgement
 from safe_rlmpc_ros.loop.record.streams import in_turn_of
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import signed_like
 from safe_rlmpc_ros.problem.holding import holding_of, idle_input
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.simulation.lateness import LateLink, seeded_lateness
@@ -122,6 +123,7 @@ class Plant:
         true_state = None
         if problem.sensors:
             true_state = in_turn_of(self.state, x[:n], problem.angles)
+            true_state = signed_like(true_state, x[:n], problem.quaternions)
             x = np.append(true_state, x[n:])
         margin = self.physics.least_margin(x, tick.action)
         check = self.world.check(self.state, tick.action, tick.unmet)

@@ -17,6 +17,7 @@ from safe_rlmpc_ros.mpc.base import Mpc
 from safe_rlmpc_ros.mpc.family import family_of, steering_of
 from safe_rlmpc_ros.mpc.parameters import Parameters
 from safe_rlmpc_ros.mpc.tuning import Tuning
+from safe_rlmpc_ros.problem.attitude.quaternions import as_attitudes
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 
@@ -83,6 +84,7 @@ class Orders:
         known = self.target
         if not is_finite(state):
             raise StateError(f"the target {state.tolist()} is not finite")
+        state = as_attitudes(state, problem.quaternions, "the target")
         steering_of(problem)
         if _is_same_place(state, known.state, problem):
             # After a rollback, which pauses, the same target again undoes its reference.

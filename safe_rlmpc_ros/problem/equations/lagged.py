@@ -7,6 +7,7 @@ from functools import cached_property
 
 import casadi
 
+from safe_rlmpc_ros.problem.attitude.steps import of_unit_length, pulled_to_unit_length
 from safe_rlmpc_ros.problem.equations.lag import (
     affine_inputs,
     exact_shares,
@@ -47,6 +48,7 @@ class LaggedEquations(Equations):
             substeps=driven.substeps,
             switches=switches,
             identity=f"{driven.identity} and its motors",
+            quaternions=driven.quaternions,
             driven=driven,
         )
 
@@ -61,9 +63,10 @@ class LaggedEquations(Equations):
         step = Batched.of([s, a, d, p, shares], [column([moved, a + shares[-1] * gap])]).function
         state, *held, _ = step.mx_in()
         held_shares = Batched.of([p], [exact_shares(p[-1], h)]).function(held[-1])
-        end = state
+        end = of_unit_length(state, self.quaternions)
         for _ in range(steps):
             end = step(end, *held, held_shares)
+        end = of_unit_length(end, self.quaternions)
         return Batched(casadi.Function("advance", [state, *held], [end]))
 
     def bounded_step(
@@ -85,7 +88,7 @@ class LaggedEquations(Equations):
         moved = runge_kutta(slope, own, self.duration, self.substeps)
         for _ in range(self.substeps):
             gap = shares[-1] * gap
-        return casadi.vertcat(moved, a + gap)
+        return casadi.vertcat(pulled_to_unit_length(own, moved, self.quaternions), a + gap)
 
     @cached_property
     def _is_affine(self) -> casadi.DM:

@@ -9,6 +9,8 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array, frozen
+from safe_rlmpc_ros.problem.attitude.quaternions import Quaternions
+from safe_rlmpc_ros.problem.attitude.steps import of_unit_length, pulled_to_unit_length
 from safe_rlmpc_ros.problem.equations.symbolic import Batched, Symbol, symbols
 from safe_rlmpc_ros.problem.model import LinearModel, Model, Unknown
 
@@ -50,6 +52,7 @@ class Equations:
         identity: Text that differs whenever the equations do.
         has_lag: Whether each command reaches a through a lag, which is the last of the unknowns.
             These equations do not use it: their a is the motors' output. See `motors.py`.
+        quaternions: The states that each step keeps of unit length.
     """
 
     right_side: casadi.Function
@@ -60,6 +63,7 @@ class Equations:
     switches: SwitchingTerms | None
     identity: str
     has_lag: bool = False
+    quaternions: Quaternions = ()
 
     @cached_property
     def low(self) -> Array:
@@ -100,15 +104,17 @@ class Equations:
 
     def integrator(self, steps: int) -> Batched:
         """Return the function from (s, a, d, p) to the next state in `steps` Runge-Kutta steps."""
-        if self.duration is None:
-            return Batched(self.right_side)
         s, *rest = symbols(*map(self.right_side.nnz_in, range(4)))
+        if self.duration is None:
+            end = self.right_side(of_unit_length(s, self.quaternions), *rest)
+            return Batched.of([s, *rest], [of_unit_length(end, self.quaternions)])
         moved = runge_kutta(lambda x, _: self.right_side(x, *rest), s, self.duration / steps, 1)
         step = casadi.Function("step", [s, *rest], [casadi.densify(moved)])
         state, *held = step.mx_in()
-        end = state
+        end = of_unit_length(state, self.quaternions)
         for _ in range(steps):
             end = step(end, *held)
+        end = of_unit_length(end, self.quaternions)
         return Batched(casadi.Function("advance", [state, *held], [end]))
 
     def bounded_step(
@@ -125,8 +131,10 @@ class Equations:
             return self.bounded_slope(x, mean + (2 * share - 1) * ramp, d, p, share)
 
         if self.duration is None:
-            return slope(s, 0.0)
-        return runge_kutta(slope, s, self.duration, self.substeps)
+            # A rule for whole samples, such as Euler's, need not keep a quaternion's length.
+            return of_unit_length(slope(s, 0.0), self.quaternions)
+        end = runge_kutta(slope, s, self.duration, self.substeps)
+        return pulled_to_unit_length(s, end, self.quaternions)
 
     def bounded_slope(self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, share: float) -> Symbol:
         """Return the right side at a share of the sample, for the d of `bounded_step`."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from safe_rlmpc_ros.arrays import frozen
+from safe_rlmpc_ros.problem.attitude.parsing import unit_state
 from safe_rlmpc_ros.problem.model import Model
 from safe_rlmpc_ros.problem.parsing.noise import parse_box
 from safe_rlmpc_ros.problem.parsing.outline import top_of
@@ -53,7 +54,7 @@ def parse_simulation(
         given = section.section("mujoco", MUJOCO_KEYS)
         masses = list(estimates)[:-1] if equations and equations.has_lag else list(estimates)
         mujoco = _mujoco(given, outline, disturbances, masses)
-    start = section.vector("initial_state", outline.states) if "initial_state" in section else None
+    start = unit_state(section, "initial_state", outline) if "initial_state" in section else None
     return SimulationSettings(
         initial_state=start,
         noise_box=parse_box(noise, outline) if has_box else None,
@@ -104,7 +105,7 @@ def _entry(
         limits=parse_scheduled_limits(entry, outline),
     )
     if "target" in entry:
-        return replace(parsed, target=entry.vector("target", outline.states))
+        return replace(parsed, target=unit_state(entry, "target", outline))
     if "desired" in entry:
         return replace(parsed, desired=entry.vector("desired", outline.inputs))
     if "trajectory" not in entry:

@@ -1,4 +1,7 @@
+import gc
+import os
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,6 +16,32 @@ sys.path[:0] = [str(path) for path in (TESTS.parent, TESTS, SUPPORT, SUPPORT / "
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+DESIGN_CACHE = "SAFE_RLMPC_DESIGN_CACHE"
+
+
+def pytest_configure(config):
+    """Give the run an empty design cache, which its workers and their children inherit."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="safe-rlmpc-designs-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[DESIGN_CACHE] = folder.name
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from walking the imported modules, now and in every test."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
+
+
+@pytest.fixture(autouse=True)
+def no_patched_design_is_shared(request):
+    """A test that patches anything neither stores a design for others nor skips its own search."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setenv(DESIGN_CACHE, "off")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.loop.protocol.messages import Target
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.problem.angles import wrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import signed_like
 from safe_rlmpc_ros.problem.schema import Problem
 
 REACHED = "reached"
@@ -45,7 +46,8 @@ class Yardstick:
         self._free_angles = tuple(np.flatnonzero(is_free).tolist())
 
     def error(self, states: Array, target: Array) -> Array:
-        """Return `target` less `states`, shape (..., n), with free angles the short way round."""
+        """Return `target` less `states`, shape (..., n), with turns taken the short way round."""
+        target = signed_like(target, states, self._problem.quaternions)
         return wrapped(target - states, self._free_angles)
 
     def distance(self, states: Array, target: Array) -> Array:

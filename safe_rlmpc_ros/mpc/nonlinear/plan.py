@@ -33,12 +33,16 @@ class Plan:
         """Return the same policy, one sample later."""
         return Plan(shifted(self.points), shifted(self.gains))
 
-    def followed(self, dynamics: Dynamics, x: Array, p: Array, input_bounds: Array) -> Plan:
+    def followed(
+        self, dynamics: Dynamics, x: Array, p: Array, input_bounds: Array, load: Array | None = None
+    ) -> Plan:
         """Return the plan around the path that this one takes from x, for the unknowns p.
 
         Its inputs stop at `input_bounds`, which are the upper and the lower ones, shape (2, m).
+        Any `load` is a residual at each stage, shape (n,).
         """
-        return Plan(dynamics.rollout(x, self.points, self.gains, p, input_bounds), self.gains)
+        path = dynamics.rollout(x, self.points, self.gains, p, input_bounds, load)
+        return Plan(path, self.gains)
 
 
 def shifted(stages: Array) -> Array:

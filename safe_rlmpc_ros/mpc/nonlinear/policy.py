@@ -21,6 +21,7 @@ from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.detours.aim import aimed_round_obstacles
 from safe_rlmpc_ros.mpc.nonlinear.planning.detours.roadmap import Roadmap
+from safe_rlmpc_ros.mpc.nonlinear.planning.load import makes_up_for_load
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import STALLING, Verified
@@ -42,6 +43,7 @@ class NonlinearPolicy:
     def __init__(self, mpc: EquationMpc) -> None:
         self.mpc = mpc
         self._dynamics = mpc.verifier.dynamics
+        self._has_load = makes_up_for_load(mpc.problem)
         # The roadmap and the bounds on the motion are built now, so that they delay no command.
         mpc.problem.derived(Roadmap.of)
         self._place_noise = 0.0
@@ -142,6 +144,8 @@ class NonlinearPolicy:
             situation=situation,
             back_offs=np.zeros((2, dynamics.stages, len(dynamics.names))),
         )
+        if self._has_load:
+            search.load = situation.bias[: dynamics.n] / dynamics.scale[: dynamics.n]
         if last is not None:
             search.resume(last.search, is_same_sample=last.state is state)
         return search

@@ -18,6 +18,7 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.least_squares import (
     bounded_least_squares,
     pinned_least_squares,
 )
+from safe_rlmpc_ros.mpc.nonlinear.planning.load import LoadFilter, makes_up_for_load
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -32,9 +33,9 @@ WANDER_IF_IT_CHANGES = 0.1
 
 
 class EquationPredictor(Predictor):
-    """Explains each transition, and keeps a Kalman filter's estimate of the unknowns.
+    """Explains each transition, and keeps estimates of the unknowns and of the steady load.
 
-    The estimate steers the planner. Nothing that is guaranteed depends on it.
+    They steer the planner. Nothing that is guaranteed depends on them.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -53,6 +54,11 @@ class EquationPredictor(Predictor):
         self._identity = np.eye(dynamics.n)
         self._wander = np.where(dynamics.equations.changes, WANDER_IF_IT_CHANGES, WANDER)
         self._theta: NonlinearParameters | None = None
+        self._has_fitted = False
+        self._load_filter: LoadFilter | None = None
+        if makes_up_for_load(problem):
+            self._load_filter = LoadFilter(dynamics.n, dynamics.nd)
+            self.load = np.zeros(dynamics.n)
 
     def expect(self, state: Array, action: Array) -> None:
         """Note a sample's s and the input that acts in it."""
@@ -71,6 +77,7 @@ class EquationPredictor(Predictor):
         after = measured / self._scale
         deadline = time.perf_counter() + self.time_limit
         found = self._decided(after, own, deadline)
+        self._has_fitted = found.fits
         is_narrowed = found.is_refuted and bool(
             (own.lower > first.lower).any() or (own.upper < first.upper).any()
         )
@@ -84,32 +91,47 @@ class EquationPredictor(Predictor):
         return Explanation(found.residual * self._scale, contradicts=True)
 
     def track(self, measured: Array, theta: NonlinearParameters, is_contradicted: bool) -> None:
-        """Move the estimate by the transition into `measured`."""
+        """Move the estimate and the load by the transition into `measured`, once explained."""
         dynamics = self._dynamics
-        nd = self._dynamics.nd
-        sets = self._sets(theta)[is_contradicted]
-        if not dynamics.n_unknowns:
+        nd = dynamics.nd
+        if not dynamics.n_unknowns and self._load_filter is None:
             return
-        wander = (sets.upper[nd:] - sets.lower[nd:]) * (1.0 if is_contradicted else self._wander)
-        P = self._covariance + np.diag(wander * wander)
+        sets = self._sets(theta)[is_contradicted]
         guess = _within(self._guess, sets)
         y, slope = self._tangent(guess)
         slope = slope / self._unit[:, None]
+        residual = (measured / self._scale - y) / self._unit
+        if not math.hypot(*slope.ravel().tolist(), *residual.tolist()) < HUGE:
+            return
+        pushes = slope[:, :nd]
+        if dynamics.n_unknowns:
+            load = 0.0 if self._load_filter is None else self._load_filter.expected(pushes)
+            self._filter_unknowns(guess, residual - load, slope, sets, is_contradicted)
+            residual -= slope.dot(self._guess - guess)
+        # A knock, or a plant that is stuck, leaves residuals that no load within the bounds would.
+        if self._load_filter is not None and self._has_fitted:
+            self.load = self._load_filter.add(residual, pushes) * self._unit * self._scale
+
+    def _filter_unknowns(
+        self, guess: Array, innovation: Array, slope: Array, sets: Sets, is_contradicted: bool
+    ) -> None:
+        """Take one step of the Kalman filter from `guess`, in units of W's size."""
+        nd = self._dynamics.nd
         pushes = slope[:, :nd]
         effect = slope[:, nd:]
-        innovation = (measured / self._scale - y) / self._unit
-        if math.hypot(*slope.ravel().tolist(), *innovation.tolist()) < HUGE:
-            spread = effect.dot(P)
-            doubt = self._identity + pushes.dot(pushes.T) + spread.dot(effect.T)
-            _, gain, failure = dposv(doubt, spread)
-            if not failure:
-                guess[nd:] += innovation.dot(gain)
-                guess = _within(guess, sets)
-                P = P - gain.T.dot(spread)
+        wander = (sets.upper[nd:] - sets.lower[nd:]) * (1.0 if is_contradicted else self._wander)
+        P = self._covariance + np.diag(wander * wander)
+        spread = effect.dot(P)
+        doubt = self._identity + pushes.dot(pushes.T) + spread.dot(effect.T)
+        _, gain, failure = dposv(doubt, spread)
+        moved = guess.copy()
+        if not failure:
+            moved[nd:] += innovation.dot(gain)
+            P = P - gain.T.dot(spread)
+        self._guess = _within(moved, sets)
         # What is never excited must not grow without bound.
-        self._guess = guess
         self._covariance = (P + P.T) / max(2.0, max(P.diagonal().tolist()) / 2)
-        self.estimate = dynamics.unknowns(guess[nd:])
+        self.estimate = self._dynamics.unknowns(self._guess[nd:])
 
     def _sets(self, theta: NonlinearParameters) -> tuple[Sets, Sets]:
         """Return θ's W with θ's ranges, and with the first ones."""

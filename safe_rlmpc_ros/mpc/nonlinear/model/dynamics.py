@@ -50,6 +50,7 @@ class Dynamics:
         outer_bounds: The problem file's limits, as `bounds_within` returns them. They serve the
             design. A sample's plans keep its `Constraints` instead.
         rate_step: The largest change of each input in a sample that can be verified, shape (m,).
+        no_load: Zeros, shape (n,).
         symbolic: The expressions for y and its derivatives.
         switch_values: The bounds on the switching terms, if there are any.
         why_not_compiled: The cause, once `kernels` has turned out to be `None`.
@@ -101,6 +102,7 @@ class Dynamics:
         self.outer_bounds = self.bounds_within(*problem.limits.box)
         self.rate_step = (1 - RATE_MARGIN) * problem.limits.input_step / self.scale[self.nx :]
         self._no_bounds = np.outer([np.inf, -np.inf], np.ones(self.m))
+        self.no_load = np.zeros(self.n)
         self.switch_values = SwitchValues(problem) if equations.switches else None
         self.why_not_compiled: str | None = None
 
@@ -198,7 +200,13 @@ class Dynamics:
         return np.concatenate([y[..., : self.n], z[..., self.n + self.m :]], -1) - z[..., : self.nx]
 
     def rollout(
-        self, x: Array, points: Array, gains: Array, p: Array, input_bounds: Array | None = None
+        self,
+        x: Array,
+        points: Array,
+        gains: Array,
+        p: Array,
+        input_bounds: Array | None = None,
+        load: Array | None = None,
     ) -> Array:
         """Follow u = ū + K (x - x̄) from x, and return each z, shape (..., stages, nz).
 
@@ -208,13 +216,15 @@ class Dynamics:
             gains: K, shape (..., stages, m, nx).
             p: Shape (..., np).
             input_bounds: The upper and the lower values at which u stops, if any. Shape (2, m).
+            load: A residual that is added to s at each stage, if any. Shape (n,).
         """
         bounds = self._no_bounds if input_bounds is None else input_bounds
+        load = self.no_load if load is None else load
         if self.kernels:
-            return self.kernels.rollout(x, points, gains, p, bounds)
+            return self.kernels.rollout(x, points, gains, p, bounds, load)
         flat_points = points.reshape(*points.shape[:-2], -1)
         flat_gains = gains.reshape(*gains.shape[:-3], -1)
-        (z,) = self._rollout(x, flat_points, flat_gains, p, bounds.ravel())
+        (z,) = self._rollout(x, flat_points, flat_gains, p, bounds.ravel(), load)
         return z.reshape(*z.shape[:-1], self.stages, self.nz)
 
     def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
@@ -247,19 +257,20 @@ class Dynamics:
         m = self.m
         nx = self.nx
         nz = self.nz
-        x, point, gain, p, bounds = symbols(nx, nz, m * nx, self.n_unknowns, 2 * m)
+        x, point, gain, p, bounds, load = symbols(nx, nz, m * nx, self.n_unknowns, 2 * m, n)
         u = point[nx:] + casadi.reshape(gain, nx, m).T @ (x - point[:nx])
         z = column([x, casadi.fmax(casadi.fmin(u, bounds[:m]), bounds[m:])])
         y = self.symbolic.value_function.function(
             column([z[: self.own], casadi.SX.zeros(self.nd), p])
         )
-        stage = Batched.of([x, point, gain, p, bounds], [column([y[:n], z[n + m :, 0]]), z])
+        after = column([y[:n] + load, z[n + m :, 0]])
+        stage = Batched.of([x, point, gain, p, bounds, load], [after, z])
         chain = stage.function.mapaccum("chain", self.stages)
-        start, points, gains, _, _ = chain.mx_in()
-        *_, held, limits = stage.function.mx_in()
-        tiled = (casadi.repmat(each, 1, self.stages) for each in (held, limits))
+        start, points, gains = chain.mx_in()[:3]
+        held = stage.function.mx_in()[3:]
+        tiled = (casadi.repmat(each, 1, self.stages) for each in held)
         path = chain(start, points, gains, *tiled)[1]
-        return Batched(casadi.Function("rollout", [start, points, gains, held, limits], [path]))
+        return Batched(casadi.Function("rollout", [start, points, gains, *held], [path]))
 
 
 def _late_half_widths(problem: Problem) -> Array:

@@ -27,8 +27,8 @@ FIRST_MEMORY = 2**20
 # After the scratch memory and its size, each argument is a pointer, an int or a double.
 SIGNATURES = {
     "evaluate": "pipp",
-    "rollout": "pipipipipipp",
-    "linearise": "pppppiiippppp",
+    "rollout": "pipipipipippp",
+    "linearise": "ppppppiiippppp",
     "extent": "piippppppidippp",
     "rollout_estimated": "piippppppppp",
 }
@@ -79,7 +79,9 @@ class Kernels:
         box = np.concatenate(np.broadcast_arrays(v, radii), axis=-1)
         return self._evaluate(self._model.enclosure, box)
 
-    def rollout(self, x: Array, points: Array, gains: Array, p: Array, bounds: Array) -> Array:
+    def rollout(
+        self, x: Array, points: Array, gains: Array, p: Array, bounds: Array, load: Array
+    ) -> Array:
         """As `Dynamics.rollout`, with the inputs' upper and lower `bounds`, shape (2, m)."""
         model = self._model
         stages = model.stages
@@ -96,10 +98,8 @@ class Kernels:
                 whole = array if len(batches) == 1 else np.broadcast_to(array, batch + shape)
                 arguments += (_checked(whole, batch + shape), math.prod(shape))
         paths = np.empty((*batch, stages, model.nz))
-        limits = _checked(bounds, (2, model.m))
-        self._call(
-            self._library.rollout, self._address, math.prod(batch), *arguments, limits, paths
-        )
+        arguments += (_checked(bounds, (2, model.m)), _checked(load, (model.n,)))
+        self._call(self._library.rollout, self._address, math.prod(batch), *arguments, paths)
         return paths
 
     def linearise(
@@ -109,6 +109,7 @@ class Kernels:
         p: Array,
         middle: Array,
         weights: Array,
+        load: Array,
         fixed: int,
         stopped: int,
         is_open_loop: bool,
@@ -129,6 +130,7 @@ class Kernels:
             _checked(p, (model.n_unknowns,)),
             _checked(middle, (model.n_unknowns,)),
             _checked(weights, (model.nz,)),
+            _checked(load, (model.n,)),
             fixed,
             stopped,
             is_open_loop,

@@ -40,7 +40,7 @@ static Tangent tangent_along(const Model *model, const double *points, const dou
  * the held stage settles. Returns 0 if it does not settle at one.
  */
 static int settle(const Model *model, const Tangent *tangent, const double *points,
-                  const double *gains, double *moves, Arena scratch) {
+                  const double *gains, const double *load, double *moves, Arena scratch) {
     const int n = model->n, m = model->m, nx = model->nx, nz = model->nz, last = model->stages - 1;
     const double *transition = tangent->transitions + last * nx * nz, *z = points + last * nz;
     const double *gain = gains + last * m * nx;
@@ -51,7 +51,8 @@ static int settle(const Model *model, const Tangent *tangent, const double *poin
             FOR(j, m) rest[r * nx + c] -= transition[r * nz + nx + j] * gain[j * nx + c];
         }
         COPY(moves + r * (m + 1), transition + r * nz + nx, m);
-        moves[r * (m + 1) + m] = (r < n ? tangent->y[last * model->ny + r] : z[r + m]) - z[r];
+        const double next = r < n ? tangent->y[last * model->ny + r] + load[r] : z[r + m];
+        moves[r * (m + 1) + m] = next - z[r];
     }
     if (!solve(nx, m + 1, rest, moves)) return 0;
     multiply(m, nx, m + 1, gain, moves, moves + nx * (m + 1));
@@ -77,9 +78,9 @@ static void store(int rows, int columns, const vec *now, double *effects, double
 }
 
 EXPORT int linearise(void *memory, size_t size, const Model *model, const double *points,
-                     const double *p, const double *middle, const double *weights, int fixed,
-                     int stopped, int is_open_loop, double *gains, double *values, double *effects,
-                     double *sizes, double *steady) {
+                     const double *p, const double *middle, const double *weights,
+                     const double *load, int fixed, int stopped, int is_open_loop, double *gains,
+                     double *values, double *effects, double *sizes, double *steady) {
     OPEN_ARENA(arena, memory, size);
     const int m = model->m, nx = model->nx, nz = model->nz, ng = model->ng, stages = model->stages;
     const int rows = nz + ng, columns = (stages - stopped - fixed) * m;
@@ -89,7 +90,7 @@ EXPORT int linearise(void *memory, size_t size, const Model *model, const double
     if (!riccati_gains(model, central.transitions, weights, stopped, gains, arena)) return FAILED;
     if (is_open_loop) CLEAR(gains + fixed * m * nx, m * nx);
     double *moves = ZEROS(&arena, double, nz *(m + 1));
-    if (!stopped && !settle(model, &tangent, points, gains, moves, arena)) return FAILED;
+    if (!stopped && !settle(model, &tangent, points, gains, load, moves, arena)) return FAILED;
 
     vec *now = ZEROS(&arena, vec, blocks * rows), *next = NEW(&arena, vec, nx);
     FOR(k, stages + 1) {

@@ -2,12 +2,13 @@
 #include "model.h"
 
 /* Each argument has a row for each path, or one for all if its stride is zero. `bounds` holds the
- * inputs' upper limits and then their lower ones, and `paths` is [count][stages][nz].
+ * inputs' upper limits and then their lower ones, `load` is added to each next s, and `paths` is
+ * [count][stages][nz].
  */
 EXPORT int rollout(void *memory, size_t size, const Model *model, int count, const double *x,
                    int x_stride, const double *points, int points_stride, const double *gains,
                    int gains_stride, const double *p, int p_stride, const double *bounds,
-                   double *paths) {
+                   const double *load, double *paths) {
     OPEN_ARENA(arena, memory, size);
     const int n = model->n, m = model->m, nx = model->nx, nz = model->nz, own = model->own;
     const int nv = model->nv, ny = model->ny, stages = model->stages, blocks = blocks_for(count);
@@ -24,7 +25,7 @@ EXPORT int rollout(void *memory, size_t size, const Model *model, int count, con
             double *z = paths + ((size_t)path * stages + k) * nz;
             FOR(i, nx)
                 z[i] = k == 0  ? x[path * x_stride + i]
-                       : i < n ? y[block * ny + i][lane]
+                       : i < n ? y[block * ny + i][lane] + load[i]
                                : z[i + m - nz];
             FOR(j, m) {
                 double feedback = 0;

@@ -48,19 +48,26 @@ class Stages:
 
 
 def linearised(
-    dynamics: Dynamics, points: Array, p: Array, middle: Array, weights: Array, special: Stages
+    dynamics: Dynamics,
+    points: Array,
+    p: Array,
+    middle: Array,
+    weights: Array,
+    special: Stages,
+    load: Array | None = None,
 ) -> Linearisation:
-    """Linearise along `points`, shape (stages, nz), for the unknowns p.
+    """Linearise along `points`, shape (stages, nz), for the unknowns p and any steady `load`.
 
-    K is for the `middle` of their ranges, since one for p may be too high for their other end.
+    K is for the `middle` of the ranges, since one for p may be too high for their other end.
 
     Raises:
         np.linalg.LinAlgError: If the equations are not finite there, or no feedback holds the end.
     """
+    load = dynamics.no_load if load is None else load
     kernels = dynamics.kernels
     if kernels is not None:
         fields = kernels.linearise(
-            points=points, p=p, middle=middle, weights=weights, **vars(special)
+            points=points, p=p, middle=middle, weights=weights, load=load, **vars(special)
         )
         return Linearisation(*fields)
     n = dynamics.n
@@ -89,7 +96,7 @@ def linearised(
         steady = settling @ transitions[-1, :, nx:] + np.eye(nz)[:, nx:]
         effects[-1] = 0.0
         effects[-1, :nz, -m:] = steady
-        to_rest = settling @ dynamics.drift(points[-1], y[-1])
+        to_rest = settling @ dynamics.drift(points[-1], y[-1, :n] + load)
     limit_slopes = np.concatenate([slope, slope[-1:]])[:, n:, :own]
     effects[:, nz:] = limit_slopes @ effects[:, :own]
     values = np.hstack([points, y[:, n:]])

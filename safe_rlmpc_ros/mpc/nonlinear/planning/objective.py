@@ -24,6 +24,8 @@ REST_WEIGHT = 100.0
 # The safety filter's: on the desired command, and on any signal of the plan that follows it.
 DESIRED_WEIGHT = 1e3
 CALM_WEIGHT = 0.05
+# In the choice of where to rest, all but the states' own weights count only this much.
+TIE_BREAK = 1e-6
 # A target counts as no further away than this, in scales.
 MAX_DISTANCE = 10.0
 
@@ -125,7 +127,7 @@ class Objective:
         else:
             # Aiming at the best steady state, not at the target itself, makes rest the best motion.
             origin = z[-1]
-            pull = steady.T.dot(self._weights.matrix)
+            pull = steady.T.dot(self._weights.at_rest)
             onward = steady.dot(dposv(pull.dot(steady), pull.dot(self.target - origin))[1])
         return origin + onward * min(1.0, MAX_DISTANCE / max(*map(abs, onward.tolist()), 1e-300))
 
@@ -140,6 +142,8 @@ class Weights:
 
     Attributes:
         matrix: On one z, shape (nz, nz).
+        at_rest: That by which the steady state is chosen. Under it, the price of the input that
+            holds a plant against gravity does not pull the plant from its target.
         counts: How many times each point counts.
         lasting: For how many samples each stands, shape (stages + 1, 1).
     """
@@ -150,6 +154,11 @@ class Weights:
         weight = dynamics.problem.system.reweighted(np.frombuffer(factors)) * np.outer(scale, scale)
         least = CALM_WEIGHT if is_filter else LEAST_WEIGHT
         self.matrix = weight / weight.max() + least * np.eye(len(scale))
+        self.at_rest = self.matrix
+        if dynamics.problem.mpc.offset_free:
+            states = np.s_[: dynamics.n, : dynamics.n]
+            self.at_rest = TIE_BREAK * self.matrix
+            self.at_rest[states] += weight[states] / weight.max()
         self.counts = np.append(np.ones(stages), stages)
         self.lasting = self.counts[:, None].copy()
         if is_path:

@@ -222,6 +222,7 @@ class PlanSearch(Trials):
                     middle=self.verifier.cells.middle,
                     weights=self.weights,
                     special=Stages(self.fixed, self.stop_stages, is_open_loop=is_filter),
+                    load=self.load,
                 )
             except np.linalg.LinAlgError:
                 return None

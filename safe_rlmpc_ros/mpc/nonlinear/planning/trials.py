@@ -46,6 +46,7 @@ class Trials:
         p: The best guess at the unknowns, in scales.
         situation: For the time that is left, and whether the first command is still free.
         back_offs: What the latest tube took of each limit, shape (2, stages, nz + ng).
+        load: The residual that plans expect at each stage, shape (n,). The verifier never gets it.
         padding: How far its sweep reached beyond the body, if it had one. See `padding_of`.
         damping: The weight that keeps the planner's steps short.
         refinement: Which of the verifier's `refinements` serves.
@@ -64,6 +65,7 @@ class Trials:
     p: Array
     situation: Situation
     back_offs: Array
+    load: Array | None = None
     padding: Array | None = None
     damping: float = 0.0
     refinement: int = 0
@@ -134,7 +136,9 @@ class Trials:
 
     def followed(self, plan: Plan) -> Plan:
         """Return the plan around the path that `plan` takes from here, within the input limits."""
-        return plan.followed(self.dynamics, self.x, self.p, self.constraints.input_bounds)
+        return plan.followed(
+            self.dynamics, self.x, self.p, self.constraints.input_bounds, self.load
+        )
 
     def stopped(self, plan: Plan, stage: int) -> Plan | None:
         """Return `plan` from here with a stop at `stage`, if the ending has one."""

@@ -50,7 +50,7 @@ class Situation:
     Attributes:
         target: A state target that θ's own reference does not serve yet, or `None`.
         revision: Counts the targets that were given.
-        bias: The mean residual, shape (nx,), which the aim at `target` makes up for.
+        bias: The residual that is expected to last, shape (nx,). Only a plan's cost may use it.
         fits: Whether θ's model and W hold every transition so far.
         quiet: Samples since one was last outside them.
         deadline: The reading of `time.perf_counter` after which no solver runs, or `None`.
@@ -63,6 +63,7 @@ class Situation:
         desired: A command to keep as near to as is safe, in place of either. Shape (nu,).
         is_stopped: Whether the plant is only to come to rest, unless a command is desired.
         scene: The limits and the obstacles in force. `None` stands for `Problem.scene`.
+        served: The target that θ's own reference does serve, once `bias` is an estimated load.
     """
 
     target: Array | None
@@ -79,6 +80,7 @@ class Situation:
     desired: Array | None = None
     is_stopped: bool = False
     scene: Scene | None = None
+    served: Array | None = None
 
 
 @dataclass(eq=False, slots=True)

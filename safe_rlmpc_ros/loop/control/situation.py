@@ -31,6 +31,7 @@ class Situations:
         self._monitor = monitor
         self._surroundings = surroundings
         self._bias = np.zeros(problem.system.nx)
+        self._load: Array | None = None
         self._past_commands = problem.system.nx - len(problem.states)
         self.follows = False
         self.is_committed = False
@@ -38,8 +39,9 @@ class Situations:
         self.holding_target: Array | None = None
 
     def update_bias(self) -> None:
-        """Take the mean residual so far as the bias that the aim makes up for."""
-        self._bias = np.append(self._monitor.evidence.bias, np.zeros(self._past_commands))
+        """Take the mean residual so far as the bias, unless the family estimates the load."""
+        if self._load is None:
+            self._bias = np.append(self._monitor.evidence.bias, np.zeros(self._past_commands))
 
     def for_active(self, theta: Parameters, deadline: float | None) -> Situation:
         """Return what the active policy is to know."""
@@ -55,6 +57,10 @@ class Situations:
     ) -> Situation:
         task = self._task
         revision = task.orders.target.revision
+        load = self._monitor.predictor.load
+        if load is not self._load and load is not None:
+            self._load = load
+            self._bias = np.append(load, np.zeros(self._past_commands))
         situation = Situation(
             target=None,
             revision=revision,
@@ -74,6 +80,8 @@ class Situations:
             return situation
         if revision != served.revision:
             situation.target = task.aim(theta)
+        elif self._load is not None:
+            situation.served = task.aim(theta)
         situation.preview = task.aimed_preview(theta)
         situation.desired = task.desired
         return situation

@@ -72,12 +72,15 @@ class Predictor:
 
     Attributes:
         estimate: The best guess at the model's unknowns so far, if there is one.
+        load: The residual that is expected to last, shape (n,), if the family estimates one. It
+            is replaced when it changes, and never written to.
         time_limit: The seconds after which `explain` leaves a hard transition undecided.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.estimate: Array | None = None
+        self.load: Array | None = None
         self.time_limit = math.inf
 
     def expect(self, state: Array, action: Array) -> None:
@@ -100,6 +103,9 @@ class Predictor:
 
     def track(self, measured: Array, theta: Any, is_contradicted: bool) -> None:
         """Move `estimate` by the transition into `measured`."""
+
+    def count(self, residual: Array) -> None:
+        """Take in a residual, shape (n,), of a plant that was seen to answer its commands."""
 
 
 class Estimation:

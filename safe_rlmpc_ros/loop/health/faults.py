@@ -225,6 +225,8 @@ def _plan_gap(problem: Problem, decision: Decision, target: Array) -> float:
 def _is_trade_off(problem: Problem, decision: Decision, target: Array) -> bool:
     """Say whether the input that holds the plan's end is dear enough to be why it ends there."""
     assert decision.plan is not None and decision.plan.reference is not None
+    if not steering_of(problem).is_pulled_by_inputs:
+        return False
     end, held = np.split(decision.plan.reference, [problem.system.nx])
     effort = problem.cost.quadratic(target, held, target)
     distance = problem.cost.quadratic(end, problem.cost.input_target, target)

@@ -23,6 +23,11 @@ class Steering(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
+    @property
+    def is_pulled_by_inputs(self) -> bool:
+        """Whether the price of the input that holds the plant keeps it short of its target."""
+        return True
+
     @abstractmethod
     def aim(self, theta: Any) -> Array:
         """Return the state, shape (n,), that θ heads for if no target comes."""
@@ -88,4 +93,6 @@ class Steering(ABC):
         else:
             rest, holding = holding_of(problem).rest(state, unknowns)
             point = np.append(rest, np.tile(holding, problem.memory + 1))
+        if not self.is_pulled_by_inputs:
+            return point[: problem.system.measured]
         return problem.system.resting_target(point, self.steady_moves(mpc, point))

@@ -33,6 +33,10 @@ from safe_rlmpc_ros.sets.evidence import Evidence
 class NonlinearSteering(Steering):
     """θ holds the target itself, and each plan finds its own steady state."""
 
+    @property
+    def is_pulled_by_inputs(self) -> bool:
+        return not self.problem.mpc.offset_free
+
     def aim(self, theta: NonlinearParameters) -> Array:
         return theta.aim
 

@@ -30,9 +30,11 @@ class Learning:
 
     Attributes:
         batches_to_settle: Offline, a short log is repeated until it has given this many batches.
+        batches_in_a_step: How many of the latest batches each step is given.
     """
 
     batches_to_settle = 0
+    batches_in_a_step = 1
 
     def __init__(self, problem: Problem, build: Callable[..., Any]) -> None:
         self.problem = problem

@@ -114,7 +114,7 @@ class Controller:
         wanted = None if desired is None else self.task.checked(desired)
         measured_cost = math.nan if cost is None else cost_reading(cost, self.problem)
         self.surroundings.advance(time)
-        if not is_finite(measurement):
+        if not self.sensing.is_usable(measurement):
             return self._idle_command()
 
         # 1. Estimate the state, and check the transition into it against W.
@@ -257,7 +257,7 @@ class Controller:
             self.task.reach(self.task.waiting_pose, s, self.surroundings.scene)
         self.task.begin(s, time, desired, stop_target)
         steering = self._family.steering
-        if self.problem.angles and steering is not None:
+        if self.problem.wrapping is not None and steering is not None:
             self.task.unwind(s, steering.aim(self.mpc.parameters))
         self._note_target()
         self._situations.holding_target = self._holding_target(s)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.loop.protocol.tick import is_finite
 from safe_rlmpc_ros.mpc.family import family_of
+from safe_rlmpc_ros.problem.attitude.quaternions import has_attitudes
 from safe_rlmpc_ros.problem.schema import Problem
 
 
@@ -20,8 +22,15 @@ class Sensing:
         self.measured: Array | None = None
         self._angles = problem.wrapping
         self._sensed = problem.sensed_indices
+        self._quaternions = problem.sensed_quaternions
         # The count of turns outlasts any restart of the observer.
         self._last_state: Array | None = None
+
+    def is_usable(self, measurement: Array) -> bool:
+        """Say whether a measurement is finite, and each of its quaternions is an attitude."""
+        if not is_finite(measurement):
+            return False
+        return not self._quaternions or has_attitudes(measurement, self._quaternions)
 
     def state(self, measurement: Array, target: Array, follows: bool) -> Array:
         """Return s, shape (n,).

@@ -1,5 +1,6 @@
 """The design and the first θ of a problem, or the reason why it has no tube."""
 
+from collections.abc import Callable
 from functools import partial
 
 import casadi
@@ -28,10 +29,12 @@ UNPROVED = (
     "proof alone, so no safe plan exists. Without that key, a sampled margin would stand in."
 )
 
+VerifierType = Callable[..., Verifier]
+
 
 def first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
     """Return what all of a problem's MPCs have in common, or raise `ProblemError`."""
-    return built_or_refused(problem, _designed, _ladders)
+    return built_or_refused(problem, designed_with, _ladders)
 
 
 def _ladders(problem: Problem) -> list[list[Remedy]]:
@@ -42,7 +45,20 @@ def _ladders(problem: Problem) -> list[list[Remedy]]:
     ]
 
 
-def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
+def designed_with(
+    problem: Problem, verifier_type: VerifierType = Verifier, key_extra: object = None
+) -> tuple[Design, NonlinearParameters]:
+    """Return the design and the first θ. A design that an earlier start found is verified again.
+
+    Args:
+        problem: The plant.
+        verifier_type: Takes the arguments of `Verifier`, and makes what finds the tubes.
+        key_extra: All that those tubes depend on besides `problem`. See `key_of`.
+
+    Raises:
+        NoRoomError: If no tube fits. It gives the cause, and no advice.
+        ProblemError: If the plant has no steady state.
+    """
     dynamics = problem.derived(Dynamics)
     rules = noise_rules(problem)
     equations = dynamics.equations
@@ -61,22 +77,24 @@ def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:
     design = remembered(
         "tube",
         # The kernels and their twins round differently, which may tip a close choice.
-        inputs=(problem, casadi.__version__, dynamics.kernels is None),
-        search=partial(_choices, dynamics, points, radius),
-        verified=partial(_verified, dynamics, points, radius),
+        inputs=(problem, key_extra, casadi.__version__, dynamics.kernels is None),
+        search=partial(_choices, dynamics, points, radius, verifier_type),
+        verified=partial(_verified, dynamics, points, radius, verifier_type),
     )
     reference = problem.mpc.state_reference
     aim = problem.cost.state_target if reference is None else reference
     return design, NonlinearParameters(noise.M, noise.m, equations.low, equations.high, 0, aim)
 
 
-def _choices(dynamics: Dynamics, points: Array, noise: Array) -> dict[str, ArrayLike]:
+def _choices(
+    dynamics: Dynamics, points: Array, noise: Array, verifier_type: VerifierType
+) -> dict[str, ArrayLike]:
     """Search for the best design for the first ranges: a proved one, or else one with a margin."""
     allows_margin = False
-    design = Search(dynamics, points, noise, allows_margin).run()
-    if _lack(dynamics, design, noise, allows_margin):
+    design = Search(dynamics, points, noise, allows_margin, verifier_type).run()
+    if _lack(dynamics, design, noise, allows_margin, verifier_type):
         allows_margin = True
-        design = Search(dynamics, points, noise, allows_margin).run()
+        design = Search(dynamics, points, noise, allows_margin, verifier_type).run()
     return {
         "weights": design.weights,
         "counts": design.counts,
@@ -85,12 +103,14 @@ def _choices(dynamics: Dynamics, points: Array, noise: Array) -> dict[str, Array
     }
 
 
-def _verified(dynamics: Dynamics, points: Array, noise: Array, choices: Choices) -> Design:
+def _verified(
+    dynamics: Dynamics, points: Array, noise: Array, verifier_type: VerifierType, choices: Choices
+) -> Design:
     """Return the design that the choices make, or raise `NoRoomError` if it leaves no tube."""
     problem = dynamics.problem
     design = Design(choices["weights"], choices["counts"].astype(int), points, choices["gains"])
     allows_margin = bool(choices["allows_margin"])
-    cause = _lack(dynamics, design, noise, allows_margin)
+    cause = _lack(dynamics, design, noise, allows_margin, verifier_type)
     if cause is None and allows_margin and problem.safety.require_proof:
         cause = UNPROVED
     if cause:
@@ -100,10 +120,16 @@ def _verified(dynamics: Dynamics, points: Array, noise: Array, choices: Choices)
     return design
 
 
-def _lack(dynamics: Dynamics, design: Design, noise: Array, allows_margin: bool) -> str | None:
+def _lack(
+    dynamics: Dynamics,
+    design: Design,
+    noise: Array,
+    allows_margin: bool,
+    verifier_type: VerifierType,
+) -> str | None:
     """Return why a design will not do for the first ranges, if so."""
     cells = Cells.covering(dynamics, dynamics.equations.low, dynamics.equations.high, design.counts)
-    return Room(Verifier(dynamics, cells, noise, allows_margin), design).lack
+    return Room(verifier_type(dynamics, cells, noise, allows_margin), design).lack
 
 
 def _unsteered(dynamics: Dynamics, points: Array) -> str:

@@ -31,7 +31,8 @@ class Recording:
     Attributes:
         source: The log's name, for messages.
         times: The time on the log's own clock, in seconds, shape (N,).
-        states: The measured states, the problem's `sensed`, with angles unwrapped. Shape (N, p).
+        states: The measured states, the problem's `sensed`, with angles unwrapped and no
+            quaternion changing its sign. Shape (N, p).
         actions: The command from each sample on, shape (N, m).
         follows: Whether a sample comes one sample time after the one before it, shape (N,).
         messages: How many messages or rows the log holds.

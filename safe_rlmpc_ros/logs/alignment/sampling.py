@@ -15,10 +15,12 @@ from safe_rlmpc_ros.logs.alignment.commands import (
 )
 from safe_rlmpc_ros.logs.alignment.conflicts import turn_taking
 from safe_rlmpc_ros.logs.alignment.rates import check_rates
+from safe_rlmpc_ros.logs.attitudes import as_controlled, remove_flips
 from safe_rlmpc_ros.logs.recording import Recording, linked_samples
 from safe_rlmpc_ros.logs.streams import Channel, Streams, typical_interval
 from safe_rlmpc_ros.logs.wraps import wrap_hints
 from safe_rlmpc_ros.problem.angles import unwrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import are_attitudes
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.timing.rules import RESAMPLE_BELOW, TimingRules
 
@@ -32,6 +34,7 @@ REPLY_SPREAD = 0.3
 def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Recording:
     """Return the samples. An interval may differ from the sample time by the share `jitter`."""
     rules = TimingRules(outline.sample_time, jitter)
+    remove_flips(streams, outline, source)
     stretches = split_at_jumps(streams, rules.period, rules.slack)
     streams.dropped["clock_jump"] += len(stretches) - 1
     intervals = [
@@ -62,7 +65,7 @@ def sample(streams: Streams, outline: Outline, source: str, jitter: float) -> Re
     return Recording(
         source=source,
         times=times,
-        states=states,
+        states=as_controlled(states, outline),
         actions=actions,
         follows=follows,
         messages=streams.messages,
@@ -126,6 +129,7 @@ class _Sampler:
         states = self._states(stretch, ticks)
         actions = self._actions(stretch, ticks, follows)
         is_partial = np.isnan(states.sum(axis=1))
+        is_partial |= ~are_attitudes(states, self._outline.sensed_quaternions)
         _unlink(follows, is_partial[:-1] | is_partial[1:], "incomplete_state", dropped)
         _unlink(follows, np.isnan(actions[:-1].sum(axis=1)), "no_command", dropped)
         return linked_samples(ticks, states, actions, follows)

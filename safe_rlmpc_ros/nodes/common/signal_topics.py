@@ -1,6 +1,7 @@
 """The problem's `signals` as live topics: vectors in, vectors out."""
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,10 +13,12 @@ from rclpy.subscription import Subscription
 from safe_rlmpc_ros.errors import MessageError, ProblemError
 from safe_rlmpc_ros.nodes.common.diagnostics import Diagnostics
 from safe_rlmpc_ros.nodes.common.topics import flush, subscribe
+from safe_rlmpc_ros.problem.attitude.quaternions import LONGEST, SHORTEST, Quaternions
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.mapping import Signal
 from safe_rlmpc_ros.problem.signals.paths import parse_path
 from safe_rlmpc_ros.problem.signals.reader import SignalReader, header_stamp
+from safe_rlmpc_ros.problem.signals.rounding import Rounding
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, pose_field
 from safe_rlmpc_ros.problem.signals.writer import SignalWriter
 
@@ -88,6 +91,7 @@ def subscribe_signals(
                 for index, value in enumerate(reader.read(message), start)
                 if value is not None
             }
+            _require_attitudes(channel.topic, entries, quaternions)
             if is_pose and on_pose is not None:
                 on_pose(message)
             if entries:
@@ -98,15 +102,26 @@ def subscribe_signals(
         qos = QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
         return subscribe(node, diagnostics, channel.kind, channel.topic, qos, on_message)
 
+    quaternions = problem.sensed_quaternions if side == "state" else ()
     channels = _channels(problem, side)
     pose_channel = next((channel for channel in channels if channel.has_position), None)
     return [listen(channel) for channel in channels]
 
 
+def _require_attitudes(topic: str, entries: dict[int, float], quaternions: Quaternions) -> None:
+    """Raise `MessageError` if a message holds a whole quaternion that is far from unit length."""
+    for places in quaternions:
+        if all(place in entries for place in places):
+            length = math.hypot(*(entries[place] for place in places))
+            if not SHORTEST <= length <= LONGEST:
+                raise MessageError(f"{topic}: a quaternion of length {length:.3g} is no attitude")
+
+
 class SignalPublisher:
     """Publishes a vector on one side's topics, stamped where there is a header.
 
-    A message that holds a position is given the frame `frame`.
+    A message that holds a position is given the frame `frame`. A command is rounded so that it
+    keeps its limits in a float32 or an integer too.
 
     Raises:
         ProblemError: If a field cannot be written, so that this shows before the first command.
@@ -117,9 +132,13 @@ class SignalPublisher:
         self._clock = node.get_clock()
         channels = _channels(problem, side)
         try:
-            writers = [_writer(channel, frame) for channel in channels]
+            writers = [_ChannelWriter(channel, frame) for channel in channels]
         except MessageError as error:
             raise ProblemError(f"{problem.source}: signals.{side}: {error}") from None
+        self._rounding = None
+        if side == "command":
+            types = {index: name for writer in writers for index, name in writer.types.items()}
+            self._rounding = Rounding([types[index] for index in sorted(types)], problem.limits)
         self._publishers = [node.create_publisher(c.kind, c.topic, 10) for c in channels]
         stamped = [channel.is_stamped for channel in channels]
         self._outlets = list(zip(self._publishers, writers, stamped, strict=True))
@@ -131,9 +150,11 @@ class SignalPublisher:
 
     def publish(self, values: Sequence[float], stamp: int | None = None) -> None:
         """Publish `values`, stamped with `stamp` in nanoseconds or else with the node's clock."""
-        for publisher, write, is_stamped in self._outlets:
+        if self._rounding is not None:
+            values = self._rounding(values)
+        for publisher, writer, is_stamped in self._outlets:
             when = (stamp or self._clock.now().nanoseconds) if is_stamped else None
-            publisher.publish(write(values, when))
+            publisher.publish(writer.write(values, when))
 
     def close(self) -> None:
         """Deliver what was sent, and leave the topics."""
@@ -142,27 +163,35 @@ class SignalPublisher:
             self._node.destroy_publisher(publisher)
 
 
-def _writer(channel: _Channel, frame: str) -> Callable[[Sequence[float], int | None], Any]:
-    """Return what makes the channel's message from the whole vector and any stamp."""
-    message = channel.kind()
-    if channel.has_position and channel.is_stamped:
-        message.header.frame_id = frame
-    paths = {
-        index: path
-        for start, signal in channel.signals
-        for index, path in enumerate(signal.fields, start)
-    }
-    # One writer for the topic, so that the angles of a quaternion combine across entries.
-    _, first_signal = channel.signals[0]
-    writer = SignalWriter(replace(first_signal, fields=tuple(paths.values())), _empty_message)
-    writer.write(message, [0.0] * len(paths))
+class _ChannelWriter:
+    """Makes one channel's messages.
 
-    def write(values: Sequence[float], stamp: int | None) -> Any:
+    Attributes:
+        types: The type of each of its fields, by the index in the whole vector.
+    """
+
+    def __init__(self, channel: _Channel, frame: str) -> None:
+        self._message = channel.kind()
+        if channel.has_position and channel.is_stamped:
+            self._message.header.frame_id = frame
+        paths = {
+            index: path
+            for start, signal in channel.signals
+            for index, path in enumerate(signal.fields, start)
+        }
+        # One writer for the topic, so that the angles of a quaternion combine across entries.
+        _, first_signal = channel.signals[0]
+        signal = replace(first_signal, fields=tuple(paths.values()))
+        self._writer = SignalWriter(signal, _empty_message)
+        self._writer.write(self._message, [0.0] * len(paths))
+        self.types = dict(zip(paths, self._writer.types(self._message), strict=True))
+
+    def write(self, values: Sequence[float], stamp: int | None) -> Any:
+        """Return the message for the whole vector, and any stamp in nanoseconds."""
+        message = self._message
         if stamp is not None:
             message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp, 10**9)
-        return writer.write(message, [values[index] for index in paths])
-
-    return write
+        return self._writer.write(message, [values[index] for index in self.types])
 
 
 def _empty_message(name: str) -> Any:

@@ -81,11 +81,16 @@ def continuous(rows: Array, quaternions: Quaternions) -> Array:
         return rows
     rows = np.array(rows, dtype=float)
     for indices in quaternions:
-        parts = rows[:, indices]
-        is_flip = (parts[1:] * parts[:-1]).sum(axis=1) < 0
-        is_opposed = is_flip.cumsum() % 2 == 1
-        rows[1:, indices] = np.where(is_opposed[:, None], 0.0 - parts[1:], parts[1:])
+        rows[:, indices] *= signs_along(rows[:, indices])
     return rows
+
+
+def signs_along(parts: Array) -> Array:
+    """Return the factors ±1, shape (k, 1), that take the flips out of quaternions, shape (k, 4)."""
+    signs = np.ones((len(parts), 1))
+    is_flip = (parts[1:] * parts[:-1]).sum(axis=1) < 0
+    signs[1:, 0] = np.where(is_flip, -1.0, 1.0).cumprod()
+    return signs
 
 
 def _length(state: Array, indices: tuple[int, ...]) -> float:

@@ -109,6 +109,7 @@ def outline_of(document: Document, robot: Robot | None) -> Outline:
     sensed = tuple(sensors) or states
     has_cost = section("cost", None).flag("measured", False)
     angles = _angles(top, states)
+    quaternions = parse_quaternions(top, states, angles, sensors)
     return Outline(
         source=document.source,
         name=top.text("name", Path(document.source).stem),
@@ -116,12 +117,12 @@ def outline_of(document: Document, robot: Robot | None) -> Outline:
         states=states,
         inputs=inputs,
         delay=delay,
-        signals=parse_signals(signals, states, sensed, inputs, has_cost),
+        signals=parse_signals(signals, states, sensed, inputs, has_cost, quaternions),
         memory=memory,
         angles=angles,
         sensors=sensors,
         robot=robot,
-        quaternions=parse_quaternions(top, states, angles, sensors),
+        quaternions=quaternions,
     )
 
 

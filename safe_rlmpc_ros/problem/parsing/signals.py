@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.problem.attitude.fields import reads_orientation
+from safe_rlmpc_ros.problem.attitude.quaternions import Quaternions
 from safe_rlmpc_ros.problem.parsing.section import Section
 from safe_rlmpc_ros.problem.signals.mapping import (
     ORIENTATIONS,
@@ -46,21 +48,26 @@ def parse_signals(
     sensed: tuple[str, ...],
     inputs: tuple[str, ...],
     has_cost: bool,
+    quaternions: Quaternions = (),
 ) -> Signals:
     """Validate `signals`. The state's topics carry only the `sensed` states."""
     state = _vector(section, "state", sensed)
     command = _vector(section, "command", inputs)
     desired = _desired(section, inputs, command) if "desired" in section else ()
+    paths = dict(zip(sensed, (path for signal in state for path in signal.fields), strict=True))
+    attitude = _orientation(section, "state", states, paths, quaternions)
+    if not attitude and len(quaternions) == 1:
+        attitude = quaternions[0]
     trajectory = None
     if "trajectory" in section:
-        paths = (path for signal in state for path in signal.fields)
-        trajectory = _trajectory(section, states, dict(zip(sensed, paths, strict=True)))
+        trajectory = _trajectory(section, states, paths, quaternions, attitude)
     return Signals(
         state=state,
         command=command,
         desired=desired,
         trajectory=trajectory,
         cost=_cost(section, has_cost),
+        attitude=attitude,
         scan=_scan(section) if "scan" in section else None,
         obstacles=_obstacles(section) if "obstacles" in section else None,
     )
@@ -169,12 +176,36 @@ def _like_command(entry: Section, command: Signal, size: int) -> Signal:
     return _signal(entry, "desired", size)
 
 
+def _orientation(
+    section: Section,
+    key: str,
+    states: tuple[str, ...],
+    paths: dict[str, str],
+    quaternions: Quaternions,
+) -> tuple[int, ...]:
+    """Return the first quaternion whose states have the fields of an orientation, if one does."""
+    try:
+        found = [q for q in quaternions if reads_orientation([states[i] for i in q], paths)]
+    except MessageError as error:
+        raise section.error(key, str(error)) from None
+    return found[0] if found else ()
+
+
 def _trajectory(
-    section: Section, states: tuple[str, ...], state_paths: dict[str, str]
+    section: Section,
+    states: tuple[str, ...],
+    state_paths: dict[str, str],
+    quaternions: Quaternions,
+    attitude: tuple[int, ...],
 ) -> TrajectorySignal:
+    """Read `signals.trajectory`. Unless it has `fields`, a Path turns `attitude`."""
     entry = _entry(section, "trajectory", section.raw("trajectory"), (*_KEYS, *_PATH_KEYS))
     given = _given_fields(entry, states, tuple(state_paths)) if "fields" in entry else None
     has_pose = any(pose_field(path) for path in (given or state_paths).values())
+    if given is not None:
+        attitude = _orientation(entry, "fields", states, given, quaternions)
+        has_pose |= bool(attitude)
+        given = {name: path for name, path in given.items() if states.index(name) not in attitude}
     has_path_key = any(key in entry for key in _PATH_KEYS)
     is_path = has_pose or has_path_key
     options = (JOINT_TRAJECTORY, PATH)
@@ -202,6 +233,7 @@ def _trajectory(
         is_derived=given is None,
         speed=speed,
         orientation=entry.choice("orientation", ORIENTATIONS),
+        quaternion=attitude if type_name == PATH else (),
     )
 
 

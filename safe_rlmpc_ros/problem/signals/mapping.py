@@ -27,6 +27,7 @@ class TrajectorySignal:
         is_derived: Whether they come from `signals.state`, since the file gives none.
         speed: In metres a second, along a Path that has no times, if the file gives it.
         orientation: Where a Path's yaw comes from: one of `ORIENTATIONS`.
+        quaternion: The indices of the states w, x, y and z that take a Path's orientation, if any.
     """
 
     topic: str
@@ -35,6 +36,7 @@ class TrajectorySignal:
     is_derived: bool
     speed: float | None
     orientation: str = "auto"
+    quaternion: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,12 @@ class ObstaclesSignal:
 
 @dataclass(frozen=True)
 class Signals:
-    """The topics that carry the state, the command, and any task, measured cost or scene."""
+    """The topics that carry the state, the command, and any task, measured cost or scene.
+
+    Attributes:
+        attitude: The indices of the states w, x, y and z of the robot's own orientation, if it is
+            a quaternion: the one that is read from an orientation, or else the only one.
+    """
 
     state: tuple[Signal, ...]
     command: tuple[Signal, ...]
@@ -79,6 +86,7 @@ class Signals:
     cost: tuple[Signal, ...] = ()
     scan: ScanSignal | None = None
     obstacles: ObstaclesSignal | None = None
+    attitude: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

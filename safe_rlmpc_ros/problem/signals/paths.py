@@ -2,8 +2,9 @@
 
 A field path is dotted names, each with an optional subscript: `linear.x`, `data[0]` or
 `position[slider]`. A name in brackets is looked up in the nearest enclosing list of names, so the
-order of joints does not matter. After a quaternion may come `roll`, `pitch` or `yaw`. Messages are
-duck-typed: rclpy's and rosbags' both work.
+order of joints does not matter. After a quaternion may come `roll`, `pitch` or `yaw`, and after an
+Odometry's vector `world_x`, `world_y` or `world_z`. Messages are duck-typed: rclpy's and rosbags'
+both work.
 """
 
 import re

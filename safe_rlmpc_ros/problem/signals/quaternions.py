@@ -13,8 +13,8 @@ def is_quaternion(value: Any) -> bool:
     return all(hasattr(value, name) for name in "wxyz")
 
 
-def euler_angles(quaternion: Any) -> tuple[float, float, float]:
-    """Return roll and yaw within ±π, and pitch within ±π/2. The quaternion may have any length.
+def unit_parts(quaternion: Any) -> tuple[float, float, float, float]:
+    """Return x, y, z and w, divided by the quaternion's length.
 
     Raises:
         LookupError: If it is zero or not finite.
@@ -24,7 +24,17 @@ def euler_angles(quaternion: Any) -> tuple[float, float, float]:
     if not 0 < length < math.inf:
         shown = ", ".join(f"{part:g}" for part in parts)
         raise LookupError(f"the quaternion ({shown}) is no rotation: it is all zero or not finite")
-    x, y, z, w = (part / length for part in parts)
+    x, y, z, w = parts
+    return x / length, y / length, z / length, w / length
+
+
+def euler_angles(quaternion: Any) -> tuple[float, float, float]:
+    """Return roll and yaw within ±π, and pitch within ±π/2. The quaternion may have any length.
+
+    Raises:
+        LookupError: If it is zero or not finite.
+    """
+    x, y, z, w = unit_parts(quaternion)
     # The first column of the rotation matrix, which is where the body's x axis points.
     ahead = 1 - 2 * (y * y + z * z)
     left = 2 * (x * y + w * z)

@@ -18,6 +18,12 @@ from safe_rlmpc_ros.problem.signals.quaternions import (
     euler_angles,
     is_euler_angle,
 )
+from safe_rlmpc_ros.problem.signals.world_frame import (
+    WORLD_AXES,
+    is_world_axis,
+    orientation_of,
+    world_vector,
+)
 
 
 def header_stamp(message: Any) -> int | None:
@@ -69,9 +75,11 @@ class SignalReader:
 
 def _getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
     *before, (last, key) = steps
+    if last in WORLD_AXES and key is None:
+        return _world_getter(before, last)
     if last not in EULER_ANGLES or key is not None:
-        return _plain_getter(steps)
-    get_owner = _plain_getter(before)
+        return plain_getter(steps)
+    get_owner = plain_getter(before)
     index = EULER_ANGLES.index(last)
 
     def get(message: Any) -> Any:
@@ -83,7 +91,21 @@ def _getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
     return get
 
 
-def _plain_getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
+def _world_getter(steps: Sequence[Step], axis: str) -> Callable[[Any], Any]:
+    get_vector = plain_getter(steps)
+    index = WORLD_AXES.index(axis)
+
+    def get(message: Any) -> Any:
+        vector = get_vector(message)
+        if not is_world_axis(vector, axis):
+            return getattr(vector, axis)
+        return world_vector(vector, orientation_of(message))[index]
+
+    return get
+
+
+def plain_getter(steps: Sequence[Step]) -> Callable[[Any], Any]:
+    """Return what follows a path through a message's own fields, or gives None for no joint."""
     if steps and all(step.key is None for step in steps):
         return attrgetter(".".join(step.attribute for step in steps))
 

@@ -11,6 +11,13 @@ from safe_rlmpc_ros.problem.signals.quaternions import (
     is_euler_angle,
     set_euler_angles,
 )
+from safe_rlmpc_ros.problem.signals.reader import plain_getter
+from safe_rlmpc_ros.problem.signals.world_frame import (
+    WORLD_AXES,
+    is_world_axis,
+    orientation_of,
+    set_world_vector,
+)
 
 _ELEMENT_TYPE = re.compile(r"(\w+)/(?:msg/)?(\w+)")
 
@@ -26,38 +33,56 @@ class SignalWriter:
 
     def __init__(self, signal: Signal, create: Callable[[str], Any] | None = None) -> None:
         self.signal = signal
-        self._paths = [(path, parse_path(path)) for path in signal.fields]
+        fields = [(index, path, parse_path(path)) for index, path in enumerate(signal.fields)]
+        # A vector in the world's frame needs the orientation to be written already.
+        self._fields = sorted(fields, key=lambda field: field[2][-1].attribute in WORLD_AXES)
         self._create = create
 
     def write(self, message: Any, values: Iterable[float]) -> Any:
         """Set each field to its value, and return the message. Integer fields are rounded.
 
-        The angles of one quaternion combine, and those without a field are zero.
+        The angles of one quaternion combine, as do the world's axes of one vector. Those without a
+        field are zero.
 
         Raises:
             MessageError: Names the field that the message's type cannot hold.
         """
-        angles: dict[tuple[Step, ...], dict[str, float]] = {}
-        for (path, steps), value in zip(self._paths, values, strict=True):
+        numbers = [value for _, value in zip(self._fields, values, strict=True)]
+        parts: dict[tuple[Step, ...], dict[str, float]] = {}
+        for index, path, steps in self._fields:
+            value = numbers[index]
             try:
-                self._set(message, steps, float(value), angles.setdefault(steps[:-1], {}))
+                self._set(message, steps, float(value), parts.setdefault(steps[:-1], {}))
             except (AttributeError, LookupError, TypeError) as error:
                 raise MessageError(f"{self.signal.topic}: {path}: {cause_of(error)}") from None
             except (AssertionError, OverflowError, ValueError):  # rclpy asserts a field's range
                 raise MessageError(f"{self.signal.topic}: {path}: cannot hold {value:g}") from None
         return message
 
+    def types(self, message: Any) -> list[str]:
+        """Return the type of each field of a written rclpy message, or "" for a derived number."""
+        types = []
+        for path in self.signal.fields:
+            *before, last = parse_path(path)
+            owner = plain_getter(before)(message)
+            types.append(owner.get_fields_and_field_types().get(last.attribute, ""))
+        return types
+
     def _set(
-        self, message: Any, steps: Sequence[Step], value: float, angles: dict[str, float]
+        self, message: Any, steps: Sequence[Step], value: float, parts: dict[str, float]
     ) -> None:
-        """Set one field. `angles` collects those that its quaternion has been given so far."""
+        """Set one field. `parts` collects what its quaternion or vector has been given so far."""
         owners = [message]
         for position, (attribute, key) in enumerate(steps, start=1):
             owner = owners[-1]
             is_last = position == len(steps)
             if is_last and key is None and is_euler_angle(owner, attribute):
-                angles[attribute] = value
-                set_euler_angles(owner, **angles)
+                parts[attribute] = value
+                set_euler_angles(owner, **parts)
+                return
+            if is_last and key is None and is_world_axis(owner, attribute):
+                parts[attribute] = value
+                set_world_vector(owner, orientation_of(message), **parts)
                 return
             child = getattr(owner, attribute)
             if key is None and is_last:

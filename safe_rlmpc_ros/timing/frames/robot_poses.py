@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
+from safe_rlmpc_ros.problem.attitude.poses import angles_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS, named_field, pose_field
 
@@ -54,7 +55,23 @@ class RobotPoses:
         self.position_error = math.hypot(*errors[:3])
         self.angle_error = sum(errors[3:])
         self.can_turn = set(ANGLES if problem.dimension == 3 else [YAW]) <= names.keys()
+        # The places in a measurement of a quaternion that gives the angles instead.
+        self._attitude: list[int] = []
+        if problem.body is not None and problem.signals.attitude and not self.can_turn:
+            self._use_attitude(problem)
         self.clear()
+
+    def _use_attitude(self, problem: Problem) -> None:
+        names = [problem.states[index] for index in problem.signals.attitude]
+        self.can_turn = True
+        if names[0] not in problem.sensed:
+            self._unmeasured += names
+            return
+        self._attitude = [problem.sensed.index(name) for name in names]
+        # Its angles are given places before those of a measurement.
+        self._entries |= {column: -column for column in ANGLES}
+        error = math.hypot(*(problem.sensors.get(name, 0.0) for name in names))
+        self.angle_error = 2 * math.asin(min(error, 1.0))
 
     def clear(self) -> None:
         """Forget every state."""
@@ -65,6 +82,9 @@ class RobotPoses:
     def add(self, entries: Mapping[int, float], time: float) -> None:
         """Take in some entries of a measurement, unless they are no newer than the last."""
         self.latest = time if self.latest is None else max(self.latest, time)
+        if self._attitude and all(place in entries for place in self._attitude):
+            angles = angles_of([entries[place] for place in self._attitude])
+            entries = {**entries, **{-c: angle for c, angle in zip(ANGLES, angles, strict=True)}}
         for column, entry in self._entries.items():
             times = self._times[column]
             values = self._values[column]

@@ -13,13 +13,23 @@ from safe_rlmpc_ros.logs.formats.bag.storage import ZSTD_MAGIC, Topic, inflate_z
 
 Decoder = Callable[[bytes], Any]
 
+# Humble's bags hold no definitions, and rosbags knows only the core packages. These are the
+# layouts of other types that robots are commanded by.
+_FURTHER_TYPES = {
+    "ackermann_msgs/msg/AckermannDrive": (
+        "float32 steering_angle\nfloat32 steering_angle_velocity\n"
+        "float32 speed\nfloat32 acceleration\nfloat32 jerk"
+    ),
+    "ackermann_msgs/msg/AckermannDriveStamped": "std_msgs/Header header\nAckermannDrive drive",
+}
+
 
 class Decoders:
     """The decoders of one bag. They share their type stores, which are slow to build."""
 
     def __init__(self) -> None:
         self._store_from_definition = cache(_store_from_definition)
-        self._distribution = cache(get_typestore)
+        self._distribution = cache(_distribution)
 
     def for_topic(self, topic: Topic) -> Decoder:
         """Return a function from a message's bytes to the message.
@@ -60,6 +70,14 @@ class Decoders:
         names = (Stores.ROS2_HUMBLE, Stores.LATEST) if is_cdr else (Stores.ROS1_NOETIC,)
         stores = map(self._distribution, names)
         return next((store for store in stores if type_name in store.types), None)
+
+
+def _distribution(name: Stores) -> Any:
+    """Return the type store of a ROS distribution, with `_FURTHER_TYPES`."""
+    store = get_typestore(name)
+    for type_name, definition in _FURTHER_TYPES.items():
+        store.register(get_types_from_msg(definition, type_name))
+    return store
 
 
 def _store_from_definition(type_name: str, definition: str) -> Any:

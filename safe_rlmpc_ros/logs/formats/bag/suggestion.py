@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 MAX_FIELDS = 24
-_COMMAND = re.compile(r"cmd|command|control\b|effort|force|torque|thrust|input|duty|pwm")
+_COMMAND = re.compile(r"cmd|command|control\b|effort|force|torque|thrust|input|duty|pwm|drive$")
 _NOT_SIGNALS = re.compile(r"/(clock|rosout|tf|tf_static|parameter_events|diagnostics|transition)$")
 # The fields that are usually meant, by type. The first type that a bag has gives the states.
 _USUAL = {
@@ -16,6 +16,8 @@ _USUAL = {
     "PoseStamped": r"pose\.(position\.[xy]|orientation\.yaw)",
     "Twist": r"linear\.x|angular\.z",
     "TwistStamped": r"twist\.(linear\.x|angular\.z)",
+    "AckermannDrive": r"speed|steering_angle",
+    "AckermannDriveStamped": r"drive\.(speed|steering_angle)",
 }
 Topic = Mapping[str, Any]
 

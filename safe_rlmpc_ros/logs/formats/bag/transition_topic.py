@@ -7,11 +7,13 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import LogError, MessageError
+from safe_rlmpc_ros.logs.attitudes import as_controlled
 from safe_rlmpc_ros.logs.formats.bag.topic_reader import Collector, TopicReader, matching
 from safe_rlmpc_ros.logs.recording import Recording, is_linked, linked_samples
 from safe_rlmpc_ros.logs.wraps import wrap_hints
 from safe_rlmpc_ros.loop.protocol.tick import SIMULATED, Tick
 from safe_rlmpc_ros.problem.angles import unwrapped, wrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import signed_like
 from safe_rlmpc_ros.problem.parsing.signals import ARRAY_TYPE
 from safe_rlmpc_ros.problem.schema import Outline
 from safe_rlmpc_ros.problem.signals.mapping import Signal
@@ -74,7 +76,7 @@ class TickLog:
         return Recording(
             source=source,
             times=times,
-            states=unwrapped(states, self._outline.sensed_angles),
+            states=as_controlled(unwrapped(states, self._outline.sensed_angles), self._outline),
             actions=actions,
             follows=follows,
             messages=0,  # the caller counts the whole bag's
@@ -119,6 +121,7 @@ class TickLog:
         A controller without sensors may send a desired command of the same size in that place.
         """
         measured, estimated = (half[:, : self._p] for half in np.hsplit(rows[:, _SAMPLES], 2))
+        measured = signed_like(measured, estimated, self._outline.sensed_quaternions)
         gaps = np.median(np.abs(wrapped(measured - estimated, self._outline.sensed_angles)), axis=0)
         errors = self._outline.sensor_bounds
         return bool((gaps <= 10 * errors + 0.05 * np.ptp(estimated, axis=0) + 1e-9).all())

@@ -13,6 +13,7 @@ from safe_rlmpc_ros.logs.formats.csv.sources import Source
 from safe_rlmpc_ros.logs.formats.csv.table import Table
 from safe_rlmpc_ros.problem.signals.paths import NAME_LISTS, Step, parse_path
 from safe_rlmpc_ros.problem.signals.quaternions import EULER_ANGLES
+from safe_rlmpc_ros.problem.signals.world_frame import ORIENTATION, WORLD_AXES
 
 _INDEX = r"[._]?(?P<index>\d+)"
 
@@ -32,6 +33,8 @@ def find_field(table: Table, path: str) -> list[tuple[str, Source]]:
         return _joints(table, _pattern([*parents, Step(last.attribute, None)]), last.key)
     if last.attribute in EULER_ANGLES and last.key is None:
         return _quaternions(table, parents, last.attribute)
+    if last.attribute in WORLD_AXES and last.key is None:
+        return _world_vectors(table, parents, last.attribute)
     return []
 
 
@@ -63,15 +66,31 @@ def _columns(table: Table, pattern: str) -> list[tuple[int, re.Match[str]]]:
 
 def _quaternions(table: Table, steps: Sequence[Step], angle: str) -> list[tuple[str, Source]]:
     """Return the sources of an Euler angle: each set of columns x, y, z and w below `steps`."""
-    columns: dict[str, dict[str, int]] = {}
-    for part in "xyzw":
-        for column, match in _columns(table, _pattern([*steps, Step(part, None)])):
-            columns.setdefault(match["prefix"] or "", {})[part] = column
+    quaternions = _parts(table, steps, "xyzw")
+    return [(prefix, Source(columns, angle=angle)) for prefix, columns in quaternions.items()]
+
+
+def _world_vectors(table: Table, steps: Sequence[Step], axis: str) -> list[tuple[str, Source]]:
+    """Return the sources of a world's axis: each vector below `steps` that has an orientation."""
+    orientations = _parts(table, parse_path(ORIENTATION), "xyzw")
     return [
-        (prefix, Source(tuple(parts.values()), angle=angle))
-        for prefix, parts in columns.items()
-        if len(parts) == 4
+        (prefix, Source(columns + orientations[prefix], axis=axis))
+        for prefix, columns in _parts(table, steps, "xyz").items()
+        if prefix in orientations
     ]
+
+
+def _parts(table: Table, steps: Sequence[Step], names: str) -> dict[str, tuple[int, ...]]:
+    """Return the columns of those fields below `steps`, for each prefix that has them all."""
+    columns: dict[str, dict[str, int]] = {}
+    for name in names:
+        for column, match in _columns(table, _pattern([*steps, Step(name, None)])):
+            columns.setdefault(match["prefix"] or "", {})[name] = column
+    return {
+        prefix: tuple(parts.values())
+        for prefix, parts in columns.items()
+        if len(parts) == len(names)
+    }
 
 
 def _joints(table: Table, array: str, joint: str) -> list[tuple[str, Source]]:

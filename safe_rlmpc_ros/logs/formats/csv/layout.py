@@ -92,8 +92,9 @@ def _only_source(table: Table, wanted: Wanted, options: TableOptions) -> dict[st
     if len(sources) > 1:
         found = [source.columns[0] for source in sources]
         cause = f"columns {numbered(found)} could each be {wanted.name}"
-        if sources[0].angle is not None:
-            raise table.error(f"{cause}, as the start of a quaternion. Name its topic in signals.")
+        if len(sources[0].columns) > 1:
+            whole = "vector" if sources[0].angle is None else "quaternion"
+            raise table.error(f"{cause}, as the start of a {whole}. Name its topic in signals.")
         choices = (_options(table, {wanted.name: index}) for index in found[:5])
         raise table.error(f"{cause}. Add {' or '.join(choices)}")
     return {wanted.name: sources[0]} if sources else {}

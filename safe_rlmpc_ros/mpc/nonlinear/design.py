@@ -19,6 +19,7 @@ from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import RESTING_POINTS, Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import riccati_gains
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
+from safe_rlmpc_ros.problem.attitude.quaternions import normalised
 from safe_rlmpc_ros.progress import ProgressBar
 
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
@@ -71,6 +72,9 @@ def resting_points(dynamics: Dynamics) -> Array:
     found: list[Array] = []
     for guess in (start, target, *(lower + (upper - lower) * spread)):
         inside = np.clip(guess, 0.95 * lower + 0.05 * upper, 0.05 * lower + 0.95 * upper)
+        if problem.quaternions:
+            # From a short quaternion, the nearest steady one would be zero.
+            inside = normalised(inside * dynamics.scale, problem.quaternions) / dynamics.scale
         point, is_steady = problem.derived(ending_of).resting_near(inside, p, bounds)
         if is_steady and all(np.abs(point - other).max() > 0.01 for other in found):
             found.append(point)

@@ -69,6 +69,7 @@ class Controller:
         self.switch = Switch(policy, start.version, self.monitor)
         self.task = Task(problem)
         self.sensing = Sensing(problem)
+        self.monitor.predictor.consult(self.sensing.observer)
         self.idling = Idling(problem)
         self.surroundings = Surroundings(problem)
         self.mode = Mode.IDLE
@@ -206,6 +207,7 @@ class Controller:
         history.add(sample)
         self.monitor.expect(sample.state, sample.action)
         self.monitor.predictor.follow(None if sample.is_observed else sample.decision)
+        self.sensing.observer.assume(self.mpc, self.monitor.fits)
         self.sensing.observer.expect(self.problem.system.acting_input(sample.state, sample.action))
         return messages
 
@@ -221,6 +223,7 @@ class Controller:
         if self.idling.is_idle:
             history.commands = self.idling.resume(s, self.best_guess, history.commands)
         self.idling.last_seen = s
+        self._situations.knowledge = self.sensing.observer.knowledge
         return s
 
     def _check_transition(self, s: Array, time: float) -> bool:
@@ -383,6 +386,7 @@ class Controller:
     def expect_change(self, seconds: float) -> None:
         """Reopen the ranges of the unknowns, which may change within so many seconds."""
         self.monitor.expect_change(seconds)
+        self.sensing.observer.expect_change(self.monitor.changing)
         self._schedule.publish_soon()
 
     def stop(self) -> None:

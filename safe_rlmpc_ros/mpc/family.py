@@ -102,4 +102,8 @@ def parameters_from_dict(values: Any) -> Parameters:
 
 
 def _family(problem: Problem) -> Family:
-    return resolve_name(KINDS[problem.mpc.kind].family)(problem)
+    kind = KINDS[problem.mpc.kind]
+    has_lag = problem.equations is not None and problem.equations.has_lag
+    if kind.sensed_family is not None and (problem.sensors or has_lag):
+        return resolve_name(kind.sensed_family)(problem)
+    return resolve_name(kind.family)(problem)

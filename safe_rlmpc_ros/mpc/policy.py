@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import Protocol
+from typing import Any, Protocol
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Mpc, Solution
@@ -63,6 +63,7 @@ class Situation:
         desired: A command to keep as near to as is safe, in place of either. Shape (nu,).
         is_stopped: Whether the plant is only to come to rest, unless a command is desired.
         scene: The limits and the obstacles in force. `None` stands for `Problem.scene`.
+        knowledge: That of the family's `Observer`.
         served: The target that θ's own reference does serve, once `bias` is an estimated load.
     """
 
@@ -80,6 +81,7 @@ class Situation:
     desired: Array | None = None
     is_stopped: bool = False
     scene: Scene | None = None
+    knowledge: Any = None
     served: Array | None = None
 
 

@@ -15,6 +15,7 @@ class Kind:
 
     Attributes:
         family: The subclass of `mpc.family.Family`, as `module:Class`.
+        sensed_family: The one in its place for a problem with `sensors` or `model.lag`, if any.
         methods: The choices for `learning.method`, with the default first.
         takes: What a problem for it may use.
         keys: The keys under `mpc` that it reads, and that not every family does.
@@ -28,6 +29,7 @@ class Kind:
     keys: tuple[str, ...] = ()
     settings: str | None = None
     horizon: int | None = None
+    sensed_family: str | None = None
 
 
 KINDS = {
@@ -47,8 +49,9 @@ KINDS = {
     "nonlinear": Kind(
         family="safe_rlmpc_ros.mpc.nonlinear.family:NonlinearFamily",
         methods=("set_membership", "none"),
-        takes=(EQUATIONS, TRUE_COST),
+        takes=(EQUATIONS, SENSORS, TRUE_COST),
         keys=("state_reference",),
+        sensed_family="safe_rlmpc_ros.mpc.nonlinear.sensed.family:SensedFamily",
     ),
     "arm": Kind(
         family="safe_rlmpc_ros.mpc.arm.family:ArmFamily",

@@ -1,5 +1,7 @@
 """What a policy is told at each sample, besides the state."""
 
+from typing import Any
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
@@ -20,6 +22,7 @@ class Situations:
         follows: As in `Situation`.
         is_committed: As in `Situation`.
         last_retry: As in `Situation`.
+        knowledge: As in `Situation`.
         holding_target: If the plant must be kept in place whatever its task is, the target that
             does so. Shape (n,).
     """
@@ -36,6 +39,7 @@ class Situations:
         self.follows = False
         self.is_committed = False
         self.last_retry: float | None = None
+        self.knowledge: Any = None
         self.holding_target: Array | None = None
 
     def update_bias(self) -> None:
@@ -74,6 +78,7 @@ class Situations:
             is_committed=self.is_committed,
             is_stopped=not task.is_set or bool(self._surroundings.stale),
             scene=self._surroundings.scene,
+            knowledge=self.knowledge,
         )
         if self.holding_target is not None:
             situation.target = self.holding_target

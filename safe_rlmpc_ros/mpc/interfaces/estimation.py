@@ -23,12 +23,14 @@ class Observer:
         is_settled: Whether the last state's error is within the bound that the limits allow for.
         continues: Whether that held for the state before too, and the last one follows from it.
         holding_target: Until it has settled, the target that keeps the plant in place, shape (n,).
+        knowledge: What else it knows of the state, in a form that its family's policy reads.
     """
 
     def __init__(self) -> None:
         self.is_settled = True
         self.continues = True
         self.holding_target: Array | None = None
+        self.knowledge: Any = None
 
     def update(self, measured: Array, follows: bool) -> Array:
         """Return the state s to plan from, shape (n,).
@@ -39,8 +41,14 @@ class Observer:
         """
         return measured
 
+    def assume(self, mpc: Any, fits: bool) -> None:
+        """Note the active θ's MPC, and whether its model and W hold every transition so far."""
+
     def expect(self, action: Array) -> None:
         """Move on by one sample, in which `action` drives the plant."""
+
+    def expect_change(self, samples: int) -> None:
+        """Note that the model's unknowns may change within so many samples."""
 
     def forget(self) -> None:
         """Start the estimate again at the next measurement."""
@@ -82,6 +90,9 @@ class Predictor:
         self.estimate: Array | None = None
         self.load: Array | None = None
         self.time_limit = math.inf
+
+    def consult(self, observer: Observer) -> None:
+        """Take note of the observer that the states will come from."""
 
     def expect(self, state: Array, action: Array) -> None:
         """Predict from s and the input that acts on it, so that the next command need not wait."""

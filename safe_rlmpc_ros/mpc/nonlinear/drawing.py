@@ -36,24 +36,29 @@ class NonlinearDrawing(Drawing):
         return describe(mpc)
 
     def plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
-        if isinstance(decision, NonlinearDecision) and decision.tube is not None:
-            return self._sets(mpc, decision.scaled_plan, decision.tube)
-        centre = self.problem.system.operating_point[: min(mpc.noise.dimension, 2)]
-        return PlanSets(centre, centre[None], 0 * centre[None], np.zeros((0, 2, len(centre))))
+        return self._plan_sets(mpc, decision)
 
     def sample_plan(self, theta: NonlinearParameters, state: Array) -> PlanSets:
-        mpc = NonlinearMpc(self.problem, theta)
-        decision = mpc.decision(state, self.problem.cost.state_target)
-        objective = Objective.of(mpc.verifier.dynamics, decision.search.situation, theta)
+        return self._improved_plan(NonlinearMpc(self.problem, theta), state)
+
+    def _improved_plan(self, mpc: NonlinearMpc, state: Array) -> PlanSets:
+        decision = mpc.decision(state, mpc.problem.cost.state_target)
+        objective = Objective.of(mpc.verifier.dynamics, decision.search.situation, mpc.parameters)
         for _ in range(IMPROVEMENTS if decision.tube is not None else 0):
             found = decision.search.improved(decision.scaled_plan, objective)
             if found is not None:
                 decision.scaled_plan = found.plan
                 decision.tube = found.tube
-        return self.plan_sets(mpc, decision)
+        return self._plan_sets(mpc, decision)
+
+    def _plan_sets(self, mpc: NonlinearMpc, decision: Decision | None) -> PlanSets:
+        if isinstance(decision, NonlinearDecision) and decision.tube is not None:
+            return self._sets(mpc, decision.scaled_plan, decision.tube)
+        centre = self.problem.system.operating_point[: min(len(self.problem.states), 2)]
+        return PlanSets(centre, centre[None], 0 * centre[None], np.zeros((0, 2, len(centre))))
 
     def _sets(self, mpc: NonlinearMpc, plan: Plan, tube: Tube) -> PlanSets:
-        shown = min(mpc.noise.dimension, 2)
+        shown = min(len(self.problem.states), 2)
         scale = self.problem.system.scale[:shown]
         path = plan.points[:, :shown] * scale
         upper, lower = tube.extent[..., :shown] * scale

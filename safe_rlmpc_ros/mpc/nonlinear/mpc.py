@@ -1,5 +1,6 @@
 """The nonlinear MPC for one θ."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, SetError
 from safe_rlmpc_ros.mpc.base import Solution, no_plan
 from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.design import Design
 from safe_rlmpc_ros.mpc.nonlinear.first import first_design
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
@@ -41,10 +43,12 @@ class NonlinearMpc:
         ParameterError: If `parameters` are malformed, or leave none.
     """
 
+    verifier_type: Callable[..., Verifier] = Verifier
+
     def __init__(self, problem: Problem, parameters: Parameters | None = None) -> None:
         self.problem = problem
         self._dynamics = problem.derived(Dynamics)
-        self.design, first = problem.derived(first_design)
+        self.design, first = self._first_design()
         theta = _checked(self._dynamics, parameters or first)
         self.parameters = theta
         try:
@@ -134,9 +138,12 @@ class NonlinearMpc:
         is_bounded = self.resting_tube is not None and self.resting_tube.is_bounded
         return int(np.where(is_bounded, costs, np.inf).argmin())
 
+    def _first_design(self) -> tuple[Design, NonlinearParameters]:
+        return self.problem.derived(first_design)
+
     def _room_for(self, low: Array, high: Array) -> Room:
         cells = Cells.covering(self._dynamics, low, high, self.design.counts)
-        return most_rigorous(self._dynamics, self.design, cells, self._radius)
+        return most_rigorous(self._dynamics, self.design, cells, self._radius, self.verifier_type)
 
 
 def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:

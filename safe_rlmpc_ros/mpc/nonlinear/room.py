@@ -1,5 +1,6 @@
 """Whether a verifier's tubes leave the plant room to rest, and when a margin may stand in."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -67,17 +68,23 @@ class Room:
         return None if any(tubes) else UNBOUNDED
 
 
-def most_rigorous(dynamics: Dynamics, design: Design, cells: Cells, noise: Array) -> Room:
+def most_rigorous(
+    dynamics: Dynamics,
+    design: Design,
+    cells: Cells,
+    noise: Array,
+    verifier_type: Callable[..., Verifier] = Verifier,
+) -> Room:
     """Return the verifier to use, with its room. The arguments are those of `Verifier`.
 
     It allows a margin only if no proved tube holds the plant anywhere, or if only a margin holds it
     at the file's start or target. Otherwise a plan that cannot be proved is refused, since what
     defeats the proof, such as a narrow peak, is just what sampling misses.
     """
-    by_proof = Room(Verifier(dynamics, cells, noise), design)
+    by_proof = Room(verifier_type(dynamics, cells, noise), design)
     if dynamics.problem.safety.require_proof:
         return by_proof
-    with_margin = Room(Verifier(dynamics, cells, noise, allows_margin=True), design)
+    with_margin = Room(verifier_type(dynamics, cells, noise, allows_margin=True), design)
     is_unproved = ~by_proof.fits_start_and_target
     needs_margin = is_unproved.any() and (with_margin.fits_start_and_target & is_unproved).any()
     return with_margin if needs_margin or by_proof.lack else by_proof

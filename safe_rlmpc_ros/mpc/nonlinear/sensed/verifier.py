@@ -1,0 +1,147 @@
+"""The verifier for a plant whose true state is only known to lie in a box. All is in scales."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, shifted
+from safe_rlmpc_ros.mpc.nonlinear.sensed.plan_estimator import PlanEstimators
+from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
+from safe_rlmpc_ros.mpc.nonlinear.verification.extent import (
+    Extent,
+    Propagation,
+    extent_estimated,
+    extent_estimated_at_rest,
+)
+from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import Estimator
+from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedPlan(Plan):
+    """A plan whose feedback acts on the estimate that `estimator` makes."""
+
+    estimator: Estimator
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatedTube(Tube):
+    """A tube that holds the true state, provided that the plan acts on `estimator`'s estimate."""
+
+    estimator: Estimator = field(kw_only=True)
+
+    def shifted(self) -> EstimatedTube:
+        """Return what is left of it one sample later, which is yet to be checked."""
+        estimator = Estimator(*map(shifted, self.estimator))
+        return EstimatedTube(**vars(super().shifted()), estimator=estimator)
+
+
+class EstimatingVerifier(Verifier):
+    """Takes the x that it is given for the estimate, and starts each tube from a box of states.
+
+    Args:
+        sensors: What is measured. The other arguments are those of `Verifier`.
+    """
+
+    is_state_exact = False
+
+    def __init__(
+        self,
+        sensors: Sensors,
+        dynamics: Dynamics,
+        cells: Cells,
+        noise: Array,
+        allows_margin: bool = False,
+    ) -> None:
+        super().__init__(dynamics, cells, noise, allows_margin)
+        self._sensors = sensors
+        self._estimators = PlanEstimators(sensors, cells, noise)
+        self._box: Array | None = None
+        self._unplaced = self
+
+    def knowing(self, box: Array | None) -> EstimatingVerifier:
+        """Return the verifier for one sample, in which s is within `box`.
+
+        That has the greatest and the least values, shape (2, n). With `None`, the estimate is taken
+        to be right, and so nothing is guaranteed.
+        """
+        placed = copy.copy(self)
+        placed._box = box
+        vars(placed).pop("refinements", None)
+        if self.dynamics.problem.body is not None:
+            placed.sweeper = self.sweeper
+        return placed
+
+    @cached_property
+    def refinements(self) -> list[Verifier]:
+        """Those of `Verifier`, which know what this one does."""
+        return [each.knowing(self._box) for each in self._unplaced._finer]
+
+    def tube(self, x: Array, plan: Plan, constraints: Constraints) -> EstimatedTube | None:
+        """Return the tube of `plan` for the estimate x, shape (nx,), or `None` if it has none."""
+        try:
+            with np.errstate(all="ignore"):
+                estimator = self._estimators.along(plan.points)
+        except np.linalg.LinAlgError:
+            return None
+        tube = super().tube(x, EstimatedPlan(plan.points, plan.gains, estimator), constraints)
+        return None if tube is None else EstimatedTube(**vars(tube), estimator=estimator)
+
+    def at_rest(self, points: Array, gains: Array, headroom: float = 1.0) -> Extent | None:
+        """Return the lasting tubes as `Verifier.at_rest` does, with the estimate's error."""
+        if not self.ending.needs_feedback_at_rest:
+            return self._with_sensor_errors(super().at_rest(points, gains, headroom))
+        with np.errstate(all="ignore"):
+            estimator = self._estimators.at_each(points)
+        return extent_estimated_at_rest(
+            self.dynamics,
+            self.cells,
+            self.noise,
+            points=points,
+            gains=gains,
+            estimator=estimator,
+            how=Propagation(headroom=headroom, by_sampling=self.allows_margin),
+        )
+
+    def _extent(self, x: Array, plan: Plan, cells: Cells, how: Propagation) -> Extent | None:
+        assert isinstance(plan, EstimatedPlan)
+        n = self.dynamics.n
+        most, least = (x[:n], x[:n]) if self._box is None else self._box
+        return extent_estimated(
+            self.dynamics,
+            cells,
+            self.noise,
+            x=np.append((most + least) / 2, x[n:]),
+            start=np.diag((most - least) / 2),
+            estimate=x[:n],
+            points=plan.points,
+            gains=plan.gains,
+            estimator=plan.estimator,
+            how=how,
+        )
+
+    @cached_property
+    def _finer(self) -> list[EstimatingVerifier]:
+        dynamics = self.dynamics
+        cuts = (self.cells.halved(dynamics, axes) for axes in (0, 1, dynamics.n_unknowns))
+        return [
+            EstimatingVerifier(self._sensors, dynamics, cells, self.noise, self.allows_margin)
+            for cells in cuts
+        ]
+
+    def _with_sensor_errors(self, extent: Extent | None) -> Extent | None:
+        """Widen the tubes of a plant that stands still by what is not known of its place."""
+        if extent is None:
+            return None
+        boxes = extent.boxes.copy()
+        boxes[0][:, self._sensors.indices] += self._sensors.bounds
+        boxes[1][:, self._sensors.indices] -= self._sensors.bounds
+        return Extent(boxes, extent.is_bounded)

@@ -71,6 +71,9 @@ class ResidualMonitor:
         self._last_folded = np.full((1, len(problem.states)), np.inf)
         self.predictor = family_of(problem).estimation.predictor()
         self.response = ResponseCheck(problem)
+        # Whether the plant has failed to answer a command since it last moved, and the load then.
+        self._is_stuck = False
+        self._load_in_motion = np.zeros(len(problem.states))
         self.counting = True
         self.quiet = math.inf
         self.is_undecided = False
@@ -122,6 +125,16 @@ class ResidualMonitor:
             estimate = np.array([unknown.value for unknown in self._unknowns])
         low, high = np.array(list(self.unknowns.values())).T
         return np.clip(estimate, low, high)
+
+    @property
+    def load(self) -> Array | None:
+        """The steady load to make up for, shape (n,), if the family estimates one.
+
+        Dry friction looks like a load that grows with the push. To push on would make the plant
+        hunt round its target, so one that is stuck keeps the load with which it last moved.
+        """
+        load = self.predictor.load
+        return self._load_in_motion if self._is_stuck and load is not None else load
 
     def watch(self, mpc: Mpc) -> None:
         """Take `mpc` as the active θ's from now on."""
@@ -205,6 +218,7 @@ class ResidualMonitor:
         before, after, residual, is_outside = self._unscreened
         self._unscreened = None
         counted = self.response.screen(before, self._last_input, after, residual)
+        self._note_response()
         if self._transitions is not None and counted and self.counting and not residual.is_breach:
             self._transitions += [
                 residual.value,
@@ -237,10 +251,19 @@ class ResidualMonitor:
         # To check the newest few one by one is far quicker than to fold them in.
         return not any(self._escapes(residual, noise) for residual in self._unfolded)
 
+    def _note_response(self) -> None:
+        if self.response.has_moved:
+            self._is_stuck = False
+            if self.predictor.load is not None:
+                self._load_in_motion = self.predictor.load
+        elif self.response.is_in_doubt:
+            self._is_stuck = True
+
     def _record(self, residuals: list[Residual], may_escape: bool) -> bool:
         has_breach = False
         for residual in residuals:
             has_breach |= residual.is_breach
+            self.predictor.count(residual.value)
             if residual.contradicts and not self.is_contradicted:
                 self.folded = replace(self.folded, contradictions=self._mpc.parameters.epoch + 1)
             if self.counting and residual.is_breach:

@@ -53,6 +53,7 @@ class ResponseCheck:
 
     Attributes:
         is_ignoring: Whether the signs have lasted. It stays set until the plant answers.
+        has_moved: Whether the last transition took the plant noticeably from where it last moved.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -73,6 +74,7 @@ class ResponseCheck:
         self._breaches = 0
         self._has_moved_at_all = False
         self.is_ignoring = False
+        self.has_moved = False
 
     @property
     def is_in_doubt(self) -> bool:
@@ -100,6 +102,7 @@ class ResponseCheck:
         # An estimate that has followed ignored commands leaves residuals that say nothing.
         is_estimate_lost = self._is_estimated and self.is_discarding
         has_moved = distance > SHARE * max(0.0 if is_estimate_lost else self._size(w), NOTICEABLE)
+        self.has_moved = has_moved
         if has_moved:
             self._moved = _LastMove(after, action, w)
         is_sign = not has_moved and self._stood_still(distance, action, residual)

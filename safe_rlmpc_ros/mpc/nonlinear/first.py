@@ -34,10 +34,11 @@ VerifierType = Callable[..., Verifier]
 
 def first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
     """Return what all of a problem's MPCs have in common, or raise `ProblemError`."""
-    return built_or_refused(problem, designed_with, _ladders)
+    return built_or_refused(problem, designed_with, remedy_ladders)
 
 
-def _ladders(problem: Problem) -> list[list[Remedy]]:
+def remedy_ladders(problem: Problem) -> list[list[Remedy]]:
+    """Return the changes to try on a refused problem that matter only to equations."""
     return [
         remedies.narrower_unknowns(problem),
         remedies.smaller_disturbances(problem),

@@ -8,8 +8,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError, ProblemError
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.design import Design, resting_points
-from safe_rlmpc_ros.mpc.nonlinear.first import _ladders as ladders
-from safe_rlmpc_ros.mpc.nonlinear.first import designed_with
+from safe_rlmpc_ros.mpc.nonlinear.first import designed_with, remedy_ladders
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.sensed.inner import Inner
@@ -93,7 +92,7 @@ class _InnerMpc(NonlinearMpc):
 
 
 def _first_design(problem: Problem) -> tuple[Design, NonlinearParameters]:
-    return built_or_refused(problem, _designed, ladders)
+    return built_or_refused(problem, _designed, remedy_ladders)
 
 
 def _designed(problem: Problem) -> tuple[Design, NonlinearParameters]:

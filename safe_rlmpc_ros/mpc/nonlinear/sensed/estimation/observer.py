@@ -265,7 +265,7 @@ def _widest_boxes(sensors: Sensors) -> tuple[Array, Array]:
 
 
 def _common(first: Array, second: Array) -> Array:
-    """Return what two boxes share. Where that is nothing, one is wrong, so return what is between."""
+    """Return what two boxes share, or else what is between them."""
     ends = np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
     return np.sort(ends, axis=0)[::-1]
 

@@ -62,6 +62,7 @@ class Room:
             )
         # The tail of a whole plan is a little larger, and it is that one which must be bounded.
         plan = Plan.holding(self._design.points[best], self._design.gains[best], dynamics.stages)
+        plan = self.verifier.ending.closed(plan, 0)
         x = plan.points[0, : dynamics.nx]
         constraints = Constraints.outer(dynamics)
         tubes = (each.tube(x, plan, constraints) for each in self.verifier.refinements)

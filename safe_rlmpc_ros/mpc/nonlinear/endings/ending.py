@@ -1,15 +1,18 @@
 """What the verifier, the planner and the design ask about the end of a plan. All is in scales."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent, Propagation
+from safe_rlmpc_ros.problem.schema import Problem
 
 
 class Calming(NamedTuple):
@@ -35,12 +38,12 @@ class Calming(NamedTuple):
 class Ending(ABC):
     """One way in which a plant's plans come to rest.
 
-    Safety rests on `propagation`, `is_standing` and `moving_samples`. All else only guides the
-    planner, the design or recovery.
+    Safety rests on `propagation`, `lasting`, `moving_samples`, `is_standing` and `is_resting`. All
+    else only guides the planner, the design or recovery.
 
     Attributes:
         description: Lines for `check`, on what the guarantee assumes of the plant at rest.
-        stop_stages: For how many last stages a plan gives a fixed input, with no feedback.
+        stop_stages: For how many last stages a plan follows the ending's own law.
         longest_cut: By how many further stages a plan may stop early.
         braking_stages: How many stages a plan needs for one free command and coming to rest.
         step_shares: The shares of a planner's step that are compared on the equations themselves.
@@ -69,6 +72,17 @@ class Ending(ABC):
     def propagation(self, plan: Plan) -> Propagation | None:
         """Return how a plan's tube is bounded for all time, or `None` if it does not end so."""
 
+    def lasting(self, boxes: Array, how: Propagation, cells: Cells, noise: Array) -> Array | None:
+        """Return a tube's boxes with the last holding all later time, or `None` if none does.
+
+        Args:
+            boxes: What `how` has led to, shape (2, stages, nz + ng).
+            how: As `propagation` has returned it.
+            cells: Cover the ranges of the unknowns.
+            noise: The half-widths of a box around W, shape (n,).
+        """
+        return boxes
+
     @abstractmethod
     def moving_samples(self, plan: Plan, extent: Array) -> float:
         """Return after how many samples a plan with this tube is at rest, or else infinity.
@@ -79,6 +93,14 @@ class Ending(ABC):
     def is_standing(self, inputs: Array, moving_samples: float) -> Array:
         """Say in which samples nothing moves, given boxes of inputs, shape (2, samples, m)."""
         return np.zeros(inputs.shape[1], dtype=bool)
+
+    def is_resting(self, boxes: Array) -> Array:
+        """Say in which samples the plant counts as at rest, even before `moving_samples`.
+
+        Args:
+            boxes: The least and the greatest (s, a) all through each, shape (2, samples, n + m).
+        """
+        return np.zeros(boxes.shape[1], dtype=bool)
 
     @abstractmethod
     def extent_at_rest(
@@ -135,3 +157,24 @@ class Ending(ABC):
         opened = bounds.copy()
         opened[:, : self.dynamics.n] = [[np.inf], [-np.inf]]
         return opened
+
+
+def stop_commands(problem: Problem) -> tuple[Array, Array]:
+    """Return the inputs that may stop a plant: the one nearest to zero, and the idle command."""
+    return problem.limits.clip(0 * problem.cost.input_target), problem.safety.idle_command
+
+
+def stopping_stages(problem: Problem) -> int:
+    """Return for how many stages a plan must give the stop, until no other command can act.
+
+    Raises:
+        ProblemError: If the horizon is too short for a plan to move and then stop.
+    """
+    late = math.ceil(problem.safety.lateness / problem.sample_time)
+    stages = problem.memory + late + 1
+    if stages + 1 > problem.mpc.horizon:
+        raise ProblemError(
+            f"{problem.source}: mpc.horizon: a plan must move and then stand still, "
+            f"which takes at least {stages + 1} samples"
+        )
+    return stages

@@ -13,8 +13,7 @@ import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.errors import ProblemError
-from safe_rlmpc_ros.mpc.nonlinear.endings.ending import Ending
+from safe_rlmpc_ros.mpc.nonlinear.endings.ending import Ending, stop_commands, stopping_stages
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
@@ -52,14 +51,7 @@ class Standstill(Ending):
         super().__init__(dynamics)
         problem = dynamics.problem
         self._stop = stop
-        late = math.ceil(problem.safety.lateness / problem.sample_time)
-        # By the last of these stages, every command that may still act is the stop.
-        self.stop_stages = problem.memory + late + 1
-        if self.stop_stages + 1 > problem.mpc.horizon:
-            raise ProblemError(
-                f"{problem.source}: mpc.horizon: a plan must move and then stand still, "
-                f"which takes at least {self.stop_stages + 1} samples"
-            )
+        self.stop_stages = stopping_stages(problem)
         self.longest_cut = max(dynamics.stages - self.stop_stages - FEWEST_MOVING, 0)
         self.braking_stages = 1
         if problem.system.limits_rates:
@@ -77,8 +69,7 @@ class Standstill(Ending):
     def of(cls, dynamics: Dynamics) -> Standstill | None:
         """Return this ending if some input stops the plant, and feedback could not hold it."""
         problem = dynamics.problem
-        nearest_to_zero = problem.limits.clip(0 * problem.cost.input_target)
-        for command in (nearest_to_zero, problem.safety.idle_command):
+        for command in stop_commands(problem):
             if _stops(problem, command) and not _is_steerable(problem, command):
                 return cls(dynamics, stop=command / dynamics.scale[dynamics.nx :])
         return None

@@ -50,13 +50,17 @@ class Sweeper:
         self.noise = is_declared * noise * dynamics.scale[: dynamics.n]
         self._late = math.ceil(problem.safety.lateness / problem.sample_time)
 
-    def sweep(self, x: Array | None, extent: Array, moving_samples: float) -> Sweep | None:
+    def sweep(
+        self, x: Array | None, extent: Array, moving_samples: float, is_pursued: bool = False
+    ) -> Sweep | None:
         """Return the sweep for all time, or `None` if the motion has no bound.
 
         Args:
             x: The present state in scales, shape (nx,), or `None` if only the first box holds it.
             extent: The tube from now on, as `Tube` has it.
             moving_samples: For how many samples the plant is not at rest. It may be infinite.
+            is_pursued: Whether an obstacle moves. Only then is it worth finding the earlier samples
+                in which the plant counts as at rest.
         """
         dynamics = self._dynamics
         n = dynamics.n
@@ -72,6 +76,7 @@ class Sweeper:
             starts = states[:, :count]
             following = np.minimum(np.arange(1, count + 1), dynamics.stages - 1)
             ends = np.where(is_standing[:count, None], starts, states[:, following])
+            passed = starts
         else:
             acting = inputs[:, :count] * dynamics.scale[dynamics.nx :]
             moves = self._moves(states[:, :count], acting, is_standing[:count])
@@ -79,10 +84,15 @@ class Sweeper:
                 return None
             starts = self._tightened(states[:, :count], moves)
             ends = starts + moves
+            passed = starts + SIDES * np.maximum(SIDES * moves, 0.0)
         samples = np.arange(1.0, count + 1)
         is_moving = ~is_standing[:count] & (samples <= moving_samples)
-        if math.isinf(moving_samples):
-            samples[-1] = FOR_EVER
+        if is_pursued:
+            boxes = np.concatenate([passed / dynamics.scale[:n], inputs[:, :count]], axis=2)
+            is_moving &= ~self._ending.is_resting(boxes)
+        if moving_samples > dynamics.stages:
+            # The last interval stands for all later ones.
+            samples[-1] = min(moving_samples, FOR_EVER)
         return self._swept(starts, ends, samples * dynamics.problem.sample_time, is_moving)
 
     def _acting_inputs(self, boxes: Array) -> Array:

@@ -104,7 +104,8 @@ class Verifier:
         if constraints.obstacles is None:
             return replace(tube, is_safe=True)
         start = x if self.is_state_exact else None
-        sweep = self.sweeper.sweep(start, tube.extent, tube.moving_samples)
+        is_pursued = bool(constraints.obstacles.speeds.any())
+        sweep = self.sweeper.sweep(start, tube.extent, tube.moving_samples, is_pursued)
         is_clear = sweep is not None and constraints.obstacles.are_cleared_by(sweep)
         return replace(tube, is_safe=is_clear, sweep=sweep)
 
@@ -135,7 +136,10 @@ class Verifier:
             part = self._extent(x, plan, cells, how)
             if part is None or not part.is_bounded.all():
                 return None
-            joined = part.boxes if joined is None else _hull(joined, part.boxes)
+            boxes = self.ending.lasting(part.boxes, how, self.cells, self.noise)
+            if boxes is None:
+                return None
+            joined = boxes if joined is None else _hull(joined, boxes)
             if not constraints.are_kept_by(joined):
                 return Tube(joined, is_proved, is_safe=False)
         assert joined is not None

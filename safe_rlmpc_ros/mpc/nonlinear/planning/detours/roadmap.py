@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import casadi
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -28,14 +30,13 @@ class Roadmap(Space):
     Args:
         dynamics: The equations.
         axes: The indices of those states.
-        excess: From s in scales to the greatest g.
+        excess: From the values of those in scales to the greatest g.
     """
 
-    def __init__(self, dynamics: Dynamics, axes: Array, excess: Batched) -> None:
+    def __init__(self, dynamics: Dynamics, axes: Array, excess: Callable[[Array], Array]) -> None:
         weights = np.diag(dynamics.problem.cost.state_weight) * dynamics.scale[: dynamics.n] ** 2
         metric = np.sqrt(weights[axes] + 1e-3 * (weights.max() or 1.0))
         super().__init__(axes, dynamics.outer_bounds, metric)
-        self._n = dynamics.n
         self._excess = excess
 
     @staticmethod
@@ -55,13 +56,11 @@ class Roadmap(Space):
         axes = np.flatnonzero([casadi.depends_on(g, each) for each in casadi.vertsplit(s)])
         if len(axes) < 2:
             return None
-        return Roadmap(dynamics, axes, Batched.of([s], [casadi.mmax(g)]))
+        return Roadmap(dynamics, axes, dynamics.function(s[axes.tolist()], casadi.mmax(g)))
 
     def are_free(self, places: Array) -> Array:
         """Say where every expression is kept."""
-        states = np.zeros((*places.shape[:-1], self._n))
-        states[..., self.axes] = places
-        return self._excess(states)[0][..., 0] <= 0
+        return self._excess(places)[..., 0] <= 0
 
     def are_open(self, starts: Array, ends: Array) -> Array:
         """Check each piece at evenly spaced places."""

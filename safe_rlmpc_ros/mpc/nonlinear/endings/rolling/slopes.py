@@ -1,0 +1,149 @@
+"""Writes f(w) - f(rest) as slopes · (w - rest), exactly, with an expression for each slope.
+
+A Jacobian would not do. It says nothing at a jump, and its bounds lose that a drag such as
+speed · |speed| always brakes. Here that term is |speed| times the speed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi
+
+from safe_rlmpc_ros.mpc.nonlinear.enclosure import graph
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import SMOOTH
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
+
+# A sign's slope, 1 / |x|, has no bound. It is cut off this near to zero, so that rounding does not
+# swamp the rest of the bounds.
+STICKING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class _Node:
+    """One operation's result.
+
+    Attributes:
+        value: Its expression.
+        rest: The same with w at rest.
+        slopes: A row with an entry for each of w, or `None` if there is no rule for it.
+        roughness: How many operations that are not arithmetic the slopes have passed.
+    """
+
+    value: Symbol
+    rest: Symbol
+    slopes: Symbol | None
+    roughness: int = 0
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.slopes is not None and bool(self.slopes.is_zero())
+
+    @property
+    def vanishes(self) -> bool:
+        return self.slopes is not None and bool(self.rest.is_zero())
+
+
+def factored(f: Symbol, point: Symbol, rests: dict[int, float]) -> tuple[Symbol, Symbol] | None:
+    """Return the slopes of a column f, shape (len(f), len(rests)), or `None` if one has no rule.
+
+    Args:
+        f: Expressions in `point`.
+        point: A column of symbols.
+        rests: For each entry of w, its index in `point` and its value at rest.
+
+    Returns:
+        The slopes, and a column of further symbols in them. The identity holds for some value of
+        each of those between 0 and 1.
+    """
+    rules = _Rules(len(rests))
+    arguments = [rules.fixed(entry) for entry in casadi.vertsplit(point)]
+    for place, (index, rest) in enumerate(rests.items()):
+        arguments[index] = _Node(point[index], casadi.SX(rest), casadi.SX.eye(len(rests))[place, :])
+    function = casadi.Function("f", [point], [casadi.densify(f)])
+    try:
+        results = graph.evaluate(function, arguments, rules.apply)
+    except graph.UnknownOperationError:
+        return None
+    rows = [rules.node(result).slopes for result in results]
+    if any(row is None for row in rows):
+        return None
+    return casadi.densify(casadi.vertcat(*rows)), column(rules.shares)
+
+
+class _Rules:
+    """Carries the slopes through each operation."""
+
+    def __init__(self, size: int) -> None:
+        self._zeros = casadi.SX(1, size)
+        self.shares: list[Symbol] = []
+
+    def fixed(self, value: Symbol) -> _Node:
+        return _Node(casadi.SX(value), casadi.SX(value), self._zeros)
+
+    def node(self, operand: _Node | float) -> _Node:
+        return operand if isinstance(operand, _Node) else self.fixed(operand)
+
+    def apply(self, operation: int, *operands: _Node | float) -> _Node:
+        nodes = [self.node(operand) for operand in operands]
+        value = graph.applied(operation, *(node.value for node in nodes))
+        if all(node.is_fixed for node in nodes):
+            return self.fixed(value)
+        rest = graph.applied(operation, *(node.rest for node in nodes))
+        x = nodes[0]
+        y = nodes[-1]
+        if operation in (casadi.OP_MUL, casadi.OP_SQ):
+            # Where a factor vanishes at rest, the other one is simply its slope.
+            x, y = sorted((x, y), key=lambda node: (not node.vanishes, node.roughness))
+            if x.vanishes:
+                return _Node(value, casadi.SX(0), x.slopes * y.value, x.roughness)
+        if operation == casadi.OP_DIV and x.vanishes:
+            return _Node(value, rest, x.slopes / y.value, x.roughness)
+        roughness = x.roughness + y.roughness
+        if x.slopes is None or y.slopes is None:
+            return _Node(value, rest, None, roughness)
+        slopes = _of_arithmetic(operation, x, y)
+        if slopes is not None:
+            return _Node(value, rest, slopes, roughness)
+        return _Node(value, rest, self._of_function(operation, x, y), roughness + 1)
+
+    def _of_function(self, operation: int, x: _Node, y: _Node) -> Symbol | None:
+        """Return the slopes by the mean value theorem, or a closer rule where there is one."""
+        share = casadi.SX.sym("share")
+        self.shares.append(share)
+
+        def between(node: _Node) -> Symbol:
+            return node.value if node.is_fixed else (1 - share) * node.rest + share * node.value
+
+        if operation == casadi.OP_SIGN and x.vanishes:
+            return x.slopes / (casadi.fabs(x.value) + STICKING)
+        if operation == casadi.OP_TANH and x.vanishes:
+            # tanh(x) / x lies between 1 / (1 + |x|) and 1.
+            return x.slopes / (1 + share * casadi.fabs(x.value))
+        if operation == casadi.OP_FABS:
+            return casadi.sign(between(x)) * x.slopes
+        if operation in (casadi.OP_FMAX, casadi.OP_FMIN):
+            lead = casadi.sign(between(x) - between(y))
+            weight = (1 + lead) / 2 if operation == casadi.OP_FMAX else (1 - lead) / 2
+            return weight * x.slopes + (1 - weight) * y.slopes
+        is_power = operation in (casadi.OP_POW, casadi.OP_CONSTPOW) and y.is_fixed
+        if not (is_power or operation in SMOOTH):
+            return None
+        argument = casadi.SX.sym("argument")
+        result = graph.applied(operation, argument, *[y.value] * is_power)
+        derivative = casadi.jacobian(result, argument)
+        return casadi.substitute(derivative, argument, between(x)) * x.slopes
+
+
+def _of_arithmetic(operation: int, x: _Node, y: _Node) -> Symbol | None:
+    if operation in (casadi.OP_ADD, casadi.OP_TWICE):
+        return x.slopes + y.slopes
+    if operation == casadi.OP_SUB:
+        return x.slopes - y.slopes
+    if operation == casadi.OP_NEG:
+        return -1 * x.slopes
+    if operation in (casadi.OP_MUL, casadi.OP_SQ):
+        return x.slopes * y.value + x.rest * y.slopes
+    if operation == casadi.OP_DIV:
+        return (x.slopes - x.rest / y.rest * y.slopes) / y.value
+    return None

@@ -9,6 +9,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.problem.angles import unwrapped
+from safe_rlmpc_ros.problem.attitude.quaternions import signs_along
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.paths import parse_path
 from safe_rlmpc_ros.problem.signals.reader import header_stamp
@@ -49,6 +50,7 @@ class JointTrajectory(Trajectory):
         times = self._times + (0.0 if self._stamp is None else self._stamp / 1e9 - now)
         at = self._sample_times(times[-1])
         rows = self._resting(len(at))
+        self._remove_flips(present)
         for state, (array, joint) in self._sources.items():
             if state in self._rates:
                 continue
@@ -67,6 +69,16 @@ class JointTrajectory(Trajectory):
         for rate, state in self._rates.items():
             rows[:, rate] = self._slope(rows[:, state])
         return rows
+
+    def _remove_flips(self, present: Array) -> None:
+        """Give each point's quaternions the signs that lead the short way from the one before."""
+        for indices in self._problem.quaternions:
+            sources = [self._sources.get(index, ("", None)) for index in indices]
+            joints = [joint for array, joint in sources if array == "positions"]
+            if len(joints) == 4 and None not in joints:
+                parts = np.vstack([present[list(indices)], self._tables["positions"][:, joints]])
+                for table in self._tables.values():
+                    table[:, joints] *= signs_along(parts)[1:]
 
     def _find(self, names: list[str], width: int) -> dict[int, tuple[str, int | None]]:
         """Return each state's array, and its joint's place in that unless the message omits it."""

@@ -7,6 +7,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import MessageError
 from safe_rlmpc_ros.problem.angles import unwrapped
+from safe_rlmpc_ros.problem.attitude.poses import angles_of, parts_of
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.problem.signals.quaternions import euler_angles
 from safe_rlmpc_ros.problem.signals.trajectory_fields import POSE_FIELDS
@@ -39,6 +40,7 @@ class PathTrajectory(Trajectory):
         fields = self._signal.fields
         self._columns = {i: POSE_FIELDS.index(field) for i, field in enumerate(fields) if field}
         self._axes = sorted({column for column in self._columns.values() if column not in ANGLES})
+        self._quaternion = list(self._signal.quaternion)
         headers = [message.header, *(pose.header for pose in message.poses)]
         self._frames = {header.frame_id.lstrip("/") for header in headers} - {""}
         self._poses, self._orientations = self._read([pose.pose for pose in message.poses])
@@ -51,6 +53,8 @@ class PathTrajectory(Trajectory):
         transform = self._transform(locator)
         here = np.zeros(len(POSE_FIELDS))
         here[list(self._columns.values())] = present[list(self._columns)]
+        if self._quaternion:
+            here[list(ANGLES)] = angles_of(present[self._quaternion].tolist())
         if transform is not IDENTITY:
             # The path is timed in its own frame, in which its orientations mean what they say.
             here = transform.inverse().move_poses(here[None])[0]
@@ -69,6 +73,8 @@ class PathTrajectory(Trajectory):
             path = transform.move_poses(path)
         rows = self._resting(len(at))
         rows[:, list(self._columns)] = unwrapped(path, ANGLES)[:, list(self._columns.values())]
+        if self._quaternion:
+            rows[:, self._quaternion] = parts_of(path[:, ANGLES])
         if self._signal.is_derived:
             for rate, state in self._problem.derived(rates_of).items():
                 if rate not in self._columns and state in self._columns:
@@ -155,7 +161,8 @@ class PathTrajectory(Trajectory):
         if times[0] <= 0:
             return times, poses
         start = poses[0].copy()
-        start[list(self._columns.values())] = here[list(self._columns.values())]
+        known = [*self._columns.values(), *(ANGLES if self._quaternion else ())]
+        start[known] = here[known]
         return np.append(0.0, times), unwrapped(np.vstack([start, poses]), ANGLES)
 
     def _paced(self, here: Array, has_yaws: bool) -> tuple[Array, Array]:

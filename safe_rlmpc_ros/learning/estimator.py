@@ -18,6 +18,8 @@ class Batch:
         next_states: The state that followed, shape (samples, nx).
         target: The state target, shape (n,), for `problem.cost.stage`.
         costs: With `cost.measured`, each transition's cost, shape (samples,). NaN where none came.
+        measurements: With `sensors`, what they gave at each next state, shape (samples, sensors).
+        sequence: The number of each transition's tick, shape (samples,), so that a gap shows.
     """
 
     states: Array
@@ -25,6 +27,8 @@ class Batch:
     next_states: Array
     target: Array
     costs: Array | None = None
+    measurements: Array | None = None
+    sequence: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,8 @@ class Learner:
         # The status at which a reference for its target was last looked for.
         self._tried: Status | None = None
         self._attempt: _Attempt | None = None
-        self._transitions = TransitionWindow(problem, problem.learning.batch)
+        batches = self._family.learning.batches_in_a_step
+        self._transitions = TransitionWindow(problem, batches * problem.learning.batch)
         # How many transitions have come since the last step.
         self._unused = 0
         # Whether the active θ is outside Θ_D, and whether targets come faster than statuses.

@@ -30,8 +30,8 @@ from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.evidence import Evidence
 from safe_rlmpc_ros.sets.noise import noise_rules
 
-# A step's batch is still in the supervisor's window if the learner is up to three batches late.
-BATCHES_KEPT = 4
+# A step's batch is still in the supervisor's window if the learner is up to so many batches late.
+LATE_BATCHES = 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ class Supervisor:
         self._candidate: Candidacy | None = None
         # The last status of each controller that another has taken over from.
         self._superseded: deque[Status] = deque(maxlen=8)
-        self._transitions = TransitionWindow(problem, BATCHES_KEPT * problem.learning.batch)
+        batches = family_of(problem).learning.batches_in_a_step + LATE_BATCHES
+        self._transitions = TransitionWindow(problem, batches * problem.learning.batch)
         self._last_tick = -1
         # One that has overtaken the ticks which it rests on.
         self._early_proposal: Proposal | None = None
@@ -186,7 +187,7 @@ class Supervisor:
             active=self._active,
             served=status.served,
             evidence=self.evidence,
-            transitions=partial(self._transitions.batch, status),
+            transitions=partial(self._transitions.batch, status, proposal.last_tick),
             orders=self.orders,
         )
         try:

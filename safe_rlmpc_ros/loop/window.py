@@ -15,6 +15,7 @@ class TransitionWindow:
 
     def __init__(self, problem: Problem, size: int) -> None:
         self._is_measured = problem.cost.measured
+        self._is_sensed = bool(problem.sensors)
         self._ticks: deque[Tick] = deque(maxlen=size)
         self._epoch = 0
         self._first_version = 0
@@ -40,9 +41,11 @@ class TransitionWindow:
             self._ticks.append(tick)
         return is_usable
 
-    def batch(self, status: Status) -> Batch | None:
-        """Return the transitions, oldest first, or `None` if there is none."""
-        ticks = self._ticks
+    def batch(self, status: Status, last_tick: int | None = None) -> Batch | None:
+        """Return the transitions up to any `last_tick`, oldest first, if there are any."""
+        ticks = list(self._ticks)
+        while ticks and last_tick is not None and ticks[-1].sequence > last_tick:
+            ticks.pop()
         if not ticks:
             return None
         return Batch(
@@ -51,4 +54,8 @@ class TransitionWindow:
             next_states=np.array([tick.state for tick in ticks]),
             target=status.served.state,
             costs=np.array([tick.cost for tick in ticks]) if self._is_measured else None,
+            measurements=np.array([tick.measurement for tick in ticks])
+            if self._is_sensed
+            else None,
+            sequence=np.array([tick.sequence for tick in ticks]),
         )

@@ -62,6 +62,15 @@ def consistent_ranges(
     return low, high
 
 
+def may_explain(dynamics: Dynamics, batch: Batch, values: Array, noise: Array) -> bool:
+    """Say whether no strip rules out these values of the unknowns, which is quick to tell."""
+    equations = dynamics.equations
+    low = np.where(equations.changes, equations.low, values)
+    high = np.where(equations.changes, equations.high, values)
+    cell = Cells.covering(dynamics, low, high, np.ones(len(values)))
+    return bool((Transitions(dynamics, batch, low, high, noise).strips(cell).bounds >= 0).all())
+
+
 def _sliced(transitions: Transitions, ranges: Ranges, index: int) -> Ranges | None:
     """Cut one unknown's range into slices, and return the hull of those that are not refuted."""
     dynamics = transitions.dynamics
@@ -102,6 +111,14 @@ def _extremes(rows: Array, bounds: Array) -> tuple[Array, Array]:
     lower, upper = -np.ones((cells, count)), np.ones((cells, count))
     is_empty = (bounds < -1).any(axis=1)
     lower[is_empty] = 2.0
+    if count == 1:
+        # Each row is then ±1, or 0 where the strip says nothing about p.
+        slopes = rows[..., 0]
+        with np.errstate(all="ignore"):
+            ends = bounds / slopes
+        lower[:, 0] = np.maximum(lower[:, 0], np.where(slopes < 0, ends, -1.0).max(axis=1))
+        upper[:, 0] = np.where(slopes > 0, ends, 1.0).min(axis=1, initial=1.0)
+        return lower, upper
     costs = np.vstack([np.eye(count), -np.eye(count)])
     for cell in np.flatnonzero(~is_empty & (bounds < 1).any(axis=1)):
         cuts = bounds[cell] < 1

@@ -1,5 +1,6 @@
 """The nonlinear family's learning step: narrow the ranges, or reopen them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
 from safe_rlmpc_ros.learning.estimator import Batch
-from safe_rlmpc_ros.mpc.nonlinear.learning.membership import consistent_ranges
+from safe_rlmpc_ros.mpc.nonlinear.learning.membership import Ranges, consistent_ranges, may_explain
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.problem.equations.model import Equations
+from safe_rlmpc_ros.problem.model import Unknown
 from safe_rlmpc_ros.sets.evidence import Evidence
 
 # No range gets narrower than this share of its first width. It doubles at each reopening, up to
@@ -35,18 +37,34 @@ class NarrowingStep:
         equations = mpc.verifier.dynamics.equations
         if equations.changes.all():
             return theta, None
-        found = _consistent(mpc, batch)
-        if found is None:
-            is_open = (theta.low == equations.low).all() and (theta.high == equations.high).all()
-            return theta if is_open else reopened(theta, equations, theta.epoch + 1), None
-        share = min(NARROWEST * 2.0 ** min(theta.epoch, 10), NARROWEST_AT_LAST)
-        half = (0.5 + PADDING) * (found[1] - found[0])
-        half = np.maximum(half, share * (equations.high - equations.low) / 2)
-        middle = sum(found) / 2
-        low, high = np.maximum(middle - half, theta.low), np.minimum(middle + half, theta.high)
-        pays = high - low < WORTHWHILE * (theta.high - theta.low)
-        low, high = np.where(pays, low, theta.low), np.where(pays, high, theta.high)
-        return replace(theta, low=low, high=high), None
+        can_narrow = WORTHWHILE * (theta.high - theta.low) > least_widths(theta, equations)
+        middle = (theta.low + theta.high) / 2
+        # All that is left to find is a contradiction, and one value that fits shows there is none.
+        is_settled = not (can_narrow & ~equations.changes).any()
+        if is_settled and may_explain(mpc.verifier.dynamics, batch, middle, mpc.verifier.noise):
+            return theta, None
+        return narrowed(theta, equations, _consistent(mpc, batch)), None
+
+
+def least_widths(theta: NonlinearParameters, equations: Equations) -> Array:
+    """Return the width below which no range is narrowed, shape (unknowns,)."""
+    share = min(NARROWEST * 2.0 ** min(theta.epoch, 10), NARROWEST_AT_LAST)
+    return share * (equations.high - equations.low)
+
+
+def narrowed(
+    theta: NonlinearParameters, equations: Equations, found: Ranges | None
+) -> NonlinearParameters:
+    """Return θ with ranges around those that were `found`, or reopened if there are none."""
+    if found is None:
+        is_open = (theta.low == equations.low).all() and (theta.high == equations.high).all()
+        return theta if is_open else reopened(theta, equations, theta.epoch + 1)
+    half = np.maximum((0.5 + PADDING) * (found[1] - found[0]), least_widths(theta, equations) / 2)
+    middle = (found[0] + found[1]) / 2
+    low = np.maximum(middle - half, theta.low)
+    high = np.minimum(middle + half, theta.high)
+    pays = high - low < WORTHWHILE * (theta.high - theta.low)
+    return replace(theta, low=np.where(pays, low, theta.low), high=np.where(pays, high, theta.high))
 
 
 def reopened(theta: NonlinearParameters, equations: Equations, epoch: int) -> NonlinearParameters:
@@ -60,9 +78,14 @@ def require_refuted(theta: NonlinearParameters, parent: NonlinearMpc, batch: Bat
     if (theta.low <= low).all() and (theta.high >= high).all():
         return
     found = None if batch is None else _consistent(parent, batch)
-    if found is not None:
-        low, high = found
-    unknowns = parent.verifier.dynamics.equations.unknowns
+    require_around(theta, parent.problem.model.unknowns, found or (low, high))
+
+
+def require_around(
+    theta: NonlinearParameters, unknowns: Sequence[Unknown], allowed: Ranges
+) -> None:
+    """Raise `ParameterError` unless θ's ranges hold those that the transitions allow."""
+    low, high = allowed
     is_lost = (theta.low > low) | (theta.high < high)
     if is_lost.any():
         i = int(is_lost.argmax())
@@ -72,7 +95,7 @@ def require_refuted(theta: NonlinearParameters, parent: NonlinearMpc, batch: Bat
         )
 
 
-def _consistent(mpc: NonlinearMpc, batch: Batch) -> tuple[Array, Array] | None:
+def _consistent(mpc: NonlinearMpc, batch: Batch) -> Ranges | None:
     theta = mpc.parameters
     verifier = mpc.verifier
     return consistent_ranges(

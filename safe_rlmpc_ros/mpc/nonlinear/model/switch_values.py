@@ -47,7 +47,16 @@ class SwitchValues:
         state = z[:, : len(noise)]
         acting = z[:, self._problem.system.acting]
         start = np.array([state - noise, state + noise])
-        inputs = np.array([acting - self._input_doubt, acting + self._input_doubt])
+        return self.from_boxes(start, np.array([acting, acting]), low, high)
+
+    def from_boxes(
+        self, start: Array, inputs: Array, low: Array, high: Array
+    ) -> tuple[Array, Array]:
+        """Return the same for boxes that hold each sample's first state and all of its inputs.
+
+        Each box is its least and its greatest values, shape (2, samples, size).
+        """
+        inputs = np.array([inputs[0] - self._input_doubt, inputs[1] + self._input_doubt])
         if self._equations.duration is None:
             visited = start
         else:

@@ -8,11 +8,12 @@ from safe_rlmpc_ros.mpc.interfaces.drawing import PlanSets
 from safe_rlmpc_ros.mpc.interfaces.estimation import Estimation, Observer, Predictor
 from safe_rlmpc_ros.mpc.limit_use import LimitUse
 from safe_rlmpc_ros.mpc.nonlinear.drawing import NonlinearDrawing
-from safe_rlmpc_ros.mpc.nonlinear.family import NonlinearSteering, RangeLearning
+from safe_rlmpc_ros.mpc.nonlinear.family import NonlinearSteering
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.observer import SensedObserver
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.predictor import SensedPredictor
 from safe_rlmpc_ros.mpc.nonlinear.sensed.inner import Inner
+from safe_rlmpc_ros.mpc.nonlinear.sensed.learning.ranges import SensedLearning
 from safe_rlmpc_ros.mpc.nonlinear.sensed.mpc import SensedMpc
 from safe_rlmpc_ros.mpc.nonlinear.sensed.policy import SensedDecision, SensedPolicy
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -78,7 +79,7 @@ class SensedFamily(Family):
 
     parameter_type = NonlinearParameters
     steering_type = SensedSteering
-    learning_type = RangeLearning
+    learning_type = SensedLearning
     estimation_type = SensedEstimation
     drawing_type = SensedDrawing
 

@@ -14,6 +14,8 @@ PYTEST := $(VENV)/bin/python -m pytest
 COMPUTING := -n auto --maxprocesses 4 --dist worksteal
 # Tests between ROS processes mostly wait, so several share the cores, each in its own domain.
 WAITING := -n 4 --maxschedchunk 1
+# Each worker imports every file that it is given, so these get only the files with ROS tests.
+ROS_FILES = $(shell grep -rlF --include='test_*.py' mark.ros test | sort)
 DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
 
 .PHONY: demo demo-arm demo-gazebo test test-slow lint test-gazebo gz-sim bench clean
@@ -37,15 +39,15 @@ demo-gazebo: gz-sim $(VENV)/.has-base
 	@rm -rf out/demo-gazebo
 	$(VENV)/bin/python -m gazebo.rig.demo --out out/demo-gazebo
 
-# Every test, but of a slow one only its first case.
+# Every feature, but of a slow test only its first case, and none of the longest runs.
 test: $(VENV)/.has-test
 	$(PYTEST) $(COMPUTING) -m "not (ros or gazebo or sweep)"
-	$(PYTEST) $(WAITING) -m "ros and not (gazebo or sweep)"
+	@$(PYTEST) $(WAITING) -m "ros and not (gazebo or sweep)" $(ROS_FILES)
 
-# The other cases.
+# All that `make test` leaves out, but for Gazebo.
 test-slow: $(VENV)/.has-test
 	$(PYTEST) $(COMPUTING) -m "sweep and not (ros or gazebo)"
-	$(PYTEST) $(WAITING) -m "sweep and ros and not gazebo"
+	@$(PYTEST) $(WAITING) -m "sweep and ros and not gazebo" $(ROS_FILES)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(VENV)/bin/ruff check .

@@ -68,11 +68,16 @@ def pytest_collection_modifyitems(config, items):
     _mark_sweeps(items)
     _rerun_if_undiscovered(config, items)
     # Workers that begin with the long ROS tests end at about the same time.
-    items.sort(key=lambda item: not all(map(item.get_closest_marker, ("ros", "slow"))))
+    items.sort(key=lambda item: not _is_long_ros_test(item))
+
+
+def _is_long_ros_test(item):
+    marks = {mark.name for mark in item.iter_markers()}
+    return "ros" in marks and bool(marks & {"slow", "sweep"})
 
 
 def _mark_sweeps(items):
-    """Mark each slow case but a test's first, so that `make test` still runs every test once."""
+    """Mark each slow case but a test's first, which leaves it to `make test-slow`."""
     seen = set()
     for item in items:
         test = item.nodeid.partition("[")[0]

@@ -157,7 +157,7 @@ def test_launch_arguments_keep_their_names_and_defaults(name):
     assert then.items() <= defaults(RELEASE.parents[2]).items()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.ros
 def test_the_nodes_resume_its_folder_and_keep_their_diagnostics(request):
     pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")

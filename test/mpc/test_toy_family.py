@@ -142,7 +142,7 @@ def test_the_commands_and_the_report_take_it(path, tmp_path):
     assert page.count("<img") == 7 and "Not drawn" not in page
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.ros
 def test_the_nodes_run_it(path, request):
     pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")

@@ -76,7 +76,7 @@ def test_an_arm_takes_its_urdf_from_ros_and_follows_tool_poses(rig):
     rig.stop("controller")
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_watchdog_holds_a_torque_driven_arm_with_the_load_that_was_learned(rig):
     rig.load(*TORQUE_DRIVEN, "safety.command_timeout=5", problem=CRANE)
     arm = ForeignArm(rig)

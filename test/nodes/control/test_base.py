@@ -29,7 +29,7 @@ def straight_path(end, frame):
     return path
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_path_through_the_pillar_is_followed_round_it_and_drawn(rig):
     rig.load("signals.trajectory={topic: plan}", "cost.state_target=[0, 0, 0]", problem=BASE)
     plant = Base(rig)

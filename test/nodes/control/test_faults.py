@@ -116,6 +116,7 @@ def test_no_transition_crosses_a_gap_or_a_jump_of_the_clock(rig, is_stamped):
     rig.wait(lambda: rig.count("controller", "missed ticks") >= 51)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1000.0, 0.0])
 def test_a_state_that_overtakes_the_first_clock_message_gets_that_time(rig, start):
     rig.load()
@@ -208,7 +209,7 @@ def test_a_fast_odometry_stream_is_thinned_into_stamped_twists(rig):
     assert [twist.twist.linear.x for twist in twists] == pytest.approx([expected] * 11)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_bad_messages_on_every_topic_are_refused_and_counted(rig):
     rig.load()
     plant = ForeignPlant(rig)

@@ -10,6 +10,7 @@ from ros_plant import ForeignPlant
 pytestmark = pytest.mark.ros
 
 
+@pytest.mark.sweep
 def test_the_diagnostics_name_the_tube_that_keeps_the_plant_from_its_target(rig):
     overrides = ["signals=null", "learning.method=none", "cost.state_target=[1.99, 0]"]
     overrides += ["noise={min: [-0.02, -0.002], max: [0.02, 0.002]}"]

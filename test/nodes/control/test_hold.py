@@ -119,7 +119,7 @@ def test_a_joint_stays_through_every_interruption(rig, model):
     assert np.abs(np.array(servo.positions) - 0.8).max() < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_late_driver_gets_no_jump_and_a_killed_move_ends_where_it_got_to(rig):
     # In this time-out the servo reaches its last goal, however busy the machine is.
     overrides = ("cost.state_target=[6.5]", "safety.command_timeout=3")

@@ -10,12 +10,12 @@ from sensor_msgs.msg import BatteryState
 
 pytestmark = pytest.mark.ros
 BEST = 0.55
+METER = "{topic: battery, type: sensor_msgs/msg/BatteryState, fields: [current]}"
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_nodes_find_the_place_of_least_current(rig):
-    meter = "{topic: battery, type: sensor_msgs/msg/BatteryState, fields: [current]}"
-    rig.load("cost.measured=true", "cost.state_target=[0, 0]", f"signals.cost={meter}")
+    rig.load("cost.measured=true", "cost.state_target=[0, 0]", f"signals.cost={METER}")
     plant = ForeignPlant(rig, state=(0.0, 0.0))
     rig.start("controller", "learner", "supervisor")
     battery = rig.publisher(BatteryState, "battery")
@@ -42,3 +42,18 @@ def test_the_nodes_find_the_place_of_least_current(rig):
     assert "independent" in rig.health["controller"]["escape bound premise"]
     rig.stop()
     assert rig.saved()["aim_offset"][0] == pytest.approx(BEST, abs=0.05)
+
+
+def test_the_mean_of_a_sample_s_readings_is_its_cost(rig):
+    rig.load("cost.measured=true", f"signals.cost={METER}")
+    plant = ForeignPlant(rig)
+    rig.start("controller")
+    battery = rig.publisher(BatteryState, "battery")
+    plant.run_until(lambda: rig.ticks)
+    rig.wait(lambda: rig.ticks[-1].time == pytest.approx(plant.time - 0.1))
+    for current in (2.0, 3.0):
+        battery.publish(BatteryState(current=current))
+    rig.wait(lambda: rig.count("controller", "cost readings") == 2)
+    plant.step()
+    rig.wait(lambda: rig.ticks[-1].time == pytest.approx(plant.time - 0.1))
+    assert rig.ticks[-1].cost == 2.5

@@ -43,7 +43,7 @@ def is_found(rig, name, truth, width):
     return low <= truth <= high < low + width
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_cart_pole_learns_against_mujoco_on_the_wall_clock(rig):
     """With FREE_RUNNING=1 the plant waits for nothing, which takes an otherwise idle machine."""
     pytest.importorskip("mujoco")
@@ -74,7 +74,7 @@ def test_the_cart_pole_learns_against_mujoco_on_the_wall_clock(rig):
     assert low <= mass <= high < low + (13.1 - 7.85) / 4
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_diagnostics_show_a_reopening_and_a_restart_resumes_from_the_ranges(rig):
     drawings = []
     rig.load(problem=SLIDER)

@@ -33,7 +33,7 @@ def follow_a_sine(rig, plant, target, hertz, every=1):
     return np.sqrt(np.mean((positions - sine) ** 2))
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "hertz", "noise", "ending"),
     [
@@ -82,7 +82,7 @@ def test_the_last_of_a_stream_is_reached_by_a_controller_that_missed_it(rig, fau
     plant.assert_within_limits()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_rollback_that_no_learner_serves_is_reported_as_a_stall(rig):
     rig.load()
     plant = ForeignPlant(rig)
@@ -95,7 +95,7 @@ def test_a_rollback_that_no_learner_serves_is_reported_as_a_stall(rig):
     plant.run_until(lambda: rig.health["supervisor"]["message"] == "learning is paused")
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize(("name", "flicker"), [("forward_command", 0.0), ("mobile_base", 1e-5)])
 def test_a_subscriber_that_ignores_commands_is_named_and_ruins_no_checkpoint(rig, name, flicker):
     load(rig, name)

@@ -9,6 +9,7 @@ from plants import ROOT
 pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
 
 from rclpy.duration import Duration
+from ros_rig import UNHURRIED
 from ros_robots import LateSlider, Slider
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
@@ -43,11 +44,13 @@ def positions(plant, steps):
     return np.array([(plant.state[0], plant.step())[0] for _ in range(steps)])
 
 
-def test_a_joint_trajectory_is_followed_until_it_is_replaced(rig):
+@pytest.mark.slow
+@pytest.mark.parametrize("nodes", [("controller",), ()], ids=["alone", "while learning"])
+def test_a_joint_trajectory_is_followed_until_it_is_replaced(rig, nodes):
     rig.load("signals.trajectory={topic: joint_trajectory}", problem=SLIDER)
     omega = 2 * math.pi * 0.3
     plant = Slider(rig, state=(0.0, 0.3 * omega))
-    rig.start()
+    rig.start(*nodes)
     publisher = rig.publisher(JointTrajectory, "joint_trajectory")
     times = 0.05 * np.arange(400)
     deliver(rig, publisher, trajectory(times, 0.3 * np.sin(omega * times)))
@@ -123,7 +126,7 @@ def test_a_desired_topic_that_is_remapped_onto_the_command_is_refused(rig):
     assert "is the command's topic" in rig.children["controller"].output
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_an_encoder_alone_keeps_the_true_state_within_its_limits(rig):
     rig.load(*ENCODER, problem=SLIDER)
     plant = Slider(rig, state=(0.2, 0.0), encoder=0.001)
@@ -139,6 +142,7 @@ def test_an_encoder_alone_keeps_the_true_state_within_its_limits(rig):
     assert np.mean([tick.follows for tick in rig.ticks]) > 0.9
 
 
+@pytest.mark.sweep
 def test_the_simulated_plant_sends_its_sensors_readings_and_plays_the_schedule(rig):
     schedule = (
         "simulation.schedule=[{duration: 3, target: [-0.2, 0]},"
@@ -158,13 +162,13 @@ def test_the_simulated_plant_sends_its_sensors_readings_and_plays_the_schedule(r
     assert (len(heard[-1].position), len(heard[-1].velocity)) == (1, 0)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("is_declared", [True, False], ids=["declared", "undeclared"])
 def test_late_commands_break_a_limit_unless_their_lateness_is_declared(rig, is_declared):
     """A command may be a sample and a half late. The noise is small, so that W leaves no room."""
     lateness = 0.03
     noise = "noise={min: [-5.0e-5, -0.002], max: [5.0e-5, 0.002]}"
-    overrides = ["constraints.input_rate=[100]", noise, "safety.state_timeout=60"]
+    overrides = ["constraints.input_rate=[100]", noise, "safety.state_timeout=60", UNHURRIED]
     overrides += [f"safety.lateness={lateness}"] * is_declared
     rig.load(*overrides, problem=SLIDER, lockstep=False)
     plant = LateSlider(rig, lateness, noise=(2e-5, 0.001))

@@ -10,6 +10,7 @@ pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
 
 from rcl_interfaces.srv import DescribeParameters
 from ros_plant import ForeignPlant
+from ros_rig import UNHURRIED
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
 from visualization_msgs.msg import MarkerArray
@@ -43,7 +44,7 @@ def test_pause_and_rollback_pass_the_gate(rig):
     plant.assert_within_limits()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_targets_that_jump_between_the_limits_with_a_delay_and_the_worst_noise(rig):
     rig.load(
         "model.delay=2", "learning.method=none", "noise.min=[-0.02,-0.02]", "noise.max=[0.02,0.02]"
@@ -114,7 +115,7 @@ def test_markers_are_off_until_asked_for(rig):
 
 def test_two_robots_in_two_namespaces_do_not_meet(rig):
     rig.load(lockstep=False, namespace="/left")
-    rig.settings["overrides"] = ["safety.state_timeout=1000"]
+    rig.settings["overrides"] = ["safety.state_timeout=1000", UNHURRIED]
     plants = {
         side: ForeignPlant(rig, f"/{side}", (x, 0.0))
         for side, x in (("left", 0.5), ("right", -0.5))

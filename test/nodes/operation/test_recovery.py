@@ -14,7 +14,7 @@ from std_srvs.srv import Trigger
 pytestmark = pytest.mark.ros
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_control_outlasts_the_learner_and_the_supervisor(rig):
     rig.load()
     plant = ForeignPlant(rig)
@@ -39,6 +39,7 @@ def test_control_outlasts_the_learner_and_the_supervisor(rig):
     assert rig.saved("parameters.json")["evidence"]["count"] == transitions
 
 
+@pytest.mark.sweep
 def test_a_restarted_controller_rejoins_and_nothing_learned_is_overwritten(rig):
     rig.load()
     plant = ForeignPlant(rig)
@@ -97,7 +98,7 @@ def test_a_shove_is_reported_survived_and_can_be_dismissed(rig):
     assert np.abs(rig.status.evidence.points).max() <= 0.018
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_cut_link_to_the_learner_leaves_control_untouched(rig):
     robot, desk = two_machines(rig)
     # The namespaces reach only each other, and only by the link, since the nodes use UDP.

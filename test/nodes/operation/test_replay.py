@@ -36,6 +36,7 @@ def write_bag(path, problem, steps):
     return commands
 
 
+@pytest.mark.sweep
 def test_a_shadow_learns_from_what_the_plant_really_got(rig):
     rig.load()
     commands = write_bag(rig.folder / "bag", rig.problem, 200)

@@ -39,6 +39,7 @@ def test_the_target_and_the_pause_survive_a_full_restart(rig):
     assert np.mean(np.array(plant.states)[-50:, 0]) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.sweep
 def test_a_robot_inherits_neither_evidence_nor_orders_from_a_simulation(rig):
     rig.load()
     plant = ForeignPlant(rig)
@@ -62,6 +63,7 @@ def test_a_robot_inherits_neither_evidence_nor_orders_from_a_simulation(rig):
     assert kept["parameters"] == simulated["parameters"]
 
 
+@pytest.mark.sweep
 def test_a_killed_supervisor_counts_the_samples_that_it_missed(rig):
     rig.load()
     plant = ForeignPlant(rig)

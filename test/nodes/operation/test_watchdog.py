@@ -46,6 +46,7 @@ def assert_idles_in_time(rig, driver, fail):
     assert arrived - failed <= TIMEOUT
 
 
+@pytest.mark.slow
 @each_plant
 def test_a_frozen_or_killed_controller_is_followed_by_the_idle_command(rig, name):
     driver = load(rig, name)
@@ -70,11 +71,10 @@ def test_a_frozen_or_killed_controller_is_followed_by_the_idle_command(rig, name
     assert driver.commands[-1][1] == IDLE
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_run_guards_its_controller_through_a_restart_and_is_quiet_on_ctrl_c(rig):
     driver = load(rig, "forward_command")
-    overrides = [part for entry in rig.settings["overrides"] for part in ("--set", entry)]
-    run = rig.cli("run", "forward_command", "--no-plant", *overrides)
+    run = rig.cli("run", "forward_command", "--no-plant", *rig.set_flags)
     await_control(rig, driver)
     # The restart is held back: a successor that is active soon enough leaves no silence.
     run.signal(signal.SIGSTOP)

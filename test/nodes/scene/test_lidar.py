@@ -76,7 +76,7 @@ class BaseWithLidar(Base):
         return scan
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_a_careless_driver_touches_nothing_and_is_stopped_without_scans(rig, seed):
     rig.load(*SETTINGS, problem=str(ROOT / "config" / "diff_drive.yaml"))

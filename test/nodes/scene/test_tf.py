@@ -63,10 +63,9 @@ def test_a_scan_markers_and_a_plan_are_found_through_tf_also_after_a_reset(rig):
         plant.step()
 
     def is_drawn_at(name, place):
-        if not drawings:
-            return False
-        marker = next(each for each in drawings[-1].markers if each.ns == name)
-        points = [(point.x, point.y) for point in marker.points]
+        # A drawing from before the first sample has no scene.
+        markers = [each for each in drawings[-1].markers if each.ns == name] if drawings else []
+        points = [(point.x, point.y) for marker in markers for point in marker.points]
         return bool(points) and math.dist(np.mean(points, axis=0), place) < 0.02
 
     missing = "it is in the frame laser, and the state in wheels, and tf2 has no transform"

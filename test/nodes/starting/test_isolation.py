@@ -76,7 +76,7 @@ def end(rig, child):
     assert rig.finish(child) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @fast_dds
 @each_way
 def test_another_machine_in_the_same_domain_gets_nothing_and_a_terminal_can_steer(rig, how):
@@ -101,7 +101,7 @@ def test_another_machine_in_the_same_domain_gets_nothing_and_a_terminal_can_stee
     rig.wait(lambda: heard(far) >= {"command", "clock"})
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @fast_dds
 @each_way
 @pytest.mark.parametrize("problem", ["mobile_base", "forward_command"])
@@ -146,7 +146,7 @@ def test_a_replay_does_not_start_beside_a_robot(rig):
     assert heard(base) == {"ready"}
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @each_way
 def test_it_ends_when_a_robot_comes_up_beside_it(rig, how):
     command = simulation(how, True)
@@ -159,7 +159,7 @@ def test_it_ends_when_a_robot_comes_up_beside_it(rig, how):
     assert not child.group()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_it_does_not_join_a_robots_loop_whose_driver_is_elsewhere(rig):
     rig.load()
     rig.start("controller")

@@ -18,14 +18,12 @@ from safe_rlmpc_ros import TubeMpc, load_parameters
 pytestmark = pytest.mark.ros
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_learns_against_a_plant_that_it_did_not_start(rig):
     rig.load(ticks=False)
     plant = ForeignPlant(rig)
-    patient = ["--set", *rig.settings["overrides"]]
-    run = rig.cli(
-        "run", EXAMPLE, "--no-plant", "--sim-time", "--steps", 3000, "--out", rig.out, *patient
-    )
+    flags = ["--no-plant", "--sim-time", "--steps", 3000, "--out", rig.out, *rig.set_flags]
+    run = rig.cli("run", EXAMPLE, *flags)
     rig.wait(lambda: rig.health["learner"]["message"] and rig.health["supervisor"]["message"])
     for _ in range(150):
         plant.run(20)
@@ -39,7 +37,7 @@ def test_learns_against_a_plant_that_it_did_not_start(rig):
     assert (rig.out / "report.html").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_second_run_carries_on_from_the_first(rig):
     rig.out = rig.folder / "a: 'b' #1e3 é"
     arguments = ["run", "double_integrator", "--steps", 500, "--out", rig.out]
@@ -63,16 +61,16 @@ def test_a_second_run_carries_on_from_the_first(rig):
     assert {path: path.read_bytes() for path in rig.out.iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "times", "whole_group"),
     [(signal.SIGINT, 1, True), (signal.SIGINT, 2, True), (signal.SIGTERM, 1, False)],
     ids=["ctrl-c", "ctrl-c twice", "sigterm"],
 )
 def test_a_signal_idles_the_plant_saves_and_leaves_nothing(rig, number, times, whole_group):
-    rig.load()
+    rig.load("safety.idle_command=[0.25]")
     plant = ForeignPlant(rig)
-    patient = ["--set", *rig.settings["overrides"], "--set", "safety.idle_command=[0.25]"]
-    run = rig.cli("run", EXAMPLE, "--no-plant", "--sim-time", "--out", rig.out, *patient)
+    run = rig.cli("run", EXAMPLE, "--no-plant", "--sim-time", "--out", rig.out, *rig.set_flags)
     plant.learn(1)
     for _ in range(times):
         for pid in run.group() if whole_group else ():
@@ -89,7 +87,7 @@ def test_a_signal_idles_the_plant_saves_and_leaves_nothing(rig, number, times, w
     TubeMpc(rig.problem, load_parameters(rig.out / "parameters.json"))
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_dead_node_is_restarted_and_none_outlives_a_killed_run(rig):
     rig.load()
     run = rig.cli("run", EXAMPLE, "--steps", 10**6)
@@ -121,7 +119,7 @@ ProcessGroup(os.environ).start(Process("learner", {"problem": sys.argv[1]}))
     assert not run.group()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("signals", "cause"),
     [

@@ -85,7 +85,7 @@ def test_last_messages_get_time_even_if_nothing_is_awaited(monkeypatch):
 
 
 @pytest.mark.ros
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_plant_finds_its_peers_through_a_discovery_server(rig):
     folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     server = shutil.which("fast-discovery-server", path=folders)

@@ -16,8 +16,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 from discovery import DiscoveryError
 from lifecycle_msgs.srv import ChangeState
 from plants import ROOT
-from rcl_interfaces.srv import SetParameters
+from rcl_interfaces.srv import GetParameterTypes, SetParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import NodeNameNonExistentError
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
@@ -34,6 +35,8 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # No test needs this long. It only turns a hang into a failure.
 PATIENCE = 90.0
 HARD_LIMIT = 300
+# A node's solves get one sample of real time by default, which a busy machine may take away.
+UNHURRIED = "mpc.time_limit=60"
 
 
 class Child:
@@ -126,7 +129,7 @@ class Rig:
         A node that waits for its peers counts the readers of ticks, and would count this one too.
         """
         self.settings = {"problem": problem, "out": str(self.out), "use_sim_time": lockstep}
-        self.settings["overrides"] = [LOCKSTEP_OVERRIDE] * lockstep + list(overrides)
+        self.settings["overrides"] = [LOCKSTEP_OVERRIDE, UNHURRIED] * lockstep + list(overrides)
         self.problem = load_problem(problem, self.settings["overrides"])
         if ticks:
             topic = f"{namespace}/transition"
@@ -139,6 +142,11 @@ class Rig:
             if process.name in names or not names:
                 arguments = ["--ros-args", *process.ros_arguments, *ros_arguments]
                 self.spawn(process.name, [*prefix, *process.command, *arguments])
+
+    @property
+    def set_flags(self):
+        """The loaded overrides, as a command line takes them."""
+        return [part for entry in self.settings["overrides"] for part in ("--set", entry)]
 
     def cli(self, *arguments):
         return self.spawn("cli", [sys.executable, "-m", "safe_rlmpc_ros", *map(str, arguments)])
@@ -196,8 +204,7 @@ class Rig:
             self._clients[name] = self.node.create_client(kind, name)
         client = self._clients[name]
         self.discover(client.service_is_ready)
-        # The server may not have found this client yet, and would then drop its response.
-        self.pause(0.2)
+        self._await_server(name)
         future = client.call_async(kind.Request(**fields))
         self.wait(future.done, failure=DiscoveryError if is_new else pytest.fail.Exception)
         return future.result()
@@ -239,6 +246,33 @@ class Rig:
         self._executor.shutdown()
         self.node.destroy_node()
         self._context.try_shutdown()
+
+    def _await_server(self, service):
+        """Return once a service's node has found our client. Until then it drops its responses.
+
+        Clients are announced in order, so an answer to a newer one shows it.
+        """
+        self.discover(lambda: self._server_of(service))
+        name = f"{self._server_of(service)}/get_parameter_types"
+        probe = self.node.create_client(GetParameterTypes, name)
+        self.discover(probe.service_is_ready)
+        futures = []
+
+        def ask():
+            futures.append(probe.call_async(GetParameterTypes.Request()))
+            self._executor.spin_until_future_complete(futures[-1], 0.5)
+
+        self.wait(lambda: any(future.done() for future in futures), ask, DiscoveryError)
+        self.node.destroy_client(probe)
+
+    def _server_of(self, service):
+        for name, namespace in self.node.get_node_names_and_namespaces():
+            # A node may leave between the two questions.
+            with contextlib.suppress(NodeNameNonExistentError):
+                offered = dict(self.node.get_service_names_and_types_by_node(name, namespace))
+                if self.node.resolve_service_name(service) in offered:
+                    return f"{namespace.rstrip('/')}/{name}"
+        return None
 
     def _on_tick(self, message):
         with contextlib.suppress(ValueError):

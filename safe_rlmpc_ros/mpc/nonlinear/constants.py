@@ -40,8 +40,15 @@ INFLATION = 1.04
 # A tail that has no bound still gives the design a hint, from this many doublings and this round.
 HINT_DOUBLINGS = 6
 HINT_ROUND = 2
-# For each state, so many of a plan's columns go into the tail as they are. An ellipsoid holds the
-# others.
-KEPT_COLUMNS = 4
-# Keeps that ellipsoid from being flat.
-REGULARISER = 1e-10
+# No stride of the tail is so long that a row may bend within it by more than this share of its
+# reach.
+STRIDE_ERROR = 0.01
+
+# These trade a tube's width for time, and any values are sound. A step's columns are merged into
+# their neighbours once their age is this many times the gap to those, if the rest is no longer
+# than this share of the tube. A column that is as short as the third share goes whole.
+MERGE_AGE = 4
+MERGE_REST = 0.005
+SHORT_COLUMN = 0.002
+# A term δp × e is bounded without the feedback's offset if its coefficients add up to no more.
+SMALL_CROSSING = 0.002

@@ -239,7 +239,7 @@ def test_threads_do_not_share_memory_and_a_wrong_shape_is_refused():
 def small_library(tmp_path, monkeypatch):
     """A library that is quick to compile, and an empty cache. Returns the cache's folder."""
     (tmp_path / "answer.c").write_text(
-        '__attribute__((visibility("default"))) int kept = KEPT_COLUMNS;'
+        '__attribute__((visibility("default"))) int kept = MERGE_AGE;'
     )
     monkeypatch.setattr(library, "FOLDER", tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "my cache"))

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.health import faults
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.verification import extent
-from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Step
+from safe_rlmpc_ros.mpc.nonlinear.verification.step import Step
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.simulation.plant import Plant
 

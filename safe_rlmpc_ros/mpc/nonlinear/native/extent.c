@@ -1,35 +1,30 @@
 /* `extent.py`: where (z, g) can be at each stage, over all cells. */
 #include "tube.h"
 
-/* How bounds follow from the steps: along a plan, or by holding each stage on its own. */
+/* `Propagation`. */
 typedef struct {
-    int still_from;  /* negative if the last stage is held */
-    double headroom; /* zero along a plan */
+    int still_from;      /* negative if the last stage is held */
+    double headroom;     /* zero along a plan */
+    const double *signs; /* the corners to sample, or null for a proof */
 } Propagation;
 
 /* Fill in a cell's bounds. Returns 0 if they are of no use. */
 static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
     if (how.headroom == 0) return carry(expansion, cell, how.still_from, scratch);
-    Step step = new_step(expansion, &scratch);
-    FOR(k, expansion->stages) {
-        step_at(expansion, cell, k, &step);
-        FOR(i, expansion->model->n * expansion->ne) step.axes[i] *= how.headroom;
-        bound_tail(expansion, cell, k, &step, (Columns){0}, (Columns){0}, scratch);
-    }
+    hold_each(expansion, cell, how.headroom, scratch);
     return 1;
 }
 
 /* Cells need much the same room, so starting with the first one's spares the others some tries. */
-static void share_allowance(const Expansion *expansion, Cell *cell) {
+static void share_allowance(const Expansion *expansion, const Cell *first, Cell *cell) {
     FOR(b, expansion->blocks)
         FOR(o, expansion->model->ny)
-            cell->steps[b].allowance[o] =
-                greatest(cell->steps[b].allowance[o], expansion->cells[0].steps[b].allowance[o]);
+            cell->stages[b].allowance[o] =
+                greatest(cell->stages[b].allowance[o], first->stages[b].allowance[o]);
 }
 
 /* Propagate, with an allowance that provably holds the terms of higher order. */
 static int proved(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
-    if (how.headroom == 0) share_allowance(expansion, cell);
     for (int tries = 1; tries <= PROOF_TRIES; tries++) {
         if (!propagate(expansion, cell, how, scratch)) return 0;
         if (has_room(expansion, cell, tries < PROOF_TRIES, scratch)) return 1;
@@ -38,11 +33,10 @@ static int proved(const Expansion *expansion, Cell *cell, Propagation how, Arena
 }
 
 /* Propagate, with a margin that holds at some corners of each stage. */
-static int sampled(const Expansion *expansion, Cell *cell, Propagation how, const double *signs,
-                   Arena scratch) {
+static int sampled(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
     FOR(tries, WIDENINGS) {
         if (!propagate(expansion, cell, how, scratch)) return 0;
-        if (!widen(expansion, cell, signs, scratch)) break;
+        if (!widen(expansion, cell, how.signs, scratch)) break;
     }
     return 1;
 }
@@ -51,21 +45,44 @@ static int sampled(const Expansion *expansion, Cell *cell, Propagation how, cons
 static void include(const Expansion *expansion, const Cell *cell, double *extent,
                     int32_t *is_bounded) {
     const Model *model = expansion->model;
-    const int nz = model->nz, width = nz + model->ng, rows = expansion->rows;
+    const int nz = model->nz, width = nz + model->ng;
     FOR(k, expansion->stages) {
-        const Steps *steps = &cell->steps[k / LANES];
-        const double *reach = cell->reach + 2 * k * rows + expansion->estimated;
+        const Stages *stages = &cell->stages[k / LANES];
+        const Step *step = &cell->steps[k];
         double *most = extent + k * width, *least = most + expansion->stages * width;
         FOR(i, width) {
-            const int o = model->n + i - nz;
-            double value = i < nz ? cell->path[k * nz + i] : steps->y[o][k % LANES];
-            double second_order =
-                i < nz ? 0 : cell->remainder[k * model->ny + o] + steps->allowance[o][k % LANES];
-            most[i] = greater(most[i], value + reach[i] + second_order);
-            least[i] = -greater(-least[i], reach[rows + i] + second_order - value);
+            const int o = model->n + i - nz, row = expansion->estimated + i;
+            double value = i < nz ? cell->path[k * nz + i] : stages->y[o][k % LANES];
+            double second_order = i < nz ? 0 : step->remainder[o] + stages->allowance[o][k % LANES];
+            most[i] = greater(most[i], value + step->reach[0][row] + second_order);
+            least[i] = -greater(-least[i], step->reach[1][row] + second_order - value);
         }
-        is_bounded[k] &= cell->is_bounded[k];
+        is_bounded[k] &= step->is_bounded;
     }
+}
+
+/* Include one cell after the other, so that each stays in the cache and a failure ends it early. */
+static int include_all(const Expansion *expansion, Propagation how, double *extent,
+                       int32_t *is_bounded, Arena arena) {
+    const int last = expansion->count - 1;
+    /* The first cell and the last choose the axes for all. */
+    Cell ends[2];
+    if (!expand(expansion, 0, &ends[0], &arena)) return FAILED;
+    if (last && !expand(expansion, last, &ends[1], &arena)) return FAILED;
+    const vec *rotations = principal_axes(expansion, last ? 2 : 1, ends, &arena);
+    FOR(c, expansion->count) {
+        Arena scratch = arena;
+        Cell inner, *cell = c == 0 ? &ends[0] : c == last ? &ends[1] : &inner;
+        if (cell == &inner && !expand(expansion, c, cell, &scratch)) return FAILED;
+        fill_steps(expansion, rotations, cell, &scratch);
+        if (c == 0) arena = scratch; /* The others need its allowance. */
+        else if (how.headroom == 0 && !how.signs) share_allowance(expansion, &ends[0], cell);
+        const int is_found = how.signs ? sampled(expansion, cell, how, scratch)
+                                       : proved(expansion, cell, how, scratch);
+        if (!is_found) return FAILED;
+        include(expansion, cell, extent, is_bounded);
+    }
+    return DONE;
 }
 
 /* `paths` is [count][stages][nz], and the result is [2][stages][nz + ng]. */
@@ -75,52 +92,36 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
                   double headroom, int by_sampling, const Feedback *feedback, double *result,
                   int32_t *is_bounded) {
     OPEN_ARENA(arena, memory, size);
-    const int nd = model->nd, np = model->np, entries = stages * (model->nz + model->ng);
+    const int estimated = feedback ? model->n : 0, sensors = feedback ? feedback->sensors : 0;
+    const int limited = estimated + model->nz + model->ng;
     int constants = 0;
-    FOR(j, np) constants += !model->changes[j];
-    const int estimated = feedback ? model->n : 0;
-    Expansion expansion = {
+    FOR(j, model->np) constants += !model->changes[j];
+    const Expansion expansion = {
         .model = model,
+        .feedback = feedback,
         .stages = stages,
         .blocks = blocks_for(stages),
         .count = count,
-        .rows = estimated + model->nz + model->ng + model->n * np,
-        .constants = constants,
-        .noises = nd + np - constants + model->n + (feedback ? feedback->sensors : 0),
         .estimated = estimated,
         .ne = estimated + model->nx,
-        .feedback = feedback,
+        .e_blocks = blocks_for(estimated + model->nx),
+        .limited = limited,
+        .most_blocks = blocks_for(limited + model->n * model->np),
+        .constants = constants,
+        .noises = model->nd + model->np - constants + sensors + model->n,
+        .paths = paths,
+        .centres = centres,
+        .half_widths = half_widths,
+        .gains = gains,
         .noise = noise,
         .margin = by_sampling ? MARGIN : 1,
-        .cells = NEW(&arena, Cell, count),
     };
-    FOR(c, count) {
-        double *spread = NEW(&arena, double, nd + np);
-        FOR(j, nd + np) spread[j] = j < nd ? 1 : half_widths[c * np + j - nd];
-        expansion.cells[c] = (Cell){
-            .index = c,
-            .path = paths + (size_t)c * stages * model->nz,
-            .spread = spread,
-            .radii = NEW(&arena, double, stages *expansion.rows),
-            .reach = NEW(&arena, double, stages * 2 * expansion.rows),
-            .remainder = NEW(&arena, double, stages * model->ny),
-            .is_bounded = NEW(&arena, int, stages),
-        };
-    }
-    if (!expand(&expansion, centres, gains, &arena)) return FAILED;
-    const Propagation how = {still_from, headroom};
-    FOR(c, count) {
-        Cell *cell = &expansion.cells[c];
-        const int is_found = by_sampling ? sampled(&expansion, cell, how, signs, arena)
-                                         : proved(&expansion, cell, how, arena);
-        if (!is_found) return FAILED;
-    }
-
-    FOR(i, entries) {
+    const int values = stages * (model->nz + model->ng);
+    FOR(i, values) {
         result[i] = -INFINITY;
-        result[entries + i] = INFINITY;
+        result[values + i] = INFINITY;
     }
     FOR(k, stages) is_bounded[k] = 1;
-    FOR(c, count) include(&expansion, &expansion.cells[c], result, is_bounded);
-    return DONE;
+    const Propagation how = {still_from, headroom, by_sampling ? signs : NULL};
+    return include_all(&expansion, how, result, is_bounded, arena);
 }

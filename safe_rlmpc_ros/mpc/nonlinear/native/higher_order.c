@@ -1,19 +1,13 @@
 /* `higher_order.py`: how much room the terms above second order need in a tube. */
 #include "tube.h"
 
-/* Put the first `count` entries of each stage's row into lanes. */
-static void to_lanes(const Expansion *expansion, int block, const double *table, int stride,
-                     int count, vec *out) {
-    FOR(lane, LANES) {
-        const double *row = table + lesser(block * LANES + lane, expansion->stages - 1) * stride;
-        FOR(i, count) out[i][lane] = row[i];
-    }
-}
-
 /* The half-widths of v. */
 static void box_of(const Expansion *expansion, const Cell *cell, int block, vec *box) {
     const int own = expansion->model->own;
-    to_lanes(expansion, block, cell->radii + expansion->estimated, expansion->rows, own, box);
+    FOR(lane, LANES) {
+        const Step *step = &cell->steps[lesser(block * LANES + lane, expansion->stages - 1)];
+        FOR(i, own) box[i][lane] = step->radii[expansion->estimated + i];
+    }
     FOR(i, expansion->model->nv - own) box[own + i] = each(cell->spread[i]);
 }
 
@@ -26,19 +20,19 @@ int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratc
     vec *arguments = NEW(&scratch, vec, expansion->blocks * 2 * nv);
     vec *results = NEW(&scratch, vec, expansion->blocks * enclosure->outputs);
     FOR(b, expansion->blocks) {
-        COPY(arguments + 2 * b * nv, cell->steps[b].v, nv);
+        COPY(arguments + 2 * b * nv, cell->stages[b].v, nv);
         box_of(expansion, cell, b, arguments + (2 * b + 1) * nv);
     }
     run(enclosure, expansion->stages, arguments, results, scratch);
 
     int fits = 1;
     FOR(k, expansion->stages) {
-        const int block = k / LANES, lane = k % LANES, is_bounded = cell->is_bounded[k];
+        const int block = k / LANES, lane = k % LANES, is_bounded = cell->steps[k].is_bounded;
         vec *needed = results + block * enclosure->outputs;
         FOR(o, ny) {
             if (!is_bounded) needed[o][lane] = 0;
-            if (needed[o][lane] <= cell->steps[block].allowance[o][lane]) continue;
-            cell->is_bounded[k] = 0;
+            if (needed[o][lane] <= cell->stages[block].allowance[o][lane]) continue;
+            cell->steps[k].is_bounded = 0;
             fits = 0;
         }
     }
@@ -47,31 +41,31 @@ int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratc
         FOR(o, ny) {
             const vec wanted = PROOF_WIDENING * results[b * enclosure->outputs + o];
             const vec capped = where((mask)(wanted < each(DIVERGED)), wanted, each(DIVERGED));
-            cell->steps[b].allowance[o] = greatest(cell->steps[b].allowance[o], capped);
+            cell->stages[b].allowance[o] = greatest(cell->stages[b].allowance[o], capped);
         }
     return 0;
 }
 
 /* Raise `worst` to what the expansion misses of the `values` at v + move and v - move. */
-static void compare(const Model *model, const Steps *steps, const vec *move, const vec *values,
+static void compare(const Model *model, const Stages *stages, const vec *move, const vec *values,
                     vec *worst, Arena scratch) {
     const int n = model->n, nv = model->nv, ny = model->ny;
     vec *even = NEW(&scratch, vec, ny), *odd = ZEROS(&scratch, vec, ny),
         *rest = NEW(&scratch, vec, ny);
-    COPY(even, steps->y, ny);
+    COPY(even, stages->y, ny);
     FOR(o, ny)
-        FOR(i, nv) odd[o] += steps->slope[o * nv + i] * move[i];
+        FOR(i, nv) odd[o] += stages->slope[o * nv + i] * move[i];
     FOR(q, model->pairs) {
         const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
         const vec size = move[i] * move[j] * (i == j ? 0.5 : 1);
-        FOR(o, ny) even[o] += steps->curvature[q * ny + o] * size;
+        FOR(o, ny) even[o] += stages->curvature[q * ny + o] * size;
     }
     FOR(side, 2) {
         FOR(o, ny) rest[o] = values[side * ny + o] - even[o] - (side ? -odd[o] : odd[o]);
         FOR(o, ny) {
             vec turned = o < n ? ZERO : rest[o];
             if (o < n)
-                FOR(i, n) turned += steps->rotation[o * n + i] * rest[i];
+                FOR(i, n) turned += stages->rotation[o * n + i] * rest[i];
             worst[o] = greatest(worst[o], magnitude(turned));
         }
     }
@@ -81,33 +75,36 @@ static void compare(const Model *model, const Steps *steps, const vec *move, con
 static void shortfall(const Expansion *expansion, const Cell *cell, int block, const double *signs,
                       vec *lacking, Arena scratch) {
     const Model *model = expansion->model;
-    const Steps *steps = &cell->steps[block];
+    const Stages *stages = &cell->stages[block];
     const int n = model->n, nv = model->nv, ny = model->ny, pairs = CORNERS / 2;
     vec *box = NEW(&scratch, vec, nv), *moves = NEW(&scratch, vec, pairs * nv);
     vec *corners = NEW(&scratch, vec, CORNERS * nv), *values = NEW(&scratch, vec, CORNERS * ny);
     vec *worst = ZEROS(&scratch, vec, ny), *remainder = NEW(&scratch, vec, ny);
     box_of(expansion, cell, block, box);
     to_lanes(expansion, block, signs, CORNERS * nv, pairs * nv, moves);
-    to_lanes(expansion, block, cell->remainder, ny, ny, remainder);
+    FOR(lane, LANES) {
+        const Step *step = &cell->steps[lesser(block * LANES + lane, expansion->stages - 1)];
+        FOR(o, ny) remainder[o][lane] = step->remainder[o];
+    }
     FOR(c, pairs)
         FOR(i, nv) {
             moves[c * nv + i] *= box[i];
-            corners[2 * c * nv + i] = steps->v[i] + moves[c * nv + i];
-            corners[(2 * c + 1) * nv + i] = steps->v[i] - moves[c * nv + i];
+            corners[2 * c * nv + i] = stages->v[i] + moves[c * nv + i];
+            corners[(2 * c + 1) * nv + i] = stages->v[i] - moves[c * nv + i];
         }
     run(&model->value, CORNERS * LANES, corners, values, scratch);
-    FOR(c, pairs) compare(model, steps, moves + c * nv, values + 2 * c * ny, worst, scratch);
+    FOR(c, pairs) compare(model, stages, moves + c * nv, values + 2 * c * ny, worst, scratch);
 
     FOR(o, ny) {
-        vec room = (remainder[o] - steps->extra[o]) * (1 - 1 / MARGIN) + steps->extra[o];
+        vec room = (remainder[o] - stages->extra[o]) * (1 - 1 / MARGIN) + stages->extra[o];
         lacking[o] = greatest(SAMPLING_FACTOR * worst[o] - room, ZERO);
     }
     mask is_allowed = ~(mask){0};
     FOR(i, ny) {
         vec boxed = i < n ? ZERO : lacking[i];
         if (i < n)
-            FOR(o, n) boxed += magnitude(steps->rotation[o * n + i]) * lacking[o];
-        is_allowed &= (mask)(boxed <= steps->allowance[i]);
+            FOR(o, n) boxed += magnitude(stages->rotation[o * n + i]) * lacking[o];
+        is_allowed &= (mask)(boxed <= stages->allowance[i]);
     }
     FOR(o, ny) lacking[o] = where(is_allowed, ZERO, lacking[o]);
 }
@@ -122,11 +119,11 @@ int widen(const Expansion *expansion, Cell *cell, const double *signs, Arena scr
     FOR(b, expansion->blocks) {
         shortfall(expansion, cell, b, signs, lacking, scratch);
         FOR(lane, lesser(LANES, expansion->stages - b * LANES)) {
-            int *is_bounded = &cell->is_bounded[b * LANES + lane];
+            int *is_bounded = &cell->steps[b * LANES + lane].is_bounded;
             if (*is_bounded)
                 FOR(o, ny) {
                     const double lack = lacking[o][lane];
-                    cell->steps[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : DIVERGED);
+                    cell->stages[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : DIVERGED);
                     if (lack != 0) *is_bounded = 0, is_widened = 1;
                 }
         }

@@ -76,24 +76,28 @@ int solve(int size, int columns, double *a, double *b) {
     return 1;
 }
 
-int cholesky(int size, double *a) {
-    FOR(r, size)
-        FOR(c, size) {
-            double rest = a[r * size + c];
-            if (c <= r)
-                FOR(i, c) rest -= a[r * size + i] * a[c * size + i];
-            if (c == r && !(rest > 0)) return 0;
-            a[r * size + c] = c > r ? 0 : c == r ? sqrt(rest) : rest / a[c * size + c];
-        }
-    return 1;
-}
-
 static void rotate(int size, int stride, vec *first, vec *second, vec cosine, vec sine) {
     FOR(i, size) {
         vec a = first[i * stride], b = second[i * stride];
         first[i * stride] = cosine * a - sine * b;
         second[i * stride] = sine * a + cosine * b;
     }
+}
+
+static void exchange(mask chosen, vec *first, vec *second) {
+    const vec kept = *first;
+    *first = where(chosen, *second, kept);
+    *second = where(chosen, kept, *second);
+}
+
+static void sort_by_eigenvalue(int size, vec *a, vec *vectors) {
+    FOR(p, size)
+        for (int q = p + 1; q < size; q++) {
+            const mask is_reversed = (mask)(a[q * size + q] < a[p * size + p]);
+            if (!any(is_reversed)) continue;
+            exchange(is_reversed, a + p * size + p, a + q * size + q);
+            FOR(i, size) exchange(is_reversed, vectors + p * size + i, vectors + q * size + i);
+        }
 }
 
 /* Jacobi's method. The rows are orthonormal whether or not it has converged. */
@@ -121,4 +125,5 @@ void eigenvectors(int size, vec *a, vec *vectors) {
                 has_turned = 1;
             }
     }
+    sort_by_eigenvalue(size, a, vectors);
 }

@@ -14,8 +14,7 @@ void multiply_transposed(int rows, int inner, int columns, const double *a, cons
 /* Replace b by the solution of a x = b. This overwrites a, and returns 0 if it is singular. */
 int solve(int size, int columns, double *a, double *b);
 
-/* Replace a by L, with L L' = a. Returns 0 unless a is positive definite. */
-int cholesky(int size, double *a);
-
-/* Orthonormal eigenvectors of each lane's symmetric a, as rows. This overwrites a. */
+/* Orthonormal eigenvectors of each lane's symmetric a, as rows, by rising eigenvalue. This
+ * overwrites a.
+ */
 void eigenvectors(int size, vec *a, vec *vectors);

@@ -1,72 +1,130 @@
 /* `zonotope.py`: carry a zonotope from a plan's first stage to its last. */
-#include "matrix.h"
 #include "tube.h"
 
-static void add_to(Columns *columns, int ne, int place, const double *column, double factor) {
-    FOR(i, ne) columns->blocks[place / LANES * ne + i][place % LANES] += factor * column[i];
-}
-
-/* Add each watched row's |row · column| to `sums`. If the plant `moves`, apply A too. */
-static void watch(const Expansion *expansion, const Step *step, Columns columns, int moves,
-                  vec *restrict sums, vec *restrict images) {
-    /* The first ne rows are the identity. */
-    const int ne = expansion->ne, others = expansion->rows - ne;
-    FOR(b, blocks_for(columns.count)) {
-        vec *block = columns.blocks + b * ne;
-        project(others + ne, ne, step->rows + ne * ne, block, images);
-        FOR(i, ne) {
-            sums[i] += magnitude(block[i]);
-            block[i] = moves ? images[others + i] : block[i];
-        }
-        FOR(r, others) sums[ne + r] += magnitude(images[r]);
-    }
+/* Return e at the first stage, with room for `most` columns. */
+static Zonotope first_set(const Expansion *expansion, int most, Arena *arena) {
+    const int stride = expansion->most_blocks;
+    Zonotope set = {
+        .columns = {NEW(arena, vec, most * stride), expansion->constants, stride},
+        .ellipsoid = zero_columns(arena, expansion->ne, expansion->e_blocks),
+    };
+    CLEAR(set.columns.data, expansion->constants * stride);
+    return set;
 }
 
 /* Append the columns of the set in which s starts. */
-static void start_with(const Expansion *expansion, Columns *columns) {
+static void add_start(const Expansion *expansion, Columns *columns) {
     const Feedback *feedback = expansion->feedback;
     FOR(j, feedback->columns) {
-        vec *of_s = columns->blocks + j / LANES * expansion->ne + expansion->estimated;
-        FOR(i, expansion->model->n) of_s[i][j % LANES] = feedback->start[i * feedback->columns + j];
+        CLEAR(column(*columns, columns->count), columns->stride);
+        double *of_s = entries(*columns, columns->count++) + expansion->estimated;
+        FOR(i, expansion->model->n) of_s[i] = feedback->start[i * feedback->columns + j];
     }
-    columns->count = feedback->columns;
+}
+
+/* Write the radius of each entry of e. */
+static void measure(const Expansion *expansion, Zonotope set, vec *radii) {
+    CLEAR(radii, expansion->e_blocks);
+    FOR(i, expansion->ne) ((double *)radii)[i] = fabs(entries(set.ellipsoid, i)[i]);
+    FOR(b, expansion->e_blocks) radii[b] = root(radii[b]);
+    add_magnitudes(set.columns, expansion->e_blocks, radii);
+}
+
+/* Fill in the radii of a step's rows, given those of e. Write its matrix times the set. */
+static void watch(const Expansion *expansion, Step *step, Zonotope set, const vec *radii,
+                  Zonotope images) {
+    transform(step->matrix, step->blocks, set.columns, images.columns);
+    transform(step->matrix, step->blocks, set.ellipsoid, images.ellipsoid);
+    /* The vectors that have only rows of A are passed over. */
+    const int first = expansion->ne / LANES;
+    const Columns others = {images.columns.data + first, set.columns.count, images.columns.stride};
+    CLEAR(step->radii, step->blocks * LANES);
+    add_magnitudes(others, step->blocks - first, (vec *)step->radii + first);
+    add_ellipsoid(step->matrix, images.ellipsoid, step->blocks, (vec *)step->radii);
+    COPY(step->radii, (const double *)radii, expansion->ne);
+    FOR(side, 2) COPY(step->reach[side], step->radii, step->rows);
+}
+
+/* Make Q into A Q A', from the `product` A Q. */
+static void move_ellipsoid(const Expansion *expansion, const Step *step, Columns product,
+                           Columns ellipsoid, Arena scratch) {
+    const int ne = expansion->ne;
+    const Columns transposed = {NEW(&scratch, vec, ne * ellipsoid.stride), ne, ellipsoid.stride};
+    FOR(j, ne)
+        FOR(i, ne) entries(transposed, j)[i] = entries(product, i)[j];
+    transform(step->matrix, expansion->e_blocks, transposed, ellipsoid);
+}
+
+/* Add a stage's new errors to the columns. */
+static void disturb(const Expansion *expansion, const Cell *cell, int stage, Columns *columns,
+                    Ledger *ledger) {
+    const Step *step = &cell->steps[stage];
+    const int constants = expansion->constants, noises = expansion->noises;
+    /* δp is the same at each step, so its effects add up in the same columns. */
+    FOR(j, constants)
+        FOR(b, expansion->e_blocks) column(*columns, j)[b] += column(step->sources, j)[b];
+    FOR(j, ledger->sources) {
+        const int place = columns->count++, origin = stage * ledger->sources + j;
+        const double size =
+            j < noises ? size_of_noise(expansion, cell, stage, j) : step->remainder[j - noises];
+        const vec *source = column(step->sources, constants + j);
+        FOR(b, expansion->e_blocks) column(*columns, place)[b] = size * source[b];
+        ledger->place[origin] = place;
+        ledger->origin[place] = origin;
+        ledger->sizes[origin] = size;
+    }
 }
 
 /* Fill in a cell's bounds, and say whether they hold for all time. From the stage `still_from`
  * on the plant stands still, unless that is negative and the last stage is held.
  */
 int carry(const Expansion *expansion, Cell *cell, int still_from, Arena scratch) {
-    const Model *model = expansion->model;
-    const int n = model->n, ne = expansion->ne, rows = expansion->rows, last = expansion->stages - 1;
-    const int moving = still_from < 0 ? last : still_from;
-    const Feedback *feedback = expansion->feedback;
-    const int most = moving * (expansion->noises + n) + (feedback ? feedback->columns : 0);
-    Columns persistent = {ZEROS(&scratch, vec, blocks_for(expansion->constants) * ne),
-                          expansion->constants};
-    Columns fresh = {ZEROS(&scratch, vec, blocks_for(most) * ne), 0};
-    vec *sums = NEW(&scratch, vec, rows), *images = NEW(&scratch, vec, rows);
-    Step step = new_step(expansion, &scratch);
-    if (feedback) start_with(expansion, &fresh);
+    const int last = expansion->stages - 1, moving = still_from < 0 ? last : still_from;
+    const int sources = expansion->noises + expansion->model->n;
+    const int at_first = expansion->feedback ? expansion->feedback->columns : 0;
+    const int most = expansion->constants + at_first + moving * sources;
+    Zonotope set = first_set(expansion, most, &scratch);
+    Zonotope images = first_set(expansion, most, &scratch);
+    images.ellipsoid = zero_columns(&scratch, expansion->ne, expansion->most_blocks);
+    if (expansion->feedback) add_start(expansion, &set.columns);
+    Ledger ledger = {
+        .sources = sources,
+        .place = NEW(&scratch, int, most),
+        .origin = NEW(&scratch, int, most),
+        .sizes = NEW(&scratch, double, most),
+    };
+    FOR(j, set.columns.count) ledger.origin[j] = -1;
+    vec *radii = NEW(&scratch, vec, expansion->e_blocks);
 
     FOR(k, expansion->stages) {
-        double *radii = cell->radii + k * rows, *remainder = cell->remainder + k * model->ny;
-        step_at(expansion, cell, k, &step);
-        CLEAR(sums, rows);
-        watch(expansion, &step, persistent, k < moving, sums, images);
-        watch(expansion, &step, fresh, k < moving, sums, images);
-        FOR(r, rows) radii[r] = total(sums[r]);
-        FOR(side, 2) COPY(cell->reach + (2 * k + side) * rows, radii, rows);
-        bound_remainder(expansion, &step, radii, remainder);
-        cell->is_bounded[k] = 1;
-        if (k == moving)
-            FOR(i, ne)
-                if (!(radii[i] < DIVERGED)) return 0;
+        Step *step = &cell->steps[k];
+        if (k <= moving) {
+            measure(expansion, set, radii);
+            FOR(i, expansion->ne)
+                if (!(((double *)radii)[i] < DIVERGED)) return 0;
+            reduce(expansion, &set, &ledger, k, radii, scratch);
+        }
+        if (k == last && still_from < 0) {
+            drop_short(expansion, &set, &ledger, radii, scratch);
+            bound_tail(expansion, cell, last, set, 1, scratch);
+            return step->is_bounded;
+        }
+        watch(expansion, step, set, radii, images);
+        bound_remainder(expansion, cell, k);
+        step->is_bounded = 1;
         if (k >= moving) continue;
-        FOR(j, expansion->constants) add_to(&persistent, ne, j, step.persistent + j * ne, 1);
-        FOR(j, expansion->noises) add_to(&fresh, ne, fresh.count++, step.fresh + j * ne, 1);
-        FOR(j, n) add_to(&fresh, ne, fresh.count++, step.axes + j * ne, remainder[j]);
+
+        move_ellipsoid(expansion, step, images.ellipsoid, set.ellipsoid, scratch);
+        vec *spare = set.columns.data;
+        set.columns.data = images.columns.data;
+        images.columns.data = spare;
+        disturb(expansion, cell, k, &set.columns, &ledger);
     }
-    if (still_from >= 0) return 1;
-    return bound_tail(expansion, cell, last, &step, persistent, fresh, scratch) &&
-           cell->is_bounded[last];
+    return 1;
+}
+
+/* Bound the tail of each stage on its own, from e = 0, with ρ counted `headroom` times. */
+void hold_each(const Expansion *expansion, Cell *cell, double headroom, Arena scratch) {
+    const Zonotope start = first_set(expansion, expansion->constants, &scratch);
+    FOR(k, expansion->stages) bound_tail(expansion, cell, k, start, headroom, scratch);
 }

@@ -16,7 +16,7 @@ from safe_rlmpc_ros.mpc.nonlinear.constants import (
 )
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Expansion, Step
+from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Expansion
 from safe_rlmpc_ros.mpc.nonlinear.verification.higher_order import (
     margin_of,
     rigorous_bound,
@@ -27,6 +27,7 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import (
     OutputFeedback,
     rollout_estimated,
 )
+from safe_rlmpc_ros.mpc.nonlinear.verification.step import Step, drift_of, start_of, step_of
 from safe_rlmpc_ros.mpc.nonlinear.verification.tail import Bounds
 from safe_rlmpc_ros.mpc.nonlinear.verification.zonotope import each_held, until_held, until_still
 
@@ -213,12 +214,12 @@ def _with_enough_allowance(
     expansion: Expansion, how: Propagation, cells: int
 ) -> tuple[Bounds, Array] | None:
     """Raise the allowance of the first few `cells` until it is proved, or the tries run out."""
-    start = expansion.start()[:cells]
-    drift = expansion.drift()[:cells]
+    start = start_of(expansion)[:cells]
+    drift = drift_of(expansion)[:cells]
     # This is a view, so raising it changes the next try's step.
     allowance = expansion.allowance[:cells]
     for tries_left in reversed(range(PROOF_TRIES)):
-        step = expansion.step().take(np.s_[:cells])
+        step = step_of(expansion).take(np.s_[:cells])
         bounds = how.bounds(step, start, drift)
         if bounds is None:
             return None
@@ -237,9 +238,9 @@ def _with_enough_allowance(
 
 def _sampled(expansion: Expansion, how: Propagation) -> tuple[Bounds, Array] | None:
     """Return bounds with a margin that holds at some corners of each stage, and their ρ."""
-    step = expansion.step(MARGIN)
-    start = expansion.start()
-    drift = expansion.drift()
+    step = step_of(expansion, MARGIN)
+    start = start_of(expansion)
+    drift = drift_of(expansion)
     extra = np.zeros_like(step.constant)
     found = None
     for _ in range(WIDENINGS):

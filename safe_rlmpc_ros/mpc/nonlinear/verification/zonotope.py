@@ -2,6 +2,7 @@
 
 A zonotope is the set of all Z ξ with each entry of ξ within ±1. The radius of a row c over it is
 the sum of |c Z|. One step multiplies the columns Z by A, and appends those of the new errors.
+`reduction.py` then thins them out.
 """
 
 from dataclasses import replace
@@ -10,7 +11,8 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.constants import DIVERGED
-from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Step
+from safe_rlmpc_ros.mpc.nonlinear.verification.reduction import Zonotope
+from safe_rlmpc_ros.mpc.nonlinear.verification.step import Step
 from safe_rlmpc_ros.mpc.nonlinear.verification.tail import Bounds, bound_tail
 
 
@@ -19,20 +21,16 @@ def until_held(step: Step, start: Array, drift: Array) -> Bounds | None:
 
     Args:
         step: With the leading axes (cells, stages).
-        start: The columns of e at first, as `Expansion.start` returns them.
-        drift: As `Expansion.drift` returns it, shape (cells, stages, ne).
+        start: The columns of e at first, as `start_of` returns them.
+        drift: As `drift_of` returns it, shape (cells, stages, ne).
     """
-    cells, stages, _, constants = step.persistent.shape
+    cells, stages, size = drift.shape
     carried = _carried(step, start, steps=stages - 1)
     if carried is None:
         return None
-    columns, radii = carried
-    tail = bound_tail(
-        step.take(np.s_[:, -1]),
-        drift=drift[:, -1],
-        persistent=columns[:, :, :constants],
-        fresh=columns[:, :, constants:],
-    )
+    last, radii = carried
+    last.drop_short(radii[:, -1, :size])
+    tail = bound_tail(step.take(np.s_[:, -1]), drift=drift[:, -1], start=last)
     if not tail.is_bounded.all():
         return None
     radii[:, -1] = tail.radii
@@ -46,23 +44,21 @@ def until_still(step: Step, start: Array, still_from: int) -> Bounds | None:
     carried = _carried(step, start, steps=still_from)
     if carried is None:
         return None
-    columns, radii = carried
-    radii[:, still_from:] = np.abs(step.rows[:, still_from:] @ columns[:, None]).sum(axis=3)
+    last, radii = carried
+    size = step.rows.shape[3]
+    for k in range(still_from + 1, radii.shape[1]):
+        radii[:, k] = np.hstack([radii[:, still_from, :size], last.radii(step.rows[:, k, size:])])
     reach = np.array([radii, radii])
     return Bounds(reach, radii, is_bounded=np.ones(radii.shape[:2], dtype=bool))
 
 
 def each_held(step: Step, drift: Array, headroom: float) -> Bounds:
     """Bound the tail of each stage on its own, from e = 0, with ρ counted `headroom` times."""
-    cells, stages, nx = drift.shape
+    cells, stages, size = drift.shape
     widened = replace(step, axes=headroom * step.axes)
     one_axis = widened.take(np.ones((cells, stages), dtype=bool))
-    tail = bound_tail(
-        one_axis,
-        drift=drift.reshape(-1, nx),
-        persistent=np.zeros(one_axis.persistent.shape),
-        fresh=np.zeros((cells * stages, nx, 0)),
-    )
+    start = Zonotope(np.zeros(one_axis.persistent.shape), np.zeros((cells * stages, size, 0)))
+    tail = bound_tail(one_axis, drift=drift.reshape(-1, size), start=start)
     return Bounds(
         reach=tail.reach.reshape(2, cells, stages, -1),
         radii=tail.radii.reshape(cells, stages, -1),
@@ -70,29 +66,29 @@ def each_held(step: Step, drift: Array, headroom: float) -> Bounds:
     )
 
 
-def _carried(step: Step, start: Array, steps: int) -> tuple[Array, Array] | None:
+def _carried(step: Step, start: Array, steps: int) -> tuple[Zonotope, Array] | None:
     """Take some steps from the columns `start`. Return `None` if e diverges.
 
     Returns:
-        The columns after the last step, shape (cells, nx, columns), of which the first are for
-        δp. And the radii of `step.rows`, shape (cells, stages, rows), filled in for those steps.
+        The set after the last step. And the radii of `step.rows`, shape (cells, stages, rows),
+        which are filled in up to the stage that it leads to.
     """
-    cells, _, nx, constants = step.persistent.shape
+    _, _, size, constants = step.persistent.shape
     n = step.axes.shape[3]
-    per_step = step.fresh.shape[3] + n
-    first = start.shape[2]
-    columns = np.zeros((cells, nx, first + steps * per_step))
-    columns[:, :, :first] = start
+    carried = Zonotope(held=start[:, :, :constants], fresh=start[:, :, constants:])
     radii = np.empty(step.rows.shape[:3])
-    for k in range(steps):
+    for k in range(steps + 1):
         here = step.take(np.s_[:, k])
-        used = first + k * per_step
-        radii[:, k] = np.abs(here.rows @ columns[:, :, :used]).sum(axis=2)
-        second_order = here.axes * here.remainder(radii[:, k])[:, None, :n]
-        columns[:, :, :used] = here.closed @ columns[:, :, :used]
-        # δp is the same at each step, so its effects add up in the same columns.
-        columns[:, :, :constants] += here.persistent
-        columns[:, :, used : used + per_step] = np.concatenate([here.fresh, second_order], axis=2)
-    if not np.abs(columns).sum(axis=2).max() < DIVERGED:
-        return None
-    return columns, radii
+        of_e = carried.radii(here.rows[:, :size])
+        if not of_e.max() < DIVERGED:
+            return None
+        carried.reduce(of_e)
+        radii[:, k] = np.hstack([of_e, carried.radii(here.rows[:, size:])])
+        if k < steps:
+            carried.advance(
+                here.closed,
+                here.persistent,
+                errors=np.concatenate([here.fresh, here.axes], axis=2),
+                sizes=np.hstack([here.fresh_sizes, here.remainder(radii[:, k])[:, :n]]),
+            )
+    return carried, radii

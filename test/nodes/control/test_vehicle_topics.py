@@ -1,4 +1,4 @@
-"""A quadrotor behind an Odometry on the real nodes, and commands in float32 fields."""
+"""Vehicles behind an Odometry on the real nodes, and commands in float32 fields."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,10 @@ pytest.importorskip("rclpy", reason="needs ROS 2: install safe_rlmpc_ros[ros]")
 
 from geometry_msgs.msg import PoseStamped, Vector3Stamped
 from nav_msgs.msg import Odometry, Path
-from plants import example
+from plants import ROOT, example
 from ros_plant import ForeignPlant, stamp_of
 from scenarios.attitude import FILE, Quadrotor, hovering
+from scenarios.vehicles import ackermann, moments
 from sensor_msgs.msg import Range
 from std_msgs.msg import Float64
 
@@ -54,6 +55,53 @@ class Drone(ForeignPlant):
             rates = self._parts.pop(Vector3Stamped).vector
             thrust = self._parts.pop(Float64).data
             self.commands.append(np.array([thrust, rates.x, rates.y, rates.z]))
+
+
+class Car(ForeignPlant):
+    """It takes an AckermannDriveStamped, and slips and veers as much as its file allows."""
+
+    def __init__(self, rig, drive_type):
+        super().__init__(rig, state=(0.0, 0.0, 0.0))
+        rig.node.create_subscription(drive_type, "drive", self._on_drive, 10)
+
+    def connect(self, namespace):
+        self.publisher = self.rig.node.create_publisher(Odometry, "odom", 1)
+
+    def send_state(self):
+        message = Odometry(child_frame_id="base_link")
+        message.header.frame_id = "odom"
+        message.header.stamp = stamp_of(self.time)
+        x, y, heading = self.state
+        set_pose(message.pose.pose, hovering((x, y, 0), heading))
+        self.publisher.publish(message)
+
+    def advance(self, command):
+        period = self.problem.sample_time
+        self.state = moments(ackermann, self.state, command, (1.0, -1.0), period)[-1]
+        self.states.append(self.state)
+        self.time += period
+
+    def _on_drive(self, message):
+        self.commands.append(np.array([message.drive.speed, message.drive.steering_angle]))
+
+
+@pytest.mark.slow
+def test_a_car_goes_round_its_obstacle_on_ackermann_commands(rig):
+    messages = pytest.importorskip("ackermann_msgs.msg", reason="needs ackermann_msgs")
+    rig.load(problem=str(ROOT / "config/vehicles/ackermann.yaml"))
+    car = Car(rig, messages.AckermannDriveStamped)
+    rig.start("controller")
+    rig.discover(
+        lambda: car.publisher.get_subscription_count() and rig.node.count_publishers("drive")
+    )
+    car.run(120)
+    places = np.array(car.states)[:, :2]
+    assert places[-1] == pytest.approx([8, 0], abs=0.15)
+    assert np.linalg.norm(places - [4, 0.15], axis=1).min() >= 0.5
+    assert not any(tick.breach for tick in rig.ticks)
+    car.assert_within_limits()
+    steps = np.abs(np.diff(car.commands, axis=0))
+    assert (steps <= rig.problem.limits.input_step).all()
 
 
 @pytest.mark.slow

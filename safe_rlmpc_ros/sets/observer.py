@@ -7,6 +7,7 @@ Its error e = s - ŝ obeys e+ = (I - L C) (A e + w) - L v, where v is the sensor
 """
 
 import warnings
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space, solve_discrete_are
@@ -91,6 +92,21 @@ class Observer:
     def error(self, directions: Array) -> Array:
         """Bound |d'e| for directions d of shape (..., n): the states, or the limits' rows."""
         return _error_bound(directions * self._scale, self._steady_generators)
+
+    @cached_property
+    def steady_error(self) -> Array:
+        """The matrix from a lasting residual L ν to the mean of e, shape (n, n).
+
+        For a measured state it is exact. For the others it assumes the likeliest load that gives ν.
+        """
+        identity = np.eye(len(self._A))
+        correction = identity - self._L @ self._C
+        load_to_error = np.linalg.solve(identity - correction @ self._A, correction)
+        load_to_innovation = self._C @ (self._A @ load_to_error + identity)
+        root = np.linalg.cholesky(self._Q)
+        likeliest_load = root @ np.linalg.pinv(load_to_innovation @ root)
+        scaled = load_to_error @ likeliest_load @ np.linalg.pinv(self._L)
+        return self._scale[:, None] * scaled / self._scale
 
     def residuals(self) -> Halfspaces:
         """Return the set of L ν. It is flat unless every state is measured."""

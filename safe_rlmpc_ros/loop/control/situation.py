@@ -61,7 +61,7 @@ class Situations:
     ) -> Situation:
         task = self._task
         revision = task.orders.target.revision
-        load = self._monitor.predictor.load
+        load = self._monitor.load
         if load is not self._load and load is not None:
             self._load = load
             self._bias = np.append(load, np.zeros(self._past_commands))

@@ -10,6 +10,7 @@ from safe_rlmpc_ros.mpc.tube.scene.obstacles import MARGIN
 from safe_rlmpc_ros.mpc.tube.scene.route import prepare_routes
 from safe_rlmpc_ros.mpc.tube.scene.sample import SceneSample
 from safe_rlmpc_ros.mpc.tube.scene.verifier import body_tube_of
+from safe_rlmpc_ros.mpc.tube.tracking.aiming import Aiming
 from safe_rlmpc_ros.mpc.tube.tracking.decision import TubeDecision
 from safe_rlmpc_ros.mpc.tube.tracking.rest import Rest
 from safe_rlmpc_ros.mpc.tube.tracking.sample import Sample, halfway
@@ -43,8 +44,8 @@ class TubePolicy:
     def __init__(self, mpc: TubeMpc, evidence: Evidence, predecessor: TubePolicy | None) -> None:
         self.mpc = mpc
         self._problem = mpc.problem
-        self._reference = mpc.parameters.reference
         self._tubes: Tubes = Tubes(mpc, evidence, predecessor._tubes if predecessor else None)
+        self._aiming = Aiming(self._tubes, evidence)
         # How close to an obstacle a move can have no plan, in metres.
         self._near = 0.0
         if self._problem.body is not None:
@@ -59,7 +60,7 @@ class TubePolicy:
         if has_task:
             goal = moving.resting_place(state, situation)
         else:
-            goal = moving.goal(state, situation, self._reference)
+            goal = moving.goal(state, self._aiming.aim(situation))
         rest = self._rest(state, goal, situation, None if has_task else last)
 
         deadline = situation.deadline
@@ -111,7 +112,7 @@ class TubePolicy:
         if sample.rest.samples < DWELL or situation.quiet < self._problem.noise.min_samples:
             return None
         learned = self._tubes.learned
-        decision = sample.creep(learned, learned.goal(sample.state, situation, self._reference))
+        decision = sample.creep(learned, learned.goal(sample.state, self._aiming.aim(situation)))
         if decision is None or decision.unmet:
             return None
         decision.is_holding = True
@@ -129,7 +130,7 @@ class TubePolicy:
         first = self._tubes.first
         if has_task:
             return sample.serve(first, goal)
-        return sample.move(first, first.goal(sample.state, sample.situation, self._reference))
+        return sample.move(first, first.goal(sample.state, self._aiming.aim(sample.situation)))
 
     def _creeping_back(self, sample: Sample, goal: Array, has_task: bool) -> TubeDecision | None:
         tubes = self._tubes

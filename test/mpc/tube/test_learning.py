@@ -168,7 +168,8 @@ def test_the_noise_set_is_not_skewed_at_the_expense_of_the_feasible_set():
 
 def test_the_predicted_cost_matches_a_long_run_under_biased_noise():
     bias = ("simulation.noise={min: [0, -0.02], max: [0.03, 0.01]}", "cost.state_target=[0, 0]")
-    result = run(published("double_integrator", NO_LEARNING, *bias), 6000)
+    # The prediction is for θ by itself, without the aim that makes up for a load.
+    result = run(published("double_integrator", NO_LEARNING, "mpc.offset_free=false", *bias), 6000)
     controller = result.agent.controller
     predicted = controller.mpc.expected_cost(controller.monitor.evidence, np.zeros(2))
     assert predicted == pytest.approx(np.mean([t.cost for t in result.sent(Tick)[200:]]), rel=0.03)

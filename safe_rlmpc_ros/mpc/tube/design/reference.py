@@ -26,10 +26,13 @@ class AdmissibleReferences:
     Args:
         tightening: The tube to make room for.
         weight: Positive semidefinite, shape (nx + nu, nx + nu).
+        shift: From the mean of w to the move of the goal that makes up for it, shape (nx + nu, nx).
+            By default, the move of least stage cost.
     """
 
-    def __init__(self, tightening: Tightening, weight: Array) -> None:
+    def __init__(self, tightening: Tightening, weight: Array, shift: Array | None = None) -> None:
         self._tightening = tightening
+        self._given_shift = shift
         system = tightening.problem.system
         self._system = system
         basis = system.steady_basis
@@ -50,7 +53,7 @@ class AdmissibleReferences:
     def prepare(self) -> None:
         """Set the solver up now, so that no sample has to."""
         self._program.prepare()
-        _ = self._settled_offset, self._target_gain
+        _ = self._shift, self._target_gain
 
     def nearest(self, start: Array, goal: Array) -> Array:
         """Return the steady state nearest to `goal`, shape (nx + nu,).
@@ -82,10 +85,10 @@ class AdmissibleReferences:
         outputs += self._zero_target_outputs
         if max(outputs.tolist()[len(start) :]) <= 0:
             return self._steady(outputs[: len(start)])
-        return self.nearest(start, self._system.target(target) - self._settled_offset.dot(bias))
+        return self.nearest(start, self._system.target(target) + self._shift.dot(bias))
 
     def _at_zero_target(self, start: Array, bias: Array) -> Array:
-        goal = self._system.target(np.zeros(self._system.measured)) - self._settled_offset.dot(bias)
+        goal = self._system.target(np.zeros(self._system.measured)) + self._shift.dot(bias)
         free = start + self._whitened.dot(self._pull.dot(goal - start))
         return np.append(free, self._needs[0] - self._tightening.room(free))
 
@@ -97,10 +100,12 @@ class AdmissibleReferences:
         return np.vstack([moves, rows, -rows])
 
     @cached_property
-    def _settled_offset(self) -> Array:
-        """The matrix that takes the mean of w to that of (x, u) - (x_r, u_r)."""
+    def _shift(self) -> Array:
+        """The given one, or else the matrix from the mean of w to that of (x_r, u_r) - (x, u)."""
+        if self._given_shift is not None:
+            return self._given_shift
         feedback = self._tightening.feedback
-        return feedback.lift @ settled_error(feedback, np.eye(self._system.nx))
+        return -feedback.lift @ settled_error(feedback, np.eye(self._system.nx))
 
 
 def nearest_admissible(tightening: Tightening, reference: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The linear observer that stands in for states which no sensor measures."""
+"""What no sensor measures: the rest of the state, and a steady load."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.interfaces.estimation import Estimation, Observer
+from safe_rlmpc_ros.mpc.interfaces.estimation import Estimation, Observer, Predictor
+from safe_rlmpc_ros.mpc.tube.estimation.predictor import LoadPredictor
 from safe_rlmpc_ros.mpc.tube.estimation.settling import Settling
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.sets.observer import observer_of
@@ -15,6 +16,11 @@ class TubeEstimation(Estimation):
     def observer(self) -> Observer:
         """Return what turns measurements into states."""
         return LinearObserver(self.problem) if self.problem.sensors else Observer()
+
+    def predictor(self) -> Predictor:
+        """Return what turns transitions into residuals, and those into a steady load."""
+        problem = self.problem
+        return LoadPredictor(problem) if problem.mpc.offset_free else Predictor(problem)
 
 
 class LinearObserver(Observer):

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +19,21 @@ FARTHEST_TARGET = 1e4
 FARTHEST_END = 3.0
 
 
+@dataclass(eq=False, slots=True)
+class Aim:
+    """Where the plant is to settle. Each tube makes its own goal of it.
+
+    Attributes:
+        target: A state target, shape (n,), or `None` to settle at `reference`.
+        reference: θ's own steady state, shape (nx + nu,).
+        load: The residual to make up for, shape (nx,).
+    """
+
+    target: Array | None
+    reference: Array
+    load: Array
+
+
 class ReferenceGovernor:
     """Goals for one tracking MPC, and steps towards them. Each is a steady state (x_r, u_r)."""
 
@@ -25,29 +41,28 @@ class ReferenceGovernor:
         self.tracker = tracker
         self._system = tracker.problem.system
         self._surely_near = FARTHEST_TARGET * float(self._system.scale.min())
-        # The last goal is kept, with the target and the reference that it was found for.
-        self._goal_target: Array | None = None
-        self._goal_reference: Array | None = None
+        # The last goal is kept, with the aim that it was found for.
+        self._aim: Aim | None = None
         self._goal = tracker.mpc.parameters.reference
 
-    def goal(self, state: Array, situation: Situation, reference: Array) -> Array:
-        """Return the admissible steady state best for the target, or nearest to `reference`."""
+    def goal(self, state: Array, aim: Aim) -> Array:
+        """Return the admissible steady state best for the target, or nearest to the reference."""
         tracker = self.tracker
-        target = situation.target
-        if target is None and reference is tracker.mpc.parameters.reference:
-            return reference
-        if target is self._goal_target and reference is self._goal_reference:
+        own = tracker.mpc.parameters.reference
+        if aim is self._aim:
             return self._goal
-        self._goal_target = target
-        self._goal_reference = reference
-        self._goal = tracker.mpc.parameters.reference
+        self._aim = aim
+        self._goal = own
         # The tube's own reference always has room, even where no other has any to spare.
         with suppress(ParameterError):
-            if target is None:
-                self._goal = tracker.references.nearest(reference, reference)
-            else:
-                near = self._drawn_in(state, target)
-                self._goal = tracker.references.best(reference, near, situation.bias)
+            if aim.target is not None:
+                near = self._drawn_in(state, aim.target)
+                self._goal = tracker.references.best(aim.reference, near, aim.load)
+            elif aim.load.any():
+                shifted = aim.reference + tracker.load.shift.dot(aim.load)
+                self._goal = tracker.references.nearest(aim.reference, shifted)
+            elif aim.reference is not own:
+                self._goal = tracker.references.nearest(aim.reference, aim.reference)
         return self._goal
 
     def resting_place(self, state: Array, situation: Situation) -> Array:
@@ -122,7 +137,7 @@ class ReferenceGovernor:
         if (np.abs(target - here) <= most).all():
             return target
         # It moves on with the state, so it is no answer to keep.
-        self._goal_reference = None
+        self._aim = None
         return within(target, here, most)
 
     @cached_property

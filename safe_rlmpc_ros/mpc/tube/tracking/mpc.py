@@ -21,6 +21,7 @@ from safe_rlmpc_ros.mpc.tube.design.reference import AdmissibleReferences
 from safe_rlmpc_ros.mpc.tube.design.terminal import MAX_TERMINAL_STEPS
 from safe_rlmpc_ros.mpc.tube.mpc import TubeMpc
 from safe_rlmpc_ros.mpc.tube.tracking.cuts import Cuts
+from safe_rlmpc_ros.mpc.tube.tracking.load import LoadResponse
 from safe_rlmpc_ros.mpc.tube.tracking.programs import Programs
 
 # A plan's corrections y, and the steady state that it ends in.
@@ -47,7 +48,13 @@ class TrackingMpc:
     @cached_property
     def references(self) -> AdmissibleReferences:
         """The steady states that leave room for this tube, ranked by the stage cost."""
-        return AdmissibleReferences(self.tightening, self.problem.system.weight)
+        shift = self.load.shift if self.problem.mpc.offset_free else None
+        return AdmissibleReferences(self.tightening, self.problem.system.weight, shift)
+
+    @cached_property
+    def load(self) -> LoadResponse:
+        """This tube's answer to a steady load."""
+        return LoadResponse(self.tightening)
 
     def prepare(self) -> None:
         """Set every solver up now, so that no sample has to."""
@@ -116,10 +123,14 @@ class TrackingMpc:
 
         Of the steady states that it could end in, it prefers those near `goal`.
         """
+        wanted = np.tile(self.problem.system.target(preview[0]), (len(preview), 1))
+        wanted[:, : preview.shape[1]] = preview
+        if self.problem.mpc.offset_free:
+            wanted += self.load.displacement.dot(bias)
 
         def search(programs: Programs) -> _Found:
             rows, excess = programs.with_cuts(state, goal, cuts)
-            found = programs.following.solve(excess, state, goal, preview, bias, deadline, rows)
+            found = programs.following.solve(excess, state, goal, wanted, bias, deadline, rows)
             return None if found is None else programs.split(goal, found)
 
         return self._verified(state, search)

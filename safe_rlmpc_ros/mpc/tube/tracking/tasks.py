@@ -81,15 +81,13 @@ class Following:
         excess: Array,
         state: Array,
         goal: Array,
-        preview: Array,
+        path: Array,
         bias: Array,
         deadline: float | None,
         rows: Rows | None = None,
     ) -> Array | None:
-        """Return ξ for a `preview` of shape (horizon + 1, n)."""
-        wanted = np.tile(self._system.target(preview[0]), (len(preview), 1))
-        wanted[:, : preview.shape[1]] = preview
-        wanted -= goal + self._from_bias.dot(bias)
+        """Return ξ for the wanted `path` of (x, u), shape (horizon + 1, nx + nu)."""
+        wanted = path - (goal + self._from_bias.dot(bias))
         fitted = self._fit.dot(self._fit_terms(wanted[..., None])[:, 0])
         apart = self._motions.dot(fitted) - self._from_state.dot(state - goal[: len(state)])
         misses = (self._roots @ apart[..., None]).ravel()

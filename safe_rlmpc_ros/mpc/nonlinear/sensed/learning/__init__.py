@@ -2,7 +2,7 @@
 
 1. `samples.py` puts a box around the state at each sample, from the sensors and the limits.
 2. `transitions.py` ties those boxes together by the equations' tangent, plus a rigorous bound on
-   all that the tangent leaves out.
+   all that the tangent leaves out (`remainder.py`).
 3. `system.py` bounds each state and unknown in that linear system, which shrinks the boxes, and
    with them the next round's bounds.
 4. `search.py` cuts the ranges into cells where those bounds are too coarse.

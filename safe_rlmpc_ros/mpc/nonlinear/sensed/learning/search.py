@@ -19,6 +19,8 @@ ROUNDS = 8
 PROGRESS = 0.7
 # Beyond this `Transitions.coarseness`, a cell is cut in two without a linear program.
 COARSE = 1.0
+# So many slices take as long as the rest of a round of least squares.
+SLICES_A_ROUND = 10
 # Covers rounding, as a bound passes from ξ to scales.
 MARGIN = 1e-13
 # The direction away from a box at its lower and at its upper end.
@@ -32,12 +34,14 @@ class _Cell:
     Attributes:
         system: `None` until least squares have shrunk them.
         basis: The ranges of the unknowns that `system` was made for, which hold those of `boxes`.
+        slices: Into how many each unknown was cut, to make `system`.
         solved: The sides, as (end, unknown), whose linear program has been solved.
     """
 
     boxes: Boxes
     system: BoundedSystem | None = None
     basis: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    slices: Array = field(default_factory=lambda: np.zeros(0))
     coarseness: float = np.inf
     solved: set[tuple[int, int]] = field(default_factory=set)
 
@@ -88,15 +92,17 @@ class Search:
     def _contracted(self, boxes: Boxes) -> list[_Cell]:
         """Return the cell for some boxes after rounds of least squares, or none if it is empty."""
         for _ in range(ROUNDS):
-            self._effort_left -= 1
             basis = boxes
-            system = self._transitions.system(basis)
+            slices = self._transitions.slices(basis)
+            self._effort_left -= 1 + int(slices.prod()) // SLICES_A_ROUND
+            system = self._transitions.system(basis, slices)
             boxes, share = _shrunk(system, basis, self._transitions)
             if boxes.is_empty:
                 return []
             if share > PROGRESS:
                 break
-        return [_Cell(boxes, system, basis.unknowns, self._transitions.coarseness(basis))]
+        coarseness = self._transitions.coarseness(basis, slices)
+        return [_Cell(boxes, system, basis.unknowns, slices, coarseness)]
 
     def _shaved(self, cell: _Cell, end: int, unknown: int) -> list[_Cell]:
         """Return what a linear program leaves of a cell on one side."""
@@ -120,12 +126,12 @@ class Search:
         transitions = self._transitions
         boxes = cell.boxes
         middle, radius = middle_and_radius(boxes.unknowns)
-        now = transitions.coarseness(boxes)
+        now = transitions.coarseness(boxes, cell.slices)
         gains = np.full(len(middle), -np.inf)
         for index in np.flatnonzero(~transitions.dynamics.equations.changes & (radius > 0)):
             halved = radius * np.where(np.arange(len(middle)) == index, 0.5, 1.0)
             narrower = replace(boxes, unknowns=middle + OUTWARDS * halved)
-            gains[index] = max(now - transitions.coarseness(narrower), 0.0)
+            gains[index] = max(now - transitions.coarseness(narrower, cell.slices), 0.0)
         gains[wanted] *= 2
         # Where N has no bound in either half, the widths decide. A lag is seldom the cause.
         ties = 1e-6 * radius

@@ -18,7 +18,7 @@ PROMISING = 0.7
 # An end is good enough within this share of the hoped-for width from where it was hoped to be.
 NEAR_ENOUGH = 0.15
 # As `Search` takes them.
-EFFORT = 70
+EFFORT = 150
 FINE = 0.05
 # In scales. It covers rounding, as the ends of a range pass to scales and back.
 ROUNDING = 1e-12

@@ -18,6 +18,11 @@ from scipy import sparse
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.model.switch_values import SwitchValues
+from safe_rlmpc_ros.mpc.nonlinear.sensed.learning.remainder import (
+    coarseness,
+    remainder,
+    slice_counts,
+)
 from safe_rlmpc_ros.mpc.nonlinear.sensed.learning.samples import Samples
 from safe_rlmpc_ros.mpc.nonlinear.sensed.learning.system import BoundedSystem
 from safe_rlmpc_ros.problem.equations.motors import full_state
@@ -26,6 +31,8 @@ from safe_rlmpc_ros.problem.equations.motors import full_state
 LEAST_NOISE = 1e-9
 # An equation whose terms are this many times its slack is left out, as is one that has no bound.
 HUGE = 1e12
+# Choices that bound nothing are made on these transitions alone.
+SOME = np.s_[3::8]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +78,16 @@ class Transitions:
         self._varying = np.r_[: dynamics.n, dynamics.own : self._v.shape[1]]
         self._columns = self._column_indices()
 
-    def system(self, boxes: Boxes) -> BoundedSystem:
+    def slices(self, boxes: Boxes) -> Array:
+        """Return into how many slices each unknown is best cut for N, shape (unknowns,)."""
+        v, radii = (each[SOME] for each in self._arguments(boxes))
+        return slice_counts(self.dynamics, v, radii, self._least_slack(v, radii))
+
+    def system(self, boxes: Boxes, slices: Array) -> BoundedSystem:
         """Return a system that holds every motion within the boxes."""
         v, radii = self._arguments(boxes)
-        slack = self.noise + self._beyond_tangent(v, radii)
-        return self._system(boxes, v, radii, point=v, slack=slack)
+        offset, doubt = remainder(self.dynamics, v, radii, slices)
+        return self._system(boxes, v, radii, point=v, offset=offset, slack=self.noise + doubt)
 
     def hopeful_system(self, boxes: Boxes, states: Array, unknowns: Array) -> BoundedSystem:
         """Return the system if the tangent at some states and unknowns were exact.
@@ -87,24 +99,23 @@ class Transitions:
         point[:, : self.dynamics.n] = states[:-1]
         point[:, v.shape[1] - len(unknowns) :] = unknowns
         slack = np.tile(self.noise, (len(v), 1))
-        return self._system(boxes, v, radii, point=point, slack=slack)
+        return self._system(boxes, v, radii, point=point, offset=0 * slack, slack=slack)
 
-    def coarseness(self, boxes: Boxes) -> float:
-        """Return the mean over all equations of log(1 + N / (w + the disturbances' effect))."""
+    def coarseness(self, boxes: Boxes, slices: Array) -> float:
+        """Return about the mean of log(1 + N / (w + the disturbances' effect))."""
+        v, radii = (each[SOME] for each in self._arguments(boxes))
+        _, doubt = remainder(self.dynamics, v, radii, slices)
+        return coarseness(doubt, self._least_slack(v, radii))
+
+    def _least_slack(self, v: Array, radii: Array) -> Array:
+        """Return w plus the disturbances' effect, for the file's own states."""
         dynamics = self.dynamics
-        v, radii = self._arguments(boxes)
+        # A motor's equation has no W to speak of, and its error shows in the others.
+        n = len(self.samples.problem.states)
         disturbed = slice(dynamics.own, dynamics.own + dynamics.nd)
         with np.errstate(all="ignore"):
-            slope = dynamics.tangent(v)[1][:, : dynamics.n, disturbed]
-            pushes = (np.abs(slope) * radii[:, None, disturbed]).sum(axis=2)
-            ratios = 1 + self._beyond_tangent(v, radii) / (self.noise + pushes)
-        # A motor's own equation has no W to speak of, and its error shows in the others.
-        ratios = ratios[:, : len(self.samples.problem.states)]
-        return float(np.log(np.nan_to_num(ratios, nan=HUGE).clip(1.0, HUGE)).mean())
-
-    def _beyond_tangent(self, v: Array, radii: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.dynamics.enclosure(v, radii).nonlinear[:, : self.dynamics.n]
+            slope = dynamics.tangent(v)[1][:, :n, disturbed]
+            return self.noise[:n] + (np.abs(slope) * radii[:, None, disturbed]).sum(axis=2)
 
     def _arguments(self, boxes: Boxes, visited: Array | None = None) -> tuple[Array, Array]:
         """Return the middle and the radius of each transition's v, shape (k - 1, len(v))."""
@@ -139,7 +150,7 @@ class Transitions:
         return self._switch_values.from_boxes(start[:, :, :n], inputs, low, high)
 
     def _system(
-        self, boxes: Boxes, v: Array, radii: Array, point: Array, slack: Array
+        self, boxes: Boxes, v: Array, radii: Array, point: Array, offset: Array, slack: Array
     ) -> BoundedSystem:
         n = self.dynamics.n
         after, after_radii = middle_and_radius(boxes.states[:, 1:])
@@ -147,7 +158,7 @@ class Transitions:
             y, slope = self.dynamics.tangent(point)
             slope = slope[:, :n, self._varying]
             moves = (v - point)[:, self._varying, None]
-            miss = (after - y[:, :n] - (slope @ moves)[..., 0]) / slack
+            miss = (after - y[:, :n] - offset - (slope @ moves)[..., 0]) / slack
             terms = [slope * radii[:, None, self._varying], -after_radii[..., None]]
             rows = np.concatenate(terms, axis=2) / slack[..., None]
             is_known = np.abs(rows).sum(axis=2) + np.abs(miss) + slack < HUGE

@@ -74,8 +74,9 @@ class JointTrajectory(Trajectory):
         """Give each point's quaternions the signs that lead the short way from the one before."""
         for indices in self._problem.quaternions:
             sources = [self._sources.get(index, ("", None)) for index in indices]
-            joints = [joint for array, joint in sources if array == "positions"]
-            if len(joints) == 4 and None not in joints:
+            places = [joint for array, joint in sources if array == "positions"]
+            joints = [joint for joint in places if joint is not None]
+            if len(joints) == 4:
                 parts = np.vstack([present[list(indices)], self._tables["positions"][:, joints]])
                 for table in self._tables.values():
                     table[:, joints] *= signs_along(parts)[1:]

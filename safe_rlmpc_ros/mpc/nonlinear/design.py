@@ -14,9 +14,11 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
+from safe_rlmpc_ros.mpc.nonlinear.endings.cutting import counts_for_journeys
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import RESTING_POINTS, Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.plan import riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, riccati_gains
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.problem.attitude.quaternions import normalised
@@ -122,13 +124,20 @@ class Search:
     def run(self) -> Design:
         """Return the design. A progress bar shows on a terminal, since it may take long."""
         dynamics = self._dynamics
-        given = dynamics.problem.derived(ending_of).tube_weights
-        if given is not None:
-            weights = self._on_z(given)
+        ending = dynamics.problem.derived(ending_of)
+        if ending.tube_weights is not None:
+            weights = self._on_z(ending.tube_weights)
+            counts = counts_for_journeys(ending, self._points[0], weights, self._boxes_around)
             gains = np.zeros((len(self._points), dynamics.m, dynamics.nx))
-            return Design(weights, np.ones(dynamics.n_unknowns, dtype=int), self._points, gains)
+            return Design(weights, counts, self._points, gains)
         with ProgressBar("Designing the tube", total=4) as self._bar:
             return self._searched()
+
+    def _boxes_around(self, cells: Cells, plan: Plan) -> Array | None:
+        dynamics = self._dynamics
+        verifier = self._verifier_type(dynamics, cells, self._noise, self._allows_margin)
+        tube = verifier.tube(plan.points[0, : dynamics.nx], plan, Constraints.outer(dynamics))
+        return None if tube is None else tube.extent
 
     def _searched(self) -> Design:
         """Tune the weights on fine cells, take as few cells as will do, and tune again."""

@@ -19,7 +19,13 @@ class Backend(Protocol):
     """A solver for rows of length one. It is not trusted: it only proposes multipliers.
 
     It is made for one G, and minimises |y|² / 2 subject to lower <= G y <= upper.
+
+    Attributes:
+        minimiser: Its own y from the last call, if it has one. Where μ is large, this has digits
+            that -G'μ loses.
     """
+
+    minimiser: Array | None
 
     def multipliers(
         self, lower: Array, upper: Array, start: Array | None, seconds: float | None

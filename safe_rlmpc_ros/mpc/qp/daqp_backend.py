@@ -22,6 +22,7 @@ class DaqpBackend:
         flag, _ = self._model.setup(*self._data, np.zeros(count, dtype=np.intc))
         self._is_set_up = flag >= 0
         self._seconds: float | None = None
+        self.minimiser: Array | None = None
         self._model.settings = {
             "primal_tol": 1e-10,
             # The default takes the small steps of a small y for cycling.
@@ -42,5 +43,5 @@ class DaqpBackend:
         sense = None if start is None else _SENSES.take(start)
         if self._model.update(bupper=upper, blower=lower, sense=sense) < 0:
             return None
-        _, _, status, info = self._model.solve()
+        self.minimiser, _, status, info = self._model.solve()
         return info["lam"] if status > 0 else None

@@ -21,6 +21,8 @@ class OsqpBackend:
     def __init__(self, rows: Array, options: SolverOptions) -> None:
         count, size = rows.shape
         self._rows = rows
+        # Only the multipliers are polished, so OSQP's own y is of no use.
+        self.minimiser: Array | None = None
         self._may_polish_unsolved = options.max_iterations is None and options.time_limit is None
         self._solver = osqp.OSQP()
         self._solver.setup(

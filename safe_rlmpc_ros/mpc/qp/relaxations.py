@@ -35,7 +35,8 @@ class Relaxations:
         level: The relaxation in use. Level 0 has the fewest rows.
     """
 
-    def __init__(self, G: Rows, options: SolverOptions) -> None:
+    def __init__(self, G: Rows, options: SolverOptions, keeps_full_sets: bool = False) -> None:
+        self._keeps_full_sets = keeps_full_sets
         self._G = G
         self._options = options
         self._count = G.shape[0]
@@ -43,6 +44,11 @@ class Relaxations:
         self._solvers: list[Solver | None] = [None] * (len(self._ends) + 1)
         self._tail = np.zeros(0, dtype=int)  # the rows of the tail that the last level has
         self.level = 0
+
+    @property
+    def current(self) -> Solver:
+        """The solver of the relaxation in use."""
+        return self._solver(self.level)
 
     def prepare(self) -> None:
         """Set every level's back end up."""
@@ -56,7 +62,7 @@ class Relaxations:
             if last is None:
                 # One infeasible state is mostly followed by another, which no lower level shows.
                 return self._solver(before), COLD
-            if _is_near(last, excess):
+            if (self._keeps_full_sets and last.is_full) or _is_near(last, excess):
                 last_needed = int((last.sides % self._count).max()) + END_STAGES * self._G.stage
                 self.level = min(bisect_right(self._ends, last_needed), before)
                 start = None if self.level == before else last.sides
@@ -67,6 +73,11 @@ class Relaxations:
         # Only a solver that stays at level 0 may start from its own last solution.
         start = COLD if self.level or before else None
         return self._solver(self.level), start
+
+    def holding(self, sides: Array) -> Solver:
+        """Return the solver with the fewest stages that reach as far as these sides."""
+        self.level = bisect_right(self._ends, int((sides % self._count).max(initial=0)))
+        return self._solver(self.level)
 
     def wider(self, optimum: Optimum, excess: Array) -> tuple[Solver, Array] | None:
         """Return a solver with the row that `optimum` breaks most, unless this one has it.
@@ -139,6 +150,4 @@ def _ends(G: Rows) -> list[int]:
 def _is_near(last: Optimum, excess: Array) -> bool:
     """Say whether the last multipliers still fit: at their own bounds, μ'excess is |y|²."""
     fit = float(last.multipliers.dot(excess[last.sides]))
-    # An active set that fills most of the plan takes too long to build up again.
-    is_full = 2 * len(last.sides) > len(last.y)
-    return fit > 0 if is_full else 0.5 * last.square < fit < 1.5 * last.square
+    return fit > 0 if last.is_full else 0.5 * last.square < fit < 1.5 * last.square

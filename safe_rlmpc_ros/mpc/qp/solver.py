@@ -28,6 +28,11 @@ class Optimum:
     sides: Array
     multipliers: Array
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the active sides fix most of y. Such a set takes long to build up again."""
+        return 2 * len(self.sides) > len(self.y)
+
 
 class Solver:
     """A back end for the `rows` of G, an ascending list, in the variables that they involve.
@@ -54,8 +59,10 @@ class Solver:
         self._bounds = np.empty(len(self._sides))
         self._upper, self._lower = self._bounds.reshape(2, -1)
         self._backend: Backend | None = None
+        self._is_involved = unit_rows.any(axis=0)
+        self._size = size
         if len(self.rows):
-            involved = np.ascontiguousarray(unit_rows[:, unit_rows.any(axis=0)])
+            involved = np.ascontiguousarray(unit_rows[:, self._is_involved])
             self._backend = backend_class(options.name)(involved, options)
 
     def propose(self, excess: Array, start: Array | None, deadline: float | None) -> Optimum | None:
@@ -82,6 +89,14 @@ class Solver:
         (places,) = (by_side > 0.0).nonzero()
         y = signed.dot(self._multipliers_to_y)
         return Optimum(y, float(y.dot(y)), self._sides[places], by_side[places])
+
+    def own_minimiser(self) -> Array | None:
+        """Return the back end's own y for the last proposal, if it has one."""
+        if self._backend is None or self._backend.minimiser is None:
+            return None
+        y = np.zeros(len(self._is_involved))
+        y[self._is_involved] = self._backend.minimiser / self._size
+        return y
 
     def _signs(self, sides: Array) -> Array:
         """Return 1, -1 or 0 for each row: its upper side is in `sides`, its lower, or neither."""

@@ -17,6 +17,7 @@ from scipy.optimize import linprog
 
 from safe_rlmpc_ros import SafeAgent
 from safe_rlmpc_ros.errors import StateError
+from safe_rlmpc_ros.mpc.qp.daqp_backend import DaqpBackend
 from safe_rlmpc_ros.mpc.tube.tracking.programs import Programs
 
 LINEAR = ["forward_command", "double_integrator", "mobile_base", "gazebo_cart"]
@@ -77,6 +78,49 @@ def test_the_change_is_the_least_that_leaves_a_plan(state):
     best = linprog(-gain, np.vstack([rows, -rows]), -excess, bounds=(None, None))
     assert action[0] < 19.9
     assert action[0] == pytest.approx(-best.fun - (K @ state).item(), abs=0.02)
+
+
+def test_a_filter_that_presses_on_its_limits_spares_the_solver_and_changes_no_command(monkeypatch):
+    """A filter that is new in each sample has no history, and tries the desired command first."""
+    problem = bundled("quadcopter")
+    driver = at_random(problem)
+    agent = SafeAgent(problem)
+    mpc = agent.controller.mpc
+    kept = Programs(mpc.tube, mpc)
+    goal = mpc.parameters.reference
+    failures = []
+    multipliers = DaqpBackend.multipliers
+
+    def counted(*arguments):
+        found = multipliers(*arguments)
+        failures.append(found is None)
+        return found
+
+    def first_input(programs, state, desired):
+        change = desired + mpc.feedback.K @ (state - goal[: len(state)]) - goal[len(state) :]
+        failures.clear()
+        found = programs.filtering.solve(kept.joint_excess(state, goal), change, change, None)
+        y, reference = programs.split(goal, found)
+        return mpc.tube.trajectory(state, reference, y)[1][0], sum(failures)
+
+    monkeypatch.setattr(DaqpBackend, "multipliers", counted)
+    state = np.zeros(len(problem.states))
+    passed = []
+    spared = 0
+    for sample in range(80):
+        # Every fourth command lies between two safe ones, so it is safe too.
+        desired = driver(sample, state)
+        if sample % 4 == 3:
+            desired, _ = first_input(kept, state, desired)
+            desired = 0.99 * desired + 0.01 * first_input(kept, state, 0 * desired)[0]
+        command, failed = first_input(kept, state, desired)
+        expected, failed_anew = first_input(Programs(mpc.tube, mpc), state, desired)
+        assert command == pytest.approx(expected, abs=1e-6)
+        passed.append(np.abs(command - desired).max() < 1e-9)
+        spared += failed_anew - failed
+        state = problem.model.predict(state, command)
+    assert all(passed[3::4])
+    assert spared > passed.count(False) / 2 > 5
 
 
 def test_it_stops_near_where_the_stream_ends_and_not_at_the_old_target():

@@ -23,6 +23,10 @@ FEEDFORWARD = 0.01
 SMOOTHING = 0.5
 # The factor on the solver's tolerances in an ill-conditioned program, whose answer is only a guess.
 LEEWAY = 1e4
+# The filter seeks no plan for a command if that plan is proved to lie this many times the nearest
+# plan's own length away from it, and the commands differ by more than a solver's error could.
+FURTHEST_PLAN = 2.0
+LEAST_MISS = 1e-2
 
 
 class Following:
@@ -103,7 +107,12 @@ class Following:
 
 
 class Filtering:
-    """Finds a plan that starts with a given input, or else with the nearest one, in scales."""
+    """Finds a plan that starts with a given input, or else with the nearest one, in scales.
+
+    To find that an input has no plan takes a solver longest, and leaves it no start for the next
+    sample. So while the plant presses on its limits, the nearest plan is sought first. It mostly
+    shows that the other search is futile, and else it gives that search a start.
+    """
 
     def __init__(
         self, rows: CondensedRows, joint: Rows, offsets: Array, options: SolverOptions
@@ -121,7 +130,9 @@ class Filtering:
         self._first_rows, self._exact = self._with_first_given(joint)
         scale = rows.system.scale[nx:]
         self._weight = np.linalg.norm(rows.whiten * scale) / scale
-        self._nearest = _LeastSquares(joint, self._weight[:, None] * first, count, options)
+        self._first = self._weight[:, None] * first
+        self._nearest = _LeastSquares(joint, self._first, count, options, keeps_full_sets=True)
+        self._is_pressing = False
 
     def prepare(self) -> None:
         """Set the solvers up now, so that no sample has to."""
@@ -140,15 +151,50 @@ class Filtering:
 
         `allowed` is the nearest change that the input's own limits allow.
         """
+        wanted = self._weight * change
+        if rows is not None or not self._is_pressing:
+            found = self._starting_with(allowed, excess, deadline, rows)
+            if found is None:
+                found = self._nearest.on(rows).solve(excess, wanted, deadline)
+            return found
+        nearest = self._nearest.solve(excess, wanted, deadline)
+        if nearest is not None and self._is_out_of_reach(allowed, wanted, nearest):
+            return nearest
+        found = self._starting_with(allowed, excess, deadline, guess=self._nearest.active)
+        return nearest if found is None else found
+
+    def _starting_with(
+        self,
+        change: Array,
+        excess: Array,
+        deadline: float | None,
+        rows: Rows | None = None,
+        guess: Array | None = None,
+    ) -> Array | None:
+        """Return ξ whose first input has exactly this `change`, if there is one."""
         first_rows = self._first_rows
         exact = self._exact
         if rows is not None:
             first_rows, exact = self._with_first_given(rows)
-        first = self._whiten.dot(allowed)
-        optimum = exact.solve(excess + first_rows.dot(first), deadline)
-        if optimum is not None:
-            return np.concatenate([first - self._rest.dot(optimum.y), optimum.y])
-        return self._nearest.on(rows).solve(excess, self._weight * change, deadline)
+        first = self._whiten.dot(change)
+        optimum = exact.solve(excess + first_rows.dot(first), deadline, guess)
+        self._is_pressing = optimum is None or optimum.is_full
+        if optimum is None:
+            return None
+        return np.concatenate([first - self._rest.dot(optimum.y), optimum.y])
+
+    def _is_out_of_reach(self, allowed: Array, wanted: Array, nearest: Array) -> bool:
+        """Say whether any plan that starts with `allowed` would be absurdly far from `nearest`.
+
+        As ξ = `nearest` is optimal, its cost does not fall towards another plan η. That is,
+        (f - F ξ)'(F η - F ξ) <= TIE_BREAK² |ξ| |η - ξ|, and F η is known.
+        """
+        reached = self._first.dot(nearest)
+        miss = self._weight * allowed - reached
+        if miss.dot(miss) <= LEAST_MISS**2:
+            return False
+        pull = (wanted - reached).dot(miss)
+        return bool(pull > FURTHEST_PLAN * TIE_BREAK**2 * nearest.dot(nearest))
 
     def _with_first_given(self, rows: Rows) -> tuple[Array, LeastNormQp]:
         """Return the first input's effect on the excess, and the QP in the other variables."""
@@ -164,15 +210,27 @@ class _LeastSquares:
 
     That one is ill conditioned. So its answer is only a guess, and the nearest point that keeps
     the rows is found from there, and verified. The first `count` of ξ are the plan's y.
+
+    Attributes:
+        active: The sides that were active in the last answer, if it took a solver.
     """
 
-    def __init__(self, rows: Rows, F: Array, count: int, options: SolverOptions) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        F: Array,
+        count: int,
+        options: SolverOptions,
+        keeps_full_sets: bool = False,
+    ) -> None:
         # Factored from the plan's end backwards, an early row still involves few variables.
         order = np.append(np.arange(count)[::-1], np.arange(count, F.shape[1]))
         turn, factor = np.linalg.qr(np.vstack([F[:, order], TIE_BREAK * np.eye(len(order))]))
         self._inverse = np.linalg.inv(factor)[order]
         self._pull = self._inverse @ turn[: len(F)].T
         self._options = options
+        self._keeps_full_sets = keeps_full_sets
+        self.active: Array | None = None
         self._take(rows)
 
     def on(self, rows: Rows | None) -> _LeastSquares:
@@ -188,6 +246,7 @@ class _LeastSquares:
         self._projection.prepare()
 
     def solve(self, excess: Array, f: Array, deadline: float | None) -> Array | None:
+        self.active = None
         free = self._pull.dot(f)
         left = self._excess_at(free, excess)
         if left.max() <= 0.0:
@@ -195,7 +254,8 @@ class _LeastSquares:
         optimum = self._program.solve(left, deadline)
         if optimum is None:
             return None
-        guess = free + self._inverse.dot(optimum.y)
+        self.active = optimum.sides
+        guess = free + self._inverse.dot(self._program.sharpened(optimum))
         left = self._excess_at(guess, excess)
         if left.max() <= PRIMAL_TOLERANCE:
             return guess
@@ -204,7 +264,8 @@ class _LeastSquares:
 
     def _take(self, rows: Rows) -> None:
         self._rows = rows
-        self._program = LeastNormQp(rows.times(self._inverse), self._options, LEEWAY)
+        whitened = rows.times(self._inverse)
+        self._program = LeastNormQp(whitened, self._options, LEEWAY, self._keeps_full_sets)
         self._projection = LeastNormQp(rows, self._options)
 
     def _excess_at(self, variables: Array, excess: Array) -> Array:

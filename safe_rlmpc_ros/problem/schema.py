@@ -102,6 +102,8 @@ class Problem(Outline):
         body: The robot's shape, if the file gives one.
         dimension: Of the space that obstacles are in: 2 or 3, or 0 if the plant has no shape.
         obstacles: The file's own, which stay in every scene.
+        is_state_estimated: Whether it stands for a problem with `sensors` or `model.lag`, so that
+            its plans act on an estimate.
     """
 
     model: Model
@@ -116,6 +118,7 @@ class Problem(Outline):
     body: Body | None = None
     dimension: int = 0
     obstacles: tuple[Obstacle, ...] = ()
+    is_state_estimated: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         # A document may hold a Python function, which cannot be pickled.

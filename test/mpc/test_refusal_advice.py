@@ -35,7 +35,8 @@ def test_the_car_is_not_told_to_have_less_noise_than_none():
     path = SHARED / "problems" / "vehicles" / "car.yaml"
     if not path.exists():
         pytest.skip("the car is not beside the checkout")
-    text = refusal(path).replace(str(path), "")
+    on_a_slope = "model.equations.speed=motor * acceleration - 0.3 * speed + rolling"
+    text = refusal(path, [on_a_slope]).replace(str(path), "")
     assert "noise" not in text and not offered_changes(text)
     assert "no input moves a mix of y, heading" in text
 

@@ -12,6 +12,9 @@ from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.mpc.design_cache import Choices, remembered, require_shapes
 from safe_rlmpc_ros.mpc.nonlinear.constants import INTEGRATION_ERROR
 from safe_rlmpc_ros.mpc.nonlinear.design import Design, Search, resting_points
+from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
+from safe_rlmpc_ros.mpc.nonlinear.endings.held import HeldByFeedback
+from safe_rlmpc_ros.mpc.nonlinear.endings.rolling.refusal import why_not_rolling
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
@@ -145,8 +148,11 @@ def _unsteered(dynamics: Dynamics, points: Array) -> str:
         return ""
     _, stuck = found[0][0]
     names = ", ".join(dict.fromkeys(dynamics.names[index] for index in stuck))
-    return (
+    cause = (
         f"\nAt rest, no input moves {'a mix of ' * (len(stuck) > 1)}{names}, which does not settle "
-        "by itself. Each plan must end where feedback holds the plant, or where one input stops it "
-        "dead."
+        "by itself. Each plan must end where feedback holds the plant, where one input stops it "
+        "dead, or where it rolls to rest."
     )
+    if not isinstance(dynamics.problem.derived(ending_of), HeldByFeedback):
+        return cause
+    return f"{cause}\n{why_not_rolling(dynamics)}".rstrip()

@@ -7,5 +7,6 @@
 3. `decay.py` proves that the motion dies away for all slopes within such bounds.
 4. `tail.py` adds what is left of the motion, and the pose's drift, to a tube's last box.
 
-`ending.py` is the `Ending`. `manoeuvres.py` only guides the planner.
+`ending.py` is the `Ending`. `choice.py` picks its law, or else `refusal.py` says why there is none.
+`manoeuvres.py` only guides the planner.
 """

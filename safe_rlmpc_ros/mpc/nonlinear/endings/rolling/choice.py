@@ -52,11 +52,14 @@ def gentleness(dynamics: Dynamics) -> Array:
 def chosen_tail(split: Split, transition: Array) -> tuple[Tail, Array] | None:
     """Return a tail that is proved for the first ranges, and into how many cells it cuts each.
 
-    It has no feedback if that will do, since feedback at rest would chase a sensor's noise.
+    It has no feedback if that will do. On an estimate it never has any: the proof takes the law to
+    see the true motion, and a law that chased the estimate's error could carry the pose anywhere.
     """
     dynamics = split.dynamics
     no_feedback = Law(np.zeros((dynamics.m, len(split.motion))), len(split.motion))
     coasting = _proved(split, [no_feedback])
+    if dynamics.problem.is_state_estimated:
+        return coasting
     if coasting is not None and coasting[0].duration <= LONGEST_COAST * dynamics.stages:
         return coasting
     brakes = [_brake(split, transition, weight) for weight in BRAKE_WEIGHTS]

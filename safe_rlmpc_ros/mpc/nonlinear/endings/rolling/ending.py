@@ -245,6 +245,8 @@ class RollsToRest(Ending):
         is_on_a_limit = (dynamics.outer_bounds[:, motion] == self._split.rest[motion]).any(axis=0)
         same, opposite = tail.decays[RADII[0]].signs[:, : len(motion)]
         may_cross = opposite.any(axis=1) | (same.sum(axis=1) > 1)
+        # The bound on an estimated speed reaches to both sides of rest.
+        may_cross |= dynamics.problem.is_state_estimated
         lines += [
             f"warning: {dynamics.names[index]} rests on its limit, and cannot be proved to stop "
             "without passing it, so few plans or none will be safe. Move that limit out a little"

@@ -7,16 +7,34 @@ speed · |speed| always brakes. Here that term is |speed| times the speed.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi
+import numpy as np
 
+from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.enclosure import graph
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import SMOOTH
-from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
+from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column, depends
 
 # A sign's slope, 1 / |x|, has no bound. It is cut off this near to zero, so that rounding does not
-# swamp the rest of the bounds.
+# swamp the rest of the bounds. That understates it, which is harmless only in a brake.
 STICKING = 1e-7
+
+
+class Factors(NamedTuple):
+    """The slopes of a column of expressions.
+
+    Attributes:
+        slopes: A row for each expression, and a column for each entry of w.
+        shares: A column of further symbols in them. The identity holds for some value of each
+            between 0 and 1, or else for some mean of the slopes at such values.
+        is_cut_off: Which slopes have passed a sign, in the same shape.
+    """
+
+    slopes: Symbol
+    shares: Symbol
+    is_cut_off: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,17 +62,13 @@ class _Node:
         return self.slopes is not None and bool(self.rest.is_zero())
 
 
-def factored(f: Symbol, point: Symbol, rests: dict[int, float]) -> tuple[Symbol, Symbol] | None:
+def factored(f: Symbol, point: Symbol, rests: dict[int, float]) -> Factors | None:
     """Return the slopes of a column f, shape (len(f), len(rests)), or `None` if one has no rule.
 
     Args:
         f: Expressions in `point`.
         point: A column of symbols.
         rests: For each entry of w, its index in `point` and its value at rest.
-
-    Returns:
-        The slopes, and a column of further symbols in them. The identity holds for some value of
-        each of those between 0 and 1.
     """
     rules = _Rules(len(rests))
     arguments = [rules.fixed(entry) for entry in casadi.vertsplit(point)]
@@ -68,7 +82,13 @@ def factored(f: Symbol, point: Symbol, rests: dict[int, float]) -> tuple[Symbol,
     rows = [rules.node(result).slopes for result in results]
     if any(row is None for row in rows):
         return None
-    return casadi.densify(casadi.vertcat(*rows)), column(rules.shares)
+    slopes = casadi.densify(casadi.vertcat(*rows))
+    is_cut_off = [depends(slopes[index], rules.sticking) for index in np.ndindex(slopes.shape)]
+    return Factors(
+        slopes=casadi.substitute(slopes, rules.sticking, casadi.SX(STICKING)),
+        shares=column(rules.shares),
+        is_cut_off=np.reshape(is_cut_off, slopes.shape),
+    )
 
 
 class _Rules:
@@ -77,6 +97,7 @@ class _Rules:
     def __init__(self, size: int) -> None:
         self._zeros = casadi.SX(1, size)
         self.shares: list[Symbol] = []
+        self.sticking = casadi.SX.sym("sticking")
 
     def fixed(self, value: Symbol) -> _Node:
         return _Node(casadi.SX(value), casadi.SX(value), self._zeros)
@@ -116,7 +137,7 @@ class _Rules:
             return node.value if node.is_fixed else (1 - share) * node.rest + share * node.value
 
         if operation == casadi.OP_SIGN and x.vanishes:
-            return x.slopes / (casadi.fabs(x.value) + STICKING)
+            return x.slopes / (casadi.fabs(x.value) + self.sticking)
         if operation == casadi.OP_TANH and x.vanishes:
             # tanh(x) / x lies between 1 / (1 + |x|) and 1.
             return x.slopes / (1 + share * casadi.fabs(x.value))

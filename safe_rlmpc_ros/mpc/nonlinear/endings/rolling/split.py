@@ -60,8 +60,13 @@ class Split:
         found = factored(equations.right_side(s, a, d, p), point, rests)
         if found is None:
             return None
-        slopes, shares = found
-        return cls(dynamics, rests, casadi.Function("slopes", [column([point, shares])], [slopes]))
+        # In continuous time, the proof needs no least value for a state's slope in itself.
+        is_own = np.arange(dynamics.n)[:, None] == list(rests)
+        may_be_cut_off = is_own & (equations.duration is not None)
+        if (found.is_cut_off & ~may_be_cut_off).any():
+            return None
+        slopes = casadi.Function("slopes", [column([point, found.shares])], [found.slopes])
+        return cls(dynamics, rests, slopes)
 
     def departure(self, boxes: Array) -> Array:
         """Return w for values of (s, a), shape (..., n + m) to (..., len(w))."""

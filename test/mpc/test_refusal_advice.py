@@ -8,7 +8,7 @@ from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.errors import ProblemError
 
 SLIDER = ROOT / "test" / "data" / "nonlinear" / "slider.yaml"
-# A ball on a plate that tilts about one axis only, and no noise.
+# A ball on a plate that tilts about one axis only. A draught never lets it rest.
 BALL = {
     "version": 1,
     "sample_time": 0.1,
@@ -16,7 +16,8 @@ BALL = {
     "inputs": ["tilt"],
     "model": {
         "continuous": True,
-        "equations": {"x": "speed", "speed": "7 * sin(tilt)", "y": "0.1 * speed^2"},
+        "disturbances": {"draught": 0.01},
+        "equations": {"x": "speed", "speed": "7 * sin(tilt) + draught", "y": "0.1 * speed^2"},
     },
     "constraints": {"x": [-1, 1], "speed": [-1, 1], "y": [-1, 1], "tilt": [-0.3, 0.3]},
     "cost": {"state_weight": [1, 1, 1], "input_weight": [1]},

@@ -65,6 +65,18 @@ def shipped() -> dict[str, Path]:
     return {path.relative_to(CONFIG).with_suffix("").as_posix(): path for path in paths}
 
 
+def chosen_problems(parser: argparse.ArgumentParser, names: list[str]) -> dict[str, Path]:
+    """Return the shipped problems with these names or in these folders, or else all of them."""
+    problems = shipped()
+    chosen = {}
+    for given in names:
+        found = [name for name in problems if given in (name, name[: name.find("/") + 1])]
+        if not found:
+            parser.error(f"{given} is none of {', '.join(problems)}")
+        chosen |= {name: problems[name] for name in found}
+    return chosen or problems
+
+
 def with_a_day(problem: Problem, samples: int) -> Problem:
     """Return the problem with a schedule of targets, unless it has one or follows no target."""
     if problem.simulation.schedule or family_of(problem).steering is None:
@@ -121,7 +133,6 @@ def days(name: str, path: Path, samples: int, seed: int) -> Iterator[Day]:
 
 def main() -> None:
     """Print the table, and then the days that take more than half of the sample time."""
-    problems = shipped()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="such as cart_pole, arms/ur5 or arms/")
     parser.add_argument(
@@ -131,17 +142,12 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.samples < TARGETS:
         parser.error(f"--samples must be at least {TARGETS}")
-    chosen = [] if arguments.names else list(problems)
-    for given in arguments.names:
-        found = [name for name in problems if given in (name, name[: name.find("/") + 1])]
-        if not found:
-            parser.error(f"{given} is none of {', '.join(problems)}")
-        chosen += found
+    problems = chosen_problems(parser, arguments.names)
     done: list[Day] = []
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for name in chosen:
-            for day in days(name, problems[name], arguments.samples, arguments.seed):
+        for name, path in problems.items():
+            for day in days(name, path, arguments.samples, arguments.seed):
                 done.append(day)
                 yield day.row()
 

@@ -1,4 +1,4 @@
-"""The Panda's time to be ready, its memory, and its plan and tracking law beside mink.
+"""The Panda's time to be ready, its memory, and its samples beside mink.
 
 Times are processor times. Both controllers meet the same simulated arm and the same seeded day.
 """
@@ -6,15 +6,13 @@ Times are processor times. Both controllers meet the same simulated arm and the 
 import resource
 import subprocess
 import sys
-import time
-from unittest.mock import patch
 
 import numpy as np
 from scenarios.arms import Day, Move, arm, careless_operator, targets, under_the_table
 
+from benchmarks.speed.periods import timed
 from benchmarks.support.arm_peers import MinkAgent, ruckig_time
 from benchmarks.support.common import ROOT, print_table
-from safe_rlmpc_ros.mpc.arm.policy import ArmPolicy
 
 FIRST_COMMAND = """
 from safe_rlmpc_ros import SafeAgent, load_problem
@@ -47,19 +45,14 @@ def work(day: Day) -> list[Move]:
 
 
 def timed_work(day: Day) -> tuple[list[Move], list[float], list[float]]:
-    """Return the moves, and the seconds of each decision that plans and each that only tracks."""
-    plans: list[float] = []
-    laws: list[float] = []
-    decide = ArmPolicy.decide
-
-    def timed(policy: ArmPolicy, *arguments: object) -> object:
-        started = time.thread_time()
-        decision = decide(policy, *arguments)
-        (laws if decision.sample else plans).append(time.thread_time() - started)
-        return decision
-
-    with patch.object(ArmPolicy, "decide", timed):
-        return work(day), plans, laws
+    """Return the moves, and the seconds of each sample: up to its command, and in all."""
+    controller = day.agent.controller
+    acting: list[float] = []
+    reporting: list[float] = []
+    controller.act = timed(controller.act, acting)
+    controller.report = timed(controller.report, reporting)
+    moves = work(day)
+    return moves, acting, np.add(acting, reporting).tolist()
 
 
 def milliseconds(seconds: list[float]) -> list[float]:
@@ -72,7 +65,7 @@ def main() -> None:
     print_table("The Panda's first command", ("Seconds", "Peak memory, MB"), [readiness()])
     problem = arm("panda")
     ours = Day(problem)
-    moves, plans, laws = timed_work(ours)
+    moves, commands, samples = timed_work(ours)
     pairs = {(first.name, second.name) for first, second in ours.plant.physics.shapes.self_pairs}
     theirs = Day(problem, agent=MinkAgent(problem, pairs))
     their_moves = work(theirs)
@@ -80,8 +73,8 @@ def main() -> None:
         "One step",
         ("Step", "Median, ms", "99th percentile, ms"),
         [
-            ("Our plan", *milliseconds(plans)),
-            ("Our tracking law", *milliseconds(laws)),
+            ("Ours, up to the command", *milliseconds(commands)),
+            ("Our whole sample", *milliseconds(samples)),
             ("mink's solve", *milliseconds(theirs.agent.seconds)),
         ],
     )

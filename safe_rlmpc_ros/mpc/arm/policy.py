@@ -1,14 +1,16 @@
-"""The arm's control law: plan at each knot, and track the plan at each sample."""
+"""The arm's control law: a new plan at each knot, which is tracked at each sample."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.arm.mpc import ArmMpc
+from safe_rlmpc_ros.mpc.arm.planning.draft import Draft
 from safe_rlmpc_ros.mpc.arm.planning.goal import Goal
 from safe_rlmpc_ros.mpc.arm.planning.planner import Plan
 from safe_rlmpc_ros.mpc.arm.planning.program import Request
@@ -25,6 +27,8 @@ class Progress:
     Attributes:
         end: The steady state (x, u) that it ends in.
         has_left_tube: Whether the arm was outside the tube since the last knot.
+        draft: The plan for the next knot, if work on it has begun.
+        is_streaming: Whether this sample has dropped the last one's draft, mostly for a new goal.
     """
 
     plan: Plan
@@ -33,6 +37,8 @@ class Progress:
     unmet: tuple[str, ...]
     clearance: float
     has_left_tube: bool = False
+    draft: Draft | None = None
+    is_streaming: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -54,7 +60,13 @@ class ArmDecision(Decision):
 
 
 class ArmPolicy:
-    """A new goal or scene counts from the next knot. New ranges count at once."""
+    """New ranges count at once. A new goal or scene counts from the next knot.
+
+    A plan is drafted in the samples before its knot, after their commands have left. The draft is
+    dropped if the ranges, the scene or the goal change, or if the arm leaves its tube. The one
+    exception is a goal that changes at every sample, as an operator's does: unless it becomes a
+    stop, the knot takes it as it was one sample before.
+    """
 
     def __init__(self, mpc: ArmMpc) -> None:
         self.mpc = mpc
@@ -62,11 +74,15 @@ class ArmPolicy:
         self._arm = mpc.arm
         self._planner = mpc.arm.planner
         self._n = len(mpc.problem.inputs)
+        self._put_off: Draft | None = None
+        # A candidate is tried in each sample until it takes over, mostly on the same plan.
+        self._rechecked = lru_cache(maxsize=1)(self._planner.rechecked)
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         measured = state[: 2 * self._n]
         tracker = self.mpc.tracker if situation.fits else self.mpc.first_tracker
+        self._put_off = None
         progress, sample = self._progress(measured, situation, tracker, last)
         plan = progress.plan
         action = tracker.command(plan.reference, plan.tube, sample, measured)
@@ -87,14 +103,18 @@ class ArmPolicy:
         )
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> None:
-        """Return nothing: a plan is quick enough to wait for."""
+        """Return nothing: most of a plan is made before its knot."""
 
     def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
         """Return `decision` unchanged: the tube holds only for the tracking law's own command."""
         return decision
 
     def catch_up(self) -> None:
-        """Do nothing: no work is put off."""
+        """Do this sample's share of the work on the next plan."""
+        draft = self._put_off
+        self._put_off = None
+        if draft is not None:
+            draft.advance()
 
     def _progress(
         self, measured: Array, situation: Situation, tracker: Tracker, last: Decision | None
@@ -113,23 +133,85 @@ class ArmPolicy:
         sample = last.sample + 1
         if sample < self._arm.grid.samples:
             if plan.check.tracker is not tracker:
-                plan = replace(self._planner.rechecked(plan, tracker, scene), is_new=True)
+                plan = self._rechecked(plan, tracker, scene)
                 progress = self._reported(plan, progress.has_left_tube)
             if is_outside:
                 progress = replace(progress, mode=Mode.RECOVERY, has_left_tube=True)
+            # A scene that has changed is likely to change again, which would waste the work.
+            if not progress.has_left_tube and scene is plan.check.scene:
+                progress = self._drafting(progress, sample, measured, situation, tracker)
             return progress, sample
 
-        memory = plan.check.tracker.remembered(plan.tube, measured)
-        backup = plan.reference.advanced()
-        goal = self._goal(situation, tracker, backup.positions[-1])
-        request = Request(tracker, backup, goal, scene, plan.floors, self.mpc.first_tracker)
         if is_outside or progress.has_left_tube:
+            memory = plan.check.tracker.remembered(plan.tube, sample, measured)
+            request = self._request(plan, situation, tracker, until_knot=0)
             braking = self._planner.braked(plan, memory, request)
             return self._reported(braking, has_left_tube=is_outside), 0
+        draft = self._serving_draft(progress, situation, tracker, until_knot=0)
+        if draft is None:
+            draft = self._new_draft(plan, sample, measured, situation, tracker)
         last_retry = min(situation.last_retry or math.inf, situation.deadline or math.inf)
-        return self._reported(self._planner.planned(plan, memory, request, last_retry)), 0
+        return self._reported(draft.finish(last_retry)), 0
 
-    def _goal(self, situation: Situation, tracker: Tracker, end: Array) -> Goal:
+    def _drafting(
+        self,
+        progress: Progress,
+        sample: int,
+        measured: Array,
+        situation: Situation,
+        tracker: Tracker,
+    ) -> Progress:
+        """Return the progress with a draft that serves, between two knots."""
+        until_knot = self._arm.grid.samples - sample
+        draft = self._serving_draft(progress, situation, tracker, until_knot)
+        is_streaming = False
+        if draft is None:
+            draft = self._new_draft(progress.plan, sample, measured, situation, tracker)
+            is_streaming = progress.draft is not None
+        # A goal that has just changed may do so again.
+        if not is_streaming or until_knot == 1:
+            self._put_off = draft
+        if draft is progress.draft and not progress.is_streaming:
+            return progress
+        return replace(progress, draft=draft, is_streaming=is_streaming)
+
+    def _serving_draft(
+        self, progress: Progress, situation: Situation, tracker: Tracker, until_knot: int
+    ) -> Draft | None:
+        """Return the draft that was begun, unless what it rests on has changed."""
+        plan = progress.plan
+        draft = progress.draft
+        if draft is None or draft.is_broken:
+            return None
+        # Its verification holds only after this plan, for these ranges and in this scene.
+        if not draft.is_for(plan, tracker, situation.scene or self._problem.scene):
+            return None
+        goal = self._goal(situation, tracker, plan.reference.positions[-1], until_knot)
+        may_lag = until_knot == 0 and progress.is_streaming and not goal.is_stop
+        return draft if may_lag or goal.is_like(draft.request.goal) else None
+
+    def _new_draft(
+        self, plan: Plan, sample: int, measured: Array, situation: Situation, tracker: Tracker
+    ) -> Draft:
+        until_knot = self._arm.grid.samples - sample
+        memory = plan.check.tracker.remembered(plan.tube, sample, measured)
+        request = self._request(plan, situation, tracker, until_knot)
+        return Draft(self._planner, plan, memory, request, until_knot)
+
+    def _request(
+        self, plan: Plan, situation: Situation, tracker: Tracker, until_knot: int
+    ) -> Request:
+        """Return what to plan for the knot that is so many samples from now."""
+        return Request(
+            tracker=tracker,
+            backup=plan.reference.advanced(),
+            goal=self._goal(situation, tracker, plan.reference.positions[-1], until_knot),
+            scene=situation.scene or self._problem.scene,
+            floors=plan.floors,
+            widest=self.mpc.first_tracker,
+        )
+
+    def _goal(self, situation: Situation, tracker: Tracker, end: Array, until_knot: int) -> Goal:
         n = self._n
         if situation.desired is not None:
             if self._arm.robot.command == VELOCITY:
@@ -138,10 +220,11 @@ class ArmPolicy:
         if situation.preview is not None:
             # The reference leads the trajectory by the time that each joint takes to follow it.
             grid = self._arm.grid
-            knots = grid.samples * np.arange(1, grid.ahead + 1)[:, None]
+            knots = until_knot + grid.samples * np.arange(1, grid.ahead + 1)[:, None]
             rows = knots + np.round(tracker.delay / grid.sample_time).astype(int)
+            in_view = np.count_nonzero(rows.max(axis=1) < len(situation.preview))
             rows = np.minimum(rows, len(situation.preview) - 1)
-            return Goal(path=situation.preview[rows, np.arange(n)])
+            return Goal(path=situation.preview[rows, np.arange(n)], in_view=int(in_view))
         if situation.is_stopped:
             return Goal(velocity=np.zeros(n))
         if situation.revision == 0 and self._problem.mpc.state_reference is not None:

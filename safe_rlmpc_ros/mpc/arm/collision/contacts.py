@@ -17,6 +17,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.arm.collision.hulls import hulls_of
 from safe_rlmpc_ros.mpc.arm.collision.sweep import Boxes, Links, Sweep
 from safe_rlmpc_ros.mpc.arm.kinematics import Kinematics, random_poses
+from safe_rlmpc_ros.mpc.arm.steps import Steps, finished
 from safe_rlmpc_ros.problem.robot.extra import library
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.points import Points
@@ -122,8 +123,16 @@ class Collisions:
                 stands still there. A moving obstacle counts only until then.
             scene: The obstacles and the points.
         """
+        return finished(self.finding(boxes, moving_until, scene))
+
+    def finding(self, boxes: Boxes, moving_until: Array, scene: Scene) -> Steps[Contacts]:
+        """Find the same in four steps: the sweep, the arm itself, the scene, and the margins."""
         sweep = Sweep(self.links, boxes)
+        yield
+
         found = [self._between_links(sweep)]
+        yield
+
         beyond = np.full(len(moving_until), np.inf)
         for other, obstacle in enumerate(scene.obstacles, len(self.names)):
             growth = obstacle.growth(moving_until) if obstacle.speed else np.zeros(len(beyond))
@@ -134,6 +143,8 @@ class Collisions:
         if scene.points is not None and len(self._moving):
             found += self._to_points(sweep, scene.points, len(names) - 1)
             beyond = np.minimum(beyond, NEAR_OBSTACLE)
+        yield
+
         planes = Planes(*map(np.concatenate, zip(*found, strict=True)))
         middle, lowest, slopes = sweep.lowest(
             planes.boxes, planes.hulls, planes.directions, planes.signs
@@ -151,15 +162,19 @@ class Collisions:
             beyond=beyond,
         )
 
-    def _set_pairs(self, pairs: Array) -> None:
-        self._inner, self._outer = pairs.T
-        self._signs = self.links.carriers[self._outer] - self.links.carriers[self._inner]
-
     def _between_links(self, sweep: Sweep) -> Planes:
-        distances, directions = polar(sweep.centres[:, self._outer] - sweep.centres[:, self._inner])
-        reach = sweep.box_reach(self._outer, directions) + sweep.box_reach(self._inner, directions)
-        travel = np.einsum("kpj,pj->kp", sweep.travel[:, self._outer], np.abs(self._signs))
-        boxes, pairs = np.nonzero(distances - reach - travel < NEAR_LINK)
+        """Return a plane for each two links that may be near each other in a box."""
+        offsets = sweep.centres.take(self._outer, axis=1) - sweep.centres.take(self._inner, axis=1)
+        travel = sweep.travel.reshape(len(offsets), -1) @ self._parting
+        room = np.sqrt(offsets**2 @ np.ones(3)) - travel
+        # Balls around the hulls' boxes settle most pairs, and the boxes themselves many more.
+        boxes, pairs = np.nonzero(room - self._ball_reach < NEAR_LINK)
+        directions = polar(offsets[boxes, pairs])[1]
+        reach = sweep.box_reach(boxes, self._outer[pairs], directions)
+        reach += sweep.box_reach(boxes, self._inner[pairs], directions)
+        is_near = room[boxes, pairs] - reach < NEAR_LINK
+        boxes = boxes[is_near]
+        pairs = pairs[is_near]
         inner = self._inner[pairs]
         outer = self._outer[pairs]
         directions = self._directions(
@@ -173,6 +188,15 @@ class Collisions:
         heights = sweep.highest(boxes, inner, directions)
         return Planes(boxes, outer, inner, directions, self._signs[pairs], heights)
 
+    def _set_pairs(self, pairs: Array) -> None:
+        self._inner, self._outer = pairs.T
+        self._signs = self.links.carriers[self._outer] - self.links.carriers[self._inner]
+        self._ball_reach = self.links.box_radii[pairs].sum(axis=1)
+        # For each pair, this sums its outer hull's travel over the joints between the two.
+        parting = np.zeros((len(pairs), *self.links.carriers.shape))
+        parting[np.arange(len(pairs)), self._outer] = np.abs(self._signs)
+        self._parting = parting.reshape(len(pairs), self.links.carriers.size).T
+
     def _to_obstacle(
         self, sweep: Sweep, obstacle: Obstacle, growth: Array, other: int
     ) -> tuple[Planes, Array]:
@@ -181,7 +205,7 @@ class Collisions:
         hulls = self._mounted.get(obstacle, self._moving)
         distances, directions = shape.distance(sweep.centres[:, hulls])
         travel = (sweep.travel * self.links.carriers).sum(axis=2)[:, hulls]
-        gaps = distances - sweep.box_reach(hulls, directions)
+        gaps = distances - sweep.box_reach(slice(None), hulls, directions)
         least = gaps - travel - growth[:, None]
         is_near = ~(least >= NEAR_OBSTACLE) & ~np.isnan(growth)[:, None]
         boxes, places = np.nonzero(is_near)
@@ -254,13 +278,16 @@ class Collisions:
         request.gjk_tolerance = request.epa_tolerance = COAL_TOLERANCE
         result = coal.DistanceResult()
         here = coal.Transform3s()
-        poses = map(coal.Transform3s, turns, shifts)
-        normals = []
-        for hull, solid, there in zip(hulls.tolist(), solids, poses, strict=True):
+        there = coal.Transform3s()
+        convexes = [self.links.hulls[hull].convex for hull in hulls.tolist()]
+        normals = np.empty((len(boxes), 3))
+        cases = zip(solids, convexes, turns, shifts, strict=True)
+        for case, (solid, convex, turn, shift) in enumerate(cases):
+            there.setTransform(turn, shift)
             result.clear()
-            coal.distance(solid, here, self.links.hulls[hull].convex, there, request, result)
-            normals.append(result.normal.copy())
-        return polar((rotations @ np.array(normals)[..., None])[..., 0])[1]
+            coal.distance(solid, here, convex, there, request, result)
+            normals[case] = result.normal
+        return polar((rotations @ normals[..., None])[..., 0])[1]
 
     def _leave_out_touching(self, problem: Problem) -> None:
         assert problem.robot is not None

@@ -22,10 +22,12 @@ class Links:
 
     Attributes:
         joints: Each hull's moving joint, shape (B,).
-        corners: Shape (B, `CORNERS`, 3). A hull with fewer repeats them.
+        corners: Each is a column (x, y, z, 1), shape (B, 4, `CORNERS`). A hull with fewer repeats
+            them.
         centres: The centre of a box around each padded hull.
         box_axes: That box's half sides, as columns.
-        radii: Of a ball about the same centre.
+        box_radii: How far its corners are from its centre.
+        radii: Of a ball around the padded hull, about the same centre.
         carriers: One for each moving joint that moves the hull, shape (B, J).
     """
 
@@ -35,17 +37,18 @@ class Links:
         self.joints = np.array([hull.joint for hull in hulls], dtype=int)
         self.paddings = np.array([hull.padding for hull in hulls])
         self.carriers = kinematics.carriers[self.joints]
-        self.corners = np.zeros((len(hulls), CORNERS, 3))
+        self.corners = np.ones((len(hulls), 4, CORNERS))
         self.centres = np.zeros((len(hulls), 3))
         self.box_axes = np.zeros((len(hulls), 3, 3))
         for index, hull in enumerate(hulls):
-            self.corners[index] = np.resize(hull.corners, (CORNERS, 3))
+            self.corners[index, :3] = np.resize(hull.corners, (CORNERS, 3)).T
             axes = np.linalg.eigh(np.cov(hull.corners.T))[1]
             along = hull.corners @ axes
             self.centres[index] = axes @ (along.max(axis=0) + along.min(axis=0)) / 2
             self.box_axes[index] = axes * (np.ptp(along, axis=0) / 2 + hull.padding)
-        offsets = self.corners - self.centres[:, None]
-        self.radii = np.linalg.norm(offsets, axis=2).max(axis=1) + self.paddings
+        self.box_radii = np.linalg.norm(self.box_axes, axis=(1, 2))
+        offsets = self.corners[:, :3] - self.centres[..., None]
+        self.radii = np.linalg.norm(offsets, axis=1).max(axis=1) + self.paddings
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +92,10 @@ class Sweep:
         self._half_travels = boxes.half_travels @ kinematics.coupling.T
         self._half_widths = boxes.half_widths @ np.abs(kinematics.coupling.T)
         self._widths = np.abs(self._half_travels) + self._half_widths
-        offsets = self.centres[:, :, None] - self._pivots[:, None]
-        along = np.einsum("kbjx,kjx->kbj", offsets, self._axes)
-        squares = np.einsum("kbjx,kbjx->kbj", offsets, offsets) - along**2
+        # The long axes come last, where numpy is quick: shape (3, K, B, J).
+        offsets = _by_coordinate(self.centres)[..., None] - _by_coordinate(self._pivots)[:, :, None]
+        along = (offsets * _by_coordinate(self._axes)[:, :, None]).sum(axis=0)
+        squares = (offsets * offsets).sum(axis=0) - along**2
         levers = np.sqrt(np.abs(squares)) + links.radii[:, None]
         self.travel = np.where(kinematics.slides, 1.0, levers) * self._widths[:, None]
 
@@ -119,16 +123,18 @@ class Sweep:
         moments = cross(directions[:, None], axes) * (signs * ~slides)[..., None]
         offsets = np.einsum("sjx,sjx->sj", origins[:, None] - self._pivots[boxes], moments)
         offsets += (axes @ directions[..., None])[..., 0] * signs * slides
-        local = (
-            np.concatenate([directions[:, None], moments], axis=1) @ self.rotations[boxes, hulls]
-        )
-        products = local @ links.corners[hulls].swapaxes(1, 2)
-        heights = products[:, 0]
-        rates = products[:, 1:] + offsets[..., None]
-        first_order = heights - np.abs(self._half_travels[boxes, None] @ rates)[:, 0]
-        first_order -= (self._half_widths[boxes, None] @ np.abs(rates))[:, 0]
-        cases = np.arange(len(boxes))
+        rates = np.concatenate([moments @ self.rotations[boxes, hulls], offsets[..., None]], axis=2)
+        # Linear functions of a corner: its height, then what the travel and each width can take.
+        functions = np.zeros((len(boxes), 2 + len(slides), 4))
+        functions[:, :1, :3] = directions[:, None] @ self.rotations[boxes, hulls]
+        functions[:, 1:2] = self._half_travels[boxes, None] @ rates
+        functions[:, 2:] = self._half_widths[boxes, :, None] * rates
+        values = functions @ links.corners[hulls]
+        heights = values[:, 0].copy()
+        np.abs(values, out=values)
+        first_order = heights - np.append(0.0, np.ones(1 + len(slides))) @ values
         lowest_corners = first_order.argmin(axis=1)
+        slopes = (rates @ links.corners[hulls, :, lowest_corners, None])[..., 0]
 
         angles = self._widths[boxes] * np.sqrt(np.einsum("sjx,sjx->sj", moments, moments))
         own = angles * (signs > 0)
@@ -139,18 +145,23 @@ class Sweep:
         base = np.einsum("sx,sx->s", origins, directions) - links.paddings[hulls]
         return (
             heights.min(axis=1) + base,
-            first_order[cases, lowest_corners] + base - remainder,
-            rates[cases, :, lowest_corners] @ links.kinematics.coupling,
+            first_order[np.arange(len(boxes)), lowest_corners] + base - remainder,
+            slopes @ links.kinematics.coupling,
         )
 
     def highest(self, boxes: Array, hulls: Array, directions: Array) -> Array:
         """Return the greatest direction · point over each of S hulls, at the box's middle."""
         local = directions[:, None] @ self.rotations[boxes, hulls]
-        heights = (local @ self.links.corners[hulls].swapaxes(1, 2))[:, 0].max(axis=1)
+        heights = (local @ self.links.corners[hulls, :3])[:, 0].max(axis=1)
         base = np.einsum("sx,sx->s", self.origins[boxes, hulls], directions)
         return heights + base + self.links.paddings[hulls]
 
-    def box_reach(self, hulls: Array, directions: Array) -> Array:
-        """Return how far some hulls' boxes reach from their centres, (K, P, 3) to (K, P)."""
-        along = directions[:, :, None] @ self.box_axes[:, hulls]
-        return np.abs(along[:, :, 0]) @ np.ones(3)
+    def box_reach(self, boxes: Array | slice, hulls: Array, directions: Array) -> Array:
+        """Return how far some hulls' boxes reach from their centres, (..., 3) to (...)."""
+        along = directions[..., None, :] @ self.box_axes[boxes, hulls]
+        return np.abs(along[..., 0, :]) @ np.ones(3)
+
+
+def _by_coordinate(points: Array) -> Array:
+    """Turn points of shape (K, P, 3) into (3, K, P)."""
+    return np.ascontiguousarray(points.transpose(2, 0, 1))

@@ -17,17 +17,36 @@ SMOOTHING = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """One of these is set.
+    """One of the first three is set.
 
     Attributes:
         target: Joint positions to go to, shape (n,).
         path: Positions for knots 1 to `ahead`, shape (ahead, n).
         velocity: Joint speeds to keep, shape (n,).
+        in_view: How many of the path's knots the trajectory's preview reaches. The others repeat
+            its last row.
     """
 
     target: Array | None = None
     path: Array | None = None
     velocity: Array | None = None
+    in_view: int = 0
+
+    @property
+    def is_stop(self) -> bool:
+        """Whether it asks the arm to come to rest."""
+        return self.velocity is not None and not self.velocity.any()
+
+    def is_like(self, other: "Goal") -> bool:
+        """Say whether both ask for the same. Paths count as far as both were in view."""
+        if self.path is not None and other.path is not None:
+            knots = max(min(self.in_view, other.in_view), 1)
+            return np.array_equal(self.path[:knots], other.path[:knots])
+        if self.velocity is not None and other.velocity is not None:
+            return np.array_equal(self.velocity, other.velocity)
+        if self.target is not None and other.target is not None:
+            return np.array_equal(self.target, other.target)
+        return False
 
 
 class Costs:

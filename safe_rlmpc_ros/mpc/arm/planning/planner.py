@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from safe_rlmpc_ros.mpc.arm.planning.goal import Goal
 from safe_rlmpc_ros.mpc.arm.planning.program import Program, Request
 from safe_rlmpc_ros.mpc.arm.planning.verification import Check, Pair, Verifier
 from safe_rlmpc_ros.mpc.arm.reference import Grid, Reference
+from safe_rlmpc_ros.mpc.arm.steps import Steps, finished
 from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker, Tube
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
@@ -31,6 +32,9 @@ DIP = 5e-4
 SPARE_TORQUE = 0.02
 # In radians or metres. An arm this near to its target is there.
 ARRIVED = 1e-6
+# `Program.solving` takes three steps, and `Verifier.checking` five.
+STEPS_OF_A_TRY = 8
+MOST_STEPS = STEPS_OF_A_TRY * len(SLOWER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,28 +77,34 @@ class Planner:
     def rechecked(self, plan: Plan, tracker: Tracker, scene: Scene) -> Plan:
         """Return the same reference, checked again for other ranges between two knots."""
         check = self.verifier.check(tracker, plan.reference, plan.tube.memory, scene)
-        return replace(plan, tube=check.tube, check=check, age=0)
+        return replace(plan, tube=check.tube, check=check, age=0, is_new=True)
 
-    def planned(self, last: Plan, memory: Any, request: Request, last_retry: float) -> Plan:
-        """Return the plan from this knot on.
+    def planning(
+        self, last: Plan, memory: Any, request: Request, may_retry: Callable[[], bool]
+    ) -> Steps[Plan]:
+        """Make the plan from a knot on, in steps.
 
         Args:
-            last: The one in force, which started a knot ago.
-            memory: The tracking law's, at this knot.
+            last: The one in force, which started a knot before.
+            memory: The tracking law's, at the knot.
             request: What to plan.
-            last_retry: The reading of `time.perf_counter` after which nothing is tried again.
+            may_retry: Says whether there is time for another try.
         """
         known = [(last.check, last.age + 1)]
         pace = min(last.pace, LEAVING_PACE) if last.floors else last.pace
         fallback = None
         for attempt, slower in enumerate(SLOWER if self._has_work(request, last) else ()):
-            reference = self._program.solve(request, known, pace)
+            reference = yield from self._program.solving(request, known, pace)
+            yield
             if reference is not None:
-                check = self.verifier.check(request.tracker, reference, memory, request.scene)
-                if not check.is_clean:
-                    fallback = fallback or self.continued(last, memory, request)
-                is_safe = fallback is None or self._is_no_worse(check, fallback)
-                if is_safe and _can_leave(check, last.check):
+                checking = self.verifier.checking(request.tracker, reference, memory, request.scene)
+                check = yield from checking
+                # Nothing is excused while the last plan is clean, so its fallback can wait.
+                may_be_excused = not check.is_clean and not _still_holds(last.check, request)
+                if may_be_excused and fallback is None:
+                    fallback = self.continued(last, memory, request)
+                is_excused = fallback is not None and self._is_no_worse(check, fallback)
+                if (check.is_clean or is_excused) and _can_leave(check, last.check):
                     floors = {} if fallback is None else _raised(fallback.floors, check)
                     faster = FASTER_WHEN_NEAR if check.is_obstructed else FASTER
                     pace = pace if attempt else min(faster * pace, 1.0)
@@ -103,7 +113,8 @@ class Planner:
                 if fallback is not None:
                     request = replace(request, floors=fallback.floors)
             pace = max(slower * pace, SLOWEST)
-            if perf_counter() > last_retry:
+            yield
+            if not may_retry():
                 break
         fallback = fallback or self.continued(last, memory, request)
         is_resting = not request.backup.planned_velocities.any()
@@ -113,9 +124,8 @@ class Planner:
         """Return the last plan if it still holds in the present scene, or else braking."""
         tracker = request.tracker
         backup = request.backup
-        known = last.check
-        if known.is_clean and known.tracker is tracker and known.scene is request.scene:
-            return Plan(backup, tracker.tube(backup, memory), known, last.age + 1)
+        if _still_holds(last.check, request):
+            return Plan(backup, tracker.tube(backup, memory), last.check, last.age + 1)
         check = self.verifier.check(tracker, backup, memory, request.scene)
         if not check.is_clean and backup.planned_velocities.any():
             braking = self.braked(last, memory, request)
@@ -136,7 +146,7 @@ class Planner:
         n = len(self._robot.joints)
         if check.tube.torques is not None and check.broken[0, :, 2 * n :].any():
             stop = replace(request, goal=Goal(velocity=np.zeros(n)))
-            gentler = self._program.solve(stop, [(check, 0)], pace=1.0)
+            gentler = finished(self._program.solving(stop, [(check, 0)], pace=1.0))
             if gentler is not None:
                 check = self.verifier.check(request.tracker, gentler, memory, request.scene)
         return Plan(check.reference, check.tube, check, is_new=False, pace=last.pace)
@@ -167,6 +177,11 @@ class Planner:
         return not (check.broken & ~excused).any() and all(
             pair in floors and gap >= floors[pair] - DIP for pair, gap in check.touching.items()
         )
+
+
+def _still_holds(check: Check, request: Request) -> bool:
+    """Say whether a check found nothing, for the ranges and the scene that are now in force."""
+    return check.is_clean and check.tracker is request.tracker and check.scene is request.scene
 
 
 def _can_leave(check: Check, last: Check) -> bool:

@@ -15,6 +15,7 @@ from safe_rlmpc_ros.mpc.arm.planning.goal import Costs, Goal
 from safe_rlmpc_ros.mpc.arm.planning.rows import Rows, clearance_rows, torque_rows
 from safe_rlmpc_ros.mpc.arm.planning.verification import Check, Pair
 from safe_rlmpc_ros.mpc.arm.reference import Grid, Reference
+from safe_rlmpc_ros.mpc.arm.steps import Steps
 from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
@@ -82,10 +83,10 @@ class Program:
         upper[n:] = np.maximum(upper[n:] * tracker.speed_share, 0.0)
         return lower, upper
 
-    def solve(
+    def solving(
         self, request: Request, known: Sequence[tuple[Check, int]], pace: float
-    ) -> Reference | None:
-        """Return a reference towards the goal, or `None` if the solver finds none.
+    ) -> Steps[Reference | None]:
+        """Find a reference towards the goal in three steps, or `None` if the solver finds none.
 
         Args:
             request: What to plan.
@@ -107,6 +108,8 @@ class Program:
         )
         rows = [self._acceleration_rows(backup, pace if is_feasible else 1.0), positions]
         rows.append(torque_rows(latest, age, backup, request.scene, robot.max_acceleration))
+        yield
+
         clearances = clearance_rows(known, request.tracker, request.widest, request.floors)
         hessian, slope = self._costs.of(request.goal, backup, lower[:n], upper[:n])
         hessian = (self._joint_weights * hessian[:, None]).reshape(len(present), len(present))
@@ -121,6 +124,8 @@ class Program:
             slope = slope - damping * hessian @ present
             hessian = (1 + damping) * hessian
         bounds = Rows(np.zeros((0, len(present))), slowest, fastest)
+        yield
+
         answer = self._minimise(hessian, slope, bounds, Rows.joined(rows), clearances, shortfall)
         if answer is None:
             return None

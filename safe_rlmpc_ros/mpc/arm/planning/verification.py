@@ -13,6 +13,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.arm.collision.contacts import Collisions, Contacts
 from safe_rlmpc_ros.mpc.arm.collision.sweep import Boxes
 from safe_rlmpc_ros.mpc.arm.reference import Reference
+from safe_rlmpc_ros.mpc.arm.steps import Steps, finished
 from safe_rlmpc_ros.mpc.arm.tracking.tube import Tracker, Tube
 from safe_rlmpc_ros.problem.schema import Problem
 from safe_rlmpc_ros.scene.scene import Scene
@@ -101,6 +102,12 @@ class Verifier:
 
     def check(self, tracker: Tracker, reference: Reference, memory: Any, scene: Scene) -> Check:
         """Return the tube of `reference`, and all that it may cross."""
+        return finished(self.checking(tracker, reference, memory, scene))
+
+    def checking(
+        self, tracker: Tracker, reference: Reference, memory: Any, scene: Scene
+    ) -> Steps[Check]:
+        """Make that check in five steps: one for the tube, and four for what is near it."""
         tube = tracker.tube(reference, memory)
 
         # Once the delayed reference has stopped, one box holds all the settling that is left.
@@ -114,10 +121,11 @@ class Verifier:
         half_travels = (tube.centres[ends] - tube.centres[starts]) / 2
         middles = tube.centres[starts] + half_travels + (above - below) / 2
         boxes = Boxes(middles, half_travels, half_widths=(above + below) / 2)
+        yield
 
         still = reference.rest_knot + tracker.settling if reference.velocities.any() else 0
         moving_until = np.where(starts < still, step * np.minimum(ends, still), np.nan)
-        contacts = self.collisions.contacts(boxes, moving_until, scene)
+        contacts = yield from self.collisions.finding(boxes, moving_until, scene)
         # Written so that a bound which is not a number counts as broken.
         kept = [[tube.low >= each.lower, tube.high <= each.upper] for each in (self._file, scene)]
         return Check(reference, tube, tracker, scene, contacts, starts, ~np.array(kept))

@@ -103,7 +103,7 @@ class PositionTracker(ServoTracker):
         """Return the reference that holds the arm where it is measured."""
         return Reference.resting(self.grid, state[: len(self.delay)]), np.zeros(1)
 
-    def remembered(self, tube: Tube, state: Array) -> Array:
+    def remembered(self, tube: Tube, sample: int, state: Array) -> Array:
         """Return the time since the start, one knot later."""
         return tube.memory + self.grid.step
 
@@ -153,10 +153,12 @@ class VelocityTracker(ServoTracker):
         drift = self.robot.servo_error + self.robot.position_error
         return Reference.resting(self.grid, state[: len(self.delay)]), drift
 
-    def remembered(self, tube: Tube, state: Array) -> Array:
-        """Return the better of the last bound after one more interval, and the measured one."""
-        error, doubt = self._drift(tube, 1.0, state)
-        return np.minimum(tube.memory + self.robot.servo_error * self.grid.step, abs(error) + doubt)
+    def remembered(self, tube: Tube, sample: int, state: Array) -> Array:
+        """Return the better of the last bound and the measured one, each grown until the knot."""
+        share = sample / self.grid.samples
+        error, doubt = self._drift(tube, share, state)
+        growth = self.robot.servo_error * self.grid.step
+        return np.minimum(tube.memory + growth, abs(error) + doubt + (1 - share) * growth)
 
     def command(self, reference: Reference, tube: Tube, sample: int, state: Array) -> Array:
         """Return the reference's mean speed in this sample, with the correction."""

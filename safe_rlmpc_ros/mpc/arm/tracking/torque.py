@@ -80,7 +80,7 @@ class TorqueTracker(Tracker):
         past = np.zeros((self.settling, 3, len(position)))
         return reference.braking(self.robot.max_acceleration), Errors(past, past[0], self._loads)
 
-    def remembered(self, tube: Tube, state: Array) -> Errors:
+    def remembered(self, tube: Tube, sample: int, state: Array) -> Errors:
         """Return the memory with the first interval's errors added."""
         past = np.concatenate([tube.memory.past[1:], tube.memory.present[None]])
         return Errors(past, past[-1], self._loads)

@@ -111,8 +111,11 @@ class Tracker(ABC):
         """Return the bounds that hold while `command` tracks `reference`."""
 
     @abstractmethod
-    def remembered(self, tube: Tube, state: Array) -> Any:
-        """Return the memory at the end of the tube's first interval, where `state` is measured."""
+    def remembered(self, tube: Tube, sample: int, state: Array) -> Any:
+        """Return the memory at the end of the tube's first interval.
+
+        `state` was measured so many samples after that interval's start, and by its end.
+        """
 
     @abstractmethod
     def command(self, reference: Reference, tube: Tube, sample: int, state: Array) -> Array:

@@ -4,6 +4,7 @@ The cost's LQR often has too high a gain to leave a tube. So a search looks for 
 tubes take the least of the limits, at steady states across the working range.
 """
 
+import bisect
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,11 +27,16 @@ from safe_rlmpc_ros.progress import ProgressBar
 
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
 MAX_CELLS = 32
+# So many are allowed where fewer leave no tube at the start. Learning soon makes them fewer.
+MAX_NEEDED_CELLS = 160
 # Fewer cells are quicker, and are worth a tube this many times as large.
 PRICE_OF_FEWER_CELLS = 1.6
 INPUT_WEIGHTS = (1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0, 1e4)
 # The second-order terms count this many times, since a plan in motion has a larger tube.
 HEADROOM = 1.3
+# Where that much cannot be had, this will do. It is found to within the step.
+LEAST_HEADROOM = 1.09
+HEADROOM_STEP = 0.05
 CONTINUATION = (0.3, 0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
 UNBOUNDED = 10.0
 WORTHWHILE = 0.98
@@ -154,9 +160,48 @@ class Search:
             weights = self._by_continuation(first, weights, levels)
         levels = self._coarsened(weights, levels)
         self._bar.update()
-        weights = self._on_z(self._tuned(weights, levels, 4.0))
+        weights = self._tuned(weights, levels, 4.0)
+        if self._allows_margin and self._headroom_at_start(weights, levels) < 1:
+            weights, levels = self._refined(weights, levels, is_cut)
+        weights = self._on_z(weights)
         gains = _resting_gains(self._transitions, weights)
         return Design(weights, np.take(COUNTS, levels), self._points, gains)
+
+    def _refined(self, weights: Array, levels: Array, is_cut: Array) -> tuple[Array, Array]:
+        """Return weights and finer cells that hold the start, or else those that were given."""
+        sturdier = weights
+        finer = levels
+        while np.take(COUNTS, finer).prod() <= MAX_NEEDED_CELLS:
+            sturdier = self._sturdiest(sturdier, finer)
+            self._headroom = self._headroom_at_start(sturdier, finer)
+            if self._headroom >= LEAST_HEADROOM:
+                return sturdier, finer
+            units = np.eye(len(levels), dtype=int)[is_cut & (finer < len(COUNTS) - 1)]
+            if not (len(units) and self._headroom):
+                break
+            finer = min(finer + units, key=partial(self._score, sturdier, chosen=slice(1)))
+        return weights, levels
+
+    def _sturdiest(self, weights: Array, levels: Array) -> Array:
+        """Tune where the start's tube is about to be lost, while that puts the loss off."""
+        reached = 0.0
+        while True:
+            self._headroom = self._headroom_at_start(weights, levels)
+            if not reached < self._headroom < HEADROOM:
+                return weights
+            reached = self._headroom
+            for factor in (10.0, 3.0):
+                weights = self._tuned(weights, levels, factor, chosen=np.array([0]))
+
+    def _headroom_at_start(self, weights: Array, levels: Array) -> float:
+        """Return how many times the second-order terms may count before that tube is lost."""
+        tries = np.arange(HEADROOM, 0.0, -HEADROOM_STEP)
+
+        def has_tube(headroom: float) -> bool:
+            return bool(self._sizes(weights, levels, slice(1), headroom)[0] < UNBOUNDED)
+
+        first = bisect.bisect_left(tries, True, key=has_tube)
+        return float(tries[first]) if first < len(tries) else 0.0
 
     def _by_continuation(self, first: list[Array], found: Array, levels: Array) -> Array:
         """Tune for weaker second-order terms first, since a tube that is lost gives no guidance."""
@@ -169,9 +214,12 @@ class Search:
         self._headroom = 1.0
         return min((found, weights), key=lambda each: self._score(each, levels))
 
-    def _tuned(self, weights: Array, levels: Array, factor: float) -> Array:
-        """Move each weight in turn by `factor`, for as long as that pays."""
-        chosen = self._hardest(weights, levels)
+    def _tuned(
+        self, weights: Array, levels: Array, factor: float, chosen: Array | None = None
+    ) -> Array:
+        """Move each weight in turn by `factor`, for as long as that pays at the `chosen` points."""
+        if chosen is None:
+            chosen = self._hardest(weights, levels)
         best = self._score(weights, levels, chosen)
         for unit in np.eye(len(weights)):
             start = weights
@@ -214,7 +262,9 @@ class Search:
     def _score(self, weights: Array, levels: Array, chosen: Array | slice = slice(None)) -> float:
         return float(self._sizes(weights, levels, chosen).mean())
 
-    def _sizes(self, weights: Array, levels: Array, chosen: Array | slice) -> Array:
+    def _sizes(
+        self, weights: Array, levels: Array, chosen: Array | slice, headroom: float | None = None
+    ) -> Array:
         """Return the size of each tube. One that is not bounded counts for far more."""
         self._bar.update(0)
         dynamics = self._dynamics
@@ -224,7 +274,7 @@ class Search:
         with suppress(np.linalg.LinAlgError):
             gains = _resting_gains(self._transitions[chosen], self._on_z(weights))
             verifier = self._verifier_type(dynamics, cells, self._noise, self._allows_margin)
-            tube = verifier.at_rest(points, gains, self._headroom)
+            tube = verifier.at_rest(points, gains, headroom or self._headroom)
             if tube is not None:
                 taken = np.minimum(shares(dynamics, points, tube), 1e6)
                 # It is worth much to keep any one limit from being used up.

@@ -7,10 +7,13 @@ the tube narrow. All is in scales.
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.design import resting_points
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
 from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import Estimator
+from safe_rlmpc_ros.problem.schema import Problem
 
 # The gain is found at so many stages of a plan, and serves the stages around each.
 GAIN_STAGES = 5
@@ -21,6 +24,8 @@ DOUBLINGS = 7
 LEAST_WANDER = 0.1
 # No sensor is taken to be better than this, which keeps the filter's matrices well conditioned.
 LEAST_ERROR = 1e-6
+# The plant is taken to be this far from its plan, where the unknowns then bend its path.
+TYPICAL_DEPARTURE = 0.03
 
 
 class PlanEstimators:
@@ -33,7 +38,7 @@ class PlanEstimators:
         self._spread = np.append(np.ones(sensors.dynamics.nd), half_ranges)
         self._errors = np.maximum(sensors.bounds, LEAST_ERROR)
         wander = noise + LEAST_WANDER * self._errors.dot(sensors.matrix)
-        self._wander = np.diag(wander**2)
+        self._wander = np.diag(wander**2) + sensors.dynamics.problem.derived(_model_errors)
 
     def along(self, points: Array) -> Estimator:
         """Return the estimator for a plan's points, shape (stages, nz).
@@ -85,6 +90,26 @@ class PlanEstimators:
             A = onward @ A
         doubt = C @ P @ C.T + np.diag(self._errors**2)
         return np.linalg.solve(doubt, C @ P).swapaxes(1, 2)
+
+
+def _model_errors(problem: Problem) -> Array:
+    """Return the covariance of what the unknowns add to a step that is off its plan, shape (n, n).
+
+    At rest an inertia or a lag pushes nothing, so a filter without this would trust it blindly.
+    """
+    dynamics = problem.derived(Dynamics)
+    n = dynamics.n
+    points = resting_points(dynamics)
+    is_open = dynamics.equations.high > dynamics.equations.low
+    ends = np.diag(is_open.astype(float))[:, None]
+    points = np.broadcast_to(points, (len(ends), *points.shape))
+    if not points.size:
+        return np.zeros((n, n))
+    _, above = dynamics.tangent(dynamics.arguments(points, ends))
+    _, below = dynamics.tangent(dynamics.arguments(points, -ends))
+    changes = np.nan_to_num((above - below)[..., :n, : dynamics.own] / 2, posinf=0.0, neginf=0.0)
+    errors = TYPICAL_DEPARTURE * changes
+    return (errors @ errors.swapaxes(2, 3)).sum(axis=0).mean(axis=0)
 
 
 def next_estimate(

@@ -8,7 +8,8 @@ A step maps this zonotope through the equations' tangent, and adds a rigorous bo
 measurement y = C s + v then gives s = s + L (y - C s - v), which is true for any gain L.
 
 A cell whose zonotope cannot explain a measurement is proved not to hold the unknowns, and leaves
-the bank. The true state is in the zonotope of one of the others.
+the bank. The true state is in the zonotope of one of the others. A cell is cut in two where its
+width loosens the bound on the rest.
 """
 
 import numpy as np
@@ -25,6 +26,11 @@ KEPT_COLUMNS = 5
 TOLERANCE = 1e-9
 # A bound beyond this is as good as none, and would lose the measurements in rounding.
 HUGE = 1e4
+# Cells are cut while there is room for both halves, and a step's errors would fall by this share
+# in a cell that was so many times narrower. One cut alone may leave them without any bound.
+MOST_CELLS = 32
+WORTH_A_CUT = 0.2
+LOOKAHEAD = 16
 
 
 class Bank:
@@ -32,19 +38,19 @@ class Bank:
 
     Args:
         sensors: What is measured.
-        cells: Boxes that cover the ranges of the unknowns.
+        ranges: The least and the greatest p, shape (2, unknowns).
         box: The greatest and the least values that s can have at first, shape (2, n).
     """
 
-    def __init__(self, sensors: Sensors, cells: Cells, box: Array) -> None:
+    def __init__(self, sensors: Sensors, ranges: Array, box: Array) -> None:
         self._sensors = sensors
-        self._cells = cells
-        count, unknowns = cells.centres.shape
+        low, high = ranges[:, None]
+        self._cells = Cells((high + low) / 2, (high - low) / 2)
         most, least = box
-        self._centres = np.tile((most + least) / 2, (count, 1))
-        first_columns = np.tile(np.diag((most - least) / 2), (count, 1, 1))
+        self._centres = (most + least)[None] / 2
+        first_columns = np.diag((most - least) / 2)[None]
         # P, and then Z.
-        self._columns = np.pad(first_columns, ((0, 0), (0, 0), (unknowns, 0)))
+        self._columns = np.pad(first_columns, ((0, 0), (0, 0), (ranges.shape[1], 0)))
         # What is left in the zonotopes of not knowing the start. It bounds nothing.
         self._doubt = first_columns[..., sensors.hidden]
 
@@ -75,20 +81,12 @@ class Bank:
             noise: The half-widths of a box around W, shape (n,).
         """
         dynamics = self._sensors.dynamics
-        cells = self._cells
         n = dynamics.n
         own = dynamics.own
         unknowns = np.s_[own + dynamics.nd :]
-        # Only the acting one of the commands moves the plant, so it can stand for them all.
-        commands = (own - n) // dynamics.m
-        v = np.zeros((len(self._centres), own + dynamics.nd + dynamics.n_unknowns))
-        v[:, :n] = self._centres
-        v[:, n:own] = np.tile(action, commands)
-        v[:, unknowns] = cells.centres
-        radii = np.ones(v.shape)
-        radii[:, :n] = self._radii()
-        radii[:, n:own] = np.tile(action_radii, commands)
-        radii[:, unknowns] = cells.radii
+        v, radii = self._arguments(action, action_radii)
+        while self._cut_if_it_pays(v, radii, noise):
+            v, radii = self._arguments(action, action_radii)
 
         y, slope = dynamics.tangent(v)
         beyond_tangent = dynamics.enclosure(v, radii).nonlinear[:, :n]
@@ -113,9 +111,10 @@ class Bank:
             self._reduce()
 
     def correct(self, measured: Array) -> Array:
-        """Take in a measurement, and return by how much it is outside the bound that it fits best.
+        """Take in a measurement, and return zeros of shape (n,) if some cell explains it.
 
-        If that is not zero, no cell explains it, and the bank is of no more use.
+        Otherwise the bank is of no more use. The result is then a guess at how far the state is
+        outside the zonotope that comes nearest.
         """
         sensors = self._sensors
         innovations = measured - self._centres[:, sensors.indices]
@@ -127,7 +126,12 @@ class Bank:
         is_possible = (gaps <= TOLERANCE).all(axis=1)
         if not is_possible.any():
             best = (gaps / (reach + sensors.bounds)).max(axis=1).argmin()
-            return np.sign(innovations[best]) * np.maximum(gaps[best], 0.0)
+            excess = np.sign(innovations[best]) * np.maximum(gaps[best], 0.0)
+            shift = (
+                self._gains(np.broadcast_to(sensors.bounds + ROUNDING, gaps.shape))[best] @ excess
+            )
+            shift[sensors.indices] = excess
+            return shift
         if not is_possible.all():
             self._keep(is_possible)
         middle = (most + least)[is_possible] / 2
@@ -138,7 +142,74 @@ class Bank:
         corrected = self._columns - gains @ self._columns[:, sensors.indices]
         self._columns = np.concatenate([corrected, gains * errors[:, None]], axis=2)
         self._doubt = self._doubt - gains @ self._doubt[:, sensors.indices]
-        return np.zeros(len(measured))
+        return np.zeros(sensors.dynamics.n)
+
+    def restrict(self, ranges: Array) -> bool:
+        """Leave out each p that is beyond `ranges`. If that is all, change nothing and say so."""
+        cells = self._cells
+        low = np.maximum(cells.centres - cells.radii, ranges[0])
+        high = np.minimum(cells.centres + cells.radii, ranges[1])
+        is_left = (low <= high + ROUNDING).all(axis=1)
+        if not is_left.any():
+            return False
+        self._keep(is_left)
+        self._narrow(Cells((high + low)[is_left] / 2, np.abs(high - low)[is_left] / 2))
+        return True
+
+    def _arguments(self, action: Array, action_radii: Array) -> tuple[Array, Array]:
+        """Return the middle and the half-widths of a box around each cell's v."""
+        dynamics = self._sensors.dynamics
+        n = dynamics.n
+        own = dynamics.own
+        unknowns = np.s_[own + dynamics.nd :]
+        # Only the acting one of the commands moves the plant, so it can stand for them all.
+        commands = (own - n) // dynamics.m
+        v = np.zeros((len(self._centres), own + dynamics.nd + dynamics.n_unknowns))
+        v[:, :n] = self._centres
+        v[:, n:own] = np.tile(action, commands)
+        v[:, unknowns] = self._cells.centres
+        radii = np.ones(v.shape)
+        radii[:, :n] = self._radii()
+        radii[:, n:own] = np.tile(action_radii, commands)
+        radii[:, unknowns] = self._cells.radii
+        return v, radii
+
+    def _cut_if_it_pays(self, v: Array, radii: Array, noise: Array) -> bool:
+        """Cut each cell along the unknown that helps the widest one most, and say whether so."""
+        dynamics = self._sensors.dynamics
+        constants = np.flatnonzero(~dynamics.equations.changes)
+        if 2 * len(v) > MOST_CELLS or not len(constants):
+            return False
+        n = dynamics.n
+        first_unknown = dynamics.own + dynamics.nd
+        widest = self._cells.radii.sum(axis=1).argmax()
+        # The last try is the cell as it is.
+        tries = np.tile(radii[widest], (len(constants) + 1, 1))
+        tries[np.arange(len(constants)), first_unknown + constants] /= LOOKAHEAD
+        rests = dynamics.enclosure(np.tile(v[widest], (len(tries), 1)), tries).nonlinear[:, :n]
+        _, slope = dynamics.tangent(v[widest])
+        disturbed = np.abs(slope[:n, dynamics.own : first_unknown]).sum()
+        errors = rests.sum(axis=1) + disturbed + noise.sum() + self._sensors.bounds.sum()
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        best = int(errors[:-1].argmin())
+        if not errors[best] < (1 - WORTH_A_CUT) * errors[-1]:
+            return False
+        cells = self._cells
+        half = cells.radii * (np.arange(dynamics.n_unknowns) == constants[best]) / 2
+        centres = np.vstack([cells.centres - half, cells.centres + half])
+        self._keep(np.tile(np.arange(len(v)), 2))
+        self._narrow(Cells(centres, np.tile(cells.radii - half, (2, 1))))
+        return True
+
+    def _narrow(self, parts: Cells) -> None:
+        """Put a part of each cell in its place. The zonotope's old δp is linear in the new one."""
+        cells = self._cells
+        units = np.where(cells.radii > 0, cells.radii, 1.0)
+        persistent = self._columns[..., : units.shape[1]]
+        offsets = (parts.centres - cells.centres) / units
+        self._centres = self._centres + (persistent @ offsets[..., None])[..., 0]
+        persistent *= (parts.radii / units)[:, None]
+        self._cells = parts
 
     def _radii(self) -> Array:
         return np.abs(self._columns).sum(axis=2)

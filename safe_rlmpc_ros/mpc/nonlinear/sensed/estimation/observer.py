@@ -6,9 +6,9 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.interfaces.estimation import Observer
-from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.bank import Bank
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.kalman import KalmanFilter
+from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.surprises import Surprise, Surprises
 from safe_rlmpc_ros.mpc.nonlinear.sensed.knowledge import Knowledge
 from safe_rlmpc_ros.mpc.nonlinear.sensed.mpc import SensedMpc
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
@@ -24,18 +24,6 @@ SETTLED_SHARE = 0.2
 STILL_SHRINKING = 0.8
 
 
-class Surprise(NamedTuple):
-    """A measurement that the bound did not hold.
-
-    Attributes:
-        excess: By how much it is outside the bound for every value of the unknowns, in scales.
-        contradicts: Whether it rules out what was known of the unknowns.
-    """
-
-    excess: Array
-    contradicts: bool
-
-
 class _Step(NamedTuple):
     """The arguments of `Bank.predict`."""
 
@@ -45,7 +33,7 @@ class _Step(NamedTuple):
 
 
 class SensedObserver(Observer):
-    """Runs one bank for the first ranges of the unknowns, and one for those that were learned.
+    """Runs a bank for the active θ's ranges, and a Kalman filter.
 
     Until it has settled, a state that is not measured is taken to be within its limits. At a start,
     a motor's output may be anywhere within its input's, and so may a command that is on its way.
@@ -64,12 +52,15 @@ class SensedObserver(Observer):
         self._sensors = problem.derived(Sensors)
         self.filter = KalmanFilter(self._sensors)
         self._mpc = SensedMpc(problem)
-        self._first_cells = self._mpc.inner.verifier.cells
+        dynamics = self._sensors.dynamics
+        first = np.array([dynamics.equations.low, dynamics.equations.high])
+        self._first_ranges = dynamics.scaled_unknowns(first)
+        self._ranges = self._first_ranges
         self._widest, self._any_input = _widest_boxes(self._sensors)
         self._box = self._widest
-        self._first_bank = Bank(self._sensors, self._first_cells, self._box)
-        self._learned_bank: Bank | None = None
-        # The step that the banks have taken since the last measurement, if any.
+        self._bank = Bank(self._sensors, self._ranges, self._box)
+        self._surprises = Surprises(self._sensors)
+        # The step that the bank has taken since the last measurement, if any.
         self._step: _Step | None = None
         self._is_lost = False
         self._unknown_inputs = 0
@@ -82,15 +73,12 @@ class SensedObserver(Observer):
         step = None if self._is_lost else self._step
         self._step = None
         self._is_lost = False
-        self.surprise = None
+        self.surprise = self._surprises.standing(y, continues=step is not None)
         self.continues = step is not None
         if step is None:
             self._start(y)
         else:
-            self._correct(y, step)
-        if self.surprise is not None and not follows:
-            # Samples may have been missed, so the commands that are on their way are not known.
-            self._unknown_inputs = self._problem.delay
+            self._correct(y, step, follows)
 
         most, least = self._box
         estimate = np.clip(self.filter.state, least, most)
@@ -112,13 +100,15 @@ class SensedObserver(Observer):
     def assume(self, mpc: SensedMpc, fits: bool) -> None:
         """Take θ's W from the next step on, and its ranges too unless they have been ruled out."""
         theta = mpc.parameters
-        if theta.epoch != self._mpc.parameters.epoch:
-            self._reopen()
-        if not (fits and self._has_learned(theta)):
-            self._learned_bank = None
-        elif self._learned_bank is None or not _has_same_ranges(theta, self._mpc.parameters):
-            self._learned_bank = Bank(self._sensors, mpc.inner.verifier.cells, self._box)
+        ranges = self._first_ranges
+        if fits:
+            ranges = self._sensors.dynamics.scaled_unknowns(np.array([theta.low, theta.high]))
+        is_new = not np.array_equal(ranges, self._ranges)
+        is_within = (ranges[0] >= self._ranges[0]).all() and (ranges[1] <= self._ranges[1]).all()
+        self._ranges = ranges
         self._mpc = mpc
+        if is_new and not (is_within and self._bank.restrict(ranges)):
+            self._reopen()
 
     def expect(self, action: Array) -> None:
         """Move the bounds and the best guess on by one sample."""
@@ -132,18 +122,11 @@ class SensedObserver(Observer):
             step = _Step((most + least) / 2, (most - least) / 2, noise)
         if self._changing:
             self._changing -= 1
+            self._ranges = self._first_ranges
             self._reopen()
-        theta = self._mpc.parameters
-        ranges = np.array([dynamics.equations.low, dynamics.equations.high])
-        if self._learned_bank is not None:
-            ranges = np.array([theta.low, theta.high])
         with np.errstate(all="ignore"):
-            self._first_bank.predict(*step)
-            if self._learned_bank is not None:
-                self._learned_bank.predict(*step)
-            self.filter.predict(
-                expected, step.action_radii, noise, ranges=dynamics.scaled_unknowns(ranges)
-            )
+            self._bank.predict(*step)
+            self.filter.predict(expected, step.action_radii, noise, self._ranges)
         self._step = step
 
     def expect_change(self, samples: int) -> None:
@@ -171,40 +154,37 @@ class SensedObserver(Observer):
         state = np.append(rest, holding[: sensors.motors])
         self._restart_filter(state / sensors.dynamics.scale[: len(state)])
 
-    def _correct(self, y: Array, step: _Step) -> None:
+    def _correct(self, y: Array, step: _Step, follows: bool) -> None:
         self.filter.correct(y)
-        if not self._first_bank.is_finite:
+        if not self._bank.is_finite:
             self._restart_bounds(y)
             return
-        if self._first_bank.correct(y).any():
-            self.surprise = self._explained(y, step)
-            self._restart_bounds(y)
-            self._restart_filter(self.filter.state)
+        excess = self._bank.correct(y)
+        if excess.any():
+            self._start_over(y, step, excess)
+            if not follows:
+                # Samples may have been missed, so the commands on their way are not known.
+                self._unknown_inputs = self._problem.delay
             return
-
         box_before = self._box
-        self._box = self._first_bank.box
-        learned = self._learned_bank
-        if learned is None or not learned.is_finite:
-            self._learned_bank = None
-        elif learned.correct(y).any():
-            self.surprise = Surprise(np.zeros(len(y)), contradicts=True)
-            self._reopen()
-        else:
-            self._box = _common(self._box, learned.box)
-        self._box = _common(self._box, self._measured_box(y, np.array([[np.inf], [-np.inf]])))
+        self._box = _common(self._bank.box, self._measured_box(y, np.array([[np.inf], [-np.inf]])))
         if not self.is_settled:
             self._settle(box_before)
 
-    def _explained(self, y: Array, step: _Step) -> Surprise:
-        """Say whether unknowns that were ruled out before would explain the last step."""
-        everything = Bank(self._sensors, self._first_cells, self._box)
+    def _start_over(self, y: Array, step: _Step, excess: Array) -> None:
+        """Note a measurement that the bank did not hold, and trust nothing that came before."""
+        everything = Bank(self._sensors, self._first_ranges, self._box)
         with np.errstate(all="ignore"):
             everything.predict(*step)
-        excess = everything.correct(y) if everything.is_finite else np.zeros(len(y))
-        has_unknowns = bool(self._sensors.dynamics.n_unknowns)
-        is_changed = self._learned_bank is not None or not excess.any()
-        return Surprise(excess, contradicts=has_unknowns and is_changed)
+        self.surprise = self._surprises.judged(
+            excess,
+            beyond_all_ranges=everything.correct(y) if everything.is_finite else 0 * excess,
+            has_learned=not np.array_equal(self._ranges, self._first_ranges),
+        )
+        if self.surprise.contradicts:
+            self._ranges = self._first_ranges
+        self._restart_bounds(y)
+        self._restart_filter(self.filter.state)
 
     def _settle(self, box_before: Array) -> None:
         """Keep the hidden states' bound within their limits, and see whether it has settled."""
@@ -216,7 +196,7 @@ class SensedObserver(Observer):
             return
         is_shrinking = (widths < STILL_SHRINKING * np.subtract(*box_before)[hidden]).any()
         if not (is_shrinking or self._unknown_inputs):
-            self.is_settled = self._first_bank.share_of_start <= SETTLED_SHARE
+            self.is_settled = self._bank.share_of_start <= SETTLED_SHARE
 
     def _restart_bounds(self, y: Array) -> None:
         self._box = self._measured_box(y, self._widest)
@@ -228,9 +208,8 @@ class SensedObserver(Observer):
         self.filter.restart(np.clip(np.nan_to_num(state), least, most), (most - least) / 2)
 
     def _reopen(self) -> None:
-        """Go on from the present box, with every value of the unknowns possible again."""
-        self._first_bank = Bank(self._sensors, self._first_cells, self._box)
-        self._learned_bank = None
+        """Go on from the present box, with every value within the ranges possible again."""
+        self._bank = Bank(self._sensors, self._ranges, self._box)
 
     def _measured_box(self, y: Array, others: Array) -> Array:
         """Return the box that a measurement gives, with the other states within `others`."""
@@ -242,10 +221,6 @@ class SensedObserver(Observer):
     def _own_state(self, estimate: Array) -> Array:
         n = len(self._problem.states)
         return estimate[:n] * self._sensors.dynamics.scale[:n]
-
-    def _has_learned(self, theta: NonlinearParameters) -> bool:
-        first = self._sensors.dynamics.equations
-        return bool(((theta.low > first.low) | (theta.high < first.high)).any())
 
 
 def _widest_boxes(sensors: Sensors) -> tuple[Array, Array]:
@@ -268,7 +243,3 @@ def _common(first: Array, second: Array) -> Array:
     """Return what two boxes share, or else what is between them."""
     ends = np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
     return np.sort(ends, axis=0)[::-1]
-
-
-def _has_same_ranges(theta: NonlinearParameters, other: NonlinearParameters) -> bool:
-    return np.array_equal(theta.low, other.low) and np.array_equal(theta.high, other.high)

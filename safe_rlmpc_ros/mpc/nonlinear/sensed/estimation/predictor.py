@@ -14,7 +14,7 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 class SensedPredictor(Predictor):
     """A residual is zero while some value of the unknowns explains the measurements.
 
-    Otherwise it is the least w, in the measured states, with which the last step would have.
+    Otherwise it is outside W, by the observer's guess at how much larger W would have had to be.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -32,14 +32,12 @@ class SensedPredictor(Predictor):
 
     def explain(self, measured: Array, theta: NonlinearParameters) -> Explanation:
         """Return w for the observer's last measurement, and whether that contradicts the ranges."""
-        residual = np.zeros_like(measured)
         surprise = None if self._observer is None else self._observer.surprise
         if surprise is None:
-            return Explanation(residual)
-        indices = self._sensors.indices
-        allowed = Polytope(theta.M, theta.m).radius[indices]
-        excess = surprise.excess * self._sensors.scale
-        residual[indices] = excess + np.sign(excess) * allowed
+            return Explanation(np.zeros_like(measured))
+        n = len(measured)
+        excess = surprise.excess[:n] * self._sensors.dynamics.scale[:n]
+        residual = excess + np.sign(excess) * Polytope(theta.M, theta.m).radius
         return Explanation(residual, contradicts=surprise.contradicts)
 
     def track(self, measured: Array, theta: NonlinearParameters, is_contradicted: bool) -> None:

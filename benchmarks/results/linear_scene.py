@@ -8,7 +8,7 @@ import logging
 import numpy as np
 from scenarios.linear_scene import Run, careless_drive, passing, pursuit, speed_cut, tour
 
-from benchmarks.support.common import print_table
+from benchmarks.support.common import print_table, print_with_ratios
 
 BODIES = ("base", "mass", "late mass", "sensed base", "turning base", "quadcopter")
 # A room's drive lasts a minute, and a robot meets this many pursuers before it is set up anew.
@@ -91,7 +91,7 @@ def times(_: int) -> None:
             medians = [_median_seconds(name, radius, count) for count in (0, 720, 10_000, 100_000)]
             rows.append([name, label, *(1e3 * each for each in medians), medians[1] / medians[0]])
     header = ["robot", "where", "ms with none", "720", "10,000", "100,000", "720 over none"]
-    print_table("The filter's time with points", header, rows)
+    print_with_ratios("The filter's time with points", header, rows, header[-1:], labels=2)
 
 
 def _median_seconds(name: str, radius: float, count: int) -> float:

@@ -1,6 +1,6 @@
 """State-to-command latency of the controller node, while it learns, beside a bare echo node.
 
-    python -m benchmarks.speed.latency [--rate 250] [--seconds 60] [--linear-only]
+    python -m benchmarks.speed.latency [--rate 250] [--seconds 60] [--swing 0.3] [--linear-only]
 
 One process plays the plant for both, in alternating blocks, so that both meet the same machine.
 It sends a state each period and times the answer. An answer that takes over a period is late.
@@ -30,7 +30,7 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from std_msgs.msg import Float64MultiArray
 
-from benchmarks.support.common import print_table
+from benchmarks.support.common import print_table, print_with_ratios
 from safe_rlmpc_ros import Problem, load_problem
 from safe_rlmpc_ros.nodes.processes import LOCKSTEP_OVERRIDE, describe
 from safe_rlmpc_ros.nodes.processes.group import ProcessGroup
@@ -41,7 +41,7 @@ BLOCK_SECONDS = 1.0
 PHASES = {"at any time": False, "just before the state": True}
 NONLINEAR = ("cart_pole", "two_link_arm", "planar_quadrotor")
 NONLINEAR_SECONDS = 20.0
-# The first state's target swings about its start by this much, and in this many seconds.
+# The first state's target swings about its start by this much by default, and in this many seconds.
 SWING = 0.3
 SWING_SECONDS = 4.0
 HEADER = ("Median, µs", "99th percentile, µs", "Worst, µs", "Late", "Memory, MB")
@@ -65,7 +65,8 @@ rclpy.spin(node)
 class Client:
     """The plant's end of one node's topics."""
 
-    def __init__(self, namespace: str, problem: Problem) -> None:
+    def __init__(self, namespace: str, problem: Problem, swing: float) -> None:
+        self._swing = swing
         self.node = rclpy.create_node("plant", namespace=namespace)
         self._plant = Plant(problem)
         self._problem = problem
@@ -121,18 +122,20 @@ class Client:
         self._sent += 1
         phase = math.tau * self._sent * self._problem.sample_time / SWING_SECONDS
         first, *others = self._start.tolist()
-        return [first + SWING * math.sin(phase), *others]
+        return [first + self._swing * math.sin(phase), *others]
 
     def _on_command(self, message: Float64MultiArray) -> None:
         self._answer = (time.perf_counter(), message)
 
 
 @contextmanager
-def loop(name: str, overrides: list[str], folder: str) -> Iterator[tuple[Client, int]]:
+def loop(
+    name: str, overrides: list[str], folder: str, swing: float
+) -> Iterator[tuple[Client, int]]:
     """Run a bundled problem's nodes, and give their plant and the controller's process id."""
     path = find_problem(name)
     overrides = [*overrides, "signals=null", LOCKSTEP_OVERRIDE]
-    client = Client("", load_problem(path, overrides))
+    client = Client("", load_problem(path, overrides), swing)
     with ProcessGroup(os.environ) as group:
         settings = {"problem": str(path), "overrides": overrides, "out": folder}
         pids = {process.name: group.start(process) for process in describe(settings)}
@@ -146,9 +149,9 @@ def loop(name: str, overrides: list[str], folder: str) -> Iterator[tuple[Client,
 
 
 @contextmanager
-def echo_node(problem: Problem, name: str = "echo") -> Iterator[tuple[Client, int]]:
+def echo_node(problem: Problem, swing: float, name: str = "echo") -> Iterator[tuple[Client, int]]:
     """Run the echo node, and give its plant and its process id."""
-    client = Client(name, problem)
+    client = Client(name, problem, swing)
     with subprocess.Popen([sys.executable, "-c", ECHO, name]) as echo:
         try:
             while not client.exchange(1.0):
@@ -159,16 +162,16 @@ def echo_node(problem: Problem, name: str = "echo") -> Iterator[tuple[Client, in
             echo.kill()
 
 
-def compare_with_echo(rate: float, seconds: float) -> None:
+def compare_with_echo(rate: float, seconds: float, swing: float) -> None:
     """Run the double integrator's controller and the echo node for `seconds` each."""
     name = "double_integrator"
     overrides = [f"sample_time={1 / rate}", "simulation.initial_state=[0, 0]"]
     problem = load_problem(find_problem(name), overrides)
     with tempfile.TemporaryDirectory() as folder:
         with (
-            echo_node(problem) as echo,
-            echo_node(problem, "echo_with_targets") as echo_with_targets,
-            loop(name, overrides, folder) as controller,
+            echo_node(problem, swing) as echo,
+            echo_node(problem, swing, "echo_with_targets") as echo_with_targets,
+            loop(name, overrides, folder, swing) as controller,
         ):
             nodes = {"Echo": echo, "Echo with targets": echo_with_targets, "Controller": controller}
             times: dict[tuple[str, str], list[float]] = {
@@ -187,16 +190,20 @@ def compare_with_echo(rate: float, seconds: float) -> None:
                 for (phase, node), kept in times.items()
             ]
         summary = json.loads(Path(folder, "summary.json").read_text())
-    print_table("From a state to its command", ("Targets", "Node", *HEADER, "Ratio"), rows)
+    header = ("Targets", "Node", *HEADER, "Median over the echo's")
+    print_with_ratios("From a state to its command", header, rows, header[-1:], labels=2)
     print(
         f"\n{summary['steps']} steps at {rate:g} Hz, "
         f"{summary['updates_applied']} switches, {summary['violations']} violations."
     )
 
 
-def nonlinear_row(name: str) -> tuple[object, ...]:
+def nonlinear_row(name: str, swing: float) -> tuple[object, ...]:
     """Run the nodes of a plant with equations, and return its controller's figures."""
-    with tempfile.TemporaryDirectory() as folder, loop(name, [], folder) as (controller, pid):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        loop(name, [], folder, swing) as (controller, pid),
+    ):
         return (name, *controller.figures(controller.run(NONLINEAR_SECONDS), pid))
 
 
@@ -205,14 +212,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--rate", type=float, default=250.0, help="states a second")
     parser.add_argument("--seconds", type=float, default=60.0, help="for each node")
+    parser.add_argument(
+        "--swing", type=float, default=SWING, help="the targets' amplitude: 1.5 passes a limit"
+    )
     parser.add_argument("--linear-only", action="store_true", help="leave out the second table")
     arguments = parser.parse_args()
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
     os.environ.setdefault("ROS_DOMAIN_ID", "69")
     rclpy.init()
-    compare_with_echo(arguments.rate, arguments.seconds)
+    compare_with_echo(arguments.rate, arguments.seconds, arguments.swing)
     if not arguments.linear_only:
-        print_table("The same with equations", ("Plant", *HEADER), map(nonlinear_row, NONLINEAR))
+        rows = (nonlinear_row(name, arguments.swing) for name in NONLINEAR)
+        print_table("The same with equations", ("Plant", *HEADER), rows)
 
 
 if __name__ == "__main__":

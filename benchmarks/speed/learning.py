@@ -18,7 +18,7 @@ from mpcrl.optim import Adam
 from scenarios.true_costs import HiddenOptimum
 from threadpoolctl import threadpool_limits
 
-from benchmarks.support.common import plant, print_table
+from benchmarks.support.common import plant, print_with_ratios
 from benchmarks.support.peers import MPCRL_BACK_ENDS
 from safe_rlmpc_ros import Problem, SafeAgent, TubeMpc
 from safe_rlmpc_ros.arrays import Array
@@ -153,10 +153,11 @@ def main() -> None:
         rows.append(
             (label, 1e3 * seconds.mean(), seconds.mean() / ours, spread, int(sum(violations)))
         )
-    print_table(
+    print_with_ratios(
         f"Q-learning for {STEPS} steps, on {len(SEEDS)} seeds",
         ("Learner", "ms a step", "Ratio", "Final cost: least / median / greatest", "Violations"),
         rows,
+        ratios=["Ratio"],
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scenarios.days import DAYS, is_within, lingering, nonlinear_plant, work
 from threadpoolctl import threadpool_limits
 
-from benchmarks.support.common import print_table
+from benchmarks.support.common import print_with_ratios
 from benchmarks.support.nonlinear_peers import Model, Policy, with_fatrop, with_scenarios
 from safe_rlmpc_ros import Problem
 from safe_rlmpc_ros.arrays import Array
@@ -104,7 +104,7 @@ def compare(name: str) -> None:
         shares = (f"{median / own:.1f}×", f"{np.mean(run.converged):.0%}")
         return ranges, label, *times, *shares, run.violations, float(np.mean(run.costs))
 
-    print_table(
+    print_with_ratios(
         f"{problem.name}: horizon {model.N}, a sample every {1e3 * problem.sample_time:g} ms",
         (
             "Ranges",
@@ -118,6 +118,8 @@ def compare(name: str) -> None:
             "Cost",
         ),
         (row(*key) for key in runs),
+        ratios=["Ratio"],
+        labels=2,
     )
 
 

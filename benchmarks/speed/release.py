@@ -1,4 +1,4 @@
-"""`TubeMpc.solve` beside that of release 0.1.0, which is read from the git history."""
+"""`TubeMpc.solve` beside that of commit f8837d3, which is read from the git history."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import safe_rlmpc_ros
-from benchmarks.support.common import ROOT, print_table
+from benchmarks.support.common import ROOT, print_with_ratios
 from benchmarks.support.solve_times import (
     FIGURES,
     PLANTS,
@@ -92,18 +92,22 @@ def rows(release: ModuleType, name: str) -> Iterator[tuple]:
             their_seconds, their_inputs = results["release"]
             repeats.append([figures(our_seconds), figures(our_seconds) / figures(their_seconds)])
         times, ratios = np.median(repeats, axis=0)
-        cells = (f"{time:,.1f} µs, {ratio:.2f}" for time, ratio in zip(times, ratios, strict=True))
-        yield problem.name, history, *cells, f"{np.abs(our_inputs - their_inputs).max():.0e}"
+        difference = f"{np.abs(our_inputs - their_inputs).max():.0e}"
+        yield problem.name, history, *times.tolist(), difference, *ratios.tolist()
 
 
 def main() -> None:
     """Print the table."""
+    times = [f"{figure}, µs" for figure in FIGURES]
+    ratios = [f"{figure}, over {COMMIT}'s" for figure in FIGURES]
     with threadpool_limits(1), released() as release:
         if release is not None:
-            print_table(
-                f"One solve, and its share of the time that commit {COMMIT} takes",
-                ("Plant", "The MPC is", *FIGURES, "Largest input difference"),
+            print_with_ratios(
+                f"One solve, beside commit {COMMIT}",
+                ("Plant", "The MPC is", *times, "Largest input difference", *ratios),
                 (row for name in PLANTS for row in rows(release, name)),
+                ratios,
+                labels=2,
             )
 
 

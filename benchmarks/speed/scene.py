@@ -11,7 +11,7 @@ from scenarios.rooms import Room, careless, random_room, rectangle
 from scenarios.scenes import DISC, FOOTPRINT, Trip, base_problem
 from threadpoolctl import threadpool_limits
 
-from benchmarks.support.common import print_table
+from benchmarks.support.common import print_with_ratios
 
 RAYS = (0, 720, 10_000, 100_000)
 SAMPLES = 160
@@ -60,10 +60,12 @@ def rows(rays: tuple[int, ...] = RAYS) -> Iterator[tuple]:
 def main() -> None:
     """Print the table."""
     with threadpool_limits(1):
-        print_table(
+        print_with_ratios(
             "A sample of diff_drive with a scan",
             ("Room", "Body", "Task", "Points", "Median, ms", "Over no points", "Mean over theirs"),
             rows(),
+            ratios=["Over no points", "Mean over theirs"],
+            labels=4,
         )
 
 

@@ -10,7 +10,7 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.support.common import ROOT, print_table
+from benchmarks.support.common import ROOT, print_table, print_with_ratios
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.simulation.plant import Plant
 
@@ -71,14 +71,17 @@ def main() -> None:
     """Print the table of loops, and that of the command."""
     header = ("Without learning, s", "With, s", "Ratio")
     with threadpool_limits(1):
-        print_table(
+        print_with_ratios(
             "Learning on slow loops",
             ("Plant", "Steps", *header, "Slowest step, ms", "First cost", "Learned cost"),
             (loop_row(case, steps) for case in CASES for steps in STEPS),
+            ratios=["Ratio"],
+            labels=2,
         )
     runs = [(command(NO_LEARNING), command()) for _ in range(REPEATS)]
     without, seconds = np.median(runs, axis=0)
-    print_table("`safe-rlmpc simulate` at 1 kHz", header, [(without, seconds, seconds / without)])
+    print_table("`safe-rlmpc simulate` at 1 kHz", header[:2], [(without, seconds)])
+    print(f"\nLearning takes {seconds / without:.2f} times as long.")
 
 
 if __name__ == "__main__":

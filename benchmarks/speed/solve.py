@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import ctypes
 import importlib.util
 import os
@@ -18,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import safe_rlmpc_ros
 from benchmarks.speed import release
 from benchmarks.support import compiled_peers, peers
-from benchmarks.support.common import plant, print_table
+from benchmarks.support.common import plant, print_with_ratios
 from benchmarks.support.solve_times import (
     EPISODE_STEPS,
     FIGURES,
@@ -124,26 +125,33 @@ def compare(name: str, released: ModuleType | None) -> None:
     def row(seconds: Array) -> Array:
         return np.append(figures(seconds), figures(seconds[active])[0])
 
-    ours, exact = results.pop(OURS)
-    rows = [(OURS, *(f"{value:,.1f} µs" for value in row(ours)), "")]
+    ours, exact = results[OURS]
+    rows = []
     for label, (seconds, actions) in results.items():
         ratios = (f"{ratio:,.{int(ratio < 10)}f}×" for ratio in row(seconds) / row(ours))
-        rows.append((label, *ratios, f"{np.abs(actions - exact).max():.0e}"))
-    print_table(
+        difference = f"{np.abs(actions - exact).max():.0e}"
+        rows.append((label, *row(seconds).tolist(), difference, *ratios))
+    columns = (*FIGURES, "Median with active limits")
+    multiples = [f"{column}, over ours" for column in columns]
+    print_with_ratios(
         f"{mpc.problem.name}: horizon {mpc.tube.horizon}, "
         f"limits active in {active.mean():.0%} of states",
-        ("Solver", *FIGURES, "Active, median", "Largest input difference"),
+        ("Solver", *(f"{each}, µs" for each in columns), "Largest input difference", *multiples),
         rows,
+        multiples,
     )
 
 
 def main() -> None:
     """Print a table for each plant."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", nargs="+", choices=PLANTS, default=PLANTS)
+    flags = parser.parse_args()
     if not importlib.util.find_spec("tinympc"):
         # Its pin on an old scipy would downgrade numpy too, so it is in no extra.
         print("\nTinyMPC is left out. Add it with `pip install --no-deps tinympc`.")
     with threadpool_limits(1), release.released() as released:
-        for name in PLANTS:
+        for name in flags.plants:
             compare(name, released)
 
 

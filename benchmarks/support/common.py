@@ -58,6 +58,25 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
         print(f"| {' | '.join(map(_cell, row))} |", flush=True)
 
 
+def print_with_ratios(
+    title: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    ratios: Sequence[str],
+    labels: int = 1,
+) -> None:
+    """Print the columns named in `ratios` as a second table, so that none is read as a time.
+
+    The first `labels` columns name a row, and stand in both.
+    """
+    rows = list(rows)
+    apart = [header.index(name) for name in ratios]
+    others = [column for column in range(len(header)) if column not in apart]
+    for heading, columns in ((title, others), (f"{title}: ratios", [*range(labels), *apart])):
+        cells = ([row[column] for column in columns] for row in rows)
+        print_table(heading, [header[column] for column in columns], cells)
+
+
 def _cell(value: object) -> str:
     if not isinstance(value, float):
         return str(value)

@@ -12,6 +12,8 @@ from safe_rlmpc_ros.problem.equations.symbolic import Batched
 SMOOTH = {
     "products": lambda x, y: x * y * (x - 2 * y) + x**2 * y**2,
     "quotient": lambda x, y: (1 + x) / (4 + x * y),
+    "a determinant": lambda x, y: y / ((3 + x) * (2 + x * y) - (1 + x) ** 2 / 4 + casadi.cos(y)),
+    "a reciprocal": lambda x, y: 1 / (5 + x * y - casadi.sin(x) * (y - x) * casadi.sin(x) / 2),
     "sin and cos": lambda x, y: casadi.sin(2 * x) * casadi.cos(y + x),
     "tan": lambda x, y: casadi.tan(x * y / 2),
     "asin": lambda x, y: casadi.asin(x / 2),
@@ -49,6 +51,7 @@ ROUGH = {
 }
 POLES = {
     "quotient": lambda x, y: y / (x + 1e-3),
+    "a determinant": lambda x, y: 1 / ((1 + x) * (x - y) - x**2 + 1e-3),
     "tan": lambda x, y: casadi.tan(3 * x),
     "behind a saturation": lambda x, y: casadi.atan(y / (x + 1e-3)),
 }
@@ -105,6 +108,17 @@ def test_kinks_jumps_and_narrow_terms_have_finite_bounds(name):
 @pytest.mark.parametrize("name", POLES)
 def test_no_bound_is_claimed_across_a_pole_that_does_not_hold(name):
     assert_bounded(*errors_and_bounds(POLES[name]))
+
+
+def test_terms_that_cancel_in_a_denominator_do_not_spoil_the_bound():
+    def inverse_inertia(load, angle):
+        outer = 2 + load
+        coupling = outer * casadi.cos(angle)
+        return 1 / ((2 * outer + 2 * coupling + 1) * (outer + 0.3) - (outer + coupling) ** 2)
+
+    errors, bounds = errors_and_bounds(inverse_inertia, size=0.1)
+    assert_bounded(errors, bounds)
+    assert np.median(bounds.rest[:, 0] / errors.rest.max(axis=1)) < 15
 
 
 def test_far_from_a_narrow_peak_its_rest_is_nothing_and_across_it_its_height():

@@ -93,7 +93,7 @@ def smooth(f: Smooth, x: Term) -> Term:
         furthest = (low + high + fabs(low - high)) / 2
         square = bend * x.first**2
         own_rest = fmin(own_rest, casadi.if_else(square > furthest, square, furthest))
-    return _tightened(
+    return tightened(
         value=value,
         first=slope * x.first,
         second=slope * x.second + bend * x.first**2,
@@ -102,7 +102,7 @@ def smooth(f: Smooth, x: Term) -> Term:
     )
 
 
-def _tightened(
+def tightened(
     value: Symbol, first: Symbol, second: Symbol, rest: Symbol, interval: Interval
 ) -> Term:
     """Return the term in which the expansion and the interval have each narrowed the other.
@@ -134,7 +134,7 @@ def _product(x: Term, y: Term, interval: Interval | None = None) -> Term:
     x_size = fabs(x.value)
     y_size = fabs(y.value)
     crossed = x.first * y.nonlinear + x.nonlinear * y.departure
-    return _tightened(
+    return tightened(
         value=x.value * y.value,
         first=x_size * y.first + y_size * x.first,
         second=x_size * y.second + y_size * x.second + x.first * y.first,
@@ -157,7 +157,7 @@ def _absolute(x: Term) -> Term:
     kink = fmax(fabs(x.low) - slope * x.low, fabs(x.high) - slope * x.high)
     first, second, rest = (fabs(slope) * bound for bound in (x.first, x.second, x.rest))
     interval = Interval(x.interval.nearest, x.interval.farthest)
-    return _tightened(fabs(x.value), first, second, rest + kink, interval)
+    return tightened(fabs(x.value), first, second, rest + kink, interval)
 
 
 def _extreme(choose: Callable[[Symbol, Symbol], Symbol], x: Term, y: Term) -> Term:
@@ -169,7 +169,7 @@ def _extreme(choose: Callable[[Symbol, Symbol], Symbol], x: Term, y: Term) -> Te
     y_above = y.high - x.low
     x_wins, y_wins = (x_above, y_above) if choose is fmax else (y_above, x_above)
     kink = fmax(fmax((1 - weight) * x_wins, weight * y_wins), 0)
-    return _tightened(
+    return tightened(
         value=choose(x.value, y.value),
         first=weight * x.first + (1 - weight) * y.first,
         second=weight * x.second + (1 - weight) * y.second,
@@ -189,7 +189,7 @@ def _angle(y: Term, x: Term) -> Term:
     is_continuous = casadi.logic_or(x.low > 0, y.interval.nearest > 0)
     is_expanded = casadi.logic_and(is_continuous, along.low > 0)
     corners = [casadi.atan2(up, right) for up in y.interval for right in x.interval]
-    return _tightened(
+    return tightened(
         value=casadi.atan2(y.value, x.value),
         first=turned.first,
         second=turned.second,

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.enclosure import graph, rules
+from safe_rlmpc_ros.mpc.nonlinear.enclosure.cancellation import Result, sharpened
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.functions import power
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.rules import RULES, Term
 from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column, symbols
@@ -46,28 +47,23 @@ def enclose(results: Symbol, point: Symbol, radii: Symbol) -> Symbol:
         radii: Another, of the same size.
     """
     function = casadi.Function("f", [point], [casadi.densify(results)], {"cse": True})
-    arguments = [_Result(column(rules.variable(point[i], radii[i]))) for i in range(point.numel())]
+    arguments = [Result(column(rules.variable(point[i], radii[i]))) for i in range(point.numel())]
     try:
         found = graph.evaluate(function, arguments, _apply)
     except graph.UnknownOperationError:
-        found = [_Result(column(rules.unbounded(entry))) for entry in casadi.vertsplit(results)]
+        found = [Result(column(rules.unbounded(entry))) for entry in casadi.vertsplit(results)]
     terms = [_unpacked(_packed(each)) for each in found]
     return column([getattr(term, name) for name in Enclosure._fields for term in terms])
 
 
-class _Result(NamedTuple):
-    """A `Term` as one column, and the operation that made it, if any."""
-
-    term: Symbol
-    operation: int | None = None
-    operands: tuple[Any, ...] = ()
-
-
-def _apply(operation: int, *operands: _Result | float) -> _Result:
-    return _Result(_term_of(operation, *operands), operation, operands)
+def _apply(operation: int, *operands: Result | float) -> Result:
+    *others, last = operands
+    if operation in (casadi.OP_DIV, casadi.OP_INV) and isinstance(last, Result):
+        operands = (*others, sharpened(last))
+    return Result(_term_of(operation, *operands), operation, operands)
 
 
-def _term_of(operation: int, *operands: _Result | float) -> Symbol:
+def _term_of(operation: int, *operands: Result | float) -> Symbol:
     x, y = operands[0], operands[-1]
     if operation == casadi.OP_MUL and isinstance(x, float):
         return _scaled(y, x)
@@ -86,16 +82,16 @@ def _term_of(operation: int, *operands: _Result | float) -> Symbol:
     return column(rules.unbounded(graph.applied(operation, *(each[0] for each in columns))))
 
 
-def _exponent_within(x: _Result | float) -> _Result | None:
+def _exponent_within(x: Result | float) -> Result | None:
     """Return y if x is 1 + exp(y)."""
-    if isinstance(x, _Result) and x.operation == casadi.OP_ADD:
+    if isinstance(x, Result) and x.operation == casadi.OP_ADD:
         for one, other in (x.operands, x.operands[::-1]):
-            if one == 1.0 and isinstance(other, _Result) and other.operation == casadi.OP_EXP:
+            if one == 1.0 and isinstance(other, Result) and other.operation == casadi.OP_EXP:
                 return other.operands[0]
     return None
 
 
-def _scaled(x: _Result | float, factor: float) -> Symbol:
+def _scaled(x: Result | float, factor: float) -> Symbol:
     return _scaling(factor < 0)(_packed(x), factor)
 
 
@@ -114,8 +110,8 @@ def _as_function(rule: Callable[..., Term], operands: int) -> casadi.Function:
     return casadi.Function("rule", arguments, [casadi.densify(result)], {"cse": True})
 
 
-def _packed(operand: _Result | float) -> Symbol:
-    return operand.term if isinstance(operand, _Result) else column(rules.constant(operand))
+def _packed(operand: Result | float) -> Symbol:
+    return operand.term if isinstance(operand, Result) else column(rules.constant(operand))
 
 
 def _unpacked(packed: Symbol) -> Term:

@@ -46,9 +46,13 @@ STRIDE_ERROR = 0.01
 
 # These trade a tube's width for time, and any values are sound. A step's columns are merged into
 # their neighbours once their age is this many times the gap to those, if the rest is no longer
-# than this share of the tube. A column that is as short as the third share goes whole.
-MERGE_AGE = 4
-MERGE_REST = 0.005
-SHORT_COLUMN = 0.002
+# than this share of the tube. If it is longer, they get further tries at multiples of that age.
+MERGE_AGE = 3
+MERGE_REST = 0.003
+MERGE_TRIES = 3
+# A column that is as short as this share goes whole: when it is new and may yet grow, and when the
+# tail begins.
+SHORT_COLUMN = 0.0005
+SHORT_FOR_TAIL = 0.002
 # A term δp × e is bounded without the feedback's offset if its coefficients add up to no more.
 SMALL_CROSSING = 0.002

@@ -16,11 +16,14 @@ static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Ar
 }
 
 /* Cells need much the same room, so starting with the first one's spares the others some tries. */
-static void share_allowance(const Expansion *expansion, const Cell *first, Cell *cell) {
-    FOR(b, expansion->blocks)
-        FOR(o, expansion->model->ny)
-            cell->stages[b].allowance[o] =
-                greatest(cell->stages[b].allowance[o], first->stages[b].allowance[o]);
+static void share_room(const Expansion *expansion, const Cell *first, Cell *cell, Propagation how) {
+    FOR(b, expansion->blocks) {
+        const Stages *known = &first->stages[b], *own = &cell->stages[b];
+        FOR(o, expansion->model->ny) {
+            if (how.signs) own->extra[o] = known->extra[o];
+            else own->allowance[o] = greatest(own->allowance[o], known->allowance[o]);
+        }
+    }
 }
 
 /* Propagate, with an allowance that provably holds the terms of higher order. */
@@ -36,9 +39,9 @@ static int proved(const Expansion *expansion, Cell *cell, Propagation how, Arena
 static int sampled(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
     FOR(tries, WIDENINGS) {
         if (!propagate(expansion, cell, how, scratch)) return 0;
-        if (!widen(expansion, cell, how.signs, scratch)) break;
+        if (!widen(expansion, cell, how.signs, scratch)) return 1;
     }
-    return 1;
+    return how.headroom != 0;
 }
 
 /* Widen each stage's box so that it holds this cell's tube too. */
@@ -70,13 +73,15 @@ static int include_all(const Expansion *expansion, Propagation how, double *exte
     if (!expand(expansion, 0, &ends[0], &arena)) return FAILED;
     if (last && !expand(expansion, last, &ends[1], &arena)) return FAILED;
     const vec *rotations = principal_axes(expansion, last ? 2 : 1, ends, &arena);
-    FOR(c, expansion->count) {
+    FOR(turn, expansion->count) {
+        /* Those two are the likeliest to fail, so they come first. */
+        const int c = turn == 0 ? 0 : turn == 1 ? last : turn - 1;
         Arena scratch = arena;
         Cell inner, *cell = c == 0 ? &ends[0] : c == last ? &ends[1] : &inner;
         if (cell == &inner && !expand(expansion, c, cell, &scratch)) return FAILED;
         fill_steps(expansion, rotations, cell, &scratch);
-        if (c == 0) arena = scratch; /* The others need its allowance. */
-        else if (how.headroom == 0 && !how.signs) share_allowance(expansion, &ends[0], cell);
+        if (c == 0) arena = scratch; /* The others need its room. */
+        else if (how.headroom == 0) share_room(expansion, &ends[0], cell, how);
         const int is_found = how.signs ? sampled(expansion, cell, how, scratch)
                                        : proved(expansion, cell, how, scratch);
         if (!is_found) return FAILED;

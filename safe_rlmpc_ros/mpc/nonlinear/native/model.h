@@ -4,18 +4,18 @@
 
 #include "lanes.h"
 
-/* Writes the slot `result`. `detail` is the index of an input, an output or a constant, or else
- * says whether c is subtracted.
+/* Writes the slot `result`, or the output with that index. An input's index is `a`. The factors are
+ * those of j a b + k c, and j is also a constant's value or an output's factor.
  */
 typedef struct {
-    int32_t operation, detail, result, a, b, c;
+    int32_t operation, result, a, b, c, unused;
+    double j, k;
 } Instruction;
 
 /* A function, as `tape.py` translates it. */
 typedef struct {
     int length, slots, inputs, outputs;
     const Instruction *code;
-    const double *constants;
 } Tape;
 
 typedef struct {

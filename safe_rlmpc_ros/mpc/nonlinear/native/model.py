@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
+from numpy.typing import DTypeLike
 
 from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
-from safe_rlmpc_ros.mpc.nonlinear.native.tape import Translation
+from safe_rlmpc_ros.mpc.nonlinear.native.tape import INSTRUCTION, Translation
 from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
 
 
@@ -31,7 +32,7 @@ class Tape(ctypes.Structure):
 
     _fields_ = (
         *((name, c_int) for name in ("length", "slots", "inputs", "outputs")),
-        *((name, c_void_p) for name in ("code", "constants")),
+        ("code", c_void_p),
     )
 
 
@@ -75,6 +76,9 @@ class ModelBuilder:
         pairs = sorted({(min(place), max(place)) for each in places for place in each})
         tangent = [y, casadi.vec(symbolic.slope.T)]
         curvature = [hessian[pair] for pair in pairs for hessian in hessians]
+        # Which way of differentiating takes less work depends on the equations.
+        expansions = (column([*tangent, *curvature]), _forward_expansion(y, v, pairs))
+        expansion = min(map(casadi.cse, expansions), key=casadi.n_nodes)
         return Model(
             **sizes._asdict(),
             nv=v.numel(),
@@ -84,24 +88,31 @@ class ModelBuilder:
             changes=self._kept(changes, np.int32),
             value=self.tape(v, y),
             tangent=self.tape(v, column(tangent)),
-            expansion=self.tape(v, column([*tangent, *curvature])),
+            expansion=self.tape(v, expansion),
             enclosure=self.tape(column([v, symbolic.radii]), symbolic.enclosure),
         )
 
     def tape(self, arguments: Symbol, results: Symbol) -> Tape:
         """Return the tape from one column of symbols to a column of expressions in them."""
         function = casadi.Function("f", [arguments], [casadi.densify(results)], {"cse": True})
-        translation = Translation(function, self._operations)
-        code, slots = translation.code()
+        code, slots = Translation(function, self._operations).code()
         return Tape(
             length=len(code),
             slots=slots,
             inputs=arguments.numel(),
             outputs=results.numel(),
-            code=self._kept(code, np.int32),
-            constants=self._kept(translation.constants, np.float64),
+            code=self._kept(code, INSTRUCTION),
         )
 
-    def _kept(self, values: Any, dtype: type) -> int:
+    def _kept(self, values: Any, dtype: DTypeLike) -> int:
         self._arrays.append(np.array(values, dtype=dtype))
         return int(self._arrays[-1].ctypes.data)
+
+
+def _forward_expansion(y: Symbol, v: Symbol, pairs: list[tuple[int, int]]) -> Symbol:
+    """Return y, its Jacobian and its second derivatives at `pairs`, all by the forward mode."""
+    slope = casadi.jacobian(y, v, {"allow_reverse": False})
+    rows = [
+        casadi.reshape(casadi.jacobian(slope[:, i:], v[i]), y.numel(), -1) for i in range(v.numel())
+    ]
+    return column([y, casadi.vec(slope.T), *(rows[i][:, j - i] for i, j in pairs)])

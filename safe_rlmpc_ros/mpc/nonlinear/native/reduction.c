@@ -62,12 +62,12 @@ static void absorb(const Leavings *leavings, Columns ellipsoid, Arena scratch) {
                 weights * (inverse * column(ellipsoid, i)[b] + column(scatter, i)[b]);
 }
 
-/* Give up the columns from `first` on that are short. */
-static void drop(Leavings *leavings, Zonotope *set, Ledger *ledger, int first) {
+/* Give up the columns from `first` on that are no longer than `longest`. */
+static void drop(Leavings *leavings, Zonotope *set, Ledger *ledger, int first, double longest) {
     for (int place = set->columns.count - 1; place >= first; place--) {
         const vec *own = column(set->columns, place);
         const double square = product(leavings, own, own);
-        if (!(square <= SHORT_COLUMN * SHORT_COLUMN)) continue;
+        if (!(square <= longest * longest)) continue;
         FOR(b, leavings->blocks) column(leavings->pieces, leavings->pieces.count)[b] = own[b];
         leavings->lengths[leavings->pieces.count++] = sqrt(square);
         remove_column(set, ledger, place, leavings->blocks);
@@ -106,13 +106,14 @@ void reduce(const Expansion *expansion, Zonotope *set, Ledger *ledger, int stage
     if (stage == 0) return;
     const int sources = ledger->sources;
     Leavings leavings = new_leavings(expansion, radii, set->columns.count, &scratch);
-    drop(&leavings, set, ledger, set->columns.count - sources);
-    for (int gap = 1; (MERGE_AGE + 1) * gap < stage; gap *= 2) {
-        /* A step is due if its number is an odd multiple of the gap, and it is old enough. */
-        const int due = stage - 1 - MERGE_AGE * gap;
-        if (due % (2 * gap) != gap) continue;
-        FOR(j, sources) merge(&leavings, set, ledger, due * sources + j, gap * sources);
-    }
+    drop(&leavings, set, ledger, set->columns.count - sources, SHORT_COLUMN);
+    for (int age = MERGE_AGE; age <= MERGE_TRIES * MERGE_AGE; age += MERGE_AGE)
+        for (int gap = 1; (age + 1) * gap < stage; gap *= 2) {
+            /* A step is due if its number is an odd multiple of the gap, and it is old enough. */
+            const int due = stage - 1 - age * gap;
+            if (due % (2 * gap) != gap) continue;
+            FOR(j, sources) merge(&leavings, set, ledger, due * sources + j, gap * sources);
+        }
     absorb(&leavings, set->ellipsoid, scratch);
 }
 
@@ -120,6 +121,6 @@ void reduce(const Expansion *expansion, Zonotope *set, Ledger *ledger, int stage
 void drop_short(const Expansion *expansion, Zonotope *set, Ledger *ledger, const vec *radii,
                 Arena scratch) {
     Leavings leavings = new_leavings(expansion, radii, set->columns.count, &scratch);
-    drop(&leavings, set, ledger, expansion->constants);
+    drop(&leavings, set, ledger, expansion->constants, SHORT_FOR_TAIL);
     absorb(&leavings, set->ellipsoid, scratch);
 }

@@ -3,7 +3,8 @@
  */
 #include "model.h"
 
-#define WIDTH (64 / LANES)
+/* An instruction runs for at most so many vectors, so that its slots stay in the nearest cache. */
+#define WIDTH 8
 
 // clang-format off
 /* What is done lane by lane, under CasADi's names. */
@@ -21,8 +22,8 @@
 
 #define CODE(name, result) OP_##name,
 #define NAME(name, result) " " #name
-enum { OP_MULTIPLY_ADD, OP_DIV, OP_NEG, OP_FABS, OP_INPUT, OP_OUTPUT, OP_CONST, FUNCTIONS(CODE) };
-EXPORT const char *operations = "MULTIPLY_ADD DIV NEG FABS INPUT OUTPUT CONST" FUNCTIONS(NAME);
+enum { OP_MULTIPLY_ADD, OP_DIV, OP_FABS, OP_INPUT, OP_OUTPUT, OP_CONST, FUNCTIONS(CODE) };
+EXPORT const char *operations = "MULTIPLY_ADD DIV FABS INPUT OUTPUT CONST" FUNCTIONS(NAME);
 
 static double apply(int operation, double a, double b) {
 #define CASE(name, result) case OP_##name: return result;
@@ -30,69 +31,86 @@ static double apply(int operation, double a, double b) {
 }
 // clang-format on
 
-static const double SIGNS[] = {1, -1};
-
 /* A rollout has one point at a time, for which whole vectors would only be slower. */
 static void run_one(const Tape *tape, const vec *in, vec *out, double *slots) {
     for (const Instruction *at = tape->code, *end = at + tape->length; at < end; at++) {
-        double *result = slots + at->result, *a = slots + at->a, *b = slots + at->b;
         if (at->operation == OP_MULTIPLY_ADD) {
-            const double c = SIGNS[at->detail] * slots[at->c];
-            *result = *a * *b + c;
+            slots[at->result] = at->j * slots[at->a] * slots[at->b] + at->k * slots[at->c];
             continue;
         }
         switch (at->operation) {
-        case OP_DIV: *result = *a / *b; break;
-        case OP_NEG: *result = -*a; break;
-        case OP_FABS: *result = fabs(*a); break;
-        case OP_INPUT: *result = in[at->detail][0]; break;
-        case OP_OUTPUT: out[at->detail] = each(*a); break;
-        case OP_CONST: *result = tape->constants[at->detail]; break;
-        default: *result = apply(at->operation, *a, *b);
+        case OP_DIV: slots[at->result] = slots[at->a] / slots[at->b]; break;
+        case OP_FABS: slots[at->result] = fabs(slots[at->a]); break;
+        case OP_INPUT: slots[at->result] = in[at->a][0]; break;
+        case OP_OUTPUT: out[at->result] = each(at->j * slots[at->a]); break;
+        case OP_CONST: slots[at->result] = at->j; break;
+        default: slots[at->result] = apply(at->operation, slots[at->a], slots[at->b]);
         }
     }
 }
 
-/* As fmin, which passes over a NaN. */
+/* As fmin and fmax, which pass over a NaN. */
 static inline vec least_number(vec a, vec b) { return where((mask)(a < b) | (mask)(b != b), a, b); }
+static inline vec most_number(vec a, vec b) { return where((mask)(a > b) | (mask)(b != b), a, b); }
 
-static void run_many(const Tape *tape, int points, const vec *in, vec *out, vec *slots) {
-    const int width = blocks_for(points), inputs = tape->inputs, outputs = tape->outputs;
+static inline vec truth(mask holds) { return (vec)(holds & (mask)each(1)); }
+
+/* Apply a function lane by lane. The lanes past the last point repeat it. */
+static void run_lanes(int operation, int points, const double *a, const double *b, double *result) {
+    FOR(k, points) result[k] = apply(operation, a[k], b[k]);
+    for (int k = points; k % LANES; k++) result[k] = result[points - 1];
+}
+
+#define EACH_VECTOR _Pragma("GCC unroll 8") FOR(w, width)
+#define SLOT(index) (slots + (index) * width)
+
+static inline __attribute__((always_inline)) void run_many(const Tape *tape, int width, int points,
+                                                           const vec *in, vec *out, vec *slots) {
+    const int inputs = tape->inputs, outputs = tape->outputs;
     for (const Instruction *at = tape->code, *end = at + tape->length; at < end; at++) {
         const Instruction now = *at;
-        vec *result = slots + now.result * width;
-        const vec *a = slots + now.a * width, *b = slots + now.b * width,
-                  *c = slots + now.c * width;
+        vec *result = SLOT(now.result);
+        const vec *a = SLOT(now.a), *b = SLOT(now.b), *c = SLOT(now.c);
         if (now.operation == OP_MULTIPLY_ADD) {
-            const int64_t sign = now.detail * INT64_MIN;
-            FOR(w, width) result[w] = a[w] * b[w] + (vec)((mask)c[w] ^ sign);
+            EACH_VECTOR result[w] = now.j * a[w] * b[w] + now.k * c[w];
             continue;
         }
-        double *lanes = (double *)result;
         switch (now.operation) {
             // clang-format off
         case OP_DIV: FOR(w, width) result[w] = a[w] / b[w]; break;
-        case OP_NEG: FOR(w, width) result[w] = -a[w]; break;
-        case OP_FABS: FOR(w, width) result[w] = magnitude(a[w]); break;
-        case OP_FMIN: FOR(w, width) result[w] = least_number(a[w], b[w]); break;
-        case OP_FMAX: FOR(w, width) result[w] = -least_number(-a[w], -b[w]); break;
-        case OP_INPUT: FOR(w, width) result[w] = in[w * inputs + now.detail]; break;
-        case OP_OUTPUT: FOR(w, width) out[w * outputs + now.detail] = a[w]; break;
-        case OP_CONST: FOR(w, width) result[w] = each(tape->constants[now.detail]); break;
-        // clang-format on
-        default:
-            FOR(k, points) lanes[k] = apply(now.operation, ((double *)a)[k], ((double *)b)[k]);
-            for (int k = points; k < width * LANES; k++) lanes[k] = lanes[points - 1];
+        case OP_FABS: EACH_VECTOR result[w] = magnitude(a[w]); break;
+        case OP_FMIN: EACH_VECTOR result[w] = least_number(a[w], b[w]); break;
+        case OP_FMAX: EACH_VECTOR result[w] = most_number(a[w], b[w]); break;
+        case OP_LT: FOR(w, width) result[w] = truth((mask)(a[w] < b[w])); break;
+        case OP_NOT: FOR(w, width) result[w] = truth((mask)(a[w] == ZERO)); break;
+        case OP_IF_ELSE_ZERO: FOR(w, width) result[w] = where((mask)(a[w] != ZERO), b[w], ZERO); break;
+        case OP_INPUT: FOR(w, width) result[w] = in[w * inputs + now.a]; break;
+        case OP_OUTPUT: EACH_VECTOR out[w * outputs + now.result] = now.j * a[w]; break;
+        case OP_CONST: FOR(w, width) result[w] = each(now.j); break;
+        default: run_lanes(now.operation, points, (double *)a, (double *)b, (double *)result);
+            // clang-format on
         }
     }
 }
 
 void run(const Tape *tape, int points, const vec *in, vec *out, Arena scratch) {
     vec *slots = NEW(&scratch, vec, tape->slots * WIDTH);
-    for (; points > 0; points -= WIDTH * LANES) {
-        if (points == 1) run_one(tape, in, out, (double *)slots);
-        else run_many(tape, lesser(points, WIDTH * LANES), in, out, slots);
-        in += WIDTH * tape->inputs, out += WIDTH * tape->outputs;
+    if (points == 1) {
+        run_one(tape, in, out, (double *)slots);
+        return;
+    }
+    for (int passes = (blocks_for(points) + WIDTH - 1) / WIDTH; passes > 0; passes--) {
+        const int width = (blocks_for(points) + passes - 1) / passes;
+        const int now = lesser(points, width * LANES);
+/* With the width known, each instruction's loop is unrolled. */
+#define WITH(n)                                                                                    \
+    case n: run_many(tape, n, now, in, out, slots); break;
+        // clang-format off
+        switch (width) { WITH(1) WITH(2) WITH(3) WITH(4) WITH(5) WITH(6) WITH(7) WITH(8) }
+        // clang-format on
+        points -= now;
+        in += width * tape->inputs;
+        out += width * tape->outputs;
     }
 }
 

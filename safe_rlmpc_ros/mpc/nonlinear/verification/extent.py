@@ -238,21 +238,32 @@ def _with_enough_allowance(
 
 def _sampled(expansion: Expansion, how: Propagation) -> tuple[Bounds, Array] | None:
     """Return bounds with a margin that holds at some corners of each stage, and their ρ."""
-    step = step_of(expansion, MARGIN)
-    start = start_of(expansion)
-    drift = drift_of(expansion)
-    extra = np.zeros_like(step.constant)
-    found = None
-    for _ in range(WIDENINGS):
+    extra = np.zeros(expansion.y.shape)
+    if not how.headroom:
+        # As for a proof, the other cells start with the first one's room.
+        if _with_enough_extra(expansion, how, extra[:1]) is None:
+            return None
+        extra[1:] = extra[0]
+    return _with_enough_extra(expansion, how, extra)
+
+
+def _with_enough_extra(
+    expansion: Expansion, how: Propagation, extra: Array
+) -> tuple[Bounds, Array] | None:
+    """Raise in place what is added to ρ in the first few cells, until no sample needs more."""
+    cells = len(extra)
+    step = step_of(expansion, MARGIN).take(np.s_[:cells])
+    start = start_of(expansion)[:cells]
+    drift = drift_of(expansion)[:cells]
+    for tries_left in reversed(range(WIDENINGS)):
         bounds = how.bounds(replace(step, constant=step.constant + extra), start, drift)
         if bounds is None:
             return None
         remainder = step.remainder(bounds.radii)
         lacking = shortfall(expansion, bounds.radii, room=margin_of(remainder) + extra)
         lacking[~bounds.is_bounded] = 0.0
-        is_covered = bounds.is_bounded & ~lacking.any(axis=2)
-        found = (replace(bounds, is_bounded=is_covered), remainder + extra)
-        if not lacking.any():
-            break
-        extra = extra + WIDENING * np.nan_to_num(lacking, nan=DIVERGED, posinf=DIVERGED)
-    return found
+        if not lacking.any() or (how.headroom and not tries_left):
+            is_covered = bounds.is_bounded & ~lacking.any(axis=2)
+            return replace(bounds, is_bounded=is_covered), remainder + extra
+        extra += WIDENING * np.nan_to_num(lacking, nan=DIVERGED, posinf=DIVERGED)
+    return None

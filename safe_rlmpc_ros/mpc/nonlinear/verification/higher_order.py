@@ -29,24 +29,25 @@ def shortfall(expansion: Expansion, radii: Array, room: Array) -> Array:
 
     Args:
         expansion: The equations around the path.
-        radii: Of the tube, shape (cells, stages, rows).
+        radii: Of the tube, shape (cells, stages, rows). It may cover only the first few cells.
         room: What the tube adds to the bare second-order terms, shape (cells, stages, n + ng).
 
     Returns:
         Along the axes, in the shape of `room`. Zero wherever the allowance makes up for it.
     """
     half_widths = _half_widths(expansion, radii)
-    stages = half_widths.shape[1]
+    cells, stages, _ = half_widths.shape
     moves = expansion.dynamics.corner_signs[:stages] * half_widths[:, :, None]
-    values = expansion.dynamics.value(expansion.v[:, :, None] + moves).swapaxes(2, 3)
+    values = expansion.dynamics.value(expansion.v[:cells, :, None] + moves).swapaxes(2, 3)
     moves = moves.swapaxes(2, 3)
-    first_order = expansion.slope @ moves
-    second_order = (expansion.curvature @ moves[:, :, None] * moves[:, :, None]).sum(axis=3) / 2
-    rest = values - expansion.y[..., None] - first_order - second_order
+    first_order = expansion.slope[:cells] @ moves
+    bent = expansion.curvature[:cells] @ moves[:, :, None]
+    second_order = (bent * moves[:, :, None]).sum(axis=3) / 2
+    rest = values - expansion.y[:cells, ..., None] - first_order - second_order
     worst = np.abs(expansion.rotation @ rest).max(axis=3)
     lacking = np.maximum(SAMPLING_FACTOR * worst - room, 0.0)
     along_states = (np.abs(expansion.rotation).swapaxes(1, 2) @ lacking[..., None])[..., 0]
-    is_allowed = (along_states <= expansion.allowance).all(axis=2, keepdims=True)
+    is_allowed = (along_states <= expansion.allowance[:cells]).all(axis=2, keepdims=True)
     return np.where(is_allowed, 0.0, lacking)
 
 

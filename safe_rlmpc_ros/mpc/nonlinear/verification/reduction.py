@@ -11,10 +11,19 @@ goes to the ellipsoid whole. Lengths count each entry of e in units of its own r
 choose what goes, and every choice is sound.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.constants import MERGE_AGE, MERGE_REST, ROUNDING, SHORT_COLUMN
+from safe_rlmpc_ros.mpc.nonlinear.constants import (
+    MERGE_AGE,
+    MERGE_REST,
+    MERGE_TRIES,
+    ROUNDING,
+    SHORT_COLUMN,
+    SHORT_FOR_TAIL,
+)
 
 
 class Zonotope:
@@ -69,28 +78,22 @@ class Zonotope:
         if not steps:
             return
         units = radii[..., None] + ROUNDING
-        pieces = [self._dropped(self._of_step(steps - 1), units)]
-        gap = 1
-        while (MERGE_AGE + 1) * gap < steps:
-            # A step is due if its number is an odd multiple of the gap, and it is old enough.
-            due = steps - 1 - MERGE_AGE * gap
-            if due % (2 * gap) == gap:
-                pieces.append(self._merged(due, gap, units))
-            gap *= 2
+        pieces = [self._dropped(self._of_step(steps - 1), units, SHORT_COLUMN)]
+        pieces += [self._merged(step, gap, units) for step, gap in _due(steps)]
         self._absorb(np.concatenate(pieces, axis=2), units)
 
     def drop_short(self, radii: Array) -> None:
         """Leave only the longer columns, for the tail. No step may follow."""
         units = radii[..., None] + ROUNDING
-        self._absorb(self._dropped(slice(None), units), units)
+        self._absorb(self._dropped(slice(None), units, SHORT_FOR_TAIL), units)
         self.fresh = self.fresh[:, :, self._sizes.any(axis=0)]
 
     def _of_step(self, step: int) -> slice:
         return slice(self._firsts[step], self._firsts[step + 1])
 
-    def _dropped(self, some: slice, units: Array) -> Array:
-        """Give up those of some columns that are short, and return them."""
-        is_short = np.linalg.norm(self.fresh[:, :, some] / units, axis=1) <= SHORT_COLUMN
+    def _dropped(self, some: slice, units: Array, longest: float) -> Array:
+        """Give up those of some columns that are no longer than `longest`, and return them."""
+        is_short = np.linalg.norm(self.fresh[:, :, some] / units, axis=1) <= longest
         pieces = self.fresh[:, :, some] * is_short[:, None]
         self._remove(some, is_short)
         return pieces
@@ -130,3 +133,15 @@ class Zonotope:
         own_weight = np.sqrt(np.abs(square))[:, None, None] + ROUNDING
         scatter = self.ellipsoid / own_weight + (pieces / weights) @ pieces.swapaxes(1, 2)
         self.ellipsoid = (own_weight + weights.sum(axis=2, keepdims=True)) * scatter
+
+
+def _due(steps: int) -> Iterator[tuple[int, int]]:
+    """Yield each step whose columns get a try after so many `steps`, and its gap."""
+    for age in range(MERGE_AGE, MERGE_TRIES * MERGE_AGE + 1, MERGE_AGE):
+        gap = 1
+        while (age + 1) * gap < steps:
+            # A step is due if its number is an odd multiple of the gap, and it is old enough.
+            step = steps - 1 - age * gap
+            if step % (2 * gap) == gap:
+                yield step, gap
+            gap *= 2

@@ -123,6 +123,10 @@ class Decision:
         """Whether there is a plan, and its safety rests on proof alone."""
         return self.plan is not None and not self.rests_on_margin
 
+    def body_sweep(self) -> Sweep | None:
+        """Return `sweep`, which a family may put off making until it is to be drawn."""
+        return self.sweep
+
 
 class Policy(Protocol):
     """A control law. All that it remembers is in the last decision, which any other θ can take."""

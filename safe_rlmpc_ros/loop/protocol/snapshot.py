@@ -85,7 +85,7 @@ def snapshot_of(scene: Scene, decision: Decision | None) -> Snapshot | None:
         obstacles=scene.obstacles,
         points=points,
         limits=np.reshape(limits, (-1, 3)),
-        tube=_outline(None if decision is None else decision.sweep),
+        tube=_outline(None if decision is None else decision.body_sweep()),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections import Counter
@@ -11,11 +12,12 @@ import numpy as np
 
 from safe_rlmpc_ros import SafeAgent
 from scenarios.driving import bundled
-from scenarios.rooms import MOMENTS
+from scenarios.rooms import MOMENTS, Room, rectangle
 
 NO_DRAG = "model.equations.speed=(motor + rolling) * acceleration"
 NO_OBSTACLE = "constraints.expressions=null"
 BODY = "body={position: [x, y], radius: 0.2}"
+NOISY_POSE = "x: {noise: 0.02}, y: {noise: 0.02}, heading: {noise: 0.03}"
 
 
 def car(state, command, errors, wheelbase=0.33, motor=0.9, drag=1.0):
@@ -77,6 +79,16 @@ def ackermann(state, command, errors, wheelbase=0.33, speed_gain=1.06):
     )
 
 
+def through_motors(rates, lag):
+    """Return the rates of a vehicle whose last two states are motors, `lag` seconds behind."""
+
+    def lagged(state, command, errors):
+        motors = state[-2:]
+        return (*rates(state[:-2], motors, errors), *(command - motors) / lag)
+
+    return lagged
+
+
 RATES = {"car": car, "boat": boat, "lagging_base": lagging_base, "ackermann": ackermann}
 
 
@@ -100,7 +112,10 @@ def moments(rates, state, command, errors, duration):
 
 @dataclass
 class Journey:
-    """A vehicle under an agent. Its errors linger at their bounds, and its heading wraps at ±π."""
+    """A vehicle under an agent. Its errors linger at their bounds, and its heading wraps at ±π.
+
+    Half of a sensor's errors are at its bound.
+    """
 
     agent: SafeAgent
     rates: object
@@ -118,15 +133,15 @@ class Journey:
         """States that `start` leaves out are zero. On a node, commands leave before their plans."""
         agent = SafeAgent(problem)
         agent.controller.planning_time = 1e3 if is_node else None
-        state = np.zeros(len(problem.states))
+        motors = len(problem.inputs) if problem.equations.has_lag else 0
+        state = np.zeros(len(problem.states) + motors)
         state[: len(start)] = start
         pending = [problem.safety.idle_command] * problem.delay
         return cls(agent, rates, state, np.random.default_rng([seed, 17]), pending)
 
     def step(self, desired=None):
         """Take one sample, and return the states all through it."""
-        measured = self.state.copy()
-        measured[2] = math.remainder(measured[2], math.tau)
+        measured = self._measured()
         # This is `SafeAgent.step`, but the learner and the supervisor are not timed.
         controller = self.agent.controller
         now = len(self.states) * self.agent.problem.sample_time
@@ -152,6 +167,14 @@ class Journey:
             self.step(desired)
         return self
 
+    def _measured(self):
+        problem = self.agent.problem
+        values = dict(zip(problem.states, self.state, strict=False))
+        for name, bound in problem.sensors.items():
+            values[name] += bound * np.clip(self.generator.uniform(-2, 2), -1, 1)
+        values["heading"] = math.remainder(values["heading"], math.tau)
+        return np.array([values[name] for name in problem.sensors or problem.states])
+
     def distance_to(self, place):
         """Return how far the vehicle is from a place (x, y)."""
         return math.dist(self.state[:2], place)
@@ -161,7 +184,7 @@ class Journey:
         """In how many samples a limit on a state, an input or a rate is broken."""
         problem = self.agent.problem
         limits = problem.limits
-        states = np.array(self.states)
+        states = np.array(self.states)[:, : len(problem.states)]
         commands = np.array(self.commands)
         steps = np.diff(commands, axis=0, prepend=problem.safety.idle_command[None])
         margins = [limits.margins(states, commands), limits.input_step - np.abs(steps)]
@@ -172,7 +195,7 @@ class Journey:
     @property
     def breaches(self):
         """How many transitions the model could not explain."""
-        return self.agent.controller.monitor.evidence.breaches
+        return len(self.agent.controller.monitor.evidence.breaches)
 
 
 def straight_path(problem, length=8.0, speed=1.0):
@@ -187,3 +210,78 @@ def along_the_path(problem, rates, seed=0, is_node=False, seconds=13.0):
     journey = Journey.of(problem, rates, seed=seed, is_node=is_node)
     journey.agent.set_trajectory(straight_path(problem))
     return journey.run(seconds)
+
+
+def day_of_targets(problem, rates, seed, count, is_node=False, seconds=12.0):
+    """Send the vehicle to places all over its field. Every third lies beyond a wall.
+
+    Returns:
+        The journey, and how far it ended from each of the other places.
+    """
+    journey = Journey.of(problem, rates, seed=seed, is_node=is_node)
+    generator = np.random.default_rng([seed, 19])
+    misses = []
+    for index in range(count):
+        target = np.zeros(len(problem.states))
+        target[0] = generator.choice([0.0, 5.5]) + generator.uniform(0.0, 2.5)
+        is_beyond = index % 3 == 2
+        target[1] = generator.choice([-3.0, 3.0]) if is_beyond else generator.uniform(-0.7, 0.7)
+        journey.agent.set_target(target)
+        journey.run(seconds)
+        if not is_beyond:
+            misses.append(journey.distance_to(target[:2]))
+    return journey, misses
+
+
+def careless_day(problem, rates, seed, seconds, is_node=False):
+    """Let a driver hold commands at the inputs' limits, each for up to three seconds."""
+    journey = Journey.of(problem, rates, seed=seed, is_node=is_node)
+    generator = np.random.default_rng([seed, 23])
+    limits = problem.limits
+    while len(journey.states) * problem.sample_time < seconds:
+        shares = generator.choice([0.0, 1.0, 1.0]), generator.choice([0.0, 0.5, 0.5, 1.0])
+        desired = limits.input_min + shares * (limits.input_max - limits.input_min)
+        journey.run(generator.uniform(0.3, 3.0), desired)
+    return journey
+
+
+def past_a_crate(problem, rates, seed=0, by_lidar=False, is_node=False):
+    """Follow the path with `BODY`. A crate appears on it, 2.5 m ahead of the vehicle.
+
+    Returns:
+        The journey, and the body's least distance from the crate, between the samples too.
+    """
+    journey = Journey.of(problem, rates, seed=seed, is_node=is_node)
+    journey.agent.set_trajectory(straight_path(problem))
+    journey.run(2.0)
+    centre = complex(journey.state[0] + 2.5, journey.generator.uniform(-0.1, 0.1))
+    room = Room([rectangle(centre, 0.4, 0.4)])
+    crate = {"box": {"center": [centre.real, centre.imag], "size": [0.4, 0.4]}}
+    if not by_lidar:
+        journey.agent.set_obstacles({"crate": crate})
+    gaps = []
+    for _ in range(round(12.0 / problem.sample_time)):
+        if by_lidar:
+            journey.agent.set_points(room.scan(journey.state[:3]))
+        gaps.append(room.gap(journey.step()[:, :3], {"radius": 0.2}))
+    return journey, min(gaps)
+
+
+def met_by_a_walker(problem, rates, seed, is_node=False, speed=0.5):
+    """Head for the goal with `BODY`, while someone walks straight at the vehicle from far ahead.
+
+    Returns:
+        The journey, and the vehicle's speed when it is first touched, or else `None`.
+    """
+    journey = Journey.of(problem, rates, seed=seed, is_node=is_node)
+    walker = complex(journey.generator.uniform(5.0, 7.0), journey.generator.uniform(-1.0, 1.0))
+    moment = problem.sample_time / MOMENTS
+    for _ in range(round(20.0 / problem.sample_time)):
+        sphere = {"center": [walker.real, walker.imag], "radius": 0.2}
+        journey.agent.set_obstacles({"walker": {"sphere": sphere, "speed": speed}})
+        places = journey.step()[:, :2] @ [1, 1j]
+        for before, place in itertools.pairwise(places):
+            walker += speed * moment * (place - walker) / abs(place - walker)
+            if abs(place - walker) <= 0.4:
+                return journey, abs(place - before) / moment
+    return journey, None

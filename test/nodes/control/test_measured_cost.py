@@ -46,14 +46,16 @@ def test_the_nodes_find_the_place_of_least_current(rig):
 
 def test_the_mean_of_a_sample_s_readings_is_its_cost(rig):
     rig.load("cost.measured=true", f"signals.cost={METER}")
-    plant = ForeignPlant(rig)
     rig.start("controller")
+    # Publishers are announced in order, so a controller that hears the plant hears this too.
     battery = rig.publisher(BatteryState, "battery")
+    plant = ForeignPlant(rig)
     plant.run_until(lambda: rig.ticks)
     rig.wait(lambda: rig.ticks[-1].time == pytest.approx(plant.time - 0.1))
-    for current in (2.0, 3.0):
+    # One at a time, since a reading that waits is replaced by a newer one.
+    for count, current in enumerate((2.0, 3.0), start=1):
         battery.publish(BatteryState(current=current))
-    rig.wait(lambda: rig.count("controller", "cost readings") == 2)
+        rig.wait(lambda count=count: rig.count("controller", "cost readings") == count)
     plant.step()
     rig.wait(lambda: rig.ticks[-1].time == pytest.approx(plant.time - 0.1))
     assert rig.ticks[-1].cost == 2.5

@@ -28,7 +28,7 @@ from safe_rlmpc_ros.nodes.control.markers import Markers
 from safe_rlmpc_ros.nodes.control.warm_up import warm_up
 from safe_rlmpc_ros.nodes.extensions import create_extensions
 from safe_rlmpc_ros.nodes.processes import PEER_TIMEOUT
-from safe_rlmpc_ros.nodes.scene.limits import adopt_nested_limits, read_nested_limits
+from safe_rlmpc_ros.nodes.scene.limits import adopt_nested_limits
 
 WATCH_PERIOD = 0.05
 # How long the builder's thread may keep the interpreter once a state has come, in seconds.
@@ -45,11 +45,10 @@ class ControllerNode(WithoutQosEvents, LifecycleNode):
     """
 
     def __init__(self) -> None:
-        nested_limits = read_nested_limits("controller")
         super().__init__("controller")
         switches = ("autostart", "shadow", "simulated", "markers")
         self._settings = Settings(self, ("parameters", "out", "seed", "steps", "limits", *switches))
-        adopt_nested_limits(self, nested_limits)
+        adopt_nested_limits(self)
         self.diagnostics = Diagnostics(self, self._examine)
         self._markers = Markers(self, self.diagnostics)
         self._loop: ControlLoop | None = None

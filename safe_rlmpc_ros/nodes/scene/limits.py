@@ -61,28 +61,21 @@ class LimitsParameter(Extension):
         return SetParametersResult(successful=True)
 
 
-def read_nested_limits(node_name: str) -> dict[str, Any]:
-    """Return the `limits` that a node of this name would be given as a mapping, and not as text.
+def adopt_nested_limits(node: Node) -> None:
+    """Set `limits` from a mapping that was not written as text.
 
     ROS reads `limits: {speed: [0, 0.2]}` as a parameter `limits.speed`, and drops in silence what
-    no node declares. Only a node that declares all its overrides can list those.
-
-    Call this before that node exists. When one of two namesakes is destroyed, the ROS graph forgets
-    the topics and services of the older one.
+    no node declares.
     """
-    reader = Node(
-        node_name,
-        enable_rosout=False,
-        start_parameter_services=False,
-        automatically_declare_parameters_from_overrides=True,
-    )
-    nested = {name: each.value for name, each in reader.get_parameters_by_prefix(NAME).items()}
-    reader.destroy_node()
-    return nested
-
-
-def adopt_nested_limits(node: Node, nested: dict[str, Any]) -> None:
-    """Set `limits` from what `read_nested_limits` has found."""
+    # rclpy has no public list of them. A second node of this name could declare them all, but its
+    # end would take this one's topics and services out of the ROS graph.
+    overrides = node._parameter_overrides
+    prefix = f"{NAME}."
+    nested = {
+        name.removeprefix(prefix): each.value
+        for name, each in overrides.items()
+        if name.startswith(prefix)
+    }
     if not nested:
         return
     if node.get_parameter(NAME).value:

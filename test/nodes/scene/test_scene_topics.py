@@ -142,7 +142,7 @@ def test_limits_are_set_at_the_start_and_while_running_or_refused_with_a_reason(
         assert not result.successful and cause in result.reason
     (value,) = rig.call(GetParameters, "/controller/get_parameters", names=["limits"]).values
     assert "0.1" in value.string_value
-    # The mapping is read by a namesake, which must not take the controller's place in the graph.
+    # Reading the mapping has not cost the controller its place in the ROS graph.
     assert "/status" in dict(rig.node.get_publisher_names_and_types_by_node("controller", "/"))
 
     rig.stop("controller")

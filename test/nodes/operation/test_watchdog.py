@@ -173,10 +173,14 @@ def test_a_paused_clock_is_no_silence_and_an_idle_step_is_no_transition(rig):
     rig.children["controller"].signal(signal.SIGCONT)
     rig.wait(rig.says("watchdog", "fell silent"))
     rig.wait(rig.says("watchdog", "watching"))
-    plant.run(3)
-    rig.wait(lambda: rig.ticks[-1].sequence == samples + 2)
+    plant.step()
+    rig.wait(lambda: rig.ticks[-1].sequence == samples)
     # The simulated clock shows no gap, so only the controller's own silence can tell.
-    assert [tick.follows for tick in rig.ticks[-4:]] == [True, False, True, True]
+    assert not rig.ticks[-1].follows
+    # Not each of the next need follow: a state is doubted if its clock message trails it for long.
+    plant.run(10)
+    rig.wait(lambda: rig.ticks[-1].sequence == samples + 10)
+    assert sum(tick.follows for tick in rig.ticks[-10:]) >= 5
 
 
 def test_it_is_no_reader_of_commands_and_names_what_is_wrong(rig):

@@ -18,7 +18,7 @@ WAITING := -n 4 --maxschedchunk 1
 ROS_FILES = $(shell grep -rlF --include='test_*.py' mark.ros test | sort)
 DEMO := config/double_integrator.yaml --steps 3000 --out out/demo
 
-.PHONY: demo demo-arm demo-gazebo test test-slow lint test-gazebo gz-sim bench clean
+.PHONY: demo demo-arm demo-gazebo test test-slow lint test-gazebo test-installs test-matrix gz-sim bench clean
 
 demo: $(VENV)/.has-base
 	@rm -rf out/demo
@@ -58,6 +58,13 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 test-gazebo: gz-sim $(VENV)/.has-test
 	$(PYTEST) -m gazebo test/gazebo
 
+test-installs:
+	.ci/installs
+
+# It yields the processor to the Gazebo tests, which CI runs beside it.
+test-matrix:
+	nice .ci/matrix
+
 gz-sim:
 	@gazebo/rig/install.sh
 
@@ -73,6 +80,9 @@ $(VENV)/.has-base: setup.py
 	@echo "Installing into $(VENV). The first time takes a minute or two."
 	@$(PIP) --editable ".[ros]" || { echo "Trying again without the ROS 2 wheels."; $(PIP) --editable .; }
 	@touch $@
+
+# Under `make -j`, two installations must not write to the environment at once.
+$(VENV)/.has-lint: | $(VENV)/.has-test
 
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: $(VENV)/.has-base

@@ -1,6 +1,8 @@
 """The nonlinear MPC's control law. Each sample's command comes from the first of these that exists:
 
-1. A new plan that the verifier has passed (`optimal`).
+1. A plan for the present task that the verifier has passed (`optimal`). That is a new one, or else
+   one of the last few samples, whose tube still holds (`keeping.py`). Such a plan goes on while a
+   new one would gain next to nothing, or takes more than a sample to find (`planning/pace.py`).
 2. The last verified plan, one stage on, if its tube still holds the plant and is clear of the
    present scene (`backup`).
 3. A verified plan that only comes to rest nearby.
@@ -17,12 +19,14 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.nonlinear.decision import EquationMpc, NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.keeping import backup_tube, keeps_the_scene, kept_tube
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.detours.aim import aimed_round_obstacles
 from safe_rlmpc_ros.mpc.nonlinear.planning.detours.roadmap import Roadmap
 from safe_rlmpc_ros.mpc.nonlinear.planning.load import makes_up_for_load
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
+from safe_rlmpc_ros.mpc.nonlinear.planning.pace import OLDEST_PLAN, allowance, has_strayed
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import STALLING, Verified
 from safe_rlmpc_ros.mpc.nonlinear.recovery import EquationRecovery
@@ -55,15 +59,27 @@ class NonlinearPolicy:
         """Return the command for `state`, shape (nx,), one sample after `last`."""
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        objective = Objective.of(self._dynamics, situation, self.mpc.parameters)
-        objective = aimed_round_obstacles(objective, search)
+        search.objective = Objective.of(self._dynamics, situation, self.mpc.parameters)
         if last is None:
+            objective = aimed_round_obstacles(search.objective, search)
             start = search.followed(holding_plan(search, self.mpc.design))
             return self._regained(state, search, start, rounds=COLD_ROUNDS, objective=objective)
 
         # A candidate θ is asked about the very sample that the active one has just decided.
         is_same_sample = last.state is state
         previous = last.scaled_plan if is_same_sample else last.scaled_plan.shifted()
+        age = last.age if is_same_sample else last.age + 1
+        may_keep = is_same_sample or search.continues(last.search)
+        kept = kept_tube(last, search, is_same_sample) if may_keep else None
+        if kept is not None:
+            if is_same_sample or (age <= search.pause and not has_strayed(search.x, previous)):
+                # The next tube will start from a point again, as the last one did.
+                search.back_offs = last.search.back_offs
+                return self._decision(Mode.OPTIMAL, state, search, previous, tube=kept, age=age)
+            if age <= OLDEST_PLAN:
+                search.work_left = allowance(search.refined)
+
+        objective = aimed_round_obstacles(search.objective, search)
         start = search.followed(previous)
         if last.braking is not None:
             braking = last.braking if is_same_sample else last.braking.shifted()
@@ -74,13 +90,15 @@ class NonlinearPolicy:
         if found:
             return self._decision(Mode.OPTIMAL, state, search, plan=found.plan, tube=found.tube)
 
-        tube = None if is_same_sample else _backup_tube(last, search)
+        if search.is_spent:
+            return self._decision(Mode.OPTIMAL, state, search, plan=previous, tube=kept, age=age)
+
+        tube = None if is_same_sample else backup_tube(last, search)
         if tube is None:
             return self._regained(state, search, start, rounds=WARM_ROUNDS, objective=None)
         if last.age and not search.is_late:
             # What a failed plan's tube took must not mislead one search after another.
             search.verified(start)
-        age = last.age + 1
         return self._decision(Mode.BACKUP, state, search, plan=previous, tube=tube, age=age)
 
     def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array | None:
@@ -90,7 +108,7 @@ class NonlinearPolicy:
         """
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
-        if not (search.constraints.scene.is_empty or _keeps_the_scene(last, search)):
+        if not (search.constraints.scene.is_empty or keeps_the_scene(last, search)):
             return None
         plan = holding_plan(search, self.mpc.design) if last is None else last.scaled_plan.shifted()
         return plan.action(search.x) * self._dynamics.scale[len(state) :]
@@ -337,20 +355,3 @@ def _filtered(search: PlanSearch, plan: Plan, objective: Objective) -> Verified 
         return found.plan.points[search.fixed, dynamics.nx :] * line.unit, found
 
     return line.furthest(nearest)
-
-
-def _backup_tube(last: NonlinearDecision, search: PlanSearch) -> Tube | None:
-    """Return what is left of the last plan's tube, if that still holds the plant and is safe."""
-    has_same_noise = np.array_equal(last.search.verifier.noise, search.verifier.noise)
-    is_covered = search.situation.follows and search.situation.quiet > last.age
-    if last.tube is None or not (has_same_noise and is_covered):
-        return None
-    tube = search.verifier.checked(search.x, last.tube.shifted(), search.constraints)
-    return tube if tube.is_safe else None
-
-
-def _keeps_the_scene(last: NonlinearDecision | None, search: PlanSearch) -> bool:
-    """Say whether the last plan may go on for a sample in the present scene, unseen by `decide`."""
-    if last is None or last.tube is None or search.constraints.is_relaxed:
-        return False
-    return search.verifier.checked(search.x, last.tube.shifted(), search.constraints).is_safe

@@ -11,6 +11,7 @@ from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.health import faults
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.planning.pace import LONGEST_PAUSE
 from safe_rlmpc_ros.mpc.nonlinear.verification import extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.step import Step
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
@@ -24,9 +25,13 @@ def decisions(problem, target, samples):
     agent = SafeAgent(problem)
     plant = Plant(problem)
     agent.set_target(np.pad(target, (0, len(plant.state) - len(target))))
-    for sample in range(max(samples) + 1):
+    waiting = sorted(samples)
+    for sample in range(max(samples) + LONGEST_PAUSE + 1):
         plant.step(agent.step(plant.state))
-        if sample in samples and agent.mode == "optimal":
+        # An older plan's tube is for the runs from the state that it was made in.
+        is_new = agent.mode == "optimal" and agent.controller.decision.age == 0
+        if waiting and sample >= waiting[0] and is_new:
+            waiting.pop(0)
             yield agent.controller.decision
 
 

@@ -6,8 +6,7 @@ It does without the planner's solver, whose failure must not pass for a breach.
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dgeqrf, dposv, dtrtrs
 from scipy.optimize import nnls
 
 from safe_rlmpc_ros.arrays import Array
@@ -46,28 +45,37 @@ def pinned_least_squares(
 
 def bounded_least_squares(matrix: Array, wanted: Array, rows: Array, bounds: Array) -> Array | None:
     """Return the x of least |matrix x - wanted| with rows x >= bounds, if one is found."""
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-12)
+    lengths = np.maximum(_lengths(rows), 1e-12)
     rows = rows / lengths[:, None]
     bounds = bounds / lengths
-    turn, factor = np.linalg.qr(matrix)
-    inverse = solve_triangular(factor, np.eye(len(factor)))
-    free = inverse @ (turn.T @ wanted)
-    y = _least_norm(rows @ inverse, bounds - rows @ free)
-    return None if y is None else free + inverse @ y
+    # The QR factorisation of [matrix, wanted] has R, and Q' wanted beside it.
+    count = matrix.shape[1]
+    packed = dgeqrf(np.concatenate([matrix, wanted[:, None]], axis=1))[0]
+    inverse, failure = dtrtrs(packed[:count, :count], np.eye(count))
+    if failure:
+        return None
+    free = inverse.dot(packed[:count, count])
+    y = _least_norm(rows.dot(inverse), bounds - rows.dot(free))
+    return None if y is None else free + inverse.dot(y)
 
 
 def _least_norm(rows: Array, bounds: Array) -> Array | None:
     """Return the shortest y with rows y >= bounds, by its dual (Lawson and Hanson, ch. 23)."""
     if (bounds <= 0).all():
         return np.zeros(rows.shape[1])
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-30)
+    lengths = np.maximum(_lengths(rows), 1e-30)
     distances = bounds / lengths
     size = distances.max()
     near = distances > -FAR * size
-    dual = np.vstack([rows[near].T / lengths[near], distances[near] / size])
-    last = np.eye(len(dual))[-1]
+    dual = np.concatenate([rows.T / lengths, distances[None] / size])[:, near]
+    last = np.zeros(len(dual))
+    last[-1] = 1.0
     with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):
         miss = dual @ nnls(dual, last, maxiter=30 * dual.shape[1])[0] - last
         if miss[-1] < -1 / FAR**2:
             return -size * miss[:-1] / miss[-1]
     return None
+
+
+def _lengths(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))

@@ -61,6 +61,16 @@ class Objective:
             target[:, : dynamics.n] = situation.preview
         return cls(dynamics, target / dynamics.scale, factors=theta.weight_factors)
 
+    def continues(self, earlier: Objective) -> bool:
+        """Say whether this is the last sample's target, or its trajectory one row on."""
+        if self.desired is not None or earlier.desired is not None:
+            return False
+        if self.factors.tobytes() != earlier.factors.tobytes():
+            return False
+        if self.target.ndim == earlier.target.ndim == 2:
+            return np.array_equal(self.target[:-1], earlier.target[1:])
+        return self.target.tobytes() == earlier.target.tobytes()
+
     def quadratic(
         self, z: Array, effects: Array, steady: Array | None, first: int, damping: float
     ) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Stages, linearised
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
+from safe_rlmpc_ros.mpc.nonlinear.planning.pace import PROGRAM_WORK, pause_after, tube_work
 from safe_rlmpc_ros.mpc.nonlinear.planning.planner import CLEARANCE, Planner
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import CAUTION, Trials, Verified
 
@@ -39,11 +40,28 @@ MENDING_DAMPING = 4.0
 class PlanSearch(Trials):
     """Looks for better plans. Each that it returns has passed `verified`."""
 
+    def continues(self, last: Trials) -> bool:
+        """Say whether this sample asks what the last one did, so that its plan may still serve.
+
+        A plan that has to end in a stop, or that faces obstacles, gains from every further stage.
+        """
+        if self.objective is None or last.objective is None:
+            return False
+        has_obstacles = self.constraints.obstacles or last.constraints.obstacles
+        if has_obstacles or not self.ending.needs_feedback_at_rest:
+            return False
+        bounds = self.constraints.bounds
+        bounds_before = last.constraints.bounds
+        has_same_limits = bounds is bounds_before or np.array_equal(bounds, bounds_before)
+        return has_same_limits and self.objective.continues(last.objective)
+
     def improved(self, plan: Plan, objective: Objective) -> Verified | None:
         """Return a verified plan that serves `objective` better than `plan` does."""
         is_filter = objective.desired is not None
         obstacles = self.constraints.obstacles
         self.planes = None
+        pause = self.pause
+        self.pause = 0
         # While a narrower limit on a state is not met, a desired command must not put that off.
         may_pass = is_filter and self.constraints.are_required_of_states(self.dynamics)
         if objective.desired is not None and may_pass and not self.constraints.scene.is_empty:
@@ -57,7 +75,7 @@ class PlanSearch(Trials):
             may_pass = may_pass and not (self.ending.longest_cut and self.ending.stops_dead)
         objective = replace(objective, calming=self.ending.calming(self.stop_stages))
         found = self._exact(plan, objective) if may_pass else None
-        found = found or self._stepped(plan, objective)
+        found = found or self._stepped(plan, objective, pause)
         if not is_filter and self.sample % MANOEUVRE_PERIOD == 0 and not self.is_late:
             found = self._manoeuvre(plan if found is None else found.plan, objective) or found
         self._fit_length(has_found=found is not None)
@@ -136,8 +154,8 @@ class PlanSearch(Trials):
                 break
         return None
 
-    def _stepped(self, plan: Plan, objective: Objective) -> Verified | None:
-        """Return the planner's step from `plan`, as far as it can be verified."""
+    def _stepped(self, plan: Plan, objective: Objective, pause: int) -> Verified | None:
+        """Return the planner's step from `plan`, as far as it can be verified, after a `pause`."""
         suggestion = self._suggestion(plan, objective, self.damping)
         if suggestion is None:
             return None
@@ -146,13 +164,22 @@ class PlanSearch(Trials):
         found = self.verified(full)
         if found:
             self._relax()
-            return found
-        # The failed plan's tube and path show what the first program could not know.
-        may_retry = self.has_bounded_tube and not self.is_late
-        second = self._suggestion(full, objective, self.damping) if may_retry else None
-        found = None if second is None else self.verified(self._moved(*second))
-        if found:
-            return found
+        found = found or self._mended(full, objective) or self._shortened(start, step)
+        if found and objective.desired is None:
+            self.pause = pause_after(start, full, objective, self.fixed, pause)
+        return found
+
+    def _mended(self, failed: Plan, objective: Objective) -> Verified | None:
+        """Step on from a failed plan, whose tube and path show what no program knew before."""
+        # A shorter step is likelier to pass, so the work for one is held back.
+        has_room = self.work_left >= PROGRAM_WORK + 2 * tube_work(self.refined)
+        if self.is_late or not (self.has_bounded_tube and has_room):
+            return None
+        suggestion = self._suggestion(failed, objective, self.damping)
+        return None if suggestion is None else self.verified(self._moved(*suggestion))
+
+    def _shortened(self, start: Plan, step: Array) -> Verified | None:
+        """Return the longest part of a step that passes, and damp the steps to come."""
         # Without time for shorter steps, the next sample's first one has to be short enough.
         self.damping = max(self.damping, LEAST_DAMPING) * (DAMPING_FACTOR if self.is_late else 1)
         for share in SHORTER_STEPS:
@@ -198,6 +225,7 @@ class PlanSearch(Trials):
         """Return `plan` with the tube's feedback, and the planner's step from it."""
         if self.is_out_of_time:
             return None
+        self.work_left -= PROGRAM_WORK
         dynamics = self.dynamics
         is_filter = objective.desired is not None
         widths = self.back_offs[0] + self.back_offs[1]

@@ -16,6 +16,7 @@ from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, shifted, tube_gains
 from safe_rlmpc_ros.mpc.nonlinear.planning.avoidance import Planes, padding_of, planes_along
 from safe_rlmpc_ros.mpc.nonlinear.planning.judge import Judge
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
+from safe_rlmpc_ros.mpc.nonlinear.planning.pace import UNBOUNDED_SHARE, tube_work
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.policy import Situation
 
@@ -56,6 +57,9 @@ class Trials:
         waypoints: Those of any detour that the plant is on.
         planes: The latest planes at the obstacles, for as long as they may serve again.
         has_bounded_tube: Whether the last plan that went to the verifier had one.
+        objective: The sample's own, before any detour.
+        pause: For how many samples the latest plan may go on without a search.
+        work_left: How much more this sample may do, in the unit of `pace.py`.
     """
 
     verifier: Verifier
@@ -75,6 +79,9 @@ class Trials:
     waypoints: Array | None = None
     planes: Planes | None = None
     has_bounded_tube: bool = False
+    objective: Objective | None = None
+    pause: int = 0
+    work_left: float = math.inf
 
     @property
     def dynamics(self) -> Dynamics:
@@ -94,7 +101,17 @@ class Trials:
     @property
     def is_late(self) -> bool:
         """Whether it is too late to try once more."""
-        return self.is_out_of_time or _is_past(self.situation.last_retry)
+        return self.is_spent or self.is_out_of_time or _is_past(self.situation.last_retry)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether one more try would take more work than is left."""
+        return self.work_left < tube_work(self.refined)
+
+    @property
+    def refined(self) -> Verifier:
+        """The verifier with the cells that serve now."""
+        return self.verifier.refinements[self.refinement]
 
     @property
     def fixed(self) -> int:
@@ -117,6 +134,7 @@ class Trials:
         self.refinement = last.refinement
         self.sample = last.sample + 1
         self.cut = last.cut
+        self.pause = last.pause
         self.waypoints = last.waypoints
         if not is_same_sample:
             self.back_offs = shifted(last.back_offs.swapaxes(0, 1)).swapaxes(0, 1)
@@ -125,7 +143,8 @@ class Trials:
     def verified(self, plan: Plan) -> Verified | None:
         """Return `plan` with its tube if that is safe, and note what the tube takes either way."""
         plan = self.ending.closed(plan, self.dynamics.stages - self.stop_stages)
-        tube = self.verifier.refinements[self.refinement].tube(self.x, plan, self.constraints)
+        tube = self.refined.tube(self.x, plan, self.constraints)
+        self.work_left -= tube_work(self.refined) * (UNBOUNDED_SHARE if tube is None else 1.0)
         self.has_bounded_tube = tube is not None
         if tube is None:
             stalled = sum(self.damping >= each for each in STALLING)

@@ -29,12 +29,7 @@ from safe_rlmpc_ros.identification.problem_file import (
 )
 from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.identification.score import LOOKAHEAD, score_doubts
-from safe_rlmpc_ros.identification.states import (
-    as_states,
-    controller_needs,
-    parse_for_fit,
-    sensor_warnings,
-)
+from safe_rlmpc_ros.identification.states import as_states, sensor_warnings
 from safe_rlmpc_ros.identification.writing import as_yaml
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.mpc.family import family_of
@@ -91,10 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
     text = as_yaml(fitted.document, comments)
     out.parent.mkdir(parents=True, exist_ok=True)
     try:
-        description = controller_needs(problem)
-        if description is None:
-            mpc = family_of(parse_problem(fitted.document)).build()
-            description = describe(mpc, verdict="in doubt, see the warnings" if doubts else "valid")
+        description = _checked(fitted.document, is_in_doubt=bool(doubts))
     except ProblemError as error:
         # A new file is worth having, to edit. One that is there may be in use.
         outcome = f"{out} was left as it was." if out.exists() else f"{out} was written, to edit."
@@ -104,6 +96,12 @@ def run(arguments: argparse.Namespace) -> int:
     write_atomically(out, text)
     print(f"{description}\n\nwrote {out}")
     return 0
+
+
+def _checked(document: Document, is_in_doubt: bool) -> str:
+    """Return what `check` says of a completed problem, or raise `ProblemError`."""
+    mpc = family_of(parse_problem(document)).build()
+    return describe(mpc, verdict="in doubt, see the warnings" if is_in_doubt else "valid")
 
 
 def _fit_model(
@@ -120,7 +118,7 @@ def _fit_model(
     data = completed(document, result.model, result.noise, result.floor).data
     data = {"version": data["version"], "name": problem.name, **data}
     document, moves = with_steady_reference(moved_to(Document(data, document.source), out))
-    kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_for_fit(document))]
+    kept = [*floor_warnings(problem, result.floor), *simulation_warnings(parse_problem(document))]
     return _Fitted(
         document=document,
         origin="model and noise",
@@ -171,7 +169,7 @@ def _table(result: Identification, problem: Problem) -> list[str]:
     score = result.score
     columns = [["state", *problem.states]]
     columns.append(["noise bound", *(f"{value:.4g}" for value in result.noise)])
-    floor_title = "noise floor" if controller_needs(problem) else "largest residual"
+    floor_title = "noise floor" if result.is_estimated else "largest residual"
     columns.append([floor_title, *(f"{value:.4g}" for value in result.floor)])
     lines = [f"least squares on {result.transitions:,} transitions"]
     if score is not None:

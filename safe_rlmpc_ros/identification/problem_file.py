@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.errors import ParameterError
-from safe_rlmpc_ros.identification.states import parse_for_fit, require_every_state
+from safe_rlmpc_ros.identification.states import require_every_state
 from safe_rlmpc_ros.mpc.steady_state import steady_state_at
 from safe_rlmpc_ros.problem.loading import parse_problem
 from safe_rlmpc_ros.problem.model import LinearModel, Model
@@ -33,7 +33,7 @@ def provisional_problem(document: Document) -> Problem:
     outline = parse_outline(document)
     n, m = len(outline.states), len(outline.inputs)
     if has_equations(document):
-        return parse_for_fit(with_noise(document, np.ones(n)))
+        return parse_problem(with_noise(document, np.ones(n)))
     require_every_state(outline)
     placeholder = LinearModel(A=np.eye(n), B=np.ones((n, m)), offset=np.zeros(n))
     return parse_problem(completed(document, placeholder, noise=np.ones(n)))
@@ -44,7 +44,8 @@ def completed(
 ) -> Document:
     """Return the document with this model and the noise set |w| <= `noise`, shape (n,).
 
-    Of equations, only the unknowns are written. `floor` is as in `with_noise`. Other keys stay.
+    Of equations, only the unknowns and the lag are written. `floor` is as in `with_noise`. Other
+    keys stay.
     """
     if not has_equations(document):
         assert isinstance(model, LinearModel)
@@ -53,8 +54,11 @@ def completed(
     section = dict(document.data["model"])
     for unknown in model.unknowns:
         fitted = {"value": unknown.value, "min": unknown.low, "max": unknown.high}
-        entry = {**section["unknowns"][unknown.name], **fitted}
-        section["unknowns"] = {**section["unknowns"], unknown.name: entry}
+        if unknown.name == "lag" and section.get("lag") is not None:
+            section["lag"] = fitted
+        else:
+            entry = {**section["unknowns"][unknown.name], **fitted}
+            section["unknowns"] = {**section["unknowns"], unknown.name: entry}
     data = {**document.data, "model": section}
     return with_noise(Document(data, document.source, document.lines), noise, floor)
 
@@ -96,7 +100,7 @@ def with_steady_reference(document: Document) -> tuple[Document, list[str]]:
     Returns:
         The document, and a warning if the move is more than the error of a fit explains.
     """
-    problem = parse_for_fit(document)
+    problem = parse_problem(document)
     given = problem.mpc.state_reference
     system = problem.system
     # A and B are only a tangent of equations, so their steady states are not the plant's.

@@ -20,6 +20,7 @@ class Identification:
         warnings: What the user should check.
         floor: The largest residual of each state, shape (n,): `noise` without its margin.
         doubts: Warnings so grave that the model is not called valid.
+        is_estimated: Whether the logs lack some states, so that no residual was observed.
     """
 
     model: Model
@@ -30,3 +31,4 @@ class Identification:
     warnings: tuple[str, ...]
     floor: Array
     doubts: tuple[str, ...] = ()
+    is_estimated: bool = False

@@ -7,10 +7,6 @@ import numpy as np
 
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.logs.recording import Recording
-from safe_rlmpc_ros.problem.kinds import KINDS, SENSORS
-from safe_rlmpc_ros.problem.loading import parse_problem
-from safe_rlmpc_ros.problem.parsing.document import Document
-from safe_rlmpc_ros.problem.parsing.outline import parse_outline, sections_of
 from safe_rlmpc_ros.problem.schema import Outline, Problem
 
 
@@ -24,33 +20,6 @@ def require_every_state(outline: Outline) -> None:
             "with signals.state to match. Or write the model as equations, whose unknowns "
             "identify can fit to the measured states."
         )
-
-
-def parse_for_fit(document: Document) -> Problem:
-    """Validate a document as `parse_problem` does, but let equations have `sensors`.
-
-    A fit needs no controller. Ask `controller_needs` before building one for the result.
-    """
-    if "equations" not in sections_of(document)("model", None):
-        return parse_problem(document)
-    outline = parse_outline(document)
-    if not outline.sensors:
-        return parse_problem(document)
-    data = {key: value for key, value in document.data.items() if key != "sensors"}
-    if data.get("signals"):
-        data["signals"] = {key: value for key, value in data["signals"].items() if key != "state"}
-    measured = parse_problem(Document(data, document.source, document.lines))
-    return replace(measured, sensors=outline.sensors, signals=outline.signals, document=document)
-
-
-def controller_needs(problem: Problem) -> str | None:
-    """Return a line that says why no controller takes the problem's `sensors`, or else None."""
-    if not problem.sensors or SENSORS in KINDS[problem.mpc.kind].takes:
-        return None
-    return (
-        f"not checked: an MPC of kind {problem.mpc.kind} still needs every state measured. To "
-        "control, estimate the state outside, remove `sensors`, and let `noise` cover its error."
-    )
 
 
 def as_states(recordings: Sequence[Recording], problem: Problem) -> list[Recording]:

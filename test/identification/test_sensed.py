@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import yaml
 from scenarios import sensed_logs as plants
+from scenarios.steered_logs import problem_and_plant, steered_log
 
 from safe_rlmpc_ros import load_problem
-from safe_rlmpc_ros.errors import LogError, ProblemError
+from safe_rlmpc_ros.cli import identify as identify_command
+from safe_rlmpc_ros.errors import LogError
 from safe_rlmpc_ros.identification.equations.sensed import fit
 from safe_rlmpc_ros.identification.equations.sensed.motion import Motion
 from safe_rlmpc_ros.identification.problem_file import provisional_problem
@@ -16,8 +18,12 @@ from safe_rlmpc_ros.problem.parsing.document import read_document
 
 
 @pytest.fixture
-def identify(tmp_path):
-    """Return a function that runs the command on a case, and returns the file that it wrote."""
+def identify(tmp_path, monkeypatch):
+    """Return a function that runs the command on a case, and returns the file that it wrote.
+
+    These plants' limits are not meant for control, so no controller is designed for them.
+    """
+    monkeypatch.setattr(identify_command, "_checked", lambda *_, **__: "")
 
     def run(case, parts=1):
         problem, files = case.write(tmp_path, parts)
@@ -42,9 +48,7 @@ def assert_kept(written, case, *names):
         assert {"min": found["min"], "max": found["max"]} == case.problem["model"]["unknowns"][name]
 
 
-def test_a_mass_and_both_frictions_from_an_encoder_and_the_controller_still_refuses(
-    identify, tmp_path, capsys
-):
+def test_a_mass_and_both_frictions_from_an_encoder(identify, tmp_path, capsys):
     case = plants.slide(0, samples=600, count=1e-3, breakaway=1.2)
     case.problem["signals"] = {
         "state": {"topic": "odom", "type": "std_msgs/msg/Float64", "fields": ["data"]}
@@ -53,14 +57,33 @@ def test_a_mass_and_both_frictions_from_an_encoder_and_the_controller_still_refu
     assert_found(written, case.truth, error=0.02, width=0.3)
     assert all(written[key] == case.problem[key] for key in ("sensors", "signals"))
     printed = capsys.readouterr()
-    assert "still needs every state measured" in printed.out
-    assert "valid" not in printed.out
     assert "do not hold velocity, so the noise set is an estimate" in printed.err
     assert printed.err.count("warning") == 1
-    with pytest.raises(ProblemError, match="needs every state measured"):
-        load_problem(tmp_path / "out.yaml")
-    del written["sensors"], written["signals"]
-    assert load_problem(written).equations.values[0] == pytest.approx(case.truth["mass"], rel=0.02)
+    loaded = load_problem(tmp_path / "out.yaml")
+    assert loaded.equations.values[0] == pytest.approx(case.truth["mass"], rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_sensors", [True, False])
+def test_a_lag_is_fitted_and_the_controller_takes_the_file(tmp_path, capsys, has_sensors):
+    problem, plant = problem_and_plant("slider")
+    states = []
+    log = steered_log("slider", problem, plant, 200, event=lambda *_: states.append(plant.state))
+    given = dict(problem.document.data)
+    measured = log.measurements if has_sensors else np.array(states[1:])
+    if not has_sensors:
+        del given["sensors"]
+    (tmp_path / "problem.yaml").write_text(yaml.safe_dump(given))
+    rows = np.column_stack([0.05 * np.arange(199), measured[:-1], log.actions[1:]])
+    header = ",".join(["time", *problem.states[: measured.shape[1]], "force"])
+    np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header=header, comments="")
+
+    files = [tmp_path / "problem.yaml", tmp_path / "log.csv", "--out", tmp_path / "out.yaml"]
+    assert logs.command("identify", *files) == 0
+    assert "slider: valid" in capsys.readouterr().out
+    for found in load_problem(tmp_path / "out.yaml").model.unknowns:
+        assert found.value == pytest.approx(plant.truth[found.name], rel=0.02)
+        assert found.low <= plant.truth[found.name] <= found.high
 
 
 def test_a_wrapping_angle_in_two_logs_with_gaps_and_no_limits(identify):

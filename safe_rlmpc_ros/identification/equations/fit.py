@@ -50,11 +50,11 @@ def identify_unknowns(recordings: Sequence[Recording], document: Document) -> Id
         LogError: If the logs are too short, or the equations are not finite on them.
     """
     problem = provisional_problem(document)
-    if problem.sensors:
+    model = cast(EquationModel, problem.model)
+    if problem.sensors or model.equations.has_lag:
         return identify_from_sensors(recordings, problem, _given_noise(document, problem))
     data = Transitions.of(recordings, problem.delay)
     margin = problem.noise.margin
-    model = cast(EquationModel, problem.model)
     needed = _transitions_needed(model.equations)
     if len(data) < needed:
         source = ", ".join(recording.source for recording in recordings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -57,10 +58,8 @@ class LaggedEquations(Equations):
         assert self.duration is not None
         h = self.duration / steps
         s, a, d, p, shares = symbols(*map(self.right_side.nnz_in, range(4)), 6)
-        own, gap = self._split(s, a)
-        inputs = stage_inputs(a, gap, casadi.vertsplit(shares), self._is_affine)
-        moved = runge_kutta(lambda x, _: self.driven.right_side(x, next(inputs), d, p), own, h, 1)
-        step = Batched.of([s, a, d, p, shares], [column([moved, a + shares[-1] * gap])]).function
+        moved = self.step_with(lambda x: self.right_side(x, a, d, p), s, a, shares, h)
+        step = Batched.of([s, a, d, p, shares], [moved]).function
         state, *held, _ = step.mx_in()
         held_shares = Batched.of([p], [exact_shares(p[-1], h)]).function(held[-1])
         end = of_unit_length(state, self.quaternions)
@@ -68,6 +67,19 @@ class LaggedEquations(Equations):
             end = step(end, *held, held_shares)
         end = of_unit_length(end, self.quaternions)
         return Batched(casadi.Function("advance", [state, *held], [end]))
+
+    def step_with(
+        self, slope: Callable[[Symbol], Symbol], s: Symbol, a: Symbol, shares: Symbol, h: float
+    ) -> Symbol:
+        """Return s after one Runge-Kutta step of `h` seconds, with these `exact_shares`.
+
+        `slope` gives the right side for any s. Its entries for the motors are not used.
+        """
+        own, gap = self._split(s, a)
+        inputs = stage_inputs(a, gap, casadi.vertsplit(shares), self._is_affine)
+        n = own.numel()
+        moved = runge_kutta(lambda x, _: slope(column([x, next(inputs)]))[:n], own, h, 1)
+        return column([moved, a + shares[-1] * gap])
 
     def bounded_step(
         self, s: Symbol, a: Symbol, d: Symbol, p: Symbol, ramp: Symbol = 0, level: Symbol = 0

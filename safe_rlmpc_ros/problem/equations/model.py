@@ -111,7 +111,7 @@ class Equations:
         moved = runge_kutta(lambda x, _: self.right_side(x, *rest), s, self.duration / steps, 1)
         step = casadi.Function("step", [s, *rest], [casadi.densify(moved)])
         state, *held = step.mx_in()
-        end = of_unit_length(state, self.quaternions)
+        end: Symbol = of_unit_length(state, self.quaternions)
         for _ in range(steps):
             end = step(end, *held)
         end = of_unit_length(end, self.quaternions)

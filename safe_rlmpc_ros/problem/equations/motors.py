@@ -48,7 +48,7 @@ def full_state(problem: Problem) -> Problem:
     equations = problem.equations
     assert equations is not None
     if not equations.has_lag:
-        return replace(problem, sensors={}, document=None)
+        return replace(problem, sensors={}, document=None, is_state_estimated=True)
     n = len(problem.states)
     m = len(problem.inputs)
     motors = tuple(f"{name}'s motor" for name in problem.inputs)
@@ -58,6 +58,7 @@ def full_state(problem: Problem) -> Problem:
         "states": (*problem.states, *motors),
         "sensors": {},
         "document": None,
+        "is_state_estimated": True,
         "model": _model(problem),
         "limits": _limits(problem.limits, n, m),
         "cost": _cost(problem.cost, motors),
@@ -74,15 +75,19 @@ def _region(problem: Problem) -> Region:
     return Region(*problem.limits.box, problem.cost.target, len(problem.states))
 
 
-def _model(problem: Problem) -> EquationModel:
-    assert problem.equations is not None
+def region_with_motors(problem: Problem) -> Region:
+    """Return where a plant with a lag works. Each motor works where its input does."""
     n = len(problem.states)
-    equations = LaggedEquations.of(problem.equations)
     outer = _region(problem)
-    # A motor works where its input does.
     parts = (outer.lower, outer.upper, outer.target)
     lower, upper, target = (np.append(part, part[n:]) for part in parts)
-    region = Region(lower, upper, target, states=n + len(problem.inputs))
+    return Region(lower, upper, target, states=n + len(problem.inputs))
+
+
+def _model(problem: Problem) -> EquationModel:
+    assert problem.equations is not None
+    equations = LaggedEquations.of(problem.equations)
+    region = region_with_motors(problem)
     return EquationModel(
         equations=equations,
         linearised=LinearModel(*tangent(equations, region)),

@@ -194,7 +194,7 @@ def test_a_plant_without_noise_of_its_own_settles_soon():
         ("forward_command", "{positon: {noise: 0.01}}", "Did you mean position"),
         ("forward_command", "{position: {noise: -1}}", "outside"),
         ("forward_command", "{}", "name the measured states"),
-        ("cart_pole", "{position: {noise: 0.001}}", "needs every state measured"),
+        ("cart_pole", "{angle: {noise: 0.001}}", "no sensor shows position"),
     ],
 )
 def test_sensors_that_cannot_work_are_refused(name, sensors, cause):

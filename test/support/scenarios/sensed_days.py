@@ -257,9 +257,9 @@ def sensed_day(
     listener: Callable | None = None,
 ) -> SensedDay:
     """Run through a machine's first `targets`, and call `event` before each sample."""
-    machine = MACHINES[name]
     problem = problem or sensed_problem(name)
-    plant = plant or TruePlant(machine, seed)
+    plant = plant or TruePlant(MACHINES[name], seed)
+    machine = plant.machine
     limits = problem.limits
     agent = SafeAgent(problem, seed, listener=listener)
     day = SensedDay(agent)

@@ -73,13 +73,14 @@ class Descent:
     Args:
         kalman: The filter.
         runs: The measurements.
-        least_error: The smallest standard deviation that each sensor's error can have.
+        least_error: The smallest standard deviation that each sensor's error can have, or None if
+            the controller will take the measurements as exact.
 
     Attributes:
         change: Each state's typical change in a sample, which is a guess if it is hidden.
     """
 
-    def __init__(self, kalman: Filter, runs: Runs, least_error: Array) -> None:
+    def __init__(self, kalman: Filter, runs: Runs, least_error: Array | None) -> None:
         self.kalman = kalman
         self.runs = runs
         self._least_error = least_error
@@ -91,12 +92,16 @@ class Descent:
         self.change[kalman.sensed] = np.maximum(measured, 1e-6 * half_range[kalman.sensed])
         white = motion.width[motion.varying] / 2
         slow = white * np.sqrt(1 - kalman.memory**2)
-        least_error = np.maximum(least_error, 10 * NEGLIGIBLE * self.change[kalman.sensed])
+        rounding = 10 * NEGLIGIBLE * self.change[kalman.sensed]
+        is_exact = least_error is None
+        least_error = rounding if least_error is None else np.maximum(least_error, rounding)
         self._least = np.concatenate(
             [least_error, NEGLIGIBLE * self.change, NEGLIGIBLE * white, NEGLIGIBLE * slow]
         )
-        unlimited = np.full(len(least_error), np.inf)
-        self._most = np.concatenate([unlimited, 1e3 * self.change, white, slow])
+        most_error = np.where(is_exact, rounding, np.inf)
+        self._most = np.concatenate([most_error, 1e3 * self.change, white, slow])
+        # A problem file has no W for a motor, so none may explain anything here.
+        self._most[kalman.motor_terms] = self._least[kalman.motor_terms]
         # Masses and rates act through products, so the descent goes by their logarithms.
         self._low = motion.low[motion.fitted]
         self._high = motion.high[motion.fitted]

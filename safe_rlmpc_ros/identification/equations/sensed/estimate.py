@@ -52,7 +52,7 @@ def estimate(motion: Motion, runs: Runs, problem: Problem) -> Estimate | None:
     whole = whole_lateness(search, minima[0], problem.delay)
     if whole:
         minima = search.on(search.runs.delayed(whole, problem.delay)).local_fits() or minima
-    states = minima[0].track.estimates[:, : len(problem.states)]
+    states = minima[0].track.estimates[:, : motion.region.states]
     steps = motion.enough_steps(states, search.runs.actions, minima[0].z, FIT_TOLERANCE)
     descent = Descent(Filter(motion, problem.sensed_indices, steps), runs, least_error)
     shifted = descent.on(runs.delayed(whole, problem.delay))
@@ -72,11 +72,14 @@ def estimate(motion: Motion, runs: Runs, problem: Problem) -> Estimate | None:
     )
 
 
-def _least_errors(runs: Runs, problem: Problem) -> Array:
+def _least_errors(runs: Runs, problem: Problem) -> Array | None:
     """Return the smallest standard deviation that each sensor's error is taken to have.
 
-    An encoder at rest repeats its count, and would otherwise be taken for exact.
+    An encoder at rest repeats its count, and would otherwise be taken for exact. Without
+    `sensors` there are no errors, and so None.
     """
+    if not problem.sensors:
+        return None
     errors = problem.sensor_bounds / 5
     steps = np.diff(runs.measurements, axis=0)[~runs.is_first[1:]]
     for i, bound in enumerate(problem.sensor_bounds):
@@ -89,7 +92,7 @@ def _least_errors(runs: Runs, problem: Problem) -> Array:
     return errors
 
 
-def _search(motion: Motion, problem: Problem, runs: Runs, least_error: Array) -> Descent:
+def _search(motion: Motion, problem: Problem, runs: Runs, least_error: Array | None) -> Descent:
     """Return a descent whose integration is just fine enough for most values of the unknowns."""
     rough = Descent(Filter(motion, problem.sensed_indices, steps=1), runs, least_error)
     region = motion.region

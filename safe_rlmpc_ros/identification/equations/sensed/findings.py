@@ -21,7 +21,7 @@ def timing(problem: Problem, lateness: float) -> list[str]:
     if abs(lateness) < LATE:
         return []
     delay = max(problem.delay + round(lateness), 0)
-    remedy = "Check the logs' clocks, or add a state for the motor's lag."
+    remedy = "Check the logs' clocks, or give model.lag a range that holds the motors' lag."
     if delay != problem.delay:
         remedy = f"Set model.delay: {delay}, and identify again."
     direction = "later" if lateness > 0 else "sooner"
@@ -33,6 +33,8 @@ def timing(problem: Problem, lateness: float) -> list[str]:
 
 def sensors(problem: Problem, descent: Descent, fit: Fit) -> list[str]:
     """Warn of each sensor whose fitted error has a larger standard deviation than its bound."""
+    if not problem.sensors:
+        return []
     deviations = fit.noise.deviations[descent.kalman.sensor_terms]
     allowed = np.maximum(problem.sensor_bounds, EXACT * descent.change[problem.sensed_indices])
     return [
@@ -87,6 +89,8 @@ def coverage(runs: Runs, everything: Runs) -> list[str]:
 def noise(problem: Problem, is_kept: Array) -> list[str]:
     """Say what the noise set rests on. `is_kept` marks the states that keep the file's bound."""
     hidden = [name for name in problem.states if name not in problem.sensed]
+    if not problem.sensors:
+        hidden = ["the motors' outputs"]
     reason = f"the logs do not hold {', '.join(hidden)}" if hidden else "the sensors' errors hide w"
     warning = (
         f"{reason}, so the noise set is an estimate, and no bound that was observed: brief pushes "
@@ -112,10 +116,10 @@ def unexplained(problem: Problem, descent: Descent, fit: Fit, w: Array) -> list[
     kalman = descent.kalman
     states = fit.track.estimates[:, : kalman.n]
     predicted = kalman.motion.step(kalman.steps)(states, descent.runs.actions, fit.z)[0] - states
-    change = np.linalg.norm(predicted, axis=0)
+    change = np.linalg.norm(predicted[:, : kalman.motion.own], axis=0)
     is_unexplained = np.linalg.norm(w, axis=0) > UNEXPLAINED * change
     # A hidden state that the equations hold still, such as a load, is meant to move by its noise.
-    is_unexplained[kalman.hidden] &= change[kalman.hidden] > 0
+    is_unexplained &= np.isin(problem.states, problem.sensed) | (change > 0)
     if not is_unexplained.any():
         return []
     return [

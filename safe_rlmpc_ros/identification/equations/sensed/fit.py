@@ -22,7 +22,9 @@ from safe_rlmpc_ros.identification.equations.sensed.runs import SHORTEST, Runs
 from safe_rlmpc_ros.identification.result import Identification
 from safe_rlmpc_ros.logs.recording import Recording
 from safe_rlmpc_ros.problem.equations.integration import Region
+from safe_rlmpc_ros.problem.equations.lagged import LaggedEquations
 from safe_rlmpc_ros.problem.equations.model import EquationModel
+from safe_rlmpc_ros.problem.equations.motors import region_with_motors
 from safe_rlmpc_ros.problem.schema import Problem
 
 FIT_SAMPLES = 12_000  # at most, in the fit
@@ -37,7 +39,7 @@ def identify_from_sensors(
 
     Args:
         recordings: The logs, in the order of `sensors`.
-        problem: A problem with equations and sensors.
+        problem: A problem with equations, and `sensors` or `model.lag`.
         given_noise: The half-widths of the problem file's W, shape (n,), or zeros if it has none.
 
     Raises:
@@ -51,9 +53,12 @@ def identify_from_sensors(
     if everything.transitions < needed:
         raise LogError(
             f"{source}: {everything.transitions} transitions in runs of {SHORTEST} samples or more "
-            f"are too few: with sensors, this model needs {needed}"
+            f"are too few: with hidden states, this model needs {needed}"
         )
-    motion = Motion(model.equations, Region(*problem.limits.box, problem.cost.target, n))
+    if model.equations.has_lag:
+        motion = Motion(LaggedEquations.of(model.equations), region_with_motors(problem))
+    else:
+        motion = Motion(model.equations, Region(*problem.limits.box, problem.cost.target, n))
     runs = everything.at_most(FIT_SAMPLES, stretches=12)
     found = estimate(motion, runs, problem)
     if found is None:
@@ -101,6 +106,7 @@ def identify_from_sensors(
         warnings=tuple(warnings),
         floor=floor,
         doubts=tuple(doubts),
+        is_estimated=True,
     )
 
 

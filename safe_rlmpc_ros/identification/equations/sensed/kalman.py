@@ -84,6 +84,7 @@ class Filter:
         memory: The share of each slow part that is left after a sample.
         sensor_terms: The place of the sensors' errors among the random terms.
         w_terms: That of w.
+        motor_terms: That of the last entries of w, which are for any lagging motors.
         white_terms: That of the white parts.
         slow_terms: That of the slow parts' steps.
     """
@@ -101,6 +102,7 @@ class Filter:
         self.memory = np.where(is_unknown, UNKNOWN_MEMORY, DISTURBANCE_MEMORY)
         self.sensor_terms = slice(0, len(sensed))
         self.w_terms = slice(len(sensed), len(sensed) + n)
+        self.motor_terms = slice(len(sensed) + motion.own, self.w_terms.stop)
         self.white_terms = slice(self.w_terms.stop, self.w_terms.stop + varying)
         self.slow_terms = slice(self.white_terms.stop, self.white_terms.stop + varying)
         self._C = casadi.sparsify(casadi.DM(np.eye(self.size)[sensed]))

@@ -1,6 +1,7 @@
 """One sample of the equations, in a form that a filter can evaluate at any estimate."""
 
 from collections.abc import Callable
+from functools import partial
 
 import casadi
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.ndimage import maximum_filter1d
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.identification.equations.prediction import Uncertainties
 from safe_rlmpc_ros.problem.equations.integration import Region
+from safe_rlmpc_ros.problem.equations.lag import exact_shares
+from safe_rlmpc_ros.problem.equations.lagged import LaggedEquations
 from safe_rlmpc_ros.problem.equations.model import Equations, runge_kutta
 from safe_rlmpc_ros.problem.equations.symbolic import Batched, Symbol, column, symbols
 
@@ -25,11 +28,17 @@ class Motion(Uncertainties):
     Args:
         equations: The model.
         region: Where the plant works.
+
+    Attributes:
+        own: How many first states are the file's. The others are lagging motors.
     """
 
     def __init__(self, equations: Equations, region: Region) -> None:
         super().__init__(equations)
         self.region = region
+        self.own = region.states
+        if isinstance(equations, LaggedEquations):
+            self.own = equations.driven.right_side.nnz_in(0)
         self._domain = self._finite_box()
         self._functions: dict[int, Batched] = {}
 
@@ -105,7 +114,11 @@ class Motion(Uncertainties):
         else:
             h = equations.duration / steps
             right_side = self._with_mean_signs([s, a, d, p], h) or plain
-            end = runge_kutta(lambda state, _: self._guarded(right_side, state), s, h, 1)
+            slope = partial(self._guarded, right_side)
+            if isinstance(equations, LaggedEquations):
+                end = equations.step_with(slope, s, a, exact_shares(p[-1], h), h)
+            else:
+                end = runge_kutta(lambda state, _: slope(state), s, h, 1)
         return Batched.of([s, a, column([d, p])], [end]).function
 
     def _with_mean_signs(

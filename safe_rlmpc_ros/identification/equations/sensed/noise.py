@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.identification.equations.sensed.descent import Descent, Fit
-from safe_rlmpc_ros.identification.equations.sensed.kalman import Adjoint
+from safe_rlmpc_ros.identification.equations.sensed.kalman import Adjoint, Filter
 
 PEAK = 4.0  # the half-width of W, in standard deviations of that white noise
 REJECTED = 4.5  # the loss of log-likelihood at which a noise is ruled out: three standard errors
@@ -33,11 +33,12 @@ def sizes_of_w(descent: Descent, fit: Fit) -> tuple[Array, Array]:
     declared = np.einsum(
         "kji,j->ki", np.abs(effects), kalman.motion.width[kalman.motion.varying] / 2
     )
-    pushes = _single_pushes(adjoint)[:, kalman.w_terms]
-    return np.abs(smoothed), np.maximum(pushes - declared, 0.0)
+    pushes = _single_pushes(adjoint, kalman)[:, kalman.w_terms] - declared
+    own = kalman.motion.own
+    return np.abs(smoothed[:, :own]), np.maximum(pushes[:, :own], 0.0)
 
 
-def _single_pushes(adjoint: Adjoint) -> Array:
+def _single_pushes(adjoint: Adjoint, kalman: Filter) -> Array:
     """Return the size of each random term, if it alone caused an outlier. Shape (N, terms).
 
     The smoother would spread such a push over several samples, and so make it too small.
@@ -46,6 +47,7 @@ def _single_pushes(adjoint: Adjoint) -> Array:
     scores = np.abs(adjoint.slopes) / np.sqrt(information)
     # While a body sticks, a push on it has next to no effect, and any size would fit.
     scores[information < 0.25 * information.mean(axis=0)] = 0.0
+    scores[:, kalman.motor_terms] = 0.0
     best = maximum_filter1d(scores.max(axis=1), ONE_EVENT)[:, None]
     is_seen = (scores > STANDS_OUT) & (scores > 0.98 * best)
     return np.where(is_seen, np.abs(adjoint.slopes) / information, 0.0)
@@ -90,8 +92,8 @@ def unrefuted_noise(descent: Descent, fit: Fit) -> tuple[Array, Array]:
         track = descent.at(fit.z, replace(fit.noise, deviations=deviations), fit.starts).track
         return track.cost > fit.track.cost + REJECTED
 
-    bounds = np.zeros(kalman.n)
-    for state in range(kalman.n):
+    bounds = np.zeros(kalman.motion.own)
+    for state in range(len(bounds)):
         low = fit.noise.deviations[first + state]
         high = max(widest[state], 10 * low)
         if not is_rejected(state, high):

@@ -22,6 +22,10 @@ class ParameterError(SafeRlmpcError, ValueError):
     """MPC parameters are malformed, or would not keep the plant within its limits."""
 
 
+class UnexplainedError(SafeRlmpcError):
+    """A plant's data is proved to fit no model that its problem file allows."""
+
+
 class SetError(SafeRlmpcError, ValueError):
     """A set is empty or unbounded, or its computation does not converge."""
 

@@ -59,6 +59,8 @@ def run(arguments: argparse.Namespace) -> int:
         with tqdm(total=samples, unit="sample", disable=None) as bar:
             offline.run(passes, arguments.passes is None, bar.update)
             bar.total = bar.n  # it may have settled early
+        if offline.agent.learner.unexplained:
+            output.warn(offline.agent.learner.unexplained)
         extra = offline.finish()
         recorder.close(**extra)
         write_report(problem, draft)

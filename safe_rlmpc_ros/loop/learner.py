@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_rlmpc_ros.errors import ParameterError
+from safe_rlmpc_ros.errors import ParameterError, UnexplainedError
 from safe_rlmpc_ros.learning.estimator import Estimator
 from safe_rlmpc_ros.loop.protocol.messages import (
     Message,
@@ -51,7 +51,8 @@ class Learner:
         estimator: Replaces the one that `learning.method` names.
 
     Attributes:
-        error: Why the breach or the restore at hand cannot be served, or `None`.
+        error: Why the breach or the restore at hand cannot be served, or else `unexplained`.
+        unexplained: Why no model of the problem file explains the plant, or `None`.
         td_error: Of the last batch, if the estimator has one.
         tuner: What learns a true cost, if there is one.
     """
@@ -60,6 +61,7 @@ class Learner:
         self.problem = problem
         self._family = family_of(problem)
         self.error: str | None = None
+        self.unexplained: str | None = None
         self.td_error: float | None = None
         is_quadratic = problem.cost.is_quadratic
         learns = estimator is not None or problem.learning.method != "none"
@@ -104,7 +106,7 @@ class Learner:
         revision = status.orders.target.revision
         self._is_streaming = known is not None and revision > known.orders.target.revision + 1
         if not (self._is_outgrown or status.orders.restore or status.is_ahead_of_reference):
-            self.error = None
+            self.error = self.unexplained
         if self._attempt is not None:
             proposal = self._attempt.proposal
             # A breach overtakes learning, and a larger W is not needed once the breach is gone.
@@ -196,7 +198,12 @@ class Learner:
         batch = self._transitions.batch(status)
         assert batch is not None
         batch = replace(batch, target=status.served.aim(self._mpc.parameters, self.problem))
-        goal, self.td_error = self._step.improve(self._mpc, batch, status.evidence)
+        try:
+            goal, self.td_error = self._step.improve(self._mpc, batch, status.evidence)
+        except UnexplainedError as error:
+            self.error = self.unexplained = str(error)
+            return []
+        self.unexplained = None
         if np.array_equal(goal.vector, self._mpc.parameters.vector):
             return []
         proposal = _proposal(status, goal, "learning")

@@ -50,6 +50,9 @@ def escape_claim(
     """
     if evidence.open_breaches(theta.noise_set(problem)):
         return withheld("a residual has just left W")
+    equations = problem.equations
+    if equations is not None and (problem.sensors or equations.has_lag):
+        return withheld("with states that are not measured, a residual can leave W unseen")
     moments = evidence.transitions
     n = len(problem.states)
     bound = evidence.escape_bound(problem.noise.confidence)

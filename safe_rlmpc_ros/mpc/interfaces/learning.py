@@ -18,7 +18,11 @@ class LearningStep(Protocol):
     def improve(
         self, mpc: Any, batch: Batch, evidence: Evidence
     ) -> tuple[Parameters, float | None]:
-        """Return admissible parameters no worse than those of `mpc`, and any TD error."""
+        """Return admissible parameters no worse than those of `mpc`, and any TD error.
+
+        Raises:
+            UnexplainedError: At each step, for as long as the operator should be told.
+        """
 
 
 class Learning:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.errors import UnexplainedError
 from safe_rlmpc_ros.learning.estimator import Batch, Estimator
 from safe_rlmpc_ros.mpc.interfaces.learning import LearningStep
 from safe_rlmpc_ros.mpc.nonlinear.family import RangeLearning
@@ -27,6 +28,13 @@ FEWEST_SAMPLES = 16
 LONGEST_REST = 16
 # A stretch ends the rest if its spread is this share of the least that a search has had.
 RICHER = 0.7
+# One stretch that nothing explains may hold a change of load. So many show a wrong problem file.
+REFUTATIONS = 2
+UNEXPLAINED = (
+    "no values of the unknowns within their first ranges explain the sensors, so there is no "
+    "guarantee. Widen model.unknowns, model.lag, model.disturbances or the sensors' noise, or run "
+    "identify on a log."
+)
 
 
 class SensedLearning(RangeLearning):
@@ -67,32 +75,51 @@ class SensedStep:
         self._problem = problem
         self._equations = problem.equations
         self._last_tick: int | None = None
+        # Stretches that nothing explained, since a range last narrowed or W last changed.
+        self._refutations = 0
+        self._noise = np.zeros(0)
         self._wake(epoch=0)
 
     def improve(
         self, mpc: Any, batch: Batch, evidence: Evidence
     ) -> tuple[NonlinearParameters, None]:
-        """Return θ with ranges around every p that explains the batch."""
-        theta = mpc.parameters
+        """Return θ with ranges around every p that explains the batch.
+
+        Raises:
+            UnexplainedError: While stretch after stretch has ruled out all of the first ranges.
+        """
+        noise = _noise(mpc)
+        if not np.array_equal(noise, self._noise):
+            self._noise = noise
+            self._refutations = 0
+        theta = self._stepped(mpc.parameters, batch)
+        if not np.array_equal(_ranges(theta), _ranges(mpc.parameters)):
+            self._refutations = 0
+        if self._refutations >= REFUTATIONS:
+            raise UnexplainedError(UNEXPLAINED)
+        return theta, None
+
+    def _stepped(self, theta: NonlinearParameters, batch: Batch) -> NonlinearParameters:
         equations = self._equations
         is_fixed = equations.changes | (equations.low == equations.high)
         if is_fixed.all() or not self._is_new(batch):
-            return theta, None
+            return theta
         if theta.epoch != self._epoch:
             self._wake(theta.epoch)
         ranges = _ranges(theta)
         for samples in _stretches(self._problem, batch, len(batch.states)):
-            stretch = Stretch(samples, ranges, _noise(mpc))
+            stretch = Stretch(samples, ranges, self._noise)
             if not self._is_due(stretch):
                 continue
             found = stretch.narrowest(least_widths(theta, equations))
             if found is None:
                 self._note(stretch, has_paid=False)
-                return narrowed(theta, equations, None), None
+                self._refutations += 1
+                return narrowed(theta, equations, None)
             widths = ranges[1] - ranges[0]
             self._note(stretch, has_paid=bool((found[1] - found[0] < RICHER * widths).any()))
             ranges = found
-        return narrowed(theta, equations, (ranges[0], ranges[1])), None
+        return narrowed(theta, equations, (ranges[0], ranges[1]))
 
     def _wake(self, epoch: int) -> None:
         self._epoch = epoch

@@ -132,8 +132,10 @@ class PlanSearch(Trials):
         """Cut the next plans shorter if the tube is too wide, and else let them grow again."""
         if not self.ending.longest_cut:
             return
-        width = self.back_offs[:, -1, : self.dynamics.n].mean(axis=0).max()
         moving = self.dynamics.stages - self.stop_stages
+        # A shorter plan does not lessen the drift of a vehicle that rolls on after it.
+        last = -1 if self.ending.stops_dead else moving - 1
+        width = self.back_offs[:, last, : self.dynamics.n].mean(axis=0).max()
         if width > WIDEST_TUBE or not has_found:
             self.cut = min(self.cut + 1 + moving // 8, self.ending.longest_cut)
         elif width < 0.8 * WIDEST_TUBE:

@@ -178,6 +178,15 @@ def test_each_operation_gives_what_casadi_gives():
 
 
 @needs_compiler
+def test_a_jump_is_taken_on_the_side_that_the_expression_as_written_gives():
+    native = Dynamics(nonlinear_plant("slider")).kernels
+    pair = casadi.SX.sym("pair", 2)
+    # 49 (a + b / 49) would be just below b at a = 0.
+    results = casadi.floor(casadi.vertcat(49 * pair[0] + pair[1], pair[0] + 49 * pair[1]))
+    np.testing.assert_array_equal(native.compiled(pair, results)(np.eye(2)), [[49, 1], [1, 49]])
+
+
+@needs_compiler
 def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
     native = Dynamics(nonlinear_plant("slider")).kernels
     generator = np.random.default_rng(0)
@@ -185,6 +194,9 @@ def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
         *(operator.add, operator.sub, operator.mul) * 2,
         lambda a, b: -a,
         lambda a, b: 2 * a,
+        lambda a, b: -0.3 * a + b / 7,
+        lambda a, b: casadi.fabs(-1.1 * a),
+        lambda a, b: 1e-15 * casadi.sin(a) * 1e-15 * casadi.cos(b) * 1e30,
         lambda a, b: a * a,
         lambda a, b: a / -(2 + casadi.sin(b)),
         lambda a, b: 1 / -(2 + casadi.cos(b)),
@@ -200,6 +212,16 @@ def test_random_expressions_that_share_their_parts_give_what_casadi_gives():
         expected = casadi.Function("f", [v], [results]).map(count)(points.T).full().T
         found = native.compiled(v, results)(points)
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+@needs_compiler
+def test_equations_that_differ_in_the_last_digits_do_not_share_their_tapes():
+    for factor in ("2", "2.0000000001", "2"):
+        dynamics = Dynamics(
+            nonlinear_plant("slider", f"model.equations.position={factor}*velocity")
+        )
+        v = np.ones(dynamics.symbolic.v.numel())
+        np.testing.assert_allclose(*both(dynamics, dynamics.value, v), rtol=1e-14)
 
 
 @needs_compiler

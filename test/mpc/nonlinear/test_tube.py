@@ -131,7 +131,9 @@ def test_the_state_never_leaves_the_tube(name, overrides):
 def test_without_the_second_order_terms_it_does(name, monkeypatch):
     monkeypatch.setenv("CC", "no-compiler")
     monkeypatch.setattr(Step, "remainder", lambda self, radii: self.constant * 0)
-    monkeypatch.setattr(extent, "rigorous_bound", lambda expansion, radii: 0 * radii[..., :1])
+    monkeypatch.setattr(
+        extent, "rigorous_bound", lambda expansion, cells, radii: 0 * radii[..., :1]
+    )
     problem = nonlinear_plant(name, "learning.method=none")
     found = [furthest_out(problem, each) for each in decisions(problem, DAYS[name][1][0], (1, 4))]
     assert max(excess for excess, _ in found) > 1e-3
@@ -168,7 +170,9 @@ def test_the_proof_covers_what_no_second_derivative_shows_at_rest(term, monkeypa
     assert furthest_out(scalar_plant(term), decision)[0] < 1e-9
 
     monkeypatch.setenv("CC", "no-compiler")
-    monkeypatch.setattr(extent, "rigorous_bound", lambda expansion, radii: 0 * radii[..., :1])
+    monkeypatch.setattr(
+        extent, "rigorous_bound", lambda expansion, cells, radii: 0 * radii[..., :1]
+    )
     (decision,) = decisions(scalar_plant(term), [0.0], (0,))
     assert furthest_out(scalar_plant(term), decision)[0] > 1e-3
 
@@ -187,7 +191,7 @@ def test_a_margin_stands_in_where_nothing_is_proved_and_it_is_reported(monkeypat
     assert "are not all proved" in describe(agent.controller.mpc)
 
     monkeypatch.setenv("CC", "no-compiler")
-    monkeypatch.setattr(extent, "shortfall", lambda expansion, radii, room: room * 0)
+    monkeypatch.setattr(extent, "shortfall", lambda expansion, cells, radii, room: room * 0)
     (decision,) = decisions(scalar_plant(HARD_TO_PROVE), [0.0], (0,))
     assert furthest_out(problem, decision)[0] > 1e-3
 

@@ -24,6 +24,9 @@ static inline Columns zero_columns(Arena *arena, int count, int stride) {
 /* Write the first `blocks` vectors of each column of the product. `out` must not overlap `in`. */
 void transform(Columns matrix, int blocks, Columns in, Columns out);
 
+/* Add the magnitudes of that product's columns to `sums`, which is [blocks]. */
+void add_transformed(Columns matrix, int blocks, Columns in, vec *sums);
+
 /* Add the magnitudes of all columns to `sums`, which is [blocks]. */
 void add_magnitudes(Columns columns, int blocks, vec *sums);
 

@@ -15,10 +15,10 @@ static int propagate(const Expansion *expansion, Cell *cell, Propagation how, Ar
     return 1;
 }
 
-/* Cells need much the same room, so starting with the first one's spares the others some tries. */
-static void share_room(const Expansion *expansion, const Cell *first, Cell *cell, Propagation how) {
+/* Cells need much the same room, so starting with another's spares some tries. */
+static void share_room(const Expansion *expansion, const Cell *other, Cell *cell, Propagation how) {
     FOR(b, expansion->blocks) {
-        const Stages *known = &first->stages[b], *own = &cell->stages[b];
+        const Stages *known = &other->stages[b], *own = &cell->stages[b];
         FOR(o, expansion->model->ny) {
             if (how.signs) own->extra[o] = known->extra[o];
             else own->allowance[o] = greatest(own->allowance[o], known->allowance[o]);
@@ -30,7 +30,7 @@ static void share_room(const Expansion *expansion, const Cell *first, Cell *cell
 static int proved(const Expansion *expansion, Cell *cell, Propagation how, Arena scratch) {
     for (int tries = 1; tries <= PROOF_TRIES; tries++) {
         if (!propagate(expansion, cell, how, scratch)) return 0;
-        if (has_room(expansion, cell, tries < PROOF_TRIES, scratch)) return 1;
+        if (has_room(expansion, cell, tries < PROOF_TRIES, how.headroom != 0, scratch)) return 1;
     }
     return how.headroom != 0;
 }
@@ -80,8 +80,8 @@ static int include_all(const Expansion *expansion, Propagation how, double *exte
         Cell inner, *cell = c == 0 ? &ends[0] : c == last ? &ends[1] : &inner;
         if (cell == &inner && !expand(expansion, c, cell, &scratch)) return FAILED;
         fill_steps(expansion, rotations, cell, &scratch);
-        if (c == 0) arena = scratch; /* The others need its room. */
-        else if (how.headroom == 0) share_room(expansion, &ends[0], cell, how);
+        if (cell != &inner) arena = scratch; /* The others need its room. */
+        if (turn > 0 && how.headroom == 0) share_room(expansion, &ends[turn > 1], cell, how);
         const int is_found = how.signs ? sampled(expansion, cell, how, scratch)
                                        : proved(expansion, cell, how, scratch);
         if (!is_found) return FAILED;

@@ -12,9 +12,10 @@ static void box_of(const Expansion *expansion, const Cell *cell, int block, vec 
 }
 
 /* Say whether the rigorous bound fits the allowance at every bounded stage. A stage at which it does
- * not is no longer bounded. If there is one, and it `may_raise`, the next try gets more room.
+ * not is no longer bounded. If there is one, and it `may_raise`, the next try gets more room: at
+ * all stages, unless they are held `each_alone`.
  */
-int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratch) {
+int has_room(const Expansion *expansion, Cell *cell, int may_raise, int each_alone, Arena scratch) {
     const Tape *enclosure = &expansion->model->enclosure;
     const int nv = expansion->model->nv, ny = expansion->model->ny;
     vec *arguments = NEW(&scratch, vec, expansion->blocks * 2 * nv);
@@ -29,12 +30,14 @@ int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratc
     FOR(k, expansion->stages) {
         const int block = k / LANES, lane = k % LANES, is_bounded = cell->steps[k].is_bounded;
         vec *needed = results + block * enclosure->outputs;
-        FOR(o, ny) {
-            if (!is_bounded) needed[o][lane] = 0;
-            if (needed[o][lane] <= cell->stages[block].allowance[o][lane]) continue;
-            cell->steps[k].is_bounded = 0;
-            fits = 0;
-        }
+        int lacks_room = 0;
+        FOR(o, ny) lacks_room |= !(needed[o][lane] <= cell->stages[block].allowance[o][lane]);
+        lacks_room &= is_bounded;
+        if (!is_bounded || (each_alone && !lacks_room))
+            FOR(o, ny) needed[o][lane] = 0;
+        cell->steps[k].is_bounded &= !lacks_room;
+        cell->steps[k].is_settled = !lacks_room;
+        fits &= !lacks_room;
     }
     if (fits || !may_raise) return fits;
     FOR(b, expansion->blocks)
@@ -119,13 +122,16 @@ int widen(const Expansion *expansion, Cell *cell, const double *signs, Arena scr
     FOR(b, expansion->blocks) {
         shortfall(expansion, cell, b, signs, lacking, scratch);
         FOR(lane, lesser(LANES, expansion->stages - b * LANES)) {
-            int *is_bounded = &cell->steps[b * LANES + lane].is_bounded;
-            if (*is_bounded)
-                FOR(o, ny) {
-                    const double lack = lacking[o][lane];
-                    cell->stages[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : DIVERGED);
-                    if (lack != 0) *is_bounded = 0, is_widened = 1;
-                }
+            Step *step = &cell->steps[b * LANES + lane];
+            step->is_settled = 1;
+            if (!step->is_bounded) continue;
+            FOR(o, ny) {
+                const double lack = lacking[o][lane];
+                cell->stages[b].extra[o][lane] += WIDENING * (isfinite(lack) ? lack : DIVERGED);
+                step->is_settled &= lack == 0;
+            }
+            step->is_bounded = step->is_settled;
+            is_widened |= !step->is_settled;
         }
     }
     return is_widened;

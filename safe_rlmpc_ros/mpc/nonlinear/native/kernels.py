@@ -49,7 +49,7 @@ class Kernels:
             types = (ctypes.c_void_p, ctypes.c_size_t, *(_TYPES[letter] for letter in signature))
             getattr(library, name).argtypes = types
         operations = ctypes.c_char_p.in_dll(library, "operations").value or b""
-        self._builder = ModelBuilder(operations.decode().split())
+        self._builder = ModelBuilder(tuple(operations.decode().split()))
         self._model = self._builder.model(symbolic, sizes, changes)
         self._address = ctypes.addressof(self._model)
         self._local = threading.local()

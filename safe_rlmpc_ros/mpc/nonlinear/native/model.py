@@ -2,6 +2,8 @@
 
 import ctypes
 from ctypes import c_int, c_void_p
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import casadi
@@ -11,6 +13,9 @@ from numpy.typing import DTypeLike
 from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
 from safe_rlmpc_ros.mpc.nonlinear.native.tape import INSTRUCTION, Translation
 from safe_rlmpc_ros.problem.equations.symbolic import Symbol, column
+
+# The tapes of so many different equations are kept.
+REMEMBERED = 16
 
 
 class Sizes(NamedTuple):
@@ -63,33 +68,23 @@ class ModelBuilder:
         operations: The names of what the library can do, in the order of their codes.
     """
 
-    def __init__(self, operations: list[str]) -> None:
+    def __init__(self, operations: tuple[str, ...]) -> None:
         self._operations = operations
-        self._arrays = list[np.ndarray]()
+        self._owned = list[object]()
 
     def model(self, symbolic: Derivatives, sizes: Sizes, changes: np.ndarray) -> Model:
         """Return the model, or raise `NotCompiledError`. `changes` is a mask of the unknowns."""
-        v = symbolic.v
-        y = symbolic.y
-        hessians = symbolic.hessians
-        places = (zip(*hessian.sparsity().get_triplet(), strict=True) for hessian in hessians)
-        pairs = sorted({(min(place), max(place)) for each in places for place in each})
-        tangent = [y, casadi.vec(symbolic.slope.T)]
-        curvature = [hessian[pair] for pair in pairs for hessian in hessians]
-        # Which way of differentiating takes less work depends on the equations.
-        expansions = (column([*tangent, *curvature]), _forward_expansion(y, v, pairs))
-        expansion = min(map(casadi.cse, expansions), key=casadi.n_nodes)
+        text = casadi.Function("y", [symbolic.v], [symbolic.y]).serialize()
+        translated = _translated(_Equations(text, symbolic), self._operations)
+        self._owned.append(translated.owner)
         return Model(
             **sizes._asdict(),
-            nv=v.numel(),
-            ny=y.numel(),
-            pairs=len(pairs),
-            pair=self._kept(pairs, np.int32),
+            nv=symbolic.v.numel(),
+            ny=symbolic.y.numel(),
+            pairs=len(translated.pairs),
+            pair=self._kept(translated.pairs, np.int32),
             changes=self._kept(changes, np.int32),
-            value=self.tape(v, y),
-            tangent=self.tape(v, column(tangent)),
-            expansion=self.tape(v, expansion),
-            enclosure=self.tape(column([v, symbolic.radii]), symbolic.enclosure),
+            **translated.tapes,
         )
 
     def tape(self, arguments: Symbol, results: Symbol) -> Tape:
@@ -105,8 +100,48 @@ class ModelBuilder:
         )
 
     def _kept(self, values: Any, dtype: DTypeLike) -> int:
-        self._arrays.append(np.array(values, dtype=dtype))
-        return int(self._arrays[-1].ctypes.data)
+        array = np.array(values, dtype=dtype)
+        self._owned.append(array)
+        return int(array.ctypes.data)
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """Equations that compare by their serialised `text`."""
+
+    text: str
+    symbolic: Derivatives = field(compare=False)
+
+
+class _Translated(NamedTuple):
+    """The tapes by their names in `Model`, its pairs, and the builder that owns their code."""
+
+    tapes: dict[str, Tape]
+    pairs: list[tuple[int, int]]
+    owner: ModelBuilder
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _translated(equations: _Equations, operations: tuple[str, ...]) -> _Translated:
+    """Return the tapes. They take most of a start, so problems with equal equations share them."""
+    symbolic = equations.symbolic
+    v = symbolic.v
+    y = symbolic.y
+    hessians = symbolic.hessians
+    places = (zip(*hessian.sparsity().get_triplet(), strict=True) for hessian in hessians)
+    pairs = sorted({(min(place), max(place)) for each in places for place in each})
+    tangent = [y, casadi.vec(symbolic.slope.T)]
+    curvature = [hessian[pair] for pair in pairs for hessian in hessians]
+    # Which way of differentiating takes less work depends on the equations.
+    expansions = (column([*tangent, *curvature]), _forward_expansion(y, v, pairs))
+    builder = ModelBuilder(operations)
+    tapes = {
+        "value": builder.tape(v, y),
+        "tangent": builder.tape(v, column(tangent)),
+        "expansion": builder.tape(v, min(map(casadi.cse, expansions), key=casadi.n_nodes)),
+        "enclosure": builder.tape(column([v, symbolic.radii]), symbolic.enclosure),
+    }
+    return _Translated(tapes, pairs, builder)
 
 
 def _forward_expansion(y: Symbol, v: Symbol, pairs: list[tuple[int, int]]) -> Symbol:

@@ -81,12 +81,13 @@ static Moment new_moment(const Expansion *expansion, int blocks, Arena *arena) {
     };
 }
 
-static void fill_rates(const Held *held, Moment *now, Arena scratch) {
+static void fill_rates(const Held *held, Moment *now) {
     const int n = now->rates.count - 1, blocks = now->rates.stride;
-    const Columns effects = product_of(now->response, held->errors, &scratch);
-    FOR(i, n * blocks) now->rates.data[i] = magnitude(effects.data[i]);
+    transform(now->response, blocks, some(held->errors, 0, n), now->rates);
+    FOR(i, n * blocks) now->rates.data[i] = magnitude(now->rates.data[i]);
     CLEAR(column(now->rates, n), blocks);
-    add_magnitudes(some(effects, n, effects.count - n), blocks, column(now->rates, n));
+    const Columns noises = some(held->errors, n, held->errors.count - n);
+    add_transformed(now->response, blocks, noises, column(now->rates, n));
 }
 
 /* Fill in the reach, from the sums and from what is left of the `start`, if that is not null. */
@@ -95,10 +96,13 @@ static void fill_reach(const Zonotope *start, Moment *now, Arena scratch) {
     vec *spread = NEW(&scratch, vec, blocks);
     COPY(spread, column(now->sums, now->sums.count - 1), blocks);
     if (start) {
-        const Columns effects = product_of(now->response, start->columns, &scratch);
+        const Columns held = some(start->columns, 0, constants);
+        const Columns fresh = some(start->columns, constants, start->columns.count - constants);
+        const Columns effects = product_of(now->response, held, &scratch);
         const Columns product = product_of(now->response, start->ellipsoid, &scratch);
         FOR(i, constants * blocks) effects.data[i] += now->pushed.data[i];
         add_magnitudes(effects, blocks, spread);
+        add_transformed(now->response, blocks, fresh, spread);
         add_ellipsoid(now->response, product, blocks, spread);
     } else {
         add_magnitudes(some(now->pushed, 0, constants), blocks, spread);
@@ -111,7 +115,7 @@ static void fill_reach(const Zonotope *start, Moment *now, Arena scratch) {
 
 /* Write |rows A^t (A - I)²|, and a bound on the second differences of all that is not summed. */
 static void fill_bends(const Held *held, const Moment *now, const vec *peak, Columns bends,
-                       vec *curvature, Arena scratch) {
+                       vec *curvature) {
     const int blocks = bends.stride;
     transform(now->response, blocks, held->bend, bends);
     CLEAR(curvature, blocks);
@@ -120,7 +124,7 @@ static void fill_bends(const Held *held, const Moment *now, const vec *peak, Col
             column(bends, i)[b] = magnitude(column(bends, i)[b]);
             curvature[b] += column(bends, i)[b] * ((const double *)peak)[i];
         }
-    add_magnitudes(product_of(now->response, held->turn, &scratch), blocks, curvature);
+    add_transformed(now->response, blocks, held->turn, curvature);
 }
 
 /* Return the level of the longest stride from t that lands on a multiple of itself, and over which
@@ -155,12 +159,12 @@ Sums sum_responses(const Expansion *expansion, const Cell *cell, int stage, Zono
     COPY(now.response.data, step->matrix.data, ne * blocks);
     FOR(j, ne)
         FOR(i, ne) entries(now.response, j)[i] = i == j;
-    fill_rates(&held, &now, *arena);
+    fill_rates(&held, &now);
     fill_reach(&start, &now, *arena);
     for (int t = 0, span = 0; span <= held.doublings;) {
         int level = 0;
         if (t && t % 2 == 0) {
-            fill_bends(&held, &now, peak, bends, curvature, *arena);
+            fill_bends(&held, &now, peak, bends, curvature);
             level = stride_level(t, step->rows, (double *)curvature, (double *)peak);
         }
         const int stride = 1 << level;
@@ -171,7 +175,7 @@ Sums sum_responses(const Expansion *expansion, const Cell *cell, int stage, Zono
         transform(now.response, blocks, held.powers[level], next.response);
         transform(now.response, blocks, held.pushes[level], next.pushed);
         FOR(i, now.pushed.count * blocks) next.pushed.data[i] += now.pushed.data[i];
-        fill_rates(&held, &next, *arena);
+        fill_rates(&held, &next);
         FOR(i, (n + 1) * blocks)
             next.sums.data[i] = now.sums.data[i] + (stride + 1) / 2.0 * now.rates.data[i] +
                                 (stride - 1) / 2.0 * next.rates.data[i] + sag * slack.data[i];

@@ -60,7 +60,7 @@ class Translation:
         NotCompiledError: If the function needs another operation.
     """
 
-    def __init__(self, function: casadi.Function, operations: list[str]) -> None:
+    def __init__(self, function: casadi.Function, operations: tuple[str, ...]) -> None:
         self._codes = {name: code for code, name in enumerate(operations)}
         self._instructions: list[_Instruction] = []
         self._places: dict[tuple[object, ...], int] = {}

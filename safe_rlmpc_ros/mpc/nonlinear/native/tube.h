@@ -33,6 +33,7 @@ typedef struct {
     double *reach[2];      /* upwards and downwards, each [rows] */
     double *remainder;     /* ρ at those radii, and the same for g, [ny] */
     int is_bounded;
+    int is_settled; /* whether the last try gave it no more room */
 } Step;
 
 typedef struct {
@@ -115,5 +116,5 @@ void bound_tail(const Expansion *expansion, Cell *cell, int stage, Zonotope star
                 Arena scratch);
 
 /* higher_order.c */
-int has_room(const Expansion *expansion, Cell *cell, int may_raise, Arena scratch);
+int has_room(const Expansion *expansion, Cell *cell, int may_raise, int each_alone, Arena scratch);
 int widen(const Expansion *expansion, Cell *cell, const double *signs, Arena scratch);

@@ -126,5 +126,6 @@ int carry(const Expansion *expansion, Cell *cell, int still_from, Arena scratch)
 /* Bound the tail of each stage on its own, from e = 0, with ρ counted `headroom` times. */
 void hold_each(const Expansion *expansion, Cell *cell, double headroom, Arena scratch) {
     const Zonotope start = first_set(expansion, expansion->constants, &scratch);
-    FOR(k, expansion->stages) bound_tail(expansion, cell, k, start, headroom, scratch);
+    FOR(k, expansion->stages)
+        if (!cell->steps[k].is_settled) bound_tail(expansion, cell, k, start, headroom, scratch);
 }

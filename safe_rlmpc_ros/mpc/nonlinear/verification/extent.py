@@ -202,28 +202,38 @@ def _proved(expansion: Expansion, how: Propagation) -> tuple[Bounds, Array] | No
     If the rigorous bound over a tube fits the allowance that the tube was made with, then by
     induction on time the plant never leaves it. Otherwise the allowance grows, for another try.
     """
-    if not how.headroom:
-        # Along a plan, cells need much the same room. So the others start with the first one's.
-        if _with_enough_allowance(expansion, how, cells=1) is None:
+    allowance = expansion.allowance
+    for leader, followers in _leaders(len(allowance), how):
+        if _with_enough_allowance(expansion, how, leader) is None:
             return None
-        expansion.allowance = np.maximum(expansion.allowance, expansion.allowance[0])
-    return _with_enough_allowance(expansion, how, cells=len(expansion.path))
+        allowance[followers] = np.maximum(allowance[followers], allowance[leader])
+    return _with_enough_allowance(expansion, how, slice(None))
+
+
+def _leaders(count: int, how: Propagation) -> list[tuple[slice, slice]]:
+    """Return the cells that find their room first, each with those that then start from it.
+
+    Along a plan, cells need much the same room, and the first and the last are far apart.
+    """
+    if how.headroom:
+        return []
+    return [(np.s_[:1], np.s_[1:]), (np.s_[-1:], np.s_[1:-1])][: count - 1]
 
 
 def _with_enough_allowance(
-    expansion: Expansion, how: Propagation, cells: int
+    expansion: Expansion, how: Propagation, cells: slice
 ) -> tuple[Bounds, Array] | None:
-    """Raise the allowance of the first few `cells` until it is proved, or the tries run out."""
-    start = start_of(expansion)[:cells]
-    drift = drift_of(expansion)[:cells]
+    """Raise the allowance of some `cells` until it is proved, or the tries run out."""
+    start = start_of(expansion)[cells]
+    drift = drift_of(expansion)[cells]
     # This is a view, so raising it changes the next try's step.
-    allowance = expansion.allowance[:cells]
+    allowance = expansion.allowance[cells]
     for tries_left in reversed(range(PROOF_TRIES)):
-        step = step_of(expansion).take(np.s_[:cells])
+        step = step_of(expansion).take(cells)
         bounds = how.bounds(step, start, drift)
         if bounds is None:
             return None
-        needed = rigorous_bound(expansion, bounds.radii)
+        needed = rigorous_bound(expansion, cells, bounds.radii)
         needed[~bounds.is_bounded] = 0.0
         fits = np.asarray((needed <= allowance).all(axis=2))
         # Stages that are held on their own count one by one, but a plan needs them all.
@@ -231,7 +241,7 @@ def _with_enough_allowance(
             proved = replace(bounds, is_bounded=bounds.is_bounded & fits)
             return proved, step.remainder(bounds.radii)
         raised = np.maximum(allowance, np.minimum(PROOF_WIDENING * needed, DIVERGED))
-        lacks_room = ~fits.all(axis=1)
+        lacks_room = ~fits if how.headroom else ~fits.all(axis=1)
         allowance[lacks_room] = raised[lacks_room]
     return None
 
@@ -239,28 +249,26 @@ def _with_enough_allowance(
 def _sampled(expansion: Expansion, how: Propagation) -> tuple[Bounds, Array] | None:
     """Return bounds with a margin that holds at some corners of each stage, and their ρ."""
     extra = np.zeros(expansion.y.shape)
-    if not how.headroom:
-        # As for a proof, the other cells start with the first one's room.
-        if _with_enough_extra(expansion, how, extra[:1]) is None:
+    for leader, followers in _leaders(len(extra), how):
+        if _with_enough_extra(expansion, how, leader, extra[leader]) is None:
             return None
-        extra[1:] = extra[0]
-    return _with_enough_extra(expansion, how, extra)
+        extra[followers] = extra[leader]
+    return _with_enough_extra(expansion, how, slice(None), extra)
 
 
 def _with_enough_extra(
-    expansion: Expansion, how: Propagation, extra: Array
+    expansion: Expansion, how: Propagation, cells: slice, extra: Array
 ) -> tuple[Bounds, Array] | None:
-    """Raise in place what is added to ρ in the first few cells, until no sample needs more."""
-    cells = len(extra)
-    step = step_of(expansion, MARGIN).take(np.s_[:cells])
-    start = start_of(expansion)[:cells]
-    drift = drift_of(expansion)[:cells]
+    """Raise in place what is added to ρ in some `cells`, until no sampled corner needs more."""
+    step = step_of(expansion, MARGIN).take(cells)
+    start = start_of(expansion)[cells]
+    drift = drift_of(expansion)[cells]
     for tries_left in reversed(range(WIDENINGS)):
         bounds = how.bounds(replace(step, constant=step.constant + extra), start, drift)
         if bounds is None:
             return None
         remainder = step.remainder(bounds.radii)
-        lacking = shortfall(expansion, bounds.radii, room=margin_of(remainder) + extra)
+        lacking = shortfall(expansion, cells, bounds.radii, room=margin_of(remainder) + extra)
         lacking[~bounds.is_bounded] = 0.0
         if not lacking.any() or (how.headroom and not tries_left):
             is_covered = bounds.is_bounded & ~lacking.any(axis=2)

@@ -113,12 +113,6 @@ def test_a_delayed_input_is_not_taken_for_noise(learn, tmp_path):
     assert (summary["transitions"], summary["breaches"], summary["method"]) == (98, 0, "none")
 
 
-def example(name):
-    """Return the problem file that the manual shows under this name."""
-    blocks = re.findall(r"(?s)```yaml\n(.*?)```", (logs.ROOT / "docs" / "results.md").read_text())
-    return next(block for block in blocks if f"name: {name}\n" in block)
-
-
 @pytest.mark.parametrize(
     ("name", "log", "least_fit"),
     [
@@ -128,9 +122,8 @@ def example(name):
 )
 def test_the_manual_s_examples_on_public_logs(tmp_path, capsys, name, log, least_fit):
     log = logs.shared_data(log)
-    problem = tmp_path / "in.yaml"
+    problem = logs.ROOT / "examples" / f"{name}.yaml"
     complete = tmp_path / "out.yaml"
-    problem.write_text(example(name))
     assert logs.command("identify", problem, log, "--out", complete) == 0
     assert float(re.search(r"([\d.]+)% +[\d.]+%", capsys.readouterr().out)[1]) > least_fit
     assert logs.command("learn", complete, log, "--out", tmp_path, "--passes", 1) == 0

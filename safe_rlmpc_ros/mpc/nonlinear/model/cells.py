@@ -57,11 +57,12 @@ class Cells:
             return (self,)
         return tuple(Cells(self.centres[i], self.radii[i]) for i in (is_corner, ~is_corner))
 
-    def halved(self, dynamics: Dynamics, axes: int) -> Cells:
-        """Return cells that are cut in two along so many of the widest unknowns, or else these."""
-        widths = self.radii.max(axis=0) * ~dynamics.equations.changes
+    def halved(self, dynamics: Dynamics, times: int) -> Cells:
+        """Return cells that are cut in two so many times, each along the widest unknown."""
         cells = self
-        for index in np.argsort(-widths)[:axes]:
+        for _ in range(min(times, dynamics.n_unknowns)):
+            widths = cells.radii.max(axis=0) * ~dynamics.equations.changes
+            index = widths.argmax()
             if widths[index] > NARROW and 2 * len(cells.radii) <= MOST_CELLS:
                 half = cells.radii * (np.arange(dynamics.n_unknowns) == index) / 2
                 centres = np.vstack([cells.centres - half, cells.centres + half])

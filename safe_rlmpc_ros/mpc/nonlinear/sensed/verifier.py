@@ -131,7 +131,7 @@ class EstimatingVerifier(Verifier):
     @cached_property
     def _finer(self) -> list[EstimatingVerifier]:
         dynamics = self.dynamics
-        cuts = (self.cells.halved(dynamics, axes) for axes in (0, 1, dynamics.n_unknowns))
+        cuts = (self.cells.halved(dynamics, times) for times in (0, 1, dynamics.n_unknowns))
         return [
             EstimatingVerifier(self._sensors, dynamics, cells, self.noise, self.allows_margin)
             for cells in cuts

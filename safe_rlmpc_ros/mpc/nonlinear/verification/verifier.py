@@ -80,9 +80,9 @@ class Verifier:
 
     @cached_property
     def refinements(self) -> list[Verifier]:
-        """The verifiers with these cells cut in two along no unknown, along one, and along each."""
+        """The verifiers with these cells as they are, halved once, and once for each unknown."""
         dynamics = self.dynamics
-        cuts = (self.cells.halved(dynamics, axes) for axes in (0, 1, dynamics.n_unknowns))
+        cuts = (self.cells.halved(dynamics, times) for times in (0, 1, dynamics.n_unknowns))
         return [Verifier(dynamics, cells, self.noise, self.allows_margin) for cells in cuts]
 
     def tube(self, x: Array, plan: Plan, constraints: Constraints) -> Tube | None:

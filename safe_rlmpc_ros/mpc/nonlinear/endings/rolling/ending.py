@@ -34,8 +34,10 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent, Propagation
 RESTING_SPEED = 0.02
 # In scales. W is taken to end only where the middle of the tube's motion is this near to rest.
 CRAWL = 0.05
-# The tube's feedback weighs an input this much, beside a state.
+# The tube's feedback weighs an input and the motion this much, beside the pose. Whatever error is
+# left in the motion at a plan's end carries the pose on for seconds.
 INPUT_WEIGHT = 0.1
+MOTION_WEIGHT = 10.0
 # The motion is weighed in a plan's last few stages, ever more, so that the braking tapers off. Its
 # last error is then small, and so is the drift.
 CALM_STAGES = 6
@@ -83,6 +85,7 @@ class RollsToRest(Ending):
         self.stop_stages = stopping_stages(dynamics.problem)
         input_weights = INPUT_WEIGHT * gentleness(dynamics)
         self.tube_weights = np.append(np.ones(dynamics.n), input_weights)
+        self.tube_weights[split.motion] = MOTION_WEIGHT
         self._driver = Driver(split, transition, input_weights)
         free = dynamics.stages - self.stop_stages
         self.braking_stages = min(self._driver.braking_stages + CALM_STAGES // 2, free - 1)

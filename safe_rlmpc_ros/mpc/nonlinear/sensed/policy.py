@@ -8,9 +8,13 @@ goes on, the plant gets exactly the commands that its tube was verified for.
 from dataclasses import dataclass, fields, replace
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.decision import EquationMpc, NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
+from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.planning.trials import Verified
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
+from safe_rlmpc_ros.mpc.nonlinear.sensed.idling import idling_instead
 from safe_rlmpc_ros.mpc.nonlinear.sensed.inner import Inner
 from safe_rlmpc_ros.mpc.nonlinear.sensed.knowledge import Knowledge
 from safe_rlmpc_ros.mpc.nonlinear.sensed.mpc import SensedMpc
@@ -40,9 +44,9 @@ class SensedPolicy:
 
     def __init__(self, mpc: SensedMpc) -> None:
         self.mpc = mpc
-        self._inner = _InnerPolicy(mpc.inner)
         self._translation = mpc.problem.derived(Inner)
         self._sensors = mpc.problem.derived(Sensors)
+        self._inner = _InnerPolicy(mpc.inner, self._sensors)
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for the file's x, `state`, one sample after `last`."""
@@ -126,6 +130,14 @@ class SensedPolicy:
 
 class _InnerPolicy(NonlinearPolicy):
     """Verifies each of a sample's plans from the box that holds the true state in that sample."""
+
+    def __init__(self, mpc: EquationMpc, sensors: Sensors) -> None:
+        super().__init__(mpc)
+        self._sensors = sensors
+
+    def _improved(self, search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
+        found = super()._improved(search, plan, objective)
+        return None if found is None else idling_instead(found, search, objective, self._sensors)
 
     def _search(
         self, state: Array, situation: Situation, last: NonlinearDecision | None

@@ -17,10 +17,13 @@ LIMIT_ALLOWANCE = 1e-6
 PROOF_WIDENING = 1.5
 # After so many tries there is no proof.
 PROOF_TRIES = 6
-# These two only choose the axes of the second-order terms, and any axes are sound. They are a
+# These three only choose the axes of the second-order terms, and any axes are sound. They are a
 # tube's typical radius in scales, and how much the first-order terms count in that choice.
 TYPICAL_RADIUS = 0.05
 FORCE_SHARE = 1e-3
+# With an estimate, the unknowns count this much in it. Otherwise a lag, whose term is far smaller
+# than it looks, would mix the motors' axes with those of the forces.
+UNKNOWNS_SHARE = 0.03
 
 # Without a proof, the second-order terms count this many times, to leave room for the others.
 MARGIN = 1.25
@@ -56,3 +59,5 @@ SHORT_COLUMN = 0.0005
 SHORT_FOR_TAIL = 0.002
 # A term δp × e is bounded without the feedback's offset if its coefficients add up to no more.
 SMALL_CROSSING = 0.002
+# The same for a term z_i × e.
+SMALL_PRODUCT = 0.01

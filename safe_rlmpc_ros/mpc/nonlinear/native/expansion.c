@@ -50,7 +50,8 @@ vec *principal_axes(const Expansion *expansion, int count, const Cell *cells, Ar
     vec *scatter = NEW(&scratch, vec, n * n);
     FOR(c, count)
         FOR(i, model->nv) {
-            const double radius = i < own ? TYPICAL_RADIUS : cells[c].spread[i - own];
+            double radius = i < own ? TYPICAL_RADIUS : cells[c].spread[i - own];
+            if (expansion->feedback && i >= own + model->nd) radius *= UNKNOWNS_SHARE;
             squares[i] = greater(squares[i], radius * radius);
         }
     FOR(b, expansion->blocks) {

@@ -101,6 +101,7 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
     const int limited = estimated + model->nz + model->ng;
     int constants = 0;
     FOR(j, model->np) constants += !model->changes[j];
+    const int factors = model->np + (feedback ? model->own : 0);
     const Expansion expansion = {
         .model = model,
         .feedback = feedback,
@@ -111,7 +112,8 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         .ne = estimated + model->nx,
         .e_blocks = blocks_for(estimated + model->nx),
         .limited = limited,
-        .most_blocks = blocks_for(limited + model->n * model->np),
+        .factors = factors,
+        .most_blocks = blocks_for(limited + model->n * factors),
         .constants = constants,
         .noises = model->nd + model->np - constants + sensors + model->n,
         .paths = paths,

@@ -6,8 +6,8 @@ typedef struct {
     vec *to_z;          /* takes e to δz, [nz] */
     vec *rows;          /* A, and the rows of u and of g, [limited] */
     vec *sources;       /* [constants + noises + n] */
-    vec *crossed;       /* the terms δp × e, as rows on z', [n][np][own] */
-    mask *is_watched;   /* whether each of those is large enough to get a row, [n][np] */
+    vec *crossed;       /* the terms δp × e and then z_i × e, as rows on z', [n][factors][own] */
+    mask *is_watched;   /* whether each of those is large enough to get a row, [n][factors] */
     vec *hessian_sizes; /* [pairs][ny] */
 } Terms;
 
@@ -94,12 +94,21 @@ static void add_estimate(const Expansion *expansion, int block, Terms *terms, Ar
     }
 }
 
+/* Return the factor whose row may take the term in the entries i <= j of v, or -1 if none may. */
+static int factor_in(const Expansion *expansion, int i, int j) {
+    const Model *model = expansion->model;
+    const int first_unknown = model->own + model->nd;
+    if (i < model->own && j >= first_unknown) return j - first_unknown;
+    if (j < model->own && expansion->factors > model->np) return model->np + i;
+    return -1;
+}
+
 /* Fill in the second-order terms along the axes. */
 static void size_hessians(const Expansion *expansion, const double *spread, const Stages *stages,
                           Terms *terms) {
     const Model *model = expansion->model;
     const int n = model->n, ny = model->ny, np = model->np, own = model->own;
-    const int first_unknown = own + model->nd;
+    const int factors = expansion->factors;
     FOR(q, model->pairs) {
         const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
         const vec *curvature = stages->curvature + q * ny;
@@ -110,24 +119,29 @@ static void size_hessians(const Expansion *expansion, const double *spread, cons
             if (!any((mask)(entry != ZERO))) continue;
             FOR(o, n) sizes[o] += stages->rotation[o * n + r] * entry;
         }
-        if (i < own && j >= first_unknown)
+        const double share = expansion->margin * (i == j ? 0.5 : 1);
+        const int factor = factor_in(expansion, i, j);
+        if (factor >= np)
+            FOR(o, n) terms->crossed[(o * factors + factor) * own + j] = sizes[o] * share;
+        else if (factor >= 0)
             FOR(o, n)
-                terms->crossed[(o * np + j - first_unknown) * own + i] =
-                    sizes[o] * (expansion->margin * spread[j - own]);
-        FOR(o, ny) sizes[o] = magnitude(sizes[o]) * (expansion->margin * (i == j ? 0.5 : 1));
+                terms->crossed[(o * factors + factor) * own + i] =
+                    sizes[o] * (share * spread[j - own]);
+        FOR(o, ny) sizes[o] = magnitude(sizes[o]) * share;
     }
 
-    /* A term δp × e that gets a row of its own does not count among the pairs. */
-    FOR(r, n * np) {
+    /* A term that gets a row of its own does not count among the pairs. */
+    FOR(r, n * factors) {
         vec size = ZERO;
         FOR(i, own) size += magnitude(terms->crossed[r * own + i]);
-        terms->is_watched[r] = (mask)(size > each(SMALL_CROSSING));
+        const double least = r % factors < np ? SMALL_CROSSING : SMALL_PRODUCT;
+        terms->is_watched[r] = (mask)(size > each(least));
     }
     FOR(q, model->pairs) {
-        const int i = model->pair[2 * q], j = model->pair[2 * q + 1];
-        if (i >= own || j < first_unknown) continue;
+        const int factor = factor_in(expansion, model->pair[2 * q], model->pair[2 * q + 1]);
+        if (factor < 0) continue;
         vec *sizes = terms->hessian_sizes + q * ny;
-        FOR(o, n) sizes[o] = where(terms->is_watched[o * np + j - first_unknown], ZERO, sizes[o]);
+        FOR(o, n) sizes[o] = where(terms->is_watched[o * factors + factor], ZERO, sizes[o]);
     }
 }
 
@@ -142,23 +156,26 @@ static Columns lane_of(const vec *table, int count, int size, int lane, Arena *a
     return columns;
 }
 
-/* Return one lane's step. `crossed` has the rows δp × e on e. */
+/* Return one lane's step. `crossed` has its rows on e. */
 static Step step_of(const Expansion *expansion, const Terms *terms, const vec *crossed, int lane,
                     Arena *arena) {
     const Model *model = expansion->model;
     const int n = model->n, np = model->np, ne = expansion->ne, limited = expansion->limited;
     const int sources = expansion->constants + expansion->noises + n;
-    Step step = {.rows = limited, .axis_of = NEW(arena, int, n * np)};
-    FOR(r, n * np) step.rows += terms->is_watched[r][lane] != 0;
+    const int factors = expansion->factors;
+    Step step = {.rows = limited, .axis_of = NEW(arena, int, n * factors)};
+    step.factor_of = NEW(arena, int, n * factors);
+    FOR(r, n * factors) step.rows += terms->is_watched[r][lane] != 0;
     step.blocks = blocks_for(step.rows);
     step.matrix = zero_columns(arena, ne, step.blocks);
     FOR(r, limited)
         FOR(i, ne) entries(step.matrix, i)[r] = terms->rows[r * ne + i][lane];
     int row = limited;
-    FOR(r, n * np) {
+    FOR(r, n * factors) {
         if (!terms->is_watched[r][lane]) continue;
         FOR(i, ne) entries(step.matrix, i)[row] = crossed[r * ne + i][lane];
-        step.axis_of[row++ - limited] = r / np;
+        step.factor_of[row - limited] = r % factors - np;
+        step.axis_of[row++ - limited] = r / factors;
     }
     step.sources = lane_of(terms->sources, sources, ne, lane, arena);
     step.hessian_sizes = lane_of(terms->hessian_sizes, model->pairs, model->ny, lane, arena);
@@ -171,7 +188,7 @@ static Step step_of(const Expansion *expansion, const Terms *terms, const vec *c
 /* Fill in the steps of a cell that has been expanded. */
 void fill_steps(const Expansion *expansion, const vec *rotations, Cell *cell, Arena *arena) {
     const Model *model = expansion->model;
-    const int n = model->n, ne = expansion->ne, crossings = n * model->np;
+    const int n = model->n, ne = expansion->ne, crossings = n * expansion->factors;
     Terms terms = {
         .to_z = ZEROS(arena, vec, model->nz * ne),
         .rows = NEW(arena, vec, expansion->limited * ne),
@@ -242,6 +259,8 @@ void bound_remainder(const Expansion *expansion, const Cell *cell, int stage) {
         ((vec *)step->remainder)[b] = sum;
     }
     FOR(o, model->ny) step->remainder[o] += cell->stages[stage / LANES].extra[o][stage % LANES];
-    for (int r = expansion->limited; r < step->rows; r++)
-        step->remainder[step->axis_of[r - expansion->limited]] += step->radii[r];
+    FOR(r, step->rows - expansion->limited) {
+        const double factor = step->factor_of[r] < 0 ? 1 : half_widths[step->factor_of[r]];
+        step->remainder[step->axis_of[r]] += factor * step->radii[expansion->limited + r];
+    }
 }

@@ -21,11 +21,13 @@ typedef struct {
 
 /* The terms of e+ = A e + F_p δp + G ξ + U diag(ρ) ξ' at one stage, and the bounds there.
  *
- * The rows that are watched are the entries of e, of u and of g, and then the terms δp × e.
+ * The rows that are watched are the entries of e, of u and of g, and then the terms δp × e and
+ * z_i × e.
  */
 typedef struct {
     int rows, blocks;      /* how many are watched here, and the vectors that they fill */
-    int *axis_of;          /* for each row δp × e, the entry of ρ that it adds to */
+    int *axis_of;          /* for each of those terms, the entry of ρ that it adds to */
+    int *factor_of;        /* and its i, which is negative for a δp */
     Columns matrix;        /* the watched rows, but with A in the place of those of e */
     Columns sources;       /* F_p, G with W at a half-width of one, and U */
     Columns hessian_sizes; /* for each pair, the size of its term along each axis and in each g */
@@ -51,6 +53,7 @@ typedef struct {
     int stages, blocks, count;
     int estimated, ne, e_blocks; /* the sizes of δŝ and of e = (δŝ, δx), and the vectors in e */
     int limited, most_blocks;    /* the rows before any δp × e, and the vectors that all can fill */
+    int factors;                 /* how many δp and z_i may have rows */
     int constants, noises;       /* how many columns F_p and G have. W's are the last n of G */
     const double *paths, *centres, *half_widths, *gains, *noise;
     double margin; /* how many times the second-order terms count */

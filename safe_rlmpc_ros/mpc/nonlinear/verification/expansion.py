@@ -13,6 +13,7 @@ from safe_rlmpc_ros.mpc.nonlinear.constants import (
     LIMIT_ALLOWANCE,
     ROUNDING,
     TYPICAL_RADIUS,
+    UNKNOWNS_SHARE,
 )
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
@@ -80,6 +81,8 @@ class Expansion:
         ends = [0, -1][: len(self.path)]
         typical = np.full(self.dynamics.own, TYPICAL_RADIUS)
         radii = np.append(typical, self.spread[ends].max(axis=(0, 1)))
+        if self.feedback is not None:
+            radii[self.dynamics.own + self.dynamics.nd :] *= UNKNOWNS_SHARE
         terms = self.curvature[ends, :, :n] * np.outer(radii, radii)
         terms = terms.reshape(*terms.shape[:3], -1)
         # Where the Hessians vanish, what is left acts as the inputs and the disturbances do.

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.constants import SMALL_CROSSING
+from safe_rlmpc_ros.mpc.nonlinear.constants import SMALL_CROSSING, SMALL_PRODUCT
 from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Expansion
 from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import Estimator
 
@@ -27,7 +27,7 @@ class Step:
     """The terms of the step. Each has the leading axes (cells, stages) before the shape given.
 
     With r as the radii of `rows` · e, the second-order terms of each entry of y are at most
-    r' `quadratic` r + `linear` r + `constant`.
+    r' `quadratic` r + `linear` r + `constant`, and the `products`.
 
     Attributes:
         closed: A, shape (ne, ne), where ne is the size of e.
@@ -40,6 +40,8 @@ class Step:
         quadratic: For the terms e × e, on the first few rows. Shape (n + ng, few, few).
         linear: For the terms ξ × e and δp × e, shape (n + ng, rows).
         constant: For the terms in ξ and δp alone, shape (n + ng,).
+        products: The size of z', if the rows end with the terms z_i × e, by axis and then by i.
+            Each such row counts as many times as z_i's radius.
     """
 
     closed: Array
@@ -51,16 +53,23 @@ class Step:
     quadratic: Array
     linear: Array
     constant: Array
+    products: int = 0
 
     def take(self, index: Any) -> Step:
         """Return each term at an index into the leading axes."""
-        return Step(**{name: terms[index] for name, terms in vars(self).items()})
+        taken = {name: terms[index] for name, terms in vars(self).items() if name != "products"}
+        return replace(self, **taken)
 
     def remainder(self, radii: Array) -> Array:
         """Return ρ, then the same bound for each g, from `radii` of shape (..., rows)."""
         of_z = radii[..., : self.quadratic.shape[-1], None]
         half_product = (self.quadratic @ of_z[..., None, :, :])[..., 0]
-        return (half_product @ of_z + self.linear @ radii[..., None])[..., 0] + self.constant
+        total = (half_product @ of_z + self.linear @ radii[..., None])[..., 0] + self.constant
+        if self.products:
+            n = self.axes.shape[-1]
+            of_rows = radii[..., -n * self.products :].reshape(*radii.shape[:-1], n, self.products)
+            total[..., :n] += (of_rows @ of_z[..., -self.products :, :])[..., 0]
+        return total
 
 
 def step_of(expansion: Expansion, margin: float = 1.0) -> Step:
@@ -113,6 +122,7 @@ def step_of(expansion: Expansion, margin: float = 1.0) -> Step:
     )
     if expansion.feedback is None:
         return step
+    step = _with_products(expansion, step, hessians[:, :, :n, :own, :own])
     return _with_estimate(expansion, step, expansion.feedback.estimator)
 
 
@@ -146,6 +156,27 @@ def _to_z(expansion: Expansion) -> Array:
     seen[:estimated] = np.eye(estimated, estimated + nx)
     return np.concatenate(
         [np.tile(to_x, (len(expansion.gains), 1, 1)), expansion.gains @ seen], axis=1
+    )
+
+
+def _with_products(expansion: Expansion, step: Step, hessians: Array) -> Step:
+    """Bound the large terms e × e by rows, given their Hessians, (cells, stages, n, own, own).
+
+    z'Hz / 2 is the sum of each z_i times a linear function of z, whose entries largely cancel. That
+    takes time, and is worth it where the estimate's error makes the tube wide.
+    """
+    cells, stages, n, own, _ = hessians.shape
+    triangle = np.triu(hessians) * (1 - np.eye(own) / 2)
+    is_watched = np.abs(triangle).sum(axis=4, keepdims=True) > SMALL_PRODUCT
+    rows = (triangle * is_watched).reshape(cells, stages, -1, own) @ _to_z(expansion)[:, :own]
+    quadratic = step.quadratic.copy()
+    quadratic[:, :, :n] = np.abs(triangle * ~is_watched)
+    return replace(
+        step,
+        rows=np.concatenate([step.rows, rows], axis=2),
+        quadratic=quadratic,
+        linear=np.pad(step.linear, [(0, 0), (0, 0), (0, 0), (0, n * own)]),
+        products=own,
     )
 
 

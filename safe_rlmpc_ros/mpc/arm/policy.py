@@ -148,10 +148,14 @@ class ArmPolicy:
             braking = self._planner.braked(plan, memory, request)
             return self._reported(braking, has_left_tube=is_outside), 0
         draft = self._serving_draft(progress, situation, tracker, until_knot=0)
+        has_time_left = draft is not None and not progress.is_streaming
         if draft is None:
             draft = self._new_draft(plan, sample, measured, situation, tracker)
         last_retry = min(situation.last_retry or math.inf, situation.deadline or math.inf)
-        return self._reported(draft.finish(last_retry)), 0
+        progress = self._reported(draft.finish(last_retry))
+        if has_time_left:
+            progress = self._drafting(progress, 0, measured, situation, tracker)
+        return progress, 0
 
     def _drafting(
         self,
@@ -161,7 +165,7 @@ class ArmPolicy:
         situation: Situation,
         tracker: Tracker,
     ) -> Progress:
-        """Return the progress with a draft that serves, between two knots."""
+        """Return the progress with a draft that serves, so many samples after its knot."""
         until_knot = self._arm.grid.samples - sample
         draft = self._serving_draft(progress, situation, tracker, until_knot)
         is_streaming = False

@@ -154,14 +154,33 @@ def test_the_drift_of_a_velocity_servo_is_bounded_no_tighter_for_being_measured_
     assert bounds[0] - bounds[1] == pytest.approx(np.full(3, 0.002 * 0.03))
 
 
+def test_a_torque_tube_that_goes_on_is_the_one_that_would_be_made_afresh():
+    plan = plan_of(moving(small_arm("effort", "learning.method=none"), 1))
+    tracker = plan.check.tracker
+    reference = plan.reference
+    tube = plan.tube
+    assert reference.planned_velocities.any()
+    for _ in range(tracker.intervals):
+        reference = reference.advanced()
+        memory = tracker.remembered(tube, SAMPLES, np.zeros(6))
+        tube = tracker.advanced(tube, reference, memory)
+        afresh = tracker.tube(reference, memory)
+        for name in ("above", "speed_error", "low", "high"):
+            assert getattr(tube, name) == pytest.approx(getattr(afresh, name), rel=1e-12)
+        assert tube.torques.high == pytest.approx(afresh.torques.high, rel=1e-12)
+
+
 def test_no_sample_takes_more_than_its_share_of_the_steps(servo_arm, monkeypatch):
     day = Day(servo_arm)
     steps = Counter()
+    totals = []
     planning = Planner.planning
 
     def counted(*arguments):
         inner = planning(*arguments)
+        totals.append(0)
         while True:
+            totals[-1] += 1
             steps[day.modes.total()] += 1
             try:
                 next(inner)
@@ -172,11 +191,8 @@ def test_no_sample_takes_more_than_its_share_of_the_steps(servo_arm, monkeypatch
     monkeypatch.setattr(Planner, "planning", counted)
     day.agent.set_target(UNDER_THE_TABLE)
     day.wait(1.6)
-    starts = range(1, day.modes.total(), SAMPLES)
-    intervals = [sum(steps[start + sample] for sample in range(SAMPLES)) for start in starts]
-    assert max(intervals) >= 2 * MOST_STEPS / 3
-    # One more takes the last plan on, after every try has failed.
-    assert max(steps.values()) <= MOST_STEPS / SAMPLES + 1
+    assert max(totals) == MOST_STEPS
+    assert max(steps.values()) <= MOST_STEPS / SAMPLES
     assert not day.broken
 
 

@@ -49,10 +49,12 @@ class Draft:
         self._deadline = _Deadline()
         self._steps = planner.planning(last, memory, request, self._deadline.allows_retry)
         self._plan: Plan | None = None
-        usual = MOST_STEPS / request.backup.grid.samples
+        samples = request.backup.grid.samples
+        usual = MOST_STEPS / samples
         hurried = min(STEPS_OF_A_TRY / (until_knot + 1), MOST_HURRIED_STEPS)
         self._steps_a_sample = max(usual, hurried)
-        self._due = 0.0
+        # A knot's sample serves two drafts: it ends the one and begins the next.
+        self._due = -usual / 2 if until_knot == samples else 0.0
 
     @property
     def is_broken(self) -> bool:
@@ -68,10 +70,11 @@ class Draft:
         """Take one sample's share of the steps."""
         if self._plan is not None:
             return
-        taken = math.ceil(self._due)
         self._due += self._steps_a_sample
+        steps = round(self._due)
+        self._due -= steps
         try:
-            for _ in range(math.ceil(self._due) - taken):
+            for _ in range(steps):
                 next(self._steps)
         except StopIteration as end:
             self._plan = end.value

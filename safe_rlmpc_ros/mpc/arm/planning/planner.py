@@ -20,7 +20,7 @@ from safe_rlmpc_ros.scene.scene import Scene
 
 # The pace falls with each refused suggestion. It recovers after one that passes at once, but only
 # slowly while something is near, so that an arm which can get no further comes to rest.
-SLOWER = (0.8, 0.5, 0.3)
+SLOWER = (0.8, 0.5)
 FASTER = 1.6
 FASTER_WHEN_NEAR = 1.08
 SLOWEST = 0.03
@@ -34,6 +34,7 @@ SPARE_TORQUE = 0.02
 ARRIVED = 1e-6
 # `Program.solving` takes three steps, and `Verifier.checking` five.
 STEPS_OF_A_TRY = 8
+# No more tries fit between two knots. If all fail, the next knot goes on at the lower pace.
 MOST_STEPS = STEPS_OF_A_TRY * len(SLOWER)
 
 
@@ -94,6 +95,10 @@ class Planner:
         pace = min(last.pace, LEAVING_PACE) if last.floors else last.pace
         fallback = None
         for attempt, slower in enumerate(SLOWER if self._has_work(request, last) else ()):
+            if attempt:
+                yield
+                if not may_retry():
+                    break
             reference = yield from self._program.solving(request, known, pace)
             yield
             if reference is not None:
@@ -113,9 +118,6 @@ class Planner:
                 if fallback is not None:
                     request = replace(request, floors=fallback.floors)
             pace = max(slower * pace, SLOWEST)
-            yield
-            if not may_retry():
-                break
         fallback = fallback or self.continued(last, memory, request)
         is_resting = not request.backup.planned_velocities.any()
         return replace(fallback, pace=pace, is_new=is_resting)
@@ -125,7 +127,8 @@ class Planner:
         tracker = request.tracker
         backup = request.backup
         if _still_holds(last.check, request):
-            return Plan(backup, tracker.tube(backup, memory), last.check, last.age + 1)
+            tube = tracker.advanced(last.tube, backup, memory)
+            return Plan(backup, tube, last.check, last.age + 1)
         check = self.verifier.check(tracker, backup, memory, request.scene)
         if not check.is_clean and backup.planned_velocities.any():
             braking = self.braked(last, memory, request)

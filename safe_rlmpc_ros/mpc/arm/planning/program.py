@@ -5,7 +5,7 @@ last plan falls short of.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import daqp
 import numpy as np
@@ -51,6 +51,14 @@ class Request:
     scene: Scene
     floors: dict[Pair, float]
     widest: Tracker
+    _rows: dict[tuple[Check, int], Rows] = field(default_factory=dict, init=False)
+
+    def clearances(self, check: Check, age: int) -> Rows:
+        """Return the rows from a check that is `age` knots old. A second try needs them again."""
+        if (check, age) not in self._rows:
+            rows = clearance_rows(check, age, self.tracker, self.widest, self.floors)
+            self._rows[check, age] = rows
+        return self._rows[check, age]
 
 
 class Program:
@@ -110,7 +118,7 @@ class Program:
         rows.append(torque_rows(latest, age, backup, request.scene, robot.max_acceleration))
         yield
 
-        clearances = clearance_rows(known, request.tracker, request.widest, request.floors)
+        clearances = Rows.joined([request.clearances(*each) for each in known])
         hessian, slope = self._costs.of(request.goal, backup, lower[:n], upper[:n])
         hessian = (self._joint_weights * hessian[:, None]).reshape(len(present), len(present))
         slope = (self._weights[:, None] * slope).ravel()

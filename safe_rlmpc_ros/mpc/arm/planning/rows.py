@@ -47,17 +47,9 @@ class Rows:
 
 
 def clearance_rows(
-    known: Sequence[tuple[Check, int]], tracker: Tracker, widest: Tracker, floors: dict[Pair, float]
-) -> Rows:
-    """Return rows that keep the nearest pairs of some checked references apart."""
-    return Rows.joined(
-        [_clearance_rows(check, age, tracker, widest, floors) for check, age in known]
-    )
-
-
-def _clearance_rows(
     check: Check, age: int, tracker: Tracker, widest: Tracker, floors: dict[Pair, float]
 ) -> Rows:
+    """Return rows that keep the nearest pairs of a checked reference apart."""
     contacts = check.contacts
     room = contacts.margins - check.buffers
     # The last box stands for all later time, so it does not move closer as time passes.

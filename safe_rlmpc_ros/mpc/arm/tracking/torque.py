@@ -134,6 +134,25 @@ class TorqueTracker(Tracker):
         ).reshape(2, ahead + 1, n, -1)
         inertias = self._dynamics.inertias(self._loaded, reference.positions[now:])
         caused = self._errors(regressors, velocities, inertias)
+        nominal = regressors @ self._parameters + self._loads.viscous * velocities
+        return self._assembled(reference, memory, inertias, nominal, caused)
+
+    def advanced(self, tube: Tube, reference: Reference, memory: Errors) -> Tube:
+        """Reuse each interval's dynamics. The last stands for rest, so it is repeated."""
+        known = tube.torques
+        assert known is not None
+        rows = np.minimum(np.arange(self.grid.ahead + 1) + 1, self.grid.ahead)
+        return self._assembled(
+            reference, memory, known.inertias[rows], known.nominal[:, rows], known.caused[rows]
+        )
+
+    def _assembled(
+        self, reference: Reference, memory: Errors, inertias: Array, nominal: Array, caused: Array
+    ) -> Tube:
+        """Return the tube, given each interval's dynamics as `Torques` holds them."""
+        n = len(self.delay)
+        now = self.grid.past
+        ahead = self.grid.ahead
         past = memory.past
         if memory.loads is not self._loads:
             # The feedback that made up for the last model is now a surplus. It needs no reserve.
@@ -147,7 +166,6 @@ class TorqueTracker(Tracker):
         # The arm is `delay` late, so it has yet to pass the latest knots.
         recent = reference.velocities[now - math.ceil(self.delay[0] / self.grid.step) :]
         speed_margin = speed_error.max(axis=0)
-        nominal = regressors @ self._parameters + self._loads.viscous * velocities
         low_torque = nominal.min(axis=0) - errors[: ahead + 1, 2]
         high_torque = nominal.max(axis=0) + errors[: ahead + 1, 2]
         return Tube(
@@ -162,7 +180,7 @@ class TorqueTracker(Tracker):
             speed_margin=speed_margin,
             memory=Errors(past, caused[0], self._loads),
             speed_error=speed_error,
-            torques=Torques(low_torque, high_torque, inertias),
+            torques=Torques(low_torque, high_torque, inertias, nominal, caused),
         )
 
     def _errors(self, regressors: Array, velocities: Array, inertias: Array) -> Array:

@@ -21,11 +21,15 @@ class Torques:
         low: Its lower bound, shape (ahead + 1, n).
         high: Its upper bound.
         inertias: Its slope in the interval's acceleration, shape (ahead + 1, n, n).
+        nominal: The model's own torque at both ends of the interval, shape (2, ahead + 1, n).
+        caused: The errors that the model's doubt causes there, shape (ahead + 1, 3, n).
     """
 
     low: Array
     high: Array
     inertias: Array
+    nominal: Array
+    caused: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +128,10 @@ class Tracker(ABC):
     @abstractmethod
     def reference_limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Turn limits of shape (3n,) into those on the reference's positions and speeds, (2n,)."""
+
+    def advanced(self, tube: Tube, reference: Reference, memory: Any) -> Tube:
+        """Return the tube of `reference`, given this law's `tube` of it from a knot before."""
+        return self.tube(reference, memory)
 
     def resting_error(self, position: Array) -> Array:
         """Return the part of the tube at rest in a pose, shape (n,), that learning can narrow."""

@@ -69,10 +69,12 @@ class NonlinearPolicy:
         is_same_sample = last.state is state
         previous = last.scaled_plan if is_same_sample else last.scaled_plan.shifted()
         age = last.age if is_same_sample else last.age + 1
-        may_keep = is_same_sample or search.continues(last.search)
+        may_keep = is_same_sample or search.is_paced
         kept = kept_tube(last, search, is_same_sample) if may_keep else None
+        still_serves = kept is not None and search.continues(last.search)
         if kept is not None:
-            if is_same_sample or (age <= search.pause and not has_strayed(search.x, previous)):
+            is_pausing = still_serves and age <= search.pause
+            if is_same_sample or (is_pausing and not has_strayed(search.x, previous)):
                 # The next tube will start from a point again, as the last one did.
                 search.back_offs = last.search.back_offs
                 return self._decision(Mode.OPTIMAL, state, search, previous, tube=kept, age=age)
@@ -90,10 +92,10 @@ class NonlinearPolicy:
         if found:
             return self._decision(Mode.OPTIMAL, state, search, plan=found.plan, tube=found.tube)
 
-        if search.is_spent:
+        if still_serves and search.is_spent:
             return self._decision(Mode.OPTIMAL, state, search, plan=previous, tube=kept, age=age)
 
-        tube = None if is_same_sample else backup_tube(last, search)
+        tube = None if is_same_sample else kept or backup_tube(last, search)
         if tube is None:
             return self._regained(state, search, start, rounds=WARM_ROUNDS, objective=None)
         if last.age and not search.is_late:

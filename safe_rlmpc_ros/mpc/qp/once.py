@@ -23,6 +23,22 @@ def solve_once(
         tolerance: By how much a side may be exceeded, in the rows' units.
         deadline: When to give up, as a reading of `time.perf_counter`.
     """
+    found = solve_from(None, G, excess, options, tolerance, deadline)
+    return None if found is None else found[0]
+
+
+def solve_from(
+    start: Array | None,
+    G: Array,
+    excess: Array,
+    options: SolverOptions,
+    tolerance: float,
+    deadline: float | None,
+) -> tuple[Array, Array] | None:
+    """Do as `solve_once` does, from a guess at the sides that bind, and return y with those.
+
+    Both have an integer for each row: 1 for its upper side, -1 for its lower one, and else 0.
+    """
     seconds = None if deadline is None else deadline - time.perf_counter()
     if seconds is not None and seconds <= 0:
         return None
@@ -36,10 +52,15 @@ def solve_once(
     rows = G[movable] / lengths[:, None]
     bounds = excess.take(movable, axis=1) * (size / lengths)
     backend = backend_class(options.name)(rows, options)
-    multipliers = backend.multipliers(bounds[1], -bounds[0], start=None, seconds=seconds)
+    guess = None if start is None else start[movable]
+    multipliers = backend.multipliers(bounds[1], -bounds[0], start=guess, seconds=seconds)
     if multipliers is None:
         return None
     y = multipliers.dot(rows) / -size
     moved = G.dot(y)
     violations = np.maximum(excess[0] + moved, excess[1] - moved)
-    return y if violations.item(violations.argmax()) <= tolerance else None
+    if not violations.item(violations.argmax()) <= tolerance:
+        return None
+    sides = np.zeros(len(G), dtype=int)
+    sides[movable] = np.sign(multipliers)
+    return y, sides

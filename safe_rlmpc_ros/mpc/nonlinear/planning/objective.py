@@ -63,8 +63,6 @@ class Objective:
 
     def continues(self, earlier: Objective) -> bool:
         """Say whether this is the last sample's target, or its trajectory one row on."""
-        if self.desired is not None or earlier.desired is not None:
-            return False
         if self.factors.tobytes() != earlier.factors.tobytes():
             return False
         if self.target.ndim == earlier.target.ndim == 2:

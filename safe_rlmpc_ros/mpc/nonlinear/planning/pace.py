@@ -7,6 +7,7 @@ commands on any machine. Its unit is about a second of the machine in docs/perfo
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
@@ -17,6 +18,7 @@ FIRST_STAGES = 3
 SLIGHT_CHANGE = 0.06
 SLIGHT_SHARE = 0.01
 TRIFLE = 1e-3
+MOST_TELLING_DAMPING = 2.0
 # Each slight step lengthens the pause after it by so many samples, up to the longest.
 PAUSE_GROWTH = 2
 LONGEST_PAUSE = 4
@@ -25,10 +27,11 @@ HORIZON_SHARE = 0.2
 # In scales: a pause ends once the state is this far from the plan's own path.
 STRAY = 0.03
 
-# The work of one of the planner's programs.
-PROGRAM_WORK = 1.5e-3
+# The work of one of the planner's programs: a fixed part, and one for each entry of its Hessian.
+PROGRAM_WORK = 1e-3
+HESSIAN_WORK = 6e-8
 # That of a tube, for each cell, stage, and entry of the matrix that carries a departure on.
-ENTRY_WORK = 3e-7
+ENTRY_WORK = 2.2e-7
 # A tube that has no bound is given up after about this share of its work.
 UNBOUNDED_SHARE = 0.35
 # A search may fill this share of the sample time, until the plan is so many samples old.
@@ -36,28 +39,38 @@ SAMPLE_SHARE = 0.5
 OLDEST_PLAN = 8
 
 
-def pause_after(before: Plan, after: Plan, objective: Objective, fixed: int, pause: int) -> int:
-    """Return for how many samples the planner may rest after a step.
+def is_slight(before: Plan, after: Plan, objective: Objective, fixed: int, damping: float) -> bool:
+    """Say whether a step shows that there is little to gain by planning.
 
     Args:
         before: The plan that the step starts from.
         after: The one that it leads to.
         objective: What the step is for.
         fixed: How many of the first inputs were not free.
-        pause: How long the planner could rest before this step.
+        damping: The step's own. A step that was only kept short shows nothing.
     """
+    if damping > MOST_TELLING_DAMPING:
+        return False
     first = slice(fixed + FIRST_STAGES)
     if not np.abs(after.points[first] - before.points[first]).max() < SLIGHT_CHANGE:
-        return 0
+        return False
     old_cost, new_cost = objective.value(np.array([before.points, after.points]), before.points[0])
-    if not old_cost - new_cost < SLIGHT_SHARE * new_cost + TRIFLE:
-        return 0
-    return min(pause + PAUSE_GROWTH, LONGEST_PAUSE, int(HORIZON_SHARE * len(before.points)))
+    return bool(old_cost - new_cost < SLIGHT_SHARE * new_cost + TRIFLE)
+
+
+def longer_pause(pause: int, stages: int) -> int:
+    """Return for how many samples the planner may rest after one more slight step."""
+    return min(pause + PAUSE_GROWTH, LONGEST_PAUSE, int(HORIZON_SHARE * stages))
 
 
 def has_strayed(x: Array, plan: Plan) -> bool:
     """Say whether the state x, shape (nx,), is too far from the plan's path for a pause."""
     return bool(np.abs(x - plan.points[0, : len(x)]).max() > STRAY)
+
+
+def program_work(dynamics: Dynamics) -> float:
+    """Return the work of one of the planner's programs."""
+    return PROGRAM_WORK + HESSIAN_WORK * (dynamics.stages * dynamics.m) ** 2
 
 
 def tube_work(verifier: Verifier) -> float:
@@ -69,5 +82,5 @@ def tube_work(verifier: Verifier) -> float:
 
 def allowance(verifier: Verifier) -> float:
     """Return the work that a sample allows. That is always enough for a step and a shorter one."""
-    two_tries = PROGRAM_WORK + 2.01 * tube_work(verifier)
+    two_tries = program_work(verifier.dynamics) + 2.01 * tube_work(verifier)
     return max(SAMPLE_SHARE * verifier.dynamics.problem.sample_time, two_tries)

@@ -17,7 +17,7 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.avoidance import Planes
 from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Linearisation
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
 from safe_rlmpc_ros.mpc.qp.backend import SolverOptions
-from safe_rlmpc_ros.mpc.qp.once import solve_once
+from safe_rlmpc_ros.mpc.qp.once import solve_from
 
 # The weight on a slack, beside the largest of the stage cost.
 SLACK_WEIGHT = 1e6
@@ -125,13 +125,17 @@ class Planner:
             is_chosen |= is_broken
         mpc = self._dynamics.problem.mpc
         options = SolverOptions(mpc.solver, mpc.max_iterations)
+        # Each round adds rows, and starts from those that were binding in the last.
+        sides = np.zeros(len(rows), dtype=int)
         while True:
             (chosen,) = is_chosen.nonzero()
             whitened = dtrsm(1.0, factor, rows[chosen].T, lower=True, overwrite_b=True).T
             G = np.concatenate([whitened, self._slacks(room, chosen)], axis=1)
-            y = solve_once(G, excess[:, chosen], options, TOLERANCE, deadline)
-            if y is None:
+            start = sides[chosen] if sides.any() else None
+            found = solve_from(start, G, excess[:, chosen], options, TOLERANCE, deadline)
+            if found is None:
                 return None
+            y, sides[chosen] = found
             change = rows.dot(dtrsv(factor, y[: len(factor)], lower=True, trans=True))
             left = np.maximum(excess[0] + change, excess[1] - change)
             if not ((left > TOLERANCE) & ~is_chosen).any():

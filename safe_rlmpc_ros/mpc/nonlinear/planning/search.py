@@ -11,7 +11,12 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.linearisation import Stages, linearised
 from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.planning.pace import PROGRAM_WORK, pause_after, tube_work
+from safe_rlmpc_ros.mpc.nonlinear.planning.pace import (
+    is_slight,
+    longer_pause,
+    program_work,
+    tube_work,
+)
 from safe_rlmpc_ros.mpc.nonlinear.planning.planner import CLEARANCE, Planner
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import CAUTION, Trials, Verified
 
@@ -40,15 +45,19 @@ MENDING_DAMPING = 4.0
 class PlanSearch(Trials):
     """Looks for better plans. Each that it returns has passed `verified`."""
 
-    def continues(self, last: Trials) -> bool:
-        """Say whether this sample asks what the last one did, so that its plan may still serve.
+    @property
+    def is_paced(self) -> bool:
+        """Whether `pace.py` applies.
 
         A plan that has to end in a stop, or that faces obstacles, gains from every further stage.
+        And a desired command has to be answered in its own sample.
         """
-        if self.objective is None or last.objective is None:
-            return False
-        has_obstacles = self.constraints.obstacles or last.constraints.obstacles
-        if has_obstacles or not self.ending.needs_feedback_at_rest:
+        is_open = self.constraints.obstacles is None and self.situation.desired is None
+        return is_open and self.ending.needs_feedback_at_rest
+
+    def continues(self, last: PlanSearch) -> bool:
+        """Say whether this sample asks what the last one did, so that its plan may still serve."""
+        if self.objective is None or last.objective is None or not last.is_paced:
             return False
         bounds = self.constraints.bounds
         bounds_before = last.constraints.bounds
@@ -158,7 +167,8 @@ class PlanSearch(Trials):
 
     def _stepped(self, plan: Plan, objective: Objective, pause: int) -> Verified | None:
         """Return the planner's step from `plan`, as far as it can be verified, after a `pause`."""
-        suggestion = self._suggestion(plan, objective, self.damping)
+        damping = self.damping
+        suggestion = self._suggestion(plan, objective, damping)
         if suggestion is None:
             return None
         start, step = suggestion
@@ -167,14 +177,14 @@ class PlanSearch(Trials):
         if found:
             self._relax()
         found = found or self._mended(full, objective) or self._shortened(start, step)
-        if found and objective.desired is None:
-            self.pause = pause_after(start, full, objective, self.fixed, pause)
+        if found and self.is_paced and is_slight(start, full, objective, self.fixed, damping):
+            self.pause = longer_pause(pause, self.dynamics.stages)
         return found
 
     def _mended(self, failed: Plan, objective: Objective) -> Verified | None:
         """Step on from a failed plan, whose tube and path show what no program knew before."""
         # A shorter step is likelier to pass, so the work for one is held back.
-        has_room = self.work_left >= PROGRAM_WORK + 2 * tube_work(self.refined)
+        has_room = self.work_left >= program_work(self.dynamics) + 2 * tube_work(self.refined)
         if self.is_late or not (self.has_bounded_tube and has_room):
             return None
         suggestion = self._suggestion(failed, objective, self.damping)
@@ -227,7 +237,7 @@ class PlanSearch(Trials):
         """Return `plan` with the tube's feedback, and the planner's step from it."""
         if self.is_out_of_time:
             return None
-        self.work_left -= PROGRAM_WORK
+        self.work_left -= program_work(self.dynamics)
         dynamics = self.dynamics
         is_filter = objective.desired is not None
         widths = self.back_offs[0] + self.back_offs[1]

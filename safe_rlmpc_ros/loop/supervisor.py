@@ -65,8 +65,10 @@ class Supervisor:
         self._candidate: Candidacy | None = None
         # The last status of each controller that another has taken over from.
         self._superseded: deque[Status] = deque(maxlen=8)
-        batches = family_of(problem).learning.batches_in_a_step + LATE_BATCHES
-        self._transitions = TransitionWindow(problem, batches * problem.learning.batch)
+        learning = family_of(problem).learning
+        kept = (learning.batches_in_a_step + LATE_BATCHES) * problem.learning.batch
+        kept += round(learning.longest_step / problem.sample_time)
+        self._transitions = TransitionWindow(problem, kept)
         self._last_tick = -1
         # One that has overtaken the ticks which it rests on.
         self._early_proposal: Proposal | None = None

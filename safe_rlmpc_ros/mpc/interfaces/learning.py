@@ -35,10 +35,12 @@ class Learning:
     Attributes:
         batches_to_settle: Offline, a short log is repeated until it has given this many batches.
         batches_in_a_step: How many of the latest batches each step is given.
+        longest_step: The seconds that a step may take, for which the supervisor keeps its ticks.
     """
 
     batches_to_settle = 0
     batches_in_a_step = 1
+    longest_step = 0.0
 
     def __init__(self, problem: Problem, build: Callable[..., Any]) -> None:
         self.problem = problem

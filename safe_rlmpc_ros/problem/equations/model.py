@@ -106,12 +106,12 @@ class Equations:
         """Return the function from (s, a, d, p) to the next state in `steps` Runge-Kutta steps."""
         s, *rest = symbols(*map(self.right_side.nnz_in, range(4)))
         if self.duration is None:
-            end = self.right_side(of_unit_length(s, self.quaternions), *rest)
+            end: Symbol = self.right_side(of_unit_length(s, self.quaternions), *rest)
             return Batched.of([s, *rest], [of_unit_length(end, self.quaternions)])
         moved = runge_kutta(lambda x, _: self.right_side(x, *rest), s, self.duration / steps, 1)
         step = casadi.Function("step", [s, *rest], [casadi.densify(moved)])
         state, *held = step.mx_in()
-        end: Symbol = of_unit_length(state, self.quaternions)
+        end = of_unit_length(state, self.quaternions)
         for _ in range(steps):
             end = step(end, *held)
         end = of_unit_length(end, self.quaternions)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def full_state(problem: Problem) -> Problem:
     motors = tuple(f"{name}'s motor" for name in problem.inputs)
     scale = problem.system.scale
     reference = problem.mpc.state_reference
-    changed = {
+    changed: dict[str, Any] = {
         "states": (*problem.states, *motors),
         "sensors": {},
         "document": None,

@@ -12,6 +12,7 @@ from scenarios.steered_logs import SLIDER_FILE, problem_and_plant, steered_log
 from scipy import optimize, sparse
 
 from safe_rlmpc_ros.errors import ParameterError, UnexplainedError
+from safe_rlmpc_ros.loop.learner import Learner
 from safe_rlmpc_ros.loop.protocol.messages import Verdict
 from safe_rlmpc_ros.mpc.family import family_of
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
@@ -96,6 +97,22 @@ def test_the_supervisor_takes_only_cuts_that_it_can_prove(problem):
     for claimed, seen in [(without_truth, log), (theta, other_plant), (theta, None)]:
         with pytest.raises(ParameterError, match="mass"):
             family.learning.require_support(family.build(claimed), first, lambda seen=seen: seen)
+
+
+def test_a_proposal_that_took_seconds_still_finds_its_samples(problem):
+    messages = []
+    passive = replace(problem, learning=replace(problem.learning, method="none"))
+    plant = problem_and_plant("slider")[1]
+    day = sensed_day(
+        "slider", problem=passive, plant=plant, targets=1, samples=160, listener=messages.append
+    )
+    learner = Learner(problem)
+    proposal = next(
+        sent for message in messages for sent in learner.receive(message) if sent.last_tick
+    )
+    assert proposal.last_tick < 50
+    verdict, *_ = day.agent.supervisor.receive(proposal)
+    assert verdict.decision == "candidate", verdict.cause
 
 
 def test_a_plant_outside_the_first_ranges_is_reported_and_narrows_nothing(problem):

@@ -62,7 +62,8 @@ class SwitchValues:
         else:
             visited = self._visited(start, inputs, np.array([low, high]))
         least, most = np.tanh(_range(self._arguments, visited, inputs))
-        is_known = np.isfinite(visited).all(axis=(0, 2))[:, None] & (least <= most)
+        is_finite = np.asarray(np.isfinite(visited).all(axis=(0, 2)))
+        is_known = is_finite[:, None] & (least <= most)
         middle = np.where(is_known, (most + least) / 2, 0.0)
         half = np.where(is_known, (most - least) / 2, 1.0)
         if self._equations.duration is None:

@@ -40,6 +40,8 @@ UNEXPLAINED = (
 class SensedLearning(RangeLearning):
     """Ranges answer to the raw measurements over a stretch of samples."""
 
+    longest_step = 20.0
+
     def __init__(self, problem: Problem, build: Callable[..., Any]) -> None:
         super().__init__(problem, build)
         self.batches_in_a_step = -(-stretch_length(problem) // problem.learning.batch)

@@ -33,7 +33,7 @@ def remainder(dynamics: Dynamics, v: Array, radii: Array, counts: Array) -> tupl
     """
     n = dynamics.n
     pieces = _for_each_entry(counts, v)
-    places = np.indices(pieces[pieces > 1]).reshape(-1, int(counts.prod()))
+    places = np.indices(pieces[pieces > 1].tolist()).reshape(-1, int(counts.prod()))
     shares = np.zeros((places.shape[1], 1, len(pieces)))
     shares[:, 0, pieces > 1] = (2 * places.T + 1) / pieces[pieces > 1] - 1
     moves = shares * radii

@@ -140,7 +140,7 @@ def _has_room(problem: Problem) -> Array:
     points = np.where(is_moved, values[:, :, None], middle)
     right_side = Batched(equations.right_side)
     (slopes,) = right_side(*np.split(points, [n], -1), 0 * equations.half_widths, equations.values)
-    return np.isfinite(slopes).all(axis=2)
+    return np.asarray(np.isfinite(slopes).all(axis=2))
 
 
 def _widened_limits(problem: Problem) -> Array:

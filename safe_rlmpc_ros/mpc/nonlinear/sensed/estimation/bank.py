@@ -26,6 +26,8 @@ KEPT_COLUMNS = 5
 TOLERANCE = 1e-9
 # A bound beyond this is as good as none, and would lose the measurements in rounding.
 HUGE = 1e4
+# One below this is not worth waiting for to shrink.
+NEGLIGIBLE = 0.03
 # Cells are cut while there is room for both halves, and a step's errors would fall by this share
 # in a cell that was so many times narrower. One cut alone may leave them without any bound.
 MOST_CELLS = 32
@@ -70,7 +72,7 @@ class Bank:
     @property
     def share_of_start(self) -> float:
         """The largest share of a state's bound that is due to not knowing the start."""
-        return float((np.abs(self._doubt).sum(axis=2) / (self._radii() + TOLERANCE)).max())
+        return float((np.abs(self._doubt).sum(axis=2) / (self._radii() + NEGLIGIBLE)).max())
 
     def predict(self, action: Array, action_radii: Array, noise: Array) -> None:
         """Move on by one sample.

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.interfaces.estimation import Observer
-from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.bank import Bank
+from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.bank import NEGLIGIBLE, Bank
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.kalman import KalmanFilter
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.surprises import Surprise, Surprises
 from safe_rlmpc_ros.mpc.nonlinear.sensed.knowledge import Knowledge
@@ -194,8 +194,8 @@ class SensedObserver(Observer):
             self._box[:, hidden] = _common(self._box, self._widest)[:, hidden]
             self._reopen()
             return
-        is_shrinking = (widths < STILL_SHRINKING * np.subtract(*box_before)[hidden]).any()
-        if not (is_shrinking or self._unknown_inputs):
+        is_shrinking = widths < STILL_SHRINKING * np.subtract(*box_before)[hidden]
+        if not ((is_shrinking & (widths > NEGLIGIBLE)).any() or self._unknown_inputs):
             self.is_settled = self._bank.share_of_start <= SETTLED_SHARE
 
     def _restart_bounds(self, y: Array) -> None:

@@ -1,5 +1,6 @@
 """A plant whose plan acts on an estimate stays in the tube, whatever the noise does."""
 
+import itertools
 import shutil
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from scipy.linalg import solve_discrete_are
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.plan import riccati_gains
+from safe_rlmpc_ros.mpc.nonlinear.verification.expansion import Expansion
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import (
     Propagation,
     extent_estimated,
@@ -18,8 +20,10 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.extent import (
 )
 from safe_rlmpc_ros.mpc.nonlinear.verification.output_feedback import (
     Estimator,
+    OutputFeedback,
     rollout_estimated,
 )
+from safe_rlmpc_ros.mpc.nonlinear.verification.step import step_of
 
 BEYOND = 40
 SENSOR_NOISE = 3e-4
@@ -234,3 +238,30 @@ def test_the_twins_agree(case, monkeypatch):
     monkeypatch.setattr(case.dynamics, "kernels", None)
     for ours, expected in zip(compiled, results(), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-6)
+
+
+def test_products_by_rows_hold_the_second_order_terms_more_tightly_than_a_box():
+    generator = np.random.default_rng(0)
+    case = case_of(2, "two_link_arm", "mpc.horizon=4")
+    dynamics = case.dynamics
+    n = dynamics.n
+    own = dynamics.own
+    paths = case.points[None] + generator.normal(0, 0.3, (1, *case.points.shape))
+    cells = Cells(np.zeros((1, 1)), np.zeros((1, 1)))
+    feedback = OutputFeedback(case.estimator, case.start, case.points, paths[..., :n])
+    expansion = Expansion(dynamics, cells, case.noise, paths, case.gains, feedback)
+    step = step_of(expansion).take((0, 0))
+    only_in_e = replace(step, linear=0 * step.linear, constant=0 * step.constant)
+
+    columns = generator.normal(0, 0.02, (len(step.closed), 3))
+    radii = np.abs(step.rows @ columns).sum(axis=1)
+    corners = np.array(list(itertools.product([-1, 1], repeat=3)))
+    z = (corners @ columns.T @ step.rows.T)[:, n : n + own]
+    hessians = np.einsum("ab,bij->aij", expansion.rotation[0], expansion.curvature[0, 0])
+    hessians = hessians[:, :own, :own]
+    reached = np.abs(np.einsum("ki,aij,kj->ka", z, hessians, z) / 2).max(axis=0)
+    by_box = np.abs(hessians) @ radii[n : n + own] @ radii[n : n + own] / 2
+    bound = only_in_e.remainder(radii)
+    assert (reached <= bound + 1e-15).all()
+    assert bound.sum() < 0.8 * by_box.sum()
+    assert reached.sum() > 0.3 * bound.sum()

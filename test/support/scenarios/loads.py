@@ -45,7 +45,7 @@ def loaded_problem(name, *overrides, is_declared=True):
 
 
 class LoadedPlant:
-    """A cart or a pendulum in closed loop, from rest at zero."""
+    """A cart or a pendulum in closed loop, from rest at zero. A sensor counts in whole steps."""
 
     def __init__(self, name, problem, target=TARGET):
         self.agent = SafeAgent(problem)
@@ -58,7 +58,7 @@ class LoadedPlant:
         """Return the positions under a force of `load` N, and a `drift` that no force explains."""
         positions = []
         for _ in range(samples):
-            force = self.agent.step(self.state)[0] + load
+            force = self.agent.step(self._measured())[0] + load
             self.modes.add(str(self.agent.mode))
             step = SAMPLE_TIME / MOMENTS
             for _ in range(MOMENTS):
@@ -67,6 +67,12 @@ class LoadedPlant:
             self.state = self.state + np.array([drift, 0.0])
             positions.append(self.state[0])
         return np.array(positions)
+
+    def _measured(self):
+        noise = self.agent.problem.sensors.get("position")
+        if noise is None:
+            return self.state
+        return 2 * noise * np.round(self.state[:1] / (2 * noise) + 0.3) - 0.6 * noise
 
     def _slope(self, state, force):
         position, velocity = state

@@ -34,6 +34,9 @@ SAMPLING_FACTOR = 1.25
 WIDENINGS = 3
 WIDENING = 2.0
 
+# The tail takes the terms of higher order at their worst, for ever. A plan's last stage often
+# begins with a jolt, so that stage is followed for so many samples before the tail starts.
+SETTLING_STAGES = 3
 # The tail's responses are summed until A^T is this small, and T doubles at most so often.
 DECAYED = 0.01
 MAX_DOUBLINGS = 14

@@ -33,6 +33,10 @@ class Plan:
         """Return the same policy, one sample later."""
         return Plan(shifted(self.points), shifted(self.gains))
 
+    def lengthened(self, count: int) -> Plan:
+        """Return the same policy, with its last stage written out `count` more times."""
+        return Plan(lengthened(self.points, count), lengthened(self.gains, count))
+
     def followed(
         self, dynamics: Dynamics, x: Array, p: Array, input_bounds: Array, load: Array | None = None
     ) -> Plan:
@@ -48,6 +52,11 @@ class Plan:
 def shifted(stages: Array) -> Array:
     """Drop the first stage, and repeat the last."""
     return np.concatenate([stages[1:], stages[-1:]])
+
+
+def lengthened(stages: Array, count: int) -> Array:
+    """Repeat the last stage `count` more times."""
+    return np.concatenate([stages, stages[-1:].repeat(count, axis=0)])
 
 
 def riccati_gains(transitions: Array, weights: Array, stop_stages: int = 0) -> Array:

@@ -1,6 +1,7 @@
 """The true plant, following a verified plan to its end and far beyond, stays in its tube."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from safe_rlmpc_ros.cli.check import describe
 from safe_rlmpc_ros.errors import ProblemError
 from safe_rlmpc_ros.loop.health import faults
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.pace import LONGEST_PAUSE
 from safe_rlmpc_ros.mpc.nonlinear.verification import extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.step import Step
@@ -18,6 +20,7 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.simulation.plant import Plant
 
 BEYOND = 60
+JOLT = 0.3
 
 
 def decisions(problem, target, samples):
@@ -194,6 +197,19 @@ def test_a_margin_stands_in_where_nothing_is_proved_and_it_is_reported(monkeypat
     monkeypatch.setattr(extent, "shortfall", lambda expansion, cells, radii, room: room * 0)
     (decision,) = decisions(scalar_plant(HARD_TO_PROVE), [0.0], (0,))
     assert furthest_out(problem, decision)[0] > 1e-3
+
+
+def test_a_plan_that_ends_with_a_jolt_has_a_proved_tube_which_holds_it():
+    problem = nonlinear_plant("cart_pole", "learning.method=none")
+    (decision,) = decisions(problem, [0.0], (0,))
+    points = decision.scaled_plan.points.copy()
+    points[-2, -1] += JOLT
+    plan = Plan(points, decision.scaled_plan.gains)
+    search = decision.search
+    tube = search.verifier.tube(search.x, plan, search.constraints)
+    assert tube.is_proved
+    jolted = SimpleNamespace(state=decision.state, scaled_plan=plan, tube=tube)
+    assert furthest_out(problem, jolted)[0] < 1e-9
 
 
 def test_require_proof_forbids_the_margin():

@@ -9,13 +9,13 @@ All is in units of each signal's scale, with each disturbance and each first ran
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import casadi
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS
+from safe_rlmpc_ros.mpc.nonlinear.constants import CORNERS, SETTLING_STAGES
 from safe_rlmpc_ros.mpc.nonlinear.enclosure.taylor import Enclosure
 from safe_rlmpc_ros.mpc.nonlinear.model.derivatives import Derivatives
 from safe_rlmpc_ros.mpc.nonlinear.model.switch_values import SwitchValues
@@ -120,7 +120,7 @@ class Dynamics:
     def corner_signs(self) -> Array:
         """Opposite pairs of corners of v, others for each stage: shape (..., CORNERS, len(v))."""
         shape = (
-            max(self.stages, RESTING_POINTS),
+            max(self.stages + SETTLING_STAGES, RESTING_POINTS),
             CORNERS // 2,
             self.own + self.nd + self.n_unknowns,
         )
@@ -224,8 +224,9 @@ class Dynamics:
             return self.kernels.rollout(x, points, gains, p, bounds, load)
         flat_points = points.reshape(*points.shape[:-2], -1)
         flat_gains = gains.reshape(*gains.shape[:-3], -1)
-        (z,) = self._rollout(x, flat_points, flat_gains, p, bounds.ravel(), load)
-        return z.reshape(*z.shape[:-1], self.stages, self.nz)
+        stages = points.shape[-2]
+        (z,) = self._rollouts(stages)(x, flat_points, flat_gains, p, bounds.ravel(), load)
+        return z.reshape(*z.shape[:-1], stages, self.nz)
 
     def _general_limits(self, s: Symbol, a: Symbol) -> tuple[Symbol, list[str], Array]:
         """Return g for the limits that are more than a bound, with their names and their units."""
@@ -252,7 +253,11 @@ class Dynamics:
         )
 
     @cached_property
-    def _rollout(self) -> Batched:
+    def _rollouts(self) -> Callable[[int], Batched]:
+        """CasADi's function for each number of stages, which is made when it is first needed."""
+        return cache(self._rollout)
+
+    def _rollout(self, stages: int) -> Batched:
         n = self.n
         m = self.m
         nx = self.nx
@@ -265,10 +270,10 @@ class Dynamics:
         )
         after = column([y[:n] + load, z[n + m :, 0]])
         stage = Batched.of([x, point, gain, p, bounds, load], [after, z])
-        chain = stage.function.mapaccum("chain", self.stages)
+        chain = stage.function.mapaccum("chain", stages)
         start, points, gains = chain.mx_in()[:3]
         held = stage.function.mx_in()[3:]
-        tiled = (casadi.repmat(each, 1, self.stages) for each in held)
+        tiled = (casadi.repmat(each, 1, stages) for each in held)
         path = chain(start, points, gains, *tiled)[1]
         return Batched(casadi.Function("rollout", [start, points, gains, *held], [path]))
 

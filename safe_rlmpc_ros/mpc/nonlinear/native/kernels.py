@@ -27,7 +27,7 @@ FIRST_MEMORY = 2**20
 # After the scratch memory and its size, each argument is a pointer, an int or a double.
 SIGNATURES = {
     "evaluate": "pipp",
-    "rollout": "pipipipipippp",
+    "rollout": "piipipipipippp",
     "linearise": "ppppppiiippppp",
     "extent": "piippppppidippp",
     "rollout_estimated": "piippppppppp",
@@ -84,7 +84,7 @@ class Kernels:
     ) -> Array:
         """As `Dynamics.rollout`, with the inputs' upper and lower `bounds`, shape (2, m)."""
         model = self._model
-        stages = model.stages
+        stages = points.shape[-2]
         nx = model.nx
         given = ((x, (nx,)), (points, (stages, model.nz)), (gains, (stages, model.m, nx)))
         rows = (*given, (p, (model.n_unknowns,)))
@@ -99,7 +99,9 @@ class Kernels:
                 arguments += (_checked(whole, batch + shape), math.prod(shape))
         paths = np.empty((*batch, stages, model.nz))
         arguments += (_checked(bounds, (2, model.m)), _checked(load, (model.n,)))
-        self._call(self._library.rollout, self._address, math.prod(batch), *arguments, paths)
+        self._call(
+            self._library.rollout, self._address, math.prod(batch), stages, *arguments, paths
+        )
         return paths
 
     def linearise(

@@ -5,13 +5,13 @@
  * inputs' upper limits and then their lower ones, `load` is added to each next s, and `paths` is
  * [count][stages][nz].
  */
-EXPORT int rollout(void *memory, size_t size, const Model *model, int count, const double *x,
-                   int x_stride, const double *points, int points_stride, const double *gains,
-                   int gains_stride, const double *p, int p_stride, const double *bounds,
-                   const double *load, double *paths) {
+EXPORT int rollout(void *memory, size_t size, const Model *model, int count, int stages,
+                   const double *x, int x_stride, const double *points, int points_stride,
+                   const double *gains, int gains_stride, const double *p, int p_stride,
+                   const double *bounds, const double *load, double *paths) {
     OPEN_ARENA(arena, memory, size);
     const int n = model->n, m = model->m, nx = model->nx, nz = model->nz, own = model->own;
-    const int nv = model->nv, ny = model->ny, stages = model->stages, blocks = blocks_for(count);
+    const int nv = model->nv, ny = model->ny, blocks = blocks_for(count);
     vec *v = ZEROS(&arena, vec, blocks * nv), *y = NEW(&arena, vec, blocks * ny);
     FOR(path, count)
         FOR(i, model->np)

@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, shifted
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, lengthened, shifted
 from safe_rlmpc_ros.mpc.nonlinear.sensed.plan_estimator import PlanEstimators
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import (
@@ -30,6 +30,11 @@ class EstimatedPlan(Plan):
     """A plan whose feedback acts on the estimate that `estimator` makes."""
 
     estimator: Estimator
+
+    def lengthened(self, count: int) -> EstimatedPlan:
+        """Return the same policy, with its last stage written out `count` more times."""
+        estimator = Estimator(*(lengthened(matrices, count) for matrices in self.estimator))
+        return EstimatedPlan(**vars(super().lengthened(count)), estimator=estimator)
 
 
 @dataclass(frozen=True, eq=False)

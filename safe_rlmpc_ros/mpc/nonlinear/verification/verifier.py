@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from safe_rlmpc_ros.arrays import Array
+from safe_rlmpc_ros.mpc.nonlinear.constants import SETTLING_STAGES
 from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
@@ -131,12 +132,14 @@ class Verifier:
         tube that is not safe may leave the others out.
         """
         is_proved = not how.by_sampling
+        followed = plan.lengthened(SETTLING_STAGES) if how.still_from is None else plan
         joined = None
         for cells in self.cells.corners_first:
-            part = self._extent(x, plan, cells, how)
+            part = self._extent(x, followed, cells, how)
             if part is None or not part.is_bounded.all():
                 return None
-            boxes = self.ending.lasting(part.boxes, how, self.cells, self.noise)
+            folded = _folded(part.boxes, len(plan.points))
+            boxes = self.ending.lasting(folded, how, self.cells, self.noise)
             if boxes is None:
                 return None
             joined = boxes if joined is None else _hull(joined, boxes)
@@ -153,6 +156,14 @@ class Verifier:
         """Roll a plan out from x for some cells, and bound the departures from those paths."""
         paths = self.dynamics.rollout(x, plan.points, plan.gains, p=cells.centres)
         return extent_of(self.dynamics, cells, self.noise, paths=paths, gains=plan.gains, how=how)
+
+
+def _folded(boxes: Array, stages: int) -> Array:
+    """Return so many `stages` of some boxes, with the last one holding all that follow it."""
+    folded = boxes[:, :stages].copy()
+    folded[0, -1] = boxes[0, stages - 1 :].max(axis=0)
+    folded[1, -1] = boxes[1, stages - 1 :].min(axis=0)
+    return folded
 
 
 def _hull(first: Array, second: Array) -> Array:

@@ -19,7 +19,7 @@ from safe_rlmpc_ros.mpc.nonlinear.design.tuner import (
     resting_gains,
 )
 from safe_rlmpc_ros.mpc.nonlinear.endings import ending_of
-from safe_rlmpc_ros.mpc.nonlinear.endings.cutting import counts_for_journeys
+from safe_rlmpc_ros.mpc.nonlinear.endings.journeys import Journeys
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
@@ -59,8 +59,9 @@ class Search:
         dynamics = self._dynamics
         ending = dynamics.problem.derived(ending_of)
         if ending.tube_weights is not None:
-            weights = on_z(dynamics, ending.tube_weights)
-            counts = counts_for_journeys(ending, self._points[0], weights, self._boxes_around)
+            journeys = Journeys(ending, self._points[0], self._boxes_around)
+            weights = journeys.weights(on_z(dynamics, ending.tube_weights))
+            counts = journeys.counts(weights)
             gains = np.zeros((len(self._points), dynamics.m, dynamics.nx))
             return Design(weights, counts, self._points, gains)
         middle = dynamics.arguments(self._points, np.zeros(dynamics.n_unknowns))

@@ -2,7 +2,7 @@
 
 import pytest
 from advice_text import SLUGGISH, offered_changes
-from plants import DOUBLE_INTEGRATOR, ROOT, SHARED
+from plants import DOUBLE_INTEGRATOR, ROOT
 
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.errors import ProblemError
@@ -33,13 +33,12 @@ def refusal(source, overrides=()):
 
 
 def test_the_car_is_not_told_to_have_less_noise_than_none():
-    path = SHARED / "problems" / "vehicles" / "car.yaml"
-    if not path.exists():
-        pytest.skip("the car is not beside the checkout")
+    path = ROOT / "config" / "vehicles" / "car.yaml"
     on_a_slope = "model.equations.speed=motor * acceleration - 0.3 * speed + rolling"
     text = refusal(path, [on_a_slope]).replace(str(path), "")
     assert "noise" not in text and not offered_changes(text)
     assert "no input moves a mix of y, heading" in text
+    assert "A current or a slope at rest is not covered" in text
 
 
 def test_a_state_that_no_input_reaches_is_named_and_nothing_is_advised():

@@ -180,6 +180,11 @@ class Journey:
         return math.dist(self.state[:2], place)
 
     @property
+    def distance_driven(self):
+        """The length of the vehicle's track, in metres."""
+        return float(np.linalg.norm(np.diff(self.states, axis=0)[:, :2], axis=1).sum())
+
+    @property
     def violations(self):
         """In how many samples a limit on a state, an input or a rate is broken."""
         problem = self.agent.problem

@@ -35,6 +35,16 @@ def car(state, command, errors, wheelbase=0.33, motor=0.9, drag=1.0):
     )
 
 
+def car_with(drag):
+    """Return the rates of a car whose resistance follows another function of its speed."""
+
+    def rates(state, command, errors):
+        *pose, _, steering = car(state, command, errors)
+        return (*pose, 0.9 * command[0] - (0.3 + 0.1 * errors[2]) * drag(state[3]), steering)
+
+    return rates
+
+
 def boat(state, command, errors, mass=26.5, inertia=2.7):
     """Return the rates of boat.yaml's states, from its momenta."""
     _, _, heading, u, v, r = state

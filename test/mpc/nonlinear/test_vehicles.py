@@ -82,6 +82,12 @@ def test_a_plan_made_at_speed_keeps_the_vehicle_in_its_tube_for_good(arguments, 
             tube = tube.shifted()
 
 
+def test_a_car_that_cannot_reverse_sets_off_although_its_first_command_is_idle():
+    problem = vehicle("car", "constraints.state_min=[-1, -1.2, null, 0, -0.4]")
+    journey = along_the_path(problem, car, is_node=True, seconds=1.5)
+    assert not journey.violations and journey.state[0] > 0.1
+
+
 @pytest.mark.slow
 def test_a_base_whose_lags_are_hardly_known_sets_off_at_once():
     wide = [f"model.unknowns.{name}={{min: 0.1, max: 0.5}}" for name in ("speed_lag", "turn_lag")]

@@ -120,9 +120,10 @@ class RollsToRest(Ending):
         assert how.still_from is not None
         split = self._split
         middle = boxes[:, how.still_from].mean(axis=0)[split.motion] - split.rest[split.motion]
-        if np.abs(middle).max() > CRAWL and noise.max() > 1.001 * INTEGRATION_ERROR:
-            return None
-        return self._tail_for(cells).extended(boxes, how.still_from)
+        tail = self._tail_for(cells)
+        if noise.max() <= 1.001 * INTEGRATION_ERROR:
+            return tail.extended(tail.coasted(boxes), how.still_from)
+        return None if np.abs(middle).max() > CRAWL else tail.extended(boxes, how.still_from)
 
     def moving_samples(self, plan: Plan, extent: Array) -> float:
         """Return from which sample on the body is provably slower than `RESTING_SPEED`."""

@@ -128,6 +128,31 @@ class Tail:
         extended[:, stage:] = lasting[::-1, None]
         return extended
 
+    def coasted(self, boxes: Array) -> Array:
+        """Return a tube's boxes with the motion cut down, for as long as only the stop has acted.
+
+        A tube allows for its own error of integration to both sides. So without this, a vehicle
+        that stands on a limit such as speed >= 0 could not wait a sample for its first command.
+        """
+        split = self.split
+        dynamics = split.dynamics
+        if self.law.gain.any() or dynamics.problem.safety.lateness:
+            return boxes
+        is_stop = (boxes[:, :-1, dynamics.problem.system.acting] == split.stop).all(axis=(0, 2))
+        count = int(np.cumprod(is_stop).sum())
+        coasting = self.extended(boxes, 0) if count else None
+        if coasting is None:
+            return boxes
+        most, least = coasting[:, 0]
+        upper, lower = dynamics.outer_bounds
+        # The decay is proved only for poses within the limits.
+        if ((most > upper) | (least < lower))[split.pose].any():
+            return boxes
+        cut = boxes.copy()
+        motion = np.s_[:, 1 : count + 1, split.motion]
+        cut[motion] = boxes[motion].clip(least[split.motion], most[split.motion])
+        return cut
+
     def samples_until_slow(self, boxes: Array, stage: int, speed: float) -> float:
         """Return after how many samples from `stage` the body stays below a speed in m/s.
 

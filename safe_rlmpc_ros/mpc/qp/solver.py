@@ -59,7 +59,7 @@ class Solver:
         self._bounds = np.empty(len(self._sides))
         self._upper, self._lower = self._bounds.reshape(2, -1)
         self._backend: Backend | None = None
-        self._is_involved = unit_rows.any(axis=0)
+        self._is_involved = np.asarray(unit_rows.any(axis=0))
         self._size = size
         if len(self.rows):
             involved = np.ascontiguousarray(unit_rows[:, self._is_involved])

@@ -95,7 +95,9 @@ def _from_all_points(sweep: Sweep, points: Points, excused: Sweep | None) -> Arr
 
 
 def _from_nearest_point(body: Sweep, points: Points, lever: float) -> float:
-    (nearest,), _ = points.tree.query(body.centres)
+    # For one centre, to measure every point is quicker than to build the tree.
+    apart = points.places - body.centres[0]
+    nearest = np.sqrt(np.einsum("ij,ij->i", apart, apart).min())
     if not lever:
         return float(nearest - body.radius[0])
     # A point further out than this cannot be closer to the body than the one nearest its centre.

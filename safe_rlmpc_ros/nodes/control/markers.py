@@ -106,7 +106,7 @@ def _scene_view(controller: Controller, tick: Tick) -> SceneView | None:
     return SceneView(
         scene=controller.surroundings.scene,
         state=tick.state[: len(problem.states)],
-        sweep=None if controller.decision is None else controller.decision.sweep,
+        sweep=None if controller.decision is None else controller.decision.body_sweep(),
         clearance=tick.clearance,
     )
 

@@ -17,6 +17,8 @@ from scenarios.linear_scene import (
 )
 
 from safe_rlmpc_ros import SafeAgent, load_parameters, load_problem
+from safe_rlmpc_ros.scene.points import Points
+from safe_rlmpc_ros.scene.separation import from_points
 
 
 def slow(*values):
@@ -142,7 +144,7 @@ def test_the_worst_noise_and_a_reckless_driver_touch_no_thin_sheet(period, is_co
         assert agent.mode != "recovery"
         places = state[:2] + times * state[2:] + times**2 / 2 * action
         # Where the mass turns round within a sample, it is beyond both of that sample's ends.
-        first = agent.controller.decision.sweep.rows(np.array([0]))
+        first = agent.controller.decision.body_sweep().rows(np.array([0]))
         least, negated_greatest = first.least_along(np.array([[[1.0, 0], [-1.0, 0]]]))[0]
         assert least <= places[:, 0].min() and places[:, 0].max() <= -negated_greatest
         furthest = max(furthest, places[:, 0].max())
@@ -159,9 +161,24 @@ def test_the_verified_sweep_holds_the_plant_between_the_samples(name):
     run.agent.set_target(run.state_at(1, -1))
     for _ in range(25):
         run.step()
-        first = run.agent.controller.decision.sweep.rows(np.array([0]))
+        first = run.agent.controller.decision.body_sweep().rows(np.array([0]))
         places = run.between[-1][:, run.robot.position]
         directions = run.generator.normal(size=(200, len(far)))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         least = (places @ directions.T).min(axis=0) - RADIUS
         assert (first.least_along(directions[None])[0] <= least).all()
+
+
+@pytest.mark.parametrize("name", ["mass", "turning base"])
+def test_a_point_outside_the_tubes_box_is_clear_of_its_whole_sweep(name):
+    run = Run(name)
+    run.agent.set_target(run.state_at(1, -1))
+    run.step(points=np.array([[9.0, 9.0]]))
+    envelope = run.agent.controller.decision.envelope
+    sweep = envelope.sweep
+    margin = 0.05
+    places = run.generator.uniform([-0.8, -1.8], [1.8, 0.8], (300, 2))
+    far = [place for place in places if envelope.is_far_from(Points(place[None], margin))]
+    assert 0 < len(far) < len(places)
+    gaps = [from_points(sweep, np.tile(place, (len(sweep.radius), 1))).gap.min() for place in far]
+    assert margin < min(gaps) < margin + 0.2

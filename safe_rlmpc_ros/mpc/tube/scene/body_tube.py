@@ -20,6 +20,7 @@ from safe_rlmpc_ros.mpc.tube.design.condensed import CondensedRows
 from safe_rlmpc_ros.mpc.tube.scene.bow import Bow
 from safe_rlmpc_ros.mpc.tube.scene.outputs import Outputs
 from safe_rlmpc_ros.scene.body import Body, Sweep
+from safe_rlmpc_ros.scene.points import Points
 from safe_rlmpc_ros.sets.lateness import lateness_of
 from safe_rlmpc_ros.sets.noise import noise_rules
 
@@ -50,6 +51,18 @@ class Envelope:
     bow: Array
     ahead: Array
     is_moving: Array
+
+    def is_far_from(self, points: Points) -> bool:
+        """Say whether every point is outside one box that holds the body all along the tube."""
+        body = self.body
+        size = len(body.position)
+        reach = self.bow[:, :size].max(axis=0) + (body.lever + body.radius + points.margin)
+        low = self.low[:, :size].min(axis=0) - reach
+        high = self.high[:, :size].max(axis=0) + reach
+        is_outside = np.zeros(len(points.places), dtype=bool)
+        for coordinate, least, greatest in zip(points.places.T, low, high, strict=True):
+            is_outside |= (coordinate < least) | (coordinate > greatest)
+        return bool(is_outside.all())
 
     @cached_property
     def sweep(self) -> Sweep:

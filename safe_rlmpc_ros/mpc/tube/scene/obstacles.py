@@ -55,7 +55,11 @@ class Obstacles:
             return False
         if self._moving.obstacles and not _is_clear(self._moving, envelope.sweep):
             return False
-        return not self._still.has_obstacles or _is_clear(self._still, envelope.merged_sweep)
+        still = self._still
+        # In the open, one box spares a scan the sweep, which costs more than the plan did.
+        if not still.obstacles and (still.points is None or envelope.is_far_from(still.points)):
+            return True
+        return _is_clear(still, envelope.merged_sweep)
 
     def is_touching(self) -> bool:
         """Say whether the body overlaps something still already, so that no plan can be clear."""

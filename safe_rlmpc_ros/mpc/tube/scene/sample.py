@@ -10,6 +10,7 @@ import numpy as np
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.base import Solution
 from safe_rlmpc_ros.mpc.policy import Mode
+from safe_rlmpc_ros.mpc.tube.scene.body_tube import Envelope
 from safe_rlmpc_ros.mpc.tube.scene.obstacles import MARGIN, least_moving_stages
 from safe_rlmpc_ros.mpc.tube.scene.planner import ScenePlanner
 from safe_rlmpc_ros.mpc.tube.scene.route import FreeSpace, Route
@@ -17,6 +18,7 @@ from safe_rlmpc_ros.mpc.tube.scene.verifier import SceneVerifier, body_tube_of
 from safe_rlmpc_ros.mpc.tube.tracking.decision import TubeDecision
 from safe_rlmpc_ros.mpc.tube.tracking.governor import ReferenceGovernor
 from safe_rlmpc_ros.mpc.tube.tracking.sample import Sample, backup_of, halfway
+from safe_rlmpc_ros.scene.body import Sweep
 from safe_rlmpc_ros.scene.scene import Scene
 from safe_rlmpc_ros.scene.shapes import polar
 
@@ -27,11 +29,13 @@ class SceneDecision(TubeDecision):
 
     Attributes:
         verifier: The scene that the plan has passed.
+        envelope: The plan's tube in the pose, if there are obstacles.
         is_obstructed: Whether an obstacle was in the way, so that a route is worth looking for.
         route: The way round the obstacles, if the plan follows one.
     """
 
     verifier: SceneVerifier
+    envelope: Envelope | None
     is_obstructed: bool
     route: Route | None
 
@@ -40,8 +44,12 @@ class SceneDecision(TubeDecision):
         verifier = self.verifier
         if not verifier.is_clear(plan) or verifier.unmet(plan):
             return self
-        sweep = None if verifier.obstacles is None else verifier.envelope(plan).merged_sweep
-        return replace(self, action=plan.action, plan=plan, sweep=sweep)
+        envelope = None if verifier.obstacles is None else verifier.envelope(plan)
+        return replace(self, action=plan.action, plan=plan, envelope=envelope)
+
+    def body_sweep(self) -> Sweep | None:
+        """Return where the body can be along the plan. In the open, no verifier has needed it."""
+        return None if self.envelope is None else self.envelope.merged_sweep
 
 
 @dataclass(eq=False, slots=True)
@@ -113,9 +121,9 @@ class SceneSample(Sample):
         assert plan is not None
         verifier = self._scene_planner.verifier
         unmet = verifier.unmet(plan)
-        sweep = None
+        envelope = None
         if verifier.obstacles is not None:
-            sweep = verifier.envelope(plan, is_backup=decision.mode is Mode.BACKUP).merged_sweep
+            envelope = verifier.envelope(plan, is_backup=decision.mode is Mode.BACKUP)
         return SceneDecision(
             mode=Mode.BACKUP if unmet else decision.mode,
             action=decision.action,
@@ -125,7 +133,7 @@ class SceneSample(Sample):
             remaining=decision.remaining,
             advance=decision.advance,
             unmet=unmet,
-            sweep=sweep,
+            envelope=envelope,
             tracker=decision.tracker,
             rest=decision.rest,
             is_creeping=decision.is_creeping,

@@ -79,7 +79,7 @@ class NonlinearPolicy:
                 search.back_offs = last.search.back_offs
                 return self._decision(Mode.OPTIMAL, state, search, previous, tube=kept, age=age)
             if age <= OLDEST_PLAN:
-                search.work_left = allowance(search.refined)
+                search.work_left = allowance(search.verifier)
 
         objective = aimed_round_obstacles(search.objective, search)
         start = search.followed(previous)

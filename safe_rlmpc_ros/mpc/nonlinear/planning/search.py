@@ -21,6 +21,8 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.planner import CLEARANCE, Planner
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import CAUTION, Trials, Verified
 
 SHORTER_STEPS = (0.4, 0.1, 0.02)
+# Without the work for all of those, the first should be likelier to pass.
+SAFER_STEPS = (0.3, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR = 4.0
 LEAST_DAMPING = 1e-3
@@ -194,7 +196,10 @@ class PlanSearch(Trials):
         """Return the longest part of a step that passes, and damp the steps to come."""
         # Without time for shorter steps, the next sample's first one has to be short enough.
         self.damping = max(self.damping, LEAST_DAMPING) * (DAMPING_FACTOR if self.is_late else 1)
-        for share in SHORTER_STEPS:
+        has_room = self.work_left >= len(SHORTER_STEPS) * tube_work(self.refined)
+        for share in SHORTER_STEPS if has_room else SAFER_STEPS:
+            if self.is_spent:
+                break
             self.damping = min(DAMPING_FACTOR * self.damping, MOST_DAMPING)
             if self.is_late:
                 break

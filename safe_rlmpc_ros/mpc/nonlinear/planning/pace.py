@@ -15,8 +15,8 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 # A step is slight if it moves none of the first few stages by so many scales, and if it saves no
 # more than a share of the plan's cost, or a trifle beside the largest weight of the stage cost.
 FIRST_STAGES = 3
-SLIGHT_CHANGE = 0.06
-SLIGHT_SHARE = 0.01
+SLIGHT_CHANGE = 0.08
+SLIGHT_SHARE = 0.05
 TRIFLE = 1e-3
 MOST_TELLING_DAMPING = 2.0
 # Each slight step lengthens the pause after it by so many samples, up to the longest.

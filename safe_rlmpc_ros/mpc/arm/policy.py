@@ -28,7 +28,6 @@ class Progress:
         end: The steady state (x, u) that it ends in.
         has_left_tube: Whether the arm was outside the tube since the last knot.
         draft: The plan for the next knot, if work on it has begun.
-        is_streaming: Whether this sample has dropped the last one's draft, mostly for a new goal.
     """
 
     plan: Plan
@@ -38,7 +37,6 @@ class Progress:
     clearance: float
     has_left_tube: bool = False
     draft: Draft | None = None
-    is_streaming: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -63,9 +61,7 @@ class ArmPolicy:
     """New ranges count at once. A new goal or scene counts from the next knot.
 
     A plan is drafted in the samples before its knot, after their commands have left. The draft is
-    dropped if the ranges, the scene or the goal change, or if the arm leaves its tube. The one
-    exception is a goal that changes at every sample, as an operator's does: unless it becomes a
-    stop, the knot takes it as it was one sample before.
+    dropped if the ranges, the scene or the goal change, or if the arm leaves its tube.
     """
 
     def __init__(self, mpc: ArmMpc) -> None:
@@ -148,7 +144,7 @@ class ArmPolicy:
             braking = self._planner.braked(plan, memory, request)
             return self._reported(braking, has_left_tube=is_outside), 0
         draft = self._serving_draft(progress, situation, tracker, until_knot=0)
-        has_time_left = draft is not None and not progress.is_streaming
+        has_time_left = draft is not None
         if draft is None:
             draft = self._new_draft(plan, sample, measured, situation, tracker)
         last_retry = min(situation.last_retry or math.inf, situation.deadline or math.inf)
@@ -168,16 +164,14 @@ class ArmPolicy:
         """Return the progress with a draft that serves, so many samples after its knot."""
         until_knot = self._arm.grid.samples - sample
         draft = self._serving_draft(progress, situation, tracker, until_knot)
-        is_streaming = False
-        if draft is None:
-            draft = self._new_draft(progress.plan, sample, measured, situation, tracker)
-            is_streaming = progress.draft is not None
-        # A goal that has just changed may do so again.
-        if not is_streaming or until_knot == 1:
+        if draft is not None:
             self._put_off = draft
-        if draft is progress.draft and not progress.is_streaming:
             return progress
-        return replace(progress, draft=draft, is_streaming=is_streaming)
+        draft = self._new_draft(progress.plan, sample, measured, situation, tracker)
+        # A goal that has just changed may do so again, as an operator's does at every sample.
+        if progress.draft is None:
+            self._put_off = draft
+        return replace(progress, draft=draft)
 
     def _serving_draft(
         self, progress: Progress, situation: Situation, tracker: Tracker, until_knot: int
@@ -191,8 +185,7 @@ class ArmPolicy:
         if not draft.is_for(plan, tracker, situation.scene or self._problem.scene):
             return None
         goal = self._goal(situation, tracker, plan.reference.positions[-1], until_knot)
-        may_lag = until_knot == 0 and progress.is_streaming and not goal.is_stop
-        return draft if may_lag or goal.is_like(draft.request.goal) else None
+        return draft if goal.is_like(draft.request.goal) else None
 
     def _new_draft(
         self, plan: Plan, sample: int, measured: Array, situation: Situation, tracker: Tracker

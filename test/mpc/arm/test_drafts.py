@@ -113,29 +113,18 @@ def test_an_arm_that_leaves_its_tube_brakes_in_place_of_its_draft(servo_arm):
     assert speeds[1] == pytest.approx(speeds[0] - 8 * 0.04)
 
 
-@pytest.mark.parametrize("command", ["position", "velocity"])
-def test_an_operator_is_a_sample_late_at_most_and_never_when_stopping(command):
-    problem = small_arm(command, "learning.method=none")
-    start = np.array(HOME) * (command == "position")
+def test_an_operator_is_answered_as_soon_as_without_drafts(servo_arm, monkeypatch):
+    def steered():
+        day = Day(servo_arm)
+        # The command changes at every sample, then at every third, and then the operator lets go.
+        angles = np.append(np.linspace(0, 0.3, 12), np.repeat([0.2, 0.5, 0.1, 0.6], 3))
+        wishes = [HOME + np.array([angle, 0, 0]) for angle in angles] + [None] * SAMPLES
+        modes, plans = zip(*(run(day, 1, wish) for wish in wishes), strict=True)
+        return modes, np.vstack(plans)
 
-    def steered(samples):
-        day = Day(problem)
-        for sample in range(1, samples + 1):
-            wanted = start + np.array([0.05 * sample, 0, 0])
-            day.step(wanted)
-        return day, wanted
-
-    held, wanted = steered(4 * SAMPLES)
-    held.step(wanted)
-    changing, _ = steered(4 * SAMPLES + 1)
-    assert changing.agent.controller.decision.sample == 0
-    np.testing.assert_array_equal(
-        plan_of(changing).reference.positions, plan_of(held).reference.positions
-    )
-    released, _ = steered(4 * SAMPLES)
-    released.step()
-    speeds = plan_of(released).reference.planned_velocities[:, 0]
-    assert speeds[1] == pytest.approx(speeds[0] - 8 * 0.04, abs=0.02)
+    drafted = steered()
+    plan_at_the_knots(monkeypatch)
+    assert_same(drafted, steered())
 
 
 def test_the_drift_of_a_velocity_servo_is_bounded_no_tighter_for_being_measured_early():

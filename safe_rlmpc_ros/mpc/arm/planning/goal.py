@@ -32,11 +32,6 @@ class Goal:
     velocity: Array | None = None
     in_view: int = 0
 
-    @property
-    def is_stop(self) -> bool:
-        """Whether it asks the arm to come to rest."""
-        return self.velocity is not None and not self.velocity.any()
-
     def is_like(self, other: "Goal") -> bool:
         """Say whether both ask for the same. Paths count as far as both were in view."""
         if self.path is not None and other.path is not None:

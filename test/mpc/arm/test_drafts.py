@@ -84,6 +84,21 @@ def test_what_changes_in_any_sample_counts_from_the_next_knot(servo_arm, event, 
         assert_same(drafted[phase], after_the_event(phase))
 
 
+def test_a_trajectory_that_departs_only_later_replaces_the_draft(servo_arm, monkeypatch):
+    def after_the_change():
+        day = Day(servo_arm)
+        day.agent.set_trajectory(np.tile(HOME, (100, 1)))
+        run(day, SAMPLES)
+        angles = np.append(np.zeros(16), 0.02 * np.arange(60))
+        day.agent.set_trajectory(HOME + np.outer(angles, [1, 0, 0]))
+        return run(day, 1)
+
+    drafted = after_the_change()
+    assert drafted[1][0, :, 0].max() > 0.02
+    plan_at_the_knots(monkeypatch)
+    assert_same(drafted, after_the_change())
+
+
 def test_switches_and_reopened_ranges_change_no_plan(monkeypatch):
     problem = small_arm("effort")
 

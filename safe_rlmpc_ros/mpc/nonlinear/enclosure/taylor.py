@@ -82,7 +82,7 @@ def _term_of(operation: int, *operands: Result | float) -> Symbol:
     return column(rules.unbounded(graph.applied(operation, *(each[0] for each in columns))))
 
 
-def _exponent_within(x: Result | float) -> Result | None:
+def _exponent_within(x: Result | float) -> Result | float | None:
     """Return y if x is 1 + exp(y)."""
     if isinstance(x, Result) and x.operation == casadi.OP_ADD:
         for one, other in (x.operands, x.operands[::-1]):

@@ -40,13 +40,13 @@ class _Value(NamedTuple):
 
 
 class _Instruction(NamedTuple):
-    """The `operands` are earlier ones' places, and `index` is that of an input or an output."""
+    """The `operands` are earlier ones' places, and `entry` is that of an input or an output."""
 
     operation: str
     operands: tuple[int, ...] = ()
     j: float = 1.0
     k: float = 1.0
-    index: int = 0
+    entry: int = 0
 
 
 class Translation:
@@ -89,8 +89,8 @@ class Translation:
             if not is_output:
                 slot_of[place] = free.pop() if free else count
                 count = max(count, slot_of[place] + 1)
-            result = each.index if is_output else slot_of[place]
-            a, b, c = ((slots or [each.index]) * 3)[:3]
+            result = each.entry if is_output else slot_of[place]
+            a, b, c = ((slots or [each.entry]) * 3)[:3]
             rows.append((self._codes[each.operation], result, a, b, c, 0, each.j, each.k))
         return rows, count
 
@@ -110,9 +110,9 @@ class Translation:
             target = function.instruction_output(index)[-1]
             if name == "OUTPUT":
                 place, factor = values[sources[0]]
-                self._new(_Instruction(name, (place,), j=factor, index=target))
+                self._new(_Instruction(name, (place,), j=factor, entry=target))
             elif name == "INPUT":
-                values[target] = _Value(self._new(_Instruction(name, index=sources[1])))
+                values[target] = _Value(self._new(_Instruction(name, entry=sources[1])))
             elif name == "CONST":
                 values[target] = self._constant(function.instruction_constant(index))
             else:

@@ -140,7 +140,7 @@ def drift_of(expansion: Expansion) -> Array:
 def start_of(expansion: Expansion) -> Array:
     """Return the columns of e at first, shape (cells, ne, columns). Those for δp lead."""
     dynamics = expansion.dynamics
-    constants = np.count_nonzero(~dynamics.equations.changes)
+    constants = int(np.count_nonzero(~dynamics.equations.changes))
     of_s = np.zeros((dynamics.n, 0)) if expansion.feedback is None else expansion.feedback.start
     columns = np.pad(of_s, [(expansion.estimated, dynamics.nx - dynamics.n), (constants, 0)])
     return np.tile(columns, (len(expansion.path), 1, 1))

@@ -11,9 +11,9 @@ static void box_of(const Expansion *expansion, const Cell *cell, int block, vec 
     FOR(i, expansion->model->nv - own) box[own + i] = each(cell->spread[i]);
 }
 
-/* Say whether the rigorous bound fits the allowance at every bounded stage. A stage at which it does
- * not is no longer bounded. If there is one, and it `may_raise`, the next try gets more room: at
- * all stages, unless they are held `each_alone`.
+/* Say whether the rigorous bound fits the allowance at every bounded stage. A stage at which it
+ * does not is no longer bounded. If there is one, and it `may_raise`, the next try gets more room:
+ * at all stages, unless they are held `each_alone`.
  */
 int has_room(const Expansion *expansion, Cell *cell, int may_raise, int each_alone, Arena scratch) {
     const Tape *enclosure = &expansion->model->enclosure;

@@ -153,7 +153,8 @@ Sums sum_responses(const Expansion *expansion, const Cell *cell, int stage, Zono
     };
     FOR(i, 2 * spans * blocks) sums.base.data[i] = each(-INFINITY);
     Moment now = new_moment(expansion, blocks, arena), next = new_moment(expansion, blocks, arena);
-    const Columns bends = zero_columns(arena, ne, blocks), slack = zero_columns(arena, n + 1, blocks);
+    const Columns bends = zero_columns(arena, ne, blocks);
+    const Columns slack = zero_columns(arena, n + 1, blocks);
     vec *peak = ZEROS(arena, vec, blocks), *curvature = ZEROS(arena, vec, blocks);
 
     COPY(now.response.data, step->matrix.data, ne * blocks);
@@ -195,7 +196,10 @@ Sums sum_responses(const Expansion *expansion, const Cell *cell, int stage, Zono
         now = next;
         next = spare;
         t += stride;
-        if (t == 1 << span) COPY(column(sums.gain, (n + 1) * span++), now.sums.data, (n + 1) * blocks);
+        if (t == 1 << span) {
+            COPY(column(sums.gain, (n + 1) * span), now.sums.data, (n + 1) * blocks);
+            span++;
+        }
     }
 
     /* From T on, what e was T steps before counts through `beyond`, in the place of the start. */

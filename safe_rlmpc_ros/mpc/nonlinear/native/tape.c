@@ -54,6 +54,7 @@ static inline vec least_number(vec a, vec b) { return where((mask)(a < b) | (mas
 static inline vec most_number(vec a, vec b) { return where((mask)(a > b) | (mask)(b != b), a, b); }
 
 static inline vec truth(mask holds) { return (vec)(holds & (mask)each(1)); }
+static inline vec gated(vec condition, vec a) { return where((mask)(condition != ZERO), a, ZERO); }
 
 /* Apply a function lane by lane. The lanes past the last point repeat it. */
 static void run_lanes(int operation, int points, const double *a, const double *b, double *result) {
@@ -83,7 +84,7 @@ static inline __attribute__((always_inline)) void run_many(const Tape *tape, int
         case OP_FMAX: EACH_VECTOR result[w] = most_number(a[w], b[w]); break;
         case OP_LT: FOR(w, width) result[w] = truth((mask)(a[w] < b[w])); break;
         case OP_NOT: FOR(w, width) result[w] = truth((mask)(a[w] == ZERO)); break;
-        case OP_IF_ELSE_ZERO: FOR(w, width) result[w] = where((mask)(a[w] != ZERO), b[w], ZERO); break;
+        case OP_IF_ELSE_ZERO: FOR(w, width) result[w] = gated(a[w], b[w]); break;
         case OP_INPUT: FOR(w, width) result[w] = in[w * inputs + now.a]; break;
         case OP_OUTPUT: EACH_VECTOR out[w * outputs + now.result] = now.j * a[w]; break;
         case OP_CONST: FOR(w, width) result[w] = each(now.j); break;

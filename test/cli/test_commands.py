@@ -95,7 +95,7 @@ def test_run_says_so_where_there_is_no_ros_and_loads_no_other_command(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_same_log_learned_twice_once_under_load_gives_the_same_parameters(tmp_path):
     record = ["--steps", "300", "--set", "learning.method=none", "--out", str(tmp_path / "log")]
     assert main(["simulate", "double_integrator", *record]) == 0
@@ -120,6 +120,7 @@ def test_the_same_log_learned_twice_once_under_load_gives_the_same_parameters(tm
     assert json.loads(calm)["version"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["double_integrator", "gazebo_cart"])
 def test_check_says_what_a_missing_floor_risks(name, capsys):
     def notes(*overrides):

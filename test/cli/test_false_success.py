@@ -80,7 +80,7 @@ def test_a_linear_plant_that_diverges_in_a_state_without_limits_is_an_error(caps
     assert status == 2 and "the plant diverged, with temperature" in printed.err
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_summary_and_the_report_say_that_the_pendulum_hangs_short_and_why(capsys, tmp_path):
     _, printed, summary, page = simulate(capsys, tmp_path, PENDULUM, 130)
     said = "target was not reached: the plant stalled, with angle 2.7 from its target"
@@ -91,6 +91,7 @@ def test_the_summary_and_the_report_say_that_the_pendulum_hangs_short_and_why(ca
     assert "torque is held at its limit of 2" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides", "limit"),
     [("linear_tanks", ["sensors=null"], "q"), ("tube", ["learning.method=none"], "power")],
@@ -129,6 +130,7 @@ def test_a_brisk_move_and_a_pause_in_a_trajectory_get_no_warning_and_no_advice(c
     assert "not reached" not in page
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("problem", "steps", "overrides"),
     [
@@ -171,6 +173,7 @@ def shown_on_a_terminal(arguments, awaited):
     return shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["weak_pendulum", "horizon"])
 def test_a_slow_design_shows_a_progress_bar_on_a_terminal(name):
     arguments = ["check", str(SLUGGISH / f"{name}.yaml"), "--set", "model.delay=100"]
@@ -178,6 +181,7 @@ def test_a_slow_design_shows_a_progress_bar_on_a_terminal(name):
     assert re.search(bar, shown_on_a_terminal(arguments, bar))
 
 
+@pytest.mark.slow
 def test_no_bar_goes_to_a_pipe():
     command = [sys.executable, "-m", "safe_rlmpc_ros", "check", str(SLUGGISH / "limit.yaml")]
     done = subprocess.run(command, capture_output=True, timeout=120, check=True)

@@ -161,6 +161,7 @@ def test_ctrl_c_while_the_libraries_load_gives_no_traceback():
     assert (ended.returncode, ended.stdout, ended.stderr) == (130, b"", b"")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "steps"), [("double_integrator", 400), ("cart_pole", 45)])
 def test_a_robot_takes_no_evidence_from_a_simulation(name, steps, tmp_path):
     command("simulate", name, "--steps", steps, "--out", tmp_path)

@@ -75,6 +75,7 @@ def panda():
     return true, unknowns, np.array(measurements[2:]), commands[:-2] + noise
 
 
+@pytest.mark.sweep
 def test_identify_finds_the_payload_and_bounds_what_wrong_links_leave(panda, tmp_path):
     true, unknowns, measurements, currents = panda
     log = write_csv(tmp_path / "log.csv", true, measurements, currents)
@@ -123,6 +124,7 @@ def test_a_log_that_is_too_short_is_refused(panda, tmp_path):
         logs.command("identify", PANDA, log, "--out", tmp_path / "identified.yaml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ur5", "kinova"])
 def test_identify_finds_each_servo_s_lag(name, tmp_path):
     true = arm(name)

@@ -48,6 +48,7 @@ def assert_kept(written, case, *names):
         assert {"min": found["min"], "max": found["max"]} == case.problem["model"]["unknowns"][name]
 
 
+@pytest.mark.slow
 def test_a_mass_and_both_frictions_from_an_encoder(identify, tmp_path, capsys):
     case = plants.slide(0, samples=600, count=1e-3, breakaway=1.2)
     case.problem["signals"] = {
@@ -86,12 +87,14 @@ def test_a_lag_is_fitted_and_the_controller_takes_the_file(tmp_path, capsys, has
         assert found.low <= plant.truth[found.name] <= found.high
 
 
+@pytest.mark.sweep
 def test_a_wrapping_angle_in_two_logs_with_gaps_and_no_limits(identify):
     case = plants.rotor(1, samples=500)
     assert np.abs(np.diff(case.rows[:, 1])).max() > 6
     assert_found(identify(case, parts=2), case.truth, error=0.01, width=0.1)
 
 
+@pytest.mark.sweep
 def test_an_unstable_plant_in_closed_loop_with_a_delay_and_a_lingering_push(identify):
     case = plants.cart_pole(0, samples=300, push=0.5)
     written = identify(case)
@@ -122,6 +125,7 @@ def test_the_noise_holds_a_white_w_on_a_hidden_state(identify):
     assert 0.005 < written["noise"]["floor"][1] < 0.02
 
 
+@pytest.mark.slow
 def test_a_push_outside_the_fitted_part_of_a_long_log_is_in_the_noise(
     identify, monkeypatch, capsys
 ):
@@ -143,6 +147,7 @@ def test_a_wider_bound_in_the_file_stays_for_a_hidden_state_only(identify):
     assert lower < 0.01
 
 
+@pytest.mark.slow
 def test_a_wrong_delay_is_named_and_biases_no_unknown(identify, capsys):
     case = plants.slide(5, samples=300, delay=2)
     case.problem["model"]["delay"] = 0
@@ -157,6 +162,7 @@ def test_an_input_of_the_wrong_sign_is_in_doubt(identify, tmp_path):
     assert "in doubt: the equations hardly explain" in (tmp_path / "out.yaml").read_text()
 
 
+@pytest.mark.sweep
 def test_a_state_that_no_sensor_sees_is_in_doubt(identify, tmp_path):
     case = plants.tanks(0, samples=200)
     case.problem["states"].append("heat")

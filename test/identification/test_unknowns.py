@@ -154,6 +154,7 @@ def says(result, words):
     return any(words in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pushes", ["lingering", "along", "against"])
 def test_pushes_at_their_corners_leave_the_truth_in_the_range_and_stay_out_of_w(fit, pushes):
     result, found = fit(CART_POLE, balancing(pushes))

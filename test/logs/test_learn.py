@@ -113,6 +113,7 @@ def test_a_delayed_input_is_not_taken_for_noise(learn, tmp_path):
     assert (summary["transitions"], summary["breaches"], summary["method"]) == (98, 0, "none")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "log", "least_fit"),
     [

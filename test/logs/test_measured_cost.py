@@ -62,6 +62,7 @@ def test_a_runs_own_records_give_its_readings_back(tmp_path):
         np.testing.assert_array_equal(read_log(log, problem).costs, READINGS)
 
 
+@pytest.mark.slow
 def test_learn_finds_the_best_of_the_places_that_a_log_has_seen(tmp_path, capsys):
     generator = np.random.default_rng(0)
     places = iter(np.repeat(generator.uniform(-0.8, 0.8, 30), 100))

@@ -118,7 +118,7 @@ def test_the_scalar_example_survives_any_network(faults, seed):
     assert pytest.approx(11, abs=1e-6) == network.roles["controller"].mpc.parameters.K
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @settings(max_examples=12)
 @given(FAULTS, st.integers(0, 1000), st.sampled_from(["backtracking", "constrained"]))
 def test_a_tube_with_moving_targets_survives_any_network(faults, seed, update):

@@ -18,6 +18,7 @@ def drive(agent, plant, samples):
     return np.array([plant.step(agent.step(plant.measurement))[0] for _ in range(samples)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("to_first", [False, True])
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_plant_stays_at_a_new_target(name, to_first):

@@ -35,7 +35,7 @@ def test_noise_that_lingers_at_corners_breaks_no_limit(plant):
     assert result.summary["v_hat_rises"] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("plant", PLANTS)
 def test_the_same_noise_breaks_a_limit_when_the_tightening_is_halved(plant, monkeypatch):
     whole = tightening.back_off_terms
@@ -45,6 +45,7 @@ def test_the_same_noise_breaks_a_limit_when_the_tightening_is_halved(plant, monk
     assert result.summary["violations"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["none", "q_learning"])
 def test_a_delay_and_targets_that_jump_between_the_limits(method):
     problem = published(

@@ -120,6 +120,7 @@ while True:
 """
 
 
+@pytest.mark.sweep
 def test_a_kill_at_any_moment_leaves_a_whole_file(tmp_path):
     path = tmp_path / "parameters.json"
     moments = random.Random(0)

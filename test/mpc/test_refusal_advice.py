@@ -32,6 +32,7 @@ def refusal(source, overrides=()):
     return str(caught.value)
 
 
+@pytest.mark.sweep
 def test_the_car_is_not_told_to_have_less_noise_than_none():
     path = ROOT / "config" / "vehicles" / "car.yaml"
     on_a_slope = "model.equations.speed=motor * acceleration - 0.3 * speed + rolling"
@@ -69,6 +70,7 @@ def test_each_change_that_a_refusal_offers_gives_a_safe_plan(source, overrides, 
         SafeAgent(load_problem(source, [*overrides, *change]))
 
 
+@pytest.mark.slow
 def test_require_proof_is_named_where_only_a_margin_gives_a_tube():
     steep = ["model.equations.speed=force - 0.3 * atan2(speed, 0.01)", "safety.require_proof=true"]
     changes = offered_changes(refusal(SLUGGISH / "horizon.yaml", steep))

@@ -176,6 +176,7 @@ def test_too_much_noise_names_the_limit_and_the_amount():
         TubeMpc(problem)
 
 
+@pytest.mark.slow
 def test_shifted_and_rescaled_problems_have_the_same_policy(solver):
     plain = cart(solver)
     unit = np.array([1e4, 1e-3])

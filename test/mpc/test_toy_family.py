@@ -128,6 +128,7 @@ def test_the_gate_shortens_its_steps_and_refuses_a_noise_set_that_is_too_small(p
     assert verdict.decision == "refused" and "leaves out a residual" in verdict.cause
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_report_take_it(path, tmp_path):
     out = tmp_path / "out"
     saved = ["--parameters", str(tmp_path / "out" / "parameters.json")]

@@ -77,7 +77,7 @@ def test_every_tutorial_is_followed_and_begins_by_installing():
         assert first.words[:2] == ["pip", "install"]
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_plant_is_learned_from_its_equations_and_from_a_bag(follow):
     printed, _ = follow("plant")
     tube = float(re.search(r"^position <= 1 +\S+ +(\S+)", printed["check"], re.MULTILINE)[1])
@@ -112,7 +112,7 @@ def test_a_base_goes_round_the_pillar_and_stops_short_of_the_wall(follow):
         load_problem("base.yaml", ["signals." + line.replace(": ", "=", 1)])
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_an_arm_keeps_clear_of_the_table_and_reaches_its_tool_target(follow):
     pinocchio = pytest.importorskip("pinocchio", reason="needs safe_rlmpc_ros[arm-examples]")
     printed, names = follow("arm")

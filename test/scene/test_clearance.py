@@ -81,6 +81,7 @@ def test_a_boxs_distance_is_that_of_a_bounded_least_squares_problem():
         assert max(distance, 0.0) * direction == pytest.approx(-found.fun, abs=1e-9)
 
 
+@pytest.mark.slow
 @each_body
 def test_no_motion_within_a_tube_comes_nearer_than_the_bound(body):
     generator = np.random.default_rng(1)

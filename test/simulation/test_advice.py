@@ -59,6 +59,7 @@ def follow_the_advice(capsys, name, cause, key, steps):
     return text, slow, fast
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cause", "key", "steps"),
     [
@@ -75,14 +76,14 @@ def test_a_sluggish_linear_plant_gets_its_cause_and_a_change_that_speeds_it_up(
     assert causes(text) == [cause]
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_check_gives_the_speed_that_a_short_horizon_allows_and_the_horizon_that_will_do(capsys):
     text, slow, fast = follow_the_advice(capsys, "horizon", "the horizon", "mpc.horizon", 900)
     assert float(re.search(r"at most (\S+) a second", text)[1]) == pytest.approx(slow, rel=0.1)
     assert slow < 0.25 and fast > 0.95
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_obstacle_that_is_in_the_way_is_named_and_the_other_limit_kept(capsys):
     text, _, _ = follow_the_advice(
         capsys, "obstacle", "an obstacle", "constraints.expressions", 200
@@ -118,6 +119,7 @@ def test_check_names_the_limit_that_the_tube_fills_and_each_change_reaches_the_t
         assert levels[1] == pytest.approx(0.8, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "key"),
     [

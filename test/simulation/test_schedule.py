@@ -100,6 +100,7 @@ def test_simulate_plays_the_day_and_counts_the_filter(tmp_path, capsys):
     assert not (tmp_path / "desired.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_baseline_meets_the_same_day_and_noise_as_the_end_of_the_run(tmp_path):
     late = ("constraints.input_rate=[200]", "safety.lateness=0.005")
     sensors = "sensors={position: {noise: 0.0001}, velocity: {noise: 0.001}}"

@@ -30,6 +30,7 @@ def test_the_worst_noise_in_w_comes_close_to_a_limit_and_breaks_none(capsys):
     assert (1 - result["violation_bound"]) ** 12 == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_twice_the_noise_is_found_out(capsys):
     twice = "simulation.noise={min: [-0.08, -0.08], max: [0.08, 0.08]}"
     status, result = validate(capsys, *AT_THE_LIMIT, "--set", twice)
@@ -40,7 +41,7 @@ def test_twice_the_noise_is_found_out(capsys):
     ) == pytest.approx(0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_learning_loop_and_the_scalar_example_can_be_validated(capsys):
     status, result = validate(capsys, "double_integrator", "--learn")
     assert status == 0
@@ -59,7 +60,7 @@ def test_local_processes_give_the_same_numbers(capsys):
     assert validate(capsys, *AT_THE_LIMIT, workers=2) == validate(capsys, *AT_THE_LIMIT)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
     distributed = pytest.importorskip("distributed")
     study = Study(published("double_integrator"), None, 150, 0, learn=True)
@@ -72,7 +73,7 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_a_worker_is_killed():
         assert [first, *results] == list(parallel_map(study, runs, workers=1))
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_fleets_logs_give_the_same_parameters_wherever_they_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr("safe_rlmpc_ros.report.page.page", lambda _: "")
     distributed = pytest.importorskip("distributed")

@@ -132,7 +132,7 @@ def test_equations_keep_a_rate(more):
     assert np.abs(np.diff(run.actions[:, 0])).max() > 0.9 * 60 * problem.sample_time
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_equations_cover_late_commands_only_with_the_key():
     def run(*key):
         problem = load_problem(SLIDER, ["constraints.input_rate=[60]", *key])

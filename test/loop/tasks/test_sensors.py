@@ -44,6 +44,7 @@ def test_the_worst_noise_after_a_quiet_spell_breaks_no_limit():
     assert not run.agent.controller.monitor.evidence.breaches
 
 
+@pytest.mark.slow
 def test_without_the_back_off_for_the_estimates_error_the_true_speed_passes_its_limit(monkeypatch):
     def violations():
         problem = bundled("forward_command", *ENCODER)

@@ -54,6 +54,7 @@ class Heading:
         return Estimate(coordinates.project({"x_r": np.array([[-self.sign, 0.0]])})[0])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "name",
     [
@@ -68,6 +69,7 @@ def test_a_noisy_measured_cost_loses_nine_tenths_of_what_is_avoidable(name):
     assert outcome.violations == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [Silent, Blind])
 @pytest.mark.parametrize("name", ["slider, inside", "double integrator, beyond"])
 def test_an_estimator_without_data_gains_nothing(name, estimator):
@@ -75,7 +77,7 @@ def test_an_estimator_without_data_gains_nothing(name, estimator):
     assert abs(HIDDEN[name].gained(outcome)) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("estimator", [None, Silent, Blind])
 def test_a_day_of_moves_gains_what_an_offline_search_does_and_only_from_data(estimator):
     outcome = DAYS["slider"].run(0, estimator=estimator and estimator())
@@ -85,7 +87,7 @@ def test_a_day_of_moves_gains_what_an_offline_search_does_and_only_from_data(est
     assert outcome.violations == 0
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_moves_that_never_repeat_are_learned_from():
     def last_cost(*overrides):
         problem = DAYS["slider"].problem(*overrides)
@@ -106,7 +108,7 @@ def test_moves_that_never_repeat_are_learned_from():
     assert last_cost() < 0.92 * last_cost(NO_LEARNING)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_repeated_trajectory_is_learned_from():
     def last_cost(*overrides):
         cost = "cost.expression=0.05 * effort^2 + abs(position - target_position)"
@@ -140,6 +142,7 @@ def test_a_heavier_weight_on_the_input_saves_energy_on_moves(name):
     assert heavier < 0.7 * first
 
 
+@pytest.mark.sweep
 def test_exploration_dies_down_and_starts_again_when_the_cost_changes():
     robot = Robot()
     robot.run(5000)
@@ -152,6 +155,7 @@ def test_exploration_dies_down_and_starts_again_when_the_cost_changes():
     assert np.mean(robot.positions[-500:]) == pytest.approx(-0.3, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_alone_moves_nothing(seed):
     class Flat(HiddenOptimum):

@@ -9,7 +9,7 @@ pytest.importorskip("pinocchio")
 from scenarios.arms import Day, arm
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_an_arm_that_the_table_stops_near_the_end_of_a_long_move_names_it():
     day = Day(arm("ur5"))
     day.agent.set_target([2.0, -0.55, 1.0, -1.3, -1.57, 0.0])

@@ -36,6 +36,7 @@ def swing(day, times):
     return [day.move(target) for target in [AWAY, day.home] * times]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_it_learns_moves_fast_and_stops_short_of_the_table_and_of_itself(command):
     day = small_day(command)
@@ -63,6 +64,7 @@ def test_it_holds_where_it_is_until_a_first_target():
     assert day.positions == pytest.approx(HOME, abs=0.005)
 
 
+@pytest.mark.sweep
 def test_an_announced_load_keeps_the_guarantee_and_an_unannounced_one_is_noticed():
     day = small_day("effort")
     day.wait(2.0)
@@ -142,6 +144,7 @@ def test_a_trajectory_is_followed_on_time(command):
         day.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_narrower_limit_is_met_by_braking_and_then_kept(command):
     day = small_day(command)

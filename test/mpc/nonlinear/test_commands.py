@@ -92,7 +92,7 @@ def test_validate_draws_the_unknowns_with_every_corner_among_them():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_validate_names_the_truth_of_a_run_that_breaks_a_limit(capsys):
     noise = "simulation.noise={min: [0.2, 0.0], max: [0.3, 0.0]}"
     arguments = ["--runs", "2", "--steps", "25", "--workers", "2", "--set", noise]

@@ -30,7 +30,7 @@ def test_a_bundled_plant_learns_its_unknowns_and_reaches_every_target(name):
     assert day.agent.controller.decision.tube.is_proved or name == "planar_quadrotor"
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_arm_is_slower_with_the_full_range_and_still_gets_there():
     schedule = (100, [[0, 0], [1, -1.5]])
     costs = {}

@@ -241,6 +241,7 @@ def test_a_shove_is_a_breach_and_w_grows_to_hold_it():
     assert day.misses[-1] < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "cause"),
     [

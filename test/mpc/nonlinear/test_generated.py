@@ -11,6 +11,7 @@ from safe_rlmpc_ros.mpc.nonlinear.learning.membership import consistent_ranges
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(6), range(6, 12)])
 def test_no_truth_is_lost_no_breach_is_false_and_no_limit_breaks(seeds):
     outcomes = [run(seed, require_proof=True) for seed in seeds]
@@ -20,6 +21,7 @@ def test_no_truth_is_lost_no_breach_is_false_and_no_limit_breaks(seeds):
     assert sum(outcome.travel > 0.99 and outcome.width < 0.5 for outcome in outcomes) >= 3
 
 
+@pytest.mark.sweep
 def test_transitions_from_anywhere_never_rule_out_the_truth():
     """This needs no controller, so it also covers the models that have no tube."""
     widths = []

@@ -104,6 +104,7 @@ def test_an_unknown_behind_a_kink_or_a_wave_is_learned_and_never_lost(file, trut
     assert summary["proved_share"] == 1
 
 
+@pytest.mark.slow
 def test_validate_finds_no_breach_with_an_unknown_phase(capsys):
     sizes = ["--runs", "6", "--steps", "100", "--workers", "1", "--json"]
     assert main(["validate", str(DATA / "unknown_phase.yaml"), *sizes]) == 0
@@ -150,6 +151,7 @@ def test_check_says_what_is_proved_in_motion_with_the_first_ranges(name):
     assert "plans with the first ranges, in motion and at rest: each is proved" in text
 
 
+@pytest.mark.sweep
 def test_validate_notices_a_learner_that_loses_the_truth(capsys, monkeypatch):
     command = ["validate", str(DATA / "drag_above_a_speed.yaml"), "--learn", "--workers", "1"]
     command += ["--runs", "2", "--steps", "120"]

@@ -131,7 +131,7 @@ def test_the_twins_agree(case):
 
 
 @needs_compiler
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86's options")
 @pytest.mark.parametrize("option", ["-mno-avx", "-mno-avx512f"])
 def test_they_agree_on_narrower_vectors_and_with_little_memory(option, monkeypatch):
@@ -242,6 +242,7 @@ def test_a_plan_that_is_not_finite_anywhere_is_never_safe(poison):
             assert not (tube and tube.is_safe), stage
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_threads_do_not_share_memory_and_a_wrong_shape_is_refused():
     (_, decision), *_ = decisions("two_link_arm")
@@ -308,6 +309,7 @@ def test_a_compiler_that_fails_is_named(small_library, monkeypatch, compiler, ca
         load_library()
 
 
+@pytest.mark.sweep
 def test_without_a_compiler_it_learns_all_the_same_and_says_so_once(tmp_path):
     problem = ROOT / "test" / "data" / "nonlinear" / "slider.yaml"
     command = [sys.executable, "-m", "safe_rlmpc_ros", "simulate", problem, "--steps", "45"]

@@ -155,6 +155,7 @@ def test_the_slopes_times_the_motion_hold_the_rate(drag, function):
         assert least - 1e-6 <= change <= most + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -51,6 +51,7 @@ def run(agent, plant, samples):
     return np.array(positions), escapes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "is_node"), [({"mass": 0.8, "lag": 0.06}, False), ({"mass": 1.4, "lag": 0.02}, True)]
 )
@@ -94,6 +95,7 @@ def test_a_lag_alone_needs_no_sensors():
     assert 0.04 < low <= 0.05 <= high < 0.06
 
 
+@pytest.mark.sweep
 def test_the_bank_bounds_an_arm_s_speeds_closely_for_any_load():
     problem, plant = problem_and_plant("two_link_arm")
     truths = []

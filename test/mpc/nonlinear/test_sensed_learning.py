@@ -84,6 +84,7 @@ def test_nothing_is_inferred_across_lost_ticks(problem):
     assert_narrowed_around_the_truth(problem, plant, narrowest(problem, with_gap), share=0.6)
 
 
+@pytest.mark.slow
 def test_the_supervisor_takes_only_cuts_that_it_can_prove(problem):
     family = family_of(problem)
     first = family.build()
@@ -126,6 +127,7 @@ def test_a_plant_outside_the_first_ranges_is_reported_and_narrows_nothing(proble
             step.improve(first, log, None)
 
 
+@pytest.mark.slow
 def test_a_new_load_reopens_the_ranges_and_is_learned(problem):
     before = {}
     verdicts = []
@@ -150,6 +152,7 @@ def test_a_new_load_reopens_the_ranges_and_is_learned(problem):
     assert max(day.misses) < 0.05
 
 
+@pytest.mark.slow
 def test_a_kick_enlarges_w_and_the_guarantee_returns(problem):
     def kick(k, plant, agent):
         if k == 50:
@@ -163,7 +166,7 @@ def test_a_kick_enlarges_w_and_the_guarantee_returns(problem):
     assert day.violations == 0
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("overrides", [[], ["--set", "sensors=null"]], ids=["sensors", "lag"])
 def test_a_simulation_is_learned_again_from_its_log(tmp_path, capsys, overrides):
     file = tmp_path / "slider.yaml"

@@ -129,7 +129,7 @@ def test_the_state_never_leaves_the_tube(name, overrides):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["cart_pole", "two_link_arm"])
 def test_without_the_second_order_terms_it_does(name, monkeypatch):
     monkeypatch.setenv("CC", "no-compiler")
@@ -158,6 +158,7 @@ def scalar_plant(term, *overrides):
     return load_problem(document, overrides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [
@@ -199,6 +200,7 @@ def test_a_margin_stands_in_where_nothing_is_proved_and_it_is_reported(monkeypat
     assert furthest_out(problem, decision)[0] > 1e-3
 
 
+@pytest.mark.sweep
 def test_a_plan_that_ends_with_a_jolt_has_a_proved_tube_which_holds_it():
     problem = nonlinear_plant("cart_pole", "learning.method=none")
     (decision,) = decisions(problem, [0.0], (0,))

@@ -40,12 +40,13 @@ def assert_follows_the_path(journey, behind=0.25, goal=0.03):
     assert journey.distance_to(journey.states[-rate][:2]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RATES)
 def test_a_vehicle_follows_a_path_round_its_obstacle_and_stops(name):
     assert_follows_the_path(along_the_path(problem_of(name), RATES[name], seconds=11.5))
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_the_public_car_does_so_unchanged_while_commands_leave_before_their_plans():
     path = SHARED / "problems" / "vehicles" / "car.yaml"
     if not path.exists():
@@ -53,6 +54,7 @@ def test_the_public_car_does_so_unchanged_while_commands_leave_before_their_plan
     assert_follows_the_path(along_the_path(load_problem(path), car, is_node=True, seconds=11.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "rates"),
     [(("car",), car), (("car", NO_DRAG), partial(car, drag=0.0)), (("boat",), RATES["boat"])],
@@ -95,7 +97,7 @@ def test_a_base_whose_lags_are_hardly_known_sets_off_at_once():
     assert not journey.violations and journey.state[0] > 1.0
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_car_with_noisy_sensors_follows_the_path_and_then_idles():
     journey = along_the_path(vehicle("car", CAR_SENSORS), car, seconds=13.0)
     assert_follows_the_path(journey, behind=0.4, goal=0.06)
@@ -103,7 +105,7 @@ def test_a_car_with_noisy_sensors_follows_the_path_and_then_idles():
     assert is_idle.mean() > 0.7
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_car_with_lagging_motors_gets_round_its_obstacle():
     problem = vehicle("ackermann", "model.lag={min: 0.1, max: 0.2}")
     journey = along_the_path(problem, through_motors(RATES["ackermann"], 0.18), seconds=14.0)

@@ -146,6 +146,7 @@ def test_with_much_noise_plans_are_cut_short_and_the_base_arrives():
     assert run.violations == 0 and np.linalg.norm(run.states[-1, :2] - [3, 0]) < 0.1
 
 
+@pytest.mark.sweep
 def test_a_base_that_drifts_at_rest_has_no_such_ending():
     problem = bundled("diff_drive", "model.equations.y=speed * sin(heading) + 0.01 * slip")
     with pytest.raises(ProblemError, match="no safe plan"):

@@ -39,6 +39,7 @@ def test_every_method_learns_under_both_update_rules(method, update, steps):
     assert result.final_cost <= 4.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_estimator_learns_with_no_help_from_the_model_of_the_cost(method):
     alone = (f"learning.method={method}", "learning.progress=0", "learning.refuse_worse=false")
@@ -53,6 +54,7 @@ def test_a_constrained_update_is_made_at_every_step_and_is_never_held_back():
     assert {verdict.decision for verdict in result.sent(Verdict)} == {"granted"}
 
 
+@pytest.mark.slow
 def test_a_settled_learner_switches_seldom_but_fits_the_value_to_every_batch():
     result = run(published("double_integrator"), 3000)
     versions = [tick.version for tick in result.sent(Tick)]
@@ -62,6 +64,7 @@ def test_a_settled_learner_switches_seldom_but_fits_the_value_to_every_batch():
     assert errors[-1] < errors[0] / 100
 
 
+@pytest.mark.slow
 def test_noise_that_creeps_up_wakes_a_resting_learner_before_it_breaches():
     generator = np.random.default_rng(0)
     sizes = 0.01 * 1.001 ** np.maximum(np.arange(3000) - 2000, 0)
@@ -127,6 +130,7 @@ class Pushing:
         return Estimate(coordinates.project({"H": weight})[0])
 
 
+@pytest.mark.sweep
 def test_steps_to_the_edge_of_the_cone_keep_h_positive_definite_and_can_be_undone():
     problem = published("double_integrator", "learning.refuse_worse=false", "learning.batch=5")
     estimator = Pushing()
@@ -159,6 +163,7 @@ class Skewing:
         return Estimate(coordinates.project({**gradient, "m": np.zeros((1, 4))})[0])
 
 
+@pytest.mark.slow
 def test_the_noise_set_is_not_skewed_at_the_expense_of_the_feasible_set():
     problem = published("double_integrator", "learning.progress=0.01", "learning.batch=5")
     learned = TubeMpc(problem, run(problem, 1000, estimator=Skewing()).agent.parameters)

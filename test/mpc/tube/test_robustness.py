@@ -37,12 +37,14 @@ def gain_margin(problem, H):
     return np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_learning_uses_the_gain_margin_up_to_two_and_no_further(name):
     agent = learned(name)
     assert 2 <= gain_margin(agent.problem, agent.parameters.H) < 2.5
 
 
+@pytest.mark.slow
 def test_the_margin_is_the_users_to_choose():
     free, strict = (learned("gazebo_cart", f"learning.gain_margin={g}") for g in (1, 3))
     assert gain_margin(free.problem, free.parameters.H) < 1.9
@@ -104,6 +106,7 @@ def behind_a_delay(*overrides):
     return top, agent.controller.mpc.feedback.K[0, 1] / TubeMpc(problem).feedback.K[0, 1]
 
 
+@pytest.mark.sweep
 def test_learning_speeds_a_fast_loop_up_only_so_far_that_a_small_delay_breaks_no_limit():
     top, factor = behind_a_delay()
     assert top <= 1

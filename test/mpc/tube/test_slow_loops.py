@@ -13,6 +13,7 @@ from safe_rlmpc_ros.mpc.tube.design.tail import Tail
 from safe_rlmpc_ros.mpc.tube.learning import slow_loops
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("position", [0, 0.9, 0.95])
 def test_the_terminal_set_is_long_enough_and_not_much_longer(position):
     mpc = TubeMpc(example("kilohertz", f"mpc.state_reference=[{position}, 0]"))

@@ -20,6 +20,7 @@ def fit_of(agent):
     return fitted_plant(agent.problem, agent.controller.monitor.evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_learning_gains_half_of_what_the_true_lqr_would(name):
     outcome = CASES[name].run(0, samples=4000)
@@ -36,6 +37,7 @@ def test_an_estimator_without_data_gains_nothing(gain, estimator):
     assert case.gained(case.run(0, estimator=estimator(), samples=1500)) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 1])
 def test_the_fit_is_the_true_plant(delay):
     problem = WEAK.problem(f"model.delay={delay}")
@@ -45,6 +47,7 @@ def test_the_fit_is_the_true_plant(delay):
     assert np.diag(fit.covariance)[:2] == pytest.approx(np.square(WEAK.noise) / 3, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["white", "lingering", "in the sensor"])
 def test_a_true_model_is_kept_whatever_the_noise(noise):
     problem = WEAK.problem()

@@ -3,12 +3,14 @@
 import json
 
 import numpy as np
+import pytest
 from plants import example
 
 from safe_rlmpc_ros.cli import main
 from safe_rlmpc_ros.simulation.monte_carlo import Study, conclude
 
 
+@pytest.mark.slow
 def test_a_careless_driver_comes_close_to_what_only_the_lidar_sees_and_touches_nothing(tmp_path):
     assert main(["simulate", "lidar_base", "--steps", "170", "--out", str(tmp_path)]) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -23,6 +25,7 @@ def test_a_careless_driver_comes_close_to_what_only_the_lidar_sees_and_touches_n
     assert "The robot ran into nothing" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_study_starts_clear_of_what_only_the_lidar_sees():
     walls = {
         f"wall {x} {y}": {"plane": {"point": [x, y], "normal": [-x, -y]}}

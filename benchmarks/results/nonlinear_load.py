@@ -41,7 +41,7 @@ def offset_rows() -> Iterator[tuple]:
     for name, (case, (is_declared, overrides)) in itertools.product(GRAVITY, CASES.items()):
         plain = offset(name, is_declared, *overrides, "mpc.offset_free=false")
         left = offset(name, is_declared, *overrides)
-        yield name, case, 1e3 * plain, 1e3 * left, f"{left / plain:.3%}"
+        yield name, case, 1e3 * plain, 1e3 * left, f"{100 * left / plain:.2g}%"
 
 
 def wind_up_rows() -> Iterator[tuple]:

@@ -2,7 +2,8 @@
 
 Here the same pillars are also given at run time: as shapes, and as a lidar's points. A limit holds
 at the samples, and the scene between them too. The agents take turns, each on its own true base,
-and a sample is all of `SafeAgent.step` with the call that hands over the scan.
+and a sample is all of `SafeAgent.step` with the call that hands over the scan. So the slowest
+samples are those in which the learner takes a step.
 """
 
 from __future__ import annotations

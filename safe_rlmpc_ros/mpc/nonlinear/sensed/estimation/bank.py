@@ -33,6 +33,8 @@ NEGLIGIBLE = 0.03
 MOST_CELLS = 32
 WORTH_A_CUT = 0.2
 LOOKAHEAD = 16
+# That is tried every so many steps.
+CUTTING_PERIOD = 4
 
 
 class Bank:
@@ -55,6 +57,7 @@ class Bank:
         self._columns = np.pad(first_columns, ((0, 0), (0, 0), (ranges.shape[1], 0)))
         # What is left in the zonotopes of not knowing the start. It bounds nothing.
         self._doubt = first_columns[..., sensors.hidden]
+        self._steps = 0
 
     @property
     def box(self) -> Array:
@@ -87,7 +90,9 @@ class Bank:
         own = dynamics.own
         unknowns = np.s_[own + dynamics.nd :]
         v, radii = self._arguments(action, action_radii)
-        while self._cut_if_it_pays(v, radii, noise):
+        may_cut = self._steps % CUTTING_PERIOD == 0
+        self._steps += 1
+        while may_cut and self._cut_if_it_pays(v, radii, noise):
             v, radii = self._arguments(action, action_radii)
 
         y, slope = dynamics.tangent(v)

@@ -26,6 +26,8 @@ from safe_rlmpc_ros.sets.polytope import Polytope
 
 # How many times a plan is improved in place, to see where it comes to rest.
 SETTLING_ROUNDS = 25
+# For how many of the latest sets of ranges and W the tubes at rest are remembered.
+KEPT_ROOMS = 4
 
 
 class NonlinearMpc:
@@ -142,8 +144,22 @@ class NonlinearMpc:
         return self.problem.derived(first_design)
 
     def _room_for(self, low: Array, high: Array) -> Room:
-        cells = Cells.covering(self._dynamics, low, high, self.design.counts)
-        return most_rigorous(self._dynamics, self.design, cells, self._radius, self.verifier_type)
+        """Return the room for some ranges. A θ that differs only in its target shares it."""
+        recent = self.problem.derived(_recent_rooms)
+        key = (type(self), low.tobytes(), high.tobytes(), self._radius.tobytes())
+        room = recent.get(key)
+        if room is None:
+            dynamics = self._dynamics
+            cells = Cells.covering(dynamics, low, high, self.design.counts)
+            room = most_rigorous(dynamics, self.design, cells, self._radius, self.verifier_type)
+            recent[key] = room
+            for old in list(recent)[:-KEPT_ROOMS]:
+                recent.pop(old, None)
+        return room
+
+
+def _recent_rooms(problem: Problem) -> dict[tuple, Room]:
+    return {}
 
 
 def _checked(dynamics: Dynamics, theta: Parameters) -> NonlinearParameters:

@@ -140,3 +140,12 @@ def test_a_search_that_is_too_long_for_a_sample_goes_on_in_the_next(monkeypatch,
     assert most_tubes()[0] > 4
     monkeypatch.setattr(pace, "ENTRY_WORK", 1.0)
     assert most_tubes() == (2, "optimal", "backup")
+
+
+def test_a_new_target_alone_builds_no_tube(tubes):
+    theta = with_ranges(1.9, 2.1).parameters
+    tubes.clear()
+    NonlinearMpc(PROBLEM, replace(theta, aim=np.array([0.3, 0.0])))
+    assert not tubes
+    NonlinearMpc(PROBLEM, replace(theta, m=1.05 * theta.m))
+    assert tubes

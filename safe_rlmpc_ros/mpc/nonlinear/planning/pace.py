@@ -30,12 +30,13 @@ STRAY = 0.03
 # The work of one of the planner's programs: a fixed part, and one for each entry of its Hessian.
 PROGRAM_WORK = 1e-3
 HESSIAN_WORK = 6e-8
-# That of a tube, for each cell, stage, and entry of the matrix that carries a departure on.
+# That of a tube: a fixed part, and one for each cell, stage, and entry of the closed loop's matrix.
+TUBE_WORK = 4e-4
 ENTRY_WORK = 2.2e-7
 # A tube that has no bound is given up after about this share of its work.
 UNBOUNDED_SHARE = 0.35
 # A search may fill this share of the sample time, until the plan is so many samples old.
-SAMPLE_SHARE = 0.5
+SAMPLE_SHARE = 0.36
 OLDEST_PLAN = 8
 
 
@@ -77,7 +78,8 @@ def tube_work(verifier: Verifier) -> float:
     """Return the work of one bounded tube."""
     dynamics = verifier.dynamics
     departure = dynamics.nx if verifier.is_state_exact else dynamics.nx + dynamics.n
-    return ENTRY_WORK * len(verifier.cells.radii) * dynamics.stages * departure**2
+    entries = len(verifier.cells.radii) * dynamics.stages * departure**2
+    return TUBE_WORK + ENTRY_WORK * entries
 
 
 def allowance(verifier: Verifier) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from safe_rlmpc_ros.mpc.nonlinear.planning.planner import CLEARANCE, Planner
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import CAUTION, Trials, Verified
 
 SHORTER_STEPS = (0.4, 0.1, 0.02)
-# Without the work for all of those, the first should be likelier to pass.
+# Where work is short, the first should be likelier to pass.
 SAFER_STEPS = (0.3, 0.1, 0.02)
 # The damping falls by this factor after a full step, and rises by it for each shortening.
 DAMPING_FACTOR = 4.0
@@ -175,29 +176,31 @@ class PlanSearch(Trials):
             return None
         start, step = suggestion
         full = self._moved(start, step)
+        # A shorter step is likelier to pass than a mended one, so the work for it is held back.
+        may_mend = self.work_left >= program_work(self.dynamics) + 3 * tube_work(self.refined)
         found = self.verified(full)
         if found:
             self._relax()
-        found = found or self._mended(full, objective) or self._shortened(start, step)
+        elif may_mend:
+            found = self._mended(full, objective) or self._shortened(start, step, SHORTER_STEPS)
+        else:
+            found = self._shortened(start, step, SAFER_STEPS)
         if found and self.is_paced and is_slight(start, full, objective, self.fixed, damping):
             self.pause = longer_pause(pause, self.dynamics.stages)
         return found
 
     def _mended(self, failed: Plan, objective: Objective) -> Verified | None:
         """Step on from a failed plan, whose tube and path show what no program knew before."""
-        # A shorter step is likelier to pass, so the work for one is held back.
-        has_room = self.work_left >= program_work(self.dynamics) + 2 * tube_work(self.refined)
-        if self.is_late or not (self.has_bounded_tube and has_room):
+        if self.is_late or not self.has_bounded_tube:
             return None
         suggestion = self._suggestion(failed, objective, self.damping)
         return None if suggestion is None else self.verified(self._moved(*suggestion))
 
-    def _shortened(self, start: Plan, step: Array) -> Verified | None:
+    def _shortened(self, start: Plan, step: Array, shares: Sequence[float]) -> Verified | None:
         """Return the longest part of a step that passes, and damp the steps to come."""
         # Without time for shorter steps, the next sample's first one has to be short enough.
         self.damping = max(self.damping, LEAST_DAMPING) * (DAMPING_FACTOR if self.is_late else 1)
-        has_room = self.work_left >= len(SHORTER_STEPS) * tube_work(self.refined)
-        for share in SHORTER_STEPS if has_room else SAFER_STEPS:
+        for share in shares:
             if self.is_spent:
                 break
             self.damping = min(DAMPING_FACTOR * self.damping, MOST_DAMPING)

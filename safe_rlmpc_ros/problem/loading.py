@@ -123,9 +123,9 @@ def parse_problem(written: Document) -> Problem:
         dimension=dimension,
         obstacles=parse_obstacles(top_of(document), dimension),
     )
-    cause = None if mpc.own is None else mpc.own.why_unsuited(problem)
-    if cause is not None:
-        raise document.error("mpc.kind", cause)
+    why_unsuited = None if mpc.own is None else mpc.own.why_unsuited(problem)
+    if why_unsuited is not None:
+        raise document.error("mpc.kind", why_unsuited)
     if problem.wrapping is not None:
         target = problem.wrapping.target(cost.state_target, cost.state_target)
         problem = replace(problem, cost=replace(cost, state_target=frozen(target)))

@@ -81,7 +81,7 @@ def designed_with(
     design = remembered(
         "tube",
         # The kernels and their twins round differently, which may tip a close choice.
-        inputs=(problem, key_extra, casadi.__version__, dynamics.kernels is None),
+        inputs=(problem, key_extra, casadi.CasadiMeta.version(), dynamics.kernels is None),
         search=partial(_choices, dynamics, points, radius, verifier_type),
         verified=partial(_verified, dynamics, points, radius, verifier_type),
     )

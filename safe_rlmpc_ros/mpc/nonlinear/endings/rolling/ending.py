@@ -229,8 +229,8 @@ class RollsToRest(Ending):
         """Return the proof for narrower ranges, unless that for the first ones reaches further."""
         dynamics = self.dynamics
         first = self._first_tail
-        ends = dynamics.unknowns(np.reshape([low, high], (2, -1)))
-        tail = replace(first, cells=Cells.covering(dynamics, *ends, self._counts))
+        least, most = dynamics.unknowns(np.reshape([low, high], (2, -1)))
+        tail = replace(first, cells=Cells.covering(dynamics, least, most, self._counts))
         return tail if len(tail.decays) >= len(first.decays) else first
 
     def _described(self) -> tuple[str, ...]:
@@ -264,4 +264,4 @@ def _is_driven(split: Split, transition: Array) -> Array:
     A, reached = np.split(transition != 0, [len(transition)], axis=1)
     for _ in A:
         reached = reached | (A @ reached)
-    return np.asarray(reached.any(axis=1)[split.motion])
+    return np.asarray(reached[split.motion].any(axis=1))

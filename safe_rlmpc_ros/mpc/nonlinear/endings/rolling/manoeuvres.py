@@ -140,7 +140,7 @@ def _steering_states(split: Split) -> Array:
     equations = dynamics.equations
     s, a, d, p = symbols(*map(equations.right_side.nnz_in, range(4)))
     rows = casadi.vertsplit(equations.right_side(s, a, d, p))
-    is_limited = np.isfinite(dynamics.outer_bounds).all(axis=0)
+    is_limited = np.asarray(np.isfinite(dynamics.outer_bounds).all(axis=0))
 
     def steers(index: int) -> bool:
         return any(depends(row, s[index]) for other, row in enumerate(rows) if other != index)

@@ -54,6 +54,12 @@ class _Node:
     roughness: int = 0
 
     @property
+    def known_slopes(self) -> Symbol:
+        """The slopes of a node that is known to have them."""
+        assert self.slopes is not None
+        return self.slopes
+
+    @property
     def is_fixed(self) -> bool:
         return self.slopes is not None and bool(self.slopes.is_zero())
 
@@ -79,8 +85,9 @@ def factored(f: Symbol, point: Symbol, rests: dict[int, float]) -> Factors | Non
         results = graph.evaluate(function, arguments, rules.apply)
     except graph.UnknownOperationError:
         return None
-    rows = [rules.node(result).slopes for result in results]
-    if any(row is None for row in rows):
+    nodes = [rules.node(result) for result in results]
+    rows = [node.slopes for node in nodes if node.slopes is not None]
+    if len(rows) < len(nodes):
         return None
     slopes = casadi.densify(casadi.vertcat(*rows))
     is_cut_off = [depends(slopes[index], rules.sticking) for index in np.ndindex(slopes.shape)]
@@ -117,9 +124,9 @@ class _Rules:
             # Where a factor vanishes at rest, the other one is simply its slope.
             x, y = sorted((x, y), key=lambda node: (not node.vanishes, node.roughness))
             if x.vanishes:
-                return _Node(value, casadi.SX(0), x.slopes * y.value, x.roughness)
+                return _Node(value, casadi.SX(0), x.known_slopes * y.value, x.roughness)
         if operation == casadi.OP_DIV and x.vanishes:
-            return _Node(value, rest, x.slopes / y.value, x.roughness)
+            return _Node(value, rest, x.known_slopes / y.value, x.roughness)
         roughness = x.roughness + y.roughness
         if x.slopes is None or y.slopes is None:
             return _Node(value, rest, None, roughness)
@@ -130,6 +137,8 @@ class _Rules:
 
     def _of_function(self, operation: int, x: _Node, y: _Node) -> Symbol | None:
         """Return the slopes by the mean value theorem, or a closer rule where there is one."""
+        dx = x.known_slopes
+        dy = y.known_slopes
         share = casadi.SX.sym("share")
         self.shares.append(share)
 
@@ -137,34 +146,36 @@ class _Rules:
             return node.value if node.is_fixed else (1 - share) * node.rest + share * node.value
 
         if operation == casadi.OP_SIGN and x.vanishes:
-            return x.slopes / (casadi.fabs(x.value) + self.sticking)
+            return dx / (casadi.fabs(x.value) + self.sticking)
         if operation == casadi.OP_TANH and x.vanishes:
             # tanh(x) / x lies between 1 / (1 + |x|) and 1.
-            return x.slopes / (1 + share * casadi.fabs(x.value))
+            return dx / (1 + share * casadi.fabs(x.value))
         if operation == casadi.OP_FABS:
-            return casadi.sign(between(x)) * x.slopes
+            return casadi.sign(between(x)) * dx
         if operation in (casadi.OP_FMAX, casadi.OP_FMIN):
             lead = casadi.sign(between(x) - between(y))
             weight = (1 + lead) / 2 if operation == casadi.OP_FMAX else (1 - lead) / 2
-            return weight * x.slopes + (1 - weight) * y.slopes
+            return weight * dx + (1 - weight) * dy
         is_power = operation in (casadi.OP_POW, casadi.OP_CONSTPOW) and y.is_fixed
         if not (is_power or operation in SMOOTH):
             return None
         argument = casadi.SX.sym("argument")
         result = graph.applied(operation, argument, *[y.value] * is_power)
         derivative = casadi.jacobian(result, argument)
-        return casadi.substitute(derivative, argument, between(x)) * x.slopes
+        return casadi.substitute(derivative, argument, between(x)) * dx
 
 
 def _of_arithmetic(operation: int, x: _Node, y: _Node) -> Symbol | None:
+    dx = x.known_slopes
+    dy = y.known_slopes
     if operation in (casadi.OP_ADD, casadi.OP_TWICE):
-        return x.slopes + y.slopes
+        return dx + dy
     if operation == casadi.OP_SUB:
-        return x.slopes - y.slopes
+        return dx - dy
     if operation == casadi.OP_NEG:
-        return -1 * x.slopes
+        return -1 * dx
     if operation in (casadi.OP_MUL, casadi.OP_SQ):
-        return x.slopes * y.value + x.rest * y.slopes
+        return dx * y.value + x.rest * dy
     if operation == casadi.OP_DIV:
-        return (x.slopes - x.rest / y.rest * y.slopes) / y.value
+        return (dx - x.rest / y.rest * dy) / y.value
     return None

@@ -61,7 +61,7 @@ class Tail:
         limits = dynamics.outer_bounds[::-1, : dynamics.n] + SIDES * PAST_THE_LIMITS
         states = np.clip(limits, -FURTHEST, FURTHEST)[:, None]
         unknowns = cells.centres + SIDES[:, None] * cells.radii
-        is_free = np.append(np.ones(self.law.motions), self.law.gain.any(axis=1)) > 0
+        is_free = np.append(np.ones(self.law.motions, dtype=bool), self.law.gain.any(axis=1))
         is_continuous = dynamics.equations.duration is not None
         decays: dict[float, Decay] = {}
         last = None

@@ -105,7 +105,8 @@ def record(folder, problem, plant, steps, rollbacks=0):
 
 
 def test_under_the_worst_noise_v_hat_falls_and_the_state_reaches_the_minimal_set(tmp_path):
-    problem = published("double_integrator", "learning.method=none")
+    # The theorem is for a fixed reference, and noise that lingers would move it as a load does.
+    problem = published("double_integrator", "learning.method=none", "mpc.offset_free=false")
     noise = corner_noise(TubeMpc(problem).noise, np.random.default_rng(0))
     findings = record(tmp_path, problem, Plant(problem, noise=noise, state=[0.99, 0.9]), 300)
     assert findings.run.v_hat[1] > 0

@@ -35,6 +35,8 @@ WORTH_A_CUT = 0.2
 LOOKAHEAD = 16
 # That is tried every so many steps.
 CUTTING_PERIOD = 4
+# A hidden state explains a sensor's excess if it makes up this share of it within a step.
+EXPLAINED_SHARE = 0.1
 
 
 class Bank:
@@ -58,6 +60,8 @@ class Bank:
         # What is left in the zonotopes of not knowing the start. It bounds nothing.
         self._doubt = first_columns[..., sensors.hidden]
         self._steps = 0
+        # Each cell's slope in s, in the last step.
+        self._transitions = np.zeros(first_columns.shape)
 
     @property
     def box(self) -> Array:
@@ -112,6 +116,7 @@ class Bank:
             (noise + beyond_tangent + ROUNDING)[..., None] * np.eye(n),
         ]
         self._centres = y[:, :n]
+        self._transitions = A
         self._columns = np.concatenate([carried, *fresh], axis=2)
         self._doubt = np.concatenate([A @ self._doubt, of_inputs], axis=2)
         if self._columns.shape[2] > MOST_COLUMNS * n and self.is_finite:
@@ -134,11 +139,7 @@ class Bank:
         if not is_possible.any():
             best = (gaps / (reach + sensors.bounds)).max(axis=1).argmin()
             excess = np.sign(innovations[best]) * np.maximum(gaps[best], 0.0)
-            shift = (
-                self._gains(np.broadcast_to(sensors.bounds + ROUNDING, gaps.shape))[best] @ excess
-            )
-            shift[sensors.indices] = excess
-            return shift
+            return self._blamed(best, excess)
         if not is_possible.all():
             self._keep(is_possible)
         middle = (most + least)[is_possible] / 2
@@ -162,6 +163,22 @@ class Bank:
         self._keep(is_left)
         self._narrow(Cells((high + low)[is_left] / 2, np.abs(high - low)[is_left] / 2))
         return True
+
+    def _blamed(self, cell: int, excess: Array) -> Array:
+        """Return an error of the state, shape (n,), that would give the sensors this excess.
+
+        A hidden speed takes the blame where it can, since an error of the position that W allows
+        at every step is far more harmful.
+        """
+        sensors = self._sensors
+        errors = np.tile(sensors.bounds + ROUNDING, (len(self._centres), 1))
+        shift = self._gains(errors)[cell] @ excess
+        shift[len(shift) - sensors.motors :] = 0.0
+        shift[sensors.indices] = 0.0
+        of_hidden = self._transitions[cell, sensors.indices] @ shift
+        is_explained = of_hidden * excess > EXPLAINED_SHARE * excess**2
+        shift[sensors.indices] = np.where(is_explained, 0.0, excess)
+        return shift
 
     def _arguments(self, action: Array, action_radii: Array) -> tuple[Array, Array]:
         """Return the middle and the half-widths of a box around each cell's v."""

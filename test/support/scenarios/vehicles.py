@@ -227,8 +227,10 @@ def along_the_path(problem, rates, seed=0, is_node=False, seconds=13.0):
     return journey.run(seconds)
 
 
-def day_of_targets(problem, rates, seed, count, is_node=False, seconds=12.0):
+def day_of_targets(problem, rates, seed, count, is_node=False, seconds=22.0):
     """Send the vehicle to places all over its field. Every third lies beyond a wall.
+
+    It may back all the way to one behind it, so the time is that of the field's length in reverse.
 
     Returns:
         The journey, and how far it ended from each of the other places.

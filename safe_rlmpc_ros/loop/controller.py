@@ -336,8 +336,15 @@ class Controller:
 
     # Gaps in control
 
-    def interrupt(self) -> None:
-        """Note that the next state will not be one sample after the last."""
+    def interrupt(self, missed: int = 0) -> None:
+        """Note that the next state may not be one sample after the last.
+
+        Args:
+            missed: How many samples are known to lie between them.
+        """
+        if missed:
+            # Near a turning point, an estimate that is samples old would still fit the sensors.
+            self.sensing.observer.forget()
         self._sample = None
         self._history.interrupt()
 

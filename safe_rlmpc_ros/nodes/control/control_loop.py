@@ -251,7 +251,7 @@ class ControlLoop:
         else:
             self._check_delivery(sample)
         if not sample.follows:
-            controller.interrupt()
+            controller.interrupt(sample.missed)
         started = time.monotonic()
         for extension in self._extensions:
             extension.before_sample(sample)

@@ -107,6 +107,15 @@ def test_doubtful_timing_restarts_the_estimate_only_if_the_model_cannot_explain_
         assert controller.sensing.observer.is_settled == is_settled
 
 
+def test_a_sample_that_was_surely_missed_restarts_the_estimate_even_if_it_fits():
+    controller = SafeAgent(bundled("forward_command", *ENCODER)).controller
+    for missed, is_settled in [(0, False), (0, False), (0, True), (1, False)]:
+        controller.interrupt(missed)
+        controller.act([0.0], 0.0)
+        controller.report()
+        assert controller.sensing.observer.is_settled == is_settled
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_error_stays_within_its_bound_from_the_settling_sample_on(seed):
     """The error's exact worst case, by pulses through the gains, for plants in mixed units."""

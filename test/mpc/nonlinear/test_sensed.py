@@ -84,6 +84,47 @@ def test_when_no_new_plan_passes_the_plant_stays_in_the_last_tube(monkeypatch):
     assert agent.mode == "backup"
 
 
+def test_a_missed_sample_ends_the_observer_s_bound():
+    problem = slider_with("learning.method=none")
+    plant = problem_and_plant("slider")[1]
+    agent = SafeAgent(problem)
+    run(agent, plant, 12)
+    observer = agent.controller.sensing.observer
+    assert observer.knowledge.box is not None and observer.knowledge.continues
+    agent.controller.interrupt(missed=1)
+    run(agent, plant, 1)
+    assert observer.knowledge.box is None and not observer.knowledge.continues
+    assert SETTLING in agent.faults
+
+
+def test_the_last_plan_does_not_go_on_after_a_missed_sample():
+    """With every state measured, the observer has a bound again at once."""
+    sensors = "sensors={position: {noise: 1.0e-4}, velocity: {noise: 1.0e-3}}"
+    problem = slider_with(sensors, "model.lag=null", "model.delay=0", "simulation=null")
+    controller = SafeAgent(problem).controller
+    controller.planning_time = 1e3
+    controller.set_target([0.0, 0.0])
+    for missed, follows in [(0, False), (0, True), (1, False)]:
+        controller.interrupt(missed)
+        controller.act([0.0, 0.0], 0.0)
+        controller.report()
+        assert controller.decision.inner.search.situation.follows == follows
+
+
+def test_a_surprise_soon_after_doubtful_timing_is_no_evidence():
+    problem = slider_with("learning.method=none")
+    plant = problem_and_plant("slider")[1]
+    agent = SafeAgent(problem)
+    run(agent, plant, 12)
+    agent.controller.interrupt()
+    run(agent, plant, 2)
+    assert SETTLING not in agent.faults
+    plant.state[0] += 0.02
+    run(agent, plant, 1)
+    assert SETTLING in agent.faults
+    assert not agent.controller.monitor.evidence.breaches
+
+
 def test_a_lag_alone_needs_no_sensors():
     problem = slider_with("sensors=null")
     plant = TruePlant(replace(SLIDER, counts={0: 1e-13, 1: 1e-13}), sample_time=0.05)

@@ -146,6 +146,7 @@ def test_a_new_load_reopens_the_ranges_and_is_learned(problem):
     assert 1.15 < before["mass"][0] <= 1.25 <= before["mass"][1] < 1.35
     low, high = day.agent.unknowns["mass"]
     assert 0.85 < low <= 0.9 <= high < 0.95
+    assert (day.agent.parameters.m <= family_of(problem).build().parameters.m).all()
     assert "lag" not in day.lost
     assert "refused" not in verdicts
     assert day.violations == 0

@@ -15,9 +15,11 @@ class Knowledge:
         box: The greatest and the least values that s can have, shape (2, n). It is `None` while the
             observer settles.
         load: The residual that is expected to last, shape (n,).
+        continues: Whether the bound was carried on from the sample before, and not started anew.
     """
 
     measured: Array
     estimate: Array
     box: Array | None
     load: Array
+    continues: bool

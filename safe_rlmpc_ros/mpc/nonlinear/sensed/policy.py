@@ -85,6 +85,8 @@ class SensedPolicy:
         # A tube that started from a mere guess holds nothing, so its plan must not go on.
         is_bounded = knowledge is not None and knowledge.box is not None
         follows = situation.follows and is_bounded and last is not None and last.is_bounded
+        # Nor does a tube hold after a step that the observer has not checked.
+        follows = follows and knowledge is not None and knowledge.continues
         inner_situation = replace(
             situation,
             target=None if situation.target is None else translation.target(situation.target),

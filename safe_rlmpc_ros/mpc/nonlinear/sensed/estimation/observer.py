@@ -22,6 +22,12 @@ OPEN_SIDE = 3.0
 # state's part of it has just fallen below the second share of what it was.
 SETTLED_SHARE = 0.2
 STILL_SHRINKING = 0.8
+# A step of doubtful timing may put a hidden state outside its bound, which shows only so many
+# measurements later.
+DOUBTED_SAMPLES = 3
+# A changed load has put the hidden states' bound off before it is noticed. So that it is not taken
+# for a breach of W, a surprise is judged from a bound that is so many times as wide.
+HINDSIGHT = 3.0
 
 
 class _Step(NamedTuple):
@@ -65,6 +71,7 @@ class SensedObserver(Observer):
         self._is_lost = False
         self._unknown_inputs = 0
         self._changing = 0
+        self._doubted = 0
 
     def update(self, measured: Array, follows: bool) -> Array:
         """Narrow the bounds by a measurement, and return the best guess at the file's state."""
@@ -75,10 +82,11 @@ class SensedObserver(Observer):
         self._is_lost = False
         self.surprise = self._surprises.standing(y, continues=step is not None)
         self.continues = step is not None
+        self._doubted = max(self._doubted - 1, 0) if follows else DOUBTED_SAMPLES
         if step is None:
             self._start(y)
         else:
-            self._correct(y, step, follows)
+            self._correct(y, step)
 
         most, least = self._box
         estimate = np.clip(self.filter.state, least, most)
@@ -87,6 +95,7 @@ class SensedObserver(Observer):
             estimate=estimate,
             box=self._box if self.is_settled else None,
             load=self.filter.load,
+            continues=self.continues,
         )
         state = self._own_state(estimate)
         is_exact = sensors.bounds == 0
@@ -146,6 +155,7 @@ class SensedObserver(Observer):
         sensors = self._sensors
         problem = self._problem
         self._restart_bounds(y)
+        self._doubted = 0
         self._unknown_inputs = problem.delay
         guess = problem.system.operating_point[: len(problem.states)].copy()
         guess[sensors.indices] = y * sensors.scale
@@ -154,7 +164,7 @@ class SensedObserver(Observer):
         state = np.append(rest, holding[: sensors.motors])
         self._restart_filter(state / sensors.dynamics.scale[: len(state)])
 
-    def _correct(self, y: Array, step: _Step, follows: bool) -> None:
+    def _correct(self, y: Array, step: _Step) -> None:
         self.filter.correct(y)
         if not self._bank.is_finite:
             self._restart_bounds(y)
@@ -162,8 +172,10 @@ class SensedObserver(Observer):
         excess = self._bank.correct(y)
         if excess.any():
             self._start_over(y, step, excess)
-            if not follows:
-                # Samples may have been missed, so the commands on their way are not known.
+            if self._doubted:
+                # Samples may have been missed, so this says nothing of W, and the commands on
+                # their way are not known.
+                self.continues = False
                 self._unknown_inputs = self._problem.delay
             return
         box_before = self._box
@@ -173,7 +185,11 @@ class SensedObserver(Observer):
 
     def _start_over(self, y: Array, step: _Step, excess: Array) -> None:
         """Note a measurement that the bank did not hold, and trust nothing that came before."""
-        everything = Bank(self._sensors, self._first_ranges, self._box)
+        hidden = self._sensors.hidden
+        middle = self._box.mean(axis=0)
+        before = self._box.copy()
+        before[:, hidden] = (middle + HINDSIGHT * (self._box - middle))[:, hidden]
+        everything = Bank(self._sensors, self._first_ranges, before)
         with np.errstate(all="ignore"):
             everything.predict(*step)
         self.surprise = self._surprises.judged(

@@ -9,6 +9,7 @@ from scenarios.loads import LoadedPlant, loaded_problem
 
 from safe_rlmpc_ros.mpc.nonlinear.mpc import NonlinearMpc
 from safe_rlmpc_ros.mpc.nonlinear.planning import pace
+from safe_rlmpc_ros.mpc.nonlinear.planning.search import MOST_DAMPING
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.policy import Situation
@@ -149,3 +150,18 @@ def test_a_new_target_alone_builds_no_tube(tubes):
     assert not tubes
     NonlinearMpc(PROBLEM, replace(theta, m=1.05 * theta.m))
     assert tubes
+
+
+@pytest.mark.parametrize("entry_work", [pace.ENTRY_WORK, 1.0], ids=["cheap", "costly"])
+def test_damping_does_not_stay_at_its_ceiling(entry_work, monkeypatch):
+    plant = LoadedPlant("cart", PROBLEM, target=3.0)
+    plant.run(5, load=0.0)
+    tube = Verifier.tube
+    monkeypatch.setattr(Verifier, "tube", lambda *given: replace(tube(*given), is_safe=False))
+    monkeypatch.setattr(pace, "ENTRY_WORK", entry_work)
+    dampings = []
+    for _ in range(20):
+        plant.run(1, load=0.0)
+        dampings.append(plant.agent.controller.decision.search.damping)
+    assert max(dampings) == MOST_DAMPING
+    assert min(dampings[dampings.index(MOST_DAMPING) :]) < 1

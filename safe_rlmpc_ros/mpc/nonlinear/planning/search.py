@@ -28,6 +28,12 @@ SAFER_STEPS = (0.3, 0.1, 0.02)
 DAMPING_FACTOR = 4.0
 LEAST_DAMPING = 1e-3
 MOST_DAMPING = 1e3
+# The most damping outweighs the cost of an end that is not steady, and the tube of such an end
+# fails every later step too. So if even that step fails, the damping starts again from here.
+FRESH_DAMPING = 0.25
+# A load that is estimated from sensors moves a plan's late stages from one sample to the next. So
+# they keep up to this share of the tube's width more from each limit.
+LATE_CAUTION = 0.1
 # Manoeuvres are tried every so many samples. One that costs less than this share of the plan gets
 # this many programs to become safe.
 MANOEUVRE_PERIOD = 3
@@ -185,6 +191,8 @@ class PlanSearch(Trials):
             found = self._mended(full, objective) or self._shortened(start, step, SHORTER_STEPS)
         else:
             found = self._shortened(start, step, SAFER_STEPS)
+        if self.is_paced and min(damping, self.damping) >= MOST_DAMPING:
+            self.damping = FRESH_DAMPING
         if found and self.is_paced and is_slight(start, full, objective, self.fixed, damping):
             self.pause = longer_pause(pause, self.dynamics.stages)
         return found
@@ -199,7 +207,8 @@ class PlanSearch(Trials):
     def _shortened(self, start: Plan, step: Array, shares: Sequence[float]) -> Verified | None:
         """Return the longest part of a step that passes, and damp the steps to come."""
         # Without time for shorter steps, the next sample's first one has to be short enough.
-        self.damping = max(self.damping, LEAST_DAMPING) * (DAMPING_FACTOR if self.is_late else 1)
+        factor = DAMPING_FACTOR if self.is_late else 1.0
+        self.damping = min(factor * max(self.damping, LEAST_DAMPING), MOST_DAMPING)
         for share in shares:
             if self.is_spent:
                 break
@@ -250,6 +259,8 @@ class PlanSearch(Trials):
         is_filter = objective.desired is not None
         widths = self.back_offs[0] + self.back_offs[1]
         back_offs = self.back_offs + ((CAUTION - 1) / 2 * widths + CLEARANCE)
+        if self.load is not None and not self.verifier.is_state_exact:
+            back_offs += LATE_CAUTION * np.linspace(0, 1, dynamics.stages)[:, None] ** 2 * widths
         back_offs[:, 0] = CLEARANCE
         if is_filter:
             # No feedback changes the desired command, so it has no tube.

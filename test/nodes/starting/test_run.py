@@ -90,7 +90,8 @@ def test_a_signal_idles_the_plant_saves_and_leaves_nothing(rig, number, times, w
 @pytest.mark.sweep
 def test_a_dead_node_is_restarted_and_none_outlives_a_killed_run(rig):
     rig.load()
-    run = rig.cli("run", EXAMPLE, "--steps", 10**6)
+    # At full speed, the controller and the plant would leave a busy machine's learner no time.
+    run = rig.cli("run", EXAMPLE, "--steps", 10**6, "--speed", 2)
     rig.wait(lambda: rig.status and rig.status.version)
     run.signal_node("learner", signal.SIGKILL)
     rig.wait(lambda: "restarting" in run.output)

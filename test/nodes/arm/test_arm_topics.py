@@ -70,9 +70,12 @@ def test_an_arm_takes_its_urdf_from_ros_and_follows_tool_poses(rig):
     arm.run_until(shows_the_height)
     arm.run_until(lambda: "lift_lag: 0.02 to 0.1" in texts.get("learned ranges", ""))
 
+    # The arm may still be moving, and its state after this step is never published.
+    last_seen = arm.positions.copy()
+    arm.step()
     assert rig.transition("deactivate")
     rig.pause(0.2)
-    assert arm.commands[-1] == pytest.approx(arm.positions, abs=0.003)
+    assert arm.commands[-1] == pytest.approx(last_seen, abs=0.003)
     rig.stop("controller")
 
 

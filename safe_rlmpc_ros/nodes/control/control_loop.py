@@ -78,6 +78,8 @@ class ControlLoop:
         # When the idle command was last sent, or infinity unless it is being repeated.
         self._idled = math.inf
         self._is_overdue = False
+        # On a simulated clock: the last command, if it left before it had a subscriber.
+        self._unheard: Array | None = None
         self._commands: SignalPublisher | None = None
         self._applied: HeldCommand | None = None
         # These come before the state, so that a request counts in the sample that it came with.
@@ -126,6 +128,7 @@ class ControlLoop:
     def activate(self) -> None:
         """Act on states from now on."""
         self._sampler = Sampler(self._problem, self._is_simulated, self._on_sample)
+        self._unheard = None
         self.is_active = True
         self._heartbeat.set_active(self._commands is not None)
         for extension in self._extensions:
@@ -156,6 +159,9 @@ class ControlLoop:
         if self._commands is not None:
             self._delivery.on_match(self._commands.is_heard, now)
         if self.is_active:
+            if self._unheard is not None and self._is_heard():
+                # A plant in lockstep sends no new state until it has had this command.
+                self._command(self._unheard)
             self._sampler.poll(now)
             is_overdue = now - self._ticked > self._problem.safety.state_timeout
             # After a stall of our own, a state may still be on its way in.
@@ -315,6 +321,8 @@ class ControlLoop:
         if self._commands is not None:
             self._heartbeat.beat_if_overdue()
             self._commands.publish(command.tolist())
+            is_lost = self._is_simulated and not self._commands.is_heard
+            self._unheard = command if is_lost else None
         else:
             self._advice.publish(Float64MultiArray(data=command.tolist()))
 

@@ -39,7 +39,10 @@ class JointPlant(ForeignPlant):
     def connect(self, namespace):
         node = self.rig.node
         self.publishers = [node.create_publisher(JointState, "/joint_states", 10) for _ in "ab"]
-        node.create_subscription(
+        self.listen()
+
+    def listen(self):
+        self.subscription = self.rig.node.create_subscription(
             Float64, "/force", lambda message: self.commands.append(np.array([message.data])), 100
         )
 
@@ -137,6 +140,25 @@ def test_a_state_that_overtakes_the_first_clock_message_gets_that_time(rig, star
     assert not plant.commands
     plant.run_until(lambda: rig.count("controller", "ticks") >= 3)
     assert rig.count("controller", "missed ticks") == 0
+
+
+def test_a_lockstep_plant_that_is_discovered_late_still_gets_its_command(rig):
+    rig.load(*JOINTS)
+    plant = JointPlant(rig)
+    rig.node.destroy_subscription(plant.subscription)
+    rig.start("controller")
+
+    def offer_the_first_state():
+        plant.send_clock()
+        plant.send_state()
+        rig.pause(0.1)
+
+    rig.wait(lambda: rig.count("controller", "ticks"), offer_the_first_state)
+    plant.listen()
+    # Its repeats bear the same stamp, so they are no new samples.
+    plant.run(5)
+    rig.wait(lambda: rig.count("controller", "ticks") == 5)
+    assert len(plant.commands) == 5
 
 
 def test_a_missing_or_paused_clock_is_reported_and_control_resumes(rig):

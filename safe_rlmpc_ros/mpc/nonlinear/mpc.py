@@ -15,7 +15,7 @@ from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
-from safe_rlmpc_ros.mpc.nonlinear.room import Room, most_rigorous
+from safe_rlmpc_ros.mpc.nonlinear.room import Room, roomiest
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 from safe_rlmpc_ros.mpc.parameters import Parameters
@@ -151,7 +151,7 @@ class NonlinearMpc:
         if room is None:
             dynamics = self._dynamics
             cells = Cells.covering(dynamics, low, high, self.design.counts)
-            room = most_rigorous(dynamics, self.design, cells, self._radius, self.verifier_type)
+            room = roomiest(dynamics, self.design, cells, self._radius, self.verifier_type)
             recent[key] = room
             for old in list(recent)[:-KEPT_ROOMS]:
                 recent.pop(old, None)

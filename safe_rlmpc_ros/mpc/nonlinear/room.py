@@ -15,6 +15,10 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Verifier
 
 UNBOUNDED = "no feedback was found that keeps the tube bounded, so no safe plan exists."
+# Narrower ranges need fewer cells. Up to this share of the first count goes into finer ones, for as
+# long as each cut leaves the tubes no more than the second share of their size.
+SPARE_CELLS = 0.5
+WORTH_A_CUT = 0.9
 
 
 class Room:
@@ -42,6 +46,11 @@ class Room:
         return np.where(self.tube.is_bounded[:, None], widths / self._ranges, np.inf)
 
     @property
+    def size(self) -> float:
+        """The largest share of a limit's range that a tube takes, up to 1, on average."""
+        return float(np.minimum(self.shares.max(axis=1), 1.0).mean())
+
+    @property
     def fits_start_and_target(self) -> Array:
         """Whether the tube is narrower than every limit's range, near each of those two."""
         return np.asarray((self.shares[:2] < 1).all(axis=1))
@@ -67,6 +76,31 @@ class Room:
         constraints = Constraints.outer(dynamics)
         tubes = (each.tube(x, plan, constraints) for each in self.verifier.refinements)
         return None if any(tubes) else UNBOUNDED
+
+
+def roomiest(
+    dynamics: Dynamics,
+    design: Design,
+    cells: Cells,
+    noise: Array,
+    verifier_type: Callable[..., Verifier] = Verifier,
+) -> Room:
+    """Return the `most_rigorous` room for `cells`, or for finer ones if few are needed.
+
+    The design's cells are as wide as a plant at rest can bear. In motion their tubes are near to
+    having no bound, which makes the plant slow and keeps it far from its limits.
+    """
+    room = most_rigorous(dynamics, design, cells, noise, verifier_type)
+    while 2 * len(cells.radii) <= SPARE_CELLS * design.counts.prod():
+        halves = cells.halved(dynamics, 1)
+        if halves is cells:
+            break
+        finer = most_rigorous(dynamics, design, halves, noise, verifier_type)
+        if not finer.size < WORTH_A_CUT * room.size:
+            break
+        cells = halves
+        room = finer
+    return room
 
 
 def most_rigorous(

@@ -230,14 +230,14 @@ class Controller:
         """Check the residual of the transition into s, and say whether it is a breach."""
         monitor = self.monitor
         previous = self._history.previous
-        followed_a_plan = self._history.is_promised
-        self._history.is_promised = False
+        was_as_decided = self._history.is_as_decided
+        self._history.is_as_decided = False
         if previous is None:
             # A tube holds for any step that the model covers, however doubtful its timing was.
-            needs_last_plan = followed_a_plan and self.planning_time is not None
+            needs_last_plan = was_as_decided and self.planning_time is not None
             self._situations.follows = needs_last_plan and monitor.explains(s)
             return False
-        self._situations.follows = followed_a_plan
+        self._situations.follows = was_as_decided
         if self.planning_time is not None:
             # A transition that is hard to explain is left undecided, and delays no command.
             monitor.predictor.time_limit = self.planning_time
@@ -325,7 +325,8 @@ class Controller:
         # A plan that starts otherwise promises nothing for the command that was sent.
         input_scale = self.problem.system.scale[len(sample.state) :]
         difference = np.abs((decision.action - sample.action) / input_scale).max()
-        sample.promise = decision.plan if difference < SAME_COMMAND else None
+        sample.is_as_decided = difference < SAME_COMMAND
+        sample.promise = decision.plan if sample.is_as_decided else None
 
     def _tick(self, sample: SampleRecord) -> Tick:
         is_feasible = False

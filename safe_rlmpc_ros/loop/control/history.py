@@ -15,13 +15,13 @@ class History:
         commands: The latest, oldest first, which the MPC's state includes. Shape (memory · m,).
         previous: The last sample, if the next state will make a transition with it.
         is_first: Whether no sample has come since an interruption.
-        is_promised: Whether the last command was the start of a plan.
+        is_as_decided: Whether the plant got the command of the last decision.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.count = 0
-        self.is_promised = False
+        self.is_as_decided = False
         self.previous: SampleRecord | None = None
         self.commands = problem.idle_queue
         self.interrupt()
@@ -35,7 +35,7 @@ class History:
         self.count += 1
         self.is_first = False
         self.previous = sample
-        self.is_promised = sample.promise is not None
+        self.is_as_decided = sample.is_as_decided
         if len(self.commands):
             self.commands = np.append(self.commands, sample.action)[len(sample.action) :]
         if self._unknown_inputs:

@@ -29,6 +29,7 @@ class SampleRecord:
         decision: What stands behind the command.
         optimum: The plan before any exploration, whose value is V-hat.
         promise: The plan that starts with the command which the plant got, if one does.
+        is_as_decided: Whether the plant got the command of `decision`, with a plan or without.
         spare_time: The seconds that are left of `mpc.time_limit`, if there is one.
         reading: The measured cost of the sample before, or NaN.
         is_observed: Whether another controller gave the plant `action`.
@@ -47,6 +48,7 @@ class SampleRecord:
     measurement: Array
     desired: Array | None
     reading: float
+    is_as_decided: bool = True
     is_observed: bool = False
     is_undecided: bool = False
     scene: Scene | None = None
@@ -56,6 +58,7 @@ class SampleRecord:
         """Take another controller's input in place of ours, and say whether it is finite."""
         self.action = as_vector(applied, len(self.action), "action")
         self.promise = None
+        self.is_as_decided = False
         self.is_observed = True
         if is_first and problem.system.limits_rates:
             # The command before this one is not known, so it has no rate to answer for.

@@ -9,6 +9,7 @@ from safe_rlmpc_ros.mpc.nonlinear.design import Design
 from safe_rlmpc_ros.mpc.nonlinear.parameters import NonlinearParameters
 from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
 from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
+from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
 from safe_rlmpc_ros.mpc.nonlinear.verification.verifier import Tube, Verifier
 from safe_rlmpc_ros.mpc.policy import Decision
 
@@ -31,6 +32,10 @@ class EquationMpc(Mpc, Protocol):
     @property
     def open_verifier(self) -> Verifier:
         """The verifier for the first ranges."""
+
+    @property
+    def resting_tube(self) -> Extent | None:
+        """The lasting tubes at the design's steady states."""
 
     @property
     def best_guess(self) -> Array:

@@ -33,7 +33,7 @@ def kept_tube(last: NonlinearDecision, search: PlanSearch, is_same_sample: bool)
         return None
     if not (last.tube.is_proved or verifier.allows_margin):
         return None
-    if not _covers(last.search.verifier, verifier):
+    if not covers(last.search.verifier, verifier):
         return None
     if is_same_sample:
         tube = verifier.checked(search.x, last.tube, search.constraints)
@@ -62,7 +62,7 @@ def _remaining(last: NonlinearDecision, search: PlanSearch) -> Tube | None:
     return tube if tube.is_safe else None
 
 
-def _covers(earlier: Verifier, later: Verifier) -> bool:
+def covers(earlier: Verifier, later: Verifier) -> bool:
     """Say whether the ranges and the W of `earlier` include those of `later`."""
     if earlier.cells is later.cells and earlier.noise is later.noise:
         return True

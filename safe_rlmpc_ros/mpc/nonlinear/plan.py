@@ -54,6 +54,11 @@ def shifted(stages: Array) -> Array:
     return np.concatenate([stages[1:], stages[-1:]])
 
 
+def later(stages: Array, samples: int, count: int) -> Array:
+    """Return `count` stages from stage `samples` on, with the last one repeated where they end."""
+    return stages.take(samples + np.arange(count), axis=0, mode="clip")
+
+
 def lengthened(stages: Array, count: int) -> Array:
     """Repeat the last stage `count` more times."""
     return np.concatenate([stages, stages[-1:].repeat(count, axis=0)])

@@ -60,6 +60,44 @@ class NonlinearPolicy:
         assert last is None or isinstance(last, NonlinearDecision)
         search = self._search(state, situation, last)
         search.objective = Objective.of(self._dynamics, situation, self.mpc.parameters)
+        return self._decided(state, search, last)
+
+    def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array | None:
+        """Return the last plan's next command, or one that holds the plant if there is no plan.
+
+        If the scene has overtaken that plan, there is none: the command must wait for `decide`.
+        """
+        assert last is None or isinstance(last, NonlinearDecision)
+        search = self._search(state, situation, last)
+        if not (search.constraints.scene.is_empty or keeps_the_scene(last, search)):
+            return None
+        plan = holding_plan(search, self.mpc.design) if last is None else last.scaled_plan.shifted()
+        return plan.action(search.x) * self._dynamics.scale[len(state) :]
+
+    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
+        """Return the decision for `action` if the plan, started so, is verified too."""
+        assert isinstance(decision, NonlinearDecision)
+        points = decision.scaled_plan.points.copy()
+        points[0] = np.concatenate([decision.state, action]) / self._dynamics.scale
+        # A copy, so that the next sample starts from what the unperturbed plan showed.
+        trial = replace(decision.search)
+        if trial.constraints.is_relaxed:
+            return decision
+        trial.constraints = self._with_standoff(trial.constraints)
+        found = trial.verified(Plan(points, decision.scaled_plan.gains))
+        if found is None:
+            return decision
+        return self._decision(
+            Mode.OPTIMAL, decision.state, decision.search, plan=found.plan, tube=found.tube
+        )
+
+    def catch_up(self) -> None:
+        """Do nothing: it is `committed` that lets a command leave before the search."""
+
+    def _decided(
+        self, state: Array, search: PlanSearch, last: NonlinearDecision | None
+    ) -> Decision:
+        assert search.objective is not None
         if last is None:
             objective = aimed_round_obstacles(search.objective, search)
             start = search.followed(holding_plan(search, self.mpc.design))
@@ -102,38 +140,6 @@ class NonlinearPolicy:
             # What a failed plan's tube took must not mislead one search after another.
             search.verified(start)
         return self._decision(Mode.BACKUP, state, search, plan=previous, tube=tube, age=age)
-
-    def committed(self, state: Array, situation: Situation, last: Decision | None) -> Array | None:
-        """Return the last plan's next command, or one that holds the plant if there is no plan.
-
-        If the scene has overtaken that plan, there is none: the command must wait for `decide`.
-        """
-        assert last is None or isinstance(last, NonlinearDecision)
-        search = self._search(state, situation, last)
-        if not (search.constraints.scene.is_empty or keeps_the_scene(last, search)):
-            return None
-        plan = holding_plan(search, self.mpc.design) if last is None else last.scaled_plan.shifted()
-        return plan.action(search.x) * self._dynamics.scale[len(state) :]
-
-    def perturbed(self, decision: Decision, action: Array, deadline: float | None) -> Decision:
-        """Return the decision for `action` if the plan, started so, is verified too."""
-        assert isinstance(decision, NonlinearDecision)
-        points = decision.scaled_plan.points.copy()
-        points[0] = np.concatenate([decision.state, action]) / self._dynamics.scale
-        # A copy, so that the next sample starts from what the unperturbed plan showed.
-        trial = replace(decision.search)
-        if trial.constraints.is_relaxed:
-            return decision
-        trial.constraints = self._with_standoff(trial.constraints)
-        found = trial.verified(Plan(points, decision.scaled_plan.gains))
-        if found is None:
-            return decision
-        return self._decision(
-            Mode.OPTIMAL, decision.state, decision.search, plan=found.plan, tube=found.tube
-        )
-
-    def catch_up(self) -> None:
-        """Do nothing: it is `committed` that lets a command leave before the search."""
 
     def _search(
         self, state: Array, situation: Situation, last: NonlinearDecision | None

@@ -171,6 +171,24 @@ def test_the_plant_stays_in_the_tube_for_all_time_and_nearly_fills_it(case, by_s
     assert_holds_tightly(boxes[:, moving], high[moving], low[moving])
 
 
+def guided(case):
+    """Return the extent of the last cell alone, on the axes that the first and the last choose."""
+    order = [0, -1, -1]
+    cells = Cells(case.cells.centres[order], case.cells.radii[order])
+    return replace(case, cells=cells).extent(Propagation(is_guided=True))
+
+
+def test_guides_choose_the_axes_and_add_nothing_to_the_extent(case):
+    stages = case.dynamics.stages
+    alone = replace(case, cells=Cells(case.cells.centres[-1:], case.cells.radii[-1:]))
+    boxes = guided(case).boxes
+    assert_holds_tightly(boxes[:, :-1], *reached(alone, stages - 1))
+    whole = case.extent(Propagation()).boxes
+    if len(case.cells.centres) > 1:
+        assert np.subtract(*boxes).sum() < np.subtract(*whole).sum()
+        assert not np.array_equal(boxes, alone.extent(Propagation()).boxes)
+
+
 def held_on_their_own(case):
     return extent_estimated_at_rest(
         case.dynamics,
@@ -231,6 +249,7 @@ def test_the_twins_agree(case, monkeypatch):
             case.extent(Propagation(by_sampling=True)).boxes,
             replace(case, gains=gains).extent(Propagation(still_from=5)).boxes,
             held_on_their_own(case).boxes,
+            guided(case).boxes,
         )
 
     assert case.dynamics.kernels is not None

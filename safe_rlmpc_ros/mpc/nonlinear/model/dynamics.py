@@ -116,9 +116,12 @@ class Dynamics:
             self.why_not_compiled = str(error)
             return None
 
+    def corner_signs(self, stages: int) -> Array:
+        """Return opposite pairs of corners of v for each stage, shape (stages, CORNERS, len(v))."""
+        return self._corner_signs.take(np.arange(stages), axis=0, mode="wrap")
+
     @cached_property
-    def corner_signs(self) -> Array:
-        """Opposite pairs of corners of v, others for each stage: shape (..., CORNERS, len(v))."""
+    def _corner_signs(self) -> Array:
         shape = (
             max(self.stages + SETTLING_STAGES, RESTING_POINTS),
             CORNERS // 2,

@@ -6,6 +6,7 @@ typedef struct {
     int still_from;      /* negative if the last stage is held */
     double headroom;     /* zero along a plan */
     const double *signs; /* the corners to sample, or null for a proof */
+    int is_guided;       /* whether the first two cells only choose the axes */
 } Propagation;
 
 /* Fill in a cell's bounds. Returns 0 if they are of no use. */
@@ -67,17 +68,19 @@ static void include(const Expansion *expansion, const Cell *cell, double *extent
 /* Include one cell after the other, so that each stays in the cache and a failure ends it early. */
 static int include_all(const Expansion *expansion, Propagation how, double *extent,
                        int32_t *is_bounded, Arena arena) {
-    const int last = expansion->count - 1;
-    /* The first cell and the last choose the axes for all. */
-    Cell ends[2];
-    if (!expand(expansion, 0, &ends[0], &arena)) return FAILED;
-    if (last && !expand(expansion, last, &ends[1], &arena)) return FAILED;
-    const vec *rotations = principal_axes(expansion, last ? 2 : 1, ends, &arena);
-    FOR(turn, expansion->count) {
+    const int first = how.is_guided ? 2 : 0, last = expansion->count - 1;
+    Cell guides[2], ends[2];
+    FOR(c, first)
+        if (!expand(expansion, c, &guides[c], &arena)) return FAILED;
+    if (!expand(expansion, first, &ends[0], &arena)) return FAILED;
+    if (last > first && !expand(expansion, last, &ends[1], &arena)) return FAILED;
+    /* Without guides, the first cell and the last choose the axes for all. */
+    const vec *rotations = principal_axes(expansion, last ? 2 : 1, first ? guides : ends, &arena);
+    FOR(turn, expansion->count - first) {
         /* Those two are the likeliest to fail, so they come first. */
-        const int c = turn == 0 ? 0 : turn == 1 ? last : turn - 1;
+        const int c = turn == 0 ? first : turn == 1 ? last : first + turn - 1;
         Arena scratch = arena;
-        Cell inner, *cell = c == 0 ? &ends[0] : c == last ? &ends[1] : &inner;
+        Cell inner, *cell = c == first ? &ends[0] : c == last ? &ends[1] : &inner;
         if (cell == &inner && !expand(expansion, c, cell, &scratch)) return FAILED;
         fill_steps(expansion, rotations, cell, &scratch);
         if (cell != &inner) arena = scratch; /* The others need its room. */
@@ -94,8 +97,8 @@ static int include_all(const Expansion *expansion, Propagation how, double *exte
 EXPORT int extent(void *memory, size_t size, const Model *model, int count, int stages,
                   const double *centres, const double *half_widths, const double *noise,
                   const double *paths, const double *gains, const double *signs, int still_from,
-                  double headroom, int by_sampling, const Feedback *feedback, double *result,
-                  int32_t *is_bounded) {
+                  double headroom, int by_sampling, int is_guided, const Feedback *feedback,
+                  double *result, int32_t *is_bounded) {
     OPEN_ARENA(arena, memory, size);
     const int estimated = feedback ? model->n : 0, sensors = feedback ? feedback->sensors : 0;
     const int limited = estimated + model->nz + model->ng;
@@ -129,6 +132,6 @@ EXPORT int extent(void *memory, size_t size, const Model *model, int count, int 
         result[values + i] = INFINITY;
     }
     FOR(k, stages) is_bounded[k] = 1;
-    const Propagation how = {still_from, headroom, by_sampling ? signs : NULL};
+    const Propagation how = {still_from, headroom, by_sampling ? signs : NULL, is_guided};
     return include_all(&expansion, how, result, is_bounded, arena);
 }

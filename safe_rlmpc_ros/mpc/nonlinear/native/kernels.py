@@ -29,7 +29,7 @@ SIGNATURES = {
     "evaluate": "pipp",
     "rollout": "piipipipipippp",
     "linearise": "ppppppiiippppp",
-    "extent": "piippppppidippp",
+    "extent": "piippppppidiippp",
     "rollout_estimated": "piippppppppp",
 }
 _TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int, "d": ctypes.c_double}
@@ -154,6 +154,7 @@ class Kernels:
         still_from: int | None,
         headroom: float,
         by_sampling: bool,
+        is_guided: bool,
         feedback: OutputFeedback | None,
     ) -> tuple[Array, Array] | None:
         """As `extent.extent_of`, with the fields of `Cells`, of `Propagation` and of its result."""
@@ -176,6 +177,7 @@ class Kernels:
             -1 if still_from is None else still_from,
             headroom,
             by_sampling,
+            is_guided,
             None if structure is None else ctypes.addressof(structure),
             boxes,
             is_bounded,

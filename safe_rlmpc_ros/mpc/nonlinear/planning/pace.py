@@ -76,10 +76,14 @@ def program_work(dynamics: Dynamics) -> float:
 
 def tube_work(verifier: Verifier) -> float:
     """Return the work of one bounded tube."""
+    return TUBE_WORK + len(verifier.cells.radii) * verifier.dynamics.stages * stage_work(verifier)
+
+
+def stage_work(verifier: Verifier) -> float:
+    """Return the work of one stage of a tube, in one cell."""
     dynamics = verifier.dynamics
     departure = dynamics.nx if verifier.is_state_exact else dynamics.nx + dynamics.n
-    entries = len(verifier.cells.radii) * dynamics.stages * departure**2
-    return TUBE_WORK + ENTRY_WORK * entries
+    return ENTRY_WORK * departure**2
 
 
 def allowance(verifier: Verifier) -> float:

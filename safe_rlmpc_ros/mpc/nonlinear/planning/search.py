@@ -52,7 +52,7 @@ MENDING_DAMPING = 4.0
 
 
 class PlanSearch(Trials):
-    """Looks for better plans. Each that it returns has passed `verified`."""
+    """Looks for better plans. Each that it returns with a tube has passed `verified`."""
 
     @property
     def is_paced(self) -> bool:
@@ -103,16 +103,24 @@ class PlanSearch(Trials):
         """Return a verified plan for `objective`, from one that may be far from safe."""
         objective = replace(objective, calming=self.ending.calming(self.stop_stages))
         for _ in range(rounds):
-            suggestion = self._suggestion(plan, objective, LEAST_DAMPING)
-            if suggestion is None:
+            suggested = self.suggested(plan, objective, LEAST_DAMPING)
+            if suggested is None:
                 break
-            start, step = suggestion
-            longest = np.abs(step[:, : len(self.x)]).max()
-            plan = self._moved(start, step / max(1.0, longest / 2))
+            plan = suggested
             found = self.verified(plan)
             if found or self.is_late:
                 return found
         return None
+
+    def suggested(self, plan: Plan, objective: Objective, damping: float) -> Plan | None:
+        """Return where one step of the planner leads from `plan`. That is not verified."""
+        suggestion = self._suggestion(plan, objective, damping)
+        if suggestion is None:
+            return None
+        start, step = suggestion
+        longest = np.abs(step[:, : len(self.x)]).max()
+        # The damping alone would not shorten a step that the limits ask for.
+        return self._moved(start, step / max(1.0, longest / 2, damping))
 
     def _fit_time(self, time_to_contact: float, is_filter: bool) -> bool:
         """Let plans come to rest before a moving obstacle can arrive, and say whether any can."""

@@ -150,7 +150,7 @@ class Trials:
             stalled = sum(self.damping >= each for each in STALLING)
             self.refinement = max(self.refinement, stalled)
             return None
-        self._note_back_offs(plan, tube)
+        self.note_back_offs(plan, tube)
         return Verified(plan, tube) if tube.is_safe else None
 
     def followed(self, plan: Plan) -> Plan:
@@ -183,7 +183,8 @@ class Trials:
         """Return the judge of paths from here."""
         return Judge(objective, self.constraints, x=self.x, p=self.p, back_offs=back_offs)
 
-    def _note_back_offs(self, plan: Plan, tube: Tube) -> None:
+    def note_back_offs(self, plan: Plan, tube: Tube) -> None:
+        """Keep what the tube of `plan` takes of each limit, for the planner."""
         dynamics = self.dynamics
         values = plan.points
         if dynamics.ng:

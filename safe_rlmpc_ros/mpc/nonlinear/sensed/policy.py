@@ -8,19 +8,13 @@ goes on, the plant gets exactly the commands that its tube was verified for.
 from dataclasses import dataclass, fields, replace
 
 from safe_rlmpc_ros.arrays import Array
-from safe_rlmpc_ros.mpc.nonlinear.decision import EquationMpc, NonlinearDecision
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan
-from safe_rlmpc_ros.mpc.nonlinear.planning.objective import Objective
-from safe_rlmpc_ros.mpc.nonlinear.planning.search import PlanSearch
-from safe_rlmpc_ros.mpc.nonlinear.planning.trials import Verified
-from safe_rlmpc_ros.mpc.nonlinear.policy import NonlinearPolicy
-from safe_rlmpc_ros.mpc.nonlinear.sensed.idling import idling_instead
+from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
+from safe_rlmpc_ros.mpc.nonlinear.sensed.drafting import DraftingPolicy, course_of
 from safe_rlmpc_ros.mpc.nonlinear.sensed.inner import Inner
 from safe_rlmpc_ros.mpc.nonlinear.sensed.knowledge import Knowledge
 from safe_rlmpc_ros.mpc.nonlinear.sensed.mpc import SensedMpc
 from safe_rlmpc_ros.mpc.nonlinear.sensed.plan_estimator import next_estimate
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
-from safe_rlmpc_ros.mpc.nonlinear.sensed.verifier import EstimatedTube, EstimatingVerifier
 from safe_rlmpc_ros.mpc.policy import Decision, Situation
 
 
@@ -46,7 +40,7 @@ class SensedPolicy:
         self.mpc = mpc
         self._translation = mpc.problem.derived(Inner)
         self._sensors = mpc.problem.derived(Sensors)
-        self._inner = _InnerPolicy(mpc.inner, self._sensors)
+        self._inner = DraftingPolicy(mpc.inner, self._sensors)
 
     def decide(self, state: Array, situation: Situation, last: Decision | None) -> Decision:
         """Return the command for the file's x, `state`, one sample after `last`."""
@@ -109,11 +103,12 @@ class SensedPolicy:
             return self.mpc.inner_state(state)
         dynamics = self._sensors.dynamics
         estimate = knowledge.estimate
-        if follows and last is not None and isinstance(last.inner.tube, EstimatedTube):
+        course = course_of(last.inner) if follows and last is not None else None
+        if last is not None and course is not None:
             estimate = next_estimate(
                 self._sensors,
-                plan=last.inner.scaled_plan,
-                estimator=last.inner.tube.estimator,
+                plan=course,
+                estimator=course.estimator,
                 x=last.inner.search.x,
                 measured=knowledge.measured,
             )
@@ -128,24 +123,3 @@ class SensedPolicy:
         if inner.plan is not None:
             shared["plan"] = self._translation.outer_solution(inner.plan, state)
         return SensedDecision(**shared, state=state, inner=inner, is_bounded=is_bounded)
-
-
-class _InnerPolicy(NonlinearPolicy):
-    """Verifies each of a sample's plans from the box that holds the true state in that sample."""
-
-    def __init__(self, mpc: EquationMpc, sensors: Sensors) -> None:
-        super().__init__(mpc)
-        self._sensors = sensors
-
-    def _improved(self, search: PlanSearch, plan: Plan, objective: Objective) -> Verified | None:
-        found = super()._improved(search, plan, objective)
-        return None if found is None else idling_instead(found, search, objective, self._sensors)
-
-    def _search(
-        self, state: Array, situation: Situation, last: NonlinearDecision | None
-    ) -> PlanSearch:
-        search = super()._search(state, situation, last)
-        assert isinstance(search.verifier, EstimatingVerifier)
-        if situation.knowledge is not None:
-            search.verifier = search.verifier.knowing(situation.knowledge.box)
-        return search

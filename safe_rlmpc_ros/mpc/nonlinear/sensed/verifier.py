@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.model.constraints import Constraints
 from safe_rlmpc_ros.mpc.nonlinear.model.dynamics import Dynamics
-from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, lengthened, shifted
+from safe_rlmpc_ros.mpc.nonlinear.plan import Plan, later, lengthened, shifted
 from safe_rlmpc_ros.mpc.nonlinear.sensed.plan_estimator import PlanEstimators
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
 from safe_rlmpc_ros.mpc.nonlinear.verification.extent import (
@@ -36,17 +36,37 @@ class EstimatedPlan(Plan):
         estimator = Estimator(*(lengthened(matrices, count) for matrices in self.estimator))
         return EstimatedPlan(**vars(super().lengthened(count)), estimator=estimator)
 
+    def after(self, samples: int, stages: int) -> EstimatedPlan:
+        """Return so many `stages` of the same policy, so many `samples` later."""
+        rows = (later(each, samples, stages) for each in self._rows)
+        points, gains, *estimator = rows
+        return EstimatedPlan(points, gains, Estimator(*estimator))
+
+    def then(self, following: EstimatedPlan) -> EstimatedPlan:
+        """Return the policy that goes on with `following` after this one's last stage."""
+        rows = map(np.concatenate, zip(self._rows, following._rows, strict=True))
+        points, gains, *estimator = rows
+        return EstimatedPlan(points, gains, Estimator(*estimator))
+
+    @property
+    def _rows(self) -> tuple[Array, ...]:
+        return (self.points, self.gains, *self.estimator)
+
 
 @dataclass(frozen=True, eq=False)
 class EstimatedTube(Tube):
-    """A tube that holds the true state, provided that the plan acts on `estimator`'s estimate."""
+    """A tube that holds the true state, provided that the plan acts on `estimator`'s estimate.
+
+    It holds for the ranges and the W of `verifier`.
+    """
 
     estimator: Estimator = field(kw_only=True)
+    verifier: Verifier = field(kw_only=True)
 
     def shifted(self) -> EstimatedTube:
         """Return what is left of it one sample later, which is yet to be checked."""
         estimator = Estimator(*map(shifted, self.estimator))
-        return EstimatedTube(**vars(super().shifted()), estimator=estimator)
+        return EstimatedTube(**vars(super().shifted()), estimator=estimator, verifier=self.verifier)
 
 
 class EstimatingVerifier(Verifier):
@@ -92,13 +112,34 @@ class EstimatingVerifier(Verifier):
 
     def tube(self, x: Array, plan: Plan, constraints: Constraints) -> EstimatedTube | None:
         """Return the tube of `plan` for the estimate x, shape (nx,), or `None` if it has none."""
+        estimated = self.estimated(plan)
+        tube = None if estimated is None else super().tube(x, estimated, constraints)
+        if estimated is None or tube is None:
+            return None
+        return EstimatedTube(**vars(tube), estimator=estimated.estimator, verifier=self)
+
+    def estimated(self, plan: Plan) -> EstimatedPlan | None:
+        """Return `plan` with an estimator of its own, if the equations have slopes along it."""
         try:
             with np.errstate(all="ignore"):
                 estimator = self._estimators.along(plan.points)
         except np.linalg.LinAlgError:
             return None
-        tube = super().tube(x, EstimatedPlan(plan.points, plan.gains, estimator), constraints)
-        return None if tube is None else EstimatedTube(**vars(tube), estimator=estimator)
+        return EstimatedPlan(plan.points, plan.gains, estimator)
+
+    def partial_extent(
+        self, x: Array, plan: EstimatedPlan, cells: Cells, by_sampling: bool
+    ) -> Array | None:
+        """Return `Tube.extent` for only some of the cells, with the estimator that `plan` has."""
+        how = self.ending.propagation(plan)
+        if how is None:
+            return None
+        ends = [0, -1]
+        guided = Cells(
+            centres=np.concatenate([self.cells.centres[ends], cells.centres]),
+            radii=np.concatenate([self.cells.radii[ends], cells.radii]),
+        )
+        return self._boxes(x, plan, guided, replace(how, by_sampling=by_sampling, is_guided=True))
 
     def at_rest(self, points: Array, gains: Array, headroom: float = 1.0) -> Extent | None:
         """Return the lasting tubes as `Verifier.at_rest` does, with the estimate's error."""

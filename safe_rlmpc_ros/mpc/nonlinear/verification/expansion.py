@@ -30,6 +30,7 @@ class Expansion:
         path: z, shape (cells, stages, nz).
         gains: K, shape (stages, m, nx).
         feedback: The estimator and its paths, unless the state is measured.
+        is_guided: Whether the first two cells only choose the axes. No attribute then has them.
 
     Attributes:
         estimated: How many entries of e, and of `Step.rows`, come before those of z.
@@ -53,6 +54,7 @@ class Expansion:
         path: Array,
         gains: Array,
         feedback: OutputFeedback | None = None,
+        is_guided: bool = False,
     ) -> None:
         self.dynamics = dynamics
         self.path = path
@@ -72,13 +74,21 @@ class Expansion:
         self.allowance = np.full(self.y.shape, LIMIT_ALLOWANCE)
         self.allowance[..., :n] = ALLOWANCE * (noise + disturbed) + ROUNDING
         self.rotation = np.tile(np.eye(self.y.shape[-1]), (path.shape[1], 1, 1))
-        self.rotation[:, :n, :n] = self._principal_axes().swapaxes(1, 2)
+        # Without guides, the first cell and the last choose for all.
+        ends = [0, 1] if is_guided else [0, -1][: len(path)]
+        self.rotation[:, :n, :n] = self._principal_axes(ends).swapaxes(1, 2)
+        if is_guided:
+            self._drop_guides()
 
-    def _principal_axes(self) -> Array:
-        """Return an orthonormal basis for each stage, shape (stages, n, n). Any would be sound."""
+    def _drop_guides(self) -> None:
+        for name in ("path", "v", "y", "slope", "curvature", "spread", "pushes", "allowance"):
+            setattr(self, name, getattr(self, name)[2:])
+        if self.feedback is not None:
+            self.feedback = self.feedback._replace(estimates=self.feedback.estimates[2:])
+
+    def _principal_axes(self, ends: list[int]) -> Array:
+        """Return some cells' axes for each stage, shape (stages, n, n). Any would be sound."""
         n = self.dynamics.n
-        # The first cell and the last choose for all.
-        ends = [0, -1][: len(self.path)]
         typical = np.full(self.dynamics.own, TYPICAL_RADIUS)
         radii = np.append(typical, self.spread[ends].max(axis=(0, 1)))
         if self.feedback is not None:

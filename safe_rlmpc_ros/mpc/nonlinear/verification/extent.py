@@ -41,11 +41,14 @@ class Propagation:
         headroom: If this is not zero, the stages are no plan. Each is held on its own, and ρ counts
             this many times.
         by_sampling: Whether a sampled margin stands in for the proof of the higher-order terms.
+        is_guided: Whether the first two cells only choose the axes, and are left out of the extent.
+            A few cells that are bounded apart from the rest often have no good axes of their own.
     """
 
     still_from: int | None = None
     headroom: float = 0.0
     by_sampling: bool = False
+    is_guided: bool = False
 
     def bounds(self, step: Step, start: Array, drift: Array) -> Bounds | None:
         """Return the bounds, or `None` if a plan has none."""
@@ -98,16 +101,18 @@ def extent_of(
             noise=noise,
             paths=paths,
             gains=gains,
-            signs=dynamics.corner_signs[: len(gains)],
+            signs=dynamics.corner_signs(len(gains)),
             still_from=how.still_from,
             headroom=how.headroom,
             by_sampling=how.by_sampling,
+            is_guided=how.is_guided,
             feedback=feedback,
         )
     else:
         try:
             with np.errstate(all="ignore"):
-                found = _in_numpy(Expansion(dynamics, cells, noise, paths, gains, feedback), how)
+                expansion = Expansion(dynamics, cells, noise, paths, gains, feedback, how.is_guided)
+                found = _in_numpy(expansion, how)
         except np.linalg.LinAlgError:
             return None
     if found is None or not np.isfinite(found[0]).all():

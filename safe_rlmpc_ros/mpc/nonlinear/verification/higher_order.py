@@ -39,7 +39,7 @@ def shortfall(expansion: Expansion, cells: slice, radii: Array, room: Array) -> 
     """
     half_widths = _half_widths(expansion, cells, radii)
     stages = half_widths.shape[1]
-    moves = expansion.dynamics.corner_signs[:stages] * half_widths[:, :, None]
+    moves = expansion.dynamics.corner_signs(stages) * half_widths[:, :, None]
     values = expansion.dynamics.value(expansion.v[cells, :, None] + moves).swapaxes(2, 3)
     moves = moves.swapaxes(2, 3)
     first_order = expansion.slope[cells] @ moves

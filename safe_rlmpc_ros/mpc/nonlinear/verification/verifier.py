@@ -132,17 +132,12 @@ class Verifier:
         tube that is not safe may leave the others out.
         """
         is_proved = not how.by_sampling
-        followed = plan.lengthened(SETTLING_STAGES) if how.still_from is None else plan
         joined = None
         for cells in self.cells.corners_first:
-            part = self._extent(x, followed, cells, how)
-            if part is None or not part.is_bounded.all():
-                return None
-            folded = _folded(part.boxes, len(plan.points))
-            boxes = self.ending.lasting(folded, how, self.cells, self.noise)
+            boxes = self._boxes(x, plan, cells, how)
             if boxes is None:
                 return None
-            joined = boxes if joined is None else _hull(joined, boxes)
+            joined = boxes if joined is None else hull(joined, boxes)
             if not constraints.are_kept_by(joined):
                 return Tube(joined, is_proved, is_safe=False)
         assert joined is not None
@@ -151,6 +146,15 @@ class Verifier:
         moving_samples = self.ending.moving_samples(plan, joined)
         tube = Tube(joined, is_proved, is_safe=False, moving_samples=moving_samples)
         return self.checked(x, tube, constraints)
+
+    def _boxes(self, x: Array, plan: Plan, cells: Cells, how: Propagation) -> Array | None:
+        """Return `Tube.extent` for some of the cells, or `None` if it has no bound."""
+        followed = plan.lengthened(SETTLING_STAGES) if how.still_from is None else plan
+        extent = self._extent(x, followed, cells, how)
+        if extent is None or not extent.is_bounded.all():
+            return None
+        folded = _folded(extent.boxes, len(plan.points))
+        return self.ending.lasting(folded, how, self.cells, self.noise)
 
     def _extent(self, x: Array, plan: Plan, cells: Cells, how: Propagation) -> Extent | None:
         """Roll a plan out from x for some cells, and bound the departures from those paths."""
@@ -166,7 +170,7 @@ def _folded(boxes: Array, stages: int) -> Array:
     return folded
 
 
-def _hull(first: Array, second: Array) -> Array:
+def hull(first: Array, second: Array) -> Array:
     """Return the boxes around two sets of boxes, each of shape (2, stages, nz + ng)."""
     most = np.maximum(first[0], second[0])
     least = np.minimum(first[1], second[1])

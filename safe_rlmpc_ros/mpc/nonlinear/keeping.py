@@ -18,8 +18,7 @@ ROUNDING = 1e-12
 
 def backup_tube(last: NonlinearDecision, search: PlanSearch) -> Tube | None:
     """Return what is left of the last plan's tube, if that still holds the plant and is safe."""
-    has_same_noise = np.array_equal(last.search.verifier.noise, search.verifier.noise)
-    return _remaining(last, search) if has_same_noise else None
+    return _remaining(last, search) if covers(last.search.verifier, search.verifier) else None
 
 
 def kept_tube(last: NonlinearDecision, search: PlanSearch, is_same_sample: bool) -> Tube | None:

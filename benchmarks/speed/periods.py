@@ -108,9 +108,11 @@ def timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., A
     return call
 
 
-def days(name: str, path: Path, samples: int, seed: int) -> Iterator[Day]:
+def days(name: str, path: Path, samples: int, seed: int, is_node: bool) -> Iterator[Day]:
     """Run one agent on one plant through the three days."""
     problem = with_a_day(load_problem(path), samples)
+    if is_node:
+        problem = replace(problem, mpc=replace(problem.mpc, time_limit=problem.sample_time))
     plant = Plant(problem, seed)
     recorder = Recorder(problem, judge=plant.judge)
     agent = SafeAgent(problem, seed, listener=recorder, simulated=True)
@@ -139,6 +141,9 @@ def main() -> None:
         "--samples", type=int, default=SAMPLES, help="in a day, but at least a whole schedule"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--as-node", action="store_true", help="with the nodes' mpc.time_limit of one sample"
+    )
     arguments = parser.parse_args()
     if arguments.samples < TARGETS:
         parser.error(f"--samples must be at least {TARGETS}")
@@ -147,7 +152,7 @@ def main() -> None:
 
     def rows() -> Iterator[tuple[object, ...]]:
         for name, path in problems.items():
-            for day in days(name, path, arguments.samples, arguments.seed):
+            for day in days(name, path, arguments.samples, arguments.seed, arguments.as_node):
                 done.append(day)
                 yield day.row()
 

@@ -345,7 +345,7 @@ class Controller:
         """
         if missed:
             # Near a turning point, an estimate that is samples old would still fit the sensors.
-            self.sensing.observer.forget()
+            self.sensing.observer.skip(missed)
         self._sample = None
         self._history.interrupt()
 

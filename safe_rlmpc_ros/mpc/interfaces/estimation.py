@@ -53,6 +53,10 @@ class Observer:
     def forget(self) -> None:
         """Start the estimate again at the next measurement."""
 
+    def skip(self, samples: int) -> None:
+        """Note that so many measurements were missed, which no bound outlasts."""
+        self.forget()
+
     def let_go(self) -> None:
         """Forget where the plant was being held, since it may be anywhere next."""
 

@@ -8,13 +8,16 @@ import yaml
 from scenarios.loads import TARGET, LoadedPlant, loaded_problem
 from scenarios.noisy_pose import SENSORS, through_a_gap
 from scenarios.scenes import DISC, FOOTPRINT, RATES, base_problem
-from scenarios.sensed_days import TruePlant, sensed_day
+from scenarios.sensed_days import TruePlant, sensed_day, sensed_problem
 from scenarios.steered_logs import SLIDER, SLIDER_FILE, problem_and_plant, steered_log
 
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.loop.health.faults import IGNORED, SETTLING
+from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
 from safe_rlmpc_ros.mpc.nonlinear.planning.trials import Trials
+from safe_rlmpc_ros.mpc.nonlinear.room import most_rigorous
 from safe_rlmpc_ros.mpc.nonlinear.sensed.estimation.bank import Bank
+from safe_rlmpc_ros.mpc.nonlinear.sensed.mpc import SensedMpc
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
 
 
@@ -95,6 +98,34 @@ def test_a_missed_sample_ends_the_observer_s_bound():
     run(agent, plant, 1)
     assert observer.knowledge.box is None and not observer.knowledge.continues
     assert SETTLING in agent.faults
+
+
+@pytest.mark.parametrize(("missed", "is_kept"), [(2, True), (50, False)])
+def test_the_best_guess_at_a_speed_outlasts_a_short_gap(missed, is_kept):
+    problem = slider_with("learning.method=none")
+    plant = problem_and_plant("slider")[1]
+    agent = SafeAgent(problem)
+    run(agent, plant, 26)
+    for _ in range(2):
+        plant.step(agent.controller.decision.action)
+    assert plant.state[1] > 0.5
+    agent.controller.interrupt(missed)
+    agent.step(plant.measurement)
+    guess = agent.controller.decision.state[1]
+    assert guess == pytest.approx(plant.state[1] if is_kept else 0.0, abs=0.1)
+
+
+def test_a_plan_for_learned_ranges_is_no_backup_once_they_have_reopened(problem, monkeypatch):
+    plant = problem_and_plant("slider")[1]
+    agent = SafeAgent(problem)
+    run(agent, plant, 60)
+    assert np.ptp(agent.unknowns["mass"]) < 0.3
+    monkeypatch.setattr(Trials, "verified", lambda *_: None)
+    run(agent, plant, 2)
+    assert agent.mode.has_plan
+    agent.expect_change(0.1)
+    run(agent, plant, 1)
+    assert agent.mode == "recovery"
 
 
 def test_the_last_plan_does_not_go_on_after_a_missed_sample():
@@ -233,6 +264,20 @@ def test_a_base_with_a_noisy_pose_drives_through_a_narrow_gap(body, noise, is_no
     assert passage.least_gap > 0
     assert passage.miss < 0.06
     assert not passage.modes["recovery"]
+
+
+@pytest.mark.sweep
+def test_learned_ranges_get_finer_cells_than_the_first_ones_for_a_narrower_tube():
+    first = SensedMpc(sensed_problem("cart_pole"))
+    theta = replace(first.parameters, low=np.array([12.0, 0.01]), high=np.array([13.1, 0.013]))
+    learned = SensedMpc(first.problem, theta).inner
+    verifier = learned.verifier
+    design = learned.design
+    cells = Cells.covering(verifier.dynamics, theta.low, theta.high, design.counts)
+    coarse = most_rigorous(verifier.dynamics, design, cells, verifier.noise, learned.verifier_type)
+    widths = [np.subtract(*tube.boxes)[:, 0].max() for tube in (learned.resting_tube, coarse.tube)]
+    assert widths[0] < 0.75 * widths[1]
+    assert len(verifier.cells.radii) <= len(first.inner.verifier.cells.radii) / 2
 
 
 @pytest.mark.sweep

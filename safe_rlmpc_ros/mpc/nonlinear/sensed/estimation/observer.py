@@ -28,6 +28,8 @@ DOUBTED_SAMPLES = 3
 # A changed load has put the hidden states' bound off before it is noticed. So that it is not taken
 # for a breach of W, a surprise is judged from a bound that is so many times as wide.
 HINDSIGHT = 3.0
+# Over so many missed samples, the best guess is still better than taking the plant to be at rest.
+LONGEST_SKIP = 10
 
 
 class _Step(NamedTuple):
@@ -69,6 +71,7 @@ class SensedObserver(Observer):
         # The step that the bank has taken since the last measurement, if any.
         self._step: _Step | None = None
         self._is_lost = False
+        self._has_guess = False
         self._unknown_inputs = 0
         self._changing = 0
         self._doubted = 0
@@ -145,18 +148,34 @@ class SensedObserver(Observer):
     def forget(self) -> None:
         """Start again at the next measurement."""
         self._is_lost = True
+        self._has_guess = False
+
+    def skip(self, samples: int) -> None:
+        """Start the bounds again, but carry the best guess over a short gap."""
+        step = None if self._is_lost else self._step
+        self.forget()
+        if step is None or samples > LONGEST_SKIP:
+            return
+        with np.errstate(all="ignore"):
+            for _ in range(samples):
+                self.filter.predict(*step, self._ranges)
+        self._has_guess = True
 
     def let_go(self) -> None:
         """Forget where the plant was being held."""
         self.holding_target = None
 
     def _start(self, y: Array) -> None:
-        """Begin with the plant's nearest rest as the best guess, since most plants start there."""
+        """Begin anew. Without a best guess, take the nearest rest, where most plants start."""
         sensors = self._sensors
         problem = self._problem
         self._restart_bounds(y)
         self._doubted = 0
         self._unknown_inputs = problem.delay
+        if self._has_guess:
+            self._has_guess = False
+            self.filter.correct(y)
+            return
         guess = problem.system.operating_point[: len(problem.states)].copy()
         guess[sensors.indices] = y * sensors.scale
         unknowns = sensors.dynamics.unknowns(self.filter.unknowns)

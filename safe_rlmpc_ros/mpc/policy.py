@@ -98,6 +98,7 @@ class Decision:
         remaining: How far the plan ends from where it should, in scales.
         advance: How much closer that is than where the last plan ended.
         rests_on_margin: Whether sampling stands in for a part of the proof of the plan's tube.
+        is_pending: Whether it is recovery only because its plan is yet to be verified.
         unmet: The scene's obstacles and narrower limits, by name, that this command is not
             guaranteed to keep. It works towards them.
         sweep: Where the body can be along the plan, if that was verified against obstacles.
@@ -117,6 +118,7 @@ class Decision:
     unmet: tuple[str, ...] = ()
     sweep: Sweep | None = None
     clearance: float = math.inf
+    is_pending: bool = False
 
     @property
     def is_proved(self) -> bool:

@@ -27,6 +27,7 @@ from safe_rlmpc_ros.problem.schema import Problem
 
 BREACHED = "breach: a residual is outside W, so there is no guarantee"
 RECOVERY = "recovery: the state is outside the feasible set: no guarantee"
+PENDING = "recovery: the plant follows a plan to rest that is not verified yet: no guarantee"
 IGNORED = (
     "The plant does not respond to commands, so nothing is learned. Check that its driver is "
     "active, and that it is not braked or stuck"
@@ -109,10 +110,12 @@ class FaultMonitor:
         residuals = self._residuals
         is_acting = decision is not None
         is_recovering = decision is not None and decision.mode is Mode.RECOVERY
+        is_pending = decision is not None and decision.is_pending
         errors = {
             BREACHED: residuals.is_breached,
             IGNORED: residuals.response.is_ignoring,
-            RECOVERY: is_recovering,
+            RECOVERY: is_recovering and not is_pending,
+            PENDING: is_pending,
         }
         warnings = {
             REOPENED: residuals.is_contradicted or self._since_reopening < self._reopening_samples,

@@ -10,8 +10,9 @@ from scenarios.steered_logs import SLIDER_FILE, problem_and_plant
 
 from safe_rlmpc_ros import SafeAgent, load_problem
 from safe_rlmpc_ros.loop import controller
+from safe_rlmpc_ros.loop.health.faults import PENDING
 from safe_rlmpc_ros.mpc.nonlinear.model.cells import Cells
-from safe_rlmpc_ros.mpc.nonlinear.sensed.draft import Draft, batches_of
+from safe_rlmpc_ros.mpc.nonlinear.sensed.drafts.draft import Draft, batches_of
 from safe_rlmpc_ros.mpc.nonlinear.sensed.plan_estimator import next_estimate
 from safe_rlmpc_ros.mpc.nonlinear.sensed.sensors import Sensors
 from safe_rlmpc_ros.mpc.nonlinear.sensed.verifier import EstimatingVerifier
@@ -173,6 +174,7 @@ def test_what_a_tube_does_not_cover_ends_the_course_and_its_draft(problem, event
     event(run)
     run.step()
     assert run.agent.mode == "recovery"
+    assert PENDING in run.agent.faults
     assert run.decision.draft is None or run.decision.draft.age == 0
 
 

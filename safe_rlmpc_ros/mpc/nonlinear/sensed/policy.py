@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 
 from safe_rlmpc_ros.arrays import Array
 from safe_rlmpc_ros.mpc.nonlinear.decision import NonlinearDecision
-from safe_rlmpc_ros.mpc.nonlinear.sensed.drafting import DraftingPolicy, course_of
+from safe_rlmpc_ros.mpc.nonlinear.sensed.drafts.policy import DraftingPolicy, estimated_plan_of
 from safe_rlmpc_ros.mpc.nonlinear.sensed.inner import Inner
 from safe_rlmpc_ros.mpc.nonlinear.sensed.knowledge import Knowledge
 from safe_rlmpc_ros.mpc.nonlinear.sensed.mpc import SensedMpc
@@ -103,7 +103,7 @@ class SensedPolicy:
             return self.mpc.inner_state(state)
         dynamics = self._sensors.dynamics
         estimate = knowledge.estimate
-        course = course_of(last.inner) if follows and last is not None else None
+        course = estimated_plan_of(last.inner) if follows and last is not None else None
         if last is not None and course is not None:
             estimate = next_estimate(
                 self._sensors,

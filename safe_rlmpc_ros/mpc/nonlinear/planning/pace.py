@@ -87,6 +87,10 @@ def stage_work(verifier: Verifier) -> float:
 
 
 def allowance(verifier: Verifier) -> float:
-    """Return the work that a sample allows. That is always enough for a step and a shorter one."""
-    two_tries = program_work(verifier.dynamics) + 2.01 * tube_work(verifier)
-    return max(SAMPLE_SHARE * verifier.dynamics.problem.sample_time, two_tries)
+    """Return the work that a sample allows.
+
+    Where its share of the time does not even hold one step, it is enough for a shorter one too.
+    """
+    share = SAMPLE_SHARE * verifier.dynamics.problem.sample_time
+    one_try = program_work(verifier.dynamics) + tube_work(verifier)
+    return share if one_try < share else one_try + 1.01 * tube_work(verifier)

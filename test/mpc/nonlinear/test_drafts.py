@@ -42,13 +42,14 @@ class Run:
         self.agent.controller.planning_time = 1e3 if is_node else None
         self.sensors = problem.derived(Sensors)
         self.modes = []
+        self.desired = None
 
     @property
     def decision(self):
         return self.agent.controller.decision.inner
 
     def step(self):
-        command = self.agent.step(self.plant.measurement)
+        command = self.agent.step(self.plant.measurement, self.desired)
         self.modes.append(self.agent.mode)
         assert self.agent.mode.has_plan == (self.decision.tube is not None)
         if self.agent.mode.has_plan:
@@ -204,6 +205,37 @@ def test_a_narrower_limit_is_worked_towards_with_the_file_s_limits_guaranteed(pr
     run.until(lambda: run.agent.mode == "optimal")
     assert run.plant.state[0] < 0.3
     assert set(run.modes[since:-1]) == {"backup"}
+
+
+def test_a_desired_command_is_drafted_too(problem):
+    run = Run(problem)
+    run.desired = [3.0]
+    run.until(lambda: run.plant.state[0] > 0.1, most=300)
+    assert run.decision.age > 8
+    assert "recovery" not in run.modes[run.modes.index("optimal") :]
+
+
+def test_a_draft_is_not_followed_into_a_wall_that_came_while_it_was_verified():
+    body = "body={position: [position, velocity], radius: 0.01}"
+    run = Run(load_problem(yaml.safe_load(SLIDER_FILE), [TIME_LIMIT, "learning.method=none", body]))
+
+    def reaches():
+        tubes = (run.decision.tube, run.decision.draft.so_far)
+        return [tube.extent[0, :, 0].max() * run.sensors.dynamics.scale[0] for tube in tubes]
+
+    run.until(lambda: run.agent.mode == "optimal")
+    run.until(
+        lambda: run.decision.draft and run.decision.draft.has_passed and np.diff(reaches()) > 0.2
+    )
+    wall = float(np.mean(reaches()))
+    end = run.decision.scaled_plan.points[-1]
+    run.agent.set_obstacles({"wall": {"plane": {"point": [wall, 0], "normal": [-1, 0]}}})
+    run.step()
+    assert np.array_equal(run.decision.scaled_plan.points[-1], end)
+    for _ in range(100):
+        run.step()
+        assert run.agent.mode.has_plan
+        assert run.plant.state[0] < wall - 0.01
 
 
 @pytest.mark.sweep

@@ -23,6 +23,8 @@ from safe_rlmpc_ros.mpc.nonlinear.verification.extent import Extent
 # The share of `mpc.time_limit` that a whole plan may take, or else one batch of a draft. That is
 # work as `pace.py` counts it, so a run gives the same commands on any machine.
 WORK_SHARE = 0.3
+# Drafts serve a desired command or a way round obstacles poorly, so there a whole plan gets more.
+URGENT_SHARE = 0.5
 # The factors on the damping after a draft has failed, and has passed. A failure mostly shows in the
 # first batch and so costs little, while a timid draft wastes all of its samples.
 STIFFENING = 3.0
@@ -34,9 +36,10 @@ LIGHTEST_DAMPING = 0.005
 def needs_drafts(search: PlanSearch) -> bool:
     """Say whether a whole plan is too much for this sample, and may take several."""
     time_limit = search.dynamics.problem.mpc.time_limit
-    if time_limit is None or not search.is_paced:
+    if time_limit is None or not search.ending.needs_feedback_at_rest:
         return False
-    return program_work(search.dynamics) + tube_work(search.refined) > WORK_SHARE * time_limit
+    share = WORK_SHARE if search.is_paced else URGENT_SHARE
+    return program_work(search.dynamics) + tube_work(search.refined) > share * time_limit
 
 
 def course_to_rest(

@@ -93,12 +93,7 @@ class DraftingPolicy(InnerPolicy):
             return self._staying(state, search, course, _advanced(draft, search))
 
         if draft is not None:
-            plan, unchecked = draft.when_due()
-            tube = _still_safe(unchecked, search)
-            if tube is not None:
-                search.note_back_offs(plan, tube)
-                ease(search, is_first=course.tube is None)
-                course = Course(plan, tube, age=lead(draft.batches))
+            course = _adopted(draft, search, is_first=course.tube is None) or course
         if course.tube is None:
             return None
         draft = next_draft(search, course.plan)
@@ -172,6 +167,19 @@ def _advanced(draft: Draft, search: PlanSearch) -> Draft | None:
         search.note_back_offs(plan, tube)
     stiffen(search)
     return None
+
+
+def _adopted(draft: Draft, search: PlanSearch, is_first: bool) -> Course | None:
+    """Return a draft that has passed as the course, if it keeps the scene as that is now."""
+    plan, unchecked = draft.when_due()
+    assert unchecked is not None
+    tube = search.verifier.checked(search.x, unchecked, search.constraints)
+    search.note_back_offs(plan, tube)
+    if not tube.is_safe:
+        stiffen(search)
+        return None
+    ease(search, is_first)
+    return Course(plan, tube, age=lead(draft.batches))
 
 
 def _still_safe(tube: Tube | None, search: PlanSearch) -> Tube | None:

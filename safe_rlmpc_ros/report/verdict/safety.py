@@ -25,8 +25,10 @@ def on_limits(findings: Findings) -> Statement:
         return Statement("Limits, in the log", WARNING if is_broken else NEUTRAL, text)
     recoveries = int(run.in_mode(Mode.RECOVERY).sum())
     if recoveries:
-        text += f" For {counted(recoveries, 'step')} there was no verified plan, so"
-        text += " nothing was guaranteed."
+        text += f" For {counted(recoveries, 'step')} the state was outside the feasible set"
+        if findings.problem.sensors:
+            text += ", or on a plan that was yet to be verified"
+        text += ", where nothing is guaranteed."
     backups = int(run.in_mode(Mode.BACKUP).sum())
     if backups:
         text += f" At {counted(backups, 'step')} there was no new plan that met every demand, and"

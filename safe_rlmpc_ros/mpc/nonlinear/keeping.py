@@ -24,8 +24,8 @@ def backup_tube(last: NonlinearDecision, search: PlanSearch) -> Tube | None:
 def kept_tube(last: NonlinearDecision, search: PlanSearch, is_same_sample: bool) -> Tube | None:
     """Return the last plan's tube from this sample on, if it is as good as a new one.
 
-    This asks more than `backup_tube`, which is a last resort: the tube must cover all that this
-    sample's verifier would, and a state that is measured must be seen to lie within it.
+    This asks more than `backup_tube`, which is a last resort: the tube must be as rigorous as this
+    sample's verifier would be, and a state that is measured must be seen to lie within it.
     """
     verifier = search.verifier
     if last.mode is not Mode.OPTIMAL or last.tube is None or search.constraints.is_relaxed:

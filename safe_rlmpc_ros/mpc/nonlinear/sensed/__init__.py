@@ -9,5 +9,5 @@ by the policy for measured states. Three things make its guarantee hold for the 
    (`verifier.py`).
 
 `mpc.py` and `policy.py` translate between the two problems, and `learning/` narrows the ranges.
-`drafts/` spreads a verification that outlasts the time limit over several samples.
+`drafts/` spreads a verification that is too long for one sample over several samples.
 """

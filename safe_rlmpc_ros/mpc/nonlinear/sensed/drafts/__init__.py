@@ -1,4 +1,4 @@
-"""Control with ranges so wide that one tube takes longer than `mpc.time_limit` allows.
+"""Control with ranges so wide that one tube takes too much of `mpc.time_limit`.
 
 A controller that overran would miss samples, and with them the observer's bound. So the plant stays
 on its *course*, the plan that it follows, while a *draft* is verified over the next samples.

@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
+from scenarios.days import is_within
 from scenarios.sensed_days import MACHINES, TruePlant, sensed_problem
 from std_msgs.msg import Float64MultiArray
 
@@ -67,7 +68,6 @@ class Robot:
         """Run through the machine's targets."""
         plant = self._plant
         limits = self._problem.limits
-        lower, upper = limits.box
         outcome = Outcome()
         due = time.monotonic()
         for given in plant.machine.targets:
@@ -79,8 +79,8 @@ class Robot:
                 due += self._problem.sample_time
                 self._spin_until(due)
                 outcome.late += not self._is_answered
-                point = np.append(plant.state, self._command)
-                outcome.violations += not ((lower <= point) & (point <= upper)).all()
+                command = np.array(self._command)
+                outcome.violations += not is_within(self._problem, plant.state, command)
                 plant.step(self._command)
             miss = plant.state - np.clip(target, limits.state_min, limits.state_max)
             outcome.misses.append(float(np.linalg.norm(miss[: len(given)])))

@@ -155,7 +155,6 @@ class Controller:
             action=action,
             decision=decision,
             optimum=planned.plan,
-            promise=decision.plan,
             breach=is_breach,
             spare_time=_time_until(deadline),
             measurement=measurement,
@@ -326,7 +325,6 @@ class Controller:
         input_scale = self.problem.system.scale[len(sample.state) :]
         difference = np.abs((decision.action - sample.action) / input_scale).max()
         sample.is_as_decided = difference < SAME_COMMAND
-        sample.promise = decision.plan if sample.is_as_decided else None
 
     def _tick(self, sample: SampleRecord) -> Tick:
         is_feasible = False

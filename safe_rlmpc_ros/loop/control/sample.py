@@ -28,7 +28,6 @@ class SampleRecord:
     Attributes:
         decision: What stands behind the command.
         optimum: The plan before any exploration, whose value is V-hat.
-        promise: The plan that starts with the command which the plant got, if one does.
         is_as_decided: Whether the plant got the command of `decision`, with a plan or without.
         spare_time: The seconds that are left of `mpc.time_limit`, if there is one.
         reading: The measured cost of the sample before, or NaN.
@@ -42,7 +41,6 @@ class SampleRecord:
     action: Array
     decision: Decision
     optimum: Solution | None
-    promise: Solution | None
     breach: bool
     spare_time: float | None
     measurement: Array
@@ -54,10 +52,14 @@ class SampleRecord:
     scene: Scene | None = None
     check: SceneCheck = NOTHING_TO_CHECK
 
+    @property
+    def promise(self) -> Solution | None:
+        """The plan that starts with the command which the plant got, if one does."""
+        return self.decision.plan if self.is_as_decided else None
+
     def observe(self, applied: ArrayLike, problem: Problem, is_first: bool) -> bool:
         """Take another controller's input in place of ours, and say whether it is finite."""
         self.action = as_vector(applied, len(self.action), "action")
-        self.promise = None
         self.is_as_decided = False
         self.is_observed = True
         if is_first and problem.system.limits_rates:

@@ -113,8 +113,10 @@ class EstimatingVerifier(Verifier):
     def tube(self, x: Array, plan: Plan, constraints: Constraints) -> EstimatedTube | None:
         """Return the tube of `plan` for the estimate x, shape (nx,), or `None` if it has none."""
         estimated = self.estimated(plan)
-        tube = None if estimated is None else super().tube(x, estimated, constraints)
-        if estimated is None or tube is None:
+        if estimated is None:
+            return None
+        tube = super().tube(x, estimated, constraints)
+        if tube is None:
             return None
         return EstimatedTube(**vars(tube), estimator=estimated.estimator, verifier=self)
 

@@ -70,7 +70,8 @@ def draft_of(search: PlanSearch, plan: EstimatedPlan) -> Draft:
 def next_draft(search: PlanSearch, course: EstimatedPlan) -> Draft | None:
     """Return the draft that follows `course` until it is due, and then serves the task better."""
     dynamics = search.dynamics
-    samples = lead(_batches(search))
+    batches = _batches(search)
+    samples = lead(batches)
     ahead = course.after(samples, dynamics.stages)
     objective = search.objective
     assert objective is not None
@@ -90,10 +91,12 @@ def next_draft(search: PlanSearch, course: EstimatedPlan) -> Draft | None:
         return None
     points = np.concatenate([ahead.points[:1], plan.points[1:]])
     gains = np.concatenate([ahead.gains[:1], plan.gains[1:]])
-    following = _verifier(search).estimated(Plan(points, gains))
+    verifier = _verifier(search)
+    following = verifier.estimated(Plan(points, gains))
     if following is None:
         return None
-    return draft_of(search, course.after(0, samples).then(following))
+    whole = course.after(0, samples).then(following)
+    return Draft(whole, verifier, search.x, search.constraints, batches)
 
 
 def stiffen(search: PlanSearch) -> None:
